@@ -1,0 +1,15 @@
+"""The sizes beyond which inarx refuses a job, so that it fails at once and not for lack of memory."""
+
+MAX_COUNT = 10_000_000
+MAX_ROWS = 50_000_000
+MAX_STEPS = 100_000
+MAX_LAG = 10_000
+MAX_LAGS = 30
+# Numbers held at once in a table of probabilities, a design matrix or a set of simulated paths.
+MAX_CELLS = 200_000_000
+
+
+def check_cells(cells: float, what: str, cure: str) -> None:
+    """Refuse an array of more than MAX_CELLS numbers."""
+    if not cells <= MAX_CELLS:
+        raise ValueError(f"{what} would take {cells:,.0f} numbers, beyond the limit of {MAX_CELLS:,}. {cure}")

@@ -1,0 +1,1 @@
+"""What all models share: Model, Results, Forecast, the summary and storage."""

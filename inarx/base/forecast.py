@@ -1,0 +1,160 @@
+"""Forecast distributions, with labels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.distributions.laws import Laws
+from inarx.inputs.options import read_real
+
+
+def _read_points(values: Any, name: str) -> Array:
+    try:
+        points = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        points = np.array([np.nan])
+    if points.ndim > 1 or np.isnan(points).any():
+        raise TypeError(f"{name} must be a number or a list of numbers, not {values!r}.")
+    return points
+
+
+class Distributions:
+    """Laws with a label each. A number gives a Series by label, and a list gives a column for each entry."""
+
+    def __init__(self, laws: Laws, index: pd.Index, name: str | None = None) -> None:
+        self._laws, self.index, self._name = laws, index, name
+
+    @property
+    def exact(self) -> bool:
+        """False if simulation stood in for the exact distribution."""
+        return bool(self._laws.exact)
+
+    def _column(self, values: Array) -> Any:
+        return pd.Series(values, index=self.index, name=self._name, copy=True)
+
+    def _columns(self, values: Array, points: Any) -> Any:
+        return pd.DataFrame(values, index=self.index, columns=list(points))
+
+    def _answer(self, values: Array, points: Any) -> Any:
+        return self._column(values[:, 0]) if np.ndim(points) == 0 else self._columns(values, points)
+
+    def _at(self, function: Callable[[Array], Array], k: Any) -> Any:
+        return self._answer(function(_read_points(k, "k")[None]), k)
+
+    def pmf(self, k: Any) -> Any:
+        """P(Y = k)."""
+        return self._at(self._laws.pmf, k)
+
+    def cdf(self, k: Any) -> Any:
+        """P(Y ≤ k)."""
+        return self._at(self._laws.cdf, k)
+
+    def sf(self, k: Any) -> Any:
+        """P(Y > k)."""
+        return self._at(self._laws.sf, k)
+
+    def quantile(self, q: Any) -> Any:
+        """The smallest value whose cdf reaches q, for 0 < q < 1."""
+        levels = _read_points(q, "q")
+        for level in levels:
+            read_real("q", level, 0, 1)
+        return self._answer(self._laws.quantile(levels), q)
+
+    def _limits(self, alpha: float, *between: float) -> Array:
+        alpha = read_real("alpha", alpha, 0, 1)
+        return self._laws.quantile(np.array([alpha / 2, *between, 1 - alpha / 2]))
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """The alpha/2 and 1 − alpha/2 quantiles. For counts they cover 1 − alpha or more."""
+        return self._columns(self._limits(alpha), ["lower", "upper"])
+
+
+class Total(Distributions):
+    """The distribution of the sum over a forecast's periods, dependence included.
+
+    For one series its methods give plain numbers, and for several a Series with one total each.
+    """
+
+    def __init__(self, laws: Laws, series: pd.Index | None) -> None:
+        super().__init__(laws, pd.RangeIndex(1) if series is None else series, "total")
+        self._single = series is None
+
+    def _column(self, values: Array) -> Any:
+        return values.item() if self._single else super()._column(values)
+
+    def _columns(self, values: Array, points: Any) -> Any:
+        return (
+            pd.Series(values[0], index=list(points), name="total")
+            if self._single
+            else super()._columns(values, points)
+        )
+
+    def mean(self) -> Any:
+        """The mean of the total."""
+        return self._column(self._laws.mean)
+
+    def var(self) -> Any:
+        """The variance of the total."""
+        return self._column(self._laws.variance)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Total with mean {self.mean():.6g}>"
+            if self._single
+            else f"<Totals of {len(self.index)} series>"
+        )
+
+
+class Forecast(Distributions):
+    """Predictive distributions, a row a period. With several series the rows are (series, period).
+
+    Attributes
+    ----------
+    index : Index
+    notes : list of str
+        Where the forecast departs from the fitted model.
+    """
+
+    def __init__(
+        self,
+        laws: Laws,
+        index: pd.Index,
+        totals: Laws | None = None,
+        *,
+        name: str | None = None,
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(laws, index, name)
+        self._totals, self.notes = totals, list(notes)
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The mean of each period."""
+        return self._column(self._laws.mean)
+
+    @property
+    def variance(self) -> pd.Series:
+        """The variance of each period."""
+        return self._column(self._laws.variance)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean, the median and the limits of `conf_int`."""
+        lower, median, upper = self._limits(alpha, 0.5).T
+        return pd.DataFrame(
+            {"mean": self._laws.mean, "median": median, "lower": lower, "upper": upper}, index=self.index
+        )
+
+    def total(self) -> Total:
+        """The distribution of the sum over the periods."""
+        if self._totals is None:
+            raise ValueError(
+                "Each one-step prediction is given the values before it, so together they have no total. "
+                "Use get_forecast(steps).total()."
+            )
+        return Total(self._totals, self.index.unique(0) if isinstance(self.index, pd.MultiIndex) else None)
+
+    def __repr__(self) -> str:
+        return f"<Forecast of {len(self.index)} rows, {'exact' if self.exact else 'simulated'}>"

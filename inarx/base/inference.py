@@ -1,0 +1,185 @@
+"""The part of the results that is about the parameters: estimates, standard errors and tests."""
+
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+
+from inarx._typing import Array
+from inarx.base.fit import Fit
+from inarx.inputs.formula import through_patsy
+from inarx.inputs.options import listed, read_real
+
+
+class Sandwich(NamedTuple):
+    """V = −mean(∂ψ/∂θ′) and W = mean(ψψ′), for the estimating equations Σψ_t(θ) = 0."""
+
+    V: pd.DataFrame
+    W: pd.DataFrame
+
+
+@lru_cache(maxsize=256)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
+class Inference(LikelihoodModelResults):
+    """Wald inference from a `Fit`, on the normal approximation."""
+
+    _use_t = False
+    scale = 1.0
+
+    def __init__(self, model: Any, fit: Fit, llf: float | None = None) -> None:
+        self.model, self._fit = model, fit
+        self.method, self.cov_type, self.converged = fit.method, fit.cov_type, fit.converged
+        self.nobs: int = model.nobs
+        if llf is not None:
+            self.llf = llf
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self._fit, vars(self).get("llf"))
+
+    @cached_property
+    def _valid(self) -> Array:
+        """The parameters, or the nearest valid point if they are outside the region."""
+        space, params = self.model._space, self._fit.params
+        return (
+            params
+            if self.method in ("mle", "fixed")
+            else space.holding(self._fit.fixed, params).nearest(params)
+        )
+
+    def _by_name(self, values: Array) -> Any:
+        index = _index(self.model._space.names).view()
+        if values.ndim == 1:
+            return pd.Series(values, index=index, copy=True)
+        return pd.DataFrame(values, index=index, columns=index.view(), copy=True)
+
+    @cached_property
+    def _bse(self) -> Array:
+        variances = self._fit.cov.diagonal()
+        return np.sqrt(np.where(self._fit.no_error | (variances < 0), np.nan, variances))
+
+    @cached_property
+    def _z(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._fit.params / self._bse
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._by_name(self._fit.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors. NaN for a parameter that is fixed, pinned to a boundary or not identified."""
+        return self._by_name(self._bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self._by_name(self._z)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`, from the normal law."""
+        return self._by_name(2 * special.ndtr(-np.abs(self._z)))
+
+    def _intervals(self, alpha: float) -> Array:
+        half_width = -special.ndtri(read_real("alpha", alpha, 0, 1) / 2) * self._bse
+        return np.column_stack([self._fit.params - half_width, self._fit.params + half_width])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals at the level 1 − alpha, in columns 0 and 1."""
+        return pd.DataFrame(self._intervals(alpha), index=self.params.index)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the estimates. It takes the arguments of statsmodels' method."""
+        return self._plain.cov_params(*args, **kwargs) if args or kwargs else self._by_name(self._fit.cov)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        return self.cov_params()
+
+    @property
+    def sandwich(self) -> Sandwich:
+        """V and W, such that `cov_params()` is V⁻¹WV⁻ᵀ/nobs at an interior optimum."""
+        return Sandwich(self._by_name(self._fit.V), self._by_name(self._fit.W))
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood, with every constant."""
+        return self.model.loglike(self._valid)
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters that were not held fixed."""
+        return int(np.count_nonzero(~self._fit.fixed))
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.df_model
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self.df_model
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return float(-2 * self.llf + np.log(self.nobs) * self.df_model) if self.nobs else np.nan
+
+    @property
+    def hqic(self) -> float:
+        """Hannan and Quinn's information criterion."""
+        return (
+            float(-2 * self.llf + 2 * np.log(np.log(self.nobs)) * self.df_model) if self.nobs > 1 else np.nan
+        )
+
+    @cached_property
+    def _plain(self) -> LikelihoodModelResults:
+        """The same estimates as arrays, which is how statsmodels' tests index them."""
+        if self.method == "fixed":
+            raise ValueError(
+                "These parameters were given, not estimated, so they have no covariance. Use fit()."
+            )
+        plain = LikelihoodModelResults(self.model, self._fit.params, self._fit.cov)
+        plain.df_resid = self.df_resid
+        return plain
+
+    def _test(self, name: str, hypothesis: Any, *args: Any, **kwargs: Any) -> Any:
+        test = getattr(self._plain, name)
+        try:
+            return through_patsy(str(hypothesis), lambda: test(hypothesis, *args, **kwargs))
+        except ValueError as error:
+            raise ValueError(f"{error}. The parameters are {listed(self.model.param_names)}.") from None
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one by one, such as ``"law = 0"``. One on a pinned parameter gives NaN."""
+        test = self._test("t_test", r_matrix, cov_p, use_t)
+        untestable = np.ravel(test.sd) == 0
+        if untestable.any():
+            for name in ("sd", "tvalue", "statistic", "pvalue"):
+                values = getattr(test, name)
+                setattr(test, name, np.where(untestable.reshape(np.shape(values)), np.nan, values))
+        return test
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, use_f: bool | None = None, **kwargs: Any
+    ) -> Any:
+        """Test linear hypotheses jointly, such as ``"cos12.1 = 0, sin12.1 = 0"``."""
+        return self._test("wald_test", r_matrix, cov_p, invcov, use_f, **{"scalar": True, **kwargs})
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(
+            "Name a term's columns in wald_test, as in wald_test('cos12.1 = 0, sin12.1 = 0')."
+        )
+
+    def remove_data(self) -> None:
+        raise NotImplementedError(
+            "These results need their data to forecast. Keep `params` if that is all you need."
+        )

@@ -1,0 +1,301 @@
+"""The class from which every model derives."""
+
+import inspect
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from inarx._limits import MAX_ROWS
+from inarx._typing import Array, Seed
+from inarx._warnings import warn
+from inarx.base.fit import Fit, read_covariance, record_fit
+from inarx.base.results import Results
+from inarx.base.specification import Search, Specification
+from inarx.base.storage import MODELS
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.space import Space
+from inarx.inputs.formula import caller_namespace
+from inarx.inputs.options import check_keywords, read_choice, read_params, read_rng, read_whole
+from inarx.inputs.reading import read_arrays, read_formula
+from inarx.inputs.source import Source
+
+# Parameters that were printed and typed back in may miss a boundary by this much.
+_PRINTING_ERROR = 1e-7
+
+
+class Model(Specification, LikelihoodModel):
+    """The base of all models.
+
+    Parameters
+    ----------
+    endog : array_like
+        The series. A pandas index gives the dates, and NaN marks a missing value.
+    exog : array_like, optional
+        Regressors, a column each.
+    exposure : array_like, optional
+        Positive sizes, such as the population at risk, that scale the rate.
+    hold_back : int, optional
+        The number of leading rows to leave out of the fit's criterion. By default, as few as the model needs.
+    gaps : {"error", "missing", "zero"}
+        What absent dates mean.
+    constant : bool
+        Whether to add a constant to the regressors.
+
+    Attributes
+    ----------
+    param_names : list of str
+    nobs : int
+        The number of terms in the fit's criterion.
+    """
+
+    _results_class: ClassVar[type[Results]] = Results
+    # Further sets of regressors, by role. The role "r" comes as `r_exog`, or as `r_formula` beside a formula.
+    _roles: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        exposure: Any = None,
+        hold_back: int | None = None,
+        gaps: str = "error",
+        constant: bool = True,
+        _options: dict[str, Any],
+        _other_exog: Mapping[str, Any] | None = None,
+    ) -> None:
+        # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
+        if not isinstance(endog, Source):
+            others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
+            endog = read_arrays(self._rules, endog, {"exog": exog, **others}, exposure, gaps, constant)
+        Specification.__init__(self, endog, hold_back, _options)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        MODELS.setdefault(cls.__name__, cls)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        time: str | None = None,
+        exposure: Any = None,
+        gaps: str = "error",
+        constant: bool = True,
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula. It may use ``trend()``, ``fourier(period, harmonics)``, ``season(period)``,
+            ``step(when)`` and ``pulse(when, decay=0)``, which extend into the future by themselves.
+        data : DataFrame
+        time : str, optional
+            The column of dates, when they are not the index.
+        exposure : str or array_like, optional
+            The exposure, or the name of its column.
+        gaps, constant
+            As for the class.
+        eval_env : int or dict
+            Where to find names that are not columns: so many frames above the caller, or in a dict.
+        **options
+            The options of the class.
+        """
+        extra = [f"{role}_formula" for role in cls._roles]
+        if options:
+            known = [
+                name
+                for name in inspect.signature(cls).parameters
+                if name != "endog" and not name.endswith("exog")
+            ]
+            check_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
+        formulas = {"exog": formula}
+        for role, keyword in zip(cls._roles, extra):
+            if (text := options.pop(keyword, None)) is not None:
+                formulas[role] = text
+        caller = caller_namespace(eval_env)
+        source = read_formula(
+            cls._rules, formulas, data, caller, time=time, exposure=exposure, gaps=gaps, constant=constant
+        )
+        return cls(source, **options)
+
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        cov_type: str = "sandwich",
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        maxiter: int = 200,
+    ) -> Results:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method : str, optional
+            One of the methods that the class lists. The first is the default.
+        cov_type : {"sandwich", "oim", "hac"}
+            V⁻¹WV⁻ᵀ/n; the inverse of the observed information; or the sandwich with a Bartlett-weighted W.
+        cov_kwds : dict, optional
+            ``maxlags`` for "hac".
+        start_params : dict, Series or array_like, optional
+            Where the search starts.
+        fixed : dict, optional
+            Parameters to hold at given values, for a restricted fit.
+        maxiter : int
+            The most Newton steps to take.
+        """
+        method = self._methods[0] if method is None else read_choice("method", method, self._methods)
+        cov_type, cov_kwds = read_covariance(method, cov_type, cov_kwds)
+        space = self._space if fixed is None else self._restrict(fixed)
+        start = None if start_params is None else read_params("start_params", start_params, space.names)
+        if start is not None and method == "mle":
+            start = self._check_valid("start_params", np.where(space.fixed, space.lower, start))
+        search = Search(space, start, read_whole("maxiter", maxiter, 1))
+        estimate = self._estimate(method, search)
+        results = self._results_class(
+            self, record_fit(self, estimate, method, search, cov_type, cov_kwds), estimate.llf
+        )
+        warn(results._notes)
+        return results
+
+    def fix(self, params: Any) -> Results:
+        """Results at the given parameters, by name or in order. Nothing is fitted, so `bse` is NaN."""
+        params = self._check_valid("params", read_params("params", params, self._space.names))
+        return self._results_class(self, Fit.given(params))
+
+    @classmethod
+    def generate_sample(cls, params: Any, nobs: int, *, rng: Seed = None, **options: Any) -> Any:
+        """Simulate a series from the stationary model.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+        nobs : int
+        rng : int or Generator, optional
+        **options
+            The options of the class, `exog` and `exposure` among them.
+
+        Returns
+        -------
+        Series, or a DataFrame for several series
+        """
+        names = [str(name) for name in params.keys()] if isinstance(params, Mapping | pd.Series) else []  # noqa: SIM118
+        endog, options = cls._blank_sample(names, read_whole("nobs", nobs, 1, MAX_ROWS), options)
+        model = cls(endog, **options)
+        model._source.require_regressors(np.ones(len(model._y), bool))
+        params = model._check_valid("params", read_params("params", params, model._space.names))
+        return model._label(model._draw(params, read_rng(rng)), model._source.table.calendar.index)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with every constant. It is −inf outside the valid region."""
+        return float(self.loglikeobs(params).sum())
+
+    def loglikeobs(self, params: Any) -> Array:
+        """The `nobs` terms of the log-likelihood."""
+        params = read_params("params", params, self._space.names)
+        if not self.nobs or not self._space.contains(params, margin=-_PRINTING_ERROR):
+            return np.full(self.nobs, -np.inf)
+        with np.errstate(all="ignore"):
+            return self._loglikeobs(self._space.nearest(params))
+
+    def score(self, params: Any) -> Array:
+        """The gradient of the log-likelihood."""
+        return self._expand(params).gradient
+
+    def score_obs(self, params: Any) -> Array:
+        """The gradient of each term of the log-likelihood, a row each."""
+        likelihood = self._expand(params)
+        return likelihood.by_term(likelihood.scores)
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of the log-likelihood."""
+        return self._expand(params).hessian
+
+    def information(self, params: Any) -> Array:
+        """The observed information, which is minus the Hessian."""
+        return -self.hessian(params)
+
+    def predict(self, params: Any, start: Any = None, end: Any = None, **options: Any) -> Any:
+        """`Results.predict` at the given parameters."""
+        return self.fix(params).predict(start, end, **options)
+
+    @property
+    def param_names(self) -> list[str]:
+        return list(self._space.names)
+
+    @property
+    def endog(self) -> Array:
+        return _read_only(self._y)
+
+    @property
+    def exog(self) -> Array | None:
+        return _read_only(self._x) if self._x.shape[1] else None
+
+    @property
+    def endog_names(self) -> str:
+        return ", ".join(self._source.recipe.series)
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self._source.designs["exog"].names)
+
+    @property
+    def formula(self) -> str | None:
+        formula = self._source.recipe.formula
+        return None if formula is None else formula.text
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' tests and tables look for."""
+        names = self.param_names
+        return SimpleNamespace(param_names=names, cov_names=names, xnames=names, ynames=self.endog_names)
+
+    def __repr__(self) -> str:
+        return f"<{self._title} model of {self.endog_names}, {len(self._y)} periods>"
+
+    def _label(self, values: Array, index: pd.Index) -> Any:
+        """A Series named as the counts are, or a frame with a column a series."""
+        names = self._source.recipe.series
+        if self._rules.several:
+            return pd.DataFrame(values, index=index, columns=list(names), copy=True)
+        return pd.Series(values, index=index, name=names[0], copy=True)
+
+    def _expand(self, params: Any) -> Likelihood:
+        with np.errstate(all="ignore"):
+            return self._likelihood(
+                self._check_valid("params", read_params("params", params, self._space.names))
+            )
+
+    def _check_valid(self, what: str, params: Array) -> Array:
+        if not self._space.contains(params, margin=-_PRINTING_ERROR):
+            broken = "; ".join(self._space.broken(params, _PRINTING_ERROR))
+            raise ValueError(f"{what} lie outside the valid region of {self._title}, which needs {broken}.")
+        return self._space.nearest(params)
+
+    def _restrict(self, fixed: Any) -> Space:
+        if not isinstance(fixed, Mapping | pd.Series):
+            raise TypeError(
+                f"fixed must be a dict of parameters by name, such as {{{self._space.names[0]!r}: 0}}."
+            )
+        values = read_params("fixed", dict(fixed), self._space.names, partial=True)
+        held = ~np.isnan(values)
+        space = self._space.holding(held, values)
+        self._check_valid("The fixed values", space.nearest(np.where(held, values, 0.0)))
+        return space
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view

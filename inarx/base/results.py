@@ -1,0 +1,314 @@
+"""The results of every model."""
+
+import os
+from functools import cached_property
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from inarx._limits import MAX_STEPS
+from inarx._typing import Array, Seed
+from inarx._warnings import Note
+from inarx.base import storage
+from inarx.base.forecast import Forecast
+from inarx.base.inference import Inference
+from inarx.base.specification import Simulation
+from inarx.base.summary import summarize
+from inarx.distributions.laws import Laws, Prediction
+from inarx.inputs.calendar import IntegerCalendar
+from inarx.inputs.future import Horizon, read_horizon, replay
+from inarx.inputs.options import read_flag, read_rng, read_whole
+from inarx.inputs.reading import read_more
+from inarx.inputs.source import Source
+
+REPETITIONS = 10_000
+
+
+class Results(Inference):
+    """A fitted model.
+
+    Attributes
+    ----------
+    model : Model
+    method, cov_type : str
+    converged : bool
+    nobs : int
+        The number of terms in the fit's criterion. `fittedvalues` and the residuals have those rows.
+    """
+
+    # In the sample.
+
+    @cached_property
+    def _notes(self) -> tuple[Note, ...]:
+        return (*self._fit.notes, *self.model._notes(self._valid))
+
+    @property
+    def notes(self) -> list[str]:
+        """The things to beware of, as the summary lists them."""
+        return [note.text for note in self._notes]
+
+    @cached_property
+    def _fitted_index(self) -> pd.Index:
+        return self.model._in_rows(self.model._source.table.calendar.index)
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self.model._moments(self._fit.params)[0]
+
+    @cached_property
+    def _pearson(self) -> Array:
+        mean, variance = self.model._moments(self._valid)
+        resid = self.model._in_rows(self.model._y) - mean
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(resid == 0, 0.0, resid / np.sqrt(variance))
+
+    @cached_property
+    def _one_step(self) -> Laws:
+        return self.model._one_step(self._valid)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The conditional means, one step ahead."""
+        return self.model._label(self._fitted, self._fitted_index)
+
+    @property
+    def resid(self) -> Any:
+        """The values less their conditional means."""
+        return self.model._label(self.model._in_rows(self.model._y) - self._fitted, self._fitted_index)
+
+    @property
+    def resid_pearson(self) -> Any:
+        """The residuals over their conditional standard deviations."""
+        return self.model._label(self._pearson, self._fitted_index)
+
+    def acf(self, lags: Any = 10) -> Any:
+        """The model's autocorrelations at the lags 0..`lags`, or at a list of lags."""
+        wanted = range(read_whole("lags", lags, 0, MAX_STEPS) + 1) if np.ndim(lags) == 0 else lags
+        wanted = [read_whole("Each lag", lag, 0, MAX_STEPS) for lag in wanted]
+        values = self.model._acf(self._valid, max(wanted, default=0))
+        return self.model._label(values[wanted], pd.Index(wanted, name="lag"))
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+        """Tables of the fit, the estimates and the residual checks, with notes."""
+        return summarize(self, alpha, title)
+
+    def _extra_tables(self) -> list[Any]:
+        """A family's own tables, which follow the estimates in the summary."""
+        return []
+
+    def _parameter_groups(self) -> dict[str, list[int]]:
+        """The places of the parameters in each of the summary's tables, by heading."""
+        return {"": list(range(len(self._fit.params)))}
+
+    def _fitted_lags(self) -> int:
+        """The degrees of freedom that the model's dynamics take from a portmanteau test."""
+        return len(self.model._lags)
+
+    def get_prediction(self) -> Forecast:
+        """The distribution of each value in the fit's criterion, given the values before it."""
+        index, names = self.model._source.table.calendar.index, self.model._source.recipe.series
+        if not self.model._rules.several:
+            return Forecast(self._one_step, self._fitted_index, name=names[0])
+        series, periods = np.nonzero(self.model._used.T)
+        return Forecast(self._one_step, _series_by_period(names, index, series, periods))
+
+    def predict(
+        self,
+        start: Any = None,
+        end: Any = None,
+        *,
+        dynamic: Any = False,
+        exog: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Means from `start` to `end`: one step ahead in the sample, and forecasts after it.
+
+        Parameters
+        ----------
+        start, end : int, str or date, optional
+            Row numbers or labels, both included. By default, the whole sample. A row that has no term in
+            the fit gives NaN.
+        dynamic : bool, int, str or date
+            Where to stop using the observed values: True for `start`, a number of rows after it, or a label.
+        exog, exposure
+            Values for the periods after the sample, as in `forecast`.
+        """
+        source, length = self.model._source, len(self.model._y)
+        first = 0 if start is None else self._position(start, "start")
+        last = max(length - 1, first) if end is None else self._position(end, "end")
+        if not 0 <= first <= last:
+            raise ValueError(
+                f"start must be in the sample or after it, and no later than end; got {start!r} and {end!r}."
+            )
+        known = length
+        if dynamic is not False and dynamic is not None:
+            offset = 0 if dynamic is True else dynamic
+            known = first + offset if isinstance(offset, Integral) else self._position(dynamic, "dynamic")
+            known = min(max(known, self.model.hold_back, 1), length)
+        means = np.full((max(last + 1, length), *self.model._y.shape[1:]), np.nan)
+        means[:length][self.model._rows] = self._fitted
+        if last >= known:
+            later = read_horizon(source, last + 1 - length, exog, exposure) if last >= length else None
+            if known == length and later is not None:
+                means[known:] = self._means(later)
+            else:
+                past, horizon = replay(source, known, later)
+                means[known:] = self._on(past)._means(horizon)
+        return self.model._label(means[first : last + 1], source.table.calendar.labels(first, last + 1))
+
+    def _position(self, when: Any, what: str) -> int:
+        calendar = self.model._source.table.calendar
+        if isinstance(when, Integral):
+            # A whole number is a row number, unless the labels are years or the like, too large to be one.
+            is_label = isinstance(calendar, IntegerCalendar) and calendar.length <= calendar.first <= int(
+                when
+            )
+            if not is_label:
+                return int(when) + (calendar.length if int(when) < 0 else 0)
+        return calendar.position(when, what)
+
+    # After the sample.
+
+    def _prediction(self, horizon: Horizon, repetitions: int = REPETITIONS, rng: Seed = 0) -> Prediction:
+        simulation = Simulation(
+            read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng)
+        )
+        return self.model._predict(self._valid, horizon, simulation)
+
+    def _means(self, horizon: Horizon) -> Array:
+        means = self._prediction(horizon).periods.mean
+        return means.reshape(-1, horizon.steps).T if self.model._rules.several else means
+
+    def forecast(self, steps: Any = 1, exog: Any = None, exposure: Any = None) -> Any:
+        """The means of the next values, on the future index.
+
+        Parameters
+        ----------
+        steps : int, str or date
+            The number of periods, or the last one.
+        exog : DataFrame, dict or array_like, optional
+            Future regressors, matched by name, and by date if they have dates. A scalar holds for all steps.
+        exposure : float or array_like, optional
+        """
+        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        return self.model._label(self._means(horizon), horizon.calendar.index)
+
+    def get_forecast(
+        self,
+        steps: Any = 1,
+        exog: Any = None,
+        exposure: Any = None,
+        *,
+        repetitions: int = REPETITIONS,
+        rng: Seed = None,
+    ) -> Forecast:
+        """The distribution of each of the next values, and of their total.
+
+        Parameters
+        ----------
+        steps, exog, exposure
+            As in `forecast`.
+        repetitions : int
+            The number of paths, where a model must simulate.
+        rng : int or Generator, optional
+            Their seed. By default it is fixed, so that a forecast repeats.
+        """
+        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        return self._forecast(horizon, self._prediction(horizon, repetitions, rng))
+
+    def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
+        notes = prediction.notes
+        if not self.model._space.contains(self._fit.params):
+            notes = (
+                *notes,
+                "The estimates are outside the valid region, so this forecast uses the nearest valid point.",
+            )
+        name = None if self.model._rules.several else self.model.endog_names
+        return Forecast(
+            prediction.periods, self._future_index(horizon), prediction.totals, name=name, notes=notes
+        )
+
+    def _future_index(self, horizon: Horizon) -> pd.Index:
+        index, names = horizon.calendar.index, self.model._source.recipe.series
+        if not self.model._rules.several:
+            return index
+        return _series_by_period(names, index, *np.divmod(np.arange(len(names) * len(index)), len(index)))
+
+    def simulate(
+        self, steps: Any, repetitions: int = 1, rng: Seed = None, *, exog: Any = None, exposure: Any = None
+    ) -> pd.DataFrame:
+        """Paths from the end of the sample: a row a step, and a column a repetition."""
+        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(rng))
+        paths = self.model._simulate(self._valid, horizon, simulation)
+        return pd.DataFrame(paths.reshape(-1, simulation.repetitions), index=self._future_index(horizon))
+
+    def plot_forecast(
+        self,
+        steps: Any = 12,
+        exog: Any = None,
+        exposure: Any = None,
+        *,
+        history: int | None = None,
+        levels: tuple[float, ...] = (0.5, 0.8, 0.95),
+        ax: Any = None,
+    ) -> Any:
+        """A fan chart of the forecast after the last `history` values. Returns the matplotlib figure."""
+        from inarx.plotting.forecast import plot_fans
+
+        forecast = self.get_forecast(steps, exog, exposure)
+        past = self.model._label(self.model._y, self.model._source.table.calendar.index)
+        if history is None:
+            history = max(100, 4 * len(forecast.index) // len(self.model._source.recipe.series))
+        past = past.iloc[-read_whole("history", history, 1) :]
+        bands = {level: forecast.conf_int(1 - level) for level in levels}
+        return plot_fans(past, forecast.predicted_mean, bands, f"{self.model._title} forecast", ax)
+
+    # On other data.
+
+    def _on(self, source: Source, refit: bool = False) -> Self:
+        if not read_flag("refit", refit):
+            return type(self)(self.model._on(source), self._fit)
+        model, fit = self.model._on(source), self._fit
+        if fit.method == "fixed":
+            return model.fit()
+        fixed = self.params[fit.fixed] if fit.fixed.any() else None
+        return model.fit(fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed)
+
+    def append(self, new: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None) -> Self:
+        """Results on the sample followed by new rows: a frame for a formula model, and otherwise the values.
+
+        Without `refit`, the estimates and their covariance stay as they are.
+        """
+        source = self.model._source
+        later = read_more(source, new, exog, exposure, following=True)
+        return self._on(
+            source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit
+        )
+
+    def apply(self, other: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None) -> Self:
+        """Results on another series. Time terms keep their dates, so January's effect stays in January."""
+        source = self.model._source
+        table = read_more(source, other, exog, exposure, following=False)
+        return self._on(source.relearn(table) if refit else source.with_table(table), refit)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, its data and the fit as JSON, which `inarx.load` reads."""
+        storage.save(self.model, self._fit, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, trust: bool = False) -> "Results":
+        """The same as `inarx.load`."""
+        return storage.load(path, trust=trust)
+
+    def __repr__(self) -> str:
+        return f"<{self.model._title} results for {self.model.endog_names}, {self.nobs} observations>"
+
+
+def _series_by_period(
+    names: tuple[str, ...], index: pd.Index, series: Array, periods: Array
+) -> pd.MultiIndex:
+    return pd.MultiIndex([names, index], [series, periods], names=["series", index.name or "period"])

@@ -1,0 +1,215 @@
+"""The array side of a model: its data, the hooks that a family fills in, and estimation without pandas."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cache, cached_property, partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.distributions.laws import Laws, Prediction, TabulatedLaws, tabulate_draws
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood, maximum_likelihood
+from inarx.estimation.space import Space
+from inarx.inputs.future import Horizon
+from inarx.inputs.options import read_whole
+from inarx.inputs.source import Rules, Source
+
+NO_LAGS = np.empty(0, np.int64)
+
+
+class Search(NamedTuple):
+    """What a fit asks of an estimator. `space` has the user's fixed parameters held."""
+
+    space: Space
+    start: Array | None = None
+    maxiter: int = 200
+
+
+class Simulation(NamedTuple):
+    """How to simulate, where a forecast must."""
+
+    repetitions: int
+    rng: np.random.Generator
+
+
+class Specification(ABC):
+    """A family of models on one sample.
+
+    A family passes its options to `__init__` as plain values, from which the model can be built again on
+    other data, and fills in the abstract methods. Each name in `_methods` needs a `_fit_<name>(search)`.
+    Hooks receive valid parameters, except for `_moments`, which also serves least squares.
+
+    With several series, `_y` and `_used` have a column a series, and laws list the series one after another.
+    """
+
+    _rules: ClassVar[Rules] = Rules()
+    _methods: ClassVar[tuple[str, ...]] = ("mle", "cls")
+    # The lags whose counts a term of the criterion needs.
+    _lags: Array = NO_LAGS
+
+    def __init__(self, source: Source, hold_back: int | None, options: dict[str, Any]) -> None:
+        self._source, self._options = source, options
+        self._y, self._x, self._exposure = source.table.y, source.matrices["exog"], source.table.exposure
+        least = int(self._lags[-1]) if len(self._lags) else 0
+        self.hold_back = least if hold_back is None else read_whole("hold_back", hold_back, least)
+        self._used = self._find_used()
+        self._rows = self._used if self._used.ndim == 1 else self._used.any(axis=1)
+        self.nobs = int(np.count_nonzero(self._rows))
+        source.require_regressors(self._rows_with_regressors())
+
+    def _on(self, source: Source, hold_back: int | None = None) -> Self:
+        """The same model on other data."""
+        build: Any = type(self)
+        return build(source, hold_back=self.hold_back if hold_back is None else hold_back, **self._options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), hold_back=self.hold_back, **self._options), (self._source,)
+
+    # What a family supplies.
+
+    @property
+    @abstractmethod
+    def _title(self) -> str:
+        """The model's short name, such as INAR(1)."""
+
+    @abstractmethod
+    def _build_space(self) -> Space:
+        """The parameters' names and valid region."""
+
+    @abstractmethod
+    def _likelihood(self, params: Array) -> Likelihood:
+        """The log-likelihood's terms, one for each of `_rows`, with their derivatives."""
+
+    @abstractmethod
+    def _starts(self, space: Space) -> Iterable[Array]:
+        """Where to start the search for the maximum likelihood."""
+
+    @abstractmethod
+    def _moments(self, params: Array) -> tuple[Array, Array]:
+        """The conditional mean and variance in `_rows`."""
+
+    @abstractmethod
+    def _one_step(self, params: Array) -> Laws:
+        """The law of each used count, given the past."""
+
+    @abstractmethod
+    def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
+        """Simulated futures, steps by repetitions; with several series, those come first."""
+
+    @abstractmethod
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        """A new sample from the stationary model, shaped as `_y` and with the model's regressors."""
+
+    @abstractmethod
+    def _acf(self, params: Array, largest_lag: int) -> Array:
+        """The theoretical autocorrelations from lag 0, with a column a series if there are several."""
+
+    # What a family may change.
+
+    def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        """The laws of the future counts and of their total. They should tabulate only when asked."""
+        return self._predict_by_simulation(params, horizon, simulation)
+
+    def _loglikeobs(self, params: Array) -> Array:
+        likelihood = self._likelihood(params)
+        return likelihood.by_term(likelihood.terms)
+
+    def _details(self) -> list[tuple[str, str]]:
+        """Rows for the head of the summary."""
+        return []
+
+    def _notes(self, params: Array) -> list[Note]:
+        """What a user should know about these parameters."""
+        return []
+
+    def _find_used(self) -> Array:
+        """The counts that have a term in the criterion: observed, after `hold_back`, with all their lags."""
+        seen = self._y == self._y
+        used = seen.copy()
+        if not seen.all():
+            for lag in self._lags:
+                used[lag:] &= seen[:-lag]
+        used[: self.hold_back] = False
+        return used
+
+    def _rows_with_regressors(self) -> Array:
+        """The rows in which a regressor or the exposure may not be missing."""
+        return self._rows
+
+    @classmethod
+    def _blank_sample(
+        cls, names: list[str], nobs: int, options: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """The endog and options of a model to simulate from, given the names of the user's parameters."""
+        return np.zeros(nobs), options
+
+    # What the base makes of it.
+
+    @cached_property
+    def _space(self) -> Space:
+        return self._build_space()
+
+    def _in_rows(self, values: Array) -> Array:
+        """The entries in `_rows`, without a copy where those are the end of the sample."""
+        return values[self.hold_back :] if self.nobs == len(values) - self.hold_back else values[self._rows]
+
+    def _estimate(self, method: str, search: Search) -> Estimate:
+        free = int(np.count_nonzero(~search.space.fixed))
+        if (terms := int(np.count_nonzero(self._used))) <= free:
+            raise ValueError(
+                f"Too few values: {self._title} has {free} parameters to estimate, but the data give only {terms} "
+                f"terms, after {self.hold_back} leading rows and any missing counts. Use more data or a smaller model."
+            )
+        for role, matrix in self._source.matrices.items():
+            if matrix.shape[1]:
+                self._source.designs[role].check_rank(self._in_rows(matrix))
+        return getattr(self, f"_fit_{method}")(search)
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        starts = self._starts(search.space) if search.start is None else [search.start]
+        return maximum_likelihood(self._likelihood, starts, search.space, maxiter=search.maxiter)
+
+    def _refuse_regressors(self, method: str) -> None:
+        """For estimators that need a stationary series."""
+        if self._exposure is not None or any(
+            design.variables or design.names for design in self._source.designs.values()
+        ):
+            raise ValueError(f'method="{method}" takes no regressors and no exposure. Use "mle" or "cls".')
+
+    def _simulate(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
+        series = len(self._source.recipe.series)
+        check_cells(
+            series * horizon.steps * simulation.repetitions,
+            "The simulation",
+            "Use fewer steps or repetitions.",
+        )
+        return self._paths(params, horizon, simulation)
+
+    def _predict_by_simulation(
+        self,
+        params: Array,
+        horizon: Horizon,
+        simulation: Simulation,
+        mean: Array | None = None,
+        variance: Array | None = None,
+    ) -> Prediction:
+        """The laws of simulated paths, with the periods' exact moments where those are known."""
+        paths = cache(
+            lambda: self._simulate(params, horizon, simulation).reshape(
+                -1, horizon.steps, simulation.repetitions
+            )
+        )
+        total_mean = None if mean is None else mean.reshape(-1, horizon.steps).sum(axis=1)
+        return Prediction(
+            TabulatedLaws(
+                lambda: tabulate_draws(paths().reshape(-1, simulation.repetitions)),
+                mean=mean,
+                variance=variance,
+                exact=False,
+            ),
+            TabulatedLaws(lambda: tabulate_draws(paths().sum(axis=1)), mean=total_mean, exact=False),
+        )

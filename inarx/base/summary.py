@@ -1,0 +1,156 @@
+"""The summary of a fit."""
+
+import html
+import re
+import textwrap
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+
+from inarx.base.fit import METHOD_NAMES
+from inarx.estimation.moments import ljung_box
+
+_WIDTH = 78
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+
+        "<": "$<$",
+        ">": "$>$",
+        "|": "$|$",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "\\": r"\textbackslash{}"
+    ,
+}
+
+
+class _Summary(Summary):
+    """statsmodels' summary, with the notes escaped for HTML and LaTeX, and the tables kept apart in LaTeX."""
+
+    def __init__(self, tables: list[SimpleTable], notes: list[str]) -> None:
+        super().__init__()
+        self.tables, self._notes = tables, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
+        if notes:
+            self.add_extra_txt(
+                ["Notes:", *(textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes)]
+            )
+
+    def as_html(self) -> str:
+        return "\n".join(
+            [
+                *(table.as_html() for table in self.tables),
+                *(f"<p>{html.escape(note)}</p>" for note in self._notes),
+            ]
+        )
+
+    def as_latex(self) -> str:
+        notes = [re.sub(r"[&%$#_{}<>|~^\\]", lambda match: _LATEX[match[0]], note) for note in self._notes]
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number with `digits` decimals, or in scientific form where those would hide it or crowd the table."""
+    return f"{value:.{digits}f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
+
+
+def pairs_table(
+    left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]], title: str | None = None
+) -> SimpleTable:
+    """Two columns of labelled values, as at the head of a statsmodels summary."""
+    rows = [
+        [f"{a}:" if a else "", b, f"  {c}:" if c else "", d]
+        for (a, b), (c, d) in zip_longest(left, right, fillvalue=("", ""))
+    ]
+    widths = [max(len(row[column]) for row in rows) for column in range(4)]
+    spare = max(_WIDTH - sum(widths) - 3, 0)
+    widths[1], widths[3] = widths[1] + spare // 2, widths[3] + spare - spare // 2
+    layout = {**fmt_2cols, "data_fmts": ["%s"], "data_aligns": "lrlr", "colwidths": widths, "colsep": " "}
+    return SimpleTable(rows, title=title, txt_fmt=layout, ltx_fmt={"data_aligns": "lrlr"})
+
+
+def summarize(results: Any, alpha: float, title: str | None) -> Summary:
+    tables = [
+        _head(results, title),
+        *_estimates(results, alpha),
+        *results._extra_tables(),
+        *_residual_checks(results),
+    ]
+    notes = results.notes
+    if results._fit.fixed.any():
+        notes.append(f"Held fixed: {', '.join(results.params.index[results._fit.fixed])}.")
+    if missing := int(np.isnan(results.model._y).sum()):
+        notes.append(f"Missing values: {missing}. The terms that need them are left out.")
+    return _Summary(tables, notes)
+
+
+def _head(results: Any, title: str | None) -> SimpleTable:
+    model = results.model
+    calendar = model._source.table.calendar
+    left = [
+        ("Dep. Variable", model.endog_names),
+        ("Model", model._title),
+        *model._details(),
+        ("Method", METHOD_NAMES[results.method]),
+        ("Covariance Type", results.cov_type),
+        ("Sample", f"{calendar.label(0)} to {calendar.label(calendar.length - 1)}"),
+    ]
+    right = [
+        ("No. Observations", str(results.nobs)),
+        ("Log Likelihood", f"{results.llf:.3f}"),
+        *((name.upper(), f"{getattr(results, name):.3f}") for name in ("aic", "bic", "hqic")),
+        *([] if results.method == "fixed" else [("Converged", "yes" if results.converged else "NO")]),
+    ]
+    return pairs_table(left, right, title or f"{type(model).__name__} Results")
+
+
+def _estimates(results: Any, alpha: float) -> list[SimpleTable]:
+    names, z = results.model.param_names, results._z
+    rows = [
+        [number(value), number(error), number(score, 3), f"{p:.3f}", number(low, 3), number(high, 3)]
+        for value, error, score, p, (low, high) in zip(
+            results._fit.params, results._bse, z, 2 * special.ndtr(-np.abs(z)), results._intervals(alpha)
+        )
+    ]
+    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    stub_width = max(12, *map(len, names))
+    layout = {**fmt_params, "colwidths": [stub_width, *[9] * 6]}
+    return [
+        SimpleTable(
+            [rows[i] for i in places], headers, [names[i] for i in places], heading or None, txt_fmt=layout
+        )
+        for heading, places in results._parameter_groups().items()
+    ]
+
+
+def _residual_checks(results: Any) -> list[SimpleTable]:
+    """For each series: what is left of the dependence, the dispersion, and the share of zeros."""
+    model = results.model
+    if results.nobs < 5:
+        return []
+    y, used = (values.reshape(len(values), -1).T for values in (model._y, model._used))
+    pearson = np.full(y.shape, np.nan)
+    pearson[:, model._rows] = results._pearson.reshape(results.nobs, -1).T
+    if model._rules.counts:
+        zeros = np.exp(results._one_step.logpmf(np.zeros(used.sum())))
+        zeros = np.split(zeros, used.sum(axis=1).cumsum()[:-1])
+    tables = []
+    for i, name in enumerate(model._source.recipe.series):
+        resid = pearson[i, used[i].argmax() :]
+        resid = np.where(np.isfinite(resid), resid, np.nan)
+        fitted = results._fitted_lags()
+        lags = min(max(10, fitted + 5), len(resid) // 2)
+        statistic, pvalue = (values[-1] for values in ljung_box(resid, lags, fitted))
+        left = [(f"Ljung-Box Q({lags})", f"{statistic:.2f}"), ("Prob(Q)", f"{pvalue:.3f}")]
+        right = [("Pearson dispersion", f"{np.mean(pearson[i, used[i]] ** 2):.3f}")]
+        if model._rules.counts:
+            right.append(
+                ("Zeros, observed / fitted", f"{np.mean(y[i, used[i]] == 0):.3f} / {zeros[i].mean():.3f}")
+            )
+        tables.append(pairs_table(left, right, f"Residuals of {name}" if model._rules.several else None))
+    return tables

@@ -1,0 +1,1 @@
+"""Count laws and thinning operators: probabilities, generating functions, moments and sampling."""

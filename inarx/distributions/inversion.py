@@ -1,0 +1,147 @@
+"""Exact probabilities from a generating function, by the fast Fourier transform."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy import fft
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.distributions.laws import CountLaws, Table
+
+# log_pgf(u, rows) is log E(1 + u)^X for the given rows, a rising vector, at points u of shape
+# (len(rows), m). It takes u = s − 1, since s itself would lose digits near 1, where a large mean
+# magnifies them. For a real u beyond the radius of convergence it must give inf or NaN.
+LogPgf: TypeAlias = Callable[[Array, Array], Array]
+
+_LOG_TAIL = np.log(1e-17)
+_UPPER_TILTS = 2.0 ** np.arange(-26, 3)
+_LOWER_TILTS = -(2.0 ** np.arange(-12, 2))
+_TILTS = np.concatenate([_UPPER_TILTS, _LOWER_TILTS])
+_CELLS_AT_ONCE = 1 << 18
+# The transform's error is absolute, so a smaller probability than this has fewer than ten good digits.
+_RELIABLE = 1e-6
+
+
+class PgfLaws(CountLaws):
+    """Laws given by their log generating function and their moments.
+
+    `direct_logpmf(k, rows)` is for models that can sum a tail probability directly. A mixture with
+    well-separated modes needs it, since no contour gives the valley between them to full precision.
+    """
+
+    def __init__(
+        self,
+        log_pgf: LogPgf,
+        mean: Array,
+        variance: Array,
+        *,
+        direct_logpmf: Callable[[Array, Array], Array] | None = None,
+        exact: bool = True,
+    ) -> None:
+        self.log_pgf, self.mean, self.variance, self.exact = log_pgf, mean, variance, exact
+        self._direct_logpmf = direct_logpmf
+
+    def _tabulate(self) -> Table:
+        check_cells(len(self.mean) * 16, "The table of probabilities", "Ask for fewer periods.")
+        return invert(self.log_pgf, len(self.mean))
+
+    def logpmf(self, k: Array) -> Array:
+        result = np.full(len(k), -np.inf)
+        zeros = np.flatnonzero(k == 0)
+        if len(zeros):
+            result[zeros] = _cumulant(self.log_pgf, np.full((len(zeros), 1), -np.inf), zeros)[:, 0]
+        rows = np.flatnonzero((k > 0) & (k == np.floor(k)))
+        if len(rows) and self._direct_logpmf is not None:
+            result[rows] = self._direct_logpmf(k[rows].astype(np.int64), rows)
+        elif len(rows):
+            result[rows] = super().logpmf(k)[rows]
+            far = rows[result[rows] < np.log(_RELIABLE)]
+            if len(far):
+                result[far] = _tilted_logpmf(self.log_pgf, k[far], far)
+        return result
+
+
+def invert(log_pgf: LogPgf, count: int) -> Table:
+    """Tabulate `count` laws, each on a window that leaves out less than 1e-17 on either side."""
+    lowest, widths = _chernoff_windows(log_pgf, count)
+    check_cells(widths.sum(), "The table of probabilities", "Ask for fewer periods, or check the regressors.")
+    lowest, widths = lowest.astype(np.int64), widths.astype(np.int64)
+    starts = np.concatenate([[0], widths.cumsum()])
+    values = np.empty(starts[-1])
+    sizes = 2 ** np.ceil(np.log2(np.maximum(widths, 32))).astype(np.int64)
+    if count * sizes.max() <= 4096:
+        sizes[:] = sizes.max()
+    for size in np.unique(sizes):
+        angles = np.arange(size // 2 + 1) * (-2 * np.pi / size)
+        points = -2 * np.sin(angles / 2) ** 2 + 1j * np.sin(angles)
+        for rows in _batches(np.flatnonzero(sizes == size), size):
+            with np.errstate(all="ignore"):
+                pgf = np.exp(log_pgf(np.tile(points, (len(rows), 1)), rows))
+            # The transform gives the probabilities of the counts modulo `size`.
+            wrapped = np.maximum(fft.irfft(pgf, size), 0.0)
+            row, place = np.nonzero(np.arange(size) < widths[rows, None])
+            values[starts[rows][row] + place] = wrapped[row, (lowest[rows][row] + place) % size]
+    return Table(lowest, starts, values)
+
+
+def _batches(rows: Array, cells_a_row: int) -> list[Array]:
+    size = max(1, _CELLS_AT_ONCE // cells_a_row)
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def _cumulant(log_pgf: LogPgf, tilts: Array, rows: Array) -> Array:
+    """K(t) = log E e^{tX}, and inf where that diverges."""
+    with np.errstate(all="ignore"):
+        values = np.real(log_pgf(np.expm1(tilts), rows))
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _chernoff_windows(log_pgf: LogPgf, count: int) -> tuple[Array, Array]:
+    """P(X ≥ k) ≤ exp(K(t) − tk) for every t > 0, and so is P(X ≤ k) for every t < 0."""
+    lowest, highest = np.empty(count), np.empty(count)
+    for rows in _batches(np.arange(count), len(_TILTS)):
+        cumulants = _cumulant(log_pgf, np.tile(_TILTS, (len(rows), 1)), rows)
+        # A K of −inf has underflowed, and bounds nothing.
+        bounds = (np.where(np.isfinite(cumulants), cumulants, np.inf) - _LOG_TAIL) / _TILTS
+        highest[rows] = np.ceil(bounds[:, : len(_UPPER_TILTS)].min(axis=1))
+        lowest[rows] = np.maximum(np.floor(bounds[:, len(_UPPER_TILTS) :].max(axis=1)), 0)
+    return lowest, highest - lowest + 1
+
+
+def _tilted_logpmf(log_pgf: LogPgf, k: Array, rows: Array) -> Array:
+    """log P(k) = K(t) − tk + log P_t(k), where the law P_t, tilted by e^{tX}, has k in its bulk."""
+
+    def exponents(tilts: Array) -> Array:
+        cumulants = _cumulant(log_pgf, tilts, rows)
+        return np.where(np.isfinite(cumulants), cumulants, np.inf) - tilts * k[:, None]
+
+    each = np.arange(len(k))
+    saddle, radius = np.zeros(len(k)), 32.0
+    for _ in range(11):
+        tilts = saddle[:, None] + radius * np.linspace(-1, 1, 17)
+        saddle, radius = tilts[each, exponents(tilts).argmin(axis=1)], radius / 8
+    # The saddle point can lie next to a pole, where P_t has an enormous tail. Stopping short of it, at
+    # a cost of e^-4 in P_t(k), keeps the window to a few times k.
+    tilts = saddle[:, None] * np.append(1 - 0.5 ** np.arange(30), 1.0)
+    values = exponents(tilts)
+    chosen = (values <= values[:, -1:] + 4).argmax(axis=1)
+    tilt, exponent = tilts[each, chosen], values[each, chosen]
+    table = invert(partial(_tilt, log_pgf, rows, tilt, exponent + tilt * k), len(k))
+    with np.errstate(divide="ignore"):
+        return exponent + np.log(table.look_up(table.values, k[:, None], 0.0, 0.0)[:, 0])
+
+
+def _tilt(log_pgf: LogPgf, rows: Array, tilts: Array, cumulants: Array, u: Array, chosen: Array) -> Array:
+    tilt = tilts[chosen, None]
+    return log_pgf(u * np.exp(tilt) + np.expm1(tilt), rows[chosen]) - cumulants[chosen, None]
+
+
+def log_mixture(terms: Array, weights: Array) -> Array:
+    """log Σ weights·exp(terms) over the last axis, for real or complex terms."""
+    terms = np.where(weights > 0, terms, -np.inf)
+    largest = terms.real.max(axis=-1, keepdims=True)
+    largest[~np.isfinite(largest)] = 0.0
+    return np.log((weights * np.exp(terms - largest)).sum(axis=-1)) + largest[..., 0]

@@ -1,0 +1,162 @@
+"""Batches of predictive distributions, one a row, as arrays. `Forecast` puts labels on them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.kernels.tables import first_reaching, running_sums
+
+# A cumulative probability this close to a quantile's level has reached it, but for rounding.
+_ROUNDING = 1e-13
+
+
+class Laws(ABC):
+    """Distributions, one a row. Values come as (rows, m) or (1, m), and results as (rows, m)."""
+
+    mean: Array
+    variance: Array
+    exact: bool = True
+    discrete: bool = True
+
+    @abstractmethod
+    def pmf(self, k: Array) -> Array: ...
+
+    @abstractmethod
+    def cdf(self, k: Array) -> Array: ...
+
+    @abstractmethod
+    def sf(self, k: Array) -> Array: ...
+
+    @abstractmethod
+    def quantile(self, q: Array) -> Array:
+        """The quantiles at the levels q, a vector."""
+
+    def logpmf(self, k: Array) -> Array:
+        """The log-probability of one value a row."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.pmf(k[:, None])[:, 0])
+
+
+class Prediction(NamedTuple):
+    """The laws of the future periods, series by series, and the laws of each series' total."""
+
+    periods: Laws
+    totals: Laws
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Ragged probabilities: row i has values[starts[i]:starts[i + 1]] on the counts from lowest[i] up."""
+
+    lowest: Array
+    starts: Array
+    values: Array
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[Array] | Array, lowest: Array | None = None) -> "Table":
+        starts = np.cumsum([0, *map(len, rows)])
+        return cls(np.zeros(len(rows), np.int64) if lowest is None else lowest, starts, np.concatenate(rows))
+
+    @classmethod
+    def concatenate(cls, tables: Sequence["Table"]) -> "Table":
+        widths = np.concatenate([[0], *(table.widths for table in tables)])
+        lowest = np.concatenate([table.lowest for table in tables])
+        return cls(lowest, widths.cumsum(), np.concatenate([table.values for table in tables]))
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.starts)
+
+    @property
+    def counts(self) -> Array:
+        """The count that each value belongs to."""
+        return np.arange(len(self.values)) + np.repeat(self.lowest - self.starts[:-1], self.widths)
+
+    def row_sums(self, terms: Array) -> Array:
+        """Add up, row by row, an array laid out as `values` is."""
+        return np.add.reduceat(terms, self.starts[:-1])
+
+    def look_up(self, entries: Array, k: Array, before: float, after: float) -> Array:
+        """The entries at the counts floor(k), with `before` and `after` outside each row's window."""
+        place = np.floor(k) - self.lowest[:, None]
+        last = self.widths[:, None] - 1
+        found = entries[self.starts[:-1, None] + np.clip(place, 0, last).astype(np.int64)]
+        return np.where(place < 0, before, np.where(place > last, after, found))
+
+
+class CountLaws(Laws):
+    """Laws on the whole numbers, which answer from a table that is made when first needed."""
+
+    @abstractmethod
+    def _tabulate(self) -> Table: ...
+
+    @cached_property
+    def table(self) -> Table:
+        return self._tabulate()
+
+    @cached_property
+    def _tails(self) -> tuple[Array, Array]:
+        return running_sums(self.table.values, self.table.starts)
+
+    def pmf(self, k: Array) -> Array:
+        return self.table.look_up(self.table.values, k, 0.0, 0.0) * (k == np.floor(k))
+
+    def cdf(self, k: Array) -> Array:
+        return self.table.look_up(self._tails[0], k, 0.0, 1.0)
+
+    def sf(self, k: Array) -> Array:
+        return self.table.look_up(self._tails[1], k, 1.0, 0.0)
+
+    def quantile(self, q: Array) -> Array:
+        levels = q * (1 - _ROUNDING)
+        return self.table.lowest[:, None] + first_reaching(self._tails[0], self.table.starts, levels)
+
+
+class TabulatedLaws(CountLaws):
+    """Laws given by a function that makes their table. Moments that are not given come from the table."""
+
+    def __init__(
+        self,
+        tabulate: Callable[[], Table],
+        *,
+        mean: Array | None = None,
+        variance: Array | None = None,
+        exact: bool = True,
+    ) -> None:
+        self._make_table = tabulate
+        self.exact = exact
+        if mean is not None:
+            self.mean = mean
+        if variance is not None:
+            self.variance = variance
+
+    def _tabulate(self) -> Table:
+        return self._make_table()
+
+    def __getstate__(self) -> dict[str, object]:
+        # The function is often a closure, which does not pickle, so its table goes in its place.
+        return {**vars(self), "table": self.table, "_make_table": None}
+
+    @cached_property
+    def mean(self) -> Array:  # type: ignore[override]
+        return self.table.row_sums(self.table.values * self.table.counts)
+
+    @cached_property
+    def variance(self) -> Array:  # type: ignore[override]
+        deviations = self.table.counts - np.repeat(self.mean, self.table.widths)
+        return self.table.row_sums(self.table.values * deviations**2)
+
+
+def tabulate_draws(draws: Array) -> Table:
+    """The empirical law of each row of simulated counts."""
+    lowest = draws.min(axis=1)
+    check_cells((draws.max(axis=1) - lowest).sum(dtype=float), "The simulated laws", "Forecast fewer steps.")
+    rows = [np.bincount(row - low) / len(row) for row, low in zip(draws, lowest)]
+    return Table.from_rows(rows, lowest)

@@ -1,0 +1,72 @@
+"""Covariances of estimates, from their estimating equations."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, null_space
+from statsmodels.stats.sandwich_covariance import S_hac_simple
+
+from inarx._typing import Array
+from inarx.estimation.estimate import Equations
+
+
+class Covariance(NamedTuple):
+    """The matrix, and masks of the parameters that active constraints pin and that the data don't identify."""
+
+    matrix: Array
+    pinned: Array
+    unidentified: Array
+
+
+def outer_product(equations: Equations) -> Array:
+    """W = mean(ψψ′)."""
+    psi, groups = equations.psi, equations.groups
+    if groups is None:
+        return psi.T @ psi / len(psi)
+    return (psi.T * groups.sizes) @ psi / len(groups.of_term)
+
+
+def long_run_product(equations: Equations, used: Array, maxlags: int | None = None) -> Array:
+    """W with Bartlett-weighted autocovariances added. A period without a term counts as ψ = 0."""
+    psi = equations.psi if equations.groups is None else equations.psi[equations.groups.of_term]
+    in_time = np.zeros((len(used), psi.shape[1]))
+    in_time[used] = psi
+    if maxlags is None:
+        maxlags = int(4 * (len(psi) / 100) ** (2 / 9))
+    return S_hac_simple(in_time, nlags=min(maxlags, len(used) - 1)) / len(psi)
+
+
+def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
+    """Z(Z′VZ)⁻¹ Z′WZ (Z′VZ)⁻ᵀZ′/n, where Z spans the null space of the active constraints' gradients.
+
+    Directions in which V is singular are held fixed as well, and reported.
+    """
+    size = len(V)
+    diagonal = np.abs(V.diagonal())
+    scale = np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
+    scaled = V * scale * scale[:, None]
+    pinned = unidentified = np.zeros(size, bool)
+    if not len(active):
+        _, _, inverse, singular = lapack.dgesv(scaled, np.eye(size))
+        if not singular and np.abs(inverse).max() < 1e12:
+            bread = inverse * scale * scale[:, None]
+            matrix = bread @ W @ bread.T
+            return Covariance((matrix + matrix.T) / (2 * nobs), pinned, unidentified)
+        basis = np.eye(size)
+    else:
+        normals = active * scale
+        basis = null_space(normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300), rcond=1e-10)
+        pinned = np.linalg.norm(basis, axis=1) < 1e-9
+        basis[pinned] = 0.0
+    # A pinned parameter's own derivatives may be infinite on its bound, and play no part.
+    moving = np.outer(~pinned, ~pinned)
+    scaled, W = np.where(moving, scaled, 0.0), np.where(moving, W, 0.0)
+    if pinned.all() or not (np.isfinite(scaled).all() and np.isfinite(W).all()):
+        return Covariance(np.zeros((size, size)), pinned, ~pinned)
+    left, values, right = np.linalg.svd(basis.T @ scaled @ basis)
+    regular = values > 1e-14 * max(values[0], 1.0)
+    unidentified = np.linalg.norm(basis @ right[~regular].T, axis=1) > 1e-3
+    inverse = basis @ (right[regular].T / values[regular]) @ left[:, regular].T @ basis.T
+    bread = inverse * scale * scale[:, None]
+    matrix = bread @ W @ bread.T
+    return Covariance((matrix + matrix.T) / (2 * nobs), pinned, unidentified)

@@ -1,0 +1,54 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.estimation.space import Space
+from inarx.kernels.rows import group_rows
+
+
+class Groups(NamedTuple):
+    """Equal terms of a criterion, which are evaluated once: each term's group, and each group's size."""
+
+    of_term: Array
+    sizes: Array
+
+
+def group_periods(y: Array, used: Array, lags: Array) -> tuple[Array, Groups]:
+    """One period for each distinct (count, lagged counts) row among the used ones, and the grouping."""
+    offsets, capacity = np.concatenate([[0], lags]), 1024
+    while True:
+        of_term, periods, sizes = group_rows(y, used, offsets, capacity)
+        if len(periods) or not used.any():
+            return periods, Groups(of_term, sizes)
+        capacity *= 8
+
+
+class Equations(NamedTuple):
+    """Estimating equations Σψ_t = 0 at their solution.
+
+    `psi` has a row for each term in time order, or for each of `groups`. V = −mean(∂ψ/∂θ′). `serial` says
+    that ψ_t is serially correlated even when the model is right, so that W needs a HAC estimate.
+    """
+
+    psi: Array
+    V: Array
+    groups: Groups | None = None
+    serial: bool = False
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Estimates, the equations that they solve, and the space in which they were sought."""
+
+    params: Array
+    equations: Equations
+    space: Space
+    converged: bool = True
+    iterations: int = 0
+    llf: float | None = None
+    notes: tuple[Note, ...] = ()

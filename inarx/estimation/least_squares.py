@@ -1,0 +1,87 @@
+"""Conditional least squares, in one step or two."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.estimation.estimate import Equations, Estimate
+from inarx.estimation.newton import maximize
+from inarx.estimation.space import Space
+
+# From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
+Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+
+class _Squares(NamedTuple):
+    value: float
+    gradient: Array
+    hessian: Array
+
+
+def least_squares(target: Array, curve: Curve, start: Array, space: Space, *, maxiter: int = 200) -> Estimate:
+    """Minimise Σ(target − curve)² by Gauss and Newton's method."""
+    # Dividing by the target's variance puts the criterion on the scale of a log-likelihood.
+    scale = float(target.var()) or 1.0
+
+    def expand(params: Array) -> _Squares:
+        fitted, jacobian = curve(params)
+        resid = target - fitted
+        return _Squares(
+            -0.5 * (resid @ resid) / scale, resid @ jacobian / scale, jacobian.T @ jacobian / -scale
+        )
+
+    params, _, converged, iterations = maximize(expand, start, space, maxiter=maxiter, tolerance=1e-18)
+    return Estimate(params, mean_equations(target, curve, params), space, converged, iterations)
+
+
+def mean_equations(target: Array, curve: Curve, params: Array) -> Equations:
+    """ψ_t = u_t ∂g_t/∂θ and V = mean(∂g ∂g′)."""
+    fitted, jacobian = curve(params)
+    return Equations((target - fitted)[:, None] * jacobian, jacobian.T @ jacobian / len(target))
+
+
+def variance_step(
+    first: Estimate,
+    target: Array,
+    mean: Curve,
+    variance: Curve,
+    chosen: Array,
+    space: Space,
+    *,
+    maxiter: int = 200,
+) -> Estimate:
+    """Fit the squared residuals to the conditional variance in the chosen parameters (a mask).
+
+    The two steps' equations are stacked. Step two depends on step one through both the residuals and
+    the variance, which makes V block triangular.
+    """
+    fitted, mean_slopes = mean(first.params)
+    resid = target - fitted
+    second = least_squares(
+        resid**2, variance, first.params, space.holding(~chosen, first.params), maxiter=maxiter
+    )
+    slopes = variance(second.params)[1]
+    V = np.where(
+        chosen[:, None],
+        slopes.T @ (slopes + 2 * resid[:, None] * mean_slopes) / len(resid),
+        first.equations.V,
+    )
+    psi = np.where(chosen, second.equations.psi, first.equations.psi)
+    return replace(
+        first,
+        params=second.params,
+        equations=first.equations._replace(psi=psi, V=V),
+        space=space,
+        converged=first.converged and second.converged,
+        iterations=first.iterations + second.iterations,
+    )
+
+
+def complex_step(function: Callable[[Array], Array], params: Array) -> tuple[Array, Array]:
+    """An analytic function's value and Jacobian, to full precision: f′(x) = Im f(x + ih)/h."""
+    tiny = 1e-100
+    columns = [function(params + 1j * tiny * unit).imag / tiny for unit in np.eye(len(params))]
+    return function(params), np.stack(columns, axis=-1)

@@ -1,0 +1,51 @@
+"""Maximum likelihood."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.estimation.estimate import Equations, Estimate, Groups
+from inarx.estimation.newton import maximize
+from inarx.estimation.space import Space
+
+
+class Likelihood:
+    """A log-likelihood at one point: its terms, their scores and the Hessian of their sum.
+
+    With `groups`, the terms and scores have one row for each group.
+    """
+
+    def __init__(self, terms: Array, scores: Array, hessian: Array, groups: Groups | None = None) -> None:
+        self.terms, self.scores, self.hessian, self.groups = terms, scores, hessian, groups
+        weights = np.ones(len(terms)) if groups is None else groups.sizes
+        self.value = float(weights @ terms)
+        self.gradient: Array = weights @ scores
+
+    def by_term(self, values: Array) -> Array:
+        """Spread `terms` or `scores` over the periods."""
+        return values if self.groups is None else values[self.groups.of_term]
+
+    def equations(self) -> Equations:
+        nobs = len(self.terms if self.groups is None else self.groups.of_term)
+        return Equations(self.scores, self.hessian / -nobs, self.groups)
+
+
+def maximum_likelihood(
+    likelihood: Callable[[Array], Likelihood], starts: Iterable[Array], space: Space, *, maxiter: int = 200
+) -> Estimate:
+    """The highest of the maxima that Newton's method reaches from the starts."""
+    best = None
+    for start in starts:
+        optimum = maximize(likelihood, start, space, maxiter=maxiter)
+        # A run that converged is preferred to one that stopped at the same height.
+        height = optimum.expansion.value + 1e-7 * optimum.converged
+        if np.isfinite(height) and (best is None or height > best[0] + 1e-9):
+            best = height, optimum
+    if best is None:
+        raise ValueError(
+            "The data are impossible at the starting values: their likelihood is zero. "
+            "Check `fixed` and `start_params`."
+        )
+    params, there, converged, iterations = best[1]
+    return Estimate(params, there.equations(), space, converged, iterations, there.value)

@@ -1,0 +1,117 @@
+"""Newton's method inside a valid region."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from scipy.linalg import lapack
+
+from inarx._typing import Array
+from inarx.estimation.quadratic import minimize_quadratic
+from inarx.estimation.space import TOLERANCE, Space
+
+# The gain that a step promises is its squared length in standard errors.
+_CONVERGED = 1e-13
+# Below this gain the criterion's own rounding can hide the improvement, so the gradient alone guides.
+_NEARLY_CONVERGED = 1e-6
+
+
+class Expansion(Protocol):
+    """A criterion's value and derivatives at a point. They are read only where the value is finite."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def gradient(self) -> Array: ...
+    @property
+    def hessian(self) -> Array: ...
+
+
+Point = TypeVar("Point", bound=Expansion)
+
+
+class Optimum(NamedTuple, Generic[Point]):
+    params: Array
+    expansion: Point
+    converged: bool
+    iterations: int
+
+
+def maximize(
+    expand: Callable[[Array], Point],
+    start: Array,
+    space: Space,
+    *,
+    maxiter: int = 200,
+    tolerance: float = _CONVERGED,
+) -> Optimum[Point]:
+    """Maximise a criterion on the scale of a log-likelihood. It is evaluated at valid points only."""
+    with np.errstate(all="ignore"):
+        params = space.nearest(start)
+        here = expand(params)
+        if not np.isfinite(here.value) or space.fixed.all():
+            return Optimum(params, here, bool(np.isfinite(here.value)), 0)
+        last_gain = np.inf
+        for iteration in range(maxiter):
+            step, interior = _newton_step(params, here.gradient, -here.hessian, space)
+            gain = float(here.gradient @ step)
+            if not np.isfinite(gain):
+                return Optimum(params, here, False, iteration)
+            nearly = gain < _NEARLY_CONVERGED
+            if gain < tolerance or (nearly and gain >= last_gain):
+                return Optimum(params, here, gain > -_NEARLY_CONVERGED, iteration)
+            noise = _NEARLY_CONVERGED if nearly else 0.0
+            length = 1.0
+            for _ in range(60):
+                trial = params + length * step
+                if not (interior and length == 1.0):
+                    trial = space.nearest(space.snap(trial))
+                there = expand(trial)
+                if there.value - here.value >= 1e-4 * length * gain - noise:
+                    break
+                length *= 0.4 if np.isfinite(there.value) else 0.25
+            else:
+                return Optimum(
+                    params, here, gain < max(_NEARLY_CONVERGED, 1e-11 * abs(here.value)), iteration
+                )
+            params, here, last_gain = trial, there, gain
+    return Optimum(params, here, last_gain < _NEARLY_CONVERGED, maxiter)
+
+
+def _newton_step(params: Array, gradient: Array, curvature: Array, space: Space) -> tuple[Array, bool]:
+    """The best valid step for the quadratic model, and whether it is the plain step to an interior point."""
+    _, step, failed = lapack.dposv(curvature, gradient)
+    if not failed and space.contains(params + step, margin=TOLERANCE):
+        return step, True
+
+    free = ~space.fixed
+    curvature = curvature[free][:, free]
+    if not np.isfinite(curvature).all():
+        return np.full(len(params), np.nan), False
+    diagonal = np.abs(curvature.diagonal())
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-100, diagonal, 1.0))
+    rows, slack = space.inequalities(params)
+    rows = rows[:, free] * scale
+    curvature = _make_definite(curvature * scale * scale[:, None], rows[slack <= TOLERANCE])
+    step = np.zeros(len(params))
+    step[free] = scale * minimize_quadratic(curvature, gradient[free] * scale, rows, np.maximum(slack, 0.0))
+    return step, False
+
+
+def _make_definite(curvature: Array, active: Array) -> Array:
+    """A positive definite stand-in that changes as little as it can along the active conditions.
+
+    At an optimum on a boundary the curvature may be negative across the boundary. Stiffening only that
+    direction keeps the convergence along the boundary quadratic.
+    """
+    ridge = 1e-13 * np.eye(len(curvature))
+    if not lapack.dpotrf(curvature - ridge)[1]:
+        return curvature
+    lengths = np.sqrt((active * active).sum(axis=1))
+    normals = active[lengths > 0] / lengths[lengths > 0, None]
+    across = normals.T @ normals
+    for stiffness in (2.0, 30.0, 1e3) if len(normals) else ():
+        if not lapack.dpotrf(curvature + stiffness * across - ridge)[1]:
+            return curvature + stiffness * across
+    values, vectors = np.linalg.eigh(curvature)
+    return (vectors * np.maximum(np.abs(values), 1e-8)) @ vectors.T

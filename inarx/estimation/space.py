@@ -1,0 +1,133 @@
+"""The valid region of a model's parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.estimation.quadratic import minimize_quadratic
+
+# A constraint with less slack than this is active, and one broken by less than this still holds.
+TOLERANCE = 1e-10
+
+
+class Parameter(NamedTuple):
+    """A name and closed bounds. An open bound is written a little inside itself."""
+
+    name: str
+    lower: float = -np.inf
+    upper: float = np.inf
+
+
+class Linear(NamedTuple):
+    """The conditions matrix @ params + offset ≥ 0, which `label` states in words."""
+
+    label: str
+    matrix: Array
+    offset: Array | float = 0.0
+
+    def slack(self, params: Array) -> Array:
+        return self.matrix @ params + self.offset
+
+    def jacobian(self, params: Array) -> Array:
+        return self.matrix
+
+
+class Curved(NamedTuple):
+    """The conditions slack(params) ≥ 0, a vector, which `label` states in words."""
+
+    label: str
+    slack: Callable[[Array], Array]
+    jacobian: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Space:
+    """Named parameters with bounds and further constraints. Equal bounds hold a parameter fixed."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+    constraints: tuple[Linear | Curved, ...] = ()
+
+    @classmethod
+    def of(cls, parameters: Sequence[Parameter], *constraints: Linear | Curved) -> "Space":
+        names, lower, upper = zip(*parameters)
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise ValueError(f"Two parameters would be named {twice!r}. Rename that regressor.")
+        return cls(names, np.array(lower, float), np.array(upper, float), constraints)
+
+    @cached_property
+    def fixed(self) -> Array:
+        return self.lower == self.upper
+
+    def holding(self, chosen: Array, values: Array) -> "Space":
+        """This space with the chosen parameters (a mask) fixed at their entries of `values`."""
+        return replace(
+            self, lower=np.where(chosen, values, self.lower), upper=np.where(chosen, values, self.upper)
+        )
+
+    def unbounded(self) -> "Space":
+        """The space of an estimator that may leave the valid region: fixed parameters stay fixed."""
+        return Space(
+            self.names, np.where(self.fixed, self.lower, -np.inf), np.where(self.fixed, self.upper, np.inf)
+        )
+
+    def clip(self, params: Array) -> Array:
+        return np.minimum(np.maximum(params, self.lower), self.upper)
+
+    def contains(self, params: Array, margin: float = -TOLERANCE) -> bool:
+        """Whether every condition holds with at least this much slack."""
+        if not np.minimum(params - self.lower, self.upper - params).min() >= margin:
+            return False
+        return all(constraint.slack(params).min() >= margin for constraint in self.constraints)
+
+    def broken(self, params: Array, tolerance: float = TOLERANCE) -> list[str]:
+        """The conditions that the parameters break, in words."""
+        slack = self.inequalities(params)[1]
+        return self._labels(params, ~(slack >= -tolerance))
+
+    def active(self, params: Array) -> tuple[Array, list[str]]:
+        """The gradients of the conditions that hold with equality, and those that are not fixed values, in words."""
+        if self.contains(params, margin=TOLERANCE):
+            return np.empty((0, len(params))), []
+        rows, slack = self.inequalities(params)
+        binding = np.abs(slack) <= TOLERANCE
+        moves = (rows[:, ~self.fixed] != 0).any(axis=1)
+        return rows[binding], self._labels(params, binding & moves)
+
+    def inequalities(self, params: Array) -> tuple[Array, Array]:
+        """The gradient and slack of every condition: lower bounds, upper bounds, then the constraints."""
+        identity = np.eye(len(params))
+        rows = [identity, -identity, *(constraint.jacobian(params) for constraint in self.constraints)]
+        slack = [params - self.lower, self.upper - params, *(c.slack(params) for c in self.constraints)]
+        return np.concatenate(rows), np.concatenate(slack)
+
+    def _labels(self, params: Array, chosen: Array) -> list[str]:
+        labels = [f"{name} >= {bound:.6g}" for name, bound in zip(self.names, self.lower)]
+        labels += [f"{name} <= {bound:.6g}" for name, bound in zip(self.names, self.upper)]
+        for constraint in self.constraints:
+            labels += [constraint.label] * len(constraint.slack(params))
+        return list(dict.fromkeys(labels[i] for i in np.flatnonzero(chosen)))
+
+    def nearest(self, params: Array) -> Array:
+        """The nearest valid point. A curved condition is met through a series of its tangent planes."""
+        point = self.clip(params)
+        free = ~self.fixed
+        for attempt in range(50):
+            if self.contains(point, margin=-1e-14) or not free.any():
+                break
+            rows, slack = self.inequalities(point)
+            pull = (params - point)[free] if attempt == 0 else np.zeros(free.sum())
+            point[free] += minimize_quadratic(np.eye(len(pull)), pull, rows[:, free], slack)
+            point = self.snap(point)
+        return point
+
+    def snap(self, params: Array) -> Array:
+        """Put exactly on its bound each parameter that is beyond it or within rounding of it."""
+        params = np.where(params - self.lower < 1e-14, self.lower, params)
+        return np.where(self.upper - params < 1e-14, self.upper, params)

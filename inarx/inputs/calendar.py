@@ -1,0 +1,260 @@
+"""Calendars: evenly spaced labels that run on past both ends of a sample."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_ROWS
+from inarx._typing import Array
+from inarx.inputs.dates import read_time
+from inarx.inputs.spacing import common_step, infer_spacing, is_elapsed_time
+
+# The position of a label that falls between two periods.
+OFF_GRID = np.iinfo(np.int64).min
+
+
+def show(label: Any) -> str:
+    """A label as a message prints it."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calendar(ABC):
+    """`length` periods. Position 0 is the first of them, and any whole number is a position."""
+
+    length: int
+    name: Hashable = None
+    # The sample's own labels when they came complete, since building them anew can take milliseconds.
+    known: pd.Index | None = field(default=None, compare=False, repr=False)
+
+    @abstractmethod
+    def labels(self, start: int, stop: int) -> pd.Index: ...
+
+    @abstractmethod
+    def locate(self, labels: pd.Index) -> Array:
+        """The positions of labels that `read_time` has read, or OFF_GRID."""
+
+    @abstractmethod
+    def _moved(self, start: int) -> dict[str, Any]:
+        """The fields that put position 0 at `start`."""
+
+    @property
+    def dated(self) -> bool:
+        return not isinstance(self, IntegerCalendar)
+
+    @property
+    def index(self) -> pd.Index:
+        if self.known is None:
+            object.__setattr__(self, "known", self.labels(0, self.length))
+        assert self.known is not None
+        return self.known.view()
+
+    def label(self, position: int) -> str:
+        return show(self.labels(int(position), int(position) + 1)[0])
+
+    def window(self, start: int, stop: int) -> Self:
+        inside = self.known is not None and 0 <= start <= stop <= self.length
+        known = self.index[start:stop] if inside else None
+        return replace(self, length=stop - start, known=known, **self._moved(start))
+
+    def position(self, when: Any, what: str) -> int:
+        """The position of one label, given in any form that a time column may have."""
+        labels = read_time([when], what)
+        if (
+            isinstance(when, str | Real)
+            and self.dated
+            and labels.dtype.kind == "i"
+            and 1000 <= labels[0] <= 9999
+        ):
+            labels = pd.PeriodIndex([pd.Period(str(labels[0]), "Y")])
+        if self.dated == (labels.dtype.kind == "i") or (position := self.locate(labels)[0]) == OFF_GRID:
+            raise ValueError(
+                f"{what} is {when!r}, which is not a period of the series. Its periods are "
+                f"{self.label(0)}, {self.label(1)} and so on."
+            )
+        return int(position)
+
+
+def _steps(distance: Array, step: int) -> Array:
+    return np.where(distance % step == 0, distance // step, OFF_GRID)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntegerCalendar(Calendar):
+    first: int = 0
+    step: int = 1
+
+    def labels(self, start: int, stop: int) -> pd.Index:
+        return pd.RangeIndex(
+            self.first + start * self.step, self.first + stop * self.step, self.step, name=self.name
+        )
+
+    def locate(self, labels: pd.Index) -> Array:
+        numbers = labels if labels.dtype.kind == "i" else labels.year
+        return _steps(numbers.to_numpy(np.int64) - self.first, self.step)
+
+    def _moved(self, start: int) -> dict[str, Any]:
+        return {"first": self.first + start * self.step}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeriodCalendar(Calendar):
+    first: int
+    dtype: pd.PeriodDtype
+
+    def labels(self, start: int, stop: int) -> pd.Index:
+        ordinals = self.first + self.dtype.freq.n * np.arange(start, stop)
+        return pd.PeriodIndex(pd.arrays.PeriodArray(ordinals, dtype=self.dtype), name=self.name)
+
+    def locate(self, labels: pd.Index) -> Array:
+        if isinstance(labels, pd.DatetimeIndex):
+            labels = labels.tz_localize(None).to_period(self.dtype.freq.base)
+        elif labels.dtype != self.dtype:
+            labels = labels.asfreq(self.dtype.freq.base, how="start")
+        return _steps(labels.asi8 - self.first, self.dtype.freq.n)
+
+    def _moved(self, start: int) -> dict[str, Any]:
+        return {"first": self.first + start * self.dtype.freq.n}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DateCalendar(Calendar):
+    """`first` has no time zone. It is in UTC if the spacing is elapsed time, and otherwise local."""
+
+    first: pd.Timestamp
+    offset: pd.DateOffset
+    tz: Any = None
+
+    def _naive(self, start: int, stop: int) -> pd.DatetimeIndex:
+        try:
+            first = self._moved(start)["first"]
+            return pd.date_range(
+                first, periods=stop - start, freq=self.offset, name=self.name, unit=self.first.unit
+            )
+        except (OverflowError, ValueError, NotImplementedError):
+            raise ValueError(
+                f"{stop:,} periods from {show(self.first)} reach beyond the dates that pandas can hold. Use fewer "
+                "steps, or a PeriodIndex."
+            ) from None
+
+    def labels(self, start: int, stop: int) -> pd.Index:
+        dates = self._naive(start, stop)
+        if self.tz is None:
+            return dates
+        if is_elapsed_time(self.offset):
+            return dates.tz_localize("UTC").tz_convert(self.tz)
+        return dates.tz_localize(self.tz, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
+
+    def locate(self, labels: pd.Index) -> Array:
+        if isinstance(labels, pd.PeriodIndex):
+            # A period stands for the first date of the calendar that falls in it.
+            starts = self._strip_zone(labels.start_time)
+            start, grid = self._grid_around(starts)
+            place = grid.searchsorted(starts)
+            return np.where(grid[place] <= self._strip_zone(labels.end_time), start + place, OFF_GRID)
+        dates = self._strip_zone(labels)
+        if isinstance(self.offset, pd.offsets.Tick):
+            steps, rest = divmod(dates - self.first, pd.Timedelta(self.offset))
+            return np.where(rest == pd.Timedelta(0), steps, OFF_GRID)
+        start, grid = self._grid_around(dates)
+        if (dates == dates.normalize()).all() and grid.normalize().is_unique:
+            grid = grid.normalize()
+        place = grid.get_indexer(dates)
+        return np.where(place >= 0, start + place, OFF_GRID)
+
+    def _strip_zone(self, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        if self.tz is not None and is_elapsed_time(self.offset):
+            return (dates.tz_localize(self.tz) if dates.tz is None else dates).tz_convert(None)
+        if self.tz is not None and dates.tz is not None:
+            dates = dates.tz_convert(self.tz)
+        return dates.tz_localize(None)
+
+    def _grid_around(self, dates: pd.DatetimeIndex) -> tuple[int, pd.DatetimeIndex]:
+        """A stretch of the calendar that begins before the dates and ends after them, and its first position."""
+        pace = (self._moved(60)["first"] - self.first) / 60
+        start, stop = (int((date - self.first) / pace) for date in (dates.min(), dates.max()))
+        while self._moved(start)["first"] >= dates.min():
+            start -= 1 + abs(start) // 64
+        while self._moved(stop)["first"] <= dates.max():
+            stop += 1 + abs(stop) // 64
+        _check_span(stop - start)
+        return start, self._naive(start, stop + 1)
+
+    def _moved(self, start: int) -> dict[str, Any]:
+        return {"first": (self.first + start * self.offset).as_unit(self.first.unit) if start else self.first}
+
+
+def _check_span(length: int) -> None:
+    if length > MAX_ROWS:
+        raise ValueError(
+            f"The dates span {length:,} periods, beyond the limit of {MAX_ROWS:,} rows. Look for a mistyped "
+            "date, or add up the counts over evenly spaced periods."
+        )
+
+
+def make_calendar(labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
+    """The calendar that spans labels from `read_time`, and their positions, or None if they are 0, 1, 2, …"""
+    if isinstance(labels, pd.RangeIndex) and labels.step > 0:
+        return IntegerCalendar(
+            first=labels.start, step=labels.step, length=len(labels), name=labels.name
+        ), None
+    ticks = labels.to_numpy() if labels.dtype.kind == "i" else labels.asi8
+    order = None
+    if not (ticks[1:] > ticks[:-1]).all():
+        refuse_repeats(labels, what)
+        order = np.argsort(ticks)
+        labels, ticks = labels[order], ticks[order]
+
+    calendar: Calendar
+    if isinstance(labels, pd.PeriodIndex):
+        calendar = PeriodCalendar(first=int(ticks[0]), dtype=labels.dtype, length=0)
+        positions = calendar.locate(labels)
+        refuse_off_grid(positions, labels, calendar, what)
+    elif isinstance(labels, pd.DatetimeIndex):
+        if labels.freq is not None and labels.freq.n > 0:
+            offset, positions = labels.freq, np.arange(len(labels))
+        elif len(labels) > 1:
+            offset, positions = infer_spacing(labels)
+        else:
+            raise ValueError(f"{what} has one date, {show(labels[0])}: too few to tell their spacing.")
+        first = (
+            labels[0].tz_convert(None)
+            if labels.tz and is_elapsed_time(offset)
+            else labels[0].tz_localize(None)
+        )
+        calendar = DateCalendar(first=first, offset=offset, tz=labels.tz, length=0)
+    else:
+        step, positions = common_step(ticks)
+        calendar = IntegerCalendar(first=int(ticks[0]), step=step, length=0)
+
+    length = int(positions[-1]) + 1
+    _check_span(length)
+    complete = length == len(labels)
+    known = labels.copy(deep=True) if complete and calendar.dated else None
+    calendar = replace(calendar, length=length, name=labels.name, known=known)
+    if order is not None:
+        return calendar, positions[np.argsort(order)]
+    return calendar, None if complete else positions
+
+
+def refuse_repeats(labels: pd.Index, what: str) -> None:
+    if not labels.is_unique:
+        raise ValueError(
+            f"{what} repeats {show(labels[labels.duplicated()][0])}. Keep one row for each period: drop the "
+            "duplicate, or add up the rows with groupby."
+        )
+
+
+def refuse_off_grid(positions: Array, labels: pd.Index, calendar: Calendar, what: str) -> None:
+    if (positions == OFF_GRID).any():
+        raise ValueError(
+            f"{what} has {show(labels[positions.argmin()])}, which is not a period of the series. Its periods are "
+            f"{calendar.label(0)}, {calendar.label(1)} and so on."
+        )

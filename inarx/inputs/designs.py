@@ -1,0 +1,173 @@
+"""Designs: the rules that turn a table's raw columns into a matrix of regressors."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.inputs.options import listed
+from inarx.inputs.table import Table
+from inarx.inputs.values import from_codes
+
+# When a model's regressors have a constant: only beside other regressors, since a parameter of the model
+# stands for it otherwise; always; or never, since the model has one of its own.
+ConstantRule: TypeAlias = Literal["with_regressors", "always", "never"]
+
+
+class Design(ABC):
+    """Learns its columns from one table, and then builds the same ones from any other.
+
+    `variables` are the raw columns that it needs. A row with a missing value comes out as NaN.
+    """
+
+    variables: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    # Whether a forecast may go without future values.
+    optional = False
+
+    @abstractmethod
+    def learn(self, table: Table) -> Array:
+        """Settle the names and whatever else depends on the data, and return the table's matrix."""
+
+    @abstractmethod
+    def build(self, table: Table) -> Array: ...
+
+    def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
+        """The matrix of the rows that follow a sample, whose own matrix is given."""
+        return self.build(later)
+
+    def check_rank(self, matrix: Array) -> None:
+        """Refuse collinear columns, given the rows that a fit uses."""
+        check_rank(matrix, self.names)
+
+
+class NumericDesign(Design):
+    """A design with a constant in front, where the model and the user want one."""
+
+    constant_name = "const"
+
+    def __init__(self, rule: ConstantRule, constant: bool) -> None:
+        self.rule, self.constant = rule, constant
+        self.adds_constant = False
+
+    def _settle_constant(self, matrix: Array, names: list[str], wanted: bool) -> Array:
+        if self.rule == "with_regressors" and not names and not wanted:
+            raise ValueError("With no constant and no regressor the model has no level. Keep the constant.")
+        if not wanted or self.rule == "never":
+            self.adds_constant = False
+        else:
+            self.adds_constant = not spans_constant(matrix) if names else self.rule == "always"
+        constant = "const" if self.rule == "always" else self.constant_name
+        self.names = (constant, *names) if self.adds_constant else tuple(names)
+        return self._with_constant(matrix)
+
+    def _with_constant(self, matrix: Array) -> Array:
+        return np.column_stack([np.ones(len(matrix)), matrix]) if self.adds_constant else matrix
+
+    def check_rank(self, matrix: Array) -> None:
+        if self.rule == "never":
+            check_rank(
+                np.column_stack([np.ones(len(matrix)), matrix]), ("the model's own constant", *self.names)
+            )
+        else:
+            check_rank(matrix, self.names)
+
+
+class ColumnsDesign(NumericDesign):
+    """The columns of `exog`, as they are."""
+
+    def __init__(self, variables: tuple[str, ...], rule: ConstantRule, constant: bool) -> None:
+        super().__init__(rule, constant)
+        self.variables = variables
+
+    def learn(self, table: Table) -> Array:
+        return self._settle_constant(self._stack(table), list(self.variables), self.constant)
+
+    def build(self, table: Table) -> Array:
+        return self._with_constant(self._stack(table))
+
+    def _stack(self, table: Table) -> Array:
+        length = table.calendar.length
+        if not self.variables:
+            return np.empty((length, 0))
+        check_cells(length * len(self.variables), "The regressors", "Use fewer of them.")
+        return np.column_stack([table.columns[name] for name in self.variables])
+
+
+class LabelsDesign(Design):
+    """At most one column of labels, such as regimes. The matrix holds each label's place in `levels`."""
+
+    optional = True
+
+    def __init__(self, variables: tuple[str, ...]) -> None:
+        if len(variables) > 1:
+            raise ValueError(f"This model takes one column of labels, but got {listed(variables)}.")
+        self.variables = self.names = variables
+        self.levels: list[Any] = []
+
+    def learn(self, table: Table) -> Array:
+        for name in self.variables:
+            self.levels = list(pd.Categorical(table.columns[name]).remove_unused_categories().categories)
+        return self.build(table)
+
+    def build(self, table: Table) -> Array:
+        if not self.variables:
+            return np.empty((table.calendar.length, 0))
+        codes = recode(table, self.variables[0], self.levels).codes
+        return np.where(codes < 0, np.nan, codes)[:, None]
+
+    def check_rank(self, matrix: Array) -> None:
+        """Labels cannot be collinear."""
+
+
+def recode(table: Table, name: str, levels: list[Any]) -> pd.Categorical:
+    """A column of labels on the levels that the model knows."""
+    column = pd.Categorical(table.columns[name])
+    place = {level: code for code, level in enumerate(levels)}
+    codes = np.array([*(place.get(level, -2) for level in column.categories), -1])[column.codes]
+    if (codes == -2).any():
+        row = int(codes.argmin())
+        raise ValueError(
+            f"Column {name!r} has {column[row]!r} at {table.calendar.label(row)}, a category that the model has "
+            f"never seen. It knows {listed(levels)}."
+        )
+    return from_codes(codes, levels)
+
+
+def _dependent_columns(matrix: Array) -> list[int]:
+    """The first set of columns of which one is a combination of the others, or none."""
+    gram = matrix.T @ matrix
+    norms = np.sqrt(gram.diagonal())
+    if (norms == 0).any():
+        return [int(norms.argmin())]
+    # The Gram matrix settles the clear cases at a fraction of the cost of a factorisation.
+    if np.linalg.eigvalsh(gram / norms / norms[:, None])[0] > 1e-10:
+        return []
+    triangle = np.linalg.qr(matrix / norms, mode="r")
+    for last in range(1, matrix.shape[1]):
+        if last >= len(triangle) or abs(triangle[last, last]) < 1e-9:
+            weights = linalg.solve_triangular(triangle[:last, :last], triangle[:last, last])
+            return [*np.flatnonzero(np.abs(weights) > 1e-7).tolist(), last]
+    return []
+
+
+def spans_constant(matrix: Array) -> bool:
+    complete = np.isfinite(matrix).all(axis=1)
+    matrix = matrix if complete.all() else matrix[complete]
+    if len(matrix) <= matrix.shape[1]:
+        return False
+    return matrix.shape[1] in _dependent_columns(np.column_stack([matrix, np.ones(len(matrix))]))
+
+
+def check_rank(matrix: Array, names: tuple[str, ...]) -> None:
+    involved = [names[column] for column in _dependent_columns(matrix)] if names else []
+    if len(involved) == 1:
+        raise ValueError(f"The regressor {involved[0]!r} is zero in every row that the fit uses. Drop it.")
+    if involved:
+        raise ValueError(
+            f"The regressors {listed(involved)} are collinear in the rows that the fit uses. Drop one."
+        )

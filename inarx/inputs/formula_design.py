@@ -1,0 +1,159 @@
+"""The design of a formula's right side, through patsy."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from inarx._typing import Array
+from inarx.inputs.designs import ConstantRule, NumericDesign, recode
+from inarx.inputs.formula import Formula, through_patsy
+from inarx.inputs.table import Table
+from inarx.inputs.terms import TIME_TERMS, TimeTerms
+
+
+class _KeepMissing(patsy.NAAction):
+    """Keeps every row, and records those with a missing value. patsy would drop them or stop."""
+
+    def handle_NA(self, values: list[Array], is_NAs: list[Array], origins: Any) -> list[Array]:
+        self.missing = np.logical_or.reduce(is_NAs)
+        return [np.maximum(value, 0) if value.ndim == 1 else value for value in values]
+
+
+class FormulaDesign(NumericDesign):
+    """`clock` is the name under which the formula may read the time index, which needs no future values."""
+
+    constant_name = "Intercept"
+
+    def __init__(
+        self,
+        formula: Formula,
+        variables: tuple[str, ...],
+        clock: str | None,
+        rule: ConstantRule,
+        constant: bool,
+    ) -> None:
+        super().__init__(rule, constant)
+        self.formula, self.variables, self.clock = formula, variables, clock
+
+    def __getstate__(self) -> dict[str, Any]:
+        # patsy's design information does not pickle, and is rebuilt from the training table when needed.
+        return {name: value for name, value in vars(self).items() if name != "_info"}
+
+    def learn(self, table: Table) -> Array:
+        self.training = table
+        self._levels = {
+            name: list(column.remove_unused_categories().categories)
+            for name in self.variables
+            if isinstance(column := table.columns[name], pd.Categorical)
+        }
+        vars(self).pop("_info", None)
+        matrix = self._evaluate(table)
+        if self._reads_across_rows:
+            for length in {min(2, len(matrix)), (len(matrix) + 1) // 2}:
+                self._check_unchanged(self._evaluate(table.window(0, length)), matrix[:length])
+        return self._settle_constant(matrix, self._column_names(), self._has_intercept)
+
+    def build(self, table: Table) -> Array:
+        return self._with_constant(self._evaluate(table))
+
+    def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
+        if not self._reads_across_rows:
+            return self._with_constant(self._evaluate(later, self._origin(sample) + sample.calendar.length))
+        # A term such as x.shift(1) needs the sample before the new rows.
+        whole = self._evaluate(sample.followed_by(later))
+        self._check_unchanged(whole[: len(matrix)], matrix[:, int(self.adds_constant) :])
+        return self._with_constant(whole[len(matrix) :])
+
+    @property
+    def _has_intercept(self) -> bool:
+        return self.constant and patsy.INTERCEPT in self.formula.parsed.terms
+
+    @property
+    def _reads_across_rows(self) -> bool:
+        """Whether some term is code that may look at rows other than its own."""
+        return not all(factor.column or factor.is_time_term for factor in self.formula.parsed.right)
+
+    def _origin(self, table: Table) -> int:
+        """The position of a table's first row on the training calendar, so that seasons keep their dates."""
+        own, other = self.training.calendar, table.calendar
+        timed = any(name in TIME_TERMS for factor in self.formula.parsed.right for name in factor.calls)
+        if other is own or not timed or own.dated != other.dated:
+            return 0
+        first, second = own.locate(other.labels(0, 2))
+        if second - first != 1:
+            raise ValueError(
+                f"The time terms of {self.formula.text!r} count the periods {own.label(0)}, {own.label(1)}, …, "
+                f"and do not carry over to {other.label(0)}, {other.label(1)}, …"
+            )
+        return int(first)
+
+    def _data(self, table: Table, origin: int) -> dict[str, Any]:
+        terms = TimeTerms(self.training.calendar, origin + np.arange(table.calendar.length))
+        data: dict[str, Any] = {
+            name: lambda *args, term=getattr(terms, name), **kwargs: term(*args, **kwargs).values
+            for name in TIME_TERMS
+        }
+        for name in self.variables:
+            data[name] = pd.Series(
+                recode(table, name, self._levels[name]) if name in self._levels else table.columns[name]
+            )
+        if self.clock is not None:
+            data[self.clock] = pd.Series(table.calendar.index)
+        return data
+
+    @cached_property
+    def _info(self) -> patsy.DesignInfo:
+        terms = [term for term in self.formula.parsed.terms if term.factors or self._has_intercept]
+        data, environment = self._data(self.training, 0), patsy.EvalEnvironment([self.formula.environment()])
+        return self._run(lambda: patsy.design_matrix_builders([terms], lambda: iter([data]), environment)[0])
+
+    def _run(self, call: Any) -> Any:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # Old releases of patsy call pandas functions that are deprecated, which users cannot act on.
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module="patsy")
+            return through_patsy(self.formula.text, call)
+
+    def _evaluate(self, table: Table, origin: int | None = None) -> Array:
+        """The columns other than the intercept."""
+        if not self.formula.parsed.right:
+            return np.empty((table.calendar.length, 0))
+        info, action = self._info, _KeepMissing()
+        data = self._data(table, self._origin(table) if origin is None else origin)
+        matrix = np.asarray(self._run(lambda: patsy.build_design_matrices([info], data, NA_action=action)[0]))
+        if len(matrix) != table.calendar.length:
+            raise ValueError(
+                f"The formula {self.formula.text!r} gives {len(matrix)} rows, not one for each period."
+            )
+        matrix = np.array(matrix[:, int(self._has_intercept) :])
+        # A missing category has no NaN of its own to show for it.
+        matrix[action.missing & ~np.isnan(matrix).any(axis=1)] = np.nan
+        return matrix
+
+    def _column_names(self) -> list[str]:
+        if not self.formula.parsed.right:
+            return []
+        terms = TimeTerms(self.training.calendar, np.arange(1))
+        scope = self.formula.environment() | {name: getattr(terms, name) for name in TIME_TERMS}
+        renamed = {
+            factor.code + suffix: name
+            for factor in self.formula.parsed.right
+            if factor.is_time_term
+            for suffix, name in eval(factor.code, scope).names.items()
+        }
+        names = self._info.column_names[int(self._has_intercept) :]
+        for old in sorted(renamed, key=len, reverse=True):
+            names = [f":{name}:".replace(f":{old}:", f":{renamed[old]}:")[1:-1] for name in names]
+        return names
+
+    def _check_unchanged(self, first: Array, second: Array) -> None:
+        changed = ~np.isclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True).all(axis=0)
+        if changed.any():
+            raise ValueError(
+                f"The term {self._column_names()[changed.argmax()]!r} changes its values in the sample when rows are "
+                "added, so it would mean something else in a forecast. Use center(x) or standardize(x), which "
+                "remember the sample, or compute the column beforehand."
+            )

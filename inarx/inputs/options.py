@@ -1,0 +1,114 @@
+"""Readers for options. Each returns a plain value, or raises an error that names the option."""
+
+import difflib
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_LAG, MAX_LAGS
+from inarx._typing import Array
+
+
+def listed(names: Iterable[Any], most: int = 20) -> str:
+    """Names for a message."""
+    shown = [repr(name) for name in names]
+    return ", ".join(shown[:most]) + (", …" if len(shown) > most else "") if shown else "none"
+
+
+def suggestion(word: Any, choices: Iterable[Any]) -> str:
+    close = difflib.get_close_matches(str(word), [str(choice) for choice in choices], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def read_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(
+            f"{name} must be one of {listed(choices)}, not {value!r}.{suggestion(value, choices)}"
+        )
+    return str(value)
+
+
+def read_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def read_whole(name: str, value: Any, least: int = 0, most: float = np.inf) -> int:
+    whole = isinstance(value, int | Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if not whole or isinstance(value, bool):
+        raise (ValueError if isinstance(value, Real) else TypeError)(
+            f"{name} must be a whole number, not {value!r}."
+        )
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if value > most:
+        raise ValueError(f"{name} is {int(value):,}, beyond the limit of {most:,}.")
+    return int(value)
+
+
+def read_real(name: str, value: Any, above: float = -np.inf, below: float = np.inf) -> float:
+    """A finite number strictly between the bounds."""
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not above < float(value) < below:
+        raise ValueError(f"{name} must lie strictly between {above:g} and {below:g}, not {value}.")
+    return float(value)
+
+
+def read_lags(name: str, value: Any) -> tuple[int, ...]:
+    """An order p, meaning the lags 1..p, or a list of lags."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return tuple(range(1, read_whole(name, value, 0, MAX_LAGS) + 1))
+    lags = sorted(read_whole(f"Each lag in {name}", lag, 1, MAX_LAG) for lag in value)
+    if len(set(lags)) < len(lags):
+        raise ValueError(f"{name} repeats a lag: {lags}.")
+    read_whole(f"The number of lags in {name}", len(lags), 0, MAX_LAGS)
+    return tuple(lags)
+
+
+def read_rng(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"rng must be a seed (a whole number, 0 or more) or a numpy Generator, not {rng!r}."
+        ) from None
+
+
+def check_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    for keyword in given:
+        if keyword not in known:
+            raise TypeError(
+                f"{owner} has no option {keyword!r}.{suggestion(keyword, known)} Its options are {listed(known)}."
+            )
+
+
+def read_params(name: str, values: Any, names: Sequence[str], *, partial: bool = False) -> Array:
+    """Parameters by name (a dict or Series) or in order. With `partial`, those not named are NaN."""
+    if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
+        values = values.to_dict()
+    if isinstance(values, Mapping):
+        for key in values:
+            if key not in names:
+                raise ValueError(
+                    f"{name} has {key!r}, which is not a parameter.{suggestion(key, names)} "
+                    f"The parameters are {listed(names)}."
+                )
+        if not partial and len(values) < len(names):
+            raise ValueError(f"{name} lacks {listed(key for key in names if key not in values)}.")
+        return np.array(
+            [read_real(f"{name}[{key!r}]", values[key]) if key in values else np.nan for key in names]
+        )
+    try:
+        params = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be numbers, by name or in the order {listed(names)}.") from None
+    if params.shape != (len(names),):
+        raise ValueError(f"{name} has {params.size} values, but the model has {len(names)}: {listed(names)}.")
+    if not np.isfinite(params).all():
+        raise ValueError(f"{name} must be finite, but {names[np.isfinite(params).argmin()]!r} is not.")
+    return params

@@ -1,0 +1,296 @@
+"""The two doors: arrays, and a formula with a frame."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import patsy
+
+from inarx.inputs.calendar import Calendar
+from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
+from inarx.inputs.formula import Factor, Formula, bind, through_patsy
+from inarx.inputs.formula_design import FormulaDesign
+from inarx.inputs.options import listed, read_choice, read_flag
+from inarx.inputs.regressors import align_with_counts, as_vector, read_column, require_columns, split_columns
+from inarx.inputs.source import Recipe, Rules, Source
+from inarx.inputs.table import GAPS, Placement, Table, is_row_numbers, place_rows, read_series
+from inarx.inputs.values import Column, read_numbers, read_variable
+
+_INDEX = "The time index"
+
+
+def read_arrays(
+    rules: Rules, endog: Any, regressors: Mapping[str, Any], exposure: Any, gaps: str, constant: bool
+) -> Source:
+    """`regressors` has the user's exog for each role."""
+    series = _split_series(endog, rules)
+    columns: dict[str, Any] = {}
+    designs: dict[str, Design] = {}
+    for role, exog in regressors.items():
+        own = split_columns(exog, role, "x" if role == "exog" else role)
+        for name in own.keys() & columns.keys():
+            if not pd.Series(own[name]).equals(pd.Series(columns[name])):
+                raise ValueError(f"Two different regressors are named {name!r}. Rename one.")
+        columns |= own
+        if rules.labels:
+            designs[role] = LabelsDesign(tuple(own))
+        else:
+            designs[role] = ColumnsDesign(
+                tuple(own), rules.constant, read_flag("constant", constant) or role != "exog"
+            )
+    exposure_name = exposure if isinstance(exposure, str) else None
+    if exposure_name is not None:
+        require_columns(columns, [exposure_name], "exog")
+        exposure = columns.pop(exposure_name)
+        designs["exog"].variables = tuple(name for name in designs["exog"].variables if name != exposure_name)
+    recipe = Recipe(rules, tuple(series), read_choice("gaps", gaps, GAPS), exposure=exposure_name)
+    return Source.learn(recipe, _table_of_arrays(recipe, series, columns, exposure), designs)
+
+
+def read_formula(
+    rules: Rules,
+    formulas: Mapping[str, Any],
+    data: Any,
+    caller: Mapping[str, Any],
+    *,
+    time: Any,
+    exposure: Any,
+    gaps: str,
+    constant: bool,
+) -> Source:
+    """`formulas` has a formula for each role. That of "exog" names the series on its left."""
+    frame = _Frame(data, time)
+    designs: dict[str, Design] = {}
+    factors: list[Factor] = []
+    for role, text in formulas.items():
+        formula, borrowed = bind(text, frame.names, frame.length, caller)
+        frame.borrow(borrowed)
+        right = formula.parsed.right
+        reads = [
+            name
+            for name in dict.fromkeys(name for factor in right for name in factor.reads)
+            if name in frame.names
+        ]
+        variables = tuple(name for name in reads if name != frame.clock)
+        factors += right
+        if role == "exog":
+            main = formula
+        if rules.labels:
+            if len(right) != len(variables) or not all(
+                f.column or f.code == f"C({f.reads[0]})" for f in right
+            ):
+                raise ValueError(
+                    f"The right side of {text!r} must be 1, or the name of one column of labels."
+                )
+            designs[role] = LabelsDesign(variables)
+        else:
+            clock, wanted = frame.clock if frame.clock in reads else None, read_flag("constant", constant)
+            designs[role] = FormulaDesign(formula, variables, clock, rules.constant, wanted or role != "exog")
+
+    series = tuple(factor.column or factor.code for factor in main.parsed.left)
+    _check_series_count(series, rules, f"The left side of {main.text!r}")
+    exposure_name = exposure if isinstance(exposure, str) else None
+    recipe = Recipe(rules, series, read_choice("gaps", gaps, GAPS), main, frame.time, exposure_name)
+    placement = frame.place(recipe.gaps)
+    columns = {}
+    for name in dict.fromkeys(name for design in designs.values() for name in design.variables):
+        if rules.labels or all(name in factor.categories for factor in factors if name in factor.reads):
+            columns[name] = read_column(name, frame[name], placement, labels=True)
+        else:
+            values = read_variable(placement.arrange(frame[name]), f"Column {name!r}", placement.label)
+            columns[name] = placement.spread(values)
+    return Source.learn(recipe, frame.table(recipe, placement, columns, exposure), designs)
+
+
+def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: bool) -> Table:
+    """Data like the source's: rows that follow it, or a series of their own."""
+    recipe, needed = source.recipe, list(source.table.columns)
+    after = source.table.calendar if following else None
+    if source.table.exposure is None and exposure is not None:
+        raise ValueError("The model has no exposure, so it takes none for new data.")
+    if not needed and recipe.exposure is None and exog is not None:
+        raise ValueError("The model has no regressors, so it takes no exog for new data.")
+    extra = split_columns(exog, "exog", "x", needed)
+    if recipe.formula is not None and isinstance(new, pd.DataFrame | Mapping):
+        frame = _Frame(new, recipe.time, time_optional=True)
+        frame.borrow(extra)
+        placement = frame.place(recipe.gaps, after)
+        columns = {
+            name: read_column(name, frame[name], placement, labels=name in source.label_columns)
+            for name in needed
+        }
+        table = frame.table(recipe, placement, columns, recipe.exposure if exposure is None else exposure)
+    else:
+        require_columns(extra, needed, "exog")
+        if exposure is None and recipe.exposure is not None:
+            exposure = extra.get(recipe.exposure)
+        series = _split_series(new, recipe.rules, recipe.series)
+        columns = {name: extra[name] for name in needed}
+        table = _table_of_arrays(recipe, series, columns, exposure, after, source.label_columns)
+    if source.table.exposure is not None and table.exposure is None:
+        raise ValueError("The model has an exposure, so the new data need one too: pass exposure=.")
+    return table
+
+
+def _check_series_count(names: tuple[str, ...], rules: Rules, what: str) -> None:
+    if rules.several and len(names) < 2:
+        raise ValueError(
+            f"{what} must have two or more series, but has {listed(names)}. INAR fits one series."
+        )
+    if not rules.several and len(names) != 1:
+        raise ValueError(
+            f"{what} must have one series, but has {listed(names)}. BRCINAR fits several together, and "
+            "forecast_many fits each by itself."
+        )
+
+
+def _split_series(endog: Any, rules: Rules, names: tuple[str, ...] | None = None) -> dict[str, Any]:
+    if rules.several and isinstance(endog, list | tuple) and all(isinstance(one, pd.Series) for one in endog):
+        if len({one.name for one in endog}) < len(endog) and any(one.name is not None for one in endog):
+            raise ValueError(f"endog has duplicate names: {listed(one.name for one in endog)}.")
+        endog = {f"y{number}" if one.name is None else one.name: one for number, one in enumerate(endog, 1)}
+    if isinstance(endog, Mapping) and not rules.several:
+        raise TypeError("endog must be a list, array, Series or one-column DataFrame, not a dict.")
+    series = split_columns([endog] if names and pd.api.types.is_scalar(endog) else endog, "endog", "y", names)
+    if names is not None and (len(series) > 1 or rules.several):
+        require_columns(series, names, "The new data")
+        series = {name: series[name] for name in names}
+    _check_series_count(tuple(series), rules, "endog")
+    if any(pd.api.types.is_scalar(values) for values in series.values()):
+        raise TypeError(
+            "endog must be a series of values, not a single one. For a formula, use from_formula."
+        )
+    first, *others = series.values()
+    for name, values in zip(list(series)[1:], others):
+        if len(values) != len(first) or (
+            isinstance(values, pd.Series) and not values.index.equals(_index_of(first))
+        ):
+            raise ValueError(
+                f"The series {name!r} is not on the same dates as the first. Join them in one DataFrame."
+            )
+    return {"y": first} if list(series) == ["y1"] and getattr(first, "name", None) != "y1" else series
+
+
+def _index_of(values: Any) -> pd.Index | None:
+    return values.index if isinstance(values, pd.Series) else None
+
+
+def _read_exposure(
+    rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement
+) -> Any:
+    if exposure is None:
+        return None
+    if not rules.exposure:
+        raise ValueError("This model takes no exposure. INAR, INGARCH and the Poisson models do.")
+    exposure = as_vector(exposure, "The exposure")
+    return read_column(None, exposure, align_with_counts(exposure, "The exposure", index, length, placement))
+
+
+def _table_of_arrays(
+    recipe: Recipe,
+    series: dict[str, Any],
+    columns: dict[str, Any],
+    exposure: Any,
+    after: Calendar | None = None,
+    labelled: Any = (),
+) -> Table:
+    rules, first = recipe.rules, next(iter(series.values()))
+    index, length = _index_of(first), len(first)
+    if index is None:
+        indexes = (_index_of(values) for values in columns.values())
+        index = next((found for found in indexes if found is not None and len(found) == length), None)
+    placement = place_rows(index, length, list(series.values()), _INDEX, recipe.gaps, after)
+    y = read_series(series, placement, recipe.gaps, counts=rules.counts, several=rules.several)
+    read = {
+        name: read_column(
+            name,
+            values,
+            align_with_counts(values, f"Column {name!r}", index, length, placement),
+            labels=rules.labels or name in labelled,
+        )
+        for name, values in columns.items()
+    }
+    return Table(placement.calendar, y, read, _read_exposure(rules, exposure, index, length, placement))
+
+
+class _Frame:
+    """The user's frame, read column by column. `clock` is the name of its time column or index."""
+
+    def __init__(self, data: Any, time: Any, *, time_optional: bool = False) -> None:
+        if isinstance(data, pd.Series | Mapping):
+            data = pd.DataFrame(data)
+        if not isinstance(data, pd.DataFrame):
+            raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+        self._data, self._borrowed, self.length = data, dict[str, pd.Series](), len(data)
+        self._labels = {str(label): label for label in data.columns}
+        self.time = None if time is None else str(time)
+        if self.time not in self._labels and (
+            time_optional or (time is not None and time == data.index.name)
+        ):
+            self.time = None
+        if self.time is not None:
+            require_columns(self._labels, [self.time], "The data")
+        self.clock = self.time or (data.index.name if data.index.name not in self._labels else None)
+        self.names = [*self._labels, *([self.clock] if self.clock and not self.time else [])]
+
+    def borrow(self, columns: Mapping[str, Any]) -> None:
+        """Add columns that came apart from the frame."""
+        for name, values in columns.items():
+            labelled = isinstance(values, pd.Series) and not is_row_numbers(values.index)
+            if isinstance(values, pd.Series) and not labelled and set(self._data.index) != set(values.index):
+                values = values.array
+            if not (labelled or pd.api.types.is_scalar(values)) and len(values) != self.length:
+                raise ValueError(f"Column {name!r} has {len(values)} rows, but the data have {self.length}.")
+            self._borrowed[name] = pd.Series(values, index=self._data.index)
+            self.names.append(name)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name in self._borrowed:
+            return self._borrowed[name]
+        require_columns(self._labels, [name], "The data")
+        column = self._data[self._labels[name]]
+        if isinstance(column, pd.DataFrame):
+            raise ValueError(f"The data have duplicate columns named {name!r}. Keep one.")
+        return column
+
+    def place(self, gaps: str, after: Calendar | None = None) -> Placement:
+        labels = self._data.index if self.time is None else pd.Index(self[self.time], name=self.time)
+        what = _INDEX if self.time is None else f"The time column {self.time!r}"
+        return place_rows(
+            labels, self.length, (column for _, column in self._data.items()), what, gaps, after
+        )
+
+    def table(self, recipe: Recipe, placement: Placement, columns: dict[str, Column], exposure: Any) -> Table:
+        assert recipe.formula is not None
+        rules, left = recipe.rules, recipe.formula.parsed.left
+        series = {name: self._evaluate(recipe.formula, factor) for name, factor in zip(recipe.series, left)}
+        y = read_series(series, placement, recipe.gaps, counts=rules.counts, several=rules.several)
+        exposure = self[exposure] if isinstance(exposure, str) else exposure
+        if (
+            self.time is not None
+            and isinstance(exposure, pd.Series)
+            and not exposure.index.equals(self._data.index)
+        ):
+            shuffled = exposure.index.is_unique and set(exposure.index) == set(self._data.index)
+            exposure = exposure.reindex(self._data.index) if shuffled else exposure
+        return Table(
+            placement.calendar,
+            y,
+            columns,
+            _read_exposure(rules, exposure, self._data.index, self.length, placement),
+        )
+
+    def _evaluate(self, formula: Formula, factor: Factor) -> Any:
+        if factor.column is not None:
+            return self[factor.column]
+        data = {
+            name: read_numbers(self[name], f"Column {name!r}", lambda row: str(self._data.index[row]))
+            for name in factor.reads
+            if name not in formula.environment() or name in self.names
+        }
+        environment = patsy.EvalEnvironment([formula.environment()])
+        keep = patsy.NAAction(NA_types=[])
+        matrix = through_patsy(
+            formula.text, lambda: patsy.dmatrix(f"0 + I(1 * ({factor.code}))", data, environment, keep)
+        )
+        return as_vector(matrix, f"The left side {factor.code!r}")

@@ -1,0 +1,108 @@
+"""A model's data, and the recipe by which more data of the same kind are read."""
+
+import copy
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.inputs.designs import ConstantRule, Design
+from inarx.inputs.formula import Formula
+from inarx.inputs.table import Table
+
+
+class Rules(NamedTuple):
+    """What a model class takes: counts or real values, one series or several, and which regressors."""
+
+    counts: bool = True
+    several: bool = False
+    constant: ConstantRule = "with_regressors"
+    exposure: bool = True
+    labels: bool = False
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How the data were read. `time` and `exposure` are column names."""
+
+    rules: Rules
+    series: tuple[str, ...]
+    gaps: str
+    formula: Formula | None = None
+    time: str | None = None
+    exposure: str | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """A checked table with its matrices of regressors, by role. The main ones have the role "exog".
+
+    The designs were learnt from `training`, which is `table` unless rows have been added or replaced since.
+    """
+
+    recipe: Recipe
+    table: Table
+    training: Table
+    designs: dict[str, Design]
+    matrices: dict[str, Array]
+
+    @classmethod
+    def learn(cls, recipe: Recipe, table: Table, designs: Mapping[str, Design]) -> "Source":
+        fresh = {role: copy.copy(design) for role, design in designs.items()}
+        return cls(recipe, table, table, fresh, {role: design.learn(table) for role, design in fresh.items()})
+
+    def relearn(self, table: Table) -> "Source":
+        """The source as if this table had been passed in the first place."""
+        return self.learn(self.recipe, table, self.designs)
+
+    def with_table(self, table: Table) -> "Source":
+        return replace(self, table=table, matrices={role: d.build(table) for role, d in self.designs.items()})
+
+    def with_counts(self, y: Array) -> "Source":
+        return replace(self, table=replace(self.table, y=y))
+
+    def followed_by(self, later: Table) -> "Source":
+        matrices = {
+            role: np.concatenate([self.matrices[role], design.extend(self.table, self.matrices[role], later)])
+            for role, design in self.designs.items()
+        }
+        return replace(self, table=self.table.followed_by(later), matrices=matrices)
+
+    @property
+    def label_columns(self) -> Collection[str]:
+        return [name for name, column in self.table.columns.items() if isinstance(column, pd.Categorical)]
+
+    def require_regressors(self, rows: Array, *, forecasting: bool = False) -> None:
+        """Refuse a missing regressor or exposure in the given rows (a mask)."""
+        cure = (
+            "Fill it in: the forecast runs through that row."
+            if forecasting
+            else "Fill it in, or set that count to NaN."
+        )
+        if self.recipe.gaps == "zero":
+            cure += ' With gaps="zero", regressors must cover the whole calendar.'
+        require_values(self.table, self.designs, self.matrices, rows, cure)
+
+
+def require_values(
+    table: Table, designs: Mapping[str, Design], matrices: Mapping[str, Array], rows: Any, cure: str
+) -> None:
+    if table.exposure is not None and (absent := np.isnan(table.exposure) & rows).any():
+        raise ValueError(f"The exposure is missing at {table.calendar.label(absent.argmax())}. {cure}")
+    for role, matrix in matrices.items():
+        if (
+            matrix.shape[1]
+            and not (finite := np.isfinite(matrix)).all()
+            and (bad := ~finite.all(axis=1) & rows).any()
+        ):
+            row, design = int(bad.argmax()), designs[role]
+            where = table.calendar.label(row)
+            for name in design.variables:
+                if pd.isna(table.columns[name][row]):
+                    raise ValueError(f"Column {name!r} is missing at {where}. {cure}")
+            raise ValueError(
+                f"The term {design.names[finite[row].argmin()]!r} is missing or infinite at {where}. {cure}"
+            )

@@ -1,0 +1,158 @@
+"""A sample's columns on a complete calendar, and the placing of users' rows on it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_ROWS
+from inarx._typing import Array
+from inarx.inputs.calendar import Calendar, IntegerCalendar, make_calendar, refuse_off_grid, refuse_repeats
+from inarx.inputs.dates import read_time
+from inarx.inputs.values import Column, blanks, check_counts, join, read_numbers, take
+
+GAPS = ("error", "missing", "zero")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Counts (a vector, or a column a series), the regressors' raw columns and the exposure. NaN is missing."""
+
+    calendar: Calendar
+    y: Array
+    columns: dict[str, Column] = field(default_factory=dict)
+    exposure: Array | None = None
+
+    def window(self, start: int, stop: int) -> "Table":
+        columns = {name: column[start:stop] for name, column in self.columns.items()}
+        exposure = None if self.exposure is None else self.exposure[start:stop]
+        return Table(self.calendar.window(start, stop), self.y[start:stop], columns, exposure)
+
+    def followed_by(self, later: "Table") -> "Table":
+        columns = {name: join(column, later.columns[name]) for name, column in self.columns.items()}
+        exposure = None if self.exposure is None else join(self.exposure, later.exposure)
+        y = np.concatenate([self.y, later.y])
+        return Table(self.calendar.window(0, len(y)), y, columns, exposure)
+
+
+class Placement(NamedTuple):
+    """For each period of the calendar, the user's row, or −1 where there is none. None means 0, 1, 2, …"""
+
+    calendar: Calendar
+    rows: Array | None = None
+
+    def arrange(self, values: Any) -> Any:
+        """The user's rows in time order, gaps left out, so that errors name the earliest bad value."""
+        if self.rows is None:
+            return values
+        present = self.rows[self.rows >= 0]
+        return values.iloc[present] if isinstance(values, pd.Series) else values[present]
+
+    def label(self, row: int) -> str:
+        """The label of a row of `arrange`'s result."""
+        return self.calendar.label(row if self.rows is None else np.flatnonzero(self.rows >= 0)[row])
+
+    def spread(self, column: Column) -> Column:
+        """Put missing values into the gaps of an arranged column."""
+        if self.rows is None or len(column) == len(self.rows):
+            return column
+        return take(column, np.where(self.rows >= 0, (self.rows >= 0).cumsum() - 1, -1))
+
+
+def is_row_numbers(index: pd.Index | None) -> bool:
+    """Whether an index is just 0, 1, 2, …, which says nothing about time."""
+    return index is None or (
+        index.dtype.kind in "iu" and index.name is None and index.equals(pd.RangeIndex(len(index)))
+    )
+
+
+def place_rows(
+    labels: pd.Index | None,
+    length: int,
+    contents: Iterable[Any],
+    what: str,
+    gaps: str,
+    after: Calendar | None = None,
+) -> Placement:
+    """Sort rows by their labels, on their own calendar or on the continuation of `after`.
+
+    A row without a label is dropped if it is blank in all of `contents`.
+    """
+    if length > MAX_ROWS:
+        raise ValueError(f"The data have {length:,} rows, beyond the limit of {MAX_ROWS:,}.")
+    if length == 0:
+        raise ValueError("The data have no rows: too few values.")
+    if after is not None and (is_row_numbers(labels) or (after.dated and _is_leftover(labels))):
+        return Placement(after.window(after.length, after.length + length))
+    if labels is None:
+        return Placement(IntegerCalendar(length=length))
+
+    kept = None
+    if not isinstance(labels, pd.RangeIndex | pd.MultiIndex) and (undated := _undated(labels)).any():
+        for values in contents:
+            stray = undated & ~blanks(values)
+            if stray.any():
+                raise ValueError(
+                    f"{what} is empty in row {stray.argmax()}, which has values. Give it its date, or drop it."
+                )
+        kept = np.flatnonzero(~undated)
+        if not len(kept):
+            raise ValueError("All the rows of the data are empty: too few values.")
+        labels = labels[kept]
+    labels = read_time(labels, what)
+    calendar, positions = make_calendar(labels, what) if after is None else _continue(labels, after, what)
+    if positions is None:
+        return Placement(calendar, kept)
+    rows = np.full(calendar.length, -1)
+    rows[positions] = np.arange(len(positions)) if kept is None else kept
+    if gaps == "error" and len(positions) < len(rows):
+        raise ValueError(
+            f"{what} has no row for {calendar.label(int(rows.argmin()))} ({len(rows) - len(positions):,} of the periods "
+            f'{calendar.label(0)}, {calendar.label(1)}, … are absent). Pass gaps="missing" if their counts '
+            'are unknown, or gaps="zero" if they were zero.'
+        )
+    return Placement(calendar, rows)
+
+
+def _undated(labels: pd.Index) -> Array:
+    return labels.isna() if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) else blanks(labels)
+
+
+def _is_leftover(index: pd.Index | None) -> bool:
+    """Whether an index holds row numbers of some larger frame."""
+    return index is not None and index.dtype.kind in "iu" and index.name is None
+
+
+def _continue(labels: pd.Index, sample: Calendar, what: str) -> tuple[Calendar, Array]:
+    if sample.dated == (labels.dtype.kind == "i"):
+        raise ValueError(
+            f"{what} starts at {labels[0]}, but the sample's periods are like {sample.label(0)}."
+        )
+    positions = sample.locate(labels)
+    refuse_off_grid(positions, labels, sample, what)
+    refuse_repeats(labels, what)
+    if positions.min() < sample.length or len(np.unique(positions)) < len(positions):
+        raise ValueError(
+            f"{what} repeats {sample.label(positions.min())}: new rows must follow the sample, one a period, from "
+            f"{sample.label(sample.length)}. Use apply() for a series that replaces the sample."
+        )
+    return sample.window(sample.length, int(positions.max()) + 1), positions - sample.length
+
+
+def read_series(
+    series: Mapping[str, Any], placement: Placement, gaps: str, *, counts: bool, several: bool
+) -> Array:
+    """The dependent series on the calendar."""
+    columns = []
+    for name, values in series.items():
+        what = f"Column {name!r}"
+        numbers = read_numbers(placement.arrange(values), what, placement.label)
+        if counts:
+            check_counts(numbers, what, placement.label)
+        numbers = placement.spread(numbers)
+        if gaps == "zero" and placement.rows is not None:
+            numbers[placement.rows < 0] = 0.0
+        columns.append(numbers)
+    return np.column_stack(columns) if several else columns[0]

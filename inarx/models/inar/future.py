@@ -1,0 +1,108 @@
+"""The exact law of an INAR process's future."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.signal import lfilter
+
+from inarx._typing import Array
+from inarx.distributions.inversion import PgfLaws, log_mixture
+from inarx.distributions.laws import Prediction
+from inarx.distributions.thinning import log_power
+from inarx.models.inar.process import Process
+
+
+@dataclass(frozen=True)
+class Future:
+    """The counts that follow a weighted set of histories, each the last `memory` counts, oldest first.
+
+    `rates` covers the steps after the histories. The first `skipped` of those are missing counts at the
+    end of the sample, and the rest are forecast.
+    """
+
+    process: Process
+    histories: Array
+    weights: Array
+    rates: Array
+    skipped: int = 0
+    exact: bool = True
+
+    def predict(self) -> Prediction:
+        mean, variance, total_variance = self._moments()
+        periods = PgfLaws(partial(self._log_pgf, False), mean, variance, exact=self.exact)
+        total = PgfLaws(
+            partial(self._log_pgf, True), mean.sum(keepdims=True), total_variance, exact=self.exact
+        )
+        return Prediction(periods, total)
+
+    def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
+        histories = self.histories[rng.choice(len(self.weights), repetitions, p=self.weights)]
+        return self.process.simulate(histories.T, self.rates, rng)[self.skipped :]
+
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """The means, the variances and the total's variance.
+
+        Given a history, y is an autoregression whose shocks are uncorrelated, each with the mean of the
+        conditional variance. Uncertainty about the history adds the variance of the means.
+        """
+        process, memory, steps = self.process, self.process.memory, len(self.rates)
+        levels = np.zeros((len(self.weights), memory + steps))
+        levels[:, :memory] = self.histories
+        lagged = memory + np.arange(steps)[:, None] - process.lags
+        levels[:, memory:] = lfilter(
+            [1.0], process.polynomial, self.rates + levels[:, lagged] @ process.alpha
+        )
+        expected = self.weights @ levels
+        shocks = process.moments(expected[lagged], self.rates)[1]
+        impulse = lfilter([1.0], process.polynomial, np.arange(steps) == 0)
+        spread = (levels - expected)[:, memory + self.skipped :]
+        variance = (
+            np.convolve(np.trim_zeros(impulse**2, "b"), shocks)[self.skipped : steps]
+            + self.weights @ spread**2
+        )
+        on_total = lfilter([1.0], process.polynomial, np.arange(steps) < steps - self.skipped)[::-1]
+        total_variance = on_total**2 @ shocks + self.weights @ spread.sum(axis=1) ** 2
+        return expected[memory + self.skipped :], variance, np.array([total_variance])
+
+    def _log_pgf(self, total: bool, u: Array, rows: Array) -> Array:
+        """log E(1 + u)^Y, for Y the count at each of the given steps, or the total.
+
+        z is the generating function of all that one unit adds to Y, through itself and its descendants:
+        z_k = s_k Π_j g_j(z_{k+j}), going back from the last step. Every row takes the same number of steps
+        back at a time, and drops out when it has passed through its history. All values are held less 1.
+        """
+        process, memory = self.process, self.process.memory
+        last = np.array([len(self.rates) - 1]) if total else rows + self.skipped
+        arrivals = np.zeros_like(u)
+        survivors = np.zeros((*u.shape, len(self.weights)), u.dtype)
+        later: dict[int, Array] = {}
+        for back in range(last[-1] + memory + 1):
+            # Rows before `future` are in their history, and those before `first` are done.
+            first, future = np.searchsorted(last, [back - memory, back])
+            counted = back < len(self.rates) - self.skipped if total else back == 0
+            z = u[first:].copy() if counted else np.zeros_like(u[first:])
+            for lag, alpha in zip(process.lags, process.alpha):
+                if back >= lag:
+                    # Only descendants in the future count: those in the history are in it already.
+                    offspring = process.thinning.pgf_minus_one(alpha, later[back - lag])
+                    tail = z[len(z) - len(offspring) :]
+                    offspring = offspring[len(offspring) - len(tail) :]
+                    tail += offspring + tail * offspring
+            if future < len(last):
+                rates = self.rates[last[future:] - back, None]
+                arrivals[future:] += process.innovation.log_pgf(z[future - first :], rates, process.extra)
+            if first < future:
+                units = self.histories[:, memory + last[first:future] - back].T[:, None]
+                survivors[first:future] += log_power(units, z[: future - first, :, None])
+            later[back] = z[future - first :]
+            later.pop(back - memory, None)
+            if not total and back % 16 == 15 and all(self._negligible(values) for values in later.values()):
+                break
+        return arrivals + (
+            survivors[..., 0] if len(self.weights) == 1 else log_mixture(survivors, self.weights)
+        )
+
+    def _negligible(self, values: Array) -> bool:
+        """Whether units this far back no longer move the generating function. It has diverged where NaN."""
+        return not (np.abs(values) > 1e-19 / (1 + self.rates.max() + self.histories.max())).any()

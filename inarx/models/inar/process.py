@@ -1,0 +1,104 @@
+"""The INAR recursion at given parameters: its transition law, its moments and its sampler."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.distributions.innovations import Innovation, Transitions
+from inarx.distributions.inversion import PgfLaws
+from inarx.distributions.thinning import Thinning, log_power
+from inarx.kernels.inar import FLOOR, simulate_paths
+
+_LONGEST_BURN_IN = 2_000_000
+
+
+@dataclass(frozen=True)
+class Process:
+    """y_t = Σ alpha[j] ∘ y_{t − lags[j]} + ε_t. Methods take the means of ε_t as `rates`."""
+
+    lags: Array
+    alpha: Array
+    thinning: Thinning
+    innovation: Innovation
+    extra: Array
+
+    @property
+    def memory(self) -> int:
+        return int(self.lags[-1]) if len(self.lags) else 0
+
+    @property
+    def polynomial(self) -> Array:
+        """1 − Σ α_j L^j, from the constant term up."""
+        coefficients = np.zeros(self.memory + 1)
+        coefficients[0], coefficients[self.lags] = 1.0, -self.alpha
+        return coefficients
+
+    @property
+    def is_stationary(self) -> bool:
+        return bool(self.alpha.sum() < 1 - 1e-10)
+
+    def require_stationary(self, purpose: str) -> None:
+        if not self.is_stationary:
+            raise ValueError(f"The alphas add up to 1, so the model is not stationary and has no {purpose}.")
+
+    def transition(self, counts: Array, lagged: Array, rates: Array) -> tuple[Array, Array, Array]:
+        """Each row's log P(count | lagged), and P′/P and P″/P in (α, rate, extra)."""
+        if len(self.lags) > 2:
+            cells = (len(self.lags) + 2) ** 2 * counts.max()
+            check_cells(
+                cells,
+                "The likelihood of so many lags of such large counts",
+                'Use fewer lags, or method="cls".',
+            )
+        rows = Transitions(counts, lagged, self.alpha[None], self.thinning)
+        logp, gradient, second = self.innovation.convolve(rows, rates, self.extra)
+        # A slope of the order of 1/FLOOR means that only the kernel's move off a boundary made a count possible.
+        if not np.abs(gradient).max() < 1e-3 / FLOOR:
+            logp[np.abs(gradient).max(axis=1) >= 1e-3 / FLOOR] = -np.inf
+        return logp, gradient, second
+
+    def moments(self, lagged: Array, rates: Array) -> tuple[Array, Array]:
+        """The conditional mean and variance."""
+        variance = lagged @ self.thinning.variance(self.alpha) + self.innovation.variance(rates, self.extra)
+        return lagged @ self.alpha + rates, variance
+
+    def one_step(self, lagged: Array, rates: Array) -> PgfLaws:
+        """The law of the next count after each row of lags."""
+        return PgfLaws(
+            partial(self._log_pgf, lagged, rates),
+            *self.moments(lagged, rates),
+            direct_logpmf=partial(self._logpmf, lagged, rates),
+        )
+
+    def _log_pgf(self, lagged: Array, rates: Array, u: Array, rows: Array) -> Array:
+        total = self.innovation.log_pgf(u, rates[rows, None], self.extra)
+        for alpha, units in zip(self.alpha, lagged[rows].T):
+            total = total + log_power(units[:, None], self.thinning.pgf_minus_one(alpha, u))
+        return total
+
+    def _logpmf(self, lagged: Array, rates: Array, counts: Array, rows: Array) -> Array:
+        return self.transition(counts, lagged[rows], rates[rows])[0]
+
+    def simulate(self, history: Array, rates: Array, rng: np.random.Generator) -> Array:
+        """Paths, steps by repetitions, that continue the columns of `history` (oldest count first)."""
+        innovations = self.innovation.sample(
+            np.repeat(rates[:, None], history.shape[1], axis=1), self.extra, rng
+        )
+        paths = np.concatenate([history, innovations]).astype(np.int64)
+        simulate_paths(
+            paths, self.lags, self.alpha[None], self.thinning.sign, innovations.astype(np.int64), rng
+        )
+        return paths[len(history) :]
+
+    def draw_stationary(self, rates: Array, rng: np.random.Generator) -> Array:
+        """A series that has been running at its first rate for so long that its start is forgotten."""
+        self.require_stationary("stationary sample")
+        persistence = float(self.alpha.sum())
+        rates = np.where(np.isnan(rates), np.nanmean(rates), rates)
+        # A unit's line of descent outlives k generations with a probability of at most persistence^k.
+        burn_in = min(self.memory * (1 + int(-20 / np.log(max(persistence, 1e-9)))), _LONGEST_BURN_IN)
+        history = np.full((self.memory, 1), round(rates[0] / (1 - persistence)))
+        return self.simulate(history, np.concatenate([np.full(burn_in, rates[0]), rates]), rng)[burn_in:, 0]

@@ -1,0 +1,59 @@
+"""The fan chart."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx.plotting.canvas import DATA, MODEL, label_time, make_axes, times, whole_ticks
+
+
+def plot_fans(
+    history: pd.Series | pd.DataFrame, mean: pd.Series, bands: dict[float, pd.DataFrame], title: str, ax: Any
+) -> Any:
+    """One panel a series. With several, `mean` and the bands have (series, period) rows."""
+    several = isinstance(history, pd.DataFrame)
+    frame = history if several else history.to_frame()
+    figure, axes = make_axes(ax, frame.shape[1], sharex=True)
+    for panel, (name, past) in zip(axes, frame.items()):
+        own = {level: band.loc[name] if several else band for level, band in bands.items()}
+        _fan(panel, past, mean.loc[name] if several else mean, own)
+    axes[0].set_title(title, loc="left")
+    axes[0].legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=2 + len(bands), frameon=False, fontsize="small"
+    )
+    label_time(axes[-1], frame.index)
+    return figure
+
+
+def _fan(ax: Any, past: pd.Series, mean: pd.Series, bands: dict[float, pd.DataFrame]) -> None:
+    ax.plot(
+        times(past.index),
+        past.to_numpy(),
+        color=DATA,
+        linewidth=1,
+        marker=".",
+        markersize=3,
+        label="observed",
+    )
+    future = times(mean.index)
+    # Each period's band is a block, half a period to either side, so that a single step shows too.
+    half = np.diff(np.concatenate([times(past.index)[-1:], future])) / 2
+    edges = np.concatenate([future - half, future[-1:] + half[-1:]])
+    for rank, level in enumerate(sorted(bands, reverse=True)):
+        lower, upper = (np.append(limits, limits[-1]) for limits in bands[level].to_numpy().T)
+        shade = 0.18 + 0.2 * rank / len(bands)
+        ax.fill_between(
+            edges, lower, upper, step="post", color=MODEL, alpha=shade, linewidth=0, label=f"{100 * level:g}%"
+        )
+    ax.plot(
+        future,
+        mean.to_numpy(),
+        color=DATA,
+        linestyle="--",
+        marker="o" if len(mean) == 1 else "",
+        label="mean",
+    )
+    ax.set_ylabel(str(past.name))
+    if all(band.to_numpy().dtype.kind == "i" for band in bands.values()):
+        whole_ticks(ax.yaxis)

@@ -1,0 +1,72 @@
+"""The optimiser and the inversion of generating functions, against scipy."""
+
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+from statsmodels.stats.diagnostic import acorr_ljungbox
+
+from inarx.distributions.inversion import PgfLaws
+from inarx.estimation.moments import ljung_box
+from inarx.estimation.newton import maximize
+from inarx.estimation.quadratic import minimize_quadratic
+from inarx.estimation.space import Curved, Parameter, Space
+
+
+@given(seed=st.integers(0, 10_000), size=st.integers(1, 5), conditions=st.integers(1, 12))
+def test_quadratic_programme_meets_the_optimality_conditions(seed, size, conditions):
+    rng = np.random.default_rng(seed)
+    root, rows = rng.normal(size=(size + 2, size)), rng.normal(size=(conditions, size))
+    gradient, slack = 5 * rng.normal(size=size), rng.uniform(-0.5, 1, conditions).clip(0)
+    step = minimize_quadratic(root.T @ root, gradient, rows, slack)
+    left = rows @ step + slack
+    assert left.min() > -1e-9
+    normals = np.vstack([rows[left < 1e-9], np.zeros(size)])
+    assert (
+        optimize.lsq_linear(normals.T, root.T @ root @ step - gradient, (0, np.inf), method="bvls").cost
+        < 1e-12
+    )
+
+
+def test_newton_reaches_a_curved_edge():
+    class Point(NamedTuple):
+        value: float
+        gradient: np.ndarray
+        hessian: np.ndarray
+
+    target = np.array([0.9, 1.2])
+    disc = Curved("inside the circle", lambda p: np.array([1 - p @ p]), lambda p: -2 * p[None])
+    space = Space.of([Parameter("a"), Parameter("b")], disc)
+    optimum = maximize(
+        lambda p: Point(-50 * (p - target) @ (p - target), 100 * (target - p), -100 * np.eye(2)),
+        np.array([0.5, -0.5]),
+        space,
+    )
+    assert optimum.converged
+    assert_allclose(optimum.params, [0.6, 0.8], atol=1e-6)
+    assert space.active(optimum.params)[1] == ["inside the circle"]
+
+
+@given(mean=st.floats(1e-3, 100), size=st.sampled_from([0.05, 1.0, 40.0]))
+def test_inversion_is_exact_into_the_far_tail(mean, size):
+    laws = PgfLaws(lambda u, rows: -size * special.log1p(-mean / size * u), np.array([mean]), np.ones(1))
+    law = stats.nbinom(size, size / (size + mean))
+    k = np.arange(2000.0)
+    assert_allclose(laws.pmf(k[None])[0], law.pmf(k), atol=1e-14)
+    far = np.ceil(mean + 60 * law.std() + 60)
+    assert_allclose(laws.logpmf(np.array([far])), law.logpmf(far), rtol=1e-8)
+
+
+def test_inversion_at_a_large_mean():
+    laws = PgfLaws(lambda u, rows: 1e5 * u, np.array([1e5]), np.array([1e5]))
+    assert laws.table.lowest[0] > 90_000
+    assert laws.quantile(np.array([0.01, 0.95]))[0].tolist() == stats.poisson.ppf([0.01, 0.95], 1e5).tolist()
+    assert_allclose(laws.logpmf(np.array([50_000.0])), stats.poisson.logpmf(50_000, 1e5), rtol=1e-10)
+
+
+def test_ljung_box_matches_statsmodels(polio):
+    expected = acorr_ljungbox(polio["cases"], 8, model_df=1)
+    assert_allclose(np.transpose(ljung_box(polio["cases"].to_numpy(float), 8, 1)), expected)

@@ -1,0 +1,59 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import inarx
+
+# A folder imports only from those before it.
+LAYERS = [
+    "kernels",
+    "distributions",
+    "estimation",
+    "inputs",
+    "plotting",
+    "base",
+    "models",
+    "panel",
+    "evaluation",
+    "datasets",
+]
+
+
+def test_imports_run_one_way():
+    root = Path(inarx.__file__).parent
+    for path in root.glob("*/**/*.py"):
+        own = LAYERS.index(path.relative_to(root).parts[0])
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for top, below, *_ in (f"{prefix}{alias.name}.".split(".") for alias in node.names):
+                    assert top != "inarx" or below.startswith("_") or below in LAYERS[: own + 1], (
+                        f"{path} imports {below}"
+                    )
+                    assert top != "pandas" or LAYERS[own] not in ("kernels", "estimation"), (
+                        f"{path} imports pandas"
+                    )
+
+
+def test_the_demonstration_runs_without_the_extras(tmp_path):
+    code = "import runpy, sys; sys.modules.update(matplotlib=None, dask=None); runpy.run_module('inarx', run_name='__main__')"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "INAR Results" in run.stdout
+    assert "1985-12" in run.stdout
+
+
+@pytest.mark.parametrize("name", inarx.datasets.catalogue().index)
+def test_datasets_have_an_index_and_a_credit(name):
+    frame = inarx.datasets.load(name)
+    assert frame.attrs["credit"]
+    assert frame.attrs["description"]
+    assert frame.index.is_monotonic_increasing
+    assert (
+        isinstance(frame.index, pd.RangeIndex) == (name in ("coal_disasters", "route_cancellations"))
+        or frame.index.name == "year"
+    )
