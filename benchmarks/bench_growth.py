@@ -23,9 +23,7 @@ def run(setup):
     yield Row("fit, mean count 10,000 to 100,000", ratio(fitting(large), fitting(small)))
     yield Row("forecast, the same counts", ratio(*(forecasting(INAR(y).fit(), 12) for y in (large, small))))
     results = INAR(long[:500]).fit()
-    yield Row(
-        "forecast, 1,000 steps to 10,000", ratio(forecasting(results, 10_000), forecasting(results, 1_000))
-    )
+    yield Row("forecast, 1,000 steps to 10,000", ratio(forecasting(results, 10_000), forecasting(results, 1_000)))
     y = INAR.generate_sample([*[0.04] * 20, 0.8], 20_000, order=20, rng=0).to_numpy()
     yield Row("fit, order 2 to 20, n = 20,000", ratio(fitting(y, order=20), fitting(y, order=2)))
     code = "import inarx; inarx.INAR(inarx.INAR.generate_sample([0.5, 2], 10**7, rng=0)).fit().bse"

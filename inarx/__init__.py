@@ -25,3 +25,12 @@ __all__ = [
     "datasets",
     "load",
 ]
+
+# ruff: noqa: E402, F403
+from inarx import panel
+from inarx.evaluation import identification
+from inarx.models import arma, brcinar, gamma_cox, ingarch, intensity, mixed_poisson, zmginar
+
+for _part in (arma, brcinar, gamma_cox, ingarch, intensity, mixed_poisson, zmginar, panel, identification):
+    globals().update({name: getattr(_part, name) for name in _part.__all__})
+    __all__ += _part.__all__

@@ -6,9 +6,7 @@ import inarx
 def main() -> None:
     roads = inarx.datasets.load("road_deaths")
     print(roads.attrs["description"], f"Source: {roads.attrs['credit']}.\n", sep="\n")
-    results = inarx.INAR.from_formula(
-        "van_drivers_killed ~ law + fourier(12, 1)", roads, innovation="negbin"
-    ).fit()
+    results = inarx.INAR.from_formula("van_drivers_killed ~ law + fourier(12, 1)", roads, innovation="negbin").fit()
     print(results.summary())
     forecast = results.get_forecast(12, exog={"law": 1})
     print("\nForecast with the law in force, and 90% intervals:")

@@ -42,9 +42,7 @@ def warn(notes: Iterable[Note]) -> None:
     """Raise the notes that have a category as one warning, of the first one's class, at the caller's line."""
     serious = [note for note in notes if note.category is not None]
     if serious:
-        warnings.warn(
-            " ".join(note.text for note in serious), serious[0].category, stacklevel=_depth_of_caller()
-        )
+        warnings.warn(" ".join(note.text for note in serious), serious[0].category, stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

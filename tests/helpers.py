@@ -21,9 +21,7 @@ def fit_quietly(model, *args, **options):
 
 def differences(function, params, steps):
     """Central differences, with the parameters along the last axis."""
-    columns = [
-        (function(params + step) - function(params - step)) / (2 * step.sum()) for step in np.diag(steps)
-    ]
+    columns = [(function(params + step) - function(params - step)) / (2 * step.sum()) for step in np.diag(steps)]
     return np.stack(columns, axis=-1)
 
 
@@ -33,8 +31,6 @@ def assert_same_results(first, second, steps=3, **future):
     np.testing.assert_allclose(first.llf, second.llf, rtol=1e-13)
     assert first.fittedvalues.equals(second.fittedvalues)
     assert (
-        first.get_forecast(steps, **future)
-        .summary_frame()
-        .equals(second.get_forecast(steps, **future).summary_frame())
+        first.get_forecast(steps, **future).summary_frame().equals(second.get_forecast(steps, **future).summary_frame())
     )
     assert str(first.summary()) == str(second.summary())

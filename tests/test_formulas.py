@@ -21,7 +21,8 @@ def test_time_terms_equal_columns_made_by_hand(roads):
             "pulse1984.10.decay0.8": (t >= 189) * 0.8 ** (t - 189.0),
         }
     )
-    formula = "van_drivers_killed ~ trend() + fourier(12, 1) + step('1983-02') + pulse('Jan 1974') + pulse('1984-10', decay=0.8)"
+    formula = "van_drivers_killed ~ trend() + fourier(12, 1) + step('1983-02') + pulse('Jan 1974')"
+    formula += " + pulse('1984-10', decay=0.8)"
     results = INAR.from_formula(formula, roads).fit()
     expected = INAR(roads["van_drivers_killed"], by_hand[: len(roads)]).fit()
     assert results.model.param_names == ["alpha.L1", "Intercept", *by_hand]
@@ -41,16 +42,10 @@ def test_seasons_span_the_same_space_as_all_harmonics(polio):
 
 def test_a_formula_sees_the_callers_names_and_keeps_them(roads):
     harmonics, step = 2, 7  # noqa: F841
-    model = INAR.from_formula(
-        "van_drivers_killed ~ fourier(12, harmonics) + np.log(kms) + step('1983-02')", roads
-    )
+    model = INAR.from_formula("van_drivers_killed ~ fourier(12, harmonics) + np.log(kms) + step('1983-02')", roads)
     results = model.fit()
     assert "sin12.2" in model.param_names
-    assert (
-        pickle.loads(pickle.dumps(results))
-        .forecast(2, {"kms": 18000})
-        .equals(results.forecast(2, {"kms": 18000}))
-    )
+    assert pickle.loads(pickle.dumps(results)).forecast(2, {"kms": 18000}).equals(results.forecast(2, {"kms": 18000}))
 
 
 @pytest.mark.parametrize("term", ["I(kms - kms.mean())", "I(kms / kms.max())", "kms.rank()"])
@@ -61,13 +56,9 @@ def test_a_term_that_changes_with_the_sample_is_refused(roads, term):
 
 def test_transforms_remember_the_sample(roads):
     head = fit_quietly(
-        INAR.from_formula(
-            "van_drivers_killed ~ center(kms) + petrol_price.shift(1) + fourier(12, 1)", roads[:100]
-        )
+        INAR.from_formula("van_drivers_killed ~ center(kms) + petrol_price.shift(1) + fourier(12, 1)", roads[:100])
     )
-    columns = roads.assign(
-        centred=roads["kms"] - roads["kms"][:100].mean(), lagged=roads["petrol_price"].shift(1)
-    )
+    columns = roads.assign(centred=roads["kms"] - roads["kms"][:100].mean(), lagged=roads["petrol_price"].shift(1))
     plain = INAR.from_formula("van_drivers_killed ~ centred + lagged + fourier(12, 1)", columns[:100]).fix(
         head.params.to_numpy()
     )
@@ -90,10 +81,7 @@ def test_dynamic_prediction_is_a_forecast_from_inside_the_sample(roads):
 
 def test_an_expression_on_the_left(roads):
     summed = roads["drivers_killed"] - roads["van_drivers_killed"]
-    assert (
-        INAR.from_formula("I(drivers_killed - van_drivers_killed) ~ 1", roads).fit().llf
-        == INAR(summed).fit().llf
-    )
+    assert INAR.from_formula("I(drivers_killed - van_drivers_killed) ~ 1", roads).fit().llf == INAR(summed).fit().llf
 
 
 @pytest.mark.parametrize(

@@ -160,9 +160,7 @@ def test_forecast_is_given_the_counts_after_a_missing_one():
         return np.exp(INAR([*before, y], order=2).loglike(params))
 
     weights = np.array([chance(hidden, [2, 3]) * chance(7, [3, hidden]) for hidden in k])
-    expected = [
-        sum(w * chance(y, [hidden, 7]) for hidden, w in zip(k, weights)) / weights.sum() for y in range(8)
-    ]
+    expected = [sum(w * chance(y, [hidden, 7]) for hidden, w in zip(k, weights)) / weights.sum() for y in range(8)]
     forecast = INAR([1, 2, 3, np.nan, 7], order=2).fix(params).get_forecast(2)
     assert forecast.exact
     assert_allclose(forecast.pmf(range(8)).iloc[0], expected, rtol=1e-10)
@@ -196,9 +194,7 @@ def test_counts_near_a_hundred_thousand():
 
 def test_badly_scaled_regressors_converge(roads):
     raw = INAR.from_formula("drivers_killed ~ kms + petrol_price + law", roads, innovation="negbin")
-    scaled = INAR.from_formula(
-        "drivers_killed ~ scale(kms) + scale(petrol_price) + law", roads, innovation="negbin"
-    )
+    scaled = INAR.from_formula("drivers_killed ~ scale(kms) + scale(petrol_price) + law", roads, innovation="negbin")
     for method in ("mle", "cls"):
         assert_allclose(raw.fit(method).fittedvalues, scaled.fit(method).fittedvalues, rtol=1e-6)
 
@@ -208,9 +204,7 @@ def test_short_series_reach_the_best_point_of_a_grid(innovation):
     rng = np.random.default_rng(5)
     for _ in range(8):
         model = INAR(rng.poisson(rng.gamma(0.8, 2, 25)), innovation=innovation)
-        axes = [np.linspace(0, 0.9, 7), np.geomspace(0.2, 4, 7), np.linspace(0, 0.9, 4)][
-            : len(model.param_names)
-        ]
+        axes = [np.linspace(0, 0.9, 7), np.geomspace(0.2, 4, 7), np.linspace(0, 0.9, 4)][: len(model.param_names)]
         assert fit_quietly(model).llf >= max(map(model.loglike, itertools.product(*axes)))
 
 

@@ -95,9 +95,7 @@ def test_a_missing_regressor_matters_only_in_a_used_row():
     assert INAR.from_formula("y ~ x + kind", frame).fit().nobs == 29
     for column in ("x", "kind"):
         with pytest.raises(ValueError, match=f"'{column}' is missing at 1970-06"):
-            INAR.from_formula(
-                "y ~ x + kind", frame.assign(**{column: frame[column].mask(frame.index == "1970-06")})
-            )
+            INAR.from_formula("y ~ x + kind", frame.assign(**{column: frame[column].mask(frame.index == "1970-06")}))
 
 
 def without_freq(index):
@@ -109,9 +107,7 @@ INDEXES = {
     "quarters": pd.period_range("1970Q1", periods=40, freq="Q-MAR"),
     "years": pd.Index(np.arange(1900, 1940)),
     "fifth years": pd.Index(np.arange(1800, 2000, 5)),
-    "holidays": pd.date_range(
-        "2020-01-01", periods=40, freq=pd.offsets.CDay(holidays=["2020-01-20", "2020-02-14"])
-    ),
+    "holidays": pd.date_range("2020-01-01", periods=40, freq=pd.offsets.CDay(holidays=["2020-01-20", "2020-02-14"])),
     "mid-month": without_freq(MONTHS.to_timestamp() + pd.Timedelta(days=14)),
     "local days": without_freq(pd.date_range("2021-02-25", periods=40, tz="Europe/Berlin")),
     "local hours": without_freq(
@@ -168,9 +164,7 @@ def test_forecasts_continue_the_index(name, tmp_path):
     ],
 )
 def test_dates_as_text(form, following):
-    frame = pd.DataFrame({"when": MONTHS[:30].to_timestamp().strftime(form), "y": Y}).sample(
-        frac=1, random_state=0
-    )
+    frame = pd.DataFrame({"when": MONTHS[:30].to_timestamp().strftime(form), "y": Y}).sample(frac=1, random_state=0)
     results = INAR.from_formula("y ~ 1", frame, time="when").fit()
     assert results.params.equals(EXPECTED)
     assert results.forecast().index[0] == following
@@ -201,9 +195,7 @@ def test_bad_dates(labels, message):
         INAR(pd.Series(Y[: len(labels)], labels), gaps="zero")
 
 
-@pytest.mark.parametrize(
-    "name", ["periods", "years", "Day", "BusinessDay", "MonthEnd", "Week", "local hours"]
-)
+@pytest.mark.parametrize("name", ["periods", "years", "Day", "BusinessDay", "MonthEnd", "Week", "local hours"])
 def test_absent_dates(name):
     full = pd.DataFrame({"y": Y}, INDEXES[name][:30])
     sparse = full[full["y"] > 0]
@@ -235,9 +227,7 @@ def test_future_regressors():
     frame = pd.DataFrame(
         {"month": MONTHS.astype(str), "a": X, "b": X**2, "kind": ["p", "q", "q", "r"] * 10, "size": 2 + X}
     )
-    results = INAR.from_formula(
-        "y ~ a + b + kind", frame[:30].assign(y=Y), time="month", exposure="size"
-    ).fit()
+    results = INAR.from_formula("y ~ a + b + kind", frame[:30].assign(y=Y), time="month", exposure="size").fit()
     future = frame[30:33]
     expected = results.forecast(3, future)
     for exog in (

@@ -48,8 +48,7 @@ def test_likelihood_is_the_product_of_the_one_step_laws(case):
         terms = np.log(prediction.pmf(np.arange(y.max() + 1)).to_numpy()[np.arange(len(y)), y])
     else:
         terms = -0.5 * (
-            np.log(2 * np.pi * prediction.variance)
-            + (y - prediction.predicted_mean) ** 2 / prediction.variance
+            np.log(2 * np.pi * prediction.variance) + (y - prediction.predicted_mean) ** 2 / prediction.variance
         )
     assert_allclose(terms.sum(), case.truth.llf, rtol=1e-9)
     assert len(case.truth.model.loglikeobs(case.params)) == case.truth.nobs
@@ -61,9 +60,7 @@ def test_score_and_hessian_match_differences(case):
     information = np.abs(hessian.diagonal())
     # Each parameter in units of its standard error. One that the likelihood leaves out keeps its own.
     unit = np.where(information > 0, information, 1.0) ** -0.5
-    assert_allclose(
-        model.score(params) * unit, differences(model.loglike, params, 1e-3 * unit) * unit, atol=1e-5
-    )
+    assert_allclose(model.score(params) * unit, differences(model.loglike, params, 1e-3 * unit) * unit, atol=1e-5)
     assert_allclose(
         model.score_obs(params) * unit, differences(model.loglikeobs, params, 1e-3 * unit) * unit, atol=1e-5
     )
@@ -86,9 +83,7 @@ def test_forecasts_match_simulation(case):
         assert (np.abs(draws.mean(axis=1) - mean) < 4.5 * noise * np.sqrt(variance)).all()
         assert_allclose(draws.var(axis=1), variance, rtol=20 * noise)
         points = np.quantile(draws, [0.1, 0.5, 0.9], method="lower")
-        assert_allclose(
-            (draws[..., None] <= points).mean(axis=1), np.atleast_2d(law.cdf(points)), atol=2.2 * noise
-        )
+        assert_allclose((draws[..., None] <= points).mean(axis=1), np.atleast_2d(law.cdf(points)), atol=2.2 * noise)
 
 
 def test_estimates_recover_the_parameters(case):
@@ -178,9 +173,7 @@ def test_a_formula_gives_the_same_fit(case):
     frame = frame.astype({"month": str}).sample(frac=1, random_state=0)
     formula = f"{' + '.join(y.columns)} ~ {'x' if case.regressor else '1'}"
     exposure = "size" if case.exposure else None
-    results = fit_quietly(
-        case.model.from_formula(formula, frame, time="month", exposure=exposure, **case.options)
-    )
+    results = fit_quietly(case.model.from_formula(formula, frame, time="month", exposure=exposure, **case.options))
     expected = fit_quietly(case.build(case.sample))
     assert_allclose(results.params, expected.params, rtol=1e-9)
     assert results.forecast(2, **case.future(2)).index.equals(pd.period_range(y.index[-1] + 1, periods=2))
@@ -196,9 +189,7 @@ def test_missing_counts_are_left_out(case):
     assert "Missing values" in str(results.summary())
     y.iloc[-1] = np.nan
     forecast = case.build(y).fix(case.params).forecast(2, **case.future(2))
-    shorter = (
-        case.build(y.iloc[:-2]).fix(case.params).forecast(4, **case.extras(case.nobs - 2, case.nobs + 2))
-    )
+    shorter = case.build(y.iloc[:-2]).fix(case.params).forecast(4, **case.extras(case.nobs - 2, case.nobs + 2))
     assert forecast.index.equals(shorter.index[2:])
     assert_allclose(
         forecast, shorter.iloc[2:], rtol=1e-8 if case.truth.get_forecast(4, **case.future(4)).exact else 0.05

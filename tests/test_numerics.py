@@ -25,10 +25,7 @@ def test_quadratic_programme_meets_the_optimality_conditions(seed, size, conditi
     left = rows @ step + slack
     assert left.min() > -1e-9
     normals = np.vstack([rows[left < 1e-9], np.zeros(size)])
-    assert (
-        optimize.lsq_linear(normals.T, root.T @ root @ step - gradient, (0, np.inf), method="bvls").cost
-        < 1e-12
-    )
+    assert optimize.lsq_linear(normals.T, root.T @ root @ step - gradient, (0, np.inf), method="bvls").cost < 1e-12
 
 
 def test_newton_reaches_a_curved_edge():

@@ -35,13 +35,12 @@ def test_imports_run_one_way():
                     assert top != "inarx" or below.startswith("_") or below in LAYERS[: own + 1], (
                         f"{path} imports {below}"
                     )
-                    assert top != "pandas" or LAYERS[own] not in ("kernels", "estimation"), (
-                        f"{path} imports pandas"
-                    )
+                    assert top != "pandas" or LAYERS[own] not in ("kernels", "estimation"), f"{path} imports pandas"
 
 
 def test_the_demonstration_runs_without_the_extras(tmp_path):
-    code = "import runpy, sys; sys.modules.update(matplotlib=None, dask=None); runpy.run_module('inarx', run_name='__main__')"
+    code = "import runpy, sys; sys.modules.update(matplotlib=None, dask=None)"
+    code += "; runpy.run_module('inarx', run_name='__main__')"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "INAR Results" in run.stdout
     assert "1985-12" in run.stdout

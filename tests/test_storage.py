@@ -49,9 +49,7 @@ def test_appended_results_keep_their_transforms(roads, tmp_path):
 def test_a_formula_model_pickles_into_another_process(roads):
     results = INAR.from_formula(FORMULA, roads).fit()
     code = f"import pickle, sys; print(pickle.load(sys.stdin.buffer).forecast(2, {FUTURE}).iloc[1])"
-    run = subprocess.run(
-        [sys.executable, "-c", code], input=pickle.dumps(results), capture_output=True, check=True
-    )
+    run = subprocess.run([sys.executable, "-c", code], input=pickle.dumps(results), capture_output=True, check=True)
     assert float(run.stdout) == results.forecast(2, FUTURE).iloc[1]
 
 
@@ -66,9 +64,7 @@ def test_code_in_a_formula_needs_trust(roads, tmp_path):
     assert_same_results(inarx.load(tmp_path / "fit.json", trust=True), results, exog=FUTURE)
 
 
-@pytest.mark.parametrize(
-    "term", ["open(MARK, 'w')", "np.save(MARK, kms)", "kms.to_csv(MARK)", "Q('open')(MARK, 'w')"]
-)
+@pytest.mark.parametrize("term", ["open(MARK, 'w')", "np.save(MARK, kms)", "kms.to_csv(MARK)", "Q('open')(MARK, 'w')"])
 def test_an_edited_formula_is_not_run(roads, tmp_path, term):
     path = tmp_path / "fit.json"
     INAR.from_formula("van_drivers_killed ~ kms", roads).fit().save(path)

@@ -49,9 +49,7 @@ class Fit:
     def given(cls, params: Array) -> "Fit":
         """Parameters that were not estimated, and so have no covariance."""
         unknown, size = np.full((len(params), len(params)), np.nan), len(params)
-        return cls(
-            params, "fixed", "none", {}, unknown, unknown, unknown, np.zeros(size, bool), np.ones(size, bool)
-        )
+        return cls(params, "fixed", "none", {}, unknown, unknown, unknown, np.zeros(size, bool), np.ones(size, bool))
 
 
 def read_covariance(method: str, cov_type: Any, cov_kwds: Any) -> tuple[str, dict[str, Any]]:
@@ -99,9 +97,7 @@ def record_fit(
         )
         notes.append(Note(text, BoundaryWarning))
     if np.any(np.fmin.reduce(model._y) == np.fmax.reduce(model._y)):
-        notes.append(
-            Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning)
-        )
+        notes.append(Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning))
     if unidentified.any():
         text = f"The data do not identify {listed(names[unidentified])}, so no standard error is given."
         notes.append(Note(text, EstimationWarning))

@@ -87,9 +87,7 @@ class Total(Distributions):
 
     def _columns(self, values: Array, points: Any) -> Any:
         return (
-            pd.Series(values[0], index=list(points), name="total")
-            if self._single
-            else super()._columns(values, points)
+            pd.Series(values[0], index=list(points), name="total") if self._single else super()._columns(values, points)
         )
 
     def mean(self) -> Any:
@@ -101,11 +99,7 @@ class Total(Distributions):
         return self._column(self._laws.variance)
 
     def __repr__(self) -> str:
-        return (
-            f"<Total with mean {self.mean():.6g}>"
-            if self._single
-            else f"<Totals of {len(self.index)} series>"
-        )
+        return f"<Total with mean {self.mean():.6g}>" if self._single else f"<Totals of {len(self.index)} series>"
 
 
 class Forecast(Distributions):

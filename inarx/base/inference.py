@@ -46,11 +46,7 @@ class Inference(LikelihoodModelResults):
     def _valid(self) -> Array:
         """The parameters, or the nearest valid point if they are outside the region."""
         space, params = self.model._space, self._fit.params
-        return (
-            params
-            if self.method in ("mle", "fixed")
-            else space.holding(self._fit.fixed, params).nearest(params)
-        )
+        return params if self.method in ("mle", "fixed") else space.holding(self._fit.fixed, params).nearest(params)
 
     def _by_name(self, values: Array) -> Any:
         index = _index(self.model._space.names).view()
@@ -136,17 +132,13 @@ class Inference(LikelihoodModelResults):
     @property
     def hqic(self) -> float:
         """Hannan and Quinn's information criterion."""
-        return (
-            float(-2 * self.llf + 2 * np.log(np.log(self.nobs)) * self.df_model) if self.nobs > 1 else np.nan
-        )
+        return float(-2 * self.llf + 2 * np.log(np.log(self.nobs)) * self.df_model) if self.nobs > 1 else np.nan
 
     @cached_property
     def _plain(self) -> LikelihoodModelResults:
         """The same estimates as arrays, which is how statsmodels' tests index them."""
         if self.method == "fixed":
-            raise ValueError(
-                "These parameters were given, not estimated, so they have no covariance. Use fit()."
-            )
+            raise ValueError("These parameters were given, not estimated, so they have no covariance. Use fit().")
         plain = LikelihoodModelResults(self.model, self._fit.params, self._fit.cov)
         plain.df_resid = self.df_resid
         return plain
@@ -175,11 +167,7 @@ class Inference(LikelihoodModelResults):
         return self._test("wald_test", r_matrix, cov_p, invcov, use_f, **{"scalar": True, **kwargs})
 
     def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
-        raise NotImplementedError(
-            "Name a term's columns in wald_test, as in wald_test('cos12.1 = 0, sin12.1 = 0')."
-        )
+        raise NotImplementedError("Name a term's columns in wald_test, as in wald_test('cos12.1 = 0, sin12.1 = 0').")
 
     def remove_data(self) -> None:
-        raise NotImplementedError(
-            "These results need their data to forecast. Keep `params` if that is all you need."
-        )
+        raise NotImplementedError("These results need their data to forecast. Keep `params` if that is all you need.")

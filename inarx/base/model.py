@@ -113,9 +113,7 @@ class Model(Specification, LikelihoodModel):
         extra = [f"{role}_formula" for role in cls._roles]
         if options:
             known = [
-                name
-                for name in inspect.signature(cls).parameters
-                if name != "endog" and not name.endswith("exog")
+                name for name in inspect.signature(cls).parameters if name != "endog" and not name.endswith("exog")
             ]
             check_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
         formulas = {"exog": formula}
@@ -273,9 +271,7 @@ class Model(Specification, LikelihoodModel):
 
     def _expand(self, params: Any) -> Likelihood:
         with np.errstate(all="ignore"):
-            return self._likelihood(
-                self._check_valid("params", read_params("params", params, self._space.names))
-            )
+            return self._likelihood(self._check_valid("params", read_params("params", params, self._space.names)))
 
     def _check_valid(self, what: str, params: Array) -> Array:
         if not self._space.contains(params, margin=-_PRINTING_ERROR):
@@ -285,9 +281,7 @@ class Model(Specification, LikelihoodModel):
 
     def _restrict(self, fixed: Any) -> Space:
         if not isinstance(fixed, Mapping | pd.Series):
-            raise TypeError(
-                f"fixed must be a dict of parameters by name, such as {{{self._space.names[0]!r}: 0}}."
-            )
+            raise TypeError(f"fixed must be a dict of parameters by name, such as {{{self._space.names[0]!r}: 0}}.")
         values = read_params("fixed", dict(fixed), self._space.names, partial=True)
         held = ~np.isnan(values)
         space = self._space.holding(held, values)

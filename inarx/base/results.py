@@ -146,7 +146,7 @@ class Results(Inference):
         known = length
         if dynamic is not False and dynamic is not None:
             offset = 0 if dynamic is True else dynamic
-            known = first + offset if isinstance(offset, Integral) else self._position(dynamic, "dynamic")
+            known = first + int(offset) if isinstance(offset, Integral) else self._position(dynamic, "dynamic")
             known = min(max(known, self.model.hold_back, 1), length)
         means = np.full((max(last + 1, length), *self.model._y.shape[1:]), np.nan)
         means[:length][self.model._rows] = self._fitted
@@ -163,9 +163,7 @@ class Results(Inference):
         calendar = self.model._source.table.calendar
         if isinstance(when, Integral):
             # A whole number is a row number, unless the labels are years or the like, too large to be one.
-            is_label = isinstance(calendar, IntegerCalendar) and calendar.length <= calendar.first <= int(
-                when
-            )
+            is_label = isinstance(calendar, IntegerCalendar) and calendar.length <= calendar.first <= int(when)
             if not is_label:
                 return int(when) + (calendar.length if int(when) < 0 else 0)
         return calendar.position(when, what)
@@ -173,9 +171,7 @@ class Results(Inference):
     # After the sample.
 
     def _prediction(self, horizon: Horizon, repetitions: int = REPETITIONS, rng: Seed = 0) -> Prediction:
-        simulation = Simulation(
-            read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng)
-        )
+        simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng))
         return self.model._predict(self._valid, horizon, simulation)
 
     def _means(self, horizon: Horizon) -> Array:
@@ -227,9 +223,7 @@ class Results(Inference):
                 "The estimates are outside the valid region, so this forecast uses the nearest valid point.",
             )
         name = None if self.model._rules.several else self.model.endog_names
-        return Forecast(
-            prediction.periods, self._future_index(horizon), prediction.totals, name=name, notes=notes
-        )
+        return Forecast(prediction.periods, self._future_index(horizon), prediction.totals, name=name, notes=notes)
 
     def _future_index(self, horizon: Horizon) -> pd.Index:
         index, names = horizon.calendar.index, self.model._source.recipe.series
@@ -285,9 +279,7 @@ class Results(Inference):
         """
         source = self.model._source
         later = read_more(source, new, exog, exposure, following=True)
-        return self._on(
-            source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit
-        )
+        return self._on(source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit)
 
     def apply(self, other: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None) -> Self:
         """Results on another series. Time terms keep their dates, so January's effect stays in January."""
@@ -308,7 +300,5 @@ class Results(Inference):
         return f"<{self.model._title} results for {self.model.endog_names}, {self.nobs} observations>"
 
 
-def _series_by_period(
-    names: tuple[str, ...], index: pd.Index, series: Array, periods: Array
-) -> pd.MultiIndex:
+def _series_by_period(names: tuple[str, ...], index: pd.Index, series: Array, periods: Array) -> pd.MultiIndex:
     return pd.MultiIndex([names, index], [series, periods], names=["series", index.name or "period"])

@@ -57,7 +57,7 @@ class Specification(ABC):
         least = int(self._lags[-1]) if len(self._lags) else 0
         self.hold_back = least if hold_back is None else read_whole("hold_back", hold_back, least)
         self._used = self._find_used()
-        self._rows = self._used if self._used.ndim == 1 else self._used.any(axis=1)
+        self._rows: Array = self._used if self._used.ndim == 1 else np.asarray(self._used.any(axis=1))
         self.nobs = int(np.count_nonzero(self._rows))
         source.require_regressors(self._rows_with_regressors())
 
@@ -141,9 +141,7 @@ class Specification(ABC):
         return self._rows
 
     @classmethod
-    def _blank_sample(
-        cls, names: list[str], nobs: int, options: dict[str, Any]
-    ) -> tuple[Any, dict[str, Any]]:
+    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """The endog and options of a model to simulate from, given the names of the user's parameters."""
         return np.zeros(nobs), options
 
@@ -199,9 +197,7 @@ class Specification(ABC):
     ) -> Prediction:
         """The laws of simulated paths, with the periods' exact moments where those are known."""
         paths = cache(
-            lambda: self._simulate(params, horizon, simulation).reshape(
-                -1, horizon.steps, simulation.repetitions
-            )
+            lambda: self._simulate(params, horizon, simulation).reshape(-1, horizon.steps, simulation.repetitions)
         )
         total_mean = None if mean is None else mean.reshape(-1, horizon.steps).sum(axis=1)
         return Prediction(

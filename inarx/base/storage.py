@@ -84,9 +84,7 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
     try:
         family = MODELS[state["model"]]
         options = {name: load_value(value, trusted) for name, value in state["options"].items()}
-        model = family(
-            load_source(state["data"], family._rules, trusted), hold_back=state["hold_back"], **options
-        )
+        model = family(load_source(state["data"], family._rules, trusted), hold_back=state["hold_back"], **options)
         fit = _load_fit(state["fit"])
         if len(fit.params) != len(model.param_names):
             raise IndexError("the parameters do not match the model")
@@ -107,4 +105,5 @@ def _load_fit(state: dict[str, Any]) -> Fit:
     numbers = {name: load_numbers(state[name]) for name in ("params", "cov", "V", "W")}
     masks = {name: np.array(state[name], bool) for name in ("fixed", "no_error")}
     notes = tuple(Note(text, category and CATEGORIES[category]) for text, category in state["notes"])
-    return Fit(**state | numbers | masks | {"active": tuple(state["active"]), "notes": notes})
+    state = {**state, **numbers, **masks, "active": tuple(state["active"]), "notes": notes}
+    return Fit(**state)

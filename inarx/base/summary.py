@@ -19,14 +19,12 @@ from inarx.estimation.moments import ljung_box
 _WIDTH = 78
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
-
-        "<": "$<$",
-        ">": "$>$",
-        "|": "$|$",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "\\": r"\textbackslash{}"
-    ,
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
 }
 
 
@@ -121,9 +119,7 @@ def _estimates(results: Any, alpha: float) -> list[SimpleTable]:
     stub_width = max(12, *map(len, names))
     layout = {**fmt_params, "colwidths": [stub_width, *[9] * 6]}
     return [
-        SimpleTable(
-            [rows[i] for i in places], headers, [names[i] for i in places], heading or None, txt_fmt=layout
-        )
+        SimpleTable([rows[i] for i in places], headers, [names[i] for i in places], heading or None, txt_fmt=layout)
         for heading, places in results._parameter_groups().items()
     ]
 
@@ -149,8 +145,6 @@ def _residual_checks(results: Any) -> list[SimpleTable]:
         left = [(f"Ljung-Box Q({lags})", f"{statistic:.2f}"), ("Prob(Q)", f"{pvalue:.3f}")]
         right = [("Pearson dispersion", f"{np.mean(pearson[i, used[i]] ** 2):.3f}")]
         if model._rules.counts:
-            right.append(
-                ("Zeros, observed / fitted", f"{np.mean(y[i, used[i]] == 0):.3f} / {zeros[i].mean():.3f}")
-            )
+            right.append(("Zeros, observed / fitted", f"{np.mean(y[i, used[i]] == 0):.3f} / {zeros[i].mean():.3f}"))
         tables.append(pairs_table(left, right, f"Residuals of {name}" if model._rules.several else None))
     return tables

@@ -12,7 +12,7 @@ __all__ = ["catalogue", "load"]
 
 
 class _Entry(NamedTuple):
-    index: str | None
+    time: str | None
     description: str
     credit: str
 
@@ -71,13 +71,13 @@ def load(name: str) -> pd.DataFrame:
         frame = pd.read_csv(file)
     if "week" in frame:
         frame["week"] = pd.to_datetime(frame["week"])
-    if entry.index is not None:
-        frame.index = read_time(frame.pop(entry.index), entry.index)
-        frame = frame.asfreq("D") if entry.index == "date" else frame
+    if entry.time is not None:
+        frame.index = read_time(frame.pop(entry.time), entry.time)
+        frame = frame.asfreq("D") if entry.time == "date" else frame
     frame.attrs.update(description=entry.description, credit=entry.credit)
     return frame
 
 
 def catalogue() -> pd.DataFrame:
     """The description and credit of every bundled data set, by name."""
-    return pd.DataFrame(_ENTRIES.values(), index=list(_ENTRIES)).drop(columns="index")
+    return pd.DataFrame(_ENTRIES.values(), index=list(_ENTRIES)).drop(columns="time")

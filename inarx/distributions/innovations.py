@@ -57,9 +57,7 @@ class Innovation(ABC):
 
 def _run_kernel(rows: Transitions, kind: int, rate: Array, dispersion: float) -> tuple[Array, Array, Array]:
     sums = rising_sums(dispersion, int(rows.counts.max())) if kind == inar.NEGBIN else _NO_SUMS
-    return inar.transition(
-        rows.counts, rows.lagged, rows.alpha, rows.thinning.sign, kind, rate, dispersion, sums
-    )
+    return inar.transition(rows.counts, rows.lagged, rows.alpha, rows.thinning.sign, kind, rate, dispersion, sums)
 
 
 def _excess(rate: float, variance: float) -> float:
@@ -141,14 +139,10 @@ class ZeroInflated(Innovation):
 
     def log_pgf(self, u: Array, rate: Array, extra: Array) -> Array:
         parent = self.parent.log_pgf(u, rate / (1 - extra[-1]), extra[:-1])
-        return log_mixture(
-            np.stack([np.zeros_like(parent), parent], -1), np.array([extra[-1], 1 - extra[-1]])
-        )
+        return log_mixture(np.stack([np.zeros_like(parent), parent], -1), np.array([extra[-1], 1 - extra[-1]]))
 
     def sample(self, rate: Array, extra: Array, rng: np.random.Generator) -> Array:
-        return self.parent.sample(rate / (1 - extra[-1]), extra[:-1], rng) * (
-            rng.random(rate.shape) >= extra[-1]
-        )
+        return self.parent.sample(rate / (1 - extra[-1]), extra[:-1], rng) * (rng.random(rate.shape) >= extra[-1])
 
     def convolve(self, rows: Transitions, rate: Array, extra: Array) -> tuple[Array, Array, Array]:
         # P = w·A + (1 − w)·B, for A with no innovation and B with the parent's. Derivatives are taken

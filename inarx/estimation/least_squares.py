@@ -29,9 +29,7 @@ def least_squares(target: Array, curve: Curve, start: Array, space: Space, *, ma
     def expand(params: Array) -> _Squares:
         fitted, jacobian = curve(params)
         resid = target - fitted
-        return _Squares(
-            -0.5 * (resid @ resid) / scale, resid @ jacobian / scale, jacobian.T @ jacobian / -scale
-        )
+        return _Squares(-0.5 * (resid @ resid) / scale, resid @ jacobian / scale, jacobian.T @ jacobian / -scale)
 
     params, _, converged, iterations = maximize(expand, start, space, maxiter=maxiter, tolerance=1e-18)
     return Estimate(params, mean_equations(target, curve, params), space, converged, iterations)
@@ -60,9 +58,7 @@ def variance_step(
     """
     fitted, mean_slopes = mean(first.params)
     resid = target - fitted
-    second = least_squares(
-        resid**2, variance, first.params, space.holding(~chosen, first.params), maxiter=maxiter
-    )
+    second = least_squares(resid**2, variance, first.params, space.holding(~chosen, first.params), maxiter=maxiter)
     slopes = variance(second.params)[1]
     V = np.where(
         chosen[:, None],

@@ -71,9 +71,7 @@ def maximize(
                     break
                 length *= 0.4 if np.isfinite(there.value) else 0.25
             else:
-                return Optimum(
-                    params, here, gain < max(_NEARLY_CONVERGED, 1e-11 * abs(here.value)), iteration
-                )
+                return Optimum(params, here, gain < max(_NEARLY_CONVERGED, 1e-11 * abs(here.value)), iteration)
             params, here, last_gain = trial, there, gain
     return Optimum(params, here, last_gain < _NEARLY_CONVERGED, maxiter)
 

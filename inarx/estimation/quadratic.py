@@ -38,9 +38,7 @@ def minimize_quadratic(curvature: Array, gradient: Array, rows: Array, slack: Ar
             gain = rows[new] @ direction
             independent = gain > 1e-12 * (rows[new] @ unhindered)
             full = -(rows[new] @ step + slack[new]) / gain if independent else np.inf
-            releases = np.divide(
-                multipliers[:-1], shift, out=np.full(len(shift), np.inf), where=shift > 1e-14
-            )
+            releases = np.divide(multipliers[:-1], shift, out=np.full(len(shift), np.inf), where=shift > 1e-14)
             length = min(full, releases.min(initial=np.inf))
             if length == np.inf:
                 return _settle(step, rows[active], slack[active])

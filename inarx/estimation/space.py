@@ -67,15 +67,11 @@ class Space:
 
     def holding(self, chosen: Array, values: Array) -> "Space":
         """This space with the chosen parameters (a mask) fixed at their entries of `values`."""
-        return replace(
-            self, lower=np.where(chosen, values, self.lower), upper=np.where(chosen, values, self.upper)
-        )
+        return replace(self, lower=np.where(chosen, values, self.lower), upper=np.where(chosen, values, self.upper))
 
     def unbounded(self) -> "Space":
         """The space of an estimator that may leave the valid region: fixed parameters stay fixed."""
-        return Space(
-            self.names, np.where(self.fixed, self.lower, -np.inf), np.where(self.fixed, self.upper, np.inf)
-        )
+        return Space(self.names, np.where(self.fixed, self.lower, -np.inf), np.where(self.fixed, self.upper, np.inf))
 
     def clip(self, params: Array) -> Array:
         return np.minimum(np.maximum(params, self.lower), self.upper)

@@ -67,12 +67,7 @@ class Calendar(ABC):
     def position(self, when: Any, what: str) -> int:
         """The position of one label, given in any form that a time column may have."""
         labels = read_time([when], what)
-        if (
-            isinstance(when, str | Real)
-            and self.dated
-            and labels.dtype.kind == "i"
-            and 1000 <= labels[0] <= 9999
-        ):
+        if isinstance(when, str | Real) and self.dated and labels.dtype.kind == "i" and 1000 <= labels[0] <= 9999:
             labels = pd.PeriodIndex([pd.Period(str(labels[0]), "Y")])
         if self.dated == (labels.dtype.kind == "i") or (position := self.locate(labels)[0]) == OFF_GRID:
             raise ValueError(
@@ -92,9 +87,7 @@ class IntegerCalendar(Calendar):
     step: int = 1
 
     def labels(self, start: int, stop: int) -> pd.Index:
-        return pd.RangeIndex(
-            self.first + start * self.step, self.first + stop * self.step, self.step, name=self.name
-        )
+        return pd.RangeIndex(self.first + start * self.step, self.first + stop * self.step, self.step, name=self.name)
 
     def locate(self, labels: pd.Index) -> Array:
         numbers = labels if labels.dtype.kind == "i" else labels.year
@@ -135,9 +128,7 @@ class DateCalendar(Calendar):
     def _naive(self, start: int, stop: int) -> pd.DatetimeIndex:
         try:
             first = self._moved(start)["first"]
-            return pd.date_range(
-                first, periods=stop - start, freq=self.offset, name=self.name, unit=self.first.unit
-            )
+            return pd.date_range(first, periods=stop - start, freq=self.offset, name=self.name, unit=self.first.unit)
         except (OverflowError, ValueError, NotImplementedError):
             raise ValueError(
                 f"{stop:,} periods from {show(self.first)} reach beyond the dates that pandas can hold. Use fewer "
@@ -202,9 +193,7 @@ def _check_span(length: int) -> None:
 def make_calendar(labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
     """The calendar that spans labels from `read_time`, and their positions, or None if they are 0, 1, 2, …"""
     if isinstance(labels, pd.RangeIndex) and labels.step > 0:
-        return IntegerCalendar(
-            first=labels.start, step=labels.step, length=len(labels), name=labels.name
-        ), None
+        return IntegerCalendar(first=labels.start, step=labels.step, length=len(labels), name=labels.name), None
     ticks = labels.to_numpy() if labels.dtype.kind == "i" else labels.asi8
     order = None
     if not (ticks[1:] > ticks[:-1]).all():
@@ -224,11 +213,7 @@ def make_calendar(labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
             offset, positions = infer_spacing(labels)
         else:
             raise ValueError(f"{what} has one date, {show(labels[0])}: too few to tell their spacing.")
-        first = (
-            labels[0].tz_convert(None)
-            if labels.tz and is_elapsed_time(offset)
-            else labels[0].tz_localize(None)
-        )
+        first = labels[0].tz_convert(None) if labels.tz and is_elapsed_time(offset) else labels[0].tz_localize(None)
         calendar = DateCalendar(first=first, offset=offset, tz=labels.tz, length=0)
     else:
         step, positions = common_step(ticks)

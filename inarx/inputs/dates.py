@@ -39,9 +39,7 @@ def read_time(labels: Any, what: str) -> pd.Index:
     if isinstance(index, pd.RangeIndex | pd.PeriodIndex | pd.DatetimeIndex):
         return index
     if isinstance(index, pd.MultiIndex):
-        raise ValueError(
-            f"{what} has several levels. Pass one series on one time index, or use forecast_many."
-        )
+        raise ValueError(f"{what} has several levels. Pass one series on one time index, or use forecast_many.")
     if index.dtype.kind in "iuf":
         return _from_numbers(index, what)
     values = [value.strip() if isinstance(value, str) else value for value in index.to_numpy(object)]
@@ -65,9 +63,7 @@ def _from_numbers(index: pd.Index, what: str) -> pd.Index:
         numbers = numbers.astype(float)
         broken = ~np.isfinite(numbers) | (numbers != np.floor(numbers))
         if broken.any():
-            raise ValueError(
-                f"{what} has {numbers[broken][0]}, which is neither a date nor a whole number. {_CURE}"
-            )
+            raise ValueError(f"{what} has {numbers[broken][0]}, which is neither a date nor a whole number. {_CURE}")
     numbers = numbers.astype(np.int64)
     # 197012 followed by 197101 is a year's end, not a gap of 88 periods.
     low, high = (numbers.min(), numbers.max()) if len(numbers) else (0, 0)
@@ -86,9 +82,7 @@ def _match_all(pattern: re.Pattern[str], texts: list[str], what: str) -> list[An
         return []
     matches = [pattern.fullmatch(text) for text in texts]
     if None in matches:
-        raise ValueError(
-            f"{what} has {texts[matches.index(None)]!r}, which is not a date like {texts[0]!r}. {_CURE}"
-        )
+        raise ValueError(f"{what} has {texts[matches.index(None)]!r}, which is not a date like {texts[0]!r}. {_CURE}")
     return matches
 
 
@@ -141,9 +135,7 @@ def _periods(years: Any, parts: Any, per_year: int) -> pd.PeriodIndex:
 
 def _timestamps(fields: list[tuple[str, str, str, str | None]]) -> pd.DatetimeIndex:
     texts = [f"{year}-{month:0>2}-{day:0>2} {clock or ''}".strip() for year, month, day, clock in fields]
-    offsets = {
-        match[0] for *_, clock in fields if clock and (match := re.search(r"[+-]\d\d:?\d\d$|Z$", clock))
-    }
+    offsets = {match[0] for *_, clock in fields if clock and (match := re.search(r"[+-]\d\d:?\d\d$|Z$", clock))}
     form = "mixed" if re.search(r"[AaPp][Mm]$| \d:", texts[0] + texts[-1]) else "ISO8601"
     dates = pd.to_datetime(texts, format=form, errors="coerce", utc=len(offsets) > 1)
     if len(offsets) > 1 and len({clock[:5] for *_, clock in fields if clock}) == 1:

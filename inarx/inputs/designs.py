@@ -70,9 +70,7 @@ class NumericDesign(Design):
 
     def check_rank(self, matrix: Array) -> None:
         if self.rule == "never":
-            check_rank(
-                np.column_stack([np.ones(len(matrix)), matrix]), ("the model's own constant", *self.names)
-            )
+            check_rank(np.column_stack([np.ones(len(matrix)), matrix]), ("the model's own constant", *self.names))
         else:
             check_rank(matrix, self.names)
 
@@ -147,7 +145,7 @@ def _dependent_columns(matrix: Array) -> list[int]:
     # The Gram matrix settles the clear cases at a fraction of the cost of a factorisation.
     if np.linalg.eigvalsh(gram / norms / norms[:, None])[0] > 1e-10:
         return []
-    triangle = np.linalg.qr(matrix / norms, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
     for last in range(1, matrix.shape[1]):
         if last >= len(triangle) or abs(triangle[last, last]) < 1e-9:
             weights = linalg.solve_triangular(triangle[:last, :last], triangle[:last, last])
@@ -168,6 +166,4 @@ def check_rank(matrix: Array, names: tuple[str, ...]) -> None:
     if len(involved) == 1:
         raise ValueError(f"The regressor {involved[0]!r} is zero in every row that the fit uses. Drop it.")
     if involved:
-        raise ValueError(
-            f"The regressors {listed(involved)} are collinear in the rows that the fit uses. Drop one."
-        )
+        raise ValueError(f"The regressors {listed(involved)} are collinear in the rows that the fit uses. Drop one.")

@@ -71,12 +71,7 @@ def _called(node: ast.AST) -> str | None:
 
 
 def _column_name(node: ast.AST) -> str | None:
-    if (
-        isinstance(node, ast.Call)
-        and _called(node) == "Q"
-        and node.args
-        and isinstance(node.args[0], ast.Constant)
-    ):
+    if isinstance(node, ast.Call) and _called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
         return str(node.args[0].value)
     return node.id if isinstance(node, ast.Name) else None
 
@@ -87,12 +82,8 @@ def _read_factor(code: str) -> Factor:
     called = [node.func for node in nodes if isinstance(node, ast.Call) and _called(node)]
     bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
     bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    reads = [
-        name for node in nodes if node not in called and (name := _column_name(node)) and name not in bound
-    ]
-    wrapped = [
-        _column_name(n.args[0]) for n in nodes if isinstance(n, ast.Call) and _called(n) == "C" and n.args
-    ]
+    reads = [name for node in nodes if node not in called and (name := _column_name(node)) and name not in bound]
+    wrapped = [_column_name(n.args[0]) for n in nodes if isinstance(n, ast.Call) and _called(n) == "C" and n.args]
     categories = tuple(name for name in reads if reads.count(name) == wrapped.count(name))
     calls = tuple(name for node in called if (name := _column_name(node)))
     return Factor(code, tree, tuple(dict.fromkeys(reads)), calls, categories)
@@ -147,9 +138,7 @@ class Formula:
     def _is_safe(self, node: ast.AST) -> bool:
         if isinstance(node, ast.Attribute):
             module = self.namespace.get(getattr(node.value, "id", ""))
-            is_numpy = isinstance(node.value, ast.Name) and (
-                node.value.id == "np" or module == ModuleName("numpy")
-            )
+            is_numpy = isinstance(node.value, ast.Name) and (node.value.id == "np" or module == ModuleName("numpy"))
             return is_numpy and node.attr in SAFE_NUMPY
         if isinstance(node, ast.Call):
             name = _called(node)
@@ -179,9 +168,7 @@ def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
     return {**frame.f_globals, **frame.f_locals}
 
 
-def bind(
-    text: Any, columns: Collection[str], length: int, caller: Mapping[str, Any]
-) -> tuple[Formula, dict[str, Any]]:
+def bind(text: Any, columns: Collection[str], length: int, caller: Mapping[str, Any]) -> tuple[Formula, dict[str, Any]]:
     """Find each name of a formula. Also returns the caller's variables that serve as columns."""
     if not isinstance(text, str):
         raise TypeError(f"A formula must be a string such as 'cases ~ 1', not {type(text).__name__}.")
@@ -194,18 +181,14 @@ def bind(
         for name in factor.reads:
             if name in columns or name == "np" or (name in PATSY_FUNCTIONS and name != factor.column):
                 continue
-            value = caller[name] if name in caller else getattr(builtins, name, _ABSENT)
+            value: Any = caller[name] if name in caller else getattr(builtins, name, _ABSENT)
             if getattr(value, "ndim", None) == 1 or isinstance(value, list):
                 if len(value) == length:
                     borrowed[name] = value
                     continue
                 value = np.asarray(value).tolist()
             if value is _ABSENT or name == factor.column:
-                hint = (
-                    f" The time term is written {name}(...)."
-                    if name in TIME_TERMS
-                    else suggestion(name, columns)
-                )
+                hint = f" The time term is written {name}(...)." if name in TIME_TERMS else suggestion(name, columns)
                 raise ValueError(
                     f"The formula {text!r} uses {name!r}, which is not a column of the data.{hint} "
                     f"The columns are {listed(columns)}."

@@ -1,7 +1,7 @@
 """The design of a formula's right side, through patsy."""
 
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,10 @@ class _KeepMissing(patsy.NAAction):
     def handle_NA(self, values: list[Array], is_NAs: list[Array], origins: Any) -> list[Array]:
         self.missing = np.logical_or.reduce(is_NAs)
         return [np.maximum(value, 0) if value.ndim == 1 else value for value in values]
+
+
+def _values(term: Any, *args: Any, **kwargs: Any) -> Any:
+    return term(*args, **kwargs).values
 
 
 class FormulaDesign(NumericDesign):
@@ -93,10 +97,7 @@ class FormulaDesign(NumericDesign):
 
     def _data(self, table: Table, origin: int) -> dict[str, Any]:
         terms = TimeTerms(self.training.calendar, origin + np.arange(table.calendar.length))
-        data: dict[str, Any] = {
-            name: lambda *args, term=getattr(terms, name), **kwargs: term(*args, **kwargs).values
-            for name in TIME_TERMS
-        }
+        data: dict[str, Any] = {name: partial(_values, getattr(terms, name)) for name in TIME_TERMS}
         for name in self.variables:
             data[name] = pd.Series(
                 recode(table, name, self._levels[name]) if name in self._levels else table.columns[name]
@@ -125,9 +126,7 @@ class FormulaDesign(NumericDesign):
         data = self._data(table, self._origin(table) if origin is None else origin)
         matrix = np.asarray(self._run(lambda: patsy.build_design_matrices([info], data, NA_action=action)[0]))
         if len(matrix) != table.calendar.length:
-            raise ValueError(
-                f"The formula {self.formula.text!r} gives {len(matrix)} rows, not one for each period."
-            )
+            raise ValueError(f"The formula {self.formula.text!r} gives {len(matrix)} rows, not one for each period.")
         matrix = np.array(matrix[:, int(self._has_intercept) :])
         # A missing category has no NaN of its own to show for it.
         matrix[action.missing & ~np.isnan(matrix).any(axis=1)] = np.nan

@@ -48,9 +48,7 @@ def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any) -> Horizo
     sample = source.table
     steps = read_steps(steps, sample.calendar)
     calendar = sample.calendar.window(len(sample.y), len(sample.y) + steps)
-    designs = {
-        role: design for role, design in source.designs.items() if exog is not None or not design.optional
-    }
+    designs = {role: design for role, design in source.designs.items() if exog is not None or not design.optional}
     needed = list(dict.fromkeys(name for design in designs.values() for name in design.variables))
     if needed and exog is None:
         raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
@@ -67,9 +65,7 @@ def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any) -> Horizo
     if sample.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so its forecast takes none.")
     if sample.exposure is not None and exposure is None:
-        raise ValueError(
-            "The model has an exposure, so the forecast needs its future values. Pass them as exposure=."
-        )
+        raise ValueError("The model has an exposure, so the forecast needs its future values. Pass them as exposure=.")
 
     dates = given.get(str(source.recipe.time or sample.calendar.name))
     reader = _FutureReader(source, calendar, dates)
@@ -91,9 +87,7 @@ def replay(source: Source, known: int, later: Horizon | None) -> tuple[Source, H
     if later is not None:
         matrices = {role: np.concatenate([matrices[role], matrix]) for role, matrix in later.matrices.items()}
         exposure = None if exposure is None else join(exposure, later.exposure)
-    return source.with_table(table.window(0, known)), Horizon(
-        table.calendar.window(known, stop), matrices, exposure
-    )
+    return source.with_table(table.window(0, known)), Horizon(table.calendar.window(known, stop), matrices, exposure)
 
 
 class _FutureReader:
@@ -113,9 +107,7 @@ class _FutureReader:
             if len(values) < steps:
                 raise ValueError(f"{what} has {len(values)} rows: too few for {steps} steps.")
             # A column that begins with the whole sample is the user's full table, past and future.
-            repeats = len(values) >= len(past) + steps and np.array_equal(
-                np.asarray(values)[: len(past)], past
-            )
+            repeats = len(values) >= len(past) + steps and np.array_equal(np.asarray(values)[: len(past)], past)
             placement = Placement(self._calendar, np.arange(steps) + (len(past) if repeats else 0))
         elif placement.rows is not None and placement.rows.min() < 0:
             raise ValueError(

@@ -25,9 +25,7 @@ def suggestion(word: Any, choices: Iterable[Any]) -> str:
 
 def read_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not (isinstance(value, str) and value in choices):
-        raise ValueError(
-            f"{name} must be one of {listed(choices)}, not {value!r}.{suggestion(value, choices)}"
-        )
+        raise ValueError(f"{name} must be one of {listed(choices)}, not {value!r}.{suggestion(value, choices)}")
     return str(value)
 
 
@@ -40,9 +38,7 @@ def read_flag(name: str, value: Any) -> bool:
 def read_whole(name: str, value: Any, least: int = 0, most: float = np.inf) -> int:
     whole = isinstance(value, int | Integral) or (isinstance(value, Real) and float(value).is_integer())
     if not whole or isinstance(value, bool):
-        raise (ValueError if isinstance(value, Real) else TypeError)(
-            f"{name} must be a whole number, not {value!r}."
-        )
+        raise (ValueError if isinstance(value, Real) else TypeError)(f"{name} must be a whole number, not {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     if value > most:
@@ -74,9 +70,7 @@ def read_rng(rng: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise TypeError(
-            f"rng must be a seed (a whole number, 0 or more) or a numpy Generator, not {rng!r}."
-        ) from None
+        raise TypeError(f"rng must be a seed (a whole number, 0 or more) or a numpy Generator, not {rng!r}.") from None
 
 
 def check_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> None:
@@ -100,9 +94,7 @@ def read_params(name: str, values: Any, names: Sequence[str], *, partial: bool =
                 )
         if not partial and len(values) < len(names):
             raise ValueError(f"{name} lacks {listed(key for key in names if key not in values)}.")
-        return np.array(
-            [read_real(f"{name}[{key!r}]", values[key]) if key in values else np.nan for key in names]
-        )
+        return np.array([read_real(f"{name}[{key!r}]", values[key]) if key in values else np.nan for key in names])
     try:
         params = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError):

@@ -35,9 +35,7 @@ def read_arrays(
         if rules.labels:
             designs[role] = LabelsDesign(tuple(own))
         else:
-            designs[role] = ColumnsDesign(
-                tuple(own), rules.constant, read_flag("constant", constant) or role != "exog"
-            )
+            designs[role] = ColumnsDesign(tuple(own), rules.constant, read_flag("constant", constant) or role != "exog")
     exposure_name = exposure if isinstance(exposure, str) else None
     if exposure_name is not None:
         require_columns(columns, [exposure_name], "exog")
@@ -67,21 +65,15 @@ def read_formula(
         frame.borrow(borrowed)
         right = formula.parsed.right
         reads = [
-            name
-            for name in dict.fromkeys(name for factor in right for name in factor.reads)
-            if name in frame.names
+            name for name in dict.fromkeys(name for factor in right for name in factor.reads) if name in frame.names
         ]
         variables = tuple(name for name in reads if name != frame.clock)
         factors += right
         if role == "exog":
             main = formula
         if rules.labels:
-            if len(right) != len(variables) or not all(
-                f.column or f.code == f"C({f.reads[0]})" for f in right
-            ):
-                raise ValueError(
-                    f"The right side of {text!r} must be 1, or the name of one column of labels."
-                )
+            if len(right) != len(variables) or not all(f.column or f.code == f"C({f.reads[0]})" for f in right):
+                raise ValueError(f"The right side of {text!r} must be 1, or the name of one column of labels.")
             designs[role] = LabelsDesign(variables)
         else:
             clock, wanted = frame.clock if frame.clock in reads else None, read_flag("constant", constant)
@@ -116,8 +108,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         frame.borrow(extra)
         placement = frame.place(recipe.gaps, after)
         columns = {
-            name: read_column(name, frame[name], placement, labels=name in source.label_columns)
-            for name in needed
+            name: read_column(name, frame[name], placement, labels=name in source.label_columns) for name in needed
         }
         table = frame.table(recipe, placement, columns, recipe.exposure if exposure is None else exposure)
     else:
@@ -134,9 +125,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
 
 def _check_series_count(names: tuple[str, ...], rules: Rules, what: str) -> None:
     if rules.several and len(names) < 2:
-        raise ValueError(
-            f"{what} must have two or more series, but has {listed(names)}. INAR fits one series."
-        )
+        raise ValueError(f"{what} must have two or more series, but has {listed(names)}. INAR fits one series.")
     if not rules.several and len(names) != 1:
         raise ValueError(
             f"{what} must have one series, but has {listed(names)}. BRCINAR fits several together, and "
@@ -157,17 +146,11 @@ def _split_series(endog: Any, rules: Rules, names: tuple[str, ...] | None = None
         series = {name: series[name] for name in names}
     _check_series_count(tuple(series), rules, "endog")
     if any(pd.api.types.is_scalar(values) for values in series.values()):
-        raise TypeError(
-            "endog must be a series of values, not a single one. For a formula, use from_formula."
-        )
+        raise TypeError("endog must be a series of values, not a single one. For a formula, use from_formula.")
     first, *others = series.values()
     for name, values in zip(list(series)[1:], others):
-        if len(values) != len(first) or (
-            isinstance(values, pd.Series) and not values.index.equals(_index_of(first))
-        ):
-            raise ValueError(
-                f"The series {name!r} is not on the same dates as the first. Join them in one DataFrame."
-            )
+        if len(values) != len(first) or (isinstance(values, pd.Series) and not values.index.equals(_index_of(first))):
+            raise ValueError(f"The series {name!r} is not on the same dates as the first. Join them in one DataFrame.")
     return {"y": first} if list(series) == ["y1"] and getattr(first, "name", None) != "y1" else series
 
 
@@ -175,9 +158,7 @@ def _index_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series) else None
 
 
-def _read_exposure(
-    rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement
-) -> Any:
+def _read_exposure(rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement) -> Any:
     if exposure is None:
         return None
     if not rules.exposure:
@@ -224,9 +205,7 @@ class _Frame:
         self._data, self._borrowed, self.length = data, dict[str, pd.Series](), len(data)
         self._labels = {str(label): label for label in data.columns}
         self.time = None if time is None else str(time)
-        if self.time not in self._labels and (
-            time_optional or (time is not None and time == data.index.name)
-        ):
+        if self.time not in self._labels and (time_optional or (time is not None and time == data.index.name)):
             self.time = None
         if self.time is not None:
             require_columns(self._labels, [self.time], "The data")
@@ -256,9 +235,7 @@ class _Frame:
     def place(self, gaps: str, after: Calendar | None = None) -> Placement:
         labels = self._data.index if self.time is None else pd.Index(self[self.time], name=self.time)
         what = _INDEX if self.time is None else f"The time column {self.time!r}"
-        return place_rows(
-            labels, self.length, (column for _, column in self._data.items()), what, gaps, after
-        )
+        return place_rows(labels, self.length, (column for _, column in self._data.items()), what, gaps, after)
 
     def table(self, recipe: Recipe, placement: Placement, columns: dict[str, Column], exposure: Any) -> Table:
         assert recipe.formula is not None
@@ -266,11 +243,7 @@ class _Frame:
         series = {name: self._evaluate(recipe.formula, factor) for name, factor in zip(recipe.series, left)}
         y = read_series(series, placement, recipe.gaps, counts=rules.counts, several=rules.several)
         exposure = self[exposure] if isinstance(exposure, str) else exposure
-        if (
-            self.time is not None
-            and isinstance(exposure, pd.Series)
-            and not exposure.index.equals(self._data.index)
-        ):
+        if self.time is not None and isinstance(exposure, pd.Series) and not exposure.index.equals(self._data.index):
             shuffled = exposure.index.is_unique and set(exposure.index) == set(self._data.index)
             exposure = exposure.reindex(self._data.index) if shuffled else exposure
         return Table(

@@ -50,9 +50,7 @@ def split_columns(values: Any, what: str, stem: str, names: Sequence[str] | None
     if isinstance(values, pd.DataFrame) and not isinstance(values.columns, pd.RangeIndex):
         found = [str(name) for name in values.columns]
         if len(set(found)) < len(found):
-            raise ValueError(
-                f"{what} has duplicate columns named {next(n for n in found if found.count(n) > 1)!r}."
-            )
+            raise ValueError(f"{what} has duplicate columns named {next(n for n in found if found.count(n) > 1)!r}.")
         return dict(zip(found, (column for _, column in values.items())))
     if isinstance(values, Mapping):
         return {str(name): as_vector(column, f"Column {name!r}") for name, column in values.items()}
@@ -113,9 +111,7 @@ def read_column(name: str | None, values: Any, placement: Placement, *, labels: 
     )
 
 
-def align_with_counts(
-    values: Any, what: str, index: pd.Index | None, length: int, counts: Placement
-) -> Placement:
+def align_with_counts(values: Any, what: str, index: pd.Index | None, length: int, counts: Placement) -> Placement:
     """Where a column's rows go, given the index, length and placement of the counts."""
     if pd.api.types.is_scalar(values):
         return counts

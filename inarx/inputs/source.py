@@ -93,11 +93,7 @@ def require_values(
     if table.exposure is not None and (absent := np.isnan(table.exposure) & rows).any():
         raise ValueError(f"The exposure is missing at {table.calendar.label(absent.argmax())}. {cure}")
     for role, matrix in matrices.items():
-        if (
-            matrix.shape[1]
-            and not (finite := np.isfinite(matrix)).all()
-            and (bad := ~finite.all(axis=1) & rows).any()
-        ):
+        if matrix.shape[1] and not (finite := np.isfinite(matrix)).all() and (bad := ~finite.all(axis=1) & rows).any():
             row, design = int(bad.argmax()), designs[role]
             where = table.calendar.label(row)
             for name in design.variables:

@@ -46,9 +46,7 @@ def infer_spacing(dates: pd.DatetimeIndex) -> tuple[pd.DateOffset, Array]:
         if (days == anchor).all():
             if step % 12 == 0:
                 return yearly(step // 12, month=dates[0].month), positions
-            return (
-                quarterly(step // 3, startingMonth=dates[0].month) if step % 3 == 0 else monthly(step)
-            ), positions
+            return (quarterly(step // 3, startingMonth=dates[0].month) if step % 3 == 0 else monthly(step)), positions
     day = (days - first).max()
     if (days == np.minimum(first + day, last)).all():
         return pd.DateOffset(months=step, day=int(day.astype(int)) + 1), positions

@@ -83,13 +83,9 @@ def load_value(state: Any, trusted: Mapping[str, Any] | None = None, name: str |
         return ModuleName(value)
     name = name or value
     if trusted is None:
-        raise ValueError(
-            f"The saved model runs the code {name!r}. If you trust the file, load it with trust=True."
-        )
+        raise ValueError(f"The saved model runs the code {name!r}. If you trust the file, load it with trust=True.")
     if name not in trusted:
-        raise ValueError(
-            f"The saved model uses {name!r}, which a file cannot hold. Define it before you call load."
-        )
+        raise ValueError(f"The saved model uses {name!r}, which a file cannot hold. Define it before you call load.")
     return trusted[name]
 
 
@@ -139,9 +135,7 @@ def _load_calendar(state: dict[str, Any]) -> Calendar:
         return PeriodCalendar(first=state["first"], dtype=pd.PeriodDtype(offset), **common)
     tz = state["tz"]
     tz = datetime.timezone(datetime.timedelta(seconds=tz)) if isinstance(tz, float) else tz
-    return DateCalendar(
-        first=pd.Timestamp(state["first"]).as_unit(state["unit"]), offset=offset, tz=tz, **common
-    )
+    return DateCalendar(first=pd.Timestamp(state["first"]).as_unit(state["unit"]), offset=offset, tz=tz, **common)
 
 
 def _dump_column(column: Column) -> Any:
@@ -191,9 +185,7 @@ def _load_formula(state: dict[str, Any], trusted: Mapping[str, Any] | None) -> F
         state["text"], {name: load_value(value, trusted, name) for name, value in state["namespace"].items()}
     )
     if trusted is None and (part := formula.unsafe_part()) is not None:
-        raise ValueError(
-            f"The saved formula runs the code {part!r}. If you trust the file, load it with trust=True."
-        )
+        raise ValueError(f"The saved formula runs the code {part!r}. If you trust the file, load it with trust=True.")
     return formula
 
 

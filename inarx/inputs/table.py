@@ -109,9 +109,9 @@ def place_rows(
     rows[positions] = np.arange(len(positions)) if kept is None else kept
     if gaps == "error" and len(positions) < len(rows):
         raise ValueError(
-            f"{what} has no row for {calendar.label(int(rows.argmin()))} ({len(rows) - len(positions):,} of the periods "
-            f'{calendar.label(0)}, {calendar.label(1)}, … are absent). Pass gaps="missing" if their counts '
-            'are unknown, or gaps="zero" if they were zero.'
+            f"{what} has no row for {calendar.label(int(rows.argmin()))}, and lacks {len(rows) - len(positions):,} of "
+            f"the periods {calendar.label(0)}, {calendar.label(1)}, … in all. "
+            'Pass gaps="missing" if their counts are unknown, or gaps="zero" if they were zero.'
         )
     return Placement(calendar, rows)
 
@@ -127,9 +127,7 @@ def _is_leftover(index: pd.Index | None) -> bool:
 
 def _continue(labels: pd.Index, sample: Calendar, what: str) -> tuple[Calendar, Array]:
     if sample.dated == (labels.dtype.kind == "i"):
-        raise ValueError(
-            f"{what} starts at {labels[0]}, but the sample's periods are like {sample.label(0)}."
-        )
+        raise ValueError(f"{what} starts at {labels[0]}, but the sample's periods are like {sample.label(0)}.")
     positions = sample.locate(labels)
     refuse_off_grid(positions, labels, sample, what)
     refuse_repeats(labels, what)
@@ -141,9 +139,7 @@ def _continue(labels: pd.Index, sample: Calendar, what: str) -> tuple[Calendar, 
     return sample.window(sample.length, int(positions.max()) + 1), positions - sample.length
 
 
-def read_series(
-    series: Mapping[str, Any], placement: Placement, gaps: str, *, counts: bool, several: bool
-) -> Array:
+def read_series(series: Mapping[str, Any], placement: Placement, gaps: str, *, counts: bool, several: bool) -> Array:
     """The dependent series on the calendar."""
     columns = []
     for name, values in series.items():

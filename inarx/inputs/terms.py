@@ -36,9 +36,7 @@ class TimeTerms:
         period = read_real("The period of fourier()", period, above=1)
         harmonics = read_whole("The number of harmonics of fourier()", harmonics, 1)
         if 2 * harmonics > period:
-            raise ValueError(
-                f"fourier() with a period of {period:g} has at most {int(period // 2)} harmonics."
-            )
+            raise ValueError(f"fourier() with a period of {period:g} has at most {int(period // 2)} harmonics.")
         check_cells(2 * harmonics * len(self._positions), "fourier()", "Use fewer harmonics.")
         columns = {}
         for k in range(1, harmonics + 1):
@@ -46,16 +44,12 @@ class TimeTerms:
             columns[f"cos{period:g}.{k}"] = np.cos(angle)
             if 2 * k < period:  # at 2k = period the sine is zero in every row
                 columns[f"sin{period:g}.{k}"] = np.sin(angle)
-        return Term(
-            np.column_stack(list(columns.values())), {f"[{i}]": name for i, name in enumerate(columns)}
-        )
+        return Term(np.column_stack(list(columns.values())), {f"[{i}]": name for i, name in enumerate(columns)})
 
     def season(self, period: int) -> Term:
         """The season, counted from 1 at the first row, as a category."""
         period = read_whole("The period of season()", period, 2)
-        check_cells(
-            period * max(period, len(self._positions)), "season()", "Use fourier() for a long period."
-        )
+        check_cells(period * max(period, len(self._positions)), "season()", "Use fourier() for a long period.")
         levels = range(1, period + 1)
         names = {f"[{coding}{level}]": f"season{period}.{level}" for level in levels for coding in ("", "T.")}
         return Term(pd.Categorical.from_codes(self._positions % period, levels), names)

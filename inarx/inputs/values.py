@@ -22,11 +22,7 @@ _DRESSED_NUMBER = re.compile(r"[-+−(]?[$€£¥]?\s?[-+−]?\d[\d\s.,'’]*[%$
 
 
 def is_blank(value: Any) -> bool:
-    return (
-        not value.strip()
-        if isinstance(value, str)
-        else pd.api.types.is_scalar(value) and bool(pd.isna(value))
-    )
+    return not value.strip() if isinstance(value, str) else pd.api.types.is_scalar(value) and bool(pd.isna(value))
 
 
 def blanks(values: Any) -> Array:
@@ -82,9 +78,7 @@ def check_counts(numbers: Array, what: str, label: Labeller) -> None:
     row = int(bad.argmax())
     found = f"{what} is {numbers[row]:.15g} at {label(row)}"
     if numbers[row] > MAX_COUNT:
-        raise ValueError(
-            f"{found}, beyond the limit of {MAX_COUNT:,} for a count. ARMA suits values this large."
-        )
+        raise ValueError(f"{found}, beyond the limit of {MAX_COUNT:,} for a count. ARMA suits values this large.")
     if numbers[row] < 0:
         raise ValueError(
             f"{found}, but a count cannot be negative. Use NaN for a missing count, or ARMA for real values."
@@ -123,10 +117,7 @@ def read_labels(values: Any) -> pd.Categorical:
     found = pd.Categorical(values).remove_unused_categories()
     tidy = [_tidy_label(level) for level in found.categories]
     levels = list(dict.fromkeys(level for level in tidy if level is not None))
-    if (
-        not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
-        and len(set(map(type, levels))) == 1
-    ):
+    if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype) and len(set(map(type, levels))) == 1:
         levels.sort()
     place = {level: code for code, level in enumerate(levels)}
     codes = np.array([*(place.get(level, -1) for level in tidy), -1])
@@ -144,9 +135,7 @@ def read_variable(values: pd.Series, what: str, label: Labeller) -> Column:
     if values.dtype.kind not in "biufcmM":
         present = [value for value in values.unique() if not is_blank(value)]
         if present and all(
-            isinstance(value, str)
-            and _as_number(value) is None
-            and not _DRESSED_NUMBER.fullmatch(value.strip())
+            isinstance(value, str) and _as_number(value) is None and not _DRESSED_NUMBER.fullmatch(value.strip())
             for value in present
         ):
             return read_labels(values)
@@ -162,7 +151,7 @@ def take(column: Column, rows: Array) -> Column:
 
 
 def join(first: Column, second: Column) -> Column:
-    if isinstance(first, pd.Categorical):
+    if isinstance(first, pd.Categorical) and isinstance(second, pd.Categorical):
         levels = list(dict.fromkeys([*first.categories, *second.categories]))
         moved = np.array([*map(levels.index, second.categories), -1])[second.codes]
         return from_codes(np.concatenate([first.codes, moved]), levels)

@@ -19,7 +19,7 @@ def _compile(function: Function, **options: Any) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk and release the GIL. Division by zero gives inf or NaN."""
-    return _compile(function)
+    return _compile(function, fastmath=False)
 
 
 def vector_kernel(function: Function) -> Function:

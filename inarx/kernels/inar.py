@@ -117,14 +117,23 @@ def _row(lag: int) -> int:
 
 
 @inline_kernel
-def _dot(survivors: Array, row: int, innovation: Array, order: int, low: int, high: int, y: int) -> float:
+def _dot(survivors: Array, row: int, innovation: Array, order: int, low: int, high: int, step: int, y: int) -> float:
     total = 0.0
-    for s in range(low, high + 1):
+    for s in range(low, high + 1, step):
         total += survivors[row, np.uint64(s)] * innovation[order, np.uint64(y - s)]
-    return total
+    return step * total
 
 
-@vector_kernel
+@inline_kernel
+def _coarse_step(variance: float, other: float) -> int:
+    """Two wide bell curves can be convolved on a coarse grid.
+
+    At a step of a third of their product's standard deviation, the aliasing error is below e^-70.
+    """
+    return int(math.sqrt(variance * other / (variance + other)) / 3.0) if min(variance, other) > 72.0 else 1
+
+
+@kernel
 def transition(
     counts: Array,
     lagged: Array,
@@ -204,15 +213,13 @@ def transition(
                         factor[1, k], factor[2, k] = factor[0, k] * (up - down), factor[0, k] * curve
                 variance = x[j] * o / (1.0 - sign * o) ** 2 if tilted and x[j] > 0 else 0.0
                 if j > 0:
-                    # Two wide bell curves can be convolved on a coarse grid: at a step of a third of
-                    # their product's standard deviation, the aliasing error is below e^-70.
-                    step = 1
-                    if min(held_variance, variance) > 72.0 and min(low, first) > 0 and last < y - low:
-                        step = int(math.sqrt(held_variance * variance / (held_variance + variance)) / 3.0)
+                    whole = min(low, first) > 0 and last < y - low
+                    step = _coarse_step(held_variance, variance) if whole else 1
                     _convolve(held, low, high, factor, first, last, j, y, step, spare)
                     held, spare = spare, held
                 low, high, held_variance = low + first, min(high + last, y), held_variance + variance
 
+            step = 1
             if kind == NO_INNOVATION:
                 innovation[0, 0], low = 1.0, y
             else:
@@ -223,11 +230,11 @@ def transition(
                 if anchor:
                     log_scale += anchor * (math.log(rate_odds) + tilt) - math.lgamma(anchor + 1.0)
                     log_scale += sums[0, anchor] if kind == NEGBIN else 0.0
-                first, last = _fill_window(
-                    innovation_terms, anchor, y - high, y - low, o, 1.0, dispersion, cutoff
-                )
+                first, last = _fill_window(innovation_terms, anchor, y - high, y - low, o, 1.0, dispersion, cutoff)
                 low, high = y - last, min(high, y - first)
-            total = _dot(held, 0, innovation, 0, low, high, y)
+                if first > 0 and low > 0 and mode > 200.0 and dispersion < 0.01:
+                    step = _coarse_step(held_variance, mode)
+            total = _dot(held, 0, innovation, 0, low, high, step, y)
             if tilted or 1e-150 < total < 1e150:
                 break
             tilted = True
@@ -236,31 +243,30 @@ def transition(
 
         if kind != NO_INNOVATION:
             over_mean, shrink = 1.0 / mean, rate_odds / mean
-            for count in range(y - high, y - low + 1):
+            for count in range(y - low, y - high - 1, -step):
                 k = np.uint64(count)
                 up, down = count * over_mean, (1.0 + dispersion * count) * shrink
                 curve = up * ((count - 1) * over_mean) - 2.0 * up * down + down * (down + dispersion * shrink)
                 innovation[1, k], innovation[2, k] = innovation[0, k] * (up - down), innovation[0, k] * curve
             if kind == NEGBIN:
-                for k in range(y - high, y - low + 1):
+                for count in range(y - low, y - high - 1, -step):
+                    k = np.uint64(count)
                     slope = sums[1, k] - k * rate_odds + slope_p0
                     innovation[3, k] = innovation[0, k] * slope
                     innovation[4, k] = innovation[1, k] * slope - innovation[0, k] * (k - mean) * shrink**2
-                    innovation[5, k] = innovation[0, k] * (
-                        slope**2 + sums[2, k] + k * rate_odds**2 + curve_p0
-                    )
+                    innovation[5, k] = innovation[0, k] * (slope**2 + sums[2, k] + k * rate_odds**2 + curve_p0)
 
         # The innovation's rows are laid out as the survivors' are, so _row serves both.
         over_total = 1.0 / total
         for j in range(p if kind == NO_INNOVATION else size):
             row, order = (_row(j), 0) if j < p else (0, _row(j - p))
-            gradient[i, j] = _dot(held, row, innovation, order, low, high, y) * over_total
+            gradient[i, j] = _dot(held, row, innovation, order, low, high, step, y) * over_total
             for other in range(j + 1):
                 if j < p:
                     row = _row(j) + 1 + other
                 else:
                     row, order = (_row(other), _row(j - p)) if other < p else (0, _row(j - p) + 1 + other - p)
-                curve = _dot(held, row, innovation, order, low, high, y) * over_total
+                curve = _dot(held, row, innovation, order, low, high, step, y) * over_total
                 second[i, j, other] = second[i, other, j] = curve
         logp[i] = log_scale + math.log(total)
     return logp, gradient, second

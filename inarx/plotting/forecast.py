@@ -19,9 +19,7 @@ def plot_fans(
         own = {level: band.loc[name] if several else band for level, band in bands.items()}
         _fan(panel, past, mean.loc[name] if several else mean, own)
     axes[0].set_title(title, loc="left")
-    axes[0].legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=2 + len(bands), frameon=False, fontsize="small"
-    )
+    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2 + len(bands), frameon=False, fontsize="small")
     label_time(axes[-1], frame.index)
     return figure
 

@@ -67,7 +67,5 @@ class Case:
 
 
 def all_cases():
-    modules = (
-        importlib.import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__)
-    )
+    modules = (importlib.import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__))
     return [case for module in modules for case in module.CASES]

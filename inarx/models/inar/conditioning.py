@@ -23,9 +23,7 @@ def condition(
     `sample_rates(first)` gives the innovation means of the sample's rows from `first` on.
     """
     if not np.isfinite(rates).all():
-        raise ValueError(
-            f"The rate overflows at step {np.isfinite(rates).argmin() + 1}. Check the future regressors."
-        )
+        raise ValueError(f"The rate overflows at step {np.isfinite(rates).argmin() + 1}. Check the future regressors.")
     memory = process.memory
     start = _end_of_last_complete_run(y, memory)
     histories, weights, exact = y[None, start - memory : start].astype(np.int64), np.ones(1), True

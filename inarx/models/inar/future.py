@@ -31,9 +31,7 @@ class Future:
     def predict(self) -> Prediction:
         mean, variance, total_variance = self._moments()
         periods = PgfLaws(partial(self._log_pgf, False), mean, variance, exact=self.exact)
-        total = PgfLaws(
-            partial(self._log_pgf, True), mean.sum(keepdims=True), total_variance, exact=self.exact
-        )
+        total = PgfLaws(partial(self._log_pgf, True), mean.sum(keepdims=True), total_variance, exact=self.exact)
         return Prediction(periods, total)
 
     def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
@@ -50,17 +48,12 @@ class Future:
         levels = np.zeros((len(self.weights), memory + steps))
         levels[:, :memory] = self.histories
         lagged = memory + np.arange(steps)[:, None] - process.lags
-        levels[:, memory:] = lfilter(
-            [1.0], process.polynomial, self.rates + levels[:, lagged] @ process.alpha
-        )
+        levels[:, memory:] = lfilter([1.0], process.polynomial, self.rates + levels[:, lagged] @ process.alpha)
         expected = self.weights @ levels
         shocks = process.moments(expected[lagged], self.rates)[1]
         impulse = lfilter([1.0], process.polynomial, np.arange(steps) == 0)
         spread = (levels - expected)[:, memory + self.skipped :]
-        variance = (
-            np.convolve(np.trim_zeros(impulse**2, "b"), shocks)[self.skipped : steps]
-            + self.weights @ spread**2
-        )
+        variance = np.convolve(np.trim_zeros(impulse**2, "b"), shocks)[self.skipped : steps] + self.weights @ spread**2
         on_total = lfilter([1.0], process.polynomial, np.arange(steps) < steps - self.skipped)[::-1]
         total_variance = on_total**2 @ shocks + self.weights @ spread.sum(axis=1) ** 2
         return expected[memory + self.skipped :], variance, np.array([total_variance])
@@ -99,9 +92,7 @@ class Future:
             later.pop(back - memory, None)
             if not total and back % 16 == 15 and all(self._negligible(values) for values in later.values()):
                 break
-        return arrivals + (
-            survivors[..., 0] if len(self.weights) == 1 else log_mixture(survivors, self.weights)
-        )
+        return arrivals + (survivors[..., 0] if len(self.weights) == 1 else log_mixture(survivors, self.weights))
 
     def _negligible(self, values: Array) -> bool:
         """Whether units this far back no longer move the generating function. It has diverged where NaN."""

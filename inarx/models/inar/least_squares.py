@@ -47,7 +47,7 @@ def starts(terms: Terms, thinning: Thinning, innovation: Innovation, space: Spac
     yield point(alpha)
     # Survival also explains a small variance, whatever the autocorrelation says. And with a long-tailed
     # innovation, a few outbreaks set the least squares slope but not the likelihood's.
-    if covariance[p, p] < means[p] or terms.weights.sum() < 100:
+    if covariance[p, p] < 0.75 * means[p] or terms.weights.sum() < 100:
         yield point(np.full(p, 0.9 / p))
     if covariance[p, p] > 10 * means[p] or terms.weights.sum() < 100:
         yield point(np.full(p, 0.05 / p))
@@ -68,9 +68,7 @@ def fit_yule_walker(
 ) -> Estimate:
     space, p = search.space.unbounded(), len(lags)
     alpha = yule_walker(y, lags, np.where(space.fixed, space.lower, np.nan)[:p])
-    params = space.clip(
-        np.concatenate([alpha, [np.nanmean(y) * (1 - alpha.sum())], np.zeros(len(innovation.names))])
-    )
+    params = space.clip(np.concatenate([alpha, [np.nanmean(y) * (1 - alpha.sum())], np.zeros(len(innovation.names))]))
     first = Estimate(params, mean_equations(terms.counts, _mean_curve(terms, unpack), params), space)
     return _add_variance_step(first, terms, unpack, innovation, search)
 
@@ -84,9 +82,7 @@ def _mean_curve(terms: Terms, unpack: Unpack) -> Curve:
     def mean(params: Array) -> tuple[Array, Array]:
         process, coefficients = unpack(params)
         rates = terms.rate.values(coefficients)
-        jacobian = np.hstack(
-            [terms.lagged, terms.rate.jacobian(rates), np.zeros((len(rates), len(process.extra)))]
-        )
+        jacobian = np.hstack([terms.lagged, terms.rate.jacobian(rates), np.zeros((len(rates), len(process.extra)))])
         return terms.lagged @ process.alpha + rates, jacobian
 
     return mean

@@ -89,18 +89,13 @@ class INAR(Model):
         return f"INAR({len(lags) if lags == list(range(1, len(lags) + 1)) else lags})"
 
     def _details(self) -> list[tuple[str, str]]:
-        return [("Thinning", self._thinning.name)] * bool(len(self._lags)) + [
-            ("Innovation", self._innovation.label)
-        ]
+        return [("Thinning", self._thinning.name)] * bool(len(self._lags)) + [("Innovation", self._innovation.label)]
 
     def _build_space(self) -> Space:
         parameters = [
             *(Parameter(f"alpha.L{lag}", 0.0, 1.0) for lag in self._lags),
             *Rate.parameters(self._source.designs["exog"].names),
-            *(
-                Parameter(name, 0.0, upper)
-                for name, upper in zip(self._innovation.names, self._innovation.upper)
-            ),
+            *(Parameter(name, 0.0, upper) for name, upper in zip(self._innovation.names, self._innovation.upper)),
         ]
         if len(self._lags) < 2:
             return Space.of(parameters)
@@ -108,9 +103,7 @@ class INAR(Model):
         return Space.of(parameters, Linear("the sum of the alphas <= 1", -1.0 * is_alpha[None], 1.0))
 
     @classmethod
-    def _blank_sample(
-        cls, names: list[str], nobs: int, options: dict[str, Any]
-    ) -> tuple[Any, dict[str, Any]]:
+    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         lags = [int(match[1]) for name in names if (match := re.fullmatch(r"alpha\.L(\d+)", name))]
         return np.zeros(nobs), ({"order": lags} if names else {}) | options
 
@@ -141,9 +134,7 @@ class INAR(Model):
     def _fit_yule_walker(self, search: Search) -> Estimate:
         self._refuse_regressors("yule_walker")
         y = self._y[self.hold_back - self._lags.max(initial=0) :]
-        return least_squares.fit_yule_walker(
-            y, self._lags, self._terms, self._process, self._innovation, search
-        )
+        return least_squares.fit_yule_walker(y, self._lags, self._terms, self._process, self._innovation, search)
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
         process, coefficients = self._process(params)

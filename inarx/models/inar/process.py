@@ -84,13 +84,9 @@ class Process:
 
     def simulate(self, history: Array, rates: Array, rng: np.random.Generator) -> Array:
         """Paths, steps by repetitions, that continue the columns of `history` (oldest count first)."""
-        innovations = self.innovation.sample(
-            np.repeat(rates[:, None], history.shape[1], axis=1), self.extra, rng
-        )
+        innovations = self.innovation.sample(np.repeat(rates[:, None], history.shape[1], axis=1), self.extra, rng)
         paths = np.concatenate([history, innovations]).astype(np.int64)
-        simulate_paths(
-            paths, self.lags, self.alpha[None], self.thinning.sign, innovations.astype(np.int64), rng
-        )
+        simulate_paths(paths, self.lags, self.alpha[None], self.thinning.sign, innovations.astype(np.int64), rng)
         return paths[len(history) :]
 
     def draw_stationary(self, rates: Array, rng: np.random.Generator) -> Array:

@@ -39,9 +39,7 @@ class Terms(NamedTuple):
         if self.groups is not None:
             terms, scores, second = process.transition(self.counts, self.lagged, coefficients)
             sizes = self.groups.sizes
-            hessian = (sizes @ second.reshape(len(sizes), -1)).reshape(second.shape[1:]) - (
-                scores.T * sizes
-            ) @ scores
+            hessian = (sizes @ second.reshape(len(sizes), -1)).reshape(second.shape[1:]) - (scores.T * sizes) @ scores
             return Likelihood(terms, scores, hessian, self.groups)
 
         # The chain rule, from each row's (α, rate, extra) to (α, coefficients, extra).
@@ -62,9 +60,7 @@ class Terms(NamedTuple):
             scores[rows, others] = slopes[:, local]
             scores[rows, p : p + len(beta)] = jacobian * slopes[:, p, None]
             cross = (jacobian.T @ curves[:, p])[:, local]
-            hessian[others[:, None], others] += np.tensordot(np.ones(len(values)), curves, 1)[
-                local[:, None], local
-            ]
+            hessian[others[:, None], others] += np.tensordot(np.ones(len(values)), curves, 1)[local[:, None], local]
             hessian[beta[:, None], others] += cross
             hessian[others[:, None], beta] += cross.T
             hessian[beta[:, None], beta] += (jacobian.T * curves[:, p, p]) @ jacobian + rate.curvature(

@@ -1,0 +1,1 @@
+"""Looking at a series, comparing models and measuring forecasts."""

@@ -1,0 +1,3 @@
+"""A first look at a series."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Gaussian ARMA models."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Random-coefficient INAR(p) for series that move together."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Poisson counts with a rate that follows a gamma Markov chain."""
+
+__all__: list[str] = []

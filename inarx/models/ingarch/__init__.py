@@ -1,0 +1,3 @@
+"""Count autoregressions with feedback through the mean."""
+
+__all__: list[str] = []

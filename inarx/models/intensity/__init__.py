@@ -1,0 +1,3 @@
+"""Poisson processes with an intensity that is a function of time."""
+
+__all__: list[str] = []

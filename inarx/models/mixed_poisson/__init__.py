@@ -1,0 +1,3 @@
+"""Finite Poisson mixtures with weights that change."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Many series at once."""
+
+__all__: list[str] = []
