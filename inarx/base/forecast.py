@@ -8,6 +8,9 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.distributions.laws import Laws
+from inarx.distributions.scores import score
+from inarx.inputs.actual import read_actual
+from inarx.inputs.calendar import Calendar
 from inarx.inputs.options import read_real
 
 
@@ -120,9 +123,10 @@ class Forecast(Distributions):
         *,
         name: str | None = None,
         notes: tuple[str, ...] = (),
+        calendar: Calendar | None = None,
     ) -> None:
         super().__init__(laws, index, name)
-        self._totals, self.notes = totals, list(notes)
+        self._totals, self.notes, self._calendar = totals, list(notes), calendar
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -140,6 +144,35 @@ class Forecast(Distributions):
         return pd.DataFrame(
             {"mean": self._laws.mean, "median": median, "lower": lower, "upper": upper}, index=self.index
         )
+
+    def scores(self, actual: Any) -> pd.DataFrame:
+        """How well each period's distribution foretold its actual value y. Lower is better.
+
+        With the probabilities p, the cdf F, the mean μ and the variance σ², the columns are::
+
+            log        −log p(y)
+            rps        Σ_k (F(k) − [y ≤ k])²
+            quadratic  Σ_k p(k)² − 2p(y)
+            spherical  −p(y) / √Σ_k p(k)²
+            dss        (y − μ)²/σ² + log σ²
+            normsq     (y − μ)²/σ², whose mean should be near 1
+            sqerror    (y − μ)²
+
+        A normal forecast is rounded to counts if the actual values are counts, and otherwise scored by its
+        density. In a simulated forecast, a count that no path reached gets its probability under the negative
+        binomial law with the same mean and variance, up to that of the rarest count that was reached.
+
+        Parameters
+        ----------
+        actual : Series, DataFrame or array_like
+            Matched by date, or in order if it has no dates. Other dates are ignored, and a period without a
+            value scores NaN. For several series: a column each, or (series, period) rows.
+        """
+        return pd.DataFrame(score(self._laws, self._match(actual)), index=self.index)
+
+    def _match(self, actual: Any) -> Array:
+        """The actual value of each row, or NaN."""
+        return read_actual(actual, self.index, self._calendar, self._name, counts=self._laws.discrete)
 
     def total(self) -> Total:
         """The distribution of the sum over the periods."""

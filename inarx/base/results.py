@@ -18,6 +18,7 @@ from inarx.base.inference import Inference
 from inarx.base.specification import Simulation
 from inarx.base.summary import summarize
 from inarx.distributions.laws import Laws, Prediction
+from inarx.distributions.scores import score
 from inarx.inputs.calendar import IntegerCalendar
 from inarx.inputs.future import Horizon, read_horizon, replay
 from inarx.inputs.options import read_flag, read_rng, read_whole
@@ -109,11 +110,16 @@ class Results(Inference):
 
     def get_prediction(self) -> Forecast:
         """The distribution of each value in the fit's criterion, given the values before it."""
-        index, names = self.model._source.table.calendar.index, self.model._source.recipe.series
+        calendar, names = self.model._source.table.calendar, self.model._source.recipe.series
         if not self.model._rules.several:
-            return Forecast(self._one_step, self._fitted_index, name=names[0])
+            return Forecast(self._one_step, self._fitted_index, name=names[0], calendar=calendar)
         series, periods = np.nonzero(self.model._used.T)
-        return Forecast(self._one_step, _series_by_period(names, index, series, periods))
+        return Forecast(self._one_step, _series_by_period(names, calendar.index, series, periods), calendar=calendar)
+
+    def scores(self) -> pd.DataFrame:
+        """The scores of `get_prediction()` at the observed values. `Forecast.scores` defines them."""
+        prediction = self.get_prediction()
+        return pd.DataFrame(score(prediction._laws, self.model._y.T[self.model._used.T]), index=prediction.index)
 
     def predict(
         self,
@@ -223,7 +229,8 @@ class Results(Inference):
                 "The estimates are outside the valid region, so this forecast uses the nearest valid point.",
             )
         name = None if self.model._rules.several else self.model.endog_names
-        return Forecast(prediction.periods, self._future_index(horizon), prediction.totals, name=name, notes=notes)
+        index = self._future_index(horizon)
+        return Forecast(prediction.periods, index, prediction.totals, name=name, notes=notes, calendar=horizon.calendar)
 
     def _future_index(self, horizon: Horizon) -> pd.Index:
         index, names = horizon.calendar.index, self.model._source.recipe.series

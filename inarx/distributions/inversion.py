@@ -1,6 +1,6 @@
 """Exact probabilities from a generating function, by the fast Fourier transform."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeAlias
 
@@ -21,6 +21,7 @@ _UPPER_TILTS = 2.0 ** np.arange(-26, 3)
 _LOWER_TILTS = -(2.0 ** np.arange(-12, 2))
 _TILTS = np.concatenate([_UPPER_TILTS, _LOWER_TILTS])
 _CELLS_AT_ONCE = 1 << 18
+_CELLS_A_PIECE = 1 << 22
 # The transform's error is absolute, so a smaller probability than this has fewer than ten good digits.
 _RELIABLE = 1e-6
 
@@ -48,6 +49,18 @@ class PgfLaws(CountLaws):
         check_cells(len(self.mean) * 16, "The table of probabilities", "Ask for fewer periods.")
         return invert(self.log_pgf, len(self.mean))
 
+    def pieces(self) -> Iterator[tuple[slice, CountLaws]]:
+        cells = np.cumsum(32 + 20 * np.sqrt(np.fmin(np.abs(self.variance), 1e16)))
+        # A subclass may have its own table or tails, which a piece would not share.
+        if "table" in vars(self) or type(self) is not PgfLaws or not len(cells) or cells[-1] <= _CELLS_A_PIECE:
+            yield slice(None), self
+            return
+        edges = [0, *(1 + np.flatnonzero(np.diff(cells // _CELLS_A_PIECE))), len(cells)]
+        for rows in map(slice, edges, edges[1:]):
+            direct = self._direct_logpmf and partial(_from_row, self._direct_logpmf, rows.start)
+            log_pgf = partial(_from_row, self.log_pgf, rows.start)
+            yield rows, PgfLaws(log_pgf, self.mean[rows], self.variance[rows], direct_logpmf=direct, exact=self.exact)
+
     def logpmf(self, k: Array) -> Array:
         result = np.full(len(k), -np.inf)
         zeros = np.flatnonzero(k == 0)
@@ -62,6 +75,10 @@ class PgfLaws(CountLaws):
             if len(far):
                 result[far] = _tilted_logpmf(self.log_pgf, k[far], far)
         return result
+
+
+def _from_row(function: LogPgf, first: int, values: Array, rows: Array) -> Array:
+    return function(values, rows + first)
 
 
 def invert(log_pgf: LogPgf, count: int) -> Table:

@@ -1,7 +1,7 @@
 """Batches of predictive distributions, one a row, as arrays. `Forecast` puts labels on them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -100,6 +100,10 @@ class CountLaws(Laws):
     @cached_property
     def table(self) -> Table:
         return self._tabulate()
+
+    def pieces(self) -> Iterator[tuple[slice, "CountLaws"]]:
+        """Runs of rows with their laws, for a pass over more rows than one table should hold."""
+        yield slice(None), self
 
     @cached_property
     def _tails(self) -> tuple[Array, Array]:

@@ -37,3 +37,25 @@ def first_reaching(rising: Array, starts: Array, levels: Array) -> Array:
                     low = middle + 1
             places[row, j] = low - starts[row]
     return places
+
+
+@kernel
+def distances(values: Array, starts: Array, places: Array) -> tuple[Array, Array]:
+    """Each row's Σ P(k)² and Σ (P(X ≤ k) − [k ≥ y])², for the count y at `places`, in the row or beyond it."""
+    squares, ranked = np.zeros(len(places)), np.zeros(len(places))
+    for row in range(len(places)):
+        first, stop = starts[row], starts[row + 1]
+        split = min(max(first + places[row], first), stop)
+        # Between the row's window and a count outside it, each term is 1.
+        distance = float(abs(first + places[row] - split))
+        below = above = square = 0.0
+        for i in range(first, split):
+            below += values[i]
+            distance += below * below
+            square += values[i] * values[i]
+        for i in range(stop - 1, split - 1, -1):
+            distance += above * above
+            above += values[i]
+            square += values[i] * values[i]
+        squares[row], ranked[row] = square, distance
+    return squares, ranked

@@ -1,0 +1,74 @@
+"""Scoring rules for predictive laws (Czado, Gneiting and Held 2009). Lower is better."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from inarx._typing import Array
+from inarx.distributions.laws import CountLaws, Laws
+from inarx.kernels.tables import distances
+
+SCORES = ("log", "rps", "quadratic", "spherical", "dss", "normsq", "sqerror")
+# The mean and the excess of variance that stand in where the simulated paths show none.
+_LEAST_MEAN, _LEAST_EXCESS = 1e-4, 1e-6
+
+
+def are_counts(values: Array) -> bool:
+    """Whether every value that is not NaN is a whole number, 0 or more."""
+    return not ((values < 0) | (values > np.floor(values))).any()
+
+
+def score(laws: Laws, actual: Array) -> dict[str, Array]:
+    """The seven scores of each row's law at its actual value, and NaN where that is NaN.
+
+    A continuous law is rounded to a law of counts if the actual values are counts, so that its scores
+    can stand beside those of a count model. Otherwise its density takes the place of the probabilities.
+    """
+    actual = np.asarray(actual, float)
+    missing = np.isnan(actual)
+    any_laws: Any = laws
+    y = np.where(missing, np.round(np.maximum(laws.mean, 0.0)), actual) if missing.any() else actual
+    if laws.discrete or are_counts(actual):
+        log, squares, ranked = np.empty((3, len(y)))
+        for rows, piece in (laws if laws.discrete else any_laws.discretize()).pieces():
+            log[rows] = _log_probability(piece, y[rows])
+            table = piece.table
+            squares[rows], ranked[rows] = distances(table.values, table.starts, y[rows].astype(np.int64) - table.lowest)
+    else:
+        log, squares, ranked = _normal_parts(laws, y)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        probability, error = np.exp(log), (y - laws.mean) ** 2
+        normed = np.where(error == 0, 0.0, error / laws.variance)
+        dss = np.where(normed == np.inf, np.inf, normed + np.log(laws.variance))
+        values = 0.0 - log, ranked, squares - 2 * probability, -probability / np.sqrt(squares), dss, normed, error
+    for column in values:
+        column[missing] = np.nan
+    return dict(zip(SCORES, values))
+
+
+def _log_probability(laws: CountLaws, y: Array) -> Array:
+    """log P(y). A count that no simulated path reached is not impossible.
+
+    It gets its probability under the negative binomial law with the forecast's mean and variance, but no
+    more than that of the rarest count that was reached.
+    """
+    log = np.array(laws.logpmf(y))
+    unseen = np.flatnonzero(log == -np.inf)
+    if not laws.exact and len(unseen):
+        table = laws.table
+        rarest = np.minimum.reduceat(np.where(table.values > 0, table.values, 1.0), table.starts[:-1])[unseen]
+        mean = np.maximum(laws.mean[unseen], _LEAST_MEAN)
+        excess = np.maximum(laws.variance[unseen] / mean - 1, _LEAST_EXCESS)
+        log[unseen] = np.minimum(stats.nbinom.logpmf(y[unseen], mean / excess, 1 / (1 + excess)), np.log(rarest))
+    return log
+
+
+def _normal_parts(laws: Laws, y: Array) -> tuple[Array, Array, Array]:
+    """log f(y), ∫f², and the continuous ranked probability score E|X − y| − E|X − X′|/2."""
+    deviation = np.sqrt(laws.variance)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = np.where(y == laws.mean, 0.0, (y - laws.mean) / deviation)
+        log = -(z**2 + np.log(2 * np.pi * laws.variance)) / 2
+        distance = (y - laws.mean) * special.erf(z / np.sqrt(2)) + deviation * np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
+        return log, 1 / (2 * np.sqrt(np.pi) * deviation), distance - deviation / np.sqrt(np.pi)

@@ -1,0 +1,104 @@
+"""The values that came to pass, matched to the rows of a forecast."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.inputs.calendar import Calendar, make_calendar, show
+from inarx.inputs.options import listed
+from inarx.inputs.regressors import as_array, as_vector, match_labels, require_columns
+from inarx.inputs.table import is_row_numbers
+from inarx.inputs.values import check_counts, read_numbers
+
+
+def read_actual(actual: Any, index: pd.Index, calendar: Calendar | None, name: str | None, *, counts: bool) -> Array:
+    """A value for each row of `index`, which has periods or (series, period) pairs. NaN where there is none."""
+    if isinstance(actual, Mapping):
+        by_series = all(np.ndim(column) for column in actual.values())
+        actual = pd.DataFrame(actual) if by_series else pd.Series(actual)
+    periods = index.get_level_values(-1)
+    if calendar is None:
+        calendar = _calendar_of(periods.unique())
+    if isinstance(actual, pd.DataFrame) and calendar.name in actual.columns and actual.shape[1] > 1:
+        actual = actual.set_index(calendar.name)
+
+    values, found = np.full(len(index), np.nan), False
+    for key, rows, column in _by_series(actual, index, name):
+        what = "actual" if key is None else f"The actual series {key!r}"
+        places = _find_rows(column, periods[rows], calendar, what)
+        present = rows[places >= 0]
+        found |= bool(len(present))
+
+        def label(row: int, present: Array = present) -> str:
+            return show(periods[present[row]])
+
+        taken = places[places >= 0]
+        numbers = read_numbers(column.iloc[taken] if isinstance(column, pd.Series) else column[taken], what, label)
+        if counts:
+            check_counts(numbers, what, label)
+        values[present] = numbers
+    if not found:
+        raise ValueError(
+            f"actual has none of the forecast's periods, {show(periods.min())} to {show(periods.max())}. Its values "
+            "are matched by date; pass a list or an array to match them in order."
+        )
+    return values
+
+
+def _calendar_of(periods: pd.Index) -> Calendar:
+    if isinstance(periods, pd.DatetimeIndex) and len(periods) == 1 and periods.freq is None:
+        periods = pd.date_range(periods[0], periods=1, freq="s", name=periods.name)
+    return make_calendar(periods, "The forecast's index")[0]
+
+
+def _by_series(actual: Any, index: pd.Index, name: str | None) -> list[tuple[Any, Array, Any]]:
+    """Each series' name, its rows in the forecast, and the user's values for it."""
+    if index.nlevels == 1:
+        if isinstance(actual, pd.DataFrame) and actual.shape[1] > 1:
+            actual = actual.rename(columns=str)
+            require_columns(actual.columns, [str(name)], "actual")
+            actual = actual[name]
+        column = as_vector(actual, "actual")
+        return [(None, np.arange(len(index)), np.array([column], object) if np.ndim(column) == 0 else column)]
+
+    codes, keys = pd.factorize(index.get_level_values(0))
+    rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    if isinstance(actual, pd.Series | pd.DataFrame) and actual.index.nlevels == 2:
+        groups = as_vector(actual, "actual").groupby(level=0, observed=True)
+        columns = {str(key): group.droplevel(0) for key, group in groups}
+    elif isinstance(actual, pd.DataFrame) and not isinstance(actual.columns, pd.RangeIndex):
+        columns = {str(key): column for key, column in actual.items()}
+    elif isinstance(actual, pd.DataFrame) and actual.shape[1] == len(keys):
+        columns = {str(key): column for key, (_, column) in zip(keys, actual.items())}
+    elif (array := as_array(actual, "actual")).shape == (len(index),) and is_row_numbers(_labels(actual)):
+        columns = {str(key): array[own] for key, own in zip(keys, rows)}
+    elif array.shape[1:] == (len(keys),):
+        columns = dict(zip(map(str, keys), array.T))
+    else:
+        raise ValueError(f"actual needs a column for each of the series {listed(keys)}, or (series, period) rows.")
+    require_columns(columns, [str(key) for key in keys], "actual")
+    return [(key, own, columns[str(key)]) for key, own in zip(keys, rows)]
+
+
+def _labels(values: Any) -> pd.Index | None:
+    return values.index if isinstance(values, pd.Series) else None
+
+
+def _find_rows(column: Any, periods: pd.Index, calendar: Calendar, what: str) -> Array:
+    """The user's row for each period, or −1: by label if the labels tell the time, and otherwise in order."""
+    labels, in_order = _labels(column), len(column) == len(periods)
+    if labels is not None and labels.equals(periods):
+        return np.arange(len(periods))
+    if labels is not None and not (in_order and is_row_numbers(labels)):
+        placement = match_labels(labels, calendar, f"The index of {what[0].lower()}{what[1:]}")
+        if placement is not None and placement.rows is not None:
+            return placement.rows[calendar.locate(periods)]
+    if not in_order:
+        raise ValueError(
+            f"{what} has {len(column)} values, but the forecast has {len(periods)} periods. Pass one value for each, "
+            f"or a Series with labels such as {show(periods[0])}."
+        )
+    return np.arange(len(periods))
