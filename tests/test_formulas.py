@@ -92,3 +92,11 @@ def test_formula_errors_are_plain_and_pickle(polio, formula):
         INAR.from_formula(formula, polio)
     assert caught.value.__context__ is None
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_plain_terms_equal_those_that_patsy_builds(roads):
+    right = "kms + fourier(12, 2) + trend() + pulse('1974-01')"
+    plain = INAR.from_formula(f"drivers_killed ~ {right} + law", roads)
+    coded = INAR.from_formula(f"drivers_killed ~ {right} + I(law)", roads)
+    assert plain.param_names[:-1] == coded.param_names[:-1]
+    assert np.array_equal(plain.exog, coded.exog)

@@ -266,6 +266,7 @@ def test_the_constant_is_added_unless_spanned_or_removed():
     ("call", "message"),
     [
         (lambda: INAR(Y, {"a": X[:30], "c": X[:30] ** 2, "b": 2 * X[:30]}).fit(), "'a', 'b' are collinear"),
+        (lambda: INAR(pd.Series([1, 2, 3], [25204, 25235, 25263])), "spreadsheet"),
         (lambda: INAR(Y, X[:20]), "20 rows"),
         (lambda: INAR(Y, {"alpha.L1": X[:30]}).fit(), "Rename"),
         (lambda: INAR(Y, innovation="poison"), "Did you mean 'poisson'"),

@@ -36,6 +36,11 @@ class Design(ABC):
     @abstractmethod
     def build(self, table: Table) -> Array: ...
 
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the columns that each term gives, apart from the constant."""
+        return {name: [name] for name in self.variables}
+
     def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
         """The matrix of the rows that follow a sample, whose own matrix is given."""
         return self.build(later)

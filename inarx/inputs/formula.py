@@ -56,11 +56,12 @@ class Parsed(NamedTuple):
     terms: tuple[patsy.Term, ...]
 
 
-def through_patsy(formula: str, call: Callable[[], Result]) -> Result:
+def through_patsy(formula: str, call: Callable[[], Result], also: tuple[type[Exception], ...] = ()) -> Result:
     """Run patsy, turning its error into a ValueError with no link to it, since PatsyError does not pickle."""
+    kinds: tuple[type[Exception], ...] = (patsy.PatsyError, SyntaxError, NotImplementedError, *also)
     try:
         return call()
-    except (patsy.PatsyError, SyntaxError, NotImplementedError) as error:
+    except kinds as error:
         cause = error.__cause__
         message = str(cause) if isinstance(cause, ValueError) else getattr(error, "message", str(error))
     raise ValueError(f"In the formula {formula!r}: {message}")

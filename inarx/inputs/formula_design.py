@@ -10,9 +10,9 @@ import patsy
 
 from inarx._typing import Array
 from inarx.inputs.designs import ConstantRule, NumericDesign, recode
-from inarx.inputs.formula import Formula, through_patsy
+from inarx.inputs.formula import Factor, Formula, through_patsy
 from inarx.inputs.table import Table
-from inarx.inputs.terms import TIME_TERMS, TimeTerms
+from inarx.inputs.terms import TIME_TERMS, Term, TimeTerms
 
 
 class _KeepMissing(patsy.NAAction):
@@ -118,12 +118,37 @@ class FormulaDesign(NumericDesign):
             warnings.filterwarnings("ignore", category=DeprecationWarning, module="patsy")
             return through_patsy(self.formula.text, call)
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether each term is a numeric column or time term by itself. Those need no coding, so they skip patsy."""
+        parsed = self.formula.parsed
+        return all(len(term.factors) < 2 for term in parsed.terms) and all(
+            factor.calls[0] != "season"
+            if factor.is_time_term
+            else factor.column in self.variables and factor.column not in self._levels
+            for factor in parsed.right
+        )
+
+    def _time_term(self, factor: Factor, positions: Array) -> Term:
+        terms = TimeTerms(self.training.calendar, positions)
+        scope = self.formula.environment() | {name: getattr(terms, name) for name in TIME_TERMS}
+        return through_patsy(
+            self.formula.text, lambda: eval(factor.code, scope), also=(ValueError, TypeError, NameError)
+        )
+
     def _evaluate(self, table: Table, origin: int | None = None) -> Array:
         """The columns other than the intercept."""
-        if not self.formula.parsed.right:
-            return np.empty((table.calendar.length, 0))
+        origin, length = self._origin(table) if origin is None else origin, table.calendar.length
+        if self._is_plain:
+            columns = [
+                table.columns[factor.column]
+                if factor.column
+                else self._time_term(factor, origin + np.arange(length)).values
+                for factor in self.formula.parsed.right
+            ]
+            return np.column_stack(columns) if columns else np.empty((length, 0))
         info, action = self._info, _KeepMissing()
-        data = self._data(table, self._origin(table) if origin is None else origin)
+        data = self._data(table, origin)
         matrix = np.asarray(self._run(lambda: patsy.build_design_matrices([info], data, NA_action=action)[0]))
         if len(matrix) != table.calendar.length:
             raise ValueError(f"The formula {self.formula.text!r} gives {len(matrix)} rows, not one for each period.")
@@ -132,21 +157,20 @@ class FormulaDesign(NumericDesign):
         matrix[action.missing & ~np.isnan(matrix).any(axis=1)] = np.nan
         return matrix
 
-    def _column_names(self) -> list[str]:
-        if not self.formula.parsed.right:
-            return []
-        terms = TimeTerms(self.training.calendar, np.arange(1))
-        scope = self.formula.environment() | {name: getattr(terms, name) for name in TIME_TERMS}
-        renamed = {
-            factor.code + suffix: name
-            for factor in self.formula.parsed.right
-            if factor.is_time_term
-            for suffix, name in eval(factor.code, scope).names.items()
-        }
-        names = self._info.column_names[int(self._has_intercept) :]
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        right = self.formula.parsed.right
+        own = {factor.code: self._time_term(factor, np.arange(1)).names for factor in right if factor.is_time_term}
+        if self._is_plain:
+            return {factor.code: list(own.get(factor.code, {"": factor.code}).values()) for factor in right}
+        renamed = {code + suffix: name for code, names in own.items() for suffix, name in names.items()}
+        names = self._info.column_names
         for old in sorted(renamed, key=len, reverse=True):
             names = [f":{name}:".replace(f":{old}:", f":{renamed[old]}:")[1:-1] for name in names]
-        return names
+        return {term.name(): names[columns] for term, columns in self._info.term_slices.items() if term.factors}
+
+    def _column_names(self) -> list[str]:
+        return [name for names in self.terms.values() for name in names]
 
     def _check_unchanged(self, first: Array, second: Array) -> None:
         changed = ~np.isclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True).all(axis=0)

@@ -14,6 +14,7 @@ from inarx.inputs.dates import read_time
 from inarx.inputs.values import Column, blanks, check_counts, join, read_numbers, take
 
 GAPS = ("error", "missing", "zero")
+_SERIAL_DATES = " If these are a spreadsheet's day numbers, use pd.to_datetime(..., unit='D', origin='1899-12-30')."
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ def place_rows(
             f"{what} has no row for {calendar.label(int(rows.argmin()))}, and lacks {len(rows) - len(positions):,} of "
             f"the periods {calendar.label(0)}, {calendar.label(1)}, … in all. "
             'Pass gaps="missing" if their counts are unknown, or gaps="zero" if they were zero.'
+            + (_SERIAL_DATES if not calendar.dated and 15_000 < labels[0] < 60_000 else "")
         )
     return Placement(calendar, rows)
 
