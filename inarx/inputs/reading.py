@@ -203,7 +203,7 @@ class _Frame:
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
         self._data, self._borrowed, self.length = data, dict[str, pd.Series](), len(data)
-        self._labels = {str(label): label for label in data.columns}
+        self._labels = {str(label): label for label in data.columns.tolist()}
         self.time = None if time is None else str(time)
         if self.time not in self._labels and (time_optional or (time is not None and time == data.index.name)):
             self.time = None

@@ -87,6 +87,8 @@ def require_columns(found: Collection[str], needed: Collection[str], what: str) 
 
 def match_labels(index: pd.Index, calendar: Calendar, what: str) -> Placement | None:
     """Rows for the calendar's periods by their labels, or None if those are not of the calendar's kind."""
+    if index.dtype == calendar.index.dtype and index.equals(calendar.index):
+        return Placement(calendar)
     dated = np.flatnonzero(~blanks(index)) if index.nlevels == 1 else np.arange(len(index))
     labels = read_time(index[dated], what)
     if calendar.dated == (labels.dtype.kind == "i") or not len(labels):

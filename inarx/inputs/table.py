@@ -91,7 +91,7 @@ def place_rows(
         return Placement(IntegerCalendar(length=length))
 
     kept = None
-    if not isinstance(labels, pd.RangeIndex | pd.MultiIndex) and (undated := _undated(labels)).any():
+    if not isinstance(labels, pd.RangeIndex | pd.MultiIndex) and (undated := blanks(labels)).any():
         for values in contents:
             stray = undated & ~blanks(values)
             if stray.any():
@@ -116,10 +116,6 @@ def place_rows(
             + (_SERIAL_DATES if not calendar.dated and 15_000 < labels[0] < 60_000 else "")
         )
     return Placement(calendar, rows)
-
-
-def _undated(labels: pd.Index) -> Array:
-    return labels.isna() if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) else blanks(labels)
 
 
 def _is_leftover(index: pd.Index | None) -> bool:

@@ -27,9 +27,9 @@ def is_blank(value: Any) -> bool:
 
 def blanks(values: Any) -> Array:
     """Which entries are missing, or text with nothing in it."""
-    values = pd.Series(values, copy=False)
+    values = values if isinstance(values, pd.Index | pd.Series) else pd.Series(values, copy=False)
     if values.dtype.kind in "biufmM" or isinstance(values.dtype, pd.PeriodDtype):
-        return values.isna().to_numpy()
+        return np.asarray(values.isna())
     return np.array([is_blank(value) for value in values.to_numpy(object)], bool)
 
 
@@ -43,6 +43,8 @@ def _as_number(value: Any) -> float | None:
 
 def read_numbers(values: Any, what: str, label: Labeller) -> Array:
     """Finite floats, with NaN for missing values."""
+    if isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        values = values.to_numpy()
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         numbers = values.astype(float)
         numbers = numbers.filled(np.nan) if isinstance(numbers, np.ma.MaskedArray) else numbers
