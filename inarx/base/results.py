@@ -38,7 +38,14 @@ class Results(Inference):
     converged : bool
     nobs : int
         The number of terms in the fit's criterion. `fittedvalues` and the residuals have those rows.
+    candidates : DataFrame or None
+        The models that `auto` tried, if it made this fit.
     """
+
+    candidates: pd.DataFrame | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *super().__reduce__(), {"candidates": self.candidates}
 
     # In the sample.
 
@@ -296,7 +303,7 @@ class Results(Inference):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its data and the fit as JSON, which `inarx.load` reads."""
-        storage.save(self.model, self._fit, path)
+        storage.save(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, trust: bool = False) -> "Results":

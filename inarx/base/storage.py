@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from inarx._version import __version__
 from inarx._warnings import CATEGORIES, Note
@@ -21,7 +22,8 @@ FORMAT, VERSION = "inarx.results", 1
 MODELS: dict[str, Any] = {}
 
 
-def save(model: Any, fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(results: Any, path: str | os.PathLike[str]) -> None:
+    model, fit = results.model, results._fit
     state = {
         "format": FORMAT,
         "format_version": VERSION,
@@ -31,6 +33,7 @@ def save(model: Any, fit: Fit, path: str | os.PathLike[str]) -> None:
         "hold_back": model.hold_back,
         "param_names": model.param_names,
         "fit": _dump_fit(fit),
+        "candidates": None if results.candidates is None else _dump_frame(results.candidates),
         "data": dump_source(model._source),
     }
     _write_atomically(Path(path), json.dumps(state, allow_nan=False) + "\n")
@@ -88,9 +91,12 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
         fit = _load_fit(state["fit"])
         if len(fit.params) != len(model.param_names):
             raise IndexError("the parameters do not match the model")
+        results = family._results_class(model, fit)
+        if state.get("candidates") is not None:
+            results.candidates = _load_frame(state["candidates"])
     except (LookupError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged or incomplete: {error!r}.") from None
-    return family._results_class(model, fit)
+    return results
 
 
 def _dump_fit(fit: Fit) -> dict[str, Any]:
@@ -107,3 +113,17 @@ def _load_fit(state: dict[str, Any]) -> Fit:
     notes = tuple(Note(text, category and CATEGORIES[category]) for text, category in state["notes"])
     state = {**state, **numbers, **masks, "active": tuple(state["active"]), "notes": notes}
     return Fit(**state)
+
+
+def _dump_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    columns = {
+        name: dump_numbers(column.to_numpy(float, na_value=np.nan)) if column.dtype.kind in "if" else list(column)
+        for name, column in frame.items()
+    }
+    types = {name: str(dtype) for name, dtype in frame.dtypes.items() if dtype.kind in "if"}
+    return {"index": list(frame.index), "name": frame.index.name, "columns": columns, "types": types}
+
+
+def _load_frame(state: dict[str, Any]) -> pd.DataFrame:
+    columns = state["columns"] | {name: load_numbers(state["columns"][name]) for name in state["types"]}
+    return pd.DataFrame(columns, pd.Index(state["index"], name=state["name"])).astype(state["types"])
