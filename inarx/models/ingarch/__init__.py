@@ -1,3 +1,6 @@
-"""Count autoregressions with feedback through the mean."""
+"""Count models whose conditional mean follows its own past and that of the counts."""
 
-__all__: list[str] = []
+from inarx.models.ingarch.model import INGARCH
+from inarx.models.ingarch.results import INGARCHResults
+
+__all__ = ["INGARCH", "INGARCHResults"]

@@ -1,0 +1,175 @@
+"""Maximum likelihood and least squares for INGARCH, which share one search."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import lapack
+
+from inarx._typing import Array
+from inarx.base.specification import Search
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.least_squares import mean_equations, variance_step
+from inarx.estimation.newton import Optimum, maximize
+from inarx.estimation.space import Space
+from inarx.kernels.ingarch import SQUARES
+from inarx.models.ingarch.process import Distribution
+from inarx.models.ingarch.recursion import Expansion, Layout, Recursion
+
+# The sums of the alphas and of the betas at the further starts, from a short memory to a very long one.
+_RIVALS = ((0.3, 0.02), (0.15, 0.6), (0.05, 0.92), (0.01, 0.985))
+_LOG_LINK_RIVALS = ((0.3, -0.6), (-0.1, 0.6))
+# A peak is taken to be the only one if it rests on this many terms, and an alpha is this many errors from zero.
+_MANY_TERMS, _CLEAR = 400, 6.0
+
+
+@dataclass(frozen=True)
+class Estimator:
+    recursion: Recursion
+    layout: Layout
+    distribution: Distribution
+    integrated: bool
+
+    def maximum_likelihood(self, search: Search) -> Estimate:
+        params, there, converged, iterations = self._search(self.distribution.kind, search)
+        with np.errstate(all="ignore"):
+            likelihood = self.recursion.likelihood(there, self.layout, params)
+        return Estimate(params, likelihood.equations(), search.space, converged, iterations, likelihood.value)
+
+    def least_squares(self, search: Search) -> Estimate:
+        space, counts = search.space, self.recursion.counts
+        is_dispersion = self.layout.matrix[-1] > 0
+        if not self.integrated:
+            # The signs are free. Beyond the other conditions the recursion has no start, or does not forget it.
+            lower = np.where(self._is_beta, -1.0, -np.inf)
+            space = replace(space, lower=np.where(space.fixed, space.lower, lower))
+        held = space.holding(is_dispersion & ~space.fixed, np.zeros(len(is_dispersion)))
+        params, _, converged, iterations = self._search(SQUARES, search._replace(space=held))
+        mean = partial(self.recursion.curve, self.layout)
+        first = Estimate(params, mean_equations(counts, mean, params), space, converged, iterations)
+        if not is_dispersion.any():
+            return first
+        means, slopes = mean(params)
+        power = self.distribution.power
+
+        def variance(params: Array) -> tuple[Array, Array]:
+            jacobian = slopes * (1 + params[-1] * power * means ** (power - 1))[:, None]
+            jacobian[:, -1] = means**power
+            return means + params[-1] * means**power, jacobian
+
+        second = variance_step(first, counts, mean, variance, is_dispersion, space.unbounded(), maxiter=search.maxiter)
+        lower = np.where(is_dispersion & ~space.fixed, -np.inf, space.lower)
+        return replace(second, space=replace(space, lower=lower))
+
+    def _search(self, kind: int, search: Search) -> Optimum[Expansion]:
+        space, recursion = search.space, self.recursion
+        centred = self.layout.derived == "start" and not space.fixed[0]
+        layout = replace(self.layout, derived="omega") if centred else self.layout
+        moves = self.layout.sets(slice(1, -2))
+        if self._is_flat and not space.fixed[moves].any() and (self.integrated or not space.fixed[0]):
+            # Every recursion with the right level fits a constant series, so take the simplest.
+            space = space.holding(moves, np.zeros(len(moves)))
+        expand = partial(recursion.expand, kind, layout)
+
+        best = None
+        for start in self.starts(space) if search.start is None else [search.start.copy()]:
+            if centred:
+                start[0] /= max(1 - layout.is_lag @ start, 1e-6)
+            optimum = maximize(expand, start, space, maxiter=search.maxiter)
+            # A run that converged is preferred to one that stopped at the same height.
+            height = optimum.expansion.value + 1e-7 * optimum.converged
+            if math.isfinite(height) and (best is None or height > best[0] + 1e-9):
+                if best is None and self._is_clear(optimum, space):
+                    best = height, optimum
+                    break
+                best = height, optimum
+        if best is None:
+            raise ValueError(
+                "The data are impossible at the starting values: a positive count has a mean of zero or less. "
+                'Check `fixed` and `start_params`, or use link="log".'
+            )
+        optimum = best[1]
+        if not centred:
+            return optimum
+        params = optimum.params
+        if not params[self._is_alpha].any() and not recursion.x.shape[1]:
+            # With no alpha the mean is constant whatever the betas are.
+            params = np.where(self._is_beta & ~space.fixed, 0.0, params)
+            optimum = optimum._replace(expansion=expand(params))
+        return optimum._replace(params=np.concatenate([optimum.expansion.theta[:1], params[1:]]))
+
+    def _is_clear(self, optimum: Optimum[Expansion], space: Space) -> bool:
+        recursion, params = self.recursion, optimum.params
+        if not optimum.converged or len(recursion.mean_lags) > 1:
+            return False
+        if not len(recursion.mean_lags) and self.layout.derived is None:
+            return True
+        if len(recursion.counts) < _MANY_TERMS or not space.contains(params, margin=1e-3):
+            return False
+        _, covariance, failed = lapack.dposv(-optimum.expansion.hessian, np.eye(len(params)))
+        return not failed and bool((params**2 > _CLEAR**2 * covariance.diagonal())[self._is_alpha].any())
+
+    @property
+    def _is_flat(self) -> bool:
+        recursion = self.recursion
+        constant = recursion.counts.max() == recursion.mean_count
+        return constant and not (recursion.mean_count and len(recursion.exposure))
+
+    @cached_property
+    def _is_alpha(self) -> Array:
+        return self.layout.sets(slice(1, 1 + len(self.recursion.count_lags)))
+
+    @cached_property
+    def _is_beta(self) -> Array:
+        return (self.layout.is_lag > 0) & ~self._is_alpha
+
+    def starts(self, space: Space) -> Iterator[Array]:
+        recursion = self.recursion
+        p, q = len(recursion.count_lags), len(recursion.mean_lags)
+        seen = recursion.inputs[recursion.rows]
+        average = seen.sum() / len(seen)
+        rate = max(recursion.mean_count, 0.1 / len(seen))
+        rate /= recursion.exposure[recursion.rows].mean() if len(recursion.exposure) else 1.0
+        level, average = (math.log(rate), average) if recursion.log else (rate, rate)
+
+        def point(alpha: float, beta: float, shares: Array | float) -> Array:
+            theta = np.zeros(len(self.layout.matrix))
+            theta[1 : 1 + p], theta[1 + p : 1 + p + q] = (
+                alpha / max(p, 1),
+                shares * (1 - alpha if self.integrated else beta),
+            )
+            params = space.nearest(theta @ (self.layout.matrix > 0))
+            if not self.integrated and not space.fixed[0]:
+                params[0] = level * (1 - self._is_beta @ params) - average * (self._is_alpha @ params)
+                if not recursion.log:
+                    params[0] = max(params[0], 1e-6 * level)
+            if self.distribution.power and not space.fixed[-1]:
+                params[-1] = self._dispersion(params)
+            return params
+
+        yield point(*_match_autocorrelations(seen), 1 / max(q, 1))
+        rivals = _RIVALS + _LOG_LINK_RIVALS * recursion.log if q else ((0.05, 0.0), (0.9, 0.0))
+        for shares in np.eye(q) if q > 1 else [1.0]:
+            for alpha, beta in rivals:
+                yield point(alpha, beta, shares)
+
+    def _dispersion(self, params: Array) -> float:
+        """A moment estimate that errs low, since the likelihood is concave on that side."""
+        with np.errstate(all="ignore"):
+            means = self.recursion.means(self.recursion.run(self.layout.theta(params))[0])
+            excess = ((self.recursion.counts - means) ** 2 - means).sum() / (means**self.distribution.power).sum()
+        most = 2.0 * (1 + self.recursion.mean_count) ** (2 - self.distribution.power)
+        return min(0.7 * excess, most) if excess > 0 else 0.0
+
+
+def _match_autocorrelations(values: Array) -> tuple[float, float]:
+    """The α and β of the INGARCH(1, 1) process with the first two autocorrelations, kept well inside the region."""
+    centred = values - values.sum() / len(values)
+    squares = float(centred @ centred) or 1.0
+    first = min(max(float(centred[1:] @ centred[:-1]) / squares, 0.05), 0.9)
+    persistence = min(max(float(centred[2:] @ centred[:-2]) / squares / first, first + 0.05), 0.95)
+    gap = 1 - persistence**2
+    alpha = 2 * first * gap / (gap + math.sqrt(gap**2 + 4 * (persistence - first) * first * gap))
+    return alpha, persistence - alpha

@@ -1,0 +1,154 @@
+"""The law of an INGARCH process's future."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+
+import numpy as np
+from scipy import special
+from scipy.signal import lfilter
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.base.specification import Simulation
+from inarx.distributions.inversion import PgfLaws
+from inarx.distributions.laws import Prediction, Table, TabulatedLaws, tabulate_draws
+from inarx.inputs.calendar import Calendar
+from inarx.kernels.ingarch import LARGEST_MEAN
+from inarx.models.ingarch.process import Process, bad_mean
+
+
+@dataclass(frozen=True)
+class Future:
+    """The steps after the last observed count. `known` is the part of each state that the sample settles.
+
+    The first `skipped` steps are missing counts at the end of the sample, and the rest are those of `calendar`.
+    """
+
+    process: Process
+    known: Array
+    exposure: Array
+    skipped: int
+    calendar: Calendar
+
+    def predict(self, simulation: Simulation) -> Prediction:
+        process = self.process
+        if self._settled == len(self.known):
+            means = self._means[self.skipped :]
+            periods = process.laws(means)
+            total = PgfLaws(
+                partial(self._log_pgf_of_sum, means), means.sum(keepdims=True), periods.variance.sum(keepdims=True)
+            )
+            return Prediction(periods, total)
+        if process.log:
+            return self._by_simulation(simulation)
+        mean, variance, total_variance = self._moments()
+        if process.distribution.power == 2 and process.dispersion > 0:
+            return self._by_simulation(simulation, mean, variance, total_variance)
+        # The lowest means are those after a run of zeros. If one is negative, the formula is no generating function.
+        if lfilter([1.0], process.moving_average, self.known).min() < 0:
+            note = "Very low counts would let the regressors drive the mean negative, so this forecast is simulated."
+            return self._by_simulation(simulation, mean, variance, total_variance)._replace(notes=(note,))
+        return Prediction(
+            PgfLaws(partial(self._log_pgf, False), mean, variance),
+            PgfLaws(partial(self._log_pgf, True), mean.sum(keepdims=True), total_variance),
+        )
+
+    def simulate(self, simulation: Simulation) -> tuple[Array, Array]:
+        """Counts, steps by repetitions, and each step's average conditional mean."""
+        check_cells(len(self.known) * simulation.repetitions, "The simulation", "Use fewer steps or repetitions.")
+        counts, means = self.process.simulate(self.known, self.exposure, *simulation, self._label)
+        return counts[self.skipped :], means[self.skipped :]
+
+    def _label(self, step: int) -> str:
+        return self.calendar.label(step - self.skipped)
+
+    @cached_property
+    def _settled(self) -> int:
+        """The number of steps whose means no future count affects."""
+        return int(self.process.count_lags[self.process.alpha != 0].min(initial=len(self.known)))
+
+    @cached_property
+    def _means(self) -> Array:
+        """The exact means: all of them under the identity link, and otherwise the settled ones."""
+        steps = self._settled if self.process.log else len(self.known)
+        with np.errstate(over="ignore", invalid="ignore"):
+            states = lfilter([1.0], self.process.autoregression, self.known[:steps])
+            means = self.exposure[:steps] * (np.exp(states) if self.process.log else states)
+        if not (valid := (means >= 0) & (means < LARGEST_MEAN)).all():
+            raise bad_mean(means[valid.argmin()], self._label(int(valid.argmin())))
+        return means
+
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """The means, the variances and the total's variance, from the ARMA form of count/exposure."""
+        process, exposure, steps = self.process, self.exposure, len(self.known)
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = process.impulse(steps) ** 2
+            squares = squares[: np.flatnonzero(squares > 1e-40)[-1] + 1]
+            shocks = process.variance(self._means) / exposure**2
+            if process.distribution.power == 2:
+                # E m² takes in the variance of m, which the earlier shocks make.
+                shocks = lfilter([1.0], np.append(1.0, -process.dispersion * squares[1:]), shocks)
+                shocks[np.isnan(shocks)] = np.inf
+            variance = np.convolve(squares, shocks)[:steps] * exposure**2
+            counted = exposure * (np.arange(steps) >= self.skipped)
+            on_total = lfilter(process.moving_average, process.autoregression, counted[::-1])[::-1]
+            return self._means[self.skipped :], variance[self.skipped :], np.array([on_total**2 @ shocks])
+
+    def _by_simulation(
+        self,
+        simulation: Simulation,
+        mean: Array | None = None,
+        variance: Array | None = None,
+        total_variance: Array | None = None,
+    ) -> Prediction:
+        """Simulated laws, except for the settled steps, whose laws are known."""
+        paths = cache(lambda: self.simulate(simulation))
+        settled = self._means[self.skipped : self._settled]
+        if mean is None:
+            mean = np.concatenate([settled, paths()[1][len(settled) :]])
+
+        def tabulate() -> Table:
+            table = tabulate_draws(paths()[0][len(settled) :])
+            return Table.concatenate([self.process.laws(settled).table, table]) if len(settled) else table
+
+        return Prediction(
+            TabulatedLaws(tabulate, mean=mean, variance=variance, exact=False),
+            TabulatedLaws(
+                lambda: tabulate_draws(paths()[0].sum(axis=0, keepdims=True)),
+                mean=mean.sum(keepdims=True),
+                variance=total_variance,
+                exact=False,
+            ),
+        )
+
+    def _log_pgf_of_sum(self, means: Array, u: Array, rows: Array) -> Array:
+        """For independent counts."""
+        return sum((self.process.log_pgf(u, mean) for mean in means), np.zeros_like(u))
+
+    def _log_pgf(self, total: bool, u: Array, rows: Array) -> Array:
+        """log E(1 + u)^Y, for Y the count at each of the given steps, or the total.
+
+        A count's log generating function is its mean times ψ, so that of Y is Σ known_k·B_k, where going back,
+        B_k = e_k·ψ(s_k·exp(Σ α_j B_{k+j}/e_k)) + Σ β_j B_{k+j}. Every row takes the same number of steps back
+        at a time, and drops out when it has reached the sample.
+        """
+        process = self.process
+        last = np.array([len(self.known) - 1]) if total else rows + self.skipped
+        result, negligible = np.zeros_like(u), 1e-19 / (1 + np.abs(self.known).max() + self.exposure.min() ** -1)
+        later: dict[int, Array] = {}
+        for back in range(last[-1] + 1):
+            first = int(np.searchsorted(last, back))
+            steps, here = last[first:, None] - back, u[first:]
+            through_count, through_mean = (
+                sum((w * later[back - lag][-len(here) :] for lag, w in zip(lags, weights) if lag <= back), 0 * here)
+                for lags, weights in ((process.count_lags, process.alpha), (process.mean_lags, process.beta))
+            )
+            z = special.expm1(through_count / self.exposure[steps])
+            if back < len(self.known) - self.skipped if total else back == 0:
+                z += here + here * z
+            later[back] = process.log_pgf(z, self.exposure[steps]) + through_mean
+            result[first:] += self.known[steps] * later[back]
+            later.pop(back - process.memory, None)
+            if not total and back % 16 == 15 and not any((np.abs(b) > negligible).any() for b in later.values()):
+                break
+        return result
