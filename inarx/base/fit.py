@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, EstimationWarning, Note
+from inarx.base import bootstrap
 from inarx.base.specification import Search, Specification
 from inarx.estimation.covariance import long_run_product, outer_product, sandwich
 from inarx.estimation.estimate import Estimate
@@ -20,7 +21,12 @@ METHOD_NAMES = {
     "moments": "moments",
     "fixed": "given parameters",
 }
-COVARIANCE_OPTIONS: dict[str, tuple[str, ...]] = {"sandwich": (), "oim": (), "hac": ("maxlags",)}
+COVARIANCE_OPTIONS: dict[str, tuple[str, ...]] = {
+    "sandwich": (),
+    "oim": (),
+    "hac": ("maxlags",),
+    "bootstrap": ("reps", "rng", "n_jobs"),
+}
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class Fit:
     """Estimates and their covariance. It passes unchanged to the results of `append` and `apply`.
 
     `fixed` marks the parameters that the user held, and `no_error` those without a standard error.
-    `active` states the constraints that bind.
+    `active` states the constraints that bind. `draws` has the bootstrap's estimates, a row for each refit that worked.
     """
 
     params: Array
@@ -44,6 +50,7 @@ class Fit:
     converged: bool = True
     iterations: int = 0
     notes: tuple[Note, ...] = ()
+    draws: Array | None = None
 
     @classmethod
     def given(cls, params: Array) -> "Fit":
@@ -62,7 +69,7 @@ def read_covariance(method: str, cov_type: Any, cov_kwds: Any) -> tuple[str, dic
         )
     if "maxlags" in cov_kwds:
         cov_kwds["maxlags"] = read_whole("maxlags", cov_kwds["maxlags"])
-    return cov_type, cov_kwds
+    return cov_type, bootstrap.read_options(cov_kwds) if cov_type == "bootstrap" else cov_kwds
 
 
 def record_fit(
@@ -107,7 +114,14 @@ def record_fit(
             "are reported as they are; the likelihood and forecasts use the nearest valid point."
         )
         notes.append(Note(text, EstimationWarning))
-    if equations.serial:
+    draws = None
+    if cov_type == "bootstrap":
+        replicates = bootstrap.draw_estimates(model, params, method, search, **cov_kwds)
+        draws, has_error = replicates.values, ~(pinned | unidentified)
+        cov = np.cov(draws, rowvar=False) * np.outer(has_error, has_error)
+        text = f"Standard errors and percentile intervals come from {len(draws)} bootstrap refits"
+        notes += [Note(text + ("." if replicates.failures else ", of which none failed.")), *replicates.notes()]
+    elif equations.serial:
         notes.append(Note("These estimating equations are serially correlated, so W is a HAC estimate."))
     return Fit(
         params=params,
@@ -123,4 +137,5 @@ def record_fit(
         converged=bool(estimate.converged),
         iterations=estimate.iterations,
         notes=(*notes, *estimate.notes),
+        draws=draws,
     )

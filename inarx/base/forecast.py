@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.distributions.laws import Laws
 from inarx.distributions.scores import score
 from inarx.inputs.actual import read_actual
@@ -169,6 +170,14 @@ class Forecast(Distributions):
             value scores NaN. For several series: a column each, or (series, period) rows.
         """
         return pd.DataFrame(score(self._laws, self._match(actual)), index=self.index)
+
+    def pit(self, actual: Any, bins: int = 10) -> Any:
+        """The PIT histogram of the actual values, which are matched as in `scores`. See `Results.pit`."""
+        return pit_table(self._laws, self._match(actual), self.index, self._name, bins)
+
+    def marginal_calibration(self, actual: Any) -> pd.DataFrame:
+        """The shares of the actual values beside their mean probabilities. See `Results.marginal_calibration`."""
+        return marginal_table(self._laws, self._match(actual), self.index, self._name)
 
     def _match(self, actual: Any) -> Array:
         """The actual value of each row, or NaN."""

@@ -1,5 +1,6 @@
 """The part of the results that is about the parameters: estimates, standard errors and tests."""
 
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from inarx._typing import Array
+from inarx.base.checks.terms import wald_test_terms
 from inarx.base.fit import Fit
 from inarx.inputs.formula import through_patsy
-from inarx.inputs.options import listed, read_real
+from inarx.inputs.options import listed, read_flag, read_real
 
 
 class Sandwich(NamedTuple):
@@ -85,12 +87,26 @@ class Inference(LikelihoodModelResults):
         return self._by_name(2 * special.ndtr(-np.abs(self._z)))
 
     def _intervals(self, alpha: float) -> Array:
-        half_width = -special.ndtri(read_real("alpha", alpha, 0, 1) / 2) * self._bse
+        tail = read_real("alpha", alpha, 0, 1) / 2
+        if self._fit.draws is not None:
+            return np.where(self._fit.fixed, np.nan, np.quantile(self._fit.draws, [tail, 1 - tail], axis=0)).T
+        half_width = -special.ndtri(tail) * self._bse
         return np.column_stack([self._fit.params - half_width, self._fit.params + half_width])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals at the level 1 − alpha, in columns 0 and 1."""
+        """Confidence intervals at the level 1 − alpha, in columns 0 and 1. A bootstrap gives its percentiles."""
         return pd.DataFrame(self._intervals(alpha), index=self.params.index)
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The bootstrap's estimates, a row for each refit that worked. None for any other covariance."""
+        draws = self._fit.draws
+        return None if draws is None else pd.DataFrame(draws, columns=self.params.index, copy=True)
+
+    @property
+    def failed_refits(self) -> int:
+        """The number of the bootstrap's refits that failed, and are left out of `draws`."""
+        return 0 if self._fit.draws is None else self._fit.cov_kwds["reps"] - len(self._fit.draws)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of the estimates. It takes the arguments of statsmodels' method."""
@@ -166,8 +182,34 @@ class Inference(LikelihoodModelResults):
         """Test linear hypotheses jointly, such as ``"cos12.1 = 0, sin12.1 = 0"``."""
         return self._test("wald_test", r_matrix, cov_p, invcov, use_f, **{"scalar": True, **kwargs})
 
-    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
-        raise NotImplementedError("Name a term's columns in wald_test, as in wald_test('cos12.1 = 0, sin12.1 = 0').")
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Iterable[tuple[str, Any]] | None = None,
+        combine_terms: Iterable[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test, for each term of the regressors, that all its coefficients are zero.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (name, hypothesis), optional
+            Further rows, each with a hypothesis as `wald_test` takes it.
+        combine_terms : list of str, optional
+            Further rows, each of which tests together all the terms whose names contain the string.
+        scalar : bool
+            Accepted as in statsmodels. The table holds plain numbers either way.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has NaN for a term with a coefficient that has no standard error.
+        """
+        return wald_test_terms(
+            self, read_flag("skip_single", skip_single), extra_constraints or (), combine_terms or ()
+        )
 
     def remove_data(self) -> None:
         raise NotImplementedError("These results need their data to forecast. Keep `params` if that is all you need.")

@@ -142,10 +142,11 @@ class Model(Specification, LikelihoodModel):
         ----------
         method : str, optional
             One of the methods that the class lists. The first is the default.
-        cov_type : {"sandwich", "oim", "hac"}
-            V⁻¹WV⁻ᵀ/n; the inverse of the observed information; or the sandwich with a Bartlett-weighted W.
+        cov_type : {"sandwich", "oim", "hac", "bootstrap"}
+            V⁻¹WV⁻ᵀ/n; the inverse of the observed information; the sandwich with a Bartlett-weighted W; or the
+            covariance of the estimates on samples drawn from the fit, with percentile intervals.
         cov_kwds : dict, optional
-            ``maxlags`` for "hac".
+            ``maxlags`` for "hac". For "bootstrap": ``reps`` (1000), ``rng`` (a fixed seed) and ``n_jobs``.
         start_params : dict, Series or array_like, optional
             Where the search starts.
         fixed : dict, optional

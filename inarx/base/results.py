@@ -13,11 +13,13 @@ from inarx._limits import MAX_STEPS
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base import storage
+from inarx.base.bootstrap import MAX_REPS
+from inarx.base.diagnostics import Diagnostics
 from inarx.base.forecast import Forecast
-from inarx.base.inference import Inference
 from inarx.base.specification import Simulation
 from inarx.base.summary import summarize
-from inarx.distributions.laws import Laws, Prediction
+from inarx.base.uncertainty import average_over_draws
+from inarx.distributions.laws import Prediction
 from inarx.distributions.scores import score
 from inarx.inputs.calendar import IntegerCalendar
 from inarx.inputs.future import Horizon, read_horizon, replay
@@ -28,7 +30,7 @@ from inarx.inputs.source import Source
 REPETITIONS = 10_000
 
 
-class Results(Inference):
+class Results(Diagnostics):
     """A fitted model.
 
     Attributes
@@ -57,25 +59,6 @@ class Results(Inference):
     def notes(self) -> list[str]:
         """The things to beware of, as the summary lists them."""
         return [note.text for note in self._notes]
-
-    @cached_property
-    def _fitted_index(self) -> pd.Index:
-        return self.model._in_rows(self.model._source.table.calendar.index)
-
-    @cached_property
-    def _fitted(self) -> Array:
-        return self.model._moments(self._fit.params)[0]
-
-    @cached_property
-    def _pearson(self) -> Array:
-        mean, variance = self.model._moments(self._valid)
-        resid = self.model._in_rows(self.model._y) - mean
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(resid == 0, 0.0, resid / np.sqrt(variance))
-
-    @cached_property
-    def _one_step(self) -> Laws:
-        return self.model._one_step(self._valid)
 
     @property
     def fittedvalues(self) -> Any:
@@ -126,7 +109,7 @@ class Results(Inference):
     def scores(self) -> pd.DataFrame:
         """The scores of `get_prediction()` at the observed values. `Forecast.scores` defines them."""
         prediction = self.get_prediction()
-        return pd.DataFrame(score(prediction._laws, self.model._y.T[self.model._used.T]), index=prediction.index)
+        return pd.DataFrame(score(prediction._laws, self._observed), index=prediction.index)
 
     def predict(
         self,
@@ -184,8 +167,7 @@ class Results(Inference):
     # After the sample.
 
     def _prediction(self, horizon: Horizon, repetitions: int = REPETITIONS, rng: Seed = 0) -> Prediction:
-        simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng))
-        return self.model._predict(self._valid, horizon, simulation)
+        return self.model._predict(self._valid, horizon, _seeded(repetitions, rng))
 
     def _means(self, horizon: Horizon) -> Array:
         means = self._prediction(horizon).periods.mean
@@ -213,6 +195,8 @@ class Results(Inference):
         *,
         repetitions: int = REPETITIONS,
         rng: Seed = None,
+        parameter_draws: int | None = None,
+        n_jobs: int | None = None,
     ) -> Forecast:
         """The distribution of each of the next values, and of their total.
 
@@ -224,9 +208,19 @@ class Results(Inference):
             The number of paths, where a model must simulate.
         rng : int or Generator, optional
             Their seed. By default it is fixed, so that a forecast repeats.
+        parameter_draws : int, optional
+            Average the distributions over this many bootstrap estimates, to allow for the uncertainty in the
+            parameters. They are taken from `draws`, up to all of them. A fit that has none is bootstrapped now.
+        n_jobs : int, optional
+            The number of workers for that bootstrap, as in joblib.
         """
         horizon = read_horizon(self.model._source, steps, exog, exposure)
-        return self._forecast(horizon, self._prediction(horizon, repetitions, rng))
+        prediction = self._prediction(horizon, repetitions, rng)
+        if parameter_draws is not None:
+            count, simulation = read_whole("parameter_draws", parameter_draws, 1, MAX_REPS), _seeded(repetitions, rng)
+            averaged = average_over_draws(self.model, self._fit, count, horizon, simulation, n_jobs)
+            prediction = averaged._replace(notes=(*prediction.notes, *averaged.notes))
+        return self._forecast(horizon, prediction)
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
         notes = prediction.notes
@@ -312,6 +306,10 @@ class Results(Inference):
 
     def __repr__(self) -> str:
         return f"<{self.model._title} results for {self.model.endog_names}, {self.nobs} observations>"
+
+
+def _seeded(repetitions: int, rng: Seed) -> Simulation:
+    return Simulation(read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng))
 
 
 def _series_by_period(names: tuple[str, ...], index: pd.Index, series: Array, periods: Array) -> pd.MultiIndex:

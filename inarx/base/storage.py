@@ -109,6 +109,8 @@ def _dump_fit(fit: Fit) -> dict[str, Any]:
 
 def _load_fit(state: dict[str, Any]) -> Fit:
     numbers = {name: load_numbers(state[name]) for name in ("params", "cov", "V", "W")}
+    if state.get("draws") is not None:
+        numbers["draws"] = load_numbers(state["draws"]).reshape(-1, len(numbers["params"]))
     masks = {name: np.array(state[name], bool) for name in ("fixed", "no_error")}
     notes = tuple(Note(text, category and CATEGORIES[category]) for text, category in state["notes"])
     state = {**state, **numbers, **masks, "active": tuple(state["active"]), "notes": notes}

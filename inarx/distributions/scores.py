@@ -31,7 +31,7 @@ def score(laws: Laws, actual: Array) -> dict[str, Array]:
     y = np.where(missing, np.round(np.maximum(laws.mean, 0.0)), actual) if missing.any() else actual
     if laws.discrete or are_counts(actual):
         log, squares, ranked = np.empty((3, len(y)))
-        for rows, piece in (laws if laws.discrete else any_laws.discretize()).pieces():
+        for rows, piece in (any_laws if laws.discrete else any_laws.discretize()).pieces():
             log[rows] = _log_probability(piece, y[rows])
             table = piece.table
             squares[rows], ranked[rows] = distances(table.values, table.starts, y[rows].astype(np.int64) - table.lowest)
@@ -65,10 +65,23 @@ def _log_probability(laws: CountLaws, y: Array) -> Array:
 
 
 def _normal_parts(laws: Laws, y: Array) -> tuple[Array, Array, Array]:
-    """log f(y), ∫f², and the continuous ranked probability score E|X − y| − E|X − X′|/2."""
-    deviation = np.sqrt(laws.variance)
+    """log f(y), ∫f², and the ranked probability score E|X − y| − E|X − X′|/2, for a normal law or a mixture of them."""
+    parts = getattr(laws, "parts", [laws])
+    means, variances = np.array([part.mean for part in parts]), np.array([part.variance for part in parts])
+    log, distance = _normal_gap(y - means, variances)
+    squares, spread = np.zeros((2, len(y)))
+    for mean, variance in zip(means, variances):
+        log_overlap, apart = _normal_gap(mean - means, variance + variances)
+        squares += np.exp(log_overlap).mean(axis=0) / len(parts)
+        spread += apart.mean(axis=0) / len(parts)
+    with np.errstate(invalid="ignore"):
+        return np.logaddexp.reduce(log) - np.log(len(parts)), squares, distance.mean(axis=0) - spread / 2
+
+
+def _normal_gap(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The log-density of a normal variable at 0, and its mean absolute value."""
+    deviation = np.sqrt(variance)
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = np.where(y == laws.mean, 0.0, (y - laws.mean) / deviation)
-        log = -(z**2 + np.log(2 * np.pi * laws.variance)) / 2
-        distance = (y - laws.mean) * special.erf(z / np.sqrt(2)) + deviation * np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
-        return log, 1 / (2 * np.sqrt(np.pi) * deviation), distance - deviation / np.sqrt(np.pi)
+        z = np.where(mean == 0, 0.0, mean / deviation)
+        log = -(z**2 + np.log(2 * np.pi * variance)) / 2
+        return log, mean * special.erf(z / np.sqrt(2)) + deviation * np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)

@@ -1,0 +1,144 @@
+"""The parametric bootstrap: samples like the user's, drawn from a fit and fitted again."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array, Seed
+from inarx._warnings import EstimationWarning, Note
+from inarx.base.parallel import run_all
+from inarx.base.specification import Search, Simulation, Specification
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.space import TOLERANCE
+from inarx.inputs.future import replay
+from inarx.inputs.options import read_rng, read_whole
+
+MAX_REPS = 1_000_000
+# Samples share a seed in batches of a fixed size, so that the outcome does not depend on the number of workers.
+_BATCH = 25
+# With fewer terms than this a likelihood often has several peaks, and one start will not do.
+_SHORT = 100
+# A larger share of failed refits raises a warning as well as a note.
+_TOLERATED = 0.01
+
+
+def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The bootstrap's `cov_kwds` as plain values, which can be saved. A generator gives way to a seed."""
+    rng = 0 if options.get("rng") is None else options["rng"]
+    generator = read_rng(rng)
+    seed = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**53))
+    plain = {"reps": read_whole("reps", options.get("reps", 1000), 2, MAX_REPS), "rng": seed}
+    if options.get("n_jobs") is not None:
+        plain["n_jobs"] = read_whole("n_jobs", options["n_jobs"], -1024)
+    return plain
+
+
+class Refit(NamedTuple):
+    """A fit to be repeated on other counts."""
+
+    model: Specification
+    method: str
+    search: Search
+
+    @classmethod
+    def near(cls, params: Array, model: Specification, method: str, search: Search) -> "Refit":
+        """For samples drawn at `params`, which is then a good start, unless it is on a boundary."""
+        space = search.space
+        inside = space.contains(params, margin=TOLERANCE) or not space.active(params)[1]
+        return cls(model, method, search._replace(start=params if inside and model.nobs >= _SHORT else None))
+
+    def on(self, y: Array) -> Specification:
+        return self.model._on(self.model._source.with_counts(y))
+
+    def estimate(self, model: Specification) -> Estimate:
+        """The estimate for a model that `on` gave, or a ValueError."""
+        estimate = model._estimate(self.method, self.search)
+        if not estimate.converged and self.search.start is not None:
+            estimate = model._estimate(self.method, self.search._replace(start=None))
+        if not (estimate.converged and np.isfinite(estimate.params).all()):
+            raise ValueError("The optimiser did not converge.")
+        return estimate
+
+    def params(self, y: Array) -> Array:
+        return self.estimate(self.on(y)).params
+
+
+class Replicates(NamedTuple):
+    """A statistic's value on each sample where it could be computed, and the reason for each failure."""
+
+    values: Array
+    failures: list[str]
+
+    def notes(self) -> list[Note]:
+        failed, reps = len(self.failures), len(self.values) + len(self.failures)
+        if not failed:
+            return []
+        text = f"{failed} of the {reps} bootstrap refits failed, and are left out. The first: {self.failures[0]}"
+        return [Note(text, EstimationWarning if failed > _TOLERATED * reps else None)]
+
+
+def replicate(
+    statistic: Callable[[Array], Any],
+    model: Specification,
+    params: Array,
+    reps: int,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+) -> Replicates:
+    """`statistic(y)` on samples drawn at `params`, with the model's regressors and its missing values."""
+    sizes = np.diff([*range(0, reps, _BATCH), reps])
+    seeds = read_rng(0 if rng is None else rng).integers(2**63, size=len(sizes))
+    work = partial(_run_batch, statistic, _sampler(model, params), np.isnan(model._y))
+    batches = run_all(work, zip(seeds, sizes), len(sizes), "Bootstrap", n_jobs)
+    outcomes = [outcome for batch in batches for outcome in batch]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if len(failures) > reps - min(reps, 2):
+        raise ValueError(f"{len(failures)} of the {reps} bootstrap refits failed. The first: {failures[0]}")
+    return Replicates(np.array([outcome for outcome in outcomes if not isinstance(outcome, str)]), failures)
+
+
+def draw_estimates(
+    model: Specification,
+    params: Array,
+    method: str,
+    search: Search,
+    reps: int,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+) -> Replicates:
+    """The estimates on samples drawn at the valid point nearest to `params`, a row each."""
+    valid = params if method == "mle" else search.space.nearest(params)
+    return replicate(Refit.near(valid, model, method, search).params, model, valid, reps, rng, n_jobs)
+
+
+def _run_batch(
+    statistic: Callable[[Array], Any],
+    draw: Callable[[np.random.Generator], Array],
+    missing: Array,
+    batch: tuple[int, int],
+) -> list[Any]:
+    rng, outcomes = np.random.default_rng(batch[0]), []
+    with np.errstate(all="ignore"):
+        for _ in range(batch[1]):
+            try:
+                outcomes.append(statistic(np.where(missing, np.nan, draw(rng))))
+            except (ValueError, np.linalg.LinAlgError) as error:
+                outcomes.append(str(error))
+    return outcomes
+
+
+def _sampler(model: Specification, params: Array) -> Callable[[np.random.Generator], Array]:
+    """Draws from the stationary model or, where there is none, paths from the sample's own first rows."""
+    try:
+        model._draw(params, np.random.default_rng(0))
+    except ValueError:
+        known = max(int(model._rows.argmax()), 1)
+        past, horizon = replay(model._source, known, None)
+        return partial(_continue, model._on(past), params, horizon)
+    return partial(model._draw, params)
+
+
+def _continue(start: Specification, params: Array, horizon: Any, rng: np.random.Generator) -> Array:
+    return np.concatenate([start._y, start._paths(params, horizon, Simulation(1, rng))[..., 0].T])

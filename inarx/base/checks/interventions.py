@@ -1,0 +1,90 @@
+"""A scan for a spike, a fading pulse or a step at an unknown date, after Fokianos and Fried (2010)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from inarx._typing import Array, Seed
+from inarx._warnings import warn
+from inarx.base.bootstrap import Refit, replicate
+from inarx.base.checks.sensitivity import Residuals, neighbours, residuals
+from inarx.base.specification import Search, Specification
+from inarx.inputs.calendar import Calendar
+
+KINDS = ("spike", "pulse", "step")
+
+
+class _Scan(NamedTuple):
+    """The scan as it was made of the user's sample, to be made again of others."""
+
+    refit: Refit
+    params: Array
+    steps: Array
+    decays: list[float]
+
+    def at(self, model: Specification, params: Array) -> Array:
+        """The largest statistic, its row and the effect's size, for each series and within it each decay."""
+        space = self.refit.search.space
+        each = residuals(model, params, neighbours(params, space, self.steps))
+        return np.array([_strongest(series, decay, model._exposure) for series in each for decay in self.decays])
+
+    def statistics(self, y: Array) -> Array:
+        model, space = self.refit.on(y), self.refit.search.space
+        params = self.params if space.fixed.all() else space.nearest(self.refit.estimate(model).params)
+        return self.at(model, params)[:, 0]
+
+
+def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs: int | None) -> pd.DataFrame:
+    model, params = results.model, results._valid
+    refit = Refit.near(params, model, results.method, Search(results._free_space))
+    scan = _Scan(refit, params, results._steps, list(decays.values()))
+    statistics, rows, sizes = scan.at(model, params).T
+    replicates = replicate(scan.statistics, model, params, reps, rng, n_jobs)
+    warn(replicates.notes())
+
+    calendar, names, rows = model._source.table.calendar, model._source.recipe.series, rows.astype(int)
+    columns = {
+        "when": calendar.index[rows],
+        "size": sizes,
+        "statistic": statistics,
+        "pvalue": _joint_pvalues(statistics, replicates.values),
+        "term": [_term(calendar, row, decay) for row, decay in zip(rows, scan.decays * len(names))],
+    }
+    index = pd.MultiIndex.from_product([names, decays], names=["series", "kind"])
+    frame = pd.DataFrame(columns, index if model._rules.several else index.droplevel("series"))
+    frame.attrs["failed_refits"] = len(replicates.failures)
+    return frame.sort_values(["pvalue", "statistic"], ascending=[True, False])
+
+
+def _strongest(series: Residuals, decay: float, exposure: Array | None) -> tuple[float, int, float]:
+    """nR² for adding decay^(t − τ) to the mean from τ on, at the best τ. Filtering backward gives every τ at once."""
+    pearson, weights, span = series
+    weights = weights if exposure is None else np.nan_to_num(weights * exposure)
+    left = span.remove(pearson)
+
+    def ahead(values: Array, ratio: float) -> Array:
+        return lfilter([1.0], [1.0, -ratio], values[::-1], axis=0)[::-1]
+
+    score, whole = ahead(weights * left, decay), ahead(weights**2, decay**2)
+    information = whole - np.sum(ahead(weights[:, None] * span.basis, decay) ** 2, axis=1)
+    # A date is passed over if it has no term, or if the model already has that effect.
+    sizes = np.divide(score, information, out=np.zeros(len(score)), where=(weights > 0) & (information > 1e-6 * whole))
+    row, scale = int(np.argmax(sizes * score)), left @ left / max(np.count_nonzero(weights), 1)
+    return sizes[row] * score[row] / scale if scale > 1e-20 else 0.0, row, sizes[row]
+
+
+def _joint_pvalues(statistics: Array, replicates: Array) -> Array:
+    """The share of samples whose best find, of any kind, is as strong as each of these.
+
+    Skewed counts give far larger statistics for spikes than for steps, so each kind is put on its own scale first.
+    """
+    logs = np.log1p(np.vstack([statistics, replicates]))
+    strengths = (logs - logs.mean(axis=0)) / logs.std(axis=0).clip(1e-8)
+    return np.mean(strengths.max(axis=1)[:, None] >= strengths[0], axis=0)
+
+
+def _term(calendar: Calendar, row: int, decay: float) -> str:
+    when = repr(calendar.label(row)) if calendar.dated else calendar.label(row)
+    return f"step({when})" if decay == 1 else f"pulse({when}, decay={decay:g})" if decay else f"pulse({when})"

@@ -1,0 +1,167 @@
+"""The likelihood ratio test, whose null law depends on where the restricted model lies in the full one."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from inarx._typing import Array, Seed
+from inarx._warnings import warn
+from inarx.base.bootstrap import Refit, replicate
+from inarx.base.specification import Search
+from inarx.estimation.least_squares import least_squares
+
+_REPS = 199
+# Log-likelihoods this close are equal, but for the optimiser's tolerance.
+_SAME_HEIGHT = 1e-6
+# Two models are one if the terms of their log-likelihoods are this close.
+_SAME_TERMS = 1e-5
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, its p-value, and the number of restrictions."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_jobs: int | None) -> LikelihoodRatio:
+    _check_comparable(full, restricted)
+    df = full.df_model - int(np.count_nonzero(~restricted._free_space.fixed))
+    if df < 1:
+        raise ValueError(
+            f"The restricted fit must have fewer free parameters than this one, which has {full.df_model}. "
+            "Call larger.compare_lr_test(smaller), or use inarx.compare for models that are not nested."
+        )
+    statistic = _statistic(full.llf - restricted.llf)
+    normals = None
+    if reps is None:
+        point = _embed(full, restricted)
+        if statistic < 0:
+            raise ValueError(
+                "The restricted fit has the higher likelihood, so this one is not at its maximum. "
+                "Fit it again with start_params near the restricted estimates."
+            )
+        normals = _tested_boundaries(full, restricted, point)
+    if statistic == 0:
+        return LikelihoodRatio(0.0, 1.0, df)
+    if normals is None:
+        return LikelihoodRatio(statistic, _bootstrap(full, restricted, statistic, reps or _REPS, rng, n_jobs), df)
+    weights = chi_bar_weights(normals)[:df]
+    return LikelihoodRatio(statistic, float(weights @ special.chdtrc(df - np.arange(len(weights)), statistic)), df)
+
+
+def _statistic(gain: float) -> float:
+    return 0.0 if abs(gain) < _SAME_HEIGHT else float(2 * gain)
+
+
+def _check_comparable(full: Any, restricted: Any) -> None:
+    if full.method != "mle" or restricted.method not in ("mle", "fixed"):
+        raise ValueError('A likelihood ratio needs maximum likelihood. Fit both models with method="mle".')
+    first, second = full.model, restricted.model
+    if first._rules.counts != second._rules.counts:
+        raise ValueError("A density and a probability have no likelihood ratio. Use the scores in inarx.compare.")
+    if not np.array_equal(first._y, second._y, equal_nan=True):
+        raise ValueError("The two models were fitted to different data, so their likelihoods do not compare.")
+    if not np.array_equal(first._used, second._used):
+        cure = f"Build both with hold_back={max(first.hold_back, second.hold_back)}."
+        if first.hold_back == second.hold_back:
+            cure = "Their lags meet different missing values, so restrict the larger model with fit(fixed=...)."
+        raise ValueError(f"The likelihoods cover different rows, {full.nobs} and {restricted.nobs} of them. {cure}")
+
+
+def _embed(full: Any, restricted: Any) -> Array:
+    """The full model's parameters at which it is the restricted fit.
+
+    Names are tried first, with 0 for what the smaller model lacks. Where they differ, as `lambda` does from
+    `const`, the point is the one that gives each term of the likelihood the same value.
+    """
+    model, space = full.model, full._free_space
+    target, named = restricted.model._loglikeobs(restricted._valid), restricted.params
+
+    def terms(params: Array) -> tuple[Array, Array]:
+        try:
+            likelihood = model._likelihood(params)
+        except ValueError:
+            return np.full(len(target), np.nan), np.zeros((len(target), len(params)))
+        return likelihood.by_term(likelihood.terms), likelihood.by_term(likelihood.scores)
+
+    for others in (np.zeros(len(space.names)), full._valid):
+        start = space.nearest(np.array([named.get(name, other) for name, other in zip(space.names, others)]))
+        with np.errstate(all="ignore"):
+            if np.allclose(terms(start)[0], target, rtol=1e-11, atol=1e-11):
+                return start
+            point = least_squares(target, terms, start, space, maxiter=100).params
+            if np.allclose(terms(point)[0], target, rtol=_SAME_TERMS, atol=_SAME_TERMS):
+                return point
+    raise ValueError(
+        f"The restricted {restricted.model._title} is not nested in this {model._title}: no parameters of this model "
+        "give its likelihood. Pass reps= for a bootstrap test that needs no nesting, or use inarx.compare."
+    )
+
+
+def _tested_boundaries(full: Any, restricted: Any, point: Array) -> Array | None:
+    """The unit normals of the boundaries on which the whole restricted model lies, in units of the information.
+
+    None if the information is singular there, as when a restriction leaves another parameter without effect.
+    """
+    space, free = full._free_space, ~full._free_space.fixed
+    scores = full.model.score_obs(point)[:, free]
+    own = restricted.model.score_obs(restricted._valid)[:, ~restricted._free_space.fixed]
+    norms = np.linalg.norm(scores, axis=0)
+    usual = np.linalg.norm(full.model.score_obs(full._valid)[:, free], axis=0)
+    if not (np.isfinite(scores).all() and np.isfinite(own).all() and (norms > 1e-3 * usual).all()):
+        return None
+    left, values, right = np.linalg.svd(scores / norms, full_matrices=False)
+    if values[-1] < 1e-4 * values[0]:
+        return None
+    rows, slack = space.inequalities(point)
+    normals = (rows[:, free] / norms) @ right.T / values
+    errors = np.linalg.norm(normals, axis=1)
+    near = (errors > 0) & (slack <= 1e-3 * errors)
+    normals = normals[near] / errors[near, None]
+    # A boundary that the restricted model's own parameters can leave is no part of the hypothesis.
+    along = left.T @ own / np.linalg.norm(own, axis=0).clip(1e-300)
+    return normals[np.abs(normals @ along).max(axis=1, initial=0.0) < 1e-3]
+
+
+def chi_bar_weights(normals: Array) -> Array:
+    """The probabilities that 0, 1, … of the boundaries stop a standard normal vector from leaving the cone.
+
+    With j of them in force, the statistic is chi-squared on j fewer degrees of freedom (Self and Liang 1987).
+    """
+    correlation, count = normals @ normals.T, len(normals)
+    if count < 2:
+        return np.full(count + 1, 1 / (count + 1))
+    if count < 4 and np.linalg.eigvalsh(correlation)[0] > 1e-8:
+        none, every = _orthant(correlation), _orthant(np.linalg.inv(correlation))
+        return np.array([none, 0.5, every] if count == 2 else [none, 0.5 - every, 0.5 - none, every])
+    draws = np.random.default_rng(0).standard_normal((20_000, normals.shape[1]))
+    return np.bincount([np.count_nonzero(optimize.nnls(normals.T, draw)[0]) for draw in draws]) / len(draws)
+
+
+def _orthant(covariance: Array) -> float:
+    """The probability that all of two or three centred normal variables are positive."""
+    size, scale = len(covariance), np.sqrt(covariance.diagonal())
+    angles = np.arcsin((covariance / scale / scale[:, None])[np.triu_indices(size, 1)])
+    return (1 + 2 / np.pi * angles.sum()) / 2**size
+
+
+def _bootstrap(full: Any, restricted: Any, statistic: float, reps: int, rng: Seed, n_jobs: int | None) -> float:
+    model, params = restricted.model, restricted._valid
+    larger = Refit(full.model, "mle", Search(full._free_space))
+    smaller = Refit.near(params, model, "mle", Search(restricted._free_space))
+    replicates = replicate(partial(_refitted_statistic, larger, smaller), model, params, reps, rng, n_jobs)
+    warn(replicates.notes())
+    return float((1 + np.count_nonzero(replicates.values >= statistic)) / (1 + len(replicates.values)))
+
+
+def _refitted_statistic(larger: Refit, smaller: Refit, y: Array) -> float:
+    heights = []
+    for refit in (larger, smaller):
+        model = refit.on(y)
+        estimate = refit.estimate(model)
+        heights.append(model._loglikeobs(estimate.params).sum() if estimate.llf is None else estimate.llf)
+    return _statistic(heights[0] - heights[1])

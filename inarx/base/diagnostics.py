@@ -1,0 +1,388 @@
+"""The part of the results that asks whether the model suits the data."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_LAG
+from inarx._typing import Array, Seed
+from inarx.base.bootstrap import MAX_REPS
+from inarx.base.checks import interventions, score_tests
+from inarx.base.checks.calibration import marginal_table, pit_table
+from inarx.base.checks.likelihood_ratio import LikelihoodRatio, likelihood_ratio
+from inarx.base.checks.score_tests import ALTERNATIVES, Check, Outcomes
+from inarx.base.checks.sensitivity import neighbours, residuals, small_steps
+from inarx.base.forecast import Forecast
+from inarx.base.inference import Inference
+from inarx.distributions.calibration import in_pieces, laws_for, log_probabilities, quantile_residuals
+from inarx.distributions.laws import Laws
+from inarx.distributions.scores import are_counts
+from inarx.estimation.moments import autocovariances, count_pairs
+from inarx.estimation.space import Space
+from inarx.inputs.options import read_choice, read_real, read_rng, read_whole
+
+_BAND = 0.9
+
+
+class Diagnostics(Inference):
+    """Calibration, tests and plots of the one-step predictions in the sample."""
+
+    # `Results` supplies this.
+    get_prediction: Callable[..., Forecast]
+
+    @cached_property
+    def _fitted_index(self) -> pd.Index:
+        return self.model._in_rows(self.model._source.table.calendar.index)
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self.model._moments(self._fit.params)[0]
+
+    @cached_property
+    def _pearson(self) -> Array:
+        mean, variance = self.model._moments(self._valid)
+        resid = self.model._in_rows(self.model._y) - mean
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(resid == 0, 0.0, resid / np.sqrt(variance))
+
+    @cached_property
+    def _one_step(self) -> Laws:
+        return self.model._one_step(self._valid)
+
+    @cached_property
+    def _observed(self) -> Array:
+        """The value for each row of `_one_step`."""
+        return self.model._y.T[self.model._used.T]
+
+    def _on_calendar(self, values: Array) -> Array:
+        """One value for each row of `_one_step`, put into the shape of the sample, with NaN elsewhere."""
+        spread = np.full(self.model._y.T.shape, np.nan)
+        spread[self.model._used.T] = values
+        return spread.T
+
+    def _require_terms(self, least: int = 1) -> int:
+        """The number of terms of the series that has fewest."""
+        if (terms := int(np.min(self.model._used.sum(axis=0)))) < least:
+            raise ValueError(f"Too few values: this check needs {least} terms, but the fit has {terms}.")
+        return terms
+
+    # Calibration.
+
+    def pit(self, bins: int = 10) -> Any:
+        """The histogram of the non-randomised probability integral transform (Czado, Gneiting and Held 2009).
+
+        Each count y is spread evenly from F(y − 1) to F(y), where F is its one-step cdf. A right model gives a flat
+        histogram; a U shape means that its laws are too narrow, and a hump that they are too wide.
+
+        Returns
+        -------
+        Series, or a DataFrame with a column a series
+            The density in each bin. The heights average 1.
+        """
+        prediction = self.get_prediction()
+        return pit_table(self._one_step, self._observed, prediction.index, prediction._name, bins)
+
+    def marginal_calibration(self) -> pd.DataFrame:
+        """The share of each count in the sample, beside the mean of its one-step probabilities.
+
+        Returns
+        -------
+        DataFrame
+            By count: ``observed`` and ``expected``, and the shares up to that count, ``observed_cdf`` and
+            ``expected_cdf``. Real values go into 20 bins, labelled by their upper ends.
+        """
+        prediction = self.get_prediction()
+        return marginal_table(self._one_step, self._observed, prediction.index, prediction._name)
+
+    def quantile_residuals(self, rng: Seed = None) -> Any:
+        """Φ⁻¹(u), with u drawn evenly from F(y − 1) to F(y). Under the model they are independent standard normals.
+
+        Parameters
+        ----------
+        rng : int or Generator, optional
+            By default the seed is fixed, so that the residuals repeat.
+        """
+        self._require_terms()
+        laws, generator = laws_for(self._one_step, self._observed), read_rng(0 if rng is None else rng)
+        values = self._on_calendar(quantile_residuals(laws, self._observed, generator))
+        return self.model._label(self.model._in_rows(values), self._fitted_index)
+
+    # Tests.
+
+    @cached_property
+    def _free_space(self) -> Space:
+        """The valid region, with every parameter held that was not estimated."""
+        return self.model._space.holding(self._fit.fixed | (self.method == "fixed"), self._valid)
+
+    @cached_property
+    def _steps(self) -> Array:
+        return small_steps(self.model, self._valid, self._free_space)
+
+    @cached_property
+    def _neighbours(self) -> list[tuple[Array, Array]]:
+        return neighbours(self._valid, self._free_space, self._steps)
+
+    @cached_property
+    def _outcomes(self) -> tuple[Outcomes, Outcomes]:
+        return score_tests.outcomes(self.model._one_step, self._observed, self._valid, self._neighbours)
+
+    def _series_masks(self) -> list[Array]:
+        """Each series' rows of `_one_step`."""
+        sizes = np.atleast_1d(self.model._used.sum(axis=0))
+        return list(np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1))
+
+    def _check(self, name: str, each: Sequence[dict[str, float]]) -> Check:
+        if not self.model._rules.several:
+            return Check(name, **{key: np.asarray(value).item() for key, value in each[0].items()})
+        return Check(name, **dict(pd.DataFrame(each, list(self.model._source.recipe.series))))
+
+    def test_serial_correlation(self, lags: Any = None) -> Check:
+        """Test whether the Pearson residuals are correlated with their own past.
+
+        This is Breusch and Godfrey's test: nR² from regressing the residuals on their lags and on the gradient of
+        the conditional mean over σ_t. Unlike Ljung and Box's, its law is χ² on the number of lags whatever the
+        model's dynamics and regressors.
+
+        Parameters
+        ----------
+        lags : int or list of int, optional
+            The number of lags, or the lags themselves. By default 10, or a fifth of the terms if that is fewer.
+
+        Returns
+        -------
+        Check
+            With ``statistic``, ``pvalue`` and ``df``.
+        """
+        terms = self._require_terms(len(self._neighbours) + 3)
+        lags = min(10, max(terms // 5, 1)) if lags is None else lags
+        if isinstance(lags, str) or not isinstance(lags, Iterable):
+            lags = range(1, read_whole("lags", lags, 1, MAX_LAG) + 1)
+        lags = np.unique([read_whole("Each lag", lag, 1, MAX_LAG) for lag in lags])
+        if not len(lags) or lags[-1] >= terms - len(self._neighbours):
+            most = terms - len(self._neighbours) - 1
+            raise ValueError(f"lags must be one or more lags from 1 to {most}, since the fit has {terms} terms.")
+        each = residuals(self.model, self._valid, self._neighbours)
+        return self._check("Serial correlation", [score_tests.serial_correlation(series, lags) for series in each])
+
+    def test_dispersion(self, alternative: str = "two-sided") -> Check:
+        """Test whether the counts vary about their conditional means as much as the model says.
+
+        The statistic is Σ(e_t² − 1), for the Pearson residuals e_t, less its projection on the likelihood's scores
+        and over its standard deviation. It is standard normal under the model, and positive for overdispersion.
+
+        Parameters
+        ----------
+        alternative : {"two-sided", "larger", "smaller"}
+            "larger" looks for overdispersion alone, and "smaller" for underdispersion.
+
+        Returns
+        -------
+        Check
+            With ``statistic``, ``pvalue``, and the mean of e_t² as ``observed``.
+        """
+        side = read_choice("alternative", alternative, ALTERNATIVES)
+        self._require_terms(2)
+        each = [score_tests.dispersion(self._one_step, *self._outcomes, rows, side) for rows in self._series_masks()]
+        return self._check("Dispersion", each)
+
+    def test_excess_zeros(self, alternative: str = "two-sided") -> Check:
+        """Test whether there are as many zeros as the one-step laws expect.
+
+        The statistic is Σ([y_t = 0] − P_t(0)), less its projection on the likelihood's scores and over its standard
+        deviation. It is standard normal under the model, and positive for too many zeros. Where fewer than three
+        are expected, the p-value is the mid-p of a Poisson law.
+
+        Parameters
+        ----------
+        alternative : {"two-sided", "larger", "smaller"}
+            "larger" looks for too many zeros alone, and "smaller" for too few.
+
+        Returns
+        -------
+        Check
+            With ``statistic``, ``pvalue``, and the numbers of zeros ``observed`` and ``expected``.
+        """
+        side = read_choice("alternative", alternative, ALTERNATIVES)
+        self._require_terms(2)
+        if not are_counts(self._observed):
+            raise ValueError(f"A test of zeros needs counts, and {self.model.endog_names} has other values.")
+        zero = np.exp(log_probabilities(laws_for(self._one_step, self._observed), np.zeros(len(self._observed))))
+        return self._check(
+            "Zeros", [score_tests.zeros(zero, *self._outcomes, rows, side) for rows in self._series_masks()]
+        )
+
+    def compare_lr_test(
+        self, restricted: "Diagnostics", *, reps: int | None = None, rng: Seed = None, n_jobs: int | None = None
+    ) -> LikelihoodRatio:
+        """Test a restricted fit against this one by the likelihood ratio.
+
+        The null law of 2(llf − restricted.llf) is χ² if the restricted model lies inside this one's valid region,
+        and a mixture of χ² laws if it lies on the boundary, as ``alpha.L1 = 0`` or ``dispersion = 0`` does. Where
+        the restriction leaves a parameter without effect, the law comes from 199 bootstrap samples.
+
+        Parameters
+        ----------
+        restricted : Results
+            A maximum likelihood fit to the same rows, with `fixed` or of a smaller model; or results from `fix`.
+        reps : int, optional
+            Take the null law from this many bootstrap samples in any case. The models then need not be nested.
+        rng : int or Generator, optional
+            The bootstrap's seed, which is fixed by default.
+        n_jobs : int, optional
+            The number of workers, as in joblib.
+
+        Returns
+        -------
+        statistic, pvalue, df
+            A named tuple.
+        """
+        if not isinstance(restricted, Diagnostics):
+            raise TypeError(
+                f"restricted must be the results of an inarx model's fit(), not {type(restricted).__name__}."
+            )
+        reps = None if reps is None else read_whole("reps", reps, 1, MAX_REPS)
+        return likelihood_ratio(self, restricted, reps, rng, n_jobs)
+
+    def detect_interventions(
+        self,
+        kinds: Any = interventions.KINDS,
+        *,
+        decay: float = 0.8,
+        reps: int = 199,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Scan for an effect that starts at an unknown date.
+
+        For every date τ, a score statistic tests adding size·δ^(t − τ) to the conditional mean from τ on. δ is 0
+        for a spike, `decay` for a fading pulse and 1 for a step. The scan is then repeated on samples drawn from
+        the fit, so the p-values allow for the search over dates, kinds and series.
+
+        Parameters
+        ----------
+        kinds : str or list of {"spike", "pulse", "step"}
+        decay : float
+            The share of a pulse that is left after one period.
+        reps : int
+            The number of bootstrap samples.
+        rng : int or Generator, optional
+            Their seed, which is fixed by default.
+        n_jobs : int, optional
+            The number of workers, as in joblib.
+
+        Returns
+        -------
+        DataFrame
+            A row for each kind (and series), the strongest first: ``when`` it starts, its ``size`` per unit of
+            exposure, the ``statistic``, the ``pvalue``, and the ``term`` that adds it to a formula.
+        """
+        every = dict(zip(interventions.KINDS, (0.0, read_real("decay", decay, 0, 1), 1.0)))
+        kinds = [kinds] if isinstance(kinds, str) or not isinstance(kinds, Iterable) else list(kinds) or [None]
+        decays = {kind: every[kind] for kind in (read_choice("Each kind", kind, every) for kind in kinds)}
+        self._require_terms(3)
+        return interventions.detect(self, decays, read_whole("reps", reps, 1, MAX_REPS), rng, n_jobs)
+
+    # Plots.
+
+    def _by_series(self, table: Any) -> dict[str, Any]:
+        """A table with a column a series, or with (series, …) rows, taken apart."""
+        names = self.model._source.recipe.series
+        if not self.model._rules.several:
+            return {names[0]: table}
+        return {name: table.loc[name] if isinstance(table.index, pd.MultiIndex) else table[name] for name in names}
+
+    def _fit_frames(self) -> dict[str, pd.DataFrame]:
+        self._require_terms()
+        model, levels = self.model, np.array([1 - _BAND, 1 + _BAND]) / 2
+        limits = np.concatenate([piece.quantile(levels) for _, piece in in_pieces(self._one_step)])
+        columns = np.stack([model._y, *map(self._on_calendar, (self._one_step.mean, *limits.T))], axis=-1)
+        index, names = model._source.table.calendar.index, ["observed", "mean", "lower", "upper"]
+        each = columns.reshape(len(index), -1, len(names)).swapaxes(0, 1)
+        return {name: pd.DataFrame(values, index, names) for name, values in zip(model._source.recipe.series, each)}
+
+    def _acf_frames(self, lags: int | None) -> dict[str, pd.DataFrame]:
+        terms = self._require_terms(3)
+        largest = min(24, max(terms // 4, 1)) if lags is None else read_whole("lags", lags, 1, terms - 1)
+        wanted, frames = np.arange(largest + 1), {}
+        pearson = self._on_calendar(self._pearson.T[self.model._in_rows(self.model._used).T])
+        for name, values in zip(self.model._source.recipe.series, pearson.reshape(len(pearson), -1).T):
+            seen = np.isfinite(values)
+            covariances = autocovariances(np.where(seen, values, np.nan)[seen.argmax() :], wanted)
+            limit = 1.96 / np.sqrt(count_pairs(seen, wanted).clip(1))
+            frame = pd.DataFrame({"acf": covariances / (covariances[0] or np.nan), "limit": limit})
+            frames[name] = frame.iloc[1:]
+        return frames
+
+    def _frequency_frames(self) -> dict[str, pd.DataFrame]:
+        sizes = np.atleast_1d(self.model._used.sum(axis=0))
+        frames = self._by_series(self.marginal_calibration())
+        return {name: frame[["observed", "expected"]] * size for (name, frame), size in zip(frames.items(), sizes)}
+
+    def plot_fit(self, *, ax: Any = None, fig: Any = None) -> Any:
+        """The data, with the one-step means and 90% intervals. Returns the matplotlib figure."""
+        from inarx.plotting import diagnostics
+
+        return diagnostics.plot([(diagnostics.draw_fit, self._fit_frames())], ax, fig)
+
+    def plot_residual_acf(self, lags: int | None = None, *, ax: Any = None, fig: Any = None) -> Any:
+        """The Pearson residuals' autocorrelations, with the 95% limits of white noise. Returns the figure."""
+        from inarx.plotting import diagnostics
+
+        return diagnostics.plot([(diagnostics.draw_acf, self._acf_frames(lags))], ax, fig)
+
+    def plot_pit(self, bins: int = 10, *, ax: Any = None, fig: Any = None) -> Any:
+        """The histogram of `pit`, which is flat for a right model. Returns the figure."""
+        from inarx.plotting import diagnostics
+
+        return diagnostics.plot([(diagnostics.draw_pit, self._by_series(self.pit(bins)))], ax, fig)
+
+    def plot_rootogram(self, *, ax: Any = None, fig: Any = None) -> Any:
+        """Bars of √(observed frequency) hung from the curve of √(expected). They end near 0 for a right model."""
+        from inarx.plotting import diagnostics
+
+        return diagnostics.plot([(diagnostics.draw_rootogram, self._frequency_frames())], ax, fig)
+
+    def plot_marginal_calibration(self, *, ax: Any = None, fig: Any = None) -> Any:
+        """The mean one-step cdf less the sample's cdf, which is near 0 for a right model. Returns the figure."""
+        from inarx.plotting import diagnostics
+
+        return diagnostics.plot([(diagnostics.draw_marginal, self._by_series(self.marginal_calibration()))], ax, fig)
+
+    def plot_diagnostics(
+        self,
+        lags: int | None = None,
+        bins: int = 10,
+        *,
+        ax: Any = None,
+        fig: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> Any:
+        """Four panels a series: `plot_fit`, `plot_residual_acf`, `plot_pit` and `plot_rootogram`.
+
+        Parameters
+        ----------
+        lags, bins : int
+            The number of autocorrelations, and of the PIT histogram's bins.
+        ax : array of Axes, optional
+            Four axes for each series.
+        fig : Figure, optional
+            An empty figure to draw in.
+        figsize : (float, float), optional
+            The size of a new figure, in inches.
+
+        Returns
+        -------
+        Figure
+        """
+        from inarx.plotting import diagnostics
+
+        panels: list[diagnostics.Panel] = [
+            (diagnostics.draw_fit, self._fit_frames()),
+            (diagnostics.draw_acf, self._acf_frames(lags)),
+            (diagnostics.draw_pit, self._by_series(self.pit(bins))),
+            (diagnostics.draw_rootogram, self._frequency_frames()),
+        ]
+        return diagnostics.plot(panels, ax, fig, figsize)
