@@ -33,6 +33,8 @@ class Innovation(ABC):
     label: str
     names: tuple[str, ...] = ()
     upper: tuple[float, ...] = ()
+    # What `Laws.beyond_support` should say, for a law that leaves some counts out.
+    beyond_support: str | None = None
 
     @abstractmethod
     def variance(self, rate: Array, extra: Array) -> Array:
@@ -58,6 +60,11 @@ class Innovation(ABC):
 def _run_kernel(rows: Transitions, kind: int, rate: Array, dispersion: float) -> tuple[Array, Array, Array]:
     sums = rising_sums(dispersion, int(rows.counts.max())) if kind == inar.NEGBIN else _NO_SUMS
     return inar.transition(rows.counts, rows.lagged, rows.alpha, rows.thinning.sign, kind, rate, dispersion, sums)
+
+
+def survivors_alone(rows: Transitions) -> tuple[Array, Array, Array]:
+    """`convolve` with no innovation. The derivatives in the rate are zero."""
+    return _run_kernel(rows, inar.NO_INNOVATION, np.ones(1), 0.0)
 
 
 def _excess(rate: float, variance: float) -> float:
@@ -124,6 +131,48 @@ class Geometric(Innovation):
         return logp, gradient[:, :-1], second[:, :-1, :-1]
 
 
+class GeneralizedPoisson(Innovation):
+    """Variance rate/(1 − η)², for η = `dispersion`.
+
+    It counts Poisson(rate·(1 − η)) founders with all their descendants, when each has Poisson(η) children.
+    """
+
+    label = "generalised Poisson"
+    names = ("dispersion",)
+    upper = (1 - 1e-6,)
+
+    def variance(self, rate: Array, extra: Array) -> Array:
+        return rate / (1 - extra[0]) ** 2
+
+    def log_pgf(self, u: Array, rate: Array, extra: Array) -> Array:
+        # One founder's family has the pgf 1 + v = (1 + u)·e^(ηv), which Lambert's W solves.
+        eta, s = extra[0], 1 + u
+        if eta == 0:
+            return rate * u
+        argument = -eta * np.exp(-eta) * s
+        v = -special.lambertw(argument) / eta - 1
+        v = v if np.iscomplexobj(u) else np.where(argument > -1 / np.e, v.real, np.nan)
+        # A Newton step restores the digits that a small v has lost.
+        growth = special.expm1(eta * v)
+        v -= (v - u - s * growth) / (1 - eta * s * (1 + growth))
+        return np.where(rate > 0, rate * (1 - eta) * v, 0.0)
+
+    def sample(self, rate: Array, extra: Array, rng: np.random.Generator) -> Array:
+        total = rng.poisson(rate.ravel() * (1 - extra[0]))
+        families, generation = np.arange(len(total)), total
+        while len(families):
+            generation = rng.poisson(extra[0] * generation)
+            total[families] += generation
+            families, generation = families[generation > 0], generation[generation > 0]
+        return total.reshape(rate.shape)
+
+    def convolve(self, rows: Transitions, rate: Array, extra: Array) -> tuple[Array, Array, Array]:
+        return _run_kernel(rows, inar.GENPOISSON, rate, float(extra[0]))
+
+    def start(self, rate: float, variance: float) -> list[float]:
+        return [1 - (1 + _excess(rate, variance) * rate) ** -0.5]
+
+
 class ZeroInflated(Innovation):
     """Zero with probability `inflation` = w, and otherwise the parent law with mean rate/(1 − w)."""
 
@@ -149,7 +198,7 @@ class ZeroInflated(Innovation):
         # in the parent's mean m first, and then carried over to rate = m(1 − w).
         p, inflation, kept = rows.lagged.shape[1], extra[-1], 1 - extra[-1]
         mean = rate / kept
-        parts = _run_kernel(rows, inar.NO_INNOVATION, mean, 0.0), self.parent.convolve(rows, mean, extra[:-1])
+        parts = survivors_alone(rows), self.parent.convolve(rows, mean, extra[:-1])
         size = p + 1 + len(extra)
         gradient, second = np.zeros((len(rows.counts), size)), np.zeros((len(rows.counts), size, size))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -182,4 +231,5 @@ INNOVATIONS: dict[str, Innovation] = {
     "geometric": Geometric(),
     "zip": ZeroInflated(Poisson()),
     "zinb": ZeroInflated(NegativeBinomial()),
+    "genpoisson": GeneralizedPoisson(),
 }

@@ -23,6 +23,8 @@ class Laws(ABC):
     variance: Array
     exact: bool = True
     discrete: bool = True
+    # The warning to give when a value that is scored has no probability, for laws whose support is estimated.
+    beyond_support: str | None = None
 
     @abstractmethod
     def pmf(self, k: Array) -> Array: ...

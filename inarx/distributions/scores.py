@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from inarx._typing import Array
+from inarx._warnings import ForecastWarning, Note, warn
 from inarx.distributions.laws import CountLaws, Laws
 from inarx.kernels.tables import distances
 
@@ -37,6 +38,9 @@ def score(laws: Laws, actual: Array) -> dict[str, Array]:
             squares[rows], ranked[rows] = distances(table.values, table.starts, y[rows].astype(np.int64) - table.lowest)
     else:
         log, squares, ranked = _normal_parts(laws, y)
+    if laws.beyond_support and (impossible := (log == -np.inf) & ~missing).any():
+        text = f"The log score is infinite for {impossible.sum()} of the counts, first for {y[impossible][0]:.0f}."
+        warn([Note(f"{text} {laws.beyond_support}", ForecastWarning)])
     with np.errstate(divide="ignore", invalid="ignore"):
         probability, error = np.exp(log), (y - laws.mean) ** 2
         normed = np.where(error == 0, 0.0, error / laws.variance)

@@ -17,11 +17,12 @@ import math
 import numpy as np
 
 from inarx._typing import Array
+from inarx.kernels import genpoisson
 from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.negbin import log_zero
 
-# Innovations: none at all (the extra zero of an inflated law), and the negative binomial family.
-NO_INNOVATION, POISSON, NEGBIN = 0, 1, 2
+# Innovations: none at all (the extra zero of an inflated law), and those that follow, the last two with a dispersion.
+NO_INNOVATION, POISSON, NEGBIN, GENPOISSON = 0, 1, 2, 3
 
 # A parameter on its boundary is moved in by this much, which turns 0/0 in a derivative into its limit.
 FLOOR = 1e-60
@@ -32,9 +33,10 @@ _SMALL_COUNT = 24
 
 
 @kernel
-def _saddle_point(y: int, x: Array, odds: Array, sign: float, rate_odds: float, dispersion: float) -> float:
+def _saddle_point(y: int, x: Array, odds: Array, sign: float, kind: int, rate: float, dispersion: float) -> float:
     """log θ at which the tilted means add up to y, by Newton's method inside a bracket."""
-    pole = rate_odds * dispersion
+    rate_odds = rate / (1.0 + dispersion * rate)
+    pole = dispersion * (math.exp(1.0 - dispersion) if kind == GENPOISSON else rate_odds)
     for j in range(len(x)):
         if sign > 0 and x[j] > 0:
             pole = max(pole, odds[j])
@@ -42,9 +44,12 @@ def _saddle_point(y: int, x: Array, odds: Array, sign: float, rate_odds: float, 
     tilt = 0.0
     for _ in range(200):
         theta = math.exp(tilt)
-        spread = 1.0 / (1.0 - dispersion * rate_odds * theta)
-        mean = rate_odds * theta * spread
-        variance = mean * spread
+        if kind == GENPOISSON:
+            mean, variance = genpoisson.tilted_moments(rate, dispersion, tilt)
+        else:
+            spread = 1.0 / (1.0 - dispersion * rate_odds * theta)
+            mean = rate_odds * theta * spread
+            variance = mean * spread
         for j in range(len(x)):
             if x[j] > 0:
                 spread = 1.0 / (1.0 - sign * odds[j] * theta)
@@ -147,10 +152,10 @@ def transition(
     """log P(counts[i] | lagged[i]), and P′/P and P″/P in (α_1..α_p, rate, dispersion).
 
     `alpha` and `rate` have one row, or one for each count. `sums` is `rising_sums` up to the largest
-    count. Only NEGBIN has the dispersion among its derivatives.
+    count. Only NEGBIN and GENPOISSON have the dispersion among their derivatives.
     """
     n, p = lagged.shape
-    size = p + (2 if kind == NEGBIN else 1)
+    size = p + (2 if kind >= NEGBIN else 1)
     logp, gradient, second = np.empty(n), np.zeros((n, size)), np.zeros((n, size, size))
     width = 1
     for i in range(n):
@@ -184,7 +189,7 @@ def transition(
         while True:
             tilt, theta, cutoff = 0.0, 1.0, 0.0
             if tilted:
-                tilt = _saddle_point(y, x, odds, sign, rate_odds, dispersion)
+                tilt = _saddle_point(y, x, odds, sign, kind, mean, dispersion)
                 theta, cutoff = math.exp(tilt), _CUTOFF
             log_scale, low, high, held_variance = -y * tilt, 0, 0, 0.0
             held[0, 0] = 1.0
@@ -222,6 +227,8 @@ def transition(
             step = 1
             if kind == NO_INNOVATION:
                 innovation[0, 0], low = 1.0, y
+            elif kind == GENPOISSON:
+                log_scale += genpoisson.fill_terms(innovation, y - high, y - low, mean, dispersion, tilt)
             else:
                 o = rate_odds * theta
                 mode = o * (1.0 - dispersion) / (1.0 - dispersion * o) if tilted else 0.0
@@ -241,7 +248,7 @@ def transition(
         if not total > 0.0:
             continue
 
-        if kind != NO_INNOVATION:
+        if kind in (POISSON, NEGBIN):
             over_mean, shrink = 1.0 / mean, rate_odds / mean
             for count in range(y - low, y - high - 1, -step):
                 k = np.uint64(count)

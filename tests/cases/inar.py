@@ -33,4 +33,10 @@ CASES = [
         {"innovation": "zinb"},
         methods=("mle",),
     ),
+    Case(
+        "inar2-genpoisson",
+        INAR,
+        {"alpha.L1": 0.3, "alpha.L2": 0.2, "lambda": 6.0, "dispersion": 0.4},
+        {"order": 2, "innovation": "genpoisson"},
+    ),
 ]

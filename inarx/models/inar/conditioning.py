@@ -1,7 +1,5 @@
 """From a sample that may end among missing counts to the law of its future."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from inarx._limits import MAX_STEPS
@@ -15,22 +13,18 @@ _MOST_HISTORIES = 5_000
 _NEGLIGIBLE = 1e-15
 
 
-def condition(
-    process: Process, y: Array, sample_rates: Callable[[int], Array], rates: Array, simulation: Simulation
-) -> Future:
-    """Run on from the last complete set of lags, given any counts after it.
+def condition(process: Process, y: Array, start: int, rates: Array, simulation: Simulation) -> Future:
+    """Run on from the complete set of lags before the row `start`, given any counts after it.
 
-    `sample_rates(first)` gives the innovation means of the sample's rows from `first` on.
+    `rates` covers the sample's rows from `start` on, and then the steps to forecast.
     """
-    if not np.isfinite(rates).all():
-        raise ValueError(f"The rate overflows at step {np.isfinite(rates).argmin() + 1}. Check the future regressors.")
-    memory = process.memory
-    start = _end_of_last_complete_run(y, memory)
+    memory, after = process.memory, y[start:]
+    if not (finite := np.isfinite(rates[len(after) :])).all():
+        raise ValueError(f"The rate overflows at step {finite.argmin() + 1}. Check the future regressors.")
     histories, weights, exact = y[None, start - memory : start].astype(np.int64), np.ones(1), True
-    after, known_rates = y[start:], sample_rates(start)
     # Missing counts at the very end teach nothing, and are simply more steps to forecast.
     informative = int(np.flatnonzero(~np.isnan(after)).max(initial=-1)) + 1
-    for count, rate in zip(after[:informative], known_rates):
+    for count, rate in zip(after[:informative], rates):
         lagged, row_rates = histories[:, memory - process.lags], np.full(len(weights), rate)
         if np.isnan(count):
             table = process.one_step(lagged, row_rates).table
@@ -49,11 +43,10 @@ def condition(
         if len(weights) > _MOST_HISTORIES:
             draws = simulation.rng.multinomial(_MOST_HISTORIES, weights)
             histories, weights, exact = histories[draws > 0], draws[draws > 0] / _MOST_HISTORIES, False
-    rates = np.concatenate([known_rates[informative:], rates])
-    return Future(process, histories, weights, rates, len(after) - informative, exact)
+    return Future(process, histories, weights, rates[informative:], len(after) - informative, exact)
 
 
-def _end_of_last_complete_run(y: Array, length: int) -> int:
+def end_of_last_complete_run(y: Array, length: int) -> int:
     """The row after the last `length` consecutive observed counts."""
     if len(y) >= length and not np.isnan(y[len(y) - length :]).any():
         return len(y)

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 from scipy.signal import lfilter
 
 from inarx._typing import Array
+from inarx.distributions.free_law import FreeLaw
 from inarx.distributions.inversion import PgfLaws, log_mixture
 from inarx.distributions.laws import Prediction
 from inarx.distributions.thinning import log_power
@@ -29,8 +31,10 @@ class Future:
     exact: bool = True
 
     def predict(self) -> Prediction:
-        mean, variance, total_variance = self._moments()
+        mean, variance, total_variance = self._varying_moments() if self.process.varies else self._moments()
         periods = PgfLaws(partial(self._log_pgf, False), mean, variance, exact=self.exact)
+        if isinstance(self.process.innovation, FreeLaw):
+            periods = _BoundedLaws(periods, self)
         total = PgfLaws(partial(self._log_pgf, True), mean.sum(keepdims=True), total_variance, exact=self.exact)
         return Prediction(periods, total)
 
@@ -58,6 +62,15 @@ class Future:
         total_variance = on_total**2 @ shocks + self.weights @ spread.sum(axis=1) ** 2
         return expected[memory + self.skipped :], variance, np.array([total_variance])
 
+    def _varying_moments(self) -> tuple[Array, Array, Array]:
+        """The same for one lag whose α changes, which has a single history."""
+        process, alpha = self.process, self.process.alpha[:, 0]
+        means = _accumulate(alpha, self.rates, float(self.histories[0, 0]))
+        shocks = process.moments(np.append(self.histories[0], means[:-1])[:, None], self.rates)[1]
+        counted = 1.0 * (np.arange(len(alpha)) >= self.skipped)
+        on_total = _accumulate(np.append(0.0, alpha[:0:-1]), counted[::-1])[::-1]
+        return means[self.skipped :], _accumulate(alpha**2, shocks)[self.skipped :], np.array([on_total**2 @ shocks])
+
     def _log_pgf(self, total: bool, u: Array, rows: Array) -> Array:
         """log E(1 + u)^Y, for Y the count at each of the given steps, or the total.
 
@@ -75,8 +88,9 @@ class Future:
             first, future = np.searchsorted(last, [back - memory, back])
             counted = back < len(self.rates) - self.skipped if total else back == 0
             z = u[first:].copy() if counted else np.zeros_like(u[first:])
-            for lag, alpha in zip(process.lags, process.alpha):
+            for j, lag in enumerate(process.lags):
                 if back >= lag:
+                    alpha = process.alpha[last[first:] - back + 1] if process.varies else process.alpha[j]
                     # Only descendants in the future count: those in the history are in it already.
                     offspring = process.thinning.pgf_minus_one(alpha, later[back - lag])
                     tail = z[len(z) - len(offspring) :]
@@ -96,4 +110,38 @@ class Future:
 
     def _negligible(self, values: Array) -> bool:
         """Whether units this far back no longer move the generating function. It has diverged where NaN."""
-        return not (np.abs(values) > 1e-19 / (1 + self.rates.max() + self.histories.max())).any()
+        return not (np.abs(values) > 1e-19 / (1 + self.rates.max() + self.histories.max(initial=0))).any()
+
+
+def _accumulate(factors: Array, terms: Array, start: float = 0.0) -> Array:
+    """x_t = factors_t·x_{t−1} + terms_t."""
+    steps = accumulate(zip(factors.tolist(), terms.tolist()), lambda x, step: step[0] * x + step[1], initial=start)
+    return np.array(list(steps)[1:])
+
+
+class _BoundedLaws(PgfLaws):
+    """The forecasts of an innovation with a finite support, where rounding must not pass for a probability."""
+
+    def __init__(self, laws: PgfLaws, future: Future) -> None:
+        super().__init__(laws.log_pgf, laws.mean, laws.variance, exact=laws.exact)
+        self._future, self.beyond_support = future, future.process.innovation.beyond_support
+
+    def logpmf(self, k: Array) -> Array:
+        future, process = self._future, self._future.process
+        memory, steps, active = process.memory, len(future.rates), process.lags[process.alpha > 0]
+        lowest, highest = np.flatnonzero(process.extra)[[0, -1]]
+        # The largest count is reached when every unit survives, and geometric successors have no limit.
+        most = np.append(future.histories.max(axis=0), np.zeros(steps))
+        for t in range(memory, memory + steps):
+            survivors = min(most[t - active].sum(), 1e18)
+            most[t] = highest + (np.inf if survivors and process.thinning.sign > 0 else survivors)
+        possible = (lowest <= k) & (k <= most[memory + future.skipped :])
+        # Where the history holds every lag that matters the sum is direct, and finds the gaps in the support too.
+        rows = np.arange(future.skipped, steps)
+        direct = possible & (rows < active.min(initial=steps)) & (len(future.weights) == 1)
+        result = super().logpmf(np.where(possible & ~direct, k, -1))
+        if direct.any():
+            lagged = np.where(process.alpha > 0, most[memory + rows[direct, None] - process.lags], 0)
+            laws = process.one_step(lagged.astype(np.int64), future.rates[rows[direct]])
+            result[direct] = laws.logpmf(k[direct])
+        return result

@@ -1,6 +1,7 @@
 """INAR estimators that need only the conditional moments, and the starts that they give the likelihood."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -18,6 +19,8 @@ from inarx.models.inar.process import Process
 from inarx.models.inar.terms import Terms
 
 Unpack: TypeAlias = Callable[[Array], tuple[Process, Array]]
+# An estimate that comes down this far has no limit: no value makes the variance as small as the data's.
+_RUNAWAY = -1e6
 
 
 def starts(terms: Terms, thinning: Thinning, innovation: Innovation, space: Space) -> Iterator[Array]:
@@ -30,10 +33,13 @@ def starts(terms: Terms, thinning: Thinning, innovation: Innovation, space: Spac
     covariance = (centred.T * weights) @ centred
 
     def point(alpha: Array) -> Array:
-        alpha = np.where(space.fixed[:p], space.lower[:p], alpha)
+        if terms.survival is None:
+            alpha = np.where(space.fixed[:p], space.lower[:p], alpha)
         rate = max(means[p] - alpha @ means[:p], 0.02 * means[p], 1e-3)
         spread = covariance[p, p] - alpha @ (2 * covariance[:p, p] - covariance[:p, :p] @ alpha)
         extra = innovation.start(rate, spread - thinning.variance(alpha) @ means[:p])
+        if terms.survival is not None:
+            alpha = terms.survival.start(alpha[0])
         if terms.rate.is_constant:
             return np.concatenate([alpha, [rate], extra])
         return np.concatenate([alpha, terms.rate.start(terms.counts, rate / max(means[p], 1e-3)), extra])
@@ -47,16 +53,19 @@ def starts(terms: Terms, thinning: Thinning, innovation: Innovation, space: Spac
     yield point(alpha)
     # Survival also explains a small variance, whatever the autocorrelation says. And with a long-tailed
     # innovation, a few outbreaks set the least squares slope but not the likelihood's.
-    if covariance[p, p] < 0.75 * means[p] or terms.weights.sum() < 100:
+    doubtful = terms.weights.sum() < 100 or terms.survival is not None
+    if covariance[p, p] < 0.75 * means[p] or doubtful:
         yield point(np.full(p, 0.9 / p))
-    if covariance[p, p] > 10 * means[p] or terms.weights.sum() < 100:
+    if covariance[p, p] > 10 * means[p] or doubtful:
         yield point(np.full(p, 0.05 / p))
 
 
-def fit_cls(terms: Terms, unpack: Unpack, innovation: Innovation, search: Search) -> Estimate:
-    space, p = search.space.unbounded(), terms.lagged.shape[1]
+def fit_cls(terms: Terms, unpack: Unpack, thinning: Thinning, innovation: Innovation, search: Search) -> Estimate:
+    space, p = search.space.unbounded(), terms.thinning_size
     start = search.start
-    if start is None:
+    if start is None and terms.survival is not None:
+        start = next(starts(terms, thinning, innovation, space))
+    elif start is None:
         start = np.concatenate([np.zeros(p), terms.rate.start(terms.counts), np.zeros(len(innovation.names))])
     held = space.holding(_is_extra(terms, innovation) & ~space.fixed, np.zeros(len(start)))
     first = least_squares(terms.counts, _mean_curve(terms, unpack), start, held, maxiter=search.maxiter)
@@ -74,7 +83,7 @@ def fit_yule_walker(
 
 
 def _is_extra(terms: Terms, innovation: Innovation) -> Array:
-    in_mean = terms.lagged.shape[1] + terms.rate.size
+    in_mean = terms.thinning_size + terms.rate.size
     return np.arange(in_mean + len(innovation.names)) >= in_mean
 
 
@@ -82,8 +91,9 @@ def _mean_curve(terms: Terms, unpack: Unpack) -> Curve:
     def mean(params: Array) -> tuple[Array, Array]:
         process, coefficients = unpack(params)
         rates = terms.rate.values(coefficients)
-        jacobian = np.hstack([terms.lagged, terms.rate.jacobian(rates), np.zeros((len(rates), len(process.extra)))])
-        return terms.lagged @ process.alpha + rates, jacobian
+        slopes = terms.lagged if terms.survival is None else terms.lagged * terms.survival.jacobian(process.alpha[:, 0])
+        jacobian = np.hstack([slopes, terms.rate.jacobian(rates), np.zeros((len(rates), len(process.extra)))])
+        return process.survivors(terms.lagged) + rates, jacobian
 
     return mean
 
@@ -103,15 +113,12 @@ def _add_variance_step(
         process, coefficients = unpack(params)
         return process.moments(terms.lagged, terms.rate.values(coefficients))[1]
 
-    # A parameter may go below zero, but not through the pole that its upper bound guards.
-    space = Space(space.names, space.lower, np.where(is_extra, search.space.upper, space.upper))
-    mean = _mean_curve(terms, unpack)
-    return variance_step(
-        first,
-        terms.counts,
-        mean,
-        lambda params: complex_step(variance, params),
-        is_extra,
-        space,
-        maxiter=search.maxiter,
-    )
+    def solve(least: float) -> Estimate:
+        # A parameter may go below zero, but not through the pole that its upper bound guards.
+        lower = np.where(is_extra & ~space.fixed, least, space.lower)
+        bounds = Space(space.names, lower, np.where(is_extra, search.space.upper, space.upper))
+        mean, curve = _mean_curve(terms, unpack), partial(complex_step, variance)
+        return variance_step(first, terms.counts, mean, curve, is_extra, bounds, maxiter=search.maxiter)
+
+    second = solve(_RUNAWAY)
+    return second if second.converged and second.params[is_extra].min() > _RUNAWAY / 100 else solve(0.0)
