@@ -6,14 +6,16 @@ from scipy import stats
 from inarx._typing import Array
 
 
-def autocovariances(values: Array, lags: Array) -> Array:
-    """Sample autocovariances at the given lags.
+def autocovariances(values: Array, lags: Array, *, mean: float | None = None) -> Array:
+    """Sample autocovariances at the given lags, about the sample's mean or a known one.
 
     A complete series is divided by n, as usual. With missing values each lag's sum is scaled up to the
     n − lag pairs of a complete series, so that gaps do not pull it toward zero. A lag with no pair is NaN.
     """
     n, seen = len(values), ~np.isnan(values)
-    centred = np.where(seen, values - values[seen].sum() / max(seen.sum(), 1), 0.0)
+    if mean is None:
+        mean = values[seen].sum() / max(seen.sum(), 1)
+    centred = np.where(seen, values - mean, 0.0)
     sums = np.array([centred[lag:] @ centred[: max(n - lag, 0)] for lag in lags])
     if seen.all():
         return sums / n
@@ -38,12 +40,15 @@ def ljung_box(values: Array, largest_lag: int, fitted: int = 0) -> tuple[Array, 
     return statistic, stats.chi2.sf(statistic, (pairs > 0).cumsum() - fitted)
 
 
-def yule_walker(values: Array, lags: Array, known: Array | None = None) -> Array:
+def yule_walker(values: Array, lags: Array, known: Array | None = None, *, mean: float | None = None) -> Array:
     """The autoregressive coefficients at the given lags. Entries of `known` that are not NaN are held."""
     distances = np.abs(lags[:, None] - lags)
     needed = np.unique(np.concatenate([[0], lags, distances.ravel()]))
     covariances = np.zeros(needed[-1] + 1)
-    covariances[needed] = autocovariances(values, needed)
+    covariances[needed] = autocovariances(values, needed, mean=mean)
+    if np.isnan(covariances).any():
+        lag = np.isnan(covariances).argmax()
+        raise ValueError(f'No two observed values are {lag} apart, so Yule-Walker fails. Use method="mle".')
     coefficients = np.full(len(lags), np.nan) if known is None else known.copy()
     free = np.isnan(coefficients)
     coefficients[free] = 0.0
@@ -51,3 +56,19 @@ def yule_walker(values: Array, lags: Array, known: Array | None = None) -> Array
     remainder = covariances[lags] - matrix @ coefficients
     coefficients[free] = np.linalg.lstsq(matrix[free][:, free], remainder[free], rcond=None)[0]
     return coefficients
+
+
+def partial_autocorrelations(correlations: Array) -> Array:
+    """The partial autocorrelations from lag 0, by Durbin and Levinson's recursion on the autocorrelations.
+
+    Those estimated across gaps may belong to no process. From the first lag that shows it, the result is NaN.
+    """
+    partial = np.full(len(correlations), np.nan)
+    partial[0], weights, variance = correlations[0], np.empty(0), correlations[0]
+    for lag in range(1, len(correlations)):
+        remainder = correlations[lag] - weights @ correlations[lag - 1 : 0 : -1]
+        if not (variance > 0 and abs(remainder) <= variance):
+            break
+        partial[lag] = last = remainder / variance
+        weights, variance = np.append(weights - last * weights[::-1], last), variance * (1 - last * last)
+    return partial

@@ -1,3 +1,6 @@
 """Gaussian ARMA models."""
 
-__all__: list[str] = []
+from inarx.models.arma.model import ARMA
+from inarx.models.arma.results import ARMAResults
+
+__all__ = ["ARMA", "ARMAResults"]

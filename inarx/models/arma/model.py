@@ -1,0 +1,344 @@
+"""The ARMA model."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.tsa.arima_process import arma_acovf
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.base.model import Model
+from inarx.base.specification import Search, Simulation
+from inarx.distributions.laws import Laws, Prediction
+from inarx.distributions.normal import NormalLaws
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.space import Parameter, Space
+from inarx.inputs.designs import check_rank
+from inarx.inputs.future import Horizon
+from inarx.inputs.source import Rules
+from inarx.models.arma import least_squares
+from inarx.models.arma.differencing import Differencing
+from inarx.models.arma.filtering import Filter, Filtered
+from inarx.models.arma.future import Future
+from inarx.models.arma.likelihood import Profile, likelihood, log_densities
+from inarx.models.arma.notes import root_notes
+from inarx.models.arma.options import read_diff, read_order
+from inarx.models.arma.polynomial import Polynomial, Region
+from inarx.models.arma.results import ARMAResults
+from inarx.models.arma.search import highest_peak
+from inarx.models.arma.starts import first_start
+
+# The largest inverse roots. An MA root on the unit circle is valid, but an estimate stays just off it.
+_AR_RADIUS, _FITTED_MA_RADIUS = 1 - 1e-8, 1 - 1e-7
+
+
+class ARMA(Model):
+    """Regression with Gaussian ARMA errors, on the series or on its differences.
+
+    With the differencing Δ and white noise ε_t of variance ``sigma2``::
+
+        w_t = Δ(y_t − x_t′β) − const
+        w_t = Σ_j φ_j w_{t−j} + ε_t + Σ_j θ_j ε_{t−j}
+
+    ``const`` is the mean, or the drift when differenced. It is not the intercept, which is const·(1 − Σφ_j).
+    The likelihood is exact, with missing values too. The methods of `fit` are "mle", "cls" and, for a pure
+    autoregression, "yule_walker". The results are `ARMAResults`.
+
+    Parameters
+    ----------
+    endog : array_like
+        Any finite numbers. NaN marks a missing value.
+    exog, hold_back, gaps
+        As for every `Model`. Regressors are differenced along with the series.
+    order : pair of int or of list of int
+        (p, q): the number of AR and of MA lags, or the lags themselves.
+    diff : int or list of int
+        A number of first differences, or the lag of each difference, such as [1, 12].
+    constant : bool
+        Whether to estimate the mean or drift, or take it as zero.
+    exposure : None
+        Refused, since the model has no rate to scale.
+    """
+
+    _rules = Rules(counts=False, constant="always", exposure=False)
+    _methods = ("mle", "cls", "yule_walker")
+    _results_class = ARMAResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        order: Any = (1, 0),
+        diff: Any = 0,
+        exposure: Any = None,
+        hold_back: int | None = None,
+        gaps: str = "error",
+        constant: bool = True,
+    ) -> None:
+        self._order, self._differencing = read_order(order), Differencing(read_diff(diff))
+        if self._differencing.lags:
+            self._lags = np.array([self._differencing.degree])
+        options = {"order": self._order, "diff": self._differencing.lags}
+        super().__init__(
+            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options=options
+        )
+
+    # The specification.
+
+    @property
+    def _title(self) -> str:
+        p, q = (len(lags) if lags == tuple(range(1, len(lags) + 1)) else list(lags) for lags in self._order)
+        diff = self._differencing.lags
+        return f"ARIMA({p}, {len(diff) if max(diff) == 1 else list(diff)}, {q})" if diff else f"ARMA({p}, {q})"
+
+    @cached_property
+    def _ar(self) -> Polynomial:
+        return Polynomial("ar", self._order[0], self._x.shape[1], _AR_RADIUS)
+
+    @cached_property
+    def _ma(self) -> Polynomial:
+        return Polynomial("ma", self._order[1], self._ar.places.stop, 1.0)
+
+    @cached_property
+    def _constant(self) -> int | None:
+        """The place of the mean or drift. A user's own column of ones counts, under its usual names."""
+        for place, name in enumerate(self.exog_names):
+            if name in ("const", "Intercept") and not (np.abs(self._x[:, place] - 1) > 0).any():
+                return place
+        return None
+
+    def _build_space(self) -> Space:
+        lagged = [f"{part.name}.L{lag}" for part in (self._ar, self._ma) for lag in part.lags]
+        plain = Space.of([*map(Parameter, self.exog_names + lagged), Parameter("sigma2", 1e-300)])
+        return Region(plain.names, plain.lower, plain.upper).bounding(self._ar, self._ma)
+
+    def _check_valid(self, what: str, params: Array) -> Array:
+        # These two bounds are open, so the allowance for a printing error does not reach across them.
+        if not params[-1] > 0:
+            raise ValueError(f"{what} lie outside the valid region of {self._title}, which needs sigma2 > 0.")
+        if not self._ar.within(params, 1.0) and self._ar.slack(params).min() < -1e-9:
+            raise ValueError(
+                f"{what} lie outside the valid region of {self._title}, which needs a stationary AR part, with all "
+                "roots outside the unit circle. For a unit root, use diff=1."
+            )
+        return super()._check_valid(what, params)
+
+    @classmethod
+    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        order = [
+            [int(match[1]) for name in names if (match := re.fullmatch(rf"{part}\.L(\d+)", name))]
+            for part in ("ar", "ma")
+        ]
+        return np.zeros(nobs), ({"order": order, "constant": "const" in names} if names else {}) | options
+
+    # The data, as the filter takes them.
+
+    def _rows_with_regressors(self) -> Array:
+        rows = self._y == self._y
+        rows[: self.hold_back - self._differencing.degree] = False
+        return rows
+
+    @cached_property
+    def _seen(self) -> Array:
+        """The rows that inform the filter. One that is held back may lack a regressor, and is then passed over."""
+        seen = self._y == self._y
+        seen[: self.hold_back] &= np.isfinite(self._x[: self.hold_back]).all(axis=1)
+        return seen
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return Filter(self._ar, self._ma, self._differencing, self._seen, self.hold_back)
+
+    def _find_used(self) -> Array:
+        return self._filter.used
+
+    def _with_ramp(self, x: Array, first: int = 0) -> Array:
+        """Regressors from the row `first` on, with the constant as the ramp whose differences are 1."""
+        if self._constant is None or not self._differencing.lags:
+            return x
+        x = x.copy()
+        x[:, self._constant] = self._differencing.ramp(first + len(x))[first:]
+        return x
+
+    @cached_property
+    def _levels(self) -> Array:
+        """The series and the regressors side by side, with NaN in the rows that are not seen."""
+        levels = np.column_stack([self._y, self._with_ramp(self._x)])
+        levels[~self._seen] = np.nan
+        return levels
+
+    @cached_property
+    def _prepared(self) -> tuple[Array, Array]:
+        data = self._filter.prepare(self._levels)
+        return data[:, 0], data[:, 1:]
+
+    @cached_property
+    def _recursion(self) -> least_squares.Recursion:
+        differences = np.full(self._levels.shape, np.nan)
+        differences[self._differencing.degree :] = self._differencing.apply(self._levels)
+        return least_squares.Recursion(
+            differences[:, 0], differences[:, 1:], self._used, self._ar, self._ma, self._constant, self._least_sigma2
+        )
+
+    def _errors(self, params: Array) -> Array:
+        """The series that the ARMA part describes: differenced, and less its regression."""
+        return self._recursion.y - self._recursion.x @ params[: self._ar.first]
+
+    def _run_filter(self, params: Array, whole: bool = False) -> Filtered:
+        (y, x), m = self._prepared, self._ar.first
+        return self._filter.run((y - x @ params[:m])[:, None], params[m:-1], whole=whole)
+
+    # Estimation.
+
+    @cached_property
+    def _least_sigma2(self) -> float:
+        """The variance that rounding alone could leave. It stands in for zero in a perfect fit."""
+        return float((1e-14 * (np.fmax.reduce(np.abs(self._y)) or 1.0)) ** 2)
+
+    def _likelihood(self, params: Array) -> Likelihood:
+        return likelihood(self._filter, *self._prepared, params)
+
+    def _loglikeobs(self, params: Array) -> Array:
+        return log_densities(self._run_filter(params), params[-1])
+
+    def _profile(self, space: Space) -> Profile:
+        """The likelihood with the free regression coefficients and σ² at their best."""
+        (y, x), held = self._prepared, space.fixed[: self._ar.first]
+        if self._differencing.lags:
+            self._check_differenced_rank(~held)
+        if held.any():
+            y, x = y - x[:, held] @ space.lower[: len(held)][held], x[:, ~held]
+        return Profile(self._filter, y, x, space.lower[-1] if space.fixed[-1] else None, self._least_sigma2)
+
+    def _check_differenced_rank(self, free: Array) -> None:
+        columns = self._filter.whiten(self._filter.prepare(self._levels))[:, 1:][:, free]
+        sizes = np.fmax.reduce(np.abs(self._x[:, free]))
+        columns[:, np.abs(columns).max(axis=0) <= 1e-11 * sizes] = 0.0
+        try:
+            check_rank(columns, tuple(name for name, wanted in zip(self.exog_names, free) if wanted))
+        except ValueError as error:
+            raise ValueError(f"After differencing, where const is the drift: {error}") from None
+
+    def _unexplained(self, profile: Profile) -> Array:
+        """The least squares residuals in time, from the first term on."""
+        series = np.full(len(self._y), np.nan)
+        series[self._used] = profile.residual
+        return series[self._used.argmax() :]
+
+    def _assemble(self, space: Space, beta: Array, coefficients: Array, sigma2: float) -> Array:
+        """The parameters, from the free regression coefficients and all the others."""
+        params = np.concatenate([space.lower[: self._ar.first], coefficients, [sigma2]])
+        params[: self._ar.first][~space.fixed[: self._ar.first]] = beta
+        return space.clip(params)
+
+    @cached_property
+    def _dynamics(self) -> tuple[Polynomial, Polynomial]:
+        """The two polynomials, on a vector of the ARMA coefficients alone."""
+        return replace(self._ar, first=0), replace(self._ma, first=len(self._ar.lags), radius=_FITTED_MA_RADIUS)
+
+    def _starts(self, space: Space) -> Iterator[Array]:
+        profile = self._profile(space)
+        coefficients = first_start(self._unexplained(profile), *self._dynamics) * (not profile.is_exact)
+        yield self._assemble(space, profile.least_squares, coefficients, max(np.mean(profile.residual**2), 1e-300))
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        space, inner = search.space, slice(self._ar.first, -1)
+        profile, (ar, ma) = self._profile(space), self._dynamics
+        region = Region(space.names[inner], space.lower[inner], space.upper[inner]).bounding(ar, ma)
+        start = None if search.start is None else search.start[inner]
+        with np.errstate(all="ignore"):
+            coefficients, peak, converged, iterations = highest_peak(
+                profile, ar, ma, region, self._unexplained(profile), start, search.maxiter, not space.fixed[-1]
+            )
+            if not np.isfinite(peak.value):
+                raise ValueError("The likelihood cannot be computed here. Check `fixed` and `start_params`, or rescale.")
+            params = self._assemble(space, peak.beta, coefficients, peak.sigma2)
+            there = self._likelihood(params)
+        # However small σ² is in the data's units, it is on its boundary only where the fit is perfect.
+        floor = params[-1] if space.fixed[-1] or params[-1] <= self._least_sigma2 else -np.inf
+        sought = Region(space.names, np.append(space.lower[:-1], floor), space.upper)
+        sought = sought.bounding(self._ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
+        return Estimate(params, there.equations(), sought, converged, iterations, there.value)
+
+    def _fit_cls(self, search: Search) -> Estimate:
+        start = next(self._starts(search.space))
+        return least_squares.fit_cls(
+            self._recursion, start if search.start is None else search.space.clip(search.start), search
+        )
+
+    def _fit_yule_walker(self, search: Search) -> Estimate:
+        if self._ma.lags:
+            raise ValueError('method="yule_walker" fits a pure autoregression, with no MA part. Use "mle" or "cls".')
+        if self._x.shape[1] > (self._constant is not None):
+            self._refuse_regressors("yule_walker")
+        return least_squares.fit_yule_walker(self._recursion, search)
+
+    # What the model says at given parameters.
+
+    def _moments(self, params: Array) -> tuple[Array, Array]:
+        valid = self._space.nearest(params)
+        filtered = self._run_filter(valid)
+        ratio = np.exp(filtered.logs[:, 0])
+        resid = filtered.errors[:, 0] * np.sqrt(ratio)
+        if not self._space.contains(params):
+            # Such least squares estimates have no exact filter, so they keep the residuals that they minimised.
+            resid[self._recursion.rows[self._used]] = self._recursion.residuals(params)[0]
+        return self._in_rows(self._y) - resid, valid[-1] * ratio
+
+    def _one_step(self, params: Array) -> Laws:
+        return NormalLaws(*self._moments(params))
+
+    def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        return self._future(params, horizon).predict()
+
+    def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
+        future = self._future(params, horizon)
+        periods = future.skip + horizon.steps + len(future.state)
+        check_cells(periods * simulation.repetitions, "The simulation", "Use fewer steps or repetitions.")
+        return future.simulate(*simulation)
+
+    def _future(self, params: Array, horizon: Horizon) -> Future:
+        if self._filter.unknown_starts:
+            raise ValueError(
+                f"Too few values to forecast: the differencing needs {self._differencing.degree} starting values, and "
+                f"the data leave {self._filter.unknown_starts} unknown. Every season must be observed."
+            )
+        beta, end = params[: self._ar.first], self._filter.span.stop
+        filtered = self._run_filter(params, whole=True)
+        state, covariance = filtered.state, filtered.covariance
+        if self._differencing.lags and not self._filter.in_levels:
+            last = self._levels[end - self._differencing.degree : end] @ np.append(1.0, -beta)
+            carried = np.convolve(self._ar.dense(params), self._differencing.state(last))
+            state = np.polynomial.polynomial.polyadd(state, carried)
+        regression = self._with_ramp(horizon.x, len(self._y)) @ beta
+        return Future(*self._polynomials(params), params[-1], state, covariance, regression, len(self._y) - end)
+
+    def _polynomials(self, params: Array) -> tuple[Array, Array]:
+        """φ(L)Δ(L) and θ(L)."""
+        return np.convolve(self._ar.dense(params), self._differencing.polynomial), self._ma.dense(params)
+
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        """The ARMA part starts from its stationary law, and the levels before the sample are zero."""
+        unseen = Filter(self._ar, self._ma, Differencing(()), np.zeros(1, bool), 0)
+        start = unseen.run(np.empty((0, 1)), params[self._ar.first : -1])
+        regression = self._with_ramp(self._x) @ params[: self._ar.first]
+        future = Future(*self._polynomials(params), params[-1], start.state, start.covariance, regression)
+        return future.simulate(1, rng)[:, 0]
+
+    def _autocovariances(self, params: Array, largest_lag: int) -> Array:
+        ar, ma = self._ar.dense(params), self._ma.dense(params)
+        return params[-1] * arma_acovf(ar, ma, max(largest_lag + 1, len(ar), len(ma)))[: largest_lag + 1]
+
+    def _acf(self, params: Array, largest_lag: int) -> Array:
+        covariances = self._autocovariances(params, largest_lag)
+        return covariances / covariances[0]
+
+    def _notes(self, params: Array) -> list[Note]:
+        return root_notes(self._ar, self._ma, params, bool(self._differencing.lags))

@@ -1,0 +1,165 @@
+"""Lag polynomials, their roots, and the region in which those lie outside the unit circle."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from inarx._typing import Array
+from inarx.estimation.space import TOLERANCE, Curved, Space
+from inarx.kernels.arma import roots_within
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """1 + sign·Σc_j z^j over some lags. Its coefficients stand in the parameters from the place `first` on.
+
+    It is valid while no inverse root is larger than `radius`. Where the lags are all multiples of one
+    `spacing`, it is a polynomial in that power of z, and the radius applies to the roots in that power.
+    """
+
+    name: str
+    lags: tuple[int, ...]
+    first: int
+    radius: float
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.name == "ar" else 1.0
+
+    @property
+    def degree(self) -> int:
+        return self.lags[-1] if self.lags else 0
+
+    @cached_property
+    def places(self) -> slice:
+        return slice(self.first, self.first + len(self.lags))
+
+    @cached_property
+    def lag_array(self) -> Array:
+        return np.array(self.lags, np.int64)
+
+    @cached_property
+    def spacing(self) -> int:
+        return math.gcd(*self.lags) or 1
+
+    @cached_property
+    def powers(self) -> Array:
+        return self.lag_array // self.spacing
+
+    @property
+    def is_full(self) -> bool:
+        """Whether any set of roots makes a polynomial with these lags."""
+        return self.degree == self.spacing * len(self.lags)
+
+    def dense(self, params: Array) -> Array:
+        """The coefficient of each power of z from 0."""
+        dense = np.zeros(self.degree + 1)
+        dense[0], dense[self.lag_array] = 1.0, self.sign * params[self.places]
+        return dense
+
+    def inverse_roots(self, params: Array) -> Array:
+        """The reciprocals of the roots in z^spacing."""
+        return _inverse_roots(self.dense(params)[self.spacing :: self.spacing].tobytes())
+
+    def with_inverse_roots(self, params: Array, roots: Array) -> Array:
+        """The parameters with the coefficients that these inverse roots give. The polynomial must be full."""
+        params = params.copy()
+        params[self.places] = self.sign * np.poly(roots)[1:].real
+        return params
+
+    def within(self, params: Array, radius: float) -> bool:
+        """Whether every inverse root is smaller than the radius, without finding them."""
+        return roots_within(self.powers, self.sign * params[self.places], radius)
+
+    def shrunk(self, params: Array, radius: float) -> Array:
+        """The parameters with all inverse roots drawn in by one factor, if any is beyond the radius."""
+        if self.within(params, radius):
+            return params
+        factor = radius / max(np.abs(self.inverse_roots(params)).max(), radius)
+        params = params.copy()
+        params[self.places] *= factor**self.powers
+        return params
+
+    @property
+    def constraint(self) -> Curved:
+        label = "a stationary AR part" if self.name == "ar" else "an invertible MA part"
+        return Curved(f"{label}, with no root in the unit circle", self.slack, self.slack_jacobian)
+
+    def _is_far_inside(self, params: Array) -> bool:
+        return not self.lags or self.within(params, 1 - 0.01 / self.powers[-1])
+
+    def slack(self, params: Array) -> Array:
+        """The radius less each inverse root's size. Far inside the region, 1 stands for them all."""
+        return np.ones(1) if self._is_far_inside(params) else self.radius - np.abs(self.inverse_roots(params))
+
+    def slack_jacobian(self, params: Array) -> Array:
+        """From ∂λ/∂c_j = −sign·λ^(r−j)/a′(λ), where a(λ) = λ^r + sign·Σc_j λ^(r−j)."""
+        if self._is_far_inside(params):
+            return np.zeros((1, len(params)))
+        roots, degree = self.inverse_roots(params), self.powers[-1]
+        slopes = np.polyval(np.polyder(self.dense(params)[:: self.spacing]), roots)
+        # At a repeated root the slope is 0, and only the direction of the gradient is of use.
+        slopes = np.where(np.abs(slopes) < 1e-8, 1e-8, slopes)
+        turns = np.exp(-1j * np.angle(roots)) / slopes
+        jacobian = np.zeros((len(roots), len(params)))
+        jacobian[:, self.places] = self.sign * (turns[:, None] * roots[:, None] ** (degree - self.powers)).real
+        jacobian[np.abs(roots) < 0.5] = 0.0
+        return jacobian
+
+    def holds(self, params: Array) -> bool:
+        return bool(self.slack(params).min() >= -TOLERANCE)
+
+    def nearest(self, params: Array, free: Array) -> Array:
+        """The parameters with the nearest valid coefficients, of which only the `free` ones move."""
+        if self.holds(params):
+            return params
+        own, free = replace(self, first=0), free[self.places]
+        given = params[self.places]
+        space = Space(("",) * len(given), np.where(free, -np.inf, given), np.where(free, np.inf, given))
+        with np.errstate(all="ignore"):
+            found = replace(space, constraints=(own.constraint,)).nearest(given)
+        if not own.holds(found):
+            # Tangent planes fail at a corner, where roots meet. The way back toward zero is always open.
+            found = own._last_valid(np.where(free, 0.0, given), found if np.isfinite(found).all() else given)
+        params = params.copy()
+        params[self.places] = found
+        return params
+
+    def _last_valid(self, inside: Array, outside: Array) -> Array:
+        for _ in range(50):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if self.holds(middle) else (inside, middle)
+        return inside
+
+
+@lru_cache(maxsize=16)
+def _inverse_roots(coefficients: bytes) -> Array:
+    """The eigenvalues of the companion matrix. The search asks for the same ones several times over."""
+    row = np.frombuffer(coefficients)
+    if len(row) < 2 or not np.isfinite(row).all():
+        return -row.astype(complex)
+    companion = np.eye(len(row), k=-1)
+    companion[0] = -row
+    real, imaginary = lapack.dgeev(companion, compute_vl=False, compute_vr=False)[:2]
+    return real + 1j * imaginary
+
+
+@dataclass(frozen=True)
+class Region(Space):
+    """A space whose constraints are those of lag polynomials."""
+
+    polynomials: tuple[Polynomial, ...] = ()
+
+    def bounding(self, *polynomials: Polynomial) -> "Region":
+        """This space with the constraints of these polynomials in place of its own."""
+        present = tuple(polynomial for polynomial in polynomials if polynomial.lags)
+        return replace(self, constraints=tuple(each.constraint for each in present), polynomials=present)
+
+    def nearest(self, params: Array) -> Array:
+        params = self.clip(params)
+        for polynomial in self.polynomials:
+            params = polynomial.nearest(params, ~self.fixed)
+        return params

@@ -1,0 +1,145 @@
+"""The results of ARMA."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.tsa.arima_process import ArmaProcess
+
+from inarx._limits import MAX_LAG, MAX_STEPS
+from inarx._typing import Array
+from inarx.base.results import Results
+from inarx.base.summary import number, pairs_table
+from inarx.estimation.moments import partial_autocorrelations
+from inarx.inputs.options import read_flag, read_whole
+from inarx.models.arma.notes import all_inverse_roots
+from inarx.models.arma.polynomial import Polynomial
+
+# The summary lists this many roots of each polynomial, nearest the unit circle first.
+_ROOTS_SHOWN = 3
+
+
+class ARMAResults(Results):
+    """A fitted `ARMA`: all that `Results` has, and the algebra of the process φ(L)w_t = θ(L)ε_t.
+
+    w_t is the series less its regression, and differenced if the model is. `acf`, `pacf` and `acovf` are its own.
+    """
+
+    @property
+    def process(self) -> ArmaProcess:
+        """statsmodels' `ArmaProcess` with these coefficients. Its innovations have the variance 1."""
+        return ArmaProcess(self.polynomial_ar.to_numpy(copy=True), self.polynomial_ma.to_numpy(copy=True))
+
+    @property
+    def polynomial_ar(self) -> pd.Series:
+        """The coefficients of φ(L) = 1 − Σφ_j L^j, by lag from 0."""
+        return _by_lag(self.model._ar.dense(self._fit.params), "ar")
+
+    @property
+    def polynomial_ma(self) -> pd.Series:
+        """The coefficients of θ(L) = 1 + Σθ_j L^j, by lag from 0."""
+        return _by_lag(self.model._ma.dense(self._fit.params), "ma")
+
+    @property
+    def arroots(self) -> pd.Series:
+        """The roots of φ(z), smallest first. The process is stationary if all lie outside the unit circle."""
+        return pd.Series(self._roots(self.model._ar), name="arroots")
+
+    @property
+    def maroots(self) -> pd.Series:
+        """The roots of θ(z), smallest first. The process is invertible if all lie outside the unit circle."""
+        return pd.Series(self._roots(self.model._ma), name="maroots")
+
+    def _roots(self, polynomial: Polynomial) -> Array:
+        inverse = all_inverse_roots(polynomial, self._fit.params)
+        return 1 / inverse[inverse != 0]
+
+    @property
+    def intercept(self) -> float:
+        """c = const·(1 − Σφ_j), as in y_t = c + Σφ_j y_{t−j} + …. It is 0 for a model with no constant."""
+        params, place = self._fit.params, self.model._constant
+        return 0.0 if place is None else float(params[place] * (1 - params[self.model._ar.places].sum()))
+
+    def psi_weights(self, lags: Any = 10, *, integrated: bool = False) -> pd.Series:
+        """The weights of the MA(∞) form w_t = Σψ_j ε_{t−j}, which are the response to a unit shock.
+
+        Parameters
+        ----------
+        lags : int or list of int
+            The last lag, from 0, or the lags themselves.
+        integrated : bool
+            Whether to give the weights of the series before differencing.
+        """
+        ar, ma = self._polynomials(integrated)
+        return _at_lags(lambda last: signal.lfilter(ma, ar, signal.unit_impulse(last + 1)), lags, "psi")
+
+    def pi_weights(self, lags: Any = 10, *, integrated: bool = False) -> pd.Series:
+        """The weights of the AR(∞) form ε_t = Σπ_j w_{t−j}, so that π_0 is 1. The options are as in `psi_weights`."""
+        ar, ma = self._polynomials(integrated)
+        return _at_lags(lambda last: signal.lfilter(ar, ma, signal.unit_impulse(last + 1)), lags, "pi")
+
+    def _polynomials(self, integrated: bool) -> tuple[Array, Array]:
+        if read_flag("integrated", integrated):
+            return self.model._polynomials(self._fit.params)
+        return self.model._ar.dense(self._fit.params), self.model._ma.dense(self._fit.params)
+
+    def acovf(self, lags: Any = 10) -> pd.Series:
+        """The autocovariances γ_k = σ²Σψ_jψ_{j+k} at the lags 0..`lags`, or at a list of lags."""
+        return _at_lags(lambda last: self.model._autocovariances(self._valid, last), lags, self.model.endog_names)
+
+    def pacf(self, lags: Any = 10) -> pd.Series:
+        """The partial autocorrelations at the lags 0..`lags`, or at a list of lags. That of lag 0 is 1."""
+        return _at_lags(
+            lambda last: partial_autocorrelations(self.model._acf(self._valid, last)),
+            lags,
+            self.model.endog_names,
+            MAX_LAG,
+        )
+
+    def _fitted_lags(self) -> int:
+        return int(np.count_nonzero(~self._fit.fixed[self.model._ar.first : -1]))
+
+    def _extra_tables(self) -> list[SimpleTable]:
+        return [*self._constant_table(), *self._roots_table()]
+
+    def _constant_table(self) -> list[SimpleTable]:
+        model, params = self.model, self._fit.params
+        if model._constant is None:
+            return []
+        meaning = "the drift, or mean of the differences" if model._differencing.lags else "the mean"
+        if model._x.shape[1] > 1:
+            meaning += ", net of regressors"
+        gradient = np.zeros(len(params))
+        gradient[model._constant] = 1 - params[model._ar.places].sum()
+        gradient[model._ar.places] = -params[model._constant]
+        variance = gradient @ self._fit.cov @ gradient
+        left = [("Intercept, const * (1 - sum of ar)", number(self.intercept))]
+        right = [("std err", number(np.sqrt(variance) if variance > 0 else np.nan))]
+        return [pairs_table(left, right, f"{model.param_names[model._constant]} is {meaning}")]
+
+    def _roots_table(self) -> list[SimpleTable]:
+        sides = []
+        for polynomial in (self.model._ar, self.model._ma):
+            roots = self._roots(polynomial)
+            roots = roots[roots.imag >= -1e-12][:_ROOTS_SHOWN]
+            sides.append([(f"{polynomial.name.upper()} root", _show_root(root)) for root in roots])
+        left, right = sides if sides[0] else sides[::-1]
+        return [pairs_table(left, right, "Smallest roots (modulus)")] if left else []
+
+
+def _show_root(root: complex) -> str:
+    imaginary = f"+/-{number(root.imag, 2)}i" if root.imag > 1e-12 else ""
+    return f"{number(round(root.real, 12), 2)}{imaginary} ({number(abs(root), 3)})"
+
+
+def _by_lag(values: Array, name: str) -> pd.Series:
+    return pd.Series(values, index=pd.RangeIndex(len(values), name="lag"), name=name)
+
+
+def _at_lags(up_to: Any, lags: Any, name: str, limit: int = MAX_STEPS) -> pd.Series:
+    """Values at the lags 0..`lags` or at a list of lags, from a function of the last lag."""
+    wanted = range(read_whole("lags", lags, 0, limit) + 1) if np.ndim(lags) == 0 else lags
+    wanted = [read_whole("Each lag", lag, 0, limit) for lag in wanted]
+    return pd.Series(up_to(max(wanted, default=0))[wanted], index=pd.Index(wanted, name="lag"), name=name)

@@ -1,0 +1,127 @@
+"""The search for the maximum of the likelihood, which may have several peaks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import lapack
+
+from inarx._typing import Array
+from inarx.estimation.newton import Optimum, maximize
+from inarx.estimation.space import Curved
+from inarx.models.arma.likelihood import Peak, Profile
+from inarx.models.arma.polynomial import Polynomial, Region
+from inarx.models.arma.starts import first_start, rival_starts
+
+# A longer step in the coefficients would leap from one peak's slope to another's.
+_LONGEST_STEP = 0.4
+# A peak at which every combination of the coefficients has a smaller standard error is taken to have no rival.
+_SHARP = 0.1
+
+
+@dataclass(frozen=True)
+class _MirroredRegion(Region):
+    """A region whose MA boundary is a mirror.
+
+    Replacing an MA root by its reciprocal changes only σ². So a step may cross the unit circle and be reflected
+    back. Were it cut short, it would end on the circle, where the slope is zero even at the bottom of a valley.
+    """
+
+    mirror: Polynomial | None = None
+
+    def nearest(self, params: Array) -> Array:
+        if self.mirror is not None and not self.mirror.within(params, 1.0):
+            roots = self.mirror.inverse_roots(params)
+            params = self.mirror.with_inverse_roots(params, roots / np.maximum(np.abs(roots), 1.0) ** 2)
+        return super().nearest(params)
+
+
+def _mirrored(region: Region, ar: Polynomial, ma: Polynomial) -> Region:
+    mirrored = _MirroredRegion(region.names, region.lower, region.upper, mirror=ma).bounding(ar)
+    # The constraint has no gradient, so it holds no step back. It only sends those that cross to `nearest`.
+    crossing = Curved("", lambda x: np.ones(1) * ma.within(x, 1.0), lambda x: np.zeros((1, len(x))))
+    return replace(mirrored, constraints=(*mirrored.constraints, crossing))
+
+
+def highest_peak(
+    profile: Profile,
+    ar: Polynomial,
+    ma: Polynomial,
+    region: Region,
+    series: Array,
+    start: Array | None,
+    maxiter: int,
+    symmetric: bool,
+) -> Optimum[Peak]:
+    """The best of the climbs from several starts, or the climb from the given one.
+
+    `region` is that of the ARMA coefficients alone, `series` is what they have to explain, with NaN in its gaps,
+    and `symmetric` says that σ² is free.
+    """
+    if profile.is_exact or region.fixed.all():
+        point = region.nearest(np.zeros(len(region.names))) if region.names else np.empty(0)
+        return Optimum(point, profile(point), True, 0)
+    symmetric = symmetric and bool(ma.lags) and ma.is_full and not region.fixed[ma.places].any()
+    space = _mirrored(region, ar, ma) if symmetric else region
+
+    def climb(start: Array) -> Optimum[Peak]:
+        optimum = maximize(partial(_damped, profile, ~region.fixed), start, space, maxiter=maxiter)
+        return _settle_on_circle(optimum, profile, ma) if symmetric else optimum
+
+    def starts() -> Iterator[Array]:
+        yield first_start(series, ar, ma) if start is None else start
+        if start is None and not _is_sharp(best, ~region.fixed, ma):
+            yield from rival_starts(series, ar, ma, best.params)
+
+    best = None
+    for point in starts():
+        optimum = climb(point)
+        if best is None or _height(optimum) > _height(best) + 1e-7:
+            best = optimum
+    return best
+
+
+def _height(optimum: Optimum[Peak]) -> float:
+    """The likelihood, with a little more for a climb that converged."""
+    value = optimum.expansion.value
+    return value + 1e-3 * optimum.converged if np.isfinite(value) else -np.inf
+
+
+def _damped(profile: Profile, free: Array, coefficients: Array) -> Peak:
+    """The profile, with a Hessian made concave and steep enough that Newton's step is short and uphill."""
+    peak = profile(coefficients)
+    if not (np.isfinite(peak.value) and np.isfinite(peak.hessian).all()):
+        return peak._replace(value=-np.inf)
+    gradient, curvature = peak.gradient[free], -peak.hessian[free][:, free]
+    _, step, failed = lapack.dposv(curvature, gradient)
+    if not failed and step @ step < _LONGEST_STEP**2:
+        return peak
+    values, vectors, _ = lapack.dsyev(curvature)
+    values = np.maximum(np.maximum(np.abs(values), np.abs(gradient @ vectors) / _LONGEST_STEP), 1e-8)
+    hessian = -np.eye(len(free))
+    hessian[np.ix_(free, free)] = -(vectors * values) @ vectors.T
+    return peak._replace(hessian=hessian)
+
+
+def _settle_on_circle(optimum: Optimum[Peak], profile: Profile, ma: Polynomial) -> Optimum[Peak]:
+    """Put on the boundary the MA roots that the climb has brought to the unit circle."""
+    if ma.within(optimum.params, 1 - 1e-5):
+        return optimum
+    roots = ma.inverse_roots(optimum.params)
+    sizes = np.abs(roots).clip(1e-300)
+    for reach in (1 - 1e-5, ma.radius):
+        params = ma.with_inverse_roots(optimum.params, np.where(sizes > reach, roots / sizes * ma.radius, roots))
+        params = ma.nearest(params, np.ones(len(params), bool))
+        peak = profile(params)
+        if peak.value > optimum.expansion.value - 1e-6:
+            break
+    return optimum._replace(params=params, expansion=peak)
+
+
+def _is_sharp(optimum: Optimum[Peak], free: Array, ma: Polynomial) -> bool:
+    if not optimum.converged or not ma.lags:
+        return optimum.converged
+    curvature = -optimum.expansion.hessian[free][:, free]
+    steep = not lapack.dpotrf(curvature - np.eye(len(curvature)) / _SHARP**2)[1]
+    return steep and ma.within(optimum.params, 0.99 ** (1 / len(ma.lags)))
