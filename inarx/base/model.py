@@ -171,6 +171,7 @@ class Model(Specification, LikelihoodModel):
     def fix(self, params: Any) -> Results:
         """Results at the given parameters, by name or in order. Nothing is fitted, so `bse` is NaN."""
         params = self._check_valid("params", read_params("params", params, self._space.names))
+        self._check_given(params)
         return self._results_class(self, Fit.given(params))
 
     @classmethod
@@ -194,6 +195,7 @@ class Model(Specification, LikelihoodModel):
         model = cls(endog, **options)
         model._source.require_regressors(np.ones(len(model._y), bool))
         params = model._check_valid("params", read_params("params", params, model._space.names))
+        model._check_given(params)
         return model._label(model._draw(params, read_rng(rng)), model._source.table.calendar.index)
 
     def loglike(self, params: Any) -> float:

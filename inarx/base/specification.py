@@ -48,6 +48,7 @@ class Specification(ABC):
 
     _rules: ClassVar[Rules] = Rules()
     _methods: ClassVar[tuple[str, ...]] = ("mle", "cls")
+    _likelihood_name: ClassVar[str] = "Log Likelihood"
     # The lags whose counts a term of the criterion needs.
     _lags: Array = NO_LAGS
 
@@ -125,6 +126,9 @@ class Specification(ABC):
     def _notes(self, params: Array) -> list[Note]:
         """What a user should know about these parameters."""
         return []
+
+    def _check_given(self, params: Array) -> None:  # noqa: B027
+        """Refuse a user's parameters for a reason that the space cannot state."""
 
     def _find_used(self) -> Array:
         """The counts that have a term in the criterion: observed, after `hold_back`, with all their lags."""

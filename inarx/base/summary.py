@@ -100,7 +100,7 @@ def _head(results: Any, title: str | None) -> SimpleTable:
     ]
     right = [
         ("No. Observations", str(results.nobs)),
-        ("Log Likelihood", f"{results.llf:.3f}"),
+        (model._likelihood_name, f"{results.llf:.3f}"),
         *((name.upper(), f"{getattr(results, name):.3f}") for name in ("aic", "bic", "hqic")),
         *([] if results.method == "fixed" else [("Converged", "yes" if results.converged else "NO")]),
     ]

@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.newton import maximize
+from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import Space
 
 # From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
@@ -33,6 +35,22 @@ def least_squares(target: Array, curve: Curve, start: Array, space: Space, *, ma
 
     params, _, converged, iterations = maximize(expand, start, space, maxiter=maxiter, tolerance=1e-18)
     return Estimate(params, mean_equations(target, curve, params), space, converged, iterations)
+
+
+def linear_least_squares(gram: Array, moments: Array, lower: Array, upper: Array) -> Array | None:
+    """The θ within the bounds that minimises |y − Xθ|², from X′X and X′y, or None if X′X is singular."""
+    factor, solution, failed = lapack.dposv(gram, moments)
+    # A squared pivot is what is left of a column's sum of squares beside the columns before it.
+    if failed or (factor.diagonal() ** 2 / gram.diagonal()).min() < 1e-13:
+        return None
+    bounded = np.minimum(np.maximum(solution, lower), upper)
+    if (bounded == solution).all():
+        return solution
+    scale, size = gram.diagonal() ** -0.5, len(gram)
+    rows, slack = np.concatenate([np.eye(size), -np.eye(size)]), np.concatenate([bounded - lower, upper - bounded])
+    step = minimize_quadratic(gram * scale * scale[:, None], (moments - gram @ bounded) * scale, rows, slack / np.tile(scale, 2))
+    solution, rounding = bounded + step * scale, 1e-12 * np.abs(step).max() * scale
+    return np.where(solution - lower <= rounding, lower, np.where(upper - solution <= rounding, upper, solution))
 
 
 def mean_equations(target: Array, curve: Curve, params: Array) -> Equations:

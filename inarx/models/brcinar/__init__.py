@@ -1,3 +1,5 @@
 """Random-coefficient INAR(p) for series that move together."""
 
-__all__: list[str] = []
+from inarx.models.brcinar.model import BRCINAR
+
+__all__ = ["BRCINAR"]
