@@ -48,7 +48,9 @@ def linear_least_squares(gram: Array, moments: Array, lower: Array, upper: Array
         return solution
     scale, size = gram.diagonal() ** -0.5, len(gram)
     rows, slack = np.concatenate([np.eye(size), -np.eye(size)]), np.concatenate([bounded - lower, upper - bounded])
-    step = minimize_quadratic(gram * scale * scale[:, None], (moments - gram @ bounded) * scale, rows, slack / np.tile(scale, 2))
+    step = minimize_quadratic(
+        gram * scale * scale[:, None], (moments - gram @ bounded) * scale, rows, slack / np.tile(scale, 2)
+    )
     solution, rounding = bounded + step * scale, 1e-12 * np.abs(step).max() * scale
     return np.where(solution - lower <= rounding, lower, np.where(upper - solution <= rounding, upper, solution))
 

@@ -1,0 +1,266 @@
+"""Beta-binomial thinning, and its convolution with a negative binomial innovation.
+
+Each part of a count has a mean parameter m and a shape s. Survivors have m = α and s = ρ, the correlation
+between two units' fates. Arrivals have m = λ and s = c, their variance being λ(1 + c). With κ = 1 − ρ,
+
+    P(k survive of x) = C(x, k) Π_{i<k}(ακ + iρ) Π_{i<x−k}((1 − α)κ + iρ) / Π_{i<x}(κ + iρ)
+    P(k arrive)       = Π_{i<k}(λ + ic) / (k! (1 + c)^(k + λ/c))
+
+A jet holds a probability with its derivatives: (log P, P_m/P, P_mm/P, P_s/P, P_ms/P, P_ss/P). Jets are
+multiplied by the product rule, which keeps its digits as a parameter nears a bound.
+"""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.compile import kernel, vector_kernel
+from inarx.kernels.negbin import log_zero
+
+Jet: TypeAlias = tuple[float, float, float, float, float, float]
+
+# A part's probabilities are scaled to a peak of 1. Dropping those below e^-340 keeps products from underflowing.
+_LOG_NEGLIGIBLE = -340.0
+# A sum of scaled products below this may have lost terms that matter.
+_TRUSTED = 1e-100
+_NEGLIGIBLE = 1e-24
+
+
+@kernel
+def _times(a: Jet, b: Jet) -> Jet:
+    return (
+        a[0] + b[0],
+        a[1] + b[1],
+        a[2] + b[2] + 2 * a[1] * b[1],
+        a[3] + b[3],
+        a[4] + b[4] + a[1] * b[3] + a[3] * b[1],
+        a[5] + b[5] + 2 * a[3] * b[3],
+    )
+
+
+@kernel
+def _inverse(a: Jet) -> Jet:
+    return -a[0], -a[1], 2 * a[1] * a[1] - a[2], -a[3], 2 * a[1] * a[3] - a[4], 2 * a[3] * a[3] - a[5]
+
+
+@kernel
+def _get(jets: Array, k: int) -> Jet:
+    return jets[0, k], jets[1, k], jets[2, k], jets[3, k], jets[4, k], jets[5, k]
+
+
+@kernel
+def _put(jets: Array, k: int, jet: Jet) -> None:
+    jets[0, k], jets[1, k], jets[2, k], jets[3, k], jets[4, k], jets[5, k] = jet
+
+
+@kernel
+def _accumulate(jets: Array) -> None:
+    """Replace factors by their running products. The logs reach 1e6, so their sum has Kahan's compensation."""
+    lost = 0.0
+    for k in range(1, jets.shape[1]):
+        term = jets[0, k] - lost
+        _put(jets, k, _times(_get(jets, k - 1), _get(jets, k)))
+        jets[0, k] = jets[0, k - 1] + term
+        lost = (jets[0, k] - jets[0, k - 1]) - term if jets[0, k] > -np.inf else 0.0
+
+
+@kernel
+def survival_products(alpha: Array, rho: Array, largest: int, floor: float) -> Array:
+    """For each lag, the three products of the beta-binomial law over k!, for k = 0..largest.
+
+    Their first factors share κ, which is left out of them and kept as the first jet of a fourth row.
+    Parameters are moved `floor` inside their bounds.
+    """
+    products = np.zeros((len(alpha), 4, 6, largest + 1))
+    for j in range(len(alpha)):
+        kappa = max(1 - rho[j], floor)
+        _put(products[j, 3], 0, (np.log(kappa), 0.0, 0.0, -1 / kappa, 0.0, 0.0))
+        shares, signs = (max(alpha[j], floor), max(1 - alpha[j], floor), 1.0), (1.0, -1.0, 0.0)
+        for which in range(3):
+            jets, share, sign = products[j, which], shares[which], signs[which]
+            if largest:
+                _put(jets, 1, (np.log(share), sign / share, 0.0, 0.0, 0.0, 0.0))
+            for i in range(1, largest):
+                f = share * kappa + i * rho[j]
+                _put(jets, i + 1, (np.log(f / (i + 1)), sign * kappa / f, 0.0, (i - share) / f, -sign / f, 0.0))
+            _accumulate(jets)
+    return products
+
+
+@kernel
+def survivors(products: Array, units: int, most: int) -> Array:
+    """The jets of 0, 1, … survivors of so many units, up to `most`, from one lag's `survival_products`."""
+    jets = np.empty((6, min(units, most) + 1))
+    staying, leaving = products[0], products[1]
+    at_ends = _inverse(_get(products[2], units))
+    between = _times(at_ends, _get(products[3], 0))
+    for k in range(jets.shape[1]):
+        jet = _times(_get(staying, k), _get(leaving, units - k))
+        _put(jets, k, _times(jet, between if 0 < k < units else at_ends))
+    return jets
+
+
+@kernel
+def arrivals(rate: float, excess: float, most: int) -> Array:
+    """The jets of 0..most arrivals."""
+    jets = np.empty((6, most + 1))
+    z, slope, curve = log_zero(1.0, excess)
+    _put(jets, 0, (rate * z, z, z * z, rate * slope, slope * (1 + rate * z), rate * (curve + rate * slope * slope)))
+    for i in range(most):
+        f, spread = rate + i * excess, 1 + excess
+        by_shape = (i - rate) / (f * spread)
+        log = np.log(f / ((i + 1) * spread))
+        _put(jets, i + 1, (log, 1 / f, 0.0, by_shape, -1 / (f * spread), -2 * by_shape / spread))
+    _accumulate(jets)
+    return jets
+
+
+@kernel
+def _peak(logs: Array, tilt: float) -> tuple[int, float]:
+    place, height = 0, -np.inf
+    for k in range(len(logs)):
+        if logs[k] + tilt * k > height:
+            place, height = k, logs[k] + tilt * k
+    return place, height
+
+
+@kernel
+def _saddle_point(parts: list[Array], count: int) -> float:
+    """The t at which the peaks of the parts, tilted by e^{tk}, add up to the count."""
+    low, high = -256.0, 256.0
+    for _ in range(40):
+        middle, total = (low + high) / 2, 0
+        for part in parts:
+            total += _peak(part[0], middle)[0]
+        if total == count:
+            return middle
+        low, high = (middle, high) if total < count else (low, middle)
+    return low
+
+
+@kernel
+def scaled_parts(
+    count: int, units: Array, arriving: Array, products: Array, depth: int, tilted: bool
+) -> tuple[Array, float]:
+    """The probabilities of 0..count in each part (arrivals, then each lag), and the log of their scale.
+
+    With a depth of 6 their derivatives come too. A tilt leaves the convolution at the count as it is, but
+    moves that count from the tail to the peak.
+    """
+    parts = [arriving[:, : count + 1].copy()]
+    for j in range(len(units)):
+        parts.append(survivors(products[j], units[j], count))
+    tilt = _saddle_point(parts, count) if tilted else 0.0
+    scaled, log_scale = np.zeros((len(parts), depth, count + 1)), -tilt * count
+    for j in range(len(parts)):
+        part = parts[j]
+        height = _peak(part[0], tilt)[1]
+        log_scale += height
+        for k in range(part.shape[1]):
+            log = part[0, k] + tilt * k - height
+            if log > _LOG_NEGLIGIBLE:
+                scaled[j, 0, k] = math.exp(log)
+                for entry in range(1, depth):
+                    scaled[j, entry, k] = scaled[j, 0, k] * part[entry, k]
+    return scaled, log_scale
+
+
+@vector_kernel
+def _convolve_at_end(parts: Array, choices: Array, sums: Array) -> None:
+    """For each row of `choices`, the convolution of the chosen entry of each part, at the last count.
+
+    The rows are sorted, so each shares its leading convolutions with the row before.
+    """
+    size, last = parts.shape[2], len(parts) - 1
+    partial = np.zeros((last + 1, size))
+    partial[0, 0] = 1.0
+    for row in range(len(choices)):
+        changed = row == 0
+        for j in range(last):
+            changed = changed or choices[row, j] != choices[row - 1, j]
+            if changed:
+                before, after, part = partial[j], partial[j + 1], parts[j, choices[row, j]]
+                for k in range(size):
+                    after[k] = part[k] if j == 0 else 0.0
+                for k in range(size if j else 0):
+                    if part[k] != 0.0:
+                        weight, tail = part[k], after[k:]
+                        for i in range(size - k):
+                            tail[i] += weight * before[i]
+        total, before, part = 0.0, partial[last], parts[last, choices[row, last]]
+        for k in range(size):
+            total += before[k] * part[size - 1 - k]
+        sums[row] = total
+
+
+@kernel
+def transitions(counts: Array, lagged: Array, rates: Array, excess: Array, products: Array, choices: Array) -> Array:
+    """Each row's log P(count | lagged), and then the derivatives that the other `choices` name, over P."""
+    results, depth = np.empty((len(counts), len(choices))), 1 if len(choices) == 1 else 6
+    arriving = np.empty((6, 0))
+    for t in range(len(counts)):
+        if counts[t] >= arriving.shape[1] or rates[t] != rates[t - 1] or excess[t] != excess[t - 1]:
+            arriving = arrivals(rates[t], excess[t], counts[t])
+        sums, log_scale = results[t], 0.0
+        for tilted in (False, True):
+            parts, log_scale = scaled_parts(counts[t], lagged[t], arriving, products, depth, tilted)
+            _convolve_at_end(parts, choices, sums)
+            if sums[0] > _TRUSTED:
+                break
+        for entry in range(1, len(choices)):
+            sums[entry] /= sums[0]
+        sums[0] = np.log(sums[0]) + log_scale
+    return results
+
+
+@vector_kernel
+def thin_mixture(first: Array, weights: Array, alpha: float, rho: float) -> Array:
+    """The law of the survivors of x, x + 1, … units with the given weights, from `first`, their law for x.
+
+    This is Pólya's urn: if k of x units have survived, one more does so with the chance (ακ + kρ)/(κ + xρ).
+    """
+    fewest = len(first) - 1
+    size = len(first) + len(weights)
+    now, after, mixture = np.zeros(size), np.zeros(size), np.zeros(size)
+    for k in range(len(first)):
+        now[k] = first[k]
+    low, high, kappa = 0, fewest, 1 - rho
+    for i in range(len(weights)):
+        while now[low] < _NEGLIGIBLE and low < high:
+            low += 1
+        while now[high] < _NEGLIGIBLE and low < high:
+            high -= 1
+        units, weight = fewest + i, weights[i]
+        scale = kappa + units * rho
+        stay, leave, step = (
+            (alpha * kappa / scale, (1 - alpha) * kappa / scale, rho / scale) if units else (alpha, 1 - alpha, 0.0)
+        )
+        old, same, more, total = now[low : high + 1], after[low:], after[low + 1 :], mixture[low:]
+        same[len(old)] = 0.0
+        for k in range(len(old)):
+            total[k] += weight * old[k]
+            same[k] = old[k] * (leave + (units - low - k) * step)
+        for k in range(len(old)):
+            more[k] += old[k] * (stay + (low + k) * step)
+        now, after, high = after, now, high + 1
+    return mixture[: size - 1]
+
+
+@kernel
+def simulate_paths(paths: Array, start: int, lags: Array, alpha: Array, rho: Array, rng: np.random.Generator) -> None:
+    """Add the survivors to the innovations that `paths` (periods by repetitions) holds from the row `start` on."""
+    for t in range(start, len(paths)):
+        for r in range(paths.shape[1]):
+            for j in range(len(lags)):
+                units, chance = paths[t - lags[j], r], alpha[j]
+                if units == 0 or chance == 0:
+                    continue
+                if chance == 1 or rho[j] == 1:
+                    paths[t, r] += units * (rng.random() < chance)
+                    continue
+                if rho[j] > 1e-14:
+                    strength = 1 / rho[j] - 1
+                    chance = rng.beta(chance * strength, (1 - chance) * strength)
+                paths[t, r] += rng.binomial(units, chance)

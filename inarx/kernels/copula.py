@@ -1,0 +1,129 @@
+"""The covariance of two counts under a Gaussian copula.
+
+A count is the number of its thresholds that a standard normal variable exceeds. By Mehler's formula, two
+counts whose normals have the correlation r have the covariance Σ_{k≥1} a_k b_k r^k, where a_k and b_k are
+their coefficients on the normalised Hermite polynomials.
+"""
+
+import math
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.compile import kernel, vector_kernel
+
+_NEGLIGIBLE = 1e-19
+# The series is cut where r^k falls below this, or else at so many terms or so much work.
+_SERIES_ERROR, _MOST_TERMS, _MOST_WORK = 1e-10, 8192, 1e8
+
+
+@kernel
+def negbin_window(mean: float, excess: float, reach: int) -> tuple[int, Array]:
+    """The lowest count that matters and the probabilities from there, for the variance mean·(1 + excess).
+
+    The window ends no more than `reach` above the mode.
+    """
+    mode, spread = max(int(mean - excess), 0), 1 + excess
+    low, first = mode, 1.0
+    while low > 0 and first > _NEGLIGIBLE:
+        first *= low * spread / (mean + (low - 1) * excess)
+        low -= 1
+    high, last = mode, 1.0
+    while high < mode + reach and last > _NEGLIGIBLE:
+        last *= (mean + high * excess) / ((high + 1) * spread)
+        high += 1
+    values, total = np.empty(high - low + 1), 0.0
+    for k in range(low, high + 1):
+        values[k - low] = first
+        total += first
+        first *= (mean + k * excess) / ((k + 1) * spread)
+    for i in range(len(values)):
+        values[i] /= total
+    return low, values
+
+
+@kernel
+def _mean_place(p: Array) -> float:
+    total = 0.0
+    for k in range(len(p)):
+        total += k * p[k]
+    return total
+
+
+@kernel
+def extreme_covariance(p: Array, q: Array, sign: int) -> float:
+    """Fréchet's bound for two pmfs: their covariance when they rise together (1), or one falls (−1)."""
+    p_mean, q_mean = _mean_place(p), _mean_place(q)
+    i, j = len(p) - 1, len(q) - 1 if sign > 0 else 0
+    p_left, q_left, total = p[i], q[j], 0.0
+    while True:
+        mass = min(p_left, q_left)
+        total += mass * (i - p_mean) * (j - q_mean)
+        p_left, q_left = p_left - mass, q_left - mass
+        if p_left <= 0:
+            i -= 1
+            if i < 0:
+                return total
+            p_left = p[i]
+        else:
+            j -= sign
+            if not 0 <= j < len(q):
+                return total
+            q_left = q[j]
+
+
+@vector_kernel
+def _hermite_coefficients(thresholds: Array, terms: int) -> Array:
+    """a_k = Σ_t φ(t) He_{k−1}(t)/√k!, for k = 1..terms."""
+    now, before, coefficients = np.empty(len(thresholds)), np.zeros(len(thresholds)), np.empty(terms)
+    for i in range(len(now)):
+        now[i] = math.exp(-0.5 * thresholds[i] ** 2) / math.sqrt(2 * math.pi)
+    for k in range(terms):
+        total, back, scale = 0.0, math.sqrt(k), 1 / math.sqrt(k + 1)
+        for i in range(len(now)):
+            total += now[i]
+            before[i] = (thresholds[i] * now[i] - back * before[i]) * scale
+        coefficients[k] = total * scale
+        now, before = before, now
+    return coefficients
+
+
+@kernel
+def _sum_series(a: Array, b: Array, r: float, limit: float) -> float:
+    """Σ a_k b_k r^k. One more term stands for the rest, such that the sum is `limit` at r = ±1."""
+    total, at_end, power, sign = 0.0, 0.0, 1.0, 1.0
+    for k in range(len(a)):
+        power, sign = power * r if abs(power) > 1e-30 else 0.0, sign if r >= 0 else -sign
+        total += a[k] * b[k] * power
+        at_end += a[k] * b[k] * sign
+    return total + (limit - at_end) * abs(power * r)
+
+
+@kernel
+def _needs_more(r: float, terms: int, thresholds: int) -> bool:
+    return terms < _MOST_TERMS and 4 * terms * thresholds <= _MOST_WORK and abs(r) ** terms > _SERIES_ERROR
+
+
+@kernel
+def covariance_at(first: Array, second: Array, r: float, limit: float) -> float:
+    """The covariance of counts with these thresholds. `limit` is their Fréchet bound on the side of r."""
+    terms = 32
+    while _needs_more(r, terms, len(first) + len(second)):
+        terms *= 4
+    return _sum_series(_hermite_coefficients(first, terms), _hermite_coefficients(second, terms), r, limit)
+
+
+@kernel
+def correlation_for(first: Array, second: Array, covariance: float, limit: float) -> float:
+    """The inverse of `covariance_at`, for a covariance strictly between 0 and `limit`."""
+    terms, sign = 32, 1.0 if covariance > 0 else -1.0
+    while True:
+        a, b = _hermite_coefficients(first, terms), _hermite_coefficients(second, terms)
+        low, high = 0.0, 1.0
+        for _ in range(45):
+            middle = (low + high) / 2
+            short = sign * _sum_series(a, b, sign * middle, limit) < sign * covariance
+            low, high = (middle, high) if short else (low, middle)
+        if not _needs_more(high, terms, len(first) + len(second)):
+            return sign * high
+        terms *= 4

@@ -1,0 +1,125 @@
+"""One series' future: its exact moments, and its exact laws as far as they can be had."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+from scipy.signal import lfilter
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.models.brcinar.conditioning import Origin
+from inarx.models.brcinar.pmf import Pmf, mix
+from inarx.models.brcinar.process import Process
+
+# Carrying a law one step forward costs the square of its width. This many operations take some ten seconds.
+_MOST_WORK = 2e10
+
+
+class Future:
+    """The counts after an origin. Time runs from there, so the forecast is all but the first `skipped` steps."""
+
+    def __init__(self, process: Process, origin: Origin, rates: Array) -> None:
+        self.process, self.origin, self.skipped = process, origin, len(origin.skipped)
+        self.rates = np.concatenate([origin.skipped, rates])
+        self.impulse = process.impulse(len(self.rates))
+        memory, steps = process.memory, len(self.rates)
+        levels = np.zeros((len(origin.weights), memory + steps))
+        levels[:, :memory] = origin.histories
+        self._lagged = memory + np.arange(steps)[:, None] - process.lags
+        levels[:, memory:] = process.propagate(self.rates + levels[:, self._lagged] @ process.alpha)
+        # The expected counts, history included, and how far each history moves them.
+        self._levels = origin.weights @ levels
+        self._spread = levels - self._levels
+
+    @property
+    def mean(self) -> Array:
+        return self._levels[self.process.memory + self.skipped :]
+
+    @cached_property
+    def _shocks(self) -> Array:
+        """The variances s of the shocks, each the expected conditional variance.
+
+        That is its value at the expected lags, plus Σ v_j Var y_{t−j}. And Var y = ψ² ∗ s + the variance of
+        the histories' means, so s solves a linear recursion.
+        """
+        process, between = self.process, self.origin.weights @ self._spread**2
+        known = process.moments(self._levels[self._lagged], self.rates)[1] + between[self._lagged] @ process.var_alpha
+        feedback = np.convolve(process.by_lag(process.var_alpha), leading(self.impulse**2))
+        return lfilter([1.0], np.append(1.0, -feedback[1:]), known)
+
+    @cached_property
+    def _variances(self) -> Array:
+        own = np.convolve(leading(self.impulse**2), self._shocks)[: len(self.rates)]
+        return own + self.origin.weights @ self._spread[:, self.process.memory :] ** 2
+
+    @property
+    def variance(self) -> Array:
+        return self._variances[self.skipped :]
+
+    @cached_property
+    def on_total(self) -> Array:
+        """The weight of each step's shock in the forecast's total."""
+        return self.process.propagate(np.arange(len(self.rates)) < len(self.rates) - self.skipped)[::-1]
+
+    @property
+    def total_variance(self) -> float:
+        spread = self._spread[:, self.process.memory + self.skipped :].sum(axis=1)
+        return self.on_total**2 @ self._shocks + self.origin.weights @ spread**2
+
+    def simulate(self, innovations: Array, rng: np.random.Generator) -> Array:
+        """Paths, steps by repetitions, from the last rows of the innovations."""
+        chosen = rng.choice(len(self.origin.weights), innovations.shape[1], p=self.origin.weights)
+        paths = self.process.simulate(self.origin.histories[chosen].T, innovations[-len(self.rates) :], rng)
+        return paths[self.skipped :]
+
+    @cached_property
+    def _widths(self) -> Array:
+        return self.process.width(self._variances, self.rates)
+
+    @cached_property
+    def _exact_until(self) -> int:
+        """A step is exact while all its lags lie in the history, and with one lag the law is carried on from there."""
+        lags, steps = self.process.lags, len(self.rates)
+        known = min(int(lags[0]), steps) if len(lags) else steps
+        if len(lags) != 1:
+            return known
+        return known + int(np.count_nonzero((self._widths[: steps - known] ** 2).cumsum() <= _MOST_WORK))
+
+    @property
+    def exact_steps(self) -> int:
+        """How many of the forecast's first steps have an exact law."""
+        return max(self._exact_until - self.skipped, 0) if self.origin.exact else 0
+
+    @cached_property
+    def _laws(self) -> list[Pmf]:
+        process, (histories, weights, *_) = self.process, self.origin
+        check_cells(self._widths[: self._exact_until].sum(), "The table of probabilities", "Ask for fewer periods.")
+        if len(process.lags) != 1:
+            return [
+                mix([process.law_after(row, rate) for row in histories[:, places]], weights)
+                for places, rate in zip(self._lagged[: self._exact_until], self.rates)
+            ]
+        laws = [Pmf.of_counts(counts, weights) for counts in histories.T]
+        for rate in self.rates[: self._exact_until]:
+            laws.append(process.next_law([laws[-process.memory]], rate))
+        return laws[process.memory :]
+
+    def exact_laws(self) -> list[Pmf]:
+        return self._laws[self.skipped :] if self.exact_steps else []
+
+    def logpmf(self, step: int, count: int) -> float:
+        """For an exact step, the sum over its possible lags, which reaches beyond the law's window."""
+        t, memory = self.skipped + step, self.process.memory
+        if len(self.process.lags) == 1 and t >= memory:
+            before = self._laws[t - memory]
+            lagged, weights = before.counts[:, None], before.values
+        else:
+            lagged, weights = self.origin.histories[:, self._lagged[t]], self.origin.weights
+        counts, rates = np.full(len(weights), count), np.full(len(weights), self.rates[t])
+        return float(special.logsumexp(self.process.logpmf(counts, np.ascontiguousarray(lagged), rates), b=weights))
+
+
+def leading(weights: Array) -> Array:
+    """Weights without their negligible tail, which would make a long convolution slow."""
+    return weights[: np.flatnonzero(weights > 1e-20)[-1] + 1]

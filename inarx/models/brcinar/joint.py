@@ -1,0 +1,130 @@
+"""The future of all the series together."""
+
+from functools import cached_property
+
+import numpy as np
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.base.specification import Simulation
+from inarx.distributions.laws import CountLaws, Prediction, Table, TabulatedLaws, tabulate_draws
+from inarx.models.brcinar.copula import Innovations, pairs_of
+from inarx.models.brcinar.future import Future, leading
+from inarx.models.brcinar.pmf import as_table
+
+# A table leaves out what is below 1e-20, so a smaller probability than this is summed afresh.
+_RELIABLE = 1e-10
+
+
+class JointFuture:
+    """The series' futures, tied by their innovations. Those start at the earliest of the series' origins."""
+
+    def __init__(self, futures: list[Future], innovations: Innovations, simulation: Simulation) -> None:
+        self.futures, self._innovations, self._simulation = futures, innovations, simulation
+        self.steps = len(futures[0].mean)
+
+    @cached_property
+    def paths(self) -> Array:
+        """Series by steps by repetitions."""
+        repetitions, rng = self._simulation
+        check_cells(self._innovations.rates.size * repetitions, "The simulation", "Use fewer steps or repetitions.")
+        draws = self._innovations.sample(repetitions, rng)
+        return np.array([future.simulate(own, rng) for future, own in zip(self.futures, draws)])
+
+    @cached_property
+    def _attained(self) -> tuple[Array, bool]:
+        return self._innovations.covariances()
+
+    @cached_property
+    def departures(self) -> tuple[str, ...]:
+        """Where the joint law is not the one that the parameters ask for."""
+        attained, everywhere = self._attained
+        if everywhere:
+            return ()
+        low, high = attained[0].min(), attained[0].max()
+        value = "" if len(attained) > 1 else f", {low:.6g}" if low == high else f", from {low:.6g} to {high:.6g}"
+        return (
+            "The innovations cannot attain phi, so covariances, sums across the series and simulations use the "
+            f"nearest attainable value{value}.",
+        )
+
+    @cached_property
+    def covariances(self) -> tuple[Array, Array]:
+        """The covariance matrix at each step, and that of the totals.
+
+        Two series share only their innovations' covariance φ_s, which reaches step t as ψ_{i,t−s} ψ_{j,t−s} φ_s.
+        """
+        futures = self.futures
+        matrices, totals = np.zeros((self.steps, len(futures), len(futures))), np.zeros((len(futures), len(futures)))
+        for i, future in enumerate(futures):
+            matrices[:, i, i], totals[i, i] = future.variance, future.total_variance
+        for (i, j), phi in zip(pairs_of(len(futures)), self._attained[0]):
+            first, second = futures[i], futures[j]
+            shared = min(len(first.rates), len(second.rates))
+            weights = leading(first.impulse[:shared] * second.impulse[:shared])
+            matrices[:, i, j] = matrices[:, j, i] = np.convolve(weights, phi[-shared:])[shared - self.steps : shared]
+            totals[i, j] = totals[j, i] = (first.on_total[-shared:] * second.on_total[-shared:]) @ phi[-shared:]
+        return matrices, totals
+
+    def predict(self) -> Prediction:
+        periods = PeriodLaws(self)
+        totals = TabulatedLaws(
+            self._tabulate_totals,
+            mean=np.array([future.mean.sum() for future in self.futures]),
+            variance=np.array([future.total_variance for future in self.futures]),
+            exact=periods.exact and self.steps == 1,
+        )
+        notes = []
+        if not periods.exact and len(self.futures[0].process.lags) == 1:
+            notes.append("Exact laws of so many steps of such large counts would take too long, so they are simulated.")
+        if any(future.skipped or len(future.origin.weights) > 1 for future in self.futures):
+            notes.append("Counts are missing at the end of the sample. Each series runs on from its own counts alone.")
+        return Prediction(periods, totals, tuple(notes))
+
+    def tabulate(self) -> Table:
+        """Each series' exact laws, followed by simulated ones for its other steps."""
+        tables = []
+        for i, future in enumerate(self.futures):
+            if future.exact_steps:
+                tables.append(as_table(future.exact_laws()))
+            if future.exact_steps < self.steps:
+                tables.append(tabulate_draws(self.paths[i, future.exact_steps :]))
+        return Table.concatenate(tables)
+
+    def _tabulate_totals(self) -> Table:
+        return self.tabulate() if self.steps == 1 else tabulate_draws(self.paths.sum(axis=1))
+
+    def predict_sum(self) -> Prediction:
+        """The laws of the sum across the series, and of its total: simulated, with exact moments."""
+        mean, (matrices, totals) = np.sum([future.mean for future in self.futures], axis=0), self.covariances
+        periods = TabulatedLaws(
+            lambda: tabulate_draws(self.paths.sum(axis=0)), mean=mean, variance=matrices.sum(axis=(1, 2)), exact=False
+        )
+        total = TabulatedLaws(
+            lambda: tabulate_draws(self.paths.sum(axis=(0, 1))[None]),
+            mean=np.array([mean.sum()]),
+            variance=np.array([totals.sum()]),
+            exact=False,
+        )
+        return Prediction(periods, total)
+
+
+class PeriodLaws(CountLaws):
+    """The law of each series at each step, series by series."""
+
+    def __init__(self, joint: JointFuture) -> None:
+        self.joint = joint
+        self.mean = np.concatenate([future.mean for future in joint.futures])
+        self.variance = np.concatenate([future.variance for future in joint.futures])
+        self.exact = all(future.exact_steps == joint.steps for future in joint.futures)
+
+    def _tabulate(self) -> Table:
+        return self.joint.tabulate()
+
+    def logpmf(self, k: Array) -> Array:
+        result = super().logpmf(k)
+        for row in np.flatnonzero((result < np.log(_RELIABLE)) & (k >= 0) & (k == np.floor(k))):
+            series, step = divmod(int(row), self.joint.steps)
+            if step < self.joint.futures[series].exact_steps:
+                result[row] = self.joint.futures[series].logpmf(step, int(k[row]))
+        return result

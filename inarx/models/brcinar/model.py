@@ -1,0 +1,370 @@
+"""The BRCINAR(p) model."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.arima_process import arma_acf
+
+from inarx._typing import Array
+from inarx._warnings import EstimationWarning, Note
+from inarx.base.model import Model
+from inarx.base.specification import Search, Simulation
+from inarx.distributions.laws import Laws, Prediction
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.rate import Rate
+from inarx.estimation.space import Linear, Space
+from inarx.inputs.future import Horizon
+from inarx.inputs.options import listed, read_lags
+from inarx.inputs.source import Rules
+from inarx.models.brcinar import least_squares, likelihood
+from inarx.models.brcinar.conditioning import find_origin
+from inarx.models.brcinar.copula import Copula, Innovations
+from inarx.models.brcinar.future import Future
+from inarx.models.brcinar.joint import JointFuture
+from inarx.models.brcinar.layout import layout_for
+from inarx.models.brcinar.one_step import OneStepLaws
+from inarx.models.brcinar.results import BRCINARResults
+from inarx.models.brcinar.terms import Terms, stack
+
+# The likelihood's cost follows the sum of its distinct counts. Below this, rival starts are cheap enough to try.
+_CHEAP = 1e6
+
+
+class BRCINAR(Model):
+    """Count series that move together: INAR(p) with random coefficients and correlated innovations.
+
+    Each series i thins its own past, with coefficients that are drawn anew each period::
+
+        y_{t,i} = Σ_j a_{t,ij} ∘ y_{t−j,i} + e_{t,i}
+
+    a_{t,ij} has the mean ``alpha[i].Lj`` and the variance ``var_alpha[i].Lj``, which is at most α(1 − α).
+    e_{t,i} has the variance ``sigma2[i]`` and the mean ``lambda[i]``, or exposure_t · exp(x_t′β_i) with
+    regressors. Two series' innovations have the covariance ``phi``; with more series, ``phi[a.b]``.
+
+    The methods of `fit` are "cls", "yule_walker" and "mle". The first two use these moments alone. The
+    likelihood, forecasts and simulation take Beta coefficients, negative binomial innovations (Poisson where
+    ``sigma2`` is no more than the mean) and a Gaussian copula.
+
+    Parameters
+    ----------
+    endog : DataFrame or array_like
+        Two or more series, a column each. A formula names them on its left: ``"ewr + lga ~ 1"``.
+    exog, exposure, hold_back, gaps, constant
+        As for every `Model`. Each series has its own coefficients on the same regressors.
+    order : int or list of int
+        The number of lags, or the lags themselves.
+
+    Notes
+    -----
+    `generate_sample` takes the series' names and the lags from the names of the parameters. With parameters
+    in order, it makes two series, or those that its option ``series`` names.
+    """
+
+    _rules = Rules(several=True)
+    _methods = ("cls", "yule_walker", "mle")
+    _results_class = BRCINARResults
+    _likelihood_name = "Composite Log Lik."
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        order: Any = 1,
+        exposure: Any = None,
+        hold_back: int | None = None,
+        gaps: str = "error",
+        constant: bool = True,
+    ) -> None:
+        lags = read_lags("order", order)
+        self._lags = np.array(lags, np.int64)
+        super().__init__(
+            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options={"order": lags}
+        )
+        self._rate, self._series = Rate(self._x, self._exposure), self._source.recipe.series
+        self._layout = layout_for(self._series, lags, tuple(self._source.designs["exog"].names))
+
+    @property
+    def _title(self) -> str:
+        lags = self._lags.tolist()
+        return f"BRCINAR({len(lags) if lags == list(range(1, len(lags) + 1)) else lags})"
+
+    def _build_space(self) -> Space:
+        return self._layout.space
+
+    @classmethod
+    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        found = [m for name in names if (m := re.fullmatch(r"(?:alpha|lambda|sigma2)\[(.+)\](?:\.L(\d+))?", name))]
+        order = {"order": sorted({int(match[2]) for match in found if match[2]})} if found else {}
+        options = order | options
+        series = options.pop("series", None)
+        if series is None:
+            series = list(dict.fromkeys(match[1] for match in found)) or ["y1", "y2"]
+        if isinstance(series, str) or not isinstance(series, Iterable):
+            raise TypeError(f"series must be a list of names, not {series!r}.")
+        series = list(series)
+        return pd.DataFrame(np.zeros((nobs, len(series))), columns=series), options
+
+    def _select(self, grouped: bool) -> list[Terms]:
+        columns = zip(self._y.T, self._used.T)
+        return [Terms.select(y, used, self._rows, self._lags, self._rate, grouped=grouped) for y, used in columns]
+
+    @cached_property
+    def _terms(self) -> list[Terms]:
+        return self._select(grouped=False)
+
+    @cached_property
+    def _distinct_terms(self) -> list[Terms]:
+        return self._select(grouped=True) if self._rate.is_constant else self._terms
+
+    def _rates(self, params: Array, rate: Rate) -> Array:
+        """The innovations' means, series by periods."""
+        return np.array([rate.values(coefficients) for _, coefficients in self._layout.split(params)])
+
+    def _innovations(self, params: Array, rates: Array) -> Innovations:
+        return Innovations(rates, params[self._layout.own[:, -1]], params[self._layout.phi])
+
+    # Estimation.
+
+    def _require_terms(self, space: Space) -> None:
+        for name, terms, own in zip(self._series, self._terms, self._layout.own):
+            free = np.count_nonzero(~space.fixed[own])
+            if len(terms.counts) < max(free, 1):
+                raise ValueError(
+                    f"Too few values: the series {name!r} has {free} parameters to estimate, but gives only "
+                    f"{len(terms.counts)} terms. Use more data or a smaller model."
+                )
+
+    def _estimate(self, method: str, search: Search) -> Estimate:
+        self._require_terms(search.space)
+        estimate = super()._estimate(method, search)
+        if (held := search.space.fixed[self._layout.phi]).any():
+            params = self._space.nearest(estimate.params)
+            params[self._layout.phi[~held]] = 0.0
+            self._check_given(params, jointly=held.all())
+        return estimate
+
+    def _two_steps(self, search: Search, firsts: Iterable[tuple[Array, bool, int]] | None = None) -> Estimate:
+        """Both steps for each series, and φ. By default, step one is least squares."""
+        layout = self._layout
+        spaces = [layout.bounds_of(i, search.space) for i in range(len(self._series))]
+        if firsts is None:
+            starts = [None] * len(spaces) if search.start is None else search.start[layout.own]
+            firsts = map(
+                partial(least_squares.mean_by_least_squares, maxiter=search.maxiter), self._terms, spaces, starts
+            )
+        steps = [
+            least_squares.add_variance_step(terms, space, *first)
+            for terms, space, first in zip(self._terms, spaces, firsts)
+        ]
+        estimates, resids = zip(*steps)
+        lower, upper = search.space.lower.copy(), search.space.upper.copy()
+        lower[layout.own], upper[layout.own] = (
+            [one.space.lower for one in estimates],
+            [one.space.upper for one in estimates],
+        )
+        return stack(layout, self._terms, estimates, resids, self.nobs, Space(search.space.names, lower, upper))
+
+    def _fit_cls(self, search: Search) -> Estimate:
+        return self._two_steps(search)
+
+    def _fit_yule_walker(self, search: Search) -> Estimate:
+        self._refuse_regressors("yule_walker")
+        y = self._y[self.hold_back - self._lags.max(initial=0) :]
+        spaces = (self._layout.bounds_of(i, search.space) for i in range(len(self._series)))
+        firsts = [least_squares.mean_by_yule_walker(own, self._lags, space) for own, space in zip(y.T, spaces)]
+        return self._two_steps(search, [(first, True, 0) for first in firsts])
+
+    def _starts(self, space: Space) -> Array:
+        layout, rough = self._layout, self._two_steps(Search(space)).params
+        rivals = sum(terms.counts.sum() for terms in self._distinct_terms) < _CHEAP
+        own = [
+            likelihood.starts(terms, layout.bounds_of(i, space), rough[layout.own[i]], rivals)
+            for i, terms in enumerate(self._terms)
+        ]
+        starts = np.tile(rough, (len(own[0]), 1))
+        starts[:, layout.own] = np.transpose(own, (1, 0, 2))
+        return starts
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        layout, space = self._layout, search.space
+        starts = self._starts(space) if search.start is None else search.start[None]
+        estimates, resids = [], []
+        for i, own in enumerate(layout.own):
+            fit = likelihood.fit_mle(
+                self._distinct_terms[i], layout.bounds_of(i, space), starts[:, own], search.maxiter
+            )
+            estimates.append(fit)
+            resids.append(self._terms[i].counts - self._terms[i].mean(fit.params[: -len(self._lags) - 1])[0])
+            if self._rate.is_constant and not space.fixed[own[-1]]:
+                identity, name = np.eye(len(space.names)), self._series[i]
+                floor = Linear(
+                    f"sigma2[{name}] >= lambda[{name}]", identity[own[[-1]]] - identity[own[len(self._lags)]]
+                )
+                space = replace(space, constraints=(*space.constraints, floor))
+        estimate = stack(layout, self._terms, estimates, resids, self.nobs, space)
+        # Scaled so that V = W, φ's equation gets its right variance from cov_type="oim" too.
+        psi, V = estimate.equations[:2]
+        squares = (psi[:, layout.phi] ** 2).mean(axis=0)
+        scale = np.divide(V[layout.phi, layout.phi], squares, out=np.ones(len(squares)), where=squares > 0)
+        psi[:, layout.phi] *= scale
+        V[layout.phi, layout.phi] *= scale
+        return estimate
+
+    # At given parameters.
+
+    def _likelihood(self, params: Array) -> Likelihood:
+        size = len(params)
+        terms, scores, hessian = np.zeros(self.nobs), np.zeros((self.nobs, size)), np.zeros((size, size))
+        for own, series in zip(self._layout.own, self._distinct_terms):
+            part = likelihood.own_likelihood(series, params[own])
+            terms[series.rows] += part.by_term(part.terms)
+            scores[np.ix_(np.arange(self.nobs)[series.rows], own)] = part.by_term(part.scores)
+            hessian[np.ix_(own, own)] = part.hessian
+        return Likelihood(terms, scores, hessian)
+
+    def _loglikeobs(self, params: Array) -> Array:
+        total = np.zeros(self.nobs)
+        for (process, coefficients), terms in zip(self._layout.split(params), self._distinct_terms):
+            if len(terms.counts):
+                logp = process.logpmf(*terms.whole(), terms.rate.values(coefficients))
+                total[terms.rows] += logp if terms.groups is None else logp[terms.groups.of_term]
+        return total
+
+    def _moments(self, params: Array) -> tuple[Array, Array]:
+        means, variances = np.full((2, self.nobs, len(self._series)), np.nan)
+        for i, ((process, coefficients), terms) in enumerate(zip(self._layout.split(params), self._terms)):
+            means[terms.rows, i], variances[terms.rows, i] = process.moments(
+                terms.lagged, terms.rate.values(coefficients)
+            )
+        return means, variances
+
+    def _one_step(self, params: Array) -> Laws:
+        processes, coefficients = zip(*self._layout.split(params))
+        rates = [terms.rate.values(own) for terms, own in zip(self._terms, coefficients)]
+        series = np.repeat(np.arange(len(rates)), [len(own) for own in rates])
+        lagged = np.concatenate([terms.whole()[1] for terms in self._terms])
+        return OneStepLaws(list(processes), series, lagged, np.concatenate(rates))
+
+    def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        return self._future(params, horizon, simulation).predict()
+
+    def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
+        return self._future(params, horizon, simulation).paths
+
+    def _future(self, params: Array, horizon: Horizon, simulation: Simulation) -> JointFuture:
+        with np.errstate(over="ignore"):
+            rates = self._rates(params, Rate(horizon.x, horizon.exposure))
+        if not (finite := np.isfinite(rates).all(axis=0)).all():
+            raise ValueError(f"The rate overflows at step {finite.argmin() + 1}. Check the future regressors.")
+        futures = []
+        for i, (process, coefficients) in enumerate(self._layout.split(params)):
+            rates_from = partial(self._rates_from, coefficients)
+            origin = find_origin(self._series[i], process, self._y[:, i], rates_from, simulation.rng)
+            futures.append(Future(process, origin, rates[i]))
+        first = len(self._y) - max(future.skipped for future in futures)
+        rates = np.hstack([self._rates(params, self._rate.rows(slice(first, None))), rates])
+        return JointFuture(futures, self._innovations(params, rates), simulation)
+
+    def _rates_from(self, coefficients: Array, first: int) -> Array:
+        """One series' rates in the rows that its forecast runs through."""
+        if first < len(self._y):
+            self._source.require_regressors(np.arange(len(self._y)) >= first, forecasting=True)
+        return self._rate.rows(slice(first, None)).values(coefficients)
+
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        self._require_stationary(params, "stationary sample", variance=False)
+        processes, rates = [process for process, _ in self._layout.split(params)], self._rates(params, self._rate)
+        rates = np.where(np.isnan(rates), np.nanmean(rates, axis=1, keepdims=True), rates)
+        burn_in = max(process.forgetting_time for process in processes)
+        draws = self._innovations(params, np.pad(rates, ((0, 0), (burn_in, 0)), "edge")).sample(1, rng)
+        paths = [
+            process.simulate(np.full((process.memory, 1), round(rate / (1 - process.alpha.sum()))), own, rng)
+            for process, rate, own in zip(processes, rates[:, 0], draws)
+        ]
+        return np.hstack(paths)[burn_in:]
+
+    def _acf(self, params: Array, largest_lag: int) -> Array:
+        self._require_stationary(params, "autocorrelations")
+        polynomials = (process.polynomial for process, _ in self._layout.split(params))
+        return np.column_stack([arma_acf(polynomial, [1.0], largest_lag + 1) for polynomial in polynomials])
+
+    # What a user should know.
+
+    def _not_stationary(self, params: Array, variance: bool = True) -> str | None:
+        for name, (process, _) in zip(self._series, self._layout.split(params)):
+            if not process.has_mean:
+                return f"The alphas of {name!r} add up to 1, so the model is not stationary"
+            if variance and not process.has_variance:
+                return f"The spectral radius of {name!r} is 1 or more, so the model has no stationary variance"
+        return None
+
+    def _require_stationary(self, params: Array, purpose: str, variance: bool = True) -> None:
+        if reason := self._not_stationary(params, variance):
+            raise ValueError(f"{reason}, and no {purpose}.")
+
+    def _beyond_reach(self, params: Array, rows: Array, jointly: bool = True) -> str | None:
+        """In words, the first φ that the innovations of these rows cannot attain."""
+        phi = self._layout.phi
+        for periods, copula in self._innovations(params, self._rates(params, self._rate.rows(rows))).copulas():
+            if copula.out_of_reach or (jointly and not copula.is_coherent):
+                label = self._source.table.calendar.label(int(rows[periods[0]]))
+                names = [self._space.names[place] for place in phi]
+                return _describe_reach(copula, names, "" if self._rate.is_constant else f" at {label}")
+        return None
+
+    def _check_given(self, params: Array, jointly: bool = True) -> None:
+        rows = np.zeros(1, int) if self._rate.is_constant else np.flatnonzero(self._rows)
+        if params[self._layout.phi].any() and len(rows) and (problem := self._beyond_reach(params, rows, jointly)):
+            raise ValueError(f"{problem} Use a value that they can attain.")
+
+    def _notes(self, params: Array) -> list[Note]:
+        notes, split = [], self._layout.split(params)
+        rows = np.zeros(1, int) if self._rate.is_constant else self._extreme_rows(params)
+        if len(rows) and (problem := self._beyond_reach(params, rows)):
+            text = (
+                f"{problem} It is reported as it is; joint forecasts and simulation use the nearest attainable value."
+            )
+            notes.append(Note(text, EstimationWarning))
+        if self._x.shape[1]:
+            for terms, (_, coefficients) in zip(self._terms, split):
+                notes += [note for note in terms.rate.notes(coefficients) if note not in notes]
+        highest = self._rates(params, self._rate.rows(rows)).max(axis=1, initial=0.0)
+        if narrow := [name for name, (one, _), rate in zip(self._series, split, highest) if one.sigma2 < rate - 1e-9]:
+            where = "" if self._rate.is_constant else " in some periods"
+            text = (
+                f"sigma2 is below the mean of the innovation{where} for {listed(narrow)}. The likelihood, the "
+                "moments and forecasts use the Poisson law there, whose variance is its mean."
+            )
+            notes.append(Note(text))
+        if reason := self._not_stationary(params):
+            notes.append(Note(f"{reason}."))
+        return [*notes, _COMPOSITE]
+
+    def _extreme_rows(self, params: Array) -> Array:
+        """The rows in which a rate, or the ratio of two, is at its least or greatest: there φ is hardest to attain."""
+        rows = np.flatnonzero(self._rows)
+        if not len(rows):
+            return rows
+        logs = np.log(self._rates(params, self._rate.rows(rows)).clip(1e-300))
+        logs = np.vstack([logs, *(logs[i] - logs[j] for i, j in self._layout.pairs)])
+        return rows[np.union1d(logs.argmin(axis=1), logs.argmax(axis=1))]
+
+
+_COMPOSITE = Note("The log-likelihood is composite: the sum of the series' own, in which phi plays no part.")
+
+
+def _describe_reach(copula: Copula, names: list[str], where: str) -> str:
+    if not copula.out_of_reach:
+        return f"The covariances {listed(names)} cannot be attained together{where}: they make no correlation matrix."
+    pair = copula.out_of_reach[0]
+    return (
+        f"{names[pair]} is {copula.phi[pair]:.6g}, but innovations with these means and variances{where} attain only "
+        f"the range from {copula.limit(pair, -1):.6g} to {copula.limit(pair, 1):.6g}."
+    )

@@ -1,0 +1,50 @@
+"""The laws of the sample's counts, each given the counts before it."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.distributions.laws import CountLaws, Table
+from inarx.models.brcinar.pmf import as_table
+from inarx.models.brcinar.process import Process
+
+_CELLS_A_PIECE = 1 << 22
+
+
+class OneStepLaws(CountLaws):
+    """A law for each row of lags and its rate. `series` says which of the processes each row follows."""
+
+    def __init__(self, processes: list[Process], series: Array, lagged: Array, rates: Array) -> None:
+        self._processes, self._series, self._lagged, self._rates = processes, series, lagged, rates
+        self.mean, self.variance, self._widths = np.empty((3, len(rates)))
+        for i, process in enumerate(processes):
+            rows = series == i
+            self.mean[rows], self.variance[rows] = process.moments(lagged[rows], rates[rows])
+            self._widths[rows] = process.width(self.variance[rows], rates[rows])
+
+    def _tabulate(self) -> Table:
+        check_cells(self._widths.sum(), "The table of probabilities", "Ask for fewer periods.")
+        distinct, same = np.unique(
+            np.column_stack([self._series, self._rates, self._lagged]), axis=0, return_inverse=True
+        )
+        laws = [self._processes[int(row[0])].law_after(row[2:], row[1]) for row in distinct]
+        return as_table([laws[i] for i in same.ravel()])
+
+    def pieces(self) -> Iterator[tuple[slice, CountLaws]]:
+        cuts = 1 + np.flatnonzero(np.diff(self._widths.cumsum() // _CELLS_A_PIECE))
+        if "table" in vars(self) or not len(cuts):
+            yield slice(None), self
+            return
+        for rows in (slice(*ends) for ends in pairwise([0, *cuts, None])):
+            yield rows, OneStepLaws(self._processes, self._series[rows], self._lagged[rows], self._rates[rows])
+
+    def logpmf(self, k: Array) -> Array:
+        result = np.full(len(k), -np.inf)
+        for i, process in enumerate(self._processes):
+            rows = (self._series == i) & (k >= 0) & (k == np.floor(k))
+            if rows.any():
+                result[rows] = process.logpmf(k[rows].astype(np.int64), self._lagged[rows], self._rates[rows])
+        return result

@@ -1,0 +1,141 @@
+"""One series of the model at given parameters: its moments, its transition law and its sampler."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+
+from inarx._typing import Array
+from inarx.kernels.brcinar import simulate_paths
+from inarx.models.brcinar.pmf import Pmf
+from inarx.models.brcinar.transition import Parts, log_probabilities
+
+_LONGEST_MEMORY = 2_000_000
+
+
+@dataclass(frozen=True)
+class Process:
+    """y_t = Σ a_tj ∘ y_{t − lags[j]} + e_t, where a_tj has the mean alpha[j] and the variance var_alpha[j].
+
+    Methods take the means of e_t as `rates`.
+    """
+
+    lags: Array
+    alpha: Array
+    var_alpha: Array
+    sigma2: float
+
+    @property
+    def memory(self) -> int:
+        return int(self.lags[-1]) if len(self.lags) else 0
+
+    @property
+    def rho(self) -> Array:
+        """The correlation between two units' fates: var_alpha as a share of its largest value."""
+        return (self.var_alpha / np.maximum(self.alpha * (1 - self.alpha), 1e-300)).clip(0, 1)
+
+    def by_lag(self, values: Array) -> Array:
+        """The polynomial Σ values[j] L^lags[j], from the constant term up."""
+        coefficients = np.zeros(self.memory + 1)
+        coefficients[self.lags] = values
+        return coefficients
+
+    @property
+    def polynomial(self) -> Array:
+        """1 − Σ α_j L^j."""
+        return np.append(1.0, -self.by_lag(self.alpha)[1:])
+
+    def propagate(self, shocks: Array) -> Array:
+        """Shocks, along the last axis, passed through the autoregression."""
+        return lfilter([1.0], self.polynomial, shocks)
+
+    def impulse(self, length: int) -> Array:
+        """The weights ψ_0, ψ_1, … of the shocks."""
+        return self.propagate(np.arange(length) == 0)
+
+    def innovation_variance(self, rates: Array) -> Array:
+        """sigma2, unless that is below the Poisson variance. A count with a mean of zero cannot vary."""
+        return np.maximum(self.sigma2, rates) * (rates > 0)
+
+    def moments(self, lagged: Array, rates: Array) -> tuple[Array, Array]:
+        """The conditional mean and variance."""
+        thinning = (lagged * (lagged - 1.0)) @ self.var_alpha + lagged @ (self.alpha * (1 - self.alpha))
+        return lagged @ self.alpha + rates, thinning + self.innovation_variance(rates)
+
+    def width(self, variances: Array, rates: Array) -> Array:
+        """Roughly, the size of the tables of counts with these variances: the bulk, and the innovation's tail."""
+        deviations = np.sqrt(variances)
+        return 20 + 15 * deviations + np.minimum(40 * self.sigma2 / np.maximum(rates, 1e-100), 1e4 * deviations)
+
+    def logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
+        """Each row's log P(count | lagged)."""
+        excess = np.maximum(self.sigma2 / np.where(rates > 1e-300, rates, np.inf) - 1, 0.0)
+        return log_probabilities(counts, lagged, Parts(self.alpha, self.rho, rates, excess))
+
+    def next_law(self, lagged: list[Pmf], rate: float) -> Pmf:
+        """The law of a count whose lags are independent and have these laws."""
+        law = Pmf.negbin(rate, self.sigma2)
+        for units, alpha, rho in zip(lagged, self.alpha, self.rho):
+            law = law.plus(units.thinned(alpha, rho))
+        return law
+
+    def law_after(self, lagged: Array, rate: float) -> Pmf:
+        """The law of a count whose lags are known."""
+        return self.next_law([Pmf(int(units), np.ones(1)) for units in lagged], rate)
+
+    def simulate(self, history: Array, innovations: Array, rng: np.random.Generator) -> Array:
+        """Paths, steps by repetitions, that continue the columns of `history` (oldest count first)."""
+        paths = np.ascontiguousarray(np.concatenate([history, innovations]), np.int64)
+        simulate_paths(paths, len(history), self.lags, self.alpha, self.rho, rng)
+        return paths[len(history) :]
+
+    # The stationary process.
+
+    @property
+    def has_mean(self) -> bool:
+        return bool(self.alpha.sum() < 1 - 1e-10)
+
+    @property
+    def has_variance(self) -> bool:
+        # Σψ² is at most 1/(1 − (Σα)²), which settles most cases at once.
+        return self.has_mean and (self.alpha.sum() ** 2 + self.var_alpha.sum() < 1 or self._decays_within(1.0))
+
+    @property
+    def forgetting_time(self) -> int:
+        """The periods after which the ψ are below 1e-13: those of generation k add up to (Σα)^k."""
+        return min(self.memory * (1 + int(-30 / np.log(max(self.alpha.sum(), 1e-9)))), _LONGEST_MEMORY)
+
+    def stationary_moments(self, rate: float) -> tuple[float, float]:
+        """The mean and the variance. A shock's variance is the conditional variance at the mean, plus Σv·Var y."""
+        mean, gain = rate / (1 - self.alpha.sum()), _gain(self.by_lag(self.alpha)[1:])
+        at_mean = self.moments(np.full((1, len(self.lags)), mean), np.array([rate]))[1][0]
+        return mean, gain * at_mean / (1 - gain * self.var_alpha.sum())
+
+    def spectral_radius(self) -> float:
+        """That of E(A ⊗ A), found without the matrix, which has memory⁴ entries."""
+        low, high = 0.0, 4.0
+        for _ in range(60):
+            middle = (low + high) / 2
+            low, high = (low, middle) if self._decays_within(middle) else (middle, high)
+        return low
+
+    def _decays_within(self, radius: float) -> bool:
+        """Whether the spectral radius is below this one.
+
+        Dividing y_t by radius^(t/2) gives a process of the same kind, whose second moments die out if Σv·Σψ² < 1.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            scale = np.minimum(radius ** (-0.5 * self.lags), 1e100)
+            return bool(_gain(self.by_lag(self.alpha * scale)[1:]) * (self.var_alpha @ scale**2) < 1)
+
+
+def _gain(coefficients: Array) -> float:
+    """Σψ² = 1/Π(1 − π_k²) of an autoregression, by Levinson's recursion run backward, or inf if it explodes."""
+    gain = 1.0
+    while len(coefficients):
+        partial = coefficients[-1]
+        if not abs(partial) < 1:
+            return np.inf
+        gain /= 1 - partial**2
+        coefficients = (coefficients[:-1] + partial * coefficients[-2::-1]) / (1 - partial**2)
+    return gain

@@ -1,0 +1,95 @@
+"""The test of whether the thinning coefficients vary at all."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, stats
+
+from inarx._typing import Array
+from inarx.models.brcinar.terms import Terms
+
+_DRAWS = 20_000
+
+
+class RandomnessTest(NamedTuple):
+    """A statistic and its p-value."""
+
+    statistic: float
+    pvalue: float
+
+
+def variance_contributions(terms: Terms, first: Array) -> Array:
+    """What each term adds to an unbounded estimate of the v_j, weighted as is best if they are all zero.
+
+    `first` has the least squares estimates of the mean. Their own error is allowed for, so the terms' outer
+    products give the covariance of their sum.
+    """
+    p = terms.lagged.shape[1]
+    fitted, slopes = terms.mean(first)
+    resid, alpha = terms.counts - fitted, first[:p].clip(0, 1)
+    thinning = terms.lagged @ (alpha * (1 - alpha))
+    target = resid**2 - thinning
+    weights = 1 / (thinning + max(target.mean(), 0.1 * resid.var(), 1e-12))
+
+    # An innovation whose variance follows its rate must not pass for a random coefficient.
+    rates = terms.rate.values(first[p:])
+    powers = np.vander(rates / (rates.max() or 1.0), 1 if terms.rate.is_constant else 3)
+    columns = np.column_stack([target, terms.lagged * (terms.lagged - 1)]) * weights[:, None]
+    left = _residuals(columns, powers * weights[:, None])
+    errors, design = left[:, 0], left[:, 1:]
+    target_slopes = 2 * resid[:, None] * slopes
+    target_slopes[:, :p] += terms.lagged * (1 - 2 * alpha) * (alpha == first[:p])
+    through_mean = resid[:, None] * _pseudo_inverse(slopes).T @ (target_slopes.T * weights) @ design
+    # A lag that the other columns explain, as in a series of zeros and ones, tells nothing.
+    tells = np.linalg.norm(design, axis=0) > 1e-9 * np.linalg.norm(columns[:, 1:], axis=0)
+    design, inverse = design[:, tells], _pseudo_inverse(design[:, tells])
+    return (errors[:, None] * design - through_mean[:, tells]) @ inverse @ inverse.T
+
+
+def _pseudo_inverse(matrix: Array) -> Array:
+    lengths = np.linalg.norm(matrix, axis=0).clip(1e-300)
+    return np.linalg.pinv(matrix / lengths, 1e-12) / lengths[:, None]
+
+
+def _residuals(targets: Array, design: Array) -> Array:
+    return targets - design @ (_pseudo_inverse(design) @ targets)
+
+
+def one_sided_test(contributions: Array) -> RandomnessTest:
+    """Test v = 0 against v ≥ 0, from the contributions (terms by parameters) to an estimate of v.
+
+    The statistic is the squared length of the estimate's projection on v ≥ 0. Its null law is a mixture of
+    χ² laws, each weighted by the chance that the projection has so many positive entries.
+    """
+    lengths = np.linalg.norm(contributions, axis=0)
+    scaled = contributions[:, lengths > 0] / lengths[lengths > 0]
+    correlation, size = scaled.T @ scaled, scaled.shape[1]
+    if not size:
+        return RandomnessTest(0.0, 1.0)
+    # The ridge lets through two series that are copies of each other.
+    correlation = (correlation + 1e-9 * np.eye(size)) / (1 + 1e-9)
+    whitening = linalg.inv(np.linalg.cholesky(correlation))
+    projection = whitening @ optimize.nnls(whitening, whitening @ scaled.sum(axis=0))[0]
+    statistic = float(projection @ projection)
+    tails = stats.chi2.sf(statistic, np.arange(1, size + 1))
+    return RandomnessTest(statistic, float(chi_bar_weights(correlation)[1:] @ tails) if statistic > 0 else 1.0)
+
+
+def chi_bar_weights(correlation: Array) -> Array:
+    """The weights of 0, 1, … degrees of freedom: exact up to three dimensions, and beyond that simulated."""
+    size = len(correlation)
+    if size > 3:
+        whitening = linalg.inv(np.linalg.cholesky(correlation))
+        draws = np.random.default_rng(0).standard_normal((_DRAWS, size))
+        positive = [np.count_nonzero(optimize.nnls(whitening, z, maxiter=100 * size)[0]) for z in draws]
+        return np.bincount(positive, minlength=size + 1) / _DRAWS
+    none, every = _orthant(linalg.inv(correlation)), _orthant(correlation)
+    # The even weights add up to a half, and so do the odd ones.
+    return np.array([[none, every], [none, 0.5, every], [none, 0.5 - every, 0.5 - none, every]][size - 1])
+
+
+def _orthant(covariance: Array) -> float:
+    """The chance that up to three centred normal variables are all positive, by Sheppard's formula."""
+    size, deviations = len(covariance), np.sqrt(covariance.diagonal())
+    correlations = (covariance / deviations / deviations[:, None])[np.triu_indices(size, 1)]
+    return float(1 + 2 / np.pi * np.arcsin(correlations.clip(-1, 1)).sum()) / 2**size

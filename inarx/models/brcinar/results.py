@@ -1,0 +1,225 @@
+"""The results of a BRCINAR fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_STEPS
+from inarx._typing import Array, Seed
+from inarx._warnings import EstimationWarning, ForecastWarning, Note, warn
+from inarx.base.forecast import Forecast
+from inarx.base.results import Results
+from inarx.base.specification import Simulation
+from inarx.base.summary import number, pairs_table
+from inarx.distributions.laws import Prediction
+from inarx.estimation.moments import autocovariances
+from inarx.inputs.future import Horizon, read_horizon
+from inarx.inputs.options import read_choice, read_whole
+from inarx.models.brcinar.copula import Copula
+from inarx.models.brcinar.forecast import JointForecast
+from inarx.models.brcinar.least_squares import mean_by_least_squares
+from inarx.models.brcinar.process import Process
+from inarx.models.brcinar.randomness import RandomnessTest, one_sided_test, variance_contributions
+
+
+@dataclass(frozen=True, eq=False)
+class Stationarity:
+    """The two conditions for stationarity. It is true if both hold.
+
+    Attributes
+    ----------
+    alpha_sum : Series
+        Σ_j α_ij for each series. Each must be below 1.
+    spectral_radius : float
+        That of E(A ⊗ A), for the random companion matrix A. It must be below 1.
+    mean_condition, variance_condition : bool
+        Whether the first and the second hold.
+    """
+
+    alpha_sum: pd.Series
+    spectral_radius: float
+    mean_condition: bool
+    variance_condition: bool
+
+    def __bool__(self) -> bool:
+        return self.mean_condition and self.variance_condition
+
+    def __repr__(self) -> str:
+        sums = ", ".join(f"{value:.4g} ({name})" for name, value in self.alpha_sum.items())
+        verdict = "Stationary" if self else "Not stationary"
+        return f"<{verdict}: the alphas add up to {sums}, and the spectral radius is {self.spectral_radius:.4g}>"
+
+
+class BRCINARResults(Results):
+    """The `Results` of a BRCINAR model. What is a Series for one series is here a frame with a column each.
+
+    `llf` is composite: the sum of the series' own log-likelihoods, in which ``phi`` plays no part.
+    """
+
+    @property
+    def _series(self) -> list[str]:
+        return list(self.model._source.recipe.series)
+
+    @cached_property
+    def _processes(self) -> list[Process]:
+        return [process for process, _ in self.model._layout.split(self._valid)]
+
+    @property
+    def resid_corr(self) -> pd.DataFrame:
+        """The correlation matrix of the residuals, each pair over the periods that it shares."""
+        return self.resid.corr()
+
+    @property
+    def is_stationary(self) -> Stationarity:
+        """True if each series' alphas add up to less than 1, and E(A ⊗ A) has a spectral radius below 1.
+
+        The answer carries both figures, as `alpha_sum` and `spectral_radius`.
+        """
+        sums = pd.Series([process.alpha.sum() for process in self._processes], self._series, name="alpha_sum")
+        radius = max(process.spectral_radius() for process in self._processes)
+        return Stationarity(sums, radius, all(process.has_mean for process in self._processes), radius < 1 - 1e-10)
+
+    def test_random_coefficients(self, series: str | None = None) -> RandomnessTest:
+        """Test that every ``var_alpha`` is zero, against the alternative that some are positive.
+
+        A random coefficient adds v·y(y − 1) to the variance of the next count. This is a one-sided score test
+        of that term in the squared least squares residuals, with a sandwich covariance, so it assumes no law
+        for the innovations. Zero is on the boundary, so the null law is a mixture of χ² laws (chi-bar-square).
+        It depends on the data and the lags alone, and not on the method of this fit.
+
+        Parameters
+        ----------
+        series : str, optional
+            The one series to test. By default, all together.
+
+        Returns
+        -------
+        statistic, pvalue : float
+            As a named tuple.
+        """
+        model, blocks = self.model, []
+        if not len(model._lags):
+            raise ValueError("A model of order 0 has no coefficients to test. Use order=1 or more.")
+        model._require_terms(model._space)
+        chosen = self._series if series is None else [read_choice("series", series, self._series)]
+        for i in map(self._series.index, chosen):
+            terms = model._terms[i]
+            first = mean_by_least_squares(terms, model._layout.bounds_of(i, model._space), None, 200)[0]
+            own = variance_contributions(terms, first)
+            blocks.append(np.zeros((self.nobs, own.shape[1])))
+            blocks[-1][terms.rows] = own
+        return one_sided_test(np.hstack(blocks))
+
+    # The stationary process, beside the sample.
+
+    def _stationary(self, purpose: str) -> tuple[Array, Array, Array]:
+        """The innovations' means, and the counts' means and variances."""
+        if not self.model._rate.is_constant:
+            raise ValueError(f"With regressors or an exposure, the {purpose} change with time. Fit a model without.")
+        self.model._require_stationary(self._valid, purpose)
+        rates = np.concatenate([rate for _, rate in self.model._layout.split(self._valid)])
+        means, variances = np.transpose([one.stationary_moments(rate) for one, rate in zip(self._processes, rates)])
+        return rates, means, variances
+
+    def moments(self) -> pd.DataFrame:
+        """Each series' stationary ``mean`` and ``variance``, beside its ``sample_mean`` and ``sample_variance``.
+
+        The mean is m = λ/(1 − Σα). With g = Σψ², the variance is g·s/(1 − gΣv), where s is the conditional
+        variance when every lag equals m.
+        """
+        _, means, variances = self._stationary("means and variances")
+        sample = pd.DataFrame(self.model._y)
+        columns = {"mean": means, "variance": variances}
+        columns |= {"sample_mean": sample.mean().to_numpy(), "sample_variance": sample.var().to_numpy()}
+        return pd.DataFrame(columns, pd.Index(self._series, name="series"))
+
+    def ccf(self, lags: Any = 10) -> pd.DataFrame:
+        """The model's cross-correlations at the lags −`lags`..`lags`, or at a list of lags.
+
+        The column "a.b" has Corr(a_{t+k}, b_t) at lag k. For k ≥ 0 the covariance is φ Σ_j ψ_{a,j+k} ψ_{b,j},
+        with the nearest attainable φ.
+        """
+        if np.ndim(lags) == 0:
+            lags = range(-read_whole("lags", lags, 0, MAX_STEPS), int(lags) + 1)
+        wanted = [read_whole("Each lag", lag, -MAX_STEPS, MAX_STEPS) for lag in lags]
+        (rates, _, variances), layout = self._stationary("cross-correlations"), self.model._layout
+        attained = Copula(rates, self._valid[layout.own[:, -1]], self._valid[layout.phi]).covariances
+        span = 1 + max(process.forgetting_time for process in self._processes)
+        psi = [process.impulse(span + max(map(abs, wanted), default=0)) for process in self._processes]
+        columns = {}
+        for name, (i, j), phi in zip(layout.pair_names, layout.pairs, attained):
+            sums = [psi[i][max(lag, 0) :][:span] @ psi[j][max(-lag, 0) :][:span] for lag in wanted]
+            columns[name] = phi * np.array(sums) / (np.sqrt(variances[i] * variances[j]) or np.nan)
+        return pd.DataFrame(columns, pd.Index(wanted, name="lag"))
+
+    def plot_correlations(self, lags: int = 10, *, ax: Any = None) -> Any:
+        """The model's auto- and cross-correlations against the sample's. Returns the matplotlib figure.
+
+        Each series' panel also gives its mean and variance, in the model and in the sample.
+        """
+        from inarx.plotting.correlations import plot_correlations
+
+        lags = read_whole("lags", lags, 1, len(self.model._y) - 1)
+        own, cross, y = self.acf(lags), self.ccf(lags), self.model._y.T
+        panels = {}
+        for values, (name, row) in zip(y, self.moments().iterrows()):
+            title = f"{name}\nmean {row['mean']:.4g} (sample {row['sample_mean']:.4g}), "
+            title += f"variance {row['variance']:.4g} ({row['sample_variance']:.4g})"
+            panels[title] = own[name], _sample_correlations(values, values, own.index)
+        for name, (i, j) in zip(cross, self.model._layout.pairs):
+            title = f"{self._series[i]} at t + lag, with {self._series[j]} at t"
+            panels[title] = cross[name], _sample_correlations(y[i], y[j], cross.index)
+        return plot_correlations(panels, ax)
+
+    # What the base asks of a family.
+
+    @cached_property
+    def _notes(self) -> tuple[Note, ...]:
+        notes = super()._notes
+        if self.cov_type != "oim":
+            return notes
+        text = 'cov_type="oim" treats the series as independent, so tests across them are wrong. Use "sandwich".'
+        return (*notes, Note(text, EstimationWarning))
+
+    def _parameter_groups(self) -> dict[str, list[int]]:
+        layout = self.model._layout
+        groups = {f"Series {name}": own for name, own in zip(self._series, layout.own.tolist())}
+        return groups | {"Covariance of the innovations": layout.phi.tolist()}
+
+    def _extra_tables(self) -> list[Any]:
+        correlations, layout, stationarity = self.resid_corr.to_numpy(), self.model._layout, self.is_stationary
+        left = [
+            ("Residual correlation" + (f" {name}" if len(layout.pairs) > 1 else ""), number(correlations[pair], 3))
+            for name, pair in zip(layout.pair_names, layout.pairs)
+        ]
+        right = [
+            ("Stationary", "yes" if stationarity else "NO"),
+            ("Spectral radius", f"{stationarity.spectral_radius:.3f}"),
+        ]
+        return [pairs_table(left, right)]
+
+    def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
+        plain: Any = super()._forecast(horizon, prediction)
+        notes = (*plain.notes, *plain._laws.joint.departures)
+        return JointForecast(plain._laws, plain.index, plain._totals, notes=notes, calendar=horizon.calendar)
+
+    def simulate(
+        self, steps: Any, repetitions: int = 1, rng: Seed = None, *, exog: Any = None, exposure: Any = None
+    ) -> pd.DataFrame:
+        """Joint paths from the end of the sample: (series, period) rows, and a column a repetition."""
+        paths = super().simulate(steps, repetitions, rng, exog=exog, exposure=exposure)
+        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        joint = self.model._future(self._valid, horizon, Simulation(1, np.random.default_rng(0)))
+        warn(Note(text, ForecastWarning) for text in joint.departures)
+        return paths
+
+
+def _sample_correlations(first: Array, second: Array, lags: pd.Index) -> Array:
+    """Corr(first_{t+k}, second_t) at each lag k, over the pairs that are observed."""
+    n, scale = len(first), np.prod([autocovariances(values, np.zeros(1, int)) for values in (first, second)]) ** 0.5
+    first, second = first - np.nanmean(first), second - np.nanmean(second)
+    products = (first[max(k, 0) : n + min(k, 0)] * second[max(-k, 0) : n - max(k, 0)] for k in lags)
+    return np.array([pd.Series(one).mean() * len(one) / n for one in products]) / (scale or np.nan)

@@ -1,0 +1,97 @@
+"""The probability of a count given its lags, with its derivatives in each part's mean and shape."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.kernels import brcinar
+
+# Derivatives on a bound are taken this far inside it.
+FLOOR = 1e-40
+# With two lags or more a direct sum costs the square of the count, and from here the FFT is quicker.
+_LARGE_COUNT = 1500
+# The FFT's error is absolute, so a smaller sum of scaled products has fewer than nine good digits.
+_RELIABLE = 1e-5
+
+
+class Parts(NamedTuple):
+    """The mean and shape of each lag's survivors, and of each row's arrivals. See `kernels.brcinar`."""
+
+    alpha: Array
+    rho: Array
+    rates: Array
+    excess: Array
+
+
+def log_probabilities(counts: Array, lagged: Array, parts: Parts) -> Array:
+    """Each row's log P(count | lagged)."""
+    return _evaluate(counts, lagged, parts, np.zeros((1, len(parts.alpha) + 1), np.int64), 0.0)[:, 0]
+
+
+def derivatives(counts: Array, lagged: Array, parts: Parts) -> tuple[Array, Array, Array]:
+    """Each row's log P, and P′/P and P″/P in (α, rate, ρ, excess)."""
+    choices, places = _choices(len(parts.alpha))
+    results = _evaluate(counts, lagged, parts, choices, FLOOR)
+    logp, slopes = results[:, 0], results[:, places[0, 1:]]
+    # A slope of the order of 1/FLOOR means that only the move off a bound made the count possible.
+    logp[~(np.abs(slopes).max(axis=1) < 1e-10 / FLOOR)] = -np.inf
+    return logp, slopes, results[:, places[1:, 1:]]
+
+
+@cache
+def _choices(lags: int) -> tuple[Array, Array]:
+    """Which entry of each part's jet goes into each derivative, and the derivative's row for two parameters.
+
+    Parameter 0 stands for none.
+    """
+    part = np.roll(np.eye(lags + 1, dtype=np.int64), 1, axis=1)
+    by_mean = np.concatenate([0 * part[:1], part, 0 * part])
+    by_shape = np.concatenate([0 * part[:1], 0 * part, part])
+    entry = np.array([[0, 3, 5], [1, 4, 0], [2, 0, 0]])[by_mean[:, None] + by_mean, by_shape[:, None] + by_shape]
+    choices, places = np.unique(entry.reshape(-1, lags + 1), axis=0, return_inverse=True)
+    return choices, places.reshape(entry.shape[:2])
+
+
+def _evaluate(counts: Array, lagged: Array, parts: Parts, choices: Array, floor: float) -> Array:
+    largest = int(lagged.max(initial=0))
+    check_cells(18 * largest * (len(parts.alpha) - 1), "The likelihood of so many lags of such counts", "Use fewer.")
+    products = brcinar.survival_products(parts.alpha, parts.rho, largest, floor)
+    rates, excess = np.maximum(parts.rates, floor), parts.excess
+    if len(parts.alpha) < 2 or counts.max() < _LARGE_COUNT:
+        return brcinar.transitions(counts, lagged, rates, excess, products, choices)
+    results, direct = np.empty((len(counts), len(choices))), counts < _LARGE_COUNT
+    arriving, last = np.empty((6, 0)), (np.nan, np.nan)
+    for t in np.flatnonzero(~direct):
+        if counts[t] >= arriving.shape[1] or (rates[t], excess[t]) != last:
+            arriving, last = brcinar.arrivals(rates[t], excess[t], counts[t]), (rates[t], excess[t])
+        results[t] = _by_transform(counts[t], lagged[t], arriving, products, choices)
+        direct[t] = np.isnan(results[t, 0])
+    results[direct] = brcinar.transitions(
+        counts[direct], lagged[direct], rates[direct], excess[direct], products, choices
+    )
+    return results
+
+
+def _by_transform(count: int, units: Array, arriving: Array, products: Array, choices: Array) -> Array:
+    """One row of `kernels.brcinar.transitions`, or NaN where the FFT cannot resolve it."""
+    for tilted in (False, True):
+        parts, log_scale = brcinar.scaled_parts(count, units, arriving, products, 1 + choices.max(), tilted)
+        matter = np.abs(parts).max(axis=1) > 1e-22
+        first, stop = matter.argmax(axis=1), count + 1 - matter[:, ::-1].argmax(axis=1)
+        place, span = count - first.sum(), (stop - first - 1).sum()
+        if not (np.isfinite(log_scale) and 0 <= place <= span):
+            continue
+        # What wraps round the circle must miss the one place that is read.
+        size = fft.next_fast_len(int(max(place + 1, span - place + 1, *(stop - first))), real=True)
+        spectra = [fft.rfft(part[:, low:high], size) for part, low, high in zip(parts, first, stop)]
+        product = spectra[0][choices[:, 0]]
+        for spectrum, chosen in zip(spectra[1:], choices.T[1:]):
+            product *= spectrum[chosen]
+        sums = fft.irfft(product, size)
+        if sums[0, place] > _RELIABLE * sums[0].max():
+            return np.append(np.log(sums[0, place]) + log_scale, sums[1:, place] / sums[0, place])
+    return np.full(len(choices), np.nan)
