@@ -1,3 +1,6 @@
 """Poisson processes with an intensity that is a function of time."""
 
-__all__: list[str] = []
+from inarx.models.intensity.compound import CompoundPoisson
+from inarx.models.intensity.poisson import TimeVaryingPoisson
+
+__all__ = ["CompoundPoisson", "TimeVaryingPoisson"]

@@ -1,0 +1,116 @@
+"""Counts made of batches: Σ_k k·N_k, where N_k is Poisson with the mean H_k. Size 1 alone is the Poisson law.
+
+`batches` holds the H_k, with a row for each of the rising `sizes` and a column for each count.
+"""
+
+from functools import partial
+from math import comb
+
+import numpy as np
+from scipy import special
+
+from inarx._typing import Array
+from inarx.distributions.inversion import PgfLaws
+from inarx.kernels.panjer import panjer
+
+
+class Counts:
+    """Counts whose probabilities are wanted under one set of batches after another."""
+
+    def __init__(self, counts: Array, sizes: Array, *, same_law: bool = False) -> None:
+        self.values, self._sizes = np.array(counts, float), sizes
+        self._is_poisson = len(sizes) == 1 and sizes[0] == 1
+        if self._is_poisson:
+            self._at_peak, self._floor = _log_poisson_at_mean(self.values), np.maximum(self.values, 1.0)
+            self._zero = (self.values == 0).astype(float)
+        else:
+            self._order = np.argsort(self.values) if same_law else np.arange(len(counts))
+
+    def log_probabilities(self, batches: Array) -> tuple[Array, Array, Array]:
+        """log P(count), and its first and second derivatives in the batches."""
+        if not self._is_poisson:
+            return panjer(self.values, np.ascontiguousarray(batches), self._sizes, self._order)
+        counts, means = self.values, batches[0]
+        # The mean cancels from a zero count's ratios, so 1 is added there to keep 0/0 out.
+        padded = means + self._zero
+        ratio = counts / padded
+        log = self._at_peak + (counts * np.log(padded / self._floor) + (counts - means))
+        return log, (ratio - 1)[None], (-ratio / padded)[None, None]
+
+
+def _log_poisson_at_mean(counts: Array) -> Array:
+    """k log k − k − log k!, by Stirling's series where those terms would cancel."""
+    small = np.arange(100.0)
+    values = (special.xlogy(small, small) - small - special.gammaln(small + 1))[np.minimum(counts, 99).astype(int)]
+    if (large := counts > 99).any():
+        k = counts[large]
+        values[large] = -np.log(2 * np.pi * k) / 2 - (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
+    return values
+
+
+def compound_laws(batches: Array, sizes: Array) -> PgfLaws:
+    """The law of each column."""
+    mean, variance = cumulants(batches, sizes, 2)
+    return PgfLaws(partial(_log_pgf, batches, sizes), mean, variance, direct_logpmf=partial(_logpmf, batches, sizes))
+
+
+def _log_pgf(batches: Array, sizes: Array, u: Array, rows: Array) -> Array:
+    total = np.zeros_like(u)
+    for size, means in zip(sizes, batches[:, rows, None]):
+        total += np.where(means > 0, means * _power_less_one(u, size), 0.0)
+    return total
+
+
+def _power_less_one(u: Array, power: int) -> Array:
+    """(1 + u)^power − 1 by repeated squaring, with no loss of digits near u = 0."""
+    if power == 1:
+        return u
+    half = _power_less_one(u, power // 2)
+    even = half * (half + 2)
+    return even + u * (even + 1) if power % 2 else even
+
+
+def _logpmf(batches: Array, sizes: Array, counts: Array, rows: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return Counts(counts, sizes).log_probabilities(batches[:, rows])[0]
+
+
+def draw(batches: Array, sizes: Array, rng: np.random.Generator, repetitions: int = 1) -> Array:
+    """Counts by repetitions."""
+    counts = np.zeros((batches.shape[1], repetitions), np.int64)
+    for size, means in zip(sizes, batches):
+        counts += size * rng.poisson(means[:, None], counts.shape)
+    return counts
+
+
+def powers(sizes: Array, order: int) -> Array:
+    """k^r, with a row for each r = 1..order."""
+    return sizes.astype(float) ** np.arange(1, order + 1)[:, None]
+
+
+def cumulants(batches: Array, sizes: Array, order: int) -> Array:
+    """κ_r = Σ_k k^r H_k, with a row for each r = 1..order."""
+    return powers(sizes, order) @ batches
+
+
+def moments(cumulants: Array, *, central: bool = False) -> Array:
+    """μ_r = Σ_j C(r−1, j−1) κ_j μ_{r−j}, with a row for each order from 0. Central moments leave out κ_1."""
+    values = np.zeros((len(cumulants) + 1, cumulants.shape[1]))
+    values[0] = 1.0
+    for r in range(1, len(values)):
+        for j in range(1 + central, r + 1):
+            values[r] += float(comb(r - 1, j - 1)) * cumulants[j - 1] * values[r - j]
+    return values
+
+
+def can_make(counts: Array, sizes: Array) -> Array:
+    """Whether each count is a sum of the sizes."""
+    # From the product of the extreme sizes on, every multiple of the common divisor is such a sum (Schur).
+    bound = int(min(counts.max(initial=0), sizes[0] * sizes[-1]))
+    made = np.arange(bound + 1) == 0
+    for size in sizes:
+        shift = size
+        while shift <= bound:
+            made[shift:] |= made[:-shift].copy()
+            shift *= 2
+    return np.where(counts > bound, counts % np.gcd.reduce(sizes) == 0, made[np.minimum(counts, bound).astype(int)])

@@ -1,0 +1,84 @@
+"""Panjer's recursion n·P(n) = Σ_k k·H_k·P(n − k), for a count made of H_k batches of size k on average."""
+
+import math
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.compile import kernel
+
+_LARGE, _SMALL = 1e100, 1e-100
+
+
+@kernel
+def panjer(counts: Array, batches: Array, sizes: Array, order: Array) -> tuple[Array, Array, Array]:
+    """Each count's log-probability, and its first two derivatives in `batches`, which is sizes by counts.
+
+    ∂P(n)/∂H_k = P(n − k) − P(n), so the derivatives are ratios of the last few probabilities. The counts are
+    visited in `order`, and a row with the same batches and no smaller a count carries on from the one before.
+    """
+    kinds, reach = len(sizes), 2 * sizes[-1]
+    log = np.empty(len(counts))
+    first, second = np.empty((kinds, len(counts))), np.empty((kinds, kinds, len(counts)))
+    # P(n) = p[reach + n]·exp(log_scale), for the last `reach` values of n.
+    p = np.zeros(reach + int(counts.max()) + 1)
+    weights, ratios = np.full(kinds, np.nan), np.empty(reach + 1)
+    top, log_scale = reach, 0.0
+    for row in order:
+        goal, fresh, total = reach + int(counts[row]), False, 0.0
+        for k in range(kinds):
+            fresh |= weights[k] != sizes[k] * batches[k, row]
+            weights[k] = sizes[k] * batches[k, row]
+            total += batches[k, row]
+        if fresh or goal < top:
+            top, log_scale, p[reach] = reach, 0.0, 1.0
+        while top < goal:
+            top += 1
+            value = 0.0
+            for k in range(kinds - 1, -1, -1):
+                value += weights[k] * p[top - sizes[k]]
+            p[top] = value = value * (1.0 / (top - reach))
+            if value > _LARGE or 0.0 < value < _SMALL:
+                log_scale += _rescale(p[top - reach : top + 1])
+
+        largest = 0.0
+        for back in range(reach + 1):
+            ratios[back] = p[top - back] / p[top]
+            largest = max(largest, ratios[back])
+        if p[top] > 0.0 and largest < _LARGE:
+            log[row] = math.log(p[top]) + log_scale - total
+        else:
+            log[row] = _in_logs(top - reach, weights, sizes, ratios) - total
+        for k in range(kinds):
+            first[k, row] = ratios[sizes[k]] - 1.0
+            for j in range(kinds):
+                second[k, j, row] = ratios[sizes[k] + sizes[j]] - ratios[sizes[k]] * ratios[sizes[j]]
+    return log, first, second
+
+
+@kernel
+def _rescale(recent: Array) -> float:
+    """Bring the largest value to 1 if it has strayed far, and return the log of the factor taken out."""
+    largest = 0.0
+    for value in recent:
+        largest = max(largest, value)
+    if _SMALL <= largest <= _LARGE:
+        return 0.0
+    for i in range(len(recent)):
+        recent[i] /= largest
+    return math.log(largest)
+
+
+@kernel
+def _in_logs(count: int, weights: Array, sizes: Array, ratios: Array) -> float:
+    """log P(count)/P(0), where neighbouring probabilities are too far apart to share a scale. Fills `ratios`."""
+    logs = np.zeros(count + 1)
+    for n in range(1, count + 1):
+        total = -np.inf
+        for k in range(len(sizes)):
+            if sizes[k] <= n and weights[k] > 0.0:
+                total = np.logaddexp(total, math.log(weights[k]) + logs[n - sizes[k]])
+        logs[n] = total - math.log(n)
+    for back in range(len(ratios)):
+        ratios[back] = math.exp(logs[count - back] - logs[count]) if back <= count else 0.0
+    return logs[count]

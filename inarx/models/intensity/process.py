@@ -1,0 +1,203 @@
+"""What the models of counts in bins and of event times share: an intensity for each batch size, over a window."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
+from inarx.base.model import Model
+from inarx.base.specification import Search
+from inarx.distributions.compound import compound_laws
+from inarx.distributions.laws import Prediction
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.space import Parameter, Space
+from inarx.inputs.options import read_choice
+from inarx.inputs.times import Clock, read_times
+from inarx.models.intensity.basis import build_basis, read_forms
+from inarx.models.intensity.extremes import Floor
+from inarx.models.intensity.links import LINKS
+
+# A size with fewer expected batches than this in the whole sample has none.
+_NO_BATCHES = 1e-8
+# The level that stands for minus infinity under the log link.
+_LOG_OF_NOTHING = -100.0
+
+
+class Process(Model):
+    """A model whose parameters are the coefficients θ of each size's intensity in turn, and then β.
+
+    Times are elapsed times on `_clock`, and the sample runs over `_window`.
+    """
+
+    _sizes: Array = np.array([1])
+    _names_sizes = False
+    _clock: Clock
+    _window: tuple[float, float]
+
+    def _read_intensity(
+        self, intensity: Any, period: Any, harmonics: Any, link: str, span: float, *, unit_bins: bool = False
+    ) -> dict[str, Any]:
+        """Settle the intensity's form, and return its options as plain values."""
+        self._forms = read_forms(intensity)
+        period = None if period is None else self._clock.span("period", period)
+        rows = self._source.training.calendar.length
+        basis = build_basis(self._forms, period, harmonics, span, rows, unit_bins=unit_bins)
+        self._intensity = LINKS[read_choice("link", link, LINKS)](basis)
+        self._is_log = link == "log"
+        return {"intensity": self._forms, "period": period, "harmonics": harmonics, "link": link}
+
+    @abstractmethod
+    def _expected(self, params: Array) -> Array:
+        """The expected batches of each size (a row) in each term of the fit."""
+
+    @abstractmethod
+    def _unit(self, params: Array) -> float:
+        """A factor that brings an intensity of the data's size to about 1."""
+
+    @abstractmethod
+    def _observed(self, params: Array) -> tuple[Array, Array, Array]:
+        """For plots: the edges of some bins, their counts, and what multiplies the intensity in each."""
+
+    def _pieces(self, params: Array, start: float, end: float, exog: Any, exposure: Any) -> tuple[Array, Array]:
+        """An interval, cut where the intensity's multiplier changes, and the multiplier in each piece."""
+        if exog is not None or exposure is not None:
+            raise ValueError("The model has no regressors and no exposure, so it takes none here.")
+        return np.array([start, end]), np.ones(1)
+
+    def _details(self) -> list[tuple[str, str]]:
+        forms = " + ".join(form if isinstance(form, str) else "function" for form in self._forms)
+        period = self._intensity.basis.period
+        return [("Intensity", forms), *([("Period", f"{period:g}")] if period else []), ("Link", self._intensity.link)]
+
+    # The parameters.
+
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        width = len(self._intensity.basis.names)
+        return [slice(k * width, (k + 1) * width) for k in range(len(self._sizes))]
+
+    def _split(self, params: Array) -> tuple[Array, Array]:
+        """θ with a row for each size, and β."""
+        stop = self._blocks[-1].stop
+        return params[:stop].reshape(len(self._sizes), -1), params[stop:]
+
+    def _subject(self, k: int) -> str:
+        return f"intensity of size {self._sizes[k]}" if self._names_sizes else "intensity"
+
+    def _build_space(self) -> Space:
+        basis, regressors = self._intensity.basis, self._source.designs["exog"].names
+        names = [f"{name}[{size}]" if self._names_sizes else name for size in self._sizes for name in basis.names]
+        parameters = [Parameter(name) for name in (*names, *regressors)]
+        if self._is_log:
+            return Space.of(parameters)
+        # Where lambda0 is the intensity at the start, and of an ordinary size, a bound puts it exactly on zero.
+        if basis.is_straight and self._window[0] == 0 and not regressors and self._unit(np.zeros(len(names))) < 1e3:
+            for block in self._blocks:
+                parameters[block.start] = Parameter(names[block.start], 0.0)
+        constraints = [
+            floor.constraint(f"the {self._subject(k)} >= 0", block, self._unit)
+            for k, block in enumerate(self._blocks)
+            for floor in Floor.covering(basis, *self._window)
+        ]
+        return Space.of(parameters, *constraints)
+
+    def _absent(self, expected: Array) -> Array:
+        return np.flatnonzero(np.abs(expected).sum(axis=1) < _NO_BATCHES)
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        """The maximum, with the coefficients of an intensity that has died away put exactly at nothing."""
+        estimate = super()._fit_mle(search)
+        params, dead = estimate.params.copy(), np.zeros(len(estimate.params), bool)
+        for k in self._absent(self._expected(params)):
+            block = self._blocks[k]
+            if not search.space.fixed[block].any() and (self._intensity.basis.has_constant or not self._is_log):
+                dead[block], params[block] = True, 0.0
+                params[block.start] = _LOG_OF_NOTHING * self._is_log
+        if not dead.any():
+            return estimate
+        with np.errstate(all="ignore"):
+            there = self._likelihood(params)
+        space = estimate.space.holding(dead, params)
+        return replace(estimate, params=params, equations=there.equations(), space=space, llf=there.value)
+
+    def _notes(self, params: Array) -> list[Note]:
+        if not self.nobs:
+            return []
+        with np.errstate(all="ignore"):
+            expected = self._expected(params)
+        absent, notes = self._absent(expected), []
+        for k in absent:
+            cause = f"The data do not support batches of size {self._sizes[k]}" if self._names_sizes else "No events"
+            text = f"{cause}: the {self._subject(k)} is zero throughout, which is a boundary of the model."
+            notes.append(Note(text, BoundaryWarning))
+        fading = (np.abs(expected) < 1e-9).any(axis=1) & (self._is_log or bool(self._x.shape[1]))
+        for k in np.setdiff1d(np.flatnonzero(fading), absent) if self._rules.counts else ():
+            text = (
+                f"The {self._subject(k)} is all but zero in some rows, which is a boundary of the model: some "
+                "coefficients may be heading for infinity, and their standard errors then mean little."
+            )
+            notes.append(Note(text, BoundaryWarning))
+        return notes
+
+    # Time.
+
+    def _elapsed(self, times: pd.Index, what: str) -> Array:
+        """Dates, as time since the start."""
+        return self._clock.elapsed(times, what)
+
+    def _labels(self, elapsed: Array) -> pd.Index:
+        """Times on the data's own scale, for plots."""
+        return self._clock.times(elapsed)
+
+    def _read_times(self, t: Any, what: str) -> tuple[Array, pd.Index, bool]:
+        """The user's times as elapsed time and as labels, and whether they were on the data's own scale."""
+        times, clock = read_times(t, what), self._clock
+        if not len(times):
+            raise ValueError(f"{what} is empty. Give one time or more.")
+        own_scale = times.dtype.kind != "f"
+        if not own_scale and not clock.dated:
+            # As in `predict`, numbers are labels only if those are years or the like, too large to be mistaken.
+            span = self._window[1] * clock.unit
+            own_scale = clock.origin > 3 * span and times.min() >= clock.origin - span
+        if not own_scale:
+            elapsed = times.to_numpy()
+        else:
+            elapsed = clock.elapsed(times, what) if times.dtype.kind == "f" else self._elapsed(times, what)
+        if elapsed.min() < min(self._window[0], 0.0):
+            raise ValueError(f"{what} has {times[elapsed.argmin()]}, which is before the sample starts.")
+        return elapsed, times.rename("time"), own_scale
+
+    # Outside the sample.
+
+    def _held(self, params: Array, edges: Array, factors: Array | float) -> tuple[Array, Array]:
+        """The expected batches between the edges with no intensity below zero, and a mask of where one was held."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            integrals, negative = zip(*(self._intensity.held(theta, edges) for theta in self._split(params)[0]))
+            batches = np.array(integrals) * factors
+        if not np.isfinite(batches).all():
+            raise ValueError("The intensity grows beyond any number. Ask for less time, or check the regressors.")
+        return batches, np.array(negative)
+
+    def _warn_if_held(self, negative: Array, where: Callable[[int], str]) -> tuple[str, ...]:
+        """`negative` is sizes by places, and `where` words a place."""
+        falls = [
+            f"the {self._subject(k)} falls below zero {where(int(row.argmax()))}"
+            for k, row in enumerate(negative)
+            if row.any()
+        ]
+        if not falls:
+            return ()
+        text = f'T{", and ".join(falls)[1:]}. It is held at zero wherever it is negative. link="log" keeps it positive.'
+        warn([Note(text, ForecastWarning)])
+        return (text,)
+
+    def _ahead(self, batches: Array, notes: tuple[str, ...]) -> Prediction:
+        """Disjoint bins are independent, so the total is made of the sum of their batches."""
+        total = batches.sum(axis=1, keepdims=True)
+        return Prediction(compound_laws(batches, self._sizes), compound_laws(total, self._sizes), notes)

@@ -1,0 +1,94 @@
+"""Gauss and Legendre's rule over many bins at once."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+
+_CURE = "Use a shorter span of time, or a smoother intensity."
+# The order of the rule that `Panels.resolving` checks.
+RESOLVED_ORDER = 8
+
+
+@cache
+def _gauss(order: int) -> tuple[Array, Array]:
+    return legendre.leggauss(order)
+
+
+@cache
+def _lobatto(order: int) -> tuple[Array, Array]:
+    polynomial = legendre.Legendre.basis(order - 1)
+    nodes = np.concatenate([[-1.0], polynomial.deriv().roots(), [1.0]])
+    return nodes, 2 / (order * (order - 1) * polynomial(nodes) ** 2)
+
+
+class Panels(NamedTuple):
+    """Intervals into which the bins are cut. `owner` has each one's bin, or is None if no bin was cut."""
+
+    left: Array
+    right: Array
+    owner: Array | None
+    bins: int
+
+    @classmethod
+    def cut(cls, left: Array, right: Array, widest: float) -> "Panels":
+        parts = np.maximum(np.ceil((right - left) / widest - 1e-9), 1)
+        if parts.max(initial=1) == 1:
+            return cls(left, right, None, len(left))
+        check_cells(20 * parts.sum(), "The integral of the intensity", _CURE)
+        parts = parts.astype(np.int64)
+        owner = np.repeat(np.arange(len(left)), parts)
+        place = np.arange(len(owner)) - (parts.cumsum() - parts)[owner]
+        start, width = left[owner], ((right - left) / parts)[owner]
+        return cls(start + place * width, start + (place + 1) * width, owner, len(left))
+
+    def rule(self, order: int) -> tuple[Array, Array]:
+        """The nodes and weights, each `order` by panels."""
+        return self._place(*_gauss(order))
+
+    def _place(self, nodes: Array, weights: Array) -> tuple[Array, Array]:
+        half = (self.right - self.left) / 2
+        return (self.left + half) + nodes[:, None] * half, weights[:, None] * half
+
+    def by_bin(self, values: Array) -> Array:
+        """Add up each row over the panels of each bin."""
+        if self.owner is None:
+            return values
+        return np.array([np.bincount(self.owner, row, self.bins) for row in values])
+
+    def by_panel(self, values: Array) -> Array:
+        return values if self.owner is None else values[self.owner]
+
+    def resolving(self, function: Callable[[Array], Array]) -> "Panels":
+        """Halve the panels until each row of the function is smooth on each, so that jumps and kinks do no harm.
+
+        Lobatto's rule is the check, since it also looks at the ends of a panel, where a jump can hide from Gauss's.
+        """
+        left, right, owner = self.left, self.right, self.by_panel(np.arange(self.bins))
+        done, tolerance = [], None
+        for depth in range(45, -1, -1):
+            panels = Panels(left, right, owner, self.bins)
+            nodes, weights = panels.rule(RESOLVED_ORDER)
+            values = function(nodes)
+            if tolerance is None:
+                tolerance = (
+                    1e-12 * np.abs(values).max(axis=(1, 2), initial=0)[:, None] * np.max(right - left, initial=0)
+                )
+            ends, end_weights = panels._place(*_lobatto(RESOLVED_ORDER + 1))
+            ends[0], ends[-1] = np.nextafter(left, right), np.nextafter(right, left)
+            error = np.abs((values * weights).sum(axis=1) - (function(ends) * end_weights).sum(axis=1))
+            rough = (error > tolerance).any(axis=0) & (right - left > 1e-14 * np.abs(right)) & (depth > 0)
+            done.append((left[~rough], right[~rough], owner[~rough]))
+            if not rough.any():
+                break
+            check_cells(200 * len(values) * rough.sum(), "The integral of the intensity", _CURE)
+            middle = (left[rough] + right[rough]) / 2
+            left, right = np.append(left[rough], middle), np.append(middle, right[rough])
+            owner = np.tile(owner[rough], 2)
+        left, right, owner = map(np.concatenate, zip(*done))
+        return Panels(left, right, owner, self.bins)

@@ -1,0 +1,210 @@
+"""The results of a fitted intensity, in continuous time."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from inarx._typing import Array, Seed
+from inarx.base.forecast import Total
+from inarx.base.results import Results
+from inarx.distributions.compound import compound_laws
+from inarx.inputs.options import listed, read_flag, read_real, read_rng
+from inarx.inputs.times import read_times
+
+_PLOTTED_BINS = 400
+
+
+class IntensityResults(Results):
+    """The results of `TimeVaryingPoisson` and `CompoundPoisson`: those of every model, and the process in time.
+
+    A time is a number that counts from the start of the sample, or a date. Where the data's own times are
+    years or the like, too large to be mistaken for such a count, those do as well.
+    """
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood, with every constant."""
+        if self.model._space.contains(self._valid):
+            return self.model.loglike(self._valid)
+        # Rows were added in which the intensity is held at zero.
+        return float(self._one_step.logpmf(self.model._in_rows(self.model._y)).sum())
+
+    def intensity(self, t: Any = None, alpha: float = 0.05, *, size: int | None = None) -> pd.DataFrame:
+        """λ(t), the expected count per unit of time, with a pointwise band by the delta method.
+
+        It is the intensity that the exposure and exp(x′β) multiply, so it leaves both out.
+
+        Parameters
+        ----------
+        t : float, date or list of them, optional
+            By default, 201 times from the start of the sample to its end.
+        alpha : float
+            The band covers 1 − alpha.
+        size : int, optional
+            For `CompoundPoisson`, the intensity h_k(t) of the batches of one size, in place of Σ_k k·h_k(t).
+
+        Returns
+        -------
+        DataFrame
+            The columns ``intensity``, ``lower``, ``upper`` and ``std_err``.
+        """
+        elapsed, index = self._times(t)
+        return self._band("intensity", *self._rates(elapsed, index), index, alpha, size)
+
+    def cumulative_intensity(self, t: Any = None, alpha: float = 0.05, *, size: int | None = None) -> pd.DataFrame:
+        """Λ(t) = ∫λ(s)ds from the start to t, with a pointwise band. The arguments are those of `intensity`.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``cumulative_intensity``, ``lower``, ``upper`` and ``std_err``.
+        """
+        elapsed, index = self._times(t)
+        return self._band("cumulative_intensity", *self._integrals(elapsed, index), index, alpha, size)
+
+    def _times(self, t: Any) -> tuple[Array, pd.Index]:
+        if t is not None:
+            return self.model._read_times(t, "t")[:2]
+        elapsed = np.linspace(*self.model._window, 201)
+        return elapsed, self.model._labels(elapsed).rename("time")
+
+    def _rates(self, elapsed: Array, index: pd.Index) -> tuple[Array, list[Array]]:
+        """Each size's intensity, and its derivatives in that size's coefficients."""
+        model, thetas = self.model, self.model._split(self._valid)[0]
+        columns = model._intensity.basis.values(elapsed)
+        with np.errstate(over="ignore", invalid="ignore"):
+            rates = [model._intensity.expand(theta, columns) for theta in thetas]
+        values = np.array([rate.values for rate in rates])
+        outside = (elapsed < model._window[0]) | (elapsed > model._window[1]) | (not model._space.contains(self._valid))
+        model._warn_if_held((values < -1e-9 * np.abs(thetas) @ np.abs(columns)) & outside, lambda i: f"at {index[i]}")
+        return np.maximum(values, 0.0), [rate.slopes for rate in rates]
+
+    def _integrals(self, elapsed: Array, index: pd.Index) -> tuple[Array, list[Array]]:
+        model = self.model
+        order = np.argsort(elapsed)
+        edges, back = np.append(min(model._window[0], 0.0), elapsed[order]), np.argsort(order)
+        pieces, negative = model._held(self._valid, edges, 1.0)
+        model._warn_if_held(negative, lambda i: f"before {index[order[i]]}")
+        integrate = model._intensity.over(edges[:-1], edges[1:])
+        slopes = [integrate(theta).slopes.cumsum(axis=1)[:, back] for theta in model._split(self._valid)[0]]
+        return pieces.cumsum(axis=1)[:, back], slopes
+
+    def _band(
+        self, name: str, values: Array, slopes: list[Array], index: pd.Index, alpha: float, size: int | None
+    ) -> pd.DataFrame:
+        sizes, z = self.model._sizes, -special.ndtri(read_real("alpha", alpha, 0, 1) / 2)
+        if size is not None and size not in sizes.tolist():
+            raise ValueError(f"size must be one of the model's sizes, {listed(sizes.tolist())}, not {size!r}.")
+        weights = sizes if size is None else sizes == size
+        value, gradient = weights @ values, np.concatenate([weight * rows for weight, rows in zip(weights, slopes)])
+        cov = self._fit.cov[: len(gradient), : len(gradient)]
+        with np.errstate(all="ignore"):
+            error = np.sqrt(np.maximum((cov @ gradient * gradient).sum(axis=0), 0.0))
+            if self.model._is_log:
+                factor = np.exp(z * error / np.where(value > 0, value, 1.0))
+                lower, upper = value / factor, value * factor
+            else:
+                lower, upper = np.maximum(value - z * error, 0.0), value + z * error
+        return pd.DataFrame({name: value, "lower": lower, "upper": upper, "std_err": error}, index=index)
+
+    def count_distribution(self, start: Any, end: Any, *, exog: Any = None, exposure: Any = None) -> Total:
+        """The distribution of the count in [start, end), in the sample or after it, at the estimates.
+
+        Parameters
+        ----------
+        start, end : float or date
+            The label of a period stands for its start.
+        exog, exposure
+            Their values in the periods after the sample, as in `forecast`. In the sample, its own are used.
+
+        Returns
+        -------
+        Total
+            With ``mean()``, ``var()``, ``pmf``, ``cdf``, ``sf``, ``quantile`` and ``conf_int``.
+        """
+        batches = self._interval(start, end, exog, exposure)[2]
+        return Total(compound_laws(batches.sum(axis=1, keepdims=True), self.model._sizes), None)
+
+    def _interval(self, start: Any, end: Any, exog: Any, exposure: Any) -> tuple[Array, Array, Array, bool]:
+        """The edges, multipliers and expected batches of an interval's pieces, and whether it came on the own scale."""
+        model, given = self.model, {"start": start, "end": end}
+        limits, own_scale = dict(zip(given, model._window)), []
+        for name, value in given.items():
+            if value is not None:
+                if len(read_times(value, name)) != 1:
+                    raise TypeError(f"{name} must be one time, not {value!r}.")
+                (limits[name],), _, own = model._read_times(value, name)
+                own_scale.append(own)
+        if limits["end"] < limits["start"]:
+            raise ValueError(f"end must not be before start; got start={start!r} and end={end!r}.")
+        edges, factors = model._pieces(self._valid, limits["start"], limits["end"], exog, exposure)
+        batches, negative = model._held(self._valid, edges, factors)
+        model._warn_if_held(negative, lambda _: "in this interval")
+        return edges, factors, batches, all(own_scale)
+
+    def simulate_events(
+        self, start: Any = None, end: Any = None, rng: Seed = None, *, exog: Any = None, exposure: Any = None
+    ) -> pd.Series:
+        """Simulated times of events in [start, end), by default the sample's window, in rising order.
+
+        A batch of k gives its time k times. The times are on the scale of `start` and `end`, and by default
+        on the data's own. The other arguments are those of `count_distribution`.
+        """
+        edges, factors, _, own_scale = self._interval(start, end, exog, exposure)
+        model, generator = self.model, read_rng(rng)
+        batches = (
+            model._intensity.draw_times(theta, edges, factors, generator) for theta in model._split(self._valid)[0]
+        )
+        times = np.sort(np.concatenate([np.repeat(times, size) for times, size in zip(batches, model._sizes)]))
+        return pd.Series(model._labels(np.append(edges[0], times))[1:] if own_scale else times, name="time")
+
+    def plot_intensity(self, t: Any = None, alpha: float = 0.05, *, cumulative: bool = False, ax: Any = None) -> Any:
+        """The intensity, or the cumulative intensity, with its band and the data. Returns the matplotlib figure.
+
+        The data are divided by the exposure and exp(x′β). A long series is pooled into a few hundred points.
+        """
+        from inarx.plotting.intensity import plot_intensity
+
+        model, cumulative = self.model, read_flag("cumulative", cumulative)
+        elapsed = self._curve_times() if t is None else np.sort(model._read_times(t, "t")[0])
+        index = model._labels(elapsed).rename("time")
+        parts = self._integrals(elapsed, index) if cumulative else self._rates(elapsed, index)
+        band = self._band("cumulative intensity" if cumulative else "intensity", *parts, index, alpha, None)
+        observed = self._running_count() if cumulative else self._observed_rates(elapsed[0], elapsed[-1])
+        observed = observed[(observed.index >= elapsed[0]) & (observed.index <= elapsed[-1])]
+        observed.index = model._labels(np.append(elapsed[0], observed.index))[1:]
+        return plot_intensity(band, observed, 1 - alpha, model._title, cumulative, ax)
+
+    def _curve_times(self) -> Array:
+        start, end = self.model._window
+        return np.linspace(start, end, int(np.clip(8 * (end - start) / self.model._intensity.basis.grain, 400, 20_000)))
+
+    def _observed_rates(self, start: float, end: float) -> pd.Series:
+        edges, counts, factors = self.model._observed(self._valid)
+        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        shown = np.flatnonzero(np.isfinite(counts * factors) & (middles >= start) & (middles <= end))
+        groups = np.arange(len(shown)) // max(-(-len(shown) // _PLOTTED_BINS), 1)
+        total, size, moment, width = (
+            np.bincount(groups, values[shown]) for values in (counts, widths * factors, widths * middles, widths)
+        )
+        return pd.Series(total / size, index=moment / width)
+
+    def _running_count(self) -> pd.Series:
+        """The count so far on the intensity's scale. A missing count adds what is expected of it."""
+        edges, counts, factors = self.model._observed(self._valid)
+        expected = self.model._sizes @ self.model._held(self._valid, np.append(min(edges[0], 0.0), edges), 1.0)[0]
+        steps = np.append(expected[0], np.where(np.isnan(counts * factors), expected[1:], counts / factors))
+        return pd.Series(steps.cumsum(), index=edges)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, its data and the fit as JSON. An intensity function is saved by its name alone."""
+        for form in filter(callable, self.model._forms):
+            if not getattr(form, "__name__", "").isidentifier():
+                raise ValueError(
+                    "A file keeps only the name of an intensity function, and this one has none. Define it with def."
+                )
+        super().save(path)

@@ -1,0 +1,106 @@
+"""Where the rows of a series lie in continuous time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.inputs.calendar import Calendar, IntegerCalendar
+from inarx.inputs.times import Clock, read_times
+
+
+class Timeline:
+    """The bin of each row of the calendar on which a model was first built, and of the rows around those.
+
+    Row j is the bin [j, j + 1) unless edges are given. After the last edge, bins are as wide as the last.
+    """
+
+    def __init__(self, calendar: Calendar, edges: Any, future_edges: Any, unit: Any) -> None:
+        self.calendar, self.is_even, self._known = calendar, True, None
+        if edges is None:
+            if future_edges is not None or unit is not None:
+                raise ValueError("future_edges and unit go with edges. Pass edges too, or leave them out.")
+            numbered = isinstance(calendar, IntegerCalendar)
+            self.clock = Clock(float(calendar.first), float(calendar.step)) if numbered else Clock(0.0)  # type: ignore[attr-defined]
+            self.options: dict[str, Any] = {}
+            return
+        given = read_times(edges, "edges")
+        if len(given) != calendar.length + 1:
+            raise ValueError(
+                f"edges has {len(given):,} values, but {calendar.length:,} rows need {calendar.length + 1:,}: the "
+                "start of each bin, and the end of the last. Bins after the sample go in future_edges."
+            )
+        self.clock = Clock.starting(given[0], unit, "The first edge")
+        known = self.clock.elapsed(given, "edges")
+        self.options = {"edges": _plain(given), "unit": self.clock.unit if self.clock.dated else None}
+        if future_edges is not None and len(later := read_times(future_edges, "future_edges")):
+            self.options["future_edges"] = _plain(later)
+            after = self.clock.elapsed(later, "future_edges")
+            known = np.concatenate([known, after[int(after[0] == known[-1]) :]])
+        widths = np.diff(known)
+        if (widths <= 0).any():
+            first, second = self.clock.times(known[(widths <= 0).argmax() :][:2])
+            raise ValueError(f"edges must rise, but {first} is followed by {second}. Put them in order, each once.")
+        self._known, self.is_even = known, bool(np.ptp(widths) <= 1e-6 * widths.max())
+
+    @property
+    def has_edges(self) -> bool:
+        return self._known is not None
+
+    def edges(self, first: int, stop: int) -> Array:
+        """The edges of the rows first..stop − 1."""
+        if self._known is None:
+            return np.arange(first, stop + 1.0)
+        return self.starts(np.arange(first, stop + 1))
+
+    def starts(self, rows: Array) -> Array:
+        if self._known is None:
+            return rows.astype(float)
+        nearest = np.clip(rows, 0, len(self._known) - 1)
+        return self._known[nearest] + (rows - nearest) * (self._known[-1] - self._known[-2])
+
+    def rows_until(self, time: float) -> int:
+        """The number of rows, from row 0, that it takes to reach this time."""
+        known = np.array([-1.0, 0.0]) if self._known is None else self._known
+        if self._known is not None and time <= known[-1]:
+            return int(np.searchsorted(known, time))
+        beyond = int(np.ceil((time - known[-1]) / (known[-1] - known[-2]) - 1e-9))
+        return beyond + (0 if self._known is None else len(known) - 1)
+
+    def guesses(self, first: int, stop: int) -> bool:
+        """Whether the widths of some of these rows are not known."""
+        return self._known is not None and not self.is_even and (first < 0 or stop >= len(self._known))
+
+    def first_row(self, other: Calendar) -> int:
+        """The row on which another calendar starts, so that the intensity keeps its dates."""
+        own = self.calendar
+        if other is own or own.dated != other.dated:
+            return 0
+        first, second = own.locate(other.labels(0, 2))
+        if second - first != 1:
+            raise ValueError(
+                f"The intensity counts the periods {own.label(0)}, {own.label(1)}, …, and does not carry over to "
+                f"{other.label(0)}, {other.label(1)}, … Build a new model for that series."
+            )
+        return int(first)
+
+    def require_rows(self, first: int, stop: int) -> None:
+        if self.guesses(first, stop):
+            raise ValueError(
+                "The bins are uneven, and edges does not cover the new rows. Build the model with future_edges=, "
+                "or a new one on all the rows."
+            )
+
+    def options_for(self, other: Calendar) -> dict[str, Any]:
+        """The options with which a model that is first built on another calendar gives each row the same bin."""
+        if self._known is None or other is self.calendar:
+            return self.options
+        first = self.first_row(other)
+        self.require_rows(first, first + other.length)
+        times = self.clock.times(self.edges(first, max(first + other.length, len(self._known) - 1)))
+        return self.options | {"edges": times[: other.length + 1], "future_edges": times[other.length + 1 :]}
+
+
+def _plain(times: pd.Index) -> Any:
+    return times.to_numpy() if times.dtype.kind == "f" else list(times)
