@@ -65,7 +65,10 @@ def maximize(
             for _ in range(60):
                 trial = params + length * step
                 if not (interior and length == 1.0):
-                    trial = space.nearest(space.snap(trial))
+                    trial = space.restore(space.snap(trial))
+                    if space.is_curved and not space.contains(trial):
+                        length *= 0.25
+                        continue
                 there = expand(trial)
                 if there.value - here.value >= 1e-4 * length * gain - noise:
                     break
@@ -89,10 +92,20 @@ def _newton_step(params: Array, gradient: Array, curvature: Array, space: Space)
     diagonal = np.abs(curvature.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 1e-100, diagonal, 1.0))
     rows, slack = space.inequalities(params)
-    rows = rows[:, free] * scale
-    curvature = _make_definite(curvature * scale * scale[:, None], rows[slack <= TOLERANCE])
+    rows, slack, gradient = rows[:, free] * scale, np.maximum(slack, 0.0), gradient[free] * scale
+    units = scale * scale[:, None]
+    model = _make_definite(curvature * units, rows[slack <= TOLERANCE])
+    move = minimize_quadratic(model, gradient, rows, slack)
+    if space.is_curved and (binding := np.flatnonzero(rows @ move + slack <= TOLERANCE)).size:
+        # Along a curved edge, it is the Lagrangian's curvature that makes the convergence quadratic.
+        multipliers = np.zeros(len(rows))
+        multipliers[binding] = np.linalg.lstsq(rows[binding].T, model @ move - gradient, rcond=None)[0].clip(0.0)
+        bending = space.bending(params, multipliers)[free][:, free]
+        if bending.any() and np.isfinite(bending).all():
+            model = _make_definite((curvature - bending) * units, rows[binding])
+            move = minimize_quadratic(model, gradient, rows, slack)
     step = np.zeros(len(params))
-    step[free] = scale * minimize_quadratic(curvature, gradient[free] * scale, rows, np.maximum(slack, 0.0))
+    step[free] = scale * move
     return step, False
 
 

@@ -110,12 +110,52 @@ class Space:
             labels += [constraint.label] * len(constraint.slack(params))
         return list(dict.fromkeys(labels[i] for i in np.flatnonzero(chosen)))
 
+    @cached_property
+    def is_curved(self) -> bool:
+        return any(isinstance(constraint, Curved) for constraint in self.constraints)
+
+    def bending(self, params: Array, weights: Array) -> Array:
+        """The weighted sum of the conditions' second derivatives, with the weights in the order of `inequalities`."""
+        total, first = np.zeros((len(params), len(params))), 2 * len(params)
+        for constraint in self.constraints:
+            rows = constraint.jacobian(params)
+            own, first = weights[first : first + len(rows)], first + len(rows)
+            if isinstance(constraint, Curved) and own.any():
+                for place in np.flatnonzero(rows.any(axis=0) & ~self.fixed):
+                    moved = params.copy()
+                    moved[place] += (step := 1e-7 * max(abs(params[place]), 1e-3))
+                    total[place] += own @ (constraint.jacobian(moved) - rows) / step
+        return (total + total.T) / 2
+
     def nearest(self, params: Array) -> Array:
-        """The nearest valid point. A curved condition is met through a series of its tangent planes."""
+        """The nearest valid point. If the region is not convex, it is the nearest of those around it."""
+        point = self.restore(params)
+        free = ~self.fixed
+        # Slide along the curved edges for as long as that brings the point nearer.
+        for _ in range(50 if self.is_curved and self.contains(point) else 0):
+            pull = self.clip(params) - point
+            if np.abs(pull).max() < TOLERANCE:
+                break
+            pull, (rows, slack) = params - point, self.inequalities(point)
+            step = np.zeros(len(point))
+            step[free] = minimize_quadratic(np.eye(free.sum()), pull[free], rows[:, free], np.maximum(slack, 0.0))
+            trials = (self.restore(point + length * step) for length in 0.25 ** np.arange(8))
+            nearer = (p for p in trials if self.contains(p) and (params - p) @ (params - p) < (1 - 1e-12) * pull @ pull)
+            if (better := next(nearer, None)) is None:
+                break
+            point = better
+        return point
+
+    def restore(self, params: Array) -> Array:
+        """A valid point close by, which is the nearest if no condition is curved.
+
+        A curved condition is met through a series of its tangent planes. From far outside, that can fail.
+        """
         point = self.clip(params)
         free = ~self.fixed
         for attempt in range(50):
-            if self.contains(point, margin=-1e-14) or not free.any():
+            # A steep condition cannot be met more closely than its own rounding.
+            if self.contains(point, margin=-1e-14 if attempt < 8 else -TOLERANCE) or not free.any():
                 break
             rows, slack = self.inequalities(point)
             pull = (params - point)[free] if attempt == 0 else np.zeros(free.sum())

@@ -1,3 +1,7 @@
 """The zero-modified geometric INAR(1) in a random environment."""
 
-__all__: list[str] = []
+from inarx.distributions.zmgeom import zmgeom
+from inarx.models.zmginar.model import ZMGINAR
+from inarx.models.zmginar.results import ZMGINARResults
+
+__all__ = ["ZMGINAR", "ZMGINARResults", "zmgeom"]

@@ -1,0 +1,130 @@
+"""Passes over a hidden Markov chain. The density of period t in state j is density[kind[t], j]."""
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.compile import kernel
+
+
+@kernel
+def forward(kind: Array, density: Array, matrix: Array, start: Array) -> tuple[Array, Array]:
+    """The state's law before each period is seen, and each period's density given those before it.
+
+    A period that is impossible in every state leaves the law as it was.
+    """
+    states = len(start)
+    predicted, totals = np.zeros((len(kind) + 1, states)), np.zeros(len(kind))
+    for j in range(states):
+        predicted[0, j] = start[j]
+    for t in range(len(kind)):
+        total = 0.0
+        for i in range(states):
+            total += predicted[t, i] * density[kind[t], i]
+        totals[t] = total
+        for i in range(states):
+            filtered = predicted[t, i] * density[kind[t], i] / total if total else predicted[t, i]
+            for j in range(states):
+                predicted[t + 1, j] += filtered * matrix[i, j]
+    return predicted[:-1], totals
+
+
+@kernel
+def backward(kind: Array, density: Array, matrix: Array, totals: Array) -> Array:
+    """The density of the periods after t given its state, over their density given the periods up to t."""
+    states = len(matrix)
+    later = np.zeros((len(kind), states))
+    for i in range(states):
+        later[-1, i] = 1.0
+    for t in range(len(kind) - 1, 0, -1):
+        for j in range(states):
+            ahead = density[kind[t], j] / totals[t] * later[t, j]
+            for i in range(states):
+                later[t - 1, i] += matrix[i, j] * ahead
+    return later
+
+
+@kernel
+def differentiate(
+    kind: Array, jets: Array, matrix: Array, start_slopes: Array, predicted: Array, totals: Array, later: Array
+) -> tuple[Array, Array, Array]:
+    """Each period's score; the terms of L″/L that pair a factor of L with an earlier one; and ∂log L/∂density.
+
+    jets[kind, j] starts with the density and its slopes in state j's own parameter and two shared ones.
+    The parameters are the states' own, the shared, and then the matrix by rows without its last column.
+    """
+    states, size = start_slopes.shape
+    scores, pairs, weights = np.zeros((len(kind), size)), np.zeros((size, size)), np.zeros((len(jets), states))
+    # The slopes of the unnormalised forward probabilities, before and after a period's density.
+    before, after = start_slopes.copy(), np.zeros((states, size))
+    so_far, last = np.zeros(size), states - 1
+    for t in range(len(kind)):
+        now, by_total = kind[t], 1.0 / totals[t]
+        for j in range(states):
+            share, prior, weight = jets[now, j, 0] * by_total, predicted[t, j] * by_total, later[t, j] * by_total
+            own, first, second = jets[now, j, 1], jets[now, j, 2], jets[now, j, 3]
+            weights[now, j] += predicted[t, j] * weight
+            for k in range(size):
+                slope = before[j, k]
+                pairs[j, k] += weight * own * slope
+                pairs[states, k] += weight * first * slope
+                pairs[states + 1, k] += weight * second * slope
+                after[j, k] = share * slope
+            after[j, j] += prior * own
+            after[j, states] += prior * first
+            after[j, states + 1] += prior * second
+        for k in range(size):
+            total = 0.0
+            for j in range(states):
+                total += after[j, k]
+                before[j, k] = 0.0
+            scores[t, k], so_far[k] = total - so_far[k], total
+        if t + 1 == len(kind):
+            break
+        ahead, by_next = kind[t + 1], 1.0 / totals[t + 1]
+        for i in range(states):
+            filtered = predicted[t, i] * jets[now, i, 0] * by_total
+            for j in range(last):
+                place = states + 2 + i * last + j
+                gain = (jets[ahead, j, 0] * later[t + 1, j] - jets[ahead, last, 0] * later[t + 1, last]) * by_next
+                for k in range(size):
+                    pairs[place, k] += gain * after[i, k]
+                    before[j, k] += matrix[i, j] * after[i, k]
+                before[j, place] += filtered
+                before[last, place] -= filtered
+            for k in range(size):
+                before[last, k] += matrix[i, last] * after[i, k]
+    return scores, pairs, weights
+
+
+@kernel
+def most_likely_states(kind: Array, log_density: Array, log_matrix: Array, log_start: Array) -> Array:
+    """Viterbi's path."""
+    states = len(log_start)
+    best, came_from = np.zeros((len(kind), states)), np.zeros((len(kind), states), np.int64)
+    for t in range(len(kind)):
+        for j in range(states):
+            height = -np.inf if t else log_start[j]
+            for i in range(states if t else 0):
+                if best[t - 1, i] + log_matrix[i, j] > height:
+                    height, came_from[t, j] = best[t - 1, i] + log_matrix[i, j], i
+            best[t, j] = height + log_density[kind[t], j]
+    path = np.zeros(len(kind), np.int64)
+    for j in range(states):
+        if best[-1, j] > best[-1, path[-1]]:
+            path[-1] = j
+    for t in range(len(kind) - 1, 0, -1):
+        path[t - 1] = came_from[t, path[t]]
+    return path
+
+
+@kernel
+def walk(cumulative: Array, start: Array, uniforms: Array) -> Array:
+    """The states that follow `start`, steps by paths, given the running sums of the matrix's rows."""
+    states = np.zeros(uniforms.shape, np.int64)
+    for t in range(len(states)):
+        for path in range(len(start)):
+            row, state = states[t - 1, path] if t else start[path], 0
+            while state < len(cumulative) - 1 and uniforms[t, path] >= cumulative[row, state]:
+                state += 1
+            states[t, path] = state
+    return states

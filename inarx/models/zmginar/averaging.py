@@ -1,0 +1,168 @@
+"""Forecast distributions averaged over the environment's chain, by recursions on (state, count)."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import fft, stats
+
+from inarx._typing import Array
+from inarx.distributions.laws import Laws, Prediction, Table, TabulatedLaws
+from inarx.models.zmginar.future import Future
+from inarx.models.zmginar.process import THINNING
+
+_LOG_TAIL = np.log(1e-17)
+# Up to this many counts are thinned by one matrix. More are thinned in small blocks, which the FFT joins.
+_MOST_AT_ONCE, _BLOCK = 1024, 64
+# The work of each method is counted in about nanoseconds. Beyond this much, simulation stands in.
+_MOST_WORK = 2e10
+_MOST_CELLS = 5e7
+
+
+def predict(future: Future, simulated: Callable[[Array, Array], Prediction]) -> Prediction:
+    """The exact laws, each by the cheapest method. `simulated(mean, variance)` serves where all cost too much."""
+    if not future.unknown:
+        return Prediction(future.periods_on_path(), future.total_over_paths())
+    fallback = simulated(*future.moments[:2])
+    counts, states = _count_bound(future), len(future.law)
+    periods: Laws = fallback.periods
+    notes = []
+    if future.length == 1:
+        periods = future.process.one_step(np.array([future.last]), (future.law @ future.matrix)[None])
+    elif 600 * counts * states * future.length < _MOST_WORK:
+        periods = _PeriodLaws(future, counts)
+    else:
+        notes.append("each period")
+
+    totals = _total_bound(future)
+    by_paths = 150 * totals * float(states) ** min(future.unknown, 60)
+    by_table = (counts / 20 + 10) * counts * totals * states * future.length
+    by_table = by_table if counts * totals * states < _MOST_CELLS else np.inf
+    mean, _, variance = future.moments
+    if by_paths <= min(by_table, _MOST_WORK):
+        total = future.total_over_paths()
+    elif by_table < _MOST_WORK:
+        tabulate = partial(_tabulate_total, future, counts, totals)
+        total = TabulatedLaws(tabulate, mean=mean.sum(keepdims=True), variance=variance)
+    else:
+        total = fallback.totals
+        total.variance = variance
+        notes.append("the total")
+    text = "The counts are too large or the horizon too long to average over the environment exactly, so the law of "
+    return Prediction(periods, total, (f"{text}{' and of '.join(notes)} is simulated.",) if notes else ())
+
+
+class _PeriodLaws(TabulatedLaws):
+    """The law of each count, from a recursion on the counts below `size`."""
+
+    def __init__(self, future: Future, size: int) -> None:
+        mean, variance, _ = future.moments
+        super().__init__(partial(_tabulate_periods, future, size), mean=mean, variance=variance)
+        self._future, self._size = future, size
+
+    def logpmf(self, k: Array) -> Array:
+        """An outlier gets a longer recursion. Beyond that one, the tail is geometric."""
+        result, far = super().logpmf(k), np.flatnonzero(k >= self._size // 2)
+        if len(far):
+            size = int(min(k.max() + self._size, 6 * self._size))
+            laws = _tabulate_periods(self._future, size).values.reshape(-1, size)
+            within = np.minimum(k[far], size - self._size).astype(np.int64)
+            with np.errstate(divide="ignore"):
+                result[far] = np.log(laws[far, within]) - (k[far] - within) * np.log1p(1 / self._future.process.mu)
+        return result
+
+
+def _tabulate_periods(future: Future, size: int) -> Table:
+    process = future.process
+    thinners = [_Thinner(alpha, size) for alpha in process.alpha]
+    joint = np.outer(future.law, np.arange(size) == future.last) if future.last < size else None
+    rows = []
+    for matrix in future.moves():
+        if joint is None:
+            thinned = (future.law @ matrix)[:, None] * _thinned(process.alpha[:, None], future.last, size)
+        else:
+            thinned = np.array([thin(pmf) for thin, pmf in zip(thinners, matrix.T @ joint)])
+        joint = np.array([process.add_innovation(pmf, state) for state, pmf in enumerate(thinned)])
+        rows.append(joint.sum(axis=0))
+    return Table.from_rows(rows[future.skipped :])
+
+
+def _tabulate_total(future: Future, counts: int, totals: int) -> Table:
+    """The recursion on (state, total so far, count)."""
+    process, previous = future.process, np.append(np.arange(counts), future.last)[:, None]
+    transitions = [
+        process.add_innovation(_thinned(alpha, previous, counts), j) for j, alpha in enumerate(process.alpha)
+    ]
+    joint = future.law[:, None, None]
+    for step, matrix in enumerate(future.moves()):
+        joint = np.tensordot(matrix.T, joint, 1)
+        joint = np.array([one @ (table[:-1] if step else table[-1:]) for one, table in zip(joint, transitions)])
+        if step >= future.skipped:
+            before, joint = joint, np.zeros((len(joint), min(joint.shape[1] + counts, totals), counts))
+            for count in range(min(counts, totals)):
+                joint[:, count : count + before.shape[1], count] = before[:, : totals - count, count]
+    return Table.from_rows([joint.sum(axis=(0, 2))])
+
+
+def _thinned(alpha: Array | float, units: Array | int, size: int) -> Array:
+    """P(α ∗ units = k) for the counts k below `size`, along the last axis."""
+    k = np.arange(size)
+    return np.where(units == 0, k == 0, stats.nbinom.pmf(k, np.maximum(units, 1), 1 / (1 + alpha)))
+
+
+class _Thinner:
+    """Maps the law of a count below `size` to that of α ∗ count, with no table of size².
+
+    That is the series Σ p(x)·g(s)^x, for g one unit's generating function. Neighbouring blocks of n terms
+    are joined as low + g^n·high, until one is left.
+    """
+
+    def __init__(self, alpha: float, size: int) -> None:
+        self._size, self._block = size, size if size <= _MOST_AT_ONCE else _BLOCK
+        self._matrix = _thinned(alpha, np.arange(self._block)[:, None], self._width(alpha, self._block))
+        self._powers = []
+        units = self._block
+        while units < size:
+            points = fft.next_fast_len(2 * self._width(alpha, units), real=True)
+            self._powers.append((fft.rfft(_thinned(alpha, units, self._width(alpha, units)), points), points, units))
+            units *= 2
+        self._alpha = alpha
+
+    def _width(self, alpha: float, units: int) -> int:
+        """Where α ∗ units has no mass left, or the size."""
+        return min(int(units * alpha + 13 * np.sqrt(units * alpha * (1 + alpha))) + 64, self._size)
+
+    def __call__(self, pmf: Array) -> Array:
+        blocks = np.pad(pmf, (0, -len(pmf) % self._block)).reshape(-1, self._block) @ self._matrix
+        for power, points, units in self._powers:
+            joined = np.zeros(((len(blocks) + 1) // 2, points))
+            joined[: len(blocks) // 2] = fft.irfft(fft.rfft(blocks[1::2], points) * power, points)
+            joined[:, : blocks.shape[1]] += blocks[::2]
+            blocks = joined[:, : self._width(self._alpha, 2 * units)]
+        return np.pad(np.maximum(blocks[0], 0.0), (0, self._size - blocks.shape[1]))
+
+
+def _chernoff(u: Array, log_pgf: Array) -> int:
+    """A count that is reached with a probability below 1e-17, from bounds on log E(1 + u)^X."""
+    return int(np.nanmin((log_pgf - _LOG_TAIL) / np.log1p(u))) + 2
+
+
+def _count_bound(future: Future) -> int:
+    """A bound for every step and path: the last count's survivors, and no more than a stationary count besides."""
+    process = future.process
+    u = np.geomspace(1e-9, 0.97, 120) / process.mu
+    survivor = THINNING.pgf_minus_one(process.alpha.max(), u)
+    return _chernoff(u, process.log_marginal_pgf(u) + future.last * np.log1p(survivor))
+
+
+def _total_bound(future: Future) -> int:
+    """A bound for every path: each step is given the most survivors and the most arrivals of any state."""
+    process = future.process
+    u = np.geomspace(1e-9, 1, 200) / max(process.mu, 1e-3)
+    z, arrivals = np.zeros_like(u), np.zeros_like(u)
+    with np.errstate(all="ignore"):
+        for step in range(future.length):
+            z = u + z + u * z if step < future.length - future.skipped else z
+            arrivals += process.log_innovation_pgf(process.alpha[:, None], z).max(axis=0)
+            z = THINNING.pgf_minus_one(process.alpha.max(), z)
+        return _chernoff(u, arrivals + future.last * np.log1p(z))

@@ -1,0 +1,123 @@
+"""The law of a ZMGINAR process's future, along a known path of the environment or averaged over its chain."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.distributions.inversion import PgfLaws, log_mixture
+from inarx.distributions.laws import Laws
+from inarx.distributions.thinning import log_power
+from inarx.models.zmginar.chain import draw_states
+from inarx.models.zmginar.process import THINNING, Process
+
+_CELLS_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Future:
+    """The `length` counts after the count `last`, of which the first `skipped` are missing ones in the sample.
+
+    The first steps have the `known` states. After them the environment moves by `matrix`, and `law` is that
+    of its state just before.
+    """
+
+    process: Process
+    last: int
+    known: Array
+    matrix: Array
+    law: Array
+    length: int
+    skipped: int
+
+    @property
+    def unknown(self) -> int:
+        return self.length - len(self.known)
+
+    def moves(self) -> Iterator[Array]:
+        """Each step's transition matrix. The states before the first step have the law `law`."""
+        identity = np.eye(len(self.law))
+        for state in self.known:
+            yield np.broadcast_to(identity[state], identity.shape)
+        for _ in range(self.unknown):
+            yield self.matrix
+
+    def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
+        states = np.repeat(self.known[:, None], repetitions, axis=1)
+        if self.unknown:
+            states = np.concatenate([states, draw_states(self.matrix, self.law, self.unknown, repetitions, rng)])
+        return self.process.simulate(self.last, states, rng)[self.skipped :]
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array, Array]:
+        """The means, the variances and the total's variance.
+
+        With d a count and S the total so far, both less the marginal mean, a step maps the expectations
+        of 1, d, d², S and S·d within each state to the same a step later.
+        """
+        alpha, level = self.process.alpha, self.process.mean
+        noise, slope = self.process.moments(level, slice(None))[1], THINNING.variance(alpha)
+        start = self.last - level
+        within = np.outer([1.0, start, start**2, 0.0, 0.0], self.law)
+        means, squares, total_square = np.empty(self.length), np.empty(self.length), 0.0
+        for step, matrix in enumerate(self.moves()):
+            chance, d, square, total, product = within @ matrix
+            d, square, product = alpha * d, alpha**2 * square + noise * chance + slope * d, alpha * product
+            if step >= self.skipped:
+                total_square += (2 * product + square).sum()
+                total, product = total + d, product + square
+            within = np.array([chance, d, square, total, product])
+            means[step], squares[step] = d.sum(), square.sum()
+        means, squares = means[self.skipped :], squares[self.skipped :]
+        return level + means, squares - means**2, np.array([total_square - means.sum() ** 2])
+
+    def periods_on_path(self) -> Laws:
+        """The law of each count when every state is known.
+
+        The steps' thinnings compose to one that maps u to Au/(1 − Cu). With Φ the marginal generating
+        function, the innovations' telescope to Φ(u)/Φ(Au/(1 − Cu)).
+        """
+        alpha = self.process.alpha[self.known]
+        spread = np.empty(len(alpha))
+        for step, value in enumerate(alpha):
+            spread[step] = value * (1 + spread[step - 1]) if step else value
+        log_pgf = partial(self._log_period_pgf, alpha.cumprod()[self.skipped :], spread[self.skipped :])
+        return PgfLaws(log_pgf, *self.moments[:2])
+
+    def _log_period_pgf(self, shrink: Array, spread: Array, u: Array, rows: Array) -> Array:
+        process, shrink, spread = self.process, shrink[rows, None], spread[rows, None]
+        survivor = shrink * u / (1 - spread * u)
+        # Φ(u) over Φ(survivor), with the latter's fraction cleared, since Φ may vanish.
+        ratio = (1 - (spread + process.mu * shrink) * u) / (1 - (spread + process.pi * process.mu * shrink) * u)
+        return process.log_marginal_pgf(u) + np.log(ratio) + log_power(np.array(self.last), survivor)
+
+    def total_over_paths(self) -> Laws:
+        """The law of the total, as a mixture over every path of the environment."""
+        return PgfLaws(self._log_total_pgf, self.moments[0].sum(keepdims=True), self.moments[2])
+
+    def _log_total_pgf(self, u: Array, rows: Array) -> Array:
+        pieces = 1 + u.size * len(self.law) ** self.unknown // _CELLS_AT_ONCE
+        return np.concatenate([self._mix_paths(piece) for piece in np.array_split(u[0], min(pieces, u.size))])[None]
+
+    def _mix_paths(self, u: Array) -> Array:
+        """Go back from the last step, with a column for each path from there to the end.
+
+        z is the generating function, less 1, of all that one unit adds to the total with its descendants.
+        """
+        process, states, u = self.process, len(self.law), u[:, None]
+        z, arrivals = np.zeros_like(u), np.zeros_like(u)
+        # The chance of each path, given each state before it.
+        chances = np.ones((states, 1))
+        for step in range(self.length - 1, -1, -1):
+            z = u + z + u * z if step >= self.skipped else z
+            if step >= len(self.known):
+                chances = (self.matrix[:, :, None] * chances).reshape(states, -1)
+                alpha = process.alpha[:, None]
+            else:
+                alpha = process.alpha[self.known[step], None, None]
+            arrivals = (arrivals[:, None] + process.log_innovation_pgf(alpha, z[:, None])).reshape(len(u), -1)
+            z = THINNING.pgf_minus_one(alpha, z[:, None]).reshape(len(u), -1)
+        terms = arrivals + log_power(np.array(self.last), z)
+        return log_mixture(terms, self.law @ chances) if self.unknown else terms[:, 0]

@@ -1,0 +1,30 @@
+"""A series above the probabilities of its regimes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LinearSegmentedColormap
+
+from inarx.plotting.canvas import DATA, MODEL, label_time, make_axes, times, whole_ticks
+
+
+def plot_regimes(counts: pd.Series, shares: pd.DataFrame, alpha: pd.Series, meaning: str, ax: Any) -> Any:
+    """`shares` has a column a regime. They are stacked, and darker as their alpha is higher."""
+    figure, (above, below) = make_axes(ax, 2, size=(9, 5), sharex=True)
+    above.plot(times(counts.index), counts.to_numpy(), color=DATA, linewidth=1, marker=".", markersize=3)
+    above.set_ylabel(str(counts.name))
+    whole_ticks(above.yaxis)
+    order = np.argsort(-alpha.to_numpy(), kind="stable")
+    below.stackplot(
+        times(shares.index),
+        shares.to_numpy().T[order],
+        labels=[f"{alpha.index[i]}: α = {alpha.iloc[i]:.2f}" for i in order],
+        colors=LinearSegmentedColormap.from_list("", [MODEL, "0.92"])(np.linspace(0, 1, len(order))),
+        step="mid",
+        linewidth=0,
+    )
+    below.set(ylim=(0, 1), ylabel=meaning)
+    below.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=min(len(order), 4), frameon=False, fontsize="small")
+    label_time(below, counts.index)
+    return figure
