@@ -10,27 +10,38 @@ from inarx.base.forecast import Forecast
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.base.storage import load
+from inarx.distributions.zmgeom import zmgeom
+from inarx.models.arma import ARMA
+from inarx.models.brcinar import BRCINAR
 from inarx.models.inar import INAR
+from inarx.models.ingarch import INGARCH
+from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
+from inarx.models.zmginar import ZMGINAR
 
 __all__ = [
+    "ARMA",
+    "BRCINAR",
     "INAR",
+    "INGARCH",
+    "ZMGINAR",
     "BoundaryWarning",
+    "CompoundPoisson",
     "EstimationWarning",
     "Forecast",
     "ForecastWarning",
     "InarxWarning",
     "Model",
     "Results",
+    "TimeVaryingPoisson",
     "__version__",
     "datasets",
     "load",
+    "zmgeom",
 ]
 
-# ruff: noqa: E402, F403
-from inarx import panel
-from inarx.evaluation import identification
-from inarx.models import arma, brcinar, gamma_cox, ingarch, intensity, mixed_poisson, zmginar
+from inarx import panel  # noqa: E402
+from inarx.models import gamma_cox, mixed_poisson  # noqa: E402
 
-for _part in (arma, brcinar, gamma_cox, ingarch, intensity, mixed_poisson, zmginar, panel, identification):
+for _part in (gamma_cox, mixed_poisson, panel):
     globals().update({name: getattr(_part, name) for name in _part.__all__})
     __all__ += _part.__all__

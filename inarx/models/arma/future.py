@@ -60,7 +60,8 @@ class Future:
             variance = variance + (loadings**2).sum(axis=1)
             total += (loadings.sum(axis=0) ** 2).sum()
         return Prediction(
-            NormalLaws(mean, self.sigma2 * variance), NormalLaws(mean.sum(keepdims=True), np.array([self.sigma2 * total]))
+            NormalLaws(mean, self.sigma2 * variance),
+            NormalLaws(mean.sum(keepdims=True), np.array([self.sigma2 * total])),
         )
 
     def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:

@@ -258,7 +258,9 @@ class ARMA(Model):
                 profile, ar, ma, region, self._unexplained(profile), start, search.maxiter, not space.fixed[-1]
             )
             if not np.isfinite(peak.value):
-                raise ValueError("The likelihood cannot be computed here. Check `fixed` and `start_params`, or rescale.")
+                raise ValueError(
+                    "The likelihood cannot be computed here. Check `fixed` and `start_params`, or rescale."
+                )
             params = self._assemble(space, peak.beta, coefficients, peak.sigma2)
             there = self._likelihood(params)
         # However small σ² is in the data's units, it is on its boundary only where the fit is perfect.
