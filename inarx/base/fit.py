@@ -85,7 +85,8 @@ def record_fit(
     normals, active = estimate.space.active(params)
     with np.errstate(all="ignore"):
         if cov_type == "hac" or equations.serial:
-            W = long_run_product(equations, model._rows, cov_kwds.get("maxlags"))
+            maxlags = cov_kwds.get("maxlags") if cov_type == "hac" else equations.lags
+            W = long_run_product(equations, model._rows, maxlags)
         else:
             W = equations.V if cov_type == "oim" else outer_product(equations)
         cov, pinned, unidentified = sandwich(equations.V, W, model.nobs, normals)

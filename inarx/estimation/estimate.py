@@ -32,13 +32,15 @@ class Equations(NamedTuple):
     """Estimating equations Σψ_t = 0 at their solution.
 
     `psi` has a row for each term in time order, or for each of `groups`. V = −mean(∂ψ/∂θ′). `serial` says
-    that ψ_t is serially correlated even when the model is right, so that W needs a HAC estimate.
+    that ψ_t is serially correlated even when the model is right, so that W needs a HAC estimate. `lags`
+    is that estimate's largest lag, where the model knows better than the default.
     """
 
     psi: Array
     V: Array
     groups: Groups | None = None
     serial: bool = False
+    lags: int | None = None
 
 
 @dataclass(frozen=True)
