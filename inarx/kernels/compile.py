@@ -4,8 +4,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# numba compiles a kernel again for each literal that it is called with. A literal inside this is an ordinary integer.
+integer = cast(Callable[[int], int], np.int64)
 
 
 def _compile(function: Function, **options: Any) -> Function:

@@ -1,52 +1,110 @@
-"""Jets: a function of three parameters as 13 numbers, its value, its gradient and its Hessian row by row.
+"""Arithmetic on jets: a value, its gradient in k parameters, and its Hessian's lower triangle, in one vector.
 
-Jets add and scale as arrays do.
+With k = 0 a jet is just its value, so one routine serves with derivatives and without.
 """
+
+import math
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
 
+# The length of a jet in three parameters once it is unfolded.
 JET = 13
 
 
 @kernel
-def variable(value: float, place: int) -> Array:
-    """The parameter at the given place, or a constant if the place is −1."""
-    jet = np.zeros(JET)
-    jet[1 + place] = 1.0
+def constant(value: float, k: int) -> Array:
+    jet = np.zeros((k + 1) * (k + 2) // 2)
     jet[0] = value
     return jet
 
 
 @kernel
-def combine(a: Array, weight: float, b: Array) -> Array:
-    """a + weight·b. As a call, it compiles in a fraction of the time of an array expression."""
-    jet = np.zeros(JET)
-    for i in range(JET):
-        jet[i] = a[i] + weight * b[i]
+def variable(value: float, place: int, k: int) -> Array:
+    """The parameter at the given place, counted from 0."""
+    jet = constant(value, k)
+    if k:
+        jet[1 + place] = 1.0
     return jet
 
 
 @kernel
-def times(a: Array, b: Array) -> Array:
-    jet = np.zeros(JET)
-    jet[0] = a[0] * b[0]
-    for i in range(1, 4):
-        jet[i] = a[0] * b[i] + a[i] * b[0]
-        for j in range(1, 4):
-            jet[3 * i + j] = a[0] * b[3 * i + j] + a[3 * i + j] * b[0] + a[i] * b[j] + a[j] * b[i]
+def combine(a: float, x: Array, b: float, y: Array) -> Array:
+    """a·x + b·y. As a call, it compiles in a fraction of the time of an array expression."""
+    jet = np.empty(len(x))
+    for i in range(len(x)):
+        jet[i] = a * x[i] + b * y[i]
     return jet
 
 
 @kernel
-def over(a: Array, b: Array) -> Array:
-    jet = np.zeros(JET)
-    jet[0] = a[0] / b[0]
-    for i in range(1, 4):
-        jet[i] = (a[i] - jet[0] * b[i]) / b[0]
-    for i in range(1, 4):
-        for j in range(1, 4):
-            jet[3 * i + j] = (a[3 * i + j] - jet[0] * b[3 * i + j] - jet[i] * b[j] - jet[j] * b[i]) / b[0]
+def product(x: Array, y: Array, k: int) -> Array:
+    jet = combine(y[0], x, x[0], y)
+    jet[0] = x[0] * y[0]
+    place = k + 1
+    for i in range(1, k + 1):
+        for j in range(1, i + 1):
+            jet[place] += x[i] * y[j] + x[j] * y[i]
+            place += 1
     return jet
+
+
+@kernel
+def quotient(x: Array, y: Array, k: int) -> Array:
+    jet = np.empty(len(x))
+    jet[0] = x[0] / y[0]
+    place = k + 1
+    for i in range(1, k + 1):
+        jet[i] = (x[i] - jet[0] * y[i]) / y[0]
+        for j in range(1, i + 1):
+            jet[place] = (x[place] - jet[0] * y[place] - jet[i] * y[j] - jet[j] * y[i]) / y[0]
+            place += 1
+    return jet
+
+
+@kernel
+def chain(x: Array, value: float, slope: float, curve: float, k: int) -> Array:
+    """f(x), given f, f′ and f″ at the value of x."""
+    jet = combine(slope, x, 0.0, x)
+    jet[0] = value
+    place = k + 1
+    for i in range(1, k + 1):
+        for j in range(1, i + 1):
+            jet[place] += curve * x[i] * x[j]
+            place += 1
+    return jet
+
+
+@kernel
+def log(x: Array, k: int) -> Array:
+    return chain(x, math.log(x[0]), 1.0 / x[0], -1.0 / (x[0] * x[0]), k)
+
+
+@kernel
+def tilt(ratios: Array, row: int, exponent: Array, k: int) -> None:
+    """Multiply a row of `ratios`, a jet whose value is 1, by exp(exponent) scaled to a value of 1."""
+    place = k + 1
+    for i in range(1, k + 1):
+        step = exponent[i]
+        after = ratios[row, i] + step
+        for j in range(1, i + 1):
+            ratios[row, place] += exponent[place] + after * exponent[j] + step * ratios[row, j]
+            place += 1
+    for i in range(1, k + 1):
+        ratios[row, i] += exponent[i]
+
+
+@kernel
+def unfold(jets: Array, k: int) -> Array:
+    """Each row's value and gradient, followed by its whole Hessian row by row."""
+    whole = np.empty((len(jets), 1 + k + k * k))
+    for row in range(len(jets)):
+        whole[row, 0], place = jets[row, 0], k + 1
+        for i in range(1, k + 1):
+            whole[row, i] = jets[row, i]
+            for j in range(1, i + 1):
+                whole[row, k * i + j] = whole[row, k * j + i] = jets[row, place]
+                place += 1
+    return whole

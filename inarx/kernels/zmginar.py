@@ -14,17 +14,19 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
-from inarx.kernels.jets import JET, combine, over, times, variable
+from inarx.kernels.compile import integer, kernel
+from inarx.kernels.jets import combine, constant, product, quotient, unfold, variable
 
 # Derivatives are posterior moments over powers of α, so α = 0 is evaluated here, which changes no digit.
 _LEAST_ALPHA = 1e-40
 _NEGLIGIBLE = 1e-17
+# The number of parameters, and the length of their jets.
+_K, _SIZE = integer(3), 10
 
 
 @kernel
 def transitions(counts: Array, previous: Array, alpha: float, pi: float, mu: float) -> tuple[Array, Array]:
-    """P(count | previous) for each row, as a log scale and a jet: the probability is exp(scale)·jet[0].
+    """P(count | previous) for each row, as a log scale and an unfolded jet: the probability is exp(scale)·jet[0].
 
     The two are kept apart because a probability can be zero on the region's edge while its slope is not.
     """
@@ -34,7 +36,7 @@ def transitions(counts: Array, previous: Array, alpha: float, pi: float, mu: flo
     for count in counts:
         largest = max(largest, count)
     plain, series = _geometric_sums(0.0, largest), _geometric_sums(g / m, largest)
-    scales, jets = np.zeros(len(counts)), np.zeros((len(counts), JET))
+    scales, jets = np.zeros(len(counts)), np.zeros((len(counts), _SIZE))
     logs, slopes = np.zeros(3), np.zeros((3, 10))
     for row in range(len(counts)):
         n, x, jet = counts[row], previous[row], jets[row]
@@ -47,49 +49,49 @@ def transitions(counts: Array, previous: Array, alpha: float, pi: float, mu: flo
             for term in range(10):
                 weight = share * slopes[part, term]
                 if weight != 0.0:
-                    for i in range(JET):
+                    for i in range(_SIZE):
                         jet[i] += weight * basis[part, term, i]
         scales[row] = top - x * math.log1p(alpha)
         _include_power(jet, x, alpha)
-    return scales, jets
+    return scales, unfold(jets, _K)
 
 
 @kernel
 def _expand(alpha_value: float, pi_value: float, mu_value: float) -> tuple[Array, float, float, float]:
     """For each part, the jets that multiply the ten derivatives from `_convolve`; and q = α/(1+α), g and m."""
-    alpha, pi, mu = variable(alpha_value, np.int64(0)), variable(pi_value, np.int64(1)), variable(mu_value, np.int64(2))
-    one = variable(1.0, np.int64(-1))
-    one_mu, one_b = combine(one, 1.0, mu), combine(one, 1.0, times(pi, mu))
-    a, c = times(alpha, one_mu), times(alpha, one_b)
-    one_a, one_c = combine(one, 1.0, a), combine(one, 1.0, c)
-    below = times(one_mu, one_c)
-    mean = over(times(mu, combine(one, -1.0, pi)), times(one_mu, below))
+    alpha, pi = variable(alpha_value, integer(0), _K), variable(pi_value, integer(1), _K)
+    mu, one = variable(mu_value, integer(2), _K), constant(1.0, _K)
+    one_mu, one_b = combine(1.0, one, 1.0, mu), combine(1.0, one, 1.0, product(pi, mu, _K))
+    a, c = product(alpha, one_mu, _K), product(alpha, one_b, _K)
+    one_a, one_c = combine(1.0, one, 1.0, a), combine(1.0, one, 1.0, c)
+    below = product(one_mu, one_c, _K)
+    mean = quotient(product(mu, combine(1.0, one, -1.0, pi), _K), product(one_mu, below, _K), _K)
     # The slacks of the region's two edges are factors of W₁ and W₂. Rounding may not take them below zero.
-    to_line = combine(mu, -1.0, a)
-    to_curve = combine(one_a, -1.0, times(c, to_line))
+    to_line = combine(1.0, mu, -1.0, a)
+    to_curve = combine(1.0, one_a, -1.0, product(c, to_line, _K))
     to_line[0], to_curve[0] = max(to_line[0], 0.0), max(to_curve[0], 0.0)
-    q, g, m = over(alpha, combine(one, 1.0, alpha)), over(c, one_c), over(mu, one_mu)
-    basis = np.zeros((3, 10, JET))
-    _fill_taylor(basis[0], over(times(one_a, one_b), below), q, one, one)
-    _fill_taylor(basis[1], over(times(mean, to_curve), one_c), q, g, one)
-    _fill_taylor(basis[2], over(times(mean, to_line), one_mu), q, m, over(g, m))
+    q, g, m = quotient(alpha, combine(1.0, one, 1.0, alpha), _K), quotient(c, one_c, _K), quotient(mu, one_mu, _K)
+    basis = np.zeros((3, 10, _SIZE))
+    _fill_taylor(basis[0], quotient(product(one_a, one_b, _K), below, _K), q, one, one)
+    _fill_taylor(basis[1], quotient(product(mean, to_curve, _K), one_c, _K), q, g, one)
+    _fill_taylor(basis[2], quotient(product(mean, to_line, _K), one_mu, _K), q, m, quotient(g, m, _K))
     return basis, q[0], g[0], m[0]
 
 
 @kernel
 def _fill_taylor(basis: Array, weight: Array, first: Array, second: Array, third: Array) -> None:
     """The weight times each term of a Taylor series in three jets: 1, δ₁, δ₂, δ₃, δ₁²/2, δ₁δ₂, …, δ₃²/2."""
-    deltas = np.zeros((3, JET))
-    for i in range(1, JET):
+    deltas = np.zeros((3, _SIZE))
+    for i in range(1, _SIZE):
         deltas[0, i], deltas[1, i], deltas[2, i] = first[i], second[i], third[i]
-    for i in range(JET):
+    for i in range(_SIZE):
         basis[0, i] = weight[i]
     term = 4
     for one in range(3):
-        linear = times(weight, deltas[one])
+        linear = product(weight, deltas[one], _K)
         for other in range(one, 3):
-            square = times(linear, deltas[other])
-            for i in range(JET):
+            square = product(linear, deltas[other], _K)
+            for i in range(_SIZE):
                 basis[1 + one, i], basis[term, i] = linear[i], square[i] * (0.5 if one == other else 1.0)
             term += 1
 
@@ -151,9 +153,9 @@ def _include_power(jet: Array, x: int, alpha: float) -> None:
     """Multiply by the jet of (1+α)^−x over its value."""
     slope = -x / (1.0 + alpha)
     jet[4] -= jet[0] * slope * (x + 1) / (1.0 + alpha)
-    for i in range(1, 4):
-        jet[3 + i] += slope * jet[i]
-        jet[3 * i + 1] += slope * jet[i]
+    jet[4] += 2.0 * slope * jet[1]
+    jet[5] += slope * jet[2]
+    jet[7] += slope * jet[3]
     jet[1] += slope * jet[0]
 
 
