@@ -83,7 +83,7 @@ class Clock(NamedTuple):
         """The units from the origin to times that `read_times` has read."""
         if times.dtype.kind != pd.Index([self.origin]).dtype.kind:
             raise TypeError(
-                f"{what} has {times[0]}, but time starts at {self.origin}. Use numbers for both, or timestamps for both."
+                f"{what} has {times[0]}, but time starts at {self.origin}. Give both as numbers or as timestamps."
             )
         if isinstance(times, pd.DatetimeIndex) and (times.tz is None) != (self.origin.tz is None):
             if times.tz is not None:

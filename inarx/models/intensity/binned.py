@@ -90,7 +90,7 @@ class Binned(Process):
 
     def _unit(self, params: Array) -> float:
         unit, centre = self._typical
-        return unit * np.exp(min(max(centre @ self._split(params)[1], -300), 300)) if len(centre) else unit
+        return unit * np.exp(np.clip(centre @ self._split(params)[1], -300, 300)) if len(centre) else unit
 
     def _batches(self, params: Array) -> Batches:
         return Batches.at(*self._split(params), self._integrate, *self._regressors)
@@ -139,7 +139,7 @@ class Binned(Process):
         if self._is_log and x.shape[1]:
             self._check_rank(np.vstack([self._basis_means, x.T]), np.append(held_thetas.all(axis=0), held_beta))
         elif not basis.is_straight:
-            self._check_rank(self._basis_means, held_thetas.all(axis=0))
+            self._check_rank(self._basis_means, np.asarray(held_thetas.all(axis=0)))
         if self._is_log or not x.shape[1] or search.start is not None:
             return search
         far = np.abs(self._typical[1]) > 3 * x.std(axis=0)

@@ -124,8 +124,12 @@ class EventResults(IntensityResults):
         *,
         repetitions: int = REPETITIONS,
         rng: Seed = None,
+        parameter_draws: int | None = None,
+        n_jobs: int | None = None,
     ) -> Forecast:
         """The exact distribution of the count in each of the next `steps` units of time, and of their total."""
+        if parameter_draws is not None:
+            _needs_counts(self)
         batches, index, notes = self._after(steps, exog, exposure)
         prediction = self.model._ahead(batches, notes)
         return Forecast(prediction.periods, index, prediction.totals, name=self.model.endog_names, notes=notes)
@@ -208,8 +212,8 @@ class PoissonEvents(Process):
         if (outside := (elapsed < 0) | (elapsed > self._window[1])).any():
             raise ValueError(
                 f"times has {show(events[outside.argmax()])}, which is outside the window from "
-                f"{show(options['start'])} to {show(options['end'])} ({outside.sum():,} in all). Move start and end, or "
-                "drop those events."
+                f"{show(options['start'])} to {show(options['end'])} ({outside.sum():,} in all). Move start and end, "
+                "or drop those events."
             )
         return pd.Series(np.sort(elapsed), index=pd.RangeIndex(1, len(events) + 1, name="event"), name="events")
 

@@ -69,7 +69,8 @@ class IntensityResults(Results):
     def _times(self, t: Any) -> tuple[Array, pd.Index]:
         if t is not None:
             return self.model._read_times(t, "t")[:2]
-        elapsed = np.linspace(*self.model._window, 201)
+        start, end = self.model._window
+        elapsed = np.linspace(start, end, 201)
         return elapsed, self.model._labels(elapsed).rename("time")
 
     def _rates(self, elapsed: Array, index: pd.Index) -> tuple[Array, list[Array]]:
