@@ -1,3 +1,5 @@
-"""Poisson counts with a rate that follows a gamma Markov chain."""
+"""Poisson counts whose rate is a gamma Markov chain."""
 
-__all__: list[str] = []
+from inarx.models.gamma_cox.model import GammaCox
+
+__all__ = ["GammaCox"]

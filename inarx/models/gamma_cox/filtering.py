@@ -1,0 +1,151 @@
+"""Running the filter on lattices that are deep and fine enough for the data."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.estimation.likelihood import Likelihood
+from inarx.kernels.gamma_filter import WIDEST, run_filter
+from inarx.models.gamma_cox.mixtures import GammaMixtures
+
+# Weights are kept down to exp(−70) of the largest, and a stride may err by exp(−45), until a row needs more.
+_USUAL_EFFORT = (70.0, 45.0)
+# A forecast may be scored on a count far in its tail, which rests on the last rows' smallest weights.
+_LAST_ROWS, _LAST_DEPTH = 30, 700.0
+_DOUBT = 1e-12
+ATTEMPTS = 16
+# The derivatives divide by ρ. Below this they are taken here, and the terms are extrapolated.
+_LEAST_RHO = 1e-8
+
+
+class BeyondReach(ValueError):
+    """No lattice of a reasonable size gives the likelihood."""
+
+
+class Run(NamedTuple):
+    """What `run_filter` returns."""
+
+    terms: Array
+    scores: Array
+    hessian: Array
+    doubts: Array
+    states: Array
+    lattices: Array
+    log_weights: Array
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Counts with their rates, under a chain with mean 1, the variance d and the autocorrelation rho.
+
+    A missing count is a count of 0 at a rate of 0. The last row is always one such: the period after the sample.
+    """
+
+    counts: Array
+    rates: Array
+    d: float
+    rho: float
+
+    def usual_effort(self) -> Array:
+        return np.tile(_USUAL_EFFORT, (len(self.counts), 1))
+
+    def rough_terms(self) -> Array:
+        """The log-probabilities on the usual lattices, unchecked. They are too low after an outlier."""
+        return self._run(self.usual_effort()).terms[:-1]
+
+    def terms(self) -> Array:
+        """Each count's log-probability given those before it."""
+        return self._checked_run(self.usual_effort()).terms[:-1]
+
+    def likelihood(self, slopes: Array, x: Array, rows: Array, effort: Array, attempts: int) -> Likelihood:
+        """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `effort` is raised in place."""
+        shifted = replace(self, rho=max(self.rho, _LEAST_RHO))
+        run = shifted._checked_run(effort, attempts, slopes=slopes, x=x, first_term=int(rows.argmax()))
+        scores = run.scores[:-1][rows]
+        hessian = np.zeros((scores.shape[1], scores.shape[1]))
+        hessian[np.tri(len(hessian), dtype=bool)] = run.hessian
+        terms = run.terms[:-1][rows]
+        if shifted.rho > self.rho:
+            terms = np.where(np.isfinite(terms), terms - (shifted.rho - self.rho) * scores[:, -1], terms)
+        return Likelihood(terms, scores, hessian + np.tril(hessian, -1).T)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each count's mean and variance given those before it."""
+        r, m, spread = self._checked_run(self.usual_effort()).states[:-1].T
+        unit, size = self.rates[:-1] * r, 1 + self.d * m
+        return unit * size, unit * size + unit**2 * self.d * (size + self.d * spread)
+
+    def predicted(self) -> GammaMixtures:
+        """The chain in each row, given the counts before it."""
+        run = self._checked_run(self.usual_effort(), keep_from=0)
+        return self._mixtures(run, run.states[:, 0])
+
+    def filtered(self) -> GammaMixtures:
+        """The chain in each row, given the counts up to its own."""
+        run = self._checked_run(self.usual_effort(), keep_from=0, keep_updated=True)
+        r = run.states[:, 0]
+        return self._mixtures(run, r / (1 + self.rates * self.d * r)).take(np.arange(len(r) - 1))
+
+    def smoothed(self) -> GammaMixtures:
+        """The chain in each row, given all counts. It is reversible, so the same filter runs back from the end."""
+        back = np.arange(len(self.counts) - 1)[::-1]
+        order = np.append(back, len(back))
+        later = replace(self, counts=self.counts[order], rates=self.rates[order]).predicted()
+        return self.filtered().joined_with(later.take(back))
+
+    def following(self) -> GammaMixtures:
+        """The chain in the period after the sample."""
+        effort = self.usual_effort()
+        effort[-_LAST_ROWS:, 0] = _LAST_DEPTH
+        run = self._checked_run(effort, keep_from=len(self.counts) - 1)
+        return self._mixtures(run, run.states[-1:, 0])
+
+    def _mixtures(self, run: Run, r: Array) -> GammaMixtures:
+        lowest, stride, sizes = run.lattices.T
+        return GammaMixtures(1 / self.d, self.d * r, lowest, stride, sizes, run.log_weights).normalised()
+
+    def _run(
+        self,
+        effort: Array,
+        *,
+        slopes: Array | None = None,
+        x: Array | None = None,
+        first_term: int = 0,
+        keep_from: int | None = None,
+        keep_updated: bool = False,
+    ) -> Run:
+        none = np.empty((len(self.counts), 0))
+        return Run(
+            *run_filter(
+                self.counts,
+                self.rates,
+                none if slopes is None else slopes,
+                none if x is None else x,
+                self.d,
+                max(self.rho, 1e-100),
+                first_term,
+                effort,
+                len(self.counts) if keep_from is None else keep_from,
+                keep_updated,
+            )
+        )
+
+    def _checked_run(self, effort: Array, attempts: int = ATTEMPTS, **options: Any) -> Run:
+        """Run, with more effort in ever more of the rows before each doubtful one, until none is left."""
+        for attempt in range(attempts):
+            run = self._run(effort, **options)
+            doubtful = ~(run.doubts < _DOUBT)
+            if not doubtful.any():
+                return run
+            if not np.isfinite(run.doubts).all():
+                break
+            ahead = np.cumsum(doubtful[::-1], axis=0, dtype=np.int64)[::-1]
+            reach = 16 << attempt
+            ahead[:-reach] -= ahead[reach:].copy()
+            effort[ahead > 0] *= 4
+        raise BeyondReach(
+            f"The counts are so unlikely at nu = {1 / self.d:.6g} and rho = {self.rho:.6g} that the filter would need "
+            f"more than {WIDEST:,} components a period. Use parameters nearer the data, such as a smaller nu or rho."
+        )

@@ -1,0 +1,141 @@
+"""The Poisson process whose rate is a gamma Markov chain."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.base.model import Model
+from inarx.base.specification import Search, Simulation
+from inarx.distributions.laws import Laws, Prediction
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.rate import Rate
+from inarx.estimation.space import Parameter, Space
+from inarx.inputs.future import Horizon
+from inarx.models.gamma_cox.filtering import Filter
+from inarx.models.gamma_cox.future import Future
+from inarx.models.gamma_cox.least_squares import fit_cls
+from inarx.models.gamma_cox.mixtures import GammaMixtures
+from inarx.models.gamma_cox.moments import fit_moments
+from inarx.models.gamma_cox.results import GammaCoxResults
+from inarx.models.gamma_cox.sample import Sample, in_nu, invert_nu
+from inarx.models.gamma_cox.search import fit_mle, space_in_d, starts
+
+_NU, _RHO = Parameter("nu", 1e-6, 1e10), Parameter("rho", 0.0, 1 - 1e-6)
+
+
+class GammaCox(Model):
+    """Poisson counts whose rate is random and persistent.
+
+    The rate follows a Markov chain X_t with a gamma law of mean 1 and shape ``nu``, and the autocorrelations
+    ``rho``^T::
+
+        y_t ~ Poisson(e_t·X_t),    e_t = exposure_t·lambda,  or  exposure_t·exp(x_t′β) with regressors
+        X_{t+1} ~ Gamma(nu + m, scale c),    m ~ Poisson(rho·X_t/c),    c = (1 − rho)/nu
+
+    Each count is negative binomial, with the variance e + e²/nu. The methods of `fit` are "mle", whose likelihood is
+    exact; "moments", which takes no regressors; and "cls", on the mean and variance given the count before. The
+    results also have ``filtered_rate``, ``smoothed_rate``, ``plot_rate``, ``lag_check``,
+    ``conditional_distribution`` and ``joint_density``.
+
+    Parameters
+    ----------
+    endog, exog, exposure, hold_back, gaps, constant
+        As for every `Model`. The filter runs across missing counts, and learns from those that are held back.
+    """
+
+    _methods = ("mle", "moments", "cls")
+    _results_class = GammaCoxResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        exposure: Any = None,
+        hold_back: int | None = None,
+        gaps: str = "error",
+        constant: bool = True,
+    ) -> None:
+        super().__init__(endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options={})
+        self._rate = Rate(self._x, self._exposure)
+
+    @property
+    def _title(self) -> str:
+        return "Gamma Cox"
+
+    def _build_space(self) -> Space:
+        return Space.of([*Rate.parameters(self._source.designs["exog"].names), _NU, _RHO])
+
+    def _rows_with_regressors(self) -> Array:
+        return ~np.isnan(self._y)
+
+    # The sample.
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(self._y, self._rate, self._rows)
+
+    def _filter(self, params: Array) -> Filter:
+        return self._sample.filter(invert_nu(params))
+
+    def _likelihood(self, params: Array) -> Likelihood:
+        return in_nu(self._sample.likelihood(invert_nu(params)), 1 / params[-2])
+
+    def _loglikeobs(self, params: Array) -> Array:
+        return self._filter(params).terms()[self._rows]
+
+    def _starts(self, space: Space) -> Iterator[Array]:
+        return map(invert_nu, starts(self._sample, space_in_d(space)))
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        return fit_mle(self._sample, search)
+
+    def _fit_moments(self, search: Search) -> Estimate:
+        self._refuse_regressors("moments")
+        return fit_moments(self._y[self.hold_back :], search.space)
+
+    def _fit_cls(self, search: Search) -> Estimate:
+        return fit_cls(self._sample, search)
+
+    def _moments(self, params: Array) -> tuple[Array, Array]:
+        """The filter has no meaning outside the valid region, so the nearest valid point stands in."""
+        mean, variance = self._filter(self._space.clip(params)).moments()
+        return mean[self._rows], variance[self._rows]
+
+    def _one_step(self, params: Array) -> Laws:
+        run, rows = self._filter(params), np.flatnonzero(self._rows)
+        return run.predicted().take(rows).counts(run.rates[rows])
+
+    def _notes(self, params: Array) -> list[Note]:
+        return self._rate.rows(self._rows).notes(params[:-2])
+
+    # After the sample.
+
+    def _future(self, params: Array, horizon: Horizon) -> Future:
+        with np.errstate(over="ignore"):
+            rates = Rate(horizon.x, horizon.exposure).values(params[:-2])
+        if not np.isfinite(rates).all():
+            raise ValueError("The rate grows beyond any number. Forecast fewer steps, or check the regressors.")
+        return Future(self._filter(params).following(), float(params[-1]), rates)
+
+    def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        future = self._future(params, horizon)
+        return Prediction(future.periods(), future.total())
+
+    def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
+        return self._future(params, horizon).simulate(*simulation)
+
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        # A row without regressors has no count either, so what is drawn there is never used.
+        rates, (nu, rho) = np.nan_to_num(self._rate.values(params[:-2])), params[-2:].tolist()
+        return Future(GammaMixtures.single(nu, 0, 1 / nu), rho, rates).simulate(1, rng)[:, 0]
+
+    def _acf(self, params: Array, largest_lag: int) -> Array:
+        """rho^T/(1 + b) with b = nu/e, at the average e where that varies."""
+        mean, lags = np.nanmean(self._rate.values(params[:-2])), np.arange(largest_lag + 1)
+        return np.where(lags == 0, 1.0, params[-1] ** lags * mean / (mean + params[-2]))
