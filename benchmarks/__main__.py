@@ -22,16 +22,9 @@ def main():
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     for name in arguments.names or names:
         module = importlib.import_module(f"benchmarks.bench_{name}")
-        print(f"\n{module.__doc__.splitlines()[0]}\n\n| measure | figure | at most | |\n| --- | --- | --- | --- |")
-        for label, figure, at_most in module.run(Setup(arguments.data, arguments.statsforecast)):
-            verdict = (
-                "skipped" if figure is None else "" if at_most is None else "met" if figure <= at_most else "MISSED"
-            )
-            shown = "" if figure is None else f"{figure:.4g}"
-            print(
-                f"| {label} | {shown} | {'' if at_most is None else f'{at_most:.4g}'} | {verdict} |",
-                flush=True,
-            )
+        print(f"\n{module.__doc__.splitlines()[0]}\n\n| measure | figure | target | |\n| --- | --- | --- | --- |")
+        for row in module.run(Setup(arguments.data, arguments.statsforecast)):
+            print(row, flush=True)
 
 
 if __name__ == "__main__":

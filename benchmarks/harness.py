@@ -18,11 +18,20 @@ class Setup(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A measured figure and the most that it may be. A figure of None was skipped, and says why in its name."""
+    """A measured figure and its bounds. A figure of None was skipped, and says why in its name."""
 
     name: str
     figure: float | None
     at_most: float | None = None
+    at_least: float | None = None
+
+    def __str__(self):
+        low, high = (None if bound is None else f"{bound:.4g}" for bound in (self.at_least, self.at_most))
+        target = f"{low} to {high}" if low and high else f"≥ {low}" if low else f"≤ {high}" if high else ""
+        if self.figure is None:
+            return f"| {self.name} | | {target} | skipped |"
+        met = (not low or self.figure >= self.at_least) and (not high or self.figure <= self.at_most)
+        return f"| {self.name} | {self.figure:.4g} | {target} | {target and ('met' if met else 'MISSED')} |"
 
 
 def seconds(*calls, budget=1.0):

@@ -11,6 +11,8 @@ from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.base.storage import load
 from inarx.distributions.zmgeom import zmgeom
+from inarx.evaluation.correlogram import correlogram, plot_correlogram, plot_lags
+from inarx.evaluation.description import describe
 from inarx.models.arma import ARMA
 from inarx.models.brcinar import BRCINAR
 from inarx.models.inar import INAR
@@ -34,13 +36,17 @@ __all__ = [
     "Results",
     "TimeVaryingPoisson",
     "__version__",
+    "correlogram",
     "datasets",
+    "describe",
     "load",
+    "plot_correlogram",
+    "plot_lags",
     "zmgeom",
 ]
 
-from inarx import panel  # noqa: E402
-from inarx.models import gamma_cox, mixed_poisson  # noqa: E402
+from inarx import panel
+from inarx.models import gamma_cox, mixed_poisson
 
 for _part in (gamma_cox, mixed_poisson, panel):
     globals().update({name: getattr(_part, name) for name in _part.__all__})

@@ -10,8 +10,8 @@ from scipy import stats
 import inarx
 from inarx import INAR, INGARCH
 from inarx.base.checks import score_tests
-from inarx.base.checks.likelihood_ratio import chi_bar_weights
 from inarx.distributions import inversion
+from inarx.estimation.chi_bar import chi_bar_weights
 from tests.helpers import fit_quietly
 
 
@@ -50,10 +50,12 @@ def test_the_scan_finds_a_spike_among_missing_values(case):
 def test_a_restriction_has_its_likelihood_ratio(case):
     model, name = case.build(case.sample), next(iter(case.params))
     full, restricted = fit_quietly(model, "mle"), fit_quietly(model, "mle", fixed={name: case.params[name]})
-    statistic, pvalue, df = full.compare_lr_test(restricted)
+    # A composite likelihood has no χ² law, and takes its p-value from the bootstrap.
+    reps = 3 if case.model._rules.several else None
+    statistic, pvalue, df = full.compare_lr_test(restricted, reps=reps)
     assert_allclose([statistic, df], [2 * (full.llf - restricted.llf), 1])
-    assert_allclose(pvalue, stats.chi2.sf(statistic, 1))
-    assert full.compare_lr_test(case.truth).df == len(case.params)
+    assert pvalue in (0.25, 0.5, 0.75, 1) if reps else np.isclose(pvalue, stats.chi2.sf(statistic, 1), rtol=1e-7)
+    assert full.compare_lr_test(case.truth, reps=reps).df == len(case.params)
 
 
 def test_the_diagnostics_have_four_labelled_panels_a_series(case, pyplot):

@@ -118,14 +118,16 @@ def test_nonparametric_estimates_and_derivatives(thinning):
 def test_penalised_fit_matches_a_general_optimiser(polio, fixed):
     y = polio["cases"].to_numpy()[40:]
     model = INAR(y, innovation="nonparametric", penalty=2.0)
-    results = model.fit(fixed=fixed)
+    results = fit_quietly(model, fixed=fixed)
 
     def loss(params):
         pmf = np.append(1 - params[1:].sum(), params[1:])
         return 2.0 * (np.diff(pmf) ** 2).sum() - np.log(np.abs(survivor_chances(y, params[0]) @ pmf)).mean()
 
     bounds = [(fixed.get(name, 1e-9), fixed.get(name, 1)) for name in model.param_names]
-    expected = optimize.minimize(loss, np.full(len(bounds), 0.05), method="SLSQP", bounds=bounds, tol=1e-13)
+    simplex = {"type": "ineq", "fun": lambda params: 1 - params[1:].sum()}
+    start = np.full(len(bounds), 0.05)
+    expected = optimize.minimize(loss, start, method="SLSQP", bounds=bounds, constraints=simplex, tol=1e-13)
     assert loss(results.params.to_numpy()) <= expected.fun + 1e-12
     assert_allclose(results.params, expected.x, atol=1e-4)
     assert_allclose(results.llf, model.loglike(results.params))

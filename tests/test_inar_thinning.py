@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import inarx
 from inarx import INAR
-from tests.helpers import assert_same_results, differences
+from tests.helpers import assert_same_results, differences, fit_quietly
 
 PARAMS = {"thinning.const": -0.3, "thinning.w": 1.2, "const": 0.5, "x": 0.4}
 
@@ -88,7 +88,7 @@ def test_new_rows_saving_and_pickling(tmp_path, roads):
     y, frame = draw(100), regressors(103)
     appended = build(y[:90]).fix(PARAMS).append(y[90:], exog=frame[90:100])
     assert_same_results(appended, build(y).fix(PARAMS), exog=frame[100:])
-    results = INAR.from_formula("van_drivers_killed ~ 1", roads, thinning_formula="~ law + fourier(12, 1)").fit()
+    results = fit_quietly(INAR.from_formula("van_drivers_killed ~ 1", roads, thinning_formula="~ law + fourier(12, 1)"))
     results.save(tmp_path / "fit.json")
     for twin in (inarx.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(results))):
         assert_same_results(results, twin, exog={"law": 1})
@@ -117,6 +117,6 @@ def test_bad_input_is_refused(roads):
     with pytest.raises(ValueError, match="no regressors"):
         INAR(y, thinning_exog=law).fit("yule_walker")
     with pytest.raises(ValueError, match="future values of 'law'"):
-        INAR(y, thinning_exog=law).fit().forecast(3)
+        fit_quietly(INAR(y, thinning_exog=law)).forecast(3)
     with pytest.raises(ValueError, match="left side"):
         INAR.from_formula("van_drivers_killed ~ 1", roads, thinning_formula="kms ~ law")

@@ -221,7 +221,8 @@ class Diagnostics(Inference):
 
         The null law of 2(llf − restricted.llf) is χ² if the restricted model lies inside this one's valid region,
         and a mixture of χ² laws if it lies on the boundary, as ``alpha.L1 = 0`` or ``dispersion = 0`` does. Where
-        the restriction leaves a parameter without effect, the law comes from 199 bootstrap samples.
+        the restriction leaves a parameter without effect, or the likelihood is composite, the law comes from 199
+        bootstrap samples.
 
         Parameters
         ----------

@@ -183,6 +183,18 @@ class Forecast(Distributions):
         """The actual value of each row, or NaN."""
         return read_actual(actual, self.index, self._calendar, self._name, counts=self._laws.discrete)
 
+    def discretize(self) -> "Forecast":
+        """The forecast of counts whose probabilities `pmf` gives. A forecast of counts is that already.
+
+        Each normal value is rounded to the nearest count, and so is the normal total.
+        """
+        if self._laws.discrete:
+            return self
+        normal: Any = self._laws, self._totals
+        laws, totals = (None if one is None else one.discretize() for one in normal)
+        assert laws is not None
+        return Forecast(laws, self.index, totals, name=self._name, notes=(*self.notes,), calendar=self._calendar)
+
     def total(self) -> Total:
         """The distribution of the sum over the periods."""
         if self._totals is None:

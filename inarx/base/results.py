@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from inarx._limits import MAX_STEPS
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base import storage
@@ -23,7 +22,7 @@ from inarx.distributions.laws import Prediction
 from inarx.distributions.scores import score
 from inarx.inputs.calendar import IntegerCalendar
 from inarx.inputs.future import Horizon, read_horizon, replay
-from inarx.inputs.options import read_flag, read_rng, read_whole
+from inarx.inputs.options import read_flag, read_lag_index, read_rng, read_whole
 from inarx.inputs.reading import read_more
 from inarx.inputs.source import Source
 
@@ -77,10 +76,8 @@ class Results(Diagnostics):
 
     def acf(self, lags: Any = 10) -> Any:
         """The model's autocorrelations at the lags 0..`lags`, or at a list of lags."""
-        wanted = range(read_whole("lags", lags, 0, MAX_STEPS) + 1) if np.ndim(lags) == 0 else lags
-        wanted = [read_whole("Each lag", lag, 0, MAX_STEPS) for lag in wanted]
-        values = self.model._acf(self._valid, max(wanted, default=0))
-        return self.model._label(values[wanted], pd.Index(wanted, name="lag"))
+        index = read_lag_index(lags)
+        return self.model._label(self.model._acf(self._valid, max(index, default=0))[index], index)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Tables of the fit, the estimates and the residual checks, with notes."""

@@ -127,6 +127,14 @@ class Specification(ABC):
         """What a user should know about these parameters."""
         return []
 
+    def _regressor_filter(self, params: Array) -> tuple[Array, Array]:
+        """The polynomials b and a such that a regressor x moves the conditional mean by b(L)/a(L)·x."""
+        return np.ones(1), np.ones(1)
+
+    def _described(self, params: Array) -> Array:
+        """The series whose autocorrelations `_acf` gives."""
+        return self._y
+
     def _check_given(self, params: Array) -> None:  # noqa: B027
         """Refuse a user's parameters for a reason that the space cannot state."""
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx._limits import MAX_LAG, MAX_LAGS
+from inarx._limits import MAX_LAG, MAX_LAGS, MAX_STEPS
 from inarx._typing import Array
 
 
@@ -64,6 +64,18 @@ def read_lags(name: str, value: Any) -> tuple[int, ...]:
         raise ValueError(f"{name} repeats a lag: {lags}.")
     read_whole(f"The number of lags in {name}", len(lags), 0, MAX_LAGS)
     return tuple(lags)
+
+
+def show_lags(lags: Iterable[int]) -> str:
+    """Lags for a title: their number if they are 1..p, and otherwise the list."""
+    lags = [int(lag) for lag in lags]
+    return str(len(lags) if lags == list(range(1, len(lags) + 1)) else lags)
+
+
+def read_lag_index(lags: Any, first: int = 0, most: int = MAX_STEPS) -> pd.Index:
+    """The lags of a table: from `first` up to a number, or as listed."""
+    wanted = range(first, read_whole("lags", lags, first, most) + 1) if np.ndim(lags) == 0 else lags
+    return pd.Index([read_whole("Each lag", lag, first, most) for lag in wanted], np.int64, name="lag")
 
 
 def read_rng(rng: Any) -> np.random.Generator:

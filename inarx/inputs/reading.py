@@ -70,7 +70,9 @@ def read_formula(
         variables = tuple(name for name in reads if name != frame.clock)
         factors += right
         if role == "exog":
-            main = formula
+            main: Formula = formula
+        elif {factor.code for factor in formula.parsed.left} - {factor.code for factor in main.parsed.left}:
+            raise ValueError(f"The left side of {role}_formula must be empty, as in '~ x', or that of the formula.")
         if rules.labels:
             if len(right) != len(variables) or not all(f.column or f.code == f"C({f.reads[0]})" for f in right):
                 raise ValueError(f"The right side of {text!r} must be 1, or the name of one column of labels.")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+from scipy.signal import convolve, lfilter, unit_impulse
 
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
@@ -28,7 +28,9 @@ class _Scan(NamedTuple):
         """The largest statistic, its row and the effect's size, for each series and within it each decay."""
         space = self.refit.search.space
         each = residuals(model, params, neighbours(params, space, self.steps))
-        return np.array([_strongest(series, decay, model._exposure) for series in each for decay in self.decays])
+        numerator, denominator = model._regressor_filter(params)
+        shapes = [(numerator, np.convolve(denominator, [1.0, -decay])) for decay in self.decays]
+        return np.array([_strongest(series, *shape, model._exposure) for series in each for shape in shapes])
 
     def statistics(self, y: Array) -> Array:
         model, space = self.refit.on(y), self.refit.search.space
@@ -58,17 +60,18 @@ def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs:
     return frame.sort_values(["pvalue", "statistic"], ascending=[True, False])
 
 
-def _strongest(series: Residuals, decay: float, exposure: Array | None) -> tuple[float, int, float]:
-    """nR² for adding decay^(t − τ) to the mean from τ on, at the best τ. Filtering backward gives every τ at once."""
+def _strongest(series: Residuals, b: Array, a: Array, exposure: Array | None) -> tuple[float, int, float]:
+    """nR² for adding b(L)/a(L) of a spike at τ to the mean, at the best τ. Filtering backward gives every τ at once."""
     pearson, weights, span = series
     weights = weights if exposure is None else np.nan_to_num(weights * exposure)
     left = span.remove(pearson)
 
-    def ahead(values: Array, ratio: float) -> Array:
-        return lfilter([1.0], [1.0, -ratio], values[::-1], axis=0)[::-1]
+    def ahead(values: Array) -> Array:
+        return lfilter(b, a, values[::-1], axis=0)[::-1]
 
-    score, whole = ahead(weights * left, decay), ahead(weights**2, decay**2)
-    information = whole - np.sum(ahead(weights[:, None] * span.basis, decay) ** 2, axis=1)
+    response = lfilter(b, a, unit_impulse(len(weights)))
+    score, whole = ahead(weights * left), convolve(weights[::-1] ** 2, response**2)[: len(weights)][::-1]
+    information = whole - np.sum(ahead(weights[:, None] * span.basis) ** 2, axis=1)
     # A date is passed over if it has no term, or if the model already has that effect.
     sizes = np.divide(score, information, out=np.zeros(len(score)), where=(weights > 0) & (information > 1e-6 * whole))
     row, scale = int(np.argmax(sizes * score)), left @ left / max(np.count_nonzero(weights), 1)

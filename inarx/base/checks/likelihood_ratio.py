@@ -4,13 +4,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
 
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
 from inarx.base.bootstrap import Refit, replicate
 from inarx.base.specification import Search
+from inarx.estimation.chi_bar import chi_bar_sf
 from inarx.estimation.least_squares import least_squares
+from inarx.inputs.options import listed
 
 _REPS = 199
 # Log-likelihoods this close are equal, but for the optimiser's tolerance.
@@ -37,7 +38,10 @@ def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_
         )
     statistic = _statistic(full.llf - restricted.llf)
     normals = None
-    if reps is None:
+    if full.model._rules.several:
+        # The likelihood of several series is composite, so no χ² law holds.
+        _check_in_likelihood(full, restricted)
+    elif reps is None:
         point = _embed(full, restricted)
         if statistic < 0:
             raise ValueError(
@@ -49,8 +53,7 @@ def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_
         return LikelihoodRatio(0.0, 1.0, df)
     if normals is None:
         return LikelihoodRatio(statistic, _bootstrap(full, restricted, statistic, reps or _REPS, rng, n_jobs), df)
-    weights = chi_bar_weights(normals)[:df]
-    return LikelihoodRatio(statistic, float(weights @ special.chdtrc(df - np.arange(len(weights)), statistic)), df)
+    return LikelihoodRatio(statistic, chi_bar_sf(statistic, df, normals), df)
 
 
 def _statistic(gain: float) -> float:
@@ -70,6 +73,15 @@ def _check_comparable(full: Any, restricted: Any) -> None:
         if first.hold_back == second.hold_back:
             cure = "Their lags meet different missing values, so restrict the larger model with fit(fixed=...)."
         raise ValueError(f"The likelihoods cover different rows, {full.nobs} and {restricted.nobs} of them. {cure}")
+
+
+def _check_in_likelihood(full: Any, restricted: Any) -> None:
+    """Refuse a fixed value for a parameter that the likelihood leaves out, which the statistic would ignore."""
+    if restricted.method == "fixed":
+        return
+    idle = ~full.model.score_obs(full._valid).any(axis=0) & ~full._fit.fixed & ~full._fit.no_error
+    if held := [name for name in full.params.index[idle] if name in restricted.params.index[restricted._fit.fixed]]:
+        raise ValueError(f"The likelihood does not depend on {listed(held)}. Use t_test or wald_test.")
 
 
 def _embed(full: Any, restricted: Any) -> Array:
@@ -125,28 +137,6 @@ def _tested_boundaries(full: Any, restricted: Any, point: Array) -> Array | None
     # A boundary that the restricted model's own parameters can leave is no part of the hypothesis.
     along = left.T @ own / np.linalg.norm(own, axis=0).clip(1e-300)
     return normals[np.abs(normals @ along).max(axis=1, initial=0.0) < 1e-3]
-
-
-def chi_bar_weights(normals: Array) -> Array:
-    """The probabilities that 0, 1, … of the boundaries stop a standard normal vector from leaving the cone.
-
-    With j of them in force, the statistic is chi-squared on j fewer degrees of freedom (Self and Liang 1987).
-    """
-    correlation, count = normals @ normals.T, len(normals)
-    if count < 2:
-        return np.full(count + 1, 1 / (count + 1))
-    if count < 4 and np.linalg.eigvalsh(correlation)[0] > 1e-8:
-        none, every = _orthant(correlation), _orthant(np.linalg.inv(correlation))
-        return np.array([none, 0.5, every] if count == 2 else [none, 0.5 - every, 0.5 - none, every])
-    draws = np.random.default_rng(0).standard_normal((20_000, normals.shape[1]))
-    return np.bincount([np.count_nonzero(optimize.nnls(normals.T, draw)[0]) for draw in draws]) / len(draws)
-
-
-def _orthant(covariance: Array) -> float:
-    """The probability that all of two or three centred normal variables are positive."""
-    size, scale = len(covariance), np.sqrt(covariance.diagonal())
-    angles = np.arcsin((covariance / scale / scale[:, None])[np.triu_indices(size, 1)])
-    return (1 + 2 / np.pi * angles.sum()) / 2**size
 
 
 def _bootstrap(full: Any, restricted: Any, statistic: float, reps: int, rng: Seed, n_jobs: int | None) -> float:

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults
 
+from inarx._typing import Array
 from inarx.inputs.options import listed
 
 
 def wald_test_terms(
     results: Any, skip_single: bool, extra: Iterable[tuple[str, Any]], combined: Iterable[str]
 ) -> WaldTestResults:
-    terms = _places(results.model)
-    tested = {term: places for term, places in terms.items() if len(places) > 1 or not skip_single}
+    terms = _restrictions(results.model)
+    tested = {term: matrix for term, matrix in terms.items() if len(matrix) > 1 or not skip_single}
     for word in [combined] if isinstance(combined, str) else combined:
-        tested[word] = [place for term, places in terms.items() if word in term for place in places]
-        if not tested[word]:
+        if not (matrices := [matrix for term, matrix in terms.items() if word in term]):
             raise ValueError(f"combine_terms has {word!r}, which is in no term. The terms are {listed(terms)}.")
-    identity, no_error = np.eye(len(results.params)), results._fit.no_error
-    rows = {term: _row(results, identity[places], no_error[places].any()) for term, places in tested.items()}
+        tested[word] = np.vstack(matrices)
+    rows = {term: _row(results, matrix, matrix[:, results._fit.no_error].any()) for term, matrix in tested.items()}
     rows |= {name: _row(results, hypothesis) for name, hypothesis in extra}
     if not terms and not rows:
         raise ValueError("The model has no regressors, and so no terms. Name its parameters in wald_test.")
@@ -36,14 +36,20 @@ def _row(results: Any, hypothesis: Any, untestable: bool = False) -> tuple[float
     return float(test.statistic), float(test.pvalue), int(test.df_denom)
 
 
-def _places(model: Any) -> dict[str, list[int]]:
-    """Each term's coefficients. A column has one for each series or component, named as in ``x[2]``."""
-    design = model._source.designs["exog"]
-    in_terms = {column for columns in design.terms.values() for column in columns}
-    terms = {column: [column] for column in design.names if column not in in_terms} | design.terms
-    places = {}
-    for term, columns in terms.items():
-        pattern = re.compile(f"({'|'.join(map(re.escape, columns))})(\\[[^\\]]*\\])?")
-        if found := [place for place, name in enumerate(model.param_names) if pattern.fullmatch(name)]:
-            places[term] = found
-    return places
+def _restrictions(model: Any) -> dict[str, Array]:
+    """For each term, the matrix R such that Rθ = 0 leaves it without effect."""
+    identity, restrictions = np.eye(len(model.param_names)), {}
+    for role, design in model._source.designs.items():
+        if model._rules.labels:
+            # Each label has one of the leading parameters, and labels have no effect if those are equal.
+            states = identity[: len(design.levels) if design.variables else 0]
+            return {design.variables[0]: np.diff(states, axis=0)} if len(states) > 1 else {}
+        prefix = "" if role == "exog" else f"{role}."
+        in_terms = {column for columns in design.terms.values() for column in columns}
+        terms = {column: [column] for column in design.names if column not in in_terms} | design.terms
+        for term, columns in terms.items():
+            # A column has a coefficient for each series or component, named as in x[2].
+            pattern = re.compile(f"({'|'.join(re.escape(prefix + column) for column in columns)})(\\[[^\\]]*\\])?")
+            if found := [place for place, name in enumerate(model.param_names) if pattern.fullmatch(name)]:
+                restrictions[prefix + term] = identity[found]
+    return restrictions

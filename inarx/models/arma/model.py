@@ -21,6 +21,7 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.designs import check_rank
 from inarx.inputs.future import Horizon
+from inarx.inputs.options import show_lags
 from inarx.inputs.source import Rules
 from inarx.models.arma import least_squares
 from inarx.models.arma.differencing import Differencing
@@ -94,7 +95,7 @@ class ARMA(Model):
 
     @property
     def _title(self) -> str:
-        p, q = (len(lags) if lags == tuple(range(1, len(lags) + 1)) else list(lags) for lags in self._order)
+        p, q = map(show_lags, self._order)
         diff = self._differencing.lags
         return f"ARIMA({p}, {len(diff) if max(diff) == 1 else list(diff)}, {q})" if diff else f"ARMA({p}, {q})"
 
@@ -187,7 +188,7 @@ class ARMA(Model):
             differences[:, 0], differences[:, 1:], self._used, self._ar, self._ma, self._constant, self._least_sigma2
         )
 
-    def _errors(self, params: Array) -> Array:
+    def _described(self, params: Array) -> Array:
         """The series that the ARMA part describes: differenced, and less its regression."""
         return self._recursion.y - self._recursion.x @ params[: self._ar.first]
 
@@ -325,6 +326,9 @@ class ARMA(Model):
     def _polynomials(self, params: Array) -> tuple[Array, Array]:
         """φ(L)Δ(L) and θ(L)."""
         return np.convolve(self._ar.dense(params), self._differencing.polynomial), self._ma.dense(params)
+
+    def _regressor_filter(self, params: Array) -> tuple[Array, Array]:
+        return self._polynomials(params)
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         """The ARMA part starts from its stationary law, and the levels before the sample are zero."""

@@ -13,7 +13,7 @@ from inarx._typing import Array
 from inarx.base.results import Results
 from inarx.base.summary import number, pairs_table
 from inarx.estimation.moments import partial_autocorrelations
-from inarx.inputs.options import read_flag, read_whole
+from inarx.inputs.options import read_flag, read_lag_index
 from inarx.models.arma.notes import all_inverse_roots
 from inarx.models.arma.polynomial import Polynomial
 
@@ -116,7 +116,7 @@ class ARMAResults(Results):
         gradient[model._ar.places] = -params[model._constant]
         variance = gradient @ self._fit.cov @ gradient
         left = [("Intercept, const * (1 - sum of ar)", number(self.intercept))]
-        right = [("std err", number(np.sqrt(variance) if variance > 0 else np.nan))]
+        right = [("std err", number(float(variance) ** 0.5 if variance > 0 else np.nan))]
         return [pairs_table(left, right, f"{model.param_names[model._constant]} is {meaning}")]
 
     def _roots_table(self) -> list[SimpleTable]:
@@ -140,6 +140,5 @@ def _by_lag(values: Array, name: str) -> pd.Series:
 
 def _at_lags(up_to: Any, lags: Any, name: str, limit: int = MAX_STEPS) -> pd.Series:
     """Values at the lags 0..`lags` or at a list of lags, from a function of the last lag."""
-    wanted = range(read_whole("lags", lags, 0, limit) + 1) if np.ndim(lags) == 0 else lags
-    wanted = [read_whole("Each lag", lag, 0, limit) for lag in wanted]
-    return pd.Series(up_to(max(wanted, default=0))[wanted], index=pd.Index(wanted, name="lag"), name=name)
+    index = read_lag_index(lags, most=limit)
+    return pd.Series(up_to(max(index, default=0))[index], index=index, name=name)

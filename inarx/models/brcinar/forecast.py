@@ -1,17 +1,20 @@
 """The forecast of several series, with what they have in common."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.forecast import Forecast
+from inarx.distributions.averages import average
+from inarx.distributions.laws import Laws
 from inarx.inputs.options import read_whole
 from inarx.models.brcinar.joint import JointFuture, PeriodLaws
 
 
 class JointForecast(Forecast):
     """A `Forecast` with (series, period) rows, which also knows how the series move together."""
-
-    _laws: PeriodLaws
 
     def cov(self, step: object = 1) -> pd.DataFrame:
         """The exact covariance matrix of the series in one period.
@@ -24,7 +27,7 @@ class JointForecast(Forecast):
             The number of steps ahead, from 1, or the period's label.
         """
         assert self._calendar is not None
-        steps = self._laws.joint.steps
+        steps = self._calendar.length
         if isinstance(step, bool) or not pd.api.types.is_number(step):
             number = self._calendar.position(step, "step") + 1
         else:
@@ -32,7 +35,10 @@ class JointForecast(Forecast):
         if not 1 <= number <= steps:
             raise ValueError(f"step must be from 1 to {steps}, or the label of one of those periods, not {step!r}.")
         names = self.index.unique(0)
-        return pd.DataFrame(self._joint().covariances[0][number - 1], index=names, columns=names, copy=True)
+        joints = self._joints()
+        means = [[future.mean[number - 1] for future in joint.futures] for joint in joints]
+        within = np.mean([joint.covariances[0][number - 1] for joint in joints], axis=0)
+        return pd.DataFrame(within + np.cov(np.transpose(means), ddof=0), index=names, columns=names)
 
     def aggregate(self) -> Forecast:
         """The forecast of the sum across the series, dependence included: a row a period.
@@ -41,10 +47,21 @@ class JointForecast(Forecast):
         the series and the periods.
         """
         assert self._calendar is not None
-        periods, total, _ = self._joint().predict_sum()
+        parts = list(zip(*(joint.predict_sum() for joint in self._joints())))[:2]
+        periods, total = (laws[0] if len(laws) == 1 else average(laws) for laws in parts)
         name = " + ".join(self.index.unique(0))
         return Forecast(periods, self._calendar.index, total, name=name, notes=(*self.notes,), calendar=self._calendar)
 
-    def _joint(self) -> JointFuture:
-        warn(Note(text, ForecastWarning) for text in self._laws.joint.departures)
-        return self._laws.joint
+    def _joints(self) -> list[JointFuture]:
+        warn(Note(text, ForecastWarning) for text in departures(self._laws))
+        return _joints(self._laws)
+
+
+def _joints(laws: Any) -> list[JointFuture]:
+    """The future at the estimates, or at each draw of the parameters."""
+    return [laws.joint] if isinstance(laws, PeriodLaws) else [part.joint for part in laws.parts]
+
+
+def departures(laws: Laws) -> tuple[str, ...]:
+    """Where the joint law is not the one that the parameters ask for, in the first future that has such a place."""
+    return next((joint.departures for joint in _joints(laws) if joint.departures), ())

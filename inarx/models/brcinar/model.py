@@ -20,7 +20,7 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate
 from inarx.estimation.space import Linear, Space
 from inarx.inputs.future import Horizon
-from inarx.inputs.options import listed, read_lags
+from inarx.inputs.options import listed, read_lags, show_lags
 from inarx.inputs.source import Rules
 from inarx.models.brcinar import least_squares, likelihood
 from inarx.models.brcinar.conditioning import find_origin
@@ -92,8 +92,7 @@ class BRCINAR(Model):
 
     @property
     def _title(self) -> str:
-        lags = self._lags.tolist()
-        return f"BRCINAR({len(lags) if lags == list(range(1, len(lags) + 1)) else lags})"
+        return f"BRCINAR({show_lags(self._lags)})"
 
     def _build_space(self) -> Space:
         return self._layout.space
@@ -134,7 +133,7 @@ class BRCINAR(Model):
 
     def _require_terms(self, space: Space) -> None:
         for name, terms, own in zip(self._series, self._terms, self._layout.own):
-            free = np.count_nonzero(~space.fixed[own])
+            free = int(np.count_nonzero(~space.fixed[own]))
             if len(terms.counts) < max(free, 1):
                 raise ValueError(
                     f"Too few values: the series {name!r} has {free} parameters to estimate, but gives only "
@@ -147,7 +146,7 @@ class BRCINAR(Model):
         if (held := search.space.fixed[self._layout.phi]).any():
             params = self._space.nearest(estimate.params)
             params[self._layout.phi[~held]] = 0.0
-            self._check_given(params, jointly=held.all())
+            self._check_given(params, jointly=bool(held.all()))
         return estimate
 
     def _two_steps(self, search: Search, firsts: Iterable[tuple[Array, bool, int]] | None = None) -> Estimate:

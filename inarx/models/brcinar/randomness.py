@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize
 
 from inarx._typing import Array
+from inarx.estimation.chi_bar import chi_bar_sf
 from inarx.models.brcinar.terms import Terms
-
-_DRAWS = 20_000
 
 
 class RandomnessTest(NamedTuple):
@@ -68,28 +67,8 @@ def one_sided_test(contributions: Array) -> RandomnessTest:
         return RandomnessTest(0.0, 1.0)
     # The ridge lets through two series that are copies of each other.
     correlation = (correlation + 1e-9 * np.eye(size)) / (1 + 1e-9)
-    whitening = linalg.inv(np.linalg.cholesky(correlation))
+    root = np.linalg.cholesky(correlation)
+    whitening = linalg.inv(root)
     projection = whitening @ optimize.nnls(whitening, whitening @ scaled.sum(axis=0))[0]
     statistic = float(projection @ projection)
-    tails = stats.chi2.sf(statistic, np.arange(1, size + 1))
-    return RandomnessTest(statistic, float(chi_bar_weights(correlation)[1:] @ tails) if statistic > 0 else 1.0)
-
-
-def chi_bar_weights(correlation: Array) -> Array:
-    """The weights of 0, 1, … degrees of freedom: exact up to three dimensions, and beyond that simulated."""
-    size = len(correlation)
-    if size > 3:
-        whitening = linalg.inv(np.linalg.cholesky(correlation))
-        draws = np.random.default_rng(0).standard_normal((_DRAWS, size))
-        positive = [np.count_nonzero(optimize.nnls(whitening, z, maxiter=100 * size)[0]) for z in draws]
-        return np.bincount(positive, minlength=size + 1) / _DRAWS
-    none, every = _orthant(linalg.inv(correlation)), _orthant(correlation)
-    # The even weights add up to a half, and so do the odd ones.
-    return np.array([[none, every], [none, 0.5, every], [none, 0.5 - every, 0.5 - none, every]][size - 1])
-
-
-def _orthant(covariance: Array) -> float:
-    """The chance that up to three centred normal variables are all positive, by Sheppard's formula."""
-    size, deviations = len(covariance), np.sqrt(covariance.diagonal())
-    correlations = (covariance / deviations / deviations[:, None])[np.triu_indices(size, 1)]
-    return float(1 + 2 / np.pi * np.arcsin(correlations.clip(-1, 1)).sum()) / 2**size
+    return RandomnessTest(statistic, chi_bar_sf(statistic, size, root))

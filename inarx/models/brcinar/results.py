@@ -19,7 +19,7 @@ from inarx.estimation.moments import autocovariances
 from inarx.inputs.future import Horizon, read_horizon
 from inarx.inputs.options import read_choice, read_whole
 from inarx.models.brcinar.copula import Copula
-from inarx.models.brcinar.forecast import JointForecast
+from inarx.models.brcinar.forecast import JointForecast, departures
 from inarx.models.brcinar.least_squares import mean_by_least_squares
 from inarx.models.brcinar.process import Process
 from inarx.models.brcinar.randomness import RandomnessTest, one_sided_test, variance_contributions
@@ -203,7 +203,7 @@ class BRCINARResults(Results):
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
         plain: Any = super()._forecast(horizon, prediction)
-        notes = (*plain.notes, *plain._laws.joint.departures)
+        notes = (*plain.notes, *departures(plain._laws))
         return JointForecast(plain._laws, plain.index, plain._totals, notes=notes, calendar=horizon.calendar)
 
     def simulate(

@@ -21,7 +21,7 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
-from inarx.inputs.options import read_choice, read_lags, read_real
+from inarx.inputs.options import read_choice, read_lags, read_real, show_lags
 from inarx.inputs.source import Source
 from inarx.models.inar import least_squares
 from inarx.models.inar.conditioning import condition, end_of_last_complete_run
@@ -128,8 +128,7 @@ class INAR(Model):
 
     @property
     def _title(self) -> str:
-        lags = self._lags.tolist()
-        return f"INAR({len(lags) if lags == list(range(1, len(lags) + 1)) else lags})"
+        return f"INAR({show_lags(self._lags)})"
 
     def _details(self) -> list[tuple[str, str]]:
         details = [("Thinning", self._thinning.name)] * bool(len(self._lags)) + [("Innovation", self._innovation.label)]

@@ -17,7 +17,7 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
-from inarx.inputs.options import read_choice, read_flag, read_lags
+from inarx.inputs.options import read_choice, read_flag, read_lags, show_lags
 from inarx.inputs.source import Rules, require_values
 from inarx.models.ingarch.estimators import Estimator
 from inarx.models.ingarch.future import Future
@@ -119,7 +119,7 @@ class INGARCH(Model):
 
     @property
     def _title(self) -> str:
-        p, q = (len(lags) if lags == tuple(range(1, len(lags) + 1)) else list(lags) for lags in self._options["order"])
+        p, q = map(show_lags, self._options["order"])
         return f"{'Integrated ' * self._integrated}INGARCH({p}, {q})"
 
     def _details(self) -> list[tuple[str, str]]:

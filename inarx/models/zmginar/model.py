@@ -193,12 +193,9 @@ class ZMGINAR(Model):
 
     def _check_valid(self, what: str, params: Array) -> Array:
         process = self._process(params)
-        if broken := broken_conditions(process.pi, process.mu):
-            # The open conditions get none of the allowance for rounding, but for the edge of no zeros, where fits land.
-            if broken != ["pi > -1/mu"]:
-                raise ValueError(
-                    f"{what} lie outside the valid region of {self._title}, which needs {'; '.join(broken)}."
-                )
+        # The open conditions get none of the allowance for rounding, but for the edge of no zeros, where fits land.
+        if (broken := broken_conditions(process.pi, process.mu)) not in ([], ["pi > -1/mu"]):
+            raise ValueError(f"{what} lie outside the valid region of {self._title}, which needs {'; '.join(broken)}.")
         params = super()._check_valid(what, params)
         if self._hidden and what == "params":
             chain.stationary_law(unpack(params)[1])

@@ -8,12 +8,12 @@ import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from inarx._limits import MAX_COUNT, MAX_STEPS, check_cells
+from inarx._limits import MAX_COUNT, check_cells
 from inarx._typing import Array
 from inarx.base.results import Results
 from inarx.base.summary import number, pairs_table
 from inarx.distributions.zmgeom import zmgeom
-from inarx.inputs.options import listed, read_whole
+from inarx.inputs.options import listed, read_lag_index
 from inarx.inputs.values import read_labels
 from inarx.models.zmginar.chain import stationary_law
 from inarx.models.zmginar.hidden import Filter
@@ -134,8 +134,7 @@ class ZMGINARResults(Results):
         """
         if environment is None:
             return super().acf(lags)
-        wanted = range(read_whole("lags", lags, 0, MAX_STEPS) + 1) if np.ndim(lags) == 0 else lags
-        index = pd.Index([read_whole("Each lag", lag, 0, MAX_STEPS) for lag in wanted], np.int64, name="lag")
+        index = read_lag_index(lags)
         largest = max(index, default=0)
         path = [environment] * largest if pd.api.types.is_scalar(environment) else environment
         if len(path) < largest:

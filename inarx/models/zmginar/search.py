@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -91,25 +92,29 @@ def _hidden_starts(evidence: Evidence, states: int, search: Search) -> Iterator[
     process, matrix = unpack(fewer)
     top = process.mu / (1 + process.mu)
     for split, centre in enumerate(process.alpha):
-        copies = np.append(np.arange(states - 1), split)
-        halves = [split, states - 1]
-
-        def start(low: float, high: float, stay: tuple[float, float], blur: float) -> tuple[Array, Array]:
-            alpha, larger = process.alpha[copies], matrix[copies][:, copies]
-            shares = np.full((states, 2), 0.5)
-            shares[halves] = [[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]]
-            alpha[halves], larger[:, halves] = (low, high), larger[:, halves] * shares
-            return alpha, (1 - blur) * larger + blur / states
-
+        start = partial(_split, process.alpha, matrix, split)
         rivals = [start(centre, centre, (0.5, 0.5), 0.0)] if split == 0 else []
         for stay in _PERSISTENCES:
             rivals.append(start(0.3 * centre, (centre + 2 * top) / 3, stay, 0.01))
             rivals.append(start(0.02 * centre, top, stay, 0.01))
         for alpha, larger in rivals:
             point = _pack(alpha, np.array([process.pi, process.mu]), larger)
-            if np.ptp(alpha[halves]) or search.space.fixed.any():
+            if np.ptp(alpha[[split, -1]]) or search.space.fixed.any():
                 point[: states + 2] = _inside(search.space, point[:states], process.pi, process.mu)
             yield point
+
+
+def _split(
+    alpha: Array, matrix: Array, split: int, low: float, high: float, stay: tuple[float, float], blur: float
+) -> tuple[Array, Array]:
+    """The alphas and the chain with one regime cut in two. `blur` moves the chain off its bounds."""
+    states = len(alpha) + 1
+    copies, halves = np.append(np.arange(states - 1), split), [split, states - 1]
+    alpha, larger = alpha[copies], matrix[copies][:, copies]
+    shares = np.full((states, 2), 0.5)
+    shares[halves] = [[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]]
+    alpha[halves], larger[:, halves] = (low, high), larger[:, halves] * shares
+    return alpha, (1 - blur) * larger + blur / states
 
 
 def _fit_fewer(evidence: Evidence, states: int, search: Search) -> Array:

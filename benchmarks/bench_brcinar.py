@@ -1,0 +1,41 @@
+"""BRCINAR: time as a multiple of statsmodels' VAR, and the coverage of 95% intervals beside plain OLS."""
+
+import warnings
+
+import numpy as np
+from statsmodels.api import OLS
+from statsmodels.tsa.api import VAR
+
+from benchmarks.harness import Row, ratio
+from inarx import BRCINAR
+
+MEANS = {"alpha[a].L1": 0.45, "lambda[a]": 2.5, "alpha[b].L1": 0.3, "lambda[b]": 3.0, "phi": 1.5}
+PARAMS = MEANS | {"var_alpha[a].L1": 0.12, "sigma2[a]": 4.5, "var_alpha[b].L1": 0.1, "sigma2[b]": 5.0}
+
+
+def against_var(nobs, order):
+    y = BRCINAR.generate_sample(PARAMS, nobs, rng=0).to_numpy()
+    return ratio(lambda: BRCINAR(y, order=order).fit().bse, lambda: VAR(y).fit(order).bse)
+
+
+def coverage(samples=1_000, nobs=1_000):
+    truth, ours, plain = np.array(list(MEANS.values())), [], []
+    for seed in range(samples):
+        y = BRCINAR.generate_sample(PARAMS, nobs, rng=seed)
+        results = BRCINAR(y).fit()
+        ours.append(np.abs(results.params[:5] - truth) < 1.96 * results.bse[:5])
+        errors = [OLS(own[1:], np.column_stack([own[:-1], np.ones(nobs - 1)])).fit().bse for own in y.to_numpy().T]
+        plain.append(np.abs(results.params[:4] - truth[:4]) < 1.96 * np.concatenate(errors))
+    for name, share in zip(MEANS, np.mean(ours, axis=0)):
+        yield Row(f"coverage of {name}, n = {nobs:,}", share, 0.97, 0.92)
+    for name, share in zip(MEANS, np.mean(plain, axis=0)):
+        yield Row(f"coverage of {name} with OLS standard errors", share)
+
+
+def run(setup):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for order in (1, 2):
+            for nobs in (500, 50_000):
+                yield Row(f"least squares, order {order}, n = {nobs:,}", against_var(nobs, order), 1)
+        yield from coverage()

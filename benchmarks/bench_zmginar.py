@@ -1,0 +1,18 @@
+"""ZMGINAR: time as a multiple of statsmodels' Poisson GLM on the same rows."""
+
+import warnings
+
+from benchmarks.harness import Row, glm, ratio
+from inarx import ZMGINAR
+
+
+def run(setup):
+    params, chain = {"alpha[1]": 0.15, "alpha[2]": 0.6, "pi": 0.1, "mu": 3.0}, [[0.9, 0.1], [0.15, 0.85]]
+    frame = ZMGINAR.generate_sample(params, 5_000, rng=0, transition_matrix=chain, return_environment=True)
+    y, states = frame["y"].to_numpy(), frame["environment"].to_numpy(int)
+    yield Row("observed environment, n = 5,000", ratio(lambda: ZMGINAR(y, environment=states).fit().bse, glm(y)), 1)
+    yield Row("two hidden states, n = 5,000", ratio(lambda: ZMGINAR(y, k_regimes=2).fit().bse, glm(y)), 30)
+    large = ZMGINAR.generate_sample([0.5, -0.000499, 2_000], 500, rng=0).to_numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield Row("mean count 2,000, n = 500", ratio(lambda: ZMGINAR(large).fit().bse, glm(large)))

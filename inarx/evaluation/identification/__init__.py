@@ -1,3 +1,0 @@
-"""A first look at a series."""
-
-__all__: list[str] = []
