@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.inputs.calendar import Calendar
 from inarx.inputs.dates import read_time
 from inarx.inputs.options import read_real
 from inarx.inputs.values import blanks, read_numbers
@@ -55,6 +56,19 @@ def read_duration(name: str, value: Any) -> pd.Timedelta:
     if not duration > pd.Timedelta(0):
         raise ValueError(f'{name} must be a fixed length of time, such as "h", "D", "7D" or "Y", not {value!r}.')
     return duration
+
+
+def first_row(own: Calendar, other: Calendar) -> int:
+    """The row of a model's own calendar on which another starts, so that its functions of time keep their dates."""
+    if other is own or own.dated != other.dated:
+        return 0
+    first, second = own.locate(other.labels(0, 2))
+    if second - first != 1:
+        raise ValueError(
+            f"The model counts time in the periods {own.label(0)}, {own.label(1)}, …, and does not carry over to "
+            f"{other.label(0)}, {other.label(1)}, … Build a new model for that series."
+        )
+    return int(first)
 
 
 class Clock(NamedTuple):

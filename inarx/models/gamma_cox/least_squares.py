@@ -72,6 +72,8 @@ def fit_cls(sample: Sample, search: Search) -> Estimate:
             found = variance_step(first, pairs.counts, mean, variance, is_d, space, maxiter=search.maxiter)
             settled = np.allclose(pairs.mean(found.params), pairs.mean(first.params), rtol=1e-9, atol=1e-12)
             point, rounds = found.params, rounds + 1
+            if not found.converged:
+                break
     if not point[-2] > 0:
         raise underdispersed("least squares")
 

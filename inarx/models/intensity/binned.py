@@ -21,6 +21,7 @@ from inarx.inputs.calendar import refuse_off_grid
 from inarx.inputs.designs import check_rank
 from inarx.inputs.future import Horizon, read_horizon
 from inarx.inputs.source import Rules, Source
+from inarx.inputs.times import first_row
 from inarx.models.intensity.batches import Batches, multipliers
 from inarx.models.intensity.least_squares import Cumulants
 from inarx.models.intensity.links import Integrator
@@ -41,7 +42,7 @@ class Binned(Process):
         """Read the options that depend on the data's calendar."""
         trained_on, rows = self._source.training.calendar, len(self._y)
         self._timeline = timeline = Timeline(trained_on, edges, future_edges, unit)
-        self._first_row = timeline.first_row(self._source.table.calendar)
+        self._first_row = first_row(trained_on, self._source.table.calendar)
         timeline.require_rows(self._first_row, self._first_row + rows)
         self._clock, self._edges = timeline.clock, timeline.edges(self._first_row, self._first_row + rows)
         self._window = self._edges[0], self._edges[-1]

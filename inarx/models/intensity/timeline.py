@@ -7,7 +7,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar, IntegerCalendar
-from inarx.inputs.times import Clock, read_times
+from inarx.inputs.times import Clock, first_row, read_times
 
 
 class Timeline:
@@ -72,19 +72,6 @@ class Timeline:
         """Whether the widths of some of these rows are not known."""
         return self._known is not None and not self.is_even and (first < 0 or stop >= len(self._known))
 
-    def first_row(self, other: Calendar) -> int:
-        """The row on which another calendar starts, so that the intensity keeps its dates."""
-        own = self.calendar
-        if other is own or own.dated != other.dated:
-            return 0
-        first, second = own.locate(other.labels(0, 2))
-        if second - first != 1:
-            raise ValueError(
-                f"The intensity counts the periods {own.label(0)}, {own.label(1)}, …, and does not carry over to "
-                f"{other.label(0)}, {other.label(1)}, … Build a new model for that series."
-            )
-        return int(first)
-
     def require_rows(self, first: int, stop: int) -> None:
         if self.guesses(first, stop):
             raise ValueError(
@@ -96,7 +83,7 @@ class Timeline:
         """The options with which a model that is first built on another calendar gives each row the same bin."""
         if self._known is None or other is self.calendar:
             return self.options
-        first = self.first_row(other)
+        first = first_row(self.calendar, other)
         self.require_rows(first, first + other.length)
         times = self.clock.times(self.edges(first, max(first + other.length, len(self._known) - 1)))
         return self.options | {"edges": times[: other.length + 1], "future_edges": times[other.length + 1 :]}

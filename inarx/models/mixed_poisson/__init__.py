@@ -1,3 +1,5 @@
 """Finite Poisson mixtures with weights that change."""
 
-__all__: list[str] = []
+from inarx.models.mixed_poisson.model import MixedPoisson
+
+__all__ = ["MixedPoisson"]

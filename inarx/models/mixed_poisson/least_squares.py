@@ -1,0 +1,86 @@
+"""Least squares on the first 2l − 1 factorial moments, E y(y − 1)…(y − r + 1) = Σ_i a_i·(λ_i·e)^r.
+
+Those are nearly collinear, so they are taken about the overall rate μ. That makes Charlier's polynomials of them,
+C_{r+1} = (y − μe − r)·C_r − rμe·C_{r−1}, with E C_r = Σ_i a_i·((λ_i − μ)e)^r. Each is divided by its spread.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx._warnings import EstimationWarning, Note
+from inarx.estimation.estimate import Equations, Estimate
+from inarx.estimation.newton import maximize
+from inarx.estimation.space import Space
+from inarx.models.mixed_poisson.sample import Sample
+
+MOST_COMPONENTS = 5
+_HELD_INSIDE = "Least squares has no minimum outside the valid region, so the estimates are the best inside it."
+
+
+class _Squares(NamedTuple):
+    value: float
+    gradient: Array
+    hessian: Array
+    psi: Array
+    gram: Array
+
+
+class FactorialMoments:
+    """The criterion, on the scale of a log-likelihood."""
+
+    def __init__(self, sample: Sample) -> None:
+        if sample.components > MOST_COMPONENTS:
+            raise ValueError(f'Least squares takes at most {MOST_COMPONENTS} components. Use method="mle".')
+        means = sample.level * sample.exposure
+        polynomials = [np.ones(len(means)), sample.counts - means]
+        for r in range(1, 2 * sample.components - 1):
+            polynomials.append((sample.counts - means - r) * polynomials[r] - r * means * polynomials[r - 1])
+        if sample.components > 1 and not polynomials[2].sum() > 0:
+            raise ValueError(
+                "The counts are underdispersed: their variance is no more than a Poisson count's, so their moments "
+                'fit no mixture. Use method="mle", or k_components=1.'
+            )
+        targets = np.array(polynomials[1:])
+        self._spreads = np.maximum(np.sqrt((targets**2).mean(axis=1)), 1e-100)
+        self._sample, self._targets = sample, targets / self._spreads[:, None]
+
+    def _expand(self, params: Array) -> _Squares:
+        sample, (rates, mixture) = self._sample, self._sample.at(params)
+        distances, exposure = (rates[:, None] - sample.level) * sample.exposure, sample.exposure
+        value, gram, psi = 0.0, np.zeros((len(params), len(params))), np.zeros((len(params), len(exposure)))
+        # The power of the distance with its two derivatives in λ, and their sums weighted by the residuals.
+        power, weighted = np.zeros((2, 3, *distances.shape))
+        power[0] = 1.0
+        for target, spread in zip(self._targets, self._spreads):
+            power = power * distances + np.array([0 * distances, exposure * power[0], 2 * exposure * power[1]])
+            resid = target - (mixture.weights * power[0]).sum(axis=0) / spread
+            slopes = mixture.slopes(power[0], power[1]) / spread
+            value, gram, psi = value - resid @ resid / 2, gram + slopes @ slopes.T, psi + slopes * resid
+            weighted += power * (resid / spread)
+        return _Squares(value, psi.sum(axis=1), mixture.curvature(*weighted) - gram, psi.T, gram)
+
+    def fit(self, starts: Iterable[Array], space: Space, maxiter: int) -> Estimate:
+        """The best valid point, and from there the free minimum if that point is on a boundary.
+
+        Outside, a weight can go to zero while its rate goes to infinity, so there may be no minimum.
+        """
+        sample = self._sample
+        is_rate = np.arange(len(space.names)) < sample.components
+        highest = max((sample.counts / sample.exposure).max(), space.lower[is_rate].max())
+        inside = replace(space, upper=np.where(is_rate & ~space.fixed, 2 * highest + 1, space.upper))
+        optima = (maximize(self._expand, start, inside, maxiter=maxiter) for start in starts)
+        best, notes = max(optima, key=lambda optimum: optimum.expansion.value + 1e-7 * optimum.converged), []
+        if inside.active(best.params)[1]:
+            # Only the first constraint, the order of the rates, is kept.
+            free = replace(space.unbounded(), constraints=space.constraints[:1])
+            outside = maximize(self._expand, best.params, free, maxiter=min(maxiter, 50))
+            if outside.converged and np.abs(outside.params[is_rate]).max() < 10 * inside.upper[is_rate].max():
+                best, inside = outside, free
+            else:
+                notes.append(Note(_HELD_INSIDE, EstimationWarning))
+        equations = Equations(best.expansion.psi, best.expansion.gram / len(sample.counts))
+        return Estimate(best.params, equations, inside, best.converged, best.iterations, notes=tuple(notes))

@@ -1,0 +1,251 @@
+"""The finite mixture of Poisson laws, with weights that change."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
+from inarx.base.model import Model
+from inarx.base.specification import Search, Simulation
+from inarx.distributions.laws import Laws, Prediction
+from inarx.distributions.poisson_mixture import PoissonMixtures
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.space import Linear, Parameter, Space
+from inarx.inputs.future import Horizon
+from inarx.inputs.options import read_choice, read_whole
+from inarx.inputs.times import first_row
+from inarx.models.mixed_poisson.least_squares import FactorialMoments
+from inarx.models.mixed_poisson.results import MixedPoissonResults
+from inarx.models.mixed_poisson.sample import Sample, split
+from inarx.models.mixed_poisson.starts import starts
+from inarx.models.mixed_poisson.weights import Logit, Straight, Weights, held
+
+_MOST_COMPONENTS = 50
+_COEFFICIENTS = {"constant": ("weight",), "linear": ("weight", "slope"), "logit": ()}
+# Rates this many standard deviations apart are one, and so small a weight is none.
+_SAME_RATE, _NO_WEIGHT = 1e-4, 1e-9
+
+
+class MixedPoisson(Model):
+    """Independent counts, each from one of several Poisson components whose weights may change.
+
+    With S = 0, 1, … for the period::
+
+        P(y_S = n) = Σ_i a_i(S)·Poisson(n; exposure_S·lambda[i])
+
+    The components count from 1 in rising order of their rates, and the last one has the weight that is left. The
+    methods of `fit` are "mle", from several fixed starts, and "cls", least squares on the first 2·k_components − 1
+    factorial moments. The results also have ``weights``, ``membership`` and ``conditional_rate``.
+
+    Parameters
+    ----------
+    endog, exog, exposure, hold_back, gaps, constant
+        As for every `Model`. Regressors make the weights a multinomial logit, log(a_i/a_last) = x′β_i, whatever
+        `weights` says. Their coefficients are named as in ``const[1]``.
+    k_components : int
+        The number of components.
+    weights : {"linear", "constant", "logit"}
+        a_i(S) = weight[i] + slope[i]·S, kept between 0 and 1 over the sample; weight[i] alone; or the logit.
+    """
+
+    _results_class = MixedPoissonResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        k_components: int = 2,
+        weights: str = "linear",
+        exposure: Any = None,
+        hold_back: int | None = None,
+        gaps: str = "error",
+        constant: bool = True,
+    ) -> None:
+        self._count = read_whole("k_components", k_components, 1, _MOST_COMPONENTS)
+        options = {"k_components": self._count, "weights": read_choice("weights", weights, _COEFFICIENTS)}
+        super().__init__(
+            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options=options
+        )
+        if self._x.shape[1] and self._count == 1:
+            raise ValueError("One component has no weights for regressors to move. Use TimeVaryingPoisson.")
+        if weights == "logit" and not self._x.shape[1]:
+            raise ValueError('weights="logit" needs regressors. Pass exog, or a formula such as "y ~ trend()".')
+        self._kind = "logit" if self._x.shape[1] else weights if self._count > 1 else "constant"
+        calendars = self._source.training.calendar, self._source.table.calendar
+        self._first_row = first_row(*calendars) if self._kind == "linear" else 0
+
+    @property
+    def _title(self) -> str:
+        return "Mixed Poisson"
+
+    def _details(self) -> list[tuple[str, str]]:
+        return [("Components", str(self._count)), ("Weights", self._kind)]
+
+    @classmethod
+    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        count = sum(bool(re.fullmatch(r"lambda\[\d+\]", name)) for name in names)
+        implied = {"k_components": count, "weights": "linear" if "slope[1]" in names else "constant"}
+        return np.zeros(nobs), (implied if count else {}) | options
+
+    # The parameters.
+
+    def _build_space(self) -> Space:
+        """Linear weights are bounded over the rows on which the model was first built, and held beyond them."""
+        parameters = [Parameter(f"lambda[{i + 1}]", 0.0) for i in range(self._count)]
+        for i in range(1, self._count):
+            parameters += [Parameter(f"{name}[{i}]") for name in self._source.designs["exog"].names]
+            for name in _COEFFICIENTS[self._kind]:
+                parameters.append(Parameter(f"{name}[{i}]", *((0.0, 1.0) if name == "weight" else ())))
+        return Space.of(parameters, *self._constraints(len(parameters), 0, self._source.training.calendar.length - 1))
+
+    def _constraints(self, size: int, first: int, last: int) -> list[Linear]:
+        """The order of the rates, and then no negative weight from the row `first` to the row `last`."""
+        if self._count == 1:
+            return []
+        constraints = [Linear("the lambdas in rising order", np.diff(np.eye(self._count, size), axis=0))]
+        ends = {"logit": {}, "constant": {"": [1]}, "linear": {" at the start": [1, first], " at the end": [1, last]}}
+        for when, design in ends[self._kind].items():
+            rows = np.hstack([np.zeros((self._count - 1, self._count)), np.kron(np.eye(self._count - 1), design)])
+            # In row 0, the bounds on weight[i] already say as much.
+            if any(design[1:]):
+                constraints += [
+                    Linear(f"component {i + 1}'s weight >= 0{when}", row[None]) for i, row in enumerate(rows)
+                ]
+            if any(design[1:]) or self._count > 2:
+                constraints.append(Linear(f"component {self._count}'s weight >= 0{when}", -rows.sum(axis=0)[None], 1.0))
+        return constraints
+
+    def _form(self, x: Array, rows: Array) -> Weights:
+        """The weights of the periods with these regressors and these row numbers."""
+        if self._kind == "logit":
+            return Logit(np.ascontiguousarray(x.T))
+        return Straight(np.array([np.ones(len(rows)), self._first_row + rows][: len(_COEFFICIENTS[self._kind])]))
+
+    def _laws_in(self, params: Array, form: Weights, exposure: Array | None) -> tuple[PoissonMixtures, Array]:
+        """The counts' laws, and a mask of the weights that are held at zero."""
+        rates, thetas = split(params, self._count)
+        weights, negative = held(form.values(thetas))
+        sizes = np.ones(weights.shape[1]) if exposure is None else exposure
+        return PoissonMixtures(weights, rates[:, None] * sizes), negative
+
+    # The sample.
+
+    @cached_property
+    def _sample(self) -> Sample:
+        check_cells(self.nobs * len(self._space.names), "The scores", "Use fewer components or regressors.")
+        exposure = np.ones(self.nobs) if self._exposure is None else self._in_rows(self._exposure)
+        form = self._form(self._in_rows(self._x), np.flatnonzero(self._rows))
+        return Sample(self._in_rows(self._y), exposure, form, self._count)
+
+    def _mixtures(self, params: Array) -> PoissonMixtures:
+        return self._laws_in(params, self._sample.form, self._sample.exposure)[0]
+
+    def _likelihood(self, params: Array) -> Likelihood:
+        return self._sample.likelihood(params)
+
+    def _loglikeobs(self, params: Array) -> Array:
+        return self._mixtures(params).logpmf(self._sample.counts)
+
+    def _starts(self, space: Space) -> Iterator[Array]:
+        return starts(self._sample, space)
+
+    def _estimate(self, method: str, search: Search) -> Estimate:
+        if self._kind == "linear" and self._source.table is not self._source.training:
+            last = max(self._source.training.calendar.length, self._first_row + len(self._y)) - 1
+            constraints = self._constraints(len(search.space.names), min(self._first_row, 0), last)
+            search = search._replace(space=replace(search.space, constraints=tuple(constraints)))
+        return super()._estimate(method, search)
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        """The maximum, with rates that have all but met made equal, so that the covariance sees what that loses."""
+        estimate = super()._fit_mle(search)
+        params, merged = estimate.params.copy(), self._merged(estimate.params)
+        for i in merged:
+            kept, moved = (i + 1, i) if search.space.fixed[i + 1] else (i, i + 1)
+            params[moved] = params[moved if search.space.fixed[moved] else kept]
+        if not len(merged):
+            return estimate
+        with np.errstate(all="ignore"):
+            there = self._likelihood(params)
+        return replace(estimate, params=params, equations=there.equations(), llf=there.value)
+
+    def _merged(self, params: Array) -> Array:
+        """The places of the components whose rate is that of the next."""
+        means = params[: self._count] * self._sample.exposure.mean()
+        return np.flatnonzero(np.diff(means) <= _SAME_RATE * np.sqrt(np.abs(means[1:])))
+
+    def _fit_cls(self, search: Search) -> Estimate:
+        firsts = self._starts(search.space) if search.start is None else [search.start]
+        return FactorialMoments(self._sample).fit(firsts, search.space, search.maxiter)
+
+    def _moments(self, params: Array) -> tuple[Array, Array]:
+        if self._space.contains(params):
+            return self._mixtures(params).moments()
+        # Least squares reports its own curve, even where a weight is negative.
+        rates, mixture = self._sample.at(params)
+        return PoissonMixtures(mixture.weights, rates[:, None] * self._sample.exposure).moments()
+
+    def _one_step(self, params: Array) -> Laws:
+        return self._mixtures(params).laws()
+
+    def _notes(self, params: Array) -> list[Note]:
+        if not self.nobs:
+            return []
+        mixtures, negative = self._laws_in(params, self._sample.form, self._sample.exposure)
+        empty = mixtures.weights.max(axis=1) < _NO_WEIGHT
+        causes = [f"components {i + 1} and {i + 2} have the same rate" for i in self._merged(params)]
+        causes += [f"component {i + 1} has no weight" for i in np.flatnonzero(empty)]
+        notes = []
+        if causes:
+            text = f"The data do not support {self._count} components: {'; '.join(causes)}. That is a boundary of the "
+            notes.append(Note(text + "model. Use a smaller k_components.", BoundaryWarning))
+        elif self._kind == "logit" and mixtures.weights.min() < _NO_WEIGHT:
+            text = (
+                "A weight is all but zero in some rows, which is a boundary of the model: some coefficients may be "
+                "heading for infinity, and their standard errors then mean little."
+            )
+            notes.append(Note(text, BoundaryWarning))
+        if negative.any():
+            notes.append(Note("A weight is negative in some of the new rows, and is held at zero there."))
+        return notes
+
+    # After the sample.
+
+    def _future(self, params: Array, horizon: Horizon) -> tuple[PoissonMixtures, tuple[str, ...]]:
+        form = self._form(horizon.x, len(self._y) + np.arange(horizon.steps))
+        mixtures, negative = self._laws_in(params, form, horizon.exposure)
+        if not negative.any():
+            return mixtures, ()
+        step = int(negative.any(axis=0).argmax())
+        text = (
+            f"The weight of component {negative[:, step].argmax() + 1} falls below zero at step {step + 1} "
+            f"({horizon.calendar.label(step)}). It is held at zero wherever it is negative, and the others add up to "
+            '1. A logit in time, as in "y ~ trend()", stays in range.'
+        )
+        warn([Note(text, ForecastWarning)])
+        return mixtures, (text,)
+
+    def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        mixtures, notes = self._future(params, horizon)
+        return Prediction(mixtures.laws(), mixtures.total(), notes)
+
+    def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
+        return self._future(params, horizon)[0].draw(simulation.rng, simulation.repetitions)
+
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        # A row without regressors has no count either, so what is drawn there is never used.
+        form = self._form(np.nan_to_num(self._x), np.arange(len(self._y)))
+        exposure = None if self._exposure is None else np.nan_to_num(self._exposure)
+        return self._laws_in(params, form, exposure)[0].draw(rng)[:, 0]
+
+    def _acf(self, params: Array, largest_lag: int) -> Array:
+        """Given the weights, the counts are independent."""
+        return (np.arange(largest_lag + 1) == 0).astype(float)
