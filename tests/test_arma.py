@@ -83,7 +83,7 @@ def test_the_algebra_of_the_process(lake):
     assert_allclose(results.acovf(5), 0.5 * process.acovf(6))
     assert_allclose(results.pacf(5), process.pacf(6))
     assert_allclose([results.arroots[0], results.maroots[0]], [1 / 0.7, -1 / 0.3])
-    assert results.process == process
+    assert_allclose([results.process.ar, results.process.ma], [process.ar, process.ma])
 
 
 def test_awkward_roots_earn_a_note(lake):

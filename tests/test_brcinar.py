@@ -12,12 +12,8 @@ from tests.helpers import fit_quietly
 
 def parameters(phi=1.5, spread=1.0):
     means = {"alpha[a].L1": 0.6, "lambda[a]": 2.5, "alpha[b].L1": 0.5, "lambda[b]": 3.0, "phi": phi}
-    return means | {
-        "var_alpha[a].L1": 0.06 * spread,
-        "sigma2[a]": 4.5,
-        "var_alpha[b].L1": 0.08 * spread,
-        "sigma2[b]": 5,
-    }
+    first = {"var_alpha[a].L1": 0.06 * spread, "sigma2[a]": 4.5}
+    return means | first | {"var_alpha[b].L1": 0.08 * spread, "sigma2[b]": 5}
 
 
 def transitions(alpha, variance, rate, sigma2, size=120):

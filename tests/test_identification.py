@@ -48,9 +48,7 @@ def test_describe_points_to_the_right_models(polio):
     assert "diff=1" in str(inarx.describe(np.random.default_rng(0).normal(size=300).cumsum()))
 
 
-@pytest.mark.parametrize(
-    "values", [[0] * 30, [0] * 30 + [1], [1, 2, 3], np.arange(40), [0, 1] * 20, [1, np.nan, 2] * 9]
-)
+@pytest.mark.parametrize("values", [[0] * 30, [0] * 30 + [1], [1, 2, 3], np.arange(40), [0, 1] * 20, [1, None, 2] * 9])
 def test_describe_takes_awkward_series(values):
     assert inarx.describe(values).suggestions
 

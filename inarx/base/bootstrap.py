@@ -22,6 +22,8 @@ _BATCH = 25
 _SHORT = 100
 # A larger share of failed refits raises a warning as well as a note.
 _TOLERATED = 0.01
+# A draw may stop at this squared distance from its optimum, which is 0.003 standard errors.
+_CLOSE_ENOUGH = 1e-5
 
 
 def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -110,7 +112,8 @@ def draw_estimates(
 ) -> Replicates:
     """The estimates on samples drawn at the valid point nearest to `params`, a row each."""
     valid = params if method == "mle" else search.space.nearest(params)
-    return replicate(Refit.near(valid, model, method, search).params, model, valid, reps, rng, n_jobs)
+    refit = Refit.near(valid, model, method, search._replace(tolerance=_CLOSE_ENOUGH))
+    return replicate(refit.params, model, valid, reps, rng, n_jobs)
 
 
 def _run_batch(

@@ -13,6 +13,7 @@ from inarx._warnings import Note
 from inarx.distributions.laws import Laws, Prediction, TabulatedLaws, tabulate_draws
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
+from inarx.estimation.newton import CONVERGED
 from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_whole
@@ -27,6 +28,7 @@ class Search(NamedTuple):
     space: Space
     start: Array | None = None
     maxiter: int = 200
+    tolerance: float = CONVERGED
 
 
 class Simulation(NamedTuple):
@@ -181,7 +183,9 @@ class Specification(ABC):
 
     def _fit_mle(self, search: Search) -> Estimate:
         starts = self._starts(search.space) if search.start is None else [search.start]
-        return maximum_likelihood(self._likelihood, starts, search.space, maxiter=search.maxiter)
+        return maximum_likelihood(
+            self._likelihood, starts, search.space, maxiter=search.maxiter, tolerance=search.tolerance
+        )
 
     def _refuse_regressors(self, method: str) -> None:
         """For estimators that need a stationary series."""

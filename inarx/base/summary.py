@@ -4,14 +4,13 @@ import html
 import re
 import textwrap
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import chain, repeat, zip_longest
 from typing import Any
 
 import numpy as np
 from scipy import special
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
-from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from inarx.base.fit import METHOD_NAMES
 from inarx.estimation.moments import ljung_box
@@ -52,6 +51,43 @@ class _Summary(Summary):
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
 
+class TextTable(SimpleTable):
+    """A table of strings, which lays out its own text: statsmodels' way takes longer than most fits.
+
+    `aligns` has "l" or "r" for each column, and `widths` their least widths. Spare room on the page goes to the
+    columns that are aligned right.
+    """
+
+    def __init__(
+        self,
+        rows: list[list[str]],
+        headers: list[str] | None = None,
+        stubs: list[str] | None = None,
+        title: str | None = None,
+        aligns: str | None = None,
+        widths: Sequence[int] = (),
+    ) -> None:
+        self._widths = widths
+        self._aligns, self._has_header = aligns or "l" * (stubs is not None) + "r" * len(rows[0]), headers is not None
+        super().__init__(rows, headers, stubs, title, ltx_fmt={"data_aligns": aligns or "r"})
+
+    def as_text(self, **fmt_dict: Any) -> str:
+        rows = [[str(cell.data) for cell in row] for row in self]
+        if fmt_dict or any(len(row) != len(self._aligns) for row in rows):
+            return super().as_text(**fmt_dict)
+        widths = [max(least, *map(len, column)) for column, least in zip(zip(*rows), chain(self._widths, repeat(0)))]
+        right = [place for place, align in enumerate(self._aligns) if align == "r"]
+        each, left_over = divmod(max(_WIDTH - sum(widths) - len(widths) + 1, len(right)), len(right))
+        for order, place in enumerate(right):
+            widths[place] += each + (order < left_over)
+        pads = [str.ljust if align == "l" else str.rjust for align in self._aligns]
+        lines = [" ".join(pad(text, width) for pad, text, width in zip(pads, row, widths)) for row in rows]
+        rule = "=" * len(lines[0])
+        if self._has_header:
+            lines.insert(1, "-" * len(rule))
+        return "\n".join([*([self.title.center(len(rule))] if self.title else []), rule, *lines, rule])
+
+
 def number(value: float, digits: int = 4) -> str:
     """A number with `digits` decimals, or in scientific form where those would hide it or crowd the table."""
     return f"{value:.{digits}f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
@@ -65,11 +101,7 @@ def pairs_table(
         [f"{a}:" if a else "", b, f"  {c}:" if c else "", d]
         for (a, b), (c, d) in zip_longest(left, right, fillvalue=("", ""))
     ]
-    widths = [max(len(row[column]) for row in rows) for column in range(4)]
-    spare = max(_WIDTH - sum(widths) - 3, 0)
-    widths[1], widths[3] = widths[1] + spare // 2, widths[3] + spare - spare // 2
-    layout = {**fmt_2cols, "data_fmts": ["%s"], "data_aligns": "lrlr", "colwidths": widths, "colsep": " "}
-    return SimpleTable(rows, title=title, txt_fmt=layout, ltx_fmt={"data_aligns": "lrlr"})
+    return TextTable(rows, title=title, aligns="lrlr")
 
 
 def summarize(results: Any, alpha: float, title: str | None) -> Summary:
@@ -116,10 +148,9 @@ def _estimates(results: Any, alpha: float) -> list[SimpleTable]:
         )
     ]
     headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    stub_width = max(12, *map(len, names))
-    layout = {**fmt_params, "colwidths": [stub_width, *[9] * 6]}
+    widths = [max(map(len, names)), *(max(8, *map(len, column)) for column in zip(*rows))]
     return [
-        SimpleTable([rows[i] for i in places], headers, [names[i] for i in places], heading or None, txt_fmt=layout)
+        TextTable([rows[i] for i in places], headers, [names[i] for i in places], heading or None, widths=widths)
         for heading, places in results._parameter_groups().items()
     ]
 

@@ -1,12 +1,13 @@
 """Maximum likelihood."""
 
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate, Groups
-from inarx.estimation.newton import maximize
+from inarx.estimation.newton import CONVERGED, maximize
 from inarx.estimation.space import Space
 
 
@@ -19,8 +20,8 @@ class Likelihood:
     def __init__(self, terms: Array, scores: Array, hessian: Array, groups: Groups | None = None) -> None:
         self.terms, self.scores, self.hessian, self.groups = terms, scores, hessian, groups
         weights = np.ones(len(terms)) if groups is None else groups.sizes
-        self.value = float(weights @ terms)
-        self.gradient: Array = weights @ scores
+        self.value = float(weights.dot(terms))
+        self.gradient: Array = weights.dot(scores)
 
     def by_term(self, values: Array) -> Array:
         """Spread `terms` or `scores` over the periods."""
@@ -32,16 +33,28 @@ class Likelihood:
 
 
 def maximum_likelihood(
-    likelihood: Callable[[Array], Likelihood], starts: Iterable[Array], space: Space, *, maxiter: int = 200
+    likelihood: Callable[[Array], Likelihood],
+    starts: Iterable[Array],
+    space: Space,
+    *,
+    maxiter: int = 200,
+    tolerance: float = CONVERGED,
+    agreement: int | None = None,
 ) -> Estimate:
-    """The highest of the maxima that Newton's method reaches from the starts."""
-    best = None
+    """The highest of the maxima that Newton's method reaches from the starts.
+
+    If the first `agreement` starts all reach the same peak, the others are not tried.
+    """
+    best, heights = None, []
     for start in starts:
-        optimum = maximize(likelihood, start, space, maxiter=maxiter)
+        optimum = maximize(likelihood, start, space, maxiter=maxiter, tolerance=tolerance)
         # A run that converged is preferred to one that stopped at the same height.
         height = optimum.expansion.value + 1e-7 * optimum.converged
-        if np.isfinite(height) and (best is None or height > best[0] + 1e-9):
+        if math.isfinite(height) and (best is None or height > best[0] + 1e-9):
             best = height, optimum
+        heights.append(height)
+        if len(heights) == agreement and np.isfinite(heights).all() and np.ptp(heights) < 1e-6:
+            break
     if best is None:
         raise ValueError(
             "The data are impossible at the starting values: their likelihood is zero. "

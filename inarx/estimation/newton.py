@@ -1,5 +1,6 @@
 """Newton's method inside a valid region."""
 
+import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -9,9 +10,10 @@ from scipy.linalg import lapack
 from inarx._typing import Array
 from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import TOLERANCE, Space
+from inarx.kernels.newton import plain_step
 
 # The gain that a step promises is its squared length in standard errors.
-_CONVERGED = 1e-13
+CONVERGED = 1e-13
 # Below this gain the criterion's own rounding can hide the improvement, so the gradient alone guides.
 _NEARLY_CONVERGED = 1e-6
 
@@ -43,19 +45,19 @@ def maximize(
     space: Space,
     *,
     maxiter: int = 200,
-    tolerance: float = _CONVERGED,
+    tolerance: float = CONVERGED,
 ) -> Optimum[Point]:
     """Maximise a criterion on the scale of a log-likelihood. It is evaluated at valid points only."""
     with np.errstate(all="ignore"):
         params = space.nearest(start)
         here = expand(params)
-        if not np.isfinite(here.value) or space.fixed.all():
-            return Optimum(params, here, bool(np.isfinite(here.value)), 0)
+        if not math.isfinite(here.value) or space.fixed.all():
+            return Optimum(params, here, math.isfinite(here.value), 0)
         last_gain = np.inf
         for iteration in range(maxiter):
-            step, interior = _newton_step(params, here.gradient, -here.hessian, space)
+            step, interior = _newton_step(params, here.gradient, here.hessian, space)
             gain = float(here.gradient @ step)
-            if not np.isfinite(gain):
+            if not math.isfinite(gain):
                 return Optimum(params, here, False, iteration)
             nearly = gain < _NEARLY_CONVERGED
             if gain < tolerance or (nearly and gain >= last_gain):
@@ -72,21 +74,21 @@ def maximize(
                 there = expand(trial)
                 if there.value - here.value >= 1e-4 * length * gain - noise:
                     break
-                length *= 0.4 if np.isfinite(there.value) else 0.25
+                length *= 0.4 if math.isfinite(there.value) else 0.25
             else:
                 return Optimum(params, here, gain < max(_NEARLY_CONVERGED, 1e-11 * abs(here.value)), iteration)
             params, here, last_gain = trial, there, gain
     return Optimum(params, here, last_gain < _NEARLY_CONVERGED, maxiter)
 
 
-def _newton_step(params: Array, gradient: Array, curvature: Array, space: Space) -> tuple[Array, bool]:
+def _newton_step(params: Array, gradient: Array, hessian: Array, space: Space) -> tuple[Array, bool]:
     """The best valid step for the quadratic model, and whether it is the plain step to an interior point."""
-    _, step, failed = lapack.dposv(curvature, gradient)
-    if not failed and space.contains(params + step, margin=TOLERANCE):
+    step = plain_step(np.ascontiguousarray(gradient), np.ascontiguousarray(hessian))
+    if space.contains(params + step, margin=TOLERANCE):
         return step, True
 
     free = ~space.fixed
-    curvature = curvature[free][:, free]
+    curvature = -hessian[free][:, free]
     if not np.isfinite(curvature).all():
         return np.full(len(params), np.nan), False
     diagonal = np.abs(curvature.diagonal())

@@ -9,6 +9,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.quadratic import minimize_quadratic
+from inarx.kernels.newton import within_bounds
 
 # A constraint with less slack than this is active, and one broken by less than this still holds.
 TOLERANCE = 1e-10
@@ -78,9 +79,9 @@ class Space:
 
     def contains(self, params: Array, margin: float = -TOLERANCE) -> bool:
         """Whether every condition holds with at least this much slack."""
-        if not np.minimum(params - self.lower, self.upper - params).min() >= margin:
+        if not within_bounds(params, self.lower, self.upper, margin):
             return False
-        return all(constraint.slack(params).min() >= margin for constraint in self.constraints)
+        return not self.constraints or all(one.slack(params).min() >= margin for one in self.constraints)
 
     def broken(self, params: Array, tolerance: float = TOLERANCE) -> list[str]:
         """The conditions that the parameters break, in words."""
@@ -129,6 +130,8 @@ class Space:
 
     def nearest(self, params: Array) -> Array:
         """The nearest valid point. If the region is not convex, it is the nearest of those around it."""
+        if self.contains(params, margin=0.0):
+            return params.copy()
         point = self.restore(params)
         free = ~self.fixed
         # Slide along the curved edges for as long as that brings the point nearer.

@@ -280,6 +280,15 @@ def transition(
 
 
 @kernel
+def rule_out(logp: Array, gradient: Array) -> None:
+    """A slope of the order of 1/FLOOR means that only the move off a boundary made a count possible."""
+    for i in range(len(logp)):
+        for j in range(gradient.shape[1]):
+            if abs(gradient[i, j]) >= 1e-3 / FLOOR:
+                logp[i] = -np.inf
+
+
+@kernel
 def simulate_paths(
     paths: Array, lags: Array, alpha: Array, sign: float, innovations: Array, rng: np.random.Generator
 ) -> None:

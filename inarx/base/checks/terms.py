@@ -21,7 +21,9 @@ def wald_test_terms(
         if not (matrices := [matrix for term, matrix in terms.items() if word in term]):
             raise ValueError(f"combine_terms has {word!r}, which is in no term. The terms are {listed(terms)}.")
         tested[word] = np.vstack(matrices)
-    rows = {term: _row(results, matrix, matrix[:, results._fit.no_error].any()) for term, matrix in tested.items()}
+    rows = {
+        term: _row(results, matrix, bool(matrix[:, results._fit.no_error].any())) for term, matrix in tested.items()
+    }
     rows |= {name: _row(results, hypothesis) for name, hypothesis in extra}
     if not terms and not rows:
         raise ValueError("The model has no regressors, and so no terms. Name its parameters in wald_test.")

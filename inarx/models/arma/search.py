@@ -1,6 +1,5 @@
 """The search for the maximum of the likelihood, which may have several peaks."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -69,16 +68,11 @@ def highest_peak(
         optimum = maximize(partial(_damped, profile, ~region.fixed), start, space, maxiter=maxiter)
         return _settle_on_circle(optimum, profile, ma) if symmetric else optimum
 
-    def starts() -> Iterator[Array]:
-        yield first_start(series, ar, ma) if start is None else start
-        if start is None and not _is_sharp(best, ~region.fixed, ma):
-            yield from rival_starts(series, ar, ma, best.params)
-
-    best = None
-    for point in starts():
-        optimum = climb(point)
-        if best is None or _height(optimum) > _height(best) + 1e-7:
-            best = optimum
+    best = climb(first_start(series, ar, ma) if start is None else start)
+    if start is None and not _is_sharp(best, ~region.fixed, ma):
+        for rival in map(climb, rival_starts(series, ar, ma, best.params)):
+            if _height(rival) > _height(best) + 1e-7:
+                best = rival
     return best
 
 

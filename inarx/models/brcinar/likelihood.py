@@ -35,7 +35,7 @@ class Chart:
         step = max(_CELLS_AT_ONCE // size**2, 1)
         pieces = [self._piece(point, slice(first, first + step)) for first in range(0, len(self.terms.counts), step)]
         terms, scores, hessians = zip(*pieces)
-        return Likelihood(np.concatenate(terms), np.concatenate(scores), sum(hessians), self.terms.groups)
+        return Likelihood(np.concatenate(terms), np.concatenate(scores), np.sum(hessians, axis=0), self.terms.groups)
 
     def _piece(self, point: Array, rows: slice) -> tuple[Array, Array, Array]:
         n = len(self.natural)

@@ -21,7 +21,8 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.newton import Optimum, maximize
 from inarx.estimation.space import Linear, Parameter, Space
-from inarx.models.inar.process import Process, rule_out, sum_of_alphas
+from inarx.kernels.inar import rule_out
+from inarx.models.inar.process import Process, sum_of_alphas
 from inarx.models.inar.terms import Terms
 
 LARGEST_COUNT = 300
@@ -85,7 +86,8 @@ class Nonparametric:
         hessian[:p, :p] += curves.T @ weights
         hessian[:p, p:] += cross
         hessian[p:, :p] += cross.T
-        return Likelihood(rule_out(terms, slopes), scores, hessian, self.terms.groups)
+        rule_out(terms, slopes)
+        return Likelihood(terms, scores, hessian, self.terms.groups)
 
     def fit(self, search: Search, penalty: float) -> Estimate:
         p, space = len(self.lags), search.space
@@ -190,7 +192,8 @@ class _Problem:
         value, shares = self._solve(table, 1e-7)
         pmf, support = self.vertices @ shares, np.flatnonzero(shares)
         terms, slopes, curves = table.mix(pmf)
-        if (rule_out(terms, slopes)[weights > 0] == -np.inf).any():
+        rule_out(terms, slopes)
+        if (terms[weights > 0] == -np.inf).any():
             value = -np.inf
         hessian = curves.T @ weights - (slopes.T * weights) @ slopes
         if len(support) > 1 and len(alpha):

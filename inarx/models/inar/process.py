@@ -11,7 +11,7 @@ from inarx.distributions.innovations import Innovation, Transitions
 from inarx.distributions.inversion import PgfLaws
 from inarx.distributions.thinning import Thinning, log_power
 from inarx.estimation.space import Linear
-from inarx.kernels.inar import FLOOR, simulate_paths
+from inarx.kernels.inar import rule_out, simulate_paths
 
 _LONGEST_BURN_IN = 2_000_000
 
@@ -19,13 +19,6 @@ _LONGEST_BURN_IN = 2_000_000
 def sum_of_alphas(order: int, size: int) -> list[Linear]:
     """The condition on the first `order` of `size` parameters. A single alpha has it in its bound."""
     return [Linear("the sum of the alphas <= 1", -1.0 * (np.arange(size) < order)[None], 1.0)] if order > 1 else []
-
-
-def rule_out(logp: Array, gradient: Array) -> Array:
-    """A slope of the order of 1/FLOOR means that only the kernel's move off a boundary made a count possible."""
-    if not np.abs(gradient).max(initial=0) < 1e-3 / FLOOR:
-        logp[np.abs(gradient).max(axis=1) >= 1e-3 / FLOOR] = -np.inf
-    return logp
 
 
 @dataclass(frozen=True)
@@ -48,6 +41,10 @@ class Process:
     @property
     def varies(self) -> bool:
         return self.alpha.ndim == 2
+
+    @property
+    def _alpha_rows(self) -> Array:
+        return self.alpha if self.alpha.ndim == 2 else self.alpha[None]
 
     def rows(self, chosen: Array | slice) -> "Process":
         return replace(self, alpha=self.alpha[chosen]) if self.varies else self
@@ -81,9 +78,10 @@ class Process:
                 "The likelihood of so many lags of such large counts",
                 'Use fewer lags, or method="cls".',
             )
-        rows = Transitions(counts, lagged, np.atleast_2d(self.alpha), self.thinning)
+        rows = Transitions(counts, lagged, self._alpha_rows, self.thinning)
         logp, gradient, second = self.innovation.convolve(rows, rates, self.extra)
-        return rule_out(logp, gradient), gradient, second
+        rule_out(logp, gradient)
+        return logp, gradient, second
 
     def moments(self, lagged: Array, rates: Array) -> tuple[Array, Array]:
         """The conditional mean and variance."""
@@ -124,19 +122,20 @@ class Process:
         """Paths, steps by repetitions, that continue the columns of `history` (oldest count first)."""
         innovations = self.innovation.sample(np.repeat(rates[:, None], history.shape[1], axis=1), self.extra, rng)
         paths = np.concatenate([history, innovations]).astype(np.int64)
-        alpha = np.atleast_2d(self.alpha)
-        simulate_paths(paths, self.lags, alpha, self.thinning.sign, innovations.astype(np.int64), rng)
+        simulate_paths(paths, self.lags, self._alpha_rows, self.thinning.sign, innovations.astype(np.int64), rng)
         return paths[len(history) :]
 
     def draw_stationary(self, rates: Array, rng: np.random.Generator) -> Array:
         """A series that has been running at its first rate and average α for so long that its start is forgotten."""
-        process = replace(self, alpha=np.where(np.isnan(self.alpha), self.average.alpha, self.alpha))
-        process.average.require_stationary("stationary sample")
-        persistence = float(process.average.alpha.sum())
-        rates = np.where(np.isnan(rates), np.nanmean(rates), rates)
+        process = average = self.average
+        average.require_stationary("stationary sample")
+        persistence = float(average.alpha.sum())
+        if (unknown := np.isnan(rates)).any():
+            rates = np.where(unknown, np.nanmean(rates), rates)
         # A unit's line of descent outlives k generations with a probability of at most persistence^k.
         burn_in = min(self.memory * (1 + int(-20 / np.log(max(persistence, 1e-9)))), _LONGEST_BURN_IN)
         history = np.full((self.memory, 1), round(rates[0] / (1 - persistence)))
         if self.varies:
-            process = replace(self, alpha=np.concatenate([np.full((burn_in, 1), persistence), process.alpha]))
+            alpha = np.concatenate([np.full((burn_in, 1), persistence), self.alpha])
+            process = replace(self, alpha=np.where(np.isnan(alpha), persistence, alpha))
         return process.simulate(history, np.concatenate([np.full(burn_in, rates[0]), rates]), rng)[burn_in:, 0]

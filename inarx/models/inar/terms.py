@@ -9,6 +9,7 @@ from inarx._typing import Array
 from inarx.estimation.estimate import Groups, group_periods
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate
+from inarx.kernels.newton import pooled_hessian
 from inarx.models.inar.process import Process
 from inarx.models.inar.survival import Survival
 
@@ -48,9 +49,7 @@ class Terms(NamedTuple):
     def likelihood(self, process: Process, coefficients: Array) -> Likelihood:
         if self.groups is not None:
             terms, scores, second = process.transition(self.counts, self.lagged, coefficients)
-            sizes = self.groups.sizes
-            hessian = (sizes @ second.reshape(len(sizes), -1)).reshape(second.shape[1:]) - (scores.T * sizes) @ scores
-            return Likelihood(terms, scores, hessian, self.groups)
+            return Likelihood(terms, scores, pooled_hessian(self.groups.sizes, scores, second), self.groups)
 
         size = self.thinning_size + len(coefficients) + len(process.extra)
         terms, scores, hessian = np.empty(len(self.counts)), np.empty((len(self.counts), size)), np.zeros((size, size))

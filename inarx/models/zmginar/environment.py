@@ -62,7 +62,7 @@ def read_chain(given: Any, names: list[str]) -> tuple[Array, list[Any]]:
         matrix = np.array(given.loc[:, given.index] if labelled else given, float, ndmin=2)
     except (TypeError, ValueError):
         raise TypeError("transition_matrix must be a square table of probabilities.") from None
-    labels = list(given.index) if labelled else names or list(range(1, len(matrix) + 1))
+    labels: list[Any] = list(given.index) if labelled else [*(names or range(1, len(matrix) + 1))]
     if matrix.shape != (len(labels), len(labels)) or (names and set(names) != set(map(str, labels))):
         raise ValueError(f"transition_matrix must have a row and a column for each of {listed(names or labels)}.")
     bad = ~((matrix >= 0).all(axis=1) & (np.abs(matrix.sum(axis=1) - 1) < 1e-6))

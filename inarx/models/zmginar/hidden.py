@@ -44,6 +44,12 @@ class Evidence:
             hessian -= Filter(self.terms, self.kind[: self.held_back], params).derivatives()[1]
         return Likelihood(terms, scores.take(self.used, axis=0), hessian)
 
+    def height(self, params: Array) -> float:
+        """The log-likelihood alone, without the cost of its derivatives."""
+        whole = self.filter(params)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float((np.log(whole.totals) + whole.scales[self.kind])[self.used].sum())
+
     def filter(self, params: Array) -> "Filter":
         return Filter(self.terms, self.kind, params)
 

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
-from statsmodels.iolib.tableformatting import fmt_params
 
 from inarx._limits import MAX_COUNT, check_cells
 from inarx._typing import Array
 from inarx.base.results import Results
-from inarx.base.summary import number, pairs_table
+from inarx.base.summary import TextTable, number, pairs_table
 from inarx.distributions.zmgeom import zmgeom
 from inarx.inputs.options import listed, read_lag_index
 from inarx.inputs.values import read_labels
@@ -193,8 +192,7 @@ class ZMGINARResults(Results):
         if len(names) > 5:
             moves, headers = matrix.diagonal()[:, None], ["P(stay)"]
         rows = [[*(f"{p:.3f}" for p in row), number(stay, 2)] for row, stay in zip(moves, self.expected_durations)]
-        layout = {**fmt_params, "colwidths": [12, *[9] * (len(headers) + 1)]}
-        return SimpleTable(rows, [*headers, "duration"], [f"from {name}" for name in names], txt_fmt=layout)
+        return TextTable(rows, [*headers, "duration"], [f"from {name}" for name in names], "Transition probabilities")
 
 
 def _read_counts(name: str, values: Any) -> Array:

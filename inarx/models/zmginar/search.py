@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +18,9 @@ from inarx.models.zmginar.terms import Terms
 # With fewer terms than this in a state, the likelihood often has a second peak.
 _FEW_TERMS = 100
 # How a regime is split in two: the chances that its low and its high half stay as they are.
-_PERSISTENCES = ((0.9, 0.9), (0.4, 0.4), (0.85, 0.3), (0.3, 0.85), (0.05, 0.05), (0.99, 0.99))
+_PERSISTENCES = ((0.9, 0.9), (0.4, 0.4), (0.99, 0.99), (0.05, 0.05), (0.85, 0.3), (0.3, 0.85))
+# On a series this long, a peak that the likeliest few starts all reach is taken as the highest.
+_LONG, _AGREEMENT = 1_000, 3
 
 
 def starts(terms: Terms, space: Space, states: int) -> Iterator[Array]:
@@ -72,8 +73,11 @@ def fit_hidden(evidence: Evidence, states: int, search: Search) -> Estimate:
     if named and (np.diff(space.lower[:states][space.fixed[:states]]) >= 0).all():
         rises = np.diff(np.eye(states, len(space.names)), axis=0)
         space = replace(space, constraints=(*space.constraints, Linear("the alphas rise with the regime", rises)))
-    points = _hidden_starts(evidence, states, search._replace(space=space)) if search.start is None else [search.start]
-    estimate = maximum_likelihood(evidence.likelihood, points, space, maxiter=search.maxiter)
+    agreement = _AGREEMENT if states == 2 and len(evidence.used) >= _LONG else None
+    points = (
+        [search.start] if search.start is not None else _hidden_starts(evidence, states, search._replace(space=space))
+    )
+    estimate = maximum_likelihood(evidence.likelihood, points, space, maxiter=search.maxiter, agreement=agreement)
     process, matrix = unpack(estimate.params)
     if not named and (np.diff(process.alpha) < 0).any():
         params = _pack(process.alpha, estimate.params[states : states + 2], matrix)
@@ -86,22 +90,29 @@ def _pack(alpha: Array, shared: Array, matrix: Array) -> Array:
     return np.concatenate([alpha[order], shared, matrix[order][:, order[:-1]].ravel()])
 
 
-def _hidden_starts(evidence: Evidence, states: int, search: Search) -> Iterator[Array]:
-    """The best fit with one regime fewer, with each regime split in two in several ways, or merely doubled."""
-    fewer = _fit_fewer(evidence, states - 1, search)
-    process, matrix = unpack(fewer)
+def _hidden_starts(evidence: Evidence, states: int, search: Search) -> list[Array]:
+    """The best fit with one regime fewer, with each regime split in two in several ways, likeliest first.
+
+    Last comes that fit with a regime merely doubled, so that another regime never lowers the likelihood.
+    """
+    process, matrix = unpack(_fit_fewer(evidence, states - 1, search))
     top = process.mu / (1 + process.mu)
-    for split, centre in enumerate(process.alpha):
-        start = partial(_split, process.alpha, matrix, split)
-        rivals = [start(centre, centre, (0.5, 0.5), 0.0)] if split == 0 else []
-        for stay in _PERSISTENCES:
-            rivals.append(start(0.3 * centre, (centre + 2 * top) / 3, stay, 0.01))
-            rivals.append(start(0.02 * centre, top, stay, 0.01))
-        for alpha, larger in rivals:
-            point = _pack(alpha, np.array([process.pi, process.mu]), larger)
-            if np.ptp(alpha[[split, -1]]) or search.space.fixed.any():
-                point[: states + 2] = _inside(search.space, point[:states], process.pi, process.mu)
-            yield point
+
+    def start(split: int, low: float, high: float, stay: tuple[float, float], blur: float) -> Array:
+        alpha, larger = _split(process.alpha, matrix, split, low, high, stay, blur)
+        point = _pack(alpha, np.array([process.pi, process.mu]), larger)
+        if low != high or search.space.fixed.any():
+            point[: states + 2] = _inside(search.space, point[:states], process.pi, process.mu)
+        return point
+
+    points = [
+        start(split, low, high, stay, 0.01)
+        for split, centre in enumerate(process.alpha)
+        for low, high in ((0.3 * centre, (centre + 2 * top) / 3), (0.02 * centre, top))
+        for stay in _PERSISTENCES
+    ]
+    points.sort(key=lambda point: -evidence.height(search.space.restore(point)))
+    return [*points, start(0, process.alpha[0], process.alpha[0], (0.5, 0.5), 0.0)]
 
 
 def _split(
