@@ -1,7 +1,9 @@
-"""INGARCH: time as a multiple of statsmodels' Poisson GLM on the same rows."""
+"""INGARCH and the nonparametric INAR: time as a multiple of statsmodels' Poisson GLM on the same rows."""
+
+import warnings
 
 from benchmarks.harness import Row, glm, ratio
-from inarx import INGARCH
+from inarx import INAR, INGARCH, BoundaryWarning
 
 
 def against_glm(params, nobs, **options):
@@ -14,3 +16,8 @@ def run(setup):
         yield Row(f"Poisson INGARCH(1, 1), n = {nobs:,}", against_glm([1.0, 0.4, 0.3], nobs), 1)
     yield Row("with the log link, n = 5,000", against_glm([0.3, 0.4, 0.3], 5_000, link="log"))
     yield Row("negbin INGARCH(1, 1), n = 5,000", against_glm([1.0, 0.4, 0.3, 0.3], 5_000, distribution="negbin"))
+    y = INAR.generate_sample([0.5, 2], 500, rng=0).to_numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BoundaryWarning)
+        free = ratio(lambda: INAR(y, innovation="nonparametric").fit().bse, glm(y))
+    yield Row("nonparametric INAR(1), n = 500", free, 10)

@@ -48,6 +48,13 @@ def seconds(*calls, budget=1.0):
     return np.median(times, axis=0)
 
 
+def once(call):
+    """The time of one call, for those that take long."""
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
 def ratio(ours, peer, budget=1.0):
     mine, theirs = seconds(ours, peer, budget=budget)
     return mine / theirs

@@ -37,7 +37,8 @@ def test_files_of_every_format_version_open(path):
 def test_every_model_has_a_saved_file():
     saved = {json.loads(path.read_text()).get("model") for path in SAVED.glob(f"v{VERSION}/*.json")}
     exported = (getattr(inarx, name) for name in inarx.__all__)
-    assert {model.__name__ for model in exported if model in inarx.Model.__subclasses__()} <= saved
+    classes = {model.__name__ for model in exported if isinstance(model, type) and issubclass(model, inarx.Model)}
+    assert classes - {"Model"} <= saved
 
 
 def test_appended_results_keep_their_transforms(roads, tmp_path):

@@ -15,7 +15,7 @@ _USUAL_EFFORT = (70.0, 45.0)
 # A forecast may be scored on a count far in its tail, which rests on the last rows' smallest weights.
 _LAST_ROWS, _LAST_DEPTH = 30, 700.0
 _DOUBT = 1e-12
-ATTEMPTS = 16
+_ATTEMPTS = 16
 # The derivatives divide by ρ. Below this they are taken here, and the terms are extrapolated.
 _LEAST_RHO = 1e-8
 
@@ -59,10 +59,13 @@ class Filter:
         """Each count's log-probability given those before it."""
         return self._checked_run(self.usual_effort()).terms[:-1]
 
-    def likelihood(self, slopes: Array, x: Array, rows: Array, effort: Array, attempts: int) -> Likelihood:
-        """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `effort` is raised in place."""
+    def likelihood(self, slopes: Array, x: Array, rows: Array, effort: Array, floor: float | None) -> Likelihood:
+        """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `effort` is raised in place.
+
+        A likelihood that comes out below `floor` is of no interest to the caller, and is not made exact.
+        """
         shifted = replace(self, rho=max(self.rho, _LEAST_RHO))
-        run = shifted._checked_run(effort, attempts, slopes=slopes, x=x, first_term=int(rows.argmax()))
+        run = shifted._checked_run(effort, floor, slopes=slopes, x=x, first_term=int(rows.argmax()))
         scores = run.scores[:-1][rows]
         hessian = np.zeros((scores.shape[1], scores.shape[1]))
         hessian[np.tri(len(hessian), dtype=bool)] = run.hessian
@@ -132,15 +135,17 @@ class Filter:
             )
         )
 
-    def _checked_run(self, effort: Array, attempts: int = ATTEMPTS, **options: Any) -> Run:
+    def _checked_run(self, effort: Array, floor: float | None = None, **options: Any) -> Run:
         """Run, with more effort in ever more of the rows before each doubtful one, until none is left."""
-        for attempt in range(attempts):
+        for attempt in range(_ATTEMPTS):
             run = self._run(effort, **options)
             doubtful = ~(run.doubts < _DOUBT)
             if not doubtful.any():
                 return run
             if not np.isfinite(run.doubts).all():
                 break
+            if floor is not None and not run.terms[options["first_term"] :].sum() >= floor:
+                return run
             ahead = np.cumsum(doubtful[::-1], axis=0, dtype=np.int64)[::-1]
             reach = 16 << attempt
             ahead[:-reach] -= ahead[reach:].copy()

@@ -7,7 +7,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate
-from inarx.models.gamma_cox.filtering import ATTEMPTS, Filter
+from inarx.models.gamma_cox.filtering import Filter
 
 
 def invert_nu(params: Array) -> Array:
@@ -48,8 +48,8 @@ class Sample:
         counts, rate = self._padded
         return Filter(counts, rate.values(inner[:-2]), float(inner[-2]), float(inner[-1]))
 
-    def likelihood(self, inner: Array, effort: Array | None = None, attempts: int = ATTEMPTS) -> Likelihood:
-        """`effort` is that of `Filter.likelihood`."""
+    def likelihood(self, inner: Array, effort: Array | None = None, floor: float | None = None) -> Likelihood:
+        """`effort` and `floor` are those of `Filter.likelihood`."""
         rate, run = self._padded[1], self.filter(inner)
         effort = run.usual_effort() if effort is None else effort
-        return run.likelihood(rate.jacobian(run.rates), rate.x, self.rows, effort, attempts)
+        return run.likelihood(rate.jacobian(run.rates), rate.x, self.rows, effort, floor)

@@ -18,7 +18,8 @@ from inarx.models.gamma_cox.sample import Sample, in_nu, invert_nu
 _RHOS = np.array([0.0, 0.35, 0.6, 0.8, 0.92, 0.98])
 # A start that is this much less likely than the best is not followed up.
 _RIVAL = 1.5
-_TRIAL_ATTEMPTS = 5
+# A trial that seems this much less likely than the best point so far is not worth a deeper lattice.
+_HOPELESS = 10.0
 _POISSON = (
     "The counts vary no more than Poisson counts do, so the rate is taken as certain: nu is at its upper boundary, "
     "and rho, which then has no effect, is set to 0."
@@ -37,7 +38,8 @@ def fit_mle(sample: Sample, search: Search) -> Estimate:
     criterion = _Criterion(sample, firsts[0])
     found = maximum_likelihood(criterion, firsts, inner, maxiter=search.maxiter)
     params, notes = space.clip(invert_nu(found.params)), []
-    if not space.fixed[-2] and found.params[-2] <= inner.lower[-2] * (1 + 1e-6):
+    is_poisson = found.params[-2] <= inner.lower[-2] * (1 + 1e-6) or not sample.y[sample.rows].any()
+    if is_poisson and not space.fixed[-2]:
         params[-2] = space.upper[-2]
         if not space.fixed[-1]:
             params[-1] = 0.0
@@ -63,7 +65,7 @@ class _Criterion:
             return self._best[1]
         else:
             try:
-                likelihood = self._sample.likelihood(inner, effort, _TRIAL_ATTEMPTS)
+                likelihood = self._sample.likelihood(inner, effort, self._best[1].value - _HOPELESS)
             except BeyondReach:
                 return Likelihood(np.array([-np.inf]), np.zeros((1, len(inner))), np.zeros((len(inner), len(inner))))
         if self._best is None or likelihood.value > self._best[1].value - 1e-6:

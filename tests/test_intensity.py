@@ -1,0 +1,159 @@
+"""TimeVaryingPoisson and CompoundPoisson, against the forward equation, quadrature and known fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+import inarx
+from inarx import CompoundPoisson, TimeVaryingPoisson
+
+ZEROS = np.zeros(20)
+
+
+@pytest.fixture
+def discoveries():
+    return inarx.datasets.load("discoveries")["count"]
+
+
+@pytest.fixture
+def coal():
+    return inarx.datasets.load("coal_disasters")["time"].to_numpy()
+
+
+def forward(rates, start, end, states=90):
+    """Solve ∂P_n/∂t = −Σ_k h_k P_n + Σ_k h_k P_{n−k}, given each batch size's intensity."""
+
+    def change(t, p):
+        return sum(rate(t) * (np.append(np.zeros(size), p[:-size]) - p) for size, rate in rates.items())
+
+    return integrate.solve_ivp(change, (start, end), np.eye(states)[0], rtol=1e-11, atol=1e-14).y[:, -1]
+
+
+@pytest.mark.parametrize(
+    ("model", "params", "rates"),
+    [
+        (TimeVaryingPoisson(ZEROS), [1, 0.1], {1: lambda s: 1 + 0.1 * s}),
+        (
+            TimeVaryingPoisson(ZEROS, intensity="cosine", period=7),
+            [3, 2],
+            {1: lambda s: 3 + 2 * np.cos(s * 2 * np.pi / 7)},
+        ),
+        (TimeVaryingPoisson(ZEROS, link="log"), [0.2, 0.05], {1: lambda s: np.exp(0.2 + 0.05 * s)}),
+        (
+            TimeVaryingPoisson(ZEROS, intensity=lambda s: {"one": s**0, "wave": np.sin(s) ** 2}),
+            {"one": 1, "wave": 3},
+            {1: lambda s: 1 + 3 * np.sin(s) ** 2},
+        ),
+        (
+            CompoundPoisson(ZEROS, sizes=(1, 3)),
+            {"lambda0[1]": 1, "lambda1[1]": 0.02, "lambda0[3]": 0.9, "lambda1[3]": -0.01},
+            {1: lambda s: 1 + 0.02 * s, 3: lambda s: 0.9 - 0.01 * s},
+        ),
+    ],
+)
+def test_the_laws_solve_the_forward_equation(model, params, rates):
+    results, k = model.fix(params), np.arange(90)
+    forecast = results.get_forecast(3)
+    assert_allclose(forecast.pmf(k).iloc[1], forward(rates, 21, 22), atol=1e-9)
+    assert_allclose(forecast.total().pmf(k), forward(rates, 20, 23), atol=1e-9)
+    assert_allclose(results.count_distribution(2.5, 4.25).pmf(k), forward(rates, 2.5, 4.25), atol=1e-9)
+
+
+def test_known_fits(discoveries, roads):
+    linear = TimeVaryingPoisson(discoveries)
+    cosine = TimeVaryingPoisson(roads["van_drivers_killed"], intensity="cosine", period=12)
+    assert_allclose([linear.fit().llf, cosine.fit().llf], [-212.018644, -523.871958], atol=1e-5)
+    assert_allclose(linear.fit("cls").params, [3.92688269, -0.0165376538], rtol=1e-6)
+    assert_allclose(linear.fit("cls").bse, [0.487389696, 0.00713479452], rtol=1e-6)
+    assert_allclose(cosine.fit("cls").params, [9.05729167, 0.74934472], rtol=1e-6)
+    assert_allclose(cosine.fit("cls").bse, [0.25904244, 0.376018163], rtol=1e-6)
+    with pytest.warns(inarx.BoundaryWarning):
+        batches = CompoundPoisson(discoveries).fit()
+    assert batches.llf > -207.030973 - 1e-4
+    with pytest.warns(inarx.ForecastWarning, match="log"):
+        assert np.isfinite(batches.get_forecast(5).summary_frame()).all(axis=None)
+
+
+def test_a_constant_intensity_with_regressors_is_poisson_regression(roads):
+    formula, size = "van_drivers_killed ~ law + petrol_price", roads["kms"]
+    ours = TimeVaryingPoisson.from_formula(formula, roads, intensity="constant", link="log", exposure="kms").fit()
+    theirs = sm.GLM.from_formula(formula, roads, family=sm.families.Poisson(), exposure=size).fit(cov_type="HC0")
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-5)
+
+
+def test_uneven_bins_integrate_the_intensity():
+    edges, y = np.array([0, 0.5, 2, 2.25, 6]), [1, 4, 0, 9]
+    means = np.diff(2 * edges + 0.15 * edges**2)
+    assert_allclose(TimeVaryingPoisson(y, edges=edges).loglike([2, 0.3]), stats.poisson.logpmf(y, means).sum())
+
+
+def test_the_event_likelihood_is_the_limit_of_fine_bins(coal):
+    events = TimeVaryingPoisson.from_events(coal[::-1], start=1851, end=1963, link="log").fit()
+    gaps = []
+    for bins in (112, 11_200, 224_000):
+        y, edges = np.histogram(coal, bins, (1851, 1963))
+        llf = TimeVaryingPoisson(y, edges=edges, link="log").loglike(events.params)
+        gaps.append(abs(llf - len(coal) * np.log(112 / bins) + special.gammaln(y + 1).sum() - events.llf))
+    assert gaps[2] < 1e-4 and gaps[2] < gaps[1] < gaps[0]
+
+
+def test_timestamps_give_the_fit_of_numbers(coal):
+    start = pd.Timestamp("2000-01-01")
+    stamps = start + pd.to_timedelta(coal - 1851, "h")
+    dated = TimeVaryingPoisson.from_events(stamps, start=start, end=start + pd.Timedelta(hours=112), unit="h").fit()
+    assert_allclose(dated.params, TimeVaryingPoisson.from_events(coal, start=1851, end=1963).fit().params, rtol=1e-6)
+
+
+def test_simulated_events_pass_the_rescaling_test_and_a_wrong_model_fails(pyplot):
+    options = {"intensity": "cosine", "period": 50}
+    times = TimeVaryingPoisson(np.zeros(500), **options).fix([4, 3.8]).simulate_events(rng=0)
+    right = TimeVaryingPoisson.from_events(times, start=0, end=500, **options).fit()
+    wrong = TimeVaryingPoisson.from_events(times, start=0, end=500, intensity="constant").fit()
+    assert (np.abs(right.params - [4, 3.8]) < 3 * right.bse).all()
+    assert wrong.time_rescaling_test().pvalue < 0.001 < 0.05 < right.time_rescaling_test().pvalue
+    assert right.plot_time_rescaling().axes[0].lines and right.plot_intensity(cumulative=True).axes[0].collections
+
+
+def test_the_bands_come_from_the_covariance(discoveries):
+    results = TimeVaryingPoisson(discoveries).fit()
+    for band, row in (results.intensity([30]), [1, 30]), (results.cumulative_intensity([30]), [30, 450]):
+        assert_allclose(band[["lower", "upper"]], results.t_test(row).conf_int(), rtol=1e-9)
+
+
+def test_batch_moments_are_those_of_the_pmf():
+    results = CompoundPoisson(ZEROS, sizes=(2, 5), intensity="constant").fix([1.5, 0.5])
+    k = np.arange(150)
+    pmf = results.get_prediction().pmf(k).iloc[0].to_numpy()
+    assert_allclose(results.moments(5).iloc[0], [pmf @ k**r for r in range(1, 6)], rtol=1e-7)
+    assert_allclose(results.cumulants(5).iloc[0], [1.5 * 2**r + 0.5 * 5**r for r in range(1, 6)])
+    assert_allclose(results.batch_distribution().iloc[0], [0.75, 0.25])
+
+
+def test_large_counts_do_not_underflow():
+    y, pairs = np.array([30_000, 29_000, 5]), np.arange(15_001)
+    direct = [special.logsumexp(stats.poisson.logpmf(pairs, 1e4) + stats.poisson.logpmf(n - 2 * pairs, 1e4)) for n in y]
+    assert_allclose(CompoundPoisson(y, intensity="constant").loglikeobs([1e4, 1e4]), direct, rtol=1e-9)
+
+
+def test_an_unsupported_size_comes_out_at_zero():
+    with pytest.warns(inarx.BoundaryWarning, match="size 9"):
+        results = CompoundPoisson(np.arange(60) % 5, sizes=(1, 9), intensity="constant").fit()
+    assert_allclose(results.params, [2, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: TimeVaryingPoisson.from_events([1, 12], start=0, end=10), "12"),
+        (lambda: TimeVaryingPoisson([1, 2, 3], edges=[0, 2, 1, 3]), "edges"),
+        (lambda: TimeVaryingPoisson(ZEROS, intensity="cosine"), "period"),
+        (lambda: TimeVaryingPoisson(ZEROS).fix([1, -0.5]), "valid region"),
+        (lambda: CompoundPoisson([2, 4, 3, 6], sizes=(2, 4)), "3"),
+    ],
+)
+def test_bad_input_is_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
