@@ -11,14 +11,21 @@ from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.base.storage import load
 from inarx.distributions.zmgeom import zmgeom
+from inarx.evaluation.comparison import compare
 from inarx.evaluation.correlogram import correlogram, plot_correlogram, plot_lags
 from inarx.evaluation.description import describe
+from inarx.evaluation.rolling import backtest
+from inarx.evaluation.selection import auto
 from inarx.models.arma import ARMA
 from inarx.models.brcinar import BRCINAR
+from inarx.models.gamma_cox import GammaCox
 from inarx.models.inar import INAR
 from inarx.models.ingarch import INGARCH
 from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
+from inarx.models.mixed_poisson import MixedPoisson
 from inarx.models.zmginar import ZMGINAR
+from inarx.panel.forecast import PanelForecast
+from inarx.panel.many import forecast_many
 
 __all__ = [
     "ARMA",
@@ -31,23 +38,23 @@ __all__ = [
     "EstimationWarning",
     "Forecast",
     "ForecastWarning",
+    "GammaCox",
     "InarxWarning",
+    "MixedPoisson",
     "Model",
+    "PanelForecast",
     "Results",
     "TimeVaryingPoisson",
     "__version__",
+    "auto",
+    "backtest",
+    "compare",
     "correlogram",
     "datasets",
     "describe",
+    "forecast_many",
     "load",
     "plot_correlogram",
     "plot_lags",
     "zmgeom",
 ]
-
-from inarx import panel
-from inarx.models import gamma_cox, mixed_poisson
-
-for _part in (gamma_cox, mixed_poisson, panel):
-    globals().update({name: getattr(_part, name) for name in _part.__all__})
-    __all__ += _part.__all__

@@ -13,17 +13,27 @@ Outcome = TypeVar("Outcome")
 
 
 def run_all(
-    work: Callable[[Item], Outcome], items: Iterable[Item], count: int, label: str, n_jobs: int | None = None
+    work: Callable[[Item], Outcome],
+    items: Iterable[Item],
+    count: int,
+    label: str,
+    n_jobs: int | None = None,
+    *,
+    threads: bool = False,
 ) -> list[Outcome]:
     """`work` on each of `count` items, in order. The bar shows on a terminal or in a notebook, after a second.
 
     Each item must carry its own seed, so that the outcome does not depend on `n_jobs`. With None, an
-    enclosing `joblib.parallel_config` decides.
+    enclosing `joblib.parallel_config` decides. `threads` is for work that releases the GIL.
     """
     from tqdm.auto import tqdm
 
     if n_jobs is not None and read_whole("n_jobs", n_jobs, -1024) == 0:
         raise ValueError("n_jobs cannot be 0. Use 1 for this process alone, or -1 for every core.")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    outcomes: Any = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(work)(item) for item in items)
+    prefer = "threads" if threads else None
+    # Some backends give their outcomes only all at once.
+    streams = Parallel(n_jobs=n_jobs, prefer=prefer)._backend.supports_return_generator
+    parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator" if streams else "list")
+    outcomes: Any = parallel(delayed(work)(item) for item in items)
     return list(tqdm(outcomes, label, total=count, disable=not watched, delay=1, leave=False))

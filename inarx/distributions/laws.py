@@ -13,7 +13,7 @@ from inarx._typing import Array
 from inarx.kernels.tables import first_reaching, running_sums
 
 # A cumulative probability this close to a quantile's level has reached it, but for rounding.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 
 
 class Laws(ABC):
@@ -103,7 +103,7 @@ class CountLaws(Laws):
     def table(self) -> Table:
         return self._tabulate()
 
-    def pieces(self) -> Iterator[tuple[slice, "CountLaws"]]:
+    def pieces(self) -> Iterator[tuple[slice | Array, "CountLaws"]]:
         """Runs of rows with their laws, for a pass over more rows than one table should hold."""
         yield slice(None), self
 
@@ -121,7 +121,7 @@ class CountLaws(Laws):
         return self.table.look_up(self._tails[1], k, 1.0, 0.0)
 
     def quantile(self, q: Array) -> Array:
-        levels = q * (1 - _ROUNDING)
+        levels = q * (1 - ROUNDING)
         return self.table.lowest[:, None] + first_reaching(self._tails[0], self.table.starts, levels)
 
 

@@ -31,9 +31,9 @@ def score(laws: Laws, actual: Array) -> dict[str, Array]:
     any_laws: Any = laws
     y = np.where(missing, np.round(np.maximum(laws.mean, 0.0)), actual) if missing.any() else actual
     if laws.discrete or are_counts(actual):
-        log, squares, ranked = np.empty((3, len(y)))
+        log, squares, ranked = np.full((3, len(y)), np.nan)
         for rows, piece in (any_laws if laws.discrete else any_laws.discretize()).pieces():
-            log[rows] = _log_probability(piece, y[rows])
+            log[rows] = log_probability(piece, y[rows])
             table = piece.table
             squares[rows], ranked[rows] = distances(table.values, table.starts, y[rows].astype(np.int64) - table.lowest)
     else:
@@ -51,7 +51,7 @@ def score(laws: Laws, actual: Array) -> dict[str, Array]:
     return dict(zip(SCORES, values))
 
 
-def _log_probability(laws: CountLaws, y: Array) -> Array:
+def log_probability(laws: CountLaws, y: Array) -> Array:
     """log P(y). A count that no simulated path reached is not impossible.
 
     It gets its probability under the negative binomial law with the forecast's mean and variance, but no

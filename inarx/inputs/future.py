@@ -1,5 +1,6 @@
 """The periods after a sample, with their regressors and exposure."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
+from inarx.inputs.designs import Design
 from inarx.inputs.options import listed, read_whole
 from inarx.inputs.regressors import as_vector, match_labels, read_column, require_columns, split_columns
 from inarx.inputs.source import Source, require_values
@@ -73,9 +75,15 @@ def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any) -> Horizo
     if exposure is not None:
         exposure = reader.read(None, as_vector(exposure, "The future exposure"), sample.exposure)
     table = Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)
-    matrices = {role: design.extend(sample, source.matrices[role], table) for role, design in designs.items()}
-    require_values(table, designs, matrices, True, "A forecast needs a value for every step.")
-    return Horizon(calendar, matrices, exposure)
+    return horizon_of(source, table, designs)
+
+
+def horizon_of(source: Source, future: Table, designs: Mapping[str, Design] | None = None) -> Horizon:
+    """The horizon whose raw columns are those of `future`, with the matrices of all the designs or of some."""
+    designs = source.designs if designs is None else designs
+    matrices = {role: design.extend(source.table, source.matrices[role], future) for role, design in designs.items()}
+    require_values(future, designs, matrices, True, "A forecast needs a value for every step.")
+    return Horizon(future.calendar, matrices, future.exposure)
 
 
 def replay(source: Source, known: int, later: Horizon | None) -> tuple[Source, Horizon]:

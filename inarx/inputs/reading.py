@@ -73,13 +73,8 @@ def read_formula(
             main: Formula = formula
         elif {factor.code for factor in formula.parsed.left} - {factor.code for factor in main.parsed.left}:
             raise ValueError(f"The left side of {role}_formula must be empty, as in '~ x', or that of the formula.")
-        if rules.labels:
-            if len(right) != len(variables) or not all(f.column or f.code == f"C({f.reads[0]})" for f in right):
-                raise ValueError(f"The right side of {text!r} must be 1, or the name of one column of labels.")
-            designs[role] = LabelsDesign(variables)
-        else:
-            clock, wanted = frame.clock if frame.clock in reads else None, read_flag("constant", constant)
-            designs[role] = FormulaDesign(formula, variables, clock, rules.constant, wanted or role != "exog")
+        clock, wanted = frame.clock if frame.clock in reads else None, read_flag("constant", constant)
+        designs[role] = design_of(formula, variables, clock, rules, wanted or role != "exog")
 
     series = tuple(factor.column or factor.code for factor in main.parsed.left)
     _check_series_count(series, rules, f"The left side of {main.text!r}")
@@ -94,6 +89,16 @@ def read_formula(
             values = read_variable(placement.arrange(frame[name]), f"Column {name!r}", placement.label)
             columns[name] = placement.spread(values)
     return Source.learn(recipe, frame.table(recipe, placement, columns, exposure), designs)
+
+
+def design_of(formula: Formula, variables: tuple[str, ...], clock: str | None, rules: Rules, constant: bool) -> Design:
+    """The design of a formula's right side, which reads the columns `variables` and perhaps the time, `clock`."""
+    if not rules.labels:
+        return FormulaDesign(formula, variables, clock, rules.constant, constant)
+    right = formula.parsed.right
+    if len(right) != len(variables) or not all(f.column or f.code == f"C({f.reads[0]})" for f in right):
+        raise ValueError(f"The right side of {formula.text!r} must be 1, or the name of one column of labels.")
+    return LabelsDesign(variables)
 
 
 def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: bool) -> Table:

@@ -33,7 +33,7 @@ def blanks(values: Any) -> Array:
     return np.array([is_blank(value) for value in values.to_numpy(object)], bool)
 
 
-def _as_number(value: Any) -> float | None:
+def as_number(value: Any) -> float | None:
     if is_blank(value):
         return np.nan
     if isinstance(value, str):
@@ -55,7 +55,7 @@ def read_numbers(values: Any, what: str, label: Labeller) -> Array:
         if values.dtype.kind in "biuf":
             numbers = np.array(values.to_numpy(float, na_value=np.nan))
         else:
-            read = [_as_number(value) for value in values.to_numpy(object)]
+            read = [as_number(value) for value in values.to_numpy(object)]
             if None in read:
                 row = read.index(None)
                 raise ValueError(
@@ -130,17 +130,21 @@ def from_codes(codes: Any, levels: list[Any]) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
 
 
-def read_variable(values: pd.Series, what: str, label: Labeller) -> Column:
-    """A formula's column: labels if it is categorical or text with no number in it, and otherwise numbers."""
+def holds_labels(values: pd.Series) -> bool:
+    """Whether a column is categorical, or text with no number in it."""
     if isinstance(values.dtype, pd.CategoricalDtype):
+        return True
+    present = [] if values.dtype.kind in "biufcmM" else [value for value in values.unique() if not is_blank(value)]
+    return bool(present) and all(
+        isinstance(value, str) and as_number(value) is None and not _DRESSED_NUMBER.fullmatch(value.strip())
+        for value in present
+    )
+
+
+def read_variable(values: pd.Series, what: str, label: Labeller) -> Column:
+    """A formula's column, as labels or as numbers."""
+    if holds_labels(values):
         return read_labels(values)
-    if values.dtype.kind not in "biufcmM":
-        present = [value for value in values.unique() if not is_blank(value)]
-        if present and all(
-            isinstance(value, str) and _as_number(value) is None and not _DRESSED_NUMBER.fullmatch(value.strip())
-            for value in present
-        ):
-            return read_labels(values)
     try:
         return read_numbers(values, what, label)
     except ValueError as error:

@@ -1,3 +1,1 @@
 """Many series at once."""
-
-__all__: list[str] = []

@@ -1,0 +1,74 @@
+"""Negative binomial laws with given means and variances."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special, stats
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.distributions.laws import ROUNDING, CountLaws, Table
+
+# A law with no more variance than this over its mean, relatively, is Poisson to seven digits.
+_LEAST_EXCESS = 1e-7
+_CELLS_A_PIECE = 2_000_000
+
+
+class NegativeBinomialLaws(CountLaws):
+    """They answer from closed forms, so that millions of them need no table."""
+
+    def __init__(self, mean: Array, variance: Array) -> None:
+        self.mean, self.variance = mean, np.maximum(variance, mean * (1 + _LEAST_EXCESS))
+        self._p = mean / self.variance
+        self._size = mean * self._p / (1 - self._p)
+
+    def pmf(self, k: Array) -> Array:
+        finite = np.isfinite(k)
+        return stats.nbinom.pmf(np.where(finite, k, -1), self._size[:, None], self._p[:, None])
+
+    def logpmf(self, k: Array) -> Array:
+        near = stats.nbinom.pmf(k, self._size, self._p)
+        # scipy's logarithm loses digits when the size is large, so it serves only where the probability underflows.
+        return np.where(near > 1e-290, np.log(np.maximum(near, 1e-290)), stats.nbinom.logpmf(k, self._size, self._p))
+
+    def cdf(self, k: Array) -> Array:
+        return np.where(k < 0, 0.0, special.betainc(self._size[:, None], _following(k), self._p[:, None]))
+
+    def sf(self, k: Array) -> Array:
+        return np.where(k < 0, 1.0, special.betainc(_following(k), self._size[:, None], 1 - self._p[:, None]))
+
+    def quantile(self, q: Array) -> Array:
+        return np.column_stack([self._bisect(level) for level in q])
+
+    def _bisect(self, level: float) -> Array:
+        # Cantelli's inequality gives the first bracket.
+        deviation, odds = np.sqrt(self.variance), np.sqrt(level / (1 - level))
+        below = np.maximum(np.floor(self.mean - deviation / odds) - 1, -1).astype(np.int64)
+        reached = np.minimum(np.ceil(self.mean + deviation * odds), 2.0**53).astype(np.int64)
+        while len(rows := np.flatnonzero(reached - below > 1)):
+            middle = (below[rows] + reached[rows]) // 2
+            enough = special.betainc(self._size[rows], middle + 1.0, self._p[rows]) >= level * (1 - ROUNDING)
+            reached[rows[enough]], below[rows[~enough]] = middle[enough], middle[~enough]
+        return reached
+
+    def _windows(self) -> tuple[Array, Array]:
+        """Where each table starts, and its width. The far tail is geometric, with the ratio 1 − p."""
+        reach = 9 * np.sqrt(self.variance)
+        lowest = np.maximum(self.mean - reach, 0).astype(np.int64)
+        return lowest, (self.mean + reach + 30 / self._p).astype(np.int64) - lowest
+
+    def _tabulate(self) -> Table:
+        lowest, widths = self._windows()
+        check_cells(widths.sum(), "The table of probabilities", "Use pmf, cdf or quantile, which need none.")
+        layout = Table(lowest, np.cumsum([0, *widths]), np.empty(widths.sum()))
+        values = stats.nbinom.pmf(layout.counts, self._size.repeat(widths), self._p.repeat(widths))
+        return Table(lowest, layout.starts, values)
+
+    def pieces(self) -> Iterator[tuple[slice | Array, CountLaws]]:
+        edges = [0, *(1 + np.flatnonzero(np.diff(self._windows()[1].cumsum() // _CELLS_A_PIECE))), len(self.mean)]
+        for rows in map(slice, edges, edges[1:]):
+            yield rows, NegativeBinomialLaws(self.mean[rows], self.variance[rows])
+
+
+def _following(k: Array) -> Array:
+    return np.floor(np.clip(k, 0, 1e18)) + 1

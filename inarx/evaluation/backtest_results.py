@@ -1,0 +1,148 @@
+"""What a backtest found."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.iolib.summary import Summary
+
+from inarx.base.summary import TextTable, _Summary, number
+from inarx.estimation.moments import autocovariances
+from inarx.inputs.options import listed, read_choice, read_whole
+
+SCORES = ("log", "rps", "quadratic", "spherical", "dss", "normsq", "sqerror")
+
+
+class DieboldMariano(NamedTuple):
+    """`difference` is the first model's mean score less the second's, so a negative one favours the first."""
+
+    statistic: float
+    pvalue: float
+    difference: float
+
+
+class Backtest:
+    """Out-of-sample forecasts and their scores.
+
+    Means are taken over the forecasts that every model made and whose actual value is known.
+
+    Attributes
+    ----------
+    forecasts : DataFrame
+        A row for each model, origin and step (and series): the actual value, the mean, the interval, whether it
+        `covered` the value, its `nominal` probability, and the scores. The origin is the last period that the
+        forecast knew.
+    report : DataFrame
+        The status of each model at each origin, with its warnings or the reason that it failed.
+    """
+
+    def __init__(self, forecasts: pd.DataFrame, report: pd.DataFrame, steps: int, stride: int, alpha: float) -> None:
+        self.forecasts, self.report = forecasts, report
+        self._steps, self._stride, self._alpha = steps, stride, alpha
+        self._models = list(dict.fromkeys(report["model"]))
+
+    @cached_property
+    def _shared(self) -> pd.DataFrame:
+        rows = self.forecasts.dropna(subset=["actual", "mean"])
+        keys = [key for key in ("origin", "step", "series") if key in rows]
+        rows = rows[rows.groupby(keys, sort=False, observed=True)["step"].transform("size") == len(self._models)]
+        if rows.empty:
+            raise ValueError("There is no known value that every model forecast. See `report` and `forecasts`.")
+        return rows
+
+    def _means(self, columns: list[str], by_step: bool) -> pd.DataFrame:
+        return self._shared.groupby(["model", "step"] if by_step else "model", sort=False)[columns].mean()
+
+    def scores(self, *, by_step: bool = True) -> pd.DataFrame:
+        """The mean of each score by model and step, or by model alone. Lower is better."""
+        return self._means(list(SCORES), by_step)
+
+    def coverage(self, *, by_step: bool = True) -> pd.DataFrame:
+        """How often the intervals held the value, beside their `nominal` probability.
+
+        Whole-number limits make that 1 − alpha or more.
+        """
+        return self._means(["covered", "nominal"], by_step)
+
+    def diebold_mariano(
+        self, first: Any = None, second: Any = None, *, score: str = "rps", step: int | None = None
+    ) -> DieboldMariano:
+        """Test whether two models forecast equally well, at one step or on average over the horizon.
+
+        The variance allows for the overlap of the horizons, with Harvey, Leybourne and Newbold's correction
+        for few origins. The names may be left out if there are just two models.
+        """
+        if first is None and second is None and len(self._models) == 2:
+            first, second = self._models
+        if first not in self._models or second not in self._models or first == second:
+            raise ValueError(f"Name two different models among {listed(self._models)}.")
+        rows = (
+            self._shared
+            if step is None
+            else self._shared[self._shared["step"] == read_whole("step", step, 1, self._steps)]
+        )
+        losses = rows.groupby(["model", "origin"])[read_choice("score", score, SCORES)].mean()
+        gaps = (losses[first] - losses[second]).reindex(self.report["origin"].unique()).to_numpy()
+        n, overlap = int(np.count_nonzero(~np.isnan(gaps))), self._overlap(step)
+        if n <= 2 * overlap:
+            raise ValueError(f"The test needs more than {2 * overlap} origins, and there are {n}. Use more windows.")
+        covariances = np.nan_to_num(autocovariances(gaps, np.arange(overlap)))
+        variance = 2 * covariances.sum() - covariances[0]
+        if variance <= 0:
+            # Equal weights can give a negative sum. Bartlett's cannot.
+            variance = 2 * covariances @ (1 - np.arange(overlap) / overlap) - covariances[0]
+        difference = float(np.nanmean(gaps))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = difference * np.sqrt((n + 1 - 2 * overlap + overlap * (overlap - 1) / n) / variance)
+        statistic = statistic if difference else 0.0
+        return DieboldMariano(float(statistic), float(2 * stats.t.sf(abs(statistic), n - 1)), difference)
+
+    def _overlap(self, step: int | None = None) -> int:
+        """The number of origins whose horizons cover one period."""
+        return -(-(step or self._steps) // self._stride)
+
+    def summary(self) -> Summary:
+        """Each model's mean scores and coverage, its test against the best, and its scores by step."""
+        scores, coverage = self.scores(by_step=False).sort_values("rps"), self.coverage(by_step=False)
+        best, origins = scores.index[0], self._shared["origin"].nunique()
+        tested = len(scores) > 1 and origins > 2 * self._overlap()
+        rows = [
+            [
+                *(number(value) for value in (own["rps"], own["log"], own["sqerror"] ** 0.5)),
+                *(f"{share:.3f}" for share in coverage.loc[name]),
+                *([] if not tested else ["" if name == best else f"{self.diebold_mariano(name, best).pvalue:.3f}"]),
+            ]
+            for name, own in scores.iterrows()
+        ]
+        headers, names = ["RPS", "log", "RMSE", "covered", "nominal", *["P(DM)"] * tested], list(map(str, scores.index))
+        title = f"Backtest: {origins} origins, {self._steps} step{'s' * (self._steps > 1)}"
+        tables = [TextTable(rows, headers, names, title)]
+        if self._steps > 1:
+            by_step = self.scores()["rps"].unstack().loc[scores.index]
+            by_step = by_step.iloc[:, np.unique(np.linspace(0, by_step.shape[1] - 1, 6).round().astype(int))]
+            cells = [[number(value) for value in row] for row in by_step.to_numpy()]
+            tables.append(TextTable(cells, [str(step) for step in by_step.columns], names, "RPS by step"))
+        notes = [f"Intervals are at {100 * (1 - self._alpha):g}%. 'nominal' is their probability under the forecast."]
+        if tested:
+            notes.append("P(DM) is the Diebold-Mariano p-value for equal RPS with the best model.")
+        elif len(scores) > 1:
+            notes.append("There are too few origins for a Diebold-Mariano test.")
+        for status, text in (("failed", "failed, and those origins are left out"), ("warned", "came with a warning")):
+            if count := int((self.report["status"] == status).sum()):
+                notes.append(f"{count} of {len(self.report)} forecasts {text}: see `report`.")
+        return _Summary(tables, notes)
+
+    def plot(self, *, score: str = "rps", fig: Any = None) -> Any:
+        """Each model's score and coverage by step, and its running score by origin. Returns the figure."""
+        from inarx.plotting.backtest import plot_backtest
+
+        score = read_choice("score", score, SCORES)
+        by_origin = self._shared.groupby(["origin", "model"])[score].mean().unstack()[self._models]
+        by_step = self.scores()[score].unstack(0)[self._models]
+        covered = self.coverage()["covered"].unstack(0)[self._models]
+        return plot_backtest(by_step, covered, by_origin, score, 1 - self._alpha, fig)
+
+    def __repr__(self) -> str:
+        return f"<Backtest of {listed(self._models)} at {self.report['origin'].nunique()} origins>"

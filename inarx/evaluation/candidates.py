@@ -1,0 +1,120 @@
+"""The models among which `auto` chooses."""
+
+import keyword
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.base.model import Model
+from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
+from inarx.inputs.formula import Formula
+from inarx.inputs.formula_design import FormulaDesign
+from inarx.inputs.source import Rules, Source
+from inarx.models.gamma_cox import GammaCox
+from inarx.models.inar import INAR
+from inarx.models.ingarch import INGARCH
+from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
+from inarx.models.mixed_poisson import MixedPoisson
+from inarx.models.zmginar import ZMGINAR
+
+
+class Candidate(NamedTuple):
+    """A class with its options, and time terms to add to the user's regressors."""
+
+    family: type[Model]
+    options: dict[str, Any]
+    terms: str = ""
+
+    @property
+    def name(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+        return f"{self.family.__name__}({options})" + (f" + {self.terms}" if self.terms else "")
+
+
+def seasonal_screen(period: float | None, nobs: int) -> list[Candidate]:
+    """One flexible model with each seasonal shape, to settle which the others should try."""
+    if period is None or nobs < 2 * period:
+        return []
+    shapes = [f"fourier({period:g}, {k})" for k in (1, 2, 3, 5, 8) if 2 * k + 1 < period]
+    if period <= 24 and float(period).is_integer():
+        shapes.append(f"season({period:g})")
+    options = {"order": (1, 0), "link": "log", "distribution": "negbin"}
+    return [Candidate(INGARCH, options, terms) for terms in ("", *shapes)]
+
+
+def first_round(source: Source, terms: str) -> Iterator[Candidate]:
+    """Each class at its lowest orders, with each kind of distribution."""
+    for order in (0, 1):
+        for innovation in ("poisson", "negbin", "zip"):
+            yield Candidate(INAR, {"order": order, "innovation": innovation}, terms)
+    yield Candidate(INAR, {"order": 1, "innovation": "negbin", "thinning": "negbin"}, terms)
+    plain = not terms and not source.matrices["exog"].shape[1]
+    for link in ("identity", "log"):
+        for distribution in ("poisson", "negbin", "negbin1"):
+            yield Candidate(INGARCH, {"order": (1, 1), "link": link, "distribution": distribution}, terms)
+    yield Candidate(GammaCox, {}, terms)
+    if _has_clear_trend(source.table.y):
+        yield Candidate(TimeVaryingPoisson, {"intensity": "linear", "link": "log"}, terms)
+    yield Candidate(CompoundPoisson, {"sizes": (1, 2), "intensity": "constant"}, terms)
+    if plain:
+        yield Candidate(INGARCH, {"integrated": True, "distribution": "negbin1"})
+        yield Candidate(MixedPoisson, {"k_components": 2, "weights": "constant"})
+    if plain and source.table.exposure is None:
+        yield Candidate(ZMGINAR, {})
+
+
+def _has_clear_trend(y: Array) -> bool:
+    """A chance trend costs ever more as it is extrapolated, which AIC does not count, so it must pass at 0.1%."""
+    t = np.flatnonzero(~np.isnan(y))
+    return len(t) > 2 and bool(np.ptp(y[t]) > 0 and len(t) * np.corrcoef(t, y[t])[0, 1] ** 2 > 10.83)
+
+
+def neighbours(candidate: Candidate, period: float | None, nobs: int) -> Iterator[Candidate]:
+    """The models one change away from a good one."""
+    family, options, terms = candidate
+    season = int(period) if period and float(period).is_integer() and 3 < period <= nobs / 6 else None
+    changes: list[dict[str, Any]] = []
+    if family is INAR:
+        order = options["order"]
+        changes += [{"innovation": name} for name in ("poisson", "negbin", "geometric", "zip", "zinb", "genpoisson")]
+        changes += [{"order": order + 1}] if isinstance(order, int) and order < min(6, nobs // 15) else []
+        changes += [{"order": (1, season)}] if season else []
+        changes += [{"thinning": "negbin"}] if order else []
+    elif family is INGARCH and "order" in options:
+        p, q = options["order"]
+        changes += [{"distribution": name} for name in ("poisson", "negbin", "negbin1")]
+        changes += [{"order": (p, 0)}, {"order": (p, 1)}]
+        changes += [{"order": (p + 1, q)}] if isinstance(p, int) and p < min(4, nobs // 15) else []
+        changes += [{"order": ((1, season), q)}] if season else []
+    elif family is MixedPoisson and options["k_components"] < 4:
+        changes.append({"k_components": options["k_components"] + 1})
+    elif family is CompoundPoisson and len(options["sizes"]) < 5:
+        changes.append({"sizes": (*options["sizes"], len(options["sizes"]) + 1)})
+    elif family is ZMGINAR and nobs >= 100:
+        changes.append({"k_regimes": 2})
+    for change in changes:
+        yield Candidate(family, options | change, terms)
+
+
+def adapt(source: Source, rules: Rules, terms: str) -> Source:
+    """The user's data as a class with these rules would have read them, with time terms added."""
+    given, formula = source.designs["exog"], source.recipe.formula
+    design: Design
+    if rules.labels:
+        design = LabelsDesign(())
+    elif isinstance(given, FormulaDesign):
+        formula = replace(given.formula, text=f"{given.formula.text} + {terms}") if terms else given.formula
+        design = FormulaDesign(formula, given.variables, given.clock, rules.constant, given.constant)
+    elif terms:
+        names = [
+            name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})" for name in given.variables
+        ]
+        design = FormulaDesign(
+            Formula("~ " + " + ".join([*names, terms]), {}), given.variables, None, rules.constant, True
+        )
+    else:
+        design = ColumnsDesign(given.variables, rules.constant, True)
+    return Source.learn(replace(source.recipe, rules=rules, formula=formula), source.table, {"exog": design})

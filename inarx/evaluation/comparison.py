@@ -1,0 +1,83 @@
+"""Fitted models side by side, on the periods that all of them cover."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.base.results import Results
+from inarx.distributions.scores import score
+from inarx.evaluation.naming import name_all
+from inarx.inputs.calendar import show
+
+
+def compare(results: Any, *more: Results) -> pd.DataFrame:
+    """Likelihoods, information criteria and mean one-step scores of several fits to one series.
+
+    Every figure is taken over the periods that all the models cover, so it can differ from a model's own
+    `llf` or `aic`. A density is not comparable with a probability, so beside count models an ARMA has NaN
+    for `llf`, `aic` and `bic`, and is judged by the scores of its discretised predictions.
+
+    Parameters
+    ----------
+    results : list or dict of Results
+        A dict's keys name the rows.
+
+    Returns
+    -------
+    DataFrame
+        A row a model, in the given order: `nobs`, `df_model`, `llf`, `aic`, `bic` and the scores of
+        `Forecast.scores`. Lower is better, except for `llf`.
+    """
+    named = name_all([results, *more] if more else results, (Results,), "fitted results")
+    shared = shared_periods(named)
+    table = information_criteria(named, shared)
+    scores = {}
+    for name, fit in named.items():
+        used = fit.model._used
+        values = score(fit._one_step, fit.model._y.T[used.T])
+        chosen = np.broadcast_to(shared[name], used.T.shape)[used.T]
+        scores[name] = {kind: column[chosen].mean() for kind, column in values.items()}
+    return pd.concat([table, pd.DataFrame(scores.values(), index=table.index)], axis=1)
+
+
+def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
+    """For each fit, a mask of its rows: those in which every model has a term for every series."""
+    covered = {}
+    for name, fit in named.items():
+        model = fit.model
+        complete = model._used.reshape(len(model._y), -1).all(axis=1)
+        covered[name] = model._source.table.calendar.index, complete
+    first, *others = named
+    common = covered[first][0][covered[first][1]]
+    for name in others:
+        index, complete = covered[name]
+        common = common[common.isin(index[complete])]
+    if not len(common):
+        raise ValueError("The models have no period in common. Fit them to the same series, on the same index.")
+    masks = {name: index.isin(common) for name, (index, _) in covered.items()}
+    values = named[first].model._y[masks[first]]
+    for name in others:
+        own = named[name].model._y[masks[name]]
+        if own.shape != values.shape:
+            raise ValueError(f"{first!r} and {name!r} model different numbers of series, so they cannot be compared.")
+        if (differs := (own != values).reshape(len(own), -1).any(axis=1)).any():
+            raise ValueError(
+                f"{first!r} and {name!r} were fitted to data that differ at {show(common[differs.argmax()])}. "
+                "Only models of the same series can be compared."
+            )
+    return masks
+
+
+def information_criteria(named: Mapping[Any, Results], shared: Mapping[Any, Array]) -> pd.DataFrame:
+    any_counts = any(fit.model._rules.counts for fit in named.values())
+    rows = []
+    for name, fit in named.items():
+        chosen = shared[name][fit.model._rows]
+        llf = fit.model.loglikeobs(fit._valid)[chosen].sum() if fit.model._rules.counts == any_counts else np.nan
+        nobs, size = int(chosen.sum()), fit.df_model
+        rows.append((nobs, size, llf, -2 * llf + 2 * size, -2 * llf + np.log(nobs) * size))
+    index = pd.Index(list(named), name="model", tupleize_cols=False)
+    return pd.DataFrame(rows, index=index, columns=["nobs", "df_model", "llf", "aic", "bic"])

@@ -1,0 +1,108 @@
+"""Regression effects on the log of the mean: pooled, and then each series' own, shrunk toward those."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.profiles import regression_terms
+from inarx.panel.layout import Panel
+
+_NEWTON_STEPS, _HALVINGS = 30, 25
+# The prior precision of a pooled effect per standard deviation. It only keeps the estimate finite.
+_RIDGE = 0.25
+# No regressor moves a mean by more than this power of e.
+_LARGEST_EFFECT = 30.0
+
+Terms = tuple[Array, Array, Array, Array]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """`mean` and `spread` give the law of the coefficients across series, per `units` of each column.
+
+    Counts are compared within a series, and within each slot of a cycle of `slots` periods, so that a promotion
+    on Saturdays is not credited with Saturday's trade.
+    """
+
+    names: tuple[str, ...]
+    units: Array
+    slots: int
+    mean: Array
+    spread: Array
+
+    @classmethod
+    def learn(cls, panel: Panel, scale: Array, slots: int) -> Self:
+        names = tuple(sorted(panel.columns))
+        x = _centred(panel, names)
+        units = np.sqrt((x[~np.isnan(panel.y)] ** 2).sum(axis=0) / max(np.count_nonzero(~np.isnan(panel.y)), 1))
+        units[units < 1e-12 * np.abs(x).max(axis=0, initial=1.0)] = 1.0
+        each, mean = _terms(panel, scale, x / units, slots), np.zeros((1, len(names)))
+        # The weights come from the fit, so it is made twice.
+        for _ in range(2):
+            indices = each(mean)[3]
+
+            def pooled(coefficients: Array, indices: Array = indices) -> Terms:
+                value, gradient, information = (np.tensordot(1 / indices, part, 1) for part in each(coefficients)[:3])
+                return value[None], gradient[None], information[None], np.ones(1)
+
+            mean = _maximise(pooled, mean, np.zeros(len(names)), np.full(len(names), _RIDGE))
+        # A score has the variance H + τ²H², with the information H and the variance τ² across series.
+        _, gradients, information, indices = each(mean)
+        scores, precisions = gradients / indices[:, None], np.einsum("ijj->ij", information) / indices[:, None]
+        spread = (scores**2 - precisions).sum(axis=0) / ((precisions**2).sum(axis=0) + 1)
+        return cls(names, units, slots, mean[0], np.clip(spread, 1e-8, 1.0))
+
+    def apply(self, panel: Panel, scale: Array) -> tuple[Array, Array]:
+        """The scale times each series' effects, and its coefficients."""
+        x = _centred(panel, self.names) / self.units
+        start = np.tile(self.mean, (len(panel), 1))
+        coefficients = _maximise(_terms(panel, scale, x, self.slots), start, self.mean, 1 / self.spread)
+        linear = (x * coefficients.repeat(panel.lengths, axis=0)).sum(axis=1)
+        return scale * np.exp(np.clip(linear, -_LARGEST_EFFECT, _LARGEST_EFFECT)), coefficients / self.units
+
+
+def _centred(panel: Panel, names: tuple[str, ...]) -> Array:
+    """The columns less their means over each series' counts. A value that no count needs may be absent, and is 0."""
+    seen, x = ~np.isnan(panel.y), np.zeros((len(panel.y), len(names)))
+    for j, name in enumerate(names):
+        if name in panel.columns:
+            values = panel.columns[name]
+            means = panel.sums(np.where(seen, values, 0.0)) / np.maximum(panel.sums(seen), 1)
+            x[:, j] = np.where(np.isfinite(values), values - means.repeat(panel.lengths), 0.0)
+    return x
+
+
+def _terms(panel: Panel, scale: Array, x: Array, slots: int) -> Callable[[Array], Terms]:
+    offset, strata = np.log(scale), panel.positions % slots
+
+    def terms(coefficients: Array) -> Terms:
+        own = np.broadcast_to(coefficients, (len(panel), x.shape[1])).copy()
+        return regression_terms(panel.y, offset, x, strata, panel.starts, slots, own)
+
+    return terms
+
+
+def _maximise(terms: Callable[[Array], Terms], start: Array, centre: Array, precision: Array) -> Array:
+    """Newton's method on a quasi-likelihood with a normal prior, for each row of `start` by itself."""
+    point, (value, gradient, information, indices) = start.copy(), terms(start)
+
+    def penalised(value: Array, point: Array) -> Array:
+        return value / indices - (precision * (point - centre) ** 2).sum(axis=1) / 2
+
+    for _ in range(_NEWTON_STEPS):
+        slope = gradient / indices[:, None] - precision * (point - centre)
+        step = np.linalg.solve(information / indices[:, None, None] + np.diag(precision), slope[..., None])[..., 0]
+        step[(step * slope).sum(axis=1) < 1e-6] = 0.0
+        if not step.any():
+            break
+        best = penalised(value, point)
+        for _ in range(_HALVINGS):
+            value, gradient, information, _ = terms(point + step)
+            if not (worse := ~(penalised(value, point + step) >= best)).any():
+                break
+            step[worse] /= 2
+        point += step
+    return point

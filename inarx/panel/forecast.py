@@ -1,0 +1,107 @@
+"""The forecast of a panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.base.checks.calibration import marginal_table, pit_table
+from inarx.base.forecast import Forecast
+from inarx.distributions.stacked import StackedLaws
+from inarx.inputs.calendar import OFF_GRID, show
+from inarx.inputs.values import check_counts, read_numbers
+from inarx.panel.job import Outcome
+from inarx.panel.layout import Panel
+from inarx.panel.reading import Schema, as_long, find_positions, find_series
+from inarx.panel.timeline import Timeline
+
+
+class PanelForecast(Forecast):
+    """A `Forecast` with a row for each series and period.
+
+    `scores`, `pit` and `marginal_calibration` take the actual values as a long or wide frame, like the data. The last
+    two describe all the rows together.
+
+    Attributes
+    ----------
+    report : DataFrame
+        A row a series: its `model`, `params`, number of counts `nobs`, `status` and `message`. The status is "ok";
+        "warned", for a fit with something to beware of; "pooled", if the other series supply the forecast; or
+        "failed", if it is NaN.
+    """
+
+    def __init__(self, panel: Panel, outcomes: list[Outcome], schema: Schema, timeline: Timeline) -> None:
+        steps, offsets = panel.steps, np.cumsum([0, *(len(outcome.troubled) for outcome in outcomes)])
+        parts = [(part.series + offset, part) for offset, outcome in zip(offsets, outcomes) for part in outcome.parts]
+        periods = [((series[:, None] * steps + np.arange(steps)).ravel(), part.periods) for series, part in parts]
+        positions, first = (panel.ends[:, None] + np.arange(steps)).ravel(), int(panel.ends.min())
+        index = pd.MultiIndex(
+            [panel.ids, panel.calendar.labels(first, int(positions.max()) + 1)],
+            [np.arange(len(panel)).repeat(steps), positions - first],
+            names=[schema.id, schema.time],
+        )
+        super().__init__(
+            StackedLaws(periods, len(index)),
+            index.remove_unused_levels(),
+            StackedLaws([(series, part.totals) for series, part in parts], len(panel)),
+            name=schema.target,
+        )
+        columns = {name: np.concatenate([one.report[name] for one in outcomes]) for name in outcomes[0].report}
+        self.report = pd.DataFrame(columns, panel.ids)
+        self._ids, self._ends, self._steps, self._schema, self._timeline = (
+            panel.ids,
+            panel.ends,
+            steps,
+            schema,
+            timeline,
+        )
+
+    def pit(self, actual: Any, bins: int = 10) -> pd.Series:
+        """The PIT histogram of all the series together. See `Results.pit`."""
+        return pit_table(self._laws, self._match(actual), pd.RangeIndex(len(self.index)), self._name, bins)
+
+    def marginal_calibration(self, actual: Any) -> pd.DataFrame:
+        """The shares of the actual values in all the series, beside their mean probabilities."""
+        return marginal_table(self._laws, self._match(actual), pd.RangeIndex(len(self.index)), self._name)
+
+    def _match(self, actual: Any) -> Array:
+        actual = pd.DataFrame(actual) if isinstance(actual, Mapping) else actual
+        if isinstance(actual, pd.Series | pd.DataFrame) and actual.index.nlevels == 2:
+            actual = actual.rename_axis([self._schema.id, self._schema.time])
+        labelled = isinstance(actual, pd.DataFrame) or (isinstance(actual, pd.Series) and actual.index.nlevels == 2)
+        values = self._by_label(as_long(actual, self._schema)) if labelled else super()._match(actual)
+        return np.where(np.isnan(self._laws.mean), np.nan, values)
+
+    def _by_label(self, frame: pd.DataFrame) -> Array:
+        schema = self._schema
+        series = find_series(self._ids, frame[schema.id])
+        positions = find_positions(self._timeline, frame[schema.time], "The time column of actual")
+        steps = np.where(positions == OFF_GRID, -1, positions) - self._ends[series]
+        rows = np.flatnonzero((series >= 0) & (steps >= 0) & (steps < self._steps))
+        cells = series[rows] * self._steps + steps[rows]
+        if not len(rows):
+            raise ValueError(
+                f"actual has none of the forecast's series and periods, such as {self._label(0)}. Its values are "
+                "matched by id and date."
+            )
+        if (repeats := np.bincount(cells) > 1).any():
+            raise ValueError(f"actual repeats {self._label(int(repeats.argmax()))}. Keep one row for each.")
+        values = np.full(len(self.index), np.nan)
+        if schema.gaps == "zero":
+            # The actual values omit their zeros as the data did, up to the last date that they have.
+            values[(self._ends[:, None] + np.arange(self._steps)).ravel() <= positions.max()] = 0.0
+        kept = ~np.isnan(self._laws.mean[cells])
+        rows, cells = rows[kept], cells[kept]
+        values[cells] = read_numbers(frame[schema.target].iloc[rows], "actual", lambda row: self._label(cells[row]))
+        check_counts(values, "actual", self._label)
+        return values
+
+    def _label(self, row: int) -> str:
+        series, period = self.index[row]
+        return f"{series}, {show(period)}"
+
+    def __repr__(self) -> str:
+        statuses = ", ".join(f"{count:,} {status}" for status, count in self.report["status"].value_counts().items())
+        return f"<Forecast of {len(self._ids):,} series for {self._steps} steps: {statuses}>"

@@ -1,0 +1,176 @@
+"""What is done to each chunk of a panel, wherever it runs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.base.model import Model
+from inarx.distributions.laws import CountLaws
+from inarx.distributions.negbin import NegativeBinomialLaws
+from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
+from inarx.inputs.formula import bind
+from inarx.inputs.options import check_keywords, listed, read_real
+from inarx.inputs.reading import design_of
+from inarx.inputs.source import Recipe, Rules
+from inarx.panel.cycles import natural_periods
+from inarx.panel.layout import Panel
+from inarx.panel.matrices import Regressors, with_matrices
+from inarx.panel.pool import Pool
+from inarx.panel.reading import Schema
+from inarx.panel.sample import Sample
+from inarx.panel.separate import FIT_OPTIONS, FittedLaws, Separate, class_options
+
+POOLED = "pooled smoothing"
+# A series with fewer counts says too little about itself.
+_FEWEST = 8
+
+
+class Part(NamedTuple):
+    """The laws of some of a chunk's series."""
+
+    series: Array
+    periods: CountLaws
+    totals: CountLaws
+
+
+class Outcome(NamedTuple):
+    """A chunk's forecasts, and its columns of the report. `troubled` marks the series that failed or whose fit did."""
+
+    parts: list[Part]
+    report: dict[str, Array]
+    troubled: Array
+
+
+@dataclass(frozen=True)
+class Job:
+    """Either `separate` fits a class to each series, or the pool forecasts them all, with any `regressors`."""
+
+    schema: Schema
+    regressors: Regressors | None
+    separate: Separate | None
+    periods: tuple[float, ...] | None
+
+    @classmethod
+    def of(
+        cls, model: Any, formula: Any, schema: Schema, columns: list[str], caller: Mapping[str, Any], options: Any
+    ) -> "Job":
+        if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], Mapping):
+            model, options = model[0], {**model[1], **options}
+        pooled = isinstance(model, str) and model == "auto"
+        if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not model._rules.several):
+            raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
+        known = ["period"] if pooled else [*class_options(model), *FIT_OPTIONS]
+        common = ["id", "time", "target", "formula", "exog", "exposure", "gaps", "freq", "end", "errors", "n_jobs"]
+        check_keywords(f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, *common])
+        rules = Rules(constant="never") if pooled else model._rules
+        if schema.exposure is not None and not rules.exposure:
+            raise ValueError('This model takes no exposure. "auto", INAR, INGARCH and the Poisson models do.')
+        schema, regressors = _read_formula(formula, schema, rules, columns, caller)
+        if not pooled:
+            return cls(schema, None, Separate.of(model, options, regressors), None)
+        periods = None if options.get("period") is None else _read_periods(options["period"])
+        has_terms = regressors.recipe.formula is not None and regressors.recipe.formula.parsed.right
+        return cls(schema, regressors if has_terms else None, None, periods)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether nearly all the work is in kernels, which threads can share."""
+        return self.regressors is None and self.separate is None
+
+    def learn(self, samples: list[Sample]) -> Pool:
+        panel = with_matrices(Sample.merge(samples).panel, self.regressors)
+        periods = natural_periods(panel.calendar) if self.periods is None else self.periods
+        return Pool.learn(panel.select(np.flatnonzero(panel.faults == "")), periods)
+
+    def run(self, panel: Panel, pool: Pool) -> Outcome:
+        pooled = with_matrices(panel, self.regressors)
+        seen = panel.sums(~np.isnan(panel.y)).astype(np.int64)
+        reasons = np.where(panel.sums(np.nan_to_num(panel.y)) > 0, "", "All its counts are zero.").astype(object)
+        reasons[seen < _FEWEST] = [
+            f"It is very short: {count} of its periods have counts." for count in seen[seen < _FEWEST]
+        ]
+        sound = pooled.faults == ""
+        report = {
+            "model": np.full(len(panel), None, object),
+            "params": np.array([{} for _ in range(len(panel))], object),
+            "nobs": seen,
+            "status": np.where(sound, np.where(reasons == "", "ok", "pooled"), "failed").astype(object),
+            "message": np.where(sound, reasons, pooled.faults),
+        }
+        outcome = Outcome([], report, ~sound)
+        if self.separate is not None:
+            self._fit_each(self.separate, panel, outcome)
+        series = np.flatnonzero(sound if self.separate is None else report["status"] == "pooled")
+        if len(series):
+            self._smooth(pooled.select(series), pool, series, outcome)
+        return outcome
+
+    def _smooth(self, panel: Panel, pool: Pool, series: Array, outcome: Outcome) -> None:
+        mean, variance, params = pool.forecast(panel)
+        periods = NegativeBinomialLaws(mean[:, :-1].ravel(), variance[:, :-1].ravel())
+        outcome.parts.append(Part(series, periods, NegativeBinomialLaws(mean[:, -1], variance[:, -1])))
+        report = outcome.report
+        report["model"][series] = POOLED
+        report["params"][series] = [dict(zip(params, row)) for row in np.column_stack([*params.values()]).tolist()]
+        ignores = self.separate is not None and self.separate.regressors.recipe.formula is not None
+        report["message"][report["status"] == "pooled"] += (
+            f" Its forecast is pooled with the other series{', without the formula' if ignores else ''}."
+        )
+        for name in sorted(panel.columns.keys() - params.keys()):
+            affected = series[panel.sums(np.nan_to_num(panel.columns[name]) != 0) > 0]
+            report["status"][affected] = "warned"
+            report["message"][affected] += f" The term {name!r} is too rare in the panel to be used."
+
+    def _fit_each(self, separate: Separate, panel: Panel, outcome: Outcome) -> None:
+        report, fits = outcome.report, {}
+        for one in np.flatnonzero(report["status"] == "ok").tolist():
+            try:
+                model, horizon = separate.build(panel, one)
+            except ValueError as error:
+                report["status"][one], report["message"][one], outcome.troubled[one] = "failed", str(error), True
+                continue
+            fit, message = separate.fit(model, horizon)
+            if fit is None:
+                outcome.troubled[one] = not message.startswith("Too few values")
+                report["status"][one], report["message"][one] = "pooled", f"{model._title} was not fitted. {message}"
+                continue
+            fits[one], message = fit, " ".join([*fit.notes, message]).strip()
+            report["model"][one], report["params"][one] = fit.title, fit.params
+            report["status"][one], report["message"][one] = "warned" if message else "ok", message
+        if fits:
+            series = np.array(list(fits))
+            own = replace(panel.select(series), ids=panel.ids[:0])
+            periods, totals = (FittedLaws(list(fits.values()), which, separate, own) for which in (0, 1))
+            outcome.parts.append(Part(series, periods, totals))
+
+
+def _read_periods(value: Any) -> tuple[float, ...]:
+    periods = [read_real("period", one, above=0) for one in (value if isinstance(value, list | tuple) else [value])]
+    if odd := [period for period in periods if period < 2 and period != 1]:
+        raise ValueError(f"period must be 2 or more, or 1 for no season, not {listed(odd)}.")
+    return tuple(sorted(period for period in periods if period > 1))
+
+
+def _read_formula(
+    text: Any, schema: Schema, rules: Rules, columns: list[str], caller: Mapping[str, Any]
+) -> tuple[Schema, Regressors]:
+    design: Design = LabelsDesign(()) if rules.labels else ColumnsDesign((), rules.constant, True)
+    formula = None
+    if text is not None:
+        formula = bind(text, [*columns, schema.time, schema.target], -1, caller)[0]
+        left, right = formula.parsed.left, formula.parsed.right
+        if len(left) > 1 or (left and (not left[0].column or schema.target not in ("y", left[0].column))):
+            raise ValueError(f"The left side of {text!r} must be empty, or the name of the column of counts.")
+        reads = [name for factor in right for name in factor.reads if name in (*columns, schema.time)]
+        variables = tuple(dict.fromkeys(name for name in reads if name != schema.time))
+        labels = [
+            name for name in variables if rules.labels or all(name in f.categories for f in right if name in f.reads)
+        ]
+        design = design_of(formula, variables, schema.time if schema.time in reads else None, rules, True)
+        target = left[0].column if left else schema.target
+        schema = replace(schema, target=target, variables=variables, labels=tuple(labels))
+    recipe = Recipe(rules, (str(schema.target),), schema.gaps, formula, schema.time, schema.exposure)
+    return schema, Regressors(recipe, {"exog": design})

@@ -1,0 +1,123 @@
+"""The door to many series."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from inarx._limits import MAX_STEPS
+from inarx.inputs.formula import caller_namespace
+from inarx.inputs.options import read_choice, read_real, read_whole
+from inarx.inputs.table import GAPS
+from inarx.panel.job import Job
+from inarx.panel.partitions import forecast_lazily, is_dask
+from inarx.panel.reading import Schema, read_panel
+from inarx.panel.running import forecast_panel, warn_of
+
+
+def forecast_many(
+    data: Any,
+    steps: int,
+    model: Any = "auto",
+    *,
+    id: Any = "unique_id",
+    time: Any = "ds",
+    target: Any = "y",
+    formula: str | None = None,
+    exog: Any = None,
+    exposure: str | None = None,
+    gaps: str = "error",
+    freq: Any = None,
+    end: Any = None,
+    errors: str = "warn",
+    n_jobs: int | None = None,
+    chunk_size: int | None = None,
+    quantiles: Any = None,
+    **options: Any,
+) -> Any:
+    """Forecast every series of a table.
+
+    Parameters
+    ----------
+    data : DataFrame or Dask DataFrame
+        Long, with a row for each series and period; or wide, with a column a series on a time index. A Dask frame
+        is long, and has each series within one partition.
+    steps : int
+        The number of periods after each series' last.
+    model : "auto" or a model class
+        "auto" is an average of exponential smoothers, with seasons, regression effects and dispersion shrunk toward
+        the panel's. A class is fitted to each series by itself.
+    id, time, target : str
+        The columns of a long frame that hold the series' names, the dates and the counts.
+    formula : str, optional
+        The regressors, such as ``"y ~ np.log(price) + promotion"``.
+    exog : DataFrame or dict, optional
+        The future regressors and exposure, by series and date. Without an id column its rows hold for all series,
+        and a dict of numbers holds for all dates too. It also fills past periods for which the data have no value.
+    exposure : str, optional
+        The name of the exposure's column.
+    gaps : {"error", "missing", "zero"}
+        What absent dates mean. With "zero", every series runs to `end`.
+    freq : str, offset or int, optional
+        The spacing of the dates, where they don't show it.
+    end : date, optional
+        The last period of every series. With gaps="zero" it defaults to the panel's last date.
+    errors : {"warn", "raise"}
+        Whether a series with bad values gets NaN and its reason, with one warning for the run, or stops the run.
+    n_jobs : int, optional
+        The number of workers, as in joblib.
+    chunk_size : int, optional
+        The number of series that a worker takes at a time. It has no effect on the results.
+    quantiles : list of float, optional
+        For a Dask frame: the levels to give, by default 0.05, 0.5 and 0.95.
+    **options
+        The options of the class, and `method`, `fixed` or `maxiter` for its fit. "auto" takes `period`: the length
+        of the season, a list of lengths, or 1 for none. By default the dates tell.
+
+    Returns
+    -------
+    PanelForecast, or for a Dask frame a lazy frame of means and quantiles
+    """
+    steps = read_whole("steps", steps, 1, MAX_STEPS)
+    schema = {"id": id, "time": time, "target": target, "gaps": gaps, "freq": freq, "end": end, "exposure": exposure}
+    job = read_job(data, exog, caller_namespace(), model=model, formula=formula, **schema, **options)
+    errors, chunk_size = read_handling(errors, chunk_size)
+    if is_dask(data):
+        levels = [0.05, 0.5, 0.95] if quantiles is None else np.ravel(quantiles).tolist()
+        levels = list(dict.fromkeys(read_real("quantiles", level, 0, 1) for level in levels))
+        return forecast_lazily(data, exog, steps, job, levels, errors, chunk_size)
+    if quantiles is not None:
+        raise ValueError("quantiles= is for a Dask frame. Here the result has them all: use its quantile(q).")
+    panel, timeline = read_panel(data, exog, steps, job.schema)
+    forecast, trouble = forecast_panel(panel, timeline, job, errors=errors, n_jobs=n_jobs, chunk_size=chunk_size)
+    warn_of(trouble)
+    return forecast
+
+
+def read_job(
+    data: Any,
+    exog: Any,
+    caller: Mapping[str, Any],
+    *,
+    model: Any,
+    formula: Any = None,
+    id: Any = "unique_id",
+    time: Any = "ds",
+    target: Any = "y",
+    gaps: Any = "error",
+    freq: Any = None,
+    end: Any = None,
+    exposure: Any = None,
+    **options: Any,
+) -> Job:
+    if not isinstance(exposure, str | None):
+        raise TypeError("In a panel, exposure must be the name of a column.")
+    schema = Schema(id, time, target, read_choice("gaps", gaps, GAPS), freq, end, exposure)
+    frames = [one if isinstance(one, Mapping) else getattr(one, "columns", ()) for one in (data, exog)]
+    columns = [name for frame in frames for name in frame if isinstance(name, str)] if formula is not None else []
+    return Job.of(model, formula, schema, columns, caller, options)
+
+
+def read_handling(errors: Any, chunk_size: Any) -> tuple[str, int | None]:
+    size = None if chunk_size is None else read_whole("chunk_size", chunk_size, 1)
+    return read_choice("errors", errors, ("warn", "raise")), size

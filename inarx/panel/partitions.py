@@ -1,0 +1,111 @@
+"""A job on a Dask DataFrame. The client sees only the dates, the ids and the sample for the pool."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx.inputs.regressors import require_columns
+from inarx.panel.job import Job
+from inarx.panel.layout import Panel
+from inarx.panel.pool import Pool
+from inarx.panel.reading import Schema, read_panel, with_index_as_columns
+from inarx.panel.running import forecast_panel
+from inarx.panel.sample import Sample
+from inarx.panel.timeline import Timeline, count_labels, find_timeline
+
+# So many summaries are merged in one task.
+_FAN_IN = 8
+
+
+def is_dask(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "npartitions")
+
+
+def forecast_lazily(
+    data: Any, exog: Any, steps: int, job: Job, quantiles: list[float], errors: str, chunk_size: int | None
+) -> Any:
+    import dask.dataframe
+    from dask import delayed
+
+    schema = job.schema
+    data = _with_id(data, schema)
+    require_columns(data.columns, [schema.id, schema.time, schema.target], "The Dask frame")
+    if is_dask(exog) and schema.id in (exog := _with_id(exog, schema)).columns:
+        # The same shuffle of both frames brings each series' future to the partition of its past.
+        exog = exog.astype({schema.id: data.dtypes[schema.id]})
+        data, exog = (one.shuffle(on=schema.id, npartitions=data.npartitions) for one in (data, exog))
+        futures = exog.to_delayed()
+    else:
+        shared = exog.repartition(npartitions=1).to_delayed()[0] if is_dask(exog) else delayed(exog, traverse=False)
+        futures = [shared] * data.npartitions
+    frames, shared_job = data.to_delayed(), delayed(job, traverse=False)
+    timeline = delayed(_timeline)([delayed(_survey)(frame, shared_job) for frame in frames], shared_job)
+    panels = [delayed(_read)(frame, future, steps, shared_job, timeline) for frame, future in zip(frames, futures)]
+    samples = [delayed(Sample.of)(panel) for panel in panels]
+    while len(samples) > _FAN_IN:
+        samples = [delayed(Sample.merge)(samples[i : i + _FAN_IN]) for i in range(0, len(samples), _FAN_IN)]
+    pool = delayed(Job.learn)(shared_job, samples)
+    meta = _meta(data._meta, schema, quantiles)
+    forecast: Callable[..., Any] = delayed(_forecast)
+    parts = [forecast(panel, timeline, shared_job, pool, meta, quantiles, errors, chunk_size) for panel in panels]
+    return dask.dataframe.from_delayed(parts, meta=meta)
+
+
+def _with_id(frame: Any, schema: Schema) -> Any:
+    named = frame.index.name in (schema.id, schema.time) and frame.index.name not in frame.columns
+    return frame.reset_index() if named else frame
+
+
+def _survey(frame: pd.DataFrame, job: Job) -> tuple[pd.Series, Any]:
+    frame = with_index_as_columns(frame, job.schema)
+    return count_labels(frame[job.schema.time]), np.asarray(frame[job.schema.id].dropna().unique(), object)
+
+
+def _timeline(surveys: list[tuple[pd.Series, Any]], job: Job) -> Timeline:
+    schema, ids = job.schema, pd.Index(np.concatenate([ids for _, ids in surveys]))
+    if not ids.is_unique:
+        raise ValueError(
+            f"Series {ids[ids.duplicated()][0]!r} has rows in more than one partition. Bring each series into one with "
+            f"data.shuffle(on={schema.id!r})."
+        )
+    return find_timeline([tally for tally, _ in surveys], schema.time, schema.freq, schema.end)
+
+
+def _read(frame: pd.DataFrame, exog: Any, steps: int, job: Job, timeline: Timeline) -> Panel:
+    return read_panel(frame, exog, steps, job.schema, timeline)[0]
+
+
+def _meta(data: pd.DataFrame, schema: Schema, quantiles: list[float]) -> pd.DataFrame:
+    """The columns of the result. Their types must be known beforehand, so dates in text become timestamps."""
+    ids, times = (data[name].dtype for name in (schema.id, schema.time))
+    times = np.int64 if times.kind in "iuf" else times if times.kind == "M" or hasattr(times, "freq") else "M8[ns]"
+    names = ["mean", *(f"{kind}{level:g}" for kind in ("q", "total_q") for level in quantiles)]
+    types = {schema.id: ids.categories.dtype if isinstance(ids, pd.CategoricalDtype) else ids, schema.time: times}
+    types |= dict.fromkeys(names, float) | dict.fromkeys(("status", "message"), "string")
+    return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
+
+
+def _forecast(
+    panel: Panel,
+    timeline: Timeline,
+    job: Job,
+    pool: Pool,
+    meta: pd.DataFrame,
+    quantiles: list[float],
+    errors: str,
+    chunk_size: int | None,
+) -> pd.DataFrame:
+    if not len(panel):
+        return meta
+    forecast = forecast_panel(panel, timeline, job, errors=errors, n_jobs=1, chunk_size=chunk_size, pool=pool)[0]
+    ids, times = (forecast.index.get_level_values(level) for level in (0, 1))
+    if meta.dtypes.iloc[1].kind == "M" and times.dtype.kind != "M":
+        if not isinstance(times, pd.PeriodIndex):
+            raise ValueError(f"The time column {job.schema.time!r} holds numbers as text. Convert it with astype(int).")
+        times = times.to_timestamp()
+    totals = forecast.total().quantile(quantiles).to_numpy().repeat(panel.steps, axis=0)
+    columns = [ids, times, forecast.predicted_mean.to_numpy(), *forecast.quantile(quantiles).to_numpy().T, *totals.T]
+    columns += [forecast.report[name].to_numpy().repeat(panel.steps) for name in ("status", "message")]
+    return pd.DataFrame(dict(zip(meta.columns, columns))).astype(meta.dtypes.to_dict())

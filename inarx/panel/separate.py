@@ -1,0 +1,122 @@
+"""A model class fitted to each series by itself."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.base.attempts import attempt
+from inarx.base.model import Model
+from inarx.base.results import REPETITIONS
+from inarx.base.specification import Search, Simulation
+from inarx.distributions.laws import CountLaws, Prediction, Table
+from inarx.distributions.scores import log_probability
+from inarx.inputs.future import Horizon, horizon_of
+from inarx.inputs.options import read_choice, read_whole
+from inarx.inputs.source import Source
+from inarx.panel.layout import Panel
+from inarx.panel.matrices import Regressors
+
+FIT_OPTIONS = ("method", "fixed", "maxiter")
+_NOT_OPTIONS = ("endog", "exog", "exposure", "gaps", "constant", "thinning_exog", "environment", "edges")
+# Below this, a probability in a table has lost digits, and is computed again from the model.
+_RELIABLE = 1e-9
+
+
+def class_options(model: type[Model]) -> list[str]:
+    """The options that mean the same for every series."""
+    return [name for name in inspect.signature(model).parameters if name not in _NOT_OPTIONS]
+
+
+class Fitted(NamedTuple):
+    """One series' fit. `laws` has the mean, variance and table of its periods, and then of their total."""
+
+    title: str
+    params: dict[str, float]
+    valid: Array
+    laws: list[tuple[Array, Array, Table]]
+    exact: bool
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Separate:
+    model: type[Model]
+    options: dict[str, Any]
+    regressors: Regressors
+    method: str
+    fixed: Any
+    maxiter: int
+
+    @classmethod
+    def of(cls, model: type[Model], options: dict[str, Any], regressors: Regressors) -> "Separate":
+        """Checks the options now, so that a misspelt one is an error and not a failure of every series."""
+        own = {name: value for name, value in options.items() if name not in FIT_OPTIONS}
+        trial = model(np.arange(100) % 5, **own)
+        if options.get("fixed") is not None and regressors.recipe.formula is None:
+            trial._restrict(options["fixed"])
+        method = read_choice("method", options.get("method") or model._methods[0], model._methods)
+        maxiter = read_whole("maxiter", options.get("maxiter", 200), 1)
+        return cls(model, own, regressors, method, options.get("fixed"), maxiter)
+
+    def build(self, panel: Panel, series: int) -> tuple[Model, Horizon]:
+        """Raises a ValueError if the series' data do not suit the model."""
+        past, future = panel.tables(series)
+        source = Source.learn(self.regressors.recipe, past, self.regressors.designs)
+        return self.model(source, **self.options), horizon_of(source, future)
+
+    def fit(self, model: Model, horizon: Horizon) -> tuple[Fitted | None, str]:
+        """The fit and its warnings, or None and the reason."""
+        return attempt(lambda: self._fit(model, horizon))
+
+    def _fit(self, model: Model, horizon: Horizon) -> Fitted:
+        space = model._space if self.fixed is None else model._restrict(self.fixed)
+        estimate = model._estimate(self.method, Search(space, None, self.maxiter))
+        if not estimate.converged:
+            raise ValueError(f"The optimiser did not converge in {estimate.iterations} iterations.")
+        valid = estimate.params if model._space.contains(estimate.params) else model._space.nearest(estimate.params)
+        notes = [note.text for note in (*estimate.notes, *model._notes(valid)) if note.category]
+        if active := estimate.space.active(estimate.params)[1]:
+            notes.append(f"The estimate lies on the boundary of the valid region ({'; '.join(active)}).")
+        if not space.contains(estimate.params):
+            notes.append("The estimates are outside the valid region, so the forecast uses the nearest valid point.")
+        prediction = predict(model, valid, horizon)
+        both: Any = prediction[:2]
+        laws = [(one.mean, one.variance, one.table) for one in both]
+        params = dict(zip(space.names, estimate.params.tolist()))
+        return Fitted(model._title, params, valid, laws, both[0].exact and both[1].exact, notes)
+
+
+def predict(model: Model, params: Array, horizon: Horizon) -> Prediction:
+    """As `get_forecast` with its defaults, but always of counts."""
+    periods, totals, notes = model._predict(params, horizon, Simulation(REPETITIONS, np.random.default_rng(0)))
+    periods, totals = (one if one.discrete else getattr(one, "discretize")() for one in (periods, totals))  # noqa: B009
+    return Prediction(periods, totals, notes)
+
+
+class FittedLaws(CountLaws):
+    """The tables of several fits: of their periods (0) or of their totals (1). `panel` holds their series."""
+
+    def __init__(self, fits: list[Fitted], which: int, separate: Separate, panel: Panel) -> None:
+        means, variances, tables = zip(*(fit.laws[which] for fit in fits))
+        self.mean, self.variance = np.concatenate(means), np.concatenate(variances)
+        self._table, self.exact = Table.concatenate(tables), all(fit.exact for fit in fits)
+        self._params, self._separate, self._panel, self._which = [fit.valid for fit in fits], separate, panel, which
+
+    def _tabulate(self) -> Table:
+        return self._table
+
+    def logpmf(self, k: Array) -> Array:
+        log, k = super().logpmf(k).reshape(len(self._params), -1), k.reshape(len(self._params), -1)
+        for series in np.flatnonzero((log < np.log(_RELIABLE)).any(axis=1)).tolist():
+
+            def again(series: int = series) -> Array:
+                model, horizon = self._separate.build(self._panel, series)
+                laws: Any = predict(model, self._params[series], horizon)[self._which]
+                return log_probability(laws, k[series])
+
+            # The forecast's warnings are in the report already.
+            log[series] = attempt(again)[0]
+        return log.ravel()

@@ -1,0 +1,169 @@
+"""The one calendar on which all the series of a panel lie."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_ROWS
+from inarx._typing import Array
+from inarx.inputs.calendar import OFF_GRID, Calendar, DateCalendar, IntegerCalendar, make_calendar, show
+from inarx.inputs.dates import read_time
+from inarx.inputs.options import read_whole
+from inarx.inputs.spacing import is_elapsed_time
+from inarx.inputs.values import blanks
+
+# The share of the rows that may lie off the spacing of the others without changing it.
+_STRAYS = 0.05
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A calendar, with the position of each label as the user wrote it: OFF_GRID if it has none."""
+
+    calendar: Calendar
+    labels: pd.Index
+    positions: Array
+
+    def locate(self, labels: pd.Index, what: str) -> Array:
+        """The positions of distinct labels. New ones in text are read beside the known, which settle their form."""
+        labels = _plain(labels)
+        alike = labels.dtype == self.labels.dtype
+        places = self.labels.get_indexer(labels) if alike else np.full(len(labels), -1)
+        positions = np.where(places >= 0, self.positions[places], OFF_GRID)
+        new = np.flatnonzero((places < 0) & ~blanks(labels))
+        if len(new):
+            known = self.labels[self.positions != OFF_GRID]
+            with_known = isinstance(labels[new[0]], str) and isinstance(known[0], str)
+            try:
+                read = read_time(known.append(labels[new]) if with_known else labels[new], what)[-len(new) :]
+            except ValueError:
+                read = read_time(labels[new], what)
+            if self.calendar.dated == (read.dtype.kind == "i"):
+                raise ValueError(f"{what} has {show(read[0])}, but the periods are like {self.calendar.label(0)}.")
+            positions[new] = self.calendar.locate(read)
+        return positions
+
+    def explain(self, label: Any, what: str) -> str:
+        """Why a label has no position."""
+        if label is None or blanks(pd.Index([label]))[0]:
+            return f"{what} is empty in a row that has values. Give it its date, or drop it."
+        return (
+            f"{what} has {show(label)}, which is not a period of the panel. Its periods are "
+            f"{self.calendar.label(0)}, {self.calendar.label(1)} and so on. Correct the date, or pass freq=."
+        )
+
+
+def count_labels(times: Any) -> pd.Series:
+    """The number of rows with each label: all that the calendar needs to know of a chunk of rows."""
+    codes, labels = pd.factorize(times)
+    return pd.Series(np.bincount(codes + 1, minlength=len(labels) + 1)[1:], _plain(pd.Index(labels)))
+
+
+def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any) -> Timeline:
+    """The calendar from the first label to `end`, given the `count_labels` of each chunk."""
+    what = f"The time column {name!r}"
+    tallies = [tally[~blanks(tally.index)] for tally in tallies]
+    if not any(map(len, tallies)):
+        raise ValueError("The data have no dated rows: too few values.")
+    tally = pd.concat([tally for tally in tallies if len(tally)]).groupby(level=0).sum()
+    readable, dates = _read_most(tally.index, what)
+    rows = pd.Series(tally.to_numpy()[readable], dates).groupby(level=0).sum()
+    calendar = _infer(rows, what) if freq is None else _with_spacing(rows, freq, what)
+    positions = np.full(len(tally), OFF_GRID)
+    positions[readable] = calendar.locate(dates)
+    placed = positions != OFF_GRID
+    first, stop = int(positions[placed].min()), int(positions.max()) + 1
+    if end is not None:
+        if (last := calendar.position(end, "end")) < stop - 1:
+            raise ValueError(
+                f"end is {end!r}, but the data run to {calendar.label(stop - 1)}. Drop the later rows, or move end."
+            )
+        stop = last + 1
+    if stop - first > MAX_ROWS:
+        raise ValueError(f"The dates span {stop - first:,} periods, beyond the limit of {MAX_ROWS:,}. Look for a typo.")
+    positions[placed] -= first
+    return Timeline(replace(calendar, known=None, name=name).window(first, stop), _plain(tally.index), positions)
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Without categories or a special type for text, so that labels from different frames compare."""
+    labels = labels.astype(labels.categories.dtype) if isinstance(labels, pd.CategoricalIndex) else labels
+    return labels.astype(object) if pd.api.types.is_string_dtype(labels.dtype) else labels
+
+
+def _read_most(labels: pd.Index, what: str) -> tuple[Array, pd.Index]:
+    """Which labels are dates, and those dates. A few that are no dates at all spoil only their own series."""
+    try:
+        return np.ones(len(labels), bool), read_time(labels, what)
+    except ValueError:
+        readable = np.asarray(pd.to_datetime(labels.astype(str), errors="coerce", format="mixed", utc=True).notna())
+        if readable.all() or readable.mean() < 0.5:
+            raise
+    return readable, read_time(labels[readable], what)
+
+
+def _infer(rows: pd.Series, what: str) -> Calendar:
+    """The spacing of all the dates, or a much wider one if that holds all but a few stray rows."""
+    if len(rows) == 1 and isinstance(rows.index, pd.DatetimeIndex):
+        raise ValueError(f"{what} has one date, {show(rows.index[0])}: too few to tell their spacing. Pass freq=.")
+    calendar = make_calendar(rows.index, what)[0]
+    for least in (2, 0.2 * rows.max()):
+        common = rows.index[rows.to_numpy() >= least]
+        if 3 <= len(common) < len(rows):
+            wider, span = make_calendar(common, what)[0], np.ptp(calendar.locate(common))
+            strays = rows.to_numpy()[wider.locate(rows.index) == OFF_GRID].sum()
+            if span >= 2 * (wider.length - 1) and strays <= _STRAYS * rows.sum():
+                return wider
+    return calendar
+
+
+def _with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
+    """The calendar with the user's spacing that passes through the commonest date."""
+    dates, anchor = rows.index, rows.idxmax()
+    if dates.dtype.kind == "i":
+        if isinstance(freq, str) and freq[:1] in ("Y", "A"):
+            freq = 1
+        return IntegerCalendar(first=int(anchor), step=read_whole("For whole-number times, freq", freq, 1), length=1)
+    offset = _read_offset(freq)
+    if isinstance(dates, pd.PeriodIndex):
+        calendar, start = make_calendar(dates, what)[0], offset.rollforward(anchor.start_time)
+        if np.diff(calendar.locate(pd.DatetimeIndex([start, start + offset])))[0] != 1:
+            raise ValueError(f"freq is {freq!r}, but {what[0].lower()}{what[1:]} holds periods such as {anchor}.")
+        return calendar
+    first = anchor.tz_convert(None) if dates.tz and is_elapsed_time(offset) else anchor.tz_localize(None)
+    for candidate in _anchored(offset, first):
+        if candidate.is_on_offset(first):
+            return DateCalendar(first=first, offset=candidate, tz=dates.tz, length=1)
+    raise ValueError(f"freq is {freq!r}, but {show(anchor)}, the commonest date, is not on that spacing.")
+
+
+def _read_offset(freq: Any) -> pd.DateOffset:
+    # pandas has renamed these between versions.
+    named = {"M": pd.offsets.MonthEnd(), "Q": pd.offsets.QuarterEnd(), "Y": pd.offsets.YearEnd()}
+    named |= {f"{key}E": value for key, value in named.items()} | {"H": pd.offsets.Hour()}
+    try:
+        offset = named[freq] if freq in named else pd.tseries.frequencies.to_offset(freq)
+    except (TypeError, ValueError):
+        offset = None
+    if offset is None or offset.n < 1:
+        raise ValueError(f'freq must be a pandas frequency such as "D", "W" or "MS", not {freq!r}.')
+    return offset
+
+
+def _anchored(offset: pd.DateOffset, date: pd.Timestamp) -> list[pd.DateOffset]:
+    """The offset, and those of its length that may pass through the date: "W" suits weeks that start on any day."""
+    kinds = pd.offsets
+    if isinstance(offset, kinds.Week):
+        return [kinds.Week(offset.n, weekday=date.weekday())]
+    for lengths, months in (("Month", 1), ("Quarter", 3), ("Year", 12)):
+        if type(offset).__name__ in (f"{lengths}Begin", f"{lengths}End"):
+            months *= offset.n
+            return [
+                offset,
+                kinds.MonthBegin(months),
+                kinds.MonthEnd(months),
+                pd.DateOffset(months=months, day=date.day),
+            ]
+    return [offset]

@@ -1,0 +1,107 @@
+"""forecast_many on a real Dask cluster of two processes."""
+
+import os
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+import inarx
+from inarx.panel import sample
+from tests.test_panel import everything, sales, split
+
+distributed = pytest.importorskip("distributed")
+dd = pytest.importorskip("dask.dataframe")
+# Dask's scheduler takes another port, and says so, when a second test process has a cluster too.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Port 8787 is already in use"),
+    pytest.mark.filterwarnings("ignore:.*socket.socket:pytest.PytestUnraisableExceptionWarning"),
+]
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = distributed.LocalCluster(
+        host="127.0.0.1", protocol="tcp", dashboard_address=None, n_workers=2, threads_per_worker=1, processes=True
+    )
+    with cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def assert_same(frame, forecast):
+    frame = frame.set_index(["unique_id", "ds"]).sort_index()
+    assert frame.index.tolist() == forecast.index.tolist()
+    assert_array_equal(frame["mean"], forecast.predicted_mean)
+    assert_array_equal(frame["q0.95"], forecast.quantile(0.95))
+    assert_array_equal(frame["total_q0.95"].groupby(level=0).first(), forecast.total().quantile(0.95))
+    assert frame["status"].groupby(level=0).first().tolist() == forecast.report["status"].tolist()
+
+
+@pytest.mark.parametrize("model", ["auto", inarx.INAR])
+def test_joblib_on_the_cluster_changes_nothing(client, model):
+    expected = inarx.forecast_many(sales(), 3, model)
+    with joblib.parallel_config(backend="dask"), distributed.get_task_stream(client) as stream:
+        forecast = inarx.forecast_many(sales(), 3, model, chunk_size=2)
+    assert stream.data
+    assert_frame_equal(everything(forecast), everything(expected), check_exact=True)
+
+
+def test_parquet_to_parquet(client, tmp_path):
+    data = sales(20).query("y > 0").copy()
+    data.loc[data.index[5], "y"] = -1
+    dd.from_pandas(data, npartitions=10).shuffle(on="unique_id").to_parquet(tmp_path / "sales", write_index=False)
+    with distributed.get_task_stream(client) as stream:
+        lazy = inarx.forecast_many(dd.read_parquet(tmp_path / "sales"), 3, gaps="zero")
+    assert not stream.data
+    lazy.to_parquet(tmp_path / "forecasts", write_index=False)
+    with pytest.warns(inarx.ForecastWarning):
+        assert_same(pd.read_parquet(tmp_path / "forecasts"), inarx.forecast_many(data, 3, gaps="zero"))
+
+
+def test_the_pool_is_the_same_from_partitions(monkeypatch):
+    monkeypatch.setattr(sample, "_SAMPLE_SERIES", 5)
+    lazy = inarx.forecast_many(dd.from_pandas(sales(30).set_index("unique_id"), npartitions=10), 2)
+    assert_same(lazy.compute(scheduler="synchronous"), inarx.forecast_many(sales(30), 2))
+
+
+@pytest.mark.parametrize("lazy_future", [False, True])
+def test_future_regressors_find_their_partition(client, lazy_future):
+    past, later = split(sales().assign(x=np.sin(np.arange(480))), 3)
+    future = dd.from_pandas(later.sample(frac=1, random_state=0), npartitions=2, sort=False) if lazy_future else later
+    lazy = inarx.forecast_many(dd.from_pandas(past.set_index("unique_id"), 3), 3, formula="y ~ x", exog=future)
+    assert_same(lazy.compute(), inarx.forecast_many(past, 3, formula="y ~ x", exog=later))
+
+
+def test_a_series_in_two_partitions_is_refused():
+    lazy = inarx.forecast_many(dd.from_pandas(sales(3), npartitions=2), 2)
+    with pytest.raises(ValueError, match="'s001' has rows in more than one partition"):
+        lazy.compute(scheduler="synchronous")
+
+
+@pytest.mark.parametrize("lazily", [False, True])
+def test_a_lost_worker_costs_only_time(client, tmp_path, lazily):
+    data, marker, parent = sales().assign(x=lambda frame: frame.index % 3), str(tmp_path / "lost"), os.getpid()
+
+    def fatal(x):
+        """Ends the first worker process that calls it."""
+        if os.getpid() != parent and not Path(marker).exists():
+            Path(marker).touch()
+            os._exit(1)
+        return x
+
+    options = {"formula": "y ~ fatal(x)", "exog": {"x": 1}}
+    expected = inarx.forecast_many(data, 3, **options)
+    client.wait_for_workers(2)
+    if lazily:
+        assert_same(
+            inarx.forecast_many(dd.from_pandas(data.set_index("unique_id"), 4), 3, **options).compute(), expected
+        )
+    else:
+        with joblib.parallel_config(backend="dask"):
+            forecast = inarx.forecast_many(data, 3, chunk_size=2, **options)
+        assert_frame_equal(everything(forecast), everything(expected))
+    assert Path(marker).exists()
