@@ -47,7 +47,15 @@ STUDIES = [
         {"alpha.L1": 0.35, "alpha.L2": 0.25, "lambda": 2.0, "dispersion": 0.5},
         {"order": 2, "innovation": "negbin"},
     ),
+    Study("INAR(1), zip", inarx.INAR, {"alpha.L1": 0.4, "lambda": 2.0, "inflation": 0.35}, {"innovation": "zip"}),
     Study("ZMGINAR", inarx.ZMGINAR, {"alpha": 0.35, "pi": 0.15, "mu": 2.0}),
+    Study(
+        "ZMGINAR, hidden regimes",
+        inarx.ZMGINAR,
+        {"alpha[1]": 0.15, "alpha[2]": 0.65, "pi": 0.05, "mu": 4.0, "p[1.1]": 0.9, "p[2.1]": 0.1},
+        {"k_regimes": 2},
+        ("mle",),
+    ),
     Study(
         "BRCINAR(1)",
         inarx.BRCINAR,

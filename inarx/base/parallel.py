@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Callable, Iterable
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
@@ -26,7 +28,8 @@ def run_all(
     Each item must carry its own seed, so that the outcome does not depend on `n_jobs`. With None, an
     enclosing `joblib.parallel_config` decides. `threads` is for work that releases the GIL.
     """
-    from tqdm.auto import tqdm
+    # tqdm.auto warns in a notebook that lacks ipywidgets, where the plain bar does as well.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
 
     if n_jobs is not None and read_whole("n_jobs", n_jobs, -1024) == 0:
         raise ValueError("n_jobs cannot be 0. Use 1 for this process alone, or -1 for every core.")

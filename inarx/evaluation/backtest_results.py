@@ -53,7 +53,9 @@ class Backtest:
         return rows
 
     def _means(self, columns: list[str], by_step: bool) -> pd.DataFrame:
-        return self._shared.groupby(["model", "step"] if by_step else "model", sort=False)[columns].mean()
+        # A forecast that was certain, and wrong or right, has infinite scores.
+        with np.errstate(invalid="ignore"):
+            return self._shared.groupby(["model", "step"] if by_step else "model", sort=False)[columns].mean()
 
     def scores(self, *, by_step: bool = True) -> pd.DataFrame:
         """The mean of each score by model and step, or by model alone. Lower is better."""

@@ -72,6 +72,8 @@ class Separate:
         return attempt(lambda: self._fit(model, horizon))
 
     def _fit(self, model: Model, horizon: Horizon) -> Fitted:
+        if not model._y[model._used].any():
+            raise ValueError("Too few values: all the counts that the fit would use are zero.")
         space = model._space if self.fixed is None else model._restrict(self.fixed)
         estimate = model._estimate(self.method, Search(space, None, self.maxiter))
         if not estimate.converged:
