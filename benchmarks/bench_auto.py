@@ -8,12 +8,12 @@ import inarx
 from benchmarks.harness import Row, in_new_process, seconds
 
 TRUE_MODELS = {
-    "Poisson counts": (inarx.INAR, {"lambda": 4}, {}),
+    "Poisson counts": (inarx.INAR, {"lambda": 4}, {"order": 0}),
     "INAR(1)": (inarx.INAR, {"alpha.L1": 0.5, "lambda": 2}, {}),
     "negbin INAR(2)": (
         inarx.INAR,
         {"alpha.L1": 0.3, "alpha.L2": 0.3, "lambda": 2, "dispersion": 0.6},
-        {"innovation": "negbin"},
+        {"order": 2, "innovation": "negbin"},
     ),
     "INGARCH(1, 1)": (inarx.INGARCH, {"omega": 1, "alpha.L1": 0.3, "beta.L1": 0.5}, {}),
     "ZMGINAR": (inarx.ZMGINAR, {"alpha": 0.4, "pi": 0.2, "mu": 2}, {}),

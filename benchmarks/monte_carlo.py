@@ -143,9 +143,9 @@ def one_sample(study, nobs, seed):
     return model.param_names, outcomes
 
 
-def report(study, samples, n_jobs):
+def report(study, sizes, samples, n_jobs):
     estimates, forecasts = {}, {}
-    for nobs in SIZES:
+    for nobs in sizes:
         seeds = np.random.SeedSequence([zlib.crc32(study.name.encode()), nobs]).spawn(samples)
         runs = Parallel(n_jobs)(delayed(one_sample)(study, nobs, seed) for seed in seeds)
         for place, (method, cov_type) in enumerate(study.fits):
@@ -163,12 +163,12 @@ def report(study, samples, n_jobs):
         for name, value in study.params.items()
     )
     print(f"\n### {study.name}\n\n{truth}.\n")
-    print("| method | parameter |" + "".join(f" bias, n = {nobs} | RMSE | cover |" for nobs in SIZES))
-    print("|" + " --- |" * 11)
+    print("| method | parameter |" + "".join(f" bias, n = {nobs} | RMSE | cover |" for nobs in sizes))
+    print("|" + " --- |" * (2 + 3 * len(sizes)))
     for (label, name), cells in estimates.items():
         print(f"| {label} | `{name}` | {' | '.join(cells)} |")
-    print("\n| method |" + "".join(f" failed, n = {nobs} | step 1 | step {STEPS} |" for nobs in SIZES))
-    print("|" + " --- |" * 10)
+    print("\n| method |" + "".join(f" failed, n = {nobs} | step 1 | step {STEPS} |" for nobs in sizes))
+    print("|" + " --- |" * (1 + 3 * len(sizes)))
     for label, cells in forecasts.items():
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
@@ -176,12 +176,13 @@ def report(study, samples, n_jobs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the beginnings of the studies' names; all by default")
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     for study in STUDIES:
         if study.name.startswith(tuple(arguments.names or [""])):
-            report(study, arguments.samples, arguments.jobs)
+            report(study, arguments.sizes, arguments.samples, arguments.jobs)
 
 
 if __name__ == "__main__":

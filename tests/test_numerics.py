@@ -12,8 +12,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from inarx.distributions.inversion import PgfLaws
 from inarx.estimation.moments import ljung_box
 from inarx.estimation.newton import maximize
-from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import Curved, Parameter, Space
+from inarx.kernels.quadratic import minimize_quadratic
 
 
 @given(seed=st.integers(0, 10_000), size=st.integers(1, 5), conditions=st.integers(1, 12))

@@ -53,8 +53,12 @@ class Inference(LikelihoodModelResults):
     def _by_name(self, values: Array) -> Any:
         index = _index(self.model._space.names).view()
         if values.ndim == 1:
-            return pd.Series(values, index=index, copy=True)
+            return pd.Series(values.copy(), index=index, copy=False)
         return pd.DataFrame(values, index=index, columns=index.view(), copy=True)
+
+    @cached_property
+    def _loglikeobs(self) -> Array:
+        return self.model.loglikeobs(self._valid)
 
     @cached_property
     def _bse(self) -> Array:

@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.newton import maximize
-from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import Space
+from inarx.kernels.quadratic import minimize_quadratic
 
 # From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]

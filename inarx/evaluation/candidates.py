@@ -93,7 +93,8 @@ def neighbours(candidate: Candidate, period: float | None, nobs: int) -> Iterato
         changes.append({"k_components": options["k_components"] + 1})
     elif family is CompoundPoisson and len(options["sizes"]) < 5:
         changes.append({"sizes": (*options["sizes"], len(options["sizes"]) + 1)})
-    elif family is ZMGINAR and nobs >= 100:
+    elif family is ZMGINAR and nobs >= 300:
+        # A regime shows only in the persistence, which a shorter series cannot tell apart.
         changes.append({"k_regimes": 2})
     for change in changes:
         yield Candidate(family, options | change, terms)

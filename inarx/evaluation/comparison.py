@@ -51,13 +51,15 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
         complete = model._used.reshape(len(model._y), -1).all(axis=1)
         covered[name] = model._source.table.calendar.index, complete
     first, *others = named
-    common = covered[first][0][covered[first][1]]
+    dates, in_all = covered[first][0], covered[first][1].copy()
+    alike = {name: index.equals(dates) for name, (index, _) in covered.items()}
     for name in others:
         index, complete = covered[name]
-        common = common[common.isin(index[complete])]
+        in_all &= complete if alike[name] else dates.isin(index[complete])
+    common = dates[in_all]
     if not len(common):
         raise ValueError("The models have no period in common. Fit them to the same series, on the same index.")
-    masks = {name: index.isin(common) for name, (index, _) in covered.items()}
+    masks = {name: in_all if alike[name] else index.isin(common) for name, (index, _) in covered.items()}
     values = named[first].model._y[masks[first]]
     for name in others:
         own = named[name].model._y[masks[name]]
@@ -76,7 +78,7 @@ def information_criteria(named: Mapping[Any, Results], shared: Mapping[Any, Arra
     rows = []
     for name, fit in named.items():
         chosen = shared[name][fit.model._rows]
-        llf = fit.model.loglikeobs(fit._valid)[chosen].sum() if fit.model._rules.counts == any_counts else np.nan
+        llf = fit._loglikeobs[chosen].sum() if fit.model._rules.counts == any_counts else np.nan
         nobs, size = int(chosen.sum()), fit.df_model
         rows.append((nobs, size, llf, -2 * llf + 2 * size, -2 * llf + np.log(nobs) * size))
     index = pd.Index(list(named), name="model", tupleize_cols=False)

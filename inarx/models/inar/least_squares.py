@@ -1,6 +1,6 @@
 """INAR estimators that need only the conditional moments, and the starts that they give the likelihood."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -36,8 +36,10 @@ def starts(terms: Terms, thinning: Thinning, innovation: Innovation, space: Spac
         if terms.survival is None:
             alpha = np.where(space.fixed[:p], space.lower[:p], alpha)
         rate = max(means[p] - alpha @ means[:p], 0.02 * means[p], 1e-3)
-        spread = covariance[p, p] - alpha @ (2 * covariance[:p, p] - covariance[:p, :p] @ alpha)
-        extra = innovation.start(rate, spread - thinning.variance(alpha) @ means[:p])
+        extra: Sequence[float] = ()
+        if innovation.names:
+            spread = covariance[p, p] - alpha @ (2 * covariance[:p, p] - covariance[:p, :p] @ alpha)
+            extra = innovation.start(rate, spread - thinning.variance(alpha) @ means[:p])
         if terms.survival is not None:
             alpha = terms.survival.start(alpha[0])
         if terms.rate.is_constant:
