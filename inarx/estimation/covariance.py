@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, null_space
+from scipy.linalg import null_space
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations
+from inarx.kernels.newton import plain_sandwich
 
 
 class Covariance(NamedTuple):
@@ -42,16 +43,13 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     Directions in which V is singular are held fixed as well, and reported.
     """
     size = len(V)
+    pinned = unidentified = np.zeros(size, bool)
+    if not len(active) and (matrix := plain_sandwich(np.ascontiguousarray(V), np.ascontiguousarray(W), nobs)).size:
+        return Covariance(matrix, pinned, unidentified)
     diagonal = np.abs(V.diagonal())
     scale = np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
     scaled = V * scale * scale[:, None]
-    pinned = unidentified = np.zeros(size, bool)
     if not len(active):
-        _, _, inverse, singular = lapack.dgesv(scaled, np.eye(size))
-        if not singular and np.abs(inverse).max() < 1e12:
-            bread = inverse * scale * scale[:, None]
-            matrix = bread @ W @ bread.T
-            return Covariance((matrix + matrix.T) / (2 * nobs), pinned, unidentified)
         basis = np.eye(size)
     else:
         normals = active * scale

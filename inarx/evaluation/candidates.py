@@ -52,9 +52,13 @@ def first_round(source: Source, terms: str) -> Iterator[Candidate]:
             yield Candidate(INAR, {"order": order, "innovation": innovation}, terms)
     yield Candidate(INAR, {"order": 1, "innovation": "negbin", "thinning": "negbin"}, terms)
     plain = not terms and not source.matrices["exog"].shape[1]
-    for link in ("identity", "log"):
-        for distribution in ("poisson", "negbin", "negbin1"):
-            yield Candidate(INGARCH, {"order": (1, 1), "link": link, "distribution": distribution}, terms)
+    for link, distribution in (
+        ("identity", "poisson"),
+        ("identity", "negbin"),
+        ("identity", "negbin1"),
+        ("log", "negbin"),
+    ):
+        yield Candidate(INGARCH, {"order": (1, 1), "link": link, "distribution": distribution}, terms)
     yield Candidate(GammaCox, {}, terms)
     if _has_clear_trend(source.table.y):
         yield Candidate(TimeVaryingPoisson, {"intensity": "linear", "link": "log"}, terms)

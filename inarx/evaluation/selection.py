@@ -73,7 +73,7 @@ def auto(
     search = _Search(source, criterion, n_jobs)
 
     search.try_all(seasonal_screen(period, nobs))
-    ranking = search.table()[criterion].dropna()
+    ranking = search.ranking()
     shapes = [search.candidates[name].terms for name in ranking.index]
     # The screen's verdict is one model's, so a shape that came near the plain model is given its chance too.
     close = [shape for shape, value in zip(shapes, ranking) if value < ranking.iloc[0] + 4]
@@ -135,9 +135,19 @@ class _Search:
         table["message"] = list(self._messages.values())
         return table.sort_values(self._criterion, kind="stable")
 
+    def ranking(self) -> pd.Series:
+        """The criterion of each fitted candidate, best first."""
+        if not self.fits:
+            return pd.Series(dtype=float)
+        return (
+            information_criteria(self.fits, shared_periods(self.fits))[self._criterion]
+            .dropna()
+            .sort_values(kind="stable")
+        )
+
     def leaders(self) -> list[Candidate]:
         """The best candidate of each class that is still in the running."""
-        ranking = self.table()[self._criterion].dropna()
+        ranking = self.ranking()
         leaders: dict[type, Candidate] = {}
         for name, value in ranking.items():
             if value <= ranking.iloc[0] + _HOPELESS + 0.02 * self._observed:

@@ -15,6 +15,7 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.least_squares import Curve, complex_step, least_squares, mean_equations, variance_step
 from inarx.estimation.moments import yule_walker
 from inarx.estimation.space import Space
+from inarx.kernels.newton import weighted_moments
 from inarx.models.inar.process import Process
 from inarx.models.inar.terms import Terms
 
@@ -25,12 +26,8 @@ _RUNAWAY = -1e6
 
 def starts(terms: Terms, thinning: Thinning, innovation: Innovation, space: Space) -> Iterator[Array]:
     """The least squares point, moved inside the region, and rivals where the likelihood may have other peaks."""
-    weights = terms.weights / terms.weights.sum()
     p = terms.lagged.shape[1]
-    columns = np.column_stack([terms.lagged, terms.counts])
-    means = weights @ columns
-    centred = columns - means
-    covariance = (centred.T * weights) @ centred
+    means, covariance = weighted_moments(terms.lagged, terms.counts, terms.weights)
 
     def point(alpha: Array) -> Array:
         if terms.survival is None:
