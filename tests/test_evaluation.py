@@ -118,3 +118,17 @@ def test_backtest_of_a_panel():
     assert_allclose(last["mean"], inarx.forecast_many(flights[:-2], 2).predicted_mean)
     assert_allclose(last["actual"], flights[-2:].to_numpy().T.ravel())
     assert list(test.scores(by_step=False).index) == ["auto", "inar"]
+
+
+@pytest.mark.parametrize(
+    ("model", "params", "options"),
+    [
+        (inarx.INAR, [4.0], {"order": 0}),
+        (inarx.CompoundPoisson, [0.7, 0.6], {"sizes": (1, 4), "intensity": "constant"}),
+    ],
+)
+def test_auto_holds_up_on_new_data(model, params, options):
+    """On this Poisson sample the lowest AIC belongs to a recursion that drifts."""
+    y = model.generate_sample(params, 2_500, rng=10, **options)
+    chosen, true = inarx.auto(y[:500]).append(y[500:]), model(y, **options).fix(params)
+    assert (chosen.scores()["log"] - true.scores()["log"]).loc[500:].mean() < 0.02

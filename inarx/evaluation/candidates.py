@@ -9,6 +9,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.base.model import Model
+from inarx.base.results import Results
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import Formula
 from inarx.inputs.formula_design import FormulaDesign
@@ -19,6 +20,8 @@ from inarx.models.ingarch import INGARCH
 from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
 from inarx.models.mixed_poisson import MixedPoisson
 from inarx.models.zmginar import ZMGINAR
+
+_LARGEST_BATCH = 12
 
 
 class Candidate(NamedTuple):
@@ -63,6 +66,9 @@ def first_round(source: Source, terms: str) -> Iterator[Candidate]:
     if _has_clear_trend(source.table.y):
         yield Candidate(TimeVaryingPoisson, {"intensity": "linear", "link": "log"}, terms)
     yield Candidate(CompoundPoisson, {"sizes": (1, 2), "intensity": "constant"}, terms)
+    if plain and np.nanvar(source.table.y) > 1.5 * np.nanmean(source.table.y):
+        sizes = tuple(range(1, int(min(np.nanmax(source.table.y), _LARGEST_BATCH)) + 1))
+        yield Candidate(CompoundPoisson, {"sizes": sizes, "intensity": "constant"})
     if plain:
         yield Candidate(INGARCH, {"integrated": True, "distribution": "negbin1"})
         yield Candidate(MixedPoisson, {"k_components": 2, "weights": "constant"})
@@ -76,7 +82,18 @@ def _has_clear_trend(y: Array) -> bool:
     return len(t) > 2 and bool(np.ptp(y[t]) > 0 and len(t) * np.corrcoef(t, y[t])[0, 1] ** 2 > 10.83)
 
 
-def neighbours(candidate: Candidate, period: float | None, nobs: int) -> Iterator[Candidate]:
+def objection(candidate: Candidate, fit: Results, nobs: int) -> str:
+    """Why a fit may not be chosen, whatever its likelihood; or ""."""
+    if fit.nobs < nobs / 2:
+        return "Its lags leave out more than half of the counts."
+    if candidate.family is INGARCH and candidate.options.get("link") == "log":
+        alpha, beta = (sum(v for k, v in fit.params.items() if k.startswith(f"{kind}.L")) for kind in ("alpha", "beta"))
+        if beta < -0.95 or (beta > 0.95 and alpha < 0):
+            return "Its mean keeps adding up old counts without following them, so it drifts away on new data."
+    return ""
+
+
+def neighbours(candidate: Candidate, fit: Results, period: float | None, nobs: int) -> Iterator[Candidate]:
     """The models one change away from a good one."""
     family, options, terms = candidate
     season = int(period) if period and float(period).is_integer() and 3 < period <= nobs / 6 else None
@@ -95,8 +112,12 @@ def neighbours(candidate: Candidate, period: float | None, nobs: int) -> Iterato
         changes += [{"order": ((1, season), q)}] if season else []
     elif family is MixedPoisson and options["k_components"] < 4:
         changes.append({"k_components": options["k_components"] + 1})
-    elif family is CompoundPoisson and len(options["sizes"]) < 5:
-        changes.append({"sizes": (*options["sizes"], len(options["sizes"]) + 1)})
+    elif family is CompoundPoisson:
+        sizes = options["sizes"]
+        for least in (0, 2):
+            if kept := tuple(size for size in sizes if fit.tvalues[f"lambda0[{size}]"] > least):
+                changes.append({"sizes": kept})
+        changes += [{"sizes": (*sizes, sizes[-1] + 1)}] if len(sizes) < 5 else []
     elif family is ZMGINAR and nobs >= 300:
         # A regime shows only in the persistence, which a shorter series cannot tell apart.
         changes.append({"k_regimes": 2})

@@ -11,7 +11,7 @@ from inarx._warnings import warn
 from inarx.base.attempts import attempt
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
-from inarx.evaluation.candidates import Candidate, adapt, first_round, neighbours, seasonal_screen
+from inarx.evaluation.candidates import Candidate, adapt, first_round, neighbours, objection, seasonal_screen
 from inarx.evaluation.comparison import information_criteria, shared_periods
 from inarx.inputs.options import read_choice, read_real
 from inarx.inputs.seasons import seasonal_period
@@ -79,7 +79,9 @@ def auto(
     close = [shape for shape, value in zip(shapes, ranking) if value < ranking.iloc[0] + 4]
     for terms in dict.fromkeys(["", *[shape for shape in close if shape][:1]]):
         search.try_all(first_round(source, terms))
-    while search.try_all(near for leader in search.leaders() for near in neighbours(leader, period, nobs)):
+    while search.try_all(
+        near for leader in search.leaders() for near in neighbours(leader, search.fits[leader.name], period, nobs)
+    ):
         pass
 
     table = search.table()
@@ -115,8 +117,8 @@ class _Search:
         sources = (self._adapted(candidate.family._rules, candidate.terms) for candidate in new.values())
         jobs = [(candidate, source or reason) for candidate, (source, reason) in zip(new.values(), sources)]
         for name, (fit, message) in zip(new, run_all(_fit, jobs, len(jobs), "auto", self._n_jobs)):
-            if fit is not None and fit.nobs < self._observed / 2:
-                fit, message = None, "Its lags leave out more than half of the counts."
+            if fit is not None and (reason := objection(new[name], fit, self._observed)):
+                fit, message = None, reason
             if fit is not None:
                 self.fits[name] = fit
             self._messages[name] = message
