@@ -133,7 +133,8 @@ def test_without_dynamics_the_tests_are_the_classical_ones(polio):
     assert_allclose(zeros.pvalue, stats.norm.sf(zeros.statistic))
     lagged = sm.add_constant(sm.tsa.lagmat(y - mean, 4))
     serial = results.test_serial_correlation(4)
-    assert_allclose([serial.statistic, serial.df], [(n - 1) * sm.OLS(y - mean, lagged).fit().rsquared, 4])
+    explained = sm.OLS(y - mean, lagged).fit().rsquared
+    assert_allclose([serial.statistic, serial.df], [-(n - 4) * np.log(1 - explained), 4])
     assert_allclose(serial.pvalue, stats.chi2.sf(serial.statistic, 4))
 
 

@@ -16,8 +16,9 @@ from tests.test_panel import everything, sales, split
 
 distributed = pytest.importorskip("distributed")
 dd = pytest.importorskip("dask.dataframe")
-# Dask's scheduler takes another port, and says so, when a second test process has a cluster too.
 pytestmark = [
+    pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler"),
+    # Dask's scheduler takes another port, and says so, when a second test process has a cluster too.
     pytest.mark.filterwarnings("ignore:Port 8787 is already in use"),
     pytest.mark.filterwarnings("ignore:.*socket.socket:pytest.PytestUnraisableExceptionWarning"),
 ]

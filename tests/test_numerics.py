@@ -1,8 +1,10 @@
 """The optimiser and the inversion of generating functions, against scipy."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -14,6 +16,7 @@ from inarx.estimation.moments import ljung_box
 from inarx.estimation.newton import maximize
 from inarx.estimation.space import Curved, Parameter, Space
 from inarx.kernels.quadratic import minimize_quadratic
+from inarx.kernels.sampling import binomial
 
 
 @given(seed=st.integers(0, 10_000), size=st.integers(1, 5), conditions=st.integers(1, 12))
@@ -67,3 +70,22 @@ def test_inversion_at_a_large_mean():
 def test_ljung_box_matches_statsmodels(polio):
     expected = acorr_ljungbox(polio["cases"], 8, model_df=1)
     assert_allclose(np.transpose(ljung_box(polio["cases"].to_numpy(float), 8, 1)), expected)
+
+
+def test_newton_is_not_held_up_by_the_rounding_of_a_long_sum():
+    rng, points = np.random.default_rng(0), []
+
+    def expand(x):
+        points.append(x)
+        value = -2e7 - x[0] ** 4 - 1e-5 * len(points) * rng.random()
+        return SimpleNamespace(value=value, gradient=-4 * x**3, hessian=-12 * x[None] ** 2)
+
+    optimum = maximize(expand, np.ones(1), Space.of([("x", -np.inf, np.inf)]))
+    assert optimum.converged and abs(optimum.params[0]) < 1e-3 and len(points) < 40
+
+
+@pytest.mark.parametrize(("units", "chance"), [(20, 0.3), (150, 0.6), (100_000, 0.001), (10**7, 0.5)])
+def test_binomial_draws_have_the_binomial_law(units, chance):
+    rng, law = np.random.default_rng(0), stats.binom(units, chance)
+    draws = np.array([binomial(rng, units, chance) for _ in range(5000)])
+    assert stats.kstest(law.cdf(draws - 1) + rng.random(5000) * law.pmf(draws), "uniform").pvalue > 0.01

@@ -142,7 +142,7 @@ class Diagnostics(Inference):
     def test_serial_correlation(self, lags: Any = None) -> Check:
         """Test whether the Pearson residuals are correlated with their own past.
 
-        This is Breusch and Godfrey's test: nR² from regressing the residuals on their lags and on the gradient of
+        This is Breusch and Godfrey's test, from regressing the residuals on their lags and on the gradient of
         the conditional mean over σ_t. Unlike Ljung and Box's, its law is χ² on the number of lags whatever the
         model's dynamics and regressors.
 

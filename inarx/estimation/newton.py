@@ -16,6 +16,8 @@ from inarx.kernels.quadratic import minimize_quadratic
 CONVERGED = 1e-13
 # Below this gain the criterion's own rounding can hide the improvement, so the gradient alone guides.
 _NEARLY_CONVERGED = 1e-6
+# A sum of millions of terms has more rounding than that: this share of its value.
+_RELATIVE_ROUNDING = 1e-11
 
 
 class Expansion(Protocol):
@@ -59,10 +61,11 @@ def maximize(
             gain = float(here.gradient @ step)
             if not math.isfinite(gain):
                 return Optimum(params, here, False, iteration)
-            nearly = gain < _NEARLY_CONVERGED
+            rounding = max(_NEARLY_CONVERGED, _RELATIVE_ROUNDING * abs(here.value))
+            nearly = gain < rounding
             if gain < tolerance or (nearly and gain >= last_gain):
-                return Optimum(params, here, gain > -_NEARLY_CONVERGED, iteration)
-            noise = _NEARLY_CONVERGED if nearly else 0.0
+                return Optimum(params, here, gain > -rounding, iteration)
+            noise = rounding if nearly else 0.0
             length = 1.0
             for _ in range(60):
                 trial = params + length * step
@@ -76,7 +79,7 @@ def maximize(
                     break
                 length *= 0.4 if math.isfinite(there.value) else 0.25
             else:
-                return Optimum(params, here, gain < max(_NEARLY_CONVERGED, 1e-11 * abs(here.value)), iteration)
+                return Optimum(params, here, nearly, iteration)
             params, here, last_gain = trial, there, gain
     return Optimum(params, here, last_gain < _NEARLY_CONVERGED, maxiter)
 

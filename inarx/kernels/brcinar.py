@@ -18,6 +18,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import kernel, vector_kernel
 from inarx.kernels.negbin import log_zero
+from inarx.kernels.sampling import binomial
 
 Jet: TypeAlias = tuple[float, float, float, float, float, float]
 
@@ -263,4 +264,4 @@ def simulate_paths(paths: Array, start: int, lags: Array, alpha: Array, rho: Arr
                 if rho[j] > 1e-14:
                     strength = 1 / rho[j] - 1
                     chance = rng.beta(chance * strength, (1 - chance) * strength)
-                paths[t, r] += rng.binomial(units, chance)
+                paths[t, r] += binomial(rng, units, chance)

@@ -20,6 +20,7 @@ from inarx._typing import Array
 from inarx.kernels import genpoisson
 from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.negbin import log_zero
+from inarx.kernels.sampling import binomial
 
 # Innovations: none at all (the extra zero of an inflated law), and those that follow, the last two with a dispersion.
 NO_INNOVATION, POISSON, NEGBIN, GENPOISSON = 0, 1, 2, 3
@@ -301,7 +302,7 @@ def simulate_paths(
             for j in range(len(lags)):
                 units, chance = paths[start + t - lags[j], r], alpha[min(t, len(alpha) - 1), j]
                 if units > 0 and sign < 0:
-                    count += rng.binomial(units, chance)
+                    count += binomial(rng, units, chance)
                 elif units > 0:
                     count += rng.poisson(rng.gamma(units, chance))
             paths[start + t, r] = count

@@ -71,7 +71,10 @@ class Check:
 
 
 def serial_correlation(residuals: Residuals, lags: Array) -> dict[str, float]:
-    """Breusch and Godfrey's nR²: how much of the residuals their lags explain, beyond the mean's gradient."""
+    """Breusch and Godfrey's test: the share R² of the residuals that their lags explain, beyond the mean's gradient.
+
+    The statistic is −n·log(1 − R²) with Bartlett's correction, which is nearer its χ² law than nR² is.
+    """
     pearson, weights, span = residuals
     check_cells(len(pearson) * len(lags), "The lagged residuals", "Use fewer lags.")
     lagged = np.zeros((len(pearson), len(lags)))
@@ -82,7 +85,8 @@ def serial_correlation(residuals: Residuals, lags: Array) -> dict[str, float]:
     size, df = np.count_nonzero(weights) - span.basis.shape[1], added.shape[1]
     if not df or left @ left < 1e-20 * size:
         return {"statistic": 0.0, "pvalue": 1.0, "df": df}
-    statistic = size * np.sum((left @ added) ** 2) / (left @ left)
+    explained = min(np.sum((left @ added) ** 2) / (left @ left), 1 - 1e-16)
+    statistic = -max(size - df / 2 - 1, 0.0) * np.log1p(-explained)
     return {"statistic": statistic, "pvalue": special.chdtrc(df, statistic), "df": df}
 
 
