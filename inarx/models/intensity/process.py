@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -124,7 +123,9 @@ class Process(Model):
         with np.errstate(all="ignore"):
             there = self._likelihood(params)
         space = estimate.space.holding(dead, params)
-        return replace(estimate, params=params, equations=there.equations(), space=space, llf=there.value)
+        # With no events and no intensity, the data are certain: nothing is more likely.
+        converged = estimate.converged or there.value == 0
+        return Estimate(params, there.equations(), space, converged, estimate.iterations, there.value, estimate.notes)
 
     def _notes(self, params: Array) -> list[Note]:
         if not self.nobs:
