@@ -115,7 +115,7 @@ def test_nonparametric_estimates_and_derivatives(thinning):
 
 
 @pytest.mark.parametrize("fixed", [{}, {"pmf[2]": 0.25}, {"alpha.L1": 0.3}])
-@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds", "ignore:divide by zero encountered in log")
 def test_penalised_fit_matches_a_general_optimiser(polio, fixed):
     y = polio["cases"].to_numpy()[40:]
     model = INAR(y, innovation="nonparametric", penalty=2.0)

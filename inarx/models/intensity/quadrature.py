@@ -23,7 +23,7 @@ def _gauss(order: int) -> tuple[Array, Array]:
 @cache
 def _lobatto(order: int) -> tuple[Array, Array]:
     polynomial = legendre.Legendre.basis(order - 1)
-    nodes = np.concatenate([[-1.0], polynomial.deriv().roots(), [1.0]])
+    nodes = np.concatenate([[-1.0], polynomial.deriv().roots().real, [1.0]])
     return nodes, 2 / (order * (order - 1) * polynomial(nodes) ** 2)
 
 
