@@ -97,7 +97,7 @@ def run(setup):
     yield Row("1,000 bootstrap refits of a Poisson INAR(1), in Poisson GLM fits", cost, 200)
     for name, draw, pvalues in true_models():
         for test, size in rejections(draw, pvalues, 1000).items():
-            yield Row(f"{test}, {name}: size of {size:.1f}%, points from 5%", round(abs(size - 5), 1), 2)
+            yield Row(f"{test}, {name}: size, %", round(size, 1), 7, 3)
     for test, name, draw, pvalues in faults():
         yield Row(f"{test}: power against {name}, %", rejections(draw, pvalues, 200)[test])
     if setup.data is None:

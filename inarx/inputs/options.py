@@ -114,5 +114,5 @@ def read_params(name: str, values: Any, names: Sequence[str], *, partial: bool =
     if params.shape != (len(names),):
         raise ValueError(f"{name} has {params.size} values, but the model has {len(names)}: {listed(names)}.")
     if not np.isfinite(params).all():
-        raise ValueError(f"{name} must be finite, but {names[np.isfinite(params).argmin()]!r} is not.")
+        raise ValueError(f"{name} must be finite, but {names[int(np.isfinite(params).argmin())]!r} is not.")
     return params

@@ -138,7 +138,7 @@ class Process(Model):
             text = f"{cause}: the {self._subject(k)} is zero throughout, which is a boundary of the model."
             notes.append(Note(text, BoundaryWarning))
         fading = (np.abs(expected) < 1e-9).any(axis=1) & (self._is_log or bool(self._x.shape[1]))
-        for k in np.setdiff1d(np.flatnonzero(fading), absent) if self._rules.counts else ():
+        for k in np.setdiff1d(np.flatnonzero(fading), absent).tolist() if self._rules.counts else ():
             text = (
                 f"The {self._subject(k)} is all but zero in some rows, which is a boundary of the model: some "
                 "coefficients may be heading for infinity, and their standard errors then mean little."
