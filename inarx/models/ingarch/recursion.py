@@ -133,6 +133,9 @@ class Recursion:
         value, gradient, hessian = ingarch.add_up(
             terms, states, slopes, self.inputs, self.count_lags, self.mean_lags, theta, self.log
         )
+        if len(self.y) > 100_000:
+            # A running sum's rounding would hide the search's last gains. numpy adds in pairs, and has far less.
+            value = float(terms[0].sum())
         return Expansion(value, *layout.chain(params, gradient, hessian), theta, terms, slopes, (gradient, hessian))
 
     def likelihood(self, expansion: Expansion, layout: Layout, params: Array) -> Likelihood:
