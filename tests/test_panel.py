@@ -320,3 +320,13 @@ def test_a_backtest_of_a_panel_sees_nothing_after_its_origins():
     again = inarx.backtest(changed, steps=2, windows=3, stride=2).forecasts
     assert_allclose(again.loc[again["origin"] == "2020-10-01", "mean"], rows["mean"], rtol=0)
     assert "inar" in str(test.summary())
+
+
+def test_series_that_start_later_share_the_phase_and_learn_their_own_transforms():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12, 48))
+    data = long(rng.poisson(30 * np.exp(0.3 * x + 0.5 * np.cos(np.arange(48) * np.pi / 6))), x=x)
+    data = data[data.index % 48 >= data.index // 48]
+    forecast = forecast_many(data, 2, formula="y ~ center(x) + fourier(12, 1)", exog={"x": 0}, period=1)
+    params = pd.DataFrame(forecast.report["params"].tolist())[["center(x)", "cos12.1", "sin12.1"]]
+    assert_allclose(params, np.tile([0.3, 0.5, 0], (12, 1)), atol=0.06)

@@ -28,6 +28,8 @@ class Design(ABC):
     names: tuple[str, ...] = ()
     # Whether a forecast may go without future values.
     optional = False
+    # Time terms count from so many periods before the first row.
+    lead = 0
 
     @abstractmethod
     def learn(self, table: Table) -> Array:

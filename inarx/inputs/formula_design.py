@@ -95,8 +95,12 @@ class FormulaDesign(NumericDesign):
             )
         return int(first)
 
+    def _time_terms(self, positions: Array) -> TimeTerms:
+        calendar = self.training.calendar
+        return TimeTerms(calendar.window(-self.lead, calendar.length) if self.lead else calendar, positions + self.lead)
+
     def _data(self, table: Table, origin: int) -> dict[str, Any]:
-        terms = TimeTerms(self.training.calendar, origin + np.arange(table.calendar.length))
+        terms = self._time_terms(origin + np.arange(table.calendar.length))
         data: dict[str, Any] = {name: partial(_values, getattr(terms, name)) for name in TIME_TERMS}
         for name in self.variables:
             data[name] = pd.Series(
@@ -130,7 +134,7 @@ class FormulaDesign(NumericDesign):
         )
 
     def _time_term(self, factor: Factor, positions: Array) -> Term:
-        terms = TimeTerms(self.training.calendar, positions)
+        terms = self._time_terms(positions)
         scope = self.formula.environment() | {name: getattr(terms, name) for name in TIME_TERMS}
         return through_patsy(
             self.formula.text, lambda: eval(factor.code, scope), also=(ValueError, TypeError, NameError)

@@ -91,10 +91,9 @@ class Panel:
         panel.y[panel.future] = np.nan
         return panel
 
-    def tables(self, series: int, lead: int = 0) -> tuple[Table, Table]:
-        """One series' past, after `lead` empty periods, and its future."""
-        cells = np.concatenate([np.full(lead, -1), np.arange(self.starts[series], self.starts[series + 1])])
-        first = int(self.first[series]) - lead
+    def tables(self, series: int) -> tuple[Table, Table]:
+        """One series' past and its future."""
+        cells, first = np.arange(self.starts[series], self.starts[series + 1]), int(self.first[series])
         whole = Table(
             self.calendar.window(first, first + len(cells)),
             take(self.y, cells),

@@ -1,5 +1,6 @@
 """The regressors of the pooled model, as a formula gives them for each series."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,12 +37,13 @@ def with_matrices(panel: Panel, regressors: Regressors | None) -> Panel:
     if regressors is None:
         return replace(panel, columns={}, faults=faults)
     for one in np.flatnonzero(faults == "").tolist():
-        lead = int(panel.first[one])
-        past, future = panel.tables(one, lead)
+        past, future = panel.tables(one)
+        design = copy.copy(regressors.designs["exog"])
+        design.lead = int(panel.first[one])
         try:
-            source = Source.learn(regressors.recipe, past, regressors.designs)
+            source = Source.learn(regressors.recipe, past, {"exog": design})
             source.require_regressors(~np.isnan(past.y))
-            matrix = np.concatenate([source.matrices["exog"][lead:], horizon_of(source, future).x])
+            matrix = np.concatenate([source.matrices["exog"], horizon_of(source, future).x])
         except ValueError as error:
             faults[one] = str(error)
             continue
