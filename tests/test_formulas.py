@@ -100,3 +100,12 @@ def test_plain_terms_equal_those_that_patsy_builds(roads):
     coded = INAR.from_formula(f"drivers_killed ~ {right} + I(law)", roads)
     assert plain.param_names[:-1] == coded.param_names[:-1]
     assert np.array_equal(plain.exog, coded.exog)
+
+
+@pytest.mark.parametrize("transform", ["center", "standardize"])
+def test_a_transform_passes_over_a_missing_value_in_an_unused_row(roads, transform):
+    data = roads.astype(float)
+    data.iloc[3] = np.nan
+    results = INAR.from_formula(f"van_drivers_killed ~ {transform}(kms)", data).fit()
+    assert_allclose(np.nanmean(results.model.exog[:, 1]), 0, atol=1e-9)
+    assert_allclose(results.llf, INAR.from_formula("van_drivers_killed ~ kms", data).fit().llf)

@@ -16,6 +16,7 @@ import patsy.builtins
 
 from inarx.inputs.options import listed, suggestion
 from inarx.inputs.terms import TIME_TERMS
+from inarx.inputs.transforms import TRANSFORMS
 
 Result = TypeVar("Result")
 
@@ -127,7 +128,7 @@ class Formula:
             name: importlib.import_module(value.name) if isinstance(value, ModuleName) else value
             for name, value in self.namespace.items()
         }
-        return {**PATSY_FUNCTIONS, "np": np, **own}
+        return {**PATSY_FUNCTIONS, **TRANSFORMS, "np": np, **own}
 
     def unsafe_part(self) -> str | None:
         """The first factor that is more than columns, literals, operators and the fixed list of functions."""
