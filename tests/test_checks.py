@@ -41,7 +41,8 @@ def test_the_scan_finds_a_spike_among_missing_values(case):
     y = case.sample.astype(float)
     y.iloc[[40, 41]] = np.nan
     y.iloc[200] = 2 * y.max() + 20
-    found = case.build(y).fix(case.params).detect_interventions(reps=19)
+    model = case.build(y)
+    found = model.fix(case.true_params(model)).detect_interventions(reps=19)
     assert found["when"].iloc[0] == y.index[200]
     assert found["term"].iloc[0] == "pulse('2016-09')"
     assert found["pvalue"].iloc[0] <= 0.1

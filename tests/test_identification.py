@@ -29,6 +29,10 @@ def test_missing_values_neither_shrink_nor_join():
 
 
 def test_the_correlogram_of_any_fit_is_drawn(case, pyplot):
+    if not case.has_acf:
+        with pytest.raises(ValueError, match="not stationary"):
+            inarx.plot_correlogram(case.truth, 5)
+        return
     figure = inarx.plot_correlogram(case.truth, 5)
     assert_allclose(figure.axes[0].lines[-1].get_ydata(), pd.DataFrame(case.truth.acf(5)).iloc[1:, 0])
 

@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import inarx
-from tests.helpers import assert_same_results, differences, fit_quietly
+from tests.helpers import assert_same_results, differences, estimation_warnings_allowed, fit_quietly
 
 
 def check_law(mean, variance, distribution, tolerance):
@@ -91,10 +92,11 @@ def test_estimates_recover_the_parameters(case):
     for method in case.methods or case.model._methods:
         results = model.fit(method)
         assert results.converged
-        assert ((results.params - pd.Series(case.params)).abs() < 4 * results.bse).all(), (
-            method,
-            results.params,
-        )
+        misses = (results.params - case.true_params(model)).abs()
+        # Only a parameter that is estimated on its true bound may lack a standard error.
+        assert ((misses < 4 * results.bse) | (misses == 0)).all(), (method, results.params)
+        if results.bse.isna().any():
+            continue
         bread = np.linalg.inv(results.sandwich.V)
         units = np.outer(results.bse, results.bse)
         assert_allclose(
@@ -105,10 +107,72 @@ def test_estimates_recover_the_parameters(case):
 
 
 def test_autocorrelations_match_a_long_sample(case):
+    if not case.has_acf:
+        with pytest.raises(ValueError, match="not stationary"):
+            case.truth.acf(5)
+        return
     if case.stationary:
-        y = pd.DataFrame(case.draw(60_000, seed=4))
-        sample = [[y[name].autocorr(lag) for name in y] for lag in range(6)]
-        assert_allclose(pd.DataFrame(case.truth.acf(5)), sample, atol=0.03)
+        draws = np.reshape(case.draw(60_000, seed=4).to_numpy(float), (1, 60_000, -1))
+        deviations = draws - draws.mean(axis=1, keepdims=True)
+    else:
+        # The mean moves with time or the regressors, so it is estimated from many samples of the same periods.
+        draws = np.array([pd.DataFrame(case.draw(case.nobs * 4, seed)) for seed in range(50)], float)
+        for lag in case.options.get("diff", []):
+            draws = draws[:, lag:] - draws[:, :-lag]
+        deviations = draws - draws.mean(axis=0)
+    length = deviations.shape[1]
+    covariances = np.array([(deviations[:, k:] * deviations[:, : length - k]).mean(axis=(0, 1)) for k in range(6)])
+    assert_allclose(pd.DataFrame(case.truth.acf(5)), covariances / covariances[0], atol=0.03)
+
+
+def test_the_observed_information_is_minus_the_hessian(case):
+    model = case.build(case.draw(case.long_nobs, seed=3))
+    results = fit_quietly(model, "mle", cov_type="oim")
+    hessian = model.hessian(results.params)
+    # BRCINAR's phi is estimated beside the likelihood, which leaves it out.
+    free = results.bse.notna().to_numpy() & (hessian.diagonal() != 0)
+    covariance = np.linalg.inv(-hessian[np.ix_(free, free)])
+    assert_allclose(results.bse[free], np.sqrt(covariance.diagonal()), rtol=1e-5)
+
+
+def test_hac_weighs_the_scores_by_bartlett_s_kernel(case):
+    model = case.build(case.sample)
+    results = fit_quietly(model, "mle", cov_type="hac", cov_kwds={"maxlags": 3})
+    scores = model.score_obs(results.params)
+    in_likelihood = scores.any(axis=0)
+    expected = S_hac_simple(scores[:, in_likelihood], nlags=3) / len(scores)
+    scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    assert_allclose(results.sandwich.W.loc[in_likelihood, in_likelihood] / scale, expected / scale, atol=1e-6)
+
+
+def test_a_search_from_the_truth_ends_where_the_default_does(case):
+    model = case.build(case.draw(case.long_nobs, seed=3))
+    default, started = model.fit("mle"), model.fit("mle", start_params=case.true_params(model))
+    assert_allclose(started.llf, default.llf, atol=1e-6)
+    assert ((started.params - default.params).abs() <= 0.01 * default.bse.fillna(0)).all()
+
+
+def test_a_refit_equals_a_fit_of_the_whole_sample(case):
+    y, cut = case.sample, case.nobs - 40
+    head, whole = fit_quietly(case.build(y.iloc[:cut])), fit_quietly(case.build(y))
+    with estimation_warnings_allowed():
+        appended = head.append(y.iloc[cut:], refit=True, **case.extras(cut, case.nobs))
+        applied = head.apply(y, refit=True, **case.extras(0, case.nobs))
+    for results in (appended, applied):
+        assert_same_results(results, whole, **case.future(3))
+
+
+def test_a_forecast_after_a_gap_matches_the_paths_that_cross_it(case):
+    y, gap, repetitions = case.sample.astype(float), 3, 40_000
+    y.iloc[-gap:] = np.nan
+    forecast = case.build(y).fix(case.params).get_forecast(2, **case.future(2))
+    before = case.build(y.iloc[:-gap]).fix(case.params)
+    paths = before.simulate(gap + 2, repetitions, rng=5, **case.extras(case.nobs - gap, case.nobs + 2))
+    draws = paths.loc[forecast.index].to_numpy()
+    noise = (1 / repetitions + (0 if forecast.exact else 1 / 10_000)) ** 0.5
+    assert (np.abs(draws.mean(axis=1) - forecast.predicted_mean) < 4.5 * noise * np.sqrt(forecast.variance)).all()
+    points = np.quantile(draws, [0.1, 0.5, 0.9], method="lower")
+    assert_allclose((draws[..., None] <= points).mean(axis=1), forecast.cdf(points), atol=2.2 * noise)
 
 
 def test_results_work_with_statsmodels(case):
@@ -171,9 +235,7 @@ def test_a_formula_gives_the_same_fit(case):
     extras = case.extras(0, case.nobs)
     frame = y.reset_index(names="month").assign(**extras.get("exog", {}), size=extras.get("exposure", 1.0))
     frame = frame.astype({"month": str}).sample(frac=1, random_state=0)
-    formula = f"{' + '.join(y.columns)} ~ {'x' if case.regressor else '1'}"
-    exposure = "size" if case.exposure else None
-    results = fit_quietly(case.model.from_formula(formula, frame, time="month", exposure=exposure, **case.options))
+    results = fit_quietly(case.from_formula(" + ".join(y.columns), frame, time="month"))
     expected = fit_quietly(case.build(case.sample))
     assert_allclose(results.params, expected.params, rtol=1e-9)
     assert results.forecast(2, **case.future(2)).index.equals(pd.period_range(y.index[-1] + 1, periods=2))

@@ -15,7 +15,7 @@ class Case:
 
     With `regressor`, the model gets one column "x" of values in (0, 1), and with `exposure`, values near 1.
     `methods` are those that should recover the parameters, by default all. `stationary` says that the sample's
-    autocorrelations estimate `acf`.
+    autocorrelations estimate `acf` as they are, without taking out a mean that moves.
     """
 
     name: str
@@ -26,6 +26,7 @@ class Case:
     exposure: bool = False
     methods: tuple | None = None
     stationary: bool = True
+    has_acf: bool = True
     nobs: int = 300
     long_nobs: int = 4000
 
@@ -47,6 +48,15 @@ class Case:
 
     def build(self, y, **options):
         return self.model(y, **self.options, **{**self.extras(0, len(y)), **options})
+
+    def from_formula(self, left, frame, **options):
+        exposure = "size" if self.exposure else None
+        formula = f"{left} ~ {'x' if self.regressor else '1'}"
+        return self.model.from_formula(formula, frame, exposure=exposure, **self.options, **options)
+
+    def true_params(self, model):
+        """The true value of each parameter of a model of some sample."""
+        return pd.Series(self.params)
 
     @property
     def counts(self):

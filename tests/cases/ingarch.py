@@ -1,5 +1,16 @@
+import numpy as np
+
 from inarx import INGARCH
 from tests.cases import Case
+
+
+class Integrated(Case):
+    """There is no stationary law, so a sample goes on from a level that is too high to die out."""
+
+    def draw(self, nobs, seed):
+        start = INGARCH(np.full(12, 60), **self.options).fix(self.params)
+        return start.simulate(nobs, rng=seed)[0].reset_index(drop=True).rename("y")
+
 
 CASES = [
     Case("ingarch", INGARCH, {"omega": 1.0, "alpha.L1": 0.35, "beta.L1": 0.4}),
@@ -17,5 +28,14 @@ CASES = [
         INGARCH,
         {"omega": 0.5, "alpha.L1": 0.4, "beta.L1": 0.3, "dispersion": 0.2},
         {"link": "log", "distribution": "negbin"},
+    ),
+    Integrated(
+        "ingarch-integrated",
+        INGARCH,
+        {"alpha.L1": 0.08, "dispersion": 0.5},
+        {"integrated": True, "distribution": "negbin1"},
+        stationary=False,
+        long_nobs=1500,
+        has_acf=False,
     ),
 ]
