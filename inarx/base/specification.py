@@ -159,6 +159,11 @@ class Specification(ABC):
         """The endog and options of a model to simulate from, given the names of the user's parameters."""
         return np.zeros(nobs), options
 
+    @classmethod
+    def _upgrade_options(cls, options: dict[str, Any], source: Source, version: int) -> dict[str, Any]:
+        """The options with which today's class gives the numbers of a file saved in an older format `version`."""
+        return options
+
     # What the base makes of it.
 
     @cached_property

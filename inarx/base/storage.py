@@ -17,7 +17,7 @@ from inarx.base.fit import Fit
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.state import dump_numbers, dump_source, dump_value, load_numbers, load_source, load_value
 
-FORMAT, VERSION = "inarx.results", 1
+FORMAT, VERSION = "inarx.results", 2
 # Every subclass of Model, by name. A file can name these classes and no others.
 MODELS: dict[str, Any] = {}
 
@@ -78,16 +78,19 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
         raise ValueError(f"{path} is damaged, or is not a file that inarx saved: {error}.") from None
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise ValueError(f"{path} is not a file that inarx saved.")
-    if state.get("format_version") != VERSION:
-        raise ValueError(
-            f"{path} has format version {state.get('format_version')}, and this inarx reads version {VERSION}. "
-            "Upgrade inarx."
-        )
+    version = state.get("format_version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: its format_version must be a whole number from 1, not {version!r}.")
+    if version > VERSION:
+        raise ValueError(f"{path} has format version {version}, and this inarx reads up to {VERSION}. Upgrade inarx.")
     trusted = caller_namespace() if trust else None
     try:
         family = MODELS[state["model"]]
         options = {name: load_value(value, trusted) for name, value in state["options"].items()}
-        model = family(load_source(state["data"], family._rules, trusted), hold_back=state["hold_back"], **options)
+        source = load_source(state["data"], family._rules, trusted)
+        if version < VERSION:
+            options = family._upgrade_options(options, source, version)
+        model = family(source, hold_back=state["hold_back"], **options)
         fit = _load_fit(state["fit"])
         if len(fit.params) != len(model.param_names):
             raise IndexError("the parameters do not match the model")

@@ -1,4 +1,4 @@
-"""Reading a formula: its two sides, the names that it uses, and whether it is safe to run."""
+"""Reading a formula: its two sides, and the names that it uses."""
 
 import ast
 import builtins
@@ -21,15 +21,8 @@ from inarx.inputs.transforms import TRANSFORMS
 Result = TypeVar("Result")
 
 PATSY_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-SAFE_NUMPY = frozenset(
-    "abs absolute arcsinh ceil clip cos e exp expm1 floor log log10 log1p log2 maximum minimum pi power sign sin "  # noqa: SIM905
-    "sqrt square tanh where".split()
-)
-_SAFE_CALLS = frozenset([*PATSY_FUNCTIONS, *TIME_TERMS, "abs"])
-_SAFE_SYNTAX = (
-    *(ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.keyword),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
+# The functions that every formula may call, whatever the caller has defined.
+PROVIDED_FUNCTIONS = frozenset([*PATSY_FUNCTIONS, *TIME_TERMS, "abs"])
 
 
 class Factor(NamedTuple):
@@ -130,31 +123,6 @@ class Formula:
         }
         return {**PATSY_FUNCTIONS, **TRANSFORMS, "np": np, **own}
 
-    def unsafe_part(self) -> str | None:
-        """The first factor that is more than columns, literals, operators and the fixed list of functions."""
-        for factor in self.parsed.left + self.parsed.right:
-            if not all(self._is_safe(node) for node in ast.walk(factor.tree)):
-                return factor.code
-        return None
-
-    def _is_safe(self, node: ast.AST) -> bool:
-        if isinstance(node, ast.Attribute):
-            module = self.namespace.get(getattr(node.value, "id", ""))
-            is_numpy = isinstance(node.value, ast.Name) and (node.value.id == "np" or module == ModuleName("numpy"))
-            return is_numpy and node.attr in SAFE_NUMPY
-        if isinstance(node, ast.Call):
-            name = _called(node)
-            return (
-                isinstance(node.func, ast.Attribute)
-                or name in _SAFE_CALLS
-                or is_safe_ufunc(self.namespace.get(name or ""))
-            )
-        return isinstance(node, _SAFE_SYNTAX)
-
-
-def is_safe_ufunc(value: Any) -> bool:
-    return isinstance(value, np.ufunc) and value.__name__ in SAFE_NUMPY
-
 
 def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
     """The variables of the code that called into inarx, or of the frame `eval_env` levels above it."""
@@ -178,7 +146,7 @@ def bind(text: Any, columns: Collection[str], length: int, caller: Mapping[str, 
     parsed = parse(text)
     for factor in parsed.left + parsed.right:
         for name in factor.calls:
-            if name not in _SAFE_CALLS and name in caller:
+            if name not in PROVIDED_FUNCTIONS and name in caller:
                 namespace[name] = caller[name]
         for name in factor.reads:
             if name in columns or name == "np" or (name in PATSY_FUNCTIONS and name != factor.column):

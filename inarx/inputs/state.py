@@ -10,10 +10,11 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar, DateCalendar, IntegerCalendar, PeriodCalendar
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
-from inarx.inputs.formula import SAFE_NUMPY, Formula, ModuleName, is_safe_ufunc
+from inarx.inputs.formula import Formula, ModuleName
 from inarx.inputs.formula_design import FormulaDesign
 from inarx.inputs.source import Recipe, Rules, Source
 from inarx.inputs.table import Table
+from inarx.inputs.trust import SAFE_NUMPY, is_safe_ufunc, unsafe_part
 from inarx.inputs.values import Column, from_codes
 
 
@@ -184,7 +185,7 @@ def _load_formula(state: dict[str, Any], trusted: Mapping[str, Any] | None) -> F
     formula = Formula(
         state["text"], {name: load_value(value, trusted, name) for name, value in state["namespace"].items()}
     )
-    if trusted is None and (part := formula.unsafe_part()) is not None:
+    if trusted is None and (part := unsafe_part(formula)) is not None:
         raise ValueError(f"The saved formula runs the code {part!r}. If you trust the file, load it with trust=True.")
     return formula
 
