@@ -232,11 +232,11 @@ def test_a_constraint_may_tie_several_parameters():
 
 def test_invalid_least_squares_estimates_are_reported_as_they_are():
     y = np.tile([1, 5, 2, 4, 1, 4, 2, 5, 3, 0, 6], 10)
-    with pytest.warns(inarx.EstimationWarning, match="nearest valid"):
+    with pytest.warns(inarx.EstimationWarning, match="outside the valid region"):
         results = INAR(y).fit("cls")
     assert results.params["alpha.L1"] < 0
     assert results.llf == results.model.loglike([0, results.params["lambda"]])
-    assert "nearest valid" in results.get_forecast(2).notes[0]
+    assert "valid point that fits best" in results.get_forecast(2).notes[0]
 
 
 def test_parameters_outside_the_region_name_the_condition(polio):

@@ -66,6 +66,11 @@ class Refit(NamedTuple):
     def params(self, y: Array) -> Array:
         return self.estimate(self.on(y)).params
 
+    def valid_point(self, y: Array) -> Array:
+        """The estimates, or the point that stands in for them if they are outside the valid region."""
+        model = self.on(y)
+        return model._valid_point(self.method, self.estimate(model).params, self.search)
+
 
 class Replicates(NamedTuple):
     """A statistic's value on each sample where it could be computed, and the reason for each failure."""
@@ -103,17 +108,18 @@ def replicate(
 
 def draw_estimates(
     model: Specification,
-    params: Array,
+    valid: Array,
     method: str,
     search: Search,
     reps: int,
     rng: Seed = None,
     n_jobs: int | None = None,
+    *,
+    made_valid: bool = False,
 ) -> Replicates:
-    """The estimates on samples drawn at the valid point nearest to `params`, a row each."""
-    valid = params if method == "mle" else search.space.nearest(params)
+    """The estimates on samples drawn at a valid point, a row each. `made_valid` gives their own valid points."""
     refit = Refit.near(valid, model, method, search._replace(tolerance=_CLOSE_ENOUGH))
-    return replicate(refit.params, model, valid, reps, rng, n_jobs)
+    return replicate(refit.valid_point if made_valid else refit.params, model, valid, reps, rng, n_jobs)
 
 
 def _run_batch(

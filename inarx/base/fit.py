@@ -13,6 +13,7 @@ from inarx.base.specification import Search, Specification
 from inarx.estimation.covariance import long_run_product, outer_product, sandwich
 from inarx.estimation.estimate import Estimate
 from inarx.inputs.options import check_keywords, listed, read_choice, read_whole
+from inarx.inputs.table import Table
 
 METHOD_NAMES = {
     "mle": "maximum likelihood",
@@ -21,6 +22,7 @@ METHOD_NAMES = {
     "moments": "moments",
     "fixed": "given parameters",
 }
+OUTSIDE_THE_REGION = "The estimates are outside the valid region, so the forecast uses the valid point that fits best."
 COVARIANCE_OPTIONS: dict[str, tuple[str, ...]] = {
     "sandwich": (),
     "oim": (),
@@ -35,6 +37,10 @@ class Fit:
 
     `fixed` marks the parameters that the user held, and `no_error` those without a standard error.
     `active` states the constraints that bind. `draws` has the bootstrap's estimates, a row for each refit that worked.
+
+    `valid` is the point for likelihoods and forecasts, which differs from estimates outside the valid region. Where it
+    is None, the results work it out from the sample that was fitted. That sample is the source's training table,
+    unless `sample` has another.
     """
 
     params: Array
@@ -51,6 +57,8 @@ class Fit:
     iterations: int = 0
     notes: tuple[Note, ...] = ()
     draws: Array | None = None
+    valid: Array | None = None
+    sample: Table | None = None
 
     @classmethod
     def given(cls, params: Array) -> "Fit":
@@ -109,15 +117,16 @@ def record_fit(
     if unidentified.any():
         text = f"The data do not identify {listed(names[unidentified])}, so no standard error is given."
         notes.append(Note(text, EstimationWarning))
+    valid = model._valid_point(method, params, search)
     if not search.space.contains(params):
         text = (
             f"The estimates are outside the valid region, which needs {'; '.join(search.space.broken(params))}. They "
-            "are reported as they are; the likelihood and forecasts use the nearest valid point."
+            "are reported as they are; the likelihood and forecasts use the valid point that fits best."
         )
         notes.append(Note(text, EstimationWarning))
     draws = None
     if cov_type == "bootstrap":
-        replicates = bootstrap.draw_estimates(model, params, method, search, **cov_kwds)
+        replicates = bootstrap.draw_estimates(model, valid, method, search, **cov_kwds)
         draws, has_error = replicates.values, ~(pinned | unidentified)
         cov = np.cov(draws, rowvar=False) * np.outer(has_error, has_error)
         text = f"Standard errors and percentile intervals come from {len(draws)} bootstrap refits"
@@ -139,4 +148,6 @@ def record_fit(
         iterations=estimate.iterations,
         notes=(*notes, *estimate.notes),
         draws=draws,
+        valid=None if method == "mle" else valid,
+        sample=None if model._source.table is model._source.training else model._source.table,
     )

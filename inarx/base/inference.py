@@ -12,6 +12,8 @@ from statsmodels.base.model import LikelihoodModelResults
 from inarx._typing import Array
 from inarx.base.checks.terms import wald_test_terms
 from inarx.base.fit import Fit
+from inarx.base.specification import Search
+from inarx.estimation.space import TOLERANCE
 from inarx.inputs.formula import through_patsy
 from inarx.inputs.options import listed, read_flag, read_real
 
@@ -45,10 +47,27 @@ class Inference(LikelihoodModelResults):
         return type(self), (self.model, self._fit, vars(self).get("llf"))
 
     @cached_property
+    def _fitted_model(self) -> Any:
+        """The model on the sample that gave the estimates, which `append` and `apply` leave behind."""
+        source = self.model._source
+        table = source.training if self._fit.sample is None else self._fit.sample
+        return self.model if table is source.table else self.model._on(source.with_table(table))
+
+    @cached_property
     def _valid(self) -> Array:
-        """The parameters, or the nearest valid point if they are outside the region."""
-        space, params = self.model._space, self._fit.params
-        return params if self.method in ("mle", "fixed") else space.holding(self._fit.fixed, params).nearest(params)
+        """The parameters or, if they are outside the valid region, the point that stands in for them."""
+        fit = self._fit
+        if fit.valid is not None:
+            return fit.valid
+        if self.method in ("mle", "fixed"):
+            return fit.params
+        model = self._fitted_model
+        return model._valid_point(self.method, fit.params, Search(model._space.holding(fit.fixed, fit.params)))
+
+    @property
+    def _is_outside(self) -> bool:
+        """Whether the estimates lie outside the valid region of the sample that was fitted."""
+        return bool(np.abs(self._valid - self._fit.params).max() > 2 * TOLERANCE)
 
     def _by_name(self, values: Array) -> Any:
         index = _index(self.model._space.names).view()

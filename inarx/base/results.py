@@ -14,6 +14,7 @@ from inarx._warnings import Note
 from inarx.base import storage
 from inarx.base.bootstrap import MAX_REPS
 from inarx.base.diagnostics import Diagnostics
+from inarx.base.fit import OUTSIDE_THE_REGION
 from inarx.base.forecast import Forecast
 from inarx.base.specification import Simulation
 from inarx.base.summary import summarize
@@ -215,17 +216,12 @@ class Results(Diagnostics):
         prediction = self._prediction(horizon, repetitions, rng)
         if parameter_draws is not None:
             count, simulation = read_whole("parameter_draws", parameter_draws, 1, MAX_REPS), _seeded(repetitions, rng)
-            averaged = average_over_draws(self.model, self._fit, count, horizon, simulation, n_jobs)
+            averaged = average_over_draws(self, count, horizon, simulation, n_jobs)
             prediction = averaged._replace(notes=(*prediction.notes, *averaged.notes))
         return self._forecast(horizon, prediction)
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
-        notes = prediction.notes
-        if not self.model._space.contains(self._fit.params):
-            notes = (
-                *notes,
-                "The estimates are outside the valid region, so this forecast uses the nearest valid point.",
-            )
+        notes = (*prediction.notes, OUTSIDE_THE_REGION) if self._is_outside else prediction.notes
         name = None if self.model._rules.several else self.model.endog_names
         index = self._future_index(horizon)
         return Forecast(prediction.periods, index, prediction.totals, name=name, notes=notes, calendar=horizon.calendar)

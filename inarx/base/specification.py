@@ -137,6 +137,18 @@ class Specification(ABC):
         """The series whose autocorrelations `_acf` gives."""
         return self._y
 
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        """The point of `search.space` that stands in for estimates outside it.
+
+        It best meets the method's criterion for the mean, and has the variance parameters fitted within what that
+        leaves. Every family whose estimates can leave the valid region must supply it.
+        """
+        return search.space.nearest(params)
+
+    def _admits_sample(self, params: Array) -> bool:
+        """Whether the sample has a probability above zero."""
+        return bool(np.isfinite(self._loglikeobs(params)).all())
+
     def _check_given(self, params: Array) -> None:  # noqa: B027
         """Refuse a user's parameters for a reason that the space cannot state."""
 
@@ -185,6 +197,22 @@ class Specification(ABC):
             if matrix.shape[1]:
                 self._source.designs[role].check_rank(self._in_rows(matrix))
         return getattr(self, f"_fit_{method}")(search)
+
+    def _valid_point(self, method: str, params: Array, search: Search) -> Array:
+        """The parameters for likelihoods and forecasts, given estimates that this sample gave by this method."""
+        space = search.space
+        if method in ("mle", "fixed"):
+            return params
+        with np.errstate(all="ignore"):
+            if space.contains(params):
+                return space.nearest(params)
+            best = space.nearest(self._best_valid(method, params, search._replace(start=None)))
+            if self._admits_sample(best):
+                return best
+            # Some edges rule out the sample, as alpha = 1 rules out any fall. The likelihood's start lies inside
+            # and has the sample's level, so a small step toward it makes the sample possible and keeps the level.
+            inside = space.nearest(next(iter(self._starts(space))))
+            return space.nearest(best + (inside - best) / self.nobs)
 
     def _fit_mle(self, search: Search) -> Estimate:
         starts = self._starts(search.space) if search.start is None else [search.start]

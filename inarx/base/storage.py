@@ -15,7 +15,16 @@ from inarx._version import __version__
 from inarx._warnings import CATEGORIES, Note
 from inarx.base.fit import Fit
 from inarx.inputs.formula import caller_namespace
-from inarx.inputs.state import dump_numbers, dump_source, dump_value, load_numbers, load_source, load_value
+from inarx.inputs.state import (
+    _dump_table,
+    _load_table,
+    dump_numbers,
+    dump_source,
+    dump_value,
+    load_numbers,
+    load_source,
+    load_value,
+)
 
 FORMAT, VERSION = "inarx.results", 2
 # Every subclass of Model, by name. A file can name these classes and no others.
@@ -107,6 +116,7 @@ def _dump_fit(fit: Fit) -> dict[str, Any]:
     for name, value in state.items():
         if isinstance(value, np.ndarray):
             state[name] = value.tolist() if value.dtype == bool else dump_numbers(value)
+    state["sample"] = None if fit.sample is None else _dump_table(fit.sample)
     return state | {"notes": [[text, category and category.__name__] for text, category in fit.notes]}
 
 
@@ -114,6 +124,10 @@ def _load_fit(state: dict[str, Any]) -> Fit:
     numbers = {name: load_numbers(state[name]) for name in ("params", "cov", "V", "W")}
     if state.get("draws") is not None:
         numbers["draws"] = load_numbers(state["draws"]).reshape(-1, len(numbers["params"]))
+    if state.get("valid") is not None:
+        numbers["valid"] = load_numbers(state["valid"])
+    if state.get("sample") is not None:
+        state = state | {"sample": _load_table(state["sample"])}
     masks = {name: np.array(state[name], bool) for name in ("fixed", "no_error")}
     notes = tuple(Note(text, category and CATEGORIES[category]) for text, category in state["notes"])
     state = {**state, **numbers, **masks, "active": tuple(state["active"]), "notes": notes}

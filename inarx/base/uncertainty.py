@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from inarx._typing import Array
+from inarx._typing import Array, Seed
 from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.bootstrap import draw_estimates
-from inarx.base.fit import Fit
+from inarx.base.inference import Inference
 from inarx.base.specification import Search, Simulation, Specification
 from inarx.distributions.averages import average
 from inarx.distributions.laws import Prediction
@@ -18,21 +18,13 @@ _LEAST_PATHS = 50
 
 
 def average_over_draws(
-    model: Specification, fit: Fit, count: int, horizon: Horizon, simulation: Simulation, n_jobs: int | None
+    results: Inference, count: int, horizon: Horizon, simulation: Simulation, n_jobs: int | None
 ) -> Prediction:
     """The average of the predictive laws at `count` bootstrap estimates, each given the observed sample."""
-    if fit.method == "fixed":
+    if results.method == "fixed":
         raise ValueError("These parameters were given, not estimated, so they have no parameter_draws. Use fit().")
-    space = model._space.holding(fit.fixed, fit.params)
-    notes: list[Note] = []
-    if fit.draws is None:
-        replicates = draw_estimates(model, fit.params, fit.method, Search(space), count, simulation.rng, n_jobs)
-        draws, notes = replicates.values, replicates.notes()
-    else:
-        draws = simulation.rng.choice(fit.draws, count, replace=False) if count < len(fit.draws) else fit.draws
-    if fit.method != "mle":
-        draws = np.array([space.nearest(params) for params in draws])
-    predictions, failures = _predict_at(model, draws, horizon, simulation)
+    draws, notes = _valid_draws(results, count, simulation.rng, n_jobs)
+    predictions, failures = _predict_at(results.model, draws, horizon, simulation)
     if not predictions:
         raise ValueError(f"None of the parameter draws gives a forecast. The first: {failures[0]}")
     if failures:
@@ -42,6 +34,23 @@ def average_over_draws(
     periods, totals, _ = zip(*predictions)
     summary = f"The forecast is an average over {len(predictions)} bootstrap draws of the parameters."
     return Prediction(average(periods), average(totals), (summary, *(note.text for note in notes)))
+
+
+def _valid_draws(
+    results: Inference, count: int, rng: np.random.Generator, n_jobs: int | None
+) -> tuple[Array, list[Note]]:
+    """Valid points from a bootstrap of the sample that was fitted, and notes on the refits that failed."""
+    model, fit = results._fitted_model, results._fit
+    space = model._space.holding(fit.fixed, fit.params)
+    seed: Seed = rng
+    if fit.draws is not None:
+        if fit.method == "mle" or all(map(space.contains, fit.draws)):
+            draws = rng.choice(fit.draws, count, replace=False) if count < len(fit.draws) else fit.draws
+            return draws if fit.method == "mle" else np.array([space.nearest(params) for params in draws]), []
+        # A draw's valid point depends on its own sample, so the fit's seed makes the same samples again.
+        count, seed = min(count, fit.cov_kwds["reps"]), fit.cov_kwds["rng"]
+    replicates = draw_estimates(model, results._valid, fit.method, Search(space), count, seed, n_jobs, made_valid=True)
+    return replicates.values, replicates.notes()
 
 
 def _predict_at(

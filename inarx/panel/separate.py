@@ -8,6 +8,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.base.attempts import attempt
+from inarx.base.fit import OUTSIDE_THE_REGION
 from inarx.base.model import Model
 from inarx.base.results import REPETITIONS
 from inarx.base.specification import Search, Simulation
@@ -75,15 +76,16 @@ class Separate:
         if not model._y[model._used].any():
             raise ValueError("Too few values: all the counts that the fit would use are zero.")
         space = model._space if self.fixed is None else model._restrict(self.fixed)
-        estimate = model._estimate(self.method, Search(space, None, self.maxiter))
+        search = Search(space, None, self.maxiter)
+        estimate = model._estimate(self.method, search)
         if not estimate.converged:
             raise ValueError(f"The optimiser did not converge in {estimate.iterations} iterations.")
-        valid = estimate.params if model._space.contains(estimate.params) else model._space.nearest(estimate.params)
+        valid = model._valid_point(self.method, estimate.params, search)
         notes = [note.text for note in (*estimate.notes, *model._notes(valid)) if note.category]
         if active := estimate.space.active(estimate.params)[1]:
             notes.append(f"The estimate lies on the boundary of the valid region ({'; '.join(active)}).")
         if not space.contains(estimate.params):
-            notes.append("The estimates are outside the valid region, so the forecast uses the nearest valid point.")
+            notes.append(OUTSIDE_THE_REGION)
         prediction = predict(model, valid, horizon)
         both: Any = prediction[:2]
         laws = [(one.mean, one.variance, one.table) for one in both]

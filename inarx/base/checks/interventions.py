@@ -34,7 +34,7 @@ class _Scan(NamedTuple):
 
     def statistics(self, y: Array) -> Array:
         model, space = self.refit.on(y), self.refit.search.space
-        params = self.params if space.fixed.all() else space.nearest(self.refit.estimate(model).params)
+        params = self.params if space.fixed.all() else self.refit.valid_point(y)
         return self.at(model, params)[:, 0]
 
 
