@@ -59,6 +59,7 @@ class Fit:
     draws: Array | None = None
     valid: Array | None = None
     sample: Table | None = None
+    use_t: bool = False
 
     @classmethod
     def given(cls, params: Array) -> "Fit":

@@ -1,6 +1,7 @@
 """The part of the results that is about the parameters: estimates, standard errors and tests."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from inarx._typing import Array
-from inarx.base.checks.terms import wald_test_terms
+from inarx.base.checks.terms import t_test_pairwise, wald_test_terms
 from inarx.base.fit import Fit
 from inarx.base.specification import Search
 from inarx.estimation.space import TOLERANCE
@@ -31,20 +32,60 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 
 
 class Inference(LikelihoodModelResults):
-    """Wald inference from a `Fit`, on the normal approximation."""
-
-    _use_t = False
-    scale = 1.0
+    """Wald inference from a `Fit`, on the normal approximation or with Student's t."""
 
     def __init__(self, model: Any, fit: Fit, llf: float | None = None) -> None:
         self.model, self._fit = model, fit
-        self.method, self.cov_type, self.converged = fit.method, fit.cov_type, fit.converged
-        self.nobs: int = model.nobs
         if llf is not None:
             self.llf = llf
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._fit, vars(self).get("llf"))
+
+    # These describe the fit, and setting one would change only its label. So they are read-only.
+
+    @property
+    def method(self) -> str:
+        return self._fit.method
+
+    @property
+    def cov_type(self) -> str:
+        return self._fit.cov_type
+
+    @property
+    def converged(self) -> bool:
+        return self._fit.converged
+
+    @property
+    def nobs(self) -> int:
+        return self.model.nobs
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+    @property
+    def use_t(self) -> bool:
+        """Whether inference uses Student's t on `df_resid` degrees of freedom, in place of the normal law.
+
+        Setting it changes `pvalues`, `conf_int`, the summary and `t_test`, and makes F tests of the Wald tests. A
+        bootstrap keeps its percentile intervals.
+        """
+        return self._fit.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, use_t=bool(value))
+
+    def _critical_value(self, alpha: float) -> float:
+        """The half-width of an interval at the level 1 − alpha, in standard errors."""
+        tail = read_real("alpha", alpha, 0, 1) / 2
+        return -float(special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail))
+
+    @property
+    def _pvalues(self) -> Array:
+        lower = -np.abs(self._z)
+        return 2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
 
     @cached_property
     def _fitted_model(self) -> Any:
@@ -106,14 +147,14 @@ class Inference(LikelihoodModelResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`, from the normal law."""
-        return self._by_name(2 * special.ndtr(-np.abs(self._z)))
+        """Two-sided p-values of `tvalues`, from the normal law or, with `use_t`, from Student's t."""
+        return self._by_name(self._pvalues)
 
     def _intervals(self, alpha: float) -> Array:
         tail = read_real("alpha", alpha, 0, 1) / 2
         if self._fit.draws is not None:
             return np.where(self._fit.fixed, np.nan, np.quantile(self._fit.draws, [tail, 1 - tail], axis=0)).T
-        half_width = -special.ndtri(tail) * self._bse
+        half_width = self._critical_value(alpha) * self._bse
         return np.column_stack([self._fit.params - half_width, self._fit.params + half_width])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -173,13 +214,13 @@ class Inference(LikelihoodModelResults):
         """Hannan and Quinn's information criterion."""
         return float(-2 * self.llf + 2 * np.log(np.log(self.nobs)) * self.df_model) if self.nobs > 1 else np.nan
 
-    @cached_property
+    @property
     def _plain(self) -> LikelihoodModelResults:
         """The same estimates as arrays, which is how statsmodels' tests index them."""
         if self.method == "fixed":
             raise ValueError("These parameters were given, not estimated, so they have no covariance. Use fit().")
         plain = LikelihoodModelResults(self.model, self._fit.params, self._fit.cov)
-        plain.df_resid = self.df_resid
+        plain.df_resid, plain.use_t = self.df_resid, self.use_t
         return plain
 
     def _test(self, name: str, hypothesis: Any, *args: Any, **kwargs: Any) -> Any:
@@ -233,6 +274,32 @@ class Inference(LikelihoodModelResults):
         return wald_test_terms(
             self, read_flag("skip_single", skip_single), extra_constraints or (), combine_terms or ()
         )
+
+    def t_test_pairwise(
+        self, term_name: str, method: str = "hs", alpha: float = 0.05, factor_labels: Iterable[str] | None = None
+    ) -> Any:
+        """Test the difference between each two levels of a categorical term, such as ``"C(region)"``.
+
+        Parameters
+        ----------
+        term_name : str
+            The term, as `wald_test_terms` names it.
+        method : str
+            The correction for multiple tests, as in statsmodels' ``multipletests``. The default is Holm and Šidák's.
+        alpha : float
+            The level at which the corrected p-values reject. The intervals are at 1 − alpha, each by itself.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        return t_test_pairwise(self, term_name, method, read_real("alpha", alpha, 0, 1), factor_labels)
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        raise NotImplementedError("Results keep their parameters. Use model.fix(params) for results at others.")
 
     def remove_data(self) -> None:
         raise NotImplementedError("These results need their data to forecast. Keep `params` if that is all you need.")

@@ -19,7 +19,7 @@ from inarx.base.storage import MODELS
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Space
 from inarx.inputs.formula import caller_namespace
-from inarx.inputs.options import check_keywords, read_choice, read_params, read_rng, read_whole
+from inarx.inputs.options import check_keywords, read_choice, read_flag, read_params, read_rng, read_whole
 from inarx.inputs.reading import read_arrays, read_formula
 from inarx.inputs.source import Source
 
@@ -135,6 +135,7 @@ class Model(Specification, LikelihoodModel):
         start_params: Any = None,
         fixed: Mapping[str, float] | None = None,
         maxiter: int = 200,
+        use_t: bool = False,
     ) -> Results:
         """Estimate the parameters.
 
@@ -148,14 +149,17 @@ class Model(Specification, LikelihoodModel):
         cov_kwds : dict, optional
             ``maxlags`` for "hac". For "bootstrap": ``reps`` (1000), ``rng`` (a fixed seed) and ``n_jobs``.
         start_params : dict, Series or array_like, optional
-            Where the search starts.
+            Where the search starts. An estimate in closed form, such as that of "yule_walker", does not depend on it.
         fixed : dict, optional
             Parameters to hold at given values, for a restricted fit.
         maxiter : int
-            The most Newton steps to take.
+            The most Newton steps to take. An estimate in closed form takes none.
+        use_t : bool
+            Whether tests and intervals use Student's t in place of the normal law. See `Results.use_t`.
         """
         method = self._methods[0] if method is None else read_choice("method", method, self._methods)
         cov_type, cov_kwds = read_covariance(method, cov_type, cov_kwds)
+        use_t = read_flag("use_t", use_t)
         space = self._space if fixed is None else self._restrict(fixed)
         start = None if start_params is None else read_params("start_params", start_params, space.names)
         if start is not None and method == "mle":
@@ -165,6 +169,8 @@ class Model(Specification, LikelihoodModel):
         results = self._results_class(
             self, record_fit(self, estimate, method, search, cov_type, cov_kwds), estimate.llf
         )
+        if use_t:
+            results.use_t = True
         warn(results._notes)
         return results
 

@@ -269,9 +269,9 @@ class Results(Diagnostics):
             return type(self)(self.model._on(source), self._fit)
         model, fit = self.model._on(source), self._fit
         if fit.method == "fixed":
-            return model.fit()
+            return model.fit(use_t=fit.use_t)
         fixed = self.params[fit.fixed] if fit.fixed.any() else None
-        return model.fit(fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed)
+        return model.fit(fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed, use_t=fit.use_t)
 
     def append(self, new: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None) -> Self:
         """Results on the sample followed by new rows: a frame for a formula model, and otherwise the values.

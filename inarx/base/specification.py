@@ -58,11 +58,20 @@ class Specification(ABC):
         self._source, self._options = source, options
         self._y, self._x, self._exposure = source.table.y, source.matrices["exog"], source.table.exposure
         least = int(self._lags[-1]) if len(self._lags) else 0
-        self.hold_back = least if hold_back is None else read_whole("hold_back", hold_back, least)
+        self._hold_back = least if hold_back is None else read_whole("hold_back", hold_back, least)
         self._used = self._find_used()
         self._rows: Array = self._used if self._used.ndim == 1 else np.asarray(self._used.any(axis=1))
-        self.nobs = int(np.count_nonzero(self._rows))
+        self._nobs = int(np.count_nonzero(self._rows))
         source.require_regressors(self._rows_with_regressors())
+
+    @property
+    def hold_back(self) -> int:
+        """The number of leading rows that the fit's criterion leaves out. It is settled when the model is built."""
+        return self._hold_back
+
+    @property
+    def nobs(self) -> int:
+        return self._nobs
 
     def _on(self, source: Source, hold_back: int | None = None) -> Self:
         """The same model on other data."""

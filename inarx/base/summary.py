@@ -8,7 +8,6 @@ from itertools import chain, repeat, zip_longest
 from typing import Any
 
 import numpy as np
-from scipy import special
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -144,10 +143,11 @@ def _estimates(results: Any, alpha: float) -> list[SimpleTable]:
     rows = [
         [number(value), number(error), number(score, 3), f"{p:.3f}", number(low, 3), number(high, 3)]
         for value, error, score, p, (low, high) in zip(
-            results._fit.params, results._bse, z, 2 * special.ndtr(-np.abs(z)), results._intervals(alpha)
+            results._fit.params, results._bse, z, results._pvalues, results._intervals(alpha)
         )
     ]
-    headers = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    letter = "t" if results.use_t else "z"
+    headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     widths = [max(map(len, names)), *(max(8, *map(len, column)) for column in zip(*rows))]
     return [
         TextTable([rows[i] for i in places], headers, [names[i] for i in places], heading or None, widths=widths)

@@ -43,6 +43,11 @@ class Design(ABC):
         """The names of the columns that each term gives, apart from the constant."""
         return {name: [name] for name in self.variables}
 
+    @property
+    def codings(self) -> dict[str, pd.DataFrame]:
+        """For each term that is one categorical factor, the values of its columns: a row for each level."""
+        return {}
+
     def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
         """The matrix of the rows that follow a sample, whose own matrix is given."""
         return self.build(later)

@@ -173,6 +173,15 @@ class FormulaDesign(NumericDesign):
             names = [f":{name}:".replace(f":{old}:", f":{renamed[old]}:")[1:-1] for name in names]
         return {term.name(): names[columns] for term, columns in self._info.term_slices.items() if term.factors}
 
+    @property
+    def codings(self) -> dict[str, pd.DataFrame]:
+        codings = {}
+        for term, parts in self._info.term_codings.items():
+            if len(term.factors) == 1 and (contrast := parts[0].contrast_matrices.get(term.factors[0])):
+                levels = self._info.factor_infos[term.factors[0]].categories
+                codings[term.name()] = pd.DataFrame(contrast.matrix, list(levels))
+        return codings
+
     def _column_names(self) -> list[str]:
         return [name for names in self.terms.values() for name in names]
 

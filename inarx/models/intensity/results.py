@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from inarx._typing import Array, Seed
 from inarx.base.forecast import Total
 from inarx.base.results import Results
 from inarx.distributions.compound import compound_laws
-from inarx.inputs.options import listed, read_flag, read_real, read_rng
+from inarx.inputs.options import listed, read_flag, read_rng
 from inarx.inputs.times import read_times
 
 _PLOTTED_BINS = 400
@@ -97,7 +96,7 @@ class IntensityResults(Results):
     def _band(
         self, name: str, values: Array, slopes: list[Array], index: pd.Index, alpha: float, size: int | None
     ) -> pd.DataFrame:
-        sizes, z = self.model._sizes, -special.ndtri(read_real("alpha", alpha, 0, 1) / 2)
+        sizes, z = self.model._sizes, self._critical_value(alpha)
         if size is not None and size not in sizes.tolist():
             raise ValueError(f"size must be one of the model's sizes, {listed(sizes.tolist())}, not {size!r}.")
         weights = sizes if size is None else sizes == size
