@@ -26,18 +26,19 @@ def plain_means(y, params, link="identity", init="marginal", x=None, exposure=No
     """The recursion as it is written down."""
     exposure = np.ones(len(y)) if exposure is None else exposure
     alpha, beta = ({int(k.split("L")[1]): v for k, v in params.items() if k.startswith(s)} for s in ("alpha", "beta"))
-    to_input, to_state, to_rate = (np.log1p, np.log, np.exp) if link == "log" else (float, float, float)
+    added, to_state, to_rate = (1, np.log, np.exp) if link == "log" else (0, float, float)
     seen = np.flatnonzero(~np.isnan(y))[: 12 if init == "first" else None]
     first_input = first_state = params["omega"] / ((1 - sum(alpha.values()) - sum(beta.values())) or np.nan)
     if init != "marginal":
         rate = y[seen].sum() / exposure[seen].sum()
-        first_input, first_state = to_input(rate), to_state(rate)
+        first_input, first_state = to_state((y[seen].mean() + added) / exposure[seen].mean()), to_state(rate)
     inputs, states = {}, {}
     for t, count in enumerate(y):
         states[t] = params["omega"] + (0 if x is None else params["x"] * x[t])
         states[t] += sum(value * inputs.get(t - lag, first_input) for lag, value in alpha.items())
         states[t] += sum(value * states.get(t - lag, first_state) for lag, value in beta.items())
-        inputs[t] = to_input(to_rate(states[t]) if np.isnan(count) else count / exposure[t])
+        filled = exposure[t] * to_rate(states[t]) if np.isnan(count) else count
+        inputs[t] = to_state((filled + added) / exposure[t])
     return exposure * [to_rate(state) for state in states.values()]
 
 

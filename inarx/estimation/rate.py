@@ -9,6 +9,13 @@ from inarx._warnings import BoundaryWarning, Note
 from inarx.estimation.space import Parameter
 
 
+def rate_unit(exposure: Array | None) -> float:
+    """The rate that gives one count in a period of average exposure."""
+    if exposure is None or np.isnan(exposure).all():
+        return 1.0
+    return 1 / float(np.nanmean(exposure))
+
+
 class Rate(NamedTuple):
     """exposure·lambda when x has no columns, and otherwise exposure·exp(x′β), in some rows."""
 
@@ -16,9 +23,9 @@ class Rate(NamedTuple):
     exposure: Array | None
 
     @staticmethod
-    def parameters(names: tuple[str, ...]) -> list[Parameter]:
-        """The parameters, given the names of the regressors."""
-        return [Parameter(name) for name in names] or [Parameter("lambda", 0.0)]
+    def parameters(names: tuple[str, ...], unit: float) -> list[Parameter]:
+        """The parameters, given the names of the regressors and the `rate_unit`."""
+        return [Parameter(name) for name in names] or [Parameter("lambda", 0.0, unit=unit)]
 
     @property
     def size(self) -> int:

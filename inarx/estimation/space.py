@@ -16,11 +16,16 @@ TOLERANCE = 1e-10
 
 
 class Parameter(NamedTuple):
-    """A name and closed bounds. An open bound is written a little inside itself."""
+    """A name and closed bounds. An open bound is written a little inside itself.
+
+    `unit` is the size in which distances to the bounds are measured. A rate per unit of exposure has 1/exposure,
+    so that a rate of 1e-12 is not taken for zero when the exposure is 1e12.
+    """
 
     name: str
     lower: float = -np.inf
     upper: float = np.inf
+    unit: float = 1.0
 
 
 class Linear(NamedTuple):
@@ -47,39 +52,58 @@ class Curved(NamedTuple):
 
 @dataclass(frozen=True)
 class Space:
-    """Named parameters with bounds and further constraints. Equal bounds hold a parameter fixed."""
+    """Named parameters with bounds and further constraints. Equal bounds hold a parameter fixed.
+
+    `units` has the `unit` of each parameter, or is None if those are all 1.
+    """
 
     names: tuple[str, ...]
     lower: Array
     upper: Array
     constraints: tuple[Linear | Curved, ...] = ()
+    units: Array | None = None
 
     @classmethod
     def of(cls, parameters: Sequence[Parameter], *constraints: Linear | Curved) -> "Space":
-        names, lower, upper = zip(*parameters)
+        names, lower, upper, units = zip(*parameters)
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"Two parameters would be named {twice!r}. Rename that regressor.")
-        return cls(names, np.array(lower, float), np.array(upper, float), constraints)
+        scales = None if set(units) == {1.0} else np.array(units, float)
+        return cls(names, np.array(lower, float), np.array(upper, float), constraints, scales)
 
     @cached_property
     def fixed(self) -> Array:
         return self.lower == self.upper
 
+    @cached_property
+    def _scale(self) -> Array:
+        return np.ones(len(self.names)) if self.units is None else self.units
+
     def holding(self, chosen: Array, values: Array) -> "Space":
         """This space with the chosen parameters (a mask) fixed at their entries of `values`."""
         return replace(self, lower=np.where(chosen, values, self.lower), upper=np.where(chosen, values, self.upper))
 
+    def part(self, places: Array) -> "Space":
+        """The bounds of the parameters in these places, without the further constraints."""
+        names, units = tuple(self.names[i] for i in places.tolist()), None if self.units is None else self.units[places]
+        return Space(names, self.lower[places], self.upper[places], units=units)
+
     def unbounded(self) -> "Space":
         """The space of an estimator that may leave the valid region: fixed parameters stay fixed."""
-        return Space(self.names, np.where(self.fixed, self.lower, -np.inf), np.where(self.fixed, self.upper, np.inf))
+        lower, upper = np.where(self.fixed, self.lower, -np.inf), np.where(self.fixed, self.upper, np.inf)
+        return Space(self.names, lower, upper, units=self.units)
 
     def clip(self, params: Array) -> Array:
         return np.minimum(np.maximum(params, self.lower), self.upper)
 
     def contains(self, params: Array, margin: float = -TOLERANCE) -> bool:
         """Whether every condition holds with at least this much slack."""
-        if not within_bounds(params, self.lower, self.upper, margin):
+        if self.units is None:
+            inside = within_bounds(params, self.lower, self.upper, margin)
+        else:
+            inside = within_bounds(params / self.units, self.lower / self.units, self.upper / self.units, margin)
+        if not inside:
             return False
         return not self.constraints or all(one.slack(params).min() >= margin for one in self.constraints)
 
@@ -99,9 +123,10 @@ class Space:
 
     def inequalities(self, params: Array) -> tuple[Array, Array]:
         """The gradient and slack of every condition: lower bounds, upper bounds, then the constraints."""
-        identity = np.eye(len(params))
+        identity = np.diag(1 / self._scale)
         rows = [identity, -identity, *(constraint.jacobian(params) for constraint in self.constraints)]
-        slack = [params - self.lower, self.upper - params, *(c.slack(params) for c in self.constraints)]
+        slack = [(params - self.lower) / self._scale, (self.upper - params) / self._scale]
+        slack += [constraint.slack(params) for constraint in self.constraints]
         return np.concatenate(rows), np.concatenate(slack)
 
     def _labels(self, params: Array, chosen: Array) -> list[str]:
@@ -124,26 +149,28 @@ class Space:
             if isinstance(constraint, Curved) and own.any():
                 for place in np.flatnonzero(rows.any(axis=0) & ~self.fixed):
                     moved = params.copy()
-                    moved[place] += (step := 1e-7 * max(abs(params[place]), 1e-3))
+                    moved[place] += (step := 1e-7 * max(abs(params[place]), 1e-3 * self._scale[place]))
                     total[place] += own @ (constraint.jacobian(moved) - rows) / step
         return (total + total.T) / 2
 
     def nearest(self, params: Array) -> Array:
-        """The nearest valid point. If the region is not convex, it is the nearest of those around it."""
+        """The nearest valid point, in `units`. If the region is not convex, it is the nearest of those around it."""
         if self.contains(params, margin=0.0):
             return params.copy()
         point = self.restore(params)
-        free = ~self.fixed
+        free, scale = ~self.fixed, self._scale
         # Slide along the curved edges for as long as that brings the point nearer.
         for _ in range(50 if self.is_curved and self.contains(point) else 0):
-            pull = self.clip(params) - point
+            pull = (self.clip(params) - point) / scale
             if np.abs(pull).max() < TOLERANCE:
                 break
-            pull, (rows, slack) = params - point, self.inequalities(point)
+            pull, (rows, slack) = (params - point) / scale, self.inequalities(point)
+            rows = rows * scale
             step = np.zeros(len(point))
             step[free] = minimize_quadratic(np.eye(free.sum()), pull[free], rows[:, free], np.maximum(slack, 0.0))
-            trials = (self.restore(point + length * step) for length in 0.25 ** np.arange(8))
-            nearer = (p for p in trials if self.contains(p) and (params - p) @ (params - p) < (1 - 1e-12) * pull @ pull)
+            trials = (self.restore(point + length * step * scale) for length in 0.25 ** np.arange(8))
+            to_beat = (1 - 1e-12) * pull @ pull
+            nearer = (p for p in trials if self.contains(p) and (((params - p) / scale) ** 2).sum() < to_beat)
             if (better := next(nearer, None)) is None:
                 break
             point = better
@@ -156,17 +183,19 @@ class Space:
         """
         point = self.clip(params)
         free = ~self.fixed
+        scale = self._scale[free]
         for attempt in range(50):
             # A steep condition cannot be met more closely than its own rounding.
             if self.contains(point, margin=-1e-14 if attempt < 8 else -TOLERANCE) or not free.any():
                 break
             rows, slack = self.inequalities(point)
-            pull = (params - point)[free] if attempt == 0 else np.zeros(free.sum())
-            point[free] += minimize_quadratic(np.eye(len(pull)), pull, rows[:, free], slack)
+            pull = (params - point)[free] / scale if attempt == 0 else np.zeros(free.sum())
+            point[free] += scale * minimize_quadratic(np.eye(len(pull)), pull, rows[:, free] * scale, slack)
             point = self.snap(point)
         return point
 
     def snap(self, params: Array) -> Array:
         """Put exactly on its bound each parameter that is beyond it or within rounding of it."""
-        params = np.where(params - self.lower < 1e-14, self.lower, params)
-        return np.where(self.upper - params < 1e-14, self.upper, params)
+        rounding = 1e-14 * self._scale
+        params = np.where(params - self.lower < rounding, self.lower, params)
+        return np.where(self.upper - params < rounding, self.upper, params)

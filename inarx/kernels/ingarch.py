@@ -1,11 +1,12 @@
 """The INGARCH recursion, the derivatives of a criterion through it, and its sampler.
 
-The state s_t is the rate, or its logarithm. The input z_t is the observed rate r, or log(1 + r):
+The state s_t is the rate, or its logarithm. The input z_t is the observed rate r_t, or log(r_t + pad_t):
 
     s_t = ω + Σ α_j z_{t−j} + Σ β_j s_{t−j} + x_t′γ
 
 θ = (ω, α, β, γ, s_0, d) holds the state before the sample and the dispersion as well, each as a
-parameter of its own. An empty `exposure` stands for ones.
+parameter of its own. The pad is the rate of a single count, 1/exposure, so that the log link's input is
+log((y + 1)/exposure). An empty `exposure` or `pads` stands for ones.
 """
 
 import math
@@ -20,9 +21,20 @@ POISSON, NEGBIN, NEGBIN1, SQUARES = 0, 1, 2, 3
 LARGEST_MEAN = 1e15
 
 
+@inline_kernel
+def _log_input(rate: float, pads: Array, t: int) -> float:
+    return math.log(rate + pads[t]) if len(pads) else math.log1p(rate)
+
+
+@inline_kernel
+def _log_input_slope(state: float, pads: Array, t: int) -> float:
+    """The derivative in the state of the input that stands in for a missing count."""
+    return 1.0 / (1.0 + (pads[t] if len(pads) else 1.0) * math.exp(-state))
+
+
 @kernel
 def run_filter(
-    observed: Array, x: Array, count_lags: Array, mean_lags: Array, theta: Array, shift: float, log: bool
+    observed: Array, pads: Array, x: Array, count_lags: Array, mean_lags: Array, theta: Array, shift: float, log: bool
 ) -> tuple[Array, Array, Array]:
     """The states, the inputs with their gaps filled, and the states' derivatives, a row for each of θ but d.
 
@@ -50,12 +62,12 @@ def run_filter(
                 slopes[start, t] += weight
             elif j >= p or math.isnan(observed[past]):
                 if j < p and log:
-                    weight /= 1.0 + math.exp(-states[past])
+                    weight *= _log_input_slope(states[past], pads, past)
                 for i in range(size):
                     slopes[i, t] += weight * slopes[i, np.uint64(past)]
         states[t], inputs[t] = state, observed[t]
         if math.isnan(observed[t]):
-            inputs[t] = math.log1p(math.exp(state)) if log else state
+            inputs[t] = _log_input(math.exp(state), pads, t) if log else state
         # What the start leaves decays for ever, and subnormal numbers are slow to work with.
         if abs(slopes[start, t]) < 1e-100:
             slopes[start, t] = 0.0
@@ -131,6 +143,7 @@ def add_up(
     states: Array,
     slopes: Array,
     observed: Array,
+    pads: Array,
     count_lags: Array,
     mean_lags: Array,
     theta: Array,
@@ -147,7 +160,7 @@ def add_up(
     value = 0.0
     for t in range(n - 1, -1, -1):
         effect, curve, missing = terms[1, t], terms[3, t], math.isnan(observed[t])
-        passed = 1.0 / (1.0 + math.exp(-states[t])) if missing and log else 1.0
+        passed = _log_input_slope(states[t], pads, t) if missing and log else 1.0
         for j in range(0 if missing else p, p + q):
             later = t + (count_lags[j] if j < p else mean_lags[j - p])
             if later < n:
@@ -185,6 +198,7 @@ def simulate_paths(
     means: Array,
     known: Array,
     exposure: Array,
+    pads: Array,
     count_lags: Array,
     alpha: Array,
     mean_lags: Array,
@@ -220,5 +234,5 @@ def simulate_paths(
                 mean = rng.gamma(mean / scale, scale) if scale > 0 else 0.0
             counts[t, r] = rng.poisson(mean)
             rate = counts[t, r] / exposure[t]
-            states[t], inputs[t] = state, math.log1p(rate) if log else rate
+            states[t], inputs[t] = state, _log_input(rate, pads, t) if log else rate
     return -1

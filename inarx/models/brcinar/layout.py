@@ -15,15 +15,18 @@ class Layout:
     """Each series' mean parameters, then the covariances, then each series' variance parameters.
 
     `own[i]` has the places of series i's alphas, rate coefficients, var_alphas and sigma2, in that order.
+    `unit` is the size of a constant rate that gives one count a period.
     """
 
-    def __init__(self, series: tuple[str, ...], lags: tuple[int, ...], regressors: tuple[str, ...]) -> None:
+    def __init__(
+        self, series: tuple[str, ...], lags: tuple[int, ...], regressors: tuple[str, ...], unit: float
+    ) -> None:
         self.lags, self.pairs = np.array(lags, np.int64), pairs_of(len(series))
         self.pair_names = [f"{series[i]}.{series[j]}" for i, j in self.pairs]
         parameters: list[Parameter] = []
         for name in series:
             parameters += [Parameter(f"alpha[{name}].L{lag}", 0.0, 1.0) for lag in lags]
-            parameters += [rate._replace(name=f"{rate.name}[{name}]") for rate in Rate.parameters(regressors)]
+            parameters += [rate._replace(name=f"{rate.name}[{name}]") for rate in Rate.parameters(regressors, unit)]
         in_mean = len(parameters)
         parameters += [Parameter("phi" if len(series) == 2 else f"phi[{pair}]") for pair in self.pair_names]
         self.phi = np.arange(in_mean, len(parameters))
@@ -54,8 +57,7 @@ class Layout:
 
     def bounds_of(self, series: int, space: Space) -> Space:
         """One series' part of a space, without the further constraints."""
-        own = self.own[series]
-        return Space(tuple(space.names[place] for place in own.tolist()), space.lower[own], space.upper[own])
+        return space.part(self.own[series])
 
 
 layout_for = lru_cache(maxsize=64)(Layout)

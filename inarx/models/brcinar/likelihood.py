@@ -93,7 +93,9 @@ class Chart:
         half_width = np.sqrt(np.maximum(0.25 - lower[spreads], 0.0))
         free = ~space.fixed[:p]
         lower[:p][free], upper[:p][free] = (0.5 - half_width)[free], (0.5 + half_width)[free]
-        return Space(space.names, lower, upper, (sum_of_alphas("", np.arange(p), len(lower)),) if p > 1 else ())
+        return Space(
+            space.names, lower, upper, (sum_of_alphas("", np.arange(p), len(lower)),) if p > 1 else (), space.units
+        )
 
 
 def _positive_part(z: Array, rounding: float) -> tuple[Array, Array, Array]:

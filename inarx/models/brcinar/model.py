@@ -17,7 +17,7 @@ from inarx.base.specification import Search, Simulation
 from inarx.distributions.laws import Laws, Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import Rate
+from inarx.estimation.rate import Rate, rate_unit
 from inarx.estimation.space import Linear, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_lags, show_lags
@@ -88,7 +88,9 @@ class BRCINAR(Model):
             endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options={"order": lags}
         )
         self._rate, self._series = Rate(self._x, self._exposure), self._source.recipe.series
-        self._layout = layout_for(self._series, lags, tuple(self._source.designs["exog"].names))
+        self._layout = layout_for(
+            self._series, lags, tuple(self._source.designs["exog"].names), rate_unit(self._exposure)
+        )
 
     @property
     def _title(self) -> str:
@@ -168,7 +170,14 @@ class BRCINAR(Model):
             [one.space.lower for one in estimates],
             [one.space.upper for one in estimates],
         )
-        return stack(layout, self._terms, estimates, resids, self.nobs, Space(search.space.names, lower, upper))
+        return stack(
+            layout,
+            self._terms,
+            estimates,
+            resids,
+            self.nobs,
+            Space(search.space.names, lower, upper, units=search.space.units),
+        )
 
     def _fit_cls(self, search: Search) -> Estimate:
         return self._two_steps(search)

@@ -13,7 +13,7 @@ from inarx.base.specification import Search, Simulation
 from inarx.distributions.laws import Laws, Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import Rate
+from inarx.estimation.rate import Rate, rate_unit
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.models.gamma_cox.filtering import Filter
@@ -69,7 +69,7 @@ class GammaCox(Model):
         return "Gamma Cox"
 
     def _build_space(self) -> Space:
-        return Space.of([*Rate.parameters(self._source.designs["exog"].names), _NU, _RHO])
+        return Space.of([*Rate.parameters(self._source.designs["exog"].names, rate_unit(self._exposure)), _NU, _RHO])
 
     def _rows_with_regressors(self) -> Array:
         return ~np.isnan(self._y)

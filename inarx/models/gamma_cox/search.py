@@ -29,7 +29,7 @@ _POISSON = (
 def space_in_d(space: Space) -> Space:
     lower, upper = space.lower.copy(), space.upper.copy()
     lower[-2], upper[-2] = 1 / space.upper[-2], 1 / space.lower[-2]
-    return Space(space.names, lower, upper)
+    return Space(space.names, lower, upper, units=space.units)
 
 
 def fit_mle(sample: Sample, search: Search) -> Estimate:
@@ -76,7 +76,7 @@ class _Criterion:
 def start_coefficients(sample: Sample, space: Space) -> Array:
     """The Poisson regression, which is consistent whatever the chain does."""
     counts, rate = sample.y[sample.rows], sample.rate.rows(sample.rows)
-    own = Space(space.names[:-2], space.lower[:-2], space.upper[:-2])
+    own = space.part(np.arange(len(space.names) - 2))
     if not rate.x.shape[1]:
         return own.clip(rate.start(counts))
 

@@ -115,7 +115,7 @@ def _add_variance_step(
     def solve(least: float) -> Estimate:
         # A parameter may go below zero, but not through the pole that its upper bound guards.
         lower = np.where(is_extra & ~space.fixed, least, space.lower)
-        bounds = Space(space.names, lower, np.where(is_extra, search.space.upper, space.upper))
+        bounds = Space(space.names, lower, np.where(is_extra, search.space.upper, space.upper), units=space.units)
         mean, curve = _mean_curve(terms, unpack), partial(complex_step, variance)
         return variance_step(first, terms.counts, mean, curve, is_extra, bounds, maxiter=search.maxiter)
 

@@ -18,7 +18,7 @@ from inarx.distributions.laws import Laws, Prediction
 from inarx.distributions.thinning import THINNINGS
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import Rate
+from inarx.estimation.rate import Rate, rate_unit
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_lags, read_real, show_lags
@@ -146,7 +146,7 @@ class INAR(Model):
             thinning = [Parameter(f"thinning.{name}") for name in self._source.designs["thinning"].names]
         parameters = [
             *thinning,
-            *Rate.parameters(self._source.designs["exog"].names),
+            *Rate.parameters(self._source.designs["exog"].names, rate_unit(self._exposure)),
             *(Parameter(name, 0.0, upper) for name, upper in zip(self._innovation.names, self._innovation.upper)),
         ]
         return Space.of(parameters, *sum_of_alphas(len(self._lags), len(parameters)))

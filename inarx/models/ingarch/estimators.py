@@ -23,6 +23,8 @@ _RIVALS = ((0.3, 0.02), (0.15, 0.6), (0.05, 0.92), (0.01, 0.985))
 _LOG_LINK_RIVALS = ((0.3, -0.6), (-0.1, 0.6))
 # A peak is taken to be the only one if it rests on this many terms, and an alpha is this many errors from zero.
 _MANY_TERMS, _CLEAR = 400, 6.0
+# A log rate before the sample that is this far from the sample's is no longer a level, and is a poor coordinate.
+_FAR_START = 30.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Estimator:
         for start in self.starts(space) if search.start is None else [search.start.copy()]:
             if centred:
                 start[0] /= max(1 - layout.is_lag @ start, 1e-6)
-            optimum = maximize(expand, start, space, maxiter=search.maxiter)
+            optimum = maximize(expand, start, space, maxiter=search.maxiter, tolerance=search.tolerance)
             # A run that converged is preferred to one that stopped at the same height.
             height = optimum.expansion.value + 1e-7 * optimum.converged
             if math.isfinite(height) and (best is None or height > best[0] + 1e-9):
@@ -94,11 +96,40 @@ class Estimator:
         if not centred:
             return optimum
         params = optimum.params
+        if recursion.log and self._start_has_run_off(params):
+            return self._finish_in_omega(kind, optimum, space, search)
         if not params[self._is_alpha].any() and not recursion.x.shape[1]:
             # With no alpha the mean is constant whatever the betas are.
             params = np.where(self._is_beta & ~space.fixed, 0.0, params)
             optimum = optimum._replace(expansion=expand(params))
         return optimum._replace(params=np.concatenate([optimum.expansion.theta[:1], params[1:]]))
+
+    def _start_has_run_off(self, centred: Array) -> bool:
+        """Whether the log rate before the sample, the first of these parameters, is far from any in the sample."""
+        return bool(abs(centred[0] - self._level) > _FAR_START and self.recursion.mean_count)
+
+    def _finish_in_omega(
+        self, kind: int, centred: Optimum[Expansion], space: Space, search: Search
+    ) -> Optimum[Expansion]:
+        """Go on from a search in s_0 with one in ω.
+
+        When a sample begins with zeros, s_0 = ω/(1 − Σα − Σβ) may fall without limit as the sum nears 1 at a steady ω.
+        That valley is a hyperbola in s_0, along which Newton's method creeps, and a straight line in ω.
+        """
+        start = np.concatenate([centred.expansion.theta[:1], centred.params[1:]])
+        expand = partial(self.recursion.expand, kind, self.layout)
+        optimum = maximize(expand, start, space, maxiter=search.maxiter, tolerance=search.tolerance)
+        if centred.converged and not optimum.converged:
+            return centred._replace(params=start)
+        return optimum._replace(iterations=centred.iterations + optimum.iterations)
+
+    @cached_property
+    def _level(self) -> float:
+        """The state that gives the sample's mean rate."""
+        recursion = self.recursion
+        rate = max(recursion.mean_count, 0.1 / len(recursion.counts))
+        rate /= recursion.exposure[recursion.rows].mean() if len(recursion.exposure) else 1.0
+        return math.log(rate) if recursion.log else rate
 
     def _is_clear(self, optimum: Optimum[Expansion], space: Space) -> bool:
         recursion, params = self.recursion, optimum.params
@@ -129,10 +160,8 @@ class Estimator:
         recursion = self.recursion
         p, q = len(recursion.count_lags), len(recursion.mean_lags)
         seen = recursion.inputs[recursion.rows]
-        average = seen.sum() / len(seen)
-        rate = max(recursion.mean_count, 0.1 / len(seen))
-        rate /= recursion.exposure[recursion.rows].mean() if len(recursion.exposure) else 1.0
-        level, average = (math.log(rate), average) if recursion.log else (rate, rate)
+        level = self._level
+        average = seen.sum() / len(seen) if recursion.log else level
 
         def point(alpha: float, beta: float, shares: Array | float) -> Array:
             theta = np.zeros(len(self.layout.matrix))

@@ -16,12 +16,16 @@ from inarx.inputs.calendar import Calendar
 from inarx.kernels.ingarch import LARGEST_MEAN
 from inarx.models.ingarch.process import Process, bad_mean
 
+# An explosive log-link forecast has run away once its mean is this many times the sample's largest count.
+_RUNAWAY = 10
+
 
 @dataclass(frozen=True)
 class Future:
     """The steps after the last observed count. `known` is the part of each state that the sample settles.
 
     The first `skipped` steps are missing counts at the end of the sample, and the rest are those of `calendar`.
+    `highest_rate` is the sample's, by which an explosive forecast is judged.
     """
 
     process: Process
@@ -29,6 +33,7 @@ class Future:
     exposure: Array
     skipped: int
     calendar: Calendar
+    highest_rate: float
 
     def predict(self, simulation: Simulation) -> Prediction:
         process = self.process
@@ -106,6 +111,7 @@ class Future:
         settled = self._means[self.skipped : self._settled]
         if mean is None:
             mean = np.concatenate([settled, paths()[1][len(settled) :]])
+            self._refuse_runaway(mean)
 
         def tabulate() -> Table:
             table = tabulate_draws(paths()[0][len(settled) :])
@@ -121,6 +127,20 @@ class Future:
             ),
         )
 
+    def _refuse_runaway(self, means: Array) -> None:
+        """An explosive log link makes log m grow geometrically, so a few paths soon make the mean any number at all."""
+        if self.process.is_stationary or self.process.old_recursion:
+            return
+        beyond = means > _RUNAWAY * self.highest_rate * self.exposure[self.skipped :]
+        if beyond.any():
+            step = int(beyond.argmax())
+            raise ValueError(
+                f"The model is explosive (the alphas and betas add up to {self.process.persistence:.4f}), and its "
+                f"forecast runs away: at step {step + 1} ({self.calendar.label(step)}) the mean is over {_RUNAWAY} "
+                'times the highest level in the sample. Forecast fewer steps, or fit with init="marginal", which '
+                "keeps that sum below 1."
+            )
+
     def _log_pgf_of_sum(self, means: Array, u: Array, rows: Array) -> Array:
         """For independent counts."""
         return sum((self.process.log_pgf(u, mean) for mean in means), np.zeros_like(u))
@@ -134,7 +154,7 @@ class Future:
         """
         process = self.process
         last = np.array([len(self.known) - 1]) if total else rows + self.skipped
-        result, negligible = np.zeros_like(u), 1e-19 / (1 + np.abs(self.known).max() + self.exposure.min() ** -1)
+        result, negligible = np.zeros_like(u), 1e-19 / (np.abs(self.known).max() + 2 / self.exposure.min())
         later: dict[int, Array] = {}
         for back in range(last[-1] + 1):
             first = int(np.searchsorted(last, back))

@@ -3,22 +3,25 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, EstimationWarning, Note
 from inarx.base.model import Model
+from inarx.base.results import Results
 from inarx.base.specification import Search, Simulation
 from inarx.distributions.laws import Laws, Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.rate import rate_unit
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_flag, read_lags, show_lags
-from inarx.inputs.source import Rules, require_values
+from inarx.inputs.source import Rules, Source, require_values
 from inarx.models.ingarch.estimators import Estimator
 from inarx.models.ingarch.future import Future
 from inarx.models.ingarch.process import DISTRIBUTIONS, NO_EXPOSURE, Process, bad_mean
@@ -29,6 +32,18 @@ _FIRST_COUNTS = 12
 # The marginal mean is ω/(1 − Σα − Σβ), so a recursion that starts from it keeps the sum this far below 1.
 _UNIT_ROOT_GAP = 1e-6
 _STARTS = {"marginal": "marginal mean", "mean": "sample mean", "first": f"first {_FIRST_COUNTS} counts"}
+_OLD_RECURSION = (
+    "This fit was saved by inarx 0.1.0, whose log link was fed log(y/exposure + 1), so it depends on the unit of the "
+    "exposure. Its numbers are as they were then. Refit it with results.model.fit(), which uses log((y + 1)/exposure)."
+)
+
+
+class _FirstCounts(NamedTuple):
+    """The counts that stand in for those before the sample: how many, their mean, and their mean per unit."""
+
+    number: int
+    mean: float
+    rate: float
 
 
 class INGARCH(Model):
@@ -39,7 +54,8 @@ class INGARCH(Model):
         m_t     = ω + Σ_j α_j y_{t−j}          + Σ_j β_j m_{t−j}     + x_t′γ     (identity link)
         log m_t = ω + Σ_j α_j log(y_{t−j} + 1) + Σ_j β_j log m_{t−j} + x_t′γ     (log link)
 
-    With an exposure, the recursion runs on count/exposure and the exposure multiplies its result. A missing
+    With an exposure e, the recursion is for the rate m/e. It is fed y/e under the identity link and
+    log((y + 1)/e) under the log link, so the unit of e changes neither the dynamics nor the likelihood. A missing
     count is replaced by its conditional mean, and has no term in the likelihood. The methods of `fit` are
     "mle" and "cls". A Poisson fit with the default sandwich covariance is the quasi-likelihood fit.
 
@@ -78,6 +94,7 @@ class INGARCH(Model):
         hold_back: int | None = None,
         gaps: str = "error",
         constant: bool = True,
+        _old_recursion: bool = False,
     ) -> None:
         order = _read_order(order)
         self._count_lags, self._mean_lags = (np.array(lags, np.int64) for lags in order)
@@ -100,6 +117,9 @@ class INGARCH(Model):
             "init": self._init,
             "integrated": integrated,
         }
+        self._old_recursion = read_flag("_old_recursion", _old_recursion)
+        if self._old_recursion:
+            options["_old_recursion"] = True
         super().__init__(
             endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options=options
         )
@@ -107,6 +127,20 @@ class INGARCH(Model):
             source = self._source
             require_values(source.table, source.designs, {}, self._y == self._y, "Fill it in: that count needs it.")
             self._require_regressors(np.arange(len(self._y)) < self._end)
+
+    @classmethod
+    def _upgrade_options(cls, options: dict[str, Any], source: Source, version: int) -> dict[str, Any]:
+        """Format 1 fed the log link log(y/exposure + 1), and its estimates hold for that recursion alone."""
+        if version == 1 and options.get("link") == "log" and source.table.exposure is not None:
+            return options | {"_old_recursion": True}
+        return options
+
+    @wraps(Model.fit)
+    def fit(self, *args: Any, **options: Any) -> Results:
+        if not self._old_recursion:
+            return super().fit(*args, **options)
+        corrected = type(self)(self._source, hold_back=self.hold_back, **self._options | {"_old_recursion": False})
+        return corrected.fit(*args, **options)
 
     def _require_regressors(self, rows: Array) -> None:
         """Unlike the exposure, they are needed where the count is missing."""
@@ -143,14 +177,15 @@ class INGARCH(Model):
 
     def _build_space(self) -> Space:
         least, integrated, is_lag = -np.inf if self._log else 0.0, self._integrated, self._layout.is_lag
+        unit = 1.0 if self._log else rate_unit(self._exposure)
         parameters = [
-            *[Parameter("omega", least)] * (not integrated),
+            *[Parameter("omega", least, unit=unit)] * (not integrated),
             *(Parameter(f"alpha.L{lag}", least, 1.0 if integrated else np.inf) for lag in self._count_lags),
             *(
                 Parameter(f"beta.L{lag}", max(least, -1.0), 1.0)
                 for lag in self._mean_lags[: -1 if integrated else None]
             ),
-            *(Parameter(name) for name in self._source.designs["exog"].names),
+            *(Parameter(name, unit=unit) for name in self._source.designs["exog"].names),
             *[Parameter("dispersion", 0.0)] * bool(self._distribution.power),
         ]
         p, q, constraints = len(self._count_lags), len(self._mean_lags), []
@@ -175,13 +210,22 @@ class INGARCH(Model):
             matrix[lags], offset[lags] = -is_lag, 1.0
         if self._init == "marginal":
             return Layout(matrix, offset, is_lag, "start")
-        offset[-2] = np.log(self._first_rate[0]) if self._log else self._first_rate[0]
+        offset[-2] = np.log(self._first_counts.rate) if self._log else self._first_counts.rate
         return Layout(matrix, offset, is_lag, None)
 
     def _process(self, theta: Array) -> Process:
         p, q = len(self._count_lags), len(self._mean_lags)
         alpha, beta = theta[1 : 1 + p], theta[1 + p : 1 + p + q]
-        return Process(self._count_lags, self._mean_lags, alpha, beta, self._distribution, float(theta[-1]), self._log)
+        return Process(
+            self._count_lags,
+            self._mean_lags,
+            alpha,
+            beta,
+            self._distribution,
+            float(theta[-1]),
+            self._log,
+            self._old_recursion,
+        )
 
     def _drive(self, theta: Array, x: Array) -> Array:
         """ω + x′γ."""
@@ -196,8 +240,7 @@ class INGARCH(Model):
         return len(seen) - int(seen[::-1].argmax()) if seen.any() else 0
 
     @cached_property
-    def _first_rate(self) -> tuple[float, int]:
-        """The rate before the sample, and the number of counts that it is the mean of."""
+    def _first_counts(self) -> _FirstCounts:
         seen = np.flatnonzero(self._y == self._y)
         needs_positive = self._integrated or self._log
         if self._init == "first":
@@ -205,15 +248,23 @@ class INGARCH(Model):
             positive = int((self._y[seen] > 0).argmax()) + 1 if needs_positive else 0
             seen = seen[: max(_FIRST_COUNTS, positive)]
         size = len(seen) if self._exposure is None else self._exposure[seen].sum()
-        return float(max(self._y[seen].sum(), 1e-10 * self._log) / (size or 1.0)), len(seen)
+        total = float(max(self._y[seen].sum(), 1e-10 * self._log))
+        return _FirstCounts(len(seen), total / (len(seen) or 1), total / (size or 1.0))
 
     @cached_property
     def _recursion(self) -> Recursion:
         # Copies, so that the kernels see one kind of array and are compiled once.
         y, used, x = (np.array(values[: self._end], order="C") for values in (self._y, self._used, self._x))
         exposure = NO_EXPOSURE if self._exposure is None else np.array(self._exposure[: self._end])
-        shift = float(np.log1p(1 / self._first_rate[0])) if self._log and self._init != "marginal" else 0.0
-        return Recursion(y, used, x, exposure, self._count_lags, self._mean_lags, self._log, shift)
+        pads = NO_EXPOSURE
+        if self._log and len(exposure) and not self._old_recursion:
+            pads = 1 / (pd.Series(exposure).ffill().bfill().to_numpy() if np.isnan(exposure).any() else exposure)
+        shift = 0.0
+        if self._log and self._init != "marginal":
+            # The counts before the sample are the first counts' mean, and 1 is added to them as to any count.
+            first = self._first_counts
+            shift = float(np.log1p(1 / (first.rate if self._old_recursion else first.mean)))
+        return Recursion(y, used, x, exposure, pads, self._count_lags, self._mean_lags, self._log, shift)
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -257,8 +308,15 @@ class INGARCH(Model):
         return self._process(self._layout.theta(params)).laws(self._moments(params)[0])
 
     def _notes(self, params: Array) -> list[Note]:
-        notes = []
-        if self._init == "first" and (counts := self._first_rate[1]) > _FIRST_COUNTS:
+        notes = [Note(_OLD_RECURSION)] if self._old_recursion else []
+        exposure = self._recursion.exposure
+        if len(self._recursion.pads) and (unknown := int(np.isnan(exposure).sum())) and len(self._count_lags):
+            text = (
+                f"The count and the exposure are both missing in {unknown} of the rows. The recursion takes the last "
+                "known exposure there, or the first at the start of the sample."
+            )
+            notes.append(Note(text))
+        if self._init == "first" and (counts := self._first_counts.number) > _FIRST_COUNTS:
             text = f"The first {_FIRST_COUNTS} counts are zero, so the start is the mean of the first {counts}."
             notes.append(Note(text))
         if self._integrated:
@@ -268,7 +326,10 @@ class INGARCH(Model):
         if persistence > 1 - 2 * _UNIT_ROOT_GAP or (
             self._log and not self._process(self._layout.theta(params)).is_stationary
         ):
-            cure = 'init="first", which lets the sum pass 1' if self._init == "marginal" else "integrated=True"
+            if self._init == "marginal":
+                cure = 'init="mean" or "first", which let the sum pass 1'
+            else:
+                cure = 'link="identity"' if self._log else "integrated=True"
             text = (
                 f"The fit is explosive or has a unit root (the alphas and betas add up to {persistence:.4f}), so it is "
                 f"not stationary and its forecasts do not settle. Consider a trend, or {cure}."
@@ -283,6 +344,12 @@ class INGARCH(Model):
         return notes
 
     # After the sample.
+
+    @cached_property
+    def _highest_rate(self) -> float:
+        """The largest (count + 1)/exposure in the sample."""
+        rates = (self._y + 1) / (1.0 if self._exposure is None else self._exposure)
+        return float(np.nanmax(rates)) if self._end else np.inf
 
     def _future(self, params: Array, horizon: Horizon) -> Future:
         theta, end = self._layout.theta(params), self._end
@@ -299,7 +366,7 @@ class INGARCH(Model):
         exposure = np.ones(len(known))
         if self._exposure is not None and horizon.exposure is not None:
             exposure = np.concatenate([self._exposure[end:], horizon.exposure])
-        return Future(process, known, exposure, len(self._y) - end, horizon.calendar)
+        return Future(process, known, exposure, len(self._y) - end, horizon.calendar, self._highest_rate)
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         return self._future(params, horizon).predict(simulation)

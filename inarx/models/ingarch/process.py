@@ -47,7 +47,10 @@ def bad_mean(mean: float, where: str) -> ValueError:
 
 @dataclass(frozen=True)
 class Process:
-    """s_t = drive_t + Σ alpha[j]·z_{t − count_lags[j]} + Σ beta[j]·s_{t − mean_lags[j]}, as in the kernel."""
+    """s_t = drive_t + Σ alpha[j]·z_{t − count_lags[j]} + Σ beta[j]·s_{t − mean_lags[j]}, as in the kernel.
+
+    With `old_recursion`, the log link's input is log(y/exposure + 1), as it was in inarx 0.1.0.
+    """
 
     count_lags: Array
     mean_lags: Array
@@ -56,6 +59,7 @@ class Process:
     distribution: Distribution
     dispersion: float
     log: bool
+    old_recursion: bool
 
     @property
     def memory(self) -> int:
@@ -144,7 +148,8 @@ class Process:
         counts, means = np.empty((len(known), repetitions), np.int64), np.zeros(len(known))
         dynamics = self.count_lags, self.alpha, self.mean_lags, self.beta
         law = self.distribution.kind, self.dispersion, self.log
-        if (step := ingarch.simulate_paths(counts, means, known, exposure, *dynamics, *law, rng)) >= 0:
+        pads = NO_EXPOSURE if self.old_recursion or (exposure == 1).all() else 1 / exposure
+        if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng)) >= 0:
             raise bad_mean(means[step], f"{label(step)}, on a simulated path")
         return counts, means / repetitions
 

@@ -77,12 +77,16 @@ class Expansion(NamedTuple):
 
 @dataclass(frozen=True)
 class Recursion:
-    """The rows up to the last observed count. `exposure` is empty if there is none, and z_0 = s_0 + `shift`."""
+    """The rows up to the last observed count.
+
+    `exposure` and the kernel's `pads` are empty if they are all ones. The input before the sample is s_0 + `shift`.
+    """
 
     y: Array
     used: Array
     x: Array
     exposure: Array
+    pads: Array
     count_lags: Array
     mean_lags: Array
     log: bool
@@ -91,7 +95,9 @@ class Recursion:
     @cached_property
     def inputs(self) -> Array:
         rates = self.y / self.exposure if len(self.exposure) else self.y
-        return np.log1p(rates) if self.log else rates
+        if not self.log:
+            return rates
+        return np.log(rates + self.pads) if len(self.pads) else np.log1p(rates)
 
     @cached_property
     def rows(self) -> Array | slice:
@@ -107,7 +113,9 @@ class Recursion:
 
     def run(self, theta: Array) -> tuple[Array, Array, Array]:
         """The states, the inputs and the states' derivatives in every row."""
-        return ingarch.run_filter(self.inputs, self.x, self.count_lags, self.mean_lags, theta, self.shift, self.log)
+        return ingarch.run_filter(
+            self.inputs, self.pads, self.x, self.count_lags, self.mean_lags, theta, self.shift, self.log
+        )
 
     def means(self, states: Array) -> Array:
         """The means of the used counts."""
@@ -131,7 +139,7 @@ class Recursion:
         stiffness = 100 / (self.mean_count or 1.0)
         terms = ingarch.criterion_terms(self.y, self.used, states, self.exposure, kind, d, self.log, stiffness)
         value, gradient, hessian = ingarch.add_up(
-            terms, states, slopes, self.inputs, self.count_lags, self.mean_lags, theta, self.log
+            terms, states, slopes, self.inputs, self.pads, self.count_lags, self.mean_lags, theta, self.log
         )
         if len(self.y) > 100_000:
             # A running sum's rounding would hide the search's last gains. numpy adds in pairs, and has far less.

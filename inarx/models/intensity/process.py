@@ -15,6 +15,7 @@ from inarx.base.specification import Search
 from inarx.distributions.compound import compound_laws
 from inarx.distributions.laws import Prediction
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.rate import rate_unit
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.options import read_choice
 from inarx.inputs.times import Clock, read_times
@@ -92,13 +93,19 @@ class Process(Model):
     def _build_space(self) -> Space:
         basis, regressors = self._intensity.basis, self._source.designs["exog"].names
         names = [f"{name}[{size}]" if self._names_sizes else name for size in self._sizes for name in basis.names]
-        parameters = [Parameter(name) for name in (*names, *regressors)]
+        unit = 1.0 if self._is_log else rate_unit(self._exposure)
+        parameters = [*(Parameter(name, unit=unit) for name in names), *map(Parameter, regressors)]
         if self._is_log:
             return Space.of(parameters)
         # Where lambda0 is the intensity at the start, and of an ordinary size, a bound puts it exactly on zero.
-        if basis.is_straight and self._window[0] == 0 and not regressors and self._unit(np.zeros(len(names))) < 1e3:
+        if (
+            basis.is_straight
+            and self._window[0] == 0
+            and not regressors
+            and self._unit(np.zeros(len(names))) * unit < 1e3
+        ):
             for block in self._blocks:
-                parameters[block.start] = Parameter(names[block.start], 0.0)
+                parameters[block.start] = Parameter(names[block.start], 0.0, unit=unit)
         constraints = [
             floor.constraint(f"the {self._subject(k)} >= 0", block, self._unit)
             for k, block in enumerate(self._blocks)

@@ -71,7 +71,9 @@ class FactorialMoments:
         sample = self._sample
         is_rate = np.arange(len(space.names)) < sample.components
         highest = max((sample.counts / sample.exposure).max(), space.lower[is_rate].max())
-        inside = replace(space, upper=np.where(is_rate & ~space.fixed, 2 * highest + 1, space.upper))
+        inside = replace(
+            space, upper=np.where(is_rate & ~space.fixed, 2 * highest + 1 / sample.exposure.mean(), space.upper)
+        )
         optima = (maximize(self._expand, start, inside, maxiter=maxiter) for start in starts)
         best, notes = max(optima, key=lambda optimum: optimum.expansion.value + 1e-7 * optimum.converged), []
         if inside.active(best.params)[1]:

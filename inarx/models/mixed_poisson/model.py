@@ -17,6 +17,7 @@ from inarx.distributions.laws import Laws, Prediction
 from inarx.distributions.poisson_mixture import PoissonMixtures
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.rate import rate_unit
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_whole
@@ -99,7 +100,8 @@ class MixedPoisson(Model):
 
     def _build_space(self) -> Space:
         """Linear weights are bounded over the rows on which the model was first built, and held beyond them."""
-        parameters = [Parameter(f"lambda[{i + 1}]", 0.0) for i in range(self._count)]
+        unit = rate_unit(self._exposure)
+        parameters = [Parameter(f"lambda[{i + 1}]", 0.0, unit=unit) for i in range(self._count)]
         for i in range(1, self._count):
             parameters += [Parameter(f"{name}[{i}]") for name in self._source.designs["exog"].names]
             for name in _COEFFICIENTS[self._kind]:
@@ -110,7 +112,8 @@ class MixedPoisson(Model):
         """The order of the rates, and then no negative weight from the row `first` to the row `last`."""
         if self._count == 1:
             return []
-        constraints = [Linear("the lambdas in rising order", np.diff(np.eye(self._count, size), axis=0))]
+        rises = np.diff(np.eye(self._count, size), axis=0) / rate_unit(self._exposure)
+        constraints = [Linear("the lambdas in rising order", rises)]
         ends = {"logit": {}, "constant": {"": [1]}, "linear": {" at the start": [1, first], " at the end": [1, last]}}
         for when, design in ends[self._kind].items():
             rows = np.hstack([np.zeros((self._count - 1, self._count)), np.kron(np.eye(self._count - 1), design)])
