@@ -13,7 +13,7 @@ from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.least_squares import mean_equations, variance_step
 from inarx.estimation.newton import Optimum, maximize
-from inarx.estimation.space import Space
+from inarx.estimation.space import Curved, Space
 from inarx.kernels.ingarch import SQUARES
 from inarx.models.ingarch.process import Distribution
 from inarx.models.ingarch.recursion import Expansion, Layout, Recursion
@@ -25,6 +25,8 @@ _LOG_LINK_RIVALS = ((0.3, -0.6), (-0.1, 0.6))
 _MANY_TERMS, _CLEAR = 400, 6.0
 # A log rate before the sample that is this far from the sample's is no longer a level, and is a poor coordinate.
 _FAR_START = 30.0
+# A mean on its floor is held this far above zero, so that rounding cannot make it negative.
+_LEAST_MEAN = 1e-8
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,11 @@ class Estimator:
     integrated: bool
 
     def maximum_likelihood(self, search: Search) -> Estimate:
-        params, there, converged, iterations = self._search(self.distribution.kind, search)
+        (params, there, converged, iterations), floor = self._search(self.distribution.kind, search)
+        space = _with(search.space, floor)
         with np.errstate(all="ignore"):
             likelihood = self.recursion.likelihood(there, self.layout, params)
-        return Estimate(params, likelihood.equations(), search.space, converged, iterations, likelihood.value)
+        return Estimate(params, likelihood.equations(), space, converged, iterations, likelihood.value)
 
     def least_squares(self, search: Search) -> Estimate:
         space, counts = search.space, self.recursion.counts
@@ -48,24 +51,62 @@ class Estimator:
             lower = np.where(self._is_beta, -1.0, -np.inf)
             space = replace(space, lower=np.where(space.fixed, space.lower, lower))
         held = space.holding(is_dispersion & ~space.fixed, np.zeros(len(is_dispersion)))
-        params, _, converged, iterations = self._search(SQUARES, search._replace(space=held))
+        (params, _, converged, iterations), floor = self._search(SQUARES, search._replace(space=held))
+        space = _with(space, floor)
         mean = partial(self.recursion.curve, self.layout)
         first = Estimate(params, mean_equations(counts, mean, params), space, converged, iterations)
         if not is_dispersion.any():
             return first
-        means, slopes = mean(params)
-        power = self.distribution.power
-
-        def variance(params: Array) -> tuple[Array, Array]:
-            jacobian = slopes * (1 + params[-1] * power * means ** (power - 1))[:, None]
-            jacobian[:, -1] = means**power
-            return means + params[-1] * means**power, jacobian
-
+        variance = partial(self._variance, *mean(params))
         second = variance_step(first, counts, mean, variance, is_dispersion, space.unbounded(), maxiter=search.maxiter)
         lower = np.where(is_dispersion & ~space.fixed, -np.inf, space.lower)
         return replace(second, space=replace(space, lower=lower))
 
-    def _search(self, kind: int, search: Search) -> Optimum[Expansion]:
+    def best_valid(self, params: Array, search: Search) -> Array:
+        """The valid point with the least sum of squares, and then the best dispersion of zero or more."""
+        space, is_dispersion = search.space, self.layout.matrix[-1] > 0
+        is_free_dispersion = is_dispersion & ~space.fixed
+        params = np.where(is_free_dispersion, 0.0, params)
+        if not space.contains(params):
+            held = space.holding(is_free_dispersion, params)
+            params = self._search(SQUARES, search._replace(space=held, start=None))[0].params
+        if is_free_dispersion.any():
+            means = self.recursion.curve(self.layout, params)[0]
+            excess, slope = (self.recursion.counts - means) ** 2 - means, means**self.distribution.power
+            params[-1] = max(excess @ slope, 0.0) / (slope @ slope or 1.0)
+        return params
+
+    def _variance(self, means: Array, slopes: Array, params: Array) -> tuple[Array, Array]:
+        """The conditional variances and their Jacobian, given the means and theirs."""
+        power = self.distribution.power
+        jacobian = slopes * (1 + params[-1] * power * means ** (power - 1))[:, None]
+        jacobian[:, -1] = means**power
+        return means + params[-1] * means**power, jacobian
+
+    def _search(self, kind: int, search: Search) -> tuple[Optimum[Expansion], Curved | None]:
+        """The optimum, and the condition that no mean is negative if that was needed to find it.
+
+        The condition has a row for each period, so the search is tried without it first.
+        """
+        optimum = self._best_of_starts(kind, search, floored=False)
+        recursion = self.recursion
+        if recursion.log or not recursion.x.shape[1] or recursion.run(optimum.expansion.theta)[0].min() >= 0:
+            return optimum, None
+        return self._best_of_starts(kind, search._replace(start=None), floored=True), self._floor(self.layout)
+
+    def _floor(self, layout: Layout) -> Curved:
+        """Under the identity link, regressors must not drive a mean below zero."""
+        recursion, unit = self.recursion, self._level / max(self.recursion.mean_count, 1.0)
+
+        def slack(params: Array) -> Array:
+            return recursion.run(layout.theta(params))[0] / unit - _LEAST_MEAN
+
+        def jacobian(params: Array) -> Array:
+            return recursion.run(layout.theta(params))[2].T @ layout.jacobian(params)[:-1] / unit
+
+        return Curved("the mean >= 0 in every row", slack, jacobian)
+
+    def _best_of_starts(self, kind: int, search: Search, *, floored: bool) -> Optimum[Expansion]:
         space, recursion = search.space, self.recursion
         centred = self.layout.derived == "start" and not space.fixed[0]
         layout = replace(self.layout, derived="omega") if centred else self.layout
@@ -74,16 +115,17 @@ class Estimator:
             # Every recursion with the right level fits a constant series, so take the simplest.
             space = space.holding(moves, np.zeros(len(moves)))
         expand = partial(recursion.expand, kind, layout)
+        region = _with(space, self._floor(layout) if floored else None)
 
         best = None
         for start in self.starts(space) if search.start is None else [search.start.copy()]:
             if centred:
                 start[0] /= max(1 - layout.is_lag @ start, 1e-6)
-            optimum = maximize(expand, start, space, maxiter=search.maxiter, tolerance=search.tolerance)
+            optimum = maximize(expand, start, region, maxiter=search.maxiter, tolerance=search.tolerance)
             # A run that converged is preferred to one that stopped at the same height.
             height = optimum.expansion.value + 1e-7 * optimum.converged
             if math.isfinite(height) and (best is None or height > best[0] + 1e-9):
-                if best is None and self._is_clear(optimum, space):
+                if best is None and self._is_clear(optimum, region):
                     best = height, optimum
                     break
                 best = height, optimum
@@ -191,6 +233,10 @@ class Estimator:
             excess = ((self.recursion.counts - means) ** 2 - means).sum() / (means**self.distribution.power).sum()
         most = 2.0 * (1 + self.recursion.mean_count) ** (2 - self.distribution.power)
         return min(0.7 * excess, most) if excess > 0 else 0.0
+
+
+def _with(space: Space, condition: Curved | None) -> Space:
+    return space if condition is None else replace(space, constraints=(*space.constraints, condition))
 
 
 def _match_autocorrelations(values: Array) -> tuple[float, float]:

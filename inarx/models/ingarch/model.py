@@ -299,6 +299,9 @@ class INGARCH(Model):
     def _fit_cls(self, search: Search) -> Estimate:
         return self._estimator.least_squares(search)
 
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        return self._estimator.best_valid(params, search)
+
     def _moments(self, params: Array) -> tuple[Array, Array]:
         theta = self._layout.theta(params)
         means = self._recursion.means(self._recursion.run(theta)[0])
