@@ -1,10 +1,12 @@
 """The small attributes and single plots of results, each against a value worked out another way."""
 
+import csv
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.stattools import acf
 
@@ -105,3 +107,67 @@ def test_the_public_classes_are_those_that_the_functions_return(counts, poisson)
     assert isinstance(forecast, inarx.PanelForecast)
     assert isinstance(poisson.get_forecast(), inarx.Forecast)
     assert_allclose(forecast.predicted_mean, counts.mean() + np.repeat([0, 1], 2))
+
+
+def test_zmginar_gives_the_laws_of_the_state_that_is_named(counts):
+    params = {"alpha[calm]": 0.1, "alpha[wild]": 0.4, "pi": 0.2, "mu": 3.0}
+    results = ZMGINAR(counts, environment=["calm", "wild"] * 40).fix(params)
+    k = np.arange(200)
+    for state, alpha in (("calm", 0.1), ("wild", 0.4)):
+        assert_allclose(results.innovation_pmf(k, state=state) @ k, 2.4 * (1 - alpha))
+        moves = results.transition_pmf(k, k, state=state).to_numpy()
+        assert_allclose(moves[5] @ k, 5 * alpha + 2.4 * (1 - alpha))
+        assert_allclose(results.joint_pgf(0.3, 0.6, state=state), results.marginal.pmf(k) * 0.3**k @ moves @ 0.6**k)
+
+
+def test_central_moments_of_batches(counts):
+    results = inarx.CompoundPoisson(counts, intensity="constant").fix([1.0, 0.5])
+    singles, pairs = np.meshgrid(np.arange(40), np.arange(40))
+    weights = stats.poisson.pmf(singles, 1.0) * stats.poisson.pmf(pairs, 0.5)
+    expected = [(weights * (singles + 2 * pairs - 2.0) ** order).sum() for order in range(1, 5)]
+    assert_allclose(results.moments(central=True).iloc[0], expected, atol=1e-10)
+
+
+def test_a_second_harmonic_is_integrated_over_the_future_edges(counts):
+    def intensity(s):
+        return 3 + 0.5 * np.cos(2 * np.pi * s / 12) + 0.8 * np.sin(4 * np.pi * s / 12)
+
+    form = {"intensity": "fourier", "period": 12, "harmonics": 2}
+    params = {"a0": 3.0, "a1": 0.5, "b1": 0.0, "a2": 0.0, "b2": 0.8}
+    model = inarx.TimeVaryingPoisson(counts, edges=np.arange(81.0), future_edges=[80.5, 83.0], **form)
+    expected = [integrate.quad(intensity, *ends)[0] for ends in [(80, 80.5), (80.5, 83), (83, 85.5)]]
+    assert_allclose(model.fix(params).forecast(3), expected)
+    times = np.array([1.0, 2.5, 7.0, 9.0])
+    events = inarx.TimeVaryingPoisson.from_events(times, start=0, end=10, **form)
+    assert_allclose(events.loglike(params), np.log(intensity(times)).sum() - integrate.quad(intensity, 0, 10)[0])
+
+
+@pytest.mark.parametrize(
+    ("alpha", "variance", "holds"), [(0.3, 0.01, (True, True)), (0.45, 0.2, (True, False)), (0.5, 0.0, (False, False))]
+)
+def test_stationarity_names_its_two_conditions(counts, alpha, variance, holds):
+    """A variance needs 2(α² + v) + 2α³/(1 − α) < 1, which is 0.28, 1.14 and 1 here."""
+    model = BRCINAR(pd.DataFrame({"a": counts, "b": counts + 1}), order=2)
+    values = {"alpha": alpha, "var_alpha": variance, "lambda": 2.0, "sigma2": 3.0, "phi": 0.0}
+    answer = model.fix([values[name.partition("[")[0]] for name in model.param_names]).is_stationary
+    assert (answer.mean_condition, answer.variance_condition) == holds
+
+
+def test_a_formula_finds_names_in_eval_env(counts):
+    frame = counts.to_frame().assign(x=np.arange(80.0))
+    model = INAR.from_formula("y ~ halve(x)", frame, eval_env={"halve": lambda x: x / 2})
+    assert_allclose(model.exog[:, 1], frame["x"] / 2)
+
+
+def test_the_summary_as_csv_has_the_estimates(counts):
+    rows = csv.reader(INAR(counts, order=0).fit().summary().as_csv().splitlines())
+    row = next(row for row in rows if row and row[0].strip() == "lambda")
+    assert_allclose([float(cell) for cell in row[1:3]], [counts.mean(), counts.std(ddof=0) / 80**0.5], atol=1e-4)
+
+
+def test_diebold_mariano_gives_the_difference_in_the_order_named(counts):
+    models = {name: INAR(counts, order=0).fix([mean]) for name, mean in (("low", 2.0), ("high", 5.0))}
+    test = inarx.backtest(models, windows=10).diebold_mariano("high", second="low", score="sqerror")
+    gaps = ((counts - 5) ** 2 - (counts - 2) ** 2).iloc[-10:]
+    assert_allclose(test.difference, gaps.mean())
+    assert_allclose(test.pvalue, stats.ttest_1samp(gaps, 0).pvalue)

@@ -91,6 +91,11 @@ def record_fit(
 ) -> Fit:
     """Add the covariance to an estimate, and a note for each thing to beware of."""
     params, equations, names = estimate.params, estimate.equations, np.array(search.space.names, object)
+    if cov_kwds.get("maxlags", 0) >= len(model._rows):
+        raise ValueError(
+            f"maxlags is {cov_kwds['maxlags']}, but the sample has only {len(model._rows)} periods. Standard errors "
+            "shrink toward zero as maxlags nears that, so use far fewer, or leave it out."
+        )
     normals, active = estimate.space.active(params)
     with np.errstate(all="ignore"):
         if cov_type == "hac" or equations.serial:

@@ -43,7 +43,8 @@ class Model(Specification, LikelihoodModel):
     gaps : {"error", "missing", "zero"}
         What absent dates mean.
     constant : bool
-        Whether to add a constant to the regressors.
+        Whether to add a constant to the regressors. One that is the model's own, such as INGARCH's ``omega``,
+        stays in any case: hold it with ``fit(fixed=...)``.
 
     Attributes
     ----------

@@ -89,23 +89,24 @@ def plot_correlogram(
         For a fitted model, its theoretical values are laid over its series' own. For ARMA that series is
         differenced, and less its regression. Other models' values leave out what regressors add.
     lags, alpha, gaps
-        As for `correlogram`.
+        As for `correlogram`. A fitted model's gaps were settled when it was built.
     ax, fig : optional
         Two axes for each series, or a figure to draw in.
     """
     from inarx.plotting.identification import plot_correlograms
 
+    canvas = _read_canvas(ax, fig)
     if not isinstance(series, Results):
         source = read_series(series, gaps)
         tables = {source.recipe.series[0]: sample_correlations(source.table.y, lags, alpha)}
-        return plot_correlograms(tables, None, fig if ax is None else ax)
+        return plot_correlograms(tables, None, canvas)
     model, tables = series.model, {}
     for i, values in enumerate(model._described(series._valid).reshape(len(model._y), -1).T):
         table = sample_correlations(values, lags, alpha)
         acf = pd.DataFrame(series.acf(table.index.max())).to_numpy()[:, i]
         theory = {"model_acf": acf[table.index], "model_pacf": partial_autocorrelations(acf)[table.index]}
         tables[model._source.recipe.series[i]] = table.assign(**theory)
-    return plot_correlograms(tables, model._title, fig if ax is None else ax)
+    return plot_correlograms(tables, model._title, canvas)
 
 
 def plot_lags(series: Any, lags: Any = 4, *, gaps: str = "error", ax: Any = None, fig: Any = None) -> Any:
@@ -127,7 +128,14 @@ def plot_lags(series: Any, lags: Any = 4, *, gaps: str = "error", ax: Any = None
     if not 1 <= len(index) <= _MOST_PANELS:
         raise ValueError(f"plot_lags draws from 1 to {_MOST_PANELS} lags. List those that you want, as in [1, 2, 12].")
     pairs = {lag: _lag_pairs(source.table.y, lag) for lag in index}
-    return plot_lag_pairs(pairs, source.recipe.series[0], fig if ax is None else ax)
+    return plot_lag_pairs(pairs, source.recipe.series[0], _read_canvas(ax, fig))
+
+
+def _read_canvas(ax: Any, fig: Any) -> Any:
+    """The axes if they are given, and otherwise the figure or None."""
+    if ax is not None and fig is not None and any(one not in fig.axes for one in np.ravel(ax)):
+        raise ValueError("ax belongs to another figure than fig. Pass one of the two.")
+    return fig if ax is None else ax
 
 
 def _lag_pairs(values: Array, lag: int) -> tuple[Array, Array]:

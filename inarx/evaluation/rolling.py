@@ -71,7 +71,8 @@ def backtest(
     windows : int
         The number of origins. The last is `steps` periods before the end of the data.
     model : optional
-        For a panel: the `model` of `forecast_many`, or a dict of them, each alone or as (class, options).
+        For a panel: the `model` of `forecast_many`, or a dict of them, each alone or as (model, options).
+        Those options may include a `formula` of the model's own.
     stride : int
         The periods between origins.
     window : int, optional

@@ -46,7 +46,8 @@ def forecast_many(
         The number of periods after each series' last.
     model : "auto" or a model class
         "auto" is an average of exponential smoothers, with seasons, regression effects and dispersion shrunk toward
-        the panel's. A class is fitted to each series by itself.
+        the panel's. A class is fitted to each series by itself. Either may come as a pair (model, options), whose
+        dict may also hold `formula` and `exposure`.
     id, time, target : str
         The columns of a long frame that hold the series' names, the dates and the counts.
     formula : str, optional
@@ -65,7 +66,7 @@ def forecast_many(
     errors : {"warn", "raise"}
         Whether a series with bad values gets NaN and its reason, with one warning for the run, or stops the run.
     n_jobs : int, optional
-        The number of workers, as in joblib.
+        The number of workers, as in joblib. A Dask frame has its scheduler's workers instead.
     chunk_size : int, optional
         The number of series that a worker takes at a time. It has no effect on the results.
     quantiles : list of float, optional
@@ -110,12 +111,28 @@ def read_job(
     exposure: Any = None,
     **options: Any,
 ) -> Job:
+    if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], Mapping):
+        model, own = model[0], dict(model[1])
+        formula, exposure = _take_once(own, "formula", formula), _take_once(own, "exposure", exposure)
+        shared = {"id": id, "time": time, "target": target, "gaps": gaps, "freq": freq, "end": end}
+        for name in (*shared, "exog", "errors", "n_jobs"):
+            if name in own and (name not in shared or own.pop(name) != shared[name]):
+                raise TypeError(f"{name} is about the whole run, and not one model. Pass it as a keyword, {name}=.")
+        options = own | options
     if not isinstance(exposure, str | None):
         raise TypeError("In a panel, exposure must be the name of a column.")
     schema = Schema(id, time, target, read_choice("gaps", gaps, GAPS), freq, end, exposure)
     frames = [one if isinstance(one, Mapping) else getattr(one, "columns", ()) for one in (data, exog)]
     columns = [name for frame in frames for name in frame if isinstance(name, str)] if formula is not None else []
     return Job.of(model, formula, schema, columns, caller, options)
+
+
+def _take_once(own: dict[str, Any], name: str, keyword: Any) -> Any:
+    """An option that may come among a model's own, from which it is removed, or as a keyword."""
+    value = own.pop(name, keyword)
+    if isinstance(keyword, str) and value != keyword:
+        raise TypeError(f"{name} is given twice: {value!r} with the model, and {keyword!r} as a keyword. Keep one.")
+    return value
 
 
 def read_handling(errors: Any, chunk_size: Any) -> tuple[str, int | None]:
