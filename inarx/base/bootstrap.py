@@ -13,6 +13,7 @@ from inarx.base.specification import Search, Simulation, Specification
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.space import TOLERANCE
 from inarx.inputs.future import replay
+from inarx.inputs.look_ahead import refuse_fixed_outcomes
 from inarx.inputs.options import read_rng, read_whole
 
 MAX_REPS = 1_000_000
@@ -95,6 +96,7 @@ def replicate(
     n_jobs: int | None = None,
 ) -> Replicates:
     """`statistic(y)` on samples drawn at `params`, with the model's regressors and its missing values."""
+    refuse_fixed_outcomes(model._source)
     sizes = np.diff([*range(0, reps, _BATCH), reps])
     seeds = read_rng(0 if rng is None else rng).integers(2**63, size=len(sizes))
     work = partial(_run_batch, statistic, _sampler(model, params), np.isnan(model._y))

@@ -22,9 +22,10 @@ from inarx.base.uncertainty import average_over_draws
 from inarx.distributions.laws import Prediction
 from inarx.distributions.scores import score
 from inarx.inputs.calendar import IntegerCalendar
-from inarx.inputs.future import Horizon, read_horizon, replay
+from inarx.inputs.future import Horizon, horizon_of, read_horizon, replay
 from inarx.inputs.options import read_flag, read_lag_index, read_rng, read_whole
 from inarx.inputs.reading import read_more
+from inarx.inputs.scenario import read_scenario
 from inarx.inputs.source import Source
 
 REPETITIONS = 10_000
@@ -128,9 +129,12 @@ class Results(Diagnostics):
         dynamic : bool, int, str or date
             Where to stop using the observed values: True for `start`, a number of rows after it, or a label.
         exog, exposure
-            Values for the periods after the sample, as in `forecast`.
+            Values to use in place of the sample's, and for the periods after it. Rows with dates are matched by
+            date. Rows without are for the periods from `start` to `end`, from the sample's first row on, or after
+            the sample, as their number tells. A scalar holds from `start` to `end`, or only after the sample if
+            `end` lies there. What is not given inside the sample keeps its own values.
         """
-        source, length = self.model._source, len(self.model._y)
+        length = len(self.model._y)
         first = 0 if start is None else self._position(start, "start")
         last = max(length - 1, first) if end is None else self._position(end, "end")
         if not 0 <= first <= last:
@@ -142,15 +146,15 @@ class Results(Diagnostics):
             offset = 0 if dynamic is True else dynamic
             known = first + int(offset) if isinstance(offset, Integral) else self._position(dynamic, "dynamic")
             known = min(max(known, self.model.hold_back, 1), length)
+        source, later = read_scenario(self.model._source, min(first, known), last + 1, exog, exposure)
+        results = self if source is self.model._source else self._on(source)
         means = np.full((max(last + 1, length), *self.model._y.shape[1:]), np.nan)
-        means[:length][self.model._rows] = self._fitted
-        if last >= known:
-            later = read_horizon(source, last + 1 - length, exog, exposure) if last >= length else None
-            if known == length and later is not None:
-                means[known:] = self._means(later)
-            else:
-                past, horizon = replay(source, known, later)
-                means[known:] = self._on(past)._means(horizon)
+        means[:length][results.model._rows] = results._fitted
+        if known == length and later is not None:
+            means[known:] = results._means(horizon_of(source, later))
+        elif last >= known:
+            past, horizon = replay(source, known, later, min(last + 1, length))
+            means[known : last + 1] = self._on(past)._means(horizon)
         return self.model._label(means[first : last + 1], source.table.calendar.labels(first, last + 1))
 
     def _position(self, when: Any, what: str) -> int:

@@ -31,6 +31,11 @@ class Design(ABC):
     # Time terms count from so many periods before the first row.
     lead = 0
 
+    @property
+    def reads_other_rows(self) -> bool:
+        """Whether a term may take its value from rows other than its own, as x.shift(1) does."""
+        return False
+
     @abstractmethod
     def learn(self, table: Table) -> Array:
         """Settle the names and whatever else depends on the data, and return the table's matrix."""
@@ -51,6 +56,13 @@ class Design(ABC):
     def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
         """The matrix of the rows that follow a sample, whose own matrix is given."""
         return self.build(later)
+
+    def terms_reading(self, table: Table, name: str, start: int, *, any_value: bool) -> dict[str, Array]:
+        """For each term that reads a column, the rows that change with the column's values from row `start` on.
+
+        Those values stay in the column's range, unless `any_value` is set.
+        """
+        return {name: np.arange(len(table.y)) >= start} if name in self.variables else {}
 
     def check_rank(self, matrix: Array) -> None:
         """Refuse collinear columns, given the rows that a fit uses."""

@@ -43,6 +43,11 @@ class Factor(NamedTuple):
     def is_time_term(self) -> bool:
         return _called(self.tree.body) in TIME_TERMS
 
+    @property
+    def is_row_wise(self) -> bool:
+        """Whether the text alone shows that each row's value comes from that row. If not, it still may."""
+        return all(map(_is_row_wise, ast.walk(self.tree)))
+
 
 class Parsed(NamedTuple):
     left: tuple[Factor, ...]
@@ -63,6 +68,14 @@ def through_patsy(formula: str, call: Callable[[], Result], also: tuple[type[Exc
 
 def _called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def _is_row_wise(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Call):
+        return not isinstance(node, ast.Subscript)
+    if isinstance(node.func, ast.Attribute) and _column_name(node.func.value) == "np":
+        return node.func.attr == "where" or isinstance(getattr(np, node.func.attr, None), np.ufunc)
+    return _called(node) in PROVIDED_FUNCTIONS
 
 
 def _column_name(node: ast.AST) -> str | None:

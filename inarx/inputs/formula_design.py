@@ -11,6 +11,7 @@ import patsy
 from inarx._typing import Array
 from inarx.inputs.designs import ConstantRule, NumericDesign, recode
 from inarx.inputs.formula import Factor, Formula, through_patsy
+from inarx.inputs.probing import TermProbe
 from inarx.inputs.table import Table
 from inarx.inputs.terms import TIME_TERMS, Term, TimeTerms
 
@@ -31,6 +32,8 @@ class FormulaDesign(NumericDesign):
     """`clock` is the name under which the formula may read the time index, which needs no future values."""
 
     constant_name = "Intercept"
+    # Release 0.1.0 took a test of a missing value to be False. The tables of a fit that it saved are read its way.
+    tables_read_as_released: tuple[Table, ...] = ()
 
     def __init__(
         self,
@@ -56,29 +59,61 @@ class FormulaDesign(NumericDesign):
         }
         vars(self).pop("_info", None)
         matrix = self._evaluate(table)
-        if self._reads_across_rows:
+        if self._has_code:
             for length in {min(2, len(matrix)), (len(matrix) + 1) // 2}:
                 self._check_unchanged(self._evaluate(table.window(0, length)), matrix[:length])
-        return self._settle_constant(matrix, self._column_names(), self._has_intercept)
+        return self._settle_constant(self._mark_missing(matrix, table), self._column_names(), self._has_intercept)
 
     def build(self, table: Table) -> Array:
-        return self._with_constant(self._evaluate(table))
+        return self._with_constant(self._mark_missing(self._evaluate(table), table))
 
     def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
-        if not self._reads_across_rows:
+        if not self._has_code:
             return self._with_constant(self._evaluate(later, self._origin(sample) + sample.calendar.length))
         # A term such as x.shift(1) needs the sample before the new rows.
-        whole = self._evaluate(sample.followed_by(later))
-        self._check_unchanged(whole[: len(matrix)], matrix[:, int(self.adds_constant) :])
-        return self._with_constant(whole[len(matrix) :])
+        table = sample.followed_by(later)
+        whole, before = self._evaluate(table), matrix[:, int(self.adds_constant) :]
+        marked = self._mark_missing(whole, table)
+        self._check_unchanged(np.where(np.isnan(before), marked[: len(matrix)], whole[: len(matrix)]), before)
+        return self._with_constant(marked[len(matrix) :])
+
+    @property
+    def reads_other_rows(self) -> bool:
+        return not all(factor.is_row_wise for factor in self.formula.parsed.right)
+
+    def terms_reading(self, table: Table, name: str, start: int, *, any_value: bool) -> dict[str, Array]:
+        scope, length = self._scope(table), len(table.y)
+        return {
+            factor.code: np.arange(length) >= start
+            if factor.is_row_wise
+            else TermProbe(factor, scope, length).rows_reading(name, start, any_value=any_value)
+            for factor in self.formula.parsed.right
+            if name in factor.reads
+        }
+
+    def _mark_missing(self, matrix: Array, table: Table) -> Array:
+        """The matrix with NaN in each term's rows that hide a missing value, as I(x > 0) would behind False."""
+        coded = [factor for factor in self.formula.parsed.right if not (factor.column or factor.is_time_term)]
+        if not coded or any(table is saved for saved in self.tables_read_as_released):
+            return matrix
+        scope, matrix = self._scope(table), matrix.copy()
+        for factor in coded:
+            unknown = TermProbe(factor, scope, len(matrix)).rows_hiding_a_missing_value()
+            for term, columns in self._info.term_slices.items():
+                if any(part.code == factor.code for part in term.factors):
+                    matrix[unknown, columns.start - self._has_intercept : columns.stop - self._has_intercept] = np.nan
+        return matrix
+
+    def _scope(self, table: Table) -> dict[str, Any]:
+        return self.formula.environment() | self._data(table, self._origin(table))
 
     @property
     def _has_intercept(self) -> bool:
         return self.constant and patsy.INTERCEPT in self.formula.parsed.terms
 
     @property
-    def _reads_across_rows(self) -> bool:
-        """Whether some term is code that may look at rows other than its own."""
+    def _has_code(self) -> bool:
+        """Whether some term is more than a column or a time term."""
         return not all(factor.column or factor.is_time_term for factor in self.formula.parsed.right)
 
     def _origin(self, table: Table) -> int:
@@ -190,6 +225,7 @@ class FormulaDesign(NumericDesign):
         if changed.any():
             raise ValueError(
                 f"The term {self._column_names()[changed.argmax()]!r} changes its values in the sample when rows are "
-                "added, so it would mean something else in a forecast. Use center(x) or standardize(x), which "
-                "remember the sample, or compute the column beforehand."
+                "added, so it would mean something else in a forecast. It reads later rows, as a lead or a mean of the "
+                "whole sample does. Use center(x) or standardize(x), which remember the sample, or compute the "
+                "column beforehand if its values are known in advance."
             )

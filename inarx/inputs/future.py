@@ -1,9 +1,8 @@
 """The periods after a sample, with their regressors and exposure."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,12 @@ import pandas as pd
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
-from inarx.inputs.designs import Design
+from inarx.inputs.look_ahead import hide_outcomes, refuse_look_ahead
 from inarx.inputs.options import listed, read_whole
 from inarx.inputs.regressors import as_vector, match_labels, read_column, require_columns, split_columns
 from inarx.inputs.source import Source, require_values
 from inarx.inputs.table import Placement, Table, is_row_numbers
-from inarx.inputs.values import Column, join
+from inarx.inputs.values import Column
 
 
 @dataclass(frozen=True)
@@ -46,71 +45,112 @@ def read_steps(steps: Any, calendar: Calendar) -> int:
     return read_whole("steps", count, 1, MAX_STEPS)
 
 
-def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any) -> Horizon:
-    sample = source.table
-    steps = read_steps(steps, sample.calendar)
-    calendar = sample.calendar.window(len(sample.y), len(sample.y) + steps)
-    designs = {role: design for role, design in source.designs.items() if exog is not None or not design.optional}
-    needed = list(dict.fromkeys(name for design in designs.values() for name in design.variables))
-    if needed and exog is None:
-        raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
-    if not needed and not isinstance(exog, pd.DataFrame | dict | None):
+class Given(NamedTuple):
+    """The user's `exog` by column, the exposure, and any column of dates among them."""
+
+    columns: dict[str, Any]
+    exposure: Any
+    dates: Any
+    has_exog: bool
+
+
+def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
+    """Name the columns of the values that are given for so many rows."""
+    names = source.regressors
+    if source.outcomes and not isinstance(exog, dict | None):
+        # Columns without names may leave room for the counts, which are never read.
+        shape = np.shape(exog)
+        width = shape[-1] if len(shape) == 2 or (shape and rows == 1) else 1
+        names = list(source.table.columns) if width == len(source.table.columns) else names
+    if not names and not isinstance(exog, pd.DataFrame | dict | None):
         raise ValueError("The model has no regressors, so its forecast takes no exog.")
-
-    given = split_columns(exog, "The future exog", "x", needed)
-    require_columns(given, needed, "The future exog")
-    if exposure is None:
-        exposure = source.recipe.exposure if source.recipe.exposure in given else None
+    columns = split_columns(exog, "The future exog", "x", names)
+    if exposure is None and source.recipe.exposure in columns:
+        exposure = source.recipe.exposure
     if isinstance(exposure, str):
-        require_columns(given, [exposure], "The future exog")
-        exposure = given[exposure]
-    if sample.exposure is None and exposure is not None:
+        require_columns(columns, [exposure], "The future exog")
+        exposure = columns[exposure]
+    if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so its forecast takes none.")
-    if sample.exposure is not None and exposure is None:
+    exposure = None if exposure is None else as_vector(exposure, "The future exposure")
+    dates = columns.get(str(source.recipe.time or source.table.calendar.name))
+    return Given(columns, exposure, dates, exog is not None)
+
+
+def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any) -> Horizon:
+    steps = read_steps(steps, source.table.calendar)
+    return horizon_of(source, read_future(source, steps, read_given(source, steps, exog, exposure)))
+
+
+def read_future(source: Source, steps: int, given: Given) -> Table:
+    """The periods after the sample, with their raw regressors and exposure."""
+    sample, steps = source.table, read_whole("steps", steps, 1, MAX_STEPS)
+    calendar = sample.calendar.window(len(sample.y), len(sample.y) + steps)
+    designs = [design for design in source.designs.values() if given.has_exog or not design.optional]
+    needed = [name for name in source.regressors if any(name in design.variables for design in designs)]
+    if needed and not given.has_exog:
+        raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
+    require_columns(given.columns, needed, "The future exog")
+    if sample.exposure is not None and given.exposure is None:
         raise ValueError("The model has an exposure, so the forecast needs its future values. Pass them as exposure=.")
-
-    dates = given.get(str(source.recipe.time or sample.calendar.name))
-    reader = _FutureReader(source, calendar, dates)
-    columns = {name: reader.read(name, given[name], sample.columns[name]) for name in needed}
-    if exposure is not None:
-        exposure = reader.read(None, as_vector(exposure, "The future exposure"), sample.exposure)
-    table = Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)
-    return horizon_of(source, table, designs)
+    reader = _FutureReader(source, calendar, given.dates)
+    columns = {name: reader.read(name, given.columns[name], sample.columns[name]) for name in needed}
+    exposure = None if sample.exposure is None else reader.read(None, given.exposure, sample.exposure)
+    return Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)
 
 
-def horizon_of(source: Source, future: Table, designs: Mapping[str, Design] | None = None) -> Horizon:
-    """The horizon whose raw columns are those of `future`, with the matrices of all the designs or of some."""
-    designs = source.designs if designs is None else designs
+def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a value for every step.") -> Horizon:
+    """The horizon whose raw columns are those of `future`. Any counts in it are never read."""
+    refuse_look_ahead(source)
+    future = hide_outcomes(source, future)
+    designs = {role: design for role, design in source.designs.items() if future.columns.keys() >= {*design.variables}}
     matrices = {role: design.extend(source.table, source.matrices[role], future) for role, design in designs.items()}
-    require_values(future, designs, matrices, True, "A forecast needs a value for every step.")
+    require_values(future, designs, matrices, True, cure)
     return Horizon(future.calendar, matrices, future.exposure)
 
 
-def replay(source: Source, known: int, later: Horizon | None) -> tuple[Source, Horizon]:
-    """The first `known` rows as the sample, and the rest of it, followed by `later`, as the future."""
-    table, stop = source.table, len(source.table.y) + (later.steps if later else 0)
-    source.require_regressors(np.arange(len(table.y)) >= known)
-    matrices = {role: matrix[known:] for role, matrix in source.matrices.items()}
-    exposure = None if table.exposure is None else table.exposure[known:]
+def replay(source: Source, known: int, later: Table | None, stop: int | None = None) -> tuple[Source, Horizon]:
+    """The first `known` rows as the sample, and as the future the rest of it up to row `stop`, and then `later`."""
+    past, rest = source.head(known), source.table.window(known, stop or len(source.table.y))
     if later is not None:
-        matrices = {role: np.concatenate([matrices[role], matrix]) for role, matrix in later.matrices.items()}
-        exposure = None if exposure is None else join(exposure, later.exposure)
-    return source.with_table(table.window(0, known)), Horizon(table.calendar.window(known, stop), matrices, exposure)
+        rest = replace(rest, columns={name: rest.columns[name] for name in later.columns}).followed_by(later)
+    return past, horizon_of(past, rest, "Fill it in: the forecast runs through that row.")
 
 
-class _FutureReader:
-    """Finds each future period's row: by the time column, else by the index, else in order."""
+class DateMatcher:
+    """Finds each period's row among given values: by the column of `dates` that came with them, else by their index."""
 
     def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
         self._source, self._calendar, self._dates = source, calendar, dates
         self._matched: tuple[pd.Index, Placement | None] | None = None
+
+    def match(self, values: Any, what: str) -> Placement | None:
+        """The rows, or None if the values have no dates."""
+        if np.ndim(self._dates) == 1 and len(self._dates) == len(values):
+            index = pd.Index(self._dates)
+        elif not isinstance(values, pd.Series) or is_row_numbers(values.index):
+            return None
+        else:
+            index = values.index
+            if self._source.recipe.time is not None and index.dtype.kind in "iu" and index.name is None:
+                return None
+        if self._matched is None or not self._matched[0].equals(index):
+            self._matched = index, match_labels(index, self._calendar, f"The index of {what.lower()}")
+        return self._matched[1]
+
+
+class _FutureReader:
+    """Finds each future period's row: by date, or else in order."""
+
+    def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
+        self._calendar, self._matcher = calendar, DateMatcher(source, calendar, dates)
 
     def read(self, name: str | None, values: Any, past: Column) -> Column:
         what = "The future exposure" if name is None else f"The future column {name!r}"
         labels, steps = isinstance(past, pd.Categorical), self._calendar.length
         if pd.api.types.is_scalar(values):
             return read_column(name, values, Placement(self._calendar), labels=labels)
-        placement = self._by_label(values, what)
+        placement = self._matcher.match(values, what)
         if placement is None:
             if len(values) < steps:
                 raise ValueError(f"{what} has {len(values)} rows: too few for {steps} steps.")
@@ -123,16 +163,3 @@ class _FutureReader:
                 f"date, and must cover {self._calendar.label(0)} to {self._calendar.label(steps - 1)}."
             )
         return read_column(name, values, placement, labels=labels)
-
-    def _by_label(self, values: Any, what: str) -> Placement | None:
-        if np.ndim(self._dates) == 1 and len(self._dates) == len(values):
-            index = pd.Index(self._dates)
-        elif not isinstance(values, pd.Series) or is_row_numbers(values.index):
-            return None
-        else:
-            index = values.index
-            if self._source.recipe.time is not None and index.dtype.kind in "iu" and index.name is None:
-                return None
-        if self._matched is None or not self._matched[0].equals(index):
-            self._matched = index, match_labels(index, self._calendar, f"The index of {what.lower()}")
-        return self._matched[1]

@@ -10,6 +10,7 @@ from inarx.inputs.calendar import Calendar
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import Factor, Formula, bind, through_patsy
 from inarx.inputs.formula_design import FormulaDesign
+from inarx.inputs.look_ahead import refuse_look_ahead
 from inarx.inputs.options import listed, read_choice, read_flag
 from inarx.inputs.regressors import align_with_counts, as_vector, read_column, require_columns, split_columns
 from inarx.inputs.source import Recipe, Rules, Source
@@ -88,7 +89,9 @@ def read_formula(
         else:
             values = read_variable(placement.arrange(frame[name]), f"Column {name!r}", placement.label)
             columns[name] = placement.spread(values)
-    return Source.learn(recipe, frame.table(recipe, placement, columns, exposure), designs)
+    source = Source.learn(recipe, frame.table(recipe, placement, columns, exposure), designs)
+    refuse_look_ahead(source)
+    return source
 
 
 def design_of(formula: Formula, variables: tuple[str, ...], clock: str | None, rules: Rules, constant: bool) -> Design:

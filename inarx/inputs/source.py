@@ -61,6 +61,10 @@ class Source:
     def with_table(self, table: Table) -> "Source":
         return replace(self, table=table, matrices={role: d.build(table) for role, d in self.designs.items()})
 
+    def head(self, length: int) -> "Source":
+        matrices = {role: matrix[:length] for role, matrix in self.matrices.items()}
+        return replace(self, table=self.table.window(0, length), matrices=matrices)
+
     def with_counts(self, y: Array) -> "Source":
         return replace(self, table=replace(self.table, y=y))
 
@@ -70,6 +74,26 @@ class Source:
             for role, design in self.designs.items()
         }
         return replace(self, table=self.table.followed_by(later), matrices=matrices)
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The raw columns that hold the counts, or go into them, and that a formula's right side reads too."""
+        if self.recipe.formula is None or not self.table.columns:
+            return []
+        parsed, names = self.recipe.formula.parsed, set(self.recipe.series)
+        same_row = {name for factor in parsed.right if factor.is_row_wise for name in factor.reads}
+        for factor in parsed.left:
+            # In I(cases / size) ~ size, the size is a regressor like any other.
+            parts = set(factor.reads) - {"np", *self.recipe.formula.namespace}
+            names |= parts - same_row or parts
+        return [name for name in self.table.columns if name in names]
+
+    @property
+    def regressors(self) -> list[str]:
+        """The raw columns whose future values the user supplies."""
+        outcomes = self.outcomes
+        variables = dict.fromkeys(name for design in self.designs.values() for name in design.variables)
+        return [name for name in variables if name not in outcomes]
 
     @property
     def label_columns(self) -> Collection[str]:

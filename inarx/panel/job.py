@@ -164,13 +164,13 @@ def _read_formula(
         left, right = formula.parsed.left, formula.parsed.right
         if len(left) > 1 or (left and (not left[0].column or schema.target not in ("y", left[0].column))):
             raise ValueError(f"The left side of {text!r} must be empty, or the name of the column of counts.")
-        reads = [name for factor in right for name in factor.reads if name in (*columns, schema.time)]
+        target = left[0].column if left else schema.target
+        reads = [name for factor in right for name in factor.reads if name in (*columns, schema.time, target)]
         variables = tuple(dict.fromkeys(name for name in reads if name != schema.time))
         labels = [
             name for name in variables if rules.labels or all(name in f.categories for f in right if name in f.reads)
         ]
         design = design_of(formula, variables, schema.time if schema.time in reads else None, rules, True)
-        target = left[0].column if left else schema.target
         schema = replace(schema, target=target, variables=variables, labels=tuple(labels))
     recipe = Recipe(rules, (str(schema.target),), schema.gaps, formula, schema.time, schema.exposure)
     return schema, Regressors(recipe, {"exog": design})

@@ -4,6 +4,7 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.designs import Design
@@ -36,19 +37,31 @@ def with_matrices(panel: Panel, regressors: Regressors | None) -> Panel:
                 faults[one] = f"The exposure is missing at {at}. Give it in the data or in exog."
     if regressors is None:
         return replace(panel, columns={}, faults=faults)
+    y = panel.y.copy()
     for one in np.flatnonzero(faults == "").tolist():
         past, future = panel.tables(one)
         design = copy.copy(regressors.designs["exog"])
         design.lead = int(panel.first[one])
         try:
             source = Source.learn(regressors.recipe, past, {"exog": design})
-            source.require_regressors(~np.isnan(past.y))
+            held_back = _rows_before_the_lags(source)
+            source.require_regressors(~np.isnan(past.y) & (np.arange(len(past.y)) >= held_back))
             matrix = np.concatenate([source.matrices["exog"], horizon_of(source, future).x])
         except ValueError as error:
             faults[one] = str(error)
             continue
+        y[panel.starts[one] : panel.starts[one] + held_back] = np.nan
         for name, values in zip(source.designs["exog"].names, matrix.T):
             if name not in columns:
                 columns[name] = np.zeros(len(panel.y))
             columns[name][panel.starts[one] : panel.starts[one + 1]] = values
-    return replace(panel, columns=columns, faults=faults)
+    return replace(panel, y=y, columns=columns, faults=faults)
+
+
+def _rows_before_the_lags(source: Source) -> int:
+    """The number of first rows that a term such as x.shift(1) has no value for, though no column is missing."""
+    if not source.designs["exog"].reads_other_rows:
+        return 0
+    first = int((~np.isnan(source.matrices["exog"]).any(axis=1)).argmax())
+    counted = ~np.isnan(source.table.y[:first])
+    return 0 if any(pd.isna(column[:first])[counted].any() for column in source.table.columns.values()) else first

@@ -46,7 +46,8 @@ class Schema:
     @property
     def known_ahead(self) -> list[str]:
         """The columns whose future values a forecast needs."""
-        return list(dict.fromkeys([*self.variables, *([self.exposure] if self.exposure else [])]))
+        regressors = [name for name in self.variables if name != self.target]
+        return list(dict.fromkeys([*regressors, *([self.exposure] if self.exposure else [])]))
 
 
 def with_index_as_columns(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
@@ -222,6 +223,8 @@ class _Reader:
             y[absent] = 0.0
         sources = [(self.frame, self.rows), *self._other_rows(exog)]
         columns = {name: self._column(name, sources) for name in schema.variables}
+        if schema.target in columns and schema.target not in schema.labels:
+            columns[schema.target] = y.copy()
         exposure = self._column(schema.exposure, sources, exposure=True) if schema.exposure else None
         return replace(self.panel, y=y, columns=columns, exposure=exposure)
 
