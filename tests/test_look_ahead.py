@@ -95,7 +95,7 @@ def test_a_term_that_reads_its_own_count_or_a_later_row_is_refused(data, formula
 
 def test_regressors_that_only_look_like_leaks_are_kept(data):
     data = data.assign(t=np.arange(90.0), total=data["y"] + data["z"])
-    for formula in ("I(total - z) ~ z", "y ~ I(t - t.min())", "y ~ z.shift(1)", "y ~ I(cr(x, df=3)[:, 1])"):
+    for formula in ("I(total - z) ~ z", "y ~ I(t - t.min())", "y ~ z.shift(1)", "y ~ I(cr(x, df=3).iloc[:, 1])"):
         assert np.isfinite(fit_quietly(INAR.from_formula(formula, data[:80])).forecast(5, data)).all()
     lagged = data["y"].shift(1)
     assert np.isfinite(fit_quietly(INAR(data["y"][:80], lagged[:80])).forecast(5, lagged)).all()
@@ -104,9 +104,9 @@ def test_regressors_that_only_look_like_leaks_are_kept(data):
 def test_every_formula_and_every_series_is_watched(data):
     for model in (
         INAR.from_formula("y ~ 1", data, thinning_formula="~ y.shift(1)"),
-        BRCINAR.from_formula("y + z ~ z.shift(1)", data),
+        BRCINAR.from_formula("y + z ~ I(z.shift(1) > 3)", data),
     ):
-        results = fit_quietly(model)
+        results = fit_quietly(model, "cls")
         assert np.isfinite(results.forecast(1)).all(axis=None)
         with pytest.raises(ValueError, match="only 1 step"):
             results.forecast(2, {"y": 1, "z": 1})

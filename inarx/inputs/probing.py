@@ -140,8 +140,9 @@ class _AddWatcher(ast.NodeTransformer):
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
         # The probe leaves a spline uncoded, so it has no columns to choose from.
-        of_spline = isinstance(node.value, ast.Call) and getattr(node.value.func, "id", None) in _SPLINES
-        return self.visit(node.value) if of_spline else self.generic_visit(node)
+        chosen_from = node.value.value if isinstance(node.value, ast.Attribute) else node.value
+        of_spline = isinstance(chosen_from, ast.Call) and getattr(chosen_from.func, "id", None) in _SPLINES
+        return self.visit(chosen_from) if of_spline else self.generic_visit(node)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         if ast.dump(node.left) == ast.dump(node.comparators[0]):

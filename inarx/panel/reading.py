@@ -243,6 +243,8 @@ class _Reader:
             raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
         if exog is None:
             return []
+        if not needed and schema.variables:
+            return []  # The formula reads only the counts, which never come from exog.
         if not needed:
             raise ValueError("exog is given, but no formula uses it. Pass formula=, such as 'y ~ price'.")
         if isinstance(exog, Mapping) and all(map(pd.api.types.is_scalar, exog.values())):
