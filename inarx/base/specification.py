@@ -220,8 +220,12 @@ class Specification(ABC):
                 return best
             # Some edges rule out the sample, as alpha = 1 rules out any fall. The likelihood's start lies inside
             # and has the sample's level, so a small step toward it makes the sample possible and keeps the level.
-            inside = space.nearest(next(iter(self._starts(space))))
-            return space.nearest(best + (inside - best) / self.nobs)
+            inside, share = space.nearest(next(iter(self._starts(space)))), 1 / self.nobs
+            while share < 1:
+                if self._admits_sample(point := space.nearest(best + share * (inside - best))):
+                    return point
+                share *= 4
+            return inside
 
     def _fit_mle(self, search: Search) -> Estimate:
         starts = self._starts(search.space) if search.start is None else [search.start]

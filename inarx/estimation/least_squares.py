@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.newton import maximize
-from inarx.estimation.space import Space
+from inarx.estimation.space import Curved, Space
 from inarx.kernels.quadratic import minimize_quadratic
 
 # From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
@@ -35,6 +35,25 @@ def least_squares(target: Array, curve: Curve, start: Array, space: Space, *, ma
 
     params, _, converged, iterations = maximize(expand, start, space, maxiter=maxiter, tolerance=1e-18)
     return Estimate(params, mean_equations(target, curve, params), space, converged, iterations)
+
+
+def least_squares_along(
+    target: Array, curve: Curve, point: Array, directions: Array, space: Space, *, maxiter: int = 200
+) -> Array:
+    """The least squares point among those of the space that a valid point reaches along the columns of `directions`."""
+
+    def inequalities(move: Array) -> tuple[Array, Array]:
+        rows, slack = space.inequalities(point + directions @ move)
+        return rows[np.isfinite(slack)] @ directions, slack[np.isfinite(slack)]
+
+    def moved(move: Array) -> tuple[Array, Array]:
+        fitted, jacobian = curve(point + directions @ move)
+        return fitted, jacobian @ directions
+
+    size = directions.shape[1]
+    inside = Curved("", lambda move: inequalities(move)[1], lambda move: inequalities(move)[0])
+    moves = Space(("",) * size, np.full(size, -np.inf), np.full(size, np.inf), (inside,))
+    return point + directions @ least_squares(target, moved, np.zeros(size), moves, maxiter=maxiter).params
 
 
 def linear_least_squares(gram: Array, moments: Array, lower: Array, upper: Array) -> Array | None:

@@ -93,9 +93,9 @@ class Recursion:
         return Estimate(params, Equations(psi, V / nobs), space, notes=(Note(text),) * (len(resid) < nobs))
 
 
-def fit_cls(recursion: Recursion, start: Array, search: Search) -> Estimate:
+def fit_cls(recursion: Recursion, start: Array, space: Space, maxiter: int) -> Estimate:
     """Minimise Σε². A free mean is sought as the intercept, which unlike the mean stays finite where φ(1) is 0."""
-    space, m, place = search.space.unbounded(), recursion.x.shape[1], recursion.constant
+    m, place = recursion.x.shape[1], recursion.constant
     recursion.require_terms(space)
     as_intercept = place is not None and not space.fixed[place]
     # The search runs about the start's regression, so that a high level costs no digits.
@@ -109,7 +109,7 @@ def fit_cls(recursion: Recursion, start: Array, search: Search) -> Estimate:
         return target - resid, jacobian
 
     held = np.append(space.fixed[:-1], True) | (np.mean(target**2) <= recursion.least_sigma2)
-    found = least_squares(target, mean, start, space.holding(held, start), maxiter=search.maxiter)
+    found = least_squares(target, mean, start, space.holding(held, start), maxiter=maxiter)
     params = found.params.copy()
     params[-1] = np.mean((target - mean(params)[0]) ** 2)
     if as_intercept:

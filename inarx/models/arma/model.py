@@ -37,6 +37,8 @@ from inarx.models.arma.starts import first_start
 
 # The largest inverse roots. An MA root on the unit circle is valid, but an estimate stays just off it.
 _AR_RADIUS, _FITTED_MA_RADIUS = 1 - 1e-8, 1 - 1e-7
+# Least squares along the edge of the region gains little after this many steps.
+_EDGE_STEPS = 40
 
 
 class ARMA(Model):
@@ -272,9 +274,29 @@ class ARMA(Model):
 
     def _fit_cls(self, search: Search) -> Estimate:
         start = next(self._starts(search.space))
-        return least_squares.fit_cls(
-            self._recursion, start if search.start is None else search.space.clip(search.start), search
-        )
+        start = start if search.start is None else search.space.clip(search.start)
+        return least_squares.fit_cls(self._recursion, start, search.space.unbounded(), search.maxiter)
+
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        """Least squares in the region, with free AR roots 1/n short of the unit circle, where a drift has no mean.
+
+        Near an MA unit root the recursion never forgets its start of zero, and the exact filter, which makes the
+        forecasts, can predict far worse than it. The likelihood's maximum is then the better point.
+        """
+        space = search.space
+        ar = self._ar if space.fixed[self._ar.places].any() else replace(self._ar, radius=1 - 1 / self.nobs)
+        region = Region(space.names, space.lower, space.upper)
+        region = region.bounding(ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
+        start = region.nearest(next(self._starts(space)))
+        points = [least_squares.fit_cls(self._recursion, start, region, min(search.maxiter, _EDGE_STEPS)).params]
+        if self._ma.lags:
+            points.append(self._fit_mle(search).params)
+        return min(points, key=self._squared_errors)
+
+    def _squared_errors(self, params: Array) -> float:
+        """The exact filter's sum of squared errors, in the rows that least squares uses."""
+        errors = self._in_rows(self._y) - self._moments(params)[0]
+        return float(np.sum(errors[self._recursion.rows[self._used]] ** 2))
 
     def _fit_yule_walker(self, search: Search) -> Estimate:
         if self._ma.lags:

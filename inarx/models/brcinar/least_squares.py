@@ -7,6 +7,7 @@ from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import least_squares, linear_least_squares
 from inarx.estimation.moments import yule_walker
 from inarx.estimation.space import Space
+from inarx.models.brcinar.layout import sum_of_alphas
 from inarx.models.brcinar.terms import Terms
 
 
@@ -32,6 +33,21 @@ def mean_by_yule_walker(y: Array, lags: Array, space: Space) -> Array:
     held = np.where(space.fixed, space.lower, np.nan)
     alpha = yule_walker(y, lags, held[: len(lags)])
     return np.append(alpha, held[len(lags)] if space.fixed[len(lags)] else np.nanmean(y) * (1 - alpha.sum()))
+
+
+def valid_mean(terms: Terms, space: Space, own: Array, maxiter: int) -> Array:
+    """The alphas and the rate's coefficients in `own` if they are valid, and otherwise the best that are."""
+    p = terms.lagged.shape[1]
+    size = p + terms.rate.size
+    lower, upper = space.lower[:size].copy(), space.upper[:size].copy()
+    # A var_alpha that is held above zero needs α(1 − α) to be at least as large.
+    reach = np.sqrt(np.maximum(0.25 - space.lower[size:-1], 0.0))
+    lower[:p], upper[:p] = np.maximum(lower[:p], 0.5 - reach), np.minimum(upper[:p], 0.5 + reach)
+    region = Space(space.names[:size], lower, upper, (sum_of_alphas("the series", np.arange(p), size),))
+    if region.contains(own[:size]):
+        return own[:size]
+    start = np.append(np.zeros(p), terms.rate.start(terms.counts))
+    return least_squares(terms.counts, terms.mean, start, region, maxiter=maxiter).params
 
 
 def add_variance_step(

@@ -146,7 +146,7 @@ class BRCINAR(Model):
         self._require_terms(search.space)
         estimate = super()._estimate(method, search)
         if (held := search.space.fixed[self._layout.phi]).any():
-            params = self._space.nearest(estimate.params)
+            params = self._valid_point(method, estimate.params, search).copy()
             params[self._layout.phi[~held]] = 0.0
             self._check_given(params, jointly=bool(held.all()))
         return estimate
@@ -188,6 +188,13 @@ class BRCINAR(Model):
         spaces = (self._layout.bounds_of(i, search.space) for i in range(len(self._series)))
         firsts = [least_squares.mean_by_yule_walker(own, self._lags, space) for own, space in zip(y.T, spaces)]
         return self._two_steps(search, [(first, True, 0) for first in firsts])
+
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        firsts = [
+            least_squares.valid_mean(terms, self._layout.bounds_of(i, search.space), own, search.maxiter)
+            for i, (terms, own) in enumerate(zip(self._terms, params[self._layout.own]))
+        ]
+        return self._two_steps(search, [(first, True, 0) for first in firsts]).params
 
     def _starts(self, space: Space) -> Array:
         layout, rough = self._layout, self._two_steps(Search(space)).params

@@ -18,9 +18,12 @@ from inarx.base.specification import Search
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import complex_step, least_squares, variance_step
 from inarx.estimation.space import Space
-from inarx.models.gamma_cox.moments import hac_lags, underdispersed
+from inarx.models.gamma_cox.moments import hac_lags, largest_rho, underdispersed
 from inarx.models.gamma_cox.sample import Sample, invert_nu
-from inarx.models.gamma_cox.search import start_coefficients
+from inarx.models.gamma_cox.search import space_in_d, start_coefficients
+
+# The most times that the two steps are repeated in the search for a valid point.
+_ROUNDS = 20
 
 
 class _Pairs:
@@ -47,6 +50,10 @@ class _Pairs:
         (rates, before, c, w), d = self._parts(point), point[-2]
         spread = d + 2 * c * d * w - c * c * (before + (1 + 2 * d * before) * w) / (1 + d * before)
         return rates * (1 + c * w + rates * spread)
+
+    def mean_rate(self, point: Array) -> float:
+        """ē."""
+        return float(self._previous_rate.values(point[:-2]).mean())
 
     def params(self, point: Array) -> Array:
         return np.array([*point[:-2], 1 / point[-2], self._parts(point)[2] / point[-2]])
@@ -89,3 +96,34 @@ def fit_cls(sample: Sample, search: Search) -> Estimate:
         space=search.space.unbounded(),
         converged=found.converged and settled,
     )
+
+
+def best_valid(sample: Sample, search: Search) -> Array:
+    """Both steps within the valid region.
+
+    The slope stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.
+    """
+    space, held = search.space, search.space.fixed
+    # With nu or rho held, the last coordinate is rho itself, so that its range is a plain bound.
+    in_rho = bool(held[-2:].any())
+    pairs = _Pairs(sample, in_rho)
+    terms, region = len(pairs.counts), space_in_d(space)
+    point = region.clip(np.array([*start_coefficients(sample, space), 1 / pairs.counts.mean(), 0.0]))
+    lower, upper, is_d = region.lower.copy(), region.upper.copy(), np.arange(len(point)) == len(point) - 2
+    if not (sample.rate.x.shape[1] or held[0]):
+        lower[0] = point[0] / terms
+    if not held[-1]:
+        upper[-1] = largest_rho(terms) if in_rho else 1 - 1 / terms
+    bounds = Space(space.names, lower, upper)
+    mean, variance = partial(complex_step, pairs.mean), partial(complex_step, pairs.variance)
+    for _ in range(_ROUNDS):
+        point = least_squares(pairs.counts, mean, point, bounds.holding(is_d, point), maxiter=search.maxiter).params
+        fitted, left = pairs.mean(point), bounds.holding(~is_d, point)
+        if not held[-2]:
+            # The slope is a = rho·dē/(1 + dē), so a smaller d than this would need too large a rho.
+            least = 0.0 if in_rho else point[-1] / (pairs.mean_rate(point) * (largest_rho(terms) - point[-1]))
+            left = replace(left, lower=np.where(is_d, max(least, 1 / space.upper[-2]), left.lower))
+        point = least_squares((pairs.counts - fitted) ** 2, variance, point, left, maxiter=search.maxiter).params
+        if np.allclose(pairs.mean(point), fitted, rtol=1e-9, atol=1e-12):
+            break
+    return pairs.params(point)

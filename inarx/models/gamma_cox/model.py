@@ -18,9 +18,9 @@ from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.models.gamma_cox.filtering import Filter
 from inarx.models.gamma_cox.future import Future
-from inarx.models.gamma_cox.least_squares import fit_cls
+from inarx.models.gamma_cox.least_squares import best_valid, fit_cls
 from inarx.models.gamma_cox.mixtures import GammaMixtures
-from inarx.models.gamma_cox.moments import fit_moments
+from inarx.models.gamma_cox.moments import fit_moments, largest_rho
 from inarx.models.gamma_cox.results import GammaCoxResults
 from inarx.models.gamma_cox.sample import Sample, in_nu, invert_nu
 from inarx.models.gamma_cox.search import fit_mle, space_in_d, starts
@@ -102,9 +102,14 @@ class GammaCox(Model):
     def _fit_cls(self, search: Search) -> Estimate:
         return fit_cls(self._sample, search)
 
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        if method == "cls":
+            return best_valid(self._sample, search)
+        # The moments give lambda and nu without rho, so those stay as they are.
+        return search.space.clip(np.append(params[:-1], min(params[-1], largest_rho(self.nobs))))
+
     def _moments(self, params: Array) -> tuple[Array, Array]:
-        """The filter has no meaning outside the valid region, so the nearest valid point stands in."""
-        mean, variance = self._filter(self._space.clip(params)).moments()
+        mean, variance = self._filter(params).moments()
         return mean[self._rows], variance[self._rows]
 
     def _one_step(self, params: Array) -> Laws:

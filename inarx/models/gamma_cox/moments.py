@@ -14,6 +14,11 @@ def underdispersed(method: str) -> ValueError:
     )
 
 
+def largest_rho(nobs: int) -> float:
+    """The most that a valid point takes for rho. Nearer to 1, the rate could not move in the time of the sample."""
+    return 1 - 0.5 / nobs
+
+
 def mean_products(y: Array, lags: Array) -> Array:
     """The mean of y_t·y_{t+T} over the observed pairs, at each lag T."""
     means = np.empty(len(lags))

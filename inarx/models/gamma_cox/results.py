@@ -1,6 +1,6 @@
 """The results of `GammaCox`: the hidden rate, the paper's check across lags, and the laws of two periods."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,11 @@ from inarx.models.gamma_cox.moments import powers_of_rho
 
 class GammaCoxResults(Results):
     """The results of `GammaCox`. A period's rate is e_t·X_t, the mean of its count if the chain were known."""
+
+    @cached_property
+    def _fitted(self) -> Array:
+        """The filter has no meaning outside the valid region, so the valid point stands in."""
+        return self.model._moments(self._valid)[0]
 
     def _fitted_lags(self) -> int:
         return 1

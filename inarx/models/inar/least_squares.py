@@ -81,6 +81,21 @@ def fit_yule_walker(
     return _add_variance_step(first, terms, unpack, innovation, search)
 
 
+def best_valid(
+    params: Array, terms: Terms, unpack: Unpack, thinning: Thinning, innovation: Innovation, search: Search
+) -> Array:
+    """Both steps of least squares within the valid region. A mean that is valid already stays as it is."""
+    space, is_extra, mean = search.space, _is_extra(terms, innovation), _mean_curve(terms, unpack)
+    point = np.where(is_extra, space.clip(np.zeros(len(params))), params)
+    if not space.contains(point):
+        start = next(starts(terms, thinning, innovation, space))
+        point = least_squares(terms.counts, mean, start, space.holding(is_extra, point), maxiter=search.maxiter).params
+    if not (is_extra & ~space.fixed).any():
+        return point
+    squares, variance = (terms.counts - mean(point)[0]) ** 2, _variance_curve(terms, unpack)
+    return least_squares(squares, variance, point, space.holding(~is_extra, point), maxiter=search.maxiter).params
+
+
 def _is_extra(terms: Terms, innovation: Innovation) -> Array:
     in_mean = terms.thinning_size + terms.rate.size
     return np.arange(in_mean + len(innovation.names)) >= in_mean
@@ -97,6 +112,14 @@ def _mean_curve(terms: Terms, unpack: Unpack) -> Curve:
     return mean
 
 
+def _variance_curve(terms: Terms, unpack: Unpack) -> Curve:
+    def variance(params: Array) -> Array:
+        process, coefficients = unpack(params)
+        return process.moments(terms.lagged, terms.rate.values(coefficients))[1]
+
+    return partial(complex_step, variance)
+
+
 def _add_variance_step(
     first: Estimate, terms: Terms, unpack: Unpack, innovation: Innovation, search: Search
 ) -> Estimate:
@@ -108,15 +131,11 @@ def _add_variance_step(
             f'The variance alone cannot tell {" from ".join(innovation.names)}. Fix one of them, or use method="mle".'
         )
 
-    def variance(params: Array) -> Array:
-        process, coefficients = unpack(params)
-        return process.moments(terms.lagged, terms.rate.values(coefficients))[1]
-
     def solve(least: float) -> Estimate:
         # A parameter may go below zero, but not through the pole that its upper bound guards.
         lower = np.where(is_extra & ~space.fixed, least, space.lower)
         bounds = Space(space.names, lower, np.where(is_extra, search.space.upper, space.upper), units=space.units)
-        mean, curve = _mean_curve(terms, unpack), partial(complex_step, variance)
+        mean, curve = _mean_curve(terms, unpack), _variance_curve(terms, unpack)
         return variance_step(first, terms.counts, mean, curve, is_extra, bounds, maxiter=search.maxiter)
 
     second = solve(_RUNAWAY)

@@ -224,6 +224,9 @@ class INAR(Model):
         y = self._y[self.hold_back - self._lags.max(initial=0) :]
         return least_squares.fit_yule_walker(y, self._lags, self._terms, self._process, self._innovation, search)
 
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        return least_squares.best_valid(params, self._terms, self._process, self._thinning, self._innovation, search)
+
     def _moments(self, params: Array) -> tuple[Array, Array]:
         process, coefficients = self._process(params)
         return process.moments(self._terms.lagged, self._terms.rate.values(coefficients))

@@ -28,6 +28,8 @@ from inarx.models.intensity.links import Integrator
 from inarx.models.intensity.process import Process
 from inarx.models.intensity.timeline import Timeline
 
+# An expected number of batches below this share of its bin's total is zero but for rounding.
+_ROUNDING = 1e-9
 _GUESSED_BINS = "The bins are uneven. Forecasts take those after the last edge to be as wide as the last bin."
 
 
@@ -128,10 +130,22 @@ class Binned(Process):
     def _fit_cls(self, search: Search) -> Estimate:
         search = self._prepare("cls", search)
         start = next(self._starts(search.space)) if search.start is None else search.start
-        linear = not (self._is_log or self._x.shape[1] or search.space.fixed.any())
-        criterion = Cumulants(self._counts.values, self._sizes, self._batches, linear=linear)
         with np.errstate(all="ignore"):
-            return criterion.fit(start, search.space.unbounded(), search.maxiter)
+            return self._criterion(search.space).fit(start, search.space.unbounded(), search.maxiter)
+
+    def _criterion(self, space: Space) -> Cumulants:
+        linear = not (self._is_log or self._x.shape[1] or space.fixed.any())
+        return Cumulants(self._counts.values, self._sizes, self._batches, linear=linear)
+
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        start, width = next(self._starts(search.space)), len(self._intensity.basis.names)
+        return self._criterion(search.space).best_valid(start, search.space, width, search.maxiter)
+
+    def _admits_sample(self, params: Array) -> bool:
+        """A test that spares Panjer's recursion: each count has single events, or else every size, to come from."""
+        expected = self._expected(params)[:, self._counts.values > 0]
+        needed = expected[:1] if self._sizes[0] == 1 else expected
+        return bool((needed > _ROUNDING * np.maximum(expected.sum(axis=0), 1.0)).all())
 
     def _prepare(self, method: str, search: Search) -> Search:
         """Refuse collinear terms, and find a start where the regressors are far from zero."""

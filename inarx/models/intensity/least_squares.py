@@ -12,7 +12,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.distributions import compound
 from inarx.estimation.estimate import Equations, Estimate
-from inarx.estimation.least_squares import least_squares
+from inarx.estimation.least_squares import least_squares, least_squares_along
 from inarx.estimation.space import Space
 from inarx.models.intensity.batches import Batches
 
@@ -27,7 +27,8 @@ class Cumulants:
             raise ValueError(
                 f'Least squares needs a cumulant for each size, and takes at most {MOST_SIZES}. Use method="mle".'
             )
-        self._counts, self._batches, self._powers = counts, batches, compound.powers(sizes, len(sizes))
+        self._counts, self._sizes, self._batches = counts, sizes, batches
+        self._powers = compound.powers(sizes, len(sizes))
         # In the linear case each order has its own regression and the weights cancel, so they serve only to balance
         # the arithmetic. Otherwise each order is divided by about the standard deviation of u^r.
         spread = max(counts.std(), 1.0)
@@ -64,6 +65,33 @@ class Cumulants:
             moves = np.abs(self._curve(params)[0] - fitted).reshape(errors.shape).max(axis=1)
             settled = bool((moves <= 1e-9 * np.maximum(errors.std(axis=1), 1e-3)).all())
         return Estimate(params, self._equations(params), space, settled and step.converged, rounds)
+
+    def best_valid(self, start: Array, space: Space, width: int, maxiter: int) -> Array:
+        """The valid point with the best mean, which the higher orders then share out among the sizes.
+
+        Each size has `width` coefficients.
+        """
+        params = least_squares(self._counts, self._mean, start, space, maxiter=maxiter).params
+        trades = self._trades(space.fixed, width)
+        # The target of order r needs the cumulants up to order r − 2, so each round settles two more orders.
+        for _ in range(len(self._sizes) // 2 if trades.size else 0):
+            cumulants = self._expand(params)[0]
+            target = (self._weights * (cumulants + self._errors(cumulants)[0])).ravel()
+            params = least_squares_along(target, self._curve, params, trades, space, maxiter=maxiter)
+        return params
+
+    def _mean(self, params: Array) -> tuple[Array, Array]:
+        batches = self._batches(params)
+        return self._sizes @ batches.means, batches.slopes(self._powers[0][:, None]).T
+
+    def _trades(self, fixed: Array, width: int) -> Array:
+        """The moves of the free parameters that trade one size for another and leave the mean alone, a column each."""
+        identity, trades = np.eye(len(fixed)), []
+        for coefficient in range(width):
+            places = coefficient + width * np.arange(len(self._sizes))
+            one_event = (identity[places] / self._sizes[:, None])[~fixed[places]]
+            trades.append(np.diff(one_event, axis=0))
+        return np.concatenate(trades).T
 
     def _equations(self, params: Array) -> Equations:
         """V allows for the residual and the lower cumulants in each order's target: ∂μ_r/∂κ_j = C(r, j) μ_{r−j}."""

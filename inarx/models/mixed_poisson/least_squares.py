@@ -13,11 +13,13 @@ import numpy as np
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.estimation.estimate import Equations, Estimate
-from inarx.estimation.newton import maximize
+from inarx.estimation.newton import Optimum, maximize
 from inarx.estimation.space import Space
 from inarx.models.mixed_poisson.sample import Sample
 
 MOST_COMPONENTS = 5
+# With this weight on the mean, the higher orders decide only what the mean leaves open.
+_MEAN_FIRST = 100.0
 _HELD_INSIDE = "Least squares has no minimum outside the valid region, so the estimates are the best inside it."
 
 
@@ -30,9 +32,9 @@ class _Squares(NamedTuple):
 
 
 class FactorialMoments:
-    """The criterion, on the scale of a log-likelihood."""
+    """The criterion, on the scale of a log-likelihood. `mean_weight` multiplies the first order's residuals."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, mean_weight: float = 1.0) -> None:
         if sample.components > MOST_COMPONENTS:
             raise ValueError(f'Least squares takes at most {MOST_COMPONENTS} components. Use method="mle".')
         means = sample.level * sample.exposure
@@ -46,6 +48,7 @@ class FactorialMoments:
             )
         targets = np.array(polynomials[1:])
         self._spreads = np.maximum(np.sqrt((targets**2).mean(axis=1)), 1e-100)
+        self._spreads[0] /= mean_weight
         self._sample, self._targets = sample, targets / self._spreads[:, None]
 
     def _expand(self, params: Array) -> _Squares:
@@ -63,11 +66,8 @@ class FactorialMoments:
             weighted += power * (resid / spread)
         return _Squares(value, psi.sum(axis=1), mixture.curvature(*weighted) - gram, psi.T, gram)
 
-    def fit(self, starts: Iterable[Array], space: Space, maxiter: int) -> Estimate:
-        """The best valid point, and from there the free minimum if that point is on a boundary.
-
-        Outside, a weight can go to zero while its rate goes to infinity, so there may be no minimum.
-        """
+    def best_inside(self, starts: Iterable[Array], space: Space, maxiter: int) -> tuple[Optimum[_Squares], Space]:
+        """The best valid point, and the space that was searched, in which the counts bound the rates."""
         sample = self._sample
         is_rate = np.arange(len(space.names)) < sample.components
         highest = max((sample.counts / sample.exposure).max(), space.lower[is_rate].max())
@@ -75,7 +75,15 @@ class FactorialMoments:
             space, upper=np.where(is_rate & ~space.fixed, 2 * highest + 1 / sample.exposure.mean(), space.upper)
         )
         optima = (maximize(self._expand, start, inside, maxiter=maxiter) for start in starts)
-        best, notes = max(optima, key=lambda optimum: optimum.expansion.value + 1e-7 * optimum.converged), []
+        return max(optima, key=lambda optimum: optimum.expansion.value + 1e-7 * optimum.converged), inside
+
+    def fit(self, starts: Iterable[Array], space: Space, maxiter: int) -> Estimate:
+        """The best valid point, and from there the free minimum if that point is on a boundary.
+
+        Outside, a weight can go to zero while its rate goes to infinity, so there may be no minimum.
+        """
+        (best, inside), notes = self.best_inside(starts, space, maxiter), []
+        is_rate = np.arange(len(space.names)) < self._sample.components
         if inside.active(best.params)[1]:
             # Only the first constraint, the order of the rates, is kept.
             free = replace(space.unbounded(), constraints=space.constraints[:1])
@@ -84,5 +92,13 @@ class FactorialMoments:
                 best, inside = outside, free
             else:
                 notes.append(Note(_HELD_INSIDE, EstimationWarning))
-        equations = Equations(best.expansion.psi, best.expansion.gram / len(sample.counts))
+        equations = Equations(best.expansion.psi, best.expansion.gram / len(self._sample.counts))
         return Estimate(best.params, equations, inside, best.converged, best.iterations, notes=tuple(notes))
+
+
+def best_valid(sample: Sample, starts: Iterable[Array], space: Space, maxiter: int) -> Array:
+    """The best valid point for all the orders, moved from there to where it fits the mean best."""
+    for weight in (1.0, _MEAN_FIRST):
+        params = FactorialMoments(sample, weight).best_inside(starts, space, maxiter)[0].params
+        starts = [params]
+    return params

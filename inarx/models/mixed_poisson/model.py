@@ -22,7 +22,7 @@ from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.times import first_row
-from inarx.models.mixed_poisson.least_squares import FactorialMoments
+from inarx.models.mixed_poisson.least_squares import FactorialMoments, best_valid
 from inarx.models.mixed_poisson.results import MixedPoissonResults
 from inarx.models.mixed_poisson.sample import Sample, split
 from inarx.models.mixed_poisson.starts import starts
@@ -188,6 +188,9 @@ class MixedPoisson(Model):
     def _fit_cls(self, search: Search) -> Estimate:
         firsts = self._starts(search.space) if search.start is None else [search.start]
         return FactorialMoments(self._sample).fit(firsts, search.space, search.maxiter)
+
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        return best_valid(self._sample, self._starts(search.space), search.space, search.maxiter)
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
         if self._space.contains(params):

@@ -17,14 +17,21 @@ _MOST_AT_ONCE, _BLOCK = 1024, 64
 # The work of each method is counted in about nanoseconds. Beyond this much, simulation stands in.
 _MOST_WORK = 2e10
 _MOST_CELLS = 5e7
+# The tail of a count is geometric with the mean mu. A transform on more counts than this takes gigabytes.
+_WIDEST_LAW = 2_000_000
+_TOO_WIDE = "With mu = {:,.0f}, the exact laws have tails too long to tabulate, so they are simulated."
 
 
 def predict(future: Future, simulated: Callable[[Array, Array], Prediction]) -> Prediction:
     """The exact laws, each by the cheapest method. `simulated(mean, variance)` serves where all cost too much."""
+    counts, states = _count_bound(future), len(future.law)
+    if counts > _WIDEST_LAW:
+        fallback = simulated(*future.moments[:2])
+        fallback.totals.variance = future.moments[2]
+        return fallback._replace(notes=(_TOO_WIDE.format(future.process.mu),))
     if not future.unknown:
         return Prediction(future.periods_on_path(), future.total_over_paths())
     fallback = simulated(*future.moments[:2])
-    counts, states = _count_bound(future), len(future.law)
     periods: Laws = fallback.periods
     notes = []
     if future.length == 1:

@@ -18,6 +18,7 @@ from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import complex_step, least_squares, mean_equations, variance_step
 from inarx.estimation.space import Space
 from inarx.models.zmginar.process import conditional_variance
+from inarx.models.zmginar.region import MARGIN, range_of_mu
 
 
 class Sample(NamedTuple):
@@ -70,6 +71,42 @@ def fit_yule_walker(sample: Sample, y: Array, search: Search) -> Estimate:
         return Estimate(point, _yule_walker_equations(sample, point), space)
 
     return _finish(first_step, sample, search)
+
+
+def best_valid(sample: Sample, params: Array, search: Search) -> Array:
+    """The valid alphas and level with the best conditional mean, and then the admissible μ with the best variance.
+
+    An alpha stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.
+    """
+    space, terms, level = search.space, len(sample.counts), max(sample.counts.mean(), MARGIN)
+    most = np.where(space.fixed, space.upper, 1 - 1 / terms)[:-2]
+    if not space.fixed[-2:].any():
+        point = _to_moments(params)[0]
+        bounds = Space(space.names, np.append(space.lower[:-2], [level / terms, 0.0]), np.append(most, [np.inf, 0.0]))
+        point[-1] = 0.0
+        if not bounds.contains(point):
+            start = np.append(space.lower[:-2], [level, 0.0])
+            point = least_squares(sample.counts, sample.mean, start, bounds, maxiter=search.maxiter).params
+        lowest, highest = range_of_mu(point[:-2], point[-2])
+        if lowest <= highest:
+            # The variance is linear in the excess, which is 2μ less the level.
+            variance, slopes = sample.variance(point)
+            excess = slopes[:, -1] @ ((sample.counts - sample.mean(point)[0]) ** 2 - variance) / sum(slopes[:, -1] ** 2)
+            # At the greatest μ no innovation is 1, which would rule out a step from 0 to 1.
+            mu = min(max((point[-2] + excess) / 2, lowest), highest - (highest - lowest) / terms)
+            return np.append(point[:-2], [1 - point[-2] / mu, mu])
+
+    # A held pi or mu, or alphas that no one μ admits, tie the mean to the region's curved edges.
+    def mean(params: Array) -> tuple[Array, Array]:
+        point, chain = _to_moments(params)
+        fitted, jacobian = sample.mean(point)
+        return fitted, jacobian @ chain
+
+    pi, mu = space.lower[-2:]
+    pi = pi if space.fixed[-2] else 1 - level / mu if space.fixed[-1] else 0.0
+    start = np.append(space.lower[:-2], [pi, level / (1 - pi)])
+    region = replace(space, upper=np.append(most, space.upper[-2:]))
+    return least_squares(sample.counts, mean, start, region, maxiter=search.maxiter).params
 
 
 def _yule_walker_equations(sample: Sample, point: Array) -> Equations:

@@ -1,6 +1,7 @@
 """The ZMGINAR model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -29,6 +30,7 @@ from inarx.models.zmginar.region import build_space, hidden_space
 from inarx.models.zmginar.results import ZMGINARResults
 from inarx.models.zmginar.search import fit_hidden, starts
 from inarx.models.zmginar.terms import Terms
+from inarx.models.zmginar.trend import trend_notes
 
 MAX_LABELS, MAX_REGIMES = 100, 6
 
@@ -238,7 +240,8 @@ class ZMGINAR(Model):
                     "transition: no period with that label has both its count and the one before, so its alpha "
                     "cannot be estimated. Merge it with another state."
                 )
-        return super()._estimate(method, search)
+        estimate = super()._estimate(method, search)
+        return replace(estimate, notes=(*estimate.notes, *trend_notes(self._y, self._process(estimate.params))))
 
     def _fit_mle(self, search: Search) -> Estimate:
         return fit_hidden(self._evidence, len(self._labels), search) if self._hidden else super()._fit_mle(search)
@@ -248,6 +251,9 @@ class ZMGINAR(Model):
 
     def _fit_yule_walker(self, search: Search) -> Estimate:
         return least_squares.fit_yule_walker(self._sample, self._y[self.hold_back - 1 :], search)
+
+    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
+        return least_squares.best_valid(self._sample, params, search)
 
     # The environment's chain.
 

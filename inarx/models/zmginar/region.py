@@ -47,6 +47,20 @@ def load(alpha: Any, pi: float, mu: float) -> Any:
     return (1 + pi * mu) * alpha * (mu - a) / (1 + a)
 
 
+def range_of_mu(alpha: Array, mean: float) -> tuple[float, float]:
+    """The least and the greatest μ that these alphas admit, when π is such that the marginal mean is `mean`.
+
+    Then 1 + πμ = μ − (mean − 1), which makes the second condition a quadratic in μ.
+    """
+    lowest = max(mean - 1 + 2 * MARGIN * max(mean, 1.0), float(np.max(alpha / (1 - alpha))), MARGIN)
+    alpha = alpha[alpha > 0]
+    square = alpha * (1 - alpha)
+    linear = square * (mean - 1) + alpha**2 + alpha
+    constant = alpha**2 * (mean - 1) - 1 - alpha
+    roots = (linear + np.sqrt(linear**2 - 4 * square * constant)) / (2 * square)
+    return lowest, float(roots.min(initial=mean / MARGIN))
+
+
 def _zeros(alpha: float, pi: float, mu: float) -> float:
     return 1 + pi * mu - MARGIN
 
