@@ -235,7 +235,7 @@ def test_invalid_least_squares_estimates_are_reported_as_they_are():
     with pytest.warns(inarx.EstimationWarning, match="outside the valid region"):
         results = INAR(y).fit("cls")
     assert results.params["alpha.L1"] < 0
-    assert results.llf == results.model.loglike([0, results.params["lambda"]])
+    assert results.llf == pytest.approx(results.model.loglike([0, results.model.endog[1:].mean()]))
     assert "valid point that fits best" in results.get_forecast(2).notes[0]
 
 

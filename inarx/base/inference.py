@@ -14,7 +14,6 @@ from inarx._typing import Array
 from inarx.base.checks.terms import t_test_pairwise, wald_test_terms
 from inarx.base.fit import Fit
 from inarx.base.specification import Search
-from inarx.estimation.space import TOLERANCE
 from inarx.inputs.formula import through_patsy
 from inarx.inputs.options import listed, read_flag, read_real
 
@@ -108,7 +107,8 @@ class Inference(LikelihoodModelResults):
     @property
     def _is_outside(self) -> bool:
         """Whether the estimates lie outside the valid region of the sample that was fitted."""
-        return bool(np.abs(self._valid - self._fit.params).max() > 2 * TOLERANCE)
+        params = self._fit.params
+        return not (np.array_equal(self._valid, params) or self._fitted_model._space.contains(params))
 
     def _by_name(self, values: Array) -> Any:
         index = _index(self.model._space.names).view()

@@ -1,5 +1,7 @@
 """The estimators that need only the conditional moments, for one series."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from inarx._typing import Array
@@ -43,7 +45,8 @@ def valid_mean(terms: Terms, space: Space, own: Array, maxiter: int) -> Array:
     # A var_alpha that is held above zero needs α(1 − α) to be at least as large.
     reach = np.sqrt(np.maximum(0.25 - space.lower[size:-1], 0.0))
     lower[:p], upper[:p] = np.maximum(lower[:p], 0.5 - reach), np.minimum(upper[:p], 0.5 + reach)
-    region = Space(space.names[:size], lower, upper, (sum_of_alphas("the series", np.arange(p), size),))
+    stationary = sum_of_alphas("the series", np.arange(p), size)
+    region = replace(space.part(np.arange(size)), lower=lower, upper=upper, constraints=(stationary,))
     if region.contains(own[:size]):
         return own[:size]
     start = np.append(np.zeros(p), terms.rate.start(terms.counts))

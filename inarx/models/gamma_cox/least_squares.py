@@ -114,7 +114,7 @@ def best_valid(sample: Sample, search: Search) -> Array:
         lower[0] = point[0] / terms
     if not held[-1]:
         upper[-1] = largest_rho(terms) if in_rho else 1 - 1 / terms
-    bounds = Space(space.names, lower, upper)
+    bounds = replace(space, lower=lower, upper=upper)
     mean, variance = partial(complex_step, pairs.mean), partial(complex_step, pairs.variance)
     for _ in range(_ROUNDS):
         point = least_squares(pairs.counts, mean, point, bounds.holding(is_d, point), maxiter=search.maxiter).params
