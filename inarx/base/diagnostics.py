@@ -1,18 +1,21 @@
 """The part of the results that asks whether the model suits the data."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from inarx._limits import MAX_LAG
 from inarx._typing import Array, Seed
+from inarx._warnings import Note
 from inarx.base.bootstrap import MAX_REPS
 from inarx.base.checks import interventions, score_tests
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.checks.likelihood_ratio import LikelihoodRatio, likelihood_ratio
+from inarx.base.checks.misfit import misfit_notes
 from inarx.base.checks.score_tests import ALTERNATIVES, Check, Outcomes
 from inarx.base.checks.sensitivity import neighbours, residuals, small_steps
 from inarx.base.forecast import Forecast
@@ -68,6 +71,19 @@ class Diagnostics(Inference):
         if (terms := int(np.min(self.model._used.sum(axis=0)))) < least:
             raise ValueError(f"Too few values: this check needs {least} terms, but the fit has {terms}.")
         return terms
+
+    @cached_property
+    def _misfits(self) -> list[Note]:
+        """Where the fit contradicts its sample. These never warn, so `fit` leaves them until they are asked for."""
+        return misfit_notes(self)
+
+    def _with_notes(self, notes: Iterable[Note]) -> Self:
+        """The same results with further notes, which are saved with the fit."""
+        return type(self)(self.model, replace(self._fit, notes=(*self._fit.notes, *notes)))
+
+    def _complete_misfit(self, findings: list[str]) -> list[str]:
+        """The clauses of a note on a misfit, with any that a family finds beyond its one-step laws."""
+        return findings
 
     # Calibration.
 

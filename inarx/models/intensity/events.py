@@ -11,6 +11,7 @@ from scipy import stats
 
 from inarx._limits import MAX_STEPS, check_cells
 from inarx._typing import Array, Seed
+from inarx._warnings import Note
 from inarx.base.forecast import Forecast
 from inarx.base.results import REPETITIONS
 from inarx.base.specification import Search
@@ -60,6 +61,11 @@ class EventResults(IntensityResults):
     @cached_property
     def _pearson(self) -> Array:
         return 1 - self._fitted
+
+    @cached_property
+    def _misfits(self) -> list[Note]:
+        """Event times have no counts to compare with the fit. `time_rescaling_test` is their check."""
+        return []
 
     @property
     def resid(self) -> pd.Series:

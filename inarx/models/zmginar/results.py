@@ -18,6 +18,9 @@ from inarx.models.zmginar.chain import stationary_law
 from inarx.models.zmginar.hidden import Filter
 from inarx.models.zmginar.process import Process
 
+# A sample belies the marginal law if that expects this many zeros, and the sample has under one for each so many.
+_MANY_ZEROS = 20
+
 
 class ZMGINARResults(Results):
     """A fitted `ZMGINAR` model: all that `Results` has, with the environment and the model's own laws.
@@ -176,12 +179,41 @@ class ZMGINARResults(Results):
 
     # The summary.
 
+    def _long_run_zeros(self) -> float:
+        _, pi, mu = self._process
+        return (1 + pi * mu) / (1 + mu)
+
+    def _lacks_zeros(self) -> bool:
+        """Whether the sample has next to none of the marginal law's zeros. They cluster, so the margin is wide."""
+        expected = self._long_run_zeros() * len(self._observed)
+        return bool(expected > _MANY_ZEROS and np.count_nonzero(self.model._y == 0) < expected / _MANY_ZEROS)
+
+    def _complete_misfit(self, findings: list[str]) -> list[str]:
+        """One-step laws expect no small count after a large one, so they miss a sample that is never near zero."""
+        if self._lacks_zeros():
+            observed, fitted = np.mean(self._observed == 0), self._long_run_zeros()
+            return [*findings, f"in the long run, the share of zeros is {fitted:.3f} against {observed:.3f} observed"]
+        least = np.nanmin(self.model._y)
+        # A persistent sample can stay high by chance, so this explains a misfit but does not show one.
+        if findings and (share := self.marginal.cdf(least - 1)) > 0.1:
+            text = f"no count near zero is observed, but the fitted law has {share:.0%} below the least, {least:.0f}"
+            return [*findings, text]
+        return findings
+
+    def _verdict_on_zeros(self) -> str:
+        """What the sign of pi says, unless the sample belies it: a misfit of the level can make pi positive too."""
+        pi = self._process.pi
+        if pi <= 0:
+            return "deflated (pi < 0)" if pi < 0 else "geometric (pi = 0)"
+        if not (self.model._y == 0).any():
+            return "none in the sample"
+        return "few in the sample" if self._lacks_zeros() else "inflated (pi > 0)"
+
     def _extra_tables(self) -> list[Any]:
         _, pi, mu = self._process
-        kind = "inflated (pi > 0)" if pi > 0 else "deflated (pi < 0)" if pi < 0 else "geometric (pi = 0)"
         zeros = pairs_table(
-            [("Zeros", kind), ("Marginal mean", number(mu * (1 - pi), 3))],
-            [("Marginal P(0)", f"{(1 + pi * mu) / (1 + mu):.3f}"), ("Geometric P(0), same mu", f"{1 / (1 + mu):.3f}")],
+            [("Zeros", self._verdict_on_zeros()), ("Marginal mean", number(mu * (1 - pi), 3))],
+            [("Marginal P(0)", f"{self._long_run_zeros():.3f}"), ("Geometric P(0), same mu", f"{1 / (1 + mu):.3f}")],
         )
         return [zeros, self._chain_table()] if len(self.model._labels) > 1 else [zeros]
 

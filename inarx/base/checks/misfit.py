@@ -1,0 +1,257 @@
+"""Whether a fit grossly contradicts its own sample, in the level, the dispersion or the share of zeros.
+
+A misfit must be both large enough to matter and far beyond chance. Size alone would flag short samples, and
+significance alone would flag every long real series.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.base.fit import METHOD_NAMES
+from inarx.distributions.calibration import log_probabilities
+from inarx.distributions.scores import are_counts
+
+# The probability of each tail that counts as beyond chance. The tests are approximate, so it is far below 1%.
+_CHANCE = 5e-5
+_FEWEST_TERMS = 5
+# The ratios of observed to fitted that are gross, as are their inverses. That of the zeros is a ratio of odds.
+_LEVEL_RATIO, _DISPERSION_RATIO, _ZEROS_RATIO = 1.25, 1.5, 1.5
+_LEAST_GAP_IN_ZEROS = 0.02
+# The weighted squared residual that is a misfit by itself: seven standard deviations of a normal law.
+_OUTLIER = 25.0
+# A nonparametric law has a parameter for each count, so it suits only small ones.
+_SMALL_COUNT = 20
+# The parameters that scale a model's variance freely.
+_SPREAD_PARAMETERS = ("dispersion", "sigma2", "nu")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One series' values beside their one-step means, variances and probabilities of a zero.
+
+    `rows` are their places in the sample. `zero` is None where the zeros need no check.
+    """
+
+    rows: Array
+    y: Array
+    mean: Array
+    variance: Array
+    zero: Array | None
+    counts: bool
+
+    @cached_property
+    def squares(self) -> Array:
+        """The squared Pearson residuals."""
+        return np.where(self.y == self.mean, 0.0, (self.y - self.mean) ** 2 / self.variance)
+
+    @cached_property
+    def level_is_off(self) -> bool:
+        resid = self.y - self.mean
+        if self.counts:
+            is_large = _is_gross(self.y.mean() / self.mean.mean(), _LEVEL_RATIO)
+        else:
+            # Real values have no natural zero, so the gap is measured in standard deviations.
+            is_large = resid.mean() ** 2 > self.variance.mean() / 4
+        # The residuals' own variance stands in where it is larger, so that overdispersion is not taken for a shift.
+        error = np.sqrt(max(self.variance.mean(), resid.var()) / len(resid))
+        return bool(is_large and special.ndtr(-abs(resid.mean()) / error) < _CHANCE)
+
+    @cached_property
+    def dispersion_side(self) -> int:
+        """1 if the values vary grossly more than the fit says, −1 if grossly less, and otherwise 0."""
+        # Var(e²) is 2 plus the excess kurtosis, for which that of a negative binomial with these moments stands in.
+        # Weights of 1/Var(e²) keep a count in a period with a tiny mean from deciding the test.
+        excess = np.maximum(self.variance - self.mean, 0)
+        kurtosis = 6 * excess / self.mean**2 + 1 / self.variance if self.counts else np.zeros(len(self.y))
+        informative = np.isfinite(kurtosis) & (self.variance > 0)
+        weights = 1 / (2 + kurtosis[informative])
+        # The weighted sum has equal mean and variance, as a gamma law of scale 1 has.
+        shape, total = weights.sum(), weights @ self.squares[informative]
+        dispersion = self.squares.mean()
+        if dispersion > _DISPERSION_RATIO and special.gammaincc(shape, total) < _CHANCE:
+            return 1 if self._is_beyond_a_long_tail(weights, self.squares[informative]) else 0
+        return -1 if dispersion < 1 / _DISPERSION_RATIO and special.gammainc(shape, total) < _CHANCE else 0
+
+    @staticmethod
+    def _is_beyond_a_long_tail(weights: Array, squares: Array) -> bool:
+        """Whether an excess is more than one unlucky count, which a skewed law gives more often than a gamma says."""
+        terms = weights * squares
+        rest = np.arange(len(terms)) != terms.argmax()
+        return bool(terms.max() > _OUTLIER or special.gammaincc(weights[rest].sum(), terms[rest].sum()) < 100 * _CHANCE)
+
+    @cached_property
+    def zeros_side(self) -> int:
+        """1 if there are grossly more zeros than the fit says, −1 if grossly fewer, and otherwise 0."""
+        return 0 if self.zero is None else _compare_zeros(self.y, float(self.zero.mean()))
+
+    def without(self, place: int) -> "Comparison":
+        kept = np.arange(len(self.y)) != place
+        zero = None if self.zero is None else self.zero[kept]
+        return replace(
+            self, rows=self.rows[kept], y=self.y[kept], mean=self.mean[kept], variance=self.variance[kept], zero=zero
+        )
+
+    def findings(self) -> Iterator[str]:
+        if self.level_is_off:
+            yield f"the observed mean is {self.y.mean():.4g} and the fitted one {self.mean.mean():.4g}"
+        if self.dispersion_side:
+            width = "narrow" if self.dispersion_side > 0 else "wide"
+            yield (
+                f"the observed Pearson dispersion is {self.squares.mean():.3g} and the fitted one 1, so intervals are "
+                f"too {width}"
+            )
+        if self.zero is not None and self.zeros_side:
+            yield f"the observed share of zeros is {np.mean(self.y == 0):.3f} and the fitted one {self.zero.mean():.3f}"
+
+
+def _is_gross(ratio: float, limit: float) -> bool:
+    return ratio > limit or ratio < 1 / limit
+
+
+def _compare_zeros(y: Array, fitted: float) -> int:
+    """1 if the share of zeros is grossly above the fitted share, −1 if grossly below, and otherwise 0.
+
+    Unequal probabilities make a sum vary less than equal ones, so the binomial tails err on the safe side.
+    """
+    zeros, terms = int(np.count_nonzero(y == 0)), len(y)
+    observed, fitted = zeros / terms, min(fitted, 1.0)
+    odds_ratio = np.divide(observed * (1 - fitted), fitted * (1 - observed))
+    if abs(observed - fitted) < _LEAST_GAP_IN_ZEROS or not _is_gross(odds_ratio, _ZEROS_RATIO):
+        return 0
+    if observed > fitted:
+        return int(special.bdtrc(zeros - 1, terms, fitted) < _CHANCE)
+    return -int(special.bdtr(zeros, terms, fitted) < _CHANCE)
+
+
+def misfit_notes(results: Any) -> list[Note]:
+    """A note for each series that the fit grossly contradicts. None of them warns."""
+    if results.nobs < _FEWEST_TERMS:
+        return []
+    notes = []
+    with np.errstate(all="ignore"):
+        try:
+            comparisons = _compare(results)
+        except (ValueError, ArithmeticError, MemoryError) as error:
+            return [Note(f"The fit could not be checked against its sample. {error}")]
+        for name, comparison in comparisons.items():
+            if findings := "; ".join(results._complete_misfit(list(comparison.findings()))):
+                subject = f"the series {name!r}" if results.model._rules.several else "its sample"
+                notes.append(Note(f"The fit contradicts {subject}: {findings}. {_advice(results, comparison)}"))
+    return notes
+
+
+def _compare(results: Any) -> dict[str, Comparison]:
+    model, y = results.model, results._observed
+    in_terms = model._in_rows(model._used).T
+    mean, variance = (values.T[in_terms] for values in model._moments(results._valid))
+    zero = None
+    # By Cantelli's inequality, P(0) ≤ σ²/(σ² + μ²). That spares large counts the making of their laws.
+    if are_counts(y) and (not y.all() or np.max(variance / (variance + mean**2)) > _LEAST_GAP_IN_ZEROS):
+        laws, zeros = results._one_step, np.zeros(len(y))
+        zero = np.exp(log_probabilities(laws, zeros) if laws.discrete else laws.logpmf(zeros))
+    series, rows = np.nonzero(model._used.reshape(len(model._y), -1).T)
+    comparisons = {}
+    for number, name in enumerate(model._source.recipe.series):
+        if np.count_nonzero(own := series == number) >= _FEWEST_TERMS:
+            own_zero = None if zero is None else zero[own]
+            comparisons[name] = Comparison(rows[own], y[own], mean[own], variance[own], own_zero, model._rules.counts)
+    return comparisons
+
+
+def _advice(results: Any, comparison: Comparison) -> str:
+    """What to do about a misfit, from its likeliest cause."""
+    model = results.model
+    if results.method == "fixed" or not np.array_equal(model._y, model._source.training.y, equal_nan=True):
+        return "The parameters were not estimated on this sample, so fit the model to it."
+    if results._fit.fixed.any():
+        return f"Free the fixed parameters, or try {_better_model(model, comparison)}."
+    better = _better_model(model, comparison) + (" for this series alone" if model._rules.several else "")
+    if _estimator_may_be_at_fault(results, comparison):
+        return (
+            f'The estimates by {METHOD_NAMES[results.method]} may be at fault, so fit with method="mle". If the misfit '
+            f"remains, try {better}."
+        )
+    if (row := _lone_outlier(comparison)) is not None:
+        return (
+            f"One value, at {model._source.table.calendar.label(row)}, accounts for it. Set it to NaN if it is an "
+            "error, or give it a pulse() term: detect_interventions() finds such terms."
+        )
+    return f"Try {better}."
+
+
+def _estimator_may_be_at_fault(results: Any, comparison: Comparison) -> bool:
+    """Whether the likelihood could mend the misfit. It cannot give a Poisson law a variance above its mean."""
+    model = results.model
+    if results.method == "mle" or "mle" not in model._methods:
+        return False
+    if comparison.level_is_off or not model._space.contains(results._fit.params):
+        return True
+    if not comparison.counts:
+        return bool(comparison.dispersion_side)
+    has_spread_parameter = any(name.partition("[")[0] in _SPREAD_PARAMETERS for name in model.param_names)
+    return has_spread_parameter or bool((comparison.variance > 1.001 * comparison.mean).any())
+
+
+def _lone_outlier(comparison: Comparison) -> int | None:
+    """The row of the one value without which the series would not be overdispersed, if there is such a value."""
+    if comparison.dispersion_side <= 0:
+        return None
+    place = int(comparison.squares.argmax())
+    rest = comparison.without(place)
+    # The outlier has pulled the fitted level towards itself, which is no fault of the other values.
+    resid = rest.y - rest.mean
+    dispersion = np.mean((resid - resid.mean()) ** 2 / rest.variance)
+    stands_out = comparison.squares[place] > 4 * rest.squares.max()
+    return int(comparison.rows[place]) if stands_out and dispersion < _DISPERSION_RATIO else None
+
+
+def _better_model(model: Any, comparison: Comparison) -> str:
+    """A model whose law can have the sample's dispersion and zeros, with dynamics if the sample needs them."""
+    y, mean = comparison.y, comparison.mean
+    if not are_counts(y):
+        return "other orders or a differenced series, which plot_correlogram helps to choose"
+    centred = y - y.mean()
+    is_dependent = centred[1:] @ centred[:-1] > 2 / np.sqrt(len(y)) * (centred @ centred)
+    order = "" if is_dependent else "order=0, "
+    # The residuals' variance as a multiple of a Poisson law's. A wrong level would spoil them, so then the sample's.
+    index = y.var() / y.mean() if comparison.level_is_off else np.mean((y - mean) ** 2) / y.mean()
+    has_regressors = not model._rules.labels and bool(np.ptp(model._in_rows(model._x), axis=0).any())
+    can_be_free = y.max() <= _SMALL_COUNT and not has_regressors and model._exposure is None
+    free_law = f'INAR({order}innovation="nonparametric")' if can_be_free else None
+
+    if comparison.zeros_side > 0 and _is_zero_inflated(comparison, index):
+        choices = [f'INAR({order}innovation="zinb")', 'INAR(order=0, innovation="zinb")']
+    elif index < 1 / _DISPERSION_RATIO:
+        choices = [free_law or "ARMA (whose variance is not tied to its mean)"]
+    elif comparison.zeros_side < 0 and comparison.dispersion_side >= 0 and free_law:
+        choices = [free_law]
+    elif index < _DISPERSION_RATIO and comparison.dispersion_side <= 0 and model._rules.counts:
+        choices = [f'INAR({order}innovation="poisson")']
+    elif is_dependent:
+        choices = ['INGARCH(distribution="negbin")', 'INGARCH(distribution="negbin1")']
+    else:
+        choices = ['INAR(order=0, innovation="negbin")']
+    choice = next((choice for choice in choices if not _is_this_model(choice, model)), None)
+    if choice is None:
+        return "inarx.auto, which searches the other models, or regressors for what the fit misses"
+    return choice + (" with the same regressors" if has_regressors else "")
+
+
+def _is_zero_inflated(comparison: Comparison, index: float) -> bool:
+    """Whether there are too many zeros even for negative binomial laws with the residuals' dispersion."""
+    mean = np.maximum(comparison.mean, 1e-12)
+    dispersion = max((index - 1) * mean.mean() / np.mean(mean**2), 1e-9)
+    return _compare_zeros(comparison.y, float(np.mean(np.exp(-np.log1p(dispersion * mean) / dispersion)))) > 0
+
+
+def _is_this_model(choice: str, model: Any) -> bool:
+    law = model._options.get("innovation", model._options.get("distribution"))
+    drops_lags = "order=0" in choice and len(model._lags) > 0
+    return choice.startswith(f"{type(model).__name__}(") and f'"{law}"' in choice and not drops_lags
