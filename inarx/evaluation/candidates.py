@@ -10,6 +10,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.base.model import Model
 from inarx.base.results import Results
+from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, observed_season_terms
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import Formula
 from inarx.inputs.formula_design import FormulaDesign
@@ -37,13 +38,14 @@ class Candidate(NamedTuple):
         return f"{self.family.__name__}({options})" + (f" + {self.terms}" if self.terms else "")
 
 
-def seasonal_screen(period: float | None, nobs: int) -> list[Candidate]:
+def seasonal_screen(y: Array, period: float | None) -> list[Candidate]:
     """One flexible model with each seasonal shape, to settle which the others should try."""
-    if period is None or nobs < 2 * period:
+    seen = count_by_season(~np.isnan(y), period)
+    if period is None or not len(seen) or seen.sum() < FEWEST_CYCLES * np.count_nonzero(seen):
         return []
     shapes = [f"fourier({period:g}, {k})" for k in (1, 2, 3, 5, 8) if 2 * k + 1 < period]
-    if period <= 24 and float(period).is_integer():
-        shapes.append(f"season({period:g})")
+    if has_a_level_a_season(period):
+        shapes.append(f"season({period:g})" if seen.all() else observed_season_terms(y, int(period)))
     options = {"order": (1, 0), "link": "log", "distribution": "negbin"}
     return [Candidate(INGARCH, options, terms) for terms in ("", *shapes)]
 
@@ -82,17 +84,6 @@ def _has_clear_trend(y: Array) -> bool:
     return len(t) > 2 and bool(np.ptp(y[t]) > 0 and len(t) * np.corrcoef(t, y[t])[0, 1] ** 2 > 10.83)
 
 
-def objection(candidate: Candidate, fit: Results, nobs: int) -> str:
-    """Why a fit may not be chosen, whatever its likelihood; or ""."""
-    if fit.nobs < nobs / 2:
-        return "Its lags leave out more than half of the counts."
-    if candidate.family is INGARCH and candidate.options.get("link") == "log":
-        alpha, beta = (sum(v for k, v in fit.params.items() if k.startswith(f"{kind}.L")) for kind in ("alpha", "beta"))
-        if beta < -0.95 or (beta > 0.95 and alpha < 0):
-            return "Its mean keeps adding up old counts without following them, so it drifts away on new data."
-    return ""
-
-
 def neighbours(candidate: Candidate, fit: Results, period: float | None, nobs: int) -> Iterator[Candidate]:
     """The models one change away from a good one."""
     family, options, terms = candidate
@@ -115,8 +106,9 @@ def neighbours(candidate: Candidate, fit: Results, period: float | None, nobs: i
     elif family is CompoundPoisson:
         sizes = options["sizes"]
         for least in (0, 2):
-            if kept := tuple(size for size in sizes if fit.tvalues[f"lambda0[{size}]"] > least):
-                changes.append({"sizes": kept})
+            # Batches of 1 stay, however rare: without them, some counts would be impossible.
+            kept = tuple(size for size in sizes if size == 1 or fit.tvalues[f"lambda0[{size}]"] > least)
+            changes += [{"sizes": kept}] if len(kept) > 1 else []
         changes += [{"sizes": (*sizes, sizes[-1] + 1)}] if len(sizes) < 5 else []
     elif family is ZMGINAR and nobs >= 300:
         # A regime shows only in the persistence, which a shorter series cannot tell apart.

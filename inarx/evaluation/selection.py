@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx._warnings import warn
+from inarx._warnings import EstimationWarning, Note, warn
 from inarx.base.attempts import attempt
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
-from inarx.evaluation.candidates import Candidate, adapt, first_round, neighbours, objection, seasonal_screen
+from inarx.evaluation.candidates import Candidate, adapt, first_round, neighbours, seasonal_screen
 from inarx.evaluation.comparison import information_criteria, shared_periods
+from inarx.evaluation.objections import forecast_objection, objection
+from inarx.evaluation.seasons import unobserved_seasons
 from inarx.inputs.options import read_choice, read_real
 from inarx.inputs.seasons import seasonal_period
 from inarx.inputs.source import Source
@@ -38,7 +40,7 @@ def auto(
 
     The search settles a seasonal shape, tries every class at a low order, and then changes the order or the
     distribution of each promising class for as long as that helps. All candidates are compared on the periods
-    that all of them cover.
+    that all of them cover. A candidate wins only if a trial forecast from it is usable.
 
     Parameters
     ----------
@@ -70,27 +72,50 @@ def auto(
         source = INAR(endog, exog, exposure=exposure, gaps=gaps, order=0, hold_back=1)._source
     period = seasonal_period(source.table.calendar) if period is None else read_real("period", period, above=0)
     nobs = int(np.count_nonzero(~np.isnan(source.table.y)))
-    search = _Search(source, criterion, n_jobs)
+    search = _Search(source, period, criterion, n_jobs)
 
-    search.try_all(seasonal_screen(period, nobs))
+    search.try_all(seasonal_screen(source.table.y, period))
+    search.rule_out_unusable_leaders()
     ranking = search.ranking()
     shapes = [search.candidates[name].terms for name in ranking.index]
     # The screen's verdict is one model's, so a shape that came near the plain model is given its chance too.
     close = [shape for shape, value in zip(shapes, ranking) if value < ranking.iloc[0] + 4]
     for terms in dict.fromkeys(["", *[shape for shape in close if shape][:1]]):
         search.try_all(first_round(source, terms))
-    while search.try_all(
-        near for leader in search.leaders() for near in neighbours(leader, search.fits[leader.name], period, nobs)
+    while (
+        search.try_all(
+            near for leader in search.leaders() for near in neighbours(leader, search.fits[leader.name], period, nobs)
+        )
+        or search.rule_out_unusable_leaders()
     ):
         pass
+    notes = [] if search.fits else search.reinstate_first_choice()
 
     table = search.table()
     if not search.fits:
         raise ValueError(f"No candidate could be fitted. {table.index[0]} failed because: {table['message'].iloc[0]}")
     best = search.fits[table.index[0]]
+    if search.candidates[table.index[0]].terms:
+        notes += _note_unobserved_seasons(source, period)
+    if notes:
+        best = best._with_notes(notes)
     best.candidates = table
     warn(best._notes)
     return best
+
+
+def _note_unobserved_seasons(source: Source, period: float | None) -> list[Note]:
+    future = unobserved_seasons(source.table.y, period)
+    if not future.any():
+        return []
+    first = source.table.calendar.label(len(source.table.y) + int(future.argmax()))
+    return [
+        Note(
+            f"The sample has no count in {future.sum()} of the cycle's {len(future)} seasons, which come next at "
+            f"{first}. Forecasts for those are guesses from the other seasons. If nothing can happen "
+            'then, give them counts of 0, as gaps="zero" does.'
+        )
+    ]
 
 
 def _fit(job: tuple[Candidate, Source | str]) -> tuple[Results | None, str]:
@@ -103,13 +128,15 @@ def _fit(job: tuple[Candidate, Source | str]) -> tuple[Results | None, str]:
 class _Search:
     """The candidates tried so far, by name."""
 
-    def __init__(self, source: Source, criterion: str, n_jobs: int | None) -> None:
-        self._criterion, self._n_jobs = criterion, n_jobs
+    def __init__(self, source: Source, period: float | None, criterion: str, n_jobs: int | None) -> None:
+        self._period, self._criterion, self._n_jobs = period, criterion, n_jobs
         self._adapted = cache(lambda rules, terms: attempt(partial(adapt, source, rules, terms)))
         self._observed = int(np.count_nonzero(~np.isnan(source.table.y)))
         self.candidates: dict[str, Candidate] = {}
         self.fits: dict[str, Results] = {}
         self._messages: dict[str, str] = {}
+        self._ruled_out: dict[str, Results] = {}
+        self._usable: set[str] = set()
 
     def try_all(self, candidates: Iterable[Candidate]) -> bool:
         """Fit those that are new, and say whether there were any."""
@@ -117,13 +144,38 @@ class _Search:
         sources = (self._adapted(candidate.family._rules, candidate.terms) for candidate in new.values())
         jobs = [(candidate, source or reason) for candidate, (source, reason) in zip(new.values(), sources)]
         for name, (fit, message) in zip(new, run_all(_fit, jobs, len(jobs), "auto", self._n_jobs)):
-            if fit is not None and (reason := objection(new[name], fit, self._observed)):
+            if fit is not None and (reason := objection(new[name], fit, self._period)):
                 fit, message = None, reason
             if fit is not None:
                 self.fits[name] = fit
             self._messages[name] = message
         self.candidates |= new
         return bool(new)
+
+    def rule_out_unusable_leaders(self) -> bool:
+        """Drop the best candidate until one passes a trial forecast, and say whether any was dropped.
+
+        A trial costs about as much as a fit, so those that never lead are spared it.
+        """
+        before = len(self._ruled_out)
+        while len(ranking := self.ranking()) and (name := ranking.index[0]) not in self._usable:
+            if reason := forecast_objection(self.fits[name], self._period):
+                self._ruled_out[name], self._messages[name] = self.fits.pop(name), reason
+            else:
+                self._usable.add(name)
+        return len(self._ruled_out) > before
+
+    def reinstate_first_choice(self) -> list[Note]:
+        """For data on which no candidate is usable: take back the best of them, with a warning that says why."""
+        if not self._ruled_out:
+            return []
+        criteria = information_criteria(self._ruled_out, shared_periods(self._ruled_out))[self._criterion]
+        name = criteria.sort_values(kind="stable").index[0]
+        self.fits[name] = self._ruled_out.pop(name)
+        text = (
+            f"No candidate gives a usable forecast of these data, so this one has a fault too. {self._messages[name]}"
+        )
+        return [Note(text, EstimationWarning)]
 
     def table(self) -> pd.DataFrame:
         columns = ["nobs", "df_model", "llf", "aic", "bic"]
