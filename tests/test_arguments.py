@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import inarx
-from inarx import INAR, forecast_many
+from inarx import INAR, INGARCH, CompoundPoisson, TimeVaryingPoisson, forecast_many
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +55,28 @@ def test_maxlags_beyond_the_sample_is_refused(frame):
         INAR(frame["y"]).fit(cov_type="hac", cov_kwds={"maxlags": 120})
 
 
+@pytest.mark.filterwarnings("ignore::inarx.EstimationWarning")
+@pytest.mark.parametrize("family", [INGARCH, TimeVaryingPoisson, CompoundPoisson])
+def test_a_constant_that_cannot_be_dropped_is_noted(frame, family):
+    def is_noted(model, **options):
+        return any("constant=False" in note for note in model.fit(**options).notes)
+
+    without = family.from_formula("y ~ x - 1", frame)
+    assert is_noted(without)
+    assert is_noted(family(frame["y"], frame[["x"]], constant=False))
+    assert not is_noted(without, fixed={without.param_names[0]: 0.5})
+    assert not is_noted(family.from_formula("y ~ x", frame))
+
+
+def test_new_data_take_exog_or_refuse_it(frame):
+    results = INAR.from_formula("y ~ x", frame, exposure="size").fit()
+    expected = results.apply(frame.assign(x=0.0)).fittedvalues
+    assert results.apply(frame, exog={"x": 0.0}).fittedvalues.equals(expected)
+    assert results.apply(frame[["y", "x"]], exog=frame[["size"]]).llf == pytest.approx(results.llf)
+    with pytest.raises(ValueError, match="exog has 'X', but the model's regressors are 'x'"):
+        results.apply(frame, exog={"X": 0.0})
+
+
 @pytest.mark.parametrize("model", ["auto", INAR])
 def test_a_model_of_a_panel_may_bring_its_own_formula_and_exposure(panel, model):
     own, future = {"formula": "y ~ x", "exposure": "size"}, {"x": 1.0, "size": 2.0}
@@ -79,12 +101,30 @@ def test_a_model_of_a_panel_cannot_set_the_options_of_the_run(panel, model):
         forecast_many(panel, 2, (model, {"formula": "y ~ x"}), formula="y ~ size")
 
 
+def test_a_period_too_long_for_the_panel_is_reported(panel):
+    report = forecast_many(panel, 2, period=[4, 52]).report
+    assert (report["status"] == "warned").all()
+    assert report["message"].str.contains("too short to show a season of period=52").all()
+    assert (forecast_many(panel, 2, period=4).report["status"] == "ok").all()
+
+
 @pytest.mark.parametrize("plot", [inarx.plot_correlogram, inarx.plot_lags])
 def test_axes_of_another_figure_are_refused(frame, pyplot, plot):
     figure, axes = pyplot.subplots(2)
     assert plot(frame["y"], 1, ax=axes, fig=figure) is figure
     with pytest.raises(ValueError, match="another figure"):
         plot(frame["y"], 1, ax=axes, fig=pyplot.figure())
+
+
+def test_the_laws_of_two_periods_use_the_exposure(frame):
+    plain = inarx.GammaCox(frame["y"]).fix([12.0, 5.0, 0.5])
+    scaled = inarx.GammaCox(frame["y"], exposure=np.full(120, 1000.0)).fix([0.012, 5.0, 0.5])
+    assert_allclose(scaled.conditional_distribution(20).mean(), plain.conditional_distribution(20).mean())
+    assert_allclose(scaled.joint_density(10.0, 14.0), plain.joint_density(10.0, 14.0))
+    varying = inarx.GammaCox(frame["y"], exposure=frame["size"]).fix([8.0, 5.0, 0.5])
+    with pytest.raises(ValueError, match="varying exposure"):
+        varying.conditional_distribution(20)
+    assert varying.conditional_distribution(20, means=12.0).mean() == plain.conditional_distribution(20).mean()
 
 
 def test_the_summary_and_the_fan_chart_take_their_options(frame, pyplot):

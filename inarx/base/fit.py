@@ -130,6 +130,12 @@ def record_fit(
             "are reported as they are; the likelihood and forecasts use the valid point that fits best."
         )
         notes.append(Note(text, EstimationWarning))
+    if model._source.designs["exog"].cannot_drop_constant and not search.space.fixed.any():
+        text = (
+            'constant=False, like "- 1" in a formula, only keeps a constant out of the regressors. Any constant of '
+            "the model's own is still estimated. To hold it at a value, use fit(fixed=...)."
+        )
+        notes.append(Note(text))
     draws = None
     if cov_type == "bootstrap":
         replicates = bootstrap.draw_estimates(model, valid, method, search, **cov_kwds)

@@ -30,6 +30,8 @@ class Design(ABC):
     optional = False
     # Time terms count from so many periods before the first row.
     lead = 0
+    # Whether the user asked for no constant, in a model that has its own apart from the regressors.
+    cannot_drop_constant = False
 
     @property
     def reads_other_rows(self) -> bool:
@@ -81,6 +83,7 @@ class NumericDesign(Design):
     def _settle_constant(self, matrix: Array, names: list[str], wanted: bool) -> Array:
         if self.rule == "with_regressors" and not names and not wanted:
             raise ValueError("With no constant and no regressor the model has no level. Keep the constant.")
+        self.cannot_drop_constant = self.rule == "never" and not wanted
         if not wanted or self.rule == "never":
             self.adds_constant = False
         else:

@@ -114,6 +114,9 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         raise ValueError("The model has no regressors, so it takes no exog for new data.")
     extra = split_columns(exog, "exog", "x", needed)
     if recipe.formula is not None and isinstance(new, pd.DataFrame | Mapping):
+        exposure_name = exposure if isinstance(exposure, str) else recipe.exposure
+        if extra and not extra.keys() & {*needed, exposure_name, recipe.time, *recipe.series}:
+            raise ValueError(f"exog has {listed(extra)}, but the model's regressors are {listed(needed)}.")
         frame = _Frame(new, recipe.time, time_optional=True)
         frame.borrow(extra)
         placement = frame.place(recipe.gaps, after)

@@ -57,8 +57,6 @@ class Job:
     def of(
         cls, model: Any, formula: Any, schema: Schema, columns: list[str], caller: Mapping[str, Any], options: Any
     ) -> "Job":
-        if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], Mapping):
-            model, options = model[0], {**model[1], **options}
         pooled = isinstance(model, str) and model == "auto"
         if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not model._rules.several):
             raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
@@ -119,6 +117,11 @@ class Job:
         report["message"][report["status"] == "pooled"] += (
             f" Its forecast is pooled with the other series{', without the formula' if ignores else ''}."
         )
+        learnt = [cycle.period for cycle in pool.cycles]
+        for period in self.periods or ():
+            if period not in learnt:
+                report["status"][series[report["status"][series] == "ok"]] = "warned"
+                report["message"][series] += f" The panel is too short to show a season of period={period:g}."
         for name in sorted(panel.columns.keys() - params.keys()):
             affected = series[panel.sums(np.nan_to_num(panel.columns[name]) != 0) > 0]
             report["status"][affected] = "warned"

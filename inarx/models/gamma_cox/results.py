@@ -101,8 +101,8 @@ class GammaCoxResults(Results):
             The earlier count.
         lag : int
         means : float or pair of floats, optional
-            The mean e of the earlier period and of the later. A model with regressors needs them; otherwise both
-            are ``lambda``.
+            The mean e of the earlier period and of the later. A model with regressors, or with an exposure that
+            varies, needs them. Otherwise both are ``lambda`` times any exposure.
 
         Returns
         -------
@@ -133,10 +133,13 @@ class GammaCoxResults(Results):
         return (density / (earlier * later))[()]
 
     def _two_means(self, means: Any) -> tuple[float, float]:
-        if means is None and self.model._x.shape[1]:
-            raise ValueError("With regressors, each period has its own mean. Pass means=(earlier, later).")
         if means is None:
-            return self._valid[0], self._valid[0]
+            rates = self.model._rate.values(self._valid[:-2])
+            if self.model._x.shape[1] or np.nanmin(rates) < np.nanmax(rates):
+                raise ValueError(
+                    "With regressors or a varying exposure, each period has its own mean. Pass means=(earlier, later)."
+                )
+            return np.nanmax(rates), np.nanmax(rates)
         if np.shape(means) not in ((), (2,)):
             raise ValueError(f"means must be one number or two, not {means!r}.")
         earlier, later = (read_real("means", mean, 0) for mean in np.broadcast_to(means, 2).tolist())
