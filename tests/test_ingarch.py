@@ -237,3 +237,57 @@ def test_an_explosive_fit_is_flagged():
 def test_bad_options_are_refused(polio, options, message):
     with pytest.raises(ValueError, match=message):
         INGARCH(polio, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"distribution": "negbin"}, {"init": "mean"}])
+def test_least_squares_forecasts_keep_the_level_of_white_noise(options):
+    outside = 0
+    for seed in range(12):
+        y = np.random.default_rng(seed).poisson(4, 100)
+        results = fit_quietly(INGARCH(y, **options), "cls")
+        outside += (results.params < 0).any()
+        assert_allclose(results.forecast(30), y.mean(), rtol=0.25)
+        # The constant mean is a valid point, so the best one is at least as good.
+        assert ((y - results.get_prediction().predicted_mean) ** 2).sum() <= len(y) * y.var() + 1e-6
+    assert outside >= 4
+
+
+@pytest.mark.parametrize("method", ["mle", "cls"])
+def test_a_fit_stops_where_a_regressor_would_make_a_mean_negative(method):
+    x = np.linspace(0, 1, 60)
+    y = np.random.default_rng(0).poisson(12 * np.maximum(0.6 - x, 0))
+    with pytest.warns(inarx.BoundaryWarning, match="the mean >= 0 in every row"):
+        results = INGARCH(y, x, order=(0, 0)).fit(method)
+    # On that boundary the mean is omega·(1 − x), for which both estimators have a formula.
+    omega = y.sum() / (1 - x).sum() if method == "mle" else y @ (1 - x) / ((1 - x) @ (1 - x))
+    assert_allclose(results.params, [omega, -omega], rtol=1e-6)
+    assert np.isfinite(results.llf)
+
+
+def epidemics(seed):
+    """Six winters with next to no cases between them."""
+    rng, waves = np.random.default_rng(seed), np.exp(20 * np.cos(2 * np.pi * (np.arange(312) - 26) / 52) - 17)
+    return rng.poisson(waves * rng.gamma(3, 1 / 3, 312))
+
+
+@pytest.mark.parametrize("distribution", ["poisson", "negbin", "negbin1"])
+def test_the_log_link_converges_when_its_start_runs_off(distribution):
+    for seed in range(3):
+        y = epidemics(seed)
+        with pytest.warns(inarx.EstimationWarning, match='run off.*init="mean"'):
+            results = INGARCH(y, link="log", distribution=distribution).fit()
+        assert results.converged
+        assert not (results.bse < 1e-5).any()
+        assert results.forecast(12).max() < y.max()
+
+
+def test_an_explosive_log_link_forecast_is_refused_when_it_runs_away():
+    results = INGARCH([3, 20, 90, 400], link="log", init="mean").fix([-0.8, 1.3, -0.1])
+    assert results.forecast(2).max() < 4000
+    with pytest.raises(ValueError, match=r"explosive.*runs away: at step \d"):
+        results.forecast(5)
+
+
+def test_least_squares_that_rules_out_the_sample_is_refused():
+    with pytest.raises(ValueError, match='rules out the sample. Use method="mle"'):
+        INGARCH([0] * 6 + [1, 2] + [0] * 6, link="log").fit("cls")

@@ -13,7 +13,7 @@ from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.least_squares import mean_equations, variance_step
 from inarx.estimation.newton import Optimum, maximize
-from inarx.estimation.space import Curved, Space
+from inarx.estimation.space import Curved, Linear, Space
 from inarx.kernels.ingarch import SQUARES
 from inarx.models.ingarch.process import Distribution
 from inarx.models.ingarch.recursion import Expansion, Layout, Recursion
@@ -38,7 +38,7 @@ class Estimator:
 
     def maximum_likelihood(self, search: Search) -> Estimate:
         (params, there, converged, iterations), floor = self._search(self.distribution.kind, search)
-        space = _with(search.space, floor)
+        space = _with(search.space, floor, self._pin_of_betas(params))
         with np.errstate(all="ignore"):
             likelihood = self.recursion.likelihood(there, self.layout, params)
         return Estimate(params, likelihood.equations(), space, converged, iterations, likelihood.value)
@@ -52,8 +52,13 @@ class Estimator:
             space = replace(space, lower=np.where(space.fixed, space.lower, lower))
         held = space.holding(is_dispersion & ~space.fixed, np.zeros(len(is_dispersion)))
         (params, _, converged, iterations), floor = self._search(SQUARES, search._replace(space=held))
-        space = _with(space, floor)
+        space = _with(space, floor, self._pin_of_betas(params))
         mean = partial(self.recursion.curve, self.layout)
+        if self.recursion.log and (mean(params)[0][counts > 0] == 0).any():
+            raise ValueError(
+                "Least squares drives the mean to zero where the count is positive, so its fit rules out the sample. "
+                'Use method="mle", or a smaller order.'
+            )
         first = Estimate(params, mean_equations(counts, mean, params), space, converged, iterations)
         if not is_dispersion.any():
             return first
@@ -138,7 +143,7 @@ class Estimator:
         if not centred:
             return optimum
         params = optimum.params
-        if recursion.log and self._start_has_run_off(params):
+        if self.start_has_run_off(optimum.expansion.theta):
             return self._finish_in_omega(kind, optimum, space, search)
         if not params[self._is_alpha].any() and not recursion.x.shape[1]:
             # With no alpha the mean is constant whatever the betas are.
@@ -146,9 +151,23 @@ class Estimator:
             optimum = optimum._replace(expansion=expand(params))
         return optimum._replace(params=np.concatenate([optimum.expansion.theta[:1], params[1:]]))
 
-    def _start_has_run_off(self, centred: Array) -> bool:
-        """Whether the log rate before the sample, the first of these parameters, is far from any in the sample."""
-        return bool(abs(centred[0] - self._level) > _FAR_START and self.recursion.mean_count)
+    def start_has_run_off(self, theta: Array) -> bool:
+        """Whether the log link's marginal start, ω/(1 − Σα − Σβ), is far from any log rate in the sample."""
+        if not self.recursion.log or self.layout.derived is None or not self.recursion.mean_count:
+            return False
+        return bool(abs(theta[-2] - self._level) > _FAR_START)
+
+    def _pin_of_betas(self, params: Array) -> Linear | None:
+        """A start that has run off acts as a bound at zero on a beta, which would otherwise carry it into the sample.
+
+        The curvature in such a beta comes from the start alone, and would give it a standard error like 1e-9.
+        """
+        if not self.recursion.log or not self.start_has_run_off(theta := self.layout.theta(params)):
+            return None
+        pinned = self._is_beta & (np.abs(params * theta[-2]) < _FAR_START) & (np.abs(params) < 1e-3)
+        if not pinned.any():
+            return None
+        return Linear("a beta that the start holds at 0", np.eye(len(params))[pinned], -params[pinned])
 
     def _finish_in_omega(
         self, kind: int, centred: Optimum[Expansion], space: Space, search: Search
@@ -235,8 +254,9 @@ class Estimator:
         return min(0.7 * excess, most) if excess > 0 else 0.0
 
 
-def _with(space: Space, condition: Curved | None) -> Space:
-    return space if condition is None else replace(space, constraints=(*space.constraints, condition))
+def _with(space: Space, *conditions: Linear | Curved | None) -> Space:
+    added = [condition for condition in conditions if condition is not None]
+    return replace(space, constraints=(*space.constraints, *added)) if added else space
 
 
 def _match_autocorrelations(values: Array) -> tuple[float, float]:

@@ -139,8 +139,8 @@ class INGARCH(Model):
     def fit(self, *args: Any, **options: Any) -> Results:
         if not self._old_recursion:
             return super().fit(*args, **options)
-        corrected = type(self)(self._source, hold_back=self.hold_back, **self._options | {"_old_recursion": False})
-        return corrected.fit(*args, **options)
+        corrected = {name: value for name, value in self._options.items() if name != "_old_recursion"}
+        return type(self)(self._source, hold_back=self.hold_back, **corrected).fit(*args, **options)
 
     def _require_regressors(self, rows: Array) -> None:
         """Unlike the exposure, they are needed where the count is missing."""
@@ -326,7 +326,14 @@ class INGARCH(Model):
             last = self._process(self._layout.theta(params)).beta[-1]
             return [*notes, Note(f"The model is integrated: omega = 0 and beta.L{self._mean_lags[-1]} = {last:.4f}.")]
         persistence = self._layout.is_lag @ params
-        if persistence > 1 - 2 * _UNIT_ROOT_GAP or (
+        if self._log and self._estimator.start_has_run_off(theta := self._layout.theta(params)):
+            text = (
+                f"The alphas and betas add up to {persistence:.4f}, and the log mean before the sample, omega/(1 - that "
+                f"sum), has run off to {theta[-2]:.3g}. It is no level of the series, and it distorts the estimates. "
+                'Compare init="mean", which starts from the sample and lets the sum pass 1.'
+            )
+            notes.append(Note(text, EstimationWarning))
+        elif persistence > 1 - 2 * _UNIT_ROOT_GAP or (
             self._log and not self._process(self._layout.theta(params)).is_stationary
         ):
             if self._init == "marginal":
