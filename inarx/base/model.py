@@ -113,9 +113,8 @@ class Model(Specification, LikelihoodModel):
         """
         extra = [f"{role}_formula" for role in cls._roles]
         if options:
-            known = [
-                name for name in inspect.signature(cls).parameters if name != "endog" and not name.endswith("exog")
-            ]
+            public = [name for name in inspect.signature(cls).parameters if not name.startswith("_")]
+            known = [name for name in public if name != "endog" and not name.endswith("exog")]
             check_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
         formulas = {"exog": formula}
         for role, keyword in zip(cls._roles, extra):

@@ -28,7 +28,7 @@ _RELIABLE = 1e-9
 
 def class_options(model: type[Model]) -> list[str]:
     """The options that mean the same for every series."""
-    return [name for name in inspect.signature(model).parameters if name not in _NOT_OPTIONS]
+    return [name for name in inspect.signature(model).parameters if name not in _NOT_OPTIONS and name[0] != "_"]
 
 
 class Fitted(NamedTuple):
