@@ -289,5 +289,5 @@ def test_an_explosive_log_link_forecast_is_refused_when_it_runs_away():
 
 
 def test_least_squares_that_rules_out_the_sample_is_refused():
-    with pytest.raises(ValueError, match='rules out the sample. Use method="mle"'):
+    with pytest.raises(ValueError, match=r'rules out the sample\. Use method="mle"'):
         INGARCH([0] * 6 + [1, 2] + [0] * 6, link="log").fit("cls")

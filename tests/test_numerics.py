@@ -80,7 +80,7 @@ def test_newton_is_not_held_up_by_the_rounding_of_a_long_sum():
         value = -2e7 - x[0] ** 4 - 1e-5 * len(points) * rng.random()
         return SimpleNamespace(value=value, gradient=-4 * x**3, hessian=-12 * x[None] ** 2)
 
-    optimum = maximize(expand, np.ones(1), Space.of([("x", -np.inf, np.inf)]))
+    optimum = maximize(expand, np.ones(1), Space.of([Parameter("x")]))
     assert optimum.converged and abs(optimum.params[0]) < 1e-3 and len(points) < 40
 
 

@@ -329,7 +329,7 @@ class INGARCH(Model):
         if self._log and self._estimator.start_has_run_off(theta := self._layout.theta(params)):
             text = (
                 f"The alphas and betas add up to {persistence:.4f}, and the log mean before the sample, omega/(1 - "
-                f"that sum), has run off to {theta[-2]:.3g}. It is no level of the series, and it distorts the estimates. "
+                f"that sum), has run off to {theta[-2]:.3g}. That distorts the estimates. "
                 'Compare init="mean", which starts from the sample and lets the sum pass 1.'
             )
             notes.append(Note(text, EstimationWarning))
