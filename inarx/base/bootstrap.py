@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from inarx.estimation.space import TOLERANCE
 from inarx.inputs.future import replay
 from inarx.inputs.look_ahead import refuse_fixed_outcomes
 from inarx.inputs.options import read_rng, read_whole
+
+Sampler: TypeAlias = Callable[[np.random.Generator], Array]
 
 MAX_REPS = 1_000_000
 # Samples share a seed in batches of a fixed size, so that the outcome does not depend on the number of workers.
@@ -38,6 +40,11 @@ def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return plain
 
 
+def on_counts(model: Specification, y: Array) -> Specification:
+    """The model with other counts in the same rows."""
+    return model._on(model._source.with_counts(y))
+
+
 class Refit(NamedTuple):
     """A fit to be repeated on other counts."""
 
@@ -53,7 +60,7 @@ class Refit(NamedTuple):
         return cls(model, method, search._replace(start=params if inside and model.nobs >= _SHORT else None))
 
     def on(self, y: Array) -> Specification:
-        return self.model._on(self.model._source.with_counts(y))
+        return on_counts(self.model, y)
 
     def estimate(self, model: Specification) -> Estimate:
         """The estimate for a model that `on` gave, or a ValueError."""
@@ -88,18 +95,23 @@ class Replicates(NamedTuple):
 
 
 def replicate(
-    statistic: Callable[[Array], Any],
+    statistic: Callable[..., Any],
     model: Specification,
     params: Array,
     reps: int,
     rng: Seed = None,
     n_jobs: int | None = None,
+    *,
+    fitted: Specification | None = None,
 ) -> Replicates:
-    """`statistic(y)` on samples drawn at `params`, with the model's regressors and its missing values."""
+    """`statistic(y)` on samples drawn at `params`, with the model's regressors and its missing values.
+
+    With `fitted`, the model on the sample that gave the estimates, it is `statistic(y, fitted_y)`.
+    """
     refuse_fixed_outcomes(model._source)
     sizes = np.diff([*range(0, reps, _BATCH), reps])
     seeds = read_rng(0 if rng is None else rng).integers(2**63, size=len(sizes))
-    work = partial(_run_batch, statistic, _sampler(model, params), np.isnan(model._y))
+    work = partial(_run_batch, statistic, partial(_draw_samples, *_samplers(model, fitted, params)))
     batches = run_all(work, zip(seeds, sizes), len(sizes), "Bootstrap", n_jobs)
     outcomes = [outcome for batch in batches for outcome in batch]
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
@@ -125,22 +137,42 @@ def draw_estimates(
 
 
 def _run_batch(
-    statistic: Callable[[Array], Any],
-    draw: Callable[[np.random.Generator], Array],
-    missing: Array,
-    batch: tuple[int, int],
+    statistic: Callable[..., Any], draw: Callable[[np.random.Generator], tuple[Array, ...]], batch: tuple[int, int]
 ) -> list[Any]:
     rng, outcomes = np.random.default_rng(batch[0]), []
     with np.errstate(all="ignore"):
         for _ in range(batch[1]):
             try:
-                outcomes.append(statistic(np.where(missing, np.nan, draw(rng))))
+                outcomes.append(statistic(*draw(rng)))
             except (ValueError, np.linalg.LinAlgError) as error:
                 outcomes.append(str(error))
     return outcomes
 
 
-def _sampler(model: Specification, params: Array) -> Callable[[np.random.Generator], Array]:
+def _samplers(
+    model: Specification, fitted: Specification | None, params: Array
+) -> tuple[Sampler, Sampler | int | None]:
+    """How to draw the model's sample and the fitted one. Where that is the start of the other, it is a length."""
+    own = partial(_with_gaps, _sampler(model, params), np.isnan(model._y))
+    if fitted is None:
+        return own, None
+    if np.array_equal(fitted._y, model._y[: len(fitted._y)], equal_nan=True):
+        return own, len(fitted._y)
+    return own, partial(_with_gaps, _sampler(fitted, params), np.isnan(fitted._y))
+
+
+def _draw_samples(own: Sampler, fitted: Sampler | int | None, rng: np.random.Generator) -> tuple[Array, ...]:
+    y = own(rng)
+    if fitted is None:
+        return (y,)
+    return y, y[:fitted] if isinstance(fitted, int) else fitted(rng)
+
+
+def _with_gaps(draw: Sampler, missing: Array, rng: np.random.Generator) -> Array:
+    return np.where(missing, np.nan, draw(rng))
+
+
+def _sampler(model: Specification, params: Array) -> Sampler:
     """Draws from the stationary model or, where there is none, paths from the sample's own first rows."""
     try:
         model._draw(params, np.random.default_rng(0))

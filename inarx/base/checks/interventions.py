@@ -8,7 +8,7 @@ from scipy.signal import convolve, lfilter, unit_impulse
 
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
-from inarx.base.bootstrap import Refit, replicate
+from inarx.base.bootstrap import Refit, on_counts, replicate
 from inarx.base.checks.sensitivity import Residuals, neighbours, residuals
 from inarx.base.specification import Search, Specification
 from inarx.inputs.calendar import Calendar
@@ -19,6 +19,7 @@ KINDS = ("spike", "pulse", "step")
 class _Scan(NamedTuple):
     """The scan as it was made of the user's sample, to be made again of others."""
 
+    model: Specification
     refit: Refit
     params: Array
     steps: Array
@@ -32,18 +33,19 @@ class _Scan(NamedTuple):
         shapes = [(numerator, np.convolve(denominator, [1.0, -decay])) for decay in self.decays]
         return np.array([_strongest(series, *shape, model._exposure) for series in each for shape in shapes])
 
-    def statistics(self, y: Array) -> Array:
-        model, space = self.refit.on(y), self.refit.search.space
-        params = self.params if space.fixed.all() else self.refit.valid_point(y)
-        return self.at(model, params)[:, 0]
+    def statistics(self, y: Array, fitted_y: Array) -> Array:
+        params = self.params if self.refit.search.space.fixed.all() else self.refit.valid_point(fitted_y)
+        return self.at(on_counts(self.model, y), params)[:, 0]
 
 
 def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs: int | None) -> pd.DataFrame:
-    model, params = results.model, results._valid
-    refit = Refit.near(params, model, results.method, Search(results._free_space))
-    scan = _Scan(refit, params, results._steps, list(decays.values()))
+    model, fitted, params = results.model, results._fitted_model, results._valid
+    space = fitted._space.holding(results._free_space.fixed, params)
+    scan = _Scan(
+        model, Refit.near(params, fitted, results.method, Search(space)), params, results._steps, list(decays.values())
+    )
     statistics, rows, sizes = scan.at(model, params).T
-    replicates = replicate(scan.statistics, model, params, reps, rng, n_jobs)
+    replicates = replicate(scan.statistics, model, params, reps, rng, n_jobs, fitted=fitted)
     warn(replicates.notes())
 
     calendar, names, rows = model._source.table.calendar, model._source.recipe.series, rows.astype(int)

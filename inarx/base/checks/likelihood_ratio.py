@@ -7,8 +7,8 @@ import numpy as np
 
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
-from inarx.base.bootstrap import Refit, replicate
-from inarx.base.specification import Search
+from inarx.base.bootstrap import Refit, on_counts, replicate
+from inarx.base.specification import Search, Specification
 from inarx.estimation.chi_bar import chi_bar_sf
 from inarx.estimation.least_squares import least_squares
 from inarx.inputs.options import listed
@@ -41,7 +41,8 @@ def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_
     if full.model._rules.several:
         # The likelihood of several series is composite, so no χ² law holds.
         _check_in_likelihood(full, restricted)
-    elif reps is None:
+    elif reps is None and not _is_moved(full):
+        # After append or apply the likelihoods are not at their maxima, so no χ² law holds then either.
         point = _embed(full, restricted)
         if statistic < 0:
             raise ValueError(
@@ -68,6 +69,8 @@ def _check_comparable(full: Any, restricted: Any) -> None:
         raise ValueError("A density and a probability have no likelihood ratio. Use the scores in inarx.compare.")
     if not np.array_equal(first._y, second._y, equal_nan=True):
         raise ValueError("The two models were fitted to different data, so their likelihoods do not compare.")
+    if not np.array_equal(full._fitted_model._y, restricted._fitted_model._y, equal_nan=True):
+        raise ValueError("The two sets of estimates come from different samples. Pass refit=True to append or apply.")
     if not np.array_equal(first._used, second._used):
         cure = f"Build both with hold_back={max(first.hold_back, second.hold_back)}."
         if first.hold_back == second.hold_back:
@@ -141,17 +144,28 @@ def _tested_boundaries(full: Any, restricted: Any, point: Array) -> Array | None
 
 def _bootstrap(full: Any, restricted: Any, statistic: float, reps: int, rng: Seed, n_jobs: int | None) -> float:
     model, params = restricted.model, restricted._valid
-    larger = Refit(full.model, "mle", Search(full._free_space))
-    smaller = Refit.near(params, model, "mle", Search(restricted._free_space))
-    replicates = replicate(partial(_refitted_statistic, larger, smaller), model, params, reps, rng, n_jobs)
+    larger = Refit(full._fitted_model, "mle", _search_of(full))
+    fitted = restricted._fitted_model
+    smaller = Refit.near(params, fitted, "mle", _search_of(restricted))
+    refitted = partial(_refitted_statistic, [(full.model, larger), (model, smaller)])
+    replicates = replicate(refitted, model, params, reps, rng, n_jobs, fitted=fitted)
     warn(replicates.notes())
     return float((1 + np.count_nonzero(replicates.values >= statistic)) / (1 + len(replicates.values)))
 
 
-def _refitted_statistic(larger: Refit, smaller: Refit, y: Array) -> float:
-    heights = []
-    for refit in (larger, smaller):
-        model = refit.on(y)
-        estimate = refit.estimate(model)
-        heights.append(model._loglikeobs(estimate.params).sum() if estimate.llf is None else estimate.llf)
+def _search_of(results: Any) -> Search:
+    return Search(results._fitted_model._space.holding(results._free_space.fixed, results._valid))
+
+
+def _is_moved(results: Any) -> bool:
+    """Whether the estimates come from other counts than those that the results hold."""
+    return not np.array_equal(results._fitted_model._y, results.model._y, equal_nan=True)
+
+
+def _refitted_statistic(refits: list[tuple[Specification, Refit]], y: Array, fitted_y: Array) -> float:
+    heights, is_same = [], np.array_equal(y, fitted_y, equal_nan=True)
+    for model, refit in refits:
+        estimate = refit.estimate(refit.on(fitted_y))
+        known = estimate.llf if is_same else None
+        heights.append(on_counts(model, y)._loglikeobs(estimate.params).sum() if known is None else known)
     return _statistic(heights[0] - heights[1])
