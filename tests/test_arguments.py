@@ -68,6 +68,22 @@ def test_a_constant_that_cannot_be_dropped_is_noted(frame, family):
     assert not is_noted(family.from_formula("y ~ x", frame))
 
 
+def test_auto_refuses_exog_beside_a_formula_and_its_data(frame):
+    with pytest.raises(TypeError, match="exog has no use"):
+        inarx.auto("y ~ 1", frame[["x"]], data=frame)
+
+
+def test_a_forecast_says_when_it_has_no_use_for_exog(frame):
+    plain, regression = (INAR.from_formula(formula, frame).fit() for formula in ("y ~ trend()", "y ~ x"))
+    assert "exog has no effect" in plain.get_forecast(2, {"x": 1.0}).notes[0]
+    assert not plain.get_forecast(2).notes
+    assert not regression.get_forecast(2, {"x": 1.0}).notes
+    with pytest.raises(ValueError, match="takes no exog"):
+        plain.forecast(2, [1.0, 1.0])
+    with pytest.raises(ValueError, match="no exposure"):
+        plain.forecast(2, exposure=2.0)
+
+
 def test_new_data_take_exog_or_refuse_it(frame):
     results = INAR.from_formula("y ~ x", frame, exposure="size").fit()
     expected = results.apply(frame.assign(x=0.0)).fittedvalues
@@ -134,6 +150,8 @@ def test_the_summary_and_the_fan_chart_take_their_options(frame, pyplot):
     assert_allclose(ax.lines[0].get_ydata(), frame["y"].iloc[-7:])
     (band,) = ax.collections
     assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), stats.poisson.ppf([0.2, 0.8], 6))
+    with pytest.raises(ValueError, match="levels must lie strictly between 0 and 1, not 80"):
+        results.plot_forecast(levels=(80, 95))
 
 
 @pytest.mark.filterwarnings("ignore::inarx.EstimationWarning")

@@ -247,7 +247,7 @@ class Diagnostics(Inference):
         reps : int, optional
             Take the null law from this many bootstrap samples in any case. The models then need not be nested.
         rng : int or Generator, optional
-            The bootstrap's seed, which is fixed by default.
+            The bootstrap's seed, which is fixed by default. Like `n_jobs`, it matters only where there is a bootstrap.
         n_jobs : int, optional
             The number of workers, as in joblib.
 
@@ -388,7 +388,7 @@ class Diagnostics(Inference):
         fig : Figure, optional
             An empty figure to draw in.
         figsize : (float, float), optional
-            The size of a new figure, in inches.
+            The size of a new figure, in inches. A figure that comes as `fig` or with `ax` keeps its size.
 
         Returns
         -------

@@ -206,3 +206,9 @@ class Forecast(Distributions):
 
     def __repr__(self) -> str:
         return f"<Forecast of {len(self.index)} rows, {'exact' if self.exact else 'simulated'}>"
+
+
+def fan_bands(forecast: Forecast, levels: Any) -> dict[float, pd.DataFrame]:
+    """The intervals of a fan chart, by the share of the values that each is meant to cover."""
+    shares = [read_real("Each of the levels", level, 0, 1) for level in _read_points(levels, "levels").tolist()]
+    return {share: forecast.conf_int(1 - share) for share in shares}

@@ -15,7 +15,7 @@ from inarx.base import storage
 from inarx.base.bootstrap import MAX_REPS
 from inarx.base.diagnostics import Diagnostics
 from inarx.base.fit import OUTSIDE_THE_REGION
-from inarx.base.forecast import Forecast
+from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.specification import Simulation
 from inarx.base.summary import summarize
 from inarx.base.uncertainty import average_over_draws
@@ -184,6 +184,7 @@ class Results(Diagnostics):
             The number of periods, or the last one.
         exog : DataFrame, dict or array_like, optional
             Future regressors, matched by name, and by date if they have dates. A scalar holds for all steps.
+            Columns that the model does not read are passed over, so one table can serve several models.
         exposure : float or array_like, optional
         """
         horizon = read_horizon(self.model._source, steps, exog, exposure)
@@ -207,14 +208,14 @@ class Results(Diagnostics):
         steps, exog, exposure
             As in `forecast`.
         repetitions : int
-            The number of paths, where a model must simulate.
+            The number of paths, where a model must simulate. An exact forecast needs neither paths nor a seed.
         rng : int or Generator, optional
             Their seed. By default it is fixed, so that a forecast repeats.
         parameter_draws : int, optional
             Average the distributions over this many bootstrap estimates, to allow for the uncertainty in the
             parameters. They are taken from `draws`, up to all of them. A fit that has none is bootstrapped now.
         n_jobs : int, optional
-            The number of workers for that bootstrap, as in joblib.
+            The number of workers for that bootstrap, if there is one, as in joblib.
         """
         horizon = read_horizon(self.model._source, steps, exog, exposure)
         prediction = self._prediction(horizon, repetitions, rng)
@@ -222,6 +223,10 @@ class Results(Diagnostics):
             count, simulation = read_whole("parameter_draws", parameter_draws, 1, MAX_REPS), _seeded(repetitions, rng)
             averaged = average_over_draws(self, count, horizon, simulation, n_jobs)
             prediction = averaged._replace(notes=(*prediction.notes, *averaged.notes))
+        source = self.model._source
+        if exog is not None and not source.table.columns and source.table.exposure is None:
+            unused = "The model has no regressors to take from exog, so exog has no effect on this forecast."
+            prediction = prediction._replace(notes=(*prediction.notes, unused))
         return self._forecast(horizon, prediction)
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
@@ -263,7 +268,7 @@ class Results(Diagnostics):
         if history is None:
             history = max(100, 4 * len(forecast.index) // len(self.model._source.recipe.series))
         past = past.iloc[-read_whole("history", history, 1) :]
-        bands = {level: forecast.conf_int(1 - level) for level in levels}
+        bands = fan_bands(forecast, levels)
         return plot_fans(past, forecast.predicted_mean, bands, f"{self.model._title} forecast", ax)
 
     # On other data.

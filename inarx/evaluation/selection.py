@@ -52,6 +52,7 @@ def auto(
         As for `Model.from_formula`.
     period : float, optional
         The length of the seasonal cycle. By default it follows from the dates. 1 means no seasons.
+        Seasons are tried only if the counts cover two cycles.
     criterion : {"aic", "bic"}
     n_jobs : int, optional
         The number of processes, as in joblib.
@@ -64,6 +65,8 @@ def auto(
     """
     criterion = read_choice("criterion", criterion, ("aic", "bic"))
     if isinstance(endog, str):
+        if exog is not None and data is not None and exog is not data:
+            raise TypeError("A formula takes its regressors from data, so exog has no use. Add its columns to data.")
         frame = exog if data is None else data
         source = INAR.from_formula(endog, frame, time=time, exposure=exposure, gaps=gaps, order=0, hold_back=1)._source
     elif data is not None or time is not None:

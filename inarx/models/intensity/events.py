@@ -12,7 +12,7 @@ from scipy import stats
 from inarx._limits import MAX_STEPS, check_cells
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
-from inarx.base.forecast import Forecast
+from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.results import REPETITIONS
 from inarx.base.specification import Search
 from inarx.base.summary import pairs_table
@@ -133,7 +133,10 @@ class EventResults(IntensityResults):
         parameter_draws: int | None = None,
         n_jobs: int | None = None,
     ) -> Forecast:
-        """The exact distribution of the count in each of the next `steps` units of time, and of their total."""
+        """The exact distribution of the count in each of the next `steps` units of time, and of their total.
+
+        Nothing is simulated, so `repetitions`, `rng` and `n_jobs` have nothing to act on.
+        """
         if parameter_draws is not None:
             _needs_counts(self)
         batches, index, notes = self._after(steps, exog, exposure)
@@ -167,7 +170,7 @@ class EventResults(IntensityResults):
         edges = model._window[1] + np.arange(-min(history, max(int(model._window[1]), 1)), 1)
         index = model._labels(edges[:-1]).rename("time")
         past = pd.Series(np.histogram(model._y, edges)[0], index=index, name=model.endog_names)
-        bands = {level: forecast.conf_int(1 - level) for level in levels}
+        bands = fan_bands(forecast, levels)
         return plot_fans(past, forecast.predicted_mean, bands, f"{model._title} forecast", ax)
 
 
