@@ -291,3 +291,10 @@ def test_an_explosive_log_link_forecast_is_refused_when_it_runs_away():
 def test_least_squares_that_rules_out_the_sample_is_refused():
     with pytest.raises(ValueError, match=r'rules out the sample\. Use method="mle"'):
         INGARCH([0] * 6 + [1, 2] + [0] * 6, link="log").fit("cls")
+
+
+def test_a_regressor_can_carry_the_level_when_omega_is_held_at_zero():
+    x = np.random.default_rng(0).uniform(0.2, 1, 400)
+    y = INGARCH.generate_sample([0, 0.3, 0.2, 5], 400, exog=x, rng=0)
+    results = INGARCH(y, x).fit(fixed={"omega": 0})
+    assert (np.abs(results.params - [0, 0.3, 0.2, 5]) < 3 * results.bse).iloc[1:].all()

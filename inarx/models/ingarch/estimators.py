@@ -221,7 +221,7 @@ class Estimator:
         recursion = self.recursion
         p, q = len(recursion.count_lags), len(recursion.mean_lags)
         seen = recursion.inputs[recursion.rows]
-        level = self._level
+        level, is_regressor = self._level, self.layout.sets(slice(1 + p + q, -2))
         average = seen.sum() / len(seen) if recursion.log else level
 
         def point(alpha: float, beta: float, shares: Array | float) -> Array:
@@ -235,6 +235,12 @@ class Estimator:
                 params[0] = level * (1 - self._is_beta @ params) - average * (self._is_alpha @ params)
                 if not recursion.log:
                     params[0] = max(params[0], 1e-6 * level)
+            if not recursion.log and space.fixed[0] and not self.integrated and space.lower[0] == 0:
+                # With omega held at zero, the regressors must carry the level, or the first mean is zero.
+                free = is_regressor & ~space.fixed
+                if free.any():
+                    columns, wanted = recursion.x[:, free[is_regressor]], level * (1 - self.layout.is_lag @ params)
+                    params[free] = np.linalg.lstsq(columns, np.full(len(columns), wanted), rcond=None)[0]
             if self.distribution.power and not space.fixed[-1]:
                 params[-1] = self._dispersion(params)
             return params
