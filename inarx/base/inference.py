@@ -14,6 +14,7 @@ from inarx._typing import Array
 from inarx.base.checks.terms import t_test_pairwise, wald_test_terms
 from inarx.base.fit import Fit
 from inarx.base.specification import Search
+from inarx.base.summary import TTestResults
 from inarx.inputs.formula import through_patsy
 from inarx.inputs.options import listed, read_flag, read_real
 
@@ -238,7 +239,7 @@ class Inference(LikelihoodModelResults):
             for name in ("sd", "tvalue", "statistic", "pvalue"):
                 values = getattr(test, name)
                 setattr(test, name, np.where(untestable.reshape(np.shape(values)), np.nan, values))
-        return test
+        return TTestResults(test)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, use_f: bool | None = None, **kwargs: Any

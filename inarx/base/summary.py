@@ -1,7 +1,7 @@
 """The summary of a fit."""
 
+import copy
 import html
-import re
 import textwrap
 from collections.abc import Sequence
 from itertools import chain, repeat, zip_longest
@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Cell, SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
+from statsmodels.stats.contrast import ContrastResults
 
 from inarx.base.fit import METHOD_NAMES
 from inarx.estimation.moments import ljung_box
@@ -17,13 +19,32 @@ from inarx.estimation.moments import ljung_box
 _WIDTH = 78
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "\\": r"\textbackslash{}",
+    # A line break would end the comment in which statsmodels puts a table's title.
+    **dict.fromkeys("\n\r\f", " "),
 }
+
+
+def _escape(text: str, output_format: str) -> str:
+    """Text that reads the same once it is typeset."""
+    if output_format in ("html", "htm"):
+        return html.escape(text, quote=False)
+    return text.translate(str.maketrans(_LATEX)) if output_format in ("latex", "ltx") else text
+
+
+class _TextCell(Cell):
+    """A cell whose content is never markup. statsmodels escapes nothing in HTML, and only some signs in LaTeX."""
+
+    def format(self, width: int, output_format: str = "txt", **fmt_dict: Any) -> str:
+        escaped = copy.copy(self)
+        if isinstance(self.data, str):
+            escaped.data = _escape(self.data, output_format)
+        return Cell.format(escaped, width, output_format, **{**fmt_dict, "replacements": {}})
 
 
 class _Summary(Summary):
@@ -38,19 +59,53 @@ class _Summary(Summary):
             )
 
     def as_html(self) -> str:
+        # These classes keep a notebook from typesetting what stands between two dollar signs.
         return "\n".join(
             [
+                '<div class="tex2jax_ignore mathjax_ignore">',
                 *(table.as_html() for table in self.tables),
                 *(f"<p>{html.escape(note)}</p>" for note in self._notes),
+                "</div>",
             ]
         )
 
     def as_latex(self) -> str:
-        notes = [re.sub(r"[&%$#_{}<>|~^\\]", lambda match: _LATEX[match[0]], note) for note in self._notes]
+        notes = [_escape(note, "latex") for note in self._notes]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
 
-class TextTable(SimpleTable):
+class _EscapedTable(SimpleTable):
+    """statsmodels' table, with its cells and title escaped for HTML and LaTeX."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, celltype=_TextCell, **kwargs)
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        return SimpleTable.as_html(self._with_escaped_title("html"), **fmt_dict)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        return SimpleTable.as_latex_tabular(self._with_escaped_title("latex"), center, **fmt_dict)
+
+    def _with_escaped_title(self, output_format: str) -> "_EscapedTable":
+        table = copy.copy(self)
+        table.title = self.title and _escape(str(self.title), output_format)
+        return table
+
+
+class TTestResults(ContrastResults):
+    """statsmodels' results of a t test, whose table keeps the names and title that it is given as text."""
+
+    def __init__(self, test: ContrastResults) -> None:
+        vars(self).update(vars(test))
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> SimpleTable:
+        table = super().summary(xname, alpha, title)
+        (_, *headers), *rows = ([cell.data for cell in row] for row in table)
+        stubs = [row.pop(0) for row in rows]
+        return _EscapedTable(rows, headers, stubs, table.title, txt_fmt=fmt_params)
+
+
+class TextTable(_EscapedTable):
     """A table of strings, which lays out its own text: statsmodels' way takes longer than most fits.
 
     `aligns` has "l" or "r" for each column, and `widths` their least widths. Spare room on the page goes to the

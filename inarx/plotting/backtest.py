@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from inarx.plotting.canvas import GUIDE, label_time, make_axes, times, whole_ticks
+from inarx.plotting.canvas import GUIDE, label_time, legend_of_names, make_axes, times, whole_ticks
 
 
 def plot_backtest(
@@ -27,5 +27,8 @@ def plot_backtest(
     for ax in (scores, coverage):
         whole_ticks(ax.xaxis)
     label_time(running, history.index)
-    figure.legend(loc="outside upper center", ncols=min(3, by_step.shape[1]), frameon=False)
+    names = [str(name) for name in by_step]
+    legend_of_names(
+        figure, scores.get_lines(), names, loc="outside upper center", ncols=min(3, by_step.shape[1]), frameon=False
+    )
     return figure

@@ -1,5 +1,6 @@
 """What all plots share: the axes, the time axis and colours that read in grey."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,22 @@ def make_axes(
     return axes[0].figure, axes
 
 
+def literal(text: Any) -> None:
+    """Have a matplotlib Text that holds a user's name drawn as it is spelt, and not as mathematics or TeX."""
+    if "$" in text.get_text():
+        text.set_parse_math(False)
+    if set(text.get_text()) & set("\\$&%#_{}^~<>|"):
+        text.set_usetex(False)
+
+
+def legend_of_names(owner: Any, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+    """The legend of an axes or figure. The names go in afterwards, or one that starts with _ would be left out."""
+    legend = owner.legend(handles, ["name"] * len(names), **options)
+    for text, name in zip(legend.get_texts(), names):
+        text.set_text(name)
+        literal(text)
+
+
 def times(index: pd.Index) -> Any:
     """An index as matplotlib can place it, in local time."""
     if isinstance(index, pd.PeriodIndex):
@@ -44,7 +61,7 @@ def times(index: pd.Index) -> Any:
 
 
 def label_time(ax: Any, index: pd.Index) -> None:
-    ax.set_xlabel(str(index.name or "period"))
+    literal(ax.set_xlabel(str(index.name or "period")))
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         locator = dates.AutoDateLocator()
         ax.xaxis.set_major_locator(locator)

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.plotting.canvas import DATA, GUIDE, MODEL, make_axes, whole_ticks
+from inarx.plotting.canvas import DATA, GUIDE, MODEL, literal, make_axes, whole_ticks
 
 
 def plot_correlations(panels: dict[str, tuple[pd.Series, Array]], ax: Any) -> Any:
@@ -18,7 +18,7 @@ def plot_correlations(panels: dict[str, tuple[pd.Series, Array]], ax: Any) -> An
         panel.vlines(model.index, 0, sample, color=GUIDE, linewidth=1)
         panel.plot(model.index, sample, "o", color=DATA, markersize=4, label="sample")
         panel.plot(model.index, model.to_numpy(), color=MODEL, label="model")
-        panel.set_title(title, loc="left", fontsize="medium")
+        literal(panel.set_title(title, loc="left", fontsize="medium"))
         panel.set_xlabel("lag")
         whole_ticks(panel.xaxis)
     for panel in axes[::columns]:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, GUIDE, MODEL, label_time, make_axes, times, whole_ticks
+from inarx.plotting.canvas import DATA, GUIDE, MODEL, label_time, literal, make_axes, times, whole_ticks
 
 # A function that draws, and what it draws for each series, by name.
 Panel: TypeAlias = tuple[Callable[[Any, Any, str], None], dict[str, Any]]
@@ -26,7 +26,7 @@ def plot(panels: Sequence[Panel], ax: Any, fig: Any, size: tuple[float, float] |
     for panel, (draw, data, name) in zip(axes, jobs):
         draw(panel, data, name)
         if len(names) > 1:
-            panel.set_title(f"{name}: {panel.get_title('left')}", loc="left")
+            literal(panel.set_title(f"{name}: {panel.get_title('left')}", loc="left"))
     return figure
 
 
@@ -44,7 +44,7 @@ def draw_fit(ax: Any, frame: pd.DataFrame, name: str) -> None:
     lower, upper = frame[["lower", "upper"]].to_numpy().T
     ax.fill_between(when, lower, upper, step="mid", color=MODEL, alpha=0.2, linewidth=0, label="90%")
     ax.set_title("One step ahead", loc="left")
-    ax.set_ylabel(name)
+    literal(ax.set_ylabel(name))
     if not (frame["observed"] % 1 > 0).any():
         whole_ticks(ax.yaxis)
     label_time(ax, frame.index)
@@ -84,7 +84,8 @@ def draw_rootogram(ax: Any, frame: pd.DataFrame, name: str) -> None:
     ax.axhline(0, color=DATA, linewidth=0.8)
     ax.use_sticky_edges = False
     ax.set_title("Hanging rootogram", loc="left")
-    ax.set(xlabel=name, ylabel="√frequency")
+    literal(ax.set_xlabel(name))
+    ax.set_ylabel("√frequency")
     if are_counts:
         whole_ticks(ax.xaxis)
     _legend(ax)
@@ -97,6 +98,7 @@ def draw_marginal(ax: Any, frame: pd.DataFrame, name: str) -> None:
     )
     ax.axhline(0, color=GUIDE, linewidth=0.8)
     ax.set_title("Marginal calibration", loc="left")
-    ax.set(xlabel=name, ylabel="expected cdf − observed cdf")
+    literal(ax.set_xlabel(name))
+    ax.set_ylabel("expected cdf − observed cdf")
     if frame.index.dtype.kind == "i":
         whole_ticks(ax.xaxis)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, MODEL, label_time, make_axes, times, whole_ticks
+from inarx.plotting.canvas import DATA, MODEL, label_time, literal, make_axes, times, whole_ticks
 
 
 def plot_fans(
@@ -18,7 +18,7 @@ def plot_fans(
     for panel, (name, past) in zip(axes, frame.items()):
         own = {level: band.loc[name] if several else band for level, band in bands.items()}
         _fan(panel, past, mean.loc[name] if several else mean, own)
-    axes[0].set_title(title, loc="left")
+    literal(axes[0].set_title(title, loc="left"))
     axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2 + len(bands), frameon=False, fontsize="small")
     label_time(axes[-1], frame.index)
     return figure
@@ -52,6 +52,6 @@ def _fan(ax: Any, past: pd.Series, mean: pd.Series, bands: dict[float, pd.DataFr
         marker="o" if len(mean) == 1 else "",
         label="mean",
     )
-    ax.set_ylabel(str(past.name))
+    literal(ax.set_ylabel(str(past.name)))
     if all(band.to_numpy().dtype.kind == "i" for band in bands.values()):
         whole_ticks(ax.yaxis)

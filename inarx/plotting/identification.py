@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.plotting.canvas import DATA, GUIDE, MODEL, make_axes, whole_ticks
+from inarx.plotting.canvas import DATA, GUIDE, MODEL, literal, make_axes, whole_ticks
 
 _KINDS = {"acf": "autocorrelation", "pacf": "partial autocorrelation"}
 
@@ -27,7 +27,7 @@ def plot_correlograms(tables: dict[str, pd.DataFrame], model: str | None, given:
                 ax.plot(lags, table[f"model_{kind}"].to_numpy(), "x--", color=MODEL, markersize=5, label=model)
             ax.use_sticky_edges = False
             ax.set(xlabel="lag", ylabel=label)
-            ax.set_title(name, loc="left", fontsize="medium")
+            literal(ax.set_title(name, loc="left", fontsize="medium"))
             whole_ticks(ax.xaxis)
     axes[1].legend(frameon=False)
     return figure
@@ -48,7 +48,7 @@ def plot_lag_pairs(pairs: dict[int, tuple[Array, Array]], name: str, given: Any)
                 ends = np.array([points[:, 0].min(), points[:, 0].max()])
                 ax.plot(ends, centre[1] + correlation * deviations[1] / deviations[0] * (ends - centre[0]), color=MODEL)
             ax.set_title(f"{'partial ' * row}lag {lag}: r = {correlation:.2f}", loc="left", fontsize="medium")
-            ax.set_xlabel(f"{'residual' if row else name} at t − {lag}")
-    axes[0].set_ylabel(f"{name} at t")
+            literal(ax.set_xlabel(f"{'residual' if row else name} at t − {lag}"))
+    literal(axes[0].set_ylabel(f"{name} at t"))
     axes[len(pairs)].set_ylabel("residual at t")
     return figure
