@@ -1,8 +1,11 @@
+import datetime
 import json
 import os
 import pickle
 import subprocess
 import sys
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +15,9 @@ from numpy.testing import assert_allclose
 import inarx
 from inarx import INAR
 from inarx.base.storage import VERSION
-from tests.helpers import assert_same_results
+from inarx.inputs.formula import Formula
+from inarx.inputs.trust import unsafe_part
+from tests.helpers import assert_same_results, estimation_warnings_allowed, fit_quietly
 
 SAVED = Path(__file__).parent / "saved"
 FORMULA = "van_drivers_killed ~ center(np.log(kms)) + C(law) + fourier(12, 1)"
@@ -32,6 +37,13 @@ def test_files_of_every_format_version_open(path):
     forecast = results.forecast(3, **expected["future"])
     assert_allclose(forecast, expected["forecast"], rtol=1e-8)
     assert [str(label) for label in forecast.index] == expected["index"]
+
+
+def test_every_format_version_has_saved_files():
+    for version in range(1, VERSION + 1):
+        paths = [path for path in SAVED.glob(f"v{version}/*.json") if ".expected" not in path.name]
+        assert {json.loads(path.read_text())["format_version"] for path in paths} == {version}
+        assert all(path.with_suffix(".expected.json").exists() for path in paths)
 
 
 def test_every_model_has_a_saved_file():
@@ -75,6 +87,68 @@ def test_an_edited_formula_is_not_run(roads, tmp_path, term):
     with pytest.raises(ValueError, match="trust=True"):
         inarx.load(path)
     assert os.listdir(tmp_path) == ["fit.json"]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("C(kms, dict)", "C(kms, contrast=exit)", "C(kms, [print])", "I(__builtins__)", "C(kms, np)", "C(kms, Q)"),
+        *("C(kms, np.log)", "C(kms, Q('dict'))", "C(kms, Q('di' + 'ct'))", "C(kms, Q(name='dict'))", "C(kms, abs)"),
+        *("step(kms)", "I(kms[0])", "I(np.e.real)", "I(*kms)", "I(lambda: 0)", "I(f'{kms}')"),
+        *(
+            "I(kms + 9**9**9)",
+            "I(kms + I(9) ** abs(9**9))",
+            "I(1 << 10**12)",
+            "I([0] * 10**12)",
+            "I('%999999999d' % 1)",
+        ),
+        *("I([0] * 999 * 999 * 999)", "bs(kms, df=10**9)", "cr(kms, 10**9)"),
+    ],
+)
+def test_a_formula_reaches_nothing_outside_the_list(term):
+    assert unsafe_part(Formula(f"y ~ {term}", {}), ["kms"]) is not None
+
+
+def test_a_column_cannot_pass_for_numpy():
+    assert unsafe_part(Formula("y ~ np.where(kms)", {}), ["kms", "np"]) is not None
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "C(law, Sum) + C(dict, Treatment(reference=1), levels=[0, 1])",
+        "I((kms / 1e4) ** 2) + I(np.sin(2 * np.pi * trend() / 12)) + I(2**-3 * law)",
+        "bs(kms, knots=knots, degree=2, lower_bound=0, upper_bound=top * 10**4)",
+        "cr(kms, df=3, constraints='center') + step('1983-02') + Q('a b') + scale(Q('a b') ** 2)",
+        "log(kms) + numpy.sqrt(kms) + np.where(abs(kms) > top * 5000, 1, 0) + I(month >= '1980-01')",
+    ],
+)
+def test_listed_formulas_need_no_trust(roads, tmp_path, right):
+    data = roads.rename_axis("month").assign(**{"dict": np.arange(192) % 2, "a b": np.arange(192) % 5})
+    names = {"knots": [15000], "top": 3, "log": np.log, "numpy": np}
+    results = fit_quietly(INAR.from_formula(f"I(van_drivers_killed + 1) ~ {right}", data, eval_env=names))
+    results.save(tmp_path / "fit.json")
+    assert inarx.load(tmp_path / "fit.json").fittedvalues.equals(results.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [Decimal, Fraction, datetime.timedelta, lambda law: b"%d" % law, lambda day: datetime.datetime(2020, 1, day + 1)],
+)
+def test_labels_of_other_types_open(roads, tmp_path, kind):
+    data = roads.assign(law=[kind(int(law)) for law in roads["law"]])
+    results = INAR.from_formula("van_drivers_killed ~ C(law)", data).fit()
+    results.save(tmp_path / "fit.json")
+    assert inarx.load(tmp_path / "fit.json").fittedvalues.equals(results.fittedvalues)
+
+
+def test_the_winner_of_auto_keeps_its_candidates(roads, tmp_path):
+    with estimation_warnings_allowed():
+        results = inarx.auto(roads["van_drivers_killed"].iloc[:40])
+    results.save(tmp_path / "fit.json")
+    again = inarx.load(tmp_path / "fit.json")
+    assert again.candidates.equals(results.candidates)
+    assert_same_results(again, results)
 
 
 def test_a_failed_save_leaves_the_old_file(polio, tmp_path, monkeypatch):

@@ -2,33 +2,33 @@
 
 import json
 import os
+import re
 import shutil
 import uuid
-from dataclasses import fields
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from inarx._limits import MAX_ROWS
 from inarx._version import __version__
-from inarx._warnings import CATEGORIES, Note
-from inarx.base.fit import Fit
+from inarx.base.fit_state import dump_fit, load_fit
+from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
 from inarx.inputs.formula import caller_namespace
-from inarx.inputs.state import (
-    _dump_table,
-    _load_table,
-    dump_numbers,
-    dump_source,
-    dump_value,
-    load_numbers,
-    load_source,
-    load_value,
-)
+from inarx.inputs.state import dump_source, load_source
+from inarx.inputs.value_state import dump_label, dump_value, load_label, load_value
 
 FORMAT, VERSION = "inarx.results", 2
 # Every subclass of Model, by name. A file can name these classes and no others.
 MODELS: dict[str, Any] = {}
+# What pandas, patsy or a model may raise when it is built from values that no release wrote.
+_SIGNS_OF_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError, AssertionError)
+# Saved parameters may miss a boundary by this much, since another machine rounds the constraints otherwise.
+_ROUNDING = 1e-7
+# No estimator that converged puts a mean this many times above the largest value of its sample.
+_ABSURD = 1e6
 
 
 def save(results: Any, path: str | os.PathLike[str]) -> None:
@@ -41,7 +41,7 @@ def save(results: Any, path: str | os.PathLike[str]) -> None:
         "options": {name: dump_value(value) for name, value in model._options.items()},
         "hold_back": model.hold_back,
         "param_names": model.param_names,
-        "fit": _dump_fit(fit),
+        "fit": dump_fit(fit),
         "candidates": None if results.candidates is None else _dump_frame(results.candidates),
         "data": dump_source(model._source),
     }
@@ -80,69 +80,119 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
     Returns
     -------
     Results
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, comes from a newer release, or needs `trust`.
     """
+    file = _read_file(path)
+    version = file.get("format_version").value
+    if type(version) is int and version > VERSION:
+        raise ValueError(f"{path} has format version {version}, and this inarx reads up to {VERSION}. Upgrade inarx.")
+    try:
+        return _load_results(file, caller_namespace() if trust else None)
+    except UntrustedCodeError:
+        raise
+    except _SIGNS_OF_DAMAGE as error:
+        reason = str(error).rstrip(".") if isinstance(error, ValueError) else repr(error)
+        raise ValueError(f"{path} is damaged or incomplete: {reason}.") from None
+
+
+def _read_file(path: str | os.PathLike[str]) -> Entry:
     try:
         state = json.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged, or is not a file that inarx saved: {error}.") from None
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise ValueError(f"{path} is not a file that inarx saved.")
-    version = state.get("format_version")
-    if type(version) is not int or version < 1:
-        raise ValueError(f"{path} is damaged: its format_version must be a whole number from 1, not {version!r}.")
-    if version > VERSION:
-        raise ValueError(f"{path} has format version {version}, and this inarx reads up to {VERSION}. Upgrade inarx.")
-    trusted = caller_namespace() if trust else None
-    try:
-        family = MODELS[state["model"]]
-        options = {name: load_value(value, trusted) for name, value in state["options"].items()}
-        source = load_source(state["data"], family._rules, trusted)
-        if version < VERSION:
-            options = family._upgrade_options(options, source, version)
-        model = family(source, hold_back=state["hold_back"], **options)
-        fit = _load_fit(state["fit"])
-        if len(fit.params) != len(model.param_names):
-            raise IndexError("the parameters do not match the model")
-        results = family._results_class(model, fit)
-        if state.get("candidates") is not None:
-            results.candidates = _load_frame(state["candidates"])
-    except (LookupError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged or incomplete: {error!r}.") from None
+    return Entry(state)
+
+
+def _load_results(file: Entry, trusted: Mapping[str, Any] | None) -> Any:
+    model = _load_model(file, trusted)
+    _check_names(file["param_names"], model.param_names)
+    results = model._results_class(model, load_fit(file["fit"], model))
+    _check_estimates(results)
+    results.candidates = file.get("candidates").optional(_load_frame)
     return results
 
 
-def _dump_fit(fit: Fit) -> dict[str, Any]:
-    state = {field.name: getattr(fit, field.name) for field in fields(fit)}
-    for name, value in state.items():
-        if isinstance(value, np.ndarray):
-            state[name] = value.tolist() if value.dtype == bool else dump_numbers(value)
-    state["sample"] = None if fit.sample is None else _dump_table(fit.sample)
-    return state | {"notes": [[text, category and category.__name__] for text, category in fit.notes]}
+def _load_model(file: Entry, trusted: Mapping[str, Any] | None) -> Any:
+    version = file["format_version"].whole(1, VERSION)
+    file["inarx_version"].text()
+    family = MODELS[file["model"].choice(MODELS)]
+    options = {}
+    for name, option in file["options"].members().items():
+        # A model that is given its data whole would ignore these.
+        if name in ("exposure", "gaps", "constant") or name.endswith("exog"):
+            option.refuse("absent, since it belongs to the data")
+        options[name] = load_value(option, trusted)
+    source = load_source(file["data"], family._rules, family._roles, trusted)
+    if version < VERSION:
+        options = family._upgrade_options(options, source, version)
+    return family(source, hold_back=file["hold_back"].whole(0, MAX_ROWS), **options)
 
 
-def _load_fit(state: dict[str, Any]) -> Fit:
-    numbers = {name: load_numbers(state[name]) for name in ("params", "cov", "V", "W")}
-    if state.get("draws") is not None:
-        numbers["draws"] = load_numbers(state["draws"]).reshape(-1, len(numbers["params"]))
-    if state.get("valid") is not None:
-        numbers["valid"] = load_numbers(state["valid"])
-    if state.get("sample") is not None:
-        state = state | {"sample": _load_table(state["sample"])}
-    masks = {name: np.array(state[name], bool) for name in ("fixed", "no_error")}
-    notes = tuple(Note(text, category and CATEGORIES[category]) for text, category in state["notes"])
-    state = {**state, **numbers, **masks, "active": tuple(state["active"]), "notes": notes}
-    return Fit(**state)
+def _check_names(entry: Entry, names: list[str]) -> None:
+    """The arrays of the fit are in the order of the saved names, so those must be the model's."""
+    for element, name in zip(entry.elements(len(names)), names):
+        if element.text() != name and (element.value in names or not _differ_in_a_label(element.value, name)):
+            element.refuse(f"{name!r}, the model's parameter in that place")
+
+
+def _differ_in_a_label(saved: str, name: str) -> bool:
+    """A label such as Decimal('1.5') or b'a' comes back as another type, and so changes its parameter's name."""
+    (saved_stem, _, saved_label), (stem, _, label) = saved.partition("["), name.partition("[")
+    return saved_stem == stem and any(sign in saved_label + label for sign in "(<':")
+
+
+def _check_estimates(results: Any) -> None:
+    """Refuse parameters that no fit could have given."""
+    # Format 1 does not say whether the estimates came from the training table or from the one that replaced it.
+    models = dict.fromkeys([results._fitted_model, results.model])
+    faults = [_fault_of_estimates(type(results)(model, results._fit)) for model in models]
+    if all(faults):
+        raise ValueError(faults[0])
+
+
+def _fault_of_estimates(results: Any) -> str | None:
+    model, fit = results.model, results._fit
+    point = fit.params if fit.valid is None else fit.valid
+    is_valid = model._space.contains(point, margin=-_ROUNDING)
+    if not is_valid and (fit.method in ("mle", "fixed") or fit.valid is not None):
+        needs = "; ".join(model._space.broken(point, _ROUNDING))
+        return f"the parameters lie outside the valid region, which needs {needs}"
+    if model._space.contains(fit.params) and not np.allclose(point, fit.params, rtol=1e-6, atol=1e-6):
+        return "fit.valid differs from fit.params, although those are valid"
+    if fit.method == "fixed":
+        return None
+    if not model.nobs:
+        return "hold_back and the missing counts leave no terms from which the estimates could have come"
+    if is_valid and fit.converged and not fit.fixed.any():
+        with np.errstate(all="ignore"):
+            is_absurd = not np.abs(results._fitted).max() <= _ABSURD * (np.nanmax(np.abs(model._y)) + 1)
+            if is_absurd or (fit.method == "mle" and not np.isfinite(results.llf)):
+                return "the parameters cannot be estimates from the saved data"
+    return None
 
 
 def _dump_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    types = {name: str(dtype) for name, dtype in frame.dtypes.items() if dtype.kind in "if"}
     columns = {
-        name: dump_numbers(column.to_numpy(float, na_value=np.nan)) if column.dtype.kind in "if" else list(column)
+        name: dump_numbers(column.to_numpy(float, na_value=np.nan)) if name in types else list(map(dump_label, column))
         for name, column in frame.items()
     }
-    types = {name: str(dtype) for name, dtype in frame.dtypes.items() if dtype.kind in "if"}
     return {"index": list(frame.index), "name": frame.index.name, "columns": columns, "types": types}
 
 
-def _load_frame(state: dict[str, Any]) -> pd.DataFrame:
-    columns = state["columns"] | {name: load_numbers(state["columns"][name]) for name in state["types"]}
-    return pd.DataFrame(columns, pd.Index(state["index"], name=state["name"])).astype(state["types"])
+def _load_frame(entry: Entry) -> pd.DataFrame:
+    index = pd.Index([load_label(label) for label in entry["index"].elements()], name=load_label(entry["name"]))
+    types = {name: dtype.text() for name, dtype in entry["types"].members().items()}
+    if not all(re.fullmatch(r"([Ii]nt|[Ff]loat)\d+", dtype) for dtype in types.values()):
+        entry["types"].refuse("types of numbers")
+    columns = {
+        name: column.numbers((len(index),)) if name in types else list(map(load_label, column.elements(len(index))))
+        for name, column in entry["columns"].members().items()
+    }
+    return pd.DataFrame(columns, index).astype(types)

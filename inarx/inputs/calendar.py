@@ -12,7 +12,7 @@ import pandas as pd
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
 from inarx.inputs.dates import read_time
-from inarx.inputs.spacing import common_step, infer_spacing, is_elapsed_time
+from inarx.inputs.spacing import common_step, infer_spacing, is_elapsed_time, self_contained
 
 # The position of a label that falls between two periods.
 OFF_GRID = np.iinfo(np.int64).min
@@ -124,6 +124,13 @@ class DateCalendar(Calendar):
     first: pd.Timestamp
     offset: pd.DateOffset
     tz: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        offset = self_contained(self.offset)
+        if offset is self.offset:
+            return vars(self)
+        known = None if self.known is None else pd.DatetimeIndex(self.known, freq=None)
+        return vars(self) | {"offset": offset, "known": known}
 
     def _naive(self, start: int, stop: int) -> pd.DatetimeIndex:
         try:

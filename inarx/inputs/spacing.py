@@ -20,6 +20,24 @@ def is_elapsed_time(offset: pd.DateOffset) -> bool:
     return isinstance(offset, offsets.Tick) and not isinstance(offset, offsets.Day)
 
 
+def self_contained(offset: pd.DateOffset) -> pd.DateOffset:
+    """The same spacing, from an offset that its weekmask and holidays describe in full.
+
+    One that was given a numpy calendar follows that calendar instead, and pandas loses it in a pickle.
+    """
+    days = getattr(offset, "calendar", None)
+    if days is None:
+        return offset
+    arguments = {name: value for name, value in offset.kwds.items() if name != "calendar"}
+    stated = type(offset)(offset.n, offset.normalize, **arguments).calendar
+    if np.array_equal(stated.weekmask, days.weekmask) and np.array_equal(stated.holidays, days.holidays):
+        return offset
+    weekmask = "".join("1" if is_open else "0" for is_open in days.weekmask)
+    return type(offset)(
+        offset.n, offset.normalize, **arguments | {"weekmask": weekmask, "holidays": list(days.holidays)}
+    )
+
+
 def is_evenly_spaced(dates: pd.DatetimeIndex) -> bool:
     dates = dates.unique().sort_values()
     return len(dates) < 2 or infer_spacing(dates)[1][-1] == len(dates) - 1
