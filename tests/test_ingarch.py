@@ -298,3 +298,12 @@ def test_a_regressor_can_carry_the_level_when_omega_is_held_at_zero():
     y = INGARCH.generate_sample([0, 0.3, 0.2, 5], 400, exog=x, rng=0)
     results = INGARCH(y, x).fit(fixed={"omega": 0})
     assert (np.abs(results.params - [0, 0.3, 0.2, 5]) < 3 * results.bse).iloc[1:].all()
+
+
+def test_least_squares_on_an_edge_that_rules_out_the_sample_steps_inside():
+    y = np.tile([0, 0, 1, 4, 9, 16, 9, 4, 1, 0], 8)
+    results = fit_quietly(INGARCH(y, integrated=True), "cls")
+    assert results.params["alpha.L1"] == 1
+    assert np.isfinite(results.llf)
+    assert 0 < results.forecast(1).iloc[0] < 0.1
+    assert "just inside" in " ".join(results.notes)

@@ -130,6 +130,9 @@ def record_fit(
             "are reported as they are; the likelihood and forecasts use the valid point that fits best."
         )
         notes.append(Note(text, EstimationWarning))
+    elif valid is not params and not np.array_equal(valid, search.space.nearest(params)):
+        text = "On that boundary the sample is impossible, so the likelihood and forecasts use a point just inside it."
+        notes.append(Note(text))
     if model._source.designs["exog"].cannot_drop_constant and not search.space.fixed.any():
         text = (
             'constant=False, like "- 1" in a formula, only keeps a constant out of the regressors. Any constant of '

@@ -214,8 +214,11 @@ class Specification(ABC):
             return params
         with np.errstate(all="ignore"):
             if space.contains(params):
-                return space.nearest(params)
-            best = space.nearest(self._best_valid(method, params, search._replace(start=None)))
+                best = space.nearest(params)
+                if not space.active(best)[1]:
+                    return best
+            else:
+                best = space.nearest(self._best_valid(method, params, search._replace(start=None)))
             if self._admits_sample(best):
                 return best
             # Some edges rule out the sample, as alpha = 1 rules out any fall. The likelihood's start lies inside
