@@ -19,13 +19,14 @@ _MOST_WORK = 2e10
 _MOST_CELLS = 5e7
 # The tail of a count is geometric with the mean mu. A transform on more counts than this takes gigabytes.
 _WIDEST_LAW = 2_000_000
+_LONG_TAIL = 50_000
 _TOO_WIDE = "With mu = {:,.0f}, the exact laws have tails too long to tabulate, so they are simulated."
 
 
 def predict(future: Future, simulated: Callable[[Array, Array], Prediction]) -> Prediction:
     """The exact laws, each by the cheapest method. `simulated(mean, variance)` serves where all cost too much."""
     counts, states = _count_bound(future), len(future.law)
-    if counts > _WIDEST_LAW:
+    if _is_too_wide(future, counts):
         fallback = simulated(*future.moments[:2])
         fallback.totals.variance = future.moments[2]
         return fallback._replace(notes=(_TOO_WIDE.format(future.process.mu),))
@@ -57,6 +58,13 @@ def predict(future: Future, simulated: Callable[[Array, Array], Prediction]) -> 
         notes.append("the total")
     text = "The counts are too large or the horizon too long to average over the environment exactly, so the law of "
     return Prediction(periods, total, (f"{text}{' and of '.join(notes)} is simulated.",) if notes else ())
+
+
+def _is_too_wide(future: Future, counts: int) -> bool:
+    """Whether a long tail, and not just a long horizon, makes the tables of the periods or of the total too large."""
+    if counts <= _LONG_TAIL:
+        return False
+    return counts > _WIDEST_LAW or max(counts * future.length, 5 * _total_bound(future)) > _MOST_CELLS
 
 
 class _PeriodLaws(TabulatedLaws):
