@@ -153,8 +153,9 @@ class Results(Diagnostics):
         if known == length and later is not None:
             means[known:] = results._means(horizon_of(source, later))
         elif last >= known:
-            past, horizon = replay(source, known, later, min(last + 1, length))
-            means[known : last + 1] = self._on(past)._means(horizon)
+            # A term built from the counts limits the horizon, so that must then stop at `end`.
+            past, horizon = replay(source, known, later, min(last + 1, length) if source.outcomes else length)
+            means[known : known + horizon.steps] = self._on(past)._means(horizon)
         return self.model._label(means[first : last + 1], source.table.calendar.labels(first, last + 1))
 
     def _position(self, when: Any, what: str) -> int:

@@ -94,6 +94,7 @@ def _dump_design(design: Design) -> dict[str, Any]:
     if isinstance(design, FormulaDesign):
         state |= {"kind": "formula", "constant": design.constant, "clock": design.clock}
         state["formula"] = _dump_formula(design.formula)
+        state["missing_is_false"] = bool(design.tables_read_as_released)
     return state
 
 
@@ -156,6 +157,9 @@ def load_source(entry: Entry, rules: Rules, roles: Collection[str], trusted: Map
     for role, design in entry["designs"].members().items():
         if role != "exog" and role not in roles:
             design.refuse("absent, since the model has no such regressors")
-        designs[role] = _load_design(design, rules, training, trusted)
+        designs[role] = loaded = _load_design(design, rules, training, trusted)
+        # Format 1 lacks this entry, and its fits took a test of a missing value to be False.
+        if isinstance(loaded, FormulaDesign) and design.get("missing_is_false", True).flag():
+            loaded.tables_read_as_released = (training, table)
     source = Source.learn(recipe, training, designs)
     return source if training is table else source.with_table(table)
