@@ -127,7 +127,7 @@ class _Watcher:
         self.unanswered.add(number)
         if number not in self._reversed:
             return value
-        other = values == 0 if values.dtype.kind in "biuf" else None
+        other: Any = values == 0 if values.dtype.kind in "biuf" else None
         values = np.where(missing, other, values)
         return pd.Series(values, value.index) if isinstance(value, pd.Series) else values
 
