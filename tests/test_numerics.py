@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from inarx.distributions.inversion import PgfLaws
+from inarx.estimation.least_squares import least_squares
 from inarx.estimation.moments import ljung_box
 from inarx.estimation.newton import maximize
 from inarx.estimation.space import Curved, Parameter, Space
@@ -89,3 +90,17 @@ def test_binomial_draws_have_the_binomial_law(units, chance):
     rng, law = np.random.default_rng(0), stats.binom(units, chance)
     draws = np.array([binomial(rng, units, chance) for _ in range(5000)])
     assert stats.kstest(law.cdf(draws - 1) + rng.random(5000) * law.pmf(draws), "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("last", [-1.0, -4.0, -8.0])
+def test_least_squares_converges_with_large_residuals(last):
+    # On this problem Gauss and Newton's method creeps or zigzags, ever more as the last value falls.
+    time, target = np.arange(1.0, 4.0), np.array([2.0, 4.0, last])
+
+    def curve(params):
+        return np.exp(params[0] * time), (time * np.exp(params[0] * time))[:, None]
+
+    estimate = least_squares(target, curve, np.zeros(1), Space.of([Parameter("rate")]))
+    root = optimize.brentq(lambda rate: (target - curve([rate])[0]) @ curve([rate])[1][:, 0], -2, 1, xtol=1e-14)
+    assert estimate.converged
+    assert estimate.params[0] == pytest.approx(root, abs=1e-8)

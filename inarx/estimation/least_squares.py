@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
+from inarx.estimation.differences import jacobian_by_differences
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.newton import maximize
 from inarx.estimation.space import Curved, Space
@@ -16,24 +18,58 @@ from inarx.kernels.quadratic import minimize_quadratic
 # From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
+# Gauss and Newton's method needs far fewer steps than this, unless large residuals make it zigzag or creep.
+_PATIENCE = 30
+# The search stops at this squared distance from the minimum, in standard errors.
+_LEAST_GAIN = 1e-18
 
-class _Squares(NamedTuple):
-    value: float
-    gradient: Array
-    hessian: Array
+
+class _Squares:
+    """−Σ(target − curve)²/(2·scale) at a point, with Gauss and Newton's stand-in for its Hessian."""
+
+    def __init__(self, target: Array, curve: Curve, scale: float, params: Array) -> None:
+        fitted, jacobian = curve(params)
+        self.params, self.resid = params, target - fitted
+        self.value = -0.5 * (self.resid @ self.resid) / scale
+        self.gradient, self.hessian = self.resid @ jacobian / scale, jacobian.T @ jacobian / -scale
+
+    def has_stalled(self, space: Space) -> bool:
+        """Whether the criterion still slopes here, although no edge of the space is in the way."""
+        slopes = self.gradient**2 > -_LEAST_GAIN * self.hessian.diagonal()
+        return bool(slopes[~space.fixed].any()) and not space.active(self.params)[1]
+
+
+class _CurvedSquares:
+    """The same criterion with its whole Hessian, which is made only at the points that the search accepts."""
+
+    def __init__(self, target: Array, curve: Curve, scale: float, space: Space, params: Array) -> None:
+        self._plain, self._curve, self._scale, self._space = _Squares(target, curve, scale, params), curve, scale, space
+        self.value, self.gradient = self._plain.value, self._plain.gradient
+
+    @cached_property
+    def hessian(self) -> Array:
+        """Adds Σ u_t ∂²g_t/∂θ∂θ′, by differences that are short beside each parameter's effect on the curve."""
+        plain, free = self._plain, ~self._space.fixed
+        reach = np.maximum(-plain.hessian.diagonal(), 1e-300) ** -0.5
+        reach = np.minimum(reach, 1e3 * np.maximum(np.abs(plain.params), 1e-3))
+        bending = jacobian_by_differences(lambda at: plain.resid @ self._curve(at)[1], plain.params, self._space, reach)
+        bending = np.where(np.outer(free, free), bending + bending.T, 0.0) / (2 * self._scale)
+        return plain.hessian + bending if np.isfinite(bending).all() else plain.hessian
 
 
 def least_squares(target: Array, curve: Curve, start: Array, space: Space, *, maxiter: int = 200) -> Estimate:
-    """Minimise Σ(target − curve)² by Gauss and Newton's method."""
+    """Minimise Σ(target − curve)² by Gauss and Newton's method, and by Newton's own where that is slow."""
     # Dividing by the target's variance puts the criterion on the scale of a log-likelihood.
     scale = float(target.var()) or 1.0
-
-    def expand(params: Array) -> _Squares:
-        fitted, jacobian = curve(params)
-        resid = target - fitted
-        return _Squares(-0.5 * (resid @ resid) / scale, resid @ jacobian / scale, jacobian.T @ jacobian / -scale)
-
-    params, _, converged, iterations = maximize(expand, start, space, maxiter=maxiter, tolerance=1e-18)
+    plain, curved = partial(_Squares, target, curve, scale), partial(_CurvedSquares, target, curve, scale, space)
+    params, end, converged, iterations = maximize(
+        plain, start, space, maxiter=min(maxiter, _PATIENCE), tolerance=_LEAST_GAIN
+    )
+    if iterations < maxiter and (iterations == _PATIENCE or end.has_stalled(space)):
+        params, _, converged, more = maximize(
+            curved, params, space, maxiter=maxiter - iterations, tolerance=_LEAST_GAIN
+        )
+        iterations += more
     return Estimate(params, mean_equations(target, curve, params), space, converged, iterations)
 
 
