@@ -113,3 +113,13 @@ def test_bad_options_are_refused(lake):
     }.items():
         with pytest.raises(ValueError, match=message):
             work()
+
+
+def test_least_squares_keeps_the_moving_average_invertible():
+    # Differenced white noise has an MA root on the unit circle, beyond which the sum of squares has no minimum.
+    y = np.random.default_rng(2).poisson(4, 100)
+    with pytest.warns(inarx.BoundaryWarning, match="invertible"):
+        results = ARMA(y, order=(0, 1), diff=1).fit("cls")
+    assert results.converged
+    assert results.params["ma.L1"] == pytest.approx(-1, abs=1e-6)
+    assert 3 < results.forecast(1).iloc[0] < 5

@@ -273,9 +273,16 @@ class ARMA(Model):
         return Estimate(params, there.equations(), sought, converged, iterations, there.value)
 
     def _fit_cls(self, search: Search) -> Estimate:
+        """The AR part is free to leave the valid region, but the MA part stays invertible.
+
+        Otherwise the recursion for the shocks explodes, and the sum of squares falls without end along the valley in
+        which the other coefficients cancel the explosion.
+        """
+        free = search.space.unbounded()
+        region = Region(free.names, free.lower, free.upper).bounding(replace(self._ma, radius=_FITTED_MA_RADIUS))
         start = next(self._starts(search.space))
-        start = start if search.start is None else search.space.clip(search.start)
-        return least_squares.fit_cls(self._recursion, start, search.space.unbounded(), search.maxiter)
+        start = region.nearest(start if search.start is None else search.start)
+        return least_squares.fit_cls(self._recursion, start, region, search.maxiter)
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
         """Least squares in the region, with free AR roots 1/n short of the unit circle, where a drift has no mean.

@@ -89,7 +89,7 @@ class Polynomial:
         return Curved(f"{label}, with no root in the unit circle", self.slack, self.slack_jacobian)
 
     def _is_far_inside(self, params: Array) -> bool:
-        return not self.lags or self.within(params, 1 - 0.01 / self.powers[-1])
+        return not self.lags or self.within(params, self.radius - 0.01 / self.powers[-1])
 
     def slack(self, params: Array) -> Array:
         """The radius less each inverse root's size. Far inside the region, 1 stands for them all."""
