@@ -138,3 +138,12 @@ def test_bad_input_is_refused(flights):
         with pytest.raises(ValueError, match=message):
             work()
     assert isinstance(by_likelihood[0].forecast(2), pd.DataFrame)
+
+
+def test_an_alpha_of_zero_is_no_trap_for_the_likelihood():
+    model = BRCINAR(np.random.default_rng(2).poisson(4, (100, 2)))
+    results = fit_quietly(model, "mle")
+    for series in ("y1", "y2"):
+        for alpha in (0.005, 0.01, 0.02):
+            all_or_none = {f"alpha[{series}].L1": alpha, f"var_alpha[{series}].L1": 0.999 * alpha * (1 - alpha)}
+            assert results.llf >= fit_quietly(model, "mle", fixed=all_or_none).llf - 1e-6

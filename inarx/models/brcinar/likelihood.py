@@ -1,5 +1,6 @@
 """One series' exact likelihood, and the search for its maximum."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,8 @@ from inarx.models.brcinar.transition import FLOOR, Parts, derivatives
 _CELLS_AT_ONCE = 1 << 20
 # The likelihood has a kink wherever a period's rate crosses sigma2. The search rounds it off ever less.
 _ROUNDINGS = (1e-2, 1e-4, 1e-6, 1e-8)
+# Far enough from zero for the shape of the coefficient to have some effect.
+_SMALL_ALPHA = 1e-3
 
 
 @dataclass(frozen=True)
@@ -132,13 +135,35 @@ def fit_mle(terms: Terms, space: Space, starts: Array, maxiter: int) -> Estimate
     chart = Chart(terms, np.append(space.lower[-p - 1 : -1] > 0, has_kinks))
     region, points, iterations = chart.region(space), [chart.to_chart(start) for start in starts], 0
     for rounding in _ROUNDINGS if has_kinks else (0.0,):
-        best = maximum_likelihood(replace(chart, rounding=rounding).likelihood, points, region, maxiter=maxiter)
+        likelihood = replace(chart, rounding=rounding).likelihood
+        best = maximum_likelihood(likelihood, points, region, maxiter=maxiter)
+        if rivals := list(_ways_off_zero(likelihood, best.params, region, p)):
+            iterations += best.iterations
+            best = maximum_likelihood(likelihood, [best.params, *rivals], region, maxiter=maxiter)
         points, iterations = [best.params], iterations + best.iterations
     own = chart.to_natural(best.params)
     with np.errstate(all="ignore"):
         there = own_likelihood(terms, own)
     equations = there.equations()._replace(psi=there.by_term(there.scores), groups=None)
     return Estimate(own, equations, space, best.converged, iterations)
+
+
+def _ways_off_zero(likelihood: Callable[[Array], Likelihood], point: Array, region: Space, p: int) -> Iterator[Array]:
+    """Starts that lead uphill from a point at which some alphas are zero.
+
+    At α = 0 the shape ρ has no effect on the likelihood, so the search leaves it wherever it was. But ρ sets the slope
+    in α, which may be positive at either end of its range.
+    """
+    shapes = slice(-p - 1, -1)
+    idle = (point[:p] == 0) & ~region.fixed[:p] & ~region.fixed[shapes]
+    for rho in (0.0, 1.0) if idle.any() else ():
+        start = point.copy()
+        start[shapes][idle] = rho
+        with np.errstate(all="ignore"):
+            rising = idle & (likelihood(start).gradient[:p] > 0)
+        if rising.any():
+            start[:p][rising] = _SMALL_ALPHA
+            yield start
 
 
 def start_at(terms: Terms, space: Space, alpha: Array, rho: Array) -> Array:
