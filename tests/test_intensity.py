@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import inarx
 from inarx import CompoundPoisson, TimeVaryingPoisson
+from tests.helpers import fit_quietly
 
 ZEROS = np.zeros(20)
 
@@ -157,3 +158,24 @@ def test_an_unsupported_size_comes_out_at_zero():
 def test_bad_input_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("method", ["mle", "cls"])
+def test_a_rare_size_does_not_make_the_forecast_explode(method):
+    y = np.random.default_rng(0).poisson(4, 80)
+    with pytest.warns(inarx.BoundaryWarning, match="size 2 change over time"):
+        results = CompoundPoisson(y, link="log").fit(method)
+    assert results.converged
+    assert results.forecast(12).between(3, 6).all()
+
+
+def test_a_steep_size_that_the_data_show_is_kept():
+    rng, time = np.random.default_rng(0), np.arange(80) + 0.5
+    y = rng.poisson(6, 80) + 5 * rng.poisson(4 * np.exp(0.3 * (time - 80)))
+    results = fit_quietly(CompoundPoisson(y, sizes=(1, 5), link="log"))
+    assert results.params["lambda1[5]"] == pytest.approx(0.3, abs=2.5 * results.bse["lambda1[5]"])
+
+
+def test_least_squares_refuses_cumulants_that_no_log_intensity_has():
+    with pytest.raises(ValueError, match=r'No positive intensities.*method="mle"'):
+        CompoundPoisson(np.random.default_rng(0).negative_binomial(2, 0.1, 80), link="log").fit("cls")

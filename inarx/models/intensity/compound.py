@@ -1,7 +1,8 @@
 """The Poisson process whose events come in batches."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 from scipy import optimize, special
 
 from inarx._typing import Array
+from inarx._warnings import BoundaryWarning, Note
 from inarx.base.specification import Search
 from inarx.distributions import compound
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.space import Space
 from inarx.inputs.options import listed, read_flag, read_whole
 from inarx.models.intensity.binned import Binned
 from inarx.models.intensity.results import IntensityResults
@@ -19,6 +22,8 @@ from inarx.models.intensity.results import IntensityResults
 _MOST_SIZES, _LARGEST_SIZE, _HIGHEST_ORDER = 50, 10_000, 100
 # Panjer's recursion takes a step for each unit of each count.
 _MOST_STEPS = 2_000_000_000
+# An intensity that is spread over fewer periods than this may be fitting the noise in them.
+_FEW_PERIODS = 10
 
 
 class CompoundResults(IntensityResults):
@@ -134,7 +139,58 @@ class CompoundPoisson(Binned):
                 f"The counts add up to {total:,.0f}, beyond the limit of {_MOST_STEPS:,} for the likelihood of "
                 'batches. Use method="cls".'
             )
-        return super()._fit_mle(search)
+        return self._fit_without_spikes(super()._fit_mle, search)
+
+    def _fit_cls(self, search: Search) -> Estimate:
+        """Where the cumulants call for a negative number of batches, a log-linear intensity runs toward nothing."""
+        estimate = self._fit_without_spikes(super()._fit_cls, search)
+        if not self._is_log or len(self._sizes) == 1 or not self._counts.values.any():
+            return estimate
+        params, dead = self._without_absent(estimate.params, search.space)
+        if not dead.any():
+            return estimate
+        living = self._sizes[~self._split(dead)[0][:, 0]]
+        if not (len(living) and compound.can_make(self._counts.values, living).all()):
+            raise ValueError(
+                f"No positive intensities for batches of the sizes {listed(self._sizes.tolist())} match the cumulants "
+                'of these counts, so least squares has no solution under the log link. Use method="mle", or other '
+                "sizes: the variance over the mean must lie between the smallest size and the largest."
+            )
+        space = estimate.space.holding(dead, params)
+        return replace(super()._fit_cls(search._replace(space=space, start=params)), notes=estimate.notes)
+
+    def _fit_without_spikes(self, fit: Callable[[Search], Estimate], search: Search) -> Estimate:
+        """The fit, with a constant intensity for each size whose own trend only fits the noise of a few periods.
+
+        A rare size can gain a little by putting all its batches in the last periods, and its forecast then explodes.
+        Such a fit stands only if its log-likelihood beats that of a constant intensity by log n.
+        """
+        estimate = fit(search)
+        if not (spikes := self._spikes(estimate.params, search.space)).any():
+            return estimate
+        held = np.zeros(len(estimate.params), bool)
+        self._split(held)[0][spikes, 1:] = True
+        steady = fit(search._replace(space=search.space.holding(held, np.zeros(len(held))), start=None))
+        with np.errstate(all="ignore"):
+            gain = self._loglikeobs(estimate.params).sum() - self._loglikeobs(steady.params).sum()
+        if estimate.converged and self._admits_sample(steady.params) and gain > np.log(self.nobs) * spikes.sum():
+            return estimate
+        text = (
+            f"The data do not show how batches of size {listed(self._sizes[spikes].tolist())} change over time: left "
+            "free, they all fall in a few periods. Their intensity is held constant."
+        )
+        return replace(steady, notes=(*steady.notes, Note(text, BoundaryWarning)))
+
+    def _spikes(self, params: Array, space: Space) -> Array:
+        """A mask of the sizes whose log-linear intensity is packed into a few periods, although the counts are not."""
+        basis = self._intensity.basis
+        if not (self._is_log and basis.has_constant and len(basis.names) > 1 and len(self._sizes) > 1):
+            return np.zeros(len(self._sizes), bool)
+        with np.errstate(all="ignore"):
+            expected = self._expected(params)
+            periods, overall = _effective_periods(expected), _effective_periods(self._sizes @ expected)
+        is_spread = periods >= min(_FEW_PERIODS, overall / 2)
+        return ~is_spread & ~self._split(space.fixed)[0].any(axis=1)
 
     def _shares(self, counts: Array, means: Array) -> Iterator[Array]:
         """Shares that match the dispersion, and rivals where the counts favour the multiples of some size."""
@@ -153,6 +209,11 @@ class CompoundPoisson(Binned):
             if abs(np.exp(2j * np.pi / size * (counts % size)).mean()) ** 2 > 4 / len(counts):
                 own = sizes % size == 0
                 yield np.where(own, 1 / own.sum(), 0.1 * sizes[0] / means.mean())
+
+
+def _effective_periods(means: Array) -> Array:
+    """(Σm)²/Σm² along the last axis, which is k if k periods have equal means and the others have none."""
+    return means.sum(axis=-1) ** 2 / (means**2).sum(axis=-1)
 
 
 def _local_variance(resid: Array) -> float:

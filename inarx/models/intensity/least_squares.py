@@ -64,6 +64,8 @@ class Cumulants:
             params, rounds = step.params, rounds + 1
             moves = np.abs(self._curve(params)[0] - fitted).reshape(errors.shape).max(axis=1)
             settled = bool((moves <= 1e-9 * np.maximum(errors.std(axis=1), 1e-3)).all())
+            if not step.converged and step.iterations == maxiter:
+                break
         return Estimate(params, self._equations(params), space, settled and step.converged, rounds)
 
     def best_valid(self, start: Array, space: Space, width: int, maxiter: int) -> Array:

@@ -116,15 +116,21 @@ class Process(Model):
     def _absent(self, expected: Array) -> Array:
         return np.flatnonzero(np.abs(expected).sum(axis=1) < _NO_BATCHES)
 
-    def _fit_mle(self, search: Search) -> Estimate:
-        """The maximum, with the coefficients of an intensity that has died away put exactly at nothing."""
-        estimate = super()._fit_mle(search)
-        params, dead = estimate.params.copy(), np.zeros(len(estimate.params), bool)
+    def _without_absent(self, params: Array, space: Space) -> tuple[Array, Array]:
+        """The parameters with each intensity that has died away put exactly at nothing, and a mask of those moved."""
+        params, dead = params.copy(), np.zeros(len(params), bool)
         for k in self._absent(self._expected(params)):
             block = self._blocks[k]
-            if not search.space.fixed[block].any() and (self._intensity.basis.has_constant or not self._is_log):
+            # Coefficients that are held at zero, apart from the level, are already where this would put them.
+            can_move = not space.fixed[block.start] and not params[block][space.fixed[block]].any()
+            if can_move and (self._intensity.basis.has_constant or not self._is_log):
                 dead[block], params[block] = True, 0.0
                 params[block.start] = _LOG_OF_NOTHING * self._is_log
+        return params, dead
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        estimate = super()._fit_mle(search)
+        params, dead = self._without_absent(estimate.params, search.space)
         if not dead.any():
             return estimate
         with np.errstate(all="ignore"):
