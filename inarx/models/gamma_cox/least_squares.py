@@ -82,7 +82,12 @@ def fit_cls(sample: Sample, search: Search) -> Estimate:
             if not found.converged:
                 break
     if not point[-2] > 0:
-        raise underdispersed("least squares")
+        if pairs.counts.var() <= pairs.counts.mean():
+            raise underdispersed("least squares")
+        raise ValueError(
+            "Least squares finds no variance in the rate, so it cannot estimate nu and rho: given the count before, "
+            'the counts vary too little for this model. Use method="mle", or a model such as INAR.'
+        )
 
     params, slopes = complex_step(pairs.params, point)
     psi = np.zeros((np.count_nonzero(sample.rows), len(point)))

@@ -8,6 +8,9 @@ from scipy import special
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, Note
 
+# α must not round to 1, which would rule out a fall in the counts that is only unlikely.
+_LARGEST = np.nextafter(1.0, 0.0)
+
 
 class Survival(NamedTuple):
     """α_t = 1/(1 + exp(−x_t′δ)) in some rows. It answers as `Rate` does."""
@@ -20,10 +23,11 @@ class Survival(NamedTuple):
     def values(self, coefficients: Array) -> Array:
         # Written with exp, which takes the complex arguments that least squares differentiates by.
         logit = self.x @ coefficients
-        return 1 / (1 + np.exp(-np.where(logit.real < -700, -700, logit)))
+        values = 1 / (1 + np.exp(-np.where(logit.real < -700, -700, logit)))
+        return np.where(values.real > _LARGEST, _LARGEST, values)
 
     def jacobian(self, values: Array) -> Array:
-        return self.x * (values * (1 - values))[:, None]
+        return self.x * (values * (1 - values) * (values < _LARGEST))[:, None]
 
     def curvature(self, values: Array, weights: Array) -> Array:
         return (self.x.T * (weights * values * (1 - values) * (1 - 2 * values))) @ self.x
