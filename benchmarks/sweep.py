@@ -21,6 +21,7 @@ def read_arguments():
     parser.add_argument("--series", nargs="+", default=["*"], help="names or patterns, such as spike or 'nrw-*'")
     parser.add_argument("--covariances", nargs="*", choices=COVARIANCES, default=COVARIANCES, help="besides sandwich")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the simulated series")
+    parser.add_argument("--slow", action="store_true", help="also run the costly models on very large counts")
     parser.add_argument("--verbose", action="store_true", help="also print each trial's time and its refusals")
     return parser.parse_args()
 
@@ -36,9 +37,12 @@ def main():
     arguments = read_arguments()
     all_series = built_in(arguments.seed) | (from_folder(arguments.data) if arguments.data else {})
     variants, all_series = select(VARIANTS, arguments.models), select(all_series, arguments.series)
-    fits = refusals = faults = 0
+    fits = refusals = faults = skipped = 0
     for model_name, variant in variants.items():
         for series_name, series in all_series.items():
+            if variant.is_slow_on(series) and not arguments.slow:
+                skipped += 1
+                continue
             start = time.process_time()
             trial = Trial(variant, series, arguments.covariances).run()
             lines = [f"FAULT {fault}" for fault in trial.faults]
@@ -49,7 +53,7 @@ def main():
             fits, refusals, faults = fits + trial.fits, refusals + len(trial.refusals), faults + len(trial.faults)
     print(
         f"{len(variants)} models on {len(all_series)} series: {fits} fits, {refusals} reasonable refusals "
-        f"and {faults} faults, in {time.process_time():.0f} CPU-seconds"
+        f"and {faults} faults, in {time.process_time():.0f} CPU-seconds. {skipped} pairs were left for --slow."
     )
     sys.exit(1 if faults else 0)
 

@@ -66,7 +66,9 @@ class Trial:
 
     def is_reasonable(self, refusal):
         y = self.series["y"].dropna().to_numpy()
-        return any(known.words in str(refusal) and known.applies(self.variant, y) for known in REFUSALS)
+        in_fit = any(frame.name == "fit" for frame in traceback.extract_tb(refusal.__traceback__))
+        possible = [known for known in REFUSALS if not (in_fit and known.only_forecasts)]
+        return any(known.words in str(refusal) and known.applies(self.variant, y) for known in possible)
 
     def fit(self, method, cov_type="sandwich", y_unit=1.0, **units):
         columns = known_ahead(np.arange(len(self.series)), **units).set_axis(self.series.index)
@@ -172,7 +174,8 @@ def check_forecast(results, future):
     means, uppers = _by_series(table["mean"]), _by_series(table["upper"])
     for column, y in sample.items():
         mean, upper = means.iloc[:, column], uppers.iloc[:, column]
-        floor = y.min() / 3 if forecast._laws.discrete else y.min() - (y.max() - y.min())
+        # A count of 1 or 2 is no proof of a mean above zero, so the smallest count is taken less its own noise.
+        floor = max(y.min() - 2 * np.sqrt(y.min()), 0) / 3 if forecast._laws.discrete else 2 * y.min() - y.max()
         assert floor <= mean.min() and mean.max() <= 2 * y.max(), (
             f"the means run from {mean.min():.4g} to {mean.max():.4g}, and the sample from {y.min():g} to {y.max():g}"
         )

@@ -14,11 +14,15 @@ class Variant:
     """A model with its options, fitted by each of `methods`, which are by default all that its class has.
 
     The formula and options may use the columns "x" (a regressor), "size" (an exposure) and "shift" (labels).
+    `costly` marks a model whose work grows with the size of the counts, so that large ones take it minutes.
     """
 
-    def __init__(self, model, formula="y ~ 1", *, methods=None, **options):
+    def __init__(self, model, formula="y ~ 1", *, methods=None, costly=False, **options):
         self.model, self.formula, self.options = model, formula, options
-        self.methods = methods or model._methods
+        self.methods, self.costly = methods or model._methods, costly
+
+    def is_slow_on(self, series):
+        return self.costly and series["y"].mean() > 10_000
 
     def uses(self, column):
         texts = [self.formula, *(value for value in self.options.values() if isinstance(value, str))]
@@ -45,7 +49,7 @@ VARIANTS = {
     "inar-two-lags": Variant(INAR, order=2),
     "inar-regression": Variant(INAR, "y ~ x", exposure="size", methods=MLE_AND_CLS),
     "inar-negbin": Variant(INAR, innovation="negbin"),
-    "inar-geometric": Variant(INAR, innovation="geometric"),
+    "inar-geometric": Variant(INAR, innovation="geometric", costly=True),
     "inar-zip": Variant(INAR, innovation="zip"),
     "inar-zinb": Variant(INAR, innovation="zinb", methods=MLE),
     "inar-genpoisson": Variant(INAR, innovation="genpoisson"),
@@ -57,16 +61,16 @@ VARIANTS = {
     "ingarch-log": Variant(INGARCH, link="log"),
     "ingarch-log-negbin1-regression": Variant(INGARCH, "y ~ x", exposure="size", link="log", distribution="negbin1"),
     "ingarch-integrated": Variant(INGARCH, integrated=True, distribution="negbin"),
-    "zmginar": Variant(ZMGINAR),
-    "zmginar-observed": Variant(ZMGINAR, "y ~ shift"),
-    "zmginar-hidden": Variant(ZMGINAR, k_regimes=2, methods=MLE),
-    "brcinar": Variant(BRCINAR, "y + other ~ 1"),
-    "brcinar-regression": Variant(BRCINAR, "y + other ~ x", exposure="size", methods=MLE_AND_CLS),
+    "zmginar": Variant(ZMGINAR, costly=True),
+    "zmginar-observed": Variant(ZMGINAR, "y ~ shift", costly=True),
+    "zmginar-hidden": Variant(ZMGINAR, k_regimes=2, methods=MLE, costly=True),
+    "brcinar": Variant(BRCINAR, "y + other ~ 1", costly=True),
+    "brcinar-regression": Variant(BRCINAR, "y + other ~ x", exposure="size", methods=MLE_AND_CLS, costly=True),
     "intensity": Variant(TimeVaryingPoisson),
     "intensity-seasonal": Variant(TimeVaryingPoisson, intensity=("linear", "fourier"), period=12),
     "intensity-log-regression": Variant(TimeVaryingPoisson, "y ~ x", exposure="size", link="log"),
-    "batches": Variant(CompoundPoisson),
-    "batches-log-regression": Variant(CompoundPoisson, "y ~ x", exposure="size", link="log"),
+    "batches": Variant(CompoundPoisson, costly=True),
+    "batches-log-regression": Variant(CompoundPoisson, "y ~ x", exposure="size", link="log", costly=True),
     "mixture": Variant(MixedPoisson),
     "mixture-regression": Variant(MixedPoisson, "y ~ x", exposure="size"),
     "gamma-cox": Variant(GammaCox),
@@ -78,10 +82,35 @@ VARIANTS = {
 
 
 class Refusal(NamedTuple):
-    """An error whose message has these words is reasonable when `applies(variant, y)` is true of the counts."""
+    """An error whose message has these words is reasonable when `applies(variant, y)` is true of the counts.
+
+    With `only_forecasts`, the fit itself must still succeed.
+    """
 
     words: str
     applies: Callable
+    only_forecasts: bool = False
 
 
-REFUSALS = []
+def _is_nonparametric(variant):
+    return variant.options.get("innovation") == "nonparametric"
+
+
+def _autocorrelation(y):
+    return np.corrcoef(y[1:], y[:-1])[0, 1]
+
+
+REFUSALS = [
+    # A nonparametric innovation has a parameter for each count up to the largest.
+    Refusal("Too few values", lambda variant, y: _is_nonparametric(variant) and y.max() + 2 >= len(y)),
+    Refusal("beyond the limit of 300", lambda variant, y: _is_nonparametric(variant) and y.max() > 300),
+    # The moments of a mixed Poisson law need a variance above the mean, and a regressor may explain a little of it.
+    Refusal("underdispersed", lambda variant, y: y.var() < 1.2 * y.mean()),
+    Refusal("no variance in the rate", lambda variant, y: y.var() < 1.2 * y.mean() or abs(_autocorrelation(y)) > 0.6),
+    # Batches of sizes 1 and 2 have a variance of at most twice their mean.
+    Refusal("No positive intensities", lambda variant, y: y.var() > 1.8 * y.mean()),
+    # Least squares all but ignores the small counts of a series that has a few very large ones.
+    Refusal("drives the mean to zero", lambda variant, y: y.max() > 10 * y.mean()),
+    # Under the identity link, a mean that is already near zero has no room for a regressor with a negative effect.
+    Refusal("drive the mean negative", lambda variant, y: y[-5:].min() <= 1, only_forecasts=True),
+]

@@ -84,5 +84,7 @@ def from_folder(folder):
 
 
 def _paired(y, other=None):
-    """A series that has no companion is paired with itself in reverse."""
-    return pd.DataFrame({"y": y, "other": y.to_numpy()[::-1] if other is None else other}, dtype=float)
+    """A series that has no companion is paired with its own counts in reverse, in the rows where it has them."""
+    if other is None:
+        other = pd.Series(y.dropna().to_numpy()[::-1], y.dropna().index)
+    return pd.DataFrame({"y": y, "other": other}, dtype=float)
