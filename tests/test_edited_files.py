@@ -66,6 +66,8 @@ def use(results, future, folder):
     forecast = results.get_forecast(2, **future, repetitions=50).summary_frame()
     assert np.isfinite(forecast["mean"]).all()
     assert forecast.index.is_unique
+    assert len(results.simulate(2, rng=0, **future)) == len(forecast)
+    assert len(results.resid_pearson) == results.nobs
     assert pickle.loads(pickle.dumps(results)).params.equals(results.params)
     results.save(folder / "again.json")
 
@@ -128,10 +130,25 @@ def state(folder):
         (("data", "table", "columns", "law", "codes", 3), 0.5, "whole numbers"),
         (("data", "table", "calendar", "length"), 10**12, "number of rows"),
         (("data", "table", "calendar", "first"), 2**62, "calendar.first"),
+        (("data", "table", "calendar", "offset", "class"), "Week", "damaged"),
         (("data", "table", "calendar", "name"), json.loads("[" * 100 + "]" * 100), "nested too deeply"),
     ],
 )
 def test_the_error_names_the_fault(state, folder, path, value, message):
+    with pytest.raises(ValueError, match=message):
+        load_state(edited(state, path, value), folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "value", "message"),
+    [
+        *(("poisson-events", ("data", "table", "y", 0), time, "in order") for time in (-5, 30, 10**6, None)),
+        ("ingarch", ("fit", "params", 3), 1e300, "too large"),
+        ("zmginar", ("fit", "params", 0), 1e300, "damaged"),
+    ],
+)
+def test_faults_of_single_models_are_refused(folder, name, path, value, message):
+    state, _ = original(FILES[0].with_stem(name))
     with pytest.raises(ValueError, match=message):
         load_state(edited(state, path, value), folder)
 

@@ -71,7 +71,7 @@ def load_fit(entry: Entry, model: Any) -> Fit:
     readers, found = _readers(model), entry.members()
     for name in found.keys() - readers.keys():
         found[name].refuse("absent, since a fit has no such field")
-    values = {}
+    values: dict[str, Any] = {}
     for field in fields(Fit):
         is_required = field.default is MISSING and field.default_factory is MISSING
         if is_required or field.name in found:

@@ -29,6 +29,8 @@ _SIGNS_OF_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, Arithmet
 _ROUNDING = 1e-7
 # No estimator that converged puts a mean this many times above the largest value of its sample.
 _ABSURD = 1e6
+# The square of a larger estimate overflows, so no fit can have ended on one.
+_LARGEST_ESTIMATE = 1e154
 
 
 def save(results: Any, path: str | os.PathLike[str]) -> None:
@@ -91,7 +93,9 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
     if type(version) is int and version > VERSION:
         raise ValueError(f"{path} has format version {version}, and this inarx reads up to {VERSION}. Upgrade inarx.")
     try:
-        return _load_results(file, caller_namespace() if trust else None)
+        # Damaged numbers may overflow on their way to being refused.
+        with np.errstate(all="ignore"):
+            return _load_results(file, caller_namespace() if trust else None)
     except UntrustedCodeError:
         raise
     except _SIGNS_OF_DAMAGE as error:
@@ -167,13 +171,14 @@ def _fault_of_estimates(results: Any) -> str | None:
         return "fit.valid differs from fit.params, although those are valid"
     if fit.method == "fixed":
         return None
+    if fit.converged and (np.abs(fit.params[~fit.fixed]) > _LARGEST_ESTIMATE).any():
+        return "a parameter is too large to be an estimate"
     if not model.nobs:
         return "hold_back and the missing counts leave no terms from which the estimates could have come"
     if is_valid and fit.converged and not fit.fixed.any():
-        with np.errstate(all="ignore"):
-            is_absurd = not np.abs(results._fitted).max() <= _ABSURD * (np.nanmax(np.abs(model._y)) + 1)
-            if is_absurd or (fit.method == "mle" and not np.isfinite(results.llf)):
-                return "the parameters cannot be estimates from the saved data"
+        is_absurd = not np.abs(results._fitted).max() <= _ABSURD * (np.nanmax(np.abs(model._y)) + 1)
+        if is_absurd or (fit.method == "mle" and not np.isfinite(results.llf)):
+            return "the parameters cannot be estimates from the saved data"
     return None
 
 
@@ -195,4 +200,8 @@ def _load_frame(entry: Entry) -> pd.DataFrame:
         name: column.numbers((len(index),)) if name in types else list(map(load_label, column.elements(len(index))))
         for name, column in entry["columns"].members().items()
     }
-    return pd.DataFrame(columns, index).astype(types)
+    frame = pd.DataFrame(columns, index).astype(types)
+    for name in types:
+        if not np.array_equal(frame[name].to_numpy(float, na_value=np.nan), columns[name], equal_nan=True):
+            entry["columns"][name].refuse(f"numbers of type {types[name]}")
+    return frame

@@ -96,7 +96,7 @@ class TTestResults(ContrastResults):
     """statsmodels' results of a t test, whose table keeps the names and title that it is given as text."""
 
     def __init__(self, test: ContrastResults) -> None:
-        vars(self).update(vars(test))
+        self.__dict__.update(vars(test))
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> SimpleTable:
         table = super().summary(xname, alpha, title)

@@ -51,6 +51,10 @@ def load_calendar(entry: Entry, length: int) -> Calendar:
     calendar = loaders[entry["kind"].choice(loaders)](entry, length)
     if not (calendar.index.is_monotonic_increasing and calendar.index.is_unique):
         entry.refuse("a calendar whose periods follow one another")
+    try:
+        calendar.label(0), calendar.label(length - 1)
+    except (ValueError, NotImplementedError):
+        entry.refuse("a calendar whose periods pandas can write out")
     return calendar
 
 

@@ -212,6 +212,9 @@ class PoissonEvents(Process):
             raise ValueError(f"end must be after start; got start={show(first[0])} and end={show(last[0])}.")
         options = {"start": first[0], "end": last[0], "unit": self._clock.unit if self._clock.dated else None}
         super().__init__(times if events is None else self._place(events, options), _options=options)
+        # Saved times do not pass through `_place`. The allowance is for the rounding of simulated ones.
+        if not (np.diff(self._y, prepend=0.0, append=self._window[1]) >= -1e-9 * self._window[1]).all():
+            raise ValueError("The times of the events must be in order, and between start and end.")
         self._options |= self._read_intensity(intensity, period, harmonics, link, self._window[1])
 
     def _place(self, events: pd.Index, options: dict[str, Any]) -> pd.Series:
