@@ -228,19 +228,19 @@ def _better_model(model: Any, comparison: Comparison) -> str:
 
     if comparison.zeros_side > 0 and _is_zero_inflated(comparison, index):
         choices = [f'INAR({order}innovation="zinb")', 'INAR(order=0, innovation="zinb")']
-    elif index < 1 / _DISPERSION_RATIO:
+    elif index < 1 / _DISPERSION_RATIO and comparison.dispersion_side <= 0:
         choices = [free_law or "ARMA (whose variance is not tied to its mean)"]
     elif comparison.zeros_side < 0 and comparison.dispersion_side >= 0 and free_law:
         choices = [free_law]
     elif index < _DISPERSION_RATIO and comparison.dispersion_side <= 0 and model._rules.counts:
         choices = [f'INAR({order}innovation="poisson")']
     elif is_dependent:
-        choices = ['INGARCH(distribution="negbin")', 'INGARCH(distribution="negbin1")']
+        choices = ['INGARCH(distribution="negbin")']
     else:
         choices = ['INAR(order=0, innovation="negbin")']
     choice = next((choice for choice in choices if not _is_this_model(choice, model)), None)
     if choice is None:
-        return "inarx.auto, which searches the other models, or regressors for what the fit misses"
+        return "terms for what the fit misses, such as a season or the outbreaks that detect_interventions() finds"
     return choice + (" with the same regressors" if has_regressors else "")
 
 
