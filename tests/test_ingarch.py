@@ -307,3 +307,12 @@ def test_least_squares_on_an_edge_that_rules_out_the_sample_steps_inside():
     assert np.isfinite(results.llf)
     assert 0 < results.forecast(1).iloc[0] < 0.1
     assert "just inside" in " ".join(results.notes)
+
+
+def test_a_sparse_series_does_not_send_alpha_to_minus_infinity():
+    y = np.zeros(40)
+    y[[3, 11, 17, 26, 38]] = [1, 2, 1, 1, 2]
+    with pytest.warns(inarx.BoundaryWarning, match="each alpha"):
+        results = INGARCH(y, link="log").fit()
+    assert results.converged
+    assert results.forecast(6).between(y.mean() / 3, 3 * y.mean()).all()

@@ -27,6 +27,8 @@ _MANY_TERMS, _CLEAR = 400, 6.0
 _FAR_START = 30.0
 # A mean on its floor is held this far above zero, so that rounding cannot make it negative.
 _LEAST_MEAN = 1e-8
+# A mean below this share of the sample's is zero for all purposes.
+_VANISHING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,8 @@ class Estimator:
     integrated: bool
 
     def maximum_likelihood(self, search: Search) -> Estimate:
-        (params, there, converged, iterations), floor = self._search(self.distribution.kind, search)
-        space = _with(search.space, floor, self._pin_of_betas(params))
+        (params, there, converged, iterations), condition = self._search(self.distribution.kind, search)
+        space = _with(search.space, condition, self._pin_of_betas(params))
         with np.errstate(all="ignore"):
             likelihood = self.recursion.likelihood(there, self.layout, params)
         return Estimate(params, likelihood.equations(), space, converged, iterations, likelihood.value)
@@ -51,8 +53,8 @@ class Estimator:
             lower = np.where(self._is_beta, -1.0, -np.inf)
             space = replace(space, lower=np.where(space.fixed, space.lower, lower))
         held = space.holding(is_dispersion & ~space.fixed, np.zeros(len(is_dispersion)))
-        (params, _, converged, iterations), floor = self._search(SQUARES, search._replace(space=held))
-        space = _with(space, floor, self._pin_of_betas(params))
+        (params, _, converged, iterations), condition = self._search(SQUARES, search._replace(space=held))
+        space = _with(space, condition, self._pin_of_betas(params))
         mean = partial(self.recursion.curve, self.layout)
         if self.recursion.log and (mean(params)[0][counts > 0] == 0).any():
             raise ValueError(
@@ -88,16 +90,32 @@ class Estimator:
         jacobian[:, -1] = means**power
         return means + params[-1] * means**power, jacobian
 
-    def _search(self, kind: int, search: Search) -> tuple[Optimum[Expansion], Curved | None]:
-        """The optimum, and the condition that no mean is negative if that was needed to find it.
+    def _search(self, kind: int, search: Search) -> tuple[Optimum[Expansion], Linear | Curved | None]:
+        """The optimum, and the further condition that was needed to keep the means above zero, if any.
 
-        The condition has a row for each period, so the search is tried without it first.
+        Few samples need one, and the floor has a row for each period, so the search is tried without first.
         """
         optimum = self._best_of_starts(kind, search, floored=False)
-        recursion = self.recursion
-        if recursion.log or not recursion.x.shape[1] or recursion.run(optimum.expansion.theta)[0].min() >= 0:
-            return optimum, None
-        return self._best_of_starts(kind, search._replace(start=None), floored=True), self._floor(self.layout)
+        recursion, again = self.recursion, search._replace(start=None)
+        if not recursion.log and recursion.x.shape[1] and recursion.run(optimum.expansion.theta)[0].min() < 0:
+            return self._best_of_starts(kind, again, floored=True), self._floor(self.layout)
+        if (limit := self._limit_on_alphas(optimum.params, search.space)) is not None:
+            return self._best_of_starts(kind, again._replace(space=_with(search.space, limit)), floored=False), limit
+        return optimum, None
+
+    def _limit_on_alphas(self, params: Array, space: Space) -> Linear | None:
+        """The lower limits of a stationary log-linear model, if these alphas pass them and put some means at zero.
+
+        A sparse series in which zeros follow every positive count would otherwise send α to minus infinity.
+        """
+        recursion, is_lag = self.recursion, self.layout.is_lag
+        if not recursion.log or (params[self._is_alpha] >= -1).all() or space.fixed[is_lag > 0].any():
+            return None
+        with np.errstate(all="ignore"):
+            if recursion.curve(self.layout, params)[0].min() >= _VANISHING * recursion.mean_count:
+                return None
+        rows = np.vstack([np.eye(len(params))[self._is_alpha], is_lag])
+        return Linear("each alpha, and the sum of the alphas and betas, >= -1", rows, 1.0)
 
     def _floor(self, layout: Layout) -> Curved:
         """Under the identity link, regressors must not drive a mean below zero."""
