@@ -179,3 +179,8 @@ def test_bad_environments_are_refused():
     }.items():
         with pytest.raises(ValueError, match=message):
             work()
+
+
+def test_hidden_regimes_that_lose_the_level_are_refused():
+    with pytest.raises(ValueError, match="Hidden regimes do not suit"):
+        ZMGINAR(np.random.default_rng(0).normal(800, 50, 40).round(), k_regimes=2).fit()

@@ -244,7 +244,18 @@ class ZMGINAR(Model):
         return replace(estimate, notes=(*estimate.notes, *trend_notes(self._y, self._process(estimate.params))))
 
     def _fit_mle(self, search: Search) -> Estimate:
-        return fit_hidden(self._evidence, len(self._labels), search) if self._hidden else super()._fit_mle(search)
+        if not self._hidden:
+            return super()._fit_mle(search)
+        estimate = fit_hidden(self._evidence, len(self._labels), search)
+        # As mu runs off, a regime can owe its mean to jumps so rare and large that the likelihood never pays for them.
+        fitted, counts = self._moments(estimate.params)[0].mean(), self._in_rows(self._y)
+        if not search.space.fixed.any() and fitted > 2 * max(counts.max(), 1):
+            raise ValueError(
+                f"Hidden regimes do not suit these counts: the likelihood's best fit predicts {fitted:,.1f} on "
+                f"average, where they average {counts.mean():,.1f}. That happens when a series drifts or stays far "
+                "from zero, unlike the geometric law of ZMGINAR. Use INAR or INGARCH."
+            )
+        return estimate
 
     def _fit_cls(self, search: Search) -> Estimate:
         return least_squares.fit_cls(self._sample, search)
