@@ -115,7 +115,7 @@ def test_bad_options_are_refused(lake):
             work()
 
 
-def test_least_squares_keeps_the_moving_average_invertible():
+def test_least_squares_stops_the_moving_average_at_the_unit_circle():
     # Differenced white noise has an MA root on the unit circle, beyond which the sum of squares has no minimum.
     y = np.random.default_rng(2).poisson(4, 100)
     with pytest.warns(inarx.BoundaryWarning, match="invertible"):

@@ -37,6 +37,8 @@ from inarx.models.arma.starts import first_start
 
 # The largest inverse roots. An MA root on the unit circle is valid, but an estimate stays just off it.
 _AR_RADIUS, _FITTED_MA_RADIUS = 1 - 1e-8, 1 - 1e-7
+# Least squares stops just beyond the circle, so that an estimate which presses on it counts as invalid.
+_SQUARES_MA_RADIUS = 1 + 1e-7
 # Least squares along the edge of the region gains little after this many steps.
 _EDGE_STEPS = 40
 
@@ -273,13 +275,13 @@ class ARMA(Model):
         return Estimate(params, there.equations(), sought, converged, iterations, there.value)
 
     def _fit_cls(self, search: Search) -> Estimate:
-        """The AR part is free to leave the valid region, but the MA part stays invertible.
+        """The AR part is free to leave the valid region, but the MA part stops just outside it.
 
-        Otherwise the recursion for the shocks explodes, and the sum of squares falls without end along the valley in
+        Further out the recursion for the shocks explodes, and the sum of squares falls without end along the valley in
         which the other coefficients cancel the explosion.
         """
         free = search.space.unbounded()
-        region = Region(free.names, free.lower, free.upper).bounding(replace(self._ma, radius=_FITTED_MA_RADIUS))
+        region = Region(free.names, free.lower, free.upper).bounding(replace(self._ma, radius=_SQUARES_MA_RADIUS))
         start = next(self._starts(search.space))
         start = region.nearest(start if search.start is None else search.start)
         return least_squares.fit_cls(self._recursion, start, region, search.maxiter)
