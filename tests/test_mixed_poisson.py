@@ -156,3 +156,8 @@ def test_bad_input_is_refused():
     ):
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_the_likelihood_is_no_lower_than_at_the_least_squares_point():
+    model = MixedPoisson(np.random.default_rng(11).poisson(1.5, 150), np.sin(0.9 * np.arange(150)))
+    assert fit_quietly(model).llf >= fit_quietly(model, "cls").llf

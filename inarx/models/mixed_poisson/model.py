@@ -32,6 +32,8 @@ _MOST_COMPONENTS = 50
 _COEFFICIENTS = {"constant": ("weight",), "linear": ("weight", "slope"), "logit": ()}
 # Rates this many standard deviations apart are one, and so small a weight is none.
 _SAME_RATE, _NO_WEIGHT = 1e-4, 1e-9
+# A component with less weight than this in some period may be fitting the noise in the others.
+_FAINT_WEIGHT = 1e-3
 
 
 class MixedPoisson(Model):
@@ -170,6 +172,10 @@ class MixedPoisson(Model):
     def _fit_mle(self, search: Search) -> Estimate:
         """The maximum, with rates that have all but met made equal, so that the covariance sees what that loses."""
         estimate = super()._fit_mle(search)
+        if search.start is None and (start := self._rival_start(estimate.params, search)) is not None:
+            rival = super()._fit_mle(search._replace(start=start))
+            if rival.converged and self.loglike(rival.params) > self.loglike(estimate.params) + 1e-7:
+                estimate = rival
         params, merged = estimate.params.copy(), self._merged(estimate.params)
         for i in merged:
             kept, moved = (i + 1, i) if search.space.fixed[i + 1] else (i, i + 1)
@@ -179,6 +185,15 @@ class MixedPoisson(Model):
         with np.errstate(all="ignore"):
             there = self._likelihood(params)
         return replace(estimate, params=params, equations=there.equations(), llf=there.value)
+
+    def _rival_start(self, params: Array, search: Search) -> Array | None:
+        """The least squares point, if a logit weight all but vanishes: the likelihood is then flat, with many peaks."""
+        if self._kind != "logit" or self._mixtures(params).weights.min() > _FAINT_WEIGHT:
+            return None
+        try:
+            return self._valid_point("cls", self._fit_cls(search).params, search)
+        except ValueError:  # the moments fit no mixture
+            return None
 
     def _merged(self, params: Array) -> Array:
         """The places of the components whose rate is that of the next."""
