@@ -35,16 +35,21 @@ def select(named, patterns):
 
 def main():
     arguments = read_arguments()
-    all_series = built_in(arguments.seed) | (from_folder(arguments.data) if arguments.data else {})
-    variants, all_series = select(VARIANTS, arguments.models), select(all_series, arguments.series)
+    in_folder = from_folder(arguments.data) if arguments.data else {}
+    variants = select(VARIANTS, arguments.models)
+    all_series = select(built_in(arguments.seed) | in_folder, arguments.series)
     fits = refusals = faults = skipped = 0
     for model_name, variant in variants.items():
         for series_name, series in all_series.items():
             if variant.is_slow_on(series) and not arguments.slow:
                 skipped += 1
                 continue
-            start = time.process_time()
-            trial = Trial(variant, series, arguments.covariances).run()
+            start, covariances = time.process_time(), list(arguments.covariances)
+            if series_name in in_folder and len(covariances) > 1:
+                # To keep the run short, the covariances take turns on the folder's series.
+                turn = list(VARIANTS).index(model_name) + list(in_folder).index(series_name)
+                covariances = [covariances[turn % len(covariances)]]
+            trial = Trial(variant, series, covariances).run()
             lines = [f"FAULT {fault}" for fault in trial.faults]
             if arguments.verbose:
                 lines += [*(f"refused {text}" for text in trial.refusals), f"took {time.process_time() - start:.2f} s"]

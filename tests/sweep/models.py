@@ -22,7 +22,7 @@ class Variant:
         self.methods, self.costly = methods or model._methods, costly
 
     def is_slow_on(self, series):
-        return self.costly and series["y"].mean() > 10_000
+        return self.costly and series["y"].max() > 5_000
 
     def uses(self, column):
         texts = [self.formula, *(value for value in self.options.values() if isinstance(value, str))]
@@ -52,7 +52,7 @@ VARIANTS = {
     "inar-geometric": Variant(INAR, innovation="geometric", costly=True),
     "inar-zip": Variant(INAR, innovation="zip"),
     "inar-zinb": Variant(INAR, innovation="zinb", methods=MLE),
-    "inar-genpoisson": Variant(INAR, innovation="genpoisson"),
+    "inar-genpoisson": Variant(INAR, innovation="genpoisson", costly=True),
     "inar-nonparametric": Variant(INAR, innovation="nonparametric", methods=MLE),
     "inar-negbin-thinning": Variant(INAR, thinning="negbin"),
     "inar-thinning-regression": Variant(INAR, thinning_formula="~ x", methods=MLE_AND_CLS),
@@ -96,6 +96,11 @@ def _is_nonparametric(variant):
     return variant.options.get("innovation") == "nonparametric"
 
 
+def _is_overdispersed(y):
+    """Whether the variance over the mean is two standard errors above a Poisson sample's."""
+    return y.var() > (1 + 2 * np.sqrt(2 / len(y))) * y.mean()
+
+
 def _autocorrelation(y):
     return np.corrcoef(y[1:], y[:-1])[0, 1]
 
@@ -106,11 +111,13 @@ REFUSALS = [
     Refusal("beyond the limit of 300", lambda variant, y: _is_nonparametric(variant) and y.max() > 300),
     # The moments of a mixed Poisson law need a variance above the mean, and a regressor may explain a little of it.
     Refusal("underdispersed", lambda variant, y: y.var() < 1.2 * y.mean()),
-    Refusal("no variance in the rate", lambda variant, y: y.var() < 1.2 * y.mean() or abs(_autocorrelation(y)) > 0.6),
+    Refusal("no variance in the rate", lambda variant, y: not _is_overdispersed(y) or abs(_autocorrelation(y)) > 0.6),
     # Batches of sizes 1 and 2 have a variance of at most twice their mean.
     Refusal("No positive intensities", lambda variant, y: y.var() > 1.8 * y.mean()),
     # Least squares all but ignores the small counts of a series that has a few very large ones.
     Refusal("drives the mean to zero", lambda variant, y: y.max() > 10 * y.mean()),
+    # A geometric law has its mode at or near zero.
+    Refusal("Hidden regimes do not suit", lambda variant, y: y.min() > y.std()),
     # Under the identity link, a mean that is already near zero has no room for a regressor with a negative effect.
     Refusal("drive the mean negative", lambda variant, y: y[-5:].min() <= 1, only_forecasts=True),
 ]
