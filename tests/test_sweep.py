@@ -7,7 +7,7 @@ import pytest
 import inarx
 from tests.sweep.checks import COVARIANCES, Trial, check_forecast, check_level, raised_on_purpose
 from tests.sweep.models import VARIANTS, Variant
-from tests.sweep.series import built_in
+from tests.sweep.series import built_in, simulated
 
 SERIES = built_in()
 # Each model meets one series in so many, with one covariance besides the sandwich. Both go round from model to model.
@@ -54,3 +54,7 @@ def test_an_accident_is_not_taken_for_a_refusal():
     with pytest.raises(ValueError, match="broadcast") as accident:
         inarx.distributions.inversion.log_mixture(np.ones(2), np.ones(3))
     assert not raised_on_purpose(accident.value)
+
+
+def test_a_declining_series_keeps_its_level_in_a_gamma_cox_regression():
+    assert Trial(VARIANTS["gamma-cox-regression"], simulated("decline", seed=1), []).run().faults == []

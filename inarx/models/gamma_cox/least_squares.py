@@ -17,7 +17,7 @@ from inarx._typing import Array
 from inarx.base.specification import Search
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import complex_step, least_squares, variance_step
-from inarx.estimation.space import Space
+from inarx.estimation.space import Linear, Space
 from inarx.models.gamma_cox.moments import hac_lags, largest_rho, underdispersed
 from inarx.models.gamma_cox.sample import Sample, invert_nu
 from inarx.models.gamma_cox.search import space_in_d, start_coefficients
@@ -120,6 +120,9 @@ def best_valid(sample: Sample, search: Search) -> Array:
     if not held[-1]:
         upper[-1] = largest_rho(terms) if in_rho else 1 - 1 / terms
     bounds = replace(space, lower=lower, upper=upper)
+    if sample.rate.x.shape[1]:
+        centre = np.append(sample.rate.x[pairs.paired].mean(axis=0), [0.0, 0.0])
+        bounds = replace(bounds, constraints=(Linear("", centre[None], np.log(terms) - centre @ point),))
     mean, variance = partial(complex_step, pairs.mean), partial(complex_step, pairs.variance)
     for _ in range(_ROUNDS):
         point = least_squares(pairs.counts, mean, point, bounds.holding(is_d, point), maxiter=search.maxiter).params
