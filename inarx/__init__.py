@@ -10,12 +10,12 @@ from inarx.base.forecast import Forecast
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.base.storage import load
-from inarx.distributions.zmgeom import zmgeom
 from inarx.evaluation.comparison import compare
 from inarx.evaluation.correlogram import correlogram, plot_correlogram, plot_lags
 from inarx.evaluation.description import describe
 from inarx.evaluation.rolling import backtest
 from inarx.evaluation.selection import auto
+from inarx.laws.zmgeom import zmgeom
 from inarx.models.arma import ARMA
 from inarx.models.brcinar import BRCINAR
 from inarx.models.gamma_cox import GammaCox

@@ -11,9 +11,9 @@ from scipy import integrate, stats
 
 import inarx
 from inarx import INAR
-from inarx.distributions.averages import average
-from inarx.distributions.normal import NormalLaws
-from inarx.distributions.scores import score
+from inarx.predictive.averages import average
+from inarx.predictive.normal import NormalLaws
+from inarx.predictive.scores import score
 from tests.helpers import assert_same_results, fit_quietly
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 import inarx
 from inarx import INAR, INGARCH
 from inarx.base.checks import score_tests
-from inarx.distributions import inversion
 from inarx.estimation.chi_bar import chi_bar_weights
+from inarx.predictive import inversion
 from tests.helpers import fit_quietly
 
 

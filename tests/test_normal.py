@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from inarx.distributions.normal import NormalLaws
+from inarx.predictive.normal import NormalLaws
 
 MEAN = np.array([-3.0, 0.2, 2.5, 40.0, 30.0, -70.0, 5000.0])
 SD = np.array([1.0, 0.1, 2.0, 49.0, 51.0, 80.0, 300.0])

@@ -11,13 +11,13 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
-from inarx.distributions.inversion import PgfLaws
 from inarx.estimation.least_squares import least_squares
 from inarx.estimation.moments import ljung_box
 from inarx.estimation.newton import maximize
 from inarx.estimation.space import Curved, Parameter, Space
 from inarx.kernels.quadratic import minimize_quadratic
 from inarx.kernels.sampling import binomial
+from inarx.predictive.inversion import PgfLaws
 
 
 @given(seed=st.integers(0, 10_000), size=st.integers(1, 5), conditions=st.integers(1, 12))

@@ -11,8 +11,10 @@ import inarx
 # A folder imports only from those before it.
 LAYERS = [
     "kernels",
-    "distributions",
+    "laws",
+    "predictive",
     "estimation",
+    "dynamics",
     "inputs",
     "plotting",
     "base",

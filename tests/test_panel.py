@@ -12,9 +12,9 @@ from scipy import stats
 
 import inarx
 from inarx import forecast_many
-from inarx.distributions.negbin import NegativeBinomialLaws
 from inarx.kernels import smoothing
 from inarx.panel import sample
+from inarx.predictive.negbin import NegativeBinomialLaws
 
 
 def long(counts, start="2018-01-01", freq="MS", **columns):

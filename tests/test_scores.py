@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 from inarx import INAR, Forecast
-from inarx.distributions import inversion
-from inarx.distributions.laws import TabulatedLaws, tabulate_draws
-from inarx.distributions.scores import score
+from inarx.predictive import inversion
+from inarx.predictive.laws import TabulatedLaws, tabulate_draws
+from inarx.predictive.scores import score
 
 
 def poisson_forecast(rate, steps, index=None):

@@ -20,12 +20,12 @@ from inarx.base.checks.score_tests import ALTERNATIVES, Check, Outcomes
 from inarx.base.checks.sensitivity import neighbours, residuals, small_steps
 from inarx.base.forecast import Forecast
 from inarx.base.inference import Inference
-from inarx.distributions.calibration import in_pieces, laws_for, log_probabilities, quantile_residuals
-from inarx.distributions.laws import Laws
-from inarx.distributions.scores import are_counts
 from inarx.estimation.moments import autocovariances, count_pairs
 from inarx.estimation.space import Space
 from inarx.inputs.options import read_choice, read_real, read_rng, read_whole
+from inarx.predictive.calibration import in_pieces, laws_for, log_probabilities, quantile_residuals
+from inarx.predictive.laws import Laws
+from inarx.predictive.scores import are_counts
 
 _BAND = 0.9
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.base.checks.calibration import marginal_table, pit_table
-from inarx.distributions.laws import Laws
-from inarx.distributions.scores import score
 from inarx.inputs.actual import read_actual
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.options import read_real
+from inarx.predictive.laws import Laws
+from inarx.predictive.scores import score
 
 
 def _read_points(values: Any, name: str) -> Array:

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from inarx.inputs.formula import caller_namespace
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_params, read_rng, read_whole
 from inarx.inputs.reading import read_arrays, read_formula
 from inarx.inputs.source import Source
+from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
 
 # Parameters that were printed and typed back in may miss a boundary by this much.
 _PRINTING_ERROR = 1e-7
@@ -64,20 +65,30 @@ class Model(Specification, LikelihoodModel):
         *,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
         _options: dict[str, Any],
         _other_exog: Mapping[str, Any] | None = None,
+        **table_options: Unpack[TableOptions],
     ) -> None:
+        if table_options:
+            check_keywords(type(self).__name__, table_options, self.option_names())
         # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
         if not isinstance(endog, Source):
             others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
+            gaps = table_options.get("gaps", "error")
             endog = read_arrays(self._rules, endog, {"exog": exog, **others}, exposure, gaps, constant)
         Specification.__init__(self, endog, hold_back, _options)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         MODELS.setdefault(cls.__name__, cls)
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        """The names of the keyword arguments that the class takes beside the counts."""
+        parameters = inspect.signature(cls).parameters.values()
+        named = [one.name for one in parameters if one.kind is not one.VAR_KEYWORD and not one.name.startswith("_")]
+        return [*named[1:], *TABLE_OPTIONS]
 
     @classmethod
     def from_formula(
@@ -113,8 +124,7 @@ class Model(Specification, LikelihoodModel):
         """
         extra = [f"{role}_formula" for role in cls._roles]
         if options:
-            public = [name for name in inspect.signature(cls).parameters if not name.startswith("_")]
-            known = [name for name in public if name != "endog" and not name.endswith("exog")]
+            known = [name for name in cls.option_names() if not name.endswith("exog")]
             check_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
         formulas = {"exog": formula}
         for role, keyword in zip(cls._roles, extra):

@@ -19,14 +19,14 @@ from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.specification import Simulation
 from inarx.base.summary import summarize
 from inarx.base.uncertainty import average_over_draws
-from inarx.distributions.laws import Prediction
-from inarx.distributions.scores import score
 from inarx.inputs.calendar import IntegerCalendar
 from inarx.inputs.future import Horizon, horizon_of, read_horizon, replay
 from inarx.inputs.options import read_flag, read_lag_index, read_rng, read_whole
 from inarx.inputs.reading import read_more
 from inarx.inputs.scenario import read_scenario
 from inarx.inputs.source import Source
+from inarx.predictive.laws import Prediction
+from inarx.predictive.scores import score
 
 REPETITIONS = 10_000
 

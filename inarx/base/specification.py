@@ -10,7 +10,6 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.distributions.laws import Laws, Prediction, TabulatedLaws, tabulate_draws
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.newton import CONVERGED
@@ -18,6 +17,7 @@ from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_whole
 from inarx.inputs.source import Rules, Source
+from inarx.predictive.laws import Laws, Prediction, TabulatedLaws, tabulate_draws
 
 NO_LAGS = np.empty(0, np.int64)
 

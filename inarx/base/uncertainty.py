@@ -9,9 +9,9 @@ from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.bootstrap import draw_estimates
 from inarx.base.inference import Inference
 from inarx.base.specification import Search, Simulation, Specification
-from inarx.distributions.averages import average
-from inarx.distributions.laws import Prediction
 from inarx.inputs.future import Horizon
+from inarx.predictive.averages import average
+from inarx.predictive.laws import Prediction
 
 # Where a forecast is simulated, the draws share its paths, but each has at least this many.
 _LEAST_PATHS = 50

@@ -8,9 +8,9 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.base.results import Results
-from inarx.distributions.scores import score
 from inarx.evaluation.naming import name_all
 from inarx.inputs.calendar import show
+from inarx.predictive.scores import score
 
 
 def compare(results: Any, *more: Results) -> pd.DataFrame:

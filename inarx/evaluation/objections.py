@@ -10,12 +10,12 @@ from scipy import stats
 from inarx._typing import Array
 from inarx.base.attempts import attempt
 from inarx.base.results import Results
-from inarx.distributions.laws import Laws
 from inarx.evaluation.candidates import Candidate
 from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, unobserved_seasons
 from inarx.inputs.future import Horizon, horizon_of
 from inarx.inputs.source import Source
 from inarx.models.ingarch import INGARCH
+from inarx.predictive.laws import Laws
 
 # The trial forecast covers one cycle, within these numbers of steps.
 _FEWEST_STEPS, _MOST_STEPS = 12, 60

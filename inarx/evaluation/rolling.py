@@ -15,7 +15,6 @@ from inarx.base.forecast import Forecast
 from inarx.base.model import Model
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
-from inarx.distributions.scores import score
 from inarx.evaluation.backtest_results import Backtest
 from inarx.evaluation.naming import name_all
 from inarx.inputs.formula import caller_namespace
@@ -23,6 +22,7 @@ from inarx.inputs.future import replay
 from inarx.inputs.options import check_keywords, read_real, read_whole
 from inarx.panel.origins import rolling_forecasts
 from inarx.panel.running import warn_of
+from inarx.predictive.scores import score
 
 
 class _Plan(NamedTuple):

@@ -9,13 +9,13 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.forecast import Forecast
-from inarx.distributions.stacked import StackedLaws
 from inarx.inputs.calendar import OFF_GRID, show
 from inarx.inputs.values import check_counts, read_numbers
 from inarx.panel.job import Outcome
 from inarx.panel.layout import Panel
 from inarx.panel.reading import Schema, as_long, find_positions, find_series
 from inarx.panel.timeline import Timeline
+from inarx.predictive.stacked import StackedLaws
 
 
 class PanelForecast(Forecast):

@@ -8,8 +8,6 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.base.model import Model
-from inarx.distributions.laws import CountLaws
-from inarx.distributions.negbin import NegativeBinomialLaws
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import bind
 from inarx.inputs.options import check_keywords, listed, read_real
@@ -22,6 +20,8 @@ from inarx.panel.pool import Pool
 from inarx.panel.reading import Schema
 from inarx.panel.sample import Sample
 from inarx.panel.separate import FIT_OPTIONS, FittedLaws, Separate, class_options
+from inarx.predictive.laws import CountLaws
+from inarx.predictive.negbin import NegativeBinomialLaws
 
 POOLED = "pooled smoothing"
 # A series with fewer counts says too little about itself.

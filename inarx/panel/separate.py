@@ -1,6 +1,5 @@
 """A model class fitted to each series by itself."""
 
-import inspect
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,13 +11,14 @@ from inarx.base.fit import OUTSIDE_THE_REGION
 from inarx.base.model import Model
 from inarx.base.results import REPETITIONS
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.laws import CountLaws, Prediction, Table
-from inarx.distributions.scores import log_probability
 from inarx.inputs.future import Horizon, horizon_of
 from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.source import Source
+from inarx.inputs.table_options import TABLE_OPTIONS
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors
+from inarx.predictive.laws import CountLaws, Prediction, Table
+from inarx.predictive.scores import log_probability
 
 FIT_OPTIONS = ("method", "fixed", "maxiter")
 _NOT_OPTIONS = ("endog", "exog", "exposure", "gaps", "constant", "thinning_exog", "environment", "edges")
@@ -28,7 +28,7 @@ _RELIABLE = 1e-9
 
 def class_options(model: type[Model]) -> list[str]:
     """The options that mean the same for every series."""
-    return [name for name in inspect.signature(model).parameters if name not in _NOT_OPTIONS and name[0] != "_"]
+    return [name for name in model.option_names() if name not in (*_NOT_OPTIONS, *TABLE_OPTIONS)]
 
 
 class Fitted(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.distributions.calibration import laws_for, marginal, pit_density, tails
-from inarx.distributions.laws import Laws
 from inarx.inputs.options import read_whole
+from inarx.predictive.calibration import laws_for, marginal, pit_density, tails
+from inarx.predictive.laws import Laws
 
 
 def pit_table(laws: Laws, actual: Array, index: pd.Index, name: str | None, bins: int) -> Any:

@@ -15,8 +15,8 @@ from scipy import special
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.fit import METHOD_NAMES
-from inarx.distributions.calibration import log_probabilities
-from inarx.distributions.scores import are_counts
+from inarx.predictive.calibration import log_probabilities
+from inarx.predictive.scores import are_counts
 
 # The probability of each tail that counts as beyond chance. The tests are approximate, so it is far below 1%.
 _CHANCE = 5e-5

@@ -14,8 +14,8 @@ from scipy import special, stats
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.base.checks.sensitivity import Residuals, Span
-from inarx.distributions.calibration import log_probabilities
-from inarx.distributions.laws import Table
+from inarx.predictive.calibration import log_probabilities
+from inarx.predictive.laws import Table
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
 # Up to this many numbers, a variance is summed over the one-step laws. Beyond it, the sample's own values stand in.

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import signal
 
 from inarx._typing import Array
-from inarx.distributions.laws import Prediction
-from inarx.distributions.normal import NormalLaws
+from inarx.predictive.laws import Prediction
+from inarx.predictive.normal import NormalLaws
 
 
 @dataclass(frozen=True)

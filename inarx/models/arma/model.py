@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from statsmodels.tsa.arima_process import arma_acovf
@@ -14,8 +14,6 @@ from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.laws import Laws, Prediction
-from inarx.distributions.normal import NormalLaws
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Parameter, Space
@@ -23,6 +21,7 @@ from inarx.inputs.designs import check_rank
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import show_lags
 from inarx.inputs.source import Rules
+from inarx.inputs.table_options import TableOptions
 from inarx.models.arma import least_squares
 from inarx.models.arma.differencing import Differencing
 from inarx.models.arma.filtering import Filter, Filtered
@@ -34,6 +33,8 @@ from inarx.models.arma.polynomial import Polynomial, Region
 from inarx.models.arma.results import ARMAResults
 from inarx.models.arma.search import highest_peak
 from inarx.models.arma.starts import first_start
+from inarx.predictive.laws import Laws, Prediction
+from inarx.predictive.normal import NormalLaws
 
 # The largest inverse roots. An MA root on the unit circle is valid, but an estimate stays just off it.
 _AR_RADIUS, _FITTED_MA_RADIUS = 1 - 1e-8, 1 - 1e-7
@@ -59,7 +60,7 @@ class ARMA(Model):
     ----------
     endog : array_like
         Any finite numbers. NaN marks a missing value.
-    exog, hold_back, gaps
+    exog, hold_back, **table_options
         As for every `Model`. Regressors are differenced along with the series.
     order : pair of int or of list of int
         (p, q): the number of AR and of MA lags, or the lags themselves.
@@ -84,15 +85,15 @@ class ARMA(Model):
         diff: Any = 0,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
         self._order, self._differencing = read_order(order), Differencing(read_diff(diff))
         if self._differencing.lags:
             self._lags = np.array([self._differencing.degree])
         options = {"order": self._order, "diff": self._differencing.lags}
         super().__init__(
-            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options=options
+            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
         )
 
     # The specification.

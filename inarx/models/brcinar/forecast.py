@@ -7,10 +7,10 @@ import pandas as pd
 
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.forecast import Forecast
-from inarx.distributions.averages import average
-from inarx.distributions.laws import Laws
 from inarx.inputs.options import read_whole
 from inarx.models.brcinar.joint import JointFuture, PeriodLaws
+from inarx.predictive.averages import average
+from inarx.predictive.laws import Laws
 
 
 class JointForecast(Forecast):

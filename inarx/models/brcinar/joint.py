@@ -7,10 +7,10 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.base.specification import Simulation
-from inarx.distributions.laws import CountLaws, Prediction, Table, TabulatedLaws, tabulate_draws
 from inarx.models.brcinar.copula import Innovations, pairs_of
 from inarx.models.brcinar.future import Future, leading
 from inarx.models.brcinar.pmf import as_table
+from inarx.predictive.laws import CountLaws, Prediction, Table, TabulatedLaws, tabulate_draws
 
 # A table leaves out what is below 1e-20, so a smaller probability than this is summed afresh.
 _RELIABLE = 1e-10

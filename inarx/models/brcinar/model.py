@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.laws import Laws, Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate, rate_unit
@@ -22,6 +21,7 @@ from inarx.estimation.space import Linear, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_lags, show_lags
 from inarx.inputs.source import Rules
+from inarx.inputs.table_options import TableOptions
 from inarx.models.brcinar import least_squares, likelihood
 from inarx.models.brcinar.conditioning import find_origin
 from inarx.models.brcinar.copula import Copula, Innovations
@@ -31,6 +31,7 @@ from inarx.models.brcinar.layout import layout_for
 from inarx.models.brcinar.one_step import OneStepLaws
 from inarx.models.brcinar.results import BRCINARResults
 from inarx.models.brcinar.terms import Terms, stack
+from inarx.predictive.laws import Laws, Prediction
 
 # The likelihood's cost follows the sum of its distinct counts. Below this, rival starts are cheap enough to try.
 _CHEAP = 1e6
@@ -55,7 +56,7 @@ class BRCINAR(Model):
     ----------
     endog : DataFrame or array_like
         Two or more series, a column each. A formula names them on its left: ``"ewr + lga ~ 1"``.
-    exog, exposure, hold_back, gaps, constant
+    exog, exposure, hold_back, constant, **table_options
         As for every `Model`. Each series has its own coefficients on the same regressors.
     order : int or list of int
         The number of lags, or the lags themselves.
@@ -79,13 +80,19 @@ class BRCINAR(Model):
         order: Any = 1,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
         lags = read_lags("order", order)
         self._lags = np.array(lags, np.int64)
         super().__init__(
-            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options={"order": lags}
+            endog,
+            exog,
+            exposure=exposure,
+            hold_back=hold_back,
+            constant=constant,
+            _options={"order": lags},
+            **table_options,
         )
         self._rate, self._series = Rate(self._x, self._exposure), self._source.recipe.series
         self._layout = layout_for(

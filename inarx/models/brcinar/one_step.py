@@ -7,9 +7,9 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.laws import CountLaws, Table
 from inarx.models.brcinar.pmf import as_table
 from inarx.models.brcinar.process import Process
+from inarx.predictive.laws import CountLaws, Table
 
 _CELLS_A_PIECE = 1 << 22
 

@@ -8,9 +8,9 @@ from scipy.signal import fftconvolve
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.laws import Table
 from inarx.kernels import brcinar
 from inarx.kernels.copula import negbin_window
+from inarx.predictive.laws import Table
 
 _NEGLIGIBLE = 1e-20
 # Beyond this many products a convolution goes through the FFT, whose error is 1e-16 of the peak.

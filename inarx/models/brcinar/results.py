@@ -14,7 +14,6 @@ from inarx.base.forecast import Forecast
 from inarx.base.results import Results
 from inarx.base.specification import Simulation
 from inarx.base.summary import number, pairs_table
-from inarx.distributions.laws import Prediction
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.future import Horizon, read_horizon
 from inarx.inputs.options import read_choice, read_whole
@@ -23,6 +22,7 @@ from inarx.models.brcinar.forecast import JointForecast, departures
 from inarx.models.brcinar.least_squares import mean_by_least_squares
 from inarx.models.brcinar.process import Process
 from inarx.models.brcinar.randomness import RandomnessTest, one_sided_test, variance_contributions
+from inarx.predictive.laws import Prediction
 
 
 @dataclass(frozen=True, eq=False)

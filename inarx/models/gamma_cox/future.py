@@ -6,9 +6,9 @@ import numpy as np
 from scipy import signal, special
 
 from inarx._typing import Array
-from inarx.distributions.inversion import PgfLaws
 from inarx.kernels.gamma_mixtures import simulate_chain
 from inarx.models.gamma_cox.mixtures import GammaMixtures
+from inarx.predictive.inversion import PgfLaws
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from scipy import special
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.inversion import PgfLaws
 from inarx.kernels.gamma_mixtures import log_convolve, log_power_sums, log_risings
+from inarx.predictive.inversion import PgfLaws
 
 # Components with less weight than this move no quantile.
 _LOG_NEGLIGIBLE = np.log(1e-15)

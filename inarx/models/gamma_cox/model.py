@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.laws import Laws, Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate, rate_unit
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
+from inarx.inputs.table_options import TableOptions
 from inarx.models.gamma_cox.filtering import Filter
 from inarx.models.gamma_cox.future import Future
 from inarx.models.gamma_cox.least_squares import best_valid, fit_cls
@@ -24,6 +24,7 @@ from inarx.models.gamma_cox.moments import fit_moments, largest_rho
 from inarx.models.gamma_cox.results import GammaCoxResults
 from inarx.models.gamma_cox.sample import Sample, in_nu, invert_nu
 from inarx.models.gamma_cox.search import fit_mle, space_in_d, starts
+from inarx.predictive.laws import Laws, Prediction
 
 _NU, _RHO = Parameter("nu", 1e-6, 1e10), Parameter("rho", 0.0, 1 - 1e-6)
 
@@ -44,7 +45,7 @@ class GammaCox(Model):
 
     Parameters
     ----------
-    endog, exog, exposure, hold_back, gaps, constant
+    endog, exog, exposure, hold_back, constant, **table_options
         As for every `Model`. The filter runs across missing counts, and learns from those that are held back.
     """
 
@@ -58,10 +59,12 @@ class GammaCox(Model):
         *,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
-        super().__init__(endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options={})
+        super().__init__(
+            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options={}, **table_options
+        )
         self._rate = Rate(self._x, self._exposure)
 
     @property

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.signal import lfilter
 
 from inarx._typing import Array
-from inarx.distributions.free_law import FreeLaw
-from inarx.distributions.inversion import PgfLaws, log_mixture
-from inarx.distributions.laws import Prediction
-from inarx.distributions.thinning import log_power
+from inarx.laws.free_law import FreeLaw
+from inarx.laws.mixtures import log_mixture
+from inarx.laws.thinning import log_power
 from inarx.models.inar.process import Process
+from inarx.predictive.inversion import PgfLaws
+from inarx.predictive.laws import Prediction
 
 
 @dataclass(frozen=True)

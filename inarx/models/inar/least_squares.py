@@ -9,13 +9,13 @@ from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx.base.specification import Search
-from inarx.distributions.innovations import Innovation
-from inarx.distributions.thinning import Thinning
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.least_squares import Curve, complex_step, least_squares, mean_equations, variance_step
 from inarx.estimation.moments import yule_walker
 from inarx.estimation.space import Space
 from inarx.kernels.newton import weighted_moments
+from inarx.laws.innovations import Innovation
+from inarx.laws.thinning import Thinning
 from inarx.models.inar.process import Process
 from inarx.models.inar.terms import Terms
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 from statsmodels.tsa.arima_process import arma_acf
@@ -12,10 +12,6 @@ from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.free_law import FreeLaw
-from inarx.distributions.innovations import INNOVATIONS
-from inarx.distributions.laws import Laws, Prediction
-from inarx.distributions.thinning import THINNINGS
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate, rate_unit
@@ -23,6 +19,10 @@ from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_lags, read_real, show_lags
 from inarx.inputs.source import Source
+from inarx.inputs.table_options import TableOptions
+from inarx.laws.free_law import FreeLaw
+from inarx.laws.innovations import INNOVATIONS
+from inarx.laws.thinning import THINNINGS
 from inarx.models.inar import least_squares
 from inarx.models.inar.conditioning import condition, end_of_last_complete_run
 from inarx.models.inar.future import Future
@@ -31,6 +31,7 @@ from inarx.models.inar.process import Process, sum_of_alphas
 from inarx.models.inar.results import INARResults
 from inarx.models.inar.survival import Survival
 from inarx.models.inar.terms import Terms
+from inarx.predictive.laws import Laws, Prediction
 
 _INNOVATIONS = {**INNOVATIONS, "nonparametric": FreeLaw()}
 _VALIDATION = ("validation", "validate", "cv", "auto")
@@ -49,7 +50,7 @@ class INAR(Model):
 
     Parameters
     ----------
-    endog, exog, exposure, hold_back, gaps, constant
+    endog, exog, exposure, hold_back, constant, **table_options
         As for every `Model`.
     order : int or list of int
         The number of lags, or the lags themselves. Order 0 is count regression.
@@ -84,8 +85,8 @@ class INAR(Model):
         thinning_exog: Any = None,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
         lags = read_lags("order", order)
         self._lags = np.array(lags, np.int64)
@@ -102,10 +103,10 @@ class INAR(Model):
             exog,
             exposure=exposure,
             hold_back=hold_back,
-            gaps=gaps,
             constant=constant,
             _options=options,
             _other_exog={"thinning": thinning_exog},
+            **table_options,
         )
         self._rate = Rate(self._x, self._exposure)
         w = self._source.matrices.get("thinning")

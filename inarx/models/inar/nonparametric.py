@@ -15,13 +15,13 @@ from scipy.optimize import nnls
 
 from inarx._typing import Array
 from inarx.base.specification import Search
-from inarx.distributions.free_law import FreeLaw, Remainders, Survivors
-from inarx.distributions.thinning import Thinning
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.newton import Optimum, maximize
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.kernels.inar import rule_out
+from inarx.laws.free_law import FreeLaw, Remainders, Survivors
+from inarx.laws.thinning import Thinning
 from inarx.models.inar.process import Process, sum_of_alphas
 from inarx.models.inar.terms import Terms
 

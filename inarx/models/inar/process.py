@@ -7,11 +7,11 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.innovations import Innovation, Transitions
-from inarx.distributions.inversion import PgfLaws
-from inarx.distributions.thinning import Thinning, log_power
 from inarx.estimation.space import Linear
 from inarx.kernels.inar import rule_out, simulate_paths
+from inarx.laws.innovations import Innovation, Transitions
+from inarx.laws.thinning import Thinning, log_power
+from inarx.predictive.inversion import PgfLaws
 
 _LONGEST_BURN_IN = 2_000_000
 

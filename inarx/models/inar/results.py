@@ -7,8 +7,8 @@ import pandas as pd
 
 from inarx._warnings import warn
 from inarx.base.results import Results
-from inarx.distributions.free_law import FreeLaw
 from inarx.inputs.source import Source
+from inarx.laws.free_law import FreeLaw
 
 
 class INARResults(Results):

@@ -10,11 +10,11 @@ from scipy.signal import lfilter
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.base.specification import Simulation
-from inarx.distributions.inversion import PgfLaws
-from inarx.distributions.laws import Prediction, Table, TabulatedLaws, tabulate_draws
 from inarx.inputs.calendar import Calendar
 from inarx.kernels.ingarch import LARGEST_MEAN
 from inarx.models.ingarch.process import Process, bad_mean
+from inarx.predictive.inversion import PgfLaws
+from inarx.predictive.laws import Prediction, Table, TabulatedLaws, tabulate_draws
 
 # An explosive log-link forecast has run away once its mean is this many times the sample's largest count.
 _RUNAWAY = 10

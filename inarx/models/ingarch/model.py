@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, wraps
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from inarx._warnings import BoundaryWarning, EstimationWarning, Note
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.laws import Laws, Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import rate_unit
@@ -22,11 +21,13 @@ from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_flag, read_lags, show_lags
 from inarx.inputs.source import Rules, Source, require_values
+from inarx.inputs.table_options import TableOptions
 from inarx.models.ingarch.estimators import Estimator
 from inarx.models.ingarch.future import Future
 from inarx.models.ingarch.process import DISTRIBUTIONS, NO_EXPOSURE, Process, bad_mean
 from inarx.models.ingarch.recursion import Layout, Recursion
 from inarx.models.ingarch.results import INGARCHResults
+from inarx.predictive.laws import Laws, Prediction
 
 _FIRST_COUNTS = 12
 # The marginal mean is ω/(1 − Σα − Σβ), so a recursion that starts from it keeps the sum this far below 1.
@@ -61,7 +62,7 @@ class INGARCH(Model):
 
     Parameters
     ----------
-    endog, exog, exposure, hold_back, gaps, constant
+    endog, exog, exposure, hold_back, constant, **table_options
         As for every `Model`. The constant is ``omega``, so none is added to the regressors.
     order : (p, q)
         The lags of the count and of the mean, each a number of lags or a list of them.
@@ -92,9 +93,9 @@ class INGARCH(Model):
         integrated: bool = False,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
         _old_recursion: bool = False,
+        **table_options: Unpack[TableOptions],
     ) -> None:
         order = _read_order(order)
         self._count_lags, self._mean_lags = (np.array(lags, np.int64) for lags in order)
@@ -121,7 +122,7 @@ class INGARCH(Model):
         if self._old_recursion:
             options["_old_recursion"] = True
         super().__init__(
-            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options=options
+            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
         )
         if self._x.shape[1] or self._exposure is not None:
             source = self._source

@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima_process import arma_acovf
 
 from inarx._typing import Array
-from inarx.distributions.inversion import PgfLaws
 from inarx.estimation.moments import autocovariances
 from inarx.kernels import ingarch
+from inarx.predictive.inversion import PgfLaws
 
 NO_EXPOSURE = np.empty(0)
 _LONGEST_BURN_IN = 2_000_000

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from inarx._typing import Array
-from inarx.distributions.compound import Counts
 from inarx.estimation.likelihood import Likelihood
 from inarx.models.intensity.links import Expanded, Integrator
+from inarx.predictive.compound import Counts
 
 
 def multipliers(x: Array, exposure: Array | None, beta: Array) -> Array:

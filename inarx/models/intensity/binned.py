@@ -11,8 +11,6 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.specification import Search, Simulation
-from inarx.distributions import compound
-from inarx.distributions.laws import Laws, Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate
@@ -27,6 +25,8 @@ from inarx.models.intensity.least_squares import Cumulants
 from inarx.models.intensity.links import Integrator
 from inarx.models.intensity.process import Process
 from inarx.models.intensity.timeline import Timeline
+from inarx.predictive import compound
+from inarx.predictive.laws import Laws, Prediction
 
 # An expected number of batches below this share of its bin's total is zero but for rounding.
 _ROUNDING = 1e-9

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from scipy import optimize, special
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, Note
 from inarx.base.specification import Search
-from inarx.distributions import compound
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed, read_flag, read_whole
+from inarx.inputs.table_options import TableOptions
 from inarx.models.intensity.binned import Binned
 from inarx.models.intensity.results import IntensityResults
+from inarx.predictive import compound
 
 _MOST_SIZES, _LARGEST_SIZE, _HIGHEST_ORDER = 50, 10_000, 100
 # Panjer's recursion takes a step for each unit of each count.
@@ -77,7 +78,7 @@ class CompoundPoisson(Binned):
 
     Parameters
     ----------
-    endog, exog, exposure, hold_back, gaps, constant
+    endog, exog, exposure, hold_back, constant, **table_options
         As for every `Model`. The regressors get no constant, since the intensities have it.
     sizes : list of int
         The sizes that a batch can have.
@@ -103,13 +104,13 @@ class CompoundPoisson(Binned):
         unit: Any = None,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
         options = {"sizes": _read_sizes(sizes)}
         self._sizes = np.array(options["sizes"], np.int64)
         super().__init__(
-            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options=options
+            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
         )
         self._read_process(intensity, period, harmonics, link, edges, future_edges, unit)
         if self._sizes[0] > 1 and not (made := compound.can_make(np.nan_to_num(self._y), self._sizes)).all():

@@ -16,7 +16,6 @@ from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.results import REPETITIONS
 from inarx.base.specification import Search
 from inarx.base.summary import pairs_table
-from inarx.distributions import compound
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Space
@@ -29,6 +28,7 @@ from inarx.inputs.times import Clock, read_times
 from inarx.models.intensity.links import Integrator
 from inarx.models.intensity.process import Process
 from inarx.models.intensity.results import IntensityResults
+from inarx.predictive import compound
 
 
 def _needs_counts(self: Any, *args: Any, **kwargs: Any) -> NoReturn:

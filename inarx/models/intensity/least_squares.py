@@ -10,11 +10,11 @@ from math import comb, factorial
 import numpy as np
 
 from inarx._typing import Array
-from inarx.distributions import compound
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import least_squares, least_squares_along
 from inarx.estimation.space import Space
 from inarx.models.intensity.batches import Batches
+from inarx.predictive import compound
 
 MOST_SIZES = 8
 

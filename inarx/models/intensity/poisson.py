@@ -1,9 +1,10 @@
 """The Poisson process with an intensity that changes in time."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from inarx.inputs.table_options import TableOptions
 from inarx.models.intensity.binned import Binned
 from inarx.models.intensity.events import PoissonEvents
 from inarx.models.intensity.results import IntensityResults
@@ -22,7 +23,7 @@ class TimeVaryingPoisson(Binned):
 
     Parameters
     ----------
-    endog, exog, exposure, hold_back, gaps, constant
+    endog, exog, exposure, hold_back, constant, **table_options
         As for every `Model`. The regressors get no constant, since the intensity has it.
     intensity : str, callable or tuple of them
         With ω = 2π/period::
@@ -64,10 +65,12 @@ class TimeVaryingPoisson(Binned):
         unit: Any = None,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
-        super().__init__(endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options={})
+        super().__init__(
+            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options={}, **table_options
+        )
         self._read_process(intensity, period, harmonics, link, edges, future_edges, unit)
 
     @property

@@ -12,8 +12,6 @@ from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
 from inarx.base.model import Model
 from inarx.base.specification import Search
-from inarx.distributions.compound import compound_laws
-from inarx.distributions.laws import Prediction
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.rate import rate_unit
 from inarx.estimation.space import Parameter, Space
@@ -22,6 +20,8 @@ from inarx.inputs.times import Clock, read_times
 from inarx.models.intensity.basis import build_basis, read_forms
 from inarx.models.intensity.extremes import Floor
 from inarx.models.intensity.links import LINKS
+from inarx.predictive.compound import compound_laws
+from inarx.predictive.laws import Prediction
 
 # A size with fewer expected batches than this in the whole sample has none.
 _NO_BATCHES = 1e-8

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,20 +13,21 @@ from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.laws import Laws, Prediction
-from inarx.distributions.poisson_mixture import PoissonMixtures
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import rate_unit
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_whole
+from inarx.inputs.table_options import TableOptions
 from inarx.inputs.times import first_row
 from inarx.models.mixed_poisson.least_squares import FactorialMoments, best_valid
 from inarx.models.mixed_poisson.results import MixedPoissonResults
 from inarx.models.mixed_poisson.sample import Sample, split
 from inarx.models.mixed_poisson.starts import starts
 from inarx.models.mixed_poisson.weights import Logit, Straight, Weights, held
+from inarx.predictive.laws import Laws, Prediction
+from inarx.predictive.poisson_mixture import PoissonMixtures
 
 _MOST_COMPONENTS = 50
 _COEFFICIENTS = {"constant": ("weight",), "linear": ("weight", "slope"), "logit": ()}
@@ -49,7 +50,7 @@ class MixedPoisson(Model):
 
     Parameters
     ----------
-    endog, exog, exposure, hold_back, gaps, constant
+    endog, exog, exposure, hold_back, constant, **table_options
         As for every `Model`. Regressors make the weights a multinomial logit, log(a_i/a_last) = x′β_i, whatever
         `weights` says. Their coefficients are named as in ``const[1]``.
     k_components : int
@@ -69,13 +70,13 @@ class MixedPoisson(Model):
         weights: str = "linear",
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
         self._count = read_whole("k_components", k_components, 1, _MOST_COMPONENTS)
         options = {"k_components": self._count, "weights": read_choice("weights", weights, _COEFFICIENTS)}
         super().__init__(
-            endog, exog, exposure=exposure, hold_back=hold_back, gaps=gaps, constant=constant, _options=options
+            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
         )
         if self._x.shape[1] and self._count == 1:
             raise ValueError("One component has no weights for regressors to move. Use TimeVaryingPoisson.")

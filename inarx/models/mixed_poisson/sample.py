@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from inarx._typing import Array
-from inarx.distributions.compound import Counts
 from inarx.estimation.likelihood import Likelihood
 from inarx.models.mixed_poisson.weights import Mixture, Weights
+from inarx.predictive.compound import Counts
 
 # The derivatives divide by λ², so λ = 0 is evaluated here, which changes no digit.
 _LEAST_RATE = 1e-100

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft, stats
 
 from inarx._typing import Array
-from inarx.distributions.laws import Laws, Prediction, Table, TabulatedLaws
 from inarx.models.zmginar.future import Future
 from inarx.models.zmginar.process import THINNING
+from inarx.predictive.laws import Laws, Prediction, Table, TabulatedLaws
 
 _LOG_TAIL = np.log(1e-17)
 # Up to this many counts are thinned by one matrix. More are thinned in small blocks, which the FFT joins.

@@ -7,11 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from inarx._typing import Array
-from inarx.distributions.inversion import PgfLaws, log_mixture
-from inarx.distributions.laws import Laws
-from inarx.distributions.thinning import log_power
+from inarx.laws.mixtures import log_mixture
+from inarx.laws.thinning import log_power
 from inarx.models.zmginar.chain import draw_states
 from inarx.models.zmginar.process import THINNING, Process
+from inarx.predictive.inversion import PgfLaws
+from inarx.predictive.laws import Laws
 
 _CELLS_AT_ONCE = 1 << 18
 

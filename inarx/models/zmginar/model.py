@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,14 @@ from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
-from inarx.distributions.laws import Laws, Prediction
-from inarx.distributions.zmgeom import broken_conditions
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_flag, read_params, read_rng, read_whole
 from inarx.inputs.source import Rules, Source
+from inarx.inputs.table_options import TableOptions
+from inarx.laws.zmgeom import broken_conditions
 from inarx.models.zmginar import averaging, chain, least_squares
 from inarx.models.zmginar.environment import as_exog, draw_labels, into_formula, read_chain, state_names
 from inarx.models.zmginar.future import Future
@@ -31,6 +31,7 @@ from inarx.models.zmginar.results import ZMGINARResults
 from inarx.models.zmginar.search import fit_hidden, starts
 from inarx.models.zmginar.terms import Terms
 from inarx.models.zmginar.trend import trend_notes
+from inarx.predictive.laws import Laws, Prediction
 
 MAX_LABELS, MAX_REGIMES = 100, 6
 
@@ -53,7 +54,7 @@ class ZMGINAR(Model):
 
     Parameters
     ----------
-    endog, hold_back, gaps
+    endog, hold_back, **table_options
         As for every `Model`.
     exog, environment : array_like, optional
         Two names for an observed environment: a label of any type for each period, which sets the α that
@@ -79,8 +80,8 @@ class ZMGINAR(Model):
         k_regimes: int | None = None,
         exposure: Any = None,
         hold_back: int | None = None,
-        gaps: str = "error",
         constant: bool = True,
+        **table_options: Unpack[TableOptions],
     ) -> None:
         if environment is not None and (exog is not None or isinstance(endog, Source)):
             raise ValueError("Give the environment once: as environment= or as exog, which mean the same.")
@@ -91,9 +92,9 @@ class ZMGINAR(Model):
             None if labels is None else as_exog(labels),
             exposure=exposure,
             hold_back=hold_back,
-            gaps=gaps,
             constant=constant,
             _options={"k_regimes": regimes},
+            **table_options,
         )
         self._observed, self._hidden = bool(self._x.shape[1]), (regimes or 1) > 1
         if self._observed and regimes is not None:

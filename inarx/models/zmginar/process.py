@@ -8,10 +8,11 @@ from scipy import special
 from scipy.signal import lfilter
 
 from inarx._typing import Array
-from inarx.distributions.inversion import PgfLaws, log_mixture
-from inarx.distributions.thinning import THINNINGS, log_power
-from inarx.distributions.zmgeom import zmgeom
 from inarx.kernels.zmginar import add_survivors, transitions
+from inarx.laws.mixtures import log_mixture
+from inarx.laws.thinning import THINNINGS, log_power
+from inarx.laws.zmgeom import zmgeom
+from inarx.predictive.inversion import PgfLaws
 
 THINNING = THINNINGS["negbin"]
 

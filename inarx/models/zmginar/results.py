@@ -11,9 +11,9 @@ from inarx._limits import MAX_COUNT, check_cells
 from inarx._typing import Array
 from inarx.base.results import Results
 from inarx.base.summary import TextTable, number, pairs_table
-from inarx.distributions.zmgeom import zmgeom
 from inarx.inputs.options import listed, read_lag_index
 from inarx.inputs.values import read_labels
+from inarx.laws.zmgeom import zmgeom
 from inarx.models.zmginar.chain import stationary_law
 from inarx.models.zmginar.hidden import Filter
 from inarx.models.zmginar.process import Process

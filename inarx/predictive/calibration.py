@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from inarx._typing import Array
-from inarx.distributions.laws import Laws
-from inarx.distributions.scores import are_counts
+from inarx.predictive.laws import Laws
+from inarx.predictive.scores import are_counts
 
 # A table gives a smaller tail than this to few digits, or not at all.
 _FAR = 1e-10

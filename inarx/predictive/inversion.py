@@ -9,7 +9,7 @@ from scipy import fft
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.laws import CountLaws, Table
+from inarx.predictive.laws import CountLaws, Table
 
 # log_pgf(u, rows) is log E(1 + u)^X for the given rows, a rising vector, at points u of shape
 # (len(rows), m). It takes u = s − 1, since s itself would lose digits near 1, where a large mean
@@ -154,11 +154,3 @@ def _tilted_logpmf(log_pgf: LogPgf, k: Array, rows: Array) -> Array:
 def _tilt(log_pgf: LogPgf, rows: Array, tilts: Array, cumulants: Array, u: Array, chosen: Array) -> Array:
     tilt = tilts[chosen, None]
     return log_pgf(u * np.exp(tilt) + np.expm1(tilt), rows[chosen]) - cumulants[chosen, None]
-
-
-def log_mixture(terms: Array, weights: Array) -> Array:
-    """log Σ weights·exp(terms) over the last axis, for real or complex terms."""
-    terms = np.where(weights > 0, terms, -np.inf)
-    largest = terms.real.max(axis=-1, keepdims=True)
-    largest[~np.isfinite(largest)] = 0.0
-    return np.log((weights * np.exp(terms - largest)).sum(axis=-1)) + largest[..., 0]

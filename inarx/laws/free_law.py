@@ -6,8 +6,8 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.innovations import Innovation, Transitions, survivors_alone
-from inarx.distributions.thinning import Thinning, log_power
+from inarx.laws.innovations import Innovation, Transitions, survivors_alone
+from inarx.laws.thinning import Thinning, log_power
 
 
 class Remainders(NamedTuple):

@@ -8,7 +8,7 @@ from scipy import special
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.laws import CountLaws, Laws, Table
+from inarx.predictive.laws import CountLaws, Laws, Table
 
 
 def average(parts: Sequence[Laws]) -> Laws:

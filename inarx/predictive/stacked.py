@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from inarx._typing import Array
-from inarx.distributions.laws import CountLaws, Laws
+from inarx.predictive.laws import CountLaws, Laws
 
 
 class StackedLaws(Laws):

@@ -7,7 +7,7 @@ from scipy import special
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.distributions.laws import CountLaws, Laws, Table
+from inarx.predictive.laws import CountLaws, Laws, Table
 
 # Less than 1e-18 of a normal law lies this many standard deviations beyond its mean.
 _REACH = 9.0

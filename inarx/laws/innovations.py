@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from inarx._typing import Array
-from inarx.distributions.inversion import log_mixture
-from inarx.distributions.thinning import Thinning
 from inarx.kernels import inar
 from inarx.kernels.negbin import rising_sums
+from inarx.laws.mixtures import log_mixture
+from inarx.laws.thinning import Thinning
 
 _NO_SUMS = np.zeros((3, 1))
 

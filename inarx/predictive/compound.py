@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from inarx._typing import Array
-from inarx.distributions.inversion import PgfLaws
 from inarx.kernels.panjer import panjer
+from inarx.predictive.inversion import PgfLaws
 
 
 class Counts:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from inarx._typing import Array
-from inarx.distributions.compound import Counts
-from inarx.distributions.inversion import PgfLaws, log_mixture
+from inarx.laws.mixtures import log_mixture
+from inarx.predictive.compound import Counts
+from inarx.predictive.inversion import PgfLaws
 
 _CELLS_AT_ONCE = 1 << 18
 

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
-from inarx.distributions.laws import CountLaws, Laws
 from inarx.kernels.tables import distances
+from inarx.predictive.laws import CountLaws, Laws
 
 SCORES = ("log", "rps", "quadratic", "spherical", "dss", "normsq", "sqerror")
 # The mean and the excess of variance that stand in where the simulated paths show none.

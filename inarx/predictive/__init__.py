@@ -1,0 +1,1 @@
+"""Batches of predictive laws, the inversion of generating functions, and scores."""
