@@ -1,0 +1,83 @@
+"""The linear recursion that the means of a thinning model follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+from statsmodels.tsa.arima_process import arma_acf
+
+from inarx._typing import Array
+from inarx.estimation.space import Linear
+
+_LONGEST_BURN_IN = 2_000_000
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """y_t = Σ_j alpha[j]·y_{t − lags[j]} + a shock, where the lags rise and no alpha is negative."""
+
+    lags: Array
+    alpha: Array
+
+    @property
+    def memory(self) -> int:
+        """The largest lag."""
+        return int(self.lags[-1]) if len(self.lags) else 0
+
+    def by_lag(self, values: Array) -> Array:
+        """The polynomial Σ values[j] L^lags[j], from the constant term up."""
+        coefficients = np.zeros(self.memory + 1)
+        coefficients[self.lags] = values
+        return coefficients
+
+    @property
+    def polynomial(self) -> Array:
+        """1 − Σ α_j L^j, from the constant term up."""
+        coefficients = self.by_lag(-self.alpha)
+        coefficients[0] = 1.0
+        return coefficients
+
+    def propagate(self, shocks: Array) -> Array:
+        """Shocks, along the last axis, passed through the recursion."""
+        return lfilter([1.0], self.polynomial, shocks)
+
+    def impulse(self, length: int) -> Array:
+        """The weights ψ_0, ψ_1, … with which a shock reaches the later counts."""
+        return self.propagate(np.arange(length) == 0)
+
+    def acf(self, largest_lag: int) -> Array:
+        return arma_acf(self.polynomial, [1.0], largest_lag + 1)
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the process has a stationary mean."""
+        return bool(self.alpha.sum() < 1 - 1e-10)
+
+    def stationary_mean(self, rate: float) -> float:
+        """The mean of the counts when the shocks have the mean `rate`."""
+        return rate / (1 - self.alpha.sum())
+
+    def typical_history(self, rate: float) -> Array:
+        """A column of counts at the stationary mean, from which a burn-in can start."""
+        return np.full((self.memory, 1), round(self.stationary_mean(rate)))
+
+    def burn_in(self, decay: float) -> int:
+        """The number of periods after which the effect of the start has fallen below exp(−decay).
+
+        A unit has (Σα)^k descendants in the kth generation on average, and a generation takes at most `memory` periods.
+        """
+        generations = 1 + int(-decay / np.log(max(self.alpha.sum(), 1e-9)))
+        return min(self.memory * generations, _LONGEST_BURN_IN)
+
+
+def sum_of_alphas(places: Array, size: int, series: str | None = None) -> list[Linear]:
+    """The condition that the alphas in these places, among `size` parameters, add up to at most 1.
+
+    A single alpha needs none, since its own bound says as much.
+    """
+    if len(places) < 2:
+        return []
+    matrix = np.zeros((1, size))
+    matrix[0, places] = -1.0
+    whose = "" if series is None else f" of {series}"
+    return [Linear(f"the sum of the alphas{whose} <= 1", matrix, 1.0)]
