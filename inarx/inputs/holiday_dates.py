@@ -1,0 +1,148 @@
+"""Holidays, from a country's code or the user's own table, and the periods of a calendar that they fall in."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from inarx.inputs.calendar import Calendar
+from inarx.inputs.cycles import DAY, local_times, months_in_a_step, usual_step
+from inarx.inputs.dates import read_time
+from inarx.inputs.options import listed
+
+# Pairs of a date in ISO form and a holiday's name.
+HolidayDates: TypeAlias = tuple[tuple[str, str], ...]
+
+_WHAT = "The table of holidays"
+# A day off in place of a holiday, or a date that rests on a sighting of the moon, is still that holiday.
+_QUALIFIER = re.compile(r"\s*\((observed|estimated|in lieu)[^)]*\)", re.IGNORECASE)
+
+
+def read_holidays(holidays: Any) -> str | HolidayDates:
+    """A country's code as it is, or the dates and names of a table, Series, mapping or list."""
+    if isinstance(holidays, str):
+        return holidays
+    if type(holidays).__module__.partition(".")[0] == "holidays" and holidays.expand:
+        # Such an object fills in a year only when it is asked about that year.
+        holidays = holidays.copy()
+        for year in range(1950, 2100):
+            holidays.get(f"{year}-01-01")
+    dates, names = _dates_and_names(holidays)
+    if not len(dates) or pd.isna(dates).any() or pd.isna(names).any():
+        raise ValueError(f"{_WHAT} must have one or more rows, each with a date and a name.")
+    days = _read_days(dates)
+    if days is None:
+        raise ValueError(f"{_WHAT} must hold days such as '2024-12-25', but it has {dates[0]!r}.")
+    return tuple(sorted({(day, str(name).strip()) for day, name in zip(days.strftime("%Y-%m-%d"), names)}))
+
+
+def _dates_and_names(holidays: Any) -> tuple[pd.Index, pd.Index]:
+    if isinstance(holidays, Mapping):
+        pairs = [(key, one) for key, value in holidays.items() for one in np.atleast_1d(np.array(value, object))]
+        table = pd.DataFrame(pairs, columns=[0, 1])
+    elif isinstance(holidays, pd.Series | pd.DataFrame):
+        table = pd.DataFrame(holidays)
+        if table.index.dtype.kind not in "iu":
+            table = table.reset_index(allow_duplicates=True)
+    elif isinstance(holidays, Iterable):
+        table = pd.DataFrame(list(holidays))
+    else:
+        raise TypeError(f"Holidays are a country's code such as 'US', or a table of dates and names, not {holidays!r}.")
+    columns = [pd.Index(column) for _, column in table.items()]
+    if len(columns) == 1:
+        return columns[0], pd.Index(["holiday"] * len(table))
+    if len(columns) != 2:
+        raise ValueError(f"{_WHAT} must have two columns, the dates and the names, but has {listed(table.columns)}.")
+    first, second = columns
+    dates_come_second = _read_days(first.dropna()) is None and _read_days(second.dropna()) is not None
+    return (second, first) if dates_come_second else (first, second)
+
+
+def _read_days(values: pd.Index) -> pd.DatetimeIndex | None:
+    try:
+        distinct = values.unique()
+        days = read_time(distinct, _WHAT)[distinct.get_indexer(values)]
+    except (ValueError, TypeError):
+        return None
+    if isinstance(days, pd.PeriodIndex) and days.freqstr == "D":
+        return days.to_timestamp()
+    return days if isinstance(days, pd.DatetimeIndex) else None
+
+
+@lru_cache(maxsize=1024)
+def public_holidays(code: str, year: int) -> HolidayDates:
+    """A year's holidays of a country such as "US", or of a part of one such as "US-CA", under their English names."""
+    import holidays
+
+    country, _, part = code.partition("-")
+    try:
+        whole = holidays.country_holidays(country.upper())
+    except NotImplementedError:
+        raise ValueError(
+            f"There are no holidays for the country {country!r}. Give its ISO code, such as 'US', 'GB' or 'DE-BY'."
+        ) from None
+    parts = {name.upper(): name for name in (*whole.subdivisions, *getattr(whole, "subdivisions_aliases", ()))}
+    if part and part.upper() not in parts:
+        raise ValueError(f"The country {country!r} has no part {part!r}. Its parts are {listed(whole.subdivisions)}.")
+    # Without a language, the names would follow the machine's locale.
+    language = "en_US" if "en_US" in whole.supported_languages else whole.default_language
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        found = holidays.country_holidays(country.upper(), parts.get(part.upper()), year, language=language)
+    pairs = {(day.isoformat(), _QUALIFIER.sub("", name)) for day in list(found) for name in found.get_list(day)}
+    # Some countries' laws list every Sunday, which belongs to the weekly cycle.
+    return tuple(sorted(pair for pair in pairs if pair[1] != "Sunday"))
+
+
+def days_covered(
+    calendar: Calendar, start: int, stop: int, *, week_ending: bool = False
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """The first and the last day of each period. A week's date is its first day, or with `week_ending` its last."""
+    if not calendar.dated:
+        raise ValueError(
+            f"Holidays need dates, but the periods are {calendar.label(0)}, {calendar.label(1)} and so on. Name the "
+            "column of dates with time=."
+        )
+    labels, step = calendar.labels(start, stop), usual_step(calendar)
+    days = local_times(calendar, start - 1, stop + 1).normalize()
+    before, own, after = days[:-2], days[1:-1], days[2:]
+    if step <= DAY:
+        return own, own
+    if isinstance(labels, pd.PeriodIndex):
+        return own, after - DAY
+    if months_in_a_step(step):
+        sample = local_times(calendar, 0, 12)
+        if (sample.days_in_month - sample.day <= 3).all():
+            return (before.to_period("M") + 1).to_timestamp(), (own.to_period("M") + 1).to_timestamp() - DAY
+        if (sample.day <= 4).all():
+            return own.to_period("M").to_timestamp(), after.to_period("M").to_timestamp() - DAY
+        if step < 32 * DAY:
+            return own.to_period("M").to_timestamp(), (own.to_period("M") + 1).to_timestamp() - DAY
+    return (before + DAY, own) if week_ending else (own, after - DAY)
+
+
+def mark_holidays(dates: HolidayDates, first: pd.DatetimeIndex, last: pd.DatetimeIndex) -> pd.DataFrame:
+    """For the periods with these first and last days, a column for each name: 1 where it falls, and 0 elsewhere."""
+    days_of: dict[str, list[str]] = {}
+    for day, name in sorted(dates):
+        days_of.setdefault(name, []).append(day)
+    begins, ends = (bound.to_numpy().astype("datetime64[D]") for bound in (first, last))
+    columns = {}
+    for name, texts in days_of.items():
+        days = np.array(texts, "datetime64[D]")
+        columns[name] = (days.searchsorted(ends, side="right") > days.searchsorted(begins)).astype(float)
+    return pd.DataFrame(columns, pd.RangeIndex(len(first)))
+
+
+def holidays_of_periods(holidays: Any, calendar: Calendar, start: int, stop: int) -> pd.DataFrame:
+    """A row for each position from `start` to `stop` − 1, and a 0/1 column for each holiday that falls in one."""
+    dates = read_holidays(holidays)
+    first, last = days_covered(calendar, start, stop)
+    if isinstance(dates, str):
+        dates = tuple(pair for year in range(first[0].year, last[-1].year + 1) for pair in public_holidays(dates, year))
+    marks = mark_holidays(dates, first, last)
+    return marks.loc[:, marks.any()]
