@@ -31,7 +31,7 @@ class Filtered(NamedTuple):
     covariance: Array
 
 
-class Filter:
+class KalmanFilter:
     """The exact filter for the values that are `seen`, from the first of them to the last.
 
     A series with no gaps is differenced beforehand. One with gaps is filtered in levels, so that a change

@@ -12,7 +12,7 @@ from inarx.predictive.normal import NormalLaws
 
 
 @dataclass(frozen=True)
-class Future:
+class NormalFuture:
     """y = regression + (s(L) + θ(L)ε)/φ(L), where the state s is normal and φ includes the differencing.
 
     `covariance` is that of s over σ², in its lower triangle. The first `skip` periods after the state are not

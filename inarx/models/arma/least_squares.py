@@ -23,7 +23,7 @@ def _lagged(values: Array, lag: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Recursion:
+class ShockRecursion:
     """ε_t = θ(L)⁻¹φ(L)(y_t − x_t′β), in the used rows whose AR lags are all there. In other rows ε is taken as 0.
 
     `y` and `x` are differenced, with a row a period, and `constant` is the place of `const` if there is one.
@@ -93,7 +93,7 @@ class Recursion:
         return Estimate(params, Equations(psi, V / nobs), space, notes=(Note(text),) * (len(resid) < nobs))
 
 
-def fit_cls(recursion: Recursion, start: Array, space: Space, maxiter: int) -> Estimate:
+def fit_cls(recursion: ShockRecursion, start: Array, space: Space, maxiter: int) -> Estimate:
     """Minimise Σε². A free mean is sought as the intercept, which unlike the mean stays finite where φ(1) is 0."""
     m, place = recursion.x.shape[1], recursion.constant
     recursion.require_terms(space)
@@ -118,7 +118,7 @@ def fit_cls(recursion: Recursion, start: Array, space: Space, maxiter: int) -> E
     return replace(estimate, converged=found.converged, iterations=found.iterations)
 
 
-def fit_yule_walker(recursion: Recursion, search: Search) -> Estimate:
+def fit_yule_walker(recursion: ShockRecursion, search: Search) -> Estimate:
     """Match the sample's mean and autocovariances, from the first row that the terms need."""
     space, ar = search.space.unbounded(), recursion.ar
     recursion.require_terms(space)

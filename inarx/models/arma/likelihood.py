@@ -10,14 +10,14 @@ from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
-from inarx.models.arma.filtering import Filter, Filtered, jet_pairs
+from inarx.models.arma.filtering import Filtered, KalmanFilter, jet_pairs
 
 
 def log_densities(filtered: Filtered, sigma2: float) -> Array:
     return -0.5 * (np.log(2 * np.pi * sigma2) + filtered.logs[:, 0] + filtered.errors[:, 0] ** 2 / sigma2)
 
 
-def likelihood(kalman: Filter, y: Array, x: Array, params: Array) -> Likelihood:
+def likelihood(kalman: KalmanFilter, y: Array, x: Array, params: Array) -> Likelihood:
     """The terms and their derivatives in (β, φ, θ, σ²), for prepared data."""
     m, sigma2 = x.shape[1], params[-1]
     filtered = _filter_residual(kalman, y, x, params[:m], params[m:-1])
@@ -29,7 +29,7 @@ def likelihood(kalman: Filter, y: Array, x: Array, params: Array) -> Likelihood:
     return Likelihood(log_densities(filtered, sigma2), scores, _derivatives(filtered, sigma2)[1])
 
 
-def _filter_residual(kalman: Filter, y: Array, x: Array, beta: Array, coefficients: Array) -> Filtered:
+def _filter_residual(kalman: KalmanFilter, y: Array, x: Array, beta: Array, coefficients: Array) -> Filtered:
     # The filter is linear, so the errors of the columns −x are the derivatives of e in β.
     data = np.empty((len(y), 1 + len(beta)))
     data[:, 0], data[:, 1:] = y - x @ beta, -x
@@ -72,7 +72,7 @@ class Profile:
     level of the series nor the scale of a regressor costs digits.
     """
 
-    def __init__(self, kalman: Filter, y: Array, x: Array, sigma2: float | None, least_sigma2: float) -> None:
+    def __init__(self, kalman: KalmanFilter, y: Array, x: Array, sigma2: float | None, least_sigma2: float) -> None:
         self._kalman, self._sigma2, self._least_sigma2 = kalman, sigma2, least_sigma2
         white = kalman.whiten(np.column_stack([x, y]))
         triangle = np.triu(lapack.dgeqrf(white)[0][: x.shape[1]])

@@ -24,12 +24,12 @@ from inarx.inputs.source import Rules
 from inarx.inputs.table_options import TableOptions
 from inarx.models.arma import least_squares
 from inarx.models.arma.differencing import Differencing
-from inarx.models.arma.filtering import Filter, Filtered
-from inarx.models.arma.future import Future
+from inarx.models.arma.filtering import Filtered, KalmanFilter
+from inarx.models.arma.future import NormalFuture
 from inarx.models.arma.likelihood import Profile, likelihood, log_densities
 from inarx.models.arma.notes import root_notes
 from inarx.models.arma.options import read_diff, read_order
-from inarx.models.arma.polynomial import Polynomial, Region
+from inarx.models.arma.polynomial import Polynomial, RootRegion
 from inarx.models.arma.results import ARMAResults
 from inarx.models.arma.search import highest_peak
 from inarx.models.arma.starts import first_start
@@ -123,7 +123,7 @@ class ARMA(Model):
     def _build_space(self) -> Space:
         lagged = [f"{part.name}.L{lag}" for part in (self._ar, self._ma) for lag in part.lags]
         plain = Space.of([*map(Parameter, self.exog_names + lagged), Parameter("sigma2", 1e-300)])
-        return Region(plain.names, plain.lower, plain.upper).bounding(self._ar, self._ma)
+        return RootRegion(plain.names, plain.lower, plain.upper).bounding(self._ar, self._ma)
 
     def _check_valid(self, what: str, params: Array) -> Array:
         # These two bounds are open, so the allowance for a printing error does not reach across them.
@@ -159,8 +159,8 @@ class ARMA(Model):
         return seen
 
     @cached_property
-    def _filter(self) -> Filter:
-        return Filter(self._ar, self._ma, self._differencing, self._seen, self.hold_back)
+    def _filter(self) -> KalmanFilter:
+        return KalmanFilter(self._ar, self._ma, self._differencing, self._seen, self.hold_back)
 
     def _find_used(self) -> Array:
         return self._filter.used
@@ -186,10 +186,10 @@ class ARMA(Model):
         return data[:, 0], data[:, 1:]
 
     @cached_property
-    def _recursion(self) -> least_squares.Recursion:
+    def _recursion(self) -> least_squares.ShockRecursion:
         differences = np.full(self._levels.shape, np.nan)
         differences[self._differencing.degree :] = self._differencing.apply(self._levels)
-        return least_squares.Recursion(
+        return least_squares.ShockRecursion(
             differences[:, 0], differences[:, 1:], self._used, self._ar, self._ma, self._constant, self._least_sigma2
         )
 
@@ -257,7 +257,7 @@ class ARMA(Model):
     def _fit_mle(self, search: Search) -> Estimate:
         space, inner = search.space, slice(self._ar.first, -1)
         profile, (ar, ma) = self._profile(space), self._dynamics
-        region = Region(space.names[inner], space.lower[inner], space.upper[inner]).bounding(ar, ma)
+        region = RootRegion(space.names[inner], space.lower[inner], space.upper[inner]).bounding(ar, ma)
         start = None if search.start is None else search.start[inner]
         with np.errstate(all="ignore"):
             coefficients, peak, converged, iterations = highest_peak(
@@ -271,7 +271,7 @@ class ARMA(Model):
             there = self._likelihood(params)
         # However small σ² is in the data's units, it is on its boundary only where the fit is perfect.
         floor = params[-1] if space.fixed[-1] or params[-1] <= self._least_sigma2 else -np.inf
-        sought = Region(space.names, np.append(space.lower[:-1], floor), space.upper)
+        sought = RootRegion(space.names, np.append(space.lower[:-1], floor), space.upper)
         sought = sought.bounding(self._ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
         return Estimate(params, there.equations(), sought, converged, iterations, there.value)
 
@@ -282,7 +282,7 @@ class ARMA(Model):
         which the other coefficients cancel the explosion.
         """
         free = search.space.unbounded()
-        region = Region(free.names, free.lower, free.upper).bounding(replace(self._ma, radius=_SQUARES_MA_RADIUS))
+        region = RootRegion(free.names, free.lower, free.upper).bounding(replace(self._ma, radius=_SQUARES_MA_RADIUS))
         start = next(self._starts(search.space))
         start = region.nearest(start if search.start is None else search.start)
         return least_squares.fit_cls(self._recursion, start, region, search.maxiter)
@@ -295,7 +295,7 @@ class ARMA(Model):
         """
         space = search.space
         ar = self._ar if space.fixed[self._ar.places].any() else replace(self._ar, radius=1 - 1 / self.nobs)
-        region = Region(space.names, space.lower, space.upper)
+        region = RootRegion(space.names, space.lower, space.upper)
         region = region.bounding(ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
         start = region.nearest(next(self._starts(space)))
         points = [least_squares.fit_cls(self._recursion, start, region, min(search.maxiter, _EDGE_STEPS)).params]
@@ -339,7 +339,7 @@ class ARMA(Model):
         check_cells(periods * simulation.repetitions, "The simulation", "Use fewer steps or repetitions.")
         return future.simulate(*simulation)
 
-    def _future(self, params: Array, horizon: Horizon) -> Future:
+    def _future(self, params: Array, horizon: Horizon) -> NormalFuture:
         if self._filter.unknown_starts:
             raise ValueError(
                 f"Too few values to forecast: the differencing needs {self._differencing.degree} starting values, and "
@@ -353,7 +353,7 @@ class ARMA(Model):
             carried = np.convolve(self._ar.dense(params), self._differencing.state(last))
             state = np.polynomial.polynomial.polyadd(state, carried)
         regression = self._with_ramp(horizon.x, len(self._y)) @ beta
-        return Future(*self._polynomials(params), params[-1], state, covariance, regression, len(self._y) - end)
+        return NormalFuture(*self._polynomials(params), params[-1], state, covariance, regression, len(self._y) - end)
 
     def _polynomials(self, params: Array) -> tuple[Array, Array]:
         """φ(L)Δ(L) and θ(L)."""
@@ -364,10 +364,10 @@ class ARMA(Model):
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         """The ARMA part starts from its stationary law, and the levels before the sample are zero."""
-        unseen = Filter(self._ar, self._ma, Differencing(()), np.zeros(1, bool), 0)
+        unseen = KalmanFilter(self._ar, self._ma, Differencing(()), np.zeros(1, bool), 0)
         start = unseen.run(np.empty((0, 1)), params[self._ar.first : -1])
         regression = self._with_ramp(self._x) @ params[: self._ar.first]
-        future = Future(*self._polynomials(params), params[-1], start.state, start.covariance, regression)
+        future = NormalFuture(*self._polynomials(params), params[-1], start.state, start.covariance, regression)
         return future.simulate(1, rng)[:, 0]
 
     def _autocovariances(self, params: Array, largest_lag: int) -> Array:

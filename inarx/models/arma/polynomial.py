@@ -148,12 +148,12 @@ def _inverse_roots(coefficients: bytes) -> Array:
 
 
 @dataclass(frozen=True)
-class Region(Space):
+class RootRegion(Space):
     """A space whose constraints are those of lag polynomials."""
 
     polynomials: tuple[Polynomial, ...] = ()
 
-    def bounding(self, *polynomials: Polynomial) -> "Region":
+    def bounding(self, *polynomials: Polynomial) -> "RootRegion":
         """This space with the constraints of these polynomials in place of its own."""
         present = tuple(polynomial for polynomial in polynomials if polynomial.lags)
         return replace(self, constraints=tuple(each.constraint for each in present), polynomials=present)

@@ -10,7 +10,7 @@ from inarx._typing import Array
 from inarx.estimation.newton import Optimum, maximize
 from inarx.estimation.space import Curved
 from inarx.models.arma.likelihood import Peak, Profile
-from inarx.models.arma.polynomial import Polynomial, Region
+from inarx.models.arma.polynomial import Polynomial, RootRegion
 from inarx.models.arma.starts import first_start, rival_starts
 
 # A longer step in the coefficients would leap from one peak's slope to another's.
@@ -20,7 +20,7 @@ _SHARP = 0.1
 
 
 @dataclass(frozen=True)
-class _MirroredRegion(Region):
+class _MirroredRegion(RootRegion):
     """A region whose MA boundary is a mirror.
 
     Replacing an MA root by its reciprocal changes only σ². So a step may cross the unit circle and be reflected
@@ -36,7 +36,7 @@ class _MirroredRegion(Region):
         return super().nearest(params)
 
 
-def _mirrored(region: Region, ar: Polynomial, ma: Polynomial) -> Region:
+def _mirrored(region: RootRegion, ar: Polynomial, ma: Polynomial) -> RootRegion:
     mirrored = _MirroredRegion(region.names, region.lower, region.upper, mirror=ma).bounding(ar)
     # The constraint has no gradient, so it holds no step back. It only sends those that cross to `nearest`.
     crossing = Curved("", lambda x: np.ones(1) * ma.within(x, 1.0), lambda x: np.zeros((1, len(x))))
@@ -47,7 +47,7 @@ def highest_peak(
     profile: Profile,
     ar: Polynomial,
     ma: Polynomial,
-    region: Region,
+    region: RootRegion,
     series: Array,
     start: Array | None,
     maxiter: int,

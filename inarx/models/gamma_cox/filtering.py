@@ -24,7 +24,7 @@ class BeyondReach(ValueError):
     """No lattice of a reasonable size gives the likelihood."""
 
 
-class Run(NamedTuple):
+class FilterRun(NamedTuple):
     """What `run_filter` returns."""
 
     terms: Array
@@ -37,7 +37,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Filter:
+class GammaFilter:
     """Counts with their rates, under a chain with mean 1, the variance d and the autocorrelation rho.
 
     A missing count is a count of 0 at a rate of 0. The last row is always one such: the period after the sample.
@@ -105,7 +105,7 @@ class Filter:
         run = self._checked_run(effort, keep_from=len(self.counts) - 1)
         return self._mixtures(run, run.states[-1:, 0])
 
-    def _mixtures(self, run: Run, r: Array) -> GammaMixtures:
+    def _mixtures(self, run: FilterRun, r: Array) -> GammaMixtures:
         lowest, stride, sizes = run.lattices.T
         return GammaMixtures(1 / self.d, self.d * r, lowest, stride, sizes, run.log_weights).normalised()
 
@@ -118,9 +118,9 @@ class Filter:
         first_term: int = 0,
         keep_from: int | None = None,
         keep_updated: bool = False,
-    ) -> Run:
+    ) -> FilterRun:
         none = np.empty((len(self.counts), 0))
-        return Run(
+        return FilterRun(
             *run_filter(
                 self.counts,
                 self.rates,
@@ -135,7 +135,7 @@ class Filter:
             )
         )
 
-    def _checked_run(self, effort: Array, floor: float | None = None, **options: Any) -> Run:
+    def _checked_run(self, effort: Array, floor: float | None = None, **options: Any) -> FilterRun:
         """Run, with more effort in ever more of the rows before each doubtful one, until none is left."""
         for attempt in range(_ATTEMPTS):
             run = self._run(effort, **options)

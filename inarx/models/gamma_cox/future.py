@@ -12,7 +12,7 @@ from inarx.predictive.inversion import PgfLaws
 
 
 @dataclass(frozen=True)
-class Future:
+class CoxFuture:
     """Counts with these mean rates. `start` has one row: the chain in the first of their periods."""
 
     start: GammaMixtures

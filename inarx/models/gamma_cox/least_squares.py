@@ -19,7 +19,7 @@ from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import complex_step, least_squares, variance_step
 from inarx.estimation.space import Linear, Space
 from inarx.models.gamma_cox.moments import hac_lags, largest_rho, underdispersed
-from inarx.models.gamma_cox.sample import Sample, invert_nu
+from inarx.models.gamma_cox.sample import CoxSample, invert_nu
 from inarx.models.gamma_cox.search import space_in_d, start_coefficients
 
 # The most times that the two steps are repeated in the search for a valid point.
@@ -29,7 +29,7 @@ _ROUNDS = 20
 class _Pairs:
     """The counts that follow an observed one. A point is (coefficients, d, a), with rho for a if rho is held."""
 
-    def __init__(self, sample: Sample, holds_rho: bool) -> None:
+    def __init__(self, sample: CoxSample, holds_rho: bool) -> None:
         self.paired = sample.rows & np.append(False, ~np.isnan(sample.y[:-1]))
         rows = np.flatnonzero(self.paired)
         self.counts, self._previous = sample.y[rows], sample.y[rows - 1]
@@ -59,7 +59,7 @@ class _Pairs:
         return np.array([*point[:-2], 1 / point[-2], self._parts(point)[2] / point[-2]])
 
 
-def fit_cls(sample: Sample, search: Search) -> Estimate:
+def fit_cls(sample: CoxSample, search: Search) -> Estimate:
     held, pairs = search.space.fixed, _Pairs(sample, search.space.fixed[-1])
     if len(pairs.counts) <= np.count_nonzero(~held):
         raise ValueError(f'Too few values: only {len(pairs.counts)} counts follow an observed one. Use method="mle".')
@@ -103,7 +103,7 @@ def fit_cls(sample: Sample, search: Search) -> Estimate:
     )
 
 
-def best_valid(sample: Sample, search: Search) -> Array:
+def best_valid(sample: CoxSample, search: Search) -> Array:
     """Both steps within the valid region.
 
     The slope stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.

@@ -16,13 +16,13 @@ from inarx.estimation.rate import Rate, rate_unit
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.table_options import TableOptions
-from inarx.models.gamma_cox.filtering import Filter
-from inarx.models.gamma_cox.future import Future
+from inarx.models.gamma_cox.filtering import GammaFilter
+from inarx.models.gamma_cox.future import CoxFuture
 from inarx.models.gamma_cox.least_squares import best_valid, fit_cls
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 from inarx.models.gamma_cox.moments import fit_moments, largest_rho
 from inarx.models.gamma_cox.results import GammaCoxResults
-from inarx.models.gamma_cox.sample import Sample, in_nu, invert_nu
+from inarx.models.gamma_cox.sample import CoxSample, in_nu, invert_nu
 from inarx.models.gamma_cox.search import fit_mle, space_in_d, starts
 from inarx.predictive.laws import Laws, Prediction
 
@@ -80,10 +80,10 @@ class GammaCox(Model):
     # The sample.
 
     @cached_property
-    def _sample(self) -> Sample:
-        return Sample(self._y, self._rate, self._rows)
+    def _sample(self) -> CoxSample:
+        return CoxSample(self._y, self._rate, self._rows)
 
-    def _filter(self, params: Array) -> Filter:
+    def _filter(self, params: Array) -> GammaFilter:
         return self._sample.filter(invert_nu(params))
 
     def _likelihood(self, params: Array) -> Likelihood:
@@ -124,12 +124,12 @@ class GammaCox(Model):
 
     # After the sample.
 
-    def _future(self, params: Array, horizon: Horizon) -> Future:
+    def _future(self, params: Array, horizon: Horizon) -> CoxFuture:
         with np.errstate(over="ignore"):
             rates = Rate(horizon.x, horizon.exposure).values(params[:-2])
         if not np.isfinite(rates).all():
             raise ValueError("The rate grows beyond any number. Forecast fewer steps, or check the regressors.")
-        return Future(self._filter(params).following(), float(params[-1]), rates)
+        return CoxFuture(self._filter(params).following(), float(params[-1]), rates)
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         future = self._future(params, horizon)
@@ -141,7 +141,7 @@ class GammaCox(Model):
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         # A row without regressors has no count either, so what is drawn there is never used.
         rates, (nu, rho) = np.nan_to_num(self._rate.values(params[:-2])), params[-2:].tolist()
-        return Future(GammaMixtures.single(nu, 0, 1 / nu), rho, rates).simulate(1, rng)[:, 0]
+        return CoxFuture(GammaMixtures.single(nu, 0, 1 / nu), rho, rates).simulate(1, rng)[:, 0]
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
         """rho^T/(1 + b) with b = nu/e, at the average e where that varies."""

@@ -13,7 +13,7 @@ from inarx.base.bootstrap import MAX_REPS, replicate
 from inarx.base.forecast import Total
 from inarx.base.results import Results
 from inarx.inputs.options import read_flag, read_real, read_whole
-from inarx.models.gamma_cox.future import Future
+from inarx.models.gamma_cox.future import CoxFuture
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 from inarx.models.gamma_cox.moments import powers_of_rho
 
@@ -112,7 +112,7 @@ class GammaCoxResults(Results):
         (earlier, later), (nu, rho) = self._two_means(means), self._valid[-2:].tolist()
         given = GammaMixtures.single(nu, read_whole("count", count, 0, MAX_COUNT), 1 / (nu + earlier))
         return Total(
-            Future(given, rho, np.array([later])).after(np.array([read_whole("lag", lag, 1, MAX_STEPS)])), None
+            CoxFuture(given, rho, np.array([later])).after(np.array([read_whole("lag", lag, 1, MAX_STEPS)])), None
         )
 
     def joint_density(self, first: Any, second: Any, lag: int = 1, *, means: Any = None) -> Any:

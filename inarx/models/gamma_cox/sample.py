@@ -7,7 +7,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate
-from inarx.models.gamma_cox.filtering import Filter
+from inarx.models.gamma_cox.filtering import GammaFilter
 
 
 def invert_nu(params: Array) -> Array:
@@ -24,7 +24,7 @@ def in_nu(likelihood: Likelihood, d: float) -> Likelihood:
     return Likelihood(likelihood.terms, likelihood.scores * slopes, hessian)
 
 
-class Sample:
+class CoxSample:
     """Counts with NaN for the missing, their mean rates, and a mask of the rows that have a term.
 
     Counts before the first such row still inform the filter.
@@ -44,12 +44,12 @@ class Sample:
             exposure[seen] = known.exposure
         return counts, Rate(x, exposure)
 
-    def filter(self, inner: Array) -> Filter:
+    def filter(self, inner: Array) -> GammaFilter:
         counts, rate = self._padded
-        return Filter(counts, rate.values(inner[:-2]), float(inner[-2]), float(inner[-1]))
+        return GammaFilter(counts, rate.values(inner[:-2]), float(inner[-2]), float(inner[-1]))
 
     def likelihood(self, inner: Array, effort: Array | None = None, floor: float | None = None) -> Likelihood:
-        """`effort` and `floor` are those of `Filter.likelihood`."""
+        """`effort` and `floor` are those of `GammaFilter.likelihood`."""
         rate, run = self._padded[1], self.filter(inner)
         effort = run.usual_effort() if effort is None else effort
         return run.likelihood(rate.jacobian(run.rates), rate.x, self.rows, effort, floor)

@@ -13,7 +13,7 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.space import Space
 from inarx.models.gamma_cox.filtering import BeyondReach
-from inarx.models.gamma_cox.sample import Sample, in_nu, invert_nu
+from inarx.models.gamma_cox.sample import CoxSample, in_nu, invert_nu
 
 _RHOS = np.array([0.0, 0.35, 0.6, 0.8, 0.92, 0.98])
 # A start that is this much less likely than the best is not followed up.
@@ -32,7 +32,7 @@ def space_in_d(space: Space) -> Space:
     return Space(space.names, lower, upper, units=space.units)
 
 
-def fit_mle(sample: Sample, search: Search) -> Estimate:
+def fit_mle(sample: CoxSample, search: Search) -> Estimate:
     space, inner = search.space, space_in_d(search.space)
     firsts = list(starts(sample, inner)) if search.start is None else [invert_nu(search.start)]
     criterion = _Criterion(sample, firsts[0])
@@ -53,7 +53,7 @@ def fit_mle(sample: Sample, search: Search) -> Estimate:
 class _Criterion:
     """The likelihood, on lattices that start from those of the best point so far. A wild trial counts as impossible."""
 
-    def __init__(self, sample: Sample, start: Array) -> None:
+    def __init__(self, sample: CoxSample, start: Array) -> None:
         self._sample, self._effort = sample, sample.filter(start).usual_effort()
         self._best: tuple[Array, Likelihood] | None = None
 
@@ -73,7 +73,7 @@ class _Criterion:
         return likelihood
 
 
-def start_coefficients(sample: Sample, space: Space) -> Array:
+def start_coefficients(sample: CoxSample, space: Space) -> Array:
     """The Poisson regression, which is consistent whatever the chain does."""
     counts, rate = sample.y[sample.rows], sample.rate.rows(sample.rows)
     own = space.part(np.arange(len(space.names) - 2))
@@ -88,7 +88,7 @@ def start_coefficients(sample: Sample, space: Space) -> Array:
     return maximum_likelihood(poisson, [own.clip(rate.start(counts))], own, maxiter=6).params
 
 
-def starts(sample: Sample, space: Space) -> Iterator[Array]:
+def starts(sample: CoxSample, space: Space) -> Iterator[Array]:
     """The peaks of the likelihood along a grid of rho, each with the d that suits it. `space` is in d."""
     coefficients = start_coefficients(sample, space)
     rates = np.where(sample.rows, sample.rate.values(coefficients), 0.0)

@@ -23,7 +23,7 @@ from inarx.inputs.times import first_row
 from inarx.models.intensity.batches import Batches, multipliers
 from inarx.models.intensity.least_squares import Cumulants
 from inarx.models.intensity.links import Integrator
-from inarx.models.intensity.process import Process
+from inarx.models.intensity.process import IntensityModel
 from inarx.models.intensity.timeline import Timeline
 from inarx.predictive import compound
 from inarx.predictive.laws import Laws, Prediction
@@ -33,7 +33,7 @@ _ROUNDING = 1e-9
 _GUESSED_BINS = "The bins are uneven. Forecasts take those after the last edge to be as wide as the last bin."
 
 
-class Binned(Process):
+class Binned(IntensityModel):
     """Row t counts Σ_k k·N_kt, where the N_kt are independent and Poisson with the means exposure·exp(x′β)·∫h_k."""
 
     _rules = Rules(constant="never")

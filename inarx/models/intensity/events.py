@@ -26,7 +26,7 @@ from inarx.inputs.reading import read_arrays
 from inarx.inputs.source import Rules, Source
 from inarx.inputs.times import Clock, read_times
 from inarx.models.intensity.links import Integrator
-from inarx.models.intensity.process import Process
+from inarx.models.intensity.process import IntensityModel
 from inarx.models.intensity.results import IntensityResults
 from inarx.predictive import compound
 
@@ -179,7 +179,7 @@ def _distance(gaps: Array) -> float:
     return float(np.abs(uniforms - (np.arange(n) + 0.5) / n).max() + 0.5 / n)
 
 
-class PoissonEvents(Process):
+class PoissonEvents(IntensityModel):
     """The model that `TimeVaryingPoisson.from_events` builds. Its series is the events' times since `start`, in order.
 
     Event i has the term log λ(s_i) − ∫λ since the event before it, and the last one's integral runs on to `end`. Each

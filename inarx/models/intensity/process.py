@@ -29,7 +29,7 @@ _NO_BATCHES = 1e-8
 _LOG_OF_NOTHING = -100.0
 
 
-class Process(Model):
+class IntensityModel(Model):
     """A model whose parameters are the coefficients θ of each size's intensity in turn, and then β.
 
     Times are elapsed times on `_clock`, and the sample runs over `_window`.

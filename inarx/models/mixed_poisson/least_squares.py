@@ -15,7 +15,7 @@ from inarx._warnings import EstimationWarning, Note
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.newton import Optimum, maximize
 from inarx.estimation.space import Space
-from inarx.models.mixed_poisson.sample import Sample
+from inarx.models.mixed_poisson.sample import MixtureSample
 
 MOST_COMPONENTS = 5
 # With this weight on the mean, the higher orders decide only what the mean leaves open.
@@ -34,7 +34,7 @@ class _Squares(NamedTuple):
 class FactorialMoments:
     """The criterion, on the scale of a log-likelihood. `mean_weight` multiplies the first order's residuals."""
 
-    def __init__(self, sample: Sample, mean_weight: float = 1.0) -> None:
+    def __init__(self, sample: MixtureSample, mean_weight: float = 1.0) -> None:
         if sample.components > MOST_COMPONENTS:
             raise ValueError(f'Least squares takes at most {MOST_COMPONENTS} components. Use method="mle".')
         means = sample.level * sample.exposure
@@ -96,7 +96,7 @@ class FactorialMoments:
         return Estimate(best.params, equations, inside, best.converged, best.iterations, notes=tuple(notes))
 
 
-def best_valid(sample: Sample, starts: Iterable[Array], space: Space, maxiter: int) -> Array:
+def best_valid(sample: MixtureSample, starts: Iterable[Array], space: Space, maxiter: int) -> Array:
     """The best valid point for all the orders, moved from there to where it fits the mean best."""
     for weight in (1.0, _MEAN_FIRST):
         params = FactorialMoments(sample, weight).best_inside(starts, space, maxiter)[0].params

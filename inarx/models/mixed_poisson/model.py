@@ -23,7 +23,7 @@ from inarx.inputs.table_options import TableOptions
 from inarx.inputs.times import first_row
 from inarx.models.mixed_poisson.least_squares import FactorialMoments, best_valid
 from inarx.models.mixed_poisson.results import MixedPoissonResults
-from inarx.models.mixed_poisson.sample import Sample, split
+from inarx.models.mixed_poisson.sample import MixtureSample, split
 from inarx.models.mixed_poisson.starts import starts
 from inarx.models.mixed_poisson.weights import Logit, Straight, Weights, held
 from inarx.predictive.laws import Laws, Prediction
@@ -145,11 +145,11 @@ class MixedPoisson(Model):
     # The sample.
 
     @cached_property
-    def _sample(self) -> Sample:
+    def _sample(self) -> MixtureSample:
         check_cells(self.nobs * len(self._space.names), "The scores", "Use fewer components or regressors.")
         exposure = np.ones(self.nobs) if self._exposure is None else self._in_rows(self._exposure)
         form = self._form(self._in_rows(self._x), np.flatnonzero(self._rows))
-        return Sample(self._in_rows(self._y), exposure, form, self._count)
+        return MixtureSample(self._in_rows(self._y), exposure, form, self._count)
 
     def _mixtures(self, params: Array) -> PoissonMixtures:
         return self._laws_in(params, self._sample.form, self._sample.exposure)[0]

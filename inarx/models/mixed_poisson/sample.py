@@ -19,7 +19,7 @@ def split(params: Array, components: int) -> tuple[Array, Array]:
     return params[:components], rest.reshape(components - 1, -1) if components > 1 else np.empty((0, 1))
 
 
-class Sample:
+class MixtureSample:
     """Counts with their exposures, and the form of their weights."""
 
     def __init__(self, counts: Array, exposure: Array, form: Weights, components: int) -> None:

@@ -8,14 +8,14 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.estimation.space import Space
-from inarx.models.mixed_poisson.sample import Sample, split
+from inarx.models.mixed_poisson.sample import MixtureSample, split
 
 _CELLS, _MOST_GUESSES, _EM_STEPS = 200, 60, 25
 # Below this many counts, peaks are many and searches are cheap.
 _SHORT = 1000
 
 
-def starts(sample: Sample, space: Space) -> Iterator[Array]:
+def starts(sample: MixtureSample, space: Space) -> Iterator[Array]:
     """Peaks of the mixture with constant weights, and even splits, which suit weights that move far."""
     count, short = sample.components, len(sample.counts) < _SHORT
     if count == 1:
@@ -33,7 +33,7 @@ def starts(sample: Sample, space: Space) -> Iterator[Array]:
         yield np.append(rates, sample.form.start(special.softmax(logs, axis=0)))
 
 
-def _apart(rates: Array, sample: Sample) -> Array:
+def _apart(rates: Array, sample: MixtureSample) -> Array:
     """Rising rates that are neither zero nor equal, since the search could not part them."""
     unit = 1 / sample.exposure.mean()
     rates = np.maximum(rates, 0.02 * min(sample.level, unit))
@@ -45,7 +45,7 @@ def _apart(rates: Array, sample: Sample) -> Array:
 class _Cells:
     """The periods, pooled by their observed rate: each cell's size, mean count and mean exposure, in rising order."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: MixtureSample) -> None:
         roots = np.sqrt(sample.counts / sample.exposure)
         cell = ((roots - roots.min()) * (_CELLS / max(np.ptp(roots), 1e-100))).astype(np.int64)
         sizes, counts, exposure = (np.bincount(cell, values) for values in (None, sample.counts, sample.exposure))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, stats
 
 from inarx._typing import Array
-from inarx.models.zmginar.future import Future
+from inarx.models.zmginar.future import ZMGINARFuture
 from inarx.models.zmginar.process import THINNING
 from inarx.predictive.laws import Laws, Prediction, Table, TabulatedLaws
 
@@ -23,7 +23,7 @@ _LONG_TAIL = 50_000
 _TOO_WIDE = "With mu = {:,.0f}, the exact laws have tails too long to tabulate, so they are simulated."
 
 
-def predict(future: Future, simulated: Callable[[Array, Array], Prediction]) -> Prediction:
+def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Prediction]) -> Prediction:
     """The exact laws, each by the cheapest method. `simulated(mean, variance)` serves where all cost too much."""
     counts, states = _count_bound(future), len(future.law)
     if _is_too_wide(future, counts):
@@ -60,7 +60,7 @@ def predict(future: Future, simulated: Callable[[Array, Array], Prediction]) -> 
     return Prediction(periods, total, (f"{text}{' and of '.join(notes)} is simulated.",) if notes else ())
 
 
-def _is_too_wide(future: Future, counts: int) -> bool:
+def _is_too_wide(future: ZMGINARFuture, counts: int) -> bool:
     """Whether a long tail, and not just a long horizon, makes the tables of the periods or of the total too large."""
     if counts <= _LONG_TAIL:
         return False
@@ -70,7 +70,7 @@ def _is_too_wide(future: Future, counts: int) -> bool:
 class _PeriodLaws(TabulatedLaws):
     """The law of each count, from a recursion on the counts below `size`."""
 
-    def __init__(self, future: Future, size: int) -> None:
+    def __init__(self, future: ZMGINARFuture, size: int) -> None:
         mean, variance, _ = future.moments
         super().__init__(partial(_tabulate_periods, future, size), mean=mean, variance=variance)
         self._future, self._size = future, size
@@ -87,7 +87,7 @@ class _PeriodLaws(TabulatedLaws):
         return result
 
 
-def _tabulate_periods(future: Future, size: int) -> Table:
+def _tabulate_periods(future: ZMGINARFuture, size: int) -> Table:
     process = future.process
     thinners = [_Thinner(alpha, size) for alpha in process.alpha]
     joint = np.outer(future.law, np.arange(size) == future.last) if future.last < size else None
@@ -102,7 +102,7 @@ def _tabulate_periods(future: Future, size: int) -> Table:
     return Table.from_rows(rows[future.skipped :])
 
 
-def _tabulate_total(future: Future, counts: int, totals: int) -> Table:
+def _tabulate_total(future: ZMGINARFuture, counts: int, totals: int) -> Table:
     """The recursion on (state, total so far, count)."""
     process, previous = future.process, np.append(np.arange(counts), future.last)[:, None]
     transitions = [
@@ -162,7 +162,7 @@ def _chernoff(u: Array, log_pgf: Array) -> int:
     return int(np.nanmin((log_pgf - _LOG_TAIL) / np.log1p(u))) + 2
 
 
-def _count_bound(future: Future) -> int:
+def _count_bound(future: ZMGINARFuture) -> int:
     """A bound for every step and path: the last count's survivors, and no more than a stationary count besides."""
     process = future.process
     u = np.geomspace(1e-9, 0.97, 120) / process.mu
@@ -170,7 +170,7 @@ def _count_bound(future: Future) -> int:
     return _chernoff(u, process.log_marginal_pgf(u) + future.last * np.log1p(survivor))
 
 
-def _total_bound(future: Future) -> int:
+def _total_bound(future: ZMGINARFuture) -> int:
     """A bound for every path: each step is given the most survivors and the most arrivals of any state."""
     process = future.process
     u = np.geomspace(1e-9, 1, 200) / max(process.mu, 1e-3)

@@ -1,79 +1,252 @@
-"""The ways in which a user gives an environment: as labels, beside a formula, or as a chain to simulate."""
+"""The environment of a ZMGINAR model: the part that says which state, and so which alpha, each period has."""
 
-import re
-from collections.abc import Mapping
-from typing import Any
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.base.specification import Search
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood, maximum_likelihood
+from inarx.estimation.space import Space
+from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed
-from inarx.inputs.regressors import split_columns
-from inarx.inputs.values import from_codes
-from inarx.models.zmginar.chain import draw_states, stationary_law
+from inarx.inputs.source import Source
+from inarx.models.zmginar import chain
+from inarx.models.zmginar.forward import ForwardPass
+from inarx.models.zmginar.least_squares import Transitions
+from inarx.models.zmginar.process import ZMGINARProcess
+from inarx.models.zmginar.region import build_space
+from inarx.models.zmginar.search import starts
+from inarx.models.zmginar.terms import DistinctTransitions
+
+MAX_LABELS = 100
 
 
-def as_exog(labels: Any) -> dict[str, Any]:
-    """The labels by their own name if they have one, and otherwise as "environment"."""
-    if isinstance(labels, list) and any(isinstance(label, tuple) for label in labels[:1]):
-        labels = pd.Series(labels, dtype=object).to_numpy()
-    columns = split_columns(labels, "The environment", "environment")
-    if list(columns) != ["environment1"]:
-        return columns
-    if pd.api.types.is_scalar(labels):
-        raise TypeError(
-            f"The environment must have a label for each count, but is the single value {labels!r}. To name a "
-            "column, use from_formula; for a number of hidden states, use k_regimes."
+class StatesAhead(NamedTuple):
+    """The states after the last observed count.
+
+    The first steps have the `known` states. After them the environment moves by `matrix`, and `law` is that of its
+    state just before the first such move.
+    """
+
+    known: Array
+    matrix: Array
+    law: Array
+
+
+class Environment(ABC):
+    """The states of one sample. `used` marks the periods that have a term in the fit, and `labels` name the states."""
+
+    # What `state_shares` holds, in words for a plot.
+    shares_name: ClassVar[str] = "observed state"
+
+    def __init__(self, source: Source, used: Array, labels: list[Any], name: str = "regime") -> None:
+        self._source, self._y, self._used = source, source.table.y, used
+        self.labels, self.name, self.size = labels, name, len(labels)
+
+    # What each kind of environment supplies.
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """The environment in a few words, for the summary."""
+
+    @abstractmethod
+    def build_space(self) -> Space:
+        """The parameters' names and valid region."""
+
+    @abstractmethod
+    def transition_matrix(self, params: Array) -> Array:
+        """The probability of each move between states. The row of a state whose moves are unknown is NaN."""
+
+    @abstractmethod
+    def states_ahead(self, params: Array, last: int, horizon: Horizon) -> StatesAhead:
+        """The states from the row after `last` to the end of the horizon."""
+
+    @abstractmethod
+    def draw_states(self, params: Array, rng: np.random.Generator) -> Array:
+        """A state for each period of a new sample."""
+
+    @abstractmethod
+    def state_shares(self, params: Array) -> Array:
+        """The probability of each state, a column each, in each period, given the whole sample."""
+
+    # What holds where the state of each period is known. Hidden regimes replace it.
+
+    def _term_states(self, periods: Array) -> Array:
+        return np.zeros(len(periods))
+
+    def likelihood(self, params: Array) -> Likelihood:
+        return self.distinct.likelihood(params)
+
+    def fit_mle(self, search: Search) -> Estimate:
+        points = starts(self.distinct, search.space, self.size) if search.start is None else [search.start]
+        return maximum_likelihood(
+            self.likelihood, points, search.space, maxiter=search.maxiter, tolerance=search.tolerance
         )
-    return {"environment": columns["environment1"]}
+
+    def state_laws(self, params: Array) -> Array:
+        """The law of each term's state, a row each, given the counts before it."""
+        return np.eye(self.size)[self.transitions.states]
+
+    def moments(self, params: Array) -> tuple[Array, Array]:
+        """The mean and variance of each term's count, given the counts before it."""
+        return self.process(params).moments(self.transitions.previous, self.transitions.states)
+
+    def forward_pass(self, params: Array) -> ForwardPass:
+        raise AttributeError("Only hidden regimes have probabilities and a most likely path. Pass k_regimes=2.")
+
+    # Checks that some kinds of environment need.
+
+    def check_estimable(self, method: str, space: Space) -> None:  # noqa: B027
+        """Refuse a fit for which the sample does not tell enough of the states."""
+
+    def check_chain(self, params: Array) -> None:  # noqa: B027
+        """Refuse a user's parameters if the chain that they give cannot start a sample."""
+
+    def notes(self) -> list[Note]:
+        return []
+
+    # What all kinds share.
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.labels, name=self.name, tupleize_cols=False)
+
+    def process(self, params: Array) -> ZMGINARProcess:
+        return ZMGINARProcess.of(params, self.size)
+
+    @cached_property
+    def transitions(self) -> Transitions:
+        periods = np.flatnonzero(self._used)
+        columns = self._term_states(periods), self._y[periods - 1], self._y[periods]
+        return Transitions(*(column.astype(np.int64) for column in columns))
+
+    @cached_property
+    def distinct(self) -> DistinctTransitions:
+        return DistinctTransitions.group(*self.transitions)
+
+    def whole_matrix(self, params: Array) -> Array:
+        """The transition matrix, for a purpose that needs every row of it."""
+        matrix = self.transition_matrix(params)
+        if (unknown := np.isnan(matrix[:, 0])).any():
+            raise ValueError(
+                f"The sample has no move out of the state {self.labels[unknown.argmax()]!r}, so the environment's "
+                "chain is unknown. Give the states: as exog= in a forecast, or as environment= in acf."
+            )
+        return matrix
+
+    def _along(self, states: Array) -> StatesAhead:
+        """A future in which every state is known, so that the chain plays no part."""
+        identity = np.eye(self.size)
+        return StatesAhead(states.astype(np.int64), identity, identity[0])
+
+    def _first_state_throughout(self, last: int, horizon: Horizon) -> StatesAhead:
+        return self._along(np.zeros(len(self._y) - 1 - last + horizon.steps))
 
 
-def into_formula(formula: str, data: Any, environment: Any) -> tuple[str, Any]:
-    """The formula and data with the environment, a column's name or labels, as the right side."""
-    left, _, right = str(formula).partition("~")
-    if right.strip() != "1":
-        raise ValueError(f"Give the environment once: on the right side of {formula!r}, or as environment=.")
-    if isinstance(environment, str):
-        return f"{left}~ Q({environment!r})", data
-    data = pd.DataFrame(data)
-    (name, labels), *others = as_exog(environment).items()
-    if others or len(labels) != len(data):
-        raise ValueError(
-            f"The environment must be one column of {len(data)} labels, aligned with the data row for row."
+class OneState(Environment):
+    """No environment: every period has the same alpha."""
+
+    def __init__(self, source: Source, used: Array) -> None:
+        super().__init__(source, used, [1])
+
+    @property
+    def description(self) -> str:
+        return "none"
+
+    def build_space(self) -> Space:
+        return build_space(["alpha"])
+
+    def transition_matrix(self, params: Array) -> Array:
+        return np.ones((1, 1))
+
+    def states_ahead(self, params: Array, last: int, horizon: Horizon) -> StatesAhead:
+        return self._first_state_throughout(last, horizon)
+
+    def draw_states(self, params: Array, rng: np.random.Generator) -> Array:
+        return np.zeros(len(self._y), np.int64)
+
+    def state_shares(self, params: Array) -> Array:
+        raise ValueError("This model has no regimes to plot. Give it an environment or k_regimes.")
+
+
+class ObservedEnvironment(Environment):
+    """The data give each period's state as a label. The chain is estimated by counting the moves between labels."""
+
+    def __init__(self, source: Source, used: Array) -> None:
+        design: Any = source.designs["exog"]
+        if not 0 < len(design.levels) <= MAX_LABELS:
+            raise ValueError(
+                f"Column {design.variables[0]!r} has {len(design.levels):,} different labels, and the limit is 1 to "
+                f"{MAX_LABELS}. Each label is a state with its own alpha: group the values first, as with pd.cut."
+            )
+        super().__init__(source, used, design.levels, design.names[0])
+        # Each period's place in `labels`, or NaN if it has no label.
+        self._codes = source.matrices["exog"][:, 0]
+
+    @property
+    def description(self) -> str:
+        return "observed, 1 state" if self.size == 1 else f"observed, {self.size} states"
+
+    def build_space(self) -> Space:
+        return build_space([f"alpha[{label}]" for label in self.labels])
+
+    def _term_states(self, periods: Array) -> Array:
+        return self._codes[periods]
+
+    def check_estimable(self, method: str, space: Space) -> None:
+        terms = np.bincount(self.transitions.states, minlength=self.size)
+        if terms.any() and (unused := (terms == 0) & ~space.fixed[: self.size]).any():
+            raise ValueError(
+                f"The state {self.labels[unused.argmax()]!r} of {self.name!r} is never used in a transition: no "
+                "period with that label has both its count and the one before, so its alpha cannot be estimated. "
+                "Merge it with another state."
+            )
+
+    @cached_property
+    def _shares_of_moves(self) -> Array:
+        """A state that this sample never leaves takes its row from the sample on which the model was first built."""
+        source, moves = self._source, chain.count_moves(self._codes, self.size)
+        if source.training is not source.table:
+            first = chain.count_moves(source.designs["exog"].build(source.training)[:, 0], self.size)
+            moves = np.where(moves.any(axis=1, keepdims=True), moves, first)
+        with np.errstate(invalid="ignore"):
+            return moves / moves.sum(axis=1, keepdims=True)
+
+    def transition_matrix(self, params: Array) -> Array:
+        return self._shares_of_moves
+
+    def notes(self) -> list[Note]:
+        never_left = [label for label, row in zip(self.labels, self._shares_of_moves) if np.isnan(row[0])]
+        if not never_left:
+            return []
+        text = (
+            f"The sample has no move out of {listed(never_left)}, so a forecast needs the future environment as exog."
         )
-    if isinstance(labels, pd.Series) and labels.index.equals(pd.RangeIndex(len(data))):
-        labels = labels if set(data.index) == set(labels.index) else labels.array
-    return f"{left}~ Q({name!r})", data.assign(**{name: labels})
+        return [Note(text)]
 
+    def states_ahead(self, params: Array, last: int, horizon: Horizon) -> StatesAhead:
+        rows = np.arange(len(self._y))
+        if "exog" in horizon.matrices:
+            self._source.require_regressors(rows > last, forecasting=True)
+            return self._along(np.append(self._codes[last + 1 :], horizon.x[:, 0]))
+        if self.size == 1:
+            return self._first_state_throughout(last, horizon)
+        # The chain takes over from the last label, which may come before the end of the sample.
+        labelled = max(last, int(np.flatnonzero(~np.isnan(self._codes)).max(initial=0)))
+        self._source.require_regressors((rows >= min(last + 1, labelled)) & (rows <= labelled), forecasting=True)
+        known = self._codes[last + 1 : labelled + 1].astype(np.int64)
+        return StatesAhead(known, self.whole_matrix(params), np.eye(self.size)[int(self._codes[labelled])])
 
-def state_names(params: Any) -> list[str]:
-    """The labels in the names alpha[label], if the parameters have names."""
-    names = params.keys() if isinstance(params, Mapping | pd.Series) else ()
-    return [match[1] for name in names if (match := re.fullmatch(r"alpha\[(.*)\]", str(name)))]
+    def draw_states(self, params: Array, rng: np.random.Generator) -> Array:
+        # A period without a label has no term in the fit, so any state will do for it.
+        return np.nan_to_num(self._codes).astype(np.int64)
 
-
-def read_chain(given: Any, names: list[str]) -> tuple[Array, list[Any]]:
-    """A transition matrix and its states: a frame's labels, or else the parameters', or else 1, 2, …"""
-    labelled = isinstance(given, pd.DataFrame) and not isinstance(given.index, pd.RangeIndex)
-    if labelled and set(given.index) != set(given.columns):
-        raise ValueError("The rows and the columns of transition_matrix must have the same labels.")
-    try:
-        matrix = np.array(given.loc[:, given.index] if labelled else given, float, ndmin=2)
-    except (TypeError, ValueError):
-        raise TypeError("transition_matrix must be a square table of probabilities.") from None
-    labels: list[Any] = list(given.index) if labelled else [*(names or range(1, len(matrix) + 1))]
-    if matrix.shape != (len(labels), len(labels)) or (names and set(names) != set(map(str, labels))):
-        raise ValueError(f"transition_matrix must have a row and a column for each of {listed(names or labels)}.")
-    bad = ~((matrix >= 0).all(axis=1) & (np.abs(matrix.sum(axis=1) - 1) < 1e-6))
-    if bad.any():
-        raise ValueError(
-            f"Each row of transition_matrix must be probabilities that add up to 1, but that of "
-            f"{labels[bad.argmax()]!r} is {matrix[bad.argmax()].tolist()}."
-        )
-    return matrix / matrix.sum(axis=1, keepdims=True), labels
-
-
-def draw_labels(matrix: Array, labels: list[Any], nobs: int, rng: np.random.Generator) -> pd.Categorical:
-    """A path of the stationary chain."""
-    return from_codes(draw_states(matrix, stationary_law(matrix), nobs, 1, rng)[:, 0], labels)
+    def state_shares(self, params: Array) -> Array:
+        return (self._codes[:, None] == np.arange(self.size)).astype(float)

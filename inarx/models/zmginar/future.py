@@ -10,7 +10,7 @@ from inarx._typing import Array
 from inarx.laws.mixtures import log_mixture
 from inarx.laws.thinning import log_power
 from inarx.models.zmginar.chain import draw_states
-from inarx.models.zmginar.process import THINNING, Process
+from inarx.models.zmginar.process import THINNING, ZMGINARProcess
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import Laws
 
@@ -18,14 +18,14 @@ _CELLS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
-class Future:
+class ZMGINARFuture:
     """The `length` counts after the count `last`, of which the first `skipped` are missing ones in the sample.
 
     The first steps have the `known` states. After them the environment moves by `matrix`, and `law` is that
     of its state just before.
     """
 
-    process: Process
+    process: ZMGINARProcess
     last: int
     known: Array
     matrix: Array

@@ -1,117 +1,92 @@
-"""The forward algorithm over a hidden environment, and what it tells of the states."""
+"""Hidden regimes: an environment that is a Markov chain, known only through the counts."""
 
 from functools import cached_property
-from math import isqrt
 
 import numpy as np
 
+from inarx._limits import check_cells
 from inarx._typing import Array
+from inarx.base.specification import Search
+from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
-from inarx.kernels.jets import JET
-from inarx.kernels.markov import backward, differentiate, forward, most_likely_states
-from inarx.models.zmginar.chain import complete, expand_stationary_law
-from inarx.models.zmginar.process import Process
-from inarx.models.zmginar.terms import Terms, add_block
+from inarx.estimation.space import Space
+from inarx.inputs.future import Horizon
+from inarx.inputs.source import Source
+from inarx.models.zmginar import chain
+from inarx.models.zmginar.environment import Environment, StatesAhead
+from inarx.models.zmginar.forward import Evidence, ForwardPass, unpack
+from inarx.models.zmginar.region import hidden_space
+from inarx.models.zmginar.search import fit_hidden
+
+MAX_REGIMES = 6
 
 
-def unpack(params: Array) -> tuple[Process, Array]:
-    """The process and the transition matrix. With r regimes there are r² + 2 parameters."""
-    states = isqrt(len(params) - 2)
-    return Process.of(params, states), complete(params[states + 2 :], states)
+class HiddenRegimes(Environment):
+    """The regimes count from 1, and the probabilities of the moves between them are parameters of the model."""
 
+    shares_name = "smoothed probability"
 
-class Evidence:
-    """What each period says about its state: its count given the one before, or nothing if either is missing.
+    def __init__(self, source: Source, used: Array, hold_back: int, regimes: int) -> None:
+        super().__init__(source, used, list(range(1, regimes + 1)))
+        self._hold_back = hold_back
 
-    The periods that are held back have no term in the likelihood, but still inform the filter.
-    """
+    @property
+    def description(self) -> str:
+        return f"hidden, {self.size} states"
 
-    def __init__(self, y: Array, hold_back: int) -> None:
-        complete = np.append(False, ~np.isnan(y[1:] + y[:-1]))
-        periods = np.flatnonzero(complete)
-        self.terms = Terms.group(0 * periods, y[periods - 1].astype(np.int64), y[periods].astype(np.int64))
-        # The kind after the last distinct term is that of a period which says nothing.
-        self.kind = np.full(len(y), len(self.terms.counts))
-        self.kind[periods] = self.terms.groups.of_term
-        self.used = periods[periods >= hold_back]
-        self.held_back = hold_back if len(self.used) < len(periods) else 0
-
-    def likelihood(self, params: Array) -> Likelihood:
-        whole = Filter(self.terms, self.kind, params)
-        terms = (np.log(whole.totals) + whole.scales[self.kind])[self.used]
-        scores, hessian = whole.derivatives()
-        if self.held_back:
-            hessian -= Filter(self.terms, self.kind[: self.held_back], params).derivatives()[1]
-        return Likelihood(terms, scores.take(self.used, axis=0), hessian)
-
-    def height(self, params: Array) -> float:
-        """The log-likelihood alone, without the cost of its derivatives."""
-        whole = self.filter(params)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return float((np.log(whole.totals) + whole.scales[self.kind])[self.used].sum())
-
-    def filter(self, params: Array) -> "Filter":
-        return Filter(self.terms, self.kind, params)
-
-
-class Filter:
-    """The forward pass from the chain's stationary law. Laws of the state have a row a period."""
-
-    def __init__(self, terms: Terms, kind: Array, params: Array) -> None:
-        process, self.matrix = unpack(params)
-        self.kind = kind
-        self.scales, self.jets = _densities(terms, process)
-        self.density = self.jets[..., 0].copy()
-        self.start, self._start_slopes, self._start_curves = expand_stationary_law(self.matrix)
-        self.predicted, self.totals = forward(kind, self.density, self.matrix, self.start)
+    def build_space(self) -> Space:
+        return hidden_space(self.size)
 
     @cached_property
-    def _later(self) -> Array:
-        return backward(self.kind, self.density, self.matrix, self.totals)
+    def _evidence(self) -> Evidence:
+        check_cells(len(self._y) * (self.size**2 + 2), "The forward algorithm", "Use fewer regimes or rows.")
+        return Evidence(self._y, self._hold_back)
 
-    @property
-    def filtered(self) -> Array:
-        joint, totals = self.predicted * self.density[self.kind], self.totals[:, None]
-        return np.divide(joint, totals, out=self.predicted.copy(), where=totals > 0)
+    def likelihood(self, params: Array) -> Likelihood:
+        return self._evidence.likelihood(params)
 
-    @property
-    def smoothed(self) -> Array:
-        filtered = self.filtered
-        joint = filtered * np.where(filtered > 0, self._later, 0.0)
-        return joint / joint.sum(axis=1, keepdims=True)
+    def check_estimable(self, method: str, space: Space) -> None:
+        if method != "mle":
+            raise ValueError(f'method="{method}" needs the state of each period, and these are hidden. Use "mle".')
 
-    @property
-    def most_likely(self) -> Array:
-        with np.errstate(divide="ignore"):
-            return most_likely_states(self.kind, np.log(self.density), np.log(self.matrix), np.log(self.start))
+    def fit_mle(self, search: Search) -> Estimate:
+        estimate = fit_hidden(self._evidence, self.size, search)
+        # As mu runs off, a regime can owe its mean to jumps so rare and large that the likelihood never pays for them.
+        fitted, counts = self.moments(estimate.params)[0].mean(), self.transitions.counts
+        if not search.space.fixed.any() and fitted > 2 * max(counts.max(), 1):
+            raise ValueError(
+                f"Hidden regimes do not suit these counts: the likelihood's best fit predicts {fitted:,.1f} on "
+                f"average, where they average {counts.mean():,.1f}. That happens when a series drifts or stays far "
+                "from zero, unlike the geometric law of ZMGINAR. Use INAR or INGARCH."
+            )
+        return estimate
 
-    def derivatives(self) -> tuple[Array, Array]:
-        """Each period's score, and the Hessian of the log-likelihood.
+    def transition_matrix(self, params: Array) -> Array:
+        return unpack(params)[1]
 
-        The likelihood L is a product of matrices. L″ has a term for each pair of factors, which the kernel
-        sums, and one for each factor's own second derivative: the densities' and the starting law's.
-        """
-        states = len(self.matrix)
-        start_slopes = np.zeros((states, states**2 + 2))
-        start_slopes[:, states + 2 :] = self._start_slopes.T
-        scores, pairs, weights = differentiate(
-            self.kind, self.jets, self.matrix, start_slopes, self.predicted, self.totals, self._later
-        )
-        gradient = np.ones(len(scores)) @ scores
-        hessian = pairs + pairs.T - np.outer(gradient, gradient)
-        for state in range(states):
-            add_block(hessian, state, states, weights[:, state] @ self.jets[:, state, 4:])
-        # The first period has no count before it, so its density is 1.
-        hessian[states + 2 :, states + 2 :] += self._start_curves @ self._later[0]
-        return scores, hessian
+    def check_chain(self, params: Array) -> None:
+        chain.stationary_law(self.transition_matrix(params))
 
+    def state_laws(self, params: Array) -> Array:
+        return self._evidence.filter(params).predicted[self._used]
 
-def _densities(terms: Terms, process: Process) -> tuple[Array, Array]:
-    """A log scale for each kind of period, and on that scale its jet in each state."""
-    kinds, states = len(terms.counts) + 1, len(process.alpha)
-    scales, jets = np.zeros((kinds, states)), np.zeros((kinds, states, JET))
-    jets[-1, :, 0] = 1.0
-    for state in range(states):
-        scales[:-1, state], jets[:-1, state] = process.expand(terms.counts, terms.previous, state)
-    shared = scales.max(axis=1)
-    return shared, jets * np.exp(scales - shared[:, None])[..., None]
+    def moments(self, params: Array) -> tuple[Array, Array]:
+        return self.process(params).mixed_moments(self.transitions.previous, self.state_laws(params))
+
+    def forward_pass(self, params: Array) -> ForwardPass:
+        forward = self._evidence.filter(params)
+        if not forward.totals.all():
+            where = self._source.table.calendar.label(int(forward.totals.argmin()))
+            raise ValueError(f"At these parameters the count at {where} is impossible in every regime.")
+        return forward
+
+    def state_shares(self, params: Array) -> Array:
+        return self.forward_pass(params).smoothed
+
+    def states_ahead(self, params: Array, last: int, horizon: Horizon) -> StatesAhead:
+        forward = self._evidence.filter(params)
+        return StatesAhead(np.empty(0, np.int64), forward.matrix, forward.filtered[last])
+
+    def draw_states(self, params: Array, rng: np.random.Generator) -> Array:
+        matrix = self.transition_matrix(params)
+        return chain.draw_states(matrix, chain.stationary_law(matrix), len(self._y), 1, rng)[:, 0]

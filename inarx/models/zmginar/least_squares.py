@@ -21,7 +21,7 @@ from inarx.models.zmginar.process import conditional_variance
 from inarx.models.zmginar.region import MARGIN, range_of_mu
 
 
-class Sample(NamedTuple):
+class Transitions(NamedTuple):
     """The state, the previous count and the count of each term, in time order."""
 
     states: Array
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
         return np.bincount(self.states, values, states)
 
 
-def fit_cls(sample: Sample, search: Search) -> Estimate:
+def fit_cls(sample: Transitions, search: Search) -> Estimate:
     def first_step(space: Space) -> Estimate:
         level = sample.counts.mean()
         start = np.append(np.zeros(len(space.names) - 2), [level, level])
@@ -55,7 +55,7 @@ def fit_cls(sample: Sample, search: Search) -> Estimate:
     return _finish(first_step, sample, search)
 
 
-def fit_yule_walker(sample: Sample, y: Array, search: Search) -> Estimate:
+def fit_yule_walker(sample: Transitions, y: Array, search: Search) -> Estimate:
     """The sample mean of y, and each state's autocorrelation at lag 1."""
 
     def first_step(space: Space) -> Estimate:
@@ -73,7 +73,7 @@ def fit_yule_walker(sample: Sample, y: Array, search: Search) -> Estimate:
     return _finish(first_step, sample, search)
 
 
-def best_valid(sample: Sample, params: Array, search: Search) -> Array:
+def best_valid(sample: Transitions, params: Array, search: Search) -> Array:
     """The valid alphas and level with the best conditional mean, and then the admissible μ with the best variance.
 
     An alpha stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.
@@ -109,7 +109,7 @@ def best_valid(sample: Sample, params: Array, search: Search) -> Array:
     return least_squares(sample.counts, mean, start, region, maxiter=search.maxiter).params
 
 
-def _yule_walker_equations(sample: Sample, point: Array) -> Equations:
+def _yule_walker_equations(sample: Transitions, point: Array) -> Equations:
     """Those of least squares, but for the mean's, since the sample mean weights the residuals otherwise.
 
     A residual enters it through all later counts, with the weight w_t = 1 + α_{t+1}·w_{t+1}. With one
@@ -124,7 +124,7 @@ def _yule_walker_equations(sample: Sample, point: Array) -> Equations:
     return Equations(psi, V)
 
 
-def _finish(first_step: Callable[[Space], Estimate], sample: Sample, search: Search) -> Estimate:
+def _finish(first_step: Callable[[Space], Estimate], sample: Transitions, search: Search) -> Estimate:
     """Take the first step, settle the excess, and return to (α, π, μ)."""
     space = search.space.unbounded()
     (pi, mu), (pi_fixed, mu_fixed) = space.lower[-2:], space.fixed[-2:]

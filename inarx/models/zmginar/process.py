@@ -22,7 +22,7 @@ def conditional_variance(alpha: Any, mean: Any, excess: Any, previous: Any) -> A
     return mean * ((1 - alpha) * (1 + excess * (1 + alpha)) - 2 * alpha**2) + alpha * (1 + alpha) * previous
 
 
-class Process(NamedTuple):
+class ZMGINARProcess(NamedTuple):
     """y_t = alpha[state] ∗ y_{t−1} + ε_t, where ε_t keeps y_t ~ ZMG(pi, mu).
 
     Generating functions take u = s − 1, and are NaN beyond their poles.
@@ -33,7 +33,7 @@ class Process(NamedTuple):
     mu: float
 
     @classmethod
-    def of(cls, params: Array, states: int) -> "Process":
+    def of(cls, params: Array, states: int) -> "ZMGINARProcess":
         return cls(params[:states], float(params[states]), float(params[states + 1]))
 
     @property

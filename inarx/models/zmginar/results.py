@@ -15,8 +15,9 @@ from inarx.inputs.options import listed, read_lag_index
 from inarx.inputs.values import read_labels
 from inarx.laws.zmgeom import zmgeom
 from inarx.models.zmginar.chain import stationary_law
-from inarx.models.zmginar.hidden import Filter
-from inarx.models.zmginar.process import Process
+from inarx.models.zmginar.environment import Environment
+from inarx.models.zmginar.forward import ForwardPass
+from inarx.models.zmginar.process import ZMGINARProcess
 
 # A sample belies the marginal law if that expects this many zeros, and the sample has under one for each so many.
 _MANY_ZEROS = 20
@@ -31,43 +32,40 @@ class ZMGINARResults(Results):
     # The environment.
 
     @property
+    def _environment(self) -> Environment:
+        return self.model._environment
+
+    @property
     def transition_matrix(self) -> pd.DataFrame:
         """The probability of a move from each row's state to each column's.
 
         For an observed environment these are the shares of the sample's moves, with NaN for a state that has none.
         """
-        model = self.model
-        matrix = model._matrix(self._valid) if model._hidden else model._counted_matrix
-        return pd.DataFrame(matrix, model._state_index.rename("from"), model._state_index.rename("to"), copy=True)
+        matrix, states = self._environment.transition_matrix(self._valid), self._environment.index
+        return pd.DataFrame(matrix, states.rename("from"), states.rename("to"), copy=True)
 
     @property
     def stationary_probabilities(self) -> pd.Series:
         """The share of the periods that the chain spends in each state, in the long run."""
-        return pd.Series(self._weights(None), self.model._state_index, name="probability")
+        return pd.Series(self._weights(None), self._environment.index, name="probability")
 
     @property
     def expected_durations(self) -> pd.Series:
         """The mean length of a stay in each state, 1/(1 − P(i to i)) periods."""
         with np.errstate(divide="ignore"):
             durations = 1 / (1 - self.transition_matrix.to_numpy().diagonal())
-        return pd.Series(durations, self.model._state_index, name="duration")
+        return pd.Series(durations, self._environment.index, name="duration")
 
     @cached_property
-    def _filter(self) -> Filter:
-        if not self.model._hidden:
-            raise AttributeError("Only hidden regimes have probabilities and a most likely path. Pass k_regimes=2.")
-        found = self.model._evidence.filter(self._valid)
-        if not found.totals.all():
-            where = self.model._source.table.calendar.label(int(found.totals.argmin()))
-            raise ValueError(f"At these parameters the count at {where} is impossible in every regime.")
-        return found
+    def _filter(self) -> ForwardPass:
+        return self._environment.forward_pass(self._valid)
 
     @property
     def _periods(self) -> pd.Index:
         return self.model._source.table.calendar.index[self.model.hold_back :]
 
     def _by_regime(self, laws: Array) -> pd.DataFrame:
-        return pd.DataFrame(laws[self.model.hold_back :], self._periods, self.model._state_index)
+        return pd.DataFrame(laws[self.model.hold_back :], self._periods, self._environment.index)
 
     @property
     def filtered_probabilities(self) -> pd.DataFrame:
@@ -88,25 +86,20 @@ class ZMGINARResults(Results):
         """The counts, over each state's smoothed probability or observed periods. Returns the matplotlib figure."""
         from inarx.plotting.regimes import plot_regimes
 
-        model = self.model
-        if model._hidden:
-            shares = self.smoothed_probabilities
-        elif model._observed:
-            shares = self._by_regime(1.0 * (model._x == np.arange(len(model._labels))))
-        else:
-            raise ValueError("This model has no regimes to plot. Give it an environment or k_regimes.")
+        model, environment = self.model, self._environment
+        shares = self._by_regime(environment.state_shares(self._valid))
         counts = model._label(model._y, model._source.table.calendar.index)
-        alpha = pd.Series(self._process.alpha, model._state_index)
-        return plot_regimes(counts, shares, alpha, "smoothed probability" if model._hidden else "observed state", ax)
+        alpha = pd.Series(self._process.alpha, environment.index)
+        return plot_regimes(counts, shares, alpha, environment.shares_name, ax)
 
     # The model's laws.
 
     @property
-    def _process(self) -> Process:
-        return self.model._process(self._valid)
+    def _process(self) -> ZMGINARProcess:
+        return self._environment.process(self._valid)
 
     def _codes(self, states: Any) -> Array:
-        labels, known = read_labels(states), self.model._labels
+        labels, known = read_labels(states), self._environment.labels
         for label in labels.categories:
             if label not in known:
                 raise ValueError(f"{label!r} is a state that the model has never seen. It knows {listed(known)}.")
@@ -116,8 +109,8 @@ class ZMGINARResults(Results):
 
     def _weights(self, state: Any) -> Array:
         if state is None:
-            return stationary_law(self.model._matrix(self._valid))
-        return np.eye(len(self.model._labels))[self._codes(pd.Series([state], dtype=object))[0]]
+            return stationary_law(self._environment.whole_matrix(self._valid))
+        return np.eye(self._environment.size)[self._codes(pd.Series([state], dtype=object))[0]]
 
     @property
     def marginal(self) -> Any:
@@ -215,11 +208,11 @@ class ZMGINARResults(Results):
             [("Zeros", self._verdict_on_zeros()), ("Marginal mean", number(mu * (1 - pi), 3))],
             [("Marginal P(0)", f"{self._long_run_zeros():.3f}"), ("Geometric P(0), same mu", f"{1 / (1 + mu):.3f}")],
         )
-        return [zeros, self._chain_table()] if len(self.model._labels) > 1 else [zeros]
+        return [zeros, self._chain_table()] if self._environment.size > 1 else [zeros]
 
     def _chain_table(self) -> SimpleTable:
         """The transition matrix with the expected durations; only its diagonal, if it is too wide for the page."""
-        matrix, names = self.transition_matrix.to_numpy(), [str(label) for label in self.model._labels]
+        matrix, names = self.transition_matrix.to_numpy(), [str(label) for label in self._environment.labels]
         moves, headers = matrix, [f"to {name}" for name in names]
         if len(names) > 5:
             moves, headers = matrix.diagonal()[:, None], ["P(stay)"]

@@ -11,9 +11,9 @@ from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import maximum_likelihood
 from inarx.estimation.space import Linear, Space
-from inarx.models.zmginar.hidden import Evidence, unpack
+from inarx.models.zmginar.forward import Evidence, unpack
 from inarx.models.zmginar.region import MARGIN, build_space, hidden_space, load
-from inarx.models.zmginar.terms import Terms
+from inarx.models.zmginar.terms import DistinctTransitions
 
 # With fewer terms than this in a state, the likelihood often has a second peak.
 _FEW_TERMS = 100
@@ -23,7 +23,7 @@ _PERSISTENCES = ((0.9, 0.9), (0.4, 0.4), (0.99, 0.99), (0.05, 0.05), (0.85, 0.3)
 _LONG, _AGREEMENT = 1_000, 3
 
 
-def starts(terms: Terms, space: Space, states: int) -> Iterator[Array]:
+def starts(terms: DistinctTransitions, space: Space, states: int) -> Iterator[Array]:
     """The least squares slopes with the marginal law's estimates, and rivals where there may be other peaks."""
     sizes, positive = terms.groups.sizes, terms.counts > 0
     mean = sizes @ terms.counts / sizes.sum()

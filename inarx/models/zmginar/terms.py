@@ -7,10 +7,10 @@ import numpy as np
 from inarx._typing import Array
 from inarx.estimation.estimate import Groups, group_periods
 from inarx.estimation.likelihood import Likelihood
-from inarx.models.zmginar.process import Process
+from inarx.models.zmginar.process import ZMGINARProcess
 
 
-class Terms(NamedTuple):
+class DistinctTransitions(NamedTuple):
     """The distinct (state, previous count, count) rows, sorted by state, and the periods' grouping into them."""
 
     states: Array
@@ -19,7 +19,7 @@ class Terms(NamedTuple):
     groups: Groups
 
     @classmethod
-    def group(cls, states: Array, previous: Array, counts: Array) -> "Terms":
+    def group(cls, states: Array, previous: Array, counts: Array) -> "DistinctTransitions":
         base = max(previous.max(initial=0), counts.max(initial=0)) + 1
         keys = (states * base + previous) * base + counts
         first, groups = group_periods(keys, np.ones(len(keys), bool), np.empty(0, np.int64))
@@ -29,7 +29,7 @@ class Terms(NamedTuple):
 
     def likelihood(self, params: Array) -> Likelihood:
         size = len(params)
-        process = Process.of(params, size - 2)
+        process = ZMGINARProcess.of(params, size - 2)
         terms, scores, hessian = np.empty(len(self.counts)), np.zeros((len(self.counts), size)), np.zeros((size, size))
         edges = self.states.searchsorted(np.arange(size - 1))
         for state, rows in enumerate(map(slice, edges, edges[1:])):

@@ -4,14 +4,14 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
-from inarx.models.zmginar.process import Process
+from inarx.models.zmginar.process import ZMGINARProcess
 
 # Rank correlations with time. The first shows a trend if the fit has run away too, and the second by itself.
 _SOME_TREND, _PLAIN_TREND = 0.5, 0.85
 _LEAST_COUNTS = 20
 
 
-def trend_notes(y: Array, process: Process) -> list[Note]:
+def trend_notes(y: Array, process: ZMGINARProcess) -> list[Note]:
     """A warning if the trend has driven the estimates away from the counts, and otherwise a plain note."""
     times = np.flatnonzero(~np.isnan(y))
     counts = y[times]
