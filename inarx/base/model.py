@@ -22,7 +22,7 @@ from inarx.inputs.formula import caller_namespace
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_params, read_rng, read_whole
 from inarx.inputs.reading import read_arrays, read_formula
 from inarx.inputs.source import Source
-from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
+from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
 
 # Parameters that were printed and typed back in may miss a boundary by this much.
 _PRINTING_ERROR = 1e-7
@@ -43,6 +43,8 @@ class Model(Specification, LikelihoodModel):
         The number of leading rows to leave out of the fit's criterion. By default, as few as the model needs.
     gaps : {"error", "missing", "zero"}
         What absent dates mean.
+    freq : str, offset or int, optional
+        The spacing of the dates, where they don't show it.
     constant : bool
         Whether to add a constant to the regressors. One that is the model's own, such as INGARCH's ``omega``,
         stays in any case: hold it with ``fit(fixed=...)``.
@@ -75,8 +77,8 @@ class Model(Specification, LikelihoodModel):
         # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
         if not isinstance(endog, Source):
             others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
-            gaps = table_options.get("gaps", "error")
-            endog = read_arrays(self._rules, endog, {"exog": exog, **others}, exposure, gaps, constant)
+            settings = TableSettings.read(table_options)
+            endog = read_arrays(self._rules, endog, {"exog": exog, **others}, exposure, settings, constant)
         Specification.__init__(self, endog, hold_back, _options)
 
     def __init_subclass__(cls) -> None:
@@ -98,7 +100,6 @@ class Model(Specification, LikelihoodModel):
         *,
         time: str | None = None,
         exposure: Any = None,
-        gaps: str = "error",
         constant: bool = True,
         eval_env: Any = 0,
         **options: Any,
@@ -115,12 +116,12 @@ class Model(Specification, LikelihoodModel):
             The column of dates, when they are not the index.
         exposure : str or array_like, optional
             The exposure, or the name of its column.
-        gaps, constant
+        constant
             As for the class.
         eval_env : int or dict
             Where to find names that are not columns: so many frames above the caller, or in a dict.
         **options
-            The options of the class.
+            The options of the class, `gaps` and the others that say how a table is read among them.
         """
         extra = [f"{role}_formula" for role in cls._roles]
         if options:
@@ -132,9 +133,16 @@ class Model(Specification, LikelihoodModel):
                 formulas[role] = text
         caller = caller_namespace(eval_env)
         source = read_formula(
-            cls._rules, formulas, data, caller, time=time, exposure=exposure, gaps=gaps, constant=constant
+            cls._rules,
+            formulas,
+            data,
+            caller,
+            time=time,
+            exposure=exposure,
+            settings=TableSettings.read(options),
+            constant=constant,
         )
-        return cls(source, **options)
+        return cls(source, **{name: value for name, value in options.items() if name not in TABLE_OPTIONS})
 
     def fit(
         self,

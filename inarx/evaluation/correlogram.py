@@ -1,6 +1,6 @@
 """Sample autocorrelations, and the plots that identify a process."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,24 @@ from inarx._limits import MAX_LAG
 from inarx._typing import Array
 from inarx.base.results import Results
 from inarx.estimation.moments import autocovariances, count_pairs, ljung_box, partial_autocorrelations
-from inarx.inputs.options import read_lag_index, read_real
+from inarx.inputs.options import check_keywords, read_lag_index, read_real
 from inarx.inputs.reading import read_arrays
 from inarx.inputs.source import Rules, Source
+from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
 
 _ANY_SERIES = Rules(counts=False, constant="never", exposure=False)
 _MOST_PANELS = 12
 
 
-def read_series(series: Any, gaps: str) -> Source:
+def read_series(series: Any, options: TableOptions, owner: str) -> Source:
     """One series of any numbers, under the same contract as a model's."""
-    return read_arrays(_ANY_SERIES, series, {"exog": None}, None, gaps, False)
+    check_keywords(owner, options, TABLE_OPTIONS)
+    return read_arrays(_ANY_SERIES, series, {"exog": None}, None, TableSettings.read(options), False)
 
 
-def correlogram(series: Any, lags: Any = None, *, alpha: float = 0.05, gaps: str = "error") -> pd.DataFrame:
+def correlogram(
+    series: Any, lags: Any = None, *, alpha: float = 0.05, **table_options: Unpack[TableOptions]
+) -> pd.DataFrame:
     """The sample autocorrelations and partial autocorrelations, with their bands and Ljung and Box's test.
 
     With missing values, each lag uses the pairs that are observed, and its bands widen to match.
@@ -37,8 +41,8 @@ def correlogram(series: Any, lags: Any = None, *, alpha: float = 0.05, gaps: str
         The last lag, or the lags themselves. By default, up to 10·log10(n).
     alpha : float
         The bands cover 1 − alpha.
-    gaps : {"error", "missing", "zero"}
-        What absent dates mean.
+    **table_options
+        `gaps`, `freq` and the other options that say how a table is read, as for a `Model`.
 
     Returns
     -------
@@ -47,7 +51,7 @@ def correlogram(series: Any, lags: Any = None, *, alpha: float = 0.05, gaps: str
         (1 + 2Σ_{j<k} r_j²)/n. ``pacf`` lies within ±``pacf_band`` if it is AR(lag − 1). ``ljung_box`` and
         ``pvalue`` test that all the autocorrelations up to the lag are zero.
     """
-    return sample_correlations(read_series(series, gaps).table.y, lags, alpha)
+    return sample_correlations(read_series(series, table_options, "correlogram").table.y, lags, alpha)
 
 
 def sample_correlations(values: Array, lags: Any, alpha: float = 0.05) -> pd.DataFrame:
@@ -79,7 +83,13 @@ def sample_correlations(values: Array, lags: Any, alpha: float = 0.05) -> pd.Dat
 
 
 def plot_correlogram(
-    series: Any, lags: Any = None, *, alpha: float = 0.05, gaps: str = "error", ax: Any = None, fig: Any = None
+    series: Any,
+    lags: Any = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+    fig: Any = None,
+    **table_options: Unpack[TableOptions],
 ) -> Any:
     """Draw a `correlogram`, and return the matplotlib figure.
 
@@ -88,7 +98,7 @@ def plot_correlogram(
     series : array_like or Results
         For a fitted model, its theoretical values are laid over its series' own. For ARMA that series is
         differenced, and less its regression. Other models' values leave out what regressors add.
-    lags, alpha, gaps
+    lags, alpha, **table_options
         As for `correlogram`. A fitted model's gaps were settled when it was built.
     ax, fig : optional
         Two axes for each series, or a figure to draw in.
@@ -97,9 +107,10 @@ def plot_correlogram(
 
     canvas = _read_canvas(ax, fig)
     if not isinstance(series, Results):
-        source = read_series(series, gaps)
+        source = read_series(series, table_options, "plot_correlogram")
         tables = {source.recipe.series[0]: sample_correlations(source.table.y, lags, alpha)}
         return plot_correlograms(tables, None, canvas)
+    check_keywords("plot_correlogram", table_options, TABLE_OPTIONS)
     model, tables = series.model, {}
     for i, values in enumerate(model._described(series._valid).reshape(len(model._y), -1).T):
         table = sample_correlations(values, lags, alpha)
@@ -109,7 +120,9 @@ def plot_correlogram(
     return plot_correlograms(tables, model._title, canvas)
 
 
-def plot_lags(series: Any, lags: Any = 4, *, gaps: str = "error", ax: Any = None, fig: Any = None) -> Any:
+def plot_lags(
+    series: Any, lags: Any = 4, *, ax: Any = None, fig: Any = None, **table_options: Unpack[TableOptions]
+) -> Any:
     """Scatter each value against earlier ones, and return the matplotlib figure.
 
     The upper row has y_t against y_{t−k}. In the lower row the lags between them are regressed out of both, so
@@ -117,14 +130,14 @@ def plot_lags(series: Any, lags: Any = 4, *, gaps: str = "error", ax: Any = None
 
     Parameters
     ----------
-    series, lags, gaps
+    series, lags, **table_options
         As for `correlogram`, with at most 12 lags.
     ax, fig : optional
         Two rows of axes with a column a lag, or a figure to draw in.
     """
     from inarx.plotting.identification import plot_lag_pairs
 
-    source, index = read_series(series, gaps), read_lag_index(lags, 1, MAX_LAG)
+    source, index = read_series(series, table_options, "plot_lags"), read_lag_index(lags, 1, MAX_LAG)
     if not 1 <= len(index) <= _MOST_PANELS:
         raise ValueError(f"plot_lags draws from 1 to {_MOST_PANELS} lags. List those that you want, as in [1, 2, 12].")
     pairs = {lag: _lag_pairs(source.table.y, lag) for lag in index}

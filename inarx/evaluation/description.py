@@ -4,7 +4,7 @@ import inspect
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from inarx._typing import Array
 from inarx.base.summary import _Summary, number, pairs_table
 from inarx.evaluation.correlogram import read_series, sample_correlations
 from inarx.inputs.seasons import seasonal_period
+from inarx.inputs.table_options import TableOptions
 
 # The unit root tests need a stretch with no missing value, of at least and at most so many.
 _SHORTEST, _LONGEST = 12, 10_000
@@ -43,7 +44,7 @@ class Description(_Summary):
         return self.as_text()
 
 
-def describe(series: Any, *, gaps: str = "error") -> Description:
+def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
     """The level, dispersion, zeros, dependence, trend and stationarity of a series, and the models they point to.
 
     The trend is a least squares slope, with a HAC standard error. ADF tests for a unit root and KPSS for
@@ -53,10 +54,10 @@ def describe(series: Any, *, gaps: str = "error") -> Description:
     ----------
     series : array_like
         Counts or any other numbers. NaN marks a missing value.
-    gaps : {"error", "missing", "zero"}
-        What absent dates mean.
+    **table_options
+        `gaps`, `freq` and the other options that say how a table is read, as for a `Model`.
     """
-    source = read_series(series, gaps)
+    source = read_series(series, table_options, "describe")
     values, calendar = source.table.y, source.table.calendar
     if len(seen := values[~np.isnan(values)]) < 3:
         raise ValueError(f"Too few values: a description needs 3, but the series has {len(seen)}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache, partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ from inarx.evaluation.candidates import Candidate, adapt, first_round, neighbour
 from inarx.evaluation.comparison import information_criteria, shared_periods
 from inarx.evaluation.objections import forecast_objection, objection
 from inarx.evaluation.seasons import unobserved_seasons
-from inarx.inputs.options import read_choice, read_real
+from inarx.inputs.options import check_keywords, read_choice, read_real
 from inarx.inputs.seasons import seasonal_period
 from inarx.inputs.source import Source
+from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
 from inarx.models.inar import INAR
 
 # A class whose best member is this far behind the leader, in AIC or BIC, is not pursued.
@@ -31,10 +32,10 @@ def auto(
     data: Any = None,
     time: str | None = None,
     exposure: Any = None,
-    gaps: str = "error",
     period: float | None = None,
     criterion: str = "aic",
     n_jobs: int | None = None,
+    **table_options: Unpack[TableOptions],
 ) -> Results:
     """Search the count models, and return the best fit with the whole table as its `candidates`.
 
@@ -48,7 +49,7 @@ def auto(
         The counts and any regressors, or a formula and its frame: ``auto("cases ~ 1", frame)``.
     data : DataFrame, optional
         The formula's frame, by keyword.
-    time, exposure, gaps
+    time, exposure, **table_options
         As for `Model.from_formula`.
     period : float, optional
         The length of the seasonal cycle. By default it follows from the dates. 1 means no seasons.
@@ -63,16 +64,19 @@ def auto(
         Its `candidates` has a row for each model tried, best first, and a `message` with the reason that
         one failed or the warnings that it raised.
     """
+    check_keywords("auto", table_options, ["data", "time", "exposure", "period", "criterion", "n_jobs", *TABLE_OPTIONS])
     criterion = read_choice("criterion", criterion, ("aic", "bic"))
     if isinstance(endog, str):
         if exog is not None and data is not None and exog is not data:
             raise TypeError("A formula takes its regressors from data, so exog has no use. Add its columns to data.")
         frame = exog if data is None else data
-        source = INAR.from_formula(endog, frame, time=time, exposure=exposure, gaps=gaps, order=0, hold_back=1)._source
+        source = INAR.from_formula(
+            endog, frame, time=time, exposure=exposure, order=0, hold_back=1, **table_options
+        )._source
     elif data is not None or time is not None:
         raise TypeError("data and time go with a formula, such as auto('cases ~ 1', data, time='month').")
     else:
-        source = INAR(endog, exog, exposure=exposure, gaps=gaps, order=0, hold_back=1)._source
+        source = INAR(endog, exog, exposure=exposure, order=0, hold_back=1, **table_options)._source
     period = seasonal_period(source.table.calendar) if period is None else read_real("period", period, above=0)
     nobs = int(np.count_nonzero(~np.isnan(source.table.y)))
     search = _Search(source, period, criterion, n_jobs)

@@ -182,14 +182,14 @@ class DateCalendar(Calendar):
             start -= 1 + abs(start) // 64
         while self._moved(stop)["first"] <= dates.max():
             stop += 1 + abs(stop) // 64
-        _check_span(stop - start)
+        check_span(stop - start)
         return start, self._naive(start, stop + 1)
 
     def _moved(self, start: int) -> dict[str, Any]:
         return {"first": (self.first + start * self.offset).as_unit(self.first.unit) if start else self.first}
 
 
-def _check_span(length: int) -> None:
+def check_span(length: int) -> None:
     if length > MAX_ROWS:
         raise ValueError(
             f"The dates span {length:,} periods, beyond the limit of {MAX_ROWS:,} rows. Look for a mistyped "
@@ -227,7 +227,7 @@ def make_calendar(labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
         calendar = IntegerCalendar(first=int(ticks[0]), step=step, length=0)
 
     length = int(positions[-1]) + 1
-    _check_span(length)
+    check_span(length)
     complete = length == len(labels)
     known = labels.copy(deep=True) if complete and calendar.dated else None
     calendar = replace(calendar, length=length, name=labels.name, known=known)

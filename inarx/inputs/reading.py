@@ -11,17 +11,18 @@ from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import Factor, Formula, bind, through_patsy
 from inarx.inputs.formula_design import FormulaDesign
 from inarx.inputs.look_ahead import refuse_look_ahead
-from inarx.inputs.options import listed, read_choice, read_flag
+from inarx.inputs.options import listed, read_flag
 from inarx.inputs.regressors import align_with_counts, as_vector, read_column, require_columns, split_columns
 from inarx.inputs.source import Recipe, Rules, Source
-from inarx.inputs.table import GAPS, Placement, Table, is_row_numbers, place_rows, read_series
+from inarx.inputs.table import Placement, Table, is_row_numbers, place_rows, read_series
+from inarx.inputs.table_options import TableSettings
 from inarx.inputs.values import Column, read_numbers, read_variable
 
 _INDEX = "The time index"
 
 
 def read_arrays(
-    rules: Rules, endog: Any, regressors: Mapping[str, Any], exposure: Any, gaps: str, constant: bool
+    rules: Rules, endog: Any, regressors: Mapping[str, Any], exposure: Any, settings: TableSettings, constant: bool
 ) -> Source:
     """`regressors` has the user's exog for each role."""
     series = _split_series(endog, rules)
@@ -42,7 +43,7 @@ def read_arrays(
         require_columns(columns, [exposure_name], "exog")
         exposure = columns.pop(exposure_name)
         designs["exog"].variables = tuple(name for name in designs["exog"].variables if name != exposure_name)
-    recipe = Recipe(rules, tuple(series), read_choice("gaps", gaps, GAPS), exposure=exposure_name)
+    recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name)
     return Source.learn(recipe, _table_of_arrays(recipe, series, columns, exposure), designs)
 
 
@@ -54,7 +55,7 @@ def read_formula(
     *,
     time: Any,
     exposure: Any,
-    gaps: str,
+    settings: TableSettings,
     constant: bool,
 ) -> Source:
     """`formulas` has a formula for each role. That of "exog" names the series on its left."""
@@ -80,8 +81,8 @@ def read_formula(
     series = tuple(factor.column or factor.code for factor in main.parsed.left)
     _check_series_count(series, rules, f"The left side of {main.text!r}")
     exposure_name = exposure if isinstance(exposure, str) else None
-    recipe = Recipe(rules, series, read_choice("gaps", gaps, GAPS), main, frame.time, exposure_name)
-    placement = frame.place(recipe.gaps)
+    recipe = Recipe(rules, series, settings, main, frame.time, exposure_name)
+    placement = frame.place(recipe.settings)
     columns = {}
     for name in dict.fromkeys(name for design in designs.values() for name in design.variables):
         if rules.labels or all(name in factor.categories for factor in factors if name in factor.reads):
@@ -119,7 +120,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
             raise ValueError(f"exog has {listed(extra)}, but the model's regressors are {listed(needed)}.")
         frame = _Frame(new, recipe.time, time_optional=True)
         frame.borrow(extra)
-        placement = frame.place(recipe.gaps, after)
+        placement = frame.place(recipe.settings, after)
         columns = {
             name: read_column(name, frame[name], placement, labels=name in source.label_columns) for name in needed
         }
@@ -193,7 +194,7 @@ def _table_of_arrays(
     if index is None:
         indexes = (_index_of(values) for values in columns.values())
         index = next((found for found in indexes if found is not None and len(found) == length), None)
-    placement = place_rows(index, length, list(series.values()), _INDEX, recipe.gaps, after)
+    placement = place_rows(index, length, list(series.values()), _INDEX, recipe.gaps, after, recipe.settings.freq)
     y = read_series(series, placement, recipe.gaps, counts=rules.counts, several=rules.several)
     read = {
         name: read_column(
@@ -245,10 +246,12 @@ class _Frame:
             raise ValueError(f"The data have duplicate columns named {name!r}. Keep one.")
         return column
 
-    def place(self, gaps: str, after: Calendar | None = None) -> Placement:
+    def place(self, settings: TableSettings, after: Calendar | None = None) -> Placement:
         labels = self._data.index if self.time is None else pd.Index(self[self.time], name=self.time)
         what = _INDEX if self.time is None else f"The time column {self.time!r}"
-        return place_rows(labels, self.length, (column for _, column in self._data.items()), what, gaps, after)
+        return place_rows(
+            labels, self.length, (column for _, column in self._data.items()), what, settings.gaps, after, settings.freq
+        )
 
     def table(self, recipe: Recipe, placement: Placement, columns: dict[str, Column], exposure: Any) -> Table:
         assert recipe.formula is not None

@@ -12,6 +12,7 @@ from inarx._typing import Array
 from inarx.inputs.designs import ConstantRule, Design
 from inarx.inputs.formula import Formula
 from inarx.inputs.table import Table
+from inarx.inputs.table_options import TableSettings
 
 
 class Rules(NamedTuple):
@@ -30,10 +31,14 @@ class Recipe:
 
     rules: Rules
     series: tuple[str, ...]
-    gaps: str
+    settings: TableSettings
     formula: Formula | None = None
     time: str | None = None
     exposure: str | None = None
+
+    @property
+    def gaps(self) -> str:
+        return self.settings.gaps
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
 from inarx.inputs.formula import Formula
 from inarx.inputs.formula_design import FormulaDesign
 from inarx.inputs.source import Recipe, Rules, Source
-from inarx.inputs.table import GAPS, Table
+from inarx.inputs.table import Table
+from inarx.inputs.table_options_state import dump_settings, load_settings
 from inarx.inputs.trust import unsafe_part
 from inarx.inputs.value_state import dump_label, dump_value, load_label, load_value
 from inarx.inputs.values import Column, check_counts, from_codes, read_exposure
@@ -129,14 +130,14 @@ def _load_recipe(entry: Entry, rules: Rules, trusted: Mapping[str, Any] | None) 
     if formula is not None and tuple(factor.column or factor.code for factor in formula.parsed.left) != series:
         entry["series"].refuse(f"the left side of {formula.text!r}")
     time, exposure = entry["time"].optional(Entry.text), entry["exposure"].optional(Entry.text)
-    return Recipe(rules, series, entry["gaps"].choice(GAPS), formula, time, exposure)
+    return Recipe(rules, series, load_settings(entry), formula, time, exposure)
 
 
 def dump_source(source: Source) -> dict[str, Any]:
     recipe = source.recipe
     return {
         "series": list(recipe.series),
-        "gaps": recipe.gaps,
+        **dump_settings(recipe.settings),
         "formula": None if recipe.formula is None else _dump_formula(recipe.formula),
         "time": recipe.time,
         "exposure": recipe.exposure,

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
-from inarx.inputs.calendar import Calendar, IntegerCalendar, make_calendar, refuse_off_grid, refuse_repeats
+from inarx.inputs.calendar import Calendar, IntegerCalendar, refuse_off_grid, refuse_repeats
 from inarx.inputs.dates import read_time
+from inarx.inputs.frequency import make_calendar_with
 from inarx.inputs.values import Column, blanks, check_counts, join, read_numbers, take
 
-GAPS = ("error", "missing", "zero")
 _SERIAL_DATES = " If these are a spreadsheet's day numbers, use pd.to_datetime(..., unit='D', origin='1899-12-30')."
 
 
@@ -38,7 +38,8 @@ class Table:
         return Table(self.calendar.window(0, len(y)), y, columns, exposure)
 
 
-class Placement(NamedTuple):
+@dataclass(frozen=True)
+class Placement:
     """For each period of the calendar, the user's row, or −1 where there is none. None means 0, 1, 2, …"""
 
     calendar: Calendar
@@ -76,6 +77,7 @@ def place_rows(
     what: str,
     gaps: str,
     after: Calendar | None = None,
+    freq: Any = None,
 ) -> Placement:
     """Sort rows by their labels, on their own calendar or on the continuation of `after`.
 
@@ -103,7 +105,7 @@ def place_rows(
             raise ValueError("All the rows of the data are empty: too few values.")
         labels = labels[kept]
     labels = read_time(labels, what)
-    calendar, positions = make_calendar(labels, what) if after is None else _continue(labels, after, what)
+    calendar, positions = make_calendar_with(freq, labels, what) if after is None else _continue(labels, after, what)
     if positions is None:
         return Placement(calendar, kept)
     rows = np.full(calendar.length, -1)

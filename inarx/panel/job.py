@@ -13,6 +13,7 @@ from inarx.inputs.formula import bind
 from inarx.inputs.options import check_keywords, listed, read_real
 from inarx.inputs.reading import design_of
 from inarx.inputs.source import Recipe, Rules
+from inarx.inputs.table_options import TABLE_OPTIONS
 from inarx.panel.cycles import natural_periods
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
@@ -61,7 +62,7 @@ class Job:
         if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not model._rules.several):
             raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
         known = ["period"] if pooled else [*class_options(model), *FIT_OPTIONS]
-        common = ["id", "time", "target", "formula", "exog", "exposure", "gaps", "freq", "end", "errors", "n_jobs"]
+        common = ["id", "time", "target", "formula", "exog", "exposure", "end", "errors", "n_jobs", *TABLE_OPTIONS]
         check_keywords(f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, *common])
         rules = Rules(constant="never") if pooled else model._rules
         if schema.exposure is not None and not rules.exposure:
@@ -175,5 +176,5 @@ def _read_formula(
         ]
         design = design_of(formula, variables, schema.time if schema.time in reads else None, rules, True)
         schema = replace(schema, target=target, variables=variables, labels=tuple(labels))
-    recipe = Recipe(rules, (str(schema.target),), schema.gaps, formula, schema.time, schema.exposure)
+    recipe = Recipe(rules, (str(schema.target),), schema.settings, formula, schema.time, schema.exposure)
     return schema, Regressors(recipe, {"exog": design})

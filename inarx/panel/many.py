@@ -8,7 +8,7 @@ import numpy as np
 from inarx._limits import MAX_STEPS
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.options import read_choice, read_real, read_whole
-from inarx.inputs.table import GAPS
+from inarx.inputs.table_options import TABLE_OPTIONS, TableSettings
 from inarx.panel.job import Job
 from inarx.panel.partitions import forecast_lazily, is_dask
 from inarx.panel.reading import Schema, read_panel
@@ -105,23 +105,24 @@ def read_job(
     id: Any = "unique_id",
     time: Any = "ds",
     target: Any = "y",
-    gaps: Any = "error",
-    freq: Any = None,
     end: Any = None,
     exposure: Any = None,
     **options: Any,
 ) -> Job:
+    settings = TableSettings.read(options)
+    options = {name: value for name, value in options.items() if name not in TABLE_OPTIONS}
     if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], Mapping):
         model, own = model[0], dict(model[1])
         formula, exposure = _take_once(own, "formula", formula), _take_once(own, "exposure", exposure)
-        shared = {"id": id, "time": time, "target": target, "gaps": gaps, "freq": freq, "end": end}
+        shared = {"id": id, "time": time, "target": target, "end": end}
+        shared |= {name: getattr(settings, name) for name in TABLE_OPTIONS}
         for name in (*shared, "exog", "errors", "n_jobs"):
             if name in own and (name not in shared or own.pop(name) != shared[name]):
                 raise TypeError(f"{name} is about the whole run, and not one model. Pass it as a keyword, {name}=.")
         options = own | options
     if not isinstance(exposure, str | None):
         raise TypeError("In a panel, exposure must be the name of a column.")
-    schema = Schema(id, time, target, read_choice("gaps", gaps, GAPS), freq, end, exposure)
+    schema = Schema(id, time, target, settings, end, exposure)
     frames = [one if isinstance(one, Mapping) else getattr(one, "columns", ()) for one in (data, exog)]
     columns = [name for frame in frames for name in frame if isinstance(name, str)] if formula is not None else []
     return Job.of(model, formula, schema, columns, caller, options)

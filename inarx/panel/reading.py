@@ -13,6 +13,7 @@ from inarx.inputs.calendar import OFF_GRID
 from inarx.inputs.options import listed
 from inarx.inputs.regressors import require_columns
 from inarx.inputs.table import is_row_numbers
+from inarx.inputs.table_options import TableSettings
 from inarx.inputs.values import (
     Column,
     as_number,
@@ -36,12 +37,19 @@ class Schema:
     id: Any
     time: Any
     target: Any
-    gaps: str
-    freq: Any
+    settings: TableSettings
     end: Any
     exposure: str | None = None
     variables: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+
+    @property
+    def gaps(self) -> str:
+        return self.settings.gaps
+
+    @property
+    def freq(self) -> Any:
+        return self.settings.freq
 
     @property
     def known_ahead(self) -> list[str]:

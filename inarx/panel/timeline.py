@@ -8,10 +8,9 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
-from inarx.inputs.calendar import OFF_GRID, Calendar, DateCalendar, IntegerCalendar, make_calendar, show
+from inarx.inputs.calendar import OFF_GRID, Calendar, make_calendar, show
 from inarx.inputs.dates import read_time
-from inarx.inputs.options import read_whole
-from inarx.inputs.spacing import is_elapsed_time
+from inarx.inputs.frequency import calendar_with_spacing
 from inarx.inputs.values import blanks
 
 # The share of the rows that may lie off the spacing of the others without changing it.
@@ -70,7 +69,7 @@ def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any) -> T
     tally = pd.concat([tally for tally in tallies if len(tally)]).groupby(level=0).sum()
     readable, dates = _read_most(tally.index, what)
     rows = pd.Series(tally.to_numpy()[readable], dates).groupby(level=0).sum()
-    calendar = _infer(rows, what) if freq is None else _with_spacing(rows, freq, what)
+    calendar = _infer(rows, what) if freq is None else calendar_with_spacing(rows, freq, what)
     positions = np.full(len(tally), OFF_GRID)
     positions[readable] = calendar.locate(dates)
     placed = positions != OFF_GRID
@@ -117,53 +116,3 @@ def _infer(rows: pd.Series, what: str) -> Calendar:
             if span >= 2 * (wider.length - 1) and strays <= _STRAYS * rows.sum():
                 return wider
     return calendar
-
-
-def _with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
-    """The calendar with the user's spacing that passes through the commonest date."""
-    dates, anchor = rows.index, rows.idxmax()
-    if dates.dtype.kind == "i":
-        if isinstance(freq, str) and freq[:1] in ("Y", "A"):
-            freq = 1
-        return IntegerCalendar(first=int(anchor), step=read_whole("For whole-number times, freq", freq, 1), length=1)
-    offset = _read_offset(freq)
-    if isinstance(dates, pd.PeriodIndex):
-        calendar, start = make_calendar(dates, what)[0], offset.rollforward(anchor.start_time)
-        if np.diff(calendar.locate(pd.DatetimeIndex([start, start + offset])))[0] != 1:
-            raise ValueError(f"freq is {freq!r}, but {what[0].lower()}{what[1:]} holds periods such as {anchor}.")
-        return calendar
-    first = anchor.tz_convert(None) if dates.tz and is_elapsed_time(offset) else anchor.tz_localize(None)
-    for candidate in _anchored(offset, first):
-        if candidate.is_on_offset(first):
-            return DateCalendar(first=first, offset=candidate, tz=dates.tz, length=1)
-    raise ValueError(f"freq is {freq!r}, but {show(anchor)}, the commonest date, is not on that spacing.")
-
-
-def _read_offset(freq: Any) -> pd.DateOffset:
-    # pandas has renamed these between versions.
-    named = {"M": pd.offsets.MonthEnd(), "Q": pd.offsets.QuarterEnd(), "Y": pd.offsets.YearEnd()}
-    named |= {f"{key}E": value for key, value in named.items()} | {"H": pd.offsets.Hour()}
-    try:
-        offset = named[freq] if freq in named else pd.tseries.frequencies.to_offset(freq)
-    except (TypeError, ValueError):
-        offset = None
-    if offset is None or offset.n < 1:
-        raise ValueError(f'freq must be a pandas frequency such as "D", "W" or "MS", not {freq!r}.')
-    return offset
-
-
-def _anchored(offset: pd.DateOffset, date: pd.Timestamp) -> list[pd.DateOffset]:
-    """The offset, and those of its length that may pass through the date: "W" suits weeks that start on any day."""
-    kinds = pd.offsets
-    if isinstance(offset, kinds.Week):
-        return [kinds.Week(offset.n, weekday=date.weekday())]
-    for lengths, months in (("Month", 1), ("Quarter", 3), ("Year", 12)):
-        if type(offset).__name__ in (f"{lengths}Begin", f"{lengths}End"):
-            months *= offset.n
-            return [
-                offset,
-                kinds.MonthBegin(months),
-                kinds.MonthEnd(months),
-                pd.DateOffset(months=months, day=date.day),
-            ]
-    return [offset]

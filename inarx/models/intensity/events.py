@@ -24,6 +24,7 @@ from inarx.inputs.designs import check_rank
 from inarx.inputs.options import read_real, read_rng, read_whole
 from inarx.inputs.reading import read_arrays
 from inarx.inputs.source import Rules, Source
+from inarx.inputs.table_options import TableSettings
 from inarx.inputs.times import Clock, read_times
 from inarx.models.intensity.links import Integrator
 from inarx.models.intensity.process import IntensityModel
@@ -288,7 +289,7 @@ class PoissonEvents(IntensityModel):
         while True:
             times = self._intensity.draw_times(params, np.array(self._window), np.ones(1), rng)
             if len(times) > np.count_nonzero(~fixed):
-                model = self._on(read_arrays(self._rules, times, {"exog": None}, None, "error", False))
+                model = self._on(read_arrays(self._rules, times, {"exog": None}, None, TableSettings(), False))
                 yield model, model._estimate("mle", Search(model._space.holding(fixed, params), params)).params
 
     def _observed(self, params: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,31 @@
+"""The settings by which a table was read, as plain JSON values, and back."""
+
+from typing import Any
+
+import pandas as pd
+
+from inarx.inputs.entries import Entry
+from inarx.inputs.table_options import GAPS, TableSettings
+from inarx.inputs.value_state import dump_offset, load_offset
+
+
+def dump_settings(settings: TableSettings) -> dict[str, Any]:
+    freq = settings.freq
+    return {
+        "gaps": settings.gaps,
+        "freq": dump_offset(freq) if isinstance(freq, pd.offsets.BaseOffset) else freq,
+    }
+
+
+def load_settings(entry: Entry) -> TableSettings:
+    """Format 1 has only `gaps`."""
+    return TableSettings(
+        gaps=entry["gaps"].choice(GAPS),
+        freq=entry.get("freq").optional(_load_freq),
+    )
+
+
+def _load_freq(entry: Entry) -> Any:
+    if isinstance(entry.value, dict):
+        return load_offset(entry)
+    return entry.text() if isinstance(entry.value, str) else entry.whole(1)
