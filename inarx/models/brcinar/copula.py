@@ -98,7 +98,7 @@ class Copula:
         return np.array([margin.lowest + thresholds.searchsorted(z) for margin, thresholds, z in parts])
 
 
-class Innovations(NamedTuple):
+class JointInnovations(NamedTuple):
     """The innovations of several periods: their means (series by periods), `sigma2` and `phi`."""
 
     rates: Array

@@ -8,69 +8,55 @@ from scipy.signal import lfilter
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.models.brcinar.conditioning import Origin
+from inarx.dynamics.conditioning import Origin
+from inarx.dynamics.outlook import Outlook, without_tail
 from inarx.models.brcinar.pmf import Pmf, mix
-from inarx.models.brcinar.process import Process
+from inarx.models.brcinar.process import RandomCoefficientProcess
 
 # Carrying a law one step forward costs the square of its width. This many operations take some ten seconds.
 _MOST_WORK = 2e10
 
 
-class Future:
-    """The counts after an origin. Time runs from there, so the forecast is all but the first `skipped` steps."""
+class SeriesFuture:
+    """The counts after an origin, with a rate for each step. The forecast is all but the first `skipped` steps."""
 
-    def __init__(self, process: Process, origin: Origin, rates: Array) -> None:
-        self.process, self.origin, self.skipped = process, origin, len(origin.skipped)
-        self.rates = np.concatenate([origin.skipped, rates])
-        self.impulse = process.impulse(len(self.rates))
-        memory, steps = process.memory, len(self.rates)
-        levels = np.zeros((len(origin.weights), memory + steps))
-        levels[:, :memory] = origin.histories
-        self._lagged = memory + np.arange(steps)[:, None] - process.lags
-        levels[:, memory:] = process.propagate(self.rates + levels[:, self._lagged] @ process.alpha)
-        # The expected counts, history included, and how far each history moves them.
-        self._levels = origin.weights @ levels
-        self._spread = levels - self._levels
+    def __init__(self, process: RandomCoefficientProcess, origin: Origin, rates: Array) -> None:
+        self.process, self.origin, self.rates, self.skipped = process, origin, rates, origin.skipped
+        self.outlook = Outlook(process, origin, rates)
 
     @property
     def mean(self) -> Array:
-        return self._levels[self.process.memory + self.skipped :]
+        return self.outlook.mean
 
     @cached_property
-    def _shocks(self) -> Array:
+    def _shock_variances(self) -> Array:
         """The variances s of the shocks, each the expected conditional variance.
 
         That is its value at the expected lags, plus Σ v_j Var y_{t−j}. And Var y = ψ² ∗ s + the variance of
         the histories' means, so s solves a linear recursion.
         """
-        process, between = self.process, self.origin.weights @ self._spread**2
-        known = process.moments(self._levels[self._lagged], self.rates)[1] + between[self._lagged] @ process.var_alpha
-        feedback = np.convolve(process.by_lag(process.var_alpha), leading(self.impulse**2))
+        process, outlook = self.process, self.outlook
+        known = process.moments(outlook.expected_lags, self.rates)[1]
+        known += outlook.variance_from_history[outlook.lag_places] @ process.var_alpha
+        feedback = np.convolve(process.by_lag(process.var_alpha), without_tail(outlook.impulse**2))
         return lfilter([1.0], np.append(1.0, -feedback[1:]), known)
 
     @cached_property
     def _variances(self) -> Array:
-        own = np.convolve(leading(self.impulse**2), self._shocks)[: len(self.rates)]
-        return own + self.origin.weights @ self._spread[:, self.process.memory :] ** 2
+        return self.outlook.variances(self._shock_variances)
 
     @property
     def variance(self) -> Array:
         return self._variances[self.skipped :]
 
-    @cached_property
-    def on_total(self) -> Array:
-        """The weight of each step's shock in the forecast's total."""
-        return self.process.propagate(np.arange(len(self.rates)) < len(self.rates) - self.skipped)[::-1]
-
     @property
     def total_variance(self) -> float:
-        spread = self._spread[:, self.process.memory + self.skipped :].sum(axis=1)
-        return self.on_total**2 @ self._shocks + self.origin.weights @ spread**2
+        return self.outlook.total_variance(self._shock_variances)
 
     def simulate(self, innovations: Array, rng: np.random.Generator) -> Array:
         """Paths, steps by repetitions, from the last rows of the innovations."""
-        chosen = rng.choice(len(self.origin.weights), innovations.shape[1], p=self.origin.weights)
-        paths = self.process.simulate(self.origin.histories[chosen].T, innovations[-len(self.rates) :], rng)
+        histories = self.origin.draw(innovations.shape[1], rng)
+        paths = self.process.simulate(histories, innovations[-len(self.rates) :], rng)
         return paths[self.skipped :]
 
     @cached_property
@@ -98,7 +84,7 @@ class Future:
         if len(process.lags) != 1:
             return [
                 mix([process.law_after(row, rate) for row in histories[:, places]], weights)
-                for places, rate in zip(self._lagged[: self._exact_until], self.rates)
+                for places, rate in zip(self.outlook.lag_places[: self._exact_until], self.rates)
             ]
         laws = [Pmf.of_counts(counts, weights) for counts in histories.T]
         for rate in self.rates[: self._exact_until]:
@@ -115,11 +101,6 @@ class Future:
             before = self._laws[t - memory]
             lagged, weights = before.counts[:, None], before.values
         else:
-            lagged, weights = self.origin.histories[:, self._lagged[t]], self.origin.weights
+            lagged, weights = self.origin.histories[:, self.outlook.lag_places[t]], self.origin.weights
         counts, rates = np.full(len(weights), count), np.full(len(weights), self.rates[t])
         return float(special.logsumexp(self.process.logpmf(counts, np.ascontiguousarray(lagged), rates), b=weights))
-
-
-def leading(weights: Array) -> Array:
-    """Weights without their negligible tail, which would make a long convolution slow."""
-    return weights[: np.flatnonzero(weights > 1e-20)[-1] + 1]

@@ -7,8 +7,9 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.base.specification import Simulation
-from inarx.models.brcinar.copula import Innovations, pairs_of
-from inarx.models.brcinar.future import Future, leading
+from inarx.dynamics.outlook import without_tail
+from inarx.models.brcinar.copula import JointInnovations, pairs_of
+from inarx.models.brcinar.future import SeriesFuture
 from inarx.models.brcinar.pmf import as_table
 from inarx.predictive.laws import CountLaws, Prediction, Table, TabulatedLaws, tabulate_draws
 
@@ -19,7 +20,7 @@ _RELIABLE = 1e-10
 class JointFuture:
     """The series' futures, tied by their innovations. Those start at the earliest of the series' origins."""
 
-    def __init__(self, futures: list[Future], innovations: Innovations, simulation: Simulation) -> None:
+    def __init__(self, futures: list[SeriesFuture], innovations: JointInnovations, simulation: Simulation) -> None:
         self.futures, self._innovations, self._simulation = futures, innovations, simulation
         self.steps = len(futures[0].mean)
 
@@ -59,11 +60,12 @@ class JointFuture:
         for i, future in enumerate(futures):
             matrices[:, i, i], totals[i, i] = future.variance, future.total_variance
         for (i, j), phi in zip(pairs_of(len(futures)), self._attained[0]):
-            first, second = futures[i], futures[j]
-            shared = min(len(first.rates), len(second.rates))
-            weights = leading(first.impulse[:shared] * second.impulse[:shared])
+            first, second = futures[i].outlook, futures[j].outlook
+            shared = min(len(futures[i].rates), len(futures[j].rates))
+            weights = without_tail(first.impulse[:shared] * second.impulse[:shared])
             matrices[:, i, j] = matrices[:, j, i] = np.convolve(weights, phi[-shared:])[shared - self.steps : shared]
-            totals[i, j] = totals[j, i] = (first.on_total[-shared:] * second.on_total[-shared:]) @ phi[-shared:]
+            in_both_totals = first.weights_in_total[-shared:] * second.weights_in_total[-shared:]
+            totals[i, j] = totals[j, i] = in_both_totals @ phi[-shared:]
         return matrices, totals
 
     def predict(self) -> Prediction:

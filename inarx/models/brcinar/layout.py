@@ -8,7 +8,7 @@ from inarx._typing import Array
 from inarx.estimation.rate import Rate
 from inarx.estimation.space import Curved, Linear, Parameter, Space
 from inarx.models.brcinar.copula import pairs_of
-from inarx.models.brcinar.process import Process
+from inarx.models.brcinar.process import RandomCoefficientProcess
 
 
 class Layout:
@@ -47,12 +47,12 @@ class Layout:
             constraints.append(sum_of_alphas(name, own[:p], size))
         return constraints
 
-    def unpack(self, own: Array) -> tuple[Process, Array]:
+    def unpack(self, own: Array) -> tuple[RandomCoefficientProcess, Array]:
         """From one series' own parameters, its dynamics and the coefficients of its rate."""
         p = len(self.lags)
-        return Process(self.lags, own[:p], own[-p - 1 : -1], float(own[-1])), own[p : -p - 1]
+        return RandomCoefficientProcess(self.lags, own[:p], own[-p - 1 : -1], float(own[-1])), own[p : -p - 1]
 
-    def split(self, params: Array) -> list[tuple[Process, Array]]:
+    def split(self, params: Array) -> list[tuple[RandomCoefficientProcess, Array]]:
         return [self.unpack(own) for own in params[self.own]]
 
     def bounds_of(self, series: int, space: Space) -> Space:

@@ -8,12 +8,12 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.arima_process import arma_acf
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
+from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.rate import Rate, rate_unit
@@ -23,9 +23,8 @@ from inarx.inputs.options import listed, read_lags, show_lags
 from inarx.inputs.source import Rules
 from inarx.inputs.table_options import TableOptions
 from inarx.models.brcinar import least_squares, likelihood
-from inarx.models.brcinar.conditioning import find_origin
-from inarx.models.brcinar.copula import Copula, Innovations
-from inarx.models.brcinar.future import Future
+from inarx.models.brcinar.copula import Copula, JointInnovations
+from inarx.models.brcinar.future import SeriesFuture
 from inarx.models.brcinar.joint import JointFuture
 from inarx.models.brcinar.layout import layout_for
 from inarx.models.brcinar.one_step import OneStepLaws
@@ -135,8 +134,8 @@ class BRCINAR(Model):
         """The innovations' means, series by periods."""
         return np.array([rate.values(coefficients) for _, coefficients in self._layout.split(params)])
 
-    def _innovations(self, params: Array, rates: Array) -> Innovations:
-        return Innovations(rates, params[self._layout.own[:, -1]], params[self._layout.phi])
+    def _innovations(self, params: Array, rates: Array) -> JointInnovations:
+        return JointInnovations(rates, params[self._layout.own[:, -1]], params[self._layout.phi])
 
     # Estimation.
 
@@ -287,9 +286,11 @@ class BRCINAR(Model):
             raise ValueError(f"The rate overflows at step {finite.argmin() + 1}. Check the future regressors.")
         futures = []
         for i, (process, coefficients) in enumerate(self._layout.split(params)):
-            rates_from = partial(self._rates_from, coefficients)
-            origin = find_origin(self._series[i], process, self._y[:, i], rates_from, simulation.rng)
-            futures.append(Future(process, origin, rates[i]))
+            start = end_of_last_complete_run(self._y[:, i], process.memory, self._series[i])
+            in_sample = self._rates_from(coefficients, start)
+            origin = find_origin(process, self._y[:, i], start, in_sample, simulation.rng)
+            skipped = in_sample[len(in_sample) - origin.skipped :]
+            futures.append(SeriesFuture(process, origin, np.concatenate([skipped, rates[i]])))
         first = len(self._y) - max(future.skipped for future in futures)
         rates = np.hstack([self._rates(params, self._rate.rows(slice(first, None))), rates])
         return JointFuture(futures, self._innovations(params, rates), simulation)
@@ -307,15 +308,14 @@ class BRCINAR(Model):
         burn_in = max(process.forgetting_time for process in processes)
         draws = self._innovations(params, np.pad(rates, ((0, 0), (burn_in, 0)), "edge")).sample(1, rng)
         paths = [
-            process.simulate(np.full((process.memory, 1), round(rate / (1 - process.alpha.sum()))), own, rng)
+            process.simulate(process.typical_history(rate), own, rng)
             for process, rate, own in zip(processes, rates[:, 0], draws)
         ]
         return np.hstack(paths)[burn_in:]
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
         self._require_stationary(params, "autocorrelations")
-        polynomials = (process.polynomial for process, _ in self._layout.split(params))
-        return np.column_stack([arma_acf(polynomial, [1.0], largest_lag + 1) for polynomial in polynomials])
+        return np.column_stack([process.acf(largest_lag) for process, _ in self._layout.split(params)])
 
     # What a user should know.
 

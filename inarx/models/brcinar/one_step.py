@@ -8,7 +8,7 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.models.brcinar.pmf import as_table
-from inarx.models.brcinar.process import Process
+from inarx.models.brcinar.process import RandomCoefficientProcess
 from inarx.predictive.laws import CountLaws, Table
 
 _CELLS_A_PIECE = 1 << 22
@@ -17,7 +17,7 @@ _CELLS_A_PIECE = 1 << 22
 class OneStepLaws(CountLaws):
     """A law for each row of lags and its rate. `series` says which of the processes each row follows."""
 
-    def __init__(self, processes: list[Process], series: Array, lagged: Array, rates: Array) -> None:
+    def __init__(self, processes: list[RandomCoefficientProcess], series: Array, lagged: Array, rates: Array) -> None:
         self._processes, self._series, self._lagged, self._rates = processes, series, lagged, rates
         self.mean, self.variance, self._widths = np.empty((3, len(rates)))
         for i, process in enumerate(processes):

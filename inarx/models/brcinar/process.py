@@ -3,55 +3,29 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from inarx._typing import Array
+from inarx.dynamics.autoregression import Autoregression
 from inarx.kernels.brcinar import simulate_paths
-from inarx.models.brcinar.pmf import Pmf
+from inarx.models.brcinar.pmf import Pmf, as_table
 from inarx.models.brcinar.transition import Parts, log_probabilities
-
-_LONGEST_MEMORY = 2_000_000
+from inarx.predictive.laws import Table
 
 
 @dataclass(frozen=True)
-class Process:
+class RandomCoefficientProcess(Autoregression):
     """y_t = Σ a_tj ∘ y_{t − lags[j]} + e_t, where a_tj has the mean alpha[j] and the variance var_alpha[j].
 
     Methods take the means of e_t as `rates`.
     """
 
-    lags: Array
-    alpha: Array
     var_alpha: Array
     sigma2: float
-
-    @property
-    def memory(self) -> int:
-        return int(self.lags[-1]) if len(self.lags) else 0
 
     @property
     def rho(self) -> Array:
         """The correlation between two units' fates: var_alpha as a share of its largest value."""
         return (self.var_alpha / np.maximum(self.alpha * (1 - self.alpha), 1e-300)).clip(0, 1)
-
-    def by_lag(self, values: Array) -> Array:
-        """The polynomial Σ values[j] L^lags[j], from the constant term up."""
-        coefficients = np.zeros(self.memory + 1)
-        coefficients[self.lags] = values
-        return coefficients
-
-    @property
-    def polynomial(self) -> Array:
-        """1 − Σ α_j L^j."""
-        return np.append(1.0, -self.by_lag(self.alpha)[1:])
-
-    def propagate(self, shocks: Array) -> Array:
-        """Shocks, along the last axis, passed through the autoregression."""
-        return lfilter([1.0], self.polynomial, shocks)
-
-    def impulse(self, length: int) -> Array:
-        """The weights ψ_0, ψ_1, … of the shocks."""
-        return self.propagate(np.arange(length) == 0)
 
     def innovation_variance(self, rates: Array) -> Array:
         """sigma2, unless that is below the Poisson variance. A count with a mean of zero cannot vary."""
@@ -83,6 +57,9 @@ class Process:
         """The law of a count whose lags are known."""
         return self.next_law([Pmf(int(units), np.ones(1)) for units in lagged], rate)
 
+    def tabulate(self, lagged: Array, rates: Array) -> Table:
+        return as_table([self.law_after(row, rate) for row, rate in zip(lagged, rates)])
+
     def simulate(self, history: Array, innovations: Array, rng: np.random.Generator) -> Array:
         """Paths, steps by repetitions, that continue the columns of `history` (oldest count first)."""
         paths = np.ascontiguousarray(np.concatenate([history, innovations]), np.int64)
@@ -92,22 +69,18 @@ class Process:
     # The stationary process.
 
     @property
-    def has_mean(self) -> bool:
-        return bool(self.alpha.sum() < 1 - 1e-10)
-
-    @property
     def has_variance(self) -> bool:
         # Σψ² is at most 1/(1 − (Σα)²), which settles most cases at once.
         return self.has_mean and (self.alpha.sum() ** 2 + self.var_alpha.sum() < 1 or self._decays_within(1.0))
 
     @property
     def forgetting_time(self) -> int:
-        """The periods after which the ψ are below 1e-13: those of generation k add up to (Σα)^k."""
-        return min(self.memory * (1 + int(-30 / np.log(max(self.alpha.sum(), 1e-9)))), _LONGEST_MEMORY)
+        """The number of periods after which the impulse weights are below 1e-13."""
+        return self.burn_in(decay=30)
 
     def stationary_moments(self, rate: float) -> tuple[float, float]:
         """The mean and the variance. A shock's variance is the conditional variance at the mean, plus Σv·Var y."""
-        mean, gain = rate / (1 - self.alpha.sum()), _gain(self.by_lag(self.alpha)[1:])
+        mean, gain = self.stationary_mean(rate), _gain(self.by_lag(self.alpha)[1:])
         at_mean = self.moments(np.full((1, len(self.lags)), mean), np.array([rate]))[1][0]
         return mean, gain * at_mean / (1 - gain * self.var_alpha.sum())
 

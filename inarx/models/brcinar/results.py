@@ -20,7 +20,7 @@ from inarx.inputs.options import read_choice, read_whole
 from inarx.models.brcinar.copula import Copula
 from inarx.models.brcinar.forecast import JointForecast, departures
 from inarx.models.brcinar.least_squares import mean_by_least_squares
-from inarx.models.brcinar.process import Process
+from inarx.models.brcinar.process import RandomCoefficientProcess
 from inarx.models.brcinar.randomness import RandomnessTest, one_sided_test, variance_contributions
 from inarx.predictive.laws import Prediction
 
@@ -64,7 +64,7 @@ class BRCINARResults(Results):
         return list(self.model._source.recipe.series)
 
     @cached_property
-    def _processes(self) -> list[Process]:
+    def _processes(self) -> list[RandomCoefficientProcess]:
         return [process for process, _ in self.model._layout.split(self._valid)]
 
     @property
