@@ -143,6 +143,8 @@ def test_the_error_names_the_fault(state, folder, path, value, message):
     ("name", "path", "value", "message"),
     [
         *(("poisson-events", ("data", "table", "y", 0), time, "in order") for time in (-5, 30, 10**6, None)),
+        ("poisson-events", ("options", "end"), 4.6e18, "Check start and end"),
+        ("poisson-events", ("options", "start"), -1e300, "Check start and end"),
         ("ingarch", ("fit", "params", 3), 1e300, "too large"),
         ("zmginar", ("fit", "params", 0), 1e300, "damaged"),
     ],

@@ -179,3 +179,11 @@ def test_a_steep_size_that_the_data_show_is_kept():
 def test_least_squares_refuses_cumulants_that_no_log_intensity_has():
     with pytest.raises(ValueError, match=r'No positive intensities.*method="mle"'):
         CompoundPoisson(np.random.default_rng(0).negative_binomial(2, 0.1, 80), link="log").fit("cls")
+
+
+def test_steps_that_rounding_loses_after_a_long_window_are_refused():
+    nanoseconds = np.linspace(1e15, 9e16, 20)
+    results = TimeVaryingPoisson.from_events(nanoseconds, start=0, end=1e17, intensity="constant").fit()
+    assert results.params["lambda0"] == pytest.approx(20 / 1e17)
+    with pytest.raises(ValueError, match="larger unit"):
+        results.forecast(3)

@@ -31,6 +31,11 @@ from inarx.models.intensity.process import IntensityModel
 from inarx.models.intensity.results import IntensityResults
 from inarx.predictive import compound
 
+# From this many units of time on, adding one unit to a floating-point number no longer changes it.
+_LONGEST_COUNTABLE = 2.0**53
+# Simulated and saved times may be off by this share of the window.
+_ROUNDING = 1e-9
+
 
 def _needs_counts(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
     raise ValueError(
@@ -114,6 +119,11 @@ class EventResults(IntensityResults):
         if not isinstance(steps, Real):
             steps = np.ceil(model._read_times(steps, "steps")[0].item() - end - 1e-9)
         edges = end + np.arange(read_whole("steps", steps, 1, MAX_STEPS) + 1)
+        if edges[-1] >= _LONGEST_COUNTABLE:
+            raise ValueError(
+                f"A step of a forecast is one unit of time, which rounding loses after a window of {end:.3g} units. "
+                "Give the times in a larger unit."
+            )
         factors, index = model._pieces(self._valid, end, end, exog, exposure)[1], model._labels(edges[:-1])
         batches, negative = model._held(self._valid, edges, factors)
         notes = model._warn_if_held(negative, lambda step: f"at step {step + 1} ({show(index[step])})")
@@ -213,9 +223,14 @@ class PoissonEvents(IntensityModel):
             raise ValueError(f"end must be after start; got start={show(first[0])} and end={show(last[0])}.")
         options = {"start": first[0], "end": last[0], "unit": self._clock.unit if self._clock.dated else None}
         super().__init__(times if events is None else self._place(events, options), _options=options)
-        # Saved times do not pass through `_place`. The allowance is for the rounding of simulated ones.
-        if not (np.diff(self._y, prepend=0.0, append=self._window[1]) >= -1e-9 * self._window[1]).all():
+        # Saved times do not pass through `_place`.
+        if not (np.diff(self._y, prepend=0.0, append=self._window[1]) >= -_ROUNDING * self._window[1]).all():
             raise ValueError("The times of the events must be in order, and between start and end.")
+        if self._window[1] >= _LONGEST_COUNTABLE and self._y[-1] <= _ROUNDING * self._window[1]:
+            raise ValueError(
+                f"The window is {self._window[1]:.3g} units long, and all the events lie in its first "
+                f"{self._y[-1]:.3g}, which rounding cannot tell from its start. Check start and end."
+            )
         self._options |= self._read_intensity(intensity, period, harmonics, link, self._window[1])
 
     def _place(self, events: pd.Index, options: dict[str, Any]) -> pd.Series:
