@@ -58,3 +58,8 @@ def test_an_accident_is_not_taken_for_a_refusal():
 
 def test_a_declining_series_keeps_its_level_in_a_gamma_cox_regression():
     assert Trial(VARIANTS["gamma-cox-regression"], simulated("decline", seed=1), []).run().faults == []
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_gamma_cox_regression_that_chases_a_spike_is_refused_for_that_reason(seed):
+    assert Trial(VARIANTS["gamma-cox-regression"], simulated("spike", seed=seed), []).run().faults == []

@@ -24,6 +24,8 @@ from inarx.models.gamma_cox.search import space_in_d, start_coefficients
 
 # The most times that the two steps are repeated in the search for a valid point.
 _ROUNDS = 20
+# A mean count below this is zero for all purposes.
+_NO_RATE = 1e-9
 
 
 class _Pairs:
@@ -50,6 +52,11 @@ class _Pairs:
         (rates, before, c, w), d = self._parts(point), point[-2]
         spread = d + 2 * c * d * w - c * c * (before + (1 + 2 * d * before) * w) / (1 + d * before)
         return rates * (1 + c * w + rates * spread)
+
+    def rules_out_counts(self, point: Array) -> bool:
+        """Whether the rate has all but vanished in some period with a positive count."""
+        with np.errstate(over="ignore"):
+            return bool((self._rate.values(point[:-2])[self.counts > 0] < _NO_RATE).any())
 
     def mean_rate(self, point: Array) -> float:
         """ē."""
@@ -81,6 +88,11 @@ def fit_cls(sample: CoxSample, search: Search) -> Estimate:
             point, rounds = found.params, rounds + 1
             if not found.converged:
                 break
+    if not (found.converged and settled and point[-2] > 0) and pairs.rules_out_counts(point):
+        raise ValueError(
+            "Least squares drives the mean to zero in periods that have counts, in order to fit a few very large "
+            'ones. Use method="mle", or give those periods a regressor of their own, such as pulse().'
+        )
     if not point[-2] > 0:
         if pairs.counts.var() <= pairs.counts.mean():
             raise underdispersed("least squares")
