@@ -184,3 +184,10 @@ def test_bad_environments_are_refused():
 def test_hidden_regimes_that_lose_the_level_are_refused():
     with pytest.raises(ValueError, match="Hidden regimes do not suit"):
         ZMGINAR(np.random.default_rng(0).normal(800, 50, 40).round(), k_regimes=2).fit()
+
+
+def test_least_squares_keeps_the_zeros_of_a_sample_that_varies_too_little():
+    y = np.tile([0, 3, 3, 4, 3, 3, 4, 3], 8)
+    results = fit_quietly(ZMGINAR(y), "cls")
+    assert results.params["pi"] < -1 / results.params["mu"]
+    assert results.marginal.pmf(0) == pytest.approx(np.mean(y[1:] == 0))

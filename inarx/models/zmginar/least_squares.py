@@ -92,8 +92,12 @@ def best_valid(sample: Transitions, params: Array, search: Search) -> Array:
             # The variance is linear in the excess, which is 2μ less the level.
             variance, slopes = sample.variance(point)
             excess = slopes[:, -1] @ ((sample.counts - sample.mean(point)[0]) ** 2 - variance) / sum(slopes[:, -1] ** 2)
+            mu, zeros = (point[-2] + excess) / 2, np.mean(sample.counts == 0)
+            if mu <= point[-2] - 1 and 0 < zeros < 1:
+                # That variance leaves no room for the sample's zeros, so their share, 1 − mean/(1 + μ), sets μ.
+                mu = point[-2] / (1 - zeros) - 1
             # At the greatest μ no innovation is 1, which would rule out a step from 0 to 1.
-            mu = min(max((point[-2] + excess) / 2, lowest), highest - (highest - lowest) / terms)
+            mu = min(max(mu, lowest), highest - (highest - lowest) / terms)
             return np.append(point[:-2], [1 - point[-2] / mu, mu])
 
     # A held pi or mu, or alphas that no one μ admits, tie the mean to the region's curved edges.
