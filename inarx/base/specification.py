@@ -12,7 +12,7 @@ from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
-from inarx.estimation.newton import CONVERGED
+from inarx.estimation.search import Search as Search
 from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_whole
@@ -20,15 +20,6 @@ from inarx.inputs.source import Rules, Source
 from inarx.predictive.laws import Laws, Prediction, TabulatedLaws, tabulate_draws
 
 NO_LAGS = np.empty(0, np.int64)
-
-
-class Search(NamedTuple):
-    """What a fit asks of an estimator. `space` has the user's fixed parameters held."""
-
-    space: Space
-    start: Array | None = None
-    maxiter: int = 200
-    tolerance: float = CONVERGED
 
 
 class Simulation(NamedTuple):
@@ -178,7 +169,13 @@ class Specification(ABC):
     @classmethod
     def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """The endog and options of a model to simulate from, given the names of the user's parameters."""
-        return np.zeros(nobs), options
+        implied = cls._options_from_names(names) if names else {}
+        return np.zeros(nobs), implied | options
+
+    @classmethod
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
+        """The options, such as the order, that the names of a user's parameters imply."""
+        return {}
 
     @classmethod
     def _upgrade_options(cls, options: dict[str, Any], source: Source, version: int) -> dict[str, Any]:
@@ -190,6 +187,18 @@ class Specification(ABC):
     @cached_property
     def _space(self) -> Space:
         return self._build_space()
+
+    @cached_property
+    def _end(self) -> int:
+        """The row after the last observed count. A forecast has to run through the rows from there on."""
+        seen = ~np.isnan(self._y)
+        seen = seen if seen.ndim == 1 else seen.any(axis=1)
+        return len(seen) - int(seen[::-1].argmax()) if seen.any() else 0
+
+    def _require_rows_from(self, first: int) -> None:
+        """Refuse a missing regressor or exposure in the last rows of the sample, through which a forecast runs."""
+        if first < len(self._y):
+            self._source.require_regressors(np.arange(len(self._y)) >= first, forecasting=True)
 
     def _in_rows(self, values: Array) -> Array:
         """The entries in `_rows`, without a copy where those are the end of the sample."""

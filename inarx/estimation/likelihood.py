@@ -1,13 +1,13 @@
 """Maximum likelihood."""
 
-import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate, Groups
-from inarx.estimation.newton import CONVERGED, maximize
+from inarx.estimation.newton import CONVERGED
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 
 
@@ -45,20 +45,11 @@ def maximum_likelihood(
 
     If the first `agreement` starts all reach the same peak, the others are not tried.
     """
-    best, heights = None, []
-    for start in starts:
-        optimum = maximize(likelihood, start, space, maxiter=maxiter, tolerance=tolerance)
-        # A run that converged is preferred to one that stopped at the same height.
-        height = optimum.expansion.value + 1e-7 * optimum.converged
-        if math.isfinite(height) and (best is None or height > best[0] + 1e-9):
-            best = height, optimum
-        heights.append(height)
-        if len(heights) == agreement and np.isfinite(heights).all() and np.ptp(heights) < 1e-6:
-            break
+    best = Search(space, None, maxiter, tolerance).best(likelihood, starts, agreement=agreement)
     if best is None:
         raise ValueError(
             "The data are impossible at the starting values: their likelihood is zero. "
             "Check `fixed` and `start_params`."
         )
-    params, there, converged, iterations = best[1]
+    params, there, converged, iterations = best
     return Estimate(params, there.equations(), space, converged, iterations, there.value)

@@ -10,22 +10,10 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.newton import within_bounds
 from inarx.kernels.quadratic import minimize_quadratic
+from inarx.laws.parameter import Parameter as Parameter
 
 # A constraint with less slack than this is active, and one broken by less than this still holds.
 TOLERANCE = 1e-10
-
-
-class Parameter(NamedTuple):
-    """A name and closed bounds. An open bound is written a little inside itself.
-
-    `unit` is the size in which distances to the bounds are measured. A rate per unit of exposure has 1/exposure,
-    so that a rate of 1e-12 is not taken for zero when the exposure is 1e12.
-    """
-
-    name: str
-    lower: float = -np.inf
-    upper: float = np.inf
-    unit: float = 1.0
 
 
 class Linear(NamedTuple):
@@ -65,7 +53,7 @@ class Space:
 
     @classmethod
     def of(cls, parameters: Sequence[Parameter], *constraints: Linear | Curved) -> "Space":
-        names, lower, upper, units = zip(*parameters)
+        names, lower, upper, units, _ = zip(*parameters)
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"Two parameters would be named {twice!r}. Rename that regressor.")

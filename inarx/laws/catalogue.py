@@ -1,0 +1,19 @@
+"""The laws that have a name."""
+
+from inarx.laws.count_law import CountLaw
+from inarx.laws.genpoisson import GeneralizedPoisson
+from inarx.laws.geometric import Geometric
+from inarx.laws.negbin import NegativeBinomial
+from inarx.laws.negbin1 import NegativeBinomial1
+from inarx.laws.poisson import Poisson
+from inarx.laws.zero_inflated import ZeroInflated
+
+LAWS: dict[str, CountLaw] = {
+    "poisson": Poisson(),
+    "negbin": NegativeBinomial(),
+    "negbin1": NegativeBinomial1(),
+    "geometric": Geometric(),
+    "genpoisson": GeneralizedPoisson(),
+    "zip": ZeroInflated(Poisson()),
+    "zinb": ZeroInflated(NegativeBinomial()),
+}

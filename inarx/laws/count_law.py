@@ -1,0 +1,130 @@
+"""The class from which every count law derives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.laws.derivatives import Derivatives, by_differences
+from inarx.laws.parameter import Parameter
+from inarx.laws.tabulation import log_pgf_of_table, tabulate
+
+
+class CountLaw(ABC):
+    """A law on the whole numbers that is indexed by its mean.
+
+    A subclass lists its `parameters` and writes `logpmf`, `variance` and `sample`. The other methods are derived from
+    those, and may be overridden for speed or exactness.
+
+    In every method, `y`, `mean` and `trials` are arrays of one shape, and `shape` is a vector with the values of
+    `parameters`. `trials` is None unless the counts are bounded, and the mean is then trials × probability.
+
+    Attributes
+    ----------
+    parameters : sequence of Parameter
+        The names and bounds of the shape. Tuples (name, lower, upper) will do, and so will a dict of bounds by name.
+    bounded : bool or None
+        Whether the law needs `trials`. With None, it may be used with or without them.
+    additive : bool
+        Whether the log generating function is proportional to the mean, so that sums of counts keep the law. Some
+        forecasts are then exact that would otherwise be simulated.
+    """
+
+    parameters: Sequence[Parameter] | Any = ()
+    bounded: bool | None = None
+    additive: bool = False
+
+    @abstractmethod
+    def logpmf(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
+        """log P(y), with every constant. It is −inf for a count that the law rules out."""
+
+    @abstractmethod
+    def variance(self, mean: Array, shape: Array, trials: Array | None = None) -> Array:
+        """The variance at each mean."""
+
+    @abstractmethod
+    def sample(self, mean: Array, shape: Array, rng: np.random.Generator, trials: Array | None = None) -> Array:
+        """One draw for each mean."""
+
+    # Optional, for speed or exactness.
+
+    def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
+        """`logpmf` of a vector of counts, with its first and second derivatives in (mean, *shape)."""
+        return by_differences(lambda m, s: self.logpmf(y, m, s, trials), mean, shape, self.shape_parameters, trials)
+
+    def variance_derivatives(self, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
+        """`variance` at a vector of means, with its first and second derivatives in (mean, *shape)."""
+        return by_differences(lambda m, s: self.variance(m, s, trials), mean, shape, self.shape_parameters, trials)
+
+    def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
+        """log E(1 + u)^Y, for real or complex u, against which `mean` and `trials` broadcast.
+
+        For a real u beyond the radius of convergence it gives inf or NaN.
+        """
+        mean = np.asarray(mean, float)
+        if trials is not None:
+            mean, trials = np.broadcast_arrays(mean, trials)
+        lowest, probabilities = self.probabilities(mean.ravel(), shape, None if trials is None else trials.ravel())
+        values = log_pgf_of_table(u, lowest.reshape(mean.shape), probabilities.T.reshape(-1, *mean.shape))
+        if (at_zero := u == -1).any():
+            # The table may start above zero, and the generating function at s = 0 is P(0).
+            with np.errstate(all="ignore"):
+                return np.where(at_zero, self.logpmf(np.zeros(mean.shape), mean, shape, trials), values)
+        return values
+
+    def start(self, mean: float, variance: float, trials: float | None = None) -> list[float]:
+        """A shape, well inside its bounds, that gives roughly this variance at this mean."""
+        return [parameter.first_guess() for parameter in self.shape_parameters]
+
+    def quadratic_variance(self, shape: Array) -> tuple[float, float] | None:
+        """(a, b) if the variance is a·mean + b·mean². Linear models then have exact variances at every horizon."""
+        return None
+
+    def gamma_scale(self, shape: Array) -> tuple[float, float] | None:
+        """(a, b) if a count is Poisson about a gamma variable with the scale a + b·mean. Kernels can draw those."""
+        return None
+
+    # What models make of it.
+
+    @property
+    def label(self) -> str:
+        """The law's name in a summary."""
+        return type(self).__name__
+
+    @property
+    def shape_parameters(self) -> tuple[Parameter, ...]:
+        """`parameters`, in whichever form they were given, as `Parameter` objects."""
+        given = self.parameters
+        if isinstance(given, Mapping):
+            given = [(name, *bounds) for name, bounds in given.items()]
+        return tuple(one if isinstance(one, Parameter) else _read_parameter(one) for one in given)
+
+    @property
+    def has_log_pgf(self) -> bool:
+        """Whether `log_pgf` is a formula, and not a sum over a table."""
+        return type(self).log_pgf is not CountLaw.log_pgf
+
+    def probabilities(self, mean: Array, shape: Array, trials: Array | None = None) -> tuple[Array, Array]:
+        """For a vector of means: each law's lowest likely count, and a row of probabilities from that count up."""
+        return tabulate(self, mean, shape, trials)
+
+    def __repr__(self) -> str:
+        return f"<{self.label} law>"
+
+
+def _read_parameter(given: Any) -> Parameter:
+    """A name, (name, lower, upper) or (name, (lower, upper)), where a bound of None is no bound."""
+    name, *bounds = [given] if isinstance(given, str) else given
+    if len(bounds) == 1 and isinstance(bounds[0], tuple | list):
+        bounds = list(bounds[0])
+    if not isinstance(name, str) or len(bounds) > 2:
+        raise TypeError(f"A law's parameter must be a Parameter(name, lower, upper), not {given!r}.")
+    lower, upper = [*bounds, None, None][:2]
+    return Parameter(name, -np.inf if lower is None else lower, np.inf if upper is None else upper)
+
+
+def excess_variance(mean: float, variance: float) -> float:
+    """The c of variance = mean + c·mean², kept moderate, from which several laws take their start."""
+    return min(max((variance - mean) / mean**2, 0.1 / (1 + mean)), 20.0)

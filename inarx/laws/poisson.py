@@ -1,0 +1,30 @@
+"""The Poisson law."""
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels import count_laws
+from inarx.laws.derivatives import Derivatives
+from inarx.laws.quadratic import QuadraticLaw, as_floats
+
+
+class Poisson(QuadraticLaw):
+    """The variance is the mean."""
+
+    label = "Poisson"
+    additive = True
+
+    def quadratic_variance(self, shape: Array) -> tuple[float, float]:
+        return 1.0, 0.0
+
+    def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
+        return Derivatives(*count_laws.poisson(as_floats(y), as_floats(mean)))
+
+    def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
+        return mean * u
+
+    def sample(self, mean: Array, shape: Array, rng: np.random.Generator, trials: Array | None = None) -> Array:
+        return rng.poisson(mean)
+
+    def gamma_scale(self, shape: Array) -> tuple[float, float]:
+        return 0.0, 0.0

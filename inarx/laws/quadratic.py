@@ -1,0 +1,59 @@
+"""What the common unbounded laws share: exact derivatives, and a variance that is quadratic in the mean."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.laws.count_law import CountLaw
+from inarx.laws.derivatives import Derivatives
+
+_IMAGINARY_STEP = 1e-100
+
+
+class QuadraticLaw(CountLaw):
+    """A law with the variance a·mean + b·mean², whose `derivatives` give its probabilities too."""
+
+    bounded = False
+
+    @abstractmethod
+    def quadratic_variance(self, shape: Array) -> tuple[float, float]:
+        """(a, b). It must take a complex shape, by which it is differentiated."""
+
+    @abstractmethod
+    def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives: ...
+
+    def logpmf(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
+        y, mean = np.broadcast_arrays(np.asarray(y, float), np.asarray(mean, float))
+        is_count = (y >= 0) & (y == np.floor(y)) & (y < np.inf)
+        values = self.derivatives(np.where(is_count, y, 0.0).ravel(), mean.flatten(), np.asarray(shape, float)).value
+        return np.where(is_count, values.reshape(y.shape), -np.inf)
+
+    def variance(self, mean: Array, shape: Array, trials: Array | None = None) -> Array:
+        a, b = self.quadratic_variance(shape)
+        return a * mean + b * mean**2 if b else a * mean
+
+    def variance_derivatives(self, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
+        size, (a, b) = len(shape), self.quadratic_variance(shape)
+        gradient, hessian = np.empty((len(mean), 1 + size)), np.empty((len(mean), 1 + size, 1 + size))
+        gradient[:, 0], hessian[:, 0, 0] = a + 2 * b * mean, 2 * b
+        if size:
+            slopes, steps = self._coefficient_slopes(shape), 1e-9 * np.eye(size)
+            powers = np.column_stack([mean, mean**2])
+            gradient[:, 1:] = powers @ slopes
+            hessian[:, 0, 1:] = hessian[:, 1:, 0] = slopes[0] + 2 * mean[:, None] * slopes[1]
+            for i, step in enumerate(steps):
+                bend = self._coefficient_slopes(shape + step) - self._coefficient_slopes(shape - step)
+                hessian[:, 1 + i, 1:] = powers @ (bend / ((shape + step)[i] - (shape - step)[i]))
+        return Derivatives(a * mean + b * mean**2, gradient, hessian)
+
+    def _coefficient_slopes(self, shape: Array) -> Array:
+        """The derivatives of a and b, a row each, by the complex step f′(x) = Im f(x + ih)/h."""
+        columns = [self.quadratic_variance(shape + 1j * _IMAGINARY_STEP * unit) for unit in np.eye(len(shape))]
+        return np.array(columns).imag.T / _IMAGINARY_STEP
+
+
+def as_floats(values: Array) -> Array:
+    """One kind of array for the kernels, so that each is compiled once."""
+    values = np.ascontiguousarray(values, float)
+    return values if values.flags.writeable else values.copy()
