@@ -110,7 +110,8 @@ class Model(Specification, LikelihoodModel):
         ----------
         formula : str
             A patsy formula. It may use ``trend()``, ``fourier(period, harmonics)``, ``season(period)``,
-            ``step(when)`` and ``pulse(when, decay=0)``, which extend into the future by themselves.
+            ``step(when)``, ``ramp(when)``, ``pulse(when, decay=0)`` and ``holiday("US")``, which extend into the
+            future by themselves, and ``lag(x, lags)``. A period is a number of rows, "day", "week" or "year".
         data : DataFrame
         time : str, optional
             The column of dates, when they are not the index.

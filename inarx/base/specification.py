@@ -50,9 +50,12 @@ class Specification(ABC):
         self._y, self._x, self._exposure = source.table.y, source.matrices["exog"], source.table.exposure
         least = int(self._lags[-1]) if len(self._lags) else 0
         self._hold_back = least if hold_back is None else read_whole("hold_back", hold_back, least)
+        self._hold_back = max(self._hold_back, source.longest_lag)
         self._used = self._find_used()
         self._rows: Array = self._used if self._used.ndim == 1 else np.asarray(self._used.any(axis=1))
         self._nobs = int(np.count_nonzero(self._rows))
+        self._source = source = source.for_rows(self._rows)
+        self._x = source.matrices["exog"]
         source.require_regressors(self._rows_with_regressors())
 
     @property

@@ -166,6 +166,7 @@ def summarize(results: Any, alpha: float, title: str | None) -> Summary:
         *_residual_checks(results),
     ]
     notes = results.notes
+    notes += results.model._source.design_remarks
     if results._fit.fixed.any():
         notes.append(f"Held fixed: {', '.join(results.params.index[results._fit.fixed])}.")
     if missing := int(np.isnan(results.model._y).sum()):

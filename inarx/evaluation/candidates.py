@@ -11,6 +11,7 @@ from inarx._typing import Array
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, observed_season_terms
+from inarx.inputs.cycles import Cycle
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import Formula
 from inarx.inputs.formula_design import FormulaDesign
@@ -38,14 +39,20 @@ class Candidate(NamedTuple):
         return f"{self.family.__name__}({options})" + (f" + {self.terms}" if self.terms else "")
 
 
-def seasonal_screen(y: Array, period: float | None) -> list[Candidate]:
-    """One flexible model with each seasonal shape, to settle which the others should try."""
+def seasonal_screen(y: Array, period: float | None, cycle: Cycle | None = None) -> list[Candidate]:
+    """One flexible model with each seasonal shape, to settle which the others should try.
+
+    The shapes follow the `cycle` if there is one, and otherwise count rows.
+    """
     seen = count_by_season(~np.isnan(y), period)
+    if cycle is not None and len(seen):
+        seen = np.bincount(cycle.season_of(0, len(y))[~np.isnan(y)], minlength=cycle.season_count)
     if period is None or not len(seen) or seen.sum() < FEWEST_CYCLES * np.count_nonzero(seen):
         return []
-    shapes = [f"fourier({period:g}, {k})" for k in (1, 2, 3, 5, 8) if 2 * k + 1 < period]
+    length = f"{period:g}" if cycle is None else repr(cycle.name)
+    shapes = [f"fourier({length}, {k})" for k in (1, 2, 3, 5, 8) if 2 * k + 1 < period]
     if has_a_level_a_season(period):
-        shapes.append(f"season({period:g})" if seen.all() else observed_season_terms(y, int(period)))
+        shapes.append(f"season({length})" if seen.all() else observed_season_terms(y, int(period), cycle))
     options = {"order": (1, 0), "link": "log", "distribution": "negbin"}
     return [Candidate(INGARCH, options, terms) for terms in ("", *shapes)]
 

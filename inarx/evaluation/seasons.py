@@ -3,6 +3,7 @@
 import numpy as np
 
 from inarx._typing import Array
+from inarx.inputs.cycles import Cycle
 
 # A sample needs so many cycles before anything is said about its seasons.
 FEWEST_CYCLES = 2
@@ -33,12 +34,15 @@ def unobserved_seasons(y: Array, period: float | None, steps: int | None = None)
     return seen[_season_of(len(y) + np.arange(steps or len(seen)), period)] == 0
 
 
-def observed_season_terms(y: Array, period: int) -> str:
+def observed_season_terms(y: Array, period: int, cycle: Cycle | None = None) -> str:
     """Formula terms with a level for each season that has counts, where season() would need them all.
 
     The season with the median level is the baseline, so the seasons that have no count take that level.
     """
-    seasons = np.flatnonzero(count_by_season(~np.isnan(y), period))
-    levels = [np.nanmean(y[season::period]) for season in seasons]
-    baseline = seasons[np.argsort(levels)[(len(seasons) - 1) // 2]]
-    return " + ".join(f"I(trend() % {period} == {season})" for season in seasons if season != baseline)
+    season_of = np.arange(len(y)) % period if cycle is None else cycle.season_of(0, len(y))
+    seasons = np.unique(season_of[~np.isnan(y)])
+    levels = [np.nanmean(y[season_of == season]) for season in seasons]
+    others = seasons[seasons != seasons[np.argsort(levels)[(len(seasons) - 1) // 2]]]
+    if cycle is None:
+        return " + ".join(f"I(trend() % {period} == {season})" for season in others)
+    return " + ".join(f"I(season({cycle.name!r}) == {cycle.seasons[season]!r})" for season in others)

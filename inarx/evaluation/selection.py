@@ -16,7 +16,7 @@ from inarx.evaluation.comparison import information_criteria, shared_periods
 from inarx.evaluation.objections import forecast_objection, objection
 from inarx.evaluation.seasons import unobserved_seasons
 from inarx.inputs.options import check_keywords, read_choice, read_real
-from inarx.inputs.seasons import seasonal_period
+from inarx.inputs.seasons import cycle_that_rows_lose, seasonal_period
 from inarx.inputs.source import Source
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
 from inarx.models.inar import INAR
@@ -52,7 +52,7 @@ def auto(
     time, exposure, **table_options
         As for `Model.from_formula`.
     period : float, optional
-        The length of the seasonal cycle. By default it follows from the dates. 1 means no seasons.
+        The length of the seasonal cycle. By default it follows the dates and the local clock. 1 means no seasons.
         Seasons are tried only if the counts cover two cycles.
     criterion : {"aic", "bic"}
     n_jobs : int, optional
@@ -77,11 +77,12 @@ def auto(
         raise TypeError("data and time go with a formula, such as auto('cases ~ 1', data, time='month').")
     else:
         source = INAR(endog, exog, exposure=exposure, order=0, hold_back=1, **table_options)._source
+    cycle = cycle_that_rows_lose(source.table.calendar) if period is None else None
     period = seasonal_period(source.table.calendar) if period is None else read_real("period", period, above=0)
     nobs = int(np.count_nonzero(~np.isnan(source.table.y)))
     search = _Search(source, period, criterion, n_jobs)
 
-    search.try_all(seasonal_screen(source.table.y, period))
+    search.try_all(seasonal_screen(source.table.y, period, cycle))
     search.rule_out_unusable_leaders()
     ranking = search.ranking()
     shapes = [search.candidates[name].terms for name in ranking.index]

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
 
@@ -71,6 +72,10 @@ class Cycle:
         """The names of the seasons that the calendar has, from midnight, Monday or January on."""
         return [self._season_name(slot) for slot in self._open_slots]
 
+    @property
+    def season_count(self) -> int:
+        return len(self._open_slots)
+
     def season_of(self, start: int, stop: int) -> Array:
         """For each position, the place of its season in `seasons`."""
         slots = self._slots(local_times(self.calendar, start, stop))
@@ -128,8 +133,11 @@ class Cycle:
                 f"The periods {self.calendar.label(0)}, {self.calendar.label(1)}, … do not divide the {self.name} "
                 f'into whole seasons. Use fourier("{self.name}").'
             )
+        check_cells(50 * int(self.rows), f"The seasons of the {self.name}", "Use fourier() for so long a cycle.")
         # Over five cycles, every open season comes up even if holidays close some days.
-        return np.unique(self._slots(local_times(self.calendar, 0, 5 * int(self.rows))))
+        # The day is followed for a week, since some days may have longer hours.
+        rows = int(self.rows) * (8 if self.name == "day" else 5)
+        return np.unique(self._slots(local_times(self.calendar, 0, rows)))
 
     def _season_name(self, slot: int) -> str:
         if self.name == "year":

@@ -38,6 +38,24 @@ class Design(ABC):
         """Whether a term may take its value from rows other than its own, as x.shift(1) does."""
         return False
 
+    @property
+    def longest_lag(self) -> int:
+        """The number of first rows for which a lag() has no value."""
+        return 0
+
+    def shortest_lag(self, name: str) -> int:
+        """How many steps a forecast can go before it needs a future value of a column."""
+        return 0
+
+    def for_rows(self, matrix: Array, used: Array, closed: Array) -> "tuple[Design, Array]":
+        """The design and its matrix without the columns that it may leave out if the `used` rows cannot tell them."""
+        return self, matrix
+
+    @property
+    def remarks(self) -> list[str]:
+        """What a summary should say about the columns."""
+        return []
+
     @abstractmethod
     def learn(self, table: Table) -> Array:
         """Settle the names and whatever else depends on the data, and return the table's matrix."""
@@ -80,14 +98,15 @@ class NumericDesign(Design):
         self.rule, self.constant = rule, constant
         self.adds_constant = False
 
-    def _settle_constant(self, matrix: Array, names: list[str], wanted: bool) -> Array:
+    def _settle_constant(self, matrix: Array, names: list[str], wanted: bool, lasting: Any = slice(None)) -> Array:
+        """Only the `lasting` columns may stand in for the constant."""
         if self.rule == "with_regressors" and not names and not wanted:
             raise ValueError("With no constant and no regressor the model has no level. Keep the constant.")
         self.cannot_drop_constant = self.rule == "never" and not wanted
         if not wanted or self.rule == "never":
             self.adds_constant = False
         else:
-            self.adds_constant = not spans_constant(matrix) if names else self.rule == "always"
+            self.adds_constant = not spans_constant(matrix[:, lasting]) if names else self.rule == "always"
         constant = "const" if self.rule == "always" else self.constant_name
         self.names = (constant, *names) if self.adds_constant else tuple(names)
         return self._with_constant(matrix)

@@ -1,6 +1,8 @@
 """The design of a formula's right side, through patsy."""
 
+import copy
 import warnings
+from collections.abc import Collection
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,10 +12,13 @@ import patsy
 
 from inarx._typing import Array
 from inarx.inputs.designs import ConstantRule, NumericDesign, recode
-from inarx.inputs.formula import Factor, Formula, through_patsy
+from inarx.inputs.formula import TERM_PREFIX, Factor, Formula, through_patsy
+from inarx.inputs.holiday_dates import HolidayBook
 from inarx.inputs.probing import TermProbe
+from inarx.inputs.redundancy import redundant_columns
 from inarx.inputs.table import Table
 from inarx.inputs.terms import TIME_TERMS, Term, TimeTerms
+from inarx.inputs.transforms import without_nullable_type
 
 
 class _KeepMissing(patsy.NAAction):
@@ -22,6 +27,26 @@ class _KeepMissing(patsy.NAAction):
     def handle_NA(self, values: list[Array], is_NAs: list[Array], origins: Any) -> list[Array]:
         self.missing = np.logical_or.reduce(is_NAs)
         return [np.maximum(value, 0) if value.ndim == 1 else value for value in values]
+
+
+class _PatsyFactor(patsy.EvalFactor):
+    """Runs a factor's runnable code, under the name that the user wrote."""
+
+    def __init__(self, factor: Factor) -> None:
+        super().__init__(factor.runnable)
+        self._written = factor.code
+
+    def name(self) -> str:
+        return self._written
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _PatsyFactor) and self._written == other._written
+
+    def __hash__(self) -> int:
+        return hash(self._written)
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        return without_nullable_type(super().eval(memorize_state, data))
 
 
 def _values(term: Any, *args: Any, **kwargs: Any) -> Any:
@@ -34,6 +59,8 @@ class FormulaDesign(NumericDesign):
     constant_name = "Intercept"
     # Release 0.1.0 took a test of a missing value to be False. The tables of a fit that it saved are read its way.
     tables_read_as_released: tuple[Table, ...] = ()
+    # The columns that the sample could not tell from the others. None until a model has said which rows it uses.
+    left_out: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -45,13 +72,18 @@ class FormulaDesign(NumericDesign):
     ) -> None:
         super().__init__(rule, constant)
         self.formula, self.variables, self.clock = formula, variables, clock
+        self.holidays = HolidayBook()
 
     def __getstate__(self) -> dict[str, Any]:
         # patsy's design information does not pickle, and is rebuilt from the training table when needed.
         return {name: value for name, value in vars(self).items() if name != "_info"}
 
     def learn(self, table: Table) -> Array:
-        self.training = table
+        self.training, self.left_out = table, None
+        self._refuse_empty_columns(table)
+        self._shortest_lags, self._longest_lag = through_patsy(
+            self.formula.text, self.formula.lag_reach, also=(ValueError, TypeError)
+        )
         self._levels = {
             name: list(column.remove_unused_categories().categories)
             for name in self.variables
@@ -62,18 +94,79 @@ class FormulaDesign(NumericDesign):
         if self._has_code:
             for length in {min(2, len(matrix)), (len(matrix) + 1) // 2}:
                 self._check_unchanged(self._evaluate(table.window(0, length)), matrix[:length])
-        return self._settle_constant(self._mark_missing(matrix, table), self._column_names(), self._has_intercept)
+        names = self._column_names()
+        self._kept: Any = slice(None)
+        lasting = ~self._are_holidays(names) if self._holiday_factors else slice(None)
+        return self._settle_constant(self._mark_missing(matrix, table), names, self._has_intercept, lasting)
+
+    def _refuse_empty_columns(self, table: Table) -> None:
+        for factor in self.formula.parsed.right:
+            for name in {factor.column, *factor.categories}.intersection(self.variables):
+                if pd.isna(table.columns[str(name)]).all():
+                    raise ValueError(f"Column {name!r} is missing in every row. Take it out of the formula.")
+
+    def for_rows(self, matrix: Array, used: Array, closed: Array) -> "tuple[FormulaDesign, Array]":
+        """Leaves out the holidays that the rows cannot tell, and whatever only the closed periods could have told."""
+        if self.left_out is not None:
+            return self, matrix
+        if not self._holiday_factors and not closed.any():
+            return self.leaving_out(()), matrix
+        holidays, constant = self._are_holidays(self.names), self.rule == "never"
+        redundant = redundant_columns(matrix[used], holidays, constant=constant)
+        if (redundant & ~holidays).any():
+            # Any other redundancy is a fault of the formula, which the fit will name.
+            redundant &= holidays | ~redundant_columns(matrix[used | closed], holidays, constant=constant)
+        redundant[: int(self.adds_constant)] = False
+        return self.leaving_out([name for name, out in zip(self.names, redundant) if out]), matrix[:, ~redundant]
+
+    def leaving_out(self, names: Collection[str]) -> "FormulaDesign":
+        design = copy.copy(self)
+        if "_info" in vars(self):
+            design._info = self._info
+        design.left_out = tuple(names)
+        if names:
+            design._kept = np.array([name not in names for name in self.names[int(self.adds_constant) :]])
+            design.names = tuple(name for name in self.names if name not in names)
+        return design
+
+    @property
+    def _holiday_factors(self) -> set[str]:
+        return {factor.code for factor in self.formula.parsed.right if factor.term == "holiday"}
+
+    def _are_holidays(self, names: Collection[str]) -> Array:
+        terms = [term for term in self.formula.parsed.terms if self._holiday_factors & {f.code for f in term.factors}]
+        columns = self.terms
+        holidays = {name for term in terms for name in columns[term.name()]}
+        return np.array([name in holidays for name in names], bool)
+
+    @property
+    def longest_lag(self) -> int:
+        return self._longest_lag
+
+    def shortest_lag(self, name: str) -> int:
+        return self._shortest_lags.get(name, 0)
+
+    @property
+    def remarks(self) -> list[str]:
+        if not self.left_out:
+            return []
+        return [
+            "Left out, because the rows that the fit uses lack them or cannot tell them from the other terms: "
+            f"{', '.join(self.left_out)}. Forecasts give them no effect of their own."
+        ]
 
     def build(self, table: Table) -> Array:
-        return self._with_constant(self._mark_missing(self._evaluate(table), table))
+        return self._with_constant(self._mark_missing(self._evaluate(table), table)[:, self._kept])
 
     def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
         if not self._has_code:
-            return self._with_constant(self._evaluate(later, self._origin(sample) + sample.calendar.length))
+            return self._with_constant(
+                self._evaluate(later, self._origin(sample) + sample.calendar.length)[:, self._kept]
+            )
         # A term such as x.shift(1) needs the sample before the new rows.
         table = sample.followed_by(later)
         whole, before = self._evaluate(table), matrix[:, int(self.adds_constant) :]
-        marked = self._mark_missing(whole, table)
+        whole, marked = whole[:, self._kept], self._mark_missing(whole, table)[:, self._kept]
         self._check_unchanged(np.where(np.isnan(before), marked[: len(matrix)], whole[: len(matrix)]), before)
         return self._with_constant(marked[len(matrix) :])
 
@@ -100,7 +193,7 @@ class FormulaDesign(NumericDesign):
         for factor in coded:
             unknown = TermProbe(factor, scope, len(matrix)).rows_hiding_a_missing_value()
             for term, columns in self._info.term_slices.items():
-                if any(part.code == factor.code for part in term.factors):
+                if any(part.name() == factor.code for part in term.factors):
                     matrix[unknown, columns.start - self._has_intercept : columns.stop - self._has_intercept] = np.nan
         return matrix
 
@@ -119,7 +212,7 @@ class FormulaDesign(NumericDesign):
     def _origin(self, table: Table) -> int:
         """The position of a table's first row on the training calendar, so that seasons keep their dates."""
         own, other = self.training.calendar, table.calendar
-        timed = any(name in TIME_TERMS for factor in self.formula.parsed.right for name in factor.calls)
+        timed = any(name in TIME_TERMS for factor in self.formula.parsed.right for name in factor.terms)
         if other is own or not timed or own.dated != other.dated:
             return 0
         first, second = own.locate(other.labels(0, 2))
@@ -132,14 +225,16 @@ class FormulaDesign(NumericDesign):
 
     def _time_terms(self, positions: Array) -> TimeTerms:
         calendar = self.training.calendar
-        return TimeTerms(calendar.window(-self.lead, calendar.length) if self.lead else calendar, positions + self.lead)
+        calendar = calendar.window(-self.lead, calendar.length) if self.lead else calendar
+        return TimeTerms(calendar, positions + self.lead, self.holidays)
 
     def _data(self, table: Table, origin: int) -> dict[str, Any]:
         terms = self._time_terms(origin + np.arange(table.calendar.length))
-        data: dict[str, Any] = {name: partial(_values, getattr(terms, name)) for name in TIME_TERMS}
+        data: dict[str, Any] = {TERM_PREFIX + name: partial(_values, getattr(terms, name)) for name in TIME_TERMS}
         for name in self.variables:
+            # Categories keep the order in which they were read, so that grade > "low" has an answer.
             data[name] = pd.Series(
-                recode(table, name, self._levels[name]) if name in self._levels else table.columns[name]
+                recode(table, name, self._levels[name]).as_ordered() if name in self._levels else table.columns[name]
             )
         if self.clock is not None:
             data[self.clock] = pd.Series(table.calendar.index)
@@ -147,7 +242,12 @@ class FormulaDesign(NumericDesign):
 
     @cached_property
     def _info(self) -> patsy.DesignInfo:
-        terms = [term for term in self.formula.parsed.terms if term.factors or self._has_intercept]
+        factors = {factor.code: _PatsyFactor(factor) for factor in self.formula.parsed.right}
+        terms = [
+            patsy.Term([factors[factor.code] for factor in term.factors])
+            for term in self.formula.parsed.terms
+            if term.factors or self._has_intercept
+        ]
         data, environment = self._data(self.training, 0), patsy.EvalEnvironment([self.formula.environment()])
         return self._run(lambda: patsy.design_matrix_builders([terms], lambda: iter([data]), environment)[0])
 
@@ -162,7 +262,7 @@ class FormulaDesign(NumericDesign):
         """Whether each term is a numeric column or time term by itself. Those need no coding, so they skip patsy."""
         parsed = self.formula.parsed
         return all(len(term.factors) < 2 for term in parsed.terms) and all(
-            factor.calls[0] != "season"
+            factor.term != "season"
             if factor.is_time_term
             else factor.column in self.variables and factor.column not in self._levels
             for factor in parsed.right
@@ -170,9 +270,9 @@ class FormulaDesign(NumericDesign):
 
     def _time_term(self, factor: Factor, positions: Array) -> Term:
         terms = self._time_terms(positions)
-        scope = self.formula.environment() | {name: getattr(terms, name) for name in TIME_TERMS}
+        scope = self.formula.environment() | {TERM_PREFIX + name: getattr(terms, name) for name in TIME_TERMS}
         return through_patsy(
-            self.formula.text, lambda: eval(factor.code, scope), also=(ValueError, TypeError, NameError)
+            self.formula.text, lambda: eval(factor.runnable, scope), also=(ValueError, TypeError, NameError)
         )
 
     def _evaluate(self, table: Table, origin: int | None = None) -> Array:
@@ -198,10 +298,25 @@ class FormulaDesign(NumericDesign):
 
     @property
     def terms(self) -> dict[str, list[str]]:
+        if not self.left_out:
+            return self._all_terms()
+        kept = {term: [n for n in names if n not in self.left_out] for term, names in self._all_terms().items()}
+        return {term: names for term, names in kept.items() if names}
+
+    def _lag_names(self, factor: Factor) -> dict[str, str]:
+        """The name of each column of a lag(), by the suffix that patsy gives it."""
+        names, info = self.formula.lag_names(factor), self._info.factor_infos[_PatsyFactor(factor)]
+        if info.type == "categorical":
+            suffixes = [f"[{coding}{level}]" for level in info.categories for coding in ("", "T.")]
+            return {suffix: names[0] + suffix for suffix in suffixes}
+        return {f"[{place}]" if len(names) > 1 else "": name for place, name in enumerate(names)}
+
+    def _all_terms(self) -> dict[str, list[str]]:
         right = self.formula.parsed.right
         own = {factor.code: self._time_term(factor, np.arange(1)).names for factor in right if factor.is_time_term}
         if self._is_plain:
             return {factor.code: list(own.get(factor.code, {"": factor.code}).values()) for factor in right}
+        own |= {factor.code: self._lag_names(factor) for factor in right if factor.term == "lag"}
         renamed = {code + suffix: name for code, names in own.items() for suffix, name in names.items()}
         names = self._info.column_names
         for old in sorted(renamed, key=len, reverse=True):
@@ -210,11 +325,12 @@ class FormulaDesign(NumericDesign):
 
     @property
     def codings(self) -> dict[str, pd.DataFrame]:
-        codings = {}
+        codings, columns = {}, self._all_terms()
         for term, parts in self._info.term_codings.items():
             if len(term.factors) == 1 and (contrast := parts[0].contrast_matrices.get(term.factors[0])):
                 levels = self._info.factor_infos[term.factors[0]].categories
-                codings[term.name()] = pd.DataFrame(contrast.matrix, list(levels))
+                if set(self.left_out or ()).isdisjoint(columns[term.name()]):
+                    codings[term.name()] = pd.DataFrame(contrast.matrix, list(levels))
         return codings
 
     def _column_names(self) -> list[str]:

@@ -15,7 +15,7 @@ from inarx.inputs.options import listed, read_whole
 from inarx.inputs.regressors import as_vector, match_labels, read_column, require_columns, split_columns
 from inarx.inputs.source import Source, require_values
 from inarx.inputs.table import Placement, Table, is_row_numbers
-from inarx.inputs.values import Column
+from inarx.inputs.values import Column, take
 
 
 @dataclass(frozen=True)
@@ -87,20 +87,40 @@ def read_future(source: Source, steps: int, given: Given) -> Table:
     sample, steps = source.table, read_whole("steps", steps, 1, MAX_STEPS)
     calendar = sample.calendar.window(len(sample.y), len(sample.y) + steps)
     designs = [design for design in source.designs.values() if given.has_exog or not design.optional]
-    needed = [name for name in source.regressors if any(name in design.variables for design in designs)]
+    # A lagged column is needed for fewer steps, since the sample has its first values.
+    lengths = {
+        name: steps - min(lags)
+        for name in source.regressors
+        if (lags := [design.shortest_lag(name) for design in designs if name in design.variables])
+    }
+    needed = [name for name, length in lengths.items() if length > 0]
     if needed and not given.has_exog:
         raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
     require_columns(given.columns, needed, "The future exog")
     if sample.exposure is not None and given.exposure is None:
         raise ValueError("The model has an exposure, so the forecast needs its future values. Pass them as exposure=.")
     reader = _FutureReader(source, calendar, given.dates)
-    columns = {name: reader.read(name, given.columns[name], sample.columns[name]) for name in needed}
+    columns = {}
+    for name, length in lengths.items():
+        past = sample.columns[name]
+        if length == steps:
+            columns[name] = reader.read(name, given.columns[name], past)
+            continue
+        if length > 0:
+            shorter = _FutureReader(source, calendar.window(0, length), given.dates)
+            past = shorter.read(name, given.columns[name], past)
+        columns[name] = take(past, np.where(np.arange(steps) < length, np.arange(steps), -1))
     exposure = None if sample.exposure is None else reader.read(None, given.exposure, sample.exposure)
     return Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)
 
 
 def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a value for every step.") -> Horizon:
     """The horizon whose raw columns are those of `future`. Any counts in it are never read."""
+    if len(source.table.y) < source.longest_lag:
+        raise ValueError(
+            f"Too few values: the formula has a lag of {source.longest_lag}, and the sample has only "
+            f"{len(source.table.y)} rows."
+        )
     refuse_look_ahead(source)
     future = hide_outcomes(source, future)
     designs = {role: design for role, design in source.designs.items() if future.columns.keys() >= {*design.variables}}

@@ -26,6 +26,8 @@ def read_holidays(holidays: Any) -> str | HolidayDates:
     """A country's code as it is, or the dates and names of a table, Series, mapping or list."""
     if isinstance(holidays, str):
         return holidays
+    if isinstance(holidays, tuple) and holidays and all(map(_is_read_already, holidays)):
+        return holidays
     if type(holidays).__module__.partition(".")[0] == "holidays" and holidays.expand:
         # Such an object fills in a year only when it is asked about that year.
         holidays = holidays.copy()
@@ -38,6 +40,11 @@ def read_holidays(holidays: Any) -> str | HolidayDates:
     if days is None:
         raise ValueError(f"{_WHAT} must hold days such as '2024-12-25', but it has {dates[0]!r}.")
     return tuple(sorted({(day, str(name).strip()) for day, name in zip(days.strftime("%Y-%m-%d"), names)}))
+
+
+def _is_read_already(pair: Any) -> bool:
+    is_text = isinstance(pair, tuple) and len(pair) == 2 and all(isinstance(part, str) for part in pair)
+    return is_text and re.fullmatch(r"\d{4}-\d\d-\d\d", pair[0]) is not None
 
 
 def _dates_and_names(holidays: Any) -> tuple[pd.Index, pd.Index]:
@@ -81,7 +88,7 @@ def public_holidays(code: str, year: int) -> HolidayDates:
     country, _, part = code.partition("-")
     try:
         whole = holidays.country_holidays(country.upper())
-    except NotImplementedError:
+    except (NotImplementedError, TypeError):
         raise ValueError(
             f"There are no holidays for the country {country!r}. Give its ISO code, such as 'US', 'GB' or 'DE-BY'."
         ) from None
@@ -96,6 +103,32 @@ def public_holidays(code: str, year: int) -> HolidayDates:
     pairs = {(day.isoformat(), _QUALIFIER.sub("", name)) for day in list(found) for name in found.get_list(day)}
     # Some countries' laws list every Sunday, which belongs to the weekly cycle.
     return tuple(sorted(pair for pair in pairs if pair[1] != "Sunday"))
+
+
+class HolidayBook:
+    """The public holidays that a model has looked up, by country and year.
+
+    It is saved with a fit, so that a later release of the holidays package cannot rename or move the fit's columns.
+    """
+
+    def __init__(self, pages: Mapping[str, Mapping[int, HolidayDates]] | None = None) -> None:
+        self._pages = {code: dict(years) for code, years in (pages or {}).items()}
+
+    def dates(self, code: str, years: Iterable[int]) -> HolidayDates:
+        pages = self._pages.setdefault(code, {})
+        for year in (years := list(years)):
+            if year not in pages:
+                pages[year] = public_holidays(code, year)
+        return tuple(pair for year in years for pair in pages[year])
+
+    def pages(self, last_year: int) -> dict[str, dict[int, HolidayDates]]:
+        """All that was looked up, and the same countries' holidays up to `last_year`."""
+        for code, years in self._pages.items():
+            self.dates(code, range(min(years, default=last_year), last_year + 1))
+        return {code: dict(sorted(years.items())) for code, years in self._pages.items()}
+
+    def __bool__(self) -> bool:
+        return bool(self._pages)
 
 
 def days_covered(

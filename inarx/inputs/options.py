@@ -19,7 +19,9 @@ def listed(names: Iterable[Any], most: int = 20) -> str:
 
 
 def suggestion(word: Any, choices: Iterable[Any]) -> str:
-    close = difflib.get_close_matches(str(word), [str(choice) for choice in choices], n=1)
+    names = [str(choice) for choice in choices]
+    in_another_case = [name for name in names if name.strip().casefold() == str(word).strip().casefold()]
+    close = in_another_case or difflib.get_close_matches(str(word), names, n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 

@@ -86,7 +86,7 @@ class TermProbe:
         scope = {**self._scope, **altered, "_inarx_watcher": watcher}
         scope["Q"] = scope.__getitem__
         with _quietly():
-            return eval(_watched(self._factor.code), scope)
+            return eval(_watched(self._factor.runnable), scope)
 
     def _uncoded(self, *arguments: Any, **options: Any) -> Any:
         arguments = (*arguments, *options.values())

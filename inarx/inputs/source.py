@@ -66,6 +66,29 @@ class Source:
     def with_table(self, table: Table) -> "Source":
         return replace(self, table=table, matrices={role: d.build(table) for role, d in self.designs.items()})
 
+    def for_rows(self, used: Array) -> "Source":
+        """The source without the columns, such as holidays, that it may leave out if these rows cannot tell them."""
+        closed = self.table.closed
+        settled = {role: design.for_rows(self.matrices[role], used, closed) for role, design in self.designs.items()}
+        if all(design is self.designs[role] for role, (design, _) in settled.items()):
+            return self
+        designs = {role: design for role, (design, _) in settled.items()}
+        return replace(self, designs=designs, matrices={role: matrix for role, (_, matrix) in settled.items()})
+
+    @property
+    def longest_lag(self) -> int:
+        """The number of first rows for which a formula's lag() has no value."""
+        return max(design.longest_lag for design in self.designs.values())
+
+    @property
+    def design_remarks(self) -> list[str]:
+        """What a summary should say about the rows and columns that the formula's terms cost."""
+        remarks = [remark for design in self.designs.values() for remark in design.remarks]
+        if rows := self.longest_lag:
+            first = "first row is" if rows == 1 else f"first {rows} rows are"
+            remarks.append(f"The {first} held back, because lag() has no value there.")
+        return remarks
+
     def head(self, length: int) -> "Source":
         matrices = {role: matrix[:length] for role, matrix in self.matrices.items()}
         return replace(self, table=self.table.window(0, length), matrices=matrices)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from inarx.inputs.calendar_state import dump_calendar, load_calendar
+from inarx.inputs.design_state import dump_settled, load_holidays, load_left_out
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
 from inarx.inputs.formula import Formula
@@ -88,7 +89,7 @@ def _load_formula(entry: Entry, columns: Collection[str], trusted: Mapping[str, 
     return formula
 
 
-def _dump_design(design: Design) -> dict[str, Any]:
+def _dump_design(design: Design, table: Table) -> dict[str, Any]:
     state: dict[str, Any] = {"kind": "labels", "variables": list(design.variables)}
     if isinstance(design, ColumnsDesign):
         state |= {"kind": "columns", "constant": design.constant}
@@ -96,6 +97,7 @@ def _dump_design(design: Design) -> dict[str, Any]:
         state |= {"kind": "formula", "constant": design.constant, "clock": design.clock}
         state["formula"] = _dump_formula(design.formula)
         state["missing_is_false"] = bool(design.tables_read_as_released)
+        state |= dump_settled(design, table)
     return state
 
 
@@ -118,7 +120,9 @@ def _load_design(entry: Entry, rules: Rules, table: Table, trusted: Mapping[str,
         return ColumnsDesign(variables, rules.constant, entry["constant"].flag())
     formula = _load_formula(entry["formula"], _columns_read(entry), trusted)
     clock = entry["clock"].optional(Entry.text)
-    return FormulaDesign(formula, variables, clock, rules.constant, entry["constant"].flag())
+    design = FormulaDesign(formula, variables, clock, rules.constant, entry["constant"].flag())
+    design.holidays = load_holidays(entry)
+    return design
 
 
 def _load_recipe(entry: Entry, rules: Rules, trusted: Mapping[str, Any] | None) -> Recipe:
@@ -141,7 +145,7 @@ def dump_source(source: Source) -> dict[str, Any]:
         "formula": None if recipe.formula is None else _dump_formula(recipe.formula),
         "time": recipe.time,
         "exposure": recipe.exposure,
-        "designs": {role: _dump_design(design) for role, design in source.designs.items()},
+        "designs": {role: _dump_design(design, source.table) for role, design in source.designs.items()},
         "table": dump_table(source.table),
         "training": None if source.training is source.table else dump_table(source.training),
     }
@@ -163,4 +167,9 @@ def load_source(entry: Entry, rules: Rules, roles: Collection[str], trusted: Map
         if isinstance(loaded, FormulaDesign) and design.get("missing_is_false", True).flag():
             loaded.tables_read_as_released = (training, table)
     source = Source.learn(recipe, training, designs)
+    for role, learnt in source.designs.items():
+        if isinstance(learnt, FormulaDesign):
+            source.designs[role] = settled = load_left_out(entry["designs"][role], learnt)
+            if settled.left_out:
+                source.matrices[role] = settled.build(training)
     return source if training is table else source.with_table(table)

@@ -26,6 +26,11 @@ class Table:
     columns: dict[str, Column] = field(default_factory=dict)
     exposure: Array | None = None
 
+    @property
+    def closed(self) -> Array:
+        """Marks the known closures, which have an exposure of 0."""
+        return np.zeros(len(self.y), bool) if self.exposure is None else self.exposure == 0
+
     def window(self, start: int, stop: int) -> "Table":
         columns = {name: column[start:stop] for name, column in self.columns.items()}
         exposure = None if self.exposure is None else self.exposure[start:stop]

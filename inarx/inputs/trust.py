@@ -61,6 +61,10 @@ class _Scope:
                 return self._is_numpy(module) and name in _NUMPY_CONSTANTS
             case ast.List(parts) | ast.Tuple(parts):
                 return all(map(self.is_safe, parts))
+            case ast.Dict(keys, values):
+                return all(part is not None and self.is_safe(part) for part in [*keys, *values])
+            case ast.Call(ast.Name("range"), bounds, []) if "range" not in {*self.columns, *self.namespace}:
+                return all(self.is_safe(bound) and self._bound(bound) <= _LARGEST_SIZE for bound in bounds)
             case ast.UnaryOp(_, operand):
                 return self.is_safe(operand)
             case ast.Compare(left, _, others):

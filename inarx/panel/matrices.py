@@ -44,7 +44,7 @@ def with_matrices(panel: Panel, regressors: Regressors | None) -> Panel:
         design.lead = int(panel.first[one])
         try:
             source = Source.learn(regressors.recipe, past, {"exog": design})
-            held_back = _rows_before_the_lags(source)
+            held_back = min(max(_rows_before_the_lags(source), source.longest_lag), len(past.y))
             source.require_regressors(~np.isnan(past.y) & (np.arange(len(past.y)) >= held_back))
             matrix = np.concatenate([source.matrices["exog"], horizon_of(source, future).x])
         except ValueError as error:

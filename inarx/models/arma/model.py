@@ -156,6 +156,7 @@ class ARMA(Model):
         """The rows that inform the filter. One that is held back may lack a regressor, and is then passed over."""
         seen = self._y == self._y
         seen[: self.hold_back] &= np.isfinite(self._x[: self.hold_back]).all(axis=1)
+        seen[: self._source.longest_lag] = False
         return seen
 
     @cached_property

@@ -81,7 +81,9 @@ class GammaCox(Model):
 
     @cached_property
     def _sample(self) -> CoxSample:
-        return CoxSample(self._y, self._rate, self._rows)
+        # A count whose lag() has no value has no known rate, so it says nothing about the hidden level.
+        y = np.where(np.arange(len(self._y)) < self._source.longest_lag, np.nan, self._y)
+        return CoxSample(y, self._rate, self._rows)
 
     def _filter(self, params: Array) -> GammaFilter:
         return self._sample.filter(invert_nu(params))
