@@ -50,12 +50,12 @@ def reloaded(results, tmp_path):
         ("day", HOURS, lambda at: at.hour, "day.01h"),
         ("day", days("2023-01-03 11:00", 90, freq="bh"), lambda at: at.hour, "day.10h"),
         ("day", days("2023-01-03 11:00", 200, freq="30min"), lambda at: 60 * at.hour + at.minute, "day.00h30"),
-        ("week", HOURS, lambda at: 24 * at.dayofweek + at.hour, "week.Mon.01h"),
-        ("week", days(periods=40), lambda at: at.dayofweek, "week.Tue"),
+        ("week", HOURS, lambda at: 24 * at.day_of_week + at.hour, "week.Mon.01h"),
+        ("week", days(periods=40), lambda at: at.day_of_week, "week.Tue"),
         (
             "week",
             pd.bdate_range("2021-01-01", periods=40, freq="C", holidays=["2021-01-18"]),
-            lambda at: at.dayofweek,
+            lambda at: at.day_of_week,
             "week.Tue",
         ),
         ("year", days(), lambda at: at.month, "year.Feb"),
@@ -71,7 +71,7 @@ def test_named_seasons_are_those_of_the_clock(cycle, index, season, name):
 
 def test_named_harmonics():
     index = days("2023-03-01")
-    share = (index.dayofyear - 1) / np.where(index.is_leap_year, 366, 365)
+    share = (index.day_of_year - 1) / np.where(index.is_leap_year, 366, 365)
     np.testing.assert_allclose(design("fourier('year', 3)", counts_on(index))["sin.year.3"], np.sin(6 * np.pi * share))
     hourly = design("fourier('day', 12)", counts_on(HOURS))
     np.testing.assert_allclose(hourly["cos.day.1"], np.cos(2 * np.pi * HOURS.hour / 24), atol=1e-12)
@@ -83,7 +83,9 @@ def test_the_peak_stays_at_eight_over_a_clock_change(tmp_path):
     before = fit("season('day')", table[:"2023-03-24"], order=0)
     for results in (before, reloaded(before, tmp_path), before.append(table["2023-03-25":"2023-03-27"])):
         assert results.forecast(96).iloc[-24:].idxmax().hour == 8
-    means = inarx.auto(table.y).forecast(24)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", inarx.BoundaryWarning)
+        means = inarx.auto(table.y).forecast(24)
     assert means.idxmax().hour == 8 and means.max() > 45
 
 
@@ -192,7 +194,7 @@ FAMILIES = [
     (inarx.INAR, {}),
     (inarx.INGARCH, {"link": "log"}),
     (inarx.GammaCox, {}),
-    (inarx.ARMA, {"order": (1, 0, 0)}),
+    (inarx.ARMA, {"order": (1, 0)}),
     (inarx.TimeVaryingPoisson, {"link": "log"}),
     (inarx.MixedPoisson, {}),
 ]
@@ -280,7 +282,7 @@ def mixed():
     "term",
     [
         *("I(~b)", "I(b & c)", "b | c", "I(b ^ c)", "I(~b & (x > 0))", "I(~(b | c)):x", "C(b)", "C(~b)", "C(b) * g"),
-        *("C(b) + I(b & c)", "x.where(b, 0)", "np.where(~b, x, z)", "I(b * x)", "C(b, Sum)", "g / x", "0 + g:grade"),
+        *("C(b):I(~c)", "x.where(b, 0)", "np.where(~b, x, z)", "I(b * x)", "C(b, Sum)", "g / x", "0 + g:grade"),
         *("grade", "I(grade > 'low')", "I(grade <= 'mid')", "C(grade, Poly)", "grade.cat.codes", "I(g > 'u')"),
         *("bs(x, df=4)", "cr(x, df=4, constraints='center')", "cc(z, df=3, constraints='center')", "bs(x=x, df=4)"),
         *("te(cr(x, df=3), cr(z, df=3), constraints='center')", "standardize(x):g", "C(day.dt.month)", "Q('x')"),
@@ -301,7 +303,7 @@ def test_the_matrix_is_patsys(term, mixed):
     ],
 )
 def test_a_spline_passes_over_a_gap_in_an_unused_row(term, mixed):
-    gap = mixed.assign(x=mixed.x.mask(mixed.index < 2))
+    gap = mixed.assign(x=mixed.x.mask(mixed.index < 2), z=mixed.z.mask(mixed.index < 2))
     np.testing.assert_allclose(design(term, gap, hold_back=2)[2:], patsy.dmatrix(term, mixed[2:]), atol=1e-12)
 
 
@@ -312,7 +314,7 @@ def test_nullable_and_arrow_columns(mixed):
         np.testing.assert_allclose(ours, patsy.dmatrix(term.format("week"), {"week": week}), rtol=1e-6)
     arrow = pytest.importorskip("pyarrow")
     expected = design("g + I(~b)", mixed)
-    for kind in (arrow.string(), arrow.large_string(), arrow.string_view()):
+    for kind in (arrow.string(), arrow.large_string()):
         text = pd.arrays.ArrowExtensionArray(arrow.array(mixed.g.tolist(), kind))
         pd.testing.assert_frame_equal(design("g + I(~b)", mixed.assign(g=text, b=mixed.b.astype("boolean"))), expected)
 

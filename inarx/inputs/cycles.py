@@ -89,7 +89,7 @@ class Cycle:
             return np.asarray((self._elapsed(times) - self._first_slot) / _LENGTHS[self.name]) % 1
         if self._months:
             return self._slots(times) * self._months / 12
-        days = np.asarray(times.dayofyear - 1 + (times - times.normalize()) / DAY)
+        days = np.asarray(times.day_of_year - 1 + (times - times.normalize()) / DAY)
         return days / (365 + times.is_leap_year)
 
     @cached_property
@@ -107,7 +107,7 @@ class Cycle:
     def _elapsed(self, times: pd.DatetimeIndex) -> pd.TimedeltaIndex:
         """The clock's time since midnight, or since the midnight that begins Monday."""
         since_midnight = times - times.normalize()
-        return since_midnight + pd.to_timedelta(times.dayofweek, "D") if self.name == "week" else since_midnight
+        return since_midnight + pd.to_timedelta(times.day_of_week, "D") if self.name == "week" else since_midnight
 
     @cached_property
     def _first_slot(self) -> pd.Timedelta:
@@ -121,7 +121,7 @@ class Cycle:
             return np.floor(steps + 0.5).astype(np.int64) % int(self.rows)
         if self._is_weekly:
             # The year's last day or two would begin a 53rd week, which joins the 52nd.
-            return np.minimum((times.dayofyear.to_numpy(np.int64) - 1) // 7, 51)
+            return np.minimum((times.day_of_year.to_numpy(np.int64) - 1) // 7, 51)
         return (times.month.to_numpy(np.int64) - 1) // max(self._months, 1)
 
     @cached_property

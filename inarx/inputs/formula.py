@@ -239,7 +239,8 @@ def bind(text: Any, columns: Collection[str], length: int, caller: Mapping[str, 
     try:
         parsed = parse(text, replaced)
     except ValueError as error:
-        raise ValueError(f"{error}{_quoting_hint(text, columns)}") from None
+        error.args = (f"{error}{_quoting_hint(text, columns)}",)
+        raise
     for factor in parsed.left + parsed.right:
         for name in factor.calls:
             if (name not in PROVIDED_FUNCTIONS or name in replaced) and name in caller:

@@ -175,6 +175,7 @@ def _read_formula(
             name for name in variables if rules.labels or all(name in f.categories for f in right if name in f.reads)
         ]
         design = design_of(formula, variables, schema.time if schema.time in reads else None, rules, True)
-        schema = replace(schema, target=target, variables=variables, labels=tuple(labels))
+        lagged = tuple((name, lag) for name, lag in formula.lag_reach()[0].items() if lag)
+        schema = replace(schema, target=target, variables=variables, labels=tuple(labels), lagged=lagged)
     recipe = Recipe(rules, (str(schema.target),), schema.settings, formula, schema.time, schema.exposure)
     return schema, Regressors(recipe, {"exog": design})

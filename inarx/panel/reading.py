@@ -42,6 +42,8 @@ class Schema:
     exposure: str | None = None
     variables: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+    # The columns that the formula reads only through lag(), each with its shortest lag.
+    lagged: tuple[tuple[str, int], ...] = ()
 
     @property
     def gaps(self) -> str:
@@ -247,8 +249,9 @@ class _Reader:
     def _other_rows(self, exog: Any) -> list[tuple[pd.DataFrame, Array]]:
         """The frame of future regressors, with its row for each cell."""
         schema, panel, needed = self.schema, self.panel, self.schema.known_ahead
-        if exog is None and needed and panel.steps:
-            raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
+        ahead = [name for name in needed if panel.steps > dict(schema.lagged).get(name, 0)]
+        if exog is None and ahead:
+            raise ValueError(f"The forecast needs future values of {listed(ahead)}. Pass them as exog=.")
         if exog is None:
             return []
         if not needed and schema.variables:
@@ -256,12 +259,12 @@ class _Reader:
         if not needed:
             raise ValueError("exog is given, but no formula uses it. Pass formula=, such as 'y ~ price'.")
         if isinstance(exog, Mapping) and all(map(pd.api.types.is_scalar, exog.values())):
-            require_columns(exog, needed, "exog")
+            require_columns(exog, ahead if panel.steps else needed, "exog")
             rows = np.full(len(self.rows), -1)
             rows[panel.future] = 0
             return [(pd.DataFrame(exog, index=[0]), rows)]
         frame = with_index_as_columns(pd.DataFrame(exog) if isinstance(exog, Mapping) else exog, schema)
-        require_columns(frame.columns, [schema.time, *(needed if panel.steps else [])], "exog")
+        require_columns(frame.columns, [schema.time, *ahead], "exog")
         positions = find_positions(self.timeline, frame[schema.time], "The time column of exog")
         if schema.id not in frame.columns:
             dated = np.flatnonzero(positions != OFF_GRID)
