@@ -202,7 +202,7 @@ class Forecast(Distributions):
                 "Each one-step prediction is given the values before it, so together they have no total. "
                 "Use get_forecast(steps).total()."
             )
-        return Total(self._totals, self.index.unique(0) if isinstance(self.index, pd.MultiIndex) else None)
+        return Total(self._totals, self.index.droplevel(-1).unique() if isinstance(self.index, pd.MultiIndex) else None)
 
     def __repr__(self) -> str:
         return f"<Forecast of {len(self.index)} rows, {'exact' if self.exact else 'simulated'}>"

@@ -44,7 +44,15 @@ class Model(Specification, LikelihoodModel):
     gaps : {"error", "missing", "zero"}
         What absent dates mean.
     freq : str, offset or int, optional
-        The spacing of the dates, where they don't show it.
+        The spacing of the dates, where they don't show it. With duplicates="sum", the periods within which to add up.
+    duplicates : {"error", "sum"}
+        What several rows in one period mean. With "sum", a series of timestamps alone is a log whose rows are counted.
+    negative : {"error", "zero", "missing"}
+        What becomes of a period's count if it is negative, as after returns or corrections.
+    cumulative : bool
+        Whether the series holds running totals. The counts are then their differences, and the first is missing.
+    carry : bool or list of str
+        The regressors whose last known value holds where they have none. True means all, and the exposure.
     constant : bool
         Whether to add a constant to the regressors. One that is the model's own, such as INGARCH's ``omega``,
         stays in any case: hold it with ``fit(fixed=...)``.

@@ -59,7 +59,7 @@ class Results(Diagnostics):
     @property
     def notes(self) -> list[str]:
         """The things to beware of, as the summary lists them, with any gross misfit of the sample."""
-        return [note.text for note in (*self._notes, *self._misfits)]
+        return [*self.model._source.table.remarks, *(note.text for note in (*self._notes, *self._misfits))]
 
     @property
     def fittedvalues(self) -> Any:

@@ -16,6 +16,7 @@ from statsmodels.tsa.stattools import adfuller, kpss
 from inarx._typing import Array
 from inarx.base.summary import _Summary, number, pairs_table
 from inarx.evaluation.correlogram import read_series, sample_correlations
+from inarx.inputs.adjustments import looks_cumulative, say_never_falls
 from inarx.inputs.seasons import seasonal_period
 from inarx.inputs.table_options import TableOptions
 
@@ -71,7 +72,9 @@ def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
         figures["dispersion_index"] = seen.var(ddof=1) / (seen.mean() or np.nan)
     if np.ptp(seen):
         figures |= _dependence(values) | _trend_and_season(values, period) | _unit_root(values[stretch])
-    statistics, notes = pd.Series(figures, dtype=float, name=source.recipe.series[0]), []
+    statistics, notes = pd.Series(figures, dtype=float, name=source.recipe.series[0]), list(source.table.remarks)
+    if counts and not source.recipe.settings.cumulative and looks_cumulative(values):
+        notes.append(say_never_falls("The series"))
     if stretch.stop - stretch.start < len(values) and not np.isnan(statistics["adf"]):
         notes.append(f"ADF and KPSS cover {calendar.label(stretch.start)} to {calendar.label(stretch.stop - 1)}.")
     suggestions = [*(_for_counts if counts else _for_reals)(statistics), *_for_time(statistics, period, counts)]

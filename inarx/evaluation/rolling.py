@@ -18,6 +18,7 @@ from inarx.base.results import Results
 from inarx.evaluation.backtest_results import Backtest
 from inarx.evaluation.naming import name_all
 from inarx.inputs.formula import caller_namespace
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.future import replay
 from inarx.inputs.options import check_keywords, read_real, read_whole
 from inarx.panel.origins import rolling_forecasts
@@ -98,7 +99,7 @@ def backtest(
         read_whole("refit", int(refit) if isinstance(refit, bool) else refit),
         read_real("alpha", alpha, 0, 1),
     )
-    if isinstance(subject, pd.DataFrame):
+    if isinstance(subject := to_pandas(subject), pd.DataFrame):
         outcomes = _roll_panel(
             subject, "auto" if model is None else model, plan, {"n_jobs": n_jobs, **options}, caller_namespace()
         )
@@ -204,7 +205,7 @@ def _score(forecast: Forecast, actual: Array, steps: Array, alpha: float) -> pd.
     limits = forecast.conf_int(alpha).to_numpy()
     lower, upper = limits.T
     below = np.nan_to_num(limits - [laws.discrete, 0])
-    labels = {"series": index.get_level_values(0)} if index.nlevels > 1 else {}
+    labels = {"series": index.droplevel(-1).to_flat_index()} if index.nlevels > 1 else {}
     columns = {"period": index.get_level_values(-1), "step": steps, "actual": actual, "mean": laws.mean}
     known = ~np.isnan(actual + laws.mean)
     interval = {

@@ -240,7 +240,7 @@ def refuse_repeats(labels: pd.Index, what: str) -> None:
     if not labels.is_unique:
         raise ValueError(
             f"{what} repeats {show(labels[labels.duplicated()][0])}. Keep one row for each period: drop the "
-            "duplicate, or add up the rows with groupby."
+            'duplicate, or pass duplicates="sum" to add up the rows.'
         )
 
 

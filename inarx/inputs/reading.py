@@ -3,28 +3,46 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
+from inarx._warnings import InarxWarning, Note
+from inarx.inputs.assembly import Assembly
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
-from inarx.inputs.formula import Factor, Formula, bind, through_patsy
+from inarx.inputs.formula import Factor, Formula, bind, parse, through_patsy
 from inarx.inputs.formula_design import FormulaDesign
+from inarx.inputs.frames import to_pandas
+from inarx.inputs.logs import place
 from inarx.inputs.look_ahead import refuse_look_ahead
-from inarx.inputs.options import listed, read_flag
-from inarx.inputs.regressors import align_with_counts, as_vector, read_column, require_columns, split_columns
+from inarx.inputs.options import listed, read_flag, suggestion
+from inarx.inputs.regressors import (
+    align_with_counts,
+    as_vector,
+    read_column,
+    require_columns,
+    split_columns,
+    unused_name,
+)
+from inarx.inputs.slips import find_unordered_dates
 from inarx.inputs.source import Recipe, Rules, Source
-from inarx.inputs.table import Placement, Table, is_row_numbers, place_rows, read_series
+from inarx.inputs.table import Placement, Table, is_row_numbers
 from inarx.inputs.table_options import TableSettings
-from inarx.inputs.values import Column, read_numbers, read_variable
+from inarx.inputs.values import Column, as_number, blanks, read_exposure, read_numbers, read_variable
 
 _INDEX = "The time index"
+# The name of the counts in a log that has no column of them.
+COUNT = "count"
 
 
 def read_arrays(
     rules: Rules, endog: Any, regressors: Mapping[str, Any], exposure: Any, settings: TableSettings, constant: bool
 ) -> Source:
     """`regressors` has the user's exog for each role."""
+    endog = to_pandas(endog)
+    if settings.duplicates == "sum" and (cases := _as_cases(endog)) is not None:
+        endog, settings = cases, settings.counting_rows()
     series = _split_series(endog, rules)
     columns: dict[str, Any] = {}
     designs: dict[str, Design] = {}
@@ -44,6 +62,7 @@ def read_arrays(
         exposure = columns.pop(exposure_name)
         designs["exog"].variables = tuple(name for name in designs["exog"].variables if name != exposure_name)
     recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name)
+    settings.check_carried([*columns, exposure_name])
     return Source.learn(recipe, _table_of_arrays(recipe, series, columns, exposure), designs)
 
 
@@ -60,6 +79,9 @@ def read_formula(
 ) -> Source:
     """`formulas` has a formula for each role. That of "exog" names the series on its left."""
     frame = _Frame(data, time)
+    if settings.duplicates == "sum" and (text := _counting_formula(formulas["exog"], frame, exposure, caller)):
+        formulas, settings = {**formulas, "exog": text}, settings.counting_rows()
+        frame.count_rows(str(parse(text).left[0].column))
     designs: dict[str, Design] = {}
     factors: list[Factor] = []
     for role, text in formulas.items():
@@ -84,12 +106,14 @@ def read_formula(
     recipe = Recipe(rules, series, settings, main, frame.time, exposure_name)
     placement = frame.place(recipe.settings)
     columns = {}
-    for name in dict.fromkeys(name for design in designs.values() for name in design.variables):
+    used = list(dict.fromkeys(name for design in designs.values() for name in design.variables))
+    settings.check_carried([*used, exposure_name])
+    for name in used:
         if rules.labels or all(name in factor.categories for factor in factors if name in factor.reads):
             columns[name] = read_column(name, frame[name], placement, labels=True)
         else:
             values = read_variable(placement.arrange(frame[name]), f"Column {name!r}", placement.label)
-            columns[name] = placement.spread(values)
+            columns[name] = placement.spread(values, name)
     source = Source.learn(recipe, frame.table(recipe, placement, columns, exposure), designs)
     refuse_look_ahead(source)
     return source
@@ -108,7 +132,8 @@ def design_of(formula: Formula, variables: tuple[str, ...], clock: str | None, r
 def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: bool) -> Table:
     """Data like the source's: rows that follow it, or a series of their own."""
     recipe, needed = source.recipe, list(source.table.columns)
-    after = source.table.calendar if following else None
+    sample, after = (source.table, source.table.calendar) if following else (None, None)
+    new = to_pandas(new)
     if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so it takes none for new data.")
     if not needed and recipe.exposure is None and exog is not None:
@@ -120,21 +145,58 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
             raise ValueError(f"exog has {listed(extra)}, but the model's regressors are {listed(needed)}.")
         frame = _Frame(new, recipe.time, time_optional=True)
         frame.borrow(extra)
+        if recipe.settings.counts_rows and recipe.series[0] not in frame.names:
+            frame.count_rows(recipe.series[0])
         placement = frame.place(recipe.settings, after)
         columns = {
             name: read_column(name, frame[name], placement, labels=name in source.label_columns) for name in needed
         }
-        table = frame.table(recipe, placement, columns, recipe.exposure if exposure is None else exposure)
+        table = frame.table(recipe, placement, columns, recipe.exposure if exposure is None else exposure, sample)
     else:
         require_columns(extra, needed, "exog")
         if exposure is None and recipe.exposure is not None:
             exposure = extra.get(recipe.exposure)
+        if recipe.settings.counts_rows and (cases := _as_cases(new)) is not None:
+            new = cases
         series = _split_series(new, recipe.rules, recipe.series)
         columns = {name: extra[name] for name in needed}
-        table = _table_of_arrays(recipe, series, columns, exposure, after, source.label_columns)
+        table = _table_of_arrays(recipe, series, columns, exposure, sample, source.label_columns)
     if source.table.exposure is not None and table.exposure is None:
         raise ValueError("The model has an exposure, so the new data need one too: pass exposure=.")
     return table
+
+
+def _as_cases(endog: Any) -> pd.Series | None:
+    """A count of 1 at each time, if the values are timestamps or the text of dates."""
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    if isinstance(endog, Mapping) or not pd.api.types.is_list_like(endog) or np.ndim(endog) != 1:
+        return None
+    times = pd.Index(endog)
+    if times.dtype.kind in "biuf" or (known := times[~blanks(times)]).empty or as_number(known[0]) is not None:
+        return None
+    return pd.Series(np.where(blanks(times), np.nan, 1.0), times, name=COUNT)
+
+
+def _counting_formula(text: Any, frame: "_Frame", exposure: Any, caller: Mapping[str, Any]) -> str | None:
+    """The formula with a name for the counts, if the frame is a log that has no column of them."""
+    if not isinstance(text, str):
+        return None
+    left, right = parse(text).left, parse(text).right
+    if not left:
+        name = unused_name(COUNT, frame.names)
+        return f"{name} ~ {text.split('~', 1)[-1].strip()}"
+    name = left[0].column
+    if len(left) > 1 or name is None or name in frame.names or np.shape(caller.get(name)) == (frame.length,):
+        return None
+    taken = {frame.time, exposure if isinstance(exposure, str) else None, *(n for one in right for n in one.reads)}
+    # A name that is no column may be a slip, if another column could hold the counts.
+    if any(frame[other].dtype.kind in "iuf" for other in frame.columns if other not in taken):
+        raise ValueError(
+            f"The data have no column {name!r}.{suggestion(name, frame.names)} The columns are {listed(frame.names)}. "
+            "To count the rows, leave the formula's left side empty, as in '~ 1'."
+        )
+    return text
 
 
 def _check_series_count(names: tuple[str, ...], rules: Rules, what: str) -> None:
@@ -172,13 +234,20 @@ def _index_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series) else None
 
 
-def _read_exposure(rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement) -> Any:
+def _read_exposure(
+    rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement, notes: list[Note]
+) -> Any:
     if exposure is None:
         return None
     if not rules.exposure:
         raise ValueError("This model takes no exposure. INAR, INGARCH and the Poisson models do.")
     exposure = as_vector(exposure, "The exposure")
-    return read_column(None, exposure, align_with_counts(exposure, "The exposure", index, length, placement))
+    if pd.api.types.is_scalar(exposure):
+        return read_column(None, exposure, placement)
+    own = align_with_counts(exposure, "The exposure", index, length, placement)
+    sizes, doubts = own.spread_sizes(read_exposure(own.arrange(exposure), own.label))
+    notes += doubts
+    return sizes
 
 
 def _table_of_arrays(
@@ -186,7 +255,7 @@ def _table_of_arrays(
     series: dict[str, Any],
     columns: dict[str, Any],
     exposure: Any,
-    after: Calendar | None = None,
+    sample: Table | None = None,
     labelled: Any = (),
 ) -> Table:
     rules, first = recipe.rules, next(iter(series.values()))
@@ -194,8 +263,9 @@ def _table_of_arrays(
     if index is None:
         indexes = (_index_of(values) for values in columns.values())
         index = next((found for found in indexes if found is not None and len(found) == length), None)
-    placement = place_rows(index, length, list(series.values()), _INDEX, recipe.gaps, after, recipe.settings.freq)
-    y = read_series(series, placement, recipe.gaps, counts=rules.counts, several=rules.several)
+    placement = place(index, length, list(series.values()), _INDEX, recipe.settings, sample and sample.calendar)
+    assembly = Assembly(recipe, placement, sample)
+    assembly.read_counts(series)
     read = {
         name: read_column(
             name,
@@ -205,17 +275,18 @@ def _table_of_arrays(
         )
         for name, values in columns.items()
     }
-    return Table(placement.calendar, y, read, _read_exposure(rules, exposure, index, length, placement))
+    return assembly.table(read, _read_exposure(rules, exposure, index, length, placement, assembly.notes))
 
 
 class _Frame:
     """The user's frame, read column by column. `clock` is the name of its time column or index."""
 
     def __init__(self, data: Any, time: Any, *, time_optional: bool = False) -> None:
+        data = to_pandas(data)
         if isinstance(data, pd.Series | Mapping):
             data = pd.DataFrame(data)
         if not isinstance(data, pd.DataFrame):
-            raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+            raise TypeError(f"data must be a pandas DataFrame, or a polars or Arrow table, not {type(data).__name__}.")
         self._data, self._borrowed, self.length = data, dict[str, pd.Series](), len(data)
         self._labels = {str(label): label for label in data.columns.tolist()}
         self.time = None if time is None else str(time)
@@ -237,6 +308,14 @@ class _Frame:
             self._borrowed[name] = pd.Series(values, index=self._data.index)
             self.names.append(name)
 
+    @property
+    def columns(self) -> list[str]:
+        return list(self._labels)
+
+    def count_rows(self, name: str) -> None:
+        """Add a column with a count of 1 in each row."""
+        self.borrow({name: 1.0})
+
     def __getitem__(self, name: str) -> pd.Series:
         if name in self._borrowed:
             return self._borrowed[name]
@@ -249,24 +328,33 @@ class _Frame:
     def place(self, settings: TableSettings, after: Calendar | None = None) -> Placement:
         labels = self._data.index if self.time is None else pd.Index(self[self.time], name=self.time)
         what = _INDEX if self.time is None else f"The time column {self.time!r}"
-        return place_rows(
-            labels, self.length, (column for _, column in self._data.items()), what, settings.gaps, after, settings.freq
-        )
+        return place(labels, self.length, (column for _, column in self._data.items()), what, settings, after)
 
-    def table(self, recipe: Recipe, placement: Placement, columns: dict[str, Column], exposure: Any) -> Table:
+    def table(
+        self,
+        recipe: Recipe,
+        placement: Placement,
+        columns: dict[str, Column],
+        exposure: Any,
+        sample: Table | None = None,
+    ) -> Table:
         assert recipe.formula is not None
         rules, left = recipe.rules, recipe.formula.parsed.left
         series = {name: self._evaluate(recipe.formula, factor) for name, factor in zip(recipe.series, left)}
-        y = read_series(series, placement, recipe.gaps, counts=rules.counts, several=rules.several)
+        assembly = Assembly(recipe, placement, sample)
+        assembly.read_counts(series)
+        if (
+            self.clock is None
+            and not placement.calendar.dated
+            and (slip := find_unordered_dates(self._data, placement.rows, [*series, *columns]))
+        ):
+            assembly.notes.append(Note(slip, InarxWarning))
         exposure = self[exposure] if isinstance(exposure, str) else exposure
         if self.time is not None and isinstance(exposure, pd.Series) and not exposure.index.equals(self._data.index):
             shuffled = exposure.index.is_unique and set(exposure.index) == set(self._data.index)
             exposure = exposure.reindex(self._data.index) if shuffled else exposure
-        return Table(
-            placement.calendar,
-            y,
-            columns,
-            _read_exposure(rules, exposure, self._data.index, self.length, placement),
+        return assembly.table(
+            columns, _read_exposure(rules, exposure, self._data.index, self.length, placement, assembly.notes)
         )
 
     def _evaluate(self, formula: Formula, factor: Factor) -> Any:

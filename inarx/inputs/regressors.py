@@ -9,6 +9,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar, refuse_repeats
 from inarx.inputs.dates import read_time
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import listed, suggestion
 from inarx.inputs.table import Placement, is_row_numbers
 from inarx.inputs.values import Column, blanks, read_exposure, read_labels, read_numbers
@@ -16,6 +17,7 @@ from inarx.inputs.values import Column, blanks, read_exposure, read_labels, read
 
 def as_vector(values: Any, what: str) -> Any:
     """A Series, a one-dimensional array, or a scalar as it is."""
+    values = to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if isinstance(values, pd.Series) or pd.api.types.is_scalar(values):
@@ -47,6 +49,7 @@ def split_columns(values: Any, what: str, stem: str, names: Sequence[str] | None
     """Named vectors or scalars. Columns without names take `names` in order, or else stem1, stem2, …"""
     if values is None:
         return {}
+    values = to_pandas(values)
     if isinstance(values, pd.DataFrame) and not isinstance(values.columns, pd.RangeIndex):
         found = [str(name) for name in values.columns]
         if len(set(found)) < len(found):
@@ -85,6 +88,11 @@ def require_columns(found: Collection[str], needed: Collection[str], what: str) 
             )
 
 
+def unused_name(stem: str, taken: Collection[Any]) -> str:
+    """The stem, with as many underscores after it as make it new."""
+    return unused_name(f"{stem}_", taken) if stem in taken else stem
+
+
 def match_labels(index: pd.Index, calendar: Calendar, what: str) -> Placement | None:
     """Rows for the calendar's periods by their labels, or None if those are not of the calendar's kind."""
     if index.dtype == calendar.index.dtype and index.equals(calendar.index):
@@ -109,7 +117,7 @@ def read_column(name: str | None, values: Any, placement: Placement, *, labels: 
     if name is None:
         return placement.spread(read_exposure(values, placement.label))
     return placement.spread(
-        read_labels(values) if labels else read_numbers(values, f"Column {name!r}", placement.label)
+        read_labels(values) if labels else read_numbers(values, f"Column {name!r}", placement.label), name
     )
 
 

@@ -135,7 +135,7 @@ class Source:
             else "Fill it in, or set that count to NaN."
         )
         if self.recipe.gaps == "zero":
-            cure += ' With gaps="zero", regressors must cover the whole calendar.'
+            cure += ' With gaps="zero", regressors must cover the whole calendar: carry=True repeats their last values.'
         require_values(self.table, self.designs, self.matrices, rows, cure)
 
 

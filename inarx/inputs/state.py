@@ -41,6 +41,8 @@ def dump_table(table: Table) -> dict[str, Any]:
         "y": dump_numbers(table.y),
         "columns": {name: _dump_column(column) for name, column in table.columns.items()},
         "exposure": None if table.exposure is None else dump_numbers(table.exposure),
+        "totals": None if table.totals is None else dump_numbers(table.totals),
+        "remarks": list(table.remarks),
     }
 
 
@@ -54,7 +56,8 @@ def _load_table(entry: Entry, rules: Rules, series: tuple[str, ...]) -> Table:
     exposure = entry["exposure"].optional(lambda sizes: read_exposure(sizes.numbers((len(y),)), calendar.label))
     if exposure is not None and not rules.exposure:
         entry["exposure"].refuse("null, since the model takes no exposure")
-    return Table(calendar, y, columns, exposure)
+    totals = entry.get("totals").optional(lambda totals: totals.numbers(y.shape, infinite=False))
+    return Table(calendar, y, columns, exposure, totals=totals, remarks=entry.get("remarks", []).texts())
 
 
 def load_table_like(entry: Entry, recipe: Recipe, like: Table) -> Table:

@@ -1,6 +1,6 @@
 """A sample's columns on a complete calendar, and the placing of users' rows on it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,22 +9,28 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
+from inarx._warnings import Note
 from inarx.inputs.calendar import Calendar, IntegerCalendar, refuse_off_grid, refuse_repeats
 from inarx.inputs.dates import read_time
 from inarx.inputs.frequency import make_calendar_with
-from inarx.inputs.values import Column, blanks, check_counts, join, read_numbers, take
+from inarx.inputs.values import Column, blanks, join, take
 
 _SERIAL_DATES = " If these are a spreadsheet's day numbers, use pd.to_datetime(..., unit='D', origin='1899-12-30')."
 
 
 @dataclass(frozen=True)
 class Table:
-    """Counts (a vector, or a column a series), the regressors' raw columns and the exposure. NaN is missing."""
+    """Counts (a vector, or a column a series), the regressors' raw columns and the exposure. NaN is missing.
+
+    `totals` are the running totals whose differences the counts are, and `remarks` say what reading changed.
+    """
 
     calendar: Calendar
     y: Array
     columns: dict[str, Column] = field(default_factory=dict)
     exposure: Array | None = None
+    totals: Array | None = field(default=None, kw_only=True)
+    remarks: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def closed(self) -> Array:
@@ -34,13 +40,16 @@ class Table:
     def window(self, start: int, stop: int) -> "Table":
         columns = {name: column[start:stop] for name, column in self.columns.items()}
         exposure = None if self.exposure is None else self.exposure[start:stop]
-        return Table(self.calendar.window(start, stop), self.y[start:stop], columns, exposure)
+        totals = None if self.totals is None else self.totals[start:stop]
+        return Table(self.calendar.window(start, stop), self.y[start:stop], columns, exposure, totals=totals)
 
     def followed_by(self, later: "Table") -> "Table":
         columns = {name: join(column, later.columns[name]) for name, column in self.columns.items()}
         exposure = None if self.exposure is None else join(self.exposure, later.exposure)
         y = np.concatenate([self.y, later.y])
-        return Table(self.calendar.window(0, len(y)), y, columns, exposure)
+        totals = None if self.totals is None or later.totals is None else join(self.totals, later.totals)
+        remarks = (*self.remarks, *(f"In the rows from {later.calendar.label(0)}: {text}" for text in later.remarks))
+        return Table(self.calendar.window(0, len(y)), y, columns, exposure, totals=totals, remarks=remarks)
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,7 @@ class Placement:
 
     calendar: Calendar
     rows: Array | None = None
+    notes: tuple[Note, ...] = ()
 
     def arrange(self, values: Any) -> Any:
         """The user's rows in time order, gaps left out, so that errors name the earliest bad value."""
@@ -61,11 +71,19 @@ class Placement:
         """The label of a row of `arrange`'s result."""
         return self.calendar.label(row if self.rows is None else np.flatnonzero(self.rows >= 0)[row])
 
-    def spread(self, column: Column) -> Column:
-        """Put missing values into the gaps of an arranged column."""
+    def spread(self, column: Column, name: str | None = None) -> Column:
+        """Put missing values into the gaps of an arranged regressor. Its `name` is for errors."""
         if self.rows is None or len(column) == len(self.rows):
             return column
         return take(column, np.where(self.rows >= 0, (self.rows >= 0).cumsum() - 1, -1))
+
+    def spread_counts(self, numbers: Array) -> Array:
+        """As `spread`, for the series itself."""
+        return self.spread(numbers)
+
+    def spread_sizes(self, sizes: Array) -> tuple[Array, list[Note]]:
+        """As `spread`, for an exposure, with anything to beware of."""
+        return self.spread(sizes), []
 
 
 def is_row_numbers(index: pd.Index | None) -> bool:
@@ -92,7 +110,7 @@ def place_rows(
         raise ValueError(f"The data have {length:,} rows, beyond the limit of {MAX_ROWS:,}.")
     if length == 0:
         raise ValueError("The data have no rows: too few values.")
-    if after is not None and (is_row_numbers(labels) or (after.dated and _is_leftover(labels))):
+    if after is not None and continues_in_order(labels, after):
         return Placement(after.window(after.length, after.length + length))
     if labels is None:
         return Placement(IntegerCalendar(length=length))
@@ -125,6 +143,11 @@ def place_rows(
     return Placement(calendar, rows)
 
 
+def continues_in_order(labels: pd.Index | None, sample: Calendar | None) -> bool:
+    """Whether rows that follow a sample have labels that say nothing of their time."""
+    return sample is not None and (is_row_numbers(labels) or (sample.dated and _is_leftover(labels)))
+
+
 def _is_leftover(index: pd.Index | None) -> bool:
     """Whether an index holds row numbers of some larger frame."""
     return index is not None and index.dtype.kind in "iu" and index.name is None
@@ -142,18 +165,3 @@ def _continue(labels: pd.Index, sample: Calendar, what: str) -> tuple[Calendar, 
             f"{sample.label(sample.length)}. Use apply() for a series that replaces the sample."
         )
     return sample.window(sample.length, int(positions.max()) + 1), positions - sample.length
-
-
-def read_series(series: Mapping[str, Any], placement: Placement, gaps: str, *, counts: bool, several: bool) -> Array:
-    """The dependent series on the calendar."""
-    columns = []
-    for name, values in series.items():
-        what = f"Column {name!r}"
-        numbers = read_numbers(placement.arrange(values), what, placement.label)
-        if counts:
-            check_counts(numbers, what, placement.label)
-        numbers = placement.spread(numbers)
-        if gaps == "zero" and placement.rows is not None:
-            numbers[placement.rows < 0] = 0.0
-        columns.append(numbers)
-    return np.column_stack(columns) if several else columns[0]

@@ -1,16 +1,19 @@
 """The options that say how a table is read, which every model and function takes alike."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypedDict
 
+import numpy as np
 import pandas as pd
 
 from inarx.inputs.frequency import read_offset
-from inarx.inputs.options import read_choice, read_whole
+from inarx.inputs.options import listed, read_choice, read_flag, read_whole, suggestion
 
 GAPS = ("error", "missing", "zero")
+DUPLICATES = ("error", "sum")
+NEGATIVE = ("error", "zero", "missing")
 
 
 class TableOptions(TypedDict, total=False):
@@ -18,6 +21,10 @@ class TableOptions(TypedDict, total=False):
 
     gaps: str
     freq: Any
+    duplicates: str
+    negative: str
+    cumulative: bool
+    carry: bool | str | Sequence[str]
 
 
 TABLE_OPTIONS = tuple(TableOptions.__annotations__)
@@ -25,10 +32,15 @@ TABLE_OPTIONS = tuple(TableOptions.__annotations__)
 
 @dataclass(frozen=True)
 class TableSettings:
-    """The options, checked and with their defaults."""
+    """The options, checked and with their defaults. `counts_rows` says that the table has no column of counts."""
 
     gaps: str = "error"
     freq: Any = None
+    duplicates: str = "error"
+    negative: str = "error"
+    cumulative: bool = False
+    carry: bool | tuple[str, ...] = False
+    counts_rows: bool = False
 
     @classmethod
     def read(cls, options: Mapping[str, Any]) -> "TableSettings":
@@ -36,7 +48,41 @@ class TableSettings:
         return cls(
             gaps=read_choice("gaps", options.get("gaps", "error"), GAPS),
             freq=_read_freq(options.get("freq")),
+            duplicates=read_choice("duplicates", options.get("duplicates", "error"), DUPLICATES),
+            negative=read_choice("negative", options.get("negative", "error"), NEGATIVE),
+            cumulative=read_flag("cumulative", options.get("cumulative", False)),
+            carry=_read_carry(options.get("carry", False)),
         )
+
+    def counting_rows(self) -> "TableSettings":
+        """The settings for a log in which each row is one case."""
+        if self.duplicates != "sum" or self.cumulative:
+            raise ValueError(
+                'Without a column of counts the rows are counted. That needs duplicates="sum", and not cumulative=True.'
+            )
+        return replace(self, counts_rows=True)
+
+    def carries(self, name: str | None) -> bool:
+        return self.carry if isinstance(self.carry, bool) else name in self.carry
+
+    def check_carried(self, columns: Collection[str | None]) -> None:
+        """Refuse a name in `carry` that is not among the regressors and the exposure."""
+        names = [name for name in columns if name is not None]
+        for name in () if isinstance(self.carry, bool) else self.carry:
+            if name not in names:
+                raise ValueError(
+                    f"carry names {name!r}, which is not a regressor of the model.{suggestion(name, names)} "
+                    f"Its regressors are {listed(names)}."
+                )
+
+
+def _read_carry(carry: Any) -> bool | tuple[str, ...]:
+    if isinstance(carry, bool | np.bool_):
+        return bool(carry)
+    names = list(carry) if pd.api.types.is_list_like(carry) and not isinstance(carry, Mapping) else [carry]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"carry must be True, False or the names of regressors, not {carry!r}.")
+    return tuple(dict.fromkeys(names))
 
 
 def _read_freq(freq: Any) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.dates import read_time
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import read_real
 from inarx.inputs.values import blanks, read_numbers
 
@@ -19,6 +20,7 @@ _SPELLINGS |= dict.fromkeys(("Y", "y", "year", "years"), "365.25D")
 
 def read_times(values: Any, what: str) -> pd.Index:
     """One time or several, in the given order, as floats, timestamps or durations. A period stands for its start."""
+    values = to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if not pd.api.types.is_list_like(values):

@@ -83,7 +83,8 @@ def check_counts(numbers: Array, what: str, label: Labeller) -> None:
         raise ValueError(f"{found}, beyond the limit of {MAX_COUNT:,} for a count. ARMA suits values this large.")
     if numbers[row] < 0:
         raise ValueError(
-            f"{found}, but a count cannot be negative. Use NaN for a missing count, or ARMA for real values."
+            f'{found}, but a count cannot be negative. For returns or corrections, pass negative="zero" or '
+            'negative="missing". Use NaN for a missing count, and ARMA for real values.'
         )
     raise ValueError(
         f"{found}, but a count must be a whole number. For a rate, pass the counts with `exposure`; for real "

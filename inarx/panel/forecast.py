@@ -9,11 +9,17 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.forecast import Forecast
+from inarx.inputs.actual import read_actual
+from inarx.inputs.adjustments import adjust
 from inarx.inputs.calendar import OFF_GRID, show
+from inarx.inputs.cells import Cells
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.values import check_counts, read_numbers
+from inarx.panel.ids import find_series, index_of_rows
 from inarx.panel.job import Outcome
 from inarx.panel.layout import Panel
-from inarx.panel.reading import Schema, as_long, find_positions, find_series
+from inarx.panel.reading import find_positions, rank_times
+from inarx.panel.schema import Schema, as_long
 from inarx.panel.timeline import Timeline
 from inarx.predictive.stacked import StackedLaws
 
@@ -37,19 +43,17 @@ class PanelForecast(Forecast):
         parts = [(part.series + offset, part) for offset, outcome in zip(offsets, outcomes) for part in outcome.parts]
         periods = [((series[:, None] * steps + np.arange(steps)).ravel(), part.periods) for series, part in parts]
         positions, first = (panel.ends[:, None] + np.arange(steps)).ravel(), int(panel.ends.min())
-        index = pd.MultiIndex(
-            [panel.ids, panel.calendar.labels(first, int(positions.max()) + 1)],
-            [np.arange(len(panel)).repeat(steps), positions - first],
-            names=[schema.id, schema.time],
-        )
+        labels = panel.calendar.labels(first, int(positions.max()) + 1)
+        index = index_of_rows(panel.ids, np.arange(len(panel)).repeat(steps), labels, positions - first, schema.time)
         super().__init__(
             StackedLaws(periods, len(index)),
-            index.remove_unused_levels(),
+            index,
             StackedLaws([(series, part.totals) for series, part in parts], len(panel)),
             name=schema.target,
         )
         columns = {name: np.concatenate([one.report[name] for one in outcomes]) for name in outcomes[0].report}
         self.report = pd.DataFrame(columns, panel.ids)
+        self._last_totals = panel.last_totals
         self._ids, self._ends, self._steps, self._schema, self._timeline = (
             panel.ids,
             panel.ends,
@@ -67,16 +71,23 @@ class PanelForecast(Forecast):
         return marginal_table(self._laws, self._match(actual), pd.RangeIndex(len(self.index)), self._name)
 
     def _match(self, actual: Any) -> Array:
-        actual = pd.DataFrame(actual) if isinstance(actual, Mapping) else actual
-        if isinstance(actual, pd.Series | pd.DataFrame) and actual.index.nlevels == 2:
-            actual = actual.rename_axis([self._schema.id, self._schema.time])
-        labelled = isinstance(actual, pd.DataFrame) or (isinstance(actual, pd.Series) and actual.index.nlevels == 2)
-        values = self._by_label(as_long(actual, self._schema)) if labelled else super()._match(actual)
-        return np.where(np.isnan(self._laws.mean), np.nan, values)
+        actual = pd.DataFrame(actual) if isinstance(actual, Mapping) else to_pandas(actual)
+        has_our_levels = isinstance(actual, pd.Series | pd.DataFrame) and actual.index.nlevels == self.index.nlevels
+        if has_our_levels and set(actual.index.names) != set(self.index.names):
+            actual = actual.rename_axis(self.index.names)
+        if not (has_our_levels or isinstance(actual, pd.DataFrame)):
+            actual = self._in_order(actual)
+        return np.where(np.isnan(self._laws.mean), np.nan, self._by_label(as_long(actual, self._schema)))
+
+    def _in_order(self, actual: Any) -> pd.Series:
+        """Values without labels, as a value for each row or as a column for each series."""
+        series, periods = np.divmod(np.arange(len(self.index)), self._steps)
+        rows = pd.MultiIndex.from_arrays([series, periods])
+        return pd.Series(read_actual(actual, rows, None, self._name, counts=False), self.index)
 
     def _by_label(self, frame: pd.DataFrame) -> Array:
-        schema = self._schema
-        series = find_series(self._ids, frame[schema.id])
+        schema, size = self._schema, len(self.index)
+        series = find_series(self._ids, frame, schema.id_columns)
         positions = find_positions(self._timeline, frame[schema.time], "The time column of actual")
         steps = np.where(positions == OFF_GRID, -1, positions) - self._ends[series]
         rows = np.flatnonzero((series >= 0) & (steps >= 0) & (steps < self._steps))
@@ -86,21 +97,23 @@ class PanelForecast(Forecast):
                 f"actual has none of the forecast's series and periods, such as {self._label(0)}. Its values are "
                 "matched by id and date."
             )
-        if (repeats := np.bincount(cells) > 1).any():
+        if not schema.is_summed and (repeats := np.bincount(cells) > 1).any():
             raise ValueError(f"actual repeats {self._label(int(repeats.argmax()))}. Keep one row for each.")
-        values = np.full(len(self.index), np.nan)
-        if schema.gaps == "zero":
-            # The actual values omit their zeros as the data did, up to the last date that they have.
-            values[(self._ends[:, None] + np.arange(self._steps)).ravel() <= positions.max()] = 0.0
         kept = ~np.isnan(self._laws.mean[cells])
-        rows, cells = rows[kept], cells[kept]
-        values[cells] = read_numbers(frame[schema.target].iloc[rows], "actual", lambda row: self._label(cells[row]))
+        rows, placed = rows[kept], Cells(cells[kept], size)
+        numbers = read_numbers(frame[schema.target].iloc[rows], "actual", lambda row: self._label(placed.of_row[row]))
+        if schema.settings.cumulative and self._timeline.is_binned:
+            numbers[~placed.latest(rank_times(frame[schema.time].iloc[rows], "The time column of actual"))] = 0.0
+        # The actual values omit their zeros as the data did, up to the last date that they have.
+        absent = (placed.row_counts == 0) & ((self._ends[:, None] + np.arange(self._steps)).ravel() <= positions.max())
+        before = np.nan if self._last_totals is None else self._last_totals
+        values = adjust(placed.total(numbers), absent, np.arange(0, size, self._steps), schema.settings, before).counts
         check_counts(values, "actual", self._label)
         return values
 
     def _label(self, row: int) -> str:
-        series, period = self.index[row]
-        return f"{series}, {show(period)}"
+        *series, period = self.index[row]
+        return ", ".join([*map(str, series), show(period)])
 
     def __repr__(self) -> str:
         statuses = ", ".join(f"{count:,} {status}" for status, count in self.report["status"].value_counts().items())

@@ -18,8 +18,8 @@ from inarx.panel.cycles import natural_periods
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
 from inarx.panel.pool import Pool
-from inarx.panel.reading import Schema
 from inarx.panel.sample import Sample
+from inarx.panel.schema import Schema
 from inarx.panel.separate import FIT_OPTIONS, FittedLaws, Separate, class_options
 from inarx.predictive.laws import CountLaws
 from inarx.predictive.negbin import NegativeBinomialLaws

@@ -1,6 +1,6 @@
 """Many series, end to end in flat arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -30,7 +30,8 @@ class Panel:
     """Series i fills the cells from starts[i] to starts[i + 1], and begins at the calendar's position first[i].
 
     The last `steps` cells of each are the future, where `y` is NaN. `faults` says why a series cannot be
-    forecast, and is "" for a sound one.
+    forecast, and is "" for a sound one. `remarks` say what reading changed in each series, and `doubts` what may be a
+    slip in it. `last_totals` has the running total at the end of each series as it was read.
     """
 
     ids: pd.Index
@@ -42,6 +43,9 @@ class Panel:
     columns: dict[str, Column]
     exposure: Array | None
     faults: Array
+    remarks: Array | None = field(default=None, kw_only=True)
+    doubts: Array | None = field(default=None, kw_only=True)
+    last_totals: Array | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.first)
@@ -87,6 +91,9 @@ class Panel:
             columns={name: take(column, cells) for name, column in self.columns.items()},
             exposure=None if self.exposure is None else take(self.exposure, cells),
             faults=self.faults[series],
+            remarks=None if self.remarks is None else self.remarks[series],
+            doubts=None if self.doubts is None else self.doubts[series],
+            last_totals=None if self.last_totals is None else self.last_totals[series],
         )
         panel.y[panel.future] = np.nan
         return panel

@@ -1,18 +1,22 @@
 """The door to many series."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from inarx._limits import MAX_STEPS
 from inarx.inputs.formula import caller_namespace
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import read_choice, read_real, read_whole
+from inarx.inputs.regressors import unused_name
 from inarx.inputs.table_options import TABLE_OPTIONS, TableSettings
 from inarx.panel.job import Job
 from inarx.panel.partitions import forecast_lazily, is_dask
-from inarx.panel.reading import Schema, read_panel
+from inarx.panel.reading import read_panel
 from inarx.panel.running import forecast_panel, warn_of
+from inarx.panel.schema import Schema
 
 
 def forecast_many(
@@ -28,6 +32,10 @@ def forecast_many(
     exposure: str | None = None,
     gaps: str = "error",
     freq: Any = None,
+    duplicates: str = "error",
+    negative: str = "error",
+    cumulative: bool = False,
+    carry: bool | str | Sequence[str] = False,
     end: Any = None,
     errors: str = "warn",
     n_jobs: int | None = None,
@@ -39,9 +47,9 @@ def forecast_many(
 
     Parameters
     ----------
-    data : DataFrame or Dask DataFrame
-        Long, with a row for each series and period; or wide, with a column a series on a time index. A Dask frame
-        is long, and has each series within one partition.
+    data : DataFrame, of pandas, polars, Arrow or Dask
+        Long, with a row for each series and period; wide, with a column a series on a time index; or with a row a
+        series and the dates as headings. A Dask frame is not wide, and has each series within one partition.
     steps : int
         The number of periods after each series' last.
     model : "auto" or a model class
@@ -49,7 +57,8 @@ def forecast_many(
         the panel's. A class is fitted to each series by itself. Either may come as a pair (model, options), whose
         dict may also hold `formula` and `exposure`.
     id, time, target : str
-        The columns of a long frame that hold the series' names, the dates and the counts.
+        The columns of a long frame that hold the series' names, the dates and the counts. `id` may be a list of
+        columns. With ``target=None`` and duplicates="sum", the rows are counted.
     formula : str, optional
         The regressors, such as ``"y ~ np.log(price) + promotion"``.
     exog : DataFrame or dict, optional
@@ -60,7 +69,10 @@ def forecast_many(
     gaps : {"error", "missing", "zero"}
         What absent dates mean. With "zero", every series runs to `end`.
     freq : str, offset or int, optional
-        The spacing of the dates, where they don't show it.
+        The spacing of the dates, where they don't show it. With duplicates="sum", the periods within which to add up.
+    duplicates, negative, cumulative, carry
+        How to read logs, returns, running totals and omitted regressors, as for a `Model`. The report counts what
+        they change in each series.
     end : date, optional
         The last period of every series. With gaps="zero" it defaults to the panel's last date.
     errors : {"warn", "raise"}
@@ -81,6 +93,8 @@ def forecast_many(
     """
     steps = read_whole("steps", steps, 1, MAX_STEPS)
     schema = {"id": id, "time": time, "target": target, "gaps": gaps, "freq": freq, "end": end, "exposure": exposure}
+    schema |= {"duplicates": duplicates, "negative": negative, "cumulative": cumulative, "carry": carry}
+    data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller_namespace(), model=model, formula=formula, **schema, **options)
     errors, chunk_size = read_handling(errors, chunk_size)
     if is_dask(data):
@@ -122,10 +136,37 @@ def read_job(
         options = own | options
     if not isinstance(exposure, str | None):
         raise TypeError("In a panel, exposure must be the name of a column.")
+    if isinstance(id, list | tuple):
+        if not id or len(set(id)) < len(id):
+            raise ValueError(f"id must name one column or several different ones, not {id!r}.")
+        id = tuple(id) if len(id) > 1 else id[0]
+    if target is None:
+        settings = settings.counting_rows()
+        target = unused_name("y", getattr(data, "columns", ()))
     schema = Schema(id, time, target, settings, end, exposure)
     frames = [one if isinstance(one, Mapping) else getattr(one, "columns", ()) for one in (data, exog)]
     columns = [name for frame in frames for name in frame if isinstance(name, str)] if formula is not None else []
-    return Job.of(model, formula, schema, columns, caller, options)
+    job = Job.of(model, formula, schema, columns, caller, options)
+    settings.check_carried([*job.schema.variables, exposure])
+    if _is_log_without_counts(data, job.schema):
+        return replace(job, schema=replace(job.schema, settings=settings.counting_rows()))
+    return job
+
+
+def _is_log_without_counts(data: Any, schema: Schema) -> bool:
+    """Whether the rows are to be counted although `target` was left as it is, because no column could hold counts."""
+    columns = getattr(data, "columns", ())
+    if not schema.is_summed or schema.settings.counts_rows or schema.target in columns:
+        return False
+    if not len(columns) or not schema.has_ids(data) or schema.time not in columns:
+        return False
+    taken = (*schema.id_columns, schema.time, schema.exposure, *schema.variables)
+    if numeric := [name for name, dtype in data.dtypes.items() if dtype.kind in "iuf" and name not in taken]:
+        raise ValueError(
+            f"The data have no column {schema.target!r}. Name the column of counts with target=, such as "
+            f"target={numeric[0]!r}, or pass target=None to count the rows."
+        )
+    return schema.target == "y"
 
 
 def _take_once(own: dict[str, Any], name: str, keyword: Any) -> Any:

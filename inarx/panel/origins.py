@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inarx._typing import Array
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.values import take
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.many import read_handling, read_job
@@ -39,6 +40,7 @@ def rolling_forecasts(
     **options: Any,
 ) -> Iterator[Origin]:
     """An origin has the series that have begun by then, and have not ended."""
+    data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller, **options)
     errors, chunk_size = read_handling(errors, chunk_size)
     whole, timeline = read_panel(data, exog, 0, job.schema)

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from inarx.inputs.regressors import require_columns
+from inarx.inputs.slips import find_lookalikes
+from inarx.panel.headings import date_headings
+from inarx.panel.ids import number_series
 from inarx.panel.job import Job
 from inarx.panel.layout import Panel
 from inarx.panel.pool import Pool
-from inarx.panel.reading import Schema, read_panel, with_index_as_columns
+from inarx.panel.reading import read_panel
 from inarx.panel.running import forecast_panel
 from inarx.panel.sample import Sample
+from inarx.panel.schema import Schema, as_long, with_index_as_columns
 from inarx.panel.timeline import Timeline, count_labels, find_timeline
 
 # So many summaries are merged in one task.
@@ -31,18 +35,25 @@ def forecast_lazily(
 
     schema = job.schema
     data = _with_id(data, schema)
-    require_columns(data.columns, [schema.id, schema.time, schema.target], "The Dask frame")
-    if is_dask(exog) and schema.id in (exog := _with_id(exog, schema)).columns:
+    require_columns(data.columns, schema.id_columns, "The Dask frame")
+    if schema.time not in data.columns and date_headings(data.columns, years=True):
+        data = data.map_partitions(as_long, schema, meta=as_long(data._meta, schema), enforce_metadata=False)
+    counts = [] if schema.settings.counts_rows else [schema.target]
+    require_columns(data.columns, [schema.time, *counts], "The Dask frame")
+    if is_dask(exog) and schema.has_ids(exog := _with_id(exog, schema)):
         # The same shuffle of both frames brings each series' future to the partition of its past.
-        exog = exog.astype({schema.id: data.dtypes[schema.id]})
-        data, exog = (one.shuffle(on=schema.id, npartitions=data.npartitions) for one in (data, exog))
+        exog = exog.astype({name: data.dtypes[name] for name in schema.id_columns})
+        data, exog = (one.shuffle(on=schema.id_columns, npartitions=data.npartitions) for one in (data, exog))
         futures = exog.to_delayed()
     else:
         shared = exog.repartition(npartitions=1).to_delayed()[0] if is_dask(exog) else delayed(exog, traverse=False)
         futures = [shared] * data.npartitions
     frames, shared_job = data.to_delayed(), delayed(job, traverse=False)
-    timeline = delayed(_timeline)([delayed(_survey)(frame, shared_job) for frame in frames], shared_job)
-    panels = [delayed(_read)(frame, future, steps, shared_job, timeline) for frame, future in zip(frames, futures)]
+    surveys = [delayed(_survey)(frame, shared_job) for frame in frames]
+    timeline, lookalikes = delayed(_timeline)(surveys, shared_job), delayed(_lookalikes)(surveys)
+    panels = [
+        delayed(_read)(frame, future, steps, shared_job, timeline, lookalikes) for frame, future in zip(frames, futures)
+    ]
     samples = [delayed(Sample.of)(panel) for panel in panels]
     while len(samples) > _FAN_IN:
         samples = [delayed(Sample.merge)(samples[i : i + _FAN_IN]) for i in range(0, len(samples), _FAN_IN)]
@@ -54,35 +65,46 @@ def forecast_lazily(
 
 
 def _with_id(frame: Any, schema: Schema) -> Any:
-    named = frame.index.name in (schema.id, schema.time) and frame.index.name not in frame.columns
+    named = frame.index.name in (*schema.id_columns, schema.time) and frame.index.name not in frame.columns
     return frame.reset_index() if named else frame
 
 
 def _survey(frame: pd.DataFrame, job: Job) -> tuple[pd.Series, Any]:
     frame = with_index_as_columns(frame, job.schema)
-    return count_labels(frame[job.schema.time]), np.asarray(frame[job.schema.id].dropna().unique(), object)
+    return count_labels(frame[job.schema.time]), number_series(frame, job.schema.id_columns)[1].to_numpy(object)
+
+
+def _all_ids(surveys: list[tuple[pd.Series, Any]]) -> pd.Index:
+    return pd.Index(np.concatenate([ids for _, ids in surveys]), tupleize_cols=False)
+
+
+def _lookalikes(surveys: list[tuple[pd.Series, Any]]) -> dict[Any, Any]:
+    return find_lookalikes(_all_ids(surveys))
 
 
 def _timeline(surveys: list[tuple[pd.Series, Any]], job: Job) -> Timeline:
-    schema, ids = job.schema, pd.Index(np.concatenate([ids for _, ids in surveys]))
+    schema, ids = job.schema, _all_ids(surveys)
     if not ids.is_unique:
         raise ValueError(
             f"Series {ids[ids.duplicated()][0]!r} has rows in more than one partition. Bring each series into one with "
-            f"data.shuffle(on={schema.id!r})."
+            f"data.shuffle(on={schema.id_columns if len(schema.id_columns) > 1 else schema.id!r})."
         )
-    return find_timeline([tally for tally, _ in surveys], schema.time, schema.freq, schema.end)
+    return find_timeline([tally for tally, _ in surveys], schema.time, schema.freq, schema.end, summed=schema.is_summed)
 
 
-def _read(frame: pd.DataFrame, exog: Any, steps: int, job: Job, timeline: Timeline) -> Panel:
-    return read_panel(frame, exog, steps, job.schema, timeline)[0]
+def _read(
+    frame: pd.DataFrame, exog: Any, steps: int, job: Job, timeline: Timeline, lookalikes: dict[Any, Any]
+) -> Panel:
+    return read_panel(frame, exog, steps, job.schema, timeline, lookalikes)[0]
 
 
 def _meta(data: pd.DataFrame, schema: Schema, quantiles: list[float]) -> pd.DataFrame:
     """The columns of the result. Their types must be known beforehand, so dates in text become timestamps."""
-    ids, times = (data[name].dtype for name in (schema.id, schema.time))
+    ids, times = {name: data[name].dtype for name in schema.id_columns}, data[schema.time].dtype
     times = np.int64 if times.kind in "iuf" else times if times.kind == "M" or hasattr(times, "freq") else "M8[ns]"
     names = ["mean", *(f"{kind}{level:g}" for kind in ("q", "total_q") for level in quantiles)]
-    types = {schema.id: ids.categories.dtype if isinstance(ids, pd.CategoricalDtype) else ids, schema.time: times}
+    types = {name: own.categories.dtype if isinstance(own, pd.CategoricalDtype) else own for name, own in ids.items()}
+    types[schema.time] = times
     types |= dict.fromkeys(names, float) | dict.fromkeys(("status", "message"), "string")
     return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
 
@@ -100,12 +122,12 @@ def _forecast(
     if not len(panel):
         return meta
     forecast = forecast_panel(panel, timeline, job, errors=errors, n_jobs=1, chunk_size=chunk_size, pool=pool)[0]
-    ids, times = (forecast.index.get_level_values(level) for level in (0, 1))
-    if meta.dtypes.iloc[1].kind == "M" and times.dtype.kind != "M":
+    *ids, times = (forecast.index.get_level_values(level) for level in range(forecast.index.nlevels))
+    if meta.dtypes.iloc[len(ids)].kind == "M" and times.dtype.kind != "M":
         if not isinstance(times, pd.PeriodIndex):
             raise ValueError(f"The time column {job.schema.time!r} holds numbers as text. Convert it with astype(int).")
         times = times.to_timestamp()
     totals = forecast.total().quantile(quantiles).to_numpy().repeat(panel.steps, axis=0)
-    columns = [ids, times, forecast.predicted_mean.to_numpy(), *forecast.quantile(quantiles).to_numpy().T, *totals.T]
+    columns = [*ids, times, forecast.predicted_mean.to_numpy(), *forecast.quantile(quantiles).to_numpy().T, *totals.T]
     columns += [forecast.report[name].to_numpy().repeat(panel.steps) for name in ("status", "message")]
     return pd.DataFrame(dict(zip(meta.columns, columns))).astype(meta.dtypes.to_dict())

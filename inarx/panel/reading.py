@@ -1,19 +1,21 @@
 """From a long or wide frame to a panel. A bad value spoils its own series and no other."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from inarx._limits import MAX_COUNT
 from inarx._typing import Array
+from inarx.inputs import adjustments
 from inarx.inputs.calendar import OFF_GRID
+from inarx.inputs.cells import Cells, differing_labels
+from inarx.inputs.dates import read_time
 from inarx.inputs.options import listed
 from inarx.inputs.regressors import require_columns
-from inarx.inputs.table import is_row_numbers
-from inarx.inputs.table_options import TableSettings
+from inarx.inputs.slips import find_lookalikes, say_lookalike
 from inarx.inputs.values import (
     Column,
     as_number,
@@ -26,96 +28,41 @@ from inarx.inputs.values import (
     read_numbers,
     take,
 )
+from inarx.panel.ids import find_series, number_series
 from inarx.panel.layout import Panel, starts_of
+from inarx.panel.schema import Schema, as_long, with_index_as_columns
 from inarx.panel.timeline import Timeline, count_labels, find_timeline
 
 
-@dataclass(frozen=True)
-class Schema:
-    """Which columns mean what. `variables` are the regressors' columns, and `labels` those that hold categories."""
+class _Placed(NamedTuple):
+    """A frame's rows in the cells. `examples` has a row for each cell, or −1.
 
-    id: Any
-    time: Any
-    target: Any
-    settings: TableSettings
-    end: Any
-    exposure: str | None = None
-    variables: tuple[str, ...] = ()
-    labels: tuple[str, ...] = ()
-    # The columns that the formula reads only through lag(), each with its shortest lag.
-    lagged: tuple[tuple[str, int], ...] = ()
+    Only if some cell has several, `rows` lists all the rows and `cells` says where each falls.
+    """
 
-    @property
-    def gaps(self) -> str:
-        return self.settings.gaps
-
-    @property
-    def freq(self) -> Any:
-        return self.settings.freq
-
-    @property
-    def known_ahead(self) -> list[str]:
-        """The columns whose future values a forecast needs."""
-        regressors = [name for name in self.variables if name != self.target]
-        return list(dict.fromkeys([*regressors, *([self.exposure] if self.exposure else [])]))
-
-
-def with_index_as_columns(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    """The frame with any ids and dates that its index holds as columns."""
-    frame = frame.to_frame(schema.target) if isinstance(frame, pd.Series) else frame
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"A panel's data must be a pandas or Dask DataFrame, not {type(frame).__name__}.")
-    if not frame.columns.is_unique:
-        raise ValueError(f"The data have duplicate columns named {listed(frame.columns[frame.columns.duplicated()])}.")
-    levels = [name for name in frame.index.names if name in (schema.id, schema.time) and name not in frame.columns]
-    frame = frame.reset_index(levels) if levels else frame
-    if schema.time not in frame.columns and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
-        return frame.rename_axis(schema.time).reset_index()
-    return frame
-
-
-def as_long(data: Any, schema: Schema) -> pd.DataFrame:
-    """The data with a row for each series and period. A wide frame's columns become a categorical id, in order."""
-    frame = with_index_as_columns(data, schema)
-    if schema.id in frame.columns or (schema.target in frame.columns and schema.time in data.columns):
-        require_columns(
-            frame.columns, [schema.id, schema.time, schema.target], "The long frame (see id=, time=, target=)"
-        )
-        return frame
-    times = frame[schema.time] if schema.time in frame.columns else frame.index
-    wide = frame.drop(columns=schema.time, errors="ignore")
-    if wide.columns.nlevels > 1 or frame.index.nlevels > 1 or not wide.shape[1]:
-        raise ValueError(f"The data need a column {schema.id!r} (or pass id=), or else one column for each series.")
-    for name, dtype in wide.dtypes.items():
-        if dtype.kind not in "biuf" and _is_no_series(wide[name], is_row_numbers(frame.index)):
-            raise ValueError(
-                f"Column {name!r} holds no counts, and there is no column {schema.id!r}. For a long frame pass id=, "
-                "time= and target=. For a wide one, name its column of dates with time=."
-            )
-    series, periods = np.divmod(np.arange(wide.size), max(len(wide), 1))
-    columns = {
-        schema.id: pd.Categorical.from_codes(series, wide.columns),
-        schema.time: pd.Index(times).take(periods),
-        schema.target: wide.to_numpy().ravel("F"),
-    }
-    return pd.DataFrame(columns, copy=False)
-
-
-def _is_no_series(column: pd.Series, undated: bool) -> bool:
-    present = column[~blanks(column)].unique()
-    return len(present) > (0 if undated else 1) and all(as_number(value) is None for value in present)
+    examples: Array
+    rows: Array | None = None
+    cells: Cells | None = None
 
 
 def read_panel(
-    data: Any, exog: Any, steps: int, schema: Schema, timeline: Timeline | None = None
+    data: Any,
+    exog: Any,
+    steps: int,
+    schema: Schema,
+    timeline: Timeline | None = None,
+    lookalikes: Mapping[Any, Any] | None = None,
 ) -> tuple[Panel, Timeline]:
+    """A partition of a larger frame is given the `timeline` and the `lookalikes` among the ids of the whole."""
     frame = as_long(data, schema)
     if timeline is None:
         freq = getattr(data.index, "freq", None) if isinstance(data.index, pd.DatetimeIndex) else None
         freq = freq if schema.freq is None and freq is not None and freq.n > 0 else schema.freq
-        timeline = find_timeline([count_labels(frame[schema.time])], schema.time, freq, schema.end)
+        timeline = find_timeline(
+            [count_labels(frame[schema.time])], schema.time, freq, schema.end, summed=schema.is_summed
+        )
     reader = _Reader(frame, steps, schema, timeline)
-    panel = reader.read(exog)
+    panel = reader.read(exog, lookalikes)
     # A series in a wide frame starts at its first count. A spoilt one keeps only its future.
     first = panel.first
     if not panel.columns and len(panel):
@@ -127,19 +74,15 @@ def read_panel(
     return panel, timeline
 
 
-def find_series(ids: pd.Index, values: Any) -> Array:
-    """The place among `ids` of each value, or −1. The id 7 is also found as "7", as a CSV header has it."""
-    codes, found = pd.factorize(values)
-    found = pd.Index(np.asarray(found, object))
-    places = ids.astype(object).get_indexer(found)
-    if (places < 0).any() and (texts := ids.astype(str)).is_unique:
-        places = np.where(places < 0, texts.get_indexer(found.astype(str)), places)
-    return np.append(places, -1)[codes]
-
-
 def find_positions(timeline: Timeline, times: Any, what: str) -> Array:
     codes, labels = pd.factorize(times)
     return np.append(timeline.locate(pd.Index(labels), what), OFF_GRID)[codes]
+
+
+def rank_times(times: pd.Series, what: str) -> Array:
+    """Whole numbers in the order of the times."""
+    codes, labels = pd.factorize(times)
+    return read_time(pd.Index(labels), what).factorize(sort=True)[0][codes]
 
 
 def _as_numbers(values: pd.Series) -> Array:
@@ -157,7 +100,7 @@ class _Reader:
         self.frame, self.schema, self.timeline, self.calendar = frame, schema, timeline, timeline.calendar
         self.what = f"The time column {schema.time!r}"
         series, self.ids = self._number_series()
-        self.faults = np.full(len(self.ids), "", object)
+        self.faults, self.remarks, self.doubts = (np.full(len(self.ids), "", object) for _ in range(3))
         positions = find_positions(timeline, frame[schema.time], self.what)
         self._blame_undated(series, positions)
         rows = np.flatnonzero((series >= 0) & (positions != OFF_GRID))
@@ -169,20 +112,25 @@ class _Reader:
         ends[(ends == 0) | (schema.gaps == "zero") | (schema.end is not None)] = self.calendar.length
         starts = starts_of(ends - first + steps)
         self.panel = Panel(self.ids, self.calendar, first, starts, steps, np.empty(0), {}, None, self.faults)
-        self.rows = self._place(rows, series, positions, self.what)
+        self.placed = self._place(rows, series, positions, self.what)
+        self.rows = self.placed.examples
 
     def _number_series(self) -> tuple[Array, pd.Index]:
-        series, ids = pd.factorize(self.frame[self.schema.id], sort=True)
-        ids = ids.astype(ids.categories.dtype) if isinstance(ids, pd.CategoricalIndex) else pd.Index(ids)
-        if (blank := blanks(ids)).any():
-            series, ids = np.append(np.where(blank, -1, (~blank).cumsum() - 1), -1)[series], ids[~blank]
+        series, ids = number_series(self.frame, self.schema.id_columns)
         nameless = np.flatnonzero(series < 0)
         for name in (self.schema.time, self.schema.target):
             if len(stray := nameless[~blanks(self.frame[name].iloc[nameless])]):
+                empty = next(one for one in self.schema.id_columns if blanks(self.frame[one].iloc[stray[:1]])[0])
                 raise ValueError(
-                    f"Column {self.schema.id!r} is empty in row {stray[0]}, which has values. Fill it in, or drop it."
+                    f"Column {empty!r} is empty in row {stray[0]}, which has values. Fill it in, or drop it."
                 )
-        return series, ids.rename(self.schema.id)
+        return series, ids
+
+    def remark(self, series: Array, say: Callable[[int], str], *, doubt: bool = False) -> None:
+        """Add a sentence to the report of each series in a mask. A doubt is also warned of."""
+        texts = self.doubts if doubt else self.remarks
+        for one in np.flatnonzero(series & (self.faults == "")).tolist():
+            texts[one] = f"{texts[one]} {say(one)}".lstrip()
 
     def _blame_undated(self, series: Array, positions: Array) -> None:
         lost = np.flatnonzero((series >= 0) & (positions == OFF_GRID))
@@ -206,47 +154,115 @@ class _Reader:
                 except ValueError as error:
                     self.faults[one] = str(error)
 
-    def _place(self, rows: Array, series: Array, positions: Array, what: str) -> Array:
-        """For each cell, which of the rows falls on it, or −1."""
+    def _place(self, rows: Array, series: Array, positions: Array, what: str) -> _Placed:
         cells = (self.panel.starts[:-1] - self.panel.first)[series] + positions
         placed = np.full(self.panel.starts[-1], -1)
         placed[cells] = rows
-        if np.count_nonzero(placed >= 0) < len(cells):
-            cure = "Keep one row for each series and period: drop the duplicate, or add up the rows with groupby."
-            self._blame(np.bincount(cells, minlength=len(placed)) > 1, lambda _, at: f"{what} repeats {at}. {cure}")
-        return placed
+        if np.count_nonzero(placed >= 0) == len(cells):
+            return _Placed(placed)
+        if self.schema.settings.duplicates == "sum":
+            return _Placed(placed, rows, Cells(cells, len(placed)))
+        cure = 'Keep one row for each series and period: drop the duplicate, or pass duplicates="sum" to add them up.'
+        self._blame(np.bincount(cells, minlength=len(placed)) > 1, lambda _, at: f"{what} repeats {at}. {cure}")
+        return _Placed(placed)
 
-    def read(self, exog: Any) -> Panel:
+    def read(self, exog: Any, lookalikes: Mapping[Any, Any] | None) -> Panel:
         schema, absent = self.schema, self.rows < 0
         absent[self.panel.future] = False
         if schema.gaps == "error":
             cure = 'Pass gaps="missing" if the counts of absent periods are unknown, or gaps="zero" if they were zero.'
             self._blame(absent, lambda _, at: f"{self.what} has no row for {at}. {cure}")
-        what = f"Column {schema.target!r}"
-        y = self._numbers(
-            self.frame[schema.target],
-            self.rows,
-            lambda y: (y < 0) | (y > MAX_COUNT) | (y > np.floor(y)),
-            lambda value, label: check_counts(read_numbers(value, what, label), what, label),
-        )
-        if schema.gaps == "zero":
-            y[absent] = 0.0
-        sources = [(self.frame, self.rows), *self._other_rows(exog)]
-        columns = {name: self._column(name, sources) for name in schema.variables}
+        y, totals = self._counts(absent)
+        sources = [(self.frame, self.placed), *self._other_rows(exog)]
+        columns = {name: self._carried(name, self._column(name, sources)) for name in schema.variables}
         if schema.target in columns and schema.target not in schema.labels:
             columns[schema.target] = y.copy()
-        exposure = self._column(schema.exposure, sources, exposure=True) if schema.exposure else None
-        return replace(self.panel, y=y, columns=columns, exposure=exposure)
+        exposure = None
+        if schema.exposure:
+            exposure = self._carried(schema.exposure, self._column(schema.exposure, sources, exposure=True))
+        if alike := find_lookalikes(self.ids) if lookalikes is None else lookalikes:
+            others = [alike.get(one) for one in self.ids.tolist()]
+            has_other = np.array([other is not None for other in others], bool)
+            for one in np.flatnonzero(has_other):
+                # This is said of a failed series too, since it may be the cause.
+                self.doubts[one] = f"{self.doubts[one]} {say_lookalike(others[one])}".lstrip()
+        last_totals = None if totals is None else totals[self.panel.starts[1:] - self.panel.steps - 1]
+        return replace(
+            self.panel,
+            y=y,
+            columns=columns,
+            exposure=exposure,
+            remarks=self.remarks,
+            doubts=self.doubts,
+            last_totals=last_totals,
+        )
 
-    def _numbers(self, values: pd.Series, rows: Array, is_bad: Callable[[Array], Array], check: Any) -> Array:
-        """The numbers in the cells. `check` is the reader of one series, which words the fault."""
+    def _counts(self, absent: Array) -> tuple[Array, Array | None]:
+        """The counts in the cells, and any running totals that they came from."""
+        settings, values, placed = self.schema.settings, self.frame[self.schema.target], self.placed
+        what, firsts = f"Column {self.schema.target!r}", self.panel.starts[:-1]
+        numbers = self._numbers(values, placed, np.isinf, lambda value, label: read_numbers(value, what, label))
+        if placed.cells is not None:
+            if settings.cumulative and self.timeline.is_binned:
+                numbers[~placed.cells.latest(rank_times(self.frame[self.schema.time].iloc[placed.rows], self.what))] = 0
+            numbers = placed.cells.total(numbers)
+        y, totals, replaced = adjustments.adjust(numbers, absent, firsts, settings)
+        named = f"The change in column {self.schema.target!r}" if settings.cumulative else what
+        bad = (y < 0) | (y > MAX_COUNT) | (y > np.floor(y))
+        self._blame(bad, lambda cell, at: check_counts(y[[cell]], named, lambda _: at))
+        y[bad] = np.nan
+
+        if placed.cells is not None or settings.counts_rows:
+            periods = self._tally(self.rows >= 0)
+            rows = periods if placed.cells is None else self._tally(placed.cells.row_counts)
+            self.remark(
+                (rows > periods) | settings.counts_rows,
+                lambda one: adjustments.say_summed(rows[one], periods[one], settings),
+            )
+        if settings.cumulative:
+            known = self._tally(~np.isnan(y))
+            self.remark(known > 0, lambda one: adjustments.say_differenced(known[one]))
+        elif len(self.ids):
+            self.remark(
+                adjustments.never_falls(numbers, firsts), lambda _: adjustments.say_never_falls(what), doubt=True
+            )
+        if settings.negative != "error":
+            number, total = self._tally(replaced < 0), self.panel.sums(replaced)
+            self.remark(number > 0, lambda one: adjustments.say_replaced(number[one], total[one], settings))
+        return y, totals
+
+    def _tally(self, cells: Array) -> Array:
+        return self.panel.sums(cells).astype(np.int64)
+
+    def _carried(self, name: str, column: Column) -> Column:
+        """A future value is never carried: the user must say what it will be."""
+        if name == self.schema.target or not self.schema.settings.carries(name):
+            return column
+        past = np.ones(len(column), bool)
+        past[self.panel.future] = False
+        column, carried = adjustments.carry_forward(column, self.panel.starts[:-1], past)
+        number = self._tally(carried)
+        self.remark(number > 0, lambda one: adjustments.say_carried(name, number[one]))
+        return column
+
+    def _numbers(self, values: pd.Series, placed: _Placed, is_bad: Callable[[Array], Array], check: Any) -> Array:
+        """The numbers in the cells, or in the rows where cells have several.
+
+        `check` is the reader of one series, which words the fault.
+        """
+        rows = placed.examples if placed.rows is None else placed.rows
         numbers = take(_as_numbers(values), rows)
         bad = np.isinf(numbers) | is_bad(numbers)
-        self._blame(bad, lambda cell, at: check(values.iloc[[rows[cell]]], lambda _: at))
+        bad_cells = bad
+        if placed.cells is not None:
+            bad_rows = np.full(placed.cells.size, -1)
+            bad_rows[placed.cells.of_row[bad]] = rows[bad]
+            bad_cells, rows = bad_rows >= 0, bad_rows
+        self._blame(bad_cells, lambda cell, at: check(values.iloc[[rows[cell]]], lambda _: at))
         numbers[bad] = np.nan
         return numbers
 
-    def _other_rows(self, exog: Any) -> list[tuple[pd.DataFrame, Array]]:
+    def _other_rows(self, exog: Any) -> list[tuple[pd.DataFrame, _Placed]]:
         """The frame of future regressors, with its row for each cell."""
         schema, panel, needed = self.schema, self.panel, self.schema.known_ahead
         ahead = [name for name in needed if panel.steps > dict(schema.lagged).get(name, 0)]
@@ -262,38 +278,58 @@ class _Reader:
             require_columns(exog, ahead if panel.steps else needed, "exog")
             rows = np.full(len(self.rows), -1)
             rows[panel.future] = 0
-            return [(pd.DataFrame(exog, index=[0]), rows)]
+            return [(pd.DataFrame(exog, index=[0]), _Placed(rows))]
         frame = with_index_as_columns(pd.DataFrame(exog) if isinstance(exog, Mapping) else exog, schema)
         require_columns(frame.columns, [schema.time, *ahead], "exog")
         positions = find_positions(self.timeline, frame[schema.time], "The time column of exog")
-        if schema.id not in frame.columns:
+        if not any(name in frame.columns for name in schema.id_columns):
             dated = np.flatnonzero(positions != OFF_GRID)
             if not (index := pd.Index(positions[dated])).is_unique:
                 raise ValueError(
                     f"exog repeats {self.calendar.label(index[index.duplicated()][0])}, and has no {schema.id!r}."
                 )
-            return [(frame, np.append(dated, -1)[index.get_indexer(panel.positions)])]
-        series = find_series(self.ids, frame[schema.id])
+            return [(frame, _Placed(np.append(dated, -1)[index.get_indexer(panel.positions)]))]
+        require_columns(frame.columns, schema.id_columns, "exog")
+        series = find_series(self.ids, frame, schema.id_columns)
         rows = np.flatnonzero(series >= 0)
         own = series[rows]
         rows = rows[(positions[rows] >= panel.first[own]) & (positions[rows] < panel.ends[own] + panel.steps)]
         return [(frame, self._place(rows, series[rows], positions[rows], "exog"))]
 
-    def _column(self, name: str, sources: list[tuple[pd.DataFrame, Array]], *, exposure: bool = False) -> Column:
+    def _column(self, name: str, sources: list[tuple[pd.DataFrame, _Placed]], *, exposure: bool = False) -> Column:
         """A column's value in each cell: from the data where they have one, and otherwise from exog."""
         require_columns([column for frame, _ in sources for column in frame.columns], [name], "The data")
-        found = [(frame[name], rows) for frame, rows in sources if name in frame.columns]
+        found = [(frame[name], placed) for frame, placed in sources if name in frame.columns]
         parts: list[Column]
         if exposure:
-            parts = [self._numbers(*one, lambda size: size <= 0, read_exposure) for one in found]
+            parts = [self._exposure(*one) for one in found]
         elif name in self.schema.labels or holds_labels(found[0][0]):
-            parts = [take(read_labels(values), rows) for values, rows in found]
+            parts = [self._labels(*one) for one in found]
         else:
-
-            def check(value: pd.Series, label: Any) -> None:
-                read_numbers(value, f"Column {name!r}", label)
-
-            parts = [self._numbers(*one, np.isinf, check) for one in found]
+            parts = [self._regressor(*one) for one in found]
         if len(parts) == 1:
             return parts[0]
         return take(join(*parts), np.arange(len(self.rows)) + len(self.rows) * pd.isna(parts[0]))
+
+    def _regressor(self, values: pd.Series, placed: _Placed) -> Array:
+        what = f"Column {values.name!r}"
+        numbers = self._numbers(values, placed, np.isinf, lambda value, label: read_numbers(value, what, label))
+        return numbers if placed.cells is None else placed.cells.mean(numbers)
+
+    def _labels(self, values: pd.Series, placed: _Placed) -> Column:
+        if placed.cells is None:
+            return take(read_labels(values), placed.examples)
+        labels, differ = placed.cells.common(read_labels(values)[placed.rows])
+        self._blame(differ, lambda _, at: differing_labels(str(values.name), at))
+        return labels
+
+    def _exposure(self, values: pd.Series, placed: _Placed) -> Array:
+        sizes = self._numbers(values, placed, lambda size: size <= 0, read_exposure)
+        if placed.cells is None:
+            return sizes
+        sizes, repeated = adjustments.add_up_exposure(placed.cells, sizes, self.schema.settings)
+        rows, firsts = placed.cells.row_counts, self.panel.starts[:-1]
+        is_uneven = np.maximum.reduceat(rows, firsts) * self._tally(rows > 0) > self._tally(rows)
+        is_doubtful = is_uneven & (self._tally(repeated) == self._tally(rows > 1))
+        self.remark(is_doubtful, lambda _: adjustments.SUMMED_EXPOSURE, doubt=True)
+        return sizes

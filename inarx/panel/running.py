@@ -10,6 +10,7 @@ from inarx.panel.forecast import PanelForecast
 from inarx.panel.job import Job, Outcome
 from inarx.panel.layout import Panel
 from inarx.panel.pool import Pool
+from inarx.panel.remarks import add_remarks
 from inarx.panel.sample import Sample
 from inarx.panel.timeline import Timeline
 
@@ -40,8 +41,10 @@ def forecast_panel(
     outcomes: list[Outcome] = run_all(work, chunks, len(firsts), "forecast_many", n_jobs, threads=job.is_compiled)
     forecast = PanelForecast(panel, outcomes, job.schema, timeline)
     troubled = np.flatnonzero(np.concatenate([outcome.troubled for outcome in outcomes]))
+    doubt = add_remarks(forecast.report, panel)
+    forecast.notes += [*timeline.remarks, *([doubt] if doubt else [])]
     if not len(troubled):
-        return forecast, ""
+        return forecast, doubt
     first = f"Series {_name(panel, troubled[0])}: {forecast.report['message'].iloc[troubled[0]]}"
     if errors == "raise":
         raise ValueError(first.split(" Its forecast is pooled")[0])
@@ -49,7 +52,7 @@ def forecast_panel(
     counts = {"have no forecast": failed, "could not be fitted and have a pooled forecast": len(troubled) - failed}
     told = ", and ".join(f"{count:,} of {len(panel):,} series {fate}" for fate, count in counts.items() if count)
     forecast.notes.append(f"{told}. `report` gives each one's reason. {first}")
-    return forecast, forecast.notes[-1]
+    return forecast, f"{forecast.notes[-1]} {doubt}".strip()
 
 
 def warn_of(trouble: str) -> None:

@@ -56,6 +56,9 @@ class Sample:
                 columns={name: _joined(panels, name) for name in head.columns},
                 exposure=None if head.exposure is None else gather("exposure"),
                 faults=gather("faults"),
+                remarks=None,
+                doubts=None,
+                last_totals=None,
             )
         )
 

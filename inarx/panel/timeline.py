@@ -8,6 +8,8 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
+from inarx.inputs.adjustments import say_partial
+from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
 from inarx.inputs.calendar import OFF_GRID, Calendar, make_calendar, show
 from inarx.inputs.dates import read_time
 from inarx.inputs.frequency import calendar_with_spacing
@@ -19,11 +21,16 @@ _STRAYS = 0.05
 
 @dataclass(frozen=True)
 class Timeline:
-    """A calendar, with the position of each label as the user wrote it: OFF_GRID if it has none."""
+    """A calendar, with the position of each label as the user wrote it: OFF_GRID if it has none.
+
+    If it `is_binned`, a label has the position of the period in which it falls. `remarks` hold for all the series.
+    """
 
     calendar: Calendar
     labels: pd.Index
     positions: Array
+    is_binned: bool = False
+    remarks: tuple[str, ...] = ()
 
     def locate(self, labels: pd.Index, what: str) -> Array:
         """The positions of distinct labels. New ones in text are read beside the known, which settle their form."""
@@ -41,7 +48,7 @@ class Timeline:
                 read = read_time(labels[new], what)
             if self.calendar.dated == (read.dtype.kind == "i"):
                 raise ValueError(f"{what} has {show(read[0])}, but the periods are like {self.calendar.label(0)}.")
-            positions[new] = self.calendar.locate(read)
+            positions[new] = find_bins(self.calendar, read) if self.is_binned else self.calendar.locate(read)
         return positions
 
     def explain(self, label: Any, what: str) -> str:
@@ -60,8 +67,11 @@ def count_labels(times: Any) -> pd.Series:
     return pd.Series(np.bincount(codes + 1, minlength=len(labels) + 1)[1:], _plain(pd.Index(labels)))
 
 
-def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any) -> Timeline:
-    """The calendar from the first label to `end`, given the `count_labels` of each chunk."""
+def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any, *, summed: bool = False) -> Timeline:
+    """The calendar from the first label to `end`, given the `count_labels` of each chunk.
+
+    If rows are `summed`, the periods of `freq` are bins that hold them.
+    """
     what = f"The time column {name!r}"
     tallies = [tally[~blanks(tally.index)] for tally in tallies]
     if not any(map(len, tallies)):
@@ -69,9 +79,16 @@ def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any) -> T
     tally = pd.concat([tally for tally in tallies if len(tally)]).groupby(level=0).sum()
     readable, dates = _read_most(tally.index, what)
     rows = pd.Series(tally.to_numpy()[readable], dates).groupby(level=0).sum()
-    calendar = _infer(rows, what) if freq is None else calendar_with_spacing(rows, freq, what)
+    is_binned, remarks = summed and freq is not None, []
+    if is_binned:
+        calendar = calendar_of_bins(dates, freq, what)
+        remarks += [say_partial(*days)] if any(days := days_left_out(calendar, dates)) else []
+    else:
+        if summed:
+            refuse_unbinned(dates, what)
+        calendar = _infer(rows, what) if freq is None else calendar_with_spacing(rows, freq, what)
     positions = np.full(len(tally), OFF_GRID)
-    positions[readable] = calendar.locate(dates)
+    positions[readable] = find_bins(calendar, dates) if is_binned else calendar.locate(dates)
     placed = positions != OFF_GRID
     first, stop = int(positions[placed].min()), int(positions.max()) + 1
     if end is not None:
@@ -83,7 +100,8 @@ def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any) -> T
     if stop - first > MAX_ROWS:
         raise ValueError(f"The dates span {stop - first:,} periods, beyond the limit of {MAX_ROWS:,}. Look for a typo.")
     positions[placed] -= first
-    return Timeline(replace(calendar, known=None, name=name).window(first, stop), _plain(tally.index), positions)
+    calendar = replace(calendar, known=None, name=name).window(first, stop)
+    return Timeline(calendar, _plain(tally.index), positions, is_binned, tuple(remarks))
 
 
 def _plain(labels: pd.Index) -> pd.Index:

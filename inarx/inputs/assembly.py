@@ -1,0 +1,79 @@
+"""From one model's placed columns to its table, with a remark on each adjustment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx._warnings import InarxWarning, Note, warn
+from inarx.inputs import adjustments
+from inarx.inputs.source import Recipe
+from inarx.inputs.table import Placement, Table
+from inarx.inputs.values import Column, check_counts, join, read_numbers
+
+_FIRST = np.zeros(1, np.int64)
+
+
+class Assembly:
+    """Collects the parts of a table. `sample` is the table that the rows follow, if they follow one."""
+
+    def __init__(self, recipe: Recipe, placement: Placement, sample: Table | None = None) -> None:
+        self._recipe, self._settings, self._placement, self._sample = recipe, recipe.settings, placement, sample
+        self.notes = list(placement.notes)
+
+    def read_counts(self, series: Mapping[str, Any]) -> None:
+        read = [self._read_series(name, values, place) for place, (name, values) in enumerate(series.items())]
+        self._y = self._side_by_side([one.counts for one in read])
+        self._totals = self._side_by_side([one.totals for one in read]) if self._settings.cumulative else None
+
+    def table(self, columns: Mapping[str, Column], exposure: Array | None) -> Table:
+        """The finished table. This is where the user is warned of anything doubtful."""
+        sample = self._sample
+        columns = {
+            name: self._carried(name, column, sample and sample.columns[name]) for name, column in columns.items()
+        }
+        if exposure is not None:
+            exposure = self._carried(None, exposure, sample and sample.exposure)
+        warn(self.notes)
+        remarks = tuple(note.text for note in self.notes)
+        return Table(self._placement.calendar, self._y, columns, exposure, totals=self._totals, remarks=remarks)
+
+    def _side_by_side(self, columns: list[Any]) -> Array:
+        return np.column_stack(columns) if self._recipe.rules.several else columns[0]
+
+    def _read_series(self, name: str, values: Any, place: int) -> adjustments.Adjusted:
+        placement, settings, rules = self._placement, self._settings, self._recipe.rules
+        what = f"Column {name!r}"
+        numbers = placement.spread_counts(read_numbers(placement.arrange(values), what, placement.label))
+        absent = np.zeros(len(numbers), bool) if placement.rows is None else placement.rows < 0
+        before = np.nan
+        if self._sample is not None and self._sample.totals is not None:
+            before = np.atleast_1d(self._sample.totals[-1])[place]
+        adjusted = adjustments.adjust(numbers, absent, _FIRST, settings, before)
+        counts, said = adjusted.counts, []
+        if settings.cumulative:
+            what = f"The change in column {name!r}"
+            said.append(adjustments.say_differenced(np.count_nonzero(~np.isnan(counts))))
+        if settings.negative != "error" and (number := np.count_nonzero(adjusted.replaced)):
+            said.append(adjustments.say_replaced(number, adjusted.replaced.sum(), settings))
+        self.notes += [Note(f"{name}: {text}" if rules.several else text) for text in said]
+        if rules.counts:
+            check_counts(counts, what, placement.calendar.label)
+            if not settings.cumulative and adjustments.looks_cumulative(numbers):
+                self.notes.append(Note(adjustments.say_never_falls(what), InarxWarning))
+        return adjusted
+
+    def _carried(self, name: str | None, column: Column, past: Column | None) -> Column:
+        """The exposure has no name here."""
+        is_count = name in self._recipe.series
+        if is_count or not self._settings.carries(self._recipe.exposure if name is None else name):
+            return column
+        if not pd.isna(column).any():
+            return column
+        whole = column if past is None else join(past[-1:], column)
+        filled, carried = adjustments.carry_forward(whole, _FIRST)
+        if carried.any():
+            self.notes.append(Note(adjustments.say_carried(name, int(carried.sum()))))
+        return filled[len(whole) - len(column) :]

@@ -1,0 +1,118 @@
+"""Placing the rows of one series when several of them may fall in a period, as in a log of sales or cases."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx._warnings import InarxWarning, Note
+from inarx.inputs.adjustments import SUMMED_EXPOSURE, add_up_exposure, say_partial, say_summed
+from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
+from inarx.inputs.calendar import Calendar
+from inarx.inputs.cells import Cells, differing_labels
+from inarx.inputs.dates import read_time
+from inarx.inputs.table import Placement, continues_in_order, place_rows
+from inarx.inputs.table_options import TableSettings
+from inarx.inputs.values import Column, blanks
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogPlacement(Placement):
+    """`order` has the user's rows in time order, and `cells` the period of each of those.
+
+    `rows` has one of each period's rows. `counted` marks the rows whose numbers go into the sums.
+    """
+
+    order: Array
+    cells: Cells
+    counted: Array
+    settings: TableSettings
+
+    def arrange(self, values: Any) -> Any:
+        return values.iloc[self.order] if isinstance(values, pd.Series) else values[self.order]
+
+    def label(self, row: int) -> str:
+        return self.calendar.label(self.cells.of_row[row])
+
+    def spread(self, column: Column, name: str | None = None) -> Column:
+        if not isinstance(column, pd.Categorical):
+            return self.cells.mean(column)
+        labels, differ = self.cells.common(column)
+        if differ.any():
+            raise ValueError(differing_labels(str(name), self.calendar.label(int(differ.argmax()))))
+        return labels
+
+    def spread_counts(self, numbers: Array) -> Array:
+        return self.cells.total(np.where(self.counted, numbers, 0.0))
+
+    def spread_sizes(self, sizes: Array) -> tuple[Array, list[Note]]:
+        sums, repeated = add_up_exposure(self.cells, sizes, self.settings)
+        is_doubtful = self._is_uneven and repeated[self.cells.row_counts > 1].all()
+        return sums, [Note(SUMMED_EXPOSURE, InarxWarning)] if is_doubtful else []
+
+    @cached_property
+    def _is_uneven(self) -> bool:
+        return bool(np.ptp(self.cells.row_counts[self.cells.row_counts > 0]))
+
+
+def place(
+    labels: pd.Index | None,
+    length: int,
+    contents: Iterable[Any],
+    what: str,
+    settings: TableSettings,
+    after: Calendar | None = None,
+) -> Placement:
+    """As `place_rows`, and under duplicates="sum" with any number of rows in a period."""
+    if settings.duplicates == "error" or labels is None or not length or continues_in_order(labels, after):
+        return place_rows(labels, length, contents, what, settings.gaps, after, settings.freq)
+    codes, distinct = labels.factorize()
+    distinct = distinct.set_names(labels.names)
+    undated = np.append(blanks(distinct) if distinct.nlevels == 1 else np.zeros(len(distinct), bool), True)[codes]
+    for values in contents:
+        if undated.any() and (stray := undated & ~blanks(values)).any():
+            raise ValueError(
+                f"{what} is empty in row {stray.argmax()}, which has values. Give it its date, or drop it."
+            )
+    rows = np.flatnonzero(~undated)
+    if not len(rows):
+        raise ValueError("All the rows of the data are empty: too few values.")
+    codes, used = pd.factorize(codes[rows])
+    dates, notes = read_time(distinct[used], what), []
+
+    periods, freq = dates, settings.freq
+    if freq is None:
+        refuse_unbinned(dates, what)
+    elif after is None or after.dated == (dates.dtype.kind != "i"):
+        bins = calendar_of_bins(dates, freq, what) if after is None else after
+        places = find_bins(bins, dates)
+        periods = bins.labels(int(places.min()), int(places.max()) + 1)[places - places.min()].rename(dates.name)
+        notes += [Note(say_partial(*days))] if any(days := days_left_out(bins, dates)) else []
+    period_codes, periods = periods.factorize()
+    placed = place_rows(periods.rename(dates.name), len(periods), (), what, settings.gaps, after, freq)
+
+    present = np.arange(len(periods)) if placed.rows is None else placed.rows
+    positions = np.empty(len(periods), np.int64)
+    positions[present[present >= 0]] = np.flatnonzero(present >= 0)
+    order = np.argsort(positions[period_codes[codes]], kind="stable")
+    cells = Cells(positions[period_codes[codes[order]]], placed.calendar.length)
+    examples = np.full(cells.size, -1)
+    examples[cells.of_row] = rows[order]
+    # A period's running total is that of its last date, and not the sum over its dates.
+    moments = dates.factorize(sort=True)[0][codes[order]]
+    counted = cells.latest(moments) if settings.cumulative else np.ones(len(rows), bool)
+    if len(rows) > len(periods) or settings.counts_rows:
+        notes.insert(0, Note(say_summed(len(rows), len(periods), settings)))
+    return LogPlacement(
+        placed.calendar,
+        examples,
+        (*notes, *placed.notes),
+        order=rows[order],
+        cells=cells,
+        counted=counted,
+        settings=settings,
+    )

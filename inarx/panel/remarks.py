@@ -1,0 +1,23 @@
+"""What the report says about how each series was read."""
+
+import numpy as np
+import pandas as pd
+
+from inarx.panel.layout import Panel
+
+
+def add_remarks(report: pd.DataFrame, panel: Panel) -> str:
+    """Put the panel's remarks and doubts into its report, and return what to warn of: "" if nothing."""
+    for texts in (panel.doubts, panel.remarks):
+        if texts is not None and len(series := np.flatnonzero(texts != "")):
+            messages = report["message"].to_numpy(object).copy()
+            messages[series] = [f"{old} {new}".strip() for old, new in zip(messages[series], texts[series])]
+            report["message"] = messages
+    if panel.doubts is None or not len(doubted := np.flatnonzero(panel.doubts != "")):
+        return ""
+    report["status"] = report["status"].mask((panel.doubts != "") & (report["status"] == "ok").to_numpy(), "warned")
+    first = panel.ids[doubted[:1]].tolist()[0]
+    return (
+        f"The data of {len(doubted):,} of {len(panel):,} series may hold a slip. `report` gives each one's reason. "
+        f"Series {first!r}: {panel.doubts[doubted[0]]}"
+    )

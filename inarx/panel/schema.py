@@ -1,0 +1,129 @@
+"""What the columns of a panel's frame mean, and the turning of any of its shapes into the long one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx.inputs.frames import to_pandas
+from inarx.inputs.options import listed, suggestion
+from inarx.inputs.regressors import require_columns
+from inarx.inputs.table import is_row_numbers
+from inarx.inputs.table_options import TableSettings
+from inarx.inputs.values import (
+    as_number,
+    blanks,
+)
+from inarx.panel.headings import melt_dates
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Which columns mean what. `variables` are the regressors' columns, and `labels` those that hold categories.
+
+    `id` is a column's name, or a tuple of several.
+    """
+
+    id: Any
+    time: Any
+    target: Any
+    settings: TableSettings
+    end: Any
+    exposure: str | None = None
+    variables: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    # The columns that the formula reads only through lag(), each with its shortest lag.
+    lagged: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def id_columns(self) -> list[Any]:
+        return list(self.id) if isinstance(self.id, tuple) else [self.id]
+
+    @property
+    def is_summed(self) -> bool:
+        return self.settings.duplicates == "sum"
+
+    def has_ids(self, frame: Any) -> bool:
+        return all(name in frame.columns for name in self.id_columns)
+
+    @property
+    def gaps(self) -> str:
+        return self.settings.gaps
+
+    @property
+    def freq(self) -> Any:
+        return self.settings.freq
+
+    @property
+    def known_ahead(self) -> list[str]:
+        """The columns whose future values a forecast needs."""
+        regressors = [name for name in self.variables if name != self.target]
+        return list(dict.fromkeys([*regressors, *([self.exposure] if self.exposure else [])]))
+
+
+def with_index_as_columns(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """The frame with any ids and dates that its index holds as columns."""
+    frame = to_pandas(frame)
+    frame = frame.to_frame(schema.target) if isinstance(frame, pd.Series) else frame
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"A panel's data must be a pandas, Dask, polars or Arrow table, not {type(frame).__name__}.")
+    if not frame.columns.is_unique:
+        raise ValueError(f"The data have duplicate columns named {listed(frame.columns[frame.columns.duplicated()])}.")
+    levels = [
+        name for name in frame.index.names if name in (*schema.id_columns, schema.time) and name not in frame.columns
+    ]
+    frame = _with_levels(frame, levels) if levels else frame
+    if schema.time not in frame.columns and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return _with_levels(frame.rename_axis(schema.time), [schema.time])
+    return frame
+
+
+def _with_levels(frame: pd.DataFrame, levels: list[Any]) -> pd.DataFrame:
+    """As `reset_index`, which warns of a fragmented frame if that is wide and came from `read_csv`."""
+    moved = pd.DataFrame({name: frame.index.get_level_values(name) for name in levels})
+    joined = pd.concat([moved, frame.set_axis(moved.index)], axis=1)
+    return joined if len(levels) == frame.index.nlevels else joined.set_axis(frame.index.droplevel(levels))
+
+
+def as_long(data: Any, schema: Schema) -> pd.DataFrame:
+    """The data with a row for each series and period. A wide frame's columns become a categorical id, in order."""
+    data = to_pandas(data)
+    frame = with_index_as_columns(data, schema)
+    if (
+        schema.time not in frame.columns
+        and (long := melt_dates(frame, schema.id_columns, schema.time, schema.target)) is not None
+    ):
+        return long
+    has_ids = len(schema.id_columns) > 1 or schema.has_ids(frame)
+    if has_ids or (schema.target in frame.columns and schema.time in getattr(data, "columns", ())):
+        what = "The long frame (see id=, time=, target=)"
+        require_columns(frame.columns, [*schema.id_columns, schema.time], what)
+        if schema.settings.counts_rows and schema.target not in frame.columns:
+            is_empty = blanks(frame[schema.time]) & blanks(frame[schema.id_columns[0]])
+            return frame.assign(**{schema.target: np.where(is_empty, np.nan, 1.0)})
+        require_columns(frame.columns, [schema.target], what)
+        return frame
+    times = frame[schema.time] if schema.time in frame.columns else frame.index
+    wide = frame.drop(columns=schema.time, errors="ignore")
+    if wide.columns.nlevels > 1 or frame.index.nlevels > 1 or not wide.shape[1]:
+        raise ValueError(f"The data need a column {schema.id!r} (or pass id=), or else one column for each series.")
+    for name, dtype in wide.dtypes.items():
+        if dtype.kind not in "biuf" and _is_no_series(wide[name], is_row_numbers(frame.index)):
+            raise ValueError(
+                f"Column {name!r} holds no counts, and there is no column {schema.id!r}."
+                f"{suggestion(schema.id, frame.columns)} For a long frame pass id=, time= and target=. "
+                "For a wide one, name its column of dates with time=."
+            )
+    series, periods = np.divmod(np.arange(wide.size), max(len(wide), 1))
+    columns = {
+        schema.id: pd.Categorical.from_codes(series, wide.columns),
+        schema.time: pd.Index(times).take(periods),
+        schema.target: wide.to_numpy().ravel("F"),
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+def _is_no_series(column: pd.Series, undated: bool) -> bool:
+    present = column[~blanks(column)].unique()
+    return len(present) > (0 if undated else 1) and all(as_number(value) is None for value in present)
