@@ -7,10 +7,11 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Equations, Estimate
+from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.least_squares import least_squares
 from inarx.estimation.moments import autocovariances, yule_walker
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.kernels.arma import undo_moving_average
 from inarx.models.arma.polynomial import Polynomial
@@ -32,6 +33,7 @@ class ShockRecursion:
     y: Array
     x: Array
     used: Array
+    layout: ParameterLayout
     ar: Polynomial
     ma: Polynomial
     constant: int | None
@@ -49,8 +51,7 @@ class ShockRecursion:
 
     def residuals(self, params: Array, *, intercept: bool = False) -> tuple[Array, Array]:
         """ε, and the Jacobian of the conditional mean. With `intercept`, φ(1)·const stands in the place of const."""
-        m, theta = self.x.shape[1], params[self.ma.places].copy()
-        beta = params[:m].copy()
+        beta, theta = self.layout.split(params).beta.copy(), params[self.ma.places].copy()
         if intercept:
             beta[self.constant] = 0.0
         levels = np.column_stack([self.y - self.x @ beta, self.x])
@@ -78,29 +79,36 @@ class ShockRecursion:
 
         A row of the likelihood that has no term here gets ψ = 0, which leaves V⁻¹WV⁻ᵀ/n as it is.
         """
+        variance = self.layout.places("sigma2").start
         params = params.copy()
-        if not space.fixed[-1] and params[-1] <= self.least_sigma2:
-            params[-1] = self.least_sigma2
-            space = replace(space, lower=np.append(space.lower[:-1], self.least_sigma2))
+        if not space.fixed[variance] and params[variance] <= self.least_sigma2:
+            params[variance] = self.least_sigma2
+            space = replace(space, lower=np.where(self.layout.mask("sigma2"), self.least_sigma2, space.lower))
         resid, jacobian = self.residuals(params)
+        by_term = resid[:, None] * jacobian
+        by_term[:, variance] = resid**2 - params[variance]
         nobs = int(np.count_nonzero(self.used))
         psi = np.zeros((nobs, len(params)))
-        psi[self.rows[self.used]] = np.column_stack([resid[:, None] * jacobian[:, :-1], resid**2 - params[-1]])
+        psi[self.rows[self.used]] = by_term
         V = jacobian.T @ jacobian
-        V[-1] = 2 * resid @ jacobian
-        V[-1, -1] = len(resid)
+        V[variance] = 2 * resid @ jacobian
+        V[variance, variance] = len(resid)
+        estimate = Estimate(params, Equations(psi, V / nobs), space)
+        if len(resid) == nobs:
+            return estimate
         text = f"The sum of squares has {len(resid)} terms, those with all their lags. The likelihood has all {nobs}."
-        return Estimate(params, Equations(psi, V / nobs), space, notes=(Note(text),) * (len(resid) < nobs))
+        return replace(estimate, notes=(Note(text),))
 
 
 def fit_cls(recursion: ShockRecursion, start: Array, space: Space, maxiter: int) -> Estimate:
     """Minimise Σε². A free mean is sought as the intercept, which unlike the mean stays finite where φ(1) is 0."""
-    m, place = recursion.x.shape[1], recursion.constant
+    layout, place = recursion.layout, recursion.constant
     recursion.require_terms(space)
     as_intercept = place is not None and not space.fixed[place]
     # The search runs about the start's regression, so that a high level costs no digits.
-    offset = np.concatenate([start[:m], np.zeros(len(start) - m)])
-    centred = replace(recursion, y=recursion.y - recursion.x @ start[:m])
+    beta = layout.split(start).beta
+    offset = layout.join(beta=beta)
+    centred = replace(recursion, y=recursion.y - recursion.x @ beta)
     start = start - offset
     target = centred.residuals(start)[0]
 
@@ -108,10 +116,11 @@ def fit_cls(recursion: ShockRecursion, start: Array, space: Space, maxiter: int)
         resid, jacobian = centred.residuals(params, intercept=as_intercept)
         return target - resid, jacobian
 
-    held = np.append(space.fixed[:-1], True) | (np.mean(target**2) <= recursion.least_sigma2)
+    is_perfect = np.mean(target**2) <= recursion.least_sigma2
+    held = space.fixed | layout.mask("sigma2") | is_perfect
     found = least_squares(target, mean, start, space.holding(held, start), maxiter=maxiter)
     params = found.params.copy()
-    params[-1] = np.mean((target - mean(params)[0]) ** 2)
+    params[layout.places("sigma2")] = np.mean((target - mean(params)[0]) ** 2)
     if as_intercept:
         params[place] /= (1 - params[recursion.ar.places].sum()) or np.finfo(float).eps
     estimate = recursion.estimate(space.clip(params + offset), space)
@@ -125,15 +134,15 @@ def fit_yule_walker(recursion: ShockRecursion, search: Search) -> Estimate:
     y = recursion.y[max(int(recursion.used.argmax()) - ar.degree, 0) :]
     y = y[np.isnan(y).argmin() : len(y) - np.isnan(y[::-1]).argmin()]
     params = np.where(space.fixed, space.lower, np.nan)
-    if recursion.constant is not None and not space.fixed[0]:
-        params[0] = np.nanmean(y)
-    mean = 0.0 if recursion.constant is None else params[0]
+    mean = 0.0
+    if (constant := recursion.constant) is not None:
+        mean = params[constant] = params[constant] if space.fixed[constant] else np.nanmean(y)
     params[ar.places] = yule_walker(y, ar.lag_array, params[ar.places], mean=mean)
     # The variance of φ(L)y, which is γ_0 − Σφ_jγ_j where no coefficient is held.
     lags, weights = np.append(0, ar.lag_array), np.append(1.0, -params[ar.places])
     distances, places = np.unique(np.abs(lags[:, None] - lags), return_inverse=True)
     covariances = autocovariances(y, distances, mean=mean)[places].reshape(len(lags), -1)
-    params[-1] = weights @ covariances @ weights
-    if params[-1] < 0:
+    sigma2 = params[recursion.layout.places("sigma2")] = weights @ covariances @ weights
+    if sigma2 < 0:
         raise ValueError('The gaps leave autocovariances that no process has, so Yule-Walker fails. Use method="mle".')
     return recursion.estimate(space.clip(params), space)

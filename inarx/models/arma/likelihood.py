@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
+from inarx.estimation.layout import Blocks
 from inarx.estimation.likelihood import Likelihood
 from inarx.models.arma.filtering import Filtered, KalmanFilter, jet_pairs
 
@@ -17,16 +18,29 @@ def log_densities(filtered: Filtered, sigma2: float) -> Array:
     return -0.5 * (np.log(2 * np.pi * sigma2) + filtered.logs[:, 0] + filtered.errors[:, 0] ** 2 / sigma2)
 
 
-def likelihood(kalman: KalmanFilter, y: Array, x: Array, params: Array) -> Likelihood:
+def likelihood(kalman: KalmanFilter, y: Array, x: Array, p: Blocks) -> Likelihood:
     """The terms and their derivatives in (β, φ, θ, σ²), for prepared data."""
-    m, sigma2 = x.shape[1], params[-1]
-    filtered = _filter_residual(kalman, y, x, params[:m], params[m:-1])
-    e = filtered.errors[:, 0]
-    scores = np.empty((len(e), len(params)))
-    scores[:, :-1] = filtered.errors[:, 1:] * (e / -sigma2)[:, None]
-    scores[:, m:-1] -= 0.5 * filtered.logs[:, 1:]
-    scores[:, -1] = (e * e / sigma2 - 1) / (2 * sigma2)
-    return Likelihood(log_densities(filtered, sigma2), scores, _derivatives(filtered, sigma2)[1])
+    filtered = _filter_residual(kalman, y, x, p.beta, p.arma)
+    e, places = filtered.errors[:, 0], _Places.of(filtered)
+    scores = np.empty((len(e), places.sigma2 + 1))
+    scores[:, places.mean] = filtered.errors[:, 1:] * (e / -p.sigma2)[:, None]
+    scores[:, places.arma] -= 0.5 * filtered.logs[:, 1:]
+    scores[:, places.sigma2] = (e * e / p.sigma2 - 1) / (2 * p.sigma2)
+    return Likelihood(log_densities(filtered, p.sigma2), scores, _derivatives(filtered, p.sigma2)[1])
+
+
+class _Places(NamedTuple):
+    """Where each block lies among the derivatives. A profile has only the free β, so the layout cannot say."""
+
+    beta: slice
+    arma: slice
+    mean: slice
+    sigma2: int
+
+    @classmethod
+    def of(cls, filtered: Filtered) -> "_Places":
+        regressors, sigma2 = len(filtered.sums) - 2, filtered.errors.shape[1] - 1
+        return cls(slice(regressors), slice(regressors, sigma2), slice(sigma2), sigma2)
 
 
 def _filter_residual(kalman: KalmanFilter, y: Array, x: Array, beta: Array, coefficients: Array) -> Filtered:
@@ -38,20 +52,28 @@ def _filter_residual(kalman: KalmanFilter, y: Array, x: Array, beta: Array, coef
 
 def _derivatives(filtered: Filtered, sigma2: float) -> tuple[Array, Array]:
     """The gradient and Hessian of Σℓ_t in (β, φ, θ, σ²)."""
-    errors, sums = filtered.errors, filtered.sums
-    (n, size), m, k = errors.shape, len(sums) - 2, filtered.logs.shape[1] - 1
-    products = errors.T @ errors / sigma2
-    gradient, hessian = np.empty(size), np.zeros((size, size))
-    gradient[:-1], gradient[-1] = -products[0, 1:], (products[0, 0] - n) / (2 * sigma2)
-    gradient[m:-1] -= 0.5 * sums[-1, 1 : k + 1]
+    beta, arma, mean, variance = _Places.of(filtered)
+    n, size = filtered.errors.shape
+    # A jet has a value, k first derivatives in the ARMA coefficients, and then the second derivatives.
+    k = arma.stop - arma.start
+    first, second = slice(1, k + 1), slice(k + 1, None)
+    with_error, with_regressors, log_variances = filtered.sums[0], filtered.sums[1:-1], filtered.sums[-1]
+    # Row and column 0 belong to e itself, and the others to its derivatives.
+    products = filtered.errors.T @ filtered.errors / sigma2
 
-    rows, columns = jet_pairs(k).T + np.uint64(m) - np.uint64(1)
-    hessian[rows, columns] = hessian[columns, rows] = -sums[0, k + 1 :] / sigma2 - 0.5 * sums[-1, k + 1 :]
-    hessian[:m, m:-1] = sums[1:-1, 1 : k + 1] / -sigma2
-    hessian[m:-1, :m] = hessian[:m, m:-1].T
-    hessian[:-1, :-1] -= products[1:, 1:]
-    hessian[-1, :-1] = hessian[:-1, -1] = products[0, 1:] / sigma2
-    hessian[-1, -1] = (n / 2 - products[0, 0]) / sigma2 / sigma2
+    gradient = np.empty(size)
+    gradient[mean] = -products[0, 1:]
+    gradient[arma] -= 0.5 * log_variances[first]
+    gradient[variance] = (products[0, 0] - n) / (2 * sigma2)
+
+    hessian = np.zeros((size, size))
+    rows, columns = jet_pairs(k).T + np.uint64(arma.start) - np.uint64(1)
+    hessian[rows, columns] = hessian[columns, rows] = -with_error[second] / sigma2 - 0.5 * log_variances[second]
+    hessian[beta, arma] = with_regressors[:, first] / -sigma2
+    hessian[arma, beta] = hessian[beta, arma].T
+    hessian[mean, mean] -= products[1:, 1:]
+    hessian[variance, mean] = hessian[mean, variance] = products[0, 1:] / sigma2
+    hessian[variance, variance] = (n / 2 - products[0, 0]) / sigma2 / sigma2
     return gradient, hessian
 
 
@@ -82,6 +104,10 @@ class Profile:
         self.residual = white[:, -1] - white[:, :-1] @ self.least_squares
 
     @property
+    def estimates_sigma2(self) -> bool:
+        return self._sigma2 is None
+
+    @property
     def is_exact(self) -> bool:
         """Whether the regression leaves nothing but rounding error to explain."""
         return bool(self.residual @ self.residual <= len(self.residual) * self._least_sigma2)
@@ -89,17 +115,18 @@ class Profile:
     def __call__(self, coefficients: Array) -> Peak:
         shift = self._generalized_least_squares(coefficients)
         filtered = _filter_residual(self._kalman, self._data[:, 0], self._data[:, 1:], shift, coefficients)
-        n, squares, m = self._kalman.terms, filtered.sums[0, 0], len(shift)
+        n, squares = self._kalman.terms, filtered.sums[0, 0]
         sigma2 = self._sigma2 or max(squares / n, self._least_sigma2)
         value = -0.5 * (n * np.log(2 * np.pi * sigma2) + filtered.sums[-1, 0] + squares / sigma2)
         gradient, hessian = _derivatives(filtered, sigma2)
+        beta, arma, _, variance = _Places.of(filtered)
         # The Hessian of the profile is the Schur complement. At their best, β and σ² have no cross derivative.
-        curvature = hessian[m:-1, m:-1]
-        if m and len(coefficients):
-            curvature += hessian[m:-1, :m] @ lapack.dposv(-hessian[:m, :m], hessian[:m, m:-1])[1]
-        if self._sigma2 is None and sigma2 > self._least_sigma2:
-            curvature -= hessian[m:-1, -1:] * (hessian[-1, m:-1] / hessian[-1, -1])
-        return Peak(float(value), gradient[m:-1], curvature, self.least_squares + self._to_beta @ shift, sigma2)
+        curvature = hessian[arma, arma]
+        if len(shift) and len(coefficients):
+            curvature += hessian[arma, beta] @ lapack.dposv(-hessian[beta, beta], hessian[beta, arma])[1]
+        if self.estimates_sigma2 and sigma2 > self._least_sigma2:
+            curvature -= hessian[arma, variance, None] * (hessian[variance, arma] / hessian[variance, variance])
+        return Peak(float(value), gradient[arma], curvature, self.least_squares + self._to_beta @ shift, sigma2)
 
     def _generalized_least_squares(self, coefficients: Array) -> Array:
         if self._data.shape[1] == 1:

@@ -1,6 +1,5 @@
 """The ARMA model."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -13,9 +12,11 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.model import Model
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.designs import check_rank
 from inarx.inputs.future import Horizon
@@ -105,8 +106,18 @@ class ARMA(Model):
         return f"ARIMA({p}, {len(diff) if max(diff) == 1 else list(diff)}, {q})" if diff else f"ARMA({p}, {q})"
 
     @cached_property
+    def _layout(self) -> ParameterLayout:
+        """The AR and MA coefficients are one block, since the filter and the search take them together."""
+        ar_lags, ma_lags = self._order
+        return ParameterLayout(
+            beta=Coefficients(self._source.designs["exog"]),
+            arma=lag_parameters("ar", ar_lags) + lag_parameters("ma", ma_lags),
+            sigma2=Parameter("sigma2", 1e-300),
+        )
+
+    @cached_property
     def _ar(self) -> Polynomial:
-        return Polynomial("ar", self._order[0], self._x.shape[1], _AR_RADIUS)
+        return Polynomial("ar", self._order[0], self._layout.places("arma").start, _AR_RADIUS)
 
     @cached_property
     def _ma(self) -> Polynomial:
@@ -121,13 +132,11 @@ class ARMA(Model):
         return None
 
     def _build_space(self) -> Space:
-        lagged = [f"{part.name}.L{lag}" for part in (self._ar, self._ma) for lag in part.lags]
-        plain = Space.of([*map(Parameter, self.exog_names + lagged), Parameter("sigma2", 1e-300)])
-        return RootRegion(plain.names, plain.lower, plain.upper).bounding(self._ar, self._ma)
+        return RootRegion.around(self._layout.space(), self._ar, self._ma)
 
     def _check_valid(self, what: str, params: Array) -> Array:
         # These two bounds are open, so the allowance for a printing error does not reach across them.
-        if not params[-1] > 0:
+        if not self._layout.split(params).sigma2 > 0:
             raise ValueError(f"{what} lie outside the valid region of {self._title}, which needs sigma2 > 0.")
         if not self._ar.within(params, 1.0) and self._ar.slack(params).min() < -1e-9:
             raise ValueError(
@@ -137,24 +146,20 @@ class ARMA(Model):
         return super()._check_valid(what, params)
 
     @classmethod
-    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        order = [
-            [int(match[1]) for name in names if (match := re.fullmatch(rf"{part}\.L(\d+)", name))]
-            for part in ("ar", "ma")
-        ]
-        return np.zeros(nobs), ({"order": order, "constant": "const" in names} if names else {}) | options
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
+        return {"order": (lags_in(names, "ar"), lags_in(names, "ma")), "constant": "const" in names}
 
     # The data, as the filter takes them.
 
     def _rows_with_regressors(self) -> Array:
-        rows = self._y == self._y
+        rows = ~np.isnan(self._y)
         rows[: self.hold_back - self._differencing.degree] = False
         return rows
 
     @cached_property
     def _seen(self) -> Array:
         """The rows that inform the filter. One that is held back may lack a regressor, and is then passed over."""
-        seen = self._y == self._y
+        seen = ~np.isnan(self._y)
         seen[: self.hold_back] &= np.isfinite(self._x[: self.hold_back]).all(axis=1)
         seen[: self._source.longest_lag] = False
         return seen
@@ -191,16 +196,23 @@ class ARMA(Model):
         differences = np.full(self._levels.shape, np.nan)
         differences[self._differencing.degree :] = self._differencing.apply(self._levels)
         return least_squares.ShockRecursion(
-            differences[:, 0], differences[:, 1:], self._used, self._ar, self._ma, self._constant, self._least_sigma2
+            y=differences[:, 0],
+            x=differences[:, 1:],
+            used=self._used,
+            layout=self._layout,
+            ar=self._ar,
+            ma=self._ma,
+            constant=self._constant,
+            least_sigma2=self._least_sigma2,
         )
 
     def _described(self, params: Array) -> Array:
         """The series that the ARMA part describes: differenced, and less its regression."""
-        return self._recursion.y - self._recursion.x @ params[: self._ar.first]
+        return self._recursion.y - self._recursion.x @ self._layout.split(params).beta
 
     def _run_filter(self, params: Array, whole: bool = False) -> Filtered:
-        (y, x), m = self._prepared, self._ar.first
-        return self._filter.run((y - x @ params[:m])[:, None], params[m:-1], whole=whole)
+        (y, x), p = self._prepared, self._layout.split(params)
+        return self._filter.run((y - x @ p.beta)[:, None], p.arma, whole=whole)
 
     # Estimation.
 
@@ -210,19 +222,20 @@ class ARMA(Model):
         return float((1e-14 * (np.fmax.reduce(np.abs(self._y)) or 1.0)) ** 2)
 
     def _likelihood(self, params: Array) -> Likelihood:
-        return likelihood(self._filter, *self._prepared, params)
+        return likelihood(self._filter, *self._prepared, self._layout.split(params))
 
     def _loglikeobs(self, params: Array) -> Array:
-        return log_densities(self._run_filter(params), params[-1])
+        return log_densities(self._run_filter(params), self._layout.split(params).sigma2)
 
     def _profile(self, space: Space) -> Profile:
         """The likelihood with the free regression coefficients and σ² at their best."""
-        (y, x), held = self._prepared, space.fixed[: self._ar.first]
+        y, x = self._prepared
+        held, values = self._layout.split(space.fixed), self._layout.split(space.lower)
         if self._differencing.lags:
-            self._check_differenced_rank(~held)
-        if held.any():
-            y, x = y - x[:, held] @ space.lower[: len(held)][held], x[:, ~held]
-        return Profile(self._filter, y, x, space.lower[-1] if space.fixed[-1] else None, self._least_sigma2)
+            self._check_differenced_rank(~held.beta)
+        if held.beta.any():
+            y, x = y - x[:, held.beta] @ values.beta[held.beta], x[:, ~held.beta]
+        return Profile(self._filter, y, x, values.sigma2 if held.sigma2 else None, self._least_sigma2)
 
     def _check_differenced_rank(self, free: Array) -> None:
         columns = self._filter.whiten(self._filter.prepare(self._levels))[:, 1:][:, free]
@@ -239,11 +252,12 @@ class ARMA(Model):
         series[self._used] = profile.residual
         return series[self._used.argmax() :]
 
-    def _assemble(self, space: Space, beta: Array, coefficients: Array, sigma2: float) -> Array:
+    def _assemble(self, space: Space, free_beta: Array, arma: Array, sigma2: float) -> Array:
         """The parameters, from the free regression coefficients and all the others."""
-        params = np.concatenate([space.lower[: self._ar.first], coefficients, [sigma2]])
-        params[: self._ar.first][~space.fixed[: self._ar.first]] = beta
-        return space.clip(params)
+        places = self._layout.places("beta")
+        beta = space.lower[places].copy()
+        beta[~space.fixed[places]] = free_beta
+        return space.clip(self._layout.join(beta=beta, arma=arma, sigma2=sigma2))
 
     @cached_property
     def _dynamics(self) -> tuple[Polynomial, Polynomial]:
@@ -252,29 +266,35 @@ class ARMA(Model):
 
     def _starts(self, space: Space) -> Iterator[Array]:
         profile = self._profile(space)
-        coefficients = first_start(self._unexplained(profile), *self._dynamics) * (not profile.is_exact)
-        yield self._assemble(space, profile.least_squares, coefficients, max(np.mean(profile.residual**2), 1e-300))
+        arma = first_start(self._unexplained(profile), *self._dynamics)
+        if profile.is_exact:
+            arma = np.zeros_like(arma)
+        yield self._assemble(space, profile.least_squares, arma, max(np.mean(profile.residual**2), 1e-300))
 
     def _fit_mle(self, search: Search) -> Estimate:
-        space, inner = search.space, slice(self._ar.first, -1)
+        """Search over the ARMA coefficients alone, since the others have closed forms given them."""
+        space, places = search.space, self._layout.places("arma")
         profile, (ar, ma) = self._profile(space), self._dynamics
-        region = RootRegion(space.names[inner], space.lower[inner], space.upper[inner]).bounding(ar, ma)
-        start = None if search.start is None else search.start[inner]
+        region = RootRegion(space.names[places], space.lower[places], space.upper[places]).bounding(ar, ma)
+        over_arma = search._replace(space=region, start=None if search.start is None else search.start[places])
         with np.errstate(all="ignore"):
-            coefficients, peak, converged, iterations = highest_peak(
-                profile, ar, ma, region, self._unexplained(profile), start, search.maxiter, not space.fixed[-1]
-            )
-            if not np.isfinite(peak.value):
+            best = highest_peak(profile, ar, ma, self._unexplained(profile), over_arma)
+            if best is None or not np.isfinite(best.expansion.value):
                 raise ValueError(
                     "The likelihood cannot be computed here. Check `fixed` and `start_params`, or rescale."
                 )
-            params = self._assemble(space, peak.beta, coefficients, peak.sigma2)
-            there = self._likelihood(params)
+            params = self._assemble(space, best.expansion.beta, best.params, best.expansion.sigma2)
+            maximum = self._likelihood(params)
+        sought = self._region_of_estimate(space, params)
+        return Estimate(params, maximum.equations(), sought, best.converged, best.iterations, maximum.value)
+
+    def _region_of_estimate(self, space: Space, params: Array) -> RootRegion:
+        """The region whose edges count as boundaries for this maximum of the likelihood."""
         # However small σ² is in the data's units, it is on its boundary only where the fit is perfect.
-        floor = params[-1] if space.fixed[-1] or params[-1] <= self._least_sigma2 else -np.inf
-        sought = RootRegion(space.names, np.append(space.lower[:-1], floor), space.upper)
-        sought = sought.bounding(self._ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
-        return Estimate(params, there.equations(), sought, converged, iterations, there.value)
+        sigma2, held = self._layout.split(params).sigma2, self._layout.split(space.fixed)
+        floor = sigma2 if held.sigma2 or sigma2 <= self._least_sigma2 else -np.inf
+        space = replace(space, lower=np.where(self._layout.mask("sigma2"), floor, space.lower))
+        return RootRegion.around(space, self._ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
 
     def _fit_cls(self, search: Search) -> Estimate:
         """The AR part is free to leave the valid region, but the MA part stops just outside it.
@@ -282,8 +302,7 @@ class ARMA(Model):
         Further out the recursion for the shocks explodes, and the sum of squares falls without end along the valley in
         which the other coefficients cancel the explosion.
         """
-        free = search.space.unbounded()
-        region = RootRegion(free.names, free.lower, free.upper).bounding(replace(self._ma, radius=_SQUARES_MA_RADIUS))
+        region = RootRegion.around(search.space.unbounded(), replace(self._ma, radius=_SQUARES_MA_RADIUS))
         start = next(self._starts(search.space))
         start = region.nearest(start if search.start is None else search.start)
         return least_squares.fit_cls(self._recursion, start, region, search.maxiter)
@@ -296,8 +315,7 @@ class ARMA(Model):
         """
         space = search.space
         ar = self._ar if space.fixed[self._ar.places].any() else replace(self._ar, radius=1 - 1 / self.nobs)
-        region = RootRegion(space.names, space.lower, space.upper)
-        region = region.bounding(ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
+        region = RootRegion.around(space, ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
         start = region.nearest(next(self._starts(space)))
         points = [least_squares.fit_cls(self._recursion, start, region, min(search.maxiter, _EDGE_STEPS)).params]
         if self._ma.lags:
@@ -326,7 +344,7 @@ class ARMA(Model):
         if not self._space.contains(params):
             # Such least squares estimates have no exact filter, so they keep the residuals that they minimised.
             resid[self._recursion.rows[self._used]] = self._recursion.residuals(params)[0]
-        return self._in_rows(self._y) - resid, valid[-1] * ratio
+        return self._in_rows(self._y) - resid, self._layout.split(valid).sigma2 * ratio
 
     def _one_step(self, params: Array) -> Laws:
         return NormalLaws(*self._moments(params))
@@ -346,15 +364,15 @@ class ARMA(Model):
                 f"Too few values to forecast: the differencing needs {self._differencing.degree} starting values, and "
                 f"the data leave {self._filter.unknown_starts} unknown. Every season must be observed."
             )
-        beta, end = params[: self._ar.first], self._filter.span.stop
+        p, end = self._layout.split(params), self._filter.span.stop
         filtered = self._run_filter(params, whole=True)
         state, covariance = filtered.state, filtered.covariance
         if self._differencing.lags and not self._filter.in_levels:
-            last = self._levels[end - self._differencing.degree : end] @ np.append(1.0, -beta)
+            last = self._levels[end - self._differencing.degree : end] @ np.append(1.0, -p.beta)
             carried = np.convolve(self._ar.dense(params), self._differencing.state(last))
             state = np.polynomial.polynomial.polyadd(state, carried)
-        regression = self._with_ramp(horizon.x, len(self._y)) @ beta
-        return NormalFuture(*self._polynomials(params), params[-1], state, covariance, regression, len(self._y) - end)
+        regression = self._with_ramp(horizon.x, len(self._y)) @ p.beta
+        return NormalFuture(*self._polynomials(params), p.sigma2, state, covariance, regression, len(self._y) - end)
 
     def _polynomials(self, params: Array) -> tuple[Array, Array]:
         """φ(L)Δ(L) and θ(L)."""
@@ -365,15 +383,17 @@ class ARMA(Model):
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         """The ARMA part starts from its stationary law, and the levels before the sample are zero."""
+        p = self._layout.split(params)
         unseen = KalmanFilter(self._ar, self._ma, Differencing(()), np.zeros(1, bool), 0)
-        start = unseen.run(np.empty((0, 1)), params[self._ar.first : -1])
-        regression = self._with_ramp(self._x) @ params[: self._ar.first]
-        future = NormalFuture(*self._polynomials(params), params[-1], start.state, start.covariance, regression)
+        start = unseen.run(np.empty((0, 1)), p.arma)
+        regression = self._with_ramp(self._x) @ p.beta
+        future = NormalFuture(*self._polynomials(params), p.sigma2, start.state, start.covariance, regression)
         return future.simulate(1, rng)[:, 0]
 
     def _autocovariances(self, params: Array, largest_lag: int) -> Array:
         ar, ma = self._ar.dense(params), self._ma.dense(params)
-        return params[-1] * arma_acovf(ar, ma, max(largest_lag + 1, len(ar), len(ma)))[: largest_lag + 1]
+        at_unit_variance = arma_acovf(ar, ma, max(largest_lag + 1, len(ar), len(ma)))[: largest_lag + 1]
+        return self._layout.split(params).sigma2 * at_unit_variance
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
         covariances = self._autocovariances(params, largest_lag)

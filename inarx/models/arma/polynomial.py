@@ -153,6 +153,11 @@ class RootRegion(Space):
 
     polynomials: tuple[Polynomial, ...] = ()
 
+    @staticmethod
+    def around(space: Space, *polynomials: Polynomial) -> "RootRegion":
+        """The bounds of a space, with the constraints of these polynomials."""
+        return RootRegion(space.names, space.lower, space.upper).bounding(*polynomials)
+
     def bounding(self, *polynomials: Polynomial) -> "RootRegion":
         """This space with the constraints of these polynomials in place of its own."""
         present = tuple(polynomial for polynomial in polynomials if polynomial.lags)

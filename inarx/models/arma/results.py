@@ -99,7 +99,7 @@ class ARMAResults(Results):
         )
 
     def _fitted_lags(self) -> int:
-        return int(np.count_nonzero(~self._fit.fixed[self.model._ar.first : -1]))
+        return int(np.count_nonzero(~self.model._layout.split(self._fit.fixed).arma))
 
     def _extra_tables(self) -> list[SimpleTable]:
         return [*self._constant_table(), *self._roots_table()]

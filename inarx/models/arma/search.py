@@ -1,5 +1,6 @@
 """The search for the maximum of the likelihood, which may have several peaks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -7,8 +8,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
-from inarx.estimation.newton import Optimum, maximize
-from inarx.estimation.space import Curved
+from inarx.estimation.newton import Optimum
+from inarx.estimation.search import Search, highest
+from inarx.estimation.space import Curved, Space
 from inarx.models.arma.likelihood import Peak, Profile
 from inarx.models.arma.polynomial import Polynomial, RootRegion
 from inarx.models.arma.starts import first_start, rival_starts
@@ -36,7 +38,7 @@ class _MirroredRegion(RootRegion):
         return super().nearest(params)
 
 
-def _mirrored(region: RootRegion, ar: Polynomial, ma: Polynomial) -> RootRegion:
+def _mirrored(region: Space, ar: Polynomial, ma: Polynomial) -> RootRegion:
     mirrored = _MirroredRegion(region.names, region.lower, region.upper, mirror=ma).bounding(ar)
     # The constraint has no gradient, so it holds no step back. It only sends those that cross to `nearest`.
     crossing = Curved("", lambda x: np.ones(1) * ma.within(x, 1.0), lambda x: np.zeros((1, len(x))))
@@ -44,42 +46,34 @@ def _mirrored(region: RootRegion, ar: Polynomial, ma: Polynomial) -> RootRegion:
 
 
 def highest_peak(
-    profile: Profile,
-    ar: Polynomial,
-    ma: Polynomial,
-    region: RootRegion,
-    series: Array,
-    start: Array | None,
-    maxiter: int,
-    symmetric: bool,
-) -> Optimum[Peak]:
-    """The best of the climbs from several starts, or the climb from the given one.
+    profile: Profile, ar: Polynomial, ma: Polynomial, series: Array, search: Search
+) -> Optimum[Peak] | None:
+    """The best of the climbs from several starts, or the climb from the user's. None if no likelihood is finite.
 
-    `region` is that of the ARMA coefficients alone, `series` is what they have to explain, with NaN in its gaps,
-    and `symmetric` says that σ² is free.
+    `search` is over the ARMA coefficients alone, and `series` is what they have to explain, with NaN in its gaps.
     """
-    if profile.is_exact or region.fixed.all():
+    region, free = search.space, ~search.space.fixed
+    if profile.is_exact or not free.any():
         point = region.nearest(np.zeros(len(region.names))) if region.names else np.empty(0)
         return Optimum(point, profile(point), True, 0)
-    symmetric = symmetric and bool(ma.lags) and ma.is_full and not region.fixed[ma.places].any()
-    space = _mirrored(region, ar, ma) if symmetric else region
+    can_mirror = profile.estimates_sigma2 and bool(ma.lags) and ma.is_full and free[ma.places].all()
+    if can_mirror:
+        search = search.within(_mirrored(region, ar, ma))
 
     def climb(start: Array) -> Optimum[Peak]:
-        optimum = maximize(partial(_damped, profile, ~region.fixed), start, space, maxiter=maxiter)
-        return _settle_on_circle(optimum, profile, ma) if symmetric else optimum
+        optimum = search.climb(partial(_damped, profile, free), start)
+        return _settle_on_circle(optimum, profile, ma) if can_mirror else optimum
 
-    best = climb(first_start(series, ar, ma) if start is None else start)
-    if start is None and not _is_sharp(best, ~region.fixed, ma):
-        for rival in map(climb, rival_starts(series, ar, ma, best.params)):
-            if _height(rival) > _height(best) + 1e-7:
-                best = rival
-    return best
+    def climbs() -> Iterator[Optimum[Peak]]:
+        first = climb(first_start(series, ar, ma))
+        yield first
+        if not _is_sharp(first, free, ma):
+            yield from map(climb, rival_starts(series, ar, ma, first.params))
 
-
-def _height(optimum: Optimum[Peak]) -> float:
-    """The likelihood, with a little more for a climb that converged."""
-    value = optimum.expansion.value
-    return value + 1e-3 * optimum.converged if np.isfinite(value) else -np.inf
+    if search.start is not None:
+        return climb(search.start)
+    # Along a flat ridge a climb may creep a little higher without end, so one that converged gets a wide allowance.
+    return highest(climbs(), bonus=1e-3, margin=1e-7)
 
 
 def _damped(profile: Profile, free: Array, coefficients: Array) -> Peak:
@@ -114,6 +108,7 @@ def _settle_on_circle(optimum: Optimum[Peak], profile: Profile, ma: Polynomial) 
 
 
 def _is_sharp(optimum: Optimum[Peak], free: Array, ma: Polynomial) -> bool:
+    """Whether a peak is so well determined, and so far from an MA unit root, that no rival need be sought."""
     if not optimum.converged or not ma.lags:
         return optimum.converged
     curvature = -optimum.expansion.hessian[free][:, free]

@@ -56,7 +56,7 @@ def _with_common_factor(series: Array, ar: Polynomial, ma: Polynomial, roots: Ar
 def _hannan_rissanen(series: Array, ar: Polynomial, ma: Polynomial, order: int) -> Array:
     """Regress the series on its own lags, and on those of the residuals of an autoregression of the given order."""
     series = series[:_ENOUGH]
-    series = np.where(series == series, series, 0.0)
+    series = np.where(np.isnan(series), 0.0, series)
     series = series / (np.abs(series).max() or 1.0)
     shocks = _autoregression_residuals(series, min(order, len(series) // 3)) if ma.lags else series
     skip = min(max(ar.degree, ma.degree), len(series) // 2)
