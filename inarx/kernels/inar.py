@@ -34,7 +34,7 @@ _SMALL_COUNT = 24
 
 
 @kernel
-def _saddle_point(y: int, x: Array, odds: Array, sign: float, kind: int, rate: float, dispersion: float) -> float:
+def saddle_point(y: int, x: Array, odds: Array, sign: float, kind: int, rate: float, dispersion: float) -> float:
     """log θ at which the tilted means add up to y, by Newton's method inside a bracket."""
     rate_odds = rate / (1.0 + dispersion * rate)
     pole = dispersion * (math.exp(1.0 - dispersion) if kind == GENPOISSON else rate_odds)
@@ -69,7 +69,7 @@ def _saddle_point(y: int, x: Array, odds: Array, sign: float, kind: int, rate: f
 
 
 @inline_kernel
-def _fill_window(
+def fill_window(
     row: Array, anchor: int, first: int, last: int, odds: float, base: float, slope: float, cutoff: float
 ) -> tuple[int, int]:
     """Set row[k] outward from row[anchor] = 1, where row[k + 1]/row[k] = odds·(base + slope·k)/(k + 1).
@@ -90,22 +90,43 @@ def _fill_window(
     return low, high
 
 
+@inline_kernel
+def log_survival(count: int, units: float, alpha: float, log_b: float, sign: float, tilt: float) -> float:
+    """log P(α ∘ units = count) + count·tilt, where b = 1 + sign·α."""
+    value = -(sign * units + count) * log_b
+    if count:
+        if sign < 0:
+            value += math.lgamma(units + 1.0) - math.lgamma(units - count + 1.0)
+        else:
+            value += math.lgamma(units + count) - math.lgamma(units)
+        value += count * (math.log(alpha) + tilt) - math.lgamma(count + 1.0)
+    return value
+
+
+@inline_kernel
+def survival_slopes(count: int, units: float, over_alpha: float, over_b: float, sign: float) -> tuple[float, float]:
+    """P′/P and P″/P in α of P(α ∘ units = count), where b = 1 + sign·α."""
+    rest = units + sign * count
+    up, down = count * over_alpha, rest * over_b
+    return up - down, up * ((count - 1) * over_alpha) - 2.0 * up * down + down * ((rest + sign) * over_b)
+
+
 @vector_kernel
-def _convolve(
+def convolve_lag(
     held: Array, low: int, high: int, new: Array, first: int, last: int, j: int, y: int, step: int, out: Array
 ) -> None:
     """Multiply the survivors of the lags before j by lag j's factor, derivatives included.
 
-    Row 0 is the probability. Lag i adds the rows from _row(i): ∂/∂α_i, then ∂²/∂α_i∂α_l for l ≤ i.
+    Row 0 is the probability. Lag i adds the rows from first_row(i): ∂/∂α_i, then ∂²/∂α_i∂α_l for l ≤ i.
     """
-    rows = _row(j)
-    for row in range(_row(j + 1)):
+    rows = first_row(j)
+    for row in range(first_row(j + 1)):
         if row < rows:
             source, order = row, 0
         elif row == rows:
             source, order = 0, 1
         elif row <= rows + j:
-            source, order = _row(row - rows - 1), 1
+            source, order = first_row(row - rows - 1), 1
         else:
             source, order = 0, 2
         for s in range(low + first, min(high + last, y) + 1):
@@ -118,7 +139,8 @@ def _convolve(
 
 
 @inline_kernel
-def _row(lag: int) -> int:
+def first_row(lag: int) -> int:
+    """Where the derivatives in this lag's α begin, among the rows of a table of survivors."""
     return (lag + 1) * (lag + 2) // 2
 
 
@@ -161,7 +183,7 @@ def transition(
     width = 1
     for i in range(n):
         width = max(width, counts[i] + 1)
-    held, spare = np.empty((_row(p), width)), np.empty((_row(p), width))
+    held, spare = np.empty((first_row(p), width)), np.empty((first_row(p), width))
     factor, innovation = np.empty((3, width)), np.empty((6, width))
     factor_terms, innovation_terms = factor[0], innovation[0]
     x, a, b, odds, log_b = np.empty(p), np.empty(p), np.empty(p), np.empty(p), np.empty(p)
@@ -190,7 +212,7 @@ def transition(
         while True:
             tilt, theta, cutoff = 0.0, 1.0, 0.0
             if tilted:
-                tilt = _saddle_point(y, x, odds, sign, kind, mean, dispersion)
+                tilt = saddle_point(y, x, odds, sign, kind, mean, dispersion)
                 theta, cutoff = math.exp(tilt), _CUTOFF
             log_scale, low, high, held_variance = -y * tilt, 0, 0, 0.0
             held[0, 0] = 1.0
@@ -198,30 +220,22 @@ def transition(
                 o = odds[j] * theta
                 last = min(y - low, int(x[j])) if sign < 0 or x[j] == 0 else y - low
                 anchor = int(min(max(o * (x[j] - sign) / (1.0 - sign * o), 0.0), last)) if tilted else 0
-                log_scale -= (sign * x[j] + anchor) * log_b[j]
-                if anchor:
-                    if sign < 0:
-                        log_scale += math.lgamma(x[j] + 1.0) - math.lgamma(x[j] - anchor + 1.0)
-                    else:
-                        log_scale += math.lgamma(x[j] + anchor) - math.lgamma(x[j])
-                    log_scale += anchor * (math.log(a[j]) + tilt) - math.lgamma(anchor + 1.0)
-                first, last = _fill_window(factor_terms, anchor, 0, last, o, x[j], sign, cutoff)
+                log_scale += log_survival(anchor, x[j], a[j], log_b[j], sign, tilt)
+                first, last = fill_window(factor_terms, anchor, 0, last, o, x[j], sign, cutoff)
                 over_a, over_b, units = 1.0 / a[j], 1.0 / b[j], x[j]
                 for count in range(first, last + 1):
                     k = np.uint64(count)
-                    rest = units + sign * count
-                    up, down = count * over_a, rest * over_b
-                    curve = up * ((count - 1) * over_a) - 2.0 * up * down + down * ((rest + sign) * over_b)
+                    slope, curve = survival_slopes(count, units, over_a, over_b, sign)
                     if j == 0:
-                        held[0, k], held[1, k] = factor[0, k], factor[0, k] * (up - down)
+                        held[0, k], held[1, k] = factor[0, k], factor[0, k] * slope
                         held[2, k] = factor[0, k] * curve
                     else:
-                        factor[1, k], factor[2, k] = factor[0, k] * (up - down), factor[0, k] * curve
+                        factor[1, k], factor[2, k] = factor[0, k] * slope, factor[0, k] * curve
                 variance = x[j] * o / (1.0 - sign * o) ** 2 if tilted and x[j] > 0 else 0.0
                 if j > 0:
                     whole = min(low, first) > 0 and last < y - low
                     step = _coarse_step(held_variance, variance) if whole else 1
-                    _convolve(held, low, high, factor, first, last, j, y, step, spare)
+                    convolve_lag(held, low, high, factor, first, last, j, y, step, spare)
                     held, spare = spare, held
                 low, high, held_variance = low + first, min(high + last, y), held_variance + variance
 
@@ -238,7 +252,7 @@ def transition(
                 if anchor:
                     log_scale += anchor * (math.log(rate_odds) + tilt) - math.lgamma(anchor + 1.0)
                     log_scale += sums[0, anchor] if kind == NEGBIN else 0.0
-                first, last = _fill_window(innovation_terms, anchor, y - high, y - low, o, 1.0, dispersion, cutoff)
+                first, last = fill_window(innovation_terms, anchor, y - high, y - low, o, 1.0, dispersion, cutoff)
                 low, high = y - last, min(high, y - first)
                 if first > 0 and low > 0 and mode > 200.0 and dispersion < 0.01:
                     step = _coarse_step(held_variance, mode)
@@ -264,16 +278,18 @@ def transition(
                     innovation[4, k] = innovation[1, k] * slope - innovation[0, k] * (k - mean) * shrink**2
                     innovation[5, k] = innovation[0, k] * (slope**2 + sums[2, k] + k * rate_odds**2 + curve_p0)
 
-        # The innovation's rows are laid out as the survivors' are, so _row serves both.
+        # The innovation's rows are laid out as the survivors' are, so first_row serves both.
         over_total = 1.0 / total
         for j in range(p if kind == NO_INNOVATION else size):
-            row, order = (_row(j), 0) if j < p else (0, _row(j - p))
+            row, order = (first_row(j), 0) if j < p else (0, first_row(j - p))
             gradient[i, j] = _dot(held, row, innovation, order, low, high, step, y) * over_total
             for other in range(j + 1):
                 if j < p:
-                    row = _row(j) + 1 + other
+                    row = first_row(j) + 1 + other
                 else:
-                    row, order = (_row(other), _row(j - p)) if other < p else (0, _row(j - p) + 1 + other - p)
+                    row, order = (
+                        (first_row(other), first_row(j - p)) if other < p else (0, first_row(j - p) + 1 + other - p)
+                    )
                 curve = _dot(held, row, innovation, order, low, high, step, y) * over_total
                 second[i, j, other] = second[i, other, j] = curve
         logp[i] = log_scale + math.log(total)

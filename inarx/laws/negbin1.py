@@ -3,12 +3,17 @@
 import numpy as np
 from scipy import special
 
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import count_laws
+from inarx.kernels.copula import negbin_window
 from inarx.laws.count_law import excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
 from inarx.laws.quadratic import QuadraticLaw, as_floats
+
+# A tiny mean with an ordinary variance has an endless tail. Under 3e-9 of it lies beyond this many deviations.
+_MOST_DEVIATIONS = 10_000
 
 
 class NegativeBinomial1(QuadraticLaw):
@@ -31,6 +36,13 @@ class NegativeBinomial1(QuadraticLaw):
     def sample(self, mean: Array, shape: Array, rng: np.random.Generator, trials: Array | None = None) -> Array:
         (dispersion,) = shape
         return rng.poisson(rng.gamma(mean / dispersion, dispersion) if dispersion > 0 else mean)
+
+    def window(self, mean: float, dispersion: float) -> tuple[int, Array]:
+        """`probabilities` at a single mean, by a compiled recursion, for models that ask for one law at a time."""
+        deviation = (mean * (1 + dispersion)) ** 0.5
+        reach = 100 + min(25 * deviation + 50 * dispersion, _MOST_DEVIATIONS * deviation)
+        check_cells(reach, "The law of an innovation", "Check the parameters and the regressors.")
+        return negbin_window(float(mean), float(dispersion), int(reach))
 
     def gamma_scale(self, shape: Array) -> tuple[float, float]:
         return shape[0], 0.0

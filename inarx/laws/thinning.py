@@ -19,6 +19,10 @@ class Thinning:
         """The variance of what one unit leaves."""
         return alpha * (1 + self.sign * alpha)
 
+    def variance_slope(self, alpha: Array) -> Array:
+        """The derivative of `variance` in α."""
+        return 1 + 2 * self.sign * alpha
+
     def pgf_minus_one(self, alpha: Array | float, u: Array) -> Array:
         """g(1 + u) − 1 for one unit, and NaN beyond the geometric law's pole."""
         scaled = alpha * u

@@ -63,6 +63,15 @@ CASES = [
         {"alpha.L1": 0.3, "alpha.L2": 0.2, "lambda": 6.0, "dispersion": 0.4},
         {"order": 2, "innovation": "genpoisson"},
     ),
+    Case(
+        "inar2-negbin1-regression",
+        INAR,
+        {"alpha.L1": 0.3, "alpha.L2": 0.2, "const": 0.5, "x": 0.8, "dispersion": 0.9},
+        {"order": 2, "innovation": "negbin1"},
+        regressor=True,
+        methods=("mle", "cls"),
+        stationary=False,
+    ),
     Nonparametric(
         "inar-nonparametric",
         INAR,

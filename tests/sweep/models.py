@@ -49,6 +49,7 @@ VARIANTS = {
     "inar-two-lags": Variant(INAR, order=2),
     "inar-regression": Variant(INAR, "y ~ x", exposure="size", methods=MLE_AND_CLS),
     "inar-negbin": Variant(INAR, innovation="negbin"),
+    "inar-negbin1": Variant(INAR, innovation="negbin1", costly=True),
     "inar-geometric": Variant(INAR, innovation="geometric", costly=True),
     "inar-zip": Variant(INAR, innovation="zip"),
     "inar-zinb": Variant(INAR, innovation="zinb", methods=MLE),

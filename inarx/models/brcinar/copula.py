@@ -25,7 +25,7 @@ class Copula:
     """One period's innovations, whose covariances come as near to `phi` (one a pair) as their margins allow."""
 
     def __init__(self, means: Array, variances: Array, phi: Array) -> None:
-        self.margins = [Pmf.negbin(mean, variance) for mean, variance in zip(means.tolist(), variances.tolist())]
+        self.margins = [Pmf.of_innovation(mean, variance) for mean, variance in zip(means.tolist(), variances.tolist())]
         self.phi, self.pairs = phi.tolist(), pairs_of(len(means))
 
     def limit(self, pair: int, sign: float) -> float:

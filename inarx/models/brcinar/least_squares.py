@@ -1,84 +1,104 @@
 """The estimators that need only the conditional moments, for one series."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from inarx._typing import Array
+from inarx.dynamics.autoregression import sum_of_alphas
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import least_squares, linear_least_squares
 from inarx.estimation.moments import yule_walker
 from inarx.estimation.space import Space
-from inarx.models.brcinar.layout import sum_of_alphas
-from inarx.models.brcinar.terms import Terms
+from inarx.models.brcinar.layout import SeriesLayout
+from inarx.models.brcinar.sample import SeriesSample
 
 
-def mean_by_least_squares(terms: Terms, space: Space, start: Array | None, maxiter: int) -> tuple[Array, bool, int]:
-    """The alphas and the rate's coefficients, whether the search converged, and its length.
+class FirstStep(NamedTuple):
+    """The alphas and the rate's coefficients, and how the search for them went."""
 
-    Without regressors they are the paper's D⁻¹F.
-    """
-    p = terms.lagged.shape[1]
-    size = p + terms.rate.size
-    space = Space(space.names[:size], space.lower[:size], space.upper[:size]).unbounded()
-    if not terms.rate.x.shape[1]:
-        design = terms.mean(np.zeros(size))[1]
-        solution = linear_least_squares(design.T @ design, terms.counts @ design, space.lower, space.upper)
+    params: Array
+    converged: bool = True
+    iterations: int = 0
+
+
+def mean_by_least_squares(sample: SeriesSample, space: Space, start: Array | None, maxiter: int) -> FirstStep:
+    """Without regressors, the estimates are the paper's D⁻¹F."""
+    in_mean, counts = sample.layout.in_mean, sample.rows.response
+    space = Space(space.names[in_mean], space.lower[in_mean], space.upper[in_mean]).unbounded()
+    if not sample.rate.x.shape[1]:
+        design = sample.mean(np.zeros(len(space.names)))[1]
+        solution = linear_least_squares(design.T @ design, counts @ design, space.lower, space.upper)
         if solution is not None:
-            return solution, True, 0
-    start = np.append(np.zeros(p), terms.rate.start(terms.counts)) if start is None else start[:size]
-    estimate = least_squares(terms.counts, terms.mean, start, space, maxiter=maxiter)
-    return estimate.params, estimate.converged, estimate.iterations
+            return FirstStep(solution)
+    start = sample.mean_start() if start is None else start[in_mean]
+    estimate = least_squares(counts, sample.mean, start, space, maxiter=maxiter)
+    return FirstStep(estimate.params, estimate.converged, estimate.iterations)
 
 
-def mean_by_yule_walker(y: Array, lags: Array, space: Space) -> Array:
-    held = np.where(space.fixed, space.lower, np.nan)
-    alpha = yule_walker(y, lags, held[: len(lags)])
-    return np.append(alpha, held[len(lags)] if space.fixed[len(lags)] else np.nanmean(y) * (1 - alpha.sum()))
+def mean_by_yule_walker(y: Array, layout: SeriesLayout, space: Space) -> FirstStep:
+    held = layout.split(np.where(space.fixed, space.lower, np.nan))
+    alpha = yule_walker(y, layout.lags, held.alpha)
+    rate = np.nanmean(y) * (1 - alpha.sum()) if np.isnan(held.rate[0]) else held.rate[0]
+    return FirstStep(np.append(alpha, rate))
 
 
-def valid_mean(terms: Terms, space: Space, own: Array, maxiter: int) -> Array:
+def alpha_bounds(layout: SeriesLayout, space: Space) -> tuple[Array, Array]:
+    """The range in which α(1 − α) is at least a var_alpha that is held above zero."""
+    half_width = np.sqrt(np.maximum(0.25 - space.lower[layout.var_alpha], 0.0))
+    return 0.5 - half_width, 0.5 + half_width
+
+
+def valid_mean(sample: SeriesSample, space: Space, own: Array, maxiter: int) -> FirstStep:
     """The alphas and the rate's coefficients in `own` if they are valid, and otherwise the best that are."""
-    p = terms.lagged.shape[1]
-    size = p + terms.rate.size
-    lower, upper = space.lower[:size].copy(), space.upper[:size].copy()
-    # A var_alpha that is held above zero needs α(1 − α) to be at least as large.
-    reach = np.sqrt(np.maximum(0.25 - space.lower[size:-1], 0.0))
-    lower[:p], upper[:p] = np.maximum(lower[:p], 0.5 - reach), np.minimum(upper[:p], 0.5 + reach)
-    stationary = sum_of_alphas("the series", np.arange(p), size)
-    region = replace(space.part(np.arange(size)), lower=lower, upper=upper, constraints=(stationary,))
-    if region.contains(own[:size]):
-        return own[:size]
-    start = np.append(np.zeros(p), terms.rate.start(terms.counts))
-    return least_squares(terms.counts, terms.mean, start, region, maxiter=maxiter).params
+    layout = sample.layout
+    places = np.arange(len(layout))[layout.in_mean]
+    bounds, (lowest, highest) = space.part(places), alpha_bounds(layout, space)
+    lower, upper = bounds.lower.copy(), bounds.upper.copy()
+    lower[layout.alpha] = np.maximum(lower[layout.alpha], lowest)
+    upper[layout.alpha] = np.minimum(upper[layout.alpha], highest)
+    stationary = tuple(sum_of_alphas(places[layout.alpha], len(places)))
+    region = replace(bounds, lower=lower, upper=upper, constraints=stationary)
+    if region.contains(own[places]):
+        return FirstStep(own[places])
+    best = least_squares(sample.rows.response, sample.mean, sample.mean_start(), region, maxiter=maxiter)
+    return FirstStep(best.params)
 
 
-def add_variance_step(
-    terms: Terms, space: Space, first: Array, converged: bool = True, iterations: int = 0
-) -> tuple[Estimate, Array]:
+def add_variance_step(sample: SeriesSample, space: Space, first: FirstStep) -> tuple[Estimate, Array]:
     """Fit u² = Σ[v_j y_j(y_j − 1) + α_j(1 − α_j) y_j] + σ² in v and σ², and stack both steps' equations.
 
-    Returns the residuals too. The estimate's space has the bounds that step one's alphas put on v.
+    Returns the residuals u too. The estimate's space has the bounds that step one's alphas put on v.
     """
-    size, p, lagged = len(first), terms.lagged.shape[1], terms.lagged.T
-    fitted, slopes = terms.mean(first)
-    resid, alpha = terms.counts - fitted, first[:p].clip(0, 1)
-    room, room_slope = alpha * (1 - alpha), (1 - 2 * alpha) * (alpha == first[:p])
-    lower = np.where(space.fixed, space.lower, np.append(np.full(size, -np.inf), np.zeros(p + 1)))
-    upper = np.where(space.fixed, space.upper, np.concatenate([np.full(size, np.inf), room, [np.inf]]))
+    layout, lagged = sample.layout, sample.rows.design.T
+    in_mean, in_variance = layout.in_mean, layout.in_variance
+    fitted, slopes = sample.mean(first.params)
+    resid, alpha = sample.rows.response - fitted, first.params[layout.alpha].clip(0, 1)
+    largest_v = alpha * (1 - alpha)
+    lower, upper = np.full(len(layout), -np.inf), np.full(len(layout), np.inf)
+    lower[in_variance], upper[layout.var_alpha] = 0.0, largest_v
+    lower, upper = np.where(space.fixed, space.lower, lower), np.where(space.fixed, space.upper, upper)
 
+    # Step two regresses u² − Σ α_j(1 − α_j) y_j on the y_j(y_j − 1) and a constant. `design` has a row a parameter.
     design = np.concatenate([slopes.T, lagged * (lagged - 1), np.ones((1, len(resid)))])
-    target, V = resid * resid - room @ lagged, design @ design.T
-    second = _fit_variance(design[size:], target, V[size:, size:], lower[size:], upper[size:])
-    psi = np.concatenate([design[:size] * resid, design[size:] * (target - second @ design[size:])])
+    target, V = resid * resid - largest_v @ lagged, design @ design.T
+    regressors = design[in_variance]
+    second = _fit_variance(regressors, target, V[in_variance, in_variance], lower[in_variance], upper[in_variance])
+    params = np.append(first.params, second)
+    psi = np.concatenate([design[in_mean] * resid, regressors * (target - second @ regressors)])
 
-    # Step two depends on step one through the residuals, through α(1 − α), and through a v that is held at α(1 − α).
-    at_top = (second[:p] >= room) & ~space.fixed[size:-1]
-    V[size:, :p] = (V[size:, :p] + V[size:, size:-1] * at_top) * room_slope
-    V[size:, p:size] = V[:size, size:] = 0.0
-    V[size:, :size] += 2 * design[size:] @ psi[:size].T
-    equations = Equations(psi.T, V / len(resid))
-    return Estimate(np.append(first, second), equations, Space(space.names, lower, upper), converged, iterations), resid
+    # V = −Σ ∂ψ/∂θ′, from the cross products of the design. Step one does not depend on step two.
+    V[in_mean, in_variance] = 0.0
+    # Step two depends on α through α(1 − α), which is in the target and is the value of any v at its upper bound.
+    at_upper_bound = (params[layout.var_alpha] >= largest_v) & ~space.fixed[layout.var_alpha]
+    through_largest_v = V[in_variance, layout.alpha] + V[in_variance, layout.var_alpha] * at_upper_bound
+    largest_v_slope = (1 - 2 * alpha) * (alpha == first.params[layout.alpha])
+    V[in_variance, layout.alpha], V[in_variance, layout.rate] = through_largest_v * largest_v_slope, 0.0
+    # It depends on all of step one through u², whose derivative is −2u·∂mean/∂θ.
+    V[in_variance, in_mean] += 2 * regressors @ psi[in_mean].T
+    equations, bounds = Equations(psi.T, V / len(resid)), Space(space.names, lower, upper)
+    return Estimate(params, equations, bounds, first.converged, first.iterations), resid
 
 
 def _fit_variance(design: Array, target: Array, gram: Array, lower: Array, upper: Array) -> Array:

@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from inarx._typing import Array
+from inarx.dynamics.autoregression import sum_of_alphas
+from inarx.estimation.chain import Inner, chain_rule
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.models.brcinar.layout import sum_of_alphas
-from inarx.models.brcinar.terms import Terms
-from inarx.models.brcinar.transition import FLOOR, Parts, derivatives
+from inarx.models.brcinar.layout import SeriesLayout
+from inarx.models.brcinar.least_squares import alpha_bounds
+from inarx.models.brcinar.sample import SeriesSample
+from inarx.models.brcinar.transition import FLOOR, TransitionParts, derivatives
 
 # The kernel gives a matrix for each row, so long series go through it in pieces of this many numbers.
 _CELLS_AT_ONCE = 1 << 20
@@ -23,49 +28,60 @@ _SMALL_ALPHA = 1e-3
 
 @dataclass(frozen=True)
 class Chart:
-    """Coordinates for one series' parameters: the alphas, the rate's coefficients, and p + 1 spreads.
+    """Coordinates for one series' parameters, in which each variance is replaced by a spread.
 
-    A spread is var_alpha or sigma2 where `natural`, and otherwise the shape ρ = v/(α(1 − α)) or
+    A spread is var_alpha or sigma2 itself where `natural`, and otherwise the shape ρ = v/(α(1 − α)) or
     c = σ²/λ − 1. In shapes the valid region is a box, on which the likelihood is smooth.
     """
 
-    terms: Terms
+    sample: SeriesSample
     natural: Array
     rounding: float = 0.0
 
     def likelihood(self, point: Array) -> Likelihood:
-        size = len(point)
-        step = max(_CELLS_AT_ONCE // size**2, 1)
-        pieces = [self._piece(point, slice(first, first + step)) for first in range(0, len(self.terms.counts), step)]
+        step, sample = max(_CELLS_AT_ONCE // len(point) ** 2, 1), self.sample.rows
+        pieces = [self._piece(point, slice(first, first + step)) for first in range(0, len(sample), step)]
         terms, scores, hessians = zip(*pieces)
-        return Likelihood(np.concatenate(terms), np.concatenate(scores), np.sum(hessians, axis=0), self.terms.groups)
+        return Likelihood(np.concatenate(terms), np.concatenate(scores), np.sum(hessians, axis=0), sample.groups)
 
     def _piece(self, point: Array, rows: slice) -> tuple[Array, Array, Array]:
-        n = len(self.natural)
-        rate, weights = self.terms.rate.rows(rows), self.terms.weights[rows]
-        rates = rate.values(point[n - 1 : -n])
-        shapes = self._shapes(point[: n - 1], np.maximum(rates, FLOOR), point[-n:])
-        parts = Parts(point[: n - 1], shapes[0, 0, :-1].copy(), rates, shapes[0, :, -1].copy())
-        logp, slopes, curves = derivatives(*self.terms.whole(rows), parts)
+        """The terms and scores of some rows, and the Hessian of their sum."""
+        sample, rate, layout, _ = self.sample
+        rate, weights = rate.rows(rows), sample.weights[rows]
+        alpha, coefficients = point[layout.alpha], point[layout.rate]
+        rates = rate.values(coefficients)
+        shapes = self._shapes(alpha, np.maximum(rates, FLOOR), point[layout.in_variance])
+        rho, excess = shapes[0, 0, :-1].copy(), shapes[0, :, -1].copy()
+        parts = TransitionParts(alpha, rho, rates, excess)
+        logp, slopes, curves = derivatives(sample.counts[rows], sample.lagged[rows], parts)
         _from_shapes_to_spreads(slopes, curves, shapes)
-
-        # The chain rule, from each row's rate to its coefficients.
-        source = np.concatenate([np.arange(n - 1), np.full(rate.size, n - 1), np.arange(n, 2 * n)])
-        factors = np.ones((len(rates), len(point)))
-        factors[:, n - 1 : -n] = rate.jacobian(rates)
-        scores = slopes[:, source] * factors
-        hessian = np.einsum("ti,tij,tj->ij", factors * weights[:, None], curves[:, source[:, None], source], factors)
-        hessian[n - 1 : -n, n - 1 : -n] += rate.curvature(rates, weights * slopes[:, n - 1])
-        return logp, scores, hessian - (scores.T * weights) @ scores
+        if rate.is_constant:
+            scores, second = slopes, np.tensordot(weights, curves, 1)
+        else:
+            places = range(len(point))
+            arguments: list[Inner | int] = [
+                *places[layout.alpha],
+                rate.inner(layout.rate, coefficients, rates),
+                *places[layout.in_variance],
+            ]
+            scores, second = chain_rule(slopes, curves, arguments, len(point))
+        # (log P)″ = P″/P − (P′/P)².
+        return logp, scores, second - (scores.T * weights) @ scores
 
     def _shapes(self, alpha: Array, rates: Array, spreads: Array) -> Array:
         """Each row's shapes s, and their derivatives in the mean m and the spread w: s, s_m, s_w, s_mm, s_mw, s_ww."""
         shapes = np.zeros((6, len(rates), len(spreads)))
         shapes[0], shapes[2] = spreads, 1.0
         for j in np.flatnonzero(self.natural[:-1]):
-            room = max(alpha[j] * (1 - alpha[j]), FLOOR)
-            rho, growth = min(spreads[j] / room, 1.0), (1 - 2 * alpha[j]) / room
-            shapes[:5, :, j].T[:] = rho, -rho * growth, 1 / room, 2 * rho * (growth**2 + 1 / room), -growth / room
+            largest_v = max(alpha[j] * (1 - alpha[j]), FLOOR)
+            rho, growth = min(spreads[j] / largest_v, 1.0), (1 - 2 * alpha[j]) / largest_v
+            shapes[:5, :, j].T[:] = (
+                rho,
+                -rho * growth,
+                1 / largest_v,
+                2 * rho * (growth**2 + 1 / largest_v),
+                -growth / largest_v,
+            )
         if self.natural[-1]:
             ratio = spreads[-1] / rates
             excess, slope, curve = _positive_part(ratio - 1, self.rounding)
@@ -75,30 +91,29 @@ class Chart:
         return shapes
 
     def to_chart(self, own: Array) -> Array:
-        n, (units, offsets) = len(self.natural), self._units(own)
-        return np.append(own[:-n], own[-n:] / np.maximum(units, FLOOR) - offsets)
+        layout, (units, offsets) = self.sample.layout, self._units(own)
+        return np.append(own[layout.in_mean], own[layout.in_variance] / np.maximum(units, FLOOR) - offsets)
 
     def to_natural(self, point: Array) -> Array:
-        n, (units, offsets) = len(self.natural), self._units(point)
-        return np.append(point[:-n], (point[-n:] + offsets) * units)
+        layout, (units, offsets) = self.sample.layout, self._units(point)
+        return np.append(point[layout.in_mean], (point[layout.in_variance] + offsets) * units)
 
     def _units(self, point: Array) -> tuple[Array, Array]:
-        """Each variance is unit · (spread + offset)."""
-        p = len(self.natural) - 1
-        units = np.append(point[:p] * (1 - point[:p]), point[p])
-        return np.where(self.natural, 1.0, units), ~self.natural & (np.arange(p + 1) == p)
+        """Each variance is unit · (spread + offset). Only a constant rate is ever the unit of sigma2."""
+        blocks = self.sample.layout.split(point)
+        units = np.append(blocks.alpha * (1 - blocks.alpha), blocks.rate[0])
+        offsets = np.append(np.zeros(len(blocks.alpha)), 1.0)
+        return np.where(self.natural, 1.0, units), np.where(self.natural, 0.0, offsets)
 
     def region(self, space: Space) -> Space:
         """The valid region in these coordinates. A var_alpha that is held fixed bounds its alpha."""
-        p, lower, upper = len(self.natural) - 1, space.lower.copy(), space.upper.copy()
-        spreads = slice(-p - 1, -1)
-        upper[spreads] = np.minimum(upper[spreads], 1.0)
-        half_width = np.sqrt(np.maximum(0.25 - lower[spreads], 0.0))
-        free = ~space.fixed[:p]
-        lower[:p][free], upper[:p][free] = (0.5 - half_width)[free], (0.5 + half_width)[free]
-        return Space(
-            space.names, lower, upper, (sum_of_alphas("", np.arange(p), len(lower)),) if p > 1 else (), space.units
-        )
+        layout, lower, upper = self.sample.layout, space.lower.copy(), space.upper.copy()
+        upper[layout.var_alpha] = np.minimum(upper[layout.var_alpha], 1.0)
+        lowest, highest = alpha_bounds(layout, space)
+        free = ~space.fixed[layout.alpha]
+        lower[layout.alpha][free], upper[layout.alpha][free] = lowest[free], highest[free]
+        stationary = sum_of_alphas(np.flatnonzero(layout.mask("alpha")), len(layout))
+        return Space(space.names, lower, upper, tuple(stationary), space.units)
 
 
 def _positive_part(z: Array, rounding: float) -> tuple[Array, Array, Array]:
@@ -123,69 +138,73 @@ def _from_shapes_to_spreads(slopes: Array, curves: Array, shapes: Array) -> None
     slopes[:, n:] *= s_w
 
 
-def own_likelihood(terms: Terms, own: Array) -> Likelihood:
+def own_likelihood(sample: SeriesSample, own: Array) -> Likelihood:
     """The likelihood in the series' own parameters."""
-    return Chart(terms, np.ones(terms.lagged.shape[1] + 1, bool)).likelihood(own)
+    return Chart(sample, np.ones(len(sample.layout.lags) + 1, bool)).likelihood(own)
 
 
-def fit_mle(terms: Terms, space: Space, starts: Array, maxiter: int) -> Estimate:
-    """The maximum, with a score for each term."""
-    p = terms.lagged.shape[1]
-    has_kinks = space.fixed[-1] or not terms.rate.is_constant
-    chart = Chart(terms, np.append(space.lower[-p - 1 : -1] > 0, has_kinks))
+def fit_mle(sample: SeriesSample, search: Search, starts: Array) -> Estimate:
+    """The maximum, with a score for each term. The search's space is the series' own."""
+    layout, space = sample.layout, search.space
+    has_kinks = space.fixed[layout.sigma2] or not sample.rate.is_constant
+    chart = Chart(sample, np.append(space.lower[layout.var_alpha] > 0, has_kinks))
     region, points, iterations = chart.region(space), [chart.to_chart(start) for start in starts], 0
+    best_of = partial(maximum_likelihood, space=region, maxiter=search.maxiter, tolerance=search.tolerance)
     for rounding in _ROUNDINGS if has_kinks else (0.0,):
         likelihood = replace(chart, rounding=rounding).likelihood
-        best = maximum_likelihood(likelihood, points, region, maxiter=maxiter)
-        if rivals := list(_ways_off_zero(likelihood, best.params, region, p)):
+        best = best_of(likelihood, points)
+        if rivals := list(_ways_off_zero(likelihood, best.params, region, layout)):
             iterations += best.iterations
-            best = maximum_likelihood(likelihood, [best.params, *rivals], region, maxiter=maxiter)
+            best = best_of(likelihood, [best.params, *rivals])
         points, iterations = [best.params], iterations + best.iterations
     own = chart.to_natural(best.params)
     with np.errstate(all="ignore"):
-        there = own_likelihood(terms, own)
-    equations = there.equations()._replace(psi=there.by_term(there.scores), groups=None)
+        at_peak = own_likelihood(sample, own)
+    equations = at_peak.equations()._replace(psi=at_peak.by_term(at_peak.scores), groups=None)
     return Estimate(own, equations, space, best.converged, iterations)
 
 
-def _ways_off_zero(likelihood: Callable[[Array], Likelihood], point: Array, region: Space, p: int) -> Iterator[Array]:
+def _ways_off_zero(
+    likelihood: Callable[[Array], Likelihood], point: Array, region: Space, layout: SeriesLayout
+) -> Iterator[Array]:
     """Starts that lead uphill from a point at which some alphas are zero.
 
     At α = 0 the shape ρ has no effect on the likelihood, so the search leaves it wherever it was. But ρ sets the slope
     in α, which may be positive at either end of its range.
     """
-    shapes = slice(-p - 1, -1)
-    idle = (point[:p] == 0) & ~region.fixed[:p] & ~region.fixed[shapes]
+    idle = (point[layout.alpha] == 0) & ~region.fixed[layout.alpha] & ~region.fixed[layout.var_alpha]
     for rho in (0.0, 1.0) if idle.any() else ():
         start = point.copy()
-        start[shapes][idle] = rho
+        start[layout.var_alpha][idle] = rho
         with np.errstate(all="ignore"):
-            rising = idle & (likelihood(start).gradient[:p] > 0)
+            rising = idle & (likelihood(start).gradient[layout.alpha] > 0)
         if rising.any():
-            start[:p][rising] = _SMALL_ALPHA
+            start[layout.alpha][rising] = _SMALL_ALPHA
             yield start
 
 
-def start_at(terms: Terms, space: Space, alpha: Array, rho: Array) -> Array:
+def start_at(sample: SeriesSample, space: Space, alpha: Array, rho: Array) -> Array:
     """A start with these alphas and shapes, whose mean and variance come near the sample's."""
-    alpha = np.where(space.fixed[: len(alpha)], space.lower[: len(alpha)], alpha)
-    level, room = max(terms.counts.mean(), 1e-3), alpha * (1 - alpha)
-    arrivals = terms.counts - terms.lagged @ alpha
+    layout, counts, lagged = sample.layout, sample.rows.response, sample.rows.design
+    alpha = np.where(space.fixed[layout.alpha], space.lower[layout.alpha], alpha)
+    level, largest_v = max(counts.mean(), 1e-3), alpha * (1 - alpha)
+    arrivals = counts - lagged @ alpha
     rate = max(arrivals.mean(), 0.02 * level)
-    thinning = (terms.lagged * (1 + rho * (terms.lagged - 1))).mean(axis=0) @ room
-    sigma2 = max(arrivals.var() - thinning, 0.2 * arrivals.var(), 1.2 * rate)
-    return space.clip(np.concatenate([alpha, terms.rate.start(terms.counts, rate / level), rho * room, [sigma2]]))
+    from_thinning = (lagged * (1 + rho * (lagged - 1))).mean(axis=0) @ largest_v
+    sigma2 = max(arrivals.var() - from_thinning, 0.2 * arrivals.var(), 1.2 * rate)
+    coefficients = sample.rate.start(counts, rate / level)
+    return space.clip(layout.join(alpha=alpha, rate=coefficients, var_alpha=rho * largest_v, sigma2=sigma2))
 
 
-def starts(terms: Terms, space: Space, least_squares: Array, rivals: bool) -> list[Array]:
+def starts(sample: SeriesSample, space: Space, least_squares: Array, rivals: bool) -> list[Array]:
     """The least squares point, moved inside the region, and rivals where the likelihood may have other peaks."""
-    p = terms.lagged.shape[1]
-    alpha = np.maximum(least_squares[:p], 0.02 / max(p, 1))
+    p, rough = len(sample.layout.lags), sample.layout.split(least_squares)
+    alpha = np.maximum(rough.alpha, 0.02 / max(p, 1))
     alpha *= 0.95 / max(alpha.sum(), 0.95)
-    slight = 0.1 / (1 + terms.counts.mean())
-    rho = (least_squares[-p - 1 : -1] / (alpha * (1 - alpha))).clip(slight, 0.8)
-    points = [start_at(terms, space, alpha, rho)]
+    small_rho = 0.1 / (1 + sample.rows.response.mean())
+    rho = (rough.var_alpha / (alpha * (1 - alpha))).clip(small_rho, 0.8)
+    points = [start_at(sample, space, alpha, rho)]
     if rivals and p:
-        for total, shape in ((0.1, 0.6), (0.9, slight)):
-            points.append(start_at(terms, space, np.full(p, total / p), np.full(p, shape)))
+        for total, shape in ((0.1, 0.6), (0.9, small_rho)):
+            points.append(start_at(sample, space, np.full(p, total / p), np.full(p, shape)))
     return points

@@ -12,11 +12,12 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.model import Model
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import Simulation
 from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import Rate, rate_unit
+from inarx.estimation.predictor import Predictor, rate_unit
+from inarx.estimation.search import Search
 from inarx.estimation.space import Linear, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_lags, show_lags
@@ -26,10 +27,11 @@ from inarx.models.brcinar import least_squares, likelihood
 from inarx.models.brcinar.copula import Copula, JointInnovations
 from inarx.models.brcinar.future import SeriesFuture
 from inarx.models.brcinar.joint import JointFuture
-from inarx.models.brcinar.layout import layout_for
-from inarx.models.brcinar.one_step import OneStepLaws
+from inarx.models.brcinar.layout import JointLayout, layout_without_regressors
+from inarx.models.brcinar.least_squares import FirstStep
+from inarx.models.brcinar.one_step import RandomCoefficientLaws
 from inarx.models.brcinar.results import BRCINARResults
-from inarx.models.brcinar.terms import Terms, stack
+from inarx.models.brcinar.sample import SeriesSample, stack
 from inarx.predictive.laws import Laws, Prediction
 
 # The likelihood's cost follows the sum of its distinct counts. Below this, rival starts are cheap enough to try.
@@ -93,17 +95,18 @@ class BRCINAR(Model):
             _options={"order": lags},
             **table_options,
         )
-        self._rate, self._series = Rate(self._x, self._exposure), self._source.recipe.series
-        self._layout = layout_for(
-            self._series, lags, tuple(self._source.designs["exog"].names), rate_unit(self._exposure)
-        )
+        self._rate, self._series = Predictor(self._x, self._exposure), self._source.recipe.series
+        if self._x.shape[1]:
+            self._layout = JointLayout(self._series, lags, self._source.designs["exog"], 1.0)
+        else:
+            self._layout = layout_without_regressors(self._series, lags, rate_unit(self._exposure))
 
     @property
     def _title(self) -> str:
         return f"BRCINAR({show_lags(self._lags)})"
 
     def _build_space(self) -> Space:
-        return self._layout.space
+        return self._layout.region
 
     @classmethod
     def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -118,34 +121,37 @@ class BRCINAR(Model):
         series = list(series)
         return pd.DataFrame(np.zeros((nobs, len(series))), columns=series), options
 
-    def _select(self, grouped: bool) -> list[Terms]:
+    def _select(self, grouped: bool) -> list[SeriesSample]:
         columns = zip(self._y.T, self._used.T)
-        return [Terms.select(y, used, self._rows, self._lags, self._rate, grouped=grouped) for y, used in columns]
+        return [
+            SeriesSample.select(y, used, self._rows, self._rate, self._layout.of_series, grouped=grouped)
+            for y, used in columns
+        ]
 
     @cached_property
-    def _terms(self) -> list[Terms]:
+    def _samples(self) -> list[SeriesSample]:
         return self._select(grouped=False)
 
     @cached_property
-    def _distinct_terms(self) -> list[Terms]:
-        return self._select(grouped=True) if self._rate.is_constant else self._terms
+    def _distinct_samples(self) -> list[SeriesSample]:
+        return self._select(grouped=True) if self._rate.is_constant else self._samples
 
-    def _rates(self, params: Array, rate: Rate) -> Array:
+    def _rates(self, params: Array, rate: Predictor) -> Array:
         """The innovations' means, series by periods."""
-        return np.array([rate.values(coefficients) for _, coefficients in self._layout.split(params)])
+        return np.array([rate.values(coefficients) for _, coefficients in self._layout.by_series(params)])
 
     def _innovations(self, params: Array, rates: Array) -> JointInnovations:
-        return JointInnovations(rates, params[self._layout.own[:, -1]], params[self._layout.phi])
+        return JointInnovations(rates, params[self._layout.sigma2], params[self._layout.phi])
 
     # Estimation.
 
     def _require_terms(self, space: Space) -> None:
-        for name, terms, own in zip(self._series, self._terms, self._layout.own):
+        for name, sample, own in zip(self._series, self._samples, self._layout.own):
             free = int(np.count_nonzero(~space.fixed[own]))
-            if len(terms.counts) < max(free, 1):
+            if len(sample.rows) < max(free, 1):
                 raise ValueError(
                     f"Too few values: the series {name!r} has {free} parameters to estimate, but gives only "
-                    f"{len(terms.counts)} terms. Use more data or a smaller model."
+                    f"{len(sample.rows)} terms. Use more data or a smaller model."
                 )
 
     def _estimate(self, method: str, search: Search) -> Estimate:
@@ -157,18 +163,18 @@ class BRCINAR(Model):
             self._check_given(params, jointly=bool(held.all()))
         return estimate
 
-    def _two_steps(self, search: Search, firsts: Iterable[tuple[Array, bool, int]] | None = None) -> Estimate:
+    def _two_steps(self, search: Search, firsts: Iterable[FirstStep] | None = None) -> Estimate:
         """Both steps for each series, and φ. By default, step one is least squares."""
         layout = self._layout
         spaces = [layout.bounds_of(i, search.space) for i in range(len(self._series))]
         if firsts is None:
             starts = [None] * len(spaces) if search.start is None else search.start[layout.own]
             firsts = map(
-                partial(least_squares.mean_by_least_squares, maxiter=search.maxiter), self._terms, spaces, starts
+                partial(least_squares.mean_by_least_squares, maxiter=search.maxiter), self._samples, spaces, starts
             )
         steps = [
-            least_squares.add_variance_step(terms, space, *first)
-            for terms, space, first in zip(self._terms, spaces, firsts)
+            least_squares.add_variance_step(sample, space, first)
+            for sample, space, first in zip(self._samples, spaces, firsts)
         ]
         estimates, resids = zip(*steps)
         lower, upper = search.space.lower.copy(), search.space.upper.copy()
@@ -178,7 +184,7 @@ class BRCINAR(Model):
         )
         return stack(
             layout,
-            self._terms,
+            self._samples,
             estimates,
             resids,
             self.nobs,
@@ -192,22 +198,24 @@ class BRCINAR(Model):
         self._refuse_regressors("yule_walker")
         y = self._y[self.hold_back - self._lags.max(initial=0) :]
         spaces = (self._layout.bounds_of(i, search.space) for i in range(len(self._series)))
-        firsts = [least_squares.mean_by_yule_walker(own, self._lags, space) for own, space in zip(y.T, spaces)]
-        return self._two_steps(search, [(first, True, 0) for first in firsts])
+        firsts = [
+            least_squares.mean_by_yule_walker(own, self._layout.of_series, space) for own, space in zip(y.T, spaces)
+        ]
+        return self._two_steps(search, firsts)
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
         firsts = [
-            least_squares.valid_mean(terms, self._layout.bounds_of(i, search.space), own, search.maxiter)
-            for i, (terms, own) in enumerate(zip(self._terms, params[self._layout.own]))
+            least_squares.valid_mean(sample, self._layout.bounds_of(i, search.space), own, search.maxiter)
+            for i, (sample, own) in enumerate(zip(self._samples, params[self._layout.own]))
         ]
-        return self._two_steps(search, [(first, True, 0) for first in firsts]).params
+        return self._two_steps(search, firsts).params
 
     def _starts(self, space: Space) -> Array:
         layout, rough = self._layout, self._two_steps(Search(space)).params
-        rivals = sum(terms.counts.sum() for terms in self._distinct_terms) < _CHEAP
+        rivals = sum(sample.rows.response.sum() for sample in self._distinct_samples) < _CHEAP
         own = [
-            likelihood.starts(terms, layout.bounds_of(i, space), rough[layout.own[i]], rivals)
-            for i, terms in enumerate(self._terms)
+            likelihood.starts(sample, layout.bounds_of(i, space), rough[layout.own[i]], rivals)
+            for i, sample in enumerate(self._samples)
         ]
         starts = np.tile(rough, (len(own[0]), 1))
         starts[:, layout.own] = np.transpose(own, (1, 0, 2))
@@ -218,18 +226,16 @@ class BRCINAR(Model):
         starts = self._starts(space) if search.start is None else search.start[None]
         estimates, resids = [], []
         for i, own in enumerate(layout.own):
-            fit = likelihood.fit_mle(
-                self._distinct_terms[i], layout.bounds_of(i, space), starts[:, own], search.maxiter
-            )
+            own_search = search.within(layout.bounds_of(i, space))
+            fit, sample = likelihood.fit_mle(self._distinct_samples[i], own_search, starts[:, own]), self._samples[i]
             estimates.append(fit)
-            resids.append(self._terms[i].counts - self._terms[i].mean(fit.params[: -len(self._lags) - 1])[0])
-            if self._rate.is_constant and not space.fixed[own[-1]]:
-                identity, name = np.eye(len(space.names)), self._series[i]
-                floor = Linear(
-                    f"sigma2[{name}] >= lambda[{name}]", identity[own[[-1]]] - identity[own[len(self._lags)]]
-                )
+            resids.append(sample.rows.response - sample.mean(fit.params)[0])
+            if self._rate.is_constant and not space.fixed[layout.sigma2[i]]:
+                identity, name = np.eye(len(layout)), self._series[i]
+                excess = identity[layout.sigma2[i]] - identity[own[layout.of_series.rate]]
+                floor = Linear(f"sigma2[{name}] >= lambda[{name}]", excess)
                 space = replace(space, constraints=(*space.constraints, floor))
-        estimate = stack(layout, self._terms, estimates, resids, self.nobs, space)
+        estimate = stack(layout, self._samples, estimates, resids, self.nobs, space)
         # Scaled so that V = W, φ's equation gets its right variance from cov_type="oim" too.
         psi, V = estimate.equations[:2]
         squares = (psi[:, layout.phi] ** 2).mean(axis=0)
@@ -243,35 +249,35 @@ class BRCINAR(Model):
     def _likelihood(self, params: Array) -> Likelihood:
         size = len(params)
         terms, scores, hessian = np.zeros(self.nobs), np.zeros((self.nobs, size)), np.zeros((size, size))
-        for own, series in zip(self._layout.own, self._distinct_terms):
+        for own, series in zip(self._layout.own, self._distinct_samples):
             part = likelihood.own_likelihood(series, params[own])
-            terms[series.rows] += part.by_term(part.terms)
-            scores[np.ix_(np.arange(self.nobs)[series.rows], own)] = part.by_term(part.scores)
+            terms[series.places] += part.by_term(part.terms)
+            scores[np.ix_(np.arange(self.nobs)[series.places], own)] = part.by_term(part.scores)
             hessian[np.ix_(own, own)] = part.hessian
         return Likelihood(terms, scores, hessian)
 
     def _loglikeobs(self, params: Array) -> Array:
         total = np.zeros(self.nobs)
-        for (process, coefficients), terms in zip(self._layout.split(params), self._distinct_terms):
-            if len(terms.counts):
-                logp = process.logpmf(*terms.whole(), terms.rate.values(coefficients))
-                total[terms.rows] += logp if terms.groups is None else logp[terms.groups.of_term]
+        for (process, coefficients), sample in zip(self._layout.by_series(params), self._distinct_samples):
+            if len(sample.rows):
+                logp = process.logpmf(sample.rows.counts, sample.rows.lagged, sample.rate.values(coefficients))
+                total[sample.places] += logp if sample.rows.groups is None else logp[sample.rows.groups.of_term]
         return total
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
         means, variances = np.full((2, self.nobs, len(self._series)), np.nan)
-        for i, ((process, coefficients), terms) in enumerate(zip(self._layout.split(params), self._terms)):
-            means[terms.rows, i], variances[terms.rows, i] = process.moments(
-                terms.lagged, terms.rate.values(coefficients)
+        for i, ((process, coefficients), sample) in enumerate(zip(self._layout.by_series(params), self._samples)):
+            means[sample.places, i], variances[sample.places, i] = process.moments(
+                sample.rows.design, sample.rate.values(coefficients)
             )
         return means, variances
 
     def _one_step(self, params: Array) -> Laws:
-        processes, coefficients = zip(*self._layout.split(params))
-        rates = [terms.rate.values(own) for terms, own in zip(self._terms, coefficients)]
+        processes, coefficients = zip(*self._layout.by_series(params))
+        rates = [sample.rate.values(own) for sample, own in zip(self._samples, coefficients)]
         series = np.repeat(np.arange(len(rates)), [len(own) for own in rates])
-        lagged = np.concatenate([terms.whole()[1] for terms in self._terms])
-        return OneStepLaws(list(processes), series, lagged, np.concatenate(rates))
+        lagged = np.concatenate([sample.rows.lagged for sample in self._samples])
+        return RandomCoefficientLaws(list(processes), series, lagged, np.concatenate(rates))
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         return self._future(params, horizon, simulation).predict()
@@ -280,14 +286,13 @@ class BRCINAR(Model):
         return self._future(params, horizon, simulation).paths
 
     def _future(self, params: Array, horizon: Horizon, simulation: Simulation) -> JointFuture:
-        with np.errstate(over="ignore"):
-            rates = self._rates(params, Rate(horizon.x, horizon.exposure))
-        if not (finite := np.isfinite(rates).all(axis=0)).all():
-            raise ValueError(f"The rate overflows at step {finite.argmin() + 1}. Check the future regressors.")
+        ahead = Predictor(horizon.x, horizon.exposure)
+        rates = np.array([ahead.future_values(coefficients) for _, coefficients in self._layout.by_series(params)])
         futures = []
-        for i, (process, coefficients) in enumerate(self._layout.split(params)):
+        for i, (process, coefficients) in enumerate(self._layout.by_series(params)):
             start = end_of_last_complete_run(self._y[:, i], process.memory, self._series[i])
-            in_sample = self._rates_from(coefficients, start)
+            self._require_rows_from(start)
+            in_sample = self._rate.rows(slice(start, None)).values(coefficients)
             origin = find_origin(process, self._y[:, i], start, in_sample, simulation.rng)
             skipped = in_sample[len(in_sample) - origin.skipped :]
             futures.append(SeriesFuture(process, origin, np.concatenate([skipped, rates[i]])))
@@ -295,15 +300,9 @@ class BRCINAR(Model):
         rates = np.hstack([self._rates(params, self._rate.rows(slice(first, None))), rates])
         return JointFuture(futures, self._innovations(params, rates), simulation)
 
-    def _rates_from(self, coefficients: Array, first: int) -> Array:
-        """One series' rates in the rows that its forecast runs through."""
-        if first < len(self._y):
-            self._source.require_regressors(np.arange(len(self._y)) >= first, forecasting=True)
-        return self._rate.rows(slice(first, None)).values(coefficients)
-
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         self._require_stationary(params, "stationary sample", variance=False)
-        processes, rates = [process for process, _ in self._layout.split(params)], self._rates(params, self._rate)
+        processes, rates = [process for process, _ in self._layout.by_series(params)], self._rates(params, self._rate)
         rates = np.where(np.isnan(rates), np.nanmean(rates, axis=1, keepdims=True), rates)
         burn_in = max(process.forgetting_time for process in processes)
         draws = self._innovations(params, np.pad(rates, ((0, 0), (burn_in, 0)), "edge")).sample(1, rng)
@@ -315,12 +314,12 @@ class BRCINAR(Model):
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
         self._require_stationary(params, "autocorrelations")
-        return np.column_stack([process.acf(largest_lag) for process, _ in self._layout.split(params)])
+        return np.column_stack([process.acf(largest_lag) for process, _ in self._layout.by_series(params)])
 
     # What a user should know.
 
     def _not_stationary(self, params: Array, variance: bool = True) -> str | None:
-        for name, (process, _) in zip(self._series, self._layout.split(params)):
+        for name, (process, _) in zip(self._series, self._layout.by_series(params)):
             if not process.has_mean:
                 return f"The alphas of {name!r} add up to 1, so the model is not stationary"
             if variance and not process.has_variance:
@@ -347,7 +346,7 @@ class BRCINAR(Model):
             raise ValueError(f"{problem} Use a value that they can attain.")
 
     def _notes(self, params: Array) -> list[Note]:
-        notes, split = [], self._layout.split(params)
+        notes, split = [], self._layout.by_series(params)
         rows = np.zeros(1, int) if self._rate.is_constant else self._extreme_rows(params)
         if len(rows) and (problem := self._beyond_reach(params, rows)):
             text = (
@@ -355,8 +354,8 @@ class BRCINAR(Model):
             )
             notes.append(Note(text, EstimationWarning))
         if self._x.shape[1]:
-            for terms, (_, coefficients) in zip(self._terms, split):
-                notes += [note for note in terms.rate.notes(coefficients) if note not in notes]
+            for sample, (_, coefficients) in zip(self._samples, split):
+                notes += [note for note in sample.rate.notes(coefficients) if note not in notes]
         highest = self._rates(params, self._rate.rows(rows)).max(axis=1, initial=0.0)
         if narrow := [name for name, (one, _), rate in zip(self._series, split, highest) if one.sigma2 < rate - 1e-9]:
             where = "" if self._rate.is_constant else " in some periods"

@@ -14,7 +14,7 @@ from inarx.predictive.laws import CountLaws, Table
 _CELLS_A_PIECE = 1 << 22
 
 
-class OneStepLaws(CountLaws):
+class RandomCoefficientLaws(CountLaws):
     """A law for each row of lags and its rate. `series` says which of the processes each row follows."""
 
     def __init__(self, processes: list[RandomCoefficientProcess], series: Array, lagged: Array, rates: Array) -> None:
@@ -39,7 +39,10 @@ class OneStepLaws(CountLaws):
             yield slice(None), self
             return
         for rows in (slice(*ends) for ends in pairwise([0, *cuts, None])):
-            yield rows, OneStepLaws(self._processes, self._series[rows], self._lagged[rows], self._rates[rows])
+            yield (
+                rows,
+                RandomCoefficientLaws(self._processes, self._series[rows], self._lagged[rows], self._rates[rows]),
+            )
 
     def logpmf(self, k: Array) -> Array:
         result = np.full(len(k), -np.inf)

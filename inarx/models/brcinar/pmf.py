@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import fftconvolve
 
-from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import brcinar
-from inarx.kernels.copula import negbin_window
+from inarx.laws.negbin1 import NegativeBinomial1
 from inarx.predictive.laws import Table
 
 _NEGLIGIBLE = 1e-20
 # Beyond this many products a convolution goes through the FFT, whose error is 1e-16 of the peak.
 _MOST_PRODUCTS = 3e7
-# A tiny mean with an ordinary variance has an endless tail. Under 3e-9 of it lies beyond this many deviations.
-_MOST_DEVIATIONS = 10_000
+_INNOVATION = NegativeBinomial1()
 
 
 class Pmf(NamedTuple):
@@ -26,13 +24,9 @@ class Pmf(NamedTuple):
     values: Array
 
     @classmethod
-    def negbin(cls, mean: float, variance: float) -> "Pmf":
+    def of_innovation(cls, mean: float, variance: float) -> "Pmf":
         """The negative binomial law, which is Poisson's if the variance is no more than the mean."""
-        excess = max(variance / mean - 1, 0.0) if mean > 0 else 0.0
-        deviation = (mean * (1 + excess)) ** 0.5
-        reach = 100 + min(25 * deviation + 50 * excess, _MOST_DEVIATIONS * deviation)
-        check_cells(reach, "The law of an innovation", "Check the parameters and the regressors.")
-        return cls(*negbin_window(float(mean), float(excess), int(reach)))
+        return cls(*_INNOVATION.window(mean, max(variance / mean - 1, 0.0) if mean > 0 else 0.0))
 
     @classmethod
     def of_counts(cls, counts: Array, weights: Array) -> "Pmf":

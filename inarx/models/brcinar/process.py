@@ -8,7 +8,7 @@ from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
 from inarx.kernels.brcinar import simulate_paths
 from inarx.models.brcinar.pmf import Pmf, as_table
-from inarx.models.brcinar.transition import Parts, log_probabilities
+from inarx.models.brcinar.transition import TransitionParts, log_probabilities
 from inarx.predictive.laws import Table
 
 
@@ -44,11 +44,11 @@ class RandomCoefficientProcess(Autoregression):
     def logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
         """Each row's log P(count | lagged)."""
         excess = np.maximum(self.sigma2 / np.where(rates > 1e-300, rates, np.inf) - 1, 0.0)
-        return log_probabilities(counts, lagged, Parts(self.alpha, self.rho, rates, excess))
+        return log_probabilities(counts, lagged, TransitionParts(self.alpha, self.rho, rates, excess))
 
     def next_law(self, lagged: list[Pmf], rate: float) -> Pmf:
         """The law of a count whose lags are independent and have these laws."""
-        law = Pmf.negbin(rate, self.sigma2)
+        law = Pmf.of_innovation(rate, self.sigma2)
         for units, alpha, rho in zip(lagged, self.alpha, self.rho):
             law = law.plus(units.thinned(alpha, rho))
         return law

@@ -65,7 +65,7 @@ class BRCINARResults(Results):
 
     @cached_property
     def _processes(self) -> list[RandomCoefficientProcess]:
-        return [process for process, _ in self.model._layout.split(self._valid)]
+        return [process for process, _ in self.model._layout.by_series(self._valid)]
 
     @property
     def resid_corr(self) -> pd.DataFrame:
@@ -106,11 +106,11 @@ class BRCINARResults(Results):
         model._require_terms(model._space)
         chosen = self._series if series is None else [read_choice("series", series, self._series)]
         for i in map(self._series.index, chosen):
-            terms = model._terms[i]
-            first = mean_by_least_squares(terms, model._layout.bounds_of(i, model._space), None, 200)[0]
-            own = variance_contributions(terms, first)
+            sample = model._samples[i]
+            first = mean_by_least_squares(sample, model._layout.bounds_of(i, model._space), None, 200).params
+            own = variance_contributions(sample, first)
             blocks.append(np.zeros((self.nobs, own.shape[1])))
-            blocks[-1][terms.rows] = own
+            blocks[-1][sample.places] = own
         return one_sided_test(np.hstack(blocks))
 
     # The stationary process, beside the sample.
@@ -120,7 +120,7 @@ class BRCINARResults(Results):
         if not self.model._rate.is_constant:
             raise ValueError(f"With regressors or an exposure, the {purpose} change with time. Fit a model without.")
         self.model._require_stationary(self._valid, purpose)
-        rates = np.concatenate([rate for _, rate in self.model._layout.split(self._valid)])
+        rates = np.concatenate([rate for _, rate in self.model._layout.by_series(self._valid)])
         means, variances = np.transpose([one.stationary_moments(rate) for one, rate in zip(self._processes, rates)])
         return rates, means, variances
 
@@ -146,7 +146,7 @@ class BRCINARResults(Results):
             lags = range(-read_whole("lags", lags, 0, MAX_STEPS), int(lags) + 1)
         wanted = [read_whole("Each lag", lag, -MAX_STEPS, MAX_STEPS) for lag in lags]
         (rates, _, variances), layout = self._stationary("cross-correlations"), self.model._layout
-        attained = Copula(rates, self._valid[layout.own[:, -1]], self._valid[layout.phi]).covariances
+        attained = Copula(rates, self._valid[layout.sigma2], self._valid[layout.phi]).covariances
         span = 1 + max(process.forgetting_time for process in self._processes)
         psi = [process.impulse(span + max(map(abs, wanted), default=0)) for process in self._processes]
         columns = {}

@@ -18,7 +18,7 @@ _LARGE_COUNT = 1500
 _RELIABLE = 1e-5
 
 
-class Parts(NamedTuple):
+class TransitionParts(NamedTuple):
     """The mean and shape of each lag's survivors, and of each row's arrivals. See `kernels.brcinar`."""
 
     alpha: Array
@@ -27,12 +27,12 @@ class Parts(NamedTuple):
     excess: Array
 
 
-def log_probabilities(counts: Array, lagged: Array, parts: Parts) -> Array:
+def log_probabilities(counts: Array, lagged: Array, parts: TransitionParts) -> Array:
     """Each row's log P(count | lagged)."""
     return _evaluate(counts, lagged, parts, np.zeros((1, len(parts.alpha) + 1), np.int64), 0.0)[:, 0]
 
 
-def derivatives(counts: Array, lagged: Array, parts: Parts) -> tuple[Array, Array, Array]:
+def derivatives(counts: Array, lagged: Array, parts: TransitionParts) -> tuple[Array, Array, Array]:
     """Each row's log P, and P′/P and P″/P in (α, rate, ρ, excess)."""
     choices, places = _choices(len(parts.alpha))
     results = _evaluate(counts, lagged, parts, choices, FLOOR)
@@ -56,7 +56,7 @@ def _choices(lags: int) -> tuple[Array, Array]:
     return choices, places.reshape(entry.shape[:2])
 
 
-def _evaluate(counts: Array, lagged: Array, parts: Parts, choices: Array, floor: float) -> Array:
+def _evaluate(counts: Array, lagged: Array, parts: TransitionParts, choices: Array, floor: float) -> Array:
     largest = int(lagged.max(initial=0))
     check_cells(18 * largest * (len(parts.alpha) - 1), "The likelihood of so many lags of such counts", "Use fewer.")
     products = brcinar.survival_products(parts.alpha, parts.rho, largest, floor)

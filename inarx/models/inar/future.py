@@ -5,72 +5,44 @@ from functools import partial
 from itertools import accumulate
 
 import numpy as np
-from scipy.signal import lfilter
 
 from inarx._typing import Array
-from inarx.laws.free_law import FreeLaw
+from inarx.dynamics.conditioning import Origin
+from inarx.dynamics.outlook import Outlook
 from inarx.laws.mixtures import log_mixture
 from inarx.laws.thinning import log_power
-from inarx.models.inar.process import Process
+from inarx.models.inar.process import ThinningProcess
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import Prediction
 
 
 @dataclass(frozen=True)
-class Future:
-    """The counts that follow a weighted set of histories, each the last `memory` counts, oldest first.
+class ThinningFuture:
+    """The counts after an origin, with a rate for each step. The forecast is all but the origin's skipped steps."""
 
-    `rates` covers the steps after the histories. The first `skipped` of those are missing counts at the
-    end of the sample, and the rest are forecast.
-    """
-
-    process: Process
-    histories: Array
-    weights: Array
+    process: ThinningProcess
+    origin: Origin
     rates: Array
-    skipped: int = 0
-    exact: bool = True
 
     def predict(self) -> Prediction:
-        mean, variance, total_variance = self._varying_moments() if self.process.varies else self._moments()
-        periods = PgfLaws(partial(self._log_pgf, False), mean, variance, exact=self.exact)
-        if isinstance(self.process.innovation, FreeLaw):
-            periods = _BoundedLaws(periods, self)
-        total = PgfLaws(partial(self._log_pgf, True), mean.sum(keepdims=True), total_variance, exact=self.exact)
+        mean, variance, total_variance = self._moments()
+        exact = self.origin.exact
+        periods = PgfLaws(partial(self._log_pgf, False), mean, variance, exact=exact)
+        if self.process.innovation.support is not None:
+            periods = _BoundedLaws(periods, self, self.process.innovation.support)
+        total = PgfLaws(partial(self._log_pgf, True), mean.sum(keepdims=True), np.array([total_variance]), exact=exact)
         return Prediction(periods, total)
 
     def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
-        histories = self.histories[rng.choice(len(self.weights), repetitions, p=self.weights)]
-        return self.process.simulate(histories.T, self.rates, rng)[self.skipped :]
+        return self.process.simulate(self.origin.draw(repetitions, rng), self.rates, rng)[self.origin.skipped :]
 
-    def _moments(self) -> tuple[Array, Array, Array]:
-        """The means, the variances and the total's variance.
-
-        Given a history, y is an autoregression whose shocks are uncorrelated, each with the mean of the
-        conditional variance. Uncertainty about the history adds the variance of the means.
-        """
-        process, memory, steps = self.process, self.process.memory, len(self.rates)
-        levels = np.zeros((len(self.weights), memory + steps))
-        levels[:, :memory] = self.histories
-        lagged = memory + np.arange(steps)[:, None] - process.lags
-        levels[:, memory:] = lfilter([1.0], process.polynomial, self.rates + levels[:, lagged] @ process.alpha)
-        expected = self.weights @ levels
-        shocks = process.moments(expected[lagged], self.rates)[1]
-        impulse = lfilter([1.0], process.polynomial, np.arange(steps) == 0)
-        spread = (levels - expected)[:, memory + self.skipped :]
-        variance = np.convolve(np.trim_zeros(impulse**2, "b"), shocks)[self.skipped : steps] + self.weights @ spread**2
-        on_total = lfilter([1.0], process.polynomial, np.arange(steps) < steps - self.skipped)[::-1]
-        total_variance = on_total**2 @ shocks + self.weights @ spread.sum(axis=1) ** 2
-        return expected[memory + self.skipped :], variance, np.array([total_variance])
-
-    def _varying_moments(self) -> tuple[Array, Array, Array]:
-        """The same for one lag whose α changes, which has a single history."""
-        process, alpha = self.process, self.process.alpha[:, 0]
-        means = _accumulate(alpha, self.rates, float(self.histories[0, 0]))
-        shocks = process.moments(np.append(self.histories[0], means[:-1])[:, None], self.rates)[1]
-        counted = 1.0 * (np.arange(len(alpha)) >= self.skipped)
-        on_total = _accumulate(np.append(0.0, alpha[:0:-1]), counted[::-1])[::-1]
-        return means[self.skipped :], _accumulate(alpha**2, shocks)[self.skipped :], np.array([on_total**2 @ shocks])
+    def _moments(self) -> tuple[Array, Array, float]:
+        """The means, the variances and the total's variance."""
+        outlook = Outlook(self.process, self.origin, self.rates)
+        # The conditional variance is linear in the lags, so its mean is its value at their means.
+        shock_variances = self.process.moments(outlook.expected_lags, self.rates)[1]
+        variances = outlook.variances(shock_variances)[self.origin.skipped :]
+        return outlook.mean, variances, outlook.total_variance(shock_variances)
 
     def _log_pgf(self, total: bool, u: Array, rows: Array) -> Array:
         """log E(1 + u)^Y, for Y the count at each of the given steps, or the total.
@@ -80,18 +52,19 @@ class Future:
         back at a time, and drops out when it has passed through its history. All values are held less 1.
         """
         process, memory = self.process, self.process.memory
-        last = np.array([len(self.rates) - 1]) if total else rows + self.skipped
+        histories, weights, skipped, _ = self.origin
+        last = np.array([len(self.rates) - 1]) if total else rows + skipped
         arrivals = np.zeros_like(u)
-        survivors = np.zeros((*u.shape, len(self.weights)), u.dtype)
+        survivors = np.zeros((*u.shape, len(weights)), u.dtype)
         later: dict[int, Array] = {}
         for back in range(last[-1] + memory + 1):
-            # Rows before `future` are in their history, and those before `first` are done.
+            # Going back, the rows before `future` have reached their history, and those before `first` have passed it.
             first, future = np.searchsorted(last, [back - memory, back])
-            counted = back < len(self.rates) - self.skipped if total else back == 0
+            counted = back < len(self.rates) - skipped if total else back == 0
             z = u[first:].copy() if counted else np.zeros_like(u[first:])
             for j, lag in enumerate(process.lags):
                 if back >= lag:
-                    alpha = process.alpha[last[first:] - back + 1] if process.varies else process.alpha[j]
+                    alpha = process.alpha_in(last[first:] - back + lag)[:, j, None]
                     # Only descendants in the future count: those in the history are in it already.
                     offspring = process.thinning.pgf_minus_one(alpha, later[back - lag])
                     tail = z[len(z) - len(offspring) :]
@@ -99,19 +72,32 @@ class Future:
                     tail += offspring + tail * offspring
             if future < len(last):
                 rates = self.rates[last[future:] - back, None]
-                arrivals[future:] += process.innovation.log_pgf(z[future - first :], rates, process.extra)
+                arrivals[future:] += process.innovation.log_pgf(z[future - first :], rates)
             if first < future:
-                units = self.histories[:, memory + last[first:future] - back].T[:, None]
+                units = histories[:, memory + last[first:future] - back].T[:, None]
                 survivors[first:future] += log_power(units, z[: future - first, :, None])
             later[back] = z[future - first :]
             later.pop(back - memory, None)
             if not total and back % 16 == 15 and all(self._negligible(values) for values in later.values()):
                 break
-        return arrivals + (survivors[..., 0] if len(self.weights) == 1 else log_mixture(survivors, self.weights))
+        return arrivals + (survivors[..., 0] if len(weights) == 1 else log_mixture(survivors, weights))
 
     def _negligible(self, values: Array) -> bool:
         """Whether units this far back no longer move the generating function. It has diverged where NaN."""
-        return not (np.abs(values) > 1e-19 / (1 + self.rates.max() + self.histories.max(initial=0))).any()
+        return not (np.abs(values) > 1e-19 / (1 + self.rates.max() + self.origin.histories.max(initial=0))).any()
+
+
+class VaryingThinningFuture(ThinningFuture):
+    """The same for one lag whose α changes with time. The origin then has a single history."""
+
+    def _moments(self) -> tuple[Array, Array, float]:
+        alpha, skipped, last_count = self.process.alpha[:, 0], self.origin.skipped, self.origin.histories[0, 0]
+        means = _accumulate(alpha, self.rates, float(last_count))
+        shock_variances = self.process.moments(np.append(last_count, means[:-1])[:, None], self.rates)[1]
+        # A shock's weight in the total is w_t = counted_t + α_{t+1}·w_{t+1}, which is solved from the last step back.
+        counted = 1.0 * (np.arange(len(alpha)) >= skipped)
+        weights_in_total = _accumulate(np.append(0.0, alpha[:0:-1]), counted[::-1])[::-1]
+        return means[skipped:], _accumulate(alpha**2, shock_variances)[skipped:], weights_in_total**2 @ shock_variances
 
 
 def _accumulate(factors: Array, terms: Array, start: float = 0.0) -> Array:
@@ -123,23 +109,24 @@ def _accumulate(factors: Array, terms: Array, start: float = 0.0) -> Array:
 class _BoundedLaws(PgfLaws):
     """The forecasts of an innovation with a finite support, where rounding must not pass for a probability."""
 
-    def __init__(self, laws: PgfLaws, future: Future) -> None:
+    def __init__(self, laws: PgfLaws, future: ThinningFuture, support: tuple[int, int]) -> None:
         super().__init__(laws.log_pgf, laws.mean, laws.variance, exact=laws.exact)
-        self._future, self.beyond_support = future, future.process.innovation.beyond_support
+        self._future, self._support = future, support
+        self.beyond_support = future.process.innovation.beyond_support
 
     def logpmf(self, k: Array) -> Array:
-        future, process = self._future, self._future.process
+        future, process, origin = self._future, self._future.process, self._future.origin
         memory, steps, active = process.memory, len(future.rates), process.lags[process.alpha > 0]
-        lowest, highest = np.flatnonzero(process.extra)[[0, -1]]
+        lowest, highest = self._support
         # The largest count is reached when every unit survives, and geometric successors have no limit.
-        most = np.append(future.histories.max(axis=0), np.zeros(steps))
+        most = np.append(origin.histories.max(axis=0), np.zeros(steps))
         for t in range(memory, memory + steps):
             survivors = min(most[t - active].sum(), 1e18)
             most[t] = highest + (np.inf if survivors and process.thinning.sign > 0 else survivors)
-        possible = (lowest <= k) & (k <= most[memory + future.skipped :])
+        possible = (lowest <= k) & (k <= most[memory + origin.skipped :])
         # Where the history holds every lag that matters the sum is direct, and finds the gaps in the support too.
-        rows = np.arange(future.skipped, steps)
-        direct = possible & (rows < active.min(initial=steps)) & (len(future.weights) == 1)
+        rows = np.arange(origin.skipped, steps)
+        direct = possible & (rows < active.min(initial=steps)) & (len(origin.weights) == 1)
         result = super().logpmf(np.where(possible & ~direct, k, -1))
         if direct.any():
             lagged = np.where(process.alpha > 0, most[memory + rows[direct, None] - process.lags], 0)

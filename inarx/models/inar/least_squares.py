@@ -1,142 +1,155 @@
 """INAR estimators that need only the conditional moments, and the starts that they give the likelihood."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.least_squares import Curve, complex_step, least_squares, mean_equations, variance_step
+from inarx.estimation.layout import ParameterLayout
+from inarx.estimation.least_squares import least_squares, mean_equations, variance_step
 from inarx.estimation.moments import yule_walker
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.kernels.newton import weighted_moments
-from inarx.laws.innovations import Innovation
-from inarx.laws.thinning import Thinning
-from inarx.models.inar.process import Process
-from inarx.models.inar.terms import Terms
+from inarx.laws.count_law import CountLaw
+from inarx.models.inar.innovation import ParametricInnovation
+from inarx.models.inar.sample import InarData
 
-Unpack: TypeAlias = Callable[[Array], tuple[Process, Array]]
 # An estimate that comes down this far has no limit: no value makes the variance as small as the data's.
 _RUNAWAY = -1e6
 
 
-def starts(terms: Terms, thinning: Thinning, innovation: Innovation, space: Space) -> Iterator[Array]:
-    """The least squares point, moved inside the region, and rivals where the likelihood may have other peaks."""
-    p = terms.lagged.shape[1]
-    means, covariance = weighted_moments(terms.lagged, terms.counts, terms.weights)
+@dataclass(frozen=True)
+class MomentEstimators:
+    """The first step fits the mean in the blocks `survival` and `rate`, and the second the variance in `shape`."""
 
-    def point(alpha: Array) -> Array:
-        if terms.survival is None:
-            alpha = np.where(space.fixed[:p], space.lower[:p], alpha)
-        rate = max(means[p] - alpha @ means[:p], 0.02 * means[p], 1e-3)
-        extra: Sequence[float] = ()
-        if innovation.names:
-            spread = covariance[p, p] - alpha @ (2 * covariance[:p, p] - covariance[:p, :p] @ alpha)
-            extra = innovation.start(rate, spread - thinning.variance(alpha) @ means[:p])
-        if terms.survival is not None:
-            alpha = terms.survival.start(alpha[0])
-        if terms.rate.is_constant:
-            return np.concatenate([alpha, [rate], extra])
-        return np.concatenate([alpha, terms.rate.start(terms.counts, rate / max(means[p], 1e-3)), extra])
+    data: InarData
+    law: CountLaw
+    layout: ParameterLayout
 
-    if not means[:p].any():
-        yield point(np.zeros(p))
-        return
-    _, alpha, singular = lapack.dposv(covariance[:p, :p], covariance[:p, p])
-    alpha = np.full(p, 0.5 / p) if singular else np.maximum(alpha, 0.02 / p)
-    alpha *= min(1.0, 0.95 / alpha.sum())
-    yield point(alpha)
-    # Survival also explains a small variance, whatever the autocorrelation says. And with a long-tailed
-    # innovation, a few outbreaks set the least squares slope but not the likelihood's.
-    doubtful = terms.weights.sum() < 100 or terms.survival is not None
-    if covariance[p, p] < 0.75 * means[p] or doubtful:
-        yield point(np.full(p, 0.9 / p))
-    if covariance[p, p] > 10 * means[p] or doubtful:
-        yield point(np.full(p, 0.05 / p))
+    def starts(self, space: Space) -> Iterator[Array]:
+        """The least squares point, moved inside the region, and rivals where the likelihood may have other peaks."""
+        sample, rate, survival = self.data.distinct
+        p = len(sample.lags)
+        means, covariance = weighted_moments(sample.lagged, sample.counts, sample.weights)
+        lag_means, lag_covariance, with_count = means[:p], covariance[:p, :p], covariance[:p, p]
+        mean, variance = means[p], covariance[p, p]
 
+        def start_with(alpha: Array) -> Array:
+            alpha = survival.held(alpha, space)
+            arrivals = max(mean - alpha @ lag_means, 0.02 * mean, 1e-3)
+            shape: Sequence[float] = ()
+            if self._is_shape.any():
+                residual_variance = variance - alpha @ (2 * with_count - lag_covariance @ alpha)
+                shape = self.law.start(arrivals, residual_variance - survival.thinning.variance(alpha) @ lag_means)
+            coefficients = arrivals if rate.is_constant else rate.start(sample.counts, arrivals / max(mean, 1e-3))
+            return self.layout.join(survival=survival.start(alpha), rate=coefficients, shape=shape)
 
-def fit_cls(terms: Terms, unpack: Unpack, thinning: Thinning, innovation: Innovation, search: Search) -> Estimate:
-    space, p = search.space.unbounded(), terms.thinning_size
-    start = search.start
-    if start is None and terms.survival is not None:
-        start = next(starts(terms, thinning, innovation, space))
-    elif start is None:
-        start = np.concatenate([np.zeros(p), terms.rate.start(terms.counts), np.zeros(len(innovation.names))])
-    held = space.holding(_is_extra(terms, innovation) & ~space.fixed, np.zeros(len(start)))
-    first = least_squares(terms.counts, _mean_curve(terms, unpack), start, held, maxiter=search.maxiter)
-    return _add_variance_step(first, terms, unpack, innovation, search)
+        if not lag_means.any():
+            yield start_with(np.zeros(p))
+            return
+        _, alpha, singular = lapack.dposv(lag_covariance, with_count)
+        alpha = np.full(p, 0.5 / p) if singular else np.maximum(alpha, 0.02 / p)
+        yield start_with(alpha * min(1.0, 0.95 / alpha.sum()))
+        # Survival also explains a small variance, whatever the autocorrelation says. And with a long-tailed
+        # innovation, a few outbreaks set the least squares slope but not the likelihood's.
+        is_uncertain = sample.weights.sum() < 100 or not survival.is_constant
+        if variance < 0.75 * mean or is_uncertain:
+            yield start_with(np.full(p, 0.9 / p))
+        if variance > 10 * mean or is_uncertain:
+            yield start_with(np.full(p, 0.05 / p))
 
+    def fit_cls(self, search: Search) -> Estimate:
+        space, (sample, rate, survival) = search.space.unbounded(), self.data.by_period
+        start = search.start
+        if start is None and survival.is_constant:
+            start = self.layout.join(rate=rate.start(sample.response))
+        elif start is None:
+            start = next(self.starts(space))
+        held = space.holding(self._is_shape & ~space.fixed, self.layout.join(shape=self._first_shape(search.space)))
+        first = least_squares(sample.response, self._mean, start, held, maxiter=search.maxiter)
+        return self._add_variance_step(first, search)
 
-def fit_yule_walker(
-    y: Array, lags: Array, terms: Terms, unpack: Unpack, innovation: Innovation, search: Search
-) -> Estimate:
-    space, p = search.space.unbounded(), len(lags)
-    alpha = yule_walker(y, lags, np.where(space.fixed, space.lower, np.nan)[:p])
-    params = space.clip(np.concatenate([alpha, [np.nanmean(y) * (1 - alpha.sum())], np.zeros(len(innovation.names))]))
-    first = Estimate(params, mean_equations(terms.counts, _mean_curve(terms, unpack), params), space)
-    return _add_variance_step(first, terms, unpack, innovation, search)
+    def fit_yule_walker(self, search: Search) -> Estimate:
+        space, lags = search.space.unbounded(), self.data.survival.lags
+        y = self.data.y[self.data.hold_back - lags.max(initial=0) :]
+        alpha = yule_walker(y, lags, self.data.survival.held(np.full(len(lags), np.nan), space))
+        rate = np.nanmean(y) * (1 - alpha.sum())
+        params = space.clip(self.layout.join(survival=alpha, rate=rate, shape=self._first_shape(search.space)))
+        first = Estimate(params, mean_equations(self.data.by_period.rows.response, self._mean, params), space)
+        return self._add_variance_step(first, search)
 
+    def best_valid(self, params: Array, search: Search) -> Array:
+        """Both steps of least squares within the valid region. A mean that is valid already stays as it is."""
+        space, is_shape, counts = search.space, self._is_shape, self.data.by_period.rows.response
+        point = np.where(is_shape, space.clip(self.layout.join(shape=self._first_shape(space))), params)
+        if not space.contains(point):
+            start, region = next(self.starts(space)), space.holding(is_shape, point)
+            point = least_squares(counts, self._mean, start, region, maxiter=search.maxiter).params
+        if not (is_shape & ~space.fixed).any():
+            return point
+        squares, region = (counts - self._mean(point)[0]) ** 2, space.holding(~is_shape, point)
+        return least_squares(squares, self._variance, point, region, maxiter=search.maxiter).params
 
-def best_valid(
-    params: Array, terms: Terms, unpack: Unpack, thinning: Thinning, innovation: Innovation, search: Search
-) -> Array:
-    """Both steps of least squares within the valid region. A mean that is valid already stays as it is."""
-    space, is_extra, mean = search.space, _is_extra(terms, innovation), _mean_curve(terms, unpack)
-    point = np.where(is_extra, space.clip(np.zeros(len(params))), params)
-    if not space.contains(point):
-        start = next(starts(terms, thinning, innovation, space))
-        point = least_squares(terms.counts, mean, start, space.holding(is_extra, point), maxiter=search.maxiter).params
-    if not (is_extra & ~space.fixed).any():
-        return point
-    squares, variance = (terms.counts - mean(point)[0]) ** 2, _variance_curve(terms, unpack)
-    return least_squares(squares, variance, point, space.holding(~is_extra, point), maxiter=search.maxiter).params
+    @cached_property
+    def _is_shape(self) -> Array:
+        return self.layout.mask("shape")
 
+    @cached_property
+    def _has_variance_formula(self) -> bool:
+        """Whether the variance is a formula that goes on below zero, where the bounds of the shape end."""
+        parameters = self.law.shape_parameters
+        guess = np.array([parameter.first_guess() for parameter in parameters])
+        return self.law.quadratic_variance(guess) is not None and all(one.lower == 0 for one in parameters)
 
-def _is_extra(terms: Terms, innovation: Innovation) -> Array:
-    in_mean = terms.thinning_size + terms.rate.size
-    return np.arange(in_mean + len(innovation.names)) >= in_mean
+    def _first_shape(self, space: Space) -> Array | float:
+        """Where the second step starts."""
+        if not self._is_shape.any() or self._has_variance_formula:
+            return 0.0
+        return self.layout.split(space.clip(next(self.starts(space)))).shape
 
-
-def _mean_curve(terms: Terms, unpack: Unpack) -> Curve:
-    def mean(params: Array) -> tuple[Array, Array]:
-        process, coefficients = unpack(params)
-        rates = terms.rate.values(coefficients)
-        slopes = terms.lagged if terms.survival is None else terms.lagged * terms.survival.jacobian(process.alpha[:, 0])
-        jacobian = np.hstack([slopes, terms.rate.jacobian(rates), np.zeros((len(rates), len(process.extra)))])
-        return process.survivors(terms.lagged) + rates, jacobian
-
-    return mean
-
-
-def _variance_curve(terms: Terms, unpack: Unpack) -> Curve:
-    def variance(params: Array) -> Array:
-        process, coefficients = unpack(params)
-        return process.moments(terms.lagged, terms.rate.values(coefficients))[1]
-
-    return partial(complex_step, variance)
-
-
-def _add_variance_step(
-    first: Estimate, terms: Terms, unpack: Unpack, innovation: Innovation, search: Search
-) -> Estimate:
-    space, is_extra = search.space.unbounded(), _is_extra(terms, innovation)
-    if not is_extra.any():
-        return first
-    if np.count_nonzero(is_extra & ~space.fixed) > 1:
-        raise ValueError(
-            f'The variance alone cannot tell {" from ".join(innovation.names)}. Fix one of them, or use method="mle".'
+    def _mean(self, params: Array) -> tuple[Array, Array]:
+        """The conditional means and their Jacobian."""
+        (sample, rate, survival), blocks = self.data.by_period, self.layout.split(params)
+        process = survival.process(blocks.survival, ParametricInnovation(self.law, blocks.shape))
+        rates = rate.values(blocks.rate)
+        in_survival = survival.slopes(blocks.survival, process, sample.design)
+        jacobian = np.hstack(
+            [in_survival, rate.jacobian(blocks.rate, rates), np.zeros((len(rates), blocks.shape.size))]
         )
+        return process.survivors(sample.design) + rates, jacobian
 
-    def solve(least: float) -> Estimate:
-        # A parameter may go below zero, but not through the pole that its upper bound guards.
-        lower = np.where(is_extra & ~space.fixed, least, space.lower)
-        bounds = Space(space.names, lower, np.where(is_extra, search.space.upper, space.upper), units=space.units)
-        mean, curve = _mean_curve(terms, unpack), _variance_curve(terms, unpack)
-        return variance_step(first, terms.counts, mean, curve, is_extra, bounds, maxiter=search.maxiter)
+    def _variance(self, params: Array) -> tuple[Array, Array]:
+        """The conditional variances and their Jacobian."""
+        (sample, rate, survival), blocks = self.data.by_period, self.layout.split(params)
+        innovation = ParametricInnovation(self.law, blocks.shape)
+        process, rates = survival.process(blocks.survival, innovation), rate.values(blocks.rate)
+        variance, slopes = innovation.variance_with_slopes(rates)
+        in_alpha = sample.design * survival.thinning.variance_slope(process.alpha)
+        in_survival = survival.slopes(blocks.survival, process, in_alpha)
+        jacobian = np.hstack([in_survival, rate.jacobian(blocks.rate, rates) * slopes[:, :1], slopes[:, 1:]])
+        return process.variance_of_survivors(sample.design) + variance, jacobian
 
-    second = solve(_RUNAWAY)
-    return second if second.converged and second.params[is_extra].min() > _RUNAWAY / 100 else solve(0.0)
+    def _add_variance_step(self, first: Estimate, search: Search) -> Estimate:
+        space, is_shape, counts = search.space.unbounded(), self._is_shape, self.data.by_period.rows.response
+        if not is_shape.any():
+            return first
+        if np.count_nonzero(is_shape & ~space.fixed) > 1:
+            names = " from ".join(parameter.name for parameter in self.law.shape_parameters)
+            raise ValueError(f'The variance alone cannot tell {names}. Fix one of them, or use method="mle".')
+
+        def solve(least: Array | float) -> Estimate:
+            lower = np.where(is_shape & ~space.fixed, least, space.lower)
+            bounds = Space(space.names, lower, np.where(is_shape, search.space.upper, space.upper), units=space.units)
+            return variance_step(first, counts, self._mean, self._variance, is_shape, bounds, maxiter=search.maxiter)
+
+        if self._has_variance_formula:
+            # The shape may go below its lower bound, but not through the pole that its upper bound guards.
+            second = solve(_RUNAWAY)
+            if second.converged and second.params[is_shape].min() > _RUNAWAY / 100:
+                return second
+        return solve(search.space.lower)

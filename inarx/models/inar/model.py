@@ -6,34 +6,36 @@ from functools import cached_property
 from typing import Any, Self, Unpack
 
 import numpy as np
-from statsmodels.tsa.arima_process import arma_acf
 
 from inarx._typing import Array
-from inarx._warnings import ForecastWarning, Note
+from inarx._warnings import Note
 from inarx.base.model import Model
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import Simulation
+from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import ParameterLayout, lags_in
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import Rate, rate_unit
-from inarx.estimation.space import Parameter, Space
+from inarx.estimation.predictor import Predictor
+from inarx.estimation.search import Search
+from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
+from inarx.inputs.law import read_law
 from inarx.inputs.options import read_choice, read_lags, read_real, show_lags
 from inarx.inputs.source import Source
 from inarx.inputs.table_options import TableOptions
-from inarx.laws.free_law import FreeLaw
-from inarx.laws.innovations import INNOVATIONS
-from inarx.laws.thinning import THINNINGS
-from inarx.models.inar import least_squares
-from inarx.models.inar.conditioning import condition, end_of_last_complete_run
-from inarx.models.inar.future import Future
-from inarx.models.inar.nonparametric import LARGEST_COUNT, Nonparametric, PmfSpace, whole_pmf
-from inarx.models.inar.process import Process, sum_of_alphas
+from inarx.laws.catalogue import LAWS
+from inarx.laws.count_law import CountLaw
+from inarx.laws.thinning import THINNINGS, Thinning
+from inarx.models.inar.form import InarForm
+from inarx.models.inar.future import ThinningFuture
+from inarx.models.inar.nonparametric import NonparametricForm
+from inarx.models.inar.parametric import ParametricForm
+from inarx.models.inar.process import ThinningProcess
 from inarx.models.inar.results import INARResults
-from inarx.models.inar.survival import Survival
-from inarx.models.inar.terms import Terms
+from inarx.models.inar.sample import InarData
+from inarx.models.inar.survival import ConstantSurvival, LogitSurvival, Survival
 from inarx.predictive.laws import Laws, Prediction
 
-_INNOVATIONS = {**INNOVATIONS, "nonparametric": FreeLaw()}
 _VALIDATION = ("validation", "validate", "cv", "auto")
 
 
@@ -56,11 +58,11 @@ class INAR(Model):
         The number of lags, or the lags themselves. Order 0 is count regression.
     thinning : {"binomial", "negbin"}
         Whether a unit survives or not, or leaves a geometric number of successors.
-    innovation : {"poisson", "negbin", "geometric", "zip", "zinb", "genpoisson", "nonparametric"}
-        "negbin" has the variance λ + ``dispersion``·λ². "zip" and "zinb" are zero with probability
-        ``inflation``. "genpoisson" has the variance λ/(1 − ``dispersion``)². The mean is λ in each of these.
-        "nonparametric" estimates every probability up to the largest count, as ``pmf[1]``, ``pmf[2]``, …, with
-        P(0) as the rest. It takes no regressors, and is fitted by "mle".
+    innovation : str or CountLaw
+        A law without trials: "poisson", "negbin", "negbin1", "geometric", "zip", "zinb", "genpoisson",
+        "compoisson", or an instance of a `CountLaw`. The mean is λ in each of these. Or "nonparametric", which
+        estimates every probability up to the largest count, as ``pmf[1]``, ``pmf[2]``, …, with P(0) as the rest.
+        That takes no regressors, and is fitted by "mle".
     penalty : float or "validation"
         For "nonparametric": the fit maximises llf − nobs·penalty·Σ_k (pmf[k + 1] − pmf[k])².
     thinning_exog : array_like, optional
@@ -80,7 +82,7 @@ class INAR(Model):
         *,
         order: Any = 1,
         thinning: str = "binomial",
-        innovation: str = "poisson",
+        innovation: str | CountLaw = "poisson",
         penalty: float | str = 0.0,
         thinning_exog: Any = None,
         exposure: Any = None,
@@ -90,13 +92,12 @@ class INAR(Model):
     ) -> None:
         lags = read_lags("order", order)
         self._lags = np.array(lags, np.int64)
-        self._thinning = THINNINGS[read_choice("thinning", thinning, THINNINGS)]
-        self._innovation = _INNOVATIONS[read_choice("innovation", innovation, _INNOVATIONS)]
-        self._is_free = innovation == "nonparametric"
+        operator = THINNINGS[read_choice("thinning", thinning, THINNINGS)]
+        law = _read_innovation(innovation)
         options: dict[str, Any] = {"order": lags, "thinning": thinning, "innovation": innovation}
         if penalty := _read_penalty(penalty):
             options["penalty"] = penalty
-        if penalty and not self._is_free:
+        if penalty and law is not None:
             raise ValueError('A penalty smooths a free pmf, so it needs innovation="nonparametric".')
         super().__init__(
             endog,
@@ -108,18 +109,23 @@ class INAR(Model):
             _other_exog={"thinning": thinning_exog},
             **table_options,
         )
-        self._rate = Rate(self._x, self._exposure)
-        w = self._source.matrices.get("thinning")
-        self._survival = Survival(w) if w is not None and w.shape[1] else None
-        if self._survival is not None and lags != (1,):
+        self._rate, self._survival = Predictor(self._x, self._exposure), self._choose_survival(operator)
+        self._data = InarData(self._y, self._used, self.hold_back, self._rate, self._survival)
+        self._form: InarForm
+        if law is None:
+            # The support is that of the sample that was fitted, so it moves only with a refit.
+            largest = int(np.fmax.reduce(self._source.training.y, initial=1))
+            self._form = NonparametricForm(self._data, largest, lambda: self._penalty)
+        else:
+            self._form = ParametricForm(self._data, law, self._source.designs["exog"])
+
+    def _choose_survival(self, thinning: Thinning) -> Survival:
+        x = self._source.matrices.get("thinning")
+        if x is None or not x.shape[1]:
+            return ConstantSurvival(self._lags, thinning)
+        if self._lags.tolist() != [1]:
             raise ValueError(f"Regressors on the thinning need order=1, but the model is {self._title}.")
-        if self._is_free and (self._survival is not None or not self._rate.is_constant):
-            raise ValueError('innovation="nonparametric" takes no regressors and no exposure. Use "negbin" with those.')
-        if self._is_free and self._largest > LARGEST_COUNT:
-            raise ValueError(
-                f"A nonparametric innovation has a parameter for each count up to the largest, {self._largest:,}, "
-                f'which is beyond the limit of {LARGEST_COUNT}. Use a parametric one, such as "negbin".'
-            )
+        return LogitSurvival(self._lags, thinning, self._source.designs["thinning"], Predictor(x, link="logit"))
 
     def _on(self, source: Source, hold_back: int | None = None) -> Self:
         model = super()._on(source, hold_back)
@@ -132,134 +138,85 @@ class INAR(Model):
         return f"INAR({show_lags(self._lags)})"
 
     def _details(self) -> list[tuple[str, str]]:
-        details = [("Thinning", self._thinning.name)] * bool(len(self._lags)) + [("Innovation", self._innovation.label)]
+        details = [("Thinning", self._survival.thinning.name)] if len(self._lags) else []
+        details.append(("Innovation", self._form.label))
         if "penalty" in self._options:
-            details.append(
-                ("Penalty", f"{self._penalty:.3g}{', validated' * (self._options['penalty'] in _VALIDATION)}")
-            )
+            how = ", validated" if self._options["penalty"] in _VALIDATION else ""
+            details.append(("Penalty", f"{self._penalty:.3g}{how}"))
         return details
 
+    @property
+    def _layout(self) -> ParameterLayout:
+        return self._form.layout
+
     def _build_space(self) -> Space:
-        thinning = [Parameter(f"alpha.L{lag}", 0.0, 1.0) for lag in self._lags]
-        if self._is_free:
-            return PmfSpace.after(thinning, self._largest)
-        if self._survival is not None:
-            thinning = [Parameter(f"thinning.{name}") for name in self._source.designs["thinning"].names]
-        parameters = [
-            *thinning,
-            *Rate.parameters(self._source.designs["exog"].names, rate_unit(self._exposure)),
-            *(Parameter(name, 0.0, upper) for name, upper in zip(self._innovation.names, self._innovation.upper)),
-        ]
-        return Space.of(parameters, *sum_of_alphas(len(self._lags), len(parameters)))
+        return self._form.space()
 
     @classmethod
     def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        lags, support = (
-            [int(match[1]) for name in names if (match := re.fullmatch(pattern, name))]
-            for pattern in (r"alpha\.L(\d+)", r"pmf\[(\d+)\]")
-        )
         if options.get("innovation") == "nonparametric" and not names:
             raise ValueError('Give nonparametric parameters by name, as in {"alpha.L1": 0.5, "pmf[1]": 0.3}.')
-        by_name = names and options.get("thinning_exog") is None
-        return np.full(nobs, max(support, default=0)), ({"order": lags} if by_name else {}) | options
+        if names and options.get("thinning_exog") is None:
+            options = {"order": lags_in(names, "alpha")} | options
+        # A nonparametric innovation takes its support from the largest count of the sample.
+        support = [int(match[1]) for name in names if (match := re.fullmatch(r"pmf\[(\d+)\]", name))]
+        return np.full(nobs, max(support, default=0)), options
 
-    def _process(self, params: Array, survival: Survival | None = None) -> tuple[Process, Array]:
-        """The dynamics, and the coefficients of the rate. A varying α is in the rows of `survival`, or of the terms."""
-        p = len(self._lags) if self._survival is None else self._survival.x.shape[1]
-        alpha, coefficients, extra = params[:p], params[p : p + self._rate.size], params[p + self._rate.size :]
-        if self._is_free:
-            extra = whole_pmf(params[p:])
-            coefficients = np.array([extra @ np.arange(len(extra))])
-        elif self._survival is not None:
-            alpha = (survival or self._terms.survival or self._survival).values(alpha)[:, None]
-        return Process(self._lags, alpha, self._thinning, self._innovation, extra), coefficients
-
-    # The sample.
-
-    @cached_property
-    def _distinct_terms(self) -> Terms:
-        if not self._rate.is_constant or self._survival is not None:
-            return self._terms
-        return Terms.select(self._y, self._used, self._lags, self._rate, None, grouped=True)
-
-    @cached_property
-    def _terms(self) -> Terms:
-        return Terms.select(self._y, self._used, self._lags, self._rate, self._survival, grouped=False)
-
-    @cached_property
-    def _largest(self) -> int:
-        """The end of a nonparametric innovation's support. It moves only with a refit."""
-        return int(np.fmax.reduce(self._source.training.y, initial=1))
-
-    @cached_property
-    def _nonparametric(self) -> Nonparametric:
-        return Nonparametric(self._distinct_terms, self._lags, self._thinning, self._largest)
+    # Estimation.
 
     @cached_property
     def _penalty(self) -> float:
+        """The roughness penalty, as given or as validation chooses it on the sample that was fitted."""
         if (penalty := self._options.get("penalty", 0.0)) not in _VALIDATION:
             return penalty
-        return self._on(self._source.with_table(self._source.training))._nonparametric.validate(self._space)
+        form = self._on(self._source.with_table(self._source.training))._form
+        assert isinstance(form, NonparametricForm)
+        return form.validate()
 
     def _likelihood(self, params: Array) -> Likelihood:
-        if self._is_free:
-            return self._nonparametric.likelihood(params)
-        return self._distinct_terms.likelihood(*self._process(params))
+        return self._form.likelihood(params)
 
     def _starts(self, space: Space) -> Iterator[Array]:
-        return least_squares.starts(self._distinct_terms, self._thinning, self._innovation, space)
-
-    def _estimate(self, method: str, search: Search) -> Estimate:
-        if self._is_free and method != "mle":
-            raise ValueError(f'Moments do not determine a nonparametric innovation. Use method="mle", not "{method}".')
-        return super()._estimate(method, search)
+        return self._form.moment_estimators("cls").starts(space)
 
     def _fit_mle(self, search: Search) -> Estimate:
-        return self._nonparametric.fit(search, self._penalty) if self._is_free else super()._fit_mle(search)
+        return self._form.fit_mle(search)
 
     def _fit_cls(self, search: Search) -> Estimate:
-        return least_squares.fit_cls(self._terms, self._process, self._thinning, self._innovation, search)
+        return self._form.moment_estimators("cls").fit_cls(search)
 
     def _fit_yule_walker(self, search: Search) -> Estimate:
         self._refuse_regressors("yule_walker")
-        y = self._y[self.hold_back - self._lags.max(initial=0) :]
-        return least_squares.fit_yule_walker(y, self._lags, self._terms, self._process, self._innovation, search)
+        return self._form.moment_estimators("yule_walker").fit_yule_walker(search)
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
-        return least_squares.best_valid(params, self._terms, self._process, self._thinning, self._innovation, search)
+        return self._form.moment_estimators(method).best_valid(params, search)
+
+    # In the sample.
+
+    def _in_sample(self, params: Array) -> tuple[ThinningProcess, Array]:
+        """The process and its rates in the periods of the criterion."""
+        process, coefficients = self._form.unpack(params, self._data.by_period.survival)
+        return process, self._data.by_period.rate.values(coefficients)
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
-        process, coefficients = self._process(params)
-        return process.moments(self._terms.lagged, self._terms.rate.values(coefficients))
+        process, rates = self._in_sample(params)
+        return process.moments(self._data.by_period.rows.design, rates)
 
     def _one_step(self, params: Array) -> Laws:
-        process, coefficients = self._process(params)
-        return process.one_step(self._terms.lagged, self._terms.rate.values(coefficients))
+        process, rates = self._in_sample(params)
+        return process.one_step(self._data.by_period.rows.lagged, rates)
 
     def _notes(self, params: Array) -> list[Note]:
-        process, coefficients = self._process(params)
-        notes = self._distinct_terms.rate.notes(coefficients) if self._x.shape[1] else []
-        if process.varies:
-            notes += Survival.notes(process.alpha)
-        elif not process.is_stationary:
-            notes.append(Note("The alphas add up to 1, so the model is not stationary."))
-        if self._is_free:
-            text = f"pmf[0] = {process.extra[0]:.4f} is 1 less the others. One that is zero has no standard error."
-            notes += [Note(text), *self._support_notes(params)]
-        return notes
+        _, rate, survival = self._data.distinct
+        process, coefficients = self._form.unpack(params, survival)
+        notes = [*rate.notes(coefficients), *survival.notes(process), *self._form.notes(params)]
+        return notes + self._notes_on_later_counts(params)
 
-    def _support_notes(self, params: Array) -> list[Note]:
-        """For counts that came after the fit, which a free pmf may rule out."""
-        if not self._is_free or not self.nobs or self._source.table is self._source.training:
+    def _notes_on_later_counts(self, params: Array) -> list[Note]:
+        if not self.nobs or self._source.table is self._source.training:
             return []
-        impossible = np.flatnonzero(self._rows)[self.loglikeobs(params) == -np.inf]
-        if not len(impossible):
-            return []
-        text = (
-            f"The count at {self._source.table.calendar.label(impossible[0])} lies beyond the fitted support of the "
-            "nonparametric innovation, so the log-likelihood is -inf. Pass refit=True to take it in."
-        )
-        return [Note(text, ForecastWarning)]
+        return self._form.notes_on_later_counts(params, self._source.table.calendar)
 
     # After the sample.
 
@@ -269,25 +226,33 @@ class INAR(Model):
     def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
         return self._future(params, horizon, simulation).simulate(*simulation)
 
-    def _future(self, params: Array, horizon: Horizon, simulation: Simulation) -> Future:
+    def _future(self, params: Array, horizon: Horizon, simulation: Simulation) -> ThinningFuture:
         start = end_of_last_complete_run(self._y, int(self._lags.max(initial=0)))
-        if start < len(self._y):
-            self._source.require_regressors(np.arange(len(self._y)) >= start, forecasting=True)
-        survival = self._survival and Survival(np.concatenate([self._survival.x[start:], horizon.matrices["thinning"]]))
-        process, coefficients = self._process(params, survival)
-        with np.errstate(over="ignore"):
-            stretches = self._rate.rows(slice(start, None)), Rate(horizon.x, horizon.exposure)
-            rates = np.concatenate([rate.values(coefficients) for rate in stretches])
-        return condition(process, self._y, start, rates, simulation)
+        self._require_rows_from(start)
+        survival = self._survival.through(start, horizon)
+        process, coefficients = self._form.unpack(params, survival)
+        in_sample = self._rate.rows(slice(start, None)).values(coefficients)
+        ahead = Predictor(horizon.x, horizon.exposure).future_values(coefficients)
+        origin = find_origin(process, self._y, start, in_sample, simulation.rng)
+        return survival.future(process, origin, np.concatenate([in_sample[len(in_sample) - origin.skipped :], ahead]))
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
-        process, coefficients = self._process(params, self._survival)
+        process, coefficients = self._form.unpack(params, self._survival)
         return process.draw_stationary(self._rate.values(coefficients), rng)
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
-        process = self._process(params)[0].average
+        process = self._in_sample(params)[0].average
         process.require_stationary("autocorrelations")
-        return arma_acf(process.polynomial, [1.0], largest_lag + 1)
+        return process.acf(largest_lag)
+
+
+def _read_innovation(innovation: Any) -> CountLaw | None:
+    """The law, or None for a nonparametric innovation."""
+    if isinstance(innovation, str) and innovation not in LAWS:
+        # An unknown name gets an error that lists "nonparametric" too.
+        read_choice("innovation", innovation, [*(name for name in LAWS if not LAWS[name].bounded), "nonparametric"])
+        return None
+    return read_law("innovation", innovation)
 
 
 def _read_penalty(penalty: Any) -> float | str:

@@ -2,13 +2,11 @@
 
 from typing import Self
 
-import numpy as np
 import pandas as pd
 
 from inarx._warnings import warn
 from inarx.base.results import Results
 from inarx.inputs.source import Source
-from inarx.laws.free_law import FreeLaw
 
 
 class INARResults(Results):
@@ -20,19 +18,14 @@ class INARResults(Results):
 
         With regressors or an exposure, it is the law at the sample's average rate.
         """
-        model = self.model
-        process, coefficients = model._process(self._valid)
-        if isinstance(process.innovation, FreeLaw):
-            pmf = process.extra
-        else:
-            laws = process.arrivals(float(np.nanmean(model._rate.values(coefficients))))
-            pmf = laws.pmf(np.arange(laws.quantile(np.array([1 - 5e-13])).item() + 1)[None])[0]
-        return pd.Series(pmf, pd.RangeIndex(len(pmf), name="innovation"), name=process.innovation.label, copy=True)
+        form = self.model._form
+        pmf = form.innovation_pmf(self._valid)
+        return pd.Series(pmf, pd.RangeIndex(len(pmf), name="innovation"), name=form.label, copy=True)
 
     @property
     def survival(self) -> pd.Series:
         """α_t in the rows of `fittedvalues`, or Σα_j with several lags. It varies with the thinning's regressors."""
-        alpha = self.model._process(self._valid)[0].alpha
+        alpha = self.model._in_sample(self._valid)[0].alpha
         return pd.Series(alpha.sum(axis=-1), self._fitted_index, name="survival")
 
     @property
@@ -42,5 +35,5 @@ class INARResults(Results):
 
     def _on(self, source: Source, refit: bool = False) -> Self:
         results = super()._on(source, refit)
-        warn(results.model._support_notes(results._valid))
+        warn(results.model._notes_on_later_counts(results._valid))
         return results

@@ -1,49 +1,113 @@
-"""Thinning that follows regressors through a logit."""
+"""The two ways in which the alphas follow from the parameters: as constants, or through regressors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from inarx._typing import Array
-from inarx._warnings import BoundaryWarning, Note
+from inarx._warnings import Note
+from inarx.dynamics.conditioning import Origin
+from inarx.estimation.chain import Inner
+from inarx.estimation.layout import Coefficients, Columns, lag_parameters
+from inarx.estimation.predictor import Predictor, extreme_notes
+from inarx.estimation.space import Parameter, Space
+from inarx.inputs.future import Horizon
+from inarx.laws.thinning import Thinning
+from inarx.models.inar.future import ThinningFuture, VaryingThinningFuture
+from inarx.models.inar.innovation import Innovation
+from inarx.models.inar.process import ThinningProcess, VaryingThinningProcess
 
-# α must not round to 1, which would rule out a fall in the counts that is only unlikely.
-_LARGEST = np.nextafter(1.0, 0.0)
+
+class ConstantSurvival(NamedTuple):
+    """One α for each lag, which is itself a parameter."""
+
+    lags: Array
+    thinning: Thinning
+
+    @property
+    def is_constant(self) -> bool:
+        return True
+
+    def block(self) -> list[Parameter]:
+        return lag_parameters("alpha", self.lags.tolist(), 0.0, 1.0)
+
+    def rows(self, chosen: Array | slice) -> "ConstantSurvival":
+        return self
+
+    def through(self, first: int, horizon: Horizon) -> "ConstantSurvival":
+        """The part for the sample's rows from `first` on, followed by the horizon's."""
+        return self
+
+    def process(self, coefficients: Array, innovation: Innovation) -> ThinningProcess:
+        return ThinningProcess(self.lags, coefficients, self.thinning, innovation)
+
+    def future(self, process: ThinningProcess, origin: Origin, rates: Array) -> ThinningFuture:
+        return ThinningFuture(process, origin, rates)
+
+    def slopes(self, coefficients: Array, process: ThinningProcess, in_alpha: Array) -> Array:
+        """Each row's derivatives in the coefficients, given those in the alphas."""
+        return in_alpha
+
+    def arguments(self, places: slice, coefficients: Array, process: ThinningProcess) -> Sequence[Inner | int]:
+        """The alphas as arguments of `chain_rule`, with the coefficients in these places."""
+        return range(places.start, places.stop)
+
+    def held(self, alpha: Array, space: Space) -> Array:
+        """These alphas, with the values of those that the space holds fixed."""
+        return np.where(space.fixed[: len(alpha)], space.lower[: len(alpha)], alpha)
+
+    def start(self, alpha: Array) -> Array:
+        """Coefficients that give about these alphas."""
+        return alpha
+
+    def notes(self, process: ThinningProcess) -> list[Note]:
+        return [] if process.has_mean else [Note("The alphas add up to 1, so the model is not stationary.")]
 
 
-class Survival(NamedTuple):
-    """α_t = 1/(1 + exp(−x_t′δ)) in some rows. It answers as `Rate` does."""
+class LogitSurvival(NamedTuple):
+    """α_t = 1/(1 + exp(−x_t′δ)) at lag 1, in some rows. It has the methods of `ConstantSurvival`."""
 
-    x: Array
+    lags: Array
+    thinning: Thinning
+    design: Columns
+    predictor: Predictor
 
-    def rows(self, chosen: Array | slice) -> "Survival":
-        return Survival(self.x[chosen])
+    @property
+    def is_constant(self) -> bool:
+        return False
 
-    def values(self, coefficients: Array) -> Array:
-        # Written with exp, which takes the complex arguments that least squares differentiates by.
-        logit = self.x @ coefficients
-        values = 1 / (1 + np.exp(-np.where(logit.real < -700, -700, logit)))
-        return np.where(values.real > _LARGEST, _LARGEST, values)
+    def block(self) -> Coefficients:
+        return Coefficients(self.design, prefix="thinning.")
 
-    def jacobian(self, values: Array) -> Array:
-        return self.x * (values * (1 - values) * (values < _LARGEST))[:, None]
+    def rows(self, chosen: Array | slice) -> "LogitSurvival":
+        return self._replace(predictor=self.predictor.rows(chosen))
 
-    def curvature(self, values: Array, weights: Array) -> Array:
-        return (self.x.T * (weights * values * (1 - values) * (1 - 2 * values))) @ self.x
+    def through(self, first: int, horizon: Horizon) -> "LogitSurvival":
+        x = np.concatenate([self.predictor.x[first:], horizon.matrices["thinning"]])
+        return self._replace(predictor=self.predictor._replace(x=x))
 
-    def start(self, alpha: float) -> Array:
-        """Coefficients with which every α_t comes near this value."""
-        scale = np.abs(self.x).max(axis=0)
-        target = np.full(len(self.x), special.logit(np.clip(alpha, 0.02, 0.98)))
-        return np.linalg.lstsq(self.x / scale, target, rcond=None)[0] / scale
+    def process(self, coefficients: Array, innovation: Innovation) -> ThinningProcess:
+        alpha = self.predictor.values(coefficients)
+        return VaryingThinningProcess(self.lags, alpha[:, None], self.thinning, innovation)
 
-    @staticmethod
-    def notes(values: Array) -> list[Note]:
-        if not (extreme := int(np.count_nonzero(values * (1 - values) < 1e-8))):
-            return []
-        text = (
-            f"The survival probability is all but 0 or 1 in {extreme} of the rows, which is a boundary of the model: "
-            "some coefficients may be heading for infinity, and their standard errors then mean little."
-        )
-        return [Note(text, BoundaryWarning)]
+    def future(self, process: ThinningProcess, origin: Origin, rates: Array) -> ThinningFuture:
+        return VaryingThinningFuture(process, origin, rates)
+
+    def slopes(self, coefficients: Array, process: ThinningProcess, in_alpha: Array) -> Array:
+        return in_alpha * self.predictor.jacobian(coefficients, process.alpha[:, 0])
+
+    def arguments(self, places: slice, coefficients: Array, process: ThinningProcess) -> Sequence[Inner | int]:
+        return [self.predictor.inner(places, coefficients, process.alpha[:, 0])]
+
+    def held(self, alpha: Array, space: Space) -> Array:
+        return alpha
+
+    def start(self, alpha: Array) -> Array:
+        return self.predictor.start_at(alpha[0])
+
+    def notes(self, process: ThinningProcess) -> list[Note]:
+        return extreme_notes("survival probability", process.alpha)
+
+
+Survival = ConstantSurvival | LogitSurvival

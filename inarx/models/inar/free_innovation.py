@@ -6,8 +6,9 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.laws.innovations import Innovation, Transitions, survivors_alone
 from inarx.laws.thinning import Thinning, log_power
+from inarx.models.inar.convolution import Convolution, Transitions, survivors_alone
+from inarx.models.inar.innovation import Innovation
 
 
 class Remainders(NamedTuple):
@@ -54,8 +55,8 @@ class Survivors:
         return Remainders(log_scale, chances, slopes * chances, curves * chances)
 
 
-class FreeLaw(Innovation):
-    """`extra` is the pmf on 0, 1, …, and the rate is its mean. `convolve` gives the derivatives in α alone."""
+class FreeInnovation(Innovation):
+    """Arrivals with the probabilities `pmf` of 0, 1, …. `convolve` gives the derivatives in α alone."""
 
     label = "nonparametric"
     beyond_support = (
@@ -63,21 +64,28 @@ class FreeLaw(Innovation):
         "probability score, or use a parametric innovation. A penalty fills the gaps inside the support."
     )
 
-    def variance(self, rate: Array, extra: Array) -> Array:
-        k = np.arange(len(extra))
-        return np.full(np.shape(rate), extra @ (k - extra @ k) ** 2)
+    def __init__(self, pmf: Array) -> None:
+        self.pmf, self._possible = pmf, np.flatnonzero(pmf)
+        self.support: tuple[int, int] = int(self._possible[0]), int(self._possible[-1])
 
-    def log_pgf(self, u: Array, rate: Array, extra: Array) -> Array:
+    @property
+    def mean(self) -> float:
+        return self.pmf @ np.arange(len(self.pmf))
+
+    def variance(self, rates: Array) -> Array:
+        return np.full(np.shape(rates), self.pmf @ (np.arange(len(self.pmf)) - self.mean) ** 2)
+
+    def log_pgf(self, u: Array, rates: Array) -> Array:
         # A polynomial in s or in 1/s, whichever is smaller, so that no power overflows or underflows alone.
-        lowest, highest = np.flatnonzero(extra)[[0, -1]]
-        pmf, s = extra[lowest : highest + 1], 1 + u
+        lowest, highest = self.support
+        pmf, s = self.pmf[lowest : highest + 1], 1 + u
         inside, sums = np.abs(s) <= 1, np.empty_like(s)
         sums[inside], sums[~inside] = np.polyval(pmf[::-1], s[inside]), np.polyval(pmf, 1 / s[~inside])
         return np.log(sums) + log_power(np.where(inside, lowest, highest), u)
 
-    def sample(self, rate: Array, extra: Array, rng: np.random.Generator) -> Array:
-        return np.asarray(rng.choice(len(extra), rate.shape, p=extra / extra.sum()))
+    def sample(self, rates: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.choice(len(self.pmf), rates.shape, p=self.pmf / self.pmf.sum()))
 
-    def convolve(self, rows: Transitions, rate: Array, extra: Array) -> tuple[Array, Array, Array]:
-        support = np.flatnonzero(extra)
-        return Survivors(rows.counts, rows.lagged, support, rows.thinning).at(rows.alpha[0]).mix(extra[support])
+    def convolve(self, rows: Transitions, rates: Array) -> Convolution:
+        survivors = Survivors(rows.counts, rows.lagged, self._possible, rows.thinning)
+        return survivors.at(rows.alpha[0]).mix(self.pmf[self._possible])

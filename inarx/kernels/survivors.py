@@ -1,0 +1,79 @@
+"""The law of the survivors Σ α_j ∘ x_j on a window of counts, with its derivatives in the alphas.
+
+It serves the innovations that `kernels.inar` does not know. As there, the factors are tilted toward the counts that
+are wanted, so that a probability keeps its digits however far in the tail it lies.
+"""
+
+import math
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels import inar
+from inarx.kernels.compile import kernel
+from inarx.kernels.inar import FLOOR, convolve_lag, fill_window, first_row, log_survival, saddle_point, survival_slopes
+
+# A factor ends where its terms fall below this share of the largest.
+_CUTOFF = 1e-50
+# A tilted probability above this has lost nothing to that cut. For a smaller one the factors are tilted anew.
+_RELIABLE = 1e-32
+
+
+@kernel
+def _tilted_law(units: Array, alpha: Array, sign: float, aim: int, last: int, work: Array) -> tuple:
+    """The law tilted to have its mean at `aim`, for the counts up to `last`.
+
+    Returns its table (laid out as `convolve_lag` says), the first and last count in it, its log scale and the tilt.
+    """
+    held, spare, factor = work[0], work[1], work[2]
+    b = np.maximum(1.0 + sign * alpha, FLOOR)
+    odds = alpha / b
+    tilt = saddle_point(aim, units, odds, sign, inar.NO_INNOVATION, 0.0, 0.0)
+    log_scale, low, high = 0.0, 0, 0
+    held[0, 0] = 1.0
+    for j in range(len(units)):
+        tilted_odds = odds[j] * math.exp(tilt)
+        most = min(last - low, int(units[j])) if sign < 0 or units[j] == 0 else last - low
+        mode = int(min(max(tilted_odds * (units[j] - sign) / (1.0 - sign * tilted_odds), 0.0), most))
+        log_b = math.log1p(sign * alpha[j]) if b[j] > 0.5 else math.log(b[j])
+        log_scale += log_survival(mode, units[j], alpha[j], log_b, sign, tilt)
+        lowest, highest = fill_window(factor[0], mode, 0, most, tilted_odds, units[j], sign, _CUTOFF)
+        for count in range(lowest, highest + 1):
+            slope, curve = survival_slopes(count, units[j], 1.0 / alpha[j], 1.0 / b[j], sign)
+            factor[1, count], factor[2, count] = factor[0, count] * slope, factor[0, count] * curve
+        convolve_lag(held, low, high, factor, lowest, highest, j, last, 1, spare)
+        held, spare = spare, held
+        low, high = low + lowest, min(high + highest, last)
+    return held, low, high, log_scale, tilt
+
+
+@kernel
+def survivor_windows(lagged: Array, alpha: Array, sign: float, first: Array, last: Array) -> tuple[Array, Array, Array]:
+    """log P(survivors = s), and P′/P and P″/P in the alphas, for s = first[i], …, last[i] in one row after another.
+
+    `alpha` has a row for each row of `lagged`. Every count that is asked for must be possible.
+    """
+    n, p = lagged.shape
+    cells = (last - first + 1).sum()
+    logp, gradient, second = np.empty(cells), np.empty((cells, p)), np.empty((cells, p, p))
+    work = np.empty((3, max(first_row(p), 3), last.max() + 1))
+    cell = 0
+    for i in range(n):
+        units, chances = lagged[i].astype(np.float64), np.maximum(alpha[i], FLOOR)
+        count, aim = first[i], (first[i] + last[i]) // 2
+        while count <= last[i]:
+            law, low, high, log_scale, tilt = _tilted_law(units, chances, sign, aim, last[i], work)
+            while low <= count <= high and (count == aim or law[0, count] > _RELIABLE):
+                logp[cell] = log_scale - count * tilt + math.log(law[0, count])
+                for j in range(p):
+                    gradient[cell, j] = law[first_row(j), count] / law[0, count]
+                    for other in range(j + 1):
+                        curve = law[first_row(j) + 1 + other, count] / law[0, count]
+                        second[cell, j, other] = second[cell, other, j] = curve
+                count, cell = count + 1, cell + 1
+            if count == aim and count <= last[i]:
+                # No tilt reaches this count, so it has no probability that a float can hold.
+                logp[cell], gradient[cell], second[cell] = -np.inf, 0.0, 0.0
+                count, cell = count + 1, cell + 1
+            aim = count
+    return logp, gradient, second
