@@ -126,7 +126,7 @@ def state(folder):
         (("fit", "cov_type"), "bootstrap", "cov_kwds"),
         (("fit", "use_t"), 1, "true or false"),
         (("data", "table", "y", 3), -1, "cannot be negative"),
-        (("data", "table", "exposure", 3), 0, "must be positive"),
+        (("data", "table", "exposure", 3), -1, "must be positive"),
         (("data", "table", "columns", "law", "codes", 3), 0.5, "whole numbers"),
         (("data", "table", "calendar", "length"), 10**12, "number of rows"),
         (("data", "table", "calendar", "first"), 2**62, "calendar.first"),

@@ -89,7 +89,7 @@ def test_a_changed_row_reaches_the_terms_that_lag_it(roads):
         ({"exog": {"law": 0, "petrol": 0.1}}, "no column 'petrol_price'"),
         ({"exog": {"law": np.nan}}, "'law' is missing"),
         ({"end": 185, "exog": {"law": 1}, "exposure": 1}, "no column 'petrol_price'"),
-        ({"exposure": 0}, "must be positive"),
+        ({"exposure": -1}, "must be positive"),
     ],
 )
 def test_unclear_values_are_refused(results, options, message):

@@ -314,7 +314,7 @@ def test_nullable_and_arrow_columns(mixed):
         np.testing.assert_allclose(ours, patsy.dmatrix(term.format("week"), {"week": week}), rtol=1e-6)
     arrow = pytest.importorskip("pyarrow")
     expected = design("g + I(~b)", mixed)
-    for kind in (arrow.string(), arrow.large_string()):
+    for kind in (arrow.string(), arrow.large_string(), arrow.string_view()):
         text = pd.arrays.ArrowExtensionArray(arrow.array(mixed.g.tolist(), kind))
         pd.testing.assert_frame_equal(design("g + I(~b)", mixed.assign(g=text, b=mixed.b.astype("boolean"))), expected)
 

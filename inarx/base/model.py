@@ -38,7 +38,7 @@ class Model(Specification, LikelihoodModel):
     exog : array_like, optional
         Regressors, a column each.
     exposure : array_like, optional
-        Positive sizes, such as the population at risk, that scale the rate.
+        Positive sizes, such as the population at risk, that scale the rate. 0 marks a known closure.
     hold_back : int, optional
         The number of leading rows to leave out of the fit's criterion. By default, as few as the model needs.
     gaps : {"error", "missing", "zero"}
@@ -229,7 +229,9 @@ class Model(Specification, LikelihoodModel):
         model._source.require_regressors(np.ones(len(model._y), bool))
         params = model._check_valid("params", read_params("params", params, model._space.names))
         model._check_given(params)
-        return model._label(model._draw(params, read_rng(rng)), model._source.table.calendar.index)
+        table, counts = model._source.table, model._draw(params, read_rng(rng))
+        counts[table.closed] = 0
+        return model._label(counts, table.calendar.index)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with every constant. It is −inf outside the valid region."""

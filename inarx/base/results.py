@@ -150,6 +150,7 @@ class Results(Diagnostics):
         results = self if source is self.model._source else self._on(source)
         means = np.full((max(last + 1, length), *self.model._y.shape[1:]), np.nan)
         means[:length][results.model._rows] = results._fitted
+        means[:length][source.table.closed] = 0.0
         if known == length and later is not None:
             means[known:] = results._means(horizon_of(source, later))
         elif last >= known:
@@ -170,7 +171,7 @@ class Results(Diagnostics):
     # After the sample.
 
     def _prediction(self, horizon: Horizon, repetitions: int = REPETITIONS, rng: Seed = 0) -> Prediction:
-        return self.model._predict(self._valid, horizon, _seeded(repetitions, rng))
+        return self.model._predict_with_closures(self._valid, horizon, _seeded(repetitions, rng))
 
     def _means(self, horizon: Horizon) -> Array:
         means = self._prediction(horizon).periods.mean

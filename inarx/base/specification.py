@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -14,9 +15,11 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.search import Search as Search
 from inarx.estimation.space import Space
+from inarx.inputs.closures import VANISHING, open_exposure
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_whole
 from inarx.inputs.source import Rules, Source
+from inarx.predictive.closed import ClosedLaws
 from inarx.predictive.laws import Laws, Prediction, TabulatedLaws, tabulate_draws
 
 NO_LAGS = np.empty(0, np.int64)
@@ -47,7 +50,7 @@ class Specification(ABC):
 
     def __init__(self, source: Source, hold_back: int | None, options: dict[str, Any]) -> None:
         self._source, self._options = source, options
-        self._y, self._x, self._exposure = source.table.y, source.matrices["exog"], source.table.exposure
+        self._y, self._x, self._exposure = source.table.y, source.matrices["exog"], open_exposure(source.table.exposure)
         least = int(self._lags[-1]) if len(self._lags) else 0
         self._hold_back = least if hold_back is None else read_whole("hold_back", hold_back, least)
         self._hold_back = max(self._hold_back, source.longest_lag)
@@ -119,6 +122,10 @@ class Specification(ABC):
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         """The laws of the future counts and of their total. They should tabulate only when asked."""
         return self._predict_by_simulation(params, horizon, simulation)
+
+    def _counts_feed_back(self) -> bool:
+        """Whether a count moves the later ones. If none does, a total over closures stays exact."""
+        return True
 
     def _loglikeobs(self, params: Array) -> Array:
         likelihood = self._likelihood(params)
@@ -216,8 +223,19 @@ class Specification(ABC):
             )
         for role, matrix in self._source.matrices.items():
             if matrix.shape[1]:
-                self._source.designs[role].check_rank(self._in_rows(matrix))
+                self._refuse_collinear(role, matrix)
         return getattr(self, f"_fit_{method}")(search)
+
+    def _refuse_collinear(self, role: str, matrix: Array) -> None:
+        try:
+            self._source.designs[role].check_rank(self._in_rows(matrix))
+        except ValueError as error:
+            if len(self._lags) and self._source.table.closed.any():
+                error.args = (
+                    f"{error} The cause may be the closures: this model has no term for a count whose lag falls in "
+                    "one. INGARCH has. So has this model if you drop the rows of a closure that comes every week.",
+                )
+            raise
 
     def _valid_point(self, method: str, params: Array, search: Search) -> Array:
         """The parameters for likelihoods and forecasts, given estimates that this sample gave by this method."""
@@ -262,7 +280,23 @@ class Specification(ABC):
             "The simulation",
             "Use fewer steps or repetitions.",
         )
-        return self._paths(params, horizon, simulation)
+        paths = self._paths(params, horizon, simulation)
+        return paths if horizon.closed is None else np.where(horizon.closed[:, None], 0, paths)
+
+    def _predict_with_closures(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        """The family's prediction, with a certain 0 in each closed period and totals over the open ones."""
+        if horizon.closed is None or horizon.exposure is None:
+            return self._predict(params, horizon, simulation)
+        closed, series = horizon.closed, len(self._source.recipe.series)
+        if not self._counts_feed_back():
+            horizon = replace(horizon, exposure=np.where(closed, VANISHING, 1.0) * horizon.exposure)
+        # The totals get a generator of their own, since laws simulate only when first asked.
+        own = Simulation(simulation.repetitions, simulation.rng.spawn(1)[0])
+        periods, totals, notes = self._predict(params, replace(horizon, closed=None), simulation)
+        periods = ClosedLaws(periods, np.tile(closed, series))
+        if self._counts_feed_back():
+            totals = self._predict_by_simulation(params, horizon, own, periods.mean).totals
+        return Prediction(periods, ClosedLaws(totals, np.full(series, closed.all())), notes)
 
     def _predict_by_simulation(
         self,

@@ -169,7 +169,10 @@ def summarize(results: Any, alpha: float, title: str | None) -> Summary:
     notes += results.model._source.design_remarks
     if results._fit.fixed.any():
         notes.append(f"Held fixed: {', '.join(results.params.index[results._fit.fixed])}.")
-    if missing := int(np.isnan(results.model._y).sum()):
+    closed = results.model._source.table.closed
+    if closed.any():
+        notes.append(f"Closed periods, with an exposure of 0: {closed.sum()}. The terms that need them are left out.")
+    if missing := int(np.isnan(results.model._y[~closed]).sum()):
         notes.append(f"Missing values: {missing}. The terms that need them are left out.")
     return _Summary(tables, notes)
 

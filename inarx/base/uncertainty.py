@@ -64,7 +64,8 @@ def _predict_at(
         # Laws simulate only when first asked, so each needs a generator of its own.
         for params, seed in zip(draws, simulation.rng.integers(2**63, size=len(draws))):
             try:
-                predictions.append(model._predict(params, horizon, Simulation(paths, np.random.default_rng(seed))))
+                own = Simulation(paths, np.random.default_rng(seed))
+                predictions.append(model._predict_with_closures(params, horizon, own))
             except ValueError as error:
                 failures.append(str(error))
     return predictions, failures

@@ -12,6 +12,7 @@ from inarx.base.attempts import attempt
 from inarx.base.results import Results
 from inarx.evaluation.candidates import Candidate
 from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, unobserved_seasons
+from inarx.inputs.closures import open_exposure
 from inarx.inputs.future import Horizon, horizon_of
 from inarx.inputs.source import Source
 from inarx.models.ingarch import INGARCH
@@ -55,7 +56,7 @@ def forecast_objection(fit: Results, period: float | None) -> str:
 
 
 def _trial_horizon(source: Source, steps: int) -> Horizon:
-    sample = source.table
+    sample, exposure = source.table, open_exposure(source.table.exposure)
 
     def held(column: Array) -> Array:
         return column[np.full(steps, np.flatnonzero(pd.notna(column))[-1])]
@@ -65,7 +66,7 @@ def _trial_horizon(source: Source, steps: int) -> Horizon:
         calendar=sample.calendar.window(len(sample.y), len(sample.y) + steps),
         y=np.full(steps, np.nan),
         columns={name: held(column) for name, column in sample.columns.items()},
-        exposure=None if sample.exposure is None else held(sample.exposure),
+        exposure=None if exposure is None else held(exposure),
     )
     return horizon_of(source, future)
 

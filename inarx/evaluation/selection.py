@@ -113,7 +113,7 @@ def auto(
 
 
 def _note_unobserved_seasons(source: Source, period: float | None) -> list[Note]:
-    future = unobserved_seasons(source.table.y, period)
+    future = unobserved_seasons(np.where(source.table.closed, 0.0, source.table.y), period)
     if not future.any():
         return []
     first = source.table.calendar.label(len(source.table.y) + int(future.argmax()))

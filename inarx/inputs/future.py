@@ -10,6 +10,7 @@ import pandas as pd
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
+from inarx.inputs.closures import open_exposure
 from inarx.inputs.look_ahead import hide_outcomes, refuse_look_ahead
 from inarx.inputs.options import listed, read_whole
 from inarx.inputs.regressors import as_vector, match_labels, read_column, require_columns, split_columns
@@ -20,11 +21,15 @@ from inarx.inputs.values import Column, take
 
 @dataclass(frozen=True)
 class Horizon:
-    """The future periods. `matrices` lacks a role whose regressors are optional and were not given."""
+    """The future periods. `matrices` lacks a role whose regressors are optional and were not given.
+
+    `closed` marks the known closures, if there are any. `exposure` is positive even there, for the process to run on.
+    """
 
     calendar: Calendar
     matrices: dict[str, Array]
     exposure: Array | None = None
+    closed: Array | None = None
 
     @property
     def steps(self) -> int:
@@ -126,7 +131,8 @@ def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a va
     designs = {role: design for role, design in source.designs.items() if future.columns.keys() >= {*design.variables}}
     matrices = {role: design.extend(source.table, source.matrices[role], future) for role, design in designs.items()}
     require_values(future, designs, matrices, True, cure)
-    return Horizon(future.calendar, matrices, future.exposure)
+    exposure = open_exposure(future.exposure, source.table.exposure)
+    return Horizon(future.calendar, matrices, exposure, future.closed if future.closed.any() else None)
 
 
 def replay(source: Source, known: int, later: Table | None, stop: int | None = None) -> tuple[Source, Horizon]:

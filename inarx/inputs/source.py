@@ -94,6 +94,8 @@ class Source:
         return replace(self, table=self.table.window(0, length), matrices=matrices)
 
     def with_counts(self, y: Array) -> "Source":
+        if (closed := self.table.closed).any():
+            y = np.where(closed, np.nan, y.T).T
         return replace(self, table=replace(self.table, y=y))
 
     def followed_by(self, later: Table) -> "Source":

@@ -11,6 +11,7 @@ from inarx._limits import MAX_ROWS
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.inputs.calendar import Calendar, IntegerCalendar, refuse_off_grid, refuse_repeats
+from inarx.inputs.closures import without_closed_counts
 from inarx.inputs.dates import read_time
 from inarx.inputs.frequency import make_calendar_with
 from inarx.inputs.values import Column, blanks, join, take
@@ -31,6 +32,10 @@ class Table:
     exposure: Array | None = None
     totals: Array | None = field(default=None, kw_only=True)
     remarks: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.exposure is not None and not self.exposure.all():
+            object.__setattr__(self, "y", without_closed_counts(self.y, self.closed, self.calendar.label))
 
     @property
     def closed(self) -> Array:

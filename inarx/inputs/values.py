@@ -94,11 +94,11 @@ def check_counts(numbers: Array, what: str, label: Labeller) -> None:
 
 def read_exposure(values: Any, label: Labeller) -> Array:
     numbers = read_numbers(values, "The exposure", label)
-    if (numbers <= 0).any():
-        row = int((numbers <= 0).argmax())
+    if (numbers < 0).any():
+        row = int((numbers < 0).argmax())
         raise ValueError(
-            f"The exposure is {numbers[row]:g} at {label(row)}, but it must be positive. If nothing could be "
-            "observed then, set the count and the exposure to NaN."
+            f"The exposure is {numbers[row]:g} at {label(row)}, but it must be positive, or 0 for a closure. If "
+            "it is unknown, set the count and the exposure to NaN."
         )
     return numbers
 

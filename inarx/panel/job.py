@@ -21,6 +21,7 @@ from inarx.panel.pool import Pool
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.separate import FIT_OPTIONS, FittedLaws, Separate, class_options
+from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
 from inarx.predictive.negbin import NegativeBinomialLaws
 
@@ -110,7 +111,10 @@ class Job:
     def _smooth(self, panel: Panel, pool: Pool, series: Array, outcome: Outcome) -> None:
         mean, variance, params = pool.forecast(panel)
         periods = NegativeBinomialLaws(mean[:, :-1].ravel(), variance[:, :-1].ravel())
-        outcome.parts.append(Part(series, periods, NegativeBinomialLaws(mean[:, -1], variance[:, -1])))
+        totals, closed = NegativeBinomialLaws(mean[:, -1], variance[:, -1]), panel.closed_ahead
+        outcome.parts.append(
+            Part(series, with_closures(periods, closed.ravel()), with_closures(totals, closed.all(axis=1)))
+        )
         report = outcome.report
         report["model"][series] = POOLED
         report["params"][series] = [dict(zip(params, row)) for row in np.column_stack([*params.values()]).tolist()]

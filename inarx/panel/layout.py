@@ -69,6 +69,11 @@ class Panel:
         """The cells to forecast, a row a series."""
         return self.starts[1:, None] + np.arange(-self.steps, 0)
 
+    @property
+    def closed_ahead(self) -> Array:
+        """Marks the known closures among the cells to forecast, a row a series."""
+        return np.zeros(self.future.shape, bool) if self.exposure is None else self.exposure[self.future] == 0
+
     def sums(self, values: Array) -> Array:
         """The sum over each series' cells."""
         return np.add.reduceat(values, self.starts[:-1], dtype=float) if len(self) else np.zeros(0)

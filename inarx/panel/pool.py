@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from inarx._typing import Array
+from inarx.inputs.closures import VANISHING
 from inarx.kernels import smoothing
 from inarx.panel.cycles import Cycle
 from inarx.panel.effects import Effects
@@ -101,8 +102,10 @@ class Pool:
 
 
 def _exposure(panel: Panel) -> Array:
-    """The exposure may be missing only where the count is, and no mean depends on it there."""
-    return np.ones(len(panel.y)) if panel.exposure is None else np.nan_to_num(panel.exposure, nan=1.0)
+    """The exposure may be missing only where the count is, and no mean depends on it there. A closure's vanishes."""
+    if panel.exposure is None:
+        return np.ones(len(panel.y))
+    return np.where(panel.exposure == 0, VANISHING, np.nan_to_num(panel.exposure, nan=1.0))
 
 
 def _sizes(panel: Panel, levels: Levels) -> Array:

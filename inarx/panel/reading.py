@@ -12,6 +12,7 @@ from inarx._typing import Array
 from inarx.inputs import adjustments
 from inarx.inputs.calendar import OFF_GRID
 from inarx.inputs.cells import Cells, differing_labels
+from inarx.inputs.closures import explain_closed_count
 from inarx.inputs.dates import read_time
 from inarx.inputs.options import listed
 from inarx.inputs.regressors import require_columns
@@ -180,6 +181,8 @@ class _Reader:
         exposure = None
         if schema.exposure:
             exposure = self._carried(schema.exposure, self._column(schema.exposure, sources, exposure=True))
+            self._blame((exposure == 0) & (y > 0), lambda _, at: explain_closed_count(at))
+            y[exposure == 0] = np.nan
         if alike := find_lookalikes(self.ids) if lookalikes is None else lookalikes:
             others = [alike.get(one) for one in self.ids.tolist()]
             has_other = np.array([other is not None for other in others], bool)
@@ -324,7 +327,7 @@ class _Reader:
         return labels
 
     def _exposure(self, values: pd.Series, placed: _Placed) -> Array:
-        sizes = self._numbers(values, placed, lambda size: size <= 0, read_exposure)
+        sizes = self._numbers(values, placed, lambda size: size < 0, read_exposure)
         if placed.cells is None:
             return sizes
         sizes, repeated = adjustments.add_up_exposure(placed.cells, sizes, self.schema.settings)

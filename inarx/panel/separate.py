@@ -95,7 +95,9 @@ class Separate:
 
 def predict(model: Model, params: Array, horizon: Horizon) -> Prediction:
     """As `get_forecast` with its defaults, but always of counts."""
-    periods, totals, notes = model._predict(params, horizon, Simulation(REPETITIONS, np.random.default_rng(0)))
+    periods, totals, notes = model._predict_with_closures(
+        params, horizon, Simulation(REPETITIONS, np.random.default_rng(0))
+    )
     periods, totals = (one if one.discrete else getattr(one, "discretize")() for one in (periods, totals))  # noqa: B009
     return Prediction(periods, totals, notes)
 

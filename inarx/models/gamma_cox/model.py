@@ -74,6 +74,9 @@ class GammaCox(Model):
     def _build_space(self) -> Space:
         return Space.of([*Rate.parameters(self._source.designs["exog"].names, rate_unit(self._exposure)), _NU, _RHO])
 
+    def _counts_feed_back(self) -> bool:
+        return False
+
     def _rows_with_regressors(self) -> Array:
         return ~np.isnan(self._y)
 

@@ -52,6 +52,9 @@ class Binned(IntensityModel):
         form = self._read_intensity(intensity, period, harmonics, link, span, unit_bins=edges is None)
         self._options |= form | timeline.options
 
+    def _counts_feed_back(self) -> bool:
+        return False
+
     def _on(self, source: Source, hold_back: int | None = None) -> Self:
         options = self._options | self._timeline.options_for(source.training.calendar)
         build: Any = type(self)

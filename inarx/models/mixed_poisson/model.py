@@ -101,6 +101,9 @@ class MixedPoisson(Model):
 
     # The parameters.
 
+    def _counts_feed_back(self) -> bool:
+        return False
+
     def _build_space(self) -> Space:
         """Linear weights are bounded over the rows on which the model was first built, and held beyond them."""
         unit = rate_unit(self._exposure)
