@@ -8,7 +8,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.base.checks.calibration import marginal_table, pit_table
-from inarx.inputs.actual import read_actual
+from inarx.inputs.actual import SampleReading, read_actual
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.options import read_real
 from inarx.predictive.laws import Laws
@@ -125,9 +125,11 @@ class Forecast(Distributions):
         name: str | None = None,
         notes: tuple[str, ...] = (),
         calendar: Calendar | None = None,
+        reading: SampleReading | None = None,
     ) -> None:
         super().__init__(laws, index, name)
         self._totals, self.notes, self._calendar = totals, list(notes), calendar
+        self._reading = reading
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -181,7 +183,9 @@ class Forecast(Distributions):
 
     def _match(self, actual: Any) -> Array:
         """The actual value of each row, or NaN."""
-        return read_actual(actual, self.index, self._calendar, self._name, counts=self._laws.discrete)
+        return read_actual(
+            actual, self.index, self._calendar, self._name, counts=self._laws.discrete, reading=self._reading
+        )
 
     def discretize(self) -> "Forecast":
         """The forecast of counts whose probabilities `pmf` gives. A forecast of counts is that already.
@@ -193,7 +197,15 @@ class Forecast(Distributions):
         normal: Any = self._laws, self._totals
         laws, totals = (None if one is None else one.discretize() for one in normal)
         assert laws is not None
-        return Forecast(laws, self.index, totals, name=self._name, notes=(*self.notes,), calendar=self._calendar)
+        return Forecast(
+            laws,
+            self.index,
+            totals,
+            name=self._name,
+            notes=(*self.notes,),
+            calendar=self._calendar,
+            reading=self._reading,
+        )
 
     def total(self) -> Total:
         """The distribution of the sum over the periods."""

@@ -19,6 +19,7 @@ from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.specification import Simulation
 from inarx.base.summary import summarize
 from inarx.base.uncertainty import average_over_draws
+from inarx.inputs.actual import SampleReading
 from inarx.inputs.calendar import IntegerCalendar
 from inarx.inputs.future import Horizon, horizon_of, read_horizon, replay
 from inarx.inputs.options import read_flag, read_lag_index, read_rng, read_whole
@@ -100,10 +101,16 @@ class Results(Diagnostics):
     def get_prediction(self) -> Forecast:
         """The distribution of each value in the fit's criterion, given the values before it."""
         calendar, names = self.model._source.table.calendar, self.model._source.recipe.series
+        reading = SampleReading.of(self.model._source, calendar)
         if not self.model._rules.several:
-            return Forecast(self._one_step, self._fitted_index, name=names[0], calendar=calendar)
+            return Forecast(self._one_step, self._fitted_index, name=names[0], calendar=calendar, reading=reading)
         series, periods = np.nonzero(self.model._used.T)
-        return Forecast(self._one_step, _series_by_period(names, calendar.index, series, periods), calendar=calendar)
+        return Forecast(
+            self._one_step,
+            _series_by_period(names, calendar.index, series, periods),
+            calendar=calendar,
+            reading=reading,
+        )
 
     def scores(self) -> pd.DataFrame:
         """The scores of `get_prediction()` at the observed values. `Forecast.scores` defines them."""
@@ -235,7 +242,15 @@ class Results(Diagnostics):
         notes = (*prediction.notes, OUTSIDE_THE_REGION) if self._is_outside else prediction.notes
         name = None if self.model._rules.several else self.model.endog_names
         index = self._future_index(horizon)
-        return Forecast(prediction.periods, index, prediction.totals, name=name, notes=notes, calendar=horizon.calendar)
+        return Forecast(
+            prediction.periods,
+            index,
+            prediction.totals,
+            name=name,
+            notes=notes,
+            calendar=horizon.calendar,
+            reading=SampleReading.of(self.model._source, horizon.calendar),
+        )
 
     def _future_index(self, horizon: Horizon) -> pd.Index:
         index, names = horizon.calendar.index, self.model._source.recipe.series

@@ -1,33 +1,75 @@
 """The values that came to pass, matched to the rows of a forecast."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.calendar import Calendar, make_calendar, show
+from inarx.inputs.adjustments import adjust
+from inarx.inputs.bins import find_bins
+from inarx.inputs.calendar import Calendar, make_calendar, refuse_repeats, show
+from inarx.inputs.cells import Cells
+from inarx.inputs.dates import read_time
+from inarx.inputs.frames import to_pandas
+from inarx.inputs.logs import as_cases
 from inarx.inputs.options import listed
 from inarx.inputs.regressors import as_array, as_vector, match_labels, require_columns
+from inarx.inputs.source import Source
 from inarx.inputs.table import is_row_numbers
-from inarx.inputs.values import check_counts, read_numbers
+from inarx.inputs.table_options import TableSettings
+from inarx.inputs.values import blanks, check_counts, read_numbers
 
 
-def read_actual(actual: Any, index: pd.Index, calendar: Calendar | None, name: str | None, *, counts: bool) -> Array:
+class SampleReading(NamedTuple):
+    """How a model's sample was read, which is how the actual values are read too.
+
+    `totals_before` has each series' running total in the period before the forecast's calendar, where that is known.
+    """
+
+    settings: TableSettings
+    totals_before: dict[str, float]
+
+    @classmethod
+    def of(cls, source: Source, calendar: Calendar) -> "SampleReading":
+        table, totals = source.table, {}
+        if table.totals is not None and 0 < (row := table.calendar.locate(calendar.labels(0, 1))[0]) <= len(table.y):
+            totals = dict(zip(source.recipe.series, np.atleast_1d(table.totals[row - 1]).tolist()))
+        return cls(source.recipe.settings, totals)
+
+
+_AS_GIVEN = SampleReading(TableSettings(), {})
+
+
+def read_actual(
+    actual: Any,
+    index: pd.Index,
+    calendar: Calendar | None,
+    name: str | None,
+    *,
+    counts: bool,
+    reading: SampleReading | None = None,
+) -> Array:
     """A value for each row of `index`, which has periods or (series, period) pairs. NaN where there is none."""
+    actual, (settings, totals_before) = to_pandas(actual), reading or _AS_GIVEN
     if isinstance(actual, Mapping):
         by_series = all(np.ndim(column) for column in actual.values())
         actual = pd.DataFrame(actual) if by_series else pd.Series(actual)
     periods = index.get_level_values(-1)
     if calendar is None:
         calendar = _calendar_of(periods.unique())
+    if settings.counts_rows:
+        actual = _count_rows(actual, calendar.name, name)
     if isinstance(actual, pd.DataFrame) and calendar.name in actual.columns and actual.shape[1] > 1:
         actual = actual.set_index(calendar.name)
 
     values, found = np.full(len(index), np.nan), False
     for key, rows, column in _by_series(actual, index, name):
         what = "actual" if key is None else f"The actual series {key!r}"
+        if settings != _AS_GIVEN.settings:
+            before = totals_before.get(str(name if key is None else key), np.nan)
+            column = _adjusted(column, periods[rows], calendar, what, settings, before)
         places = _find_rows(column, periods[rows], calendar, what)
         present = rows[places >= 0]
         found |= bool(len(present))
@@ -46,6 +88,52 @@ def read_actual(actual: Any, index: pd.Index, calendar: Calendar | None, name: s
             "are matched by date; pass a list or an array to match them in order."
         )
     return values
+
+
+def _count_rows(actual: Any, time: Any, name: str | None) -> Any:
+    """A log as a count of 1 at each of its times. Values that are counts already stay as they are."""
+    if isinstance(actual, pd.DataFrame) and name not in actual.columns:
+        actual = (
+            actual[time]
+            if time in actual.columns
+            else actual.index
+            if isinstance(actual.index, pd.DatetimeIndex)
+            else actual
+        )
+    cases = as_cases(actual)
+    return actual if cases is None else cases
+
+
+def _adjusted(
+    column: Any, periods: pd.Index, calendar: Calendar, what: str, settings: TableSettings, before: float
+) -> Any:
+    """The counts in the periods that raw values reach, as a Series by period."""
+    labels, dates = _labels(column), None
+    if labels is not None and not (is_row_numbers(labels) and len(column) == len(periods)):
+        column = column[~blanks(labels)]
+        dates = read_time(column.index, f"The index of {what[0].lower()}{what[1:]}")
+    if dates is None or not len(dates) or calendar.dated == (dates.dtype.kind == "i"):
+        if len(column) != len(periods):
+            return column  # Matching it to the periods will say what is wrong.
+        dates = periods
+    is_summed = settings.duplicates == "sum"
+    positions = find_bins(calendar, dates) if is_summed and settings.freq is not None else calendar.locate(dates)
+    # Cell 0 is the period before the calendar, whose running total the first count needs.
+    rows = np.flatnonzero((positions >= (-1 if settings.cumulative else 0)) & (positions < calendar.length))
+    cells = Cells(positions[rows] + 1, calendar.length + 1)
+    if not is_summed:
+        refuse_repeats(dates[rows], f"The index of {what[0].lower()}{what[1:]}")
+    taken = column.iloc[rows] if isinstance(column, pd.Series) else column[rows]
+    numbers = read_numbers(taken, what, lambda row: show(dates[rows[row]]))
+    if settings.cumulative:
+        numbers[~cells.latest(dates[rows].factorize(sort=True)[0])] = 0.0
+    numbers = cells.total(numbers)
+    before = before if np.isnan(numbers[0]) else numbers[0]
+    # The actual values omit their zeros as the sample did, up to the last date that they have.
+    reached = np.arange(calendar.length) <= positions.max()
+    absent = (cells.row_counts[1:] == 0) & reached
+    counts = adjust(numbers[1:], absent, np.zeros(1, np.int64), settings, before).counts
+    return pd.Series(counts, calendar.index)[reached if settings.gaps == "zero" else ~absent & reached]
 
 
 def _calendar_of(periods: pd.Index) -> Calendar:

@@ -11,6 +11,7 @@ from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.closures import open_exposure
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.look_ahead import hide_outcomes, refuse_look_ahead
 from inarx.inputs.options import listed, read_whole
 from inarx.inputs.regressors import as_vector, match_labels, read_column, require_columns, split_columns
@@ -61,7 +62,7 @@ class Given(NamedTuple):
 
 def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
     """Name the columns of the values that are given for so many rows."""
-    names = source.regressors
+    names, exog = source.regressors, to_pandas(exog)
     if source.outcomes and not isinstance(exog, dict | None):
         # Columns without names may leave room for the counts, which are never read.
         shape = np.shape(exog)

@@ -1,6 +1,6 @@
 """Placing the rows of one series when several of them may fall in a period, as in a log of sales or cases."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,9 +15,16 @@ from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.cells import Cells, differing_labels
 from inarx.inputs.dates import read_time
-from inarx.inputs.table import Placement, continues_in_order, place_rows
+from inarx.inputs.formula import parse
+from inarx.inputs.options import listed, suggestion
+from inarx.inputs.regressors import unused_name
+from inarx.inputs.table import Placement, continues_in_order, is_row_numbers, place_rows
 from inarx.inputs.table_options import TableSettings
-from inarx.inputs.values import Column, blanks
+from inarx.inputs.values import Column, as_number, blanks
+
+# The name of the counts in a log that has no column of them.
+COUNT = "count"
+_GIVE_DATES = "Make them the index, or name their column with time= beside a formula."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +75,8 @@ def place(
     after: Calendar | None = None,
 ) -> Placement:
     """As `place_rows`, and under duplicates="sum" with any number of rows in a period."""
+    if length and after is None and is_row_numbers(labels):
+        _refuse_undated(settings)
     if settings.duplicates == "error" or labels is None or not length or continues_in_order(labels, after):
         return place_rows(labels, length, contents, what, settings.gaps, after, settings.freq)
     codes, distinct = labels.factorize()
@@ -116,3 +125,48 @@ def place(
         counted=counted,
         settings=settings,
     )
+
+
+def _refuse_undated(settings: TableSettings) -> None:
+    """Rows without dates are taken as a period each, which the rows of a log are not."""
+    if settings.freq is not None and not isinstance(settings.freq, int):
+        raise ValueError(f"freq is {settings.freq!r}, but the rows have no dates. {_GIVE_DATES}")
+    if settings.duplicates == "sum":
+        raise ValueError(f'duplicates="sum" adds up rows by their dates, but the rows have none. {_GIVE_DATES}')
+
+
+def as_cases(endog: Any) -> pd.Series | None:
+    """A count of 1 at each time, if the values are timestamps or the text of dates."""
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    if isinstance(endog, Mapping) or not pd.api.types.is_list_like(endog) or np.ndim(endog) != 1:
+        return None
+    times = pd.Index(endog)
+    if times.dtype.kind in "biuf" or (known := times[~blanks(times)]).empty or as_number(known[0]) is not None:
+        return None
+    return pd.Series(np.where(blanks(times), np.nan, 1.0), times, name=COUNT)
+
+
+def counting_formula(text: Any, frame: pd.DataFrame, roles: list[Any], caller: Mapping[str, Any]) -> str | None:
+    """The formula with a name for the counts, if the frame is a log that has no column of them.
+
+    `roles` are the arguments that may name its other columns, such as the time.
+    """
+    if not isinstance(text, str):
+        return None
+    left, right = parse(text).left, parse(text).right
+    if not left:
+        name = unused_name(COUNT, frame.columns)
+        return f"{name} ~ {text.split('~', 1)[-1].strip()}"
+    name = left[0].column
+    if len(left) > 1 or name is None or name in frame.columns or np.shape(caller.get(name)) == (len(frame),):
+        return None
+    taken = {*(name for name in roles if isinstance(name, str)), *(n for one in right for n in one.reads)}
+    # A name that is no column may be a slip, if another column could hold the counts.
+    if any(dtype.kind in "iuf" for other, dtype in frame.dtypes.items() if other not in taken):
+        raise ValueError(
+            f"The data have no column {name!r}.{suggestion(name, frame.columns)} "
+            f"The columns are {listed(frame.columns)}. "
+            "To count the rows, leave the formula's left side empty, as in '~ 1'."
+        )
+    return text

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import patsy
 
@@ -14,26 +13,23 @@ from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import Factor, Formula, bind, parse, through_patsy
 from inarx.inputs.formula_design import FormulaDesign
 from inarx.inputs.frames import to_pandas
-from inarx.inputs.logs import place
+from inarx.inputs.logs import as_cases, counting_formula, place
 from inarx.inputs.look_ahead import refuse_look_ahead
-from inarx.inputs.options import listed, read_flag, suggestion
+from inarx.inputs.options import listed, read_flag
 from inarx.inputs.regressors import (
     align_with_counts,
     as_vector,
     read_column,
     require_columns,
     split_columns,
-    unused_name,
 )
 from inarx.inputs.slips import find_unordered_dates
 from inarx.inputs.source import Recipe, Rules, Source
 from inarx.inputs.table import Placement, Table, is_row_numbers
 from inarx.inputs.table_options import TableSettings
-from inarx.inputs.values import Column, as_number, blanks, read_exposure, read_numbers, read_variable
+from inarx.inputs.values import Column, read_exposure, read_numbers, read_variable
 
 _INDEX = "The time index"
-# The name of the counts in a log that has no column of them.
-COUNT = "count"
 
 
 def read_arrays(
@@ -41,7 +37,7 @@ def read_arrays(
 ) -> Source:
     """`regressors` has the user's exog for each role."""
     endog = to_pandas(endog)
-    if settings.duplicates == "sum" and (cases := _as_cases(endog)) is not None:
+    if settings.duplicates == "sum" and (cases := as_cases(endog)) is not None:
         endog, settings = cases, settings.counting_rows()
     series = _split_series(endog, rules)
     columns: dict[str, Any] = {}
@@ -79,7 +75,7 @@ def read_formula(
 ) -> Source:
     """`formulas` has a formula for each role. That of "exog" names the series on its left."""
     frame = _Frame(data, time)
-    if settings.duplicates == "sum" and (text := _counting_formula(formulas["exog"], frame, exposure, caller)):
+    if settings.duplicates == "sum" and (text := frame.counting_formula(formulas["exog"], exposure, caller)):
         formulas, settings = {**formulas, "exog": text}, settings.counting_rows()
         frame.count_rows(str(parse(text).left[0].column))
     designs: dict[str, Design] = {}
@@ -144,6 +140,9 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         if extra and not extra.keys() & {*needed, exposure_name, recipe.time, *recipe.series}:
             raise ValueError(f"exog has {listed(extra)}, but the model's regressors are {listed(needed)}.")
         frame = _Frame(new, recipe.time, time_optional=True)
+        if recipe.settings.duplicates == "sum" and recipe.time is not None and frame.clock is None:
+            # Taken in order, each row of a log would pass for a period.
+            require_columns(frame.names, [recipe.time], "The new data")
         frame.borrow(extra)
         if recipe.settings.counts_rows and recipe.series[0] not in frame.names:
             frame.count_rows(recipe.series[0])
@@ -156,7 +155,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         require_columns(extra, needed, "exog")
         if exposure is None and recipe.exposure is not None:
             exposure = extra.get(recipe.exposure)
-        if recipe.settings.counts_rows and (cases := _as_cases(new)) is not None:
+        if recipe.settings.counts_rows and (cases := as_cases(new)) is not None:
             new = cases
         series = _split_series(new, recipe.rules, recipe.series)
         columns = {name: extra[name] for name in needed}
@@ -164,39 +163,6 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
     if source.table.exposure is not None and table.exposure is None:
         raise ValueError("The model has an exposure, so the new data need one too: pass exposure=.")
     return table
-
-
-def _as_cases(endog: Any) -> pd.Series | None:
-    """A count of 1 at each time, if the values are timestamps or the text of dates."""
-    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
-        endog = endog.iloc[:, 0]
-    if isinstance(endog, Mapping) or not pd.api.types.is_list_like(endog) or np.ndim(endog) != 1:
-        return None
-    times = pd.Index(endog)
-    if times.dtype.kind in "biuf" or (known := times[~blanks(times)]).empty or as_number(known[0]) is not None:
-        return None
-    return pd.Series(np.where(blanks(times), np.nan, 1.0), times, name=COUNT)
-
-
-def _counting_formula(text: Any, frame: "_Frame", exposure: Any, caller: Mapping[str, Any]) -> str | None:
-    """The formula with a name for the counts, if the frame is a log that has no column of them."""
-    if not isinstance(text, str):
-        return None
-    left, right = parse(text).left, parse(text).right
-    if not left:
-        name = unused_name(COUNT, frame.names)
-        return f"{name} ~ {text.split('~', 1)[-1].strip()}"
-    name = left[0].column
-    if len(left) > 1 or name is None or name in frame.names or np.shape(caller.get(name)) == (frame.length,):
-        return None
-    taken = {frame.time, exposure if isinstance(exposure, str) else None, *(n for one in right for n in one.reads)}
-    # A name that is no column may be a slip, if another column could hold the counts.
-    if any(frame[other].dtype.kind in "iuf" for other in frame.columns if other not in taken):
-        raise ValueError(
-            f"The data have no column {name!r}.{suggestion(name, frame.names)} The columns are {listed(frame.names)}. "
-            "To count the rows, leave the formula's left side empty, as in '~ 1'."
-        )
-    return text
 
 
 def _check_series_count(names: tuple[str, ...], rules: Rules, what: str) -> None:
@@ -308,9 +274,8 @@ class _Frame:
             self._borrowed[name] = pd.Series(values, index=self._data.index)
             self.names.append(name)
 
-    @property
-    def columns(self) -> list[str]:
-        return list(self._labels)
+    def counting_formula(self, text: Any, exposure: Any, caller: Mapping[str, Any]) -> str | None:
+        return counting_formula(text, self._data.rename(columns=str), [self.time, exposure], caller)
 
     def count_rows(self, name: str) -> None:
         """Add a column with a count of 1 in each row."""

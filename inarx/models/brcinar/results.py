@@ -204,7 +204,9 @@ class BRCINARResults(Results):
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
         plain: Any = super()._forecast(horizon, prediction)
         notes = (*plain.notes, *departures(plain._laws))
-        return JointForecast(plain._laws, plain.index, plain._totals, notes=notes, calendar=horizon.calendar)
+        return JointForecast(
+            plain._laws, plain.index, plain._totals, notes=notes, calendar=horizon.calendar, reading=plain._reading
+        )
 
     def simulate(
         self, steps: Any, repetitions: int = 1, rng: Seed = None, *, exog: Any = None, exposure: Any = None
