@@ -9,7 +9,7 @@ A sum of smooth terms with the variance v over every stride-th m errs by exp(−
 the lattice needs a few dozen points however large the counts are.
 
 Each point carries a row of `ratios`: the jet of its weight over the weight's value, in the parameters
-(coefficients, d, ρ), followed by two doubts. These are the shares of the weight that have come through the
+(coefficients, d, ρ), followed by two estimates of its error: the shares of the weight that have come through the
 cut end of a lattice, and through a sum with too long a stride. An outlier can make either matter long
 after the fact, and the caller then asks for a deeper or finer lattice in the rows before it.
 """
@@ -38,18 +38,18 @@ def run_filter(
     d: float,
     rho: float,
     first_term: int,
-    effort: Array,
+    precision: Array,
     keep_from: int,
     keep_updated: bool,
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
     """Filter the counts. A missing count comes as a count of 0 at a rate of 0.
 
     `slopes` has the rates' derivatives in the coefficients, or no columns for a run without derivatives.
-    Their second derivatives are slopes ⊗ x. A row of `effort` has the depth, in logarithms, to which
+    Their second derivatives are slopes ⊗ x. A row of `precision` has the depth, in logarithms, to which
     that row's weights are kept, and the exponent of the error that its stride may cause.
 
     Returns each row's log-probability and score; the lower triangle of the Hessian of the rows from
-    `first_term` on; each row's two doubts, which are infinite where the lattice grew too wide; r and
+    `first_term` on; each row's two error estimates, which are infinite where the lattice grew too wide; r and
     the mean and variance of m before each count; and, from `keep_from` on, each row's (lowest, stride,
     size) and the log-weights, before the count or after it.
     """
@@ -62,7 +62,7 @@ def run_filter(
     log_persistence, log_renewal = jets.log(persistence, k), jets.log(renewal, k)
 
     terms, hessian = np.zeros((n, 1 + k)), np.zeros(size - 1 - k)
-    doubts, states = np.zeros((n, 2)), np.zeros((n, 3))
+    errors, states = np.zeros((n, 2)), np.zeros((n, 3))
     lattices, kept, used = np.zeros((n - keep_from, 3), np.int64), np.zeros(256), integer(0)
 
     r, mean, variance = one, 0.0, 0.0
@@ -89,7 +89,7 @@ def run_filter(
                 terms[t, i] = term[i]
             elif t >= first_term:
                 hessian[i - 1 - k] += term[i]
-        doubts[t, 0], doubts[t, 1] = abs(average[size]), abs(average[size + 1])
+        errors[t, 0], errors[t, 1] = abs(average[size]), abs(average[size + 1])
         lowest += y
         if t >= keep_from and keep_updated:
             kept, used = _keep(lattices, t - keep_from, kept, used, lowest, stride, log_weights)
@@ -108,19 +108,19 @@ def run_filter(
         # The curvature in m of the weights, of the next count's probability and of the next thinning.
         next_odds = rho * r[0] / (1.0 + rates[t + 1] * d * r[0]) / renewal[0]
         curvature = 1.0 / variance + d / (1.0 + d * mean) + next_odds / (mean + counts[t + 1])
-        new_stride = _longest_stride(1.0 / curvature, effort[t + 1, 1])
+        new_stride = _longest_stride(1.0 / curvature, precision[t + 1, 1])
         highest = lowest + stride * (len(log_weights) - 1)
         centre = min(int(mean / new_stride + 0.5), highest // new_stride) * new_stride
         lowest, log_weights, ratios = _thin(
-            log_weights, ratios, lowest, stride, before, log_stay[0], log_leave[0], centre, new_stride, effort[t + 1, 0]
+            log_weights, ratios, lowest, stride, before, log_stay[0], log_leave[0], centre, new_stride, precision[t + 1, 0]
         )
         if not len(log_weights):
-            doubts[t, 0] = doubts[t, 1] = np.inf
+            errors[t, 0] = errors[t, 1] = np.inf
             break
         stride = new_stride
         offset = jets.combine(float(centre), log_stay, float(mode - centre), log_leave)
         log_odds = jets.combine(1.0, log_stay, -1.0, log_leave)
-    return terms[:, 0], terms[:, 1:], hessian, doubts, states, lattices, kept[:used]
+    return terms[:, 0], terms[:, 1:], hessian, errors, states, lattices, kept[:used]
 
 
 @kernel
@@ -201,7 +201,7 @@ def _normalise(log_weights: Array, ratios: Array) -> tuple[float, Array, float, 
 
 @kernel
 def _recentre(ratios: Array, stride: int, peak: int, term: Array, log_leave: Array, average: Array, k: int) -> None:
-    """Take this row's term and doubts out of the ratios, and put in the thinning's factor (1 − q)^(m − mode)."""
+    """Take this row's term and error estimates out of the ratios, and put in the thinning's factor (1 − q)^(m − mode)."""
     size = len(term)
     exponent = np.empty(size)
     for i in range(len(ratios)):

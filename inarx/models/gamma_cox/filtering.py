@@ -11,10 +11,10 @@ from inarx.kernels.gamma_filter import WIDEST, run_filter
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 
 # Weights are kept down to exp(−70) of the largest, and a stride may err by exp(−45), until a row needs more.
-_USUAL_EFFORT = (70.0, 45.0)
+_USUAL_PRECISION = (70.0, 45.0)
 # A forecast may be scored on a count far in its tail, which rests on the last rows' smallest weights.
 _LAST_ROWS, _LAST_DEPTH = 30, 700.0
-_DOUBT = 1e-12
+_LARGEST_ERROR = 1e-12
 _ATTEMPTS = 16
 # The derivatives divide by ρ. Below this they are taken here, and the terms are extrapolated.
 _LEAST_RHO = 1e-8
@@ -30,7 +30,7 @@ class FilterRun(NamedTuple):
     terms: Array
     scores: Array
     hessian: Array
-    doubts: Array
+    errors: Array
     states: Array
     lattices: Array
     log_weights: Array
@@ -48,24 +48,24 @@ class GammaFilter:
     d: float
     rho: float
 
-    def usual_effort(self) -> Array:
-        return np.tile(_USUAL_EFFORT, (len(self.counts), 1))
+    def usual_precision(self) -> Array:
+        return np.tile(_USUAL_PRECISION, (len(self.counts), 1))
 
     def rough_terms(self) -> Array:
         """The log-probabilities on the usual lattices, unchecked. They are too low after an outlier."""
-        return self._run(self.usual_effort()).terms[:-1]
+        return self._run(self.usual_precision()).terms[:-1]
 
     def terms(self) -> Array:
         """Each count's log-probability given those before it."""
-        return self._checked_run(self.usual_effort()).terms[:-1]
+        return self._checked_run(self.usual_precision()).terms[:-1]
 
-    def likelihood(self, slopes: Array, x: Array, rows: Array, effort: Array, floor: float | None) -> Likelihood:
-        """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `effort` is raised in place.
+    def likelihood(self, slopes: Array, x: Array, rows: Array, precision: Array, floor: float | None) -> Likelihood:
+        """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `precision` is raised in place.
 
         A likelihood that comes out below `floor` is of no interest to the caller, and is not made exact.
         """
         shifted = replace(self, rho=max(self.rho, _LEAST_RHO))
-        run = shifted._checked_run(effort, floor, slopes=slopes, x=x, first_term=int(rows.argmax()))
+        run = shifted._checked_run(precision, floor, slopes=slopes, x=x, first_term=int(rows.argmax()))
         scores = run.scores[:-1][rows]
         hessian = np.zeros((scores.shape[1], scores.shape[1]))
         hessian[np.tri(len(hessian), dtype=bool)] = run.hessian
@@ -76,18 +76,18 @@ class GammaFilter:
 
     def moments(self) -> tuple[Array, Array]:
         """Each count's mean and variance given those before it."""
-        r, m, spread = self._checked_run(self.usual_effort()).states[:-1].T
+        r, m, spread = self._checked_run(self.usual_precision()).states[:-1].T
         unit, size = self.rates[:-1] * r, 1 + self.d * m
         return unit * size, unit * size + unit**2 * self.d * (size + self.d * spread)
 
     def predicted(self) -> GammaMixtures:
         """The chain in each row, given the counts before it."""
-        run = self._checked_run(self.usual_effort(), keep_from=0)
+        run = self._checked_run(self.usual_precision(), keep_from=0)
         return self._mixtures(run, run.states[:, 0])
 
     def filtered(self) -> GammaMixtures:
         """The chain in each row, given the counts up to its own."""
-        run = self._checked_run(self.usual_effort(), keep_from=0, keep_updated=True)
+        run = self._checked_run(self.usual_precision(), keep_from=0, keep_updated=True)
         r = run.states[:, 0]
         return self._mixtures(run, r / (1 + self.rates * self.d * r)).take(np.arange(len(r) - 1))
 
@@ -100,9 +100,9 @@ class GammaFilter:
 
     def following(self) -> GammaMixtures:
         """The chain in the period after the sample."""
-        effort = self.usual_effort()
-        effort[-_LAST_ROWS:, 0] = _LAST_DEPTH
-        run = self._checked_run(effort, keep_from=len(self.counts) - 1)
+        precision = self.usual_precision()
+        precision[-_LAST_ROWS:, 0] = _LAST_DEPTH
+        run = self._checked_run(precision, keep_from=len(self.counts) - 1)
         return self._mixtures(run, run.states[-1:, 0])
 
     def _mixtures(self, run: FilterRun, r: Array) -> GammaMixtures:
@@ -111,7 +111,7 @@ class GammaFilter:
 
     def _run(
         self,
-        effort: Array,
+        precision: Array,
         *,
         slopes: Array | None = None,
         x: Array | None = None,
@@ -129,27 +129,28 @@ class GammaFilter:
                 self.d,
                 max(self.rho, 1e-100),
                 first_term,
-                effort,
+                precision,
                 len(self.counts) if keep_from is None else keep_from,
                 keep_updated,
             )
         )
 
-    def _checked_run(self, effort: Array, floor: float | None = None, **options: Any) -> FilterRun:
-        """Run, with more effort in ever more of the rows before each doubtful one, until none is left."""
+    def _checked_run(self, precision: Array, floor: float | None = None, **options: Any) -> FilterRun:
+        """Run until no row's error estimate is too large, each time with more precision in the rows before such a row."""
         for attempt in range(_ATTEMPTS):
-            run = self._run(effort, **options)
-            doubtful = ~(run.doubts < _DOUBT)
-            if not doubtful.any():
+            run = self._run(precision, **options)
+            inexact = ~(run.errors < _LARGEST_ERROR)
+            if not inexact.any():
                 return run
-            if not np.isfinite(run.doubts).all():
+            if not np.isfinite(run.errors).all():
                 break
             if floor is not None and not run.terms[options["first_term"] :].sum() >= floor:
                 return run
-            ahead = np.cumsum(doubtful[::-1], axis=0, dtype=np.int64)[::-1]
+            # Count the inexact rows among the next `reach` ones. The reach doubles with each attempt.
+            ahead = np.cumsum(inexact[::-1], axis=0, dtype=np.int64)[::-1]
             reach = 16 << attempt
             ahead[:-reach] -= ahead[reach:].copy()
-            effort[ahead > 0] *= 4
+            precision[ahead > 0] *= 4
         raise BeyondReach(
             f"The counts are so unlikely at nu = {1 / self.d:.6g} and rho = {self.rho:.6g} that the filter would need "
             f"more than {WIDEST:,} components a period. Use parameters nearer the data, such as a smaller nu or rho."

@@ -48,8 +48,8 @@ class CoxSample:
         counts, rate = self._padded
         return GammaFilter(counts, rate.values(inner[:-2]), float(inner[-2]), float(inner[-1]))
 
-    def likelihood(self, inner: Array, effort: Array | None = None, floor: float | None = None) -> Likelihood:
-        """`effort` and `floor` are those of `GammaFilter.likelihood`."""
+    def likelihood(self, inner: Array, precision: Array | None = None, floor: float | None = None) -> Likelihood:
+        """`precision` and `floor` are those of `GammaFilter.likelihood`."""
         rate, run = self._padded[1], self.filter(inner)
-        effort = run.usual_effort() if effort is None else effort
-        return run.likelihood(rate.jacobian(run.rates), rate.x, self.rows, effort, floor)
+        precision = run.usual_precision() if precision is None else precision
+        return run.likelihood(rate.jacobian(run.rates), rate.x, self.rows, precision, floor)

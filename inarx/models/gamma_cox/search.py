@@ -54,22 +54,22 @@ class _Criterion:
     """The likelihood, on lattices that start from those of the best point so far. A wild trial counts as impossible."""
 
     def __init__(self, sample: CoxSample, start: Array) -> None:
-        self._sample, self._effort = sample, sample.filter(start).usual_effort()
+        self._sample, self._precision = sample, sample.filter(start).usual_precision()
         self._best: tuple[Array, Likelihood] | None = None
 
     def __call__(self, inner: Array) -> Likelihood:
-        effort = self._effort.copy()
+        precision = self._precision.copy()
         if self._best is None:
-            likelihood = self._sample.likelihood(inner, effort)
+            likelihood = self._sample.likelihood(inner, precision)
         elif np.allclose(inner, self._best[0], rtol=1e-15, atol=0):
             return self._best[1]
         else:
             try:
-                likelihood = self._sample.likelihood(inner, effort, self._best[1].value - _HOPELESS)
+                likelihood = self._sample.likelihood(inner, precision, self._best[1].value - _HOPELESS)
             except BeyondReach:
                 return Likelihood(np.array([-np.inf]), np.zeros((1, len(inner))), np.zeros((len(inner), len(inner))))
         if self._best is None or likelihood.value > self._best[1].value - 1e-6:
-            self._best, self._effort = (inner, likelihood), effort
+            self._best, self._precision = (inner, likelihood), precision
         return likelihood
 
 

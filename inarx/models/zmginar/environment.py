@@ -9,20 +9,20 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.likelihood import Likelihood, maximum_likelihood
+from inarx.estimation.layout import ParameterLayout
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed
 from inarx.inputs.source import Source
 from inarx.models.zmginar import chain
 from inarx.models.zmginar.forward import ForwardPass
-from inarx.models.zmginar.least_squares import Transitions
 from inarx.models.zmginar.process import ZMGINARProcess
-from inarx.models.zmginar.region import build_space
-from inarx.models.zmginar.search import starts
-from inarx.models.zmginar.terms import DistinctTransitions
+from inarx.models.zmginar.region import build_layout, regime_layout
+from inarx.models.zmginar.search import fit_known
+from inarx.models.zmginar.transitions import DistinctTransitions, Transitions
 
 MAX_LABELS = 100
 
@@ -56,9 +56,10 @@ class Environment(ABC):
     def description(self) -> str:
         """The environment in a few words, for the summary."""
 
+    @cached_property
     @abstractmethod
-    def build_space(self) -> Space:
-        """The parameters' names and valid region."""
+    def layout(self) -> ParameterLayout:
+        """The model's parameters in this environment."""
 
     @abstractmethod
     def transition_matrix(self, params: Array) -> Array:
@@ -78,17 +79,11 @@ class Environment(ABC):
 
     # What holds where the state of each period is known. Hidden regimes replace it.
 
-    def _term_states(self, periods: Array) -> Array:
-        return np.zeros(len(periods))
-
     def likelihood(self, params: Array) -> Likelihood:
-        return self.distinct.likelihood(params)
+        return self.distinct.likelihood(self.layout, params)
 
     def fit_mle(self, search: Search) -> Estimate:
-        points = starts(self.distinct, search.space, self.size) if search.start is None else [search.start]
-        return maximum_likelihood(
-            self.likelihood, points, search.space, maxiter=search.maxiter, tolerance=search.tolerance
-        )
+        return fit_known(self.distinct, self.layout, search)
 
     def state_laws(self, params: Array) -> Array:
         """The law of each term's state, a row each, given the counts before it."""
@@ -119,17 +114,15 @@ class Environment(ABC):
         return pd.Index(self.labels, name=self.name, tupleize_cols=False)
 
     def process(self, params: Array) -> ZMGINARProcess:
-        return ZMGINARProcess.of(params, self.size)
+        return ZMGINARProcess.of(self.layout.split(params))
 
     @cached_property
     def transitions(self) -> Transitions:
-        periods = np.flatnonzero(self._used)
-        columns = self._term_states(periods), self._y[periods - 1], self._y[periods]
-        return Transitions(*(column.astype(np.int64) for column in columns))
+        return Transitions.select(self._y, self._used)
 
     @cached_property
     def distinct(self) -> DistinctTransitions:
-        return DistinctTransitions.group(*self.transitions)
+        return self.transitions.distinct()
 
     def whole_matrix(self, params: Array) -> Array:
         """The transition matrix, for a purpose that needs every row of it."""
@@ -160,8 +153,9 @@ class OneState(Environment):
     def description(self) -> str:
         return "none"
 
-    def build_space(self) -> Space:
-        return build_space(["alpha"])
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        return regime_layout(1)
 
     def transition_matrix(self, params: Array) -> Array:
         return np.ones((1, 1))
@@ -194,15 +188,17 @@ class ObservedEnvironment(Environment):
     def description(self) -> str:
         return "observed, 1 state" if self.size == 1 else f"observed, {self.size} states"
 
-    def build_space(self) -> Space:
-        return build_space([f"alpha[{label}]" for label in self.labels])
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        return build_layout([f"alpha[{label}]" for label in self.labels])
 
-    def _term_states(self, periods: Array) -> Array:
-        return self._codes[periods]
+    @cached_property
+    def transitions(self) -> Transitions:
+        return Transitions.select(self._y, self._used, self._codes)
 
     def check_estimable(self, method: str, space: Space) -> None:
         terms = np.bincount(self.transitions.states, minlength=self.size)
-        if terms.any() and (unused := (terms == 0) & ~space.fixed[: self.size]).any():
+        if terms.any() and (unused := (terms == 0) & ~self.layout.split(space.fixed).alpha).any():
             raise ValueError(
                 f"The state {self.labels[unused.argmax()]!r} of {self.name!r} is never used in a transition: no "
                 "period with that label has both its count and the one before, so its alpha cannot be estimated. "

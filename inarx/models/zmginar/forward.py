@@ -11,13 +11,15 @@ from inarx.kernels.jets import JET
 from inarx.kernels.markov import backward, differentiate, forward, most_likely_states
 from inarx.models.zmginar.chain import complete, expand_stationary_law
 from inarx.models.zmginar.process import ZMGINARProcess
-from inarx.models.zmginar.terms import DistinctTransitions, add_block
+from inarx.models.zmginar.region import regime_layout
+from inarx.models.zmginar.transitions import SECOND, DistinctTransitions, Transitions, places_of_state
 
 
 def unpack(params: Array) -> tuple[ZMGINARProcess, Array]:
     """The process and the transition matrix. With r regimes there are r² + 2 parameters."""
     states = isqrt(len(params) - 2)
-    return ZMGINARProcess.of(params, states), complete(params[states + 2 :], states)
+    p = regime_layout(states).split(params)
+    return ZMGINARProcess.of(p), complete(p.moves, states)
 
 
 class Evidence:
@@ -29,9 +31,7 @@ class Evidence:
     def __init__(self, y: Array, hold_back: int) -> None:
         complete = np.append(False, ~np.isnan(y[1:] + y[:-1]))
         periods = np.flatnonzero(complete)
-        self.terms = DistinctTransitions.group(
-            0 * periods, y[periods - 1].astype(np.int64), y[periods].astype(np.int64)
-        )
+        self.terms = Transitions.select(y, complete).distinct()
         # The kind after the last distinct term is that of a period which says nothing.
         self.kind = np.full(len(y), len(self.terms.counts))
         self.kind[periods] = self.terms.groups.of_term
@@ -94,17 +94,20 @@ class ForwardPass:
         sums, and one for each factor's own second derivative: the densities' and the starting law's.
         """
         states = len(self.matrix)
-        start_slopes = np.zeros((states, states**2 + 2))
-        start_slopes[:, states + 2 :] = self._start_slopes.T
+        layout = regime_layout(states)
+        moves = layout.places("moves")
+        start_slopes = np.zeros((states, len(layout)))
+        start_slopes[:, moves] = self._start_slopes.T
         scores, pairs, weights = differentiate(
             self.kind, self.jets, self.matrix, start_slopes, self.predicted, self.totals, self._later
         )
         gradient = np.ones(len(scores)) @ scores
         hessian = pairs + pairs.T - np.outer(gradient, gradient)
         for state in range(states):
-            add_block(hessian, state, states, weights[:, state] @ self.jets[:, state, 4:])
+            places = places_of_state(layout, state)
+            hessian[places[:, None], places] += (weights[:, state] @ self.jets[:, state, SECOND]).reshape(3, 3)
         # The first period has no count before it, so its density is 1.
-        hessian[states + 2 :, states + 2 :] += self._start_curves @ self._later[0]
+        hessian[moves, moves] += self._start_curves @ self._later[0]
         return scores, hessian
 
 

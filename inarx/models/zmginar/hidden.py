@@ -6,16 +6,17 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.source import Source
 from inarx.models.zmginar import chain
 from inarx.models.zmginar.environment import Environment, StatesAhead
 from inarx.models.zmginar.forward import Evidence, ForwardPass, unpack
-from inarx.models.zmginar.region import hidden_space
+from inarx.models.zmginar.region import regime_layout
 from inarx.models.zmginar.search import fit_hidden
 
 MAX_REGIMES = 6
@@ -34,12 +35,13 @@ class HiddenRegimes(Environment):
     def description(self) -> str:
         return f"hidden, {self.size} states"
 
-    def build_space(self) -> Space:
-        return hidden_space(self.size)
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        return regime_layout(self.size)
 
     @cached_property
     def _evidence(self) -> Evidence:
-        check_cells(len(self._y) * (self.size**2 + 2), "The forward algorithm", "Use fewer regimes or rows.")
+        check_cells(len(self._y) * len(self.layout), "The forward algorithm", "Use fewer regimes or rows.")
         return Evidence(self._y, self._hold_back)
 
     def likelihood(self, params: Array) -> Likelihood:

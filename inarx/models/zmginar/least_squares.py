@@ -1,167 +1,195 @@
 """Two-step least squares and Yule-Walker, for an environment that is observed or absent.
 
 Both work in (α, mean, excess), where the marginal mean is μ(1−π) and the excess is μ(1+π). The conditional
-mean holds the first two, and the conditional variance is linear in the third.
+mean holds the first two, and the conditional variance is linear in the third. Here a `point` is a vector in those
+terms, and `params` is one in the model's own (α, π, μ).
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_banded
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Equations, Estimate
+from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.least_squares import complex_step, least_squares, mean_equations, variance_step
-from inarx.estimation.space import Space
+from inarx.estimation.search import Search
+from inarx.estimation.space import Parameter, Space
 from inarx.models.zmginar.process import conditional_variance
 from inarx.models.zmginar.region import MARGIN, range_of_mu
+from inarx.models.zmginar.transitions import Transitions
 
 
-class Transitions(NamedTuple):
-    """The state, the previous count and the count of each term, in time order."""
+class MomentEstimators:
+    """The estimators on one sample, for one search. `layout` is that of the model's parameters."""
 
-    states: Array
-    previous: Array
-    counts: Array
+    def __init__(self, sample: Transitions, layout: ParameterLayout, search: Search) -> None:
+        self._sample, self._layout, self._search = sample, layout, search
+        self._inner = ParameterLayout(alpha=layout.blocks["alpha"], mean=Parameter("mean"), excess=Parameter("excess"))
+        self._of_mean, self._of_excess = self._inner.places("mean").start, self._inner.places("excess").start
+        # The lower bound of a parameter that is held is its value.
+        self._held, self._lower = layout.split(search.space.fixed), layout.split(search.space.lower)
+        self._states = len(self._held.alpha)
 
-    def mean(self, point: Array) -> tuple[Array, Array]:
-        """The conditional means at (α, mean, excess), and their Jacobian."""
-        check_cells(len(self.counts) * len(point), "Least squares", 'Use method="mle".')
-        alpha, distance = point[self.states], self.previous - point[-2]
-        jacobian = np.zeros((len(alpha), len(point)))
-        jacobian[np.arange(len(alpha)), self.states], jacobian[:, -2] = distance, 1 - alpha
-        return point[-2] + alpha * distance, jacobian
+    def _mean(self, point: Array) -> tuple[Array, Array]:
+        """The conditional means, and their Jacobian."""
+        (states, previous, _), p = self._sample, self._inner.split(point)
+        check_cells(len(states) * len(point), "Least squares", 'Use method="mle".')
+        alpha, distance = p.alpha[states], previous - p.mean
+        jacobian = np.zeros((len(states), len(point)))
+        jacobian[np.arange(len(states)), states] = distance
+        jacobian[:, self._of_mean] = 1 - alpha
+        return p.mean + alpha * distance, jacobian
 
-    def variance(self, point: Array) -> tuple[Array, Array]:
-        return complex_step(lambda at: conditional_variance(at[self.states], at[-2], at[-1], self.previous), point)
+    def _variance(self, point: Array) -> tuple[Array, Array]:
+        """The conditional variances, and their Jacobian."""
 
-    def sums(self, values: Array, states: int) -> Array:
-        return np.bincount(self.states, values, states)
+        def variance(at: Array) -> Array:
+            p = self._inner.split(at)
+            return conditional_variance(p.alpha[self._sample.states], p.mean, p.excess, self._sample.previous)
 
+        return complex_step(variance, point)
 
-def fit_cls(sample: Transitions, search: Search) -> Estimate:
-    def first_step(space: Space) -> Estimate:
-        level = sample.counts.mean()
-        start = np.append(np.zeros(len(space.names) - 2), [level, level])
-        if search.start is not None:
-            start = _to_moments(search.start)[0]
-        held = space.holding(_is_excess(space), start)
-        return least_squares(sample.counts, sample.mean, start, held, maxiter=search.maxiter)
+    def _to_point(self, params: Array) -> tuple[Array, Array]:
+        """(α, mean, excess) at (α, π, μ), and the Jacobian."""
+        p, shared = self._layout.split(params), slice(self._states, None)
+        jacobian = np.eye(len(params))
+        jacobian[shared, shared] = [[-p.mu, 1 - p.pi], [p.mu, 1 + p.pi]]
+        return self._inner.join(alpha=p.alpha, mean=p.mu * (1 - p.pi), excess=p.mu * (1 + p.pi)), jacobian
 
-    return _finish(first_step, sample, search)
+    # The first step, which settles the alphas and the mean.
 
+    def _space_of_points(self) -> Space:
+        """It has no bounds, but holds the alphas that the user holds, and the mean if both pi and mu are held."""
+        held, lower = self._held, self._lower
+        holds_mean = held.pi and held.mu
+        chosen = self._inner.join(alpha=held.alpha, mean=holds_mean).astype(bool)
+        values = self._inner.join(alpha=lower.alpha, mean=lower.mu * (1 - lower.pi) if holds_mean else 0.0)
+        return Space(self._search.space.names, np.where(chosen, values, -np.inf), np.where(chosen, values, np.inf))
 
-def fit_yule_walker(sample: Transitions, y: Array, search: Search) -> Estimate:
-    """The sample mean of y, and each state's autocorrelation at lag 1."""
+    def fit_cls(self) -> Estimate:
+        search, space, counts = self._search, self._space_of_points(), self._sample.counts
+        if search.start is None:
+            start = self._inner.join(mean=counts.mean(), excess=counts.mean())
+        else:
+            start = self._to_point(search.start)[0]
+        without_excess = space.holding(self._inner.mask("excess"), start)
+        return self._finish(least_squares(counts, self._mean, start, without_excess, maxiter=search.maxiter), space)
 
-    def first_step(space: Space) -> Estimate:
-        states = len(space.names) - 2
-        level = space.lower[-2] if space.fixed[-2] else np.nanmean(y)
-        lagged = sample.previous - level
-        products, squares = sample.sums(lagged * (sample.counts - level), states), sample.sums(lagged**2, states)
+    def fit_yule_walker(self, y: Array) -> Estimate:
+        """The sample mean of y, and each state's autocorrelation at lag 1."""
+        (states, previous, counts), space = self._sample, self._space_of_points()
+        level = space.lower[self._of_mean] if space.fixed[self._of_mean] else np.nanmean(y)
+        lagged = previous - level
+        products = np.bincount(states, lagged * (counts - level), self._states)
+        squares = np.bincount(states, lagged**2, self._states)
         # With one state, this makes the ratio the usual sample autocorrelation.
         if squares.any():
             squares *= np.nanmean((y - level) ** 2) / np.mean(lagged**2) * len(y) / (len(y) - 1)
-        alpha = np.divide(products, squares, out=np.zeros(states), where=squares > 0)
-        point = space.clip(np.append(alpha, [level, level]))
-        return Estimate(point, _yule_walker_equations(sample, point), space)
+        alpha = np.divide(products, squares, out=np.zeros(self._states), where=squares > 0)
+        point = space.clip(self._inner.join(alpha=alpha, mean=level, excess=level))
+        return self._finish(Estimate(point, self._yule_walker_equations(point), space), space)
 
-    return _finish(first_step, sample, search)
+    def _yule_walker_equations(self, point: Array) -> Equations:
+        """Those of least squares, but for the mean's, since the sample mean weights the residuals otherwise.
 
+        A residual enters it through all later counts, with the weight w_t = 1 + α_{t+1}·w_{t+1}. With one
+        state that is a constant, and nothing changes.
+        """
+        counts = self._sample.counts
+        psi, V, *_ = mean_equations(counts, self._mean, point)
+        if self._states > 1:
+            fitted, jacobian = self._mean(point)
+            alpha, ones = self._inner.split(point).alpha[self._sample.states], np.ones(len(fitted))
+            weights = solve_banded((0, 1), np.array([-alpha.clip(-1, 1), ones]), ones)
+            psi[:, self._of_mean] = weights * (counts - fitted)
+            V[self._of_mean] = weights @ jacobian / len(weights)
+        return Equations(psi, V)
 
-def best_valid(sample: Transitions, params: Array, search: Search) -> Array:
-    """The valid alphas and level with the best conditional mean, and then the admissible μ with the best variance.
+    # The second step.
 
-    An alpha stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.
-    """
-    space, terms, level = search.space, len(sample.counts), max(sample.counts.mean(), MARGIN)
-    most = np.where(space.fixed, space.upper, 1 - 1 / terms)[:-2]
-    if not space.fixed[-2:].any():
-        point = _to_moments(params)[0]
-        bounds = Space(space.names, np.append(space.lower[:-2], [level / terms, 0.0]), np.append(most, [np.inf, 0.0]))
-        point[-1] = 0.0
-        if not bounds.contains(point):
-            start = np.append(space.lower[:-2], [level, 0.0])
-            point = least_squares(sample.counts, sample.mean, start, bounds, maxiter=search.maxiter).params
-        lowest, highest = range_of_mu(point[:-2], point[-2])
-        if lowest <= highest:
-            # The variance is linear in the excess, which is 2μ less the level.
-            variance, slopes = sample.variance(point)
-            excess = slopes[:, -1] @ ((sample.counts - sample.mean(point)[0]) ** 2 - variance) / sum(slopes[:, -1] ** 2)
-            mu, zeros = (point[-2] + excess) / 2, np.mean(sample.counts == 0)
-            if mu <= point[-2] - 1 and 0 < zeros < 1:
-                # That variance leaves no room for the sample's zeros, so their share, 1 − mean/(1 + μ), sets μ.
-                mu = point[-2] / (1 - zeros) - 1
-            # At the greatest μ no innovation is 1, which would rule out a step from 0 to 1.
-            mu = min(max(mu, lowest), highest - (highest - lowest) / terms)
-            return np.append(point[:-2], [1 - point[-2] / mu, mu])
+    def _finish(self, estimate: Estimate, space: Space) -> Estimate:
+        """Settle the excess, and return to (α, π, μ)."""
+        held, lower, mean = self._held, self._lower, estimate.params[self._of_mean]
+        if held.pi or held.mu:
+            # The mean alone gives the parameter that is free, so its equation stands for both.
+            pi = lower.pi if held.pi else 1 - mean / lower.mu
+            mu = lower.mu if held.mu else mean / (1 - lower.pi)
+            psi, V, *_ = estimate.equations
+            psi[:, self._of_excess], V[self._of_excess] = psi[:, self._of_mean], V[self._of_mean]
+        else:
+            counts, is_excess, maxiter = self._sample.counts, self._inner.mask("excess"), self._search.maxiter
+            estimate = variance_step(estimate, counts, self._mean, self._variance, is_excess, space, maxiter=maxiter)
+            psi, V, *_ = estimate.equations
+            # A series of zeros and ones can give μ = 0 exactly, where π is infinite. μ then takes its lower bound.
+            mu = (mean + estimate.params[self._of_excess]) / 2 or lower.mu
+            pi = 1 - mean / mu if mean else 0.0
+        params = self._layout.join(alpha=self._inner.split(estimate.params).alpha, pi=pi, mu=mu)
+        equations = Equations(psi, V @ self._to_point(params)[1])
+        return replace(estimate, params=params, equations=equations, space=self._search.space.unbounded())
 
-    # A held pi or mu, or alphas that no one μ admits, tie the mean to the region's curved edges.
-    def mean(params: Array) -> tuple[Array, Array]:
-        point, chain = _to_moments(params)
-        fitted, jacobian = sample.mean(point)
-        return fitted, jacobian @ chain
+    # The valid point that stands in for estimates outside the region.
 
-    pi, mu = space.lower[-2:]
-    pi = pi if space.fixed[-2] else 1 - level / mu if space.fixed[-1] else 0.0
-    start = np.append(space.lower[:-2], [pi, level / (1 - pi)])
-    region = replace(space, upper=np.append(most, space.upper[-2:]))
-    return least_squares(sample.counts, mean, start, region, maxiter=search.maxiter).params
+    def best_valid(self, params: Array) -> Array:
+        """The valid alphas and level with the best conditional mean, and then the admissible μ with the best variance.
 
+        An alpha stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.
+        """
+        counts, held, lower = self._sample.counts, self._held, self._lower
+        level, largest_alpha = max(counts.mean(), MARGIN), np.where(held.alpha, lower.alpha, 1 - 1 / len(counts))
+        if not (held.pi or held.mu):
+            p = self._inner.split(self._best_mean(params, level, largest_alpha))
+            if (mu := self._best_mu(p.alpha, p.mean)) is not None:
+                return self._layout.join(alpha=p.alpha, pi=1 - p.mean / mu, mu=mu)
+        # A held pi or mu, or alphas that no one μ admits, tie the mean to the region's curved edges.
+        return self._best_within_edges(level, largest_alpha)
 
-def _yule_walker_equations(sample: Transitions, point: Array) -> Equations:
-    """Those of least squares, but for the mean's, since the sample mean weights the residuals otherwise.
+    def _best_mean(self, params: Array, level: float, largest_alpha: Array) -> Array:
+        """The point with the best conditional mean, with an excess of zero."""
+        counts, search, join = self._sample.counts, self._search, self._inner.join
+        lowest = join(alpha=self._lower.alpha, mean=level / len(counts))
+        bounds = Space(search.space.names, lowest, join(alpha=largest_alpha, mean=np.inf))
+        point = self._to_point(params)[0]
+        point[self._of_excess] = 0.0
+        if bounds.contains(point):
+            return point
+        start = join(alpha=self._lower.alpha, mean=level)
+        return least_squares(counts, self._mean, start, bounds, maxiter=search.maxiter).params
 
-    A residual enters it through all later counts, with the weight w_t = 1 + α_{t+1}·w_{t+1}. With one
-    state that is a constant, and nothing changes.
-    """
-    psi, V, *_ = mean_equations(sample.counts, sample.mean, point)
-    if len(point) > 3:
-        fitted, jacobian = sample.mean(point)
-        ones = np.ones(len(fitted))
-        weights = solve_banded((0, 1), np.array([-point[sample.states].clip(-1, 1), ones]), ones)
-        psi[:, -2], V[-2] = weights * (sample.counts - fitted), weights @ jacobian / len(weights)
-    return Equations(psi, V)
+    def _best_mu(self, alpha: Array, mean: float) -> float | None:
+        """The μ with the best conditional variance among those that the alphas admit, or None if they admit none."""
+        lowest, highest = range_of_mu(alpha, mean)
+        if not lowest <= highest:
+            return None
+        # The variance is linear in the excess, which is 2μ less the mean.
+        counts, point = self._sample.counts, self._inner.join(alpha=alpha, mean=mean)
+        variance, jacobian = self._variance(point)
+        slopes = jacobian[:, self._of_excess]
+        excess = slopes @ ((counts - self._mean(point)[0]) ** 2 - variance) / (slopes @ slopes)
+        mu, zeros = (mean + excess) / 2, np.mean(counts == 0)
+        if mu <= mean - 1 and 0 < zeros < 1:
+            # That variance would rule out the sample's zeros, so their share, 1 − mean/(1 + μ), sets μ.
+            mu = mean / (1 - zeros) - 1
+        # At the greatest μ no innovation is 1, which would rule out a step from 0 to 1.
+        return min(max(mu, lowest), highest - (highest - lowest) / len(counts))
 
+    def _best_within_edges(self, level: float, largest_alpha: Array) -> Array:
+        """Least squares on the conditional mean in (α, π, μ), with every condition of the region in force."""
 
-def _finish(first_step: Callable[[Space], Estimate], sample: Transitions, search: Search) -> Estimate:
-    """Take the first step, settle the excess, and return to (α, π, μ)."""
-    space = search.space.unbounded()
-    (pi, mu), (pi_fixed, mu_fixed) = space.lower[-2:], space.fixed[-2:]
-    lower, upper = np.append(space.lower[:-2], [-np.inf] * 2), np.append(space.upper[:-2], [np.inf] * 2)
-    if pi_fixed and mu_fixed:
-        lower[-2] = upper[-2] = mu * (1 - pi)
-    inner = Space(space.names, lower, upper)
-    estimate = first_step(inner)
-    mean, (psi, V, *_) = estimate.params[-2], estimate.equations
-    if pi_fixed or mu_fixed:
-        # The mean alone gives the parameter that is free, so its equation stands for both.
-        pi, mu = (pi, mu if mu_fixed else mean / (1 - pi)) if pi_fixed else (1 - mean / mu, mu)
-        psi[:, -1], V[-1] = psi[:, -2], V[-2]
-    else:
-        chosen = _is_excess(space)
-        estimate = variance_step(
-            estimate, sample.counts, sample.mean, sample.variance, chosen, inner, maxiter=search.maxiter
-        )
-        mu, (psi, V, *_) = estimate.params[-2:].mean(), estimate.equations
-        # A series of zeros and ones can give μ = 0 exactly, where π is infinite.
-        mu = mu or search.space.lower[-1]
-        pi = 1 - mean / mu if mean else 0.0
-    params = np.append(estimate.params[:-2], [pi, mu])
-    return replace(estimate, params=params, equations=Equations(psi, V @ _to_moments(params)[1]), space=space)
+        def mean(params: Array) -> tuple[Array, Array]:
+            point, by_params = self._to_point(params)
+            fitted, by_point = self._mean(point)
+            return fitted, by_point @ by_params
 
-
-def _is_excess(space: Space) -> Array:
-    return np.arange(len(space.names)) == len(space.names) - 1
-
-
-def _to_moments(params: Array) -> tuple[Array, Array]:
-    """(α, mean, excess) at (α, π, μ), and the Jacobian."""
-    pi, mu = params[-2:]
-    jacobian = np.eye(len(params))
-    jacobian[-2:, -2:] = [[-mu, 1 - pi], [mu, 1 + pi]]
-    return np.append(params[:-2], [mu * (1 - pi), mu * (1 + pi)]), jacobian
+        pi, space = 0.0, self._search.space
+        if self._held.pi:
+            pi = self._lower.pi
+        elif self._held.mu:
+            pi = 1 - level / self._lower.mu
+        start = self._layout.join(alpha=self._lower.alpha, pi=pi, mu=level / (1 - pi))
+        upper = space.upper.copy()
+        upper[self._layout.places("alpha")] = largest_alpha
+        region = replace(space, upper=upper)
+        return least_squares(self._sample.counts, mean, start, region, maxiter=self._search.maxiter).params

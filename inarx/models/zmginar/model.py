@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -11,23 +11,28 @@ from inarx._limits import MAX_ROWS
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base.model import Model
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
 from inarx.inputs.source import Rules, Source
 from inarx.inputs.table_options import TableOptions
 from inarx.laws.zmgeom import broken_conditions
-from inarx.models.zmginar import averaging, chain, least_squares
+from inarx.models.zmginar import averaging, chain
 from inarx.models.zmginar.environment import Environment, ObservedEnvironment, OneState
 from inarx.models.zmginar.future import ZMGINARFuture
 from inarx.models.zmginar.hidden import MAX_REGIMES, HiddenRegimes
 from inarx.models.zmginar.labels import as_exog, draw_labels, into_formula, read_chain, state_names
+from inarx.models.zmginar.least_squares import MomentEstimators
 from inarx.models.zmginar.process import ZMGINARProcess
+from inarx.models.zmginar.region import build_space
 from inarx.models.zmginar.results import ZMGINARResults
 from inarx.models.zmginar.search import starts
+from inarx.models.zmginar.transitions import ONE_LAG
 from inarx.models.zmginar.trend import trend_notes
 from inarx.predictive.laws import Laws, Prediction
 
@@ -65,7 +70,7 @@ class ZMGINAR(Model):
     _rules = Rules(constant="never", exposure=False, labels=True)
     _methods = ("mle", "cls", "yule_walker")
     _results_class = ZMGINARResults
-    _lags = np.array([1])
+    _lags = ONE_LAG
 
     def __init__(
         self,
@@ -180,8 +185,12 @@ class ZMGINAR(Model):
     def _details(self) -> list[tuple[str, str]]:
         return [("Environment", self._environment.description)]
 
+    @cached_property
+    def _layout(self) -> ParameterLayout:
+        return self._environment.layout
+
     def _build_space(self) -> Space:
-        return self._environment.build_space()
+        return build_space(self._layout)
 
     def _check_valid(self, what: str, params: Array) -> Array:
         process = self._process(params)
@@ -202,7 +211,7 @@ class ZMGINAR(Model):
         return self._environment.likelihood(params)
 
     def _starts(self, space: Space) -> Iterator[Array]:
-        return starts(self._environment.distinct, space, self._environment.size)
+        return starts(self._environment.distinct, self._layout, space)
 
     def _estimate(self, method: str, search: Search) -> Estimate:
         self._environment.check_estimable(method, search.space)
@@ -212,14 +221,17 @@ class ZMGINAR(Model):
     def _fit_mle(self, search: Search) -> Estimate:
         return self._environment.fit_mle(search)
 
+    def _by_moments(self, search: Search) -> MomentEstimators:
+        return MomentEstimators(self._environment.transitions, self._layout, search)
+
     def _fit_cls(self, search: Search) -> Estimate:
-        return least_squares.fit_cls(self._environment.transitions, search)
+        return self._by_moments(search).fit_cls()
 
     def _fit_yule_walker(self, search: Search) -> Estimate:
-        return least_squares.fit_yule_walker(self._environment.transitions, self._y[self.hold_back - 1 :], search)
+        return self._by_moments(search).fit_yule_walker(self._y[self.hold_back - 1 :])
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
-        return least_squares.best_valid(self._environment.transitions, params, search)
+        return self._by_moments(search).best_valid(params)
 
     # The laws at given parameters.
 
@@ -242,11 +254,9 @@ class ZMGINAR(Model):
 
     def _future(self, params: Array, horizon: Horizon) -> ZMGINARFuture:
         """What follows the last count that was observed."""
-        observed = np.flatnonzero(~np.isnan(self._y))
-        if not len(observed):
+        if not self._end:
             raise ValueError("A forecast needs an observed count to start from, and the sample has none.")
-        last = int(observed[-1])
-        missing = len(self._y) - 1 - last
+        last, missing = self._end - 1, len(self._y) - self._end
         ahead = self._environment.states_ahead(params, last, horizon)
         return ZMGINARFuture(
             self._process(params), int(self._y[last]), *ahead, length=missing + horizon.steps, skipped=missing

@@ -8,6 +8,7 @@ from scipy import special
 from scipy.signal import lfilter
 
 from inarx._typing import Array
+from inarx.estimation.layout import Blocks
 from inarx.kernels.zmginar import add_survivors, transitions
 from inarx.laws.mixtures import log_mixture
 from inarx.laws.thinning import THINNINGS, log_power
@@ -33,8 +34,8 @@ class ZMGINARProcess(NamedTuple):
     mu: float
 
     @classmethod
-    def of(cls, params: Array, states: int) -> "ZMGINARProcess":
-        return cls(params[:states], float(params[states]), float(params[states + 1]))
+    def of(cls, p: Blocks) -> "ZMGINARProcess":
+        return cls(p.alpha, float(p.pi), float(p.mu))
 
     @property
     def mean(self) -> float:
@@ -75,8 +76,8 @@ class ZMGINARProcess(NamedTuple):
         Otherwise ε is 0. The two chances are zero on the region's two edges.
         """
         a, c = self.alpha * (1 + self.mu), self.alpha * (1 + self.pi * self.mu)
-        factor, room = self.mean / (1 + self.mu) ** 2, np.maximum(self.mu - a, 0.0)
-        return c, factor * np.maximum(1 + a - c * room, 0.0) / (1 + c), factor * room
+        factor, tail_slack = self.mean / (1 + self.mu) ** 2, np.maximum(self.mu - a, 0.0)
+        return c, factor * np.maximum(1 + a - c * tail_slack, 0.0) / (1 + c), factor * tail_slack
 
     def add_innovation(self, pmf: Array, state: int) -> Array:
         """The law of a count plus ε, on the same counts as `pmf`, which has them along its last axis."""

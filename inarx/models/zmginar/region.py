@@ -5,40 +5,58 @@ the second condition cuts a band out of the middle of α's range, so the region 
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from inarx._typing import Array
+from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.space import Curved, Linear, Parameter, Space
 
 # How far inside μ > 0, π < 1 and 1 + πμ > 0 the region is closed.
 MARGIN = 1e-8
 
 
-def build_space(alphas: Sequence[str], *, hidden: bool = False) -> Space:
-    """The space of the named alphas, pi and mu, followed by the chain's probabilities if it is hidden."""
-    states = len(alphas)
-    parameters = [Parameter(name, 0.0, 1.0) for name in alphas]
-    parameters += [Parameter("pi", upper=1 - MARGIN), Parameter("mu", MARGIN)]
-    constraints: list[Linear | Curved] = [_curved("pi > -1/mu", _zeros, _zeros_slopes, 0, states)]
-    for state, name in enumerate(alphas):
+def build_layout(alphas: Sequence[str], moves: Sequence[str] = ()) -> ParameterLayout:
+    """The named alphas, pi and mu, and the probabilities of the moves between regimes if those are hidden."""
+    return ParameterLayout(
+        alpha=[Parameter(name, 0.0, 1.0) for name in alphas],
+        pi=Parameter("pi", upper=1 - MARGIN),
+        mu=Parameter("mu", MARGIN),
+        moves=[Parameter(name, 0.0, 1.0) for name in moves],
+    )
+
+
+@cache
+def regime_layout(regimes: int) -> ParameterLayout:
+    """The layout for so many hidden regimes. The moves are the transition matrix, by rows, less its last column."""
+    if regimes == 1:
+        return build_layout(["alpha"])
+    numbers = range(1, regimes + 1)
+    return build_layout([f"alpha[{i}]" for i in numbers], [f"p[{i}.{j}]" for i in numbers for j in numbers[:-1]])
+
+
+def build_space(layout: ParameterLayout) -> Space:
+    names, places = layout.names, layout.split(np.arange(len(layout)))
+
+    def curved(label: str, slack: Any, slopes: Any, alpha: int) -> Curved:
+        """A condition on one state's (α, π, μ), as one on all the parameters."""
+        own = int(alpha), int(places.pi), int(places.mu)
+        return Curved(label, partial(_slack, slack, own), partial(_jacobian, slopes, own))
+
+    constraints: list[Linear | Curved] = [curved("pi > -1/mu", _zeros, _zeros_slopes, 0)]
+    for place in places.alpha:
+        name = names[place]
         one = f"(1 + {name}*(1 + mu))*(1 + {name}*(1 + pi*mu)) >= {name}*(1 + mu)*(1 + pi*mu)"
-        constraints.append(_curved(f"{name} <= mu/(1 + mu)", _tail, _tail_slopes, state, states))
-        constraints.append(_curved(one, _ones, _ones_slopes, state, states))
-    for row in range(1, states + 1) if hidden else ():
-        names = [f"p[{row}.{column}]" for column in range(1, states)]
-        if len(names) > 1:
-            in_row = np.zeros((1, states**2 + 2))
-            in_row[0, len(parameters) : len(parameters) + len(names)] = 1.0
-            constraints.append(Linear(f"{' + '.join(names)} <= 1", -in_row, 1.0))
-        parameters += [Parameter(name, 0.0, 1.0) for name in names]
-    return Space.of(parameters, *constraints)
-
-
-def hidden_space(states: int) -> Space:
-    return build_space([f"alpha[{state}]" for state in range(1, states + 1)], hidden=True)
+        constraints.append(curved(f"{name} <= mu/(1 + mu)", _tail, _tail_slopes, place))
+        constraints.append(curved(one, _ones, _ones_slopes, place))
+    for row in places.moves.reshape(len(places.alpha), -1):
+        # For a row with a single free entry, its own bound says as much.
+        if len(row) > 1:
+            total = np.eye(len(layout))[row].sum(axis=0, keepdims=True)
+            constraints.append(Linear(f"{' + '.join(names[place] for place in row)} <= 1", -total, 1.0))
+    return layout.space(*constraints)
 
 
 def load(alpha: Any, pi: float, mu: float) -> Any:
@@ -88,18 +106,17 @@ def _ones_slopes(alpha: float, pi: float, mu: float) -> tuple[float, float, floa
     return by_alpha, -alpha * ratio * mu, -alpha * (ratio * pi + one_b / one_a**2)
 
 
-def _curved(label: str, slack: Any, slopes: Any, state: int, states: int) -> Curved:
-    """A condition on one state's (α, π, μ), as one on all the parameters."""
-    return Curved(label, partial(_slack, slack, state, states), partial(_jacobian, slopes, state, states))
+def _point(places: tuple[int, int, int], params: Array) -> tuple[float, float, float]:
+    """One state's (α, π, μ). With μ ≤ 0 or α < 0 a bound is broken already, and the formulas have poles."""
+    alpha, pi, mu = places
+    return max(params[alpha], 0.0), params[pi], max(params[mu], 0.0)
 
 
-def _slack(slack: Any, state: int, states: int, params: Array) -> Array:
-    # With μ ≤ 0 or α < 0 a bound is broken already, and the formulas have poles.
-    return np.array([slack(max(params[state], 0.0), params[states], max(params[states + 1], 0.0))])
+def _slack(slack: Any, places: tuple[int, int, int], params: Array) -> Array:
+    return np.array([slack(*_point(places, params))])
 
 
-def _jacobian(slopes: Any, state: int, states: int, params: Array) -> Array:
-    row = np.zeros((1, len(params)))
-    point = max(params[state], 0.0), params[states], max(params[states + 1], 0.0)
-    row[0, state], row[0, states], row[0, states + 1] = slopes(*point)
+def _jacobian(slopes: Any, places: tuple[int, int, int], params: Array) -> Array:
+    row, (alpha, pi, mu) = np.zeros((1, len(params))), places
+    row[0, alpha], row[0, pi], row[0, mu] = slopes(*_point(places, params))
     return row

@@ -1,0 +1,69 @@
+"""The transitions in a sample, and their likelihood when the state of each is known."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.dynamics.lagged import LaggedSample
+from inarx.estimation.estimate import Groups, group_periods
+from inarx.estimation.layout import ParameterLayout
+from inarx.estimation.likelihood import Likelihood
+from inarx.models.zmginar.process import ZMGINARProcess
+
+ONE_LAG = np.array([1])
+# After its value, a jet has the three first derivatives in (α, π, μ), and then the nine second ones.
+FIRST, SECOND = slice(1, 4), slice(4, None)
+
+
+class Transitions(NamedTuple):
+    """The state, the previous count and the count of each term, in time order."""
+
+    states: Array
+    previous: Array
+    counts: Array
+
+    @classmethod
+    def select(cls, y: Array, used: Array, states: Array | None = None) -> "Transitions":
+        """The periods in the mask `used`. Without `states`, which has an entry a period, all are in the first state."""
+        sample = LaggedSample.select(y, used, ONE_LAG)
+        codes = np.zeros(len(sample), np.int64) if states is None else states[sample.rows].astype(np.int64)
+        return cls(codes, sample.lagged[:, 0], sample.counts)
+
+    def distinct(self) -> "DistinctTransitions":
+        # Each transition is written as one number with three digits in this base, which sorts by state first.
+        base = max(self.previous.max(initial=0), self.counts.max(initial=0)) + 1
+        keys = (self.states * base + self.previous) * base + self.counts
+        first, groups = group_periods(keys, np.ones(len(keys), bool), np.empty(0, np.int64))
+        order = np.argsort(keys[first])
+        rows, rank = first[order], np.argsort(order)
+        groups = Groups(rank[groups.of_term], groups.sizes[order])
+        return DistinctTransitions(self.states[rows], self.previous[rows], self.counts[rows], groups)
+
+
+class DistinctTransitions(NamedTuple):
+    """Each distinct transition once, sorted by state, and the grouping of the periods into them."""
+
+    states: Array
+    previous: Array
+    counts: Array
+    groups: Groups
+
+    def likelihood(self, layout: ParameterLayout, params: Array) -> Likelihood:
+        process, size = ZMGINARProcess.of(layout.split(params)), len(params)
+        terms, scores, hessian = np.empty(len(self.counts)), np.zeros((len(self.counts), size)), np.zeros((size, size))
+        edges = self.states.searchsorted(np.arange(len(process.alpha) + 1))
+        for state, rows in enumerate(map(slice, edges, edges[1:])):
+            scales, jets = process.expand(self.counts[rows], self.previous[rows], state)
+            terms[rows] = scales + np.log(jets[:, 0])
+            # With P a transition's probability, its score is P′/P and its Hessian is P″/P less the score's square.
+            jets /= jets[:, :1]
+            places = places_of_state(layout, state)
+            scores[rows, places] = jets[:, FIRST]
+            hessian[places[:, None], places] += (self.groups.sizes[rows] @ jets[:, SECOND]).reshape(3, 3)
+        return Likelihood(terms, scores, hessian - (scores.T * self.groups.sizes) @ scores, self.groups)
+
+
+def places_of_state(layout: ParameterLayout, state: int) -> Array:
+    """Where one state's (α, π, μ) stand among the parameters."""
+    return np.array([layout.places("alpha").start + state, layout.places("pi").start, layout.places("mu").start])
