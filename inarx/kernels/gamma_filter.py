@@ -112,7 +112,16 @@ def run_filter(
         highest = lowest + stride * (len(log_weights) - 1)
         centre = min(int(mean / new_stride + 0.5), highest // new_stride) * new_stride
         lowest, log_weights, ratios = _thin(
-            log_weights, ratios, lowest, stride, before, log_stay[0], log_leave[0], centre, new_stride, precision[t + 1, 0]
+            log_weights,
+            ratios,
+            lowest,
+            stride,
+            before,
+            log_stay[0],
+            log_leave[0],
+            centre,
+            new_stride,
+            precision[t + 1, 0],
         )
         if not len(log_weights):
             errors[t, 0] = errors[t, 1] = np.inf
@@ -201,7 +210,7 @@ def _normalise(log_weights: Array, ratios: Array) -> tuple[float, Array, float, 
 
 @kernel
 def _recentre(ratios: Array, stride: int, peak: int, term: Array, log_leave: Array, average: Array, k: int) -> None:
-    """Take this row's term and error estimates out of the ratios, and put in the thinning's factor (1 − q)^(m − mode)."""
+    """Take this row's term and errors out of the ratios, and put in the thinning's factor (1 − q)^(m − mode)."""
     size = len(term)
     exponent = np.empty(size)
     for i in range(len(ratios)):

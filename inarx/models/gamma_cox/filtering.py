@@ -136,7 +136,7 @@ class GammaFilter:
         )
 
     def _checked_run(self, precision: Array, floor: float | None = None, **options: Any) -> FilterRun:
-        """Run until no row's error estimate is too large, each time with more precision in the rows before such a row."""
+        """Run until no row's error estimate is too large, each time with more precision before such rows."""
         for attempt in range(_ATTEMPTS):
             run = self._run(precision, **options)
             inexact = ~(run.errors < _LARGEST_ERROR)

@@ -9,10 +9,12 @@ import numpy as np
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.model import Model
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import Rate, rate_unit
+from inarx.estimation.predictor import Predictor
+from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.table_options import TableOptions
@@ -22,8 +24,8 @@ from inarx.models.gamma_cox.least_squares import best_valid, fit_cls
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 from inarx.models.gamma_cox.moments import fit_moments, largest_rho
 from inarx.models.gamma_cox.results import GammaCoxResults
-from inarx.models.gamma_cox.sample import CoxSample, in_nu, invert_nu
-from inarx.models.gamma_cox.search import fit_mle, space_in_d, starts
+from inarx.models.gamma_cox.sample import CoxSample
+from inarx.models.gamma_cox.search import fit_mle, starts
 from inarx.predictive.laws import Laws, Prediction
 
 _NU, _RHO = Parameter("nu", 1e-6, 1e10), Parameter("rho", 0.0, 1 - 1e-6)
@@ -65,14 +67,22 @@ class GammaCox(Model):
         super().__init__(
             endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options={}, **table_options
         )
-        self._rate = Rate(self._x, self._exposure)
+        self._rate = Predictor(self._x, self._exposure)
 
     @property
     def _title(self) -> str:
         return "Gamma Cox"
 
+    @cached_property
+    def _layout(self) -> ParameterLayout:
+        return ParameterLayout(beta=self._rate.block(self._source.designs["exog"]), nu=_NU, rho=_RHO)
+
     def _build_space(self) -> Space:
-        return Space.of([*Rate.parameters(self._source.designs["exog"].names, rate_unit(self._exposure)), _NU, _RHO])
+        return self._layout.space()
+
+    def _mean_rates(self, params: Array) -> Array:
+        """e_t in every row of the sample."""
+        return self._rate.values(self._layout.split(params).beta)
 
     def _counts_feed_back(self) -> bool:
         return False
@@ -86,26 +96,27 @@ class GammaCox(Model):
     def _sample(self) -> CoxSample:
         # A count whose lag() has no value has no known rate, so it says nothing about the hidden level.
         y = np.where(np.arange(len(self._y)) < self._source.longest_lag, np.nan, self._y)
-        return CoxSample(y, self._rate, self._rows)
+        return CoxSample(y, self._rate, self._rows, self._layout)
 
     def _filter(self, params: Array) -> GammaFilter:
-        return self._sample.filter(invert_nu(params))
+        return self._sample.filter(self._sample.invert_nu(params))
 
     def _likelihood(self, params: Array) -> Likelihood:
-        return in_nu(self._sample.likelihood(invert_nu(params)), 1 / params[-2])
+        sample = self._sample
+        return sample.in_nu(sample.likelihood(sample.invert_nu(params)), params)
 
     def _loglikeobs(self, params: Array) -> Array:
         return self._filter(params).terms()[self._rows]
 
     def _starts(self, space: Space) -> Iterator[Array]:
-        return map(invert_nu, starts(self._sample, space_in_d(space)))
+        return map(self._sample.invert_nu, starts(self._sample, self._sample.space_in_d(space)))
 
     def _fit_mle(self, search: Search) -> Estimate:
         return fit_mle(self._sample, search)
 
     def _fit_moments(self, search: Search) -> Estimate:
         self._refuse_regressors("moments")
-        return fit_moments(self._y[self.hold_back :], search.space)
+        return fit_moments(self._y[self.hold_back :], self._layout, search.space)
 
     def _fit_cls(self, search: Search) -> Estimate:
         return fit_cls(self._sample, search)
@@ -114,7 +125,8 @@ class GammaCox(Model):
         if method == "cls":
             return best_valid(self._sample, search)
         # The moments give lambda and nu without rho, so those stay as they are.
-        return search.space.clip(np.append(params[:-1], min(params[-1], largest_rho(self.nobs))))
+        p = self._layout.split(params)
+        return search.space.clip(self._layout.join(beta=p.beta, nu=p.nu, rho=min(p.rho, largest_rho(self.nobs))))
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
         mean, variance = self._filter(params).moments()
@@ -125,16 +137,14 @@ class GammaCox(Model):
         return run.predicted().take(rows).counts(run.rates[rows])
 
     def _notes(self, params: Array) -> list[Note]:
-        return self._rate.rows(self._rows).notes(params[:-2])
+        return self._rate.rows(self._rows).notes(self._layout.split(params).beta)
 
     # After the sample.
 
     def _future(self, params: Array, horizon: Horizon) -> CoxFuture:
-        with np.errstate(over="ignore"):
-            rates = Rate(horizon.x, horizon.exposure).values(params[:-2])
-        if not np.isfinite(rates).all():
-            raise ValueError("The rate grows beyond any number. Forecast fewer steps, or check the regressors.")
-        return CoxFuture(self._filter(params).following(), float(params[-1]), rates)
+        p = self._layout.split(params)
+        rates = Predictor(horizon.x, horizon.exposure).future_values(p.beta)
+        return CoxFuture(self._filter(params).following(), float(p.rho), rates)
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         future = self._future(params, horizon)
@@ -145,10 +155,11 @@ class GammaCox(Model):
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         # A row without regressors has no count either, so what is drawn there is never used.
-        rates, (nu, rho) = np.nan_to_num(self._rate.values(params[:-2])), params[-2:].tolist()
-        return CoxFuture(GammaMixtures.single(nu, 0, 1 / nu), rho, rates).simulate(1, rng)[:, 0]
+        p, rates = self._layout.split(params), np.nan_to_num(self._mean_rates(params))
+        stationary = GammaMixtures.single(float(p.nu), 0, 1 / p.nu)
+        return CoxFuture(stationary, float(p.rho), rates).simulate(1, rng)[:, 0]
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
         """rho^T/(1 + b) with b = nu/e, at the average e where that varies."""
-        mean, lags = np.nanmean(self._rate.values(params[:-2])), np.arange(largest_lag + 1)
-        return np.where(lags == 0, 1.0, params[-1] ** lags * mean / (mean + params[-2]))
+        p, mean, lags = self._layout.split(params), np.nanmean(self._mean_rates(params)), np.arange(largest_lag + 1)
+        return np.where(lags == 0, 1.0, p.rho**lags * mean / (mean + p.nu))

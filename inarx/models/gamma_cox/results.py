@@ -26,6 +26,12 @@ class GammaCoxResults(Results):
         """The filter has no meaning outside the valid region, so the valid point stands in."""
         return self.model._moments(self._valid)[0]
 
+    @property
+    def _chain(self) -> tuple[float, float]:
+        """nu and rho at the valid point."""
+        p = self.model._layout.split(self._valid)
+        return float(p.nu), float(p.rho)
+
     def _fitted_lags(self) -> int:
         return 1
 
@@ -46,7 +52,7 @@ class GammaCoxResults(Results):
     def _rate_frame(self, chain: GammaMixtures, alpha: float) -> pd.DataFrame:
         tail, (mean, variance) = read_real("alpha", alpha, 0, 1) / 2, chain.moments
         columns = {"mean": mean, "lower": chain.quantile(tail), "upper": chain.quantile(1 - tail), "std": variance**0.5}
-        rates, index = self.model._rate.values(self._valid[:-2]), self.model._source.table.calendar.index
+        rates, index = self.model._mean_rates(self._valid), self.model._source.table.calendar.index
         return pd.DataFrame({name: rates * values for name, values in columns.items()}, index=index)
 
     def plot_rate(self, alpha: float = 0.05, *, smoothed: bool = True, ax: Any = None) -> Any:
@@ -109,7 +115,7 @@ class GammaCoxResults(Results):
         Total
             With ``mean()``, ``var()``, ``pmf``, ``cdf``, ``sf``, ``quantile`` and ``conf_int``.
         """
-        (earlier, later), (nu, rho) = self._two_means(means), self._valid[-2:].tolist()
+        (earlier, later), (nu, rho) = self._two_means(means), self._chain
         given = GammaMixtures.single(nu, read_whole("count", count, 0, MAX_COUNT), 1 / (nu + earlier))
         return Total(
             CoxFuture(given, rho, np.array([later])).after(np.array([read_whole("lag", lag, 1, MAX_STEPS)])), None
@@ -123,7 +129,8 @@ class GammaCoxResults(Results):
         earlier, later = self._two_means(means)
         if not earlier > 0:
             raise ValueError("lambda is zero, so the rates have no density. Pass means=.")
-        nu, carried = self._valid[-2], self._valid[-1] ** read_whole("lag", lag, 1, MAX_STEPS)
+        nu, rho = self._chain
+        carried = rho ** read_whole("lag", lag, 1, MAX_STEPS)
         x, z = np.broadcast_arrays(_read_rates("first", first) / earlier, _read_rates("second", second) / later)
         inside, scale = (x > 0) & (z > 0), (1 - carried) / (2 * nu)
         density = np.zeros(x.shape)
@@ -134,7 +141,7 @@ class GammaCoxResults(Results):
 
     def _two_means(self, means: Any) -> tuple[float, float]:
         if means is None:
-            rates = self.model._rate.values(self._valid[:-2])
+            rates = self.model._mean_rates(self._valid)
             if self.model._x.shape[1] or np.nanmin(rates) < np.nanmax(rates):
                 raise ValueError(
                     "With regressors or a varying exposure, each period has its own mean. Pass means=(earlier, later)."

@@ -8,12 +8,12 @@ from scipy import signal
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, Note
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.models.gamma_cox.filtering import BeyondReach
-from inarx.models.gamma_cox.sample import CoxSample, in_nu, invert_nu
+from inarx.models.gamma_cox.sample import CoxSample
 
 _RHOS = np.array([0.0, 0.35, 0.6, 0.8, 0.92, 0.98])
 # A start that is this much less likely than the best is not followed up.
@@ -26,28 +26,23 @@ _POISSON = (
 )
 
 
-def space_in_d(space: Space) -> Space:
-    lower, upper = space.lower.copy(), space.upper.copy()
-    lower[-2], upper[-2] = 1 / space.upper[-2], 1 / space.lower[-2]
-    return Space(space.names, lower, upper, units=space.units)
-
-
 def fit_mle(sample: CoxSample, search: Search) -> Estimate:
-    space, inner = search.space, space_in_d(search.space)
-    firsts = list(starts(sample, inner)) if search.start is None else [invert_nu(search.start)]
+    layout, space, inner = sample.layout, search.space, sample.space_in_d(search.space)
+    firsts = list(starts(sample, inner)) if search.start is None else [sample.invert_nu(search.start)]
     criterion = _Criterion(sample, firsts[0])
-    found = maximum_likelihood(criterion, firsts, inner, maxiter=search.maxiter)
-    params, notes = space.clip(invert_nu(found.params)), []
-    is_poisson = found.params[-2] <= inner.lower[-2] * (1 + 1e-6) or not sample.y[sample.rows].any()
-    if is_poisson and not space.fixed[-2]:
-        params[-2] = space.upper[-2]
-        if not space.fixed[-1]:
-            params[-1] = 0.0
+    found = maximum_likelihood(criterion, firsts, inner, maxiter=search.maxiter, tolerance=search.tolerance)
+    params, held, notes = space.clip(sample.invert_nu(found.params)), layout.split(space.fixed), []
+    d, least_d = (sample.inner_layout.split(vector).d for vector in (found.params, inner.lower))
+    is_poisson = d <= least_d * (1 + 1e-6) or not sample.y[sample.rows].any()
+    if is_poisson and not held.nu:
+        params[layout.places("nu")] = layout.split(space.upper).nu
+        if not held.rho:
+            params[layout.places("rho")] = 0.0
             notes.append(Note(_POISSON, BoundaryWarning))
-            space = space.holding(np.arange(len(params)) == len(params) - 1, params)
+            space = space.holding(layout.mask("rho"), params)
     with np.errstate(all="ignore"):
-        there = in_nu(criterion(invert_nu(params)), 1 / params[-2])
-    return replace(found, params=params, equations=there.equations(), space=space, llf=there.value, notes=tuple(notes))
+        peak = sample.in_nu(criterion(sample.invert_nu(params)), params)
+    return replace(found, params=params, equations=peak.equations(), space=space, llf=peak.value, notes=tuple(notes))
 
 
 class _Criterion:
@@ -76,7 +71,7 @@ class _Criterion:
 def start_coefficients(sample: CoxSample, space: Space) -> Array:
     """The Poisson regression, which is consistent whatever the chain does."""
     counts, rate = sample.y[sample.rows], sample.rate.rows(sample.rows)
-    own = space.part(np.arange(len(space.names) - 2))
+    own = space.part(np.flatnonzero(sample.layout.mask("beta")))
     if not rate.x.shape[1]:
         return own.clip(rate.start(counts))
 
@@ -90,13 +85,14 @@ def start_coefficients(sample: CoxSample, space: Space) -> Array:
 
 def starts(sample: CoxSample, space: Space) -> Iterator[Array]:
     """The peaks of the likelihood along a grid of rho, each with the d that suits it. `space` is in d."""
-    coefficients = start_coefficients(sample, space)
-    rates = np.where(sample.rows, sample.rate.values(coefficients), 0.0)
+    layout, beta = sample.inner_layout, start_coefficients(sample, space)
+    held, lower = layout.split(space.fixed), layout.split(space.lower)
+    rates = np.where(sample.rows, sample.rate.values(beta), 0.0)
     counts = np.where(sample.rows, sample.y, 0.0)
-    rhos = space.lower[-1:] if space.fixed[-1] else _RHOS
-    points = [space.clip(np.array([*coefficients, _variance_given(rho, counts, rates), rho])) for rho in rhos]
+    rhos = np.array([lower.rho]) if held.rho else _RHOS
+    points = [space.clip(layout.join(beta=beta, d=_variance_given(rho, counts, rates), rho=rho)) for rho in rhos]
     # At d = 0 every rho is as likely as the next, so one such point will do, and only if there is no other.
-    points = [point for point in points if point[-2] > space.lower[-2] or space.fixed[-2]] or points[:1]
+    points = [point for point in points if held.d or layout.split(point).d > lower.d] or points[:1]
     with np.errstate(all="ignore"):
         heights = np.array([sample.filter(point).rough_terms()[sample.rows].sum() for point in points])
     around = np.concatenate([[-np.inf], np.nan_to_num(heights, nan=-np.inf), [-np.inf]])

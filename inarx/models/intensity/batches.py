@@ -6,15 +6,14 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.predictor import Predictor
 from inarx.models.intensity.links import Expanded, Integrator
 from inarx.predictive.compound import Counts
 
 
 def multipliers(x: Array, exposure: Array | None, beta: Array) -> Array:
-    """exposure·exp(x′β)."""
-    if not len(beta):
-        return np.ones(len(x)) if exposure is None else exposure
-    return np.exp(x @ beta) if exposure is None else exposure * np.exp(x @ beta)
+    """exposure·exp(x′β). The intensity has the level, so with no regressors the predictor's own is 1."""
+    return Predictor(x, exposure).values(beta if len(beta) else np.ones(1))
 
 
 class Batches(NamedTuple):

@@ -10,10 +10,11 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import Rate
+from inarx.estimation.predictor import Predictor
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.calendar import refuse_off_grid
 from inarx.inputs.designs import check_rank
@@ -96,10 +97,10 @@ class Binned(IntensityModel):
 
     def _unit(self, params: Array) -> float:
         unit, centre = self._typical
-        return unit * np.exp(np.clip(centre @ self._split(params)[1], -300, 300)) if len(centre) else unit
+        return unit * np.exp(np.clip(centre @ self._beta(params), -300, 300)) if len(centre) else unit
 
     def _batches(self, params: Array) -> Batches:
-        return Batches.at(*self._split(params), self._integrate, *self._regressors)
+        return Batches.at(self._thetas(params), self._beta(params), self._integrate, *self._regressors)
 
     def _expected(self, params: Array) -> Array:
         return self._batches(params).means
@@ -115,17 +116,18 @@ class Binned(IntensityModel):
 
     def _starts(self, space: Space) -> Iterator[Array]:
         counts, (x, exposure), (left, right) = self._counts.values, self._regressors, self._bins
-        held_thetas, beta = self._split(np.where(space.fixed, space.lower, np.nan))
-        free, beta = np.isnan(beta), np.nan_to_num(beta)
+        held_values = np.where(space.fixed, space.lower, np.nan)
+        held_thetas = self._thetas(held_values)
+        free, beta = ~self._beta(space.fixed), np.nan_to_num(self._beta(held_values))
         if free.any():
             sizes = (right - left) * multipliers(x, exposure, beta)
-            beta[free] = Rate(np.column_stack([np.ones(len(x)), x[:, free]]), sizes).start(counts)[1:]
+            beta[free] = Predictor(np.column_stack([np.ones(len(x)), x[:, free]]), sizes).start(counts)[1:]
         sizes = (right - left) * multipliers(x, exposure, beta)
         level = max(counts.sum(), 0.1) / sizes.sum()
         for shares in self._shares(counts, level * sizes):
             levels = level * shares / self._sizes
             thetas = [self._intensity.start(one, self._basis_means, held) for one, held in zip(levels, held_thetas)]
-            yield np.concatenate([*thetas, beta])
+            yield self._layout.join(theta=np.concatenate(thetas), beta=beta)
 
     def _fit_mle(self, search: Search) -> Estimate:
         return super()._fit_mle(self._prepare("mle", search))
@@ -153,7 +155,7 @@ class Binned(IntensityModel):
     def _prepare(self, method: str, search: Search) -> Search:
         """Refuse collinear terms, and find a start where the regressors are far from zero."""
         basis, x = self._intensity.basis, self._regressors[0]
-        held_thetas, held_beta = self._split(search.space.fixed)
+        held_thetas, held_beta = self._thetas(search.space.fixed), self._beta(search.space.fixed)
         if self._is_log and x.shape[1]:
             self._check_rank(np.vstack([self._basis_means, x.T]), np.append(held_thetas.all(axis=0), held_beta))
         elif not basis.is_straight:
@@ -161,7 +163,7 @@ class Binned(IntensityModel):
         if self._is_log or not x.shape[1] or search.start is not None:
             return search
         far = np.abs(self._typical[1]) > 3 * x.std(axis=0)
-        if not far.any() or self._split(search.space.lower)[0][held_thetas].any():
+        if not far.any() or self._thetas(search.space.lower)[held_thetas].any():
             return search
         return search._replace(start=self._start_from_centre(method, search))
 
@@ -178,19 +180,19 @@ class Binned(IntensityModel):
         centre = self._typical[1]
         centred = self._on(replace(self._source, matrices={"exog": self._x - centre}))
         space = centred._space.holding(search.space.fixed, search.space.lower)
-        thetas, beta = self._split(centred._estimate(method, search._replace(space=space)).params)
-        if abs(centre @ beta) > 150:
-            name = self._source.designs["exog"].names[np.abs(centre * beta).argmax()]
+        p = self._layout.split(centred._estimate(method, search.within(space)).params)
+        if abs(centre @ p.beta) > 150:
+            name = self._source.designs["exog"].names[np.abs(centre * p.beta).argmax()]
             raise ValueError(
                 f"The regressor {name!r} is so far from zero that the intensity at zero is beyond what numbers can "
                 'hold. Centre it, or use link="log".'
             )
-        return np.append(thetas * np.exp(-centre @ beta), beta)
+        return self._layout.join(theta=p.theta * np.exp(-centre @ p.beta), beta=p.beta)
 
     # Laws, in the sample and after it.
 
     def _factors(self, params: Array) -> Array:
-        return multipliers(self._x, self._exposure, self._split(params)[1])
+        return multipliers(self._x, self._exposure, self._beta(params))
 
     def _valid_batches(self, params: Array) -> Array:
         """Rows that were added after the fit can have a negative intensity, which is held at zero."""
@@ -215,10 +217,12 @@ class Binned(IntensityModel):
     def _future(self, params: Array, horizon: Horizon) -> tuple[Array, tuple[str, ...]]:
         first = self._first_row + len(self._y)
         with np.errstate(over="ignore"):
-            factors = multipliers(horizon.x, horizon.exposure, self._split(params)[1])
+            factors = multipliers(horizon.x, horizon.exposure, self._beta(params))
         batches, negative = self._held(params, self._timeline.edges(first, first + horizon.steps), factors)
         notes = self._warn_if_held(negative, lambda step: f"at step {step + 1} ({horizon.calendar.label(step)})")
-        return batches, notes + (_GUESSED_BINS,) * self._timeline.guesses(first, first + horizon.steps)
+        if self._timeline.guesses(first, first + horizon.steps):
+            notes += (_GUESSED_BINS,)
+        return batches, notes
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         return self._ahead(*self._future(params, horizon))
@@ -239,7 +243,9 @@ class Binned(IntensityModel):
         notes, after = super()._notes(params), self._first_row + len(self._y)
         if self._is_extended and not self._space.contains(params):
             notes.append(Note("The intensity is negative in some of the new rows, and is held at zero there."))
-        return notes + [Note(_GUESSED_BINS)] * self._timeline.guesses(after, after + 1)
+        if self._timeline.guesses(after, after + 1):
+            notes.append(Note(_GUESSED_BINS))
+        return notes
 
     # Continuous time.
 
@@ -273,7 +279,7 @@ class Binned(IntensityModel):
         factors = self._factors(params)
         if (steps := self._timeline.rows_until(end) - self._first_row - len(self._y)) > 0:
             horizon = read_horizon(self._source, steps, exog, exposure)
-            factors = np.append(factors, multipliers(horizon.x, horizon.exposure, self._split(params)[1]))
+            factors = np.append(factors, multipliers(horizon.x, horizon.exposure, self._beta(params)))
         elif exog is not None or exposure is not None:
             raise ValueError("The interval lies in the sample, whose own regressors and exposure hold. Leave them out.")
         edges = self._timeline.edges(self._first_row, self._first_row + len(factors))

@@ -11,8 +11,8 @@ from scipy import optimize, special
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, Note
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed, read_flag, read_whole
 from inarx.inputs.table_options import TableOptions
@@ -128,11 +128,11 @@ class CompoundPoisson(Binned):
         return [("Batch sizes", listed(self._sizes.tolist(), most=6)), *super()._details()]
 
     @classmethod
-    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        implied: dict[str, Any] = {}
-        if sizes := [int(match[1]) for name in names if (match := re.fullmatch(r"(?:lambda|a)0\[(\d+)\]", name))]:
-            implied = {"sizes": sizes, "intensity": "linear" if f"lambda1[{sizes[0]}]" in names else "constant"}
-        return np.zeros(nobs), implied | options
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
+        sizes = [int(match[1]) for name in names if (match := re.fullmatch(r"(?:lambda|a)0\[(\d+)\]", name))]
+        if not sizes:
+            return {}
+        return {"sizes": sizes, "intensity": "linear" if f"lambda1[{sizes[0]}]" in names else "constant"}
 
     def _fit_mle(self, search: Search) -> Estimate:
         if self._forms != ("constant",) and (total := self._counts.values.sum()) > _MOST_STEPS:
@@ -150,7 +150,7 @@ class CompoundPoisson(Binned):
         params, dead = self._without_absent(estimate.params, search.space)
         if not dead.any():
             return estimate
-        living = self._sizes[~self._split(dead)[0][:, 0]]
+        living = self._sizes[~self._thetas(dead)[:, 0]]
         if not (len(living) and compound.can_make(self._counts.values, living).all()):
             raise ValueError(
                 f"No positive intensities for batches of the sizes {listed(self._sizes.tolist())} match the cumulants "
@@ -170,7 +170,7 @@ class CompoundPoisson(Binned):
         if not (spikes := self._spikes(estimate.params, search.space)).any():
             return estimate
         held = np.zeros(len(estimate.params), bool)
-        self._split(held)[0][spikes, 1:] = True
+        self._thetas(held)[spikes, 1:] = True
         steady = fit(search._replace(space=search.space.holding(held, np.zeros(len(held))), start=None))
         with np.errstate(all="ignore"):
             gain = self._loglikeobs(estimate.params).sum() - self._loglikeobs(steady.params).sum()
@@ -191,7 +191,7 @@ class CompoundPoisson(Binned):
             expected = self._expected(params)
             periods, overall = _effective_periods(expected), _effective_periods(self._sizes @ expected)
         is_spread = periods >= min(_FEW_PERIODS, overall / 2)
-        return ~is_spread & ~self._split(space.fixed)[0].any(axis=1)
+        return ~is_spread & ~self._thetas(space.fixed).any(axis=1)
 
     def _shares(self, counts: Array, means: Array) -> Iterator[Array]:
         """Shares that match the dispersion, and rivals where the counts favour the multiples of some size."""

@@ -14,10 +14,10 @@ from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.results import REPETITIONS
-from inarx.base.specification import Search
 from inarx.base.summary import pairs_table
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.calendar import show
 from inarx.inputs.designs import check_rank

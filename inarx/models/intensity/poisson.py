@@ -2,8 +2,6 @@
 
 from typing import Any, Unpack
 
-import numpy as np
-
 from inarx.inputs.table_options import TableOptions
 from inarx.models.intensity.binned import Binned
 from inarx.models.intensity.events import PoissonEvents
@@ -78,8 +76,8 @@ class TimeVaryingPoisson(Binned):
         return "Time-varying Poisson"
 
     @classmethod
-    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return np.zeros(nobs), ({"intensity": "constant"} if names and "lambda1" not in names else {}) | options
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
+        return {} if "lambda1" in names else {"intensity": "constant"}
 
     @staticmethod
     def from_events(

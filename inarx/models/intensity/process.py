@@ -11,9 +11,10 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
 from inarx.base.model import Model
-from inarx.base.specification import Search
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.rate import rate_unit
+from inarx.estimation.layout import Coefficients, ParameterLayout
+from inarx.estimation.predictor import rate_unit, vanishing_notes
+from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.options import read_choice
 from inarx.inputs.times import Clock, read_times
@@ -78,40 +79,49 @@ class IntensityModel(Model):
     # The parameters.
 
     @cached_property
+    def _layout(self) -> ParameterLayout:
+        names, unit = self._intensity.basis.names, 1.0 if self._is_log else rate_unit(self._exposure)
+        suffixes = [f"[{size}]" for size in self._sizes] if self._names_sizes else [""]
+        return ParameterLayout(
+            theta=[Parameter(name + suffix, unit=unit) for suffix in suffixes for name in names],
+            beta=Coefficients(self._source.designs["exog"]),
+        )
+
+    @cached_property
     def _blocks(self) -> list[slice]:
+        """The places of each size's θ. The first of them holds its level, where the intensity has a constant."""
         width = len(self._intensity.basis.names)
         return [slice(k * width, (k + 1) * width) for k in range(len(self._sizes))]
 
-    def _split(self, params: Array) -> tuple[Array, Array]:
-        """θ with a row for each size, and β."""
-        stop = self._blocks[-1].stop
-        return params[:stop].reshape(len(self._sizes), -1), params[stop:]
+    def _thetas(self, params: Array) -> Array:
+        """A view of θ, with a row for each size."""
+        return params[self._layout.places("theta")].reshape(len(self._sizes), -1)
+
+    def _beta(self, params: Array) -> Array:
+        return params[self._layout.places("beta")]
 
     def _subject(self, k: int) -> str:
         return f"intensity of size {self._sizes[k]}" if self._names_sizes else "intensity"
 
     def _build_space(self) -> Space:
-        basis, regressors = self._intensity.basis, self._source.designs["exog"].names
-        names = [f"{name}[{size}]" if self._names_sizes else name for size in self._sizes for name in basis.names]
-        unit = 1.0 if self._is_log else rate_unit(self._exposure)
-        parameters = [*(Parameter(name, unit=unit) for name in names), *map(Parameter, regressors)]
         if self._is_log:
-            return Space.of(parameters)
-        # Where lambda0 is the intensity at the start, and of an ordinary size, a bound puts it exactly on zero.
-        if (
-            basis.is_straight
-            and self._window[0] == 0
-            and not regressors
-            and self._unit(np.zeros(len(names))) * unit < 1e3
-        ):
+            return self._layout.space()
+        parameters = list(self._layout.parameters)
+        if self._can_bound_levels():
             for block in self._blocks:
-                parameters[block.start] = Parameter(names[block.start], 0.0, unit=unit)
+                parameters[block.start] = parameters[block.start]._replace(lower=0.0)
         constraints = [
             floor.constraint(f"the {self._subject(k)} >= 0", block, self._unit)
             for k, block in enumerate(self._blocks)
-            for floor in Floor.covering(basis, *self._window)
+            for floor in Floor.covering(self._intensity.basis, *self._window)
         ]
         return Space.of(parameters, *constraints)
+
+    def _can_bound_levels(self) -> bool:
+        """Whether lambda0 is the intensity at the start, and of an ordinary size. A bound then puts it exactly on 0."""
+        if not self._intensity.basis.is_straight or self._window[0] != 0 or self._x.shape[1]:
+            return False
+        return bool(self._unit(np.zeros(len(self._layout))) * rate_unit(self._exposure) < 1e3)
 
     def _absent(self, expected: Array) -> Array:
         return np.flatnonzero(np.abs(expected).sum(axis=1) < _NO_BATCHES)
@@ -125,7 +135,7 @@ class IntensityModel(Model):
             can_move = not space.fixed[block.start] and not params[block][space.fixed[block]].any()
             if can_move and (self._intensity.basis.has_constant or not self._is_log):
                 dead[block], params[block] = True, 0.0
-                params[block.start] = _LOG_OF_NOTHING * self._is_log
+                params[block.start] = _LOG_OF_NOTHING if self._is_log else 0.0
         return params, dead
 
     def _fit_mle(self, search: Search) -> Estimate:
@@ -134,11 +144,11 @@ class IntensityModel(Model):
         if not dead.any():
             return estimate
         with np.errstate(all="ignore"):
-            there = self._likelihood(params)
+            peak = self._likelihood(params)
         space = estimate.space.holding(dead, params)
         # With no events and no intensity, the data are certain: nothing is more likely.
-        converged = estimate.converged or there.value == 0
-        return Estimate(params, there.equations(), space, converged, estimate.iterations, there.value, estimate.notes)
+        converged = estimate.converged or peak.value == 0
+        return Estimate(params, peak.equations(), space, converged, estimate.iterations, peak.value, estimate.notes)
 
     def _notes(self, params: Array) -> list[Note]:
         if not self.nobs:
@@ -150,13 +160,11 @@ class IntensityModel(Model):
             cause = f"The data do not support batches of size {self._sizes[k]}" if self._names_sizes else "No events"
             text = f"{cause}: the {self._subject(k)} is zero throughout, which is a boundary of the model."
             notes.append(Note(text, BoundaryWarning))
-        fading = (np.abs(expected) < 1e-9).any(axis=1) & (self._is_log or bool(self._x.shape[1]))
-        for k in np.setdiff1d(np.flatnonzero(fading), absent).tolist() if self._rules.counts else ():
-            text = (
-                f"The {self._subject(k)} is all but zero in some rows, which is a boundary of the model: some "
-                "coefficients may be heading for infinity, and their standard errors then mean little."
-            )
-            notes.append(Note(text, BoundaryWarning))
+        # Between two events that are tied or close, a tiny expected count is no sign of a boundary.
+        if self._rules.counts and (self._is_log or self._x.shape[1]):
+            for k, row in enumerate(expected):
+                if k not in absent:
+                    notes += vanishing_notes(self._subject(k), np.abs(row))
         return notes
 
     # Time.
@@ -192,7 +200,7 @@ class IntensityModel(Model):
     def _held(self, params: Array, edges: Array, factors: Array | float) -> tuple[Array, Array]:
         """The expected batches between the edges with no intensity below zero, and a mask of where one was held."""
         with np.errstate(over="ignore", invalid="ignore"):
-            integrals, negative = zip(*(self._intensity.held(theta, edges) for theta in self._split(params)[0]))
+            integrals, negative = zip(*(self._intensity.held(theta, edges) for theta in self._thetas(params)))
             batches = np.array(integrals) * factors
         if not np.isfinite(batches).all():
             raise ValueError("The intensity grows beyond any number. Ask for less time, or check the regressors.")

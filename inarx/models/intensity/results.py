@@ -74,7 +74,7 @@ class IntensityResults(Results):
 
     def _rates(self, elapsed: Array, index: pd.Index) -> tuple[Array, list[Array]]:
         """Each size's intensity, and its derivatives in that size's coefficients."""
-        model, thetas = self.model, self.model._split(self._valid)[0]
+        model, thetas = self.model, self.model._thetas(self._valid)
         columns = model._intensity.basis.values(elapsed)
         with np.errstate(over="ignore", invalid="ignore"):
             rates = [model._intensity.expand(theta, columns) for theta in thetas]
@@ -90,7 +90,7 @@ class IntensityResults(Results):
         pieces, negative = model._held(self._valid, edges, 1.0)
         model._warn_if_held(negative, lambda i: f"before {index[order[i]]}")
         integrate = model._intensity.over(edges[:-1], edges[1:])
-        slopes = [integrate(theta).slopes.cumsum(axis=1)[:, back] for theta in model._split(self._valid)[0]]
+        slopes = [integrate(theta).slopes.cumsum(axis=1)[:, back] for theta in model._thetas(self._valid)]
         return pieces.cumsum(axis=1)[:, back], slopes
 
     def _band(
@@ -157,7 +157,7 @@ class IntensityResults(Results):
         edges, factors, _, own_scale = self._interval(start, end, exog, exposure)
         model, generator = self.model, read_rng(rng)
         batches = (
-            model._intensity.draw_times(theta, edges, factors, generator) for theta in model._split(self._valid)[0]
+            model._intensity.draw_times(theta, edges, factors, generator) for theta in model._thetas(self._valid)
         )
         times = np.sort(np.concatenate([np.repeat(times, size) for times, size in zip(batches, model._sizes)]))
         return pd.Series(model._labels(np.append(edges[0], times))[1:] if own_scale else times, name="time")

@@ -13,13 +13,16 @@ import numpy as np
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.estimation.estimate import Equations, Estimate
-from inarx.estimation.newton import Optimum, maximize
+from inarx.estimation.newton import Optimum
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.models.mixed_poisson.sample import MixtureSample
 
 MOST_COMPONENTS = 5
 # With this weight on the mean, the higher orders decide only what the mean leaves open.
 _MEAN_FIRST = 100.0
+# A minimum outside the valid region is reached in fewer steps than this, if there is one.
+_STEPS_OUTSIDE = 50
 _HELD_INSIDE = "Least squares has no minimum outside the valid region, so the estimates are the best inside it."
 
 
@@ -66,39 +69,37 @@ class FactorialMoments:
             weighted += power * (resid / spread)
         return _Squares(value, psi.sum(axis=1), mixture.curvature(*weighted) - gram, psi.T, gram)
 
-    def best_inside(self, starts: Iterable[Array], space: Space, maxiter: int) -> tuple[Optimum[_Squares], Space]:
+    def best_inside(self, starts: Iterable[Array], search: Search) -> tuple[Optimum[_Squares], Space]:
         """The best valid point, and the space that was searched, in which the counts bound the rates."""
-        sample = self._sample
-        is_rate = np.arange(len(space.names)) < sample.components
-        highest = max((sample.counts / sample.exposure).max(), space.lower[is_rate].max())
-        inside = replace(
-            space, upper=np.where(is_rate & ~space.fixed, 2 * highest + 1 / sample.exposure.mean(), space.upper)
-        )
-        optima = (maximize(self._expand, start, inside, maxiter=maxiter) for start in starts)
-        return max(optima, key=lambda optimum: optimum.expansion.value + 1e-7 * optimum.converged), inside
+        sample, space = self._sample, search.space
+        highest = max((sample.counts / sample.exposure).max(), space.lower[sample.is_rate].max())
+        ceiling = 2 * highest + 1 / sample.exposure.mean()
+        inside = replace(space, upper=np.where(sample.is_rate & ~space.fixed, ceiling, space.upper))
+        if (best := search.within(inside).best(self._expand, starts)) is None:
+            raise ValueError("The sum of squares overflows at the starting values. Check `fixed` and `start_params`.")
+        return best, inside
 
-    def fit(self, starts: Iterable[Array], space: Space, maxiter: int) -> Estimate:
+    def fit(self, starts: Iterable[Array], search: Search) -> Estimate:
         """The best valid point, and from there the free minimum if that point is on a boundary.
 
         Outside, a weight can go to zero while its rate goes to infinity, so there may be no minimum.
         """
-        (best, inside), notes = self.best_inside(starts, space, maxiter), []
-        is_rate = np.arange(len(space.names)) < self._sample.components
-        if inside.active(best.params)[1]:
+        best, space = self.best_inside(starts, search)
+        is_rate, notes = self._sample.is_rate, []
+        if space.active(best.params)[1]:
             # Only the first constraint, the order of the rates, is kept.
-            free = replace(space.unbounded(), constraints=space.constraints[:1])
-            outside = maximize(self._expand, best.params, free, maxiter=min(maxiter, 50))
-            if outside.converged and np.abs(outside.params[is_rate]).max() < 10 * inside.upper[is_rate].max():
-                best, inside = outside, free
+            free = replace(search.space.unbounded(), constraints=search.space.constraints[:1])
+            beyond = search._replace(space=free, maxiter=min(search.maxiter, _STEPS_OUTSIDE))
+            outside = beyond.climb(self._expand, best.params)
+            if outside.converged and np.abs(outside.params[is_rate]).max() < 10 * space.upper[is_rate].max():
+                best, space = outside, free
             else:
                 notes.append(Note(_HELD_INSIDE, EstimationWarning))
         equations = Equations(best.expansion.psi, best.expansion.gram / len(self._sample.counts))
-        return Estimate(best.params, equations, inside, best.converged, best.iterations, notes=tuple(notes))
+        return Estimate(best.params, equations, space, best.converged, best.iterations, notes=tuple(notes))
 
 
-def best_valid(sample: MixtureSample, starts: Iterable[Array], space: Space, maxiter: int) -> Array:
+def best_valid(sample: MixtureSample, starts: Iterable[Array], search: Search) -> Array:
     """The best valid point for all the orders, moved from there to where it fits the mean best."""
-    for weight in (1.0, _MEAN_FIRST):
-        params = FactorialMoments(sample, weight).best_inside(starts, space, maxiter)[0].params
-        starts = [params]
-    return params
+    overall = FactorialMoments(sample).best_inside(starts, search)[0]
+    return FactorialMoments(sample, _MEAN_FIRST).best_inside([overall.params], search)[0].params

@@ -12,10 +12,12 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
 from inarx.base.model import Model
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import Coefficients, ParameterLayout
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import rate_unit
+from inarx.estimation.predictor import extreme_notes, rate_unit
+from inarx.estimation.search import Search
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_whole
@@ -23,14 +25,14 @@ from inarx.inputs.table_options import TableOptions
 from inarx.inputs.times import first_row
 from inarx.models.mixed_poisson.least_squares import FactorialMoments, best_valid
 from inarx.models.mixed_poisson.results import MixedPoissonResults
-from inarx.models.mixed_poisson.sample import MixtureSample, split
+from inarx.models.mixed_poisson.sample import MixtureSample, rates_and_thetas, weight_block
 from inarx.models.mixed_poisson.starts import starts
 from inarx.models.mixed_poisson.weights import Logit, Straight, Weights, held
 from inarx.predictive.laws import Laws, Prediction
 from inarx.predictive.poisson_mixture import PoissonMixtures
 
 _MOST_COMPONENTS = 50
-_COEFFICIENTS = {"constant": ("weight",), "linear": ("weight", "slope"), "logit": ()}
+_WEIGHTS = ("constant", "linear", "logit")
 # Rates this many standard deviations apart are one, and so small a weight is none.
 _SAME_RATE, _NO_WEIGHT = 1e-4, 1e-9
 # A component with less weight than this in some period may be fitting the noise in the others.
@@ -74,7 +76,7 @@ class MixedPoisson(Model):
         **table_options: Unpack[TableOptions],
     ) -> None:
         self._count = read_whole("k_components", k_components, 1, _MOST_COMPONENTS)
-        options = {"k_components": self._count, "weights": read_choice("weights", weights, _COEFFICIENTS)}
+        options = {"k_components": self._count, "weights": read_choice("weights", weights, _WEIGHTS)}
         super().__init__(
             endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
         )
@@ -94,53 +96,66 @@ class MixedPoisson(Model):
         return [("Components", str(self._count)), ("Weights", self._kind)]
 
     @classmethod
-    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
         count = sum(bool(re.fullmatch(r"lambda\[\d+\]", name)) for name in names)
-        implied = {"k_components": count, "weights": "linear" if "slope[1]" in names else "constant"}
-        return np.zeros(nobs), (implied if count else {}) | options
+        return {"k_components": count, "weights": "linear" if "slope[1]" in names else "constant"} if count else {}
 
     # The parameters.
 
     def _counts_feed_back(self) -> bool:
         return False
 
+    @cached_property
+    def _layout(self) -> ParameterLayout:
+        unit, components = rate_unit(self._exposure), range(1, self._count + 1)
+        return ParameterLayout(
+            rates=[Parameter(f"lambda[{i}]", 0.0, unit=unit) for i in components],
+            **{weight_block(i): self._weight_coefficients(i) for i in components[:-1]},
+        )
+
+    def _weight_coefficients(self, component: int) -> Coefficients | list[Parameter]:
+        if self._kind == "logit":
+            return Coefficients(self._source.designs["exog"], suffix=f"[{component}]")
+        weight = Parameter(f"weight[{component}]", 0.0, 1.0)
+        return [weight, Parameter(f"slope[{component}]")] if self._kind == "linear" else [weight]
+
     def _build_space(self) -> Space:
         """Linear weights are bounded over the rows on which the model was first built, and held beyond them."""
-        unit = rate_unit(self._exposure)
-        parameters = [Parameter(f"lambda[{i + 1}]", 0.0, unit=unit) for i in range(self._count)]
-        for i in range(1, self._count):
-            parameters += [Parameter(f"{name}[{i}]") for name in self._source.designs["exog"].names]
-            for name in _COEFFICIENTS[self._kind]:
-                parameters.append(Parameter(f"{name}[{i}]", *((0.0, 1.0) if name == "weight" else ())))
-        return Space.of(parameters, *self._constraints(len(parameters), 0, self._source.training.calendar.length - 1))
+        return self._layout.space(*self._constraints(0, self._source.training.calendar.length - 1))
 
-    def _constraints(self, size: int, first: int, last: int) -> list[Linear]:
+    def _constraints(self, first: int, last: int) -> list[Linear]:
         """The order of the rates, and then no negative weight from the row `first` to the row `last`."""
         if self._count == 1:
             return []
-        rises = np.diff(np.eye(self._count, size), axis=0) / rate_unit(self._exposure)
+        rises = np.diff(np.eye(len(self._layout))[self._layout.places("rates")], axis=0) / rate_unit(self._exposure)
         constraints = [Linear("the lambdas in rising order", rises)]
-        ends = {"logit": {}, "constant": {"": [1]}, "linear": {" at the start": [1, first], " at the end": [1, last]}}
-        for when, design in ends[self._kind].items():
-            rows = np.hstack([np.zeros((self._count - 1, self._count)), np.kron(np.eye(self._count - 1), design)])
-            # In row 0, the bounds on weight[i] already say as much.
-            if any(design[1:]):
-                constraints += [
-                    Linear(f"component {i + 1}'s weight >= 0{when}", row[None]) for i, row in enumerate(rows)
-                ]
-            if any(design[1:]) or self._count > 2:
-                constraints.append(Linear(f"component {self._count}'s weight >= 0{when}", -rows.sum(axis=0)[None], 1.0))
+        if self._kind == "constant":
+            constraints += self._no_negative_weight([1], "")
+        elif self._kind == "linear":
+            constraints += self._no_negative_weight([1, first], " at the start")
+            constraints += self._no_negative_weight([1, last], " at the end")
         return constraints
+
+    def _no_negative_weight(self, design: list[int], when: str) -> list[Linear]:
+        """The conditions on the weights in a period whose design is 1, and its row number if the weights move."""
+        rows = np.array([self._layout.join(**{weight_block(i): design}) for i in range(1, self._count)])
+        leading = [Linear(f"component {i}'s weight >= 0{when}", row[None]) for i, row in enumerate(rows, 1)]
+        last = Linear(f"component {self._count}'s weight >= 0{when}", -rows.sum(axis=0)[None], 1.0)
+        if any(design[1:]):
+            return [*leading, last]
+        # In row 0 the bounds on weight[i] already cover the leading weights, and the last one too if there are two.
+        return [last] if self._count > 2 else []
 
     def _form(self, x: Array, rows: Array) -> Weights:
         """The weights of the periods with these regressors and these row numbers."""
         if self._kind == "logit":
             return Logit(np.ascontiguousarray(x.T))
-        return Straight(np.array([np.ones(len(rows)), self._first_row + rows][: len(_COEFFICIENTS[self._kind])]))
+        ones = np.ones(len(rows))
+        return Straight(np.array([ones, self._first_row + rows] if self._kind == "linear" else [ones]))
 
     def _laws_in(self, params: Array, form: Weights, exposure: Array | None) -> tuple[PoissonMixtures, Array]:
         """The counts' laws, and a mask of the weights that are held at zero."""
-        rates, thetas = split(params, self._count)
+        rates, thetas = rates_and_thetas(self._layout, params)
         weights, negative = held(form.values(thetas))
         sizes = np.ones(weights.shape[1]) if exposure is None else exposure
         return PoissonMixtures(weights, rates[:, None] * sizes), negative
@@ -152,7 +167,7 @@ class MixedPoisson(Model):
         check_cells(self.nobs * len(self._space.names), "The scores", "Use fewer components or regressors.")
         exposure = np.ones(self.nobs) if self._exposure is None else self._in_rows(self._exposure)
         form = self._form(self._in_rows(self._x), np.flatnonzero(self._rows))
-        return MixtureSample(self._in_rows(self._y), exposure, form, self._count)
+        return MixtureSample(self._in_rows(self._y), exposure, form, self._layout)
 
     def _mixtures(self, params: Array) -> PoissonMixtures:
         return self._laws_in(params, self._sample.form, self._sample.exposure)[0]
@@ -169,8 +184,8 @@ class MixedPoisson(Model):
     def _estimate(self, method: str, search: Search) -> Estimate:
         if self._kind == "linear" and self._source.table is not self._source.training:
             last = max(self._source.training.calendar.length, self._first_row + len(self._y)) - 1
-            constraints = self._constraints(len(search.space.names), min(self._first_row, 0), last)
-            search = search._replace(space=replace(search.space, constraints=tuple(constraints)))
+            constraints = self._constraints(min(self._first_row, 0), last)
+            search = search.within(replace(search.space, constraints=tuple(constraints)))
         return super()._estimate(method, search)
 
     def _fit_mle(self, search: Search) -> Estimate:
@@ -183,12 +198,13 @@ class MixedPoisson(Model):
         params, merged = estimate.params.copy(), self._merged(estimate.params)
         for i in merged:
             kept, moved = (i + 1, i) if search.space.fixed[i + 1] else (i, i + 1)
-            params[moved] = params[moved if search.space.fixed[moved] else kept]
+            if not search.space.fixed[moved]:
+                params[moved] = params[kept]
         if not len(merged):
             return estimate
         with np.errstate(all="ignore"):
-            there = self._likelihood(params)
-        return replace(estimate, params=params, equations=there.equations(), llf=there.value)
+            peak = self._likelihood(params)
+        return replace(estimate, params=params, equations=peak.equations(), llf=peak.value)
 
     def _rival_start(self, params: Array, search: Search) -> Array | None:
         """The least squares point, if a logit weight all but vanishes: the likelihood is then flat, with many peaks."""
@@ -201,15 +217,14 @@ class MixedPoisson(Model):
 
     def _merged(self, params: Array) -> Array:
         """The places of the components whose rate is that of the next."""
-        means = params[: self._count] * self._sample.exposure.mean()
+        means = params[self._layout.places("rates")] * self._sample.exposure.mean()
         return np.flatnonzero(np.diff(means) <= _SAME_RATE * np.sqrt(np.abs(means[1:])))
 
     def _fit_cls(self, search: Search) -> Estimate:
-        firsts = self._starts(search.space) if search.start is None else [search.start]
-        return FactorialMoments(self._sample).fit(firsts, search.space, search.maxiter)
+        return FactorialMoments(self._sample).fit(self._starts(search.space), search)
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
-        return best_valid(self._sample, self._starts(search.space), search.space, search.maxiter)
+        return best_valid(self._sample, self._starts(search.space), search)
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
         if self._space.contains(params):
@@ -232,12 +247,8 @@ class MixedPoisson(Model):
         if causes:
             text = f"The data do not support {self._count} components: {'; '.join(causes)}. That is a boundary of the "
             notes.append(Note(text + "model. Use a smaller k_components.", BoundaryWarning))
-        elif self._kind == "logit" and mixtures.weights.min() < _NO_WEIGHT:
-            text = (
-                "A weight is all but zero in some rows, which is a boundary of the model: some coefficients may be "
-                "heading for infinity, and their standard errors then mean little."
-            )
-            notes.append(Note(text, BoundaryWarning))
+        elif self._kind == "logit":
+            notes += extreme_notes("weight of a component", mixtures.weights.min(axis=0))
         if negative.any():
             notes.append(Note("A weight is negative in some of the new rows, and is held at zero there."))
         return notes

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from inarx._typing import Array
+from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.models.mixed_poisson.weights import Mixture, Weights
 from inarx.predictive.compound import Counts
@@ -13,17 +14,25 @@ from inarx.predictive.compound import Counts
 _LEAST_RATE = 1e-100
 
 
-def split(params: Array, components: int) -> tuple[Array, Array]:
+def weight_block(component: int) -> str:
+    """The name of the layout's block for θ of a component. Components count from 1, and the last has no block."""
+    return f"theta{component}"
+
+
+def rates_and_thetas(layout: ParameterLayout, params: Array) -> tuple[Array, Array]:
     """The rates, and θ with a row for each component but the last."""
-    rest = params[components:]
-    return params[:components], rest.reshape(components - 1, -1) if components > 1 else np.empty((0, 1))
+    places = layout.places("rates")
+    rates, thetas = params[places], params[places.stop :]
+    return rates, thetas.reshape(len(rates) - 1, -1) if len(rates) > 1 else np.empty((0, 1))
 
 
 class MixtureSample:
     """Counts with their exposures, and the form of their weights."""
 
-    def __init__(self, counts: Array, exposure: Array, form: Weights, components: int) -> None:
-        self.counts, self.exposure, self.form, self.components = counts, exposure, form, components
+    def __init__(self, counts: Array, exposure: Array, form: Weights, layout: ParameterLayout) -> None:
+        self.counts, self.exposure, self.form, self.layout = counts, exposure, form, layout
+        self.is_rate = layout.mask("rates")
+        self.components = int(self.is_rate.sum())
         self.level = max(counts.sum(), 0.1) / max(exposure.sum(), 1e-300)
 
     @cached_property
@@ -35,7 +44,7 @@ class MixtureSample:
         return np.log(rates / self.level)[:, None] * self.counts - (rates - self.level)[:, None] * self.exposure
 
     def at(self, params: Array) -> tuple[Array, Mixture]:
-        rates, thetas = split(params, self.components)
+        rates, thetas = rates_and_thetas(self.layout, params)
         return rates, Mixture(self.form, thetas)
 
     def likelihood(self, params: Array) -> Likelihood:

@@ -8,7 +8,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.estimation.space import Space
-from inarx.models.mixed_poisson.sample import MixtureSample, split
+from inarx.models.mixed_poisson.sample import MixtureSample
 
 _CELLS, _MOST_GUESSES, _EM_STEPS = 200, 60, 25
 # Below this many counts, peaks are many and searches are cheap.
@@ -26,7 +26,7 @@ def starts(sample: MixtureSample, space: Space) -> Iterator[Array]:
     guesses = [*islice(cells.peaks(count), 4 if short else 2), (even, np.full(count, 1 / count))]
     if short:
         guesses += [(cells.quantiles(np.linspace(*ends, count)), guesses[-1][1]) for ends in ((0.02, 0.6), (0.4, 0.98))]
-    held_rates = split(np.where(space.fixed, space.lower, np.nan), count)[0]
+    held_rates = np.where(space.fixed, space.lower, np.nan)[sample.is_rate]
     for rates, weights in guesses:
         rates = np.where(np.isnan(held_rates), _apart(rates, sample), held_rates)
         logs = sample.log_ratios(np.maximum(rates, 1e-9 * sample.level)) + np.log(weights)[:, None]
