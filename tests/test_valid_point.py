@@ -13,6 +13,8 @@ from scipy import optimize
 import inarx
 from inarx import ARMA, BRCINAR, INAR, ZMGINAR, CompoundPoisson, GammaCox, MixedPoisson, TimeVaryingPoisson
 from tests.helpers import fit_quietly
+from tests.sweep.models import known_ahead
+from tests.sweep.series import simulated
 
 TIMES = np.arange(69)
 GROWING = np.random.default_rng(0).poisson(np.exp(0.5 + 0.06 * TIMES))
@@ -187,3 +189,12 @@ def test_a_huge_mu_is_forecast_in_little_memory():
     assert peak < 2e8
     assert "simulated" in forecast.notes[0]
     assert GROWING[-1] < upper.iloc[0] < 1.5 * GROWING[-1]
+
+
+@pytest.mark.parametrize(("family", "formula"), [(inarx.INAR, "y ~ x"), (inarx.BRCINAR, "y + other ~ x")])
+def test_a_rate_that_least_squares_drives_to_zero_leaves_the_sample_possible(family, formula):
+    frame = simulated("growth", seed=21).join(known_ahead(np.arange(80)))
+    with pytest.warns(inarx.InarxWarning):
+        results = family.from_formula(formula, frame, exposure="size").fit("cls")
+    assert any("all but zero" in note for note in results.notes)
+    assert np.isfinite(results.llf)

@@ -159,6 +159,10 @@ class Specification(ABC):
         """Whether the sample has a probability above zero."""
         return bool(np.isfinite(self._loglikeobs(params)).all())
 
+    def _nears_open_edge(self, params: Array) -> bool:
+        """Whether the parameters come near an edge that the space does not have, such as a rate of exp(−∞)."""
+        return False
+
     def _check_given(self, params: Array) -> None:  # noqa: B027
         """Refuse a user's parameters for a reason that the space cannot state."""
 
@@ -245,7 +249,7 @@ class Specification(ABC):
         with np.errstate(all="ignore"):
             if space.contains(params):
                 best = space.nearest(params)
-                if not space.active(best)[1]:
+                if not space.active(best)[1] and not self._nears_open_edge(best):
                     return best
             else:
                 best = space.nearest(self._best_valid(method, params, search._replace(start=None)))

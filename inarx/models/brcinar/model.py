@@ -210,6 +210,10 @@ class BRCINAR(Model):
         ]
         return self._two_steps(search, firsts).params
 
+    def _nears_open_edge(self, params: Array) -> bool:
+        coefficients = params[self._layout.own[:, self._layout.of_series.rate]]
+        return any(sample.rate.notes(own) for sample, own in zip(self._samples, coefficients))
+
     def _starts(self, space: Space) -> Array:
         layout, rough = self._layout, self._two_steps(Search(space)).params
         rivals = sum(sample.rows.response.sum() for sample in self._distinct_samples) < _CHEAP

@@ -192,6 +192,9 @@ class INAR(Model):
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
         return self._form.moment_estimators(method).best_valid(params, search)
 
+    def _nears_open_edge(self, params: Array) -> bool:
+        return bool(self._x.shape[1] and self._data.by_period.rate.notes(self._layout.split(params).rate))
+
     # In the sample.
 
     def _in_sample(self, params: Array) -> tuple[ThinningProcess, Array]:
