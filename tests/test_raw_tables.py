@@ -69,6 +69,7 @@ def test_each_adjustment_is_counted_and_saved(log, tmp_path):
     assert results.model.endog.tolist() == by_day.y.sum().clip(lower=0).tolist()
     np.testing.assert_allclose(results.model.exog[:, -1], by_day.price.mean())
     said = ["Added up 900 rows into 60 periods.", f"Set 1 negative count ({by_day.y.sum().min()} in all) to zero."]
+    said.append(f"Averaged 'price' in {(by_day.price.nunique() > 1).sum()} periods")
     results.save(tmp_path / "fit.json")
     for one in (results, inarx.load(tmp_path / "fit.json")):
         assert all(text in one.summary().as_text() for text in said)
@@ -224,6 +225,38 @@ def test_slips_are_warned_of(long):
     with pytest.warns(InarxWarning, match="only by spaces or case"):
         report = forecast_many(long.replace({"unique_id": {"b": "A "}}), 1).report
     assert report.status.to_dict() == {"A ": "warned", "a": "warned", "c": "ok"}
+
+
+def test_terms_read_the_counts_and_not_the_raw_numbers(log, long):
+    summed = model(log, "y ~ y.shift(1)", hold_back=1, negative="zero", **DAILY_LOG)
+    differenced = model(long[:60].assign(y=long.y.cumsum()), "y ~ y.shift(1)", hold_back=2, cumulative=True)
+    for built in (summed, differenced):
+        np.testing.assert_array_equal(built.exog[1:, -1], built.endog[:-1])
+
+
+def test_values_by_day_do_not_pass_for_their_week(long):
+    sales, weekly = long[:56].set_index("ds").y, {"freq": "W", "duplicates": "sum", "order": 0}
+    hours = pd.Series(np.arange(1.0, 71), pd.date_range(DAYS[0], periods=70))
+    with pytest.raises(ValueError, match="several rows in the period 2024-01-07"):
+        INAR(sales, exposure=hours, **weekly)
+    results = INAR(sales, exposure=hours.resample("W").sum(), **weekly).fit()
+    with pytest.raises(ValueError, match="several rows in the period 2024-03-03"):
+        results.forecast(1, exposure=hours)
+
+
+def test_messages_name_the_cause(long):
+    numbered = long.assign(unique_id=long.index // 60).rename(columns={"unique_id": "STORE", "y": "SOLD"})
+    for call, cause in [
+        (lambda: forecast_many(numbered, 1, id="store", target="sold"), "Did you mean 'STORE'"),
+        (lambda: forecast_many(long.assign(y=np.nan), 1), "'y' is empty in every row"),
+        (lambda: model(long[:60].assign(y=np.nan)).fit(), "'y' is empty in every row"),
+        (lambda: model(long.assign(ds=None)), "'ds' is empty in every row"),
+        (lambda: model(pd.DataFrame({"ds;y": ["2024-01-01;3"]})), "sep=';'"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            call()
+    with pytest.warns(InarxWarning, match="pass time='Year'"):
+        forecast_many(pd.DataFrame({"Year": np.arange(2020, 1960, -1), "a": long.y[:60]}), 1)
 
 
 def as_views(frame):

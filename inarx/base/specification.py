@@ -221,6 +221,7 @@ class Specification(ABC):
     def _estimate(self, method: str, search: Search) -> Estimate:
         free = int(np.count_nonzero(~search.space.fixed))
         if (terms := int(np.count_nonzero(self._used))) <= free:
+            self._source.refuse_empty_series()
             raise ValueError(
                 f"Too few values: {self._title} has {free} parameters to estimate, but the data give only {terms} "
                 f"terms, after {self.hold_back} leading rows and any missing counts. Use more data or a smaller model."

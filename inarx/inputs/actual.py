@@ -117,7 +117,7 @@ def _adjusted(
             return column  # Matching it to the periods will say what is wrong.
         dates = periods
     is_summed = settings.duplicates == "sum"
-    positions = find_bins(calendar, dates) if is_summed and settings.freq is not None else calendar.locate(dates)
+    positions = find_bins(calendar, dates) if settings.is_binned else calendar.locate(dates)
     # Cell 0 is the period before the calendar, whose running total the first count needs.
     rows = np.flatnonzero((positions >= (-1 if settings.cumulative else 0)) & (positions < calendar.length))
     cells = Cells(positions[rows] + 1, calendar.length + 1)

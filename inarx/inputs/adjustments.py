@@ -106,6 +106,10 @@ def say_replaced(number: int, total: float, settings: TableSettings) -> str:
     return f"Set {counted(number, 'negative count')} ({total:,.15g} in all) to {settings.negative}."
 
 
+def say_averaged(name: str, number: int) -> str:
+    return f"Averaged {name!r} in {counted(number, 'period')} whose rows differ."
+
+
 def say_carried(name: str | None, number: int) -> str:
     return f"Carried {'the exposure' if name is None else repr(name)} forward into {counted(number, 'period')}."
 

@@ -11,7 +11,7 @@ from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs import adjustments
 from inarx.inputs.source import Recipe
 from inarx.inputs.table import Placement, Table
-from inarx.inputs.values import Column, check_counts, join, read_numbers
+from inarx.inputs.values import Column, check_counts, join, read_labels, read_numbers
 
 _FIRST = np.zeros(1, np.int64)
 
@@ -31,6 +31,10 @@ class Assembly:
     def table(self, columns: Mapping[str, Column], exposure: Array | None) -> Table:
         """The finished table. This is where the user is warned of anything doubtful."""
         sample = self._sample
+        for name, number in self._placement.averaged().items():
+            if number and name not in self._recipe.series:
+                self.notes.append(Note(adjustments.say_averaged(name, number)))
+        columns = {name: self._as_counts(name, column) for name, column in columns.items()}
         columns = {
             name: self._carried(name, column, sample and sample.columns[name]) for name, column in columns.items()
         }
@@ -39,6 +43,13 @@ class Assembly:
         warn(self.notes)
         remarks = tuple(note.text for note in self.notes)
         return Table(self._placement.calendar, self._y, columns, exposure, totals=self._totals, remarks=remarks)
+
+    def _as_counts(self, name: str, column: Column) -> Column:
+        """A term such as y.shift(1) reads the counts, and not the raw numbers that they were made from."""
+        if name not in self._recipe.series or self._recipe.formula is None:
+            return column
+        counts = self._y.reshape(len(self._y), -1)[:, self._recipe.series.index(name)]
+        return read_labels(counts) if isinstance(column, pd.Categorical) else counts.copy()
 
     def _side_by_side(self, columns: list[Any]) -> Array:
         return np.column_stack(columns) if self._recipe.rules.several else columns[0]

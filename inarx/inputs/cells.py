@@ -32,6 +32,10 @@ class Cells:
         np.fmax.at(greatest, self.of_row, values)
         return least, greatest
 
+    def varies(self, values: Array) -> Array:
+        """A mask of the cells whose rows have different values."""
+        return np.less(*self.extremes(values))
+
     def mean(self, values: Array) -> Array:
         """The means of the values that are not missing. Where those agree, the mean is exactly their value."""
         least, known = self.extremes(values)[0], ~np.isnan(values)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
+from inarx.inputs.bins import refuse_finer_rows
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.closures import open_exposure
 from inarx.inputs.frames import to_pandas
@@ -162,6 +163,8 @@ class DateMatcher:
             if self._source.recipe.time is not None and index.dtype.kind in "iu" and index.name is None:
                 return None
         if self._matched is None or not self._matched[0].equals(index):
+            if self._source.recipe.settings.is_binned:
+                refuse_finer_rows(index, self._calendar, what)
             self._matched = index, match_labels(index, self._calendar, f"The index of {what.lower()}")
         return self._matched[1]
 

@@ -1,7 +1,7 @@
 """Placing the rows of one series when several of them may fall in a period, as in a log of sales or cases."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note
 from inarx.inputs.adjustments import SUMMED_EXPOSURE, add_up_exposure, say_partial, say_summed
-from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
+from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_finer_rows, refuse_unbinned
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.cells import Cells, differing_labels
 from inarx.inputs.dates import read_time
@@ -38,6 +38,7 @@ class LogPlacement(Placement):
     cells: Cells
     counted: Array
     settings: TableSettings
+    _averaged: dict[str, int] = field(default_factory=dict)
 
     def arrange(self, values: Any) -> Any:
         return values.iloc[self.order] if isinstance(values, pd.Series) else values[self.order]
@@ -47,11 +48,18 @@ class LogPlacement(Placement):
 
     def spread(self, column: Column, name: str | None = None) -> Column:
         if not isinstance(column, pd.Categorical):
+            self._averaged[str(name)] = int(self.cells.varies(column).sum())
             return self.cells.mean(column)
         labels, differ = self.cells.common(column)
         if differ.any():
             raise ValueError(differing_labels(str(name), self.calendar.label(int(differ.argmax()))))
         return labels
+
+    def check_labels(self, index: pd.Index, what: str) -> None:
+        refuse_finer_rows(index, self.calendar, what)
+
+    def averaged(self) -> dict[str, int]:
+        return self._averaged
 
     def spread_counts(self, numbers: Array) -> Array:
         return self.cells.total(np.where(self.counted, numbers, 0.0))

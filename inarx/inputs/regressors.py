@@ -85,7 +85,18 @@ def require_columns(found: Collection[str], needed: Collection[str], what: str) 
         if name not in found:
             raise ValueError(
                 f"{what} has no column {name!r}.{suggestion(name, found)} Its columns are {listed(found)}."
+                + reading_hint(found)
             )
+
+
+def reading_hint(headings: Collection[Any]) -> str:
+    """The cure, if the headings show that `read_csv` needed another option."""
+    texts = [str(heading) for heading in headings]
+    if len(texts) == 1 and (separator := next((one for one in ";\t|" if one in texts[0]), None)):
+        return f" The file seems to need read_csv(..., sep={separator!r})."
+    if len(texts) > 1 and texts[-1].startswith("Unnamed: "):
+        return " If the file has a title above its headings, use read_csv(..., skiprows=)."
+    return ""
 
 
 def unused_name(stem: str, taken: Collection[Any]) -> str:
@@ -128,6 +139,7 @@ def align_with_counts(values: Any, what: str, index: pd.Index | None, length: in
     if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
         shuffled = not counts.calendar.dated and index.sort_values().equals(values.index)
         if shuffled or not is_row_numbers(values.index):
+            counts.check_labels(values.index, f"The index of {what}")
             matched = match_labels(values.index, counts.calendar, f"The index of {what}")
             if matched is not None:
                 return matched

@@ -45,6 +45,16 @@ def find_unordered_dates(frame: pd.DataFrame, rows: Array | None, used: Collecti
     )
 
 
+def find_time_column(frame: pd.DataFrame) -> Any:
+    """The name of a column of numbers that is headed like a time and runs one way as a time does, or None."""
+    for name in frame.columns.tolist():
+        if _NAME_OF_A_TIME.fullmatch(str(name).strip()) and len(column := frame[name]) > 3:
+            runs_one_way = column.is_monotonic_increasing or column.is_monotonic_decreasing
+            if runs_one_way and column.nunique() > 1:
+                return name
+    return None
+
+
 def _read_dates(column: pd.Series) -> pd.Index | None:
     first: Any = next((value for value in column.iloc[:20] if not pd.isna(value)), None)
     is_date = isinstance(first, datetime.date | pd.Period) or (isinstance(first, str) and _YEAR_OR_DATE.search(first))
@@ -63,12 +73,13 @@ def find_lookalikes(ids: pd.Index) -> dict[Any, Any]:
         return {}
     groups: dict[Any, list[Any]] = {}
     for one in ids.tolist():
-        groups.setdefault(tuple(map(_plain, one)) if isinstance(one, tuple) else _plain(one), []).append(one)
+        groups.setdefault(tuple(map(plain, one)) if isinstance(one, tuple) else plain(one), []).append(one)
     alike = (sorted(group, key=repr) for group in groups.values() if len(group) > 1)
     return {one: group[1 if place == 0 else 0] for group in alike for place, one in enumerate(group)}
 
 
-def _plain(label: Any) -> Any:
+def plain(label: Any) -> Any:
+    """Text without its case and its spare spaces."""
     return " ".join(label.split()).casefold() if isinstance(label, str) else label
 
 

@@ -129,6 +129,11 @@ class Source:
     def label_columns(self) -> Collection[str]:
         return [name for name, column in self.table.columns.items() if isinstance(column, pd.Categorical)]
 
+    def refuse_empty_series(self) -> None:
+        for name, values in zip(self.recipe.series, self.table.y.reshape(len(self.table.y), -1).T):
+            if np.isnan(values).all():
+                raise ValueError(f"Too few values: column {name!r} is empty in every row.")
+
     def require_regressors(self, rows: Array, *, forecasting: bool = False) -> None:
         """Refuse a missing regressor or exposure in the given rows (a mask)."""
         cure = (

@@ -82,6 +82,13 @@ class Placement:
             return column
         return take(column, np.where(self.rows >= 0, (self.rows >= 0).cumsum() - 1, -1))
 
+    def check_labels(self, index: pd.Index, what: str) -> None:
+        """Refuse the dates of a column that came apart from the counts, if they cannot be matched safely."""
+
+    def averaged(self) -> dict[str, int]:
+        """For each regressor that was spread, the number of periods in whose rows it had different values."""
+        return {}
+
     def spread_counts(self, numbers: Array) -> Array:
         """As `spread`, for the series itself."""
         return self.spread(numbers)
@@ -124,6 +131,8 @@ def place_rows(
     if not isinstance(labels, pd.RangeIndex | pd.MultiIndex) and (undated := blanks(labels)).any():
         for values in contents:
             stray = undated & ~blanks(values)
+            if stray.any() and undated.all():
+                raise ValueError(f"{what} is empty in every row.")
             if stray.any():
                 raise ValueError(
                     f"{what} is empty in row {stray.argmax()}, which has values. Give it its date, or drop it."

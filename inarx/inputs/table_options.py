@@ -54,6 +54,11 @@ class TableSettings:
             carry=_read_carry(options.get("carry", False)),
         )
 
+    @property
+    def is_binned(self) -> bool:
+        """Whether rows are added up within the periods of `freq`."""
+        return self.duplicates == "sum" and self.freq is not None
+
     def counting_rows(self) -> "TableSettings":
         """The settings for a log in which each row is one case."""
         if self.duplicates != "sum" or self.cumulative:

@@ -57,6 +57,9 @@ def read_panel(
     """A partition of a larger frame is given the `timeline` and the `lookalikes` among the ids of the whole."""
     frame = as_long(data, schema)
     if timeline is None:
+        for name in (*schema.id_columns, schema.time, schema.target):
+            if len(frame) and blanks(frame[name].iloc[:1])[0] and blanks(frame[name]).all():
+                raise ValueError(f"Column {name!r} is empty in every row: too few values.")
         freq = getattr(data.index, "freq", None) if isinstance(data.index, pd.DatetimeIndex) else None
         freq = freq if schema.freq is None and freq is not None and freq.n > 0 else schema.freq
         timeline = find_timeline(
@@ -176,8 +179,8 @@ class _Reader:
         y, totals = self._counts(absent)
         sources = [(self.frame, self.placed), *self._other_rows(exog)]
         columns = {name: self._carried(name, self._column(name, sources)) for name in schema.variables}
-        if schema.target in columns and schema.target not in schema.labels:
-            columns[schema.target] = y.copy()
+        if schema.target in columns:
+            columns[schema.target] = read_labels(y) if schema.target in schema.labels else y.copy()
         exposure = None
         if schema.exposure:
             exposure = self._carried(schema.exposure, self._column(schema.exposure, sources, exposure=True))
@@ -317,7 +320,12 @@ class _Reader:
     def _regressor(self, values: pd.Series, placed: _Placed) -> Array:
         what = f"Column {values.name!r}"
         numbers = self._numbers(values, placed, np.isinf, lambda value, label: read_numbers(value, what, label))
-        return numbers if placed.cells is None else placed.cells.mean(numbers)
+        if placed.cells is None:
+            return numbers
+        if values.name != self.schema.target:
+            varying = self._tally(placed.cells.varies(numbers))
+            self.remark(varying > 0, lambda one: adjustments.say_averaged(str(values.name), varying[one]))
+        return placed.cells.mean(numbers)
 
     def _labels(self, values: pd.Series, placed: _Placed) -> Column:
         if placed.cells is None:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import listed, suggestion
-from inarx.inputs.regressors import require_columns
+from inarx.inputs.regressors import reading_hint, require_columns
+from inarx.inputs.slips import find_time_column, plain
 from inarx.inputs.table import is_row_numbers
 from inarx.inputs.table_options import TableSettings
 from inarx.inputs.values import (
@@ -104,6 +106,7 @@ def as_long(data: Any, schema: Schema) -> pd.DataFrame:
             return frame.assign(**{schema.target: np.where(is_empty, np.nan, 1.0)})
         require_columns(frame.columns, [schema.target], what)
         return frame
+    _refuse_near_misses(frame, schema)
     times = frame[schema.time] if schema.time in frame.columns else frame.index
     wide = frame.drop(columns=schema.time, errors="ignore")
     if wide.columns.nlevels > 1 or frame.index.nlevels > 1 or not wide.shape[1]:
@@ -112,9 +115,17 @@ def as_long(data: Any, schema: Schema) -> pd.DataFrame:
         if dtype.kind not in "biuf" and _is_no_series(wide[name], is_row_numbers(frame.index)):
             raise ValueError(
                 f"Column {name!r} holds no counts, and there is no column {schema.id!r}."
-                f"{suggestion(schema.id, frame.columns)} For a long frame pass id=, time= and target=. "
+                f"{suggestion(schema.id, frame.columns)}{reading_hint(frame.columns)} For a long frame pass id=, "
+                "time= and target=. "
                 "For a wide one, name its column of dates with time=."
             )
+    if (
+        schema.time not in frame.columns
+        and is_row_numbers(frame.index)
+        and (name := find_time_column(wide)) is not None
+    ):
+        text = f"Column {name!r} was taken for a series of counts. If it holds the dates, pass time={name!r}."
+        warn([Note(text, InarxWarning)])
     series, periods = np.divmod(np.arange(wide.size), max(len(wide), 1))
     columns = {
         schema.id: pd.Categorical.from_codes(series, wide.columns),
@@ -122,6 +133,16 @@ def as_long(data: Any, schema: Schema) -> pd.DataFrame:
         schema.target: wide.to_numpy().ravel("F"),
     }
     return pd.DataFrame(columns, copy=False)
+
+
+def _refuse_near_misses(frame: pd.DataFrame, schema: Schema) -> None:
+    """A column of ids or dates whose heading is in another case must not pass for a series of a wide frame."""
+    headings = {plain(heading): heading for heading in frame.columns.tolist()}
+    for option, name in (("id", schema.id), ("time", schema.time)):
+        if name not in frame.columns and name not in frame.index.names and plain(name) in headings:
+            raise ValueError(
+                f"The data have no column {name!r} (see {option}=). Did you mean {headings[plain(name)]!r}?"
+            )
 
 
 def _is_no_series(column: pd.Series, undated: bool) -> bool:
