@@ -80,8 +80,9 @@ def section(name, thing):
 
 
 def page():
-    things = {name: getattr(inarx, name) for name in inarx.__all__ if name not in ("__version__", "datasets")}
+    things = {name: getattr(inarx, name) for name in inarx.__all__ if name not in ("__version__", "datasets", "extend")}
     things |= {f"datasets.{name}": getattr(inarx.datasets, name) for name in inarx.datasets.__all__}
+    things |= {f"extend.{name}": getattr(inarx.extend, name) for name in inarx.extend.__all__}
     contents = " · ".join(f"[{name}](#{name.lower().replace('.', '')})" for name in things)
     parts = [HEAD.strip(), contents, *(part for name, thing in things.items() for part in section(name, thing))]
     return "\n\n".join(filter(None, parts)) + "\n"

@@ -1,9 +1,10 @@
 """Time series of counts, with exact forecast distributions and a statsmodels interface.
 
-The names listed here are the public interface. The folders below are private, except for `datasets`.
+The names listed here are the public interface. The folders below are private, except for `datasets`
+and `extend`.
 """
 
-from inarx import datasets
+from inarx import datasets, extend
 from inarx._version import __version__
 from inarx._warnings import BoundaryWarning, EstimationWarning, ForecastWarning, InarxWarning
 from inarx.base.forecast import Forecast
@@ -52,6 +53,7 @@ __all__ = [
     "correlogram",
     "datasets",
     "describe",
+    "extend",
     "forecast_many",
     "load",
     "plot_correlogram",

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from inarx._limits import MAX_ROWS
+from inarx._registry import register
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
 from inarx.base.fit import Fit, read_covariance, record_fit
@@ -21,7 +22,7 @@ from inarx.estimation.space import Space
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_params, read_rng, read_whole
 from inarx.inputs.reading import read_arrays, read_formula
-from inarx.inputs.source import Source
+from inarx.inputs.source import Rules, Source
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
 
 # Parameters that were printed and typed back in may miss a boundary by this much.
@@ -78,6 +79,7 @@ class Model(Specification, LikelihoodModel):
         constant: bool = True,
         _options: dict[str, Any],
         _other_exog: Mapping[str, Any] | None = None,
+        _trials: Any = None,
         **table_options: Unpack[TableOptions],
     ) -> None:
         if table_options:
@@ -86,19 +88,35 @@ class Model(Specification, LikelihoodModel):
         if not isinstance(endog, Source):
             others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
             settings = TableSettings.read(table_options)
-            endog = read_arrays(self._rules, endog, {"exog": exog, **others}, exposure, settings, constant)
+            rules, exposure = self._rules_and_sizes(exposure, _trials)
+            endog = read_arrays(rules, endog, {"exog": exog, **others}, exposure, settings, constant)
         Specification.__init__(self, endog, hold_back, _options)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        MODELS.setdefault(cls.__name__, cls)
+        register(MODELS, cls)
+
+    @classmethod
+    def _rules_and_sizes(cls, exposure: Any, trials: Any) -> tuple[Rules, Any]:
+        """The rules by which to read the data, and what goes in the place of the exposure."""
+        rules = cls._rules if trials is None else cls._rules._replace(bounded=True)
+        if rules.bounded and not rules.trials:
+            raise ValueError(f"{cls.__name__} takes no trials. INGARCH and GLARMA do.")
+        return rules, rules.exposure_or_trials(exposure, trials)
 
     @classmethod
     def option_names(cls) -> list[str]:
         """The names of the keyword arguments that the class takes beside the counts."""
-        parameters = inspect.signature(cls).parameters.values()
-        named = [one.name for one in parameters if one.kind is not one.VAR_KEYWORD and not one.name.startswith("_")]
-        return [*named[1:], *TABLE_OPTIONS]
+        names: list[str] = []
+        for family in cls.__mro__:
+            if "__init__" in vars(family):
+                # The first two are `self` and the counts.
+                parameters = list(inspect.signature(vars(family)["__init__"]).parameters.values())
+                names += [one.name for one in parameters[2:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+                # A subclass that passes its other keywords on takes those of its parent too.
+                if parameters[-1].kind is not inspect.Parameter.VAR_KEYWORD or parameters[-1].name == "table_options":
+                    break
+        return [name for name in dict.fromkeys([*names, *TABLE_OPTIONS]) if not name.startswith("_")]
 
     @classmethod
     def from_formula(
@@ -141,8 +159,9 @@ class Model(Specification, LikelihoodModel):
             if (text := options.pop(keyword, None)) is not None:
                 formulas[role] = text
         caller = caller_namespace(eval_env)
+        rules, exposure = cls._rules_and_sizes(exposure, options.pop("trials", None))
         source = read_formula(
-            cls._rules,
+            rules,
             formulas,
             data,
             caller,

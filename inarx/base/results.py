@@ -125,6 +125,7 @@ class Results(Diagnostics):
         dynamic: Any = False,
         exog: Any = None,
         exposure: Any = None,
+        trials: Any = None,
     ) -> Any:
         """Means from `start` to `end`: one step ahead in the sample, and forecasts after it.
 
@@ -135,7 +136,7 @@ class Results(Diagnostics):
             the fit gives NaN.
         dynamic : bool, int, str or date
             Where to stop using the observed values: True for `start`, a number of rows after it, or a label.
-        exog, exposure
+        exog, exposure, trials
             Values to use in place of the sample's, and for the periods after it. Rows with dates are matched by
             date. Rows without are for the periods from `start` to `end`, from the sample's first row on, or after
             the sample, as their number tells. A scalar holds from `start` to `end`, or only after the sample if
@@ -153,6 +154,7 @@ class Results(Diagnostics):
             offset = 0 if dynamic is True else dynamic
             known = first + int(offset) if isinstance(offset, Integral) else self._position(dynamic, "dynamic")
             known = min(max(known, self.model.hold_back, 1), length)
+        exposure = self.model._source.recipe.rules.exposure_or_trials(exposure, trials)
         source, later = read_scenario(self.model._source, min(first, known), last + 1, exog, exposure)
         results = self if source is self.model._source else self._on(source)
         means = np.full((max(last + 1, length), *self.model._y.shape[1:]), np.nan)
@@ -184,7 +186,7 @@ class Results(Diagnostics):
         means = self._prediction(horizon).periods.mean
         return means.reshape(-1, horizon.steps).T if self.model._rules.several else means
 
-    def forecast(self, steps: Any = 1, exog: Any = None, exposure: Any = None) -> Any:
+    def forecast(self, steps: Any = 1, exog: Any = None, exposure: Any = None, *, trials: Any = None) -> Any:
         """The means of the next values, on the future index.
 
         Parameters
@@ -195,8 +197,10 @@ class Results(Diagnostics):
             Future regressors, matched by name, and by date if they have dates. A scalar holds for all steps.
             Columns that the model does not read are passed over, so one table can serve several models.
         exposure : float or array_like, optional
+        trials : int or array_like, optional
+            The future trials, which bounded counts need.
         """
-        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        horizon = read_horizon(self.model._source, steps, exog, exposure, trials)
         return self.model._label(self._means(horizon), horizon.calendar.index)
 
     def get_forecast(
@@ -205,6 +209,7 @@ class Results(Diagnostics):
         exog: Any = None,
         exposure: Any = None,
         *,
+        trials: Any = None,
         repetitions: int = REPETITIONS,
         rng: Seed = None,
         parameter_draws: int | None = None,
@@ -214,7 +219,7 @@ class Results(Diagnostics):
 
         Parameters
         ----------
-        steps, exog, exposure
+        steps, exog, exposure, trials
             As in `forecast`.
         repetitions : int
             The number of paths, where a model must simulate. An exact forecast needs neither paths nor a seed.
@@ -226,7 +231,7 @@ class Results(Diagnostics):
         n_jobs : int, optional
             The number of workers for that bootstrap, if there is one, as in joblib.
         """
-        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        horizon = read_horizon(self.model._source, steps, exog, exposure, trials)
         prediction = self._prediction(horizon, repetitions, rng)
         if parameter_draws is not None:
             count, simulation = read_whole("parameter_draws", parameter_draws, 1, MAX_REPS), _seeded(repetitions, rng)
@@ -259,10 +264,17 @@ class Results(Diagnostics):
         return _series_by_period(names, index, *np.divmod(np.arange(len(names) * len(index)), len(index)))
 
     def simulate(
-        self, steps: Any, repetitions: int = 1, rng: Seed = None, *, exog: Any = None, exposure: Any = None
+        self,
+        steps: Any,
+        repetitions: int = 1,
+        rng: Seed = None,
+        *,
+        exog: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
     ) -> pd.DataFrame:
         """Paths from the end of the sample: a row a step, and a column a repetition."""
-        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        horizon = read_horizon(self.model._source, steps, exog, exposure, trials)
         simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(rng))
         paths = self.model._simulate(self._valid, horizon, simulation)
         return pd.DataFrame(paths.reshape(-1, simulation.repetitions), index=self._future_index(horizon))
@@ -273,6 +285,7 @@ class Results(Diagnostics):
         exog: Any = None,
         exposure: Any = None,
         *,
+        trials: Any = None,
         history: int | None = None,
         levels: tuple[float, ...] = (0.5, 0.8, 0.95),
         ax: Any = None,
@@ -280,7 +293,7 @@ class Results(Diagnostics):
         """A fan chart of the forecast after the last `history` values. Returns the matplotlib figure."""
         from inarx.plotting.forecast import plot_fans
 
-        forecast = self.get_forecast(steps, exog, exposure)
+        forecast = self.get_forecast(steps, exog, exposure, trials=trials)
         past = self.model._label(self.model._y, self.model._source.table.calendar.index)
         if history is None:
             history = max(100, 4 * len(forecast.index) // len(self.model._source.recipe.series))
@@ -299,18 +312,24 @@ class Results(Diagnostics):
         fixed = self.params[fit.fixed] if fit.fixed.any() else None
         return model.fit(fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed, use_t=fit.use_t)
 
-    def append(self, new: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None) -> Self:
+    def append(
+        self, new: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None, trials: Any = None
+    ) -> Self:
         """Results on the sample followed by new rows: a frame for a formula model, and otherwise the values.
 
         Without `refit`, the estimates and their covariance stay as they are.
         """
         source = self.model._source
+        exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
         later = read_more(source, new, exog, exposure, following=True)
         return self._on(source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit)
 
-    def apply(self, other: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None) -> Self:
+    def apply(
+        self, other: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None, trials: Any = None
+    ) -> Self:
         """Results on another series. Time terms keep their dates, so January's effect stays in January."""
         source = self.model._source
+        exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
         table = read_more(source, other, exog, exposure, following=False)
         return self._on(source.relearn(table) if refit else source.with_table(table), refit)
 

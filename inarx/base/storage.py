@@ -17,9 +17,10 @@ from inarx._version import __version__
 from inarx.base.fit_state import dump_fit, load_fit
 from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
 from inarx.inputs.formula import caller_namespace
+from inarx.inputs.option_state import dump_option, find_class, load_option
 from inarx.inputs.state import dump_source, load_source
 from inarx.inputs.table_options import TABLE_OPTIONS
-from inarx.inputs.value_state import dump_label, dump_value, load_label, load_value
+from inarx.inputs.value_state import dump_label, load_label
 
 FORMAT, VERSION = "inarx.results", 2
 # Every subclass of Model, by name. A file can name these classes and no others.
@@ -41,7 +42,7 @@ def save(results: Any, path: str | os.PathLike[str]) -> None:
         "format_version": VERSION,
         "inarx_version": __version__,
         "model": type(model).__name__,
-        "options": {name: dump_value(value) for name, value in model._options.items()},
+        "options": {name: dump_option(value) for name, value in model._options.items()},
         "hold_back": model.hold_back,
         "param_names": model.param_names,
         "fit": dump_fit(fit),
@@ -126,13 +127,13 @@ def _load_results(file: Entry, trusted: Mapping[str, Any] | None) -> Any:
 def _load_model(file: Entry, trusted: Mapping[str, Any] | None) -> Any:
     version = file["format_version"].whole(1, VERSION)
     file["inarx_version"].text()
-    family = MODELS[file["model"].choice(MODELS)]
+    family = find_class(file["model"], MODELS)
     options = {}
     for name, option in file["options"].members().items():
         # A model that is given its data whole would ignore these.
-        if name in ("exposure", "constant", *TABLE_OPTIONS) or name.endswith("exog"):
+        if name in ("exposure", "trials", "constant", *TABLE_OPTIONS) or name.endswith("exog"):
             option.refuse("absent, since it belongs to the data")
-        options[name] = load_value(option, trusted)
+        options[name] = load_option(option, trusted)
     source = load_source(file["data"], family._rules, family._roles, trusted)
     if version < VERSION:
         options = family._upgrade_options(options, source, version)

@@ -79,12 +79,13 @@ def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
         exposure = columns[exposure]
     if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so its forecast takes none.")
-    exposure = None if exposure is None else as_vector(exposure, "The future exposure")
+    exposure = None if exposure is None else as_vector(exposure, f"The future {source.recipe.rules.size_noun}")
     dates = columns.get(str(source.recipe.time or source.table.calendar.name))
     return Given(columns, exposure, dates, exog is not None)
 
 
-def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any) -> Horizon:
+def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any, trials: Any = None) -> Horizon:
+    exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
     steps = read_steps(steps, source.table.calendar)
     return horizon_of(source, read_future(source, steps, read_given(source, steps, exog, exposure)))
 
@@ -105,6 +106,11 @@ def read_future(source: Source, steps: int, given: Given) -> Table:
         raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
     require_columns(given.columns, needed, "The future exog")
     if sample.exposure is not None and given.exposure is None:
+        if source.recipe.rules.bounded:
+            raise ValueError(
+                f"The counts are bounded, so the forecast needs the trials from {calendar.label(0)} on. "
+                "Pass them as trials=."
+            )
         raise ValueError("The model has an exposure, so the forecast needs its future values. Pass them as exposure=.")
     reader = _FutureReader(source, calendar, given.dates)
     columns = {}
@@ -132,7 +138,7 @@ def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a va
     future = hide_outcomes(source, future)
     designs = {role: design for role, design in source.designs.items() if future.columns.keys() >= {*design.variables}}
     matrices = {role: design.extend(source.table, source.matrices[role], future) for role, design in designs.items()}
-    require_values(future, designs, matrices, True, cure)
+    require_values(future, designs, matrices, True, cure, source.recipe.rules.size_noun)
     exposure = open_exposure(future.exposure, source.table.exposure)
     return Horizon(future.calendar, matrices, exposure, future.closed if future.closed.any() else None)
 
@@ -174,12 +180,13 @@ class _FutureReader:
 
     def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
         self._calendar, self._matcher = calendar, DateMatcher(source, calendar, dates)
+        self._rules = source.recipe.rules
 
     def read(self, name: str | None, values: Any, past: Column) -> Column:
-        what = "The future exposure" if name is None else f"The future column {name!r}"
+        what = f"The future {self._rules.size_noun}" if name is None else f"The future column {name!r}"
         labels, steps = isinstance(past, pd.Categorical), self._calendar.length
         if pd.api.types.is_scalar(values):
-            return read_column(name, values, Placement(self._calendar), labels=labels)
+            return read_column(name, values, Placement(self._calendar), labels=labels, bounded=self._rules.bounded)
         placement = self._matcher.match(values, what)
         if placement is None:
             if len(values) < steps:
@@ -192,4 +199,4 @@ class _FutureReader:
                 f"{what} has no row for {self._calendar.label(int(placement.rows.argmin()))}. Its rows are matched by "
                 f"date, and must cover {self._calendar.label(0)} to {self._calendar.label(steps - 1)}."
             )
-        return read_column(name, values, placement, labels=labels)
+        return read_column(name, values, placement, labels=labels, bounded=self._rules.bounded)

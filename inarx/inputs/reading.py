@@ -27,6 +27,7 @@ from inarx.inputs.slips import find_unordered_dates
 from inarx.inputs.source import Recipe, Rules, Source
 from inarx.inputs.table import Placement, Table, is_row_numbers
 from inarx.inputs.table_options import TableSettings
+from inarx.inputs.trials import read_trials
 from inarx.inputs.values import Column, read_exposure, read_numbers, read_variable
 
 _INDEX = "The time index"
@@ -161,6 +162,8 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         columns = {name: extra[name] for name in needed}
         table = _table_of_arrays(recipe, series, columns, exposure, sample, source.label_columns)
     if source.table.exposure is not None and table.exposure is None:
+        if recipe.rules.bounded:
+            raise ValueError("The counts are bounded, so the new data need their trials too: pass trials=.")
         raise ValueError("The model has an exposure, so the new data need one too: pass exposure=.")
     return table
 
@@ -207,11 +210,12 @@ def _read_exposure(
         return None
     if not rules.exposure:
         raise ValueError("This model takes no exposure. INAR, INGARCH and the Poisson models do.")
-    exposure = as_vector(exposure, "The exposure")
+    what, read_sizes = f"The {rules.size_noun}", read_trials if rules.bounded else read_exposure
+    exposure = as_vector(exposure, what)
     if pd.api.types.is_scalar(exposure):
-        return read_column(None, exposure, placement)
-    own = align_with_counts(exposure, "The exposure", index, length, placement)
-    sizes, doubts = own.spread_sizes(read_exposure(own.arrange(exposure), own.label))
+        return read_column(None, exposure, placement, bounded=rules.bounded)
+    own = align_with_counts(exposure, what, index, length, placement)
+    sizes, doubts = own.spread_sizes(read_sizes(own.arrange(exposure), own.label))
     notes += doubts
     return sizes
 

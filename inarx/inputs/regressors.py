@@ -12,6 +12,7 @@ from inarx.inputs.dates import read_time
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import listed, suggestion
 from inarx.inputs.table import Placement, is_row_numbers
+from inarx.inputs.trials import read_trials
 from inarx.inputs.values import Column, blanks, read_exposure, read_labels, read_numbers
 
 
@@ -120,13 +121,18 @@ def match_labels(index: pd.Index, calendar: Calendar, what: str) -> Placement | 
     return Placement(calendar, rows)
 
 
-def read_column(name: str | None, values: Any, placement: Placement, *, labels: bool = False) -> Column:
-    """A regressor on the calendar, or the exposure if it has no name. A scalar holds for every period."""
+def read_column(
+    name: str | None, values: Any, placement: Placement, *, labels: bool = False, bounded: bool = False
+) -> Column:
+    """A regressor on the calendar, or with no name the exposure, or the trials of `bounded` counts.
+
+    A scalar holds for every period.
+    """
     if pd.api.types.is_scalar(values):
         placement, values = Placement(placement.calendar), pd.Series([values] * placement.calendar.length)
     values = placement.arrange(values)
     if name is None:
-        return placement.spread(read_exposure(values, placement.label))
+        return placement.spread((read_trials if bounded else read_exposure)(values, placement.label))
     return placement.spread(
         read_labels(values) if labels else read_numbers(values, f"Column {name!r}", placement.label), name
     )

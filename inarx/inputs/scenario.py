@@ -68,17 +68,18 @@ class _Splitter:
         self._length, self._first, self._stop = len(source.table.y), first, stop
         self._calendar = source.table.calendar.window(0, min(stop, self._length))
         self._matcher = DateMatcher(source, self._calendar, dates)
+        self._rules = source.recipe.rules
         self.has_changed = False
         self.future_only: list[str] = []
 
     def split(self, name: str | None, values: Any, own: Any) -> tuple[Any, Any]:
         """The sample's new column, and what is left for the reader of the future. The exposure has no name."""
-        what = "The exposure" if name is None else f"Column {name!r} of exog"
+        what = f"The {self._rules.size_noun}" if name is None else f"Column {name!r} of exog"
         periods, spans_end = np.arange(self._calendar.length), self._stop > self._length
         if pd.api.types.is_scalar(values):
             column = self._replaced(name, values, own, np.where(periods >= self._first, periods, -1))
             if spans_end:
-                self.future_only += [] if _same(column, own) else [name or "exposure"]
+                self.future_only += [] if _same(column, own) else [name or self._rules.size_noun]
                 return own, values
         elif (dated := self._matcher.match(values, what)) is not None:
             rows = periods if dated.rows is None else dated.rows
@@ -119,7 +120,13 @@ class _Splitter:
         """The sample's column with the given row of `values` in each period, or its own value where that is −1."""
         if rows.max() < 0:
             return own
-        new = read_column(name, values, Placement(self._calendar, rows), labels=isinstance(own, pd.Categorical))
+        new = read_column(
+            name,
+            values,
+            Placement(self._calendar, rows),
+            labels=isinstance(own, pd.Categorical),
+            bounded=self._rules.bounded,
+        )
         places, replaced = np.arange(self._length), np.flatnonzero(rows >= 0)
         places[replaced] += self._length
         return take(join(own, new), places)

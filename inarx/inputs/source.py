@@ -16,13 +16,31 @@ from inarx.inputs.table_options import TableSettings
 
 
 class Rules(NamedTuple):
-    """What a model class takes: counts or real values, one series or several, and which regressors."""
+    """What a model class takes: counts or real values, one series or several, and which regressors.
+
+    `trials` says that it takes bounded counts. The rules of a source that has them are `bounded`.
+    """
 
     counts: bool = True
     several: bool = False
     constant: ConstantRule = "with_regressors"
     exposure: bool = True
     labels: bool = False
+    trials: bool = False
+    bounded: bool = False
+
+    @property
+    def size_noun(self) -> str:
+        """What messages call the column in the exposure's place."""
+        return "number of trials" if self.bounded else "exposure"
+
+    def exposure_or_trials(self, exposure: Any, trials: Any) -> Any:
+        """Whichever of the two these data have. The other must not be given."""
+        if self.bounded and exposure is not None:
+            raise ValueError("Bounded counts take no exposure: their mean is trials × probability. Pass trials= alone.")
+        if not self.bounded and trials is not None:
+            raise ValueError("The model was built without trials, so it takes none.")
+        return trials if self.bounded else exposure
 
 
 @dataclass(frozen=True)
@@ -143,14 +161,19 @@ class Source:
         )
         if self.recipe.gaps == "zero":
             cure += ' With gaps="zero", regressors must cover the whole calendar: carry=True repeats their last values.'
-        require_values(self.table, self.designs, self.matrices, rows, cure)
+        require_values(self.table, self.designs, self.matrices, rows, cure, self.recipe.rules.size_noun)
 
 
 def require_values(
-    table: Table, designs: Mapping[str, Design], matrices: Mapping[str, Array], rows: Any, cure: str
+    table: Table,
+    designs: Mapping[str, Design],
+    matrices: Mapping[str, Array],
+    rows: Any,
+    cure: str,
+    size_noun: str = "exposure",
 ) -> None:
     if table.exposure is not None and (absent := np.isnan(table.exposure) & rows).any():
-        raise ValueError(f"The exposure is missing at {table.calendar.label(absent.argmax())}. {cure}")
+        raise ValueError(f"The {size_noun} is missing at {table.calendar.label(absent.argmax())}. {cure}")
     for role, matrix in matrices.items():
         if matrix.shape[1] and not (finite := np.isfinite(matrix)).all() and (bad := ~finite.all(axis=1) & rows).any():
             row, design = int(bad.argmax()), designs[role]

@@ -14,6 +14,7 @@ from inarx.inputs.formula_design import FormulaDesign
 from inarx.inputs.source import Recipe, Rules, Source
 from inarx.inputs.table import Table
 from inarx.inputs.table_options_state import dump_settings, load_settings
+from inarx.inputs.trials import read_trials
 from inarx.inputs.trust import unsafe_part
 from inarx.inputs.value_state import dump_label, dump_value, load_label, load_value
 from inarx.inputs.values import Column, check_counts, from_codes, read_exposure
@@ -53,7 +54,8 @@ def _load_table(entry: Entry, rules: Rules, series: tuple[str, ...]) -> Table:
         for name, counts in zip(series, y.reshape(len(y), -1).T):
             check_counts(counts, f"Column {name!r}", calendar.label)
     columns = {name: _load_column(column, len(y)) for name, column in entry["columns"].members().items()}
-    exposure = entry["exposure"].optional(lambda sizes: read_exposure(sizes.numbers((len(y),)), calendar.label))
+    read_sizes = read_trials if rules.bounded else read_exposure
+    exposure = entry["exposure"].optional(lambda sizes: read_sizes(sizes.numbers((len(y),)), calendar.label))
     if exposure is not None and not rules.exposure:
         entry["exposure"].refuse("null, since the model takes no exposure")
     totals = entry.get("totals").optional(lambda totals: totals.numbers(y.shape, infinite=False))
@@ -148,6 +150,7 @@ def dump_source(source: Source) -> dict[str, Any]:
         "formula": None if recipe.formula is None else _dump_formula(recipe.formula),
         "time": recipe.time,
         "exposure": recipe.exposure,
+        **({"bounded": True} if recipe.rules.bounded else {}),
         "designs": {role: _dump_design(design, source.table) for role, design in source.designs.items()},
         "table": dump_table(source.table),
         "training": None if source.training is source.table else dump_table(source.training),
@@ -156,6 +159,10 @@ def dump_source(source: Source) -> dict[str, Any]:
 
 def load_source(entry: Entry, rules: Rules, roles: Collection[str], trusted: Mapping[str, Any] | None) -> Source:
     """`roles` are the sets of regressors that the model may have beside "exog"."""
+    if entry.get("bounded", False).flag():
+        if not rules.trials or entry["table"]["exposure"].value is None:
+            entry["bounded"].refuse("absent, since the model has no trials")
+        rules = rules._replace(bounded=True)
     recipe = _load_recipe(entry, rules, trusted)
     table = _load_table(entry["table"], rules, recipe.series)
     training = entry["training"].optional(lambda training: load_table_like(training, recipe, table)) or table

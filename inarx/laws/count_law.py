@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from inarx._registry import register
 from inarx._typing import Array
 from inarx.laws.derivatives import Derivatives, by_differences
 from inarx.laws.parameter import Parameter
 from inarx.laws.tabulation import log_pgf_of_table, tabulate
+
+# Every subclass of CountLaw, by name. A saved file can name these classes and no others.
+LAW_CLASSES: dict[str, Any] = {}
 
 
 class CountLaw(ABC):
@@ -35,6 +39,10 @@ class CountLaw(ABC):
     parameters: Sequence[Parameter] | Any = ()
     bounded: bool | None = None
     additive: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        register(LAW_CLASSES, cls)
 
     @abstractmethod
     def logpmf(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:

@@ -1,0 +1,33 @@
+"""The trials of bounded counts.
+
+The mean of a bounded count is trials × probability, so a table keeps the trials in the place of its exposure, and
+`Rules.bounded` says that it does.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from inarx._limits import MAX_COUNT
+from inarx._typing import Array
+from inarx.inputs.values import Labeller, read_numbers
+
+
+def read_trials(values: Any, label: Labeller) -> Array:
+    numbers = read_numbers(values, "The number of trials", label)
+    if (bad := (numbers < 0) | (numbers > MAX_COUNT) | (numbers > np.floor(numbers))).any():
+        row = int(bad.argmax())
+        raise ValueError(
+            f"The number of trials is {numbers[row]:.15g} at {label(row)}, but it must be a whole number from 0 to "
+            f"{MAX_COUNT:,}."
+        )
+    return numbers
+
+
+def refuse_counts_above(y: Array, trials: Array, label: Labeller) -> None:
+    if (above := y > trials).any():
+        row = int(above.argmax())
+        raise ValueError(
+            f"The count is {y[row]:.0f} at {label(row)}, which is more than its {trials[row]:.0f} trials. Correct one "
+            "of the two, or set that count to NaN."
+        )
