@@ -139,6 +139,8 @@ def test_parts_of_a_country_and_days_off_in_lieu():
     assert "DE.Epiphany" not in design("holiday('DE')", table)
     july = design("holiday('US')", table)["US.Independence_Day"]
     assert july[july == 1].index.strftime("%y-%m-%d").tolist() == ["21-07-04", "21-07-05", "22-07-04"]
+    in_lieu = design("holiday('US')", table)["US.Independence_Day_observed"]
+    assert in_lieu[in_lieu == 1].index.tolist() == [pd.Timestamp("2021-07-05")]
 
 
 def test_holidays_that_the_rows_cannot_tell_are_left_out_and_named(tmp_path):
@@ -146,6 +148,7 @@ def test_holidays_that_the_rows_cannot_tell_are_left_out_and_named(tmp_path):
     results = fit("holiday('US')", table[:300])
     assert not results.params.index.str.contains("Christmas").any()
     assert "US.Christmas_Day" in str(results.summary())
+    assert "fewer than 10 periods" in str(results.summary())
     longer = results.append(table[300:])
     assert longer.params.equals(results.params)
     pd.testing.assert_series_equal(reloaded(longer, tmp_path).forecast(300), longer.forecast(300))
@@ -246,6 +249,13 @@ def test_a_function_of_the_user_goes_before_a_term_of_its_name(driven):
         return values.shift(rows).fillna(0)
 
     assert inarx.INAR.from_formula("y ~ lag(x, 5)", driven, order=0).nobs == 160
+
+
+def test_a_lag_of_the_counts_reads_them_as_the_model_does(driven):
+    filled = inarx.INAR.from_formula("y ~ lag(y, 1)", driven.drop(driven.index[5]), gaps="zero")
+    assert filled.exog[6, 1] == 0
+    totals = inarx.INAR.from_formula("y ~ lag(y, 1)", driven.cumsum(), cumulative=True, hold_back=2)
+    np.testing.assert_array_equal(totals.exog[2:, 1], driven.y[1:-1])
 
 
 def test_ramp():

@@ -158,6 +158,19 @@ def pairs_table(
     return TextTable(rows, title=title, aligns="lrlr")
 
 
+def _rare_holidays(results: Any) -> list[str]:
+    """A sandwich error rests on the residuals of the holiday's own periods, and a few of those can all be small."""
+    design = results.model._source.designs["exog"]
+    holidays = results.model._in_rows(results.model._x[:, design.holidays_among(design.names)])
+    rare = int((np.count_nonzero(holidays, axis=0) < 10).sum())
+    if not rare or results.cov_type not in ("sandwich", "hac"):
+        return []
+    return [
+        f"Holidays that fall in fewer than 10 periods of the fit: {rare}. Their standard errors tend to be too "
+        'small with this covariance. For tests of them, use cov_type="oim" or "bootstrap".'
+    ]
+
+
 def summarize(results: Any, alpha: float, title: str | None) -> Summary:
     tables = [
         _head(results, title),
@@ -167,6 +180,7 @@ def summarize(results: Any, alpha: float, title: str | None) -> Summary:
     ]
     notes = results.notes
     notes += results.model._source.design_remarks
+    notes += _rare_holidays(results)
     if results._fit.fixed.any():
         notes.append(f"Held fixed: {', '.join(results.params.index[results._fit.fixed])}.")
     closed = results.model._source.table.closed

@@ -38,6 +38,10 @@ class Assembly:
         columns = {
             name: self._carried(name, column, sample and sample.columns[name]) for name, column in columns.items()
         }
+        # A term such as lag(y, 1) reads the counts as the model has them: filled, differenced and added up.
+        for name, counts in zip(self._recipe.series, self._y.reshape(len(self._y), -1).T):
+            if self._recipe.formula is not None and isinstance(columns.get(name), np.ndarray):
+                columns[name] = counts.copy()
         if exposure is not None:
             exposure = self._carried(None, exposure, sample and sample.exposure)
         warn(self.notes)

@@ -1,6 +1,7 @@
 """Designs: the rules that turn a table's raw columns into a matrix of regressors."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -50,6 +51,10 @@ class Design(ABC):
     def for_rows(self, matrix: Array, used: Array, closed: Array) -> "tuple[Design, Array]":
         """The design and its matrix without the columns that it may leave out if the `used` rows cannot tell them."""
         return self, matrix
+
+    def holidays_among(self, names: Collection[str]) -> Array:
+        """Marks the names that are columns of a holiday() term."""
+        return np.zeros(len(names), bool)
 
     @property
     def remarks(self) -> list[str]:

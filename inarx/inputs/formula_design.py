@@ -96,7 +96,7 @@ class FormulaDesign(NumericDesign):
                 self._check_unchanged(self._evaluate(table.window(0, length)), matrix[:length])
         names = self._column_names()
         self._kept: Any = slice(None)
-        lasting = ~self._are_holidays(names) if self._holiday_factors else slice(None)
+        lasting = ~self.holidays_among(names) if self._holiday_factors else slice(None)
         return self._settle_constant(self._mark_missing(matrix, table), names, self._has_intercept, lasting)
 
     def _refuse_empty_columns(self, table: Table) -> None:
@@ -111,7 +111,7 @@ class FormulaDesign(NumericDesign):
             return self, matrix
         if not self._holiday_factors and not closed.any():
             return self.leaving_out(()), matrix
-        holidays, constant = self._are_holidays(self.names), self.rule == "never"
+        holidays, constant = self.holidays_among(self.names), self.rule == "never"
         redundant = redundant_columns(matrix[used], holidays, constant=constant)
         if (redundant & ~holidays).any():
             # Any other redundancy is a fault of the formula, which the fit will name.
@@ -133,7 +133,9 @@ class FormulaDesign(NumericDesign):
     def _holiday_factors(self) -> set[str]:
         return {factor.code for factor in self.formula.parsed.right if factor.term == "holiday"}
 
-    def _are_holidays(self, names: Collection[str]) -> Array:
+    def holidays_among(self, names: Collection[str]) -> Array:
+        if not self._holiday_factors:
+            return super().holidays_among(names)
         terms = [term for term in self.formula.parsed.terms if self._holiday_factors & {f.code for f in term.factors}]
         columns = self.terms
         holidays = {name for term in terms for name in columns[term.name()]}

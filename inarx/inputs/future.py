@@ -121,7 +121,13 @@ def read_future(source: Source, steps: int, given: Given) -> Table:
             continue
         if length > 0:
             shorter = _FutureReader(source, calendar.window(0, length), given.dates)
-            past = shorter.read(name, given.columns[name], past)
+            try:
+                past = shorter.read(name, given.columns[name], past)
+                if (absent := pd.isna(past)).any():
+                    raise ValueError(f"The future column {name!r} is missing at {calendar.label(absent.argmax())}.")
+            except ValueError as error:
+                error.args = (f"{error} With its lag, {steps} steps need its next {length} values.",)
+                raise
         columns[name] = take(past, np.where(np.arange(steps) < length, np.arange(steps), -1))
     exposure = None if sample.exposure is None else reader.read(None, given.exposure, sample.exposure)
     return Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)

@@ -20,6 +20,8 @@ HolidayDates: TypeAlias = tuple[tuple[str, str], ...]
 _WHAT = "The table of holidays"
 # A day off in place of a holiday, or a date that rests on a sighting of the moon, is still that holiday.
 _QUALIFIER = re.compile(r"\s*\((observed|estimated|in lieu)[^)]*\)", re.IGNORECASE)
+# It is also listed under the holiday's name with this ending, since it may have an effect of its own.
+_OBSERVED = " (observed)"
 
 
 def read_holidays(holidays: Any) -> str | HolidayDates:
@@ -100,9 +102,21 @@ def public_holidays(code: str, year: int) -> HolidayDates:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         found = holidays.country_holidays(country.upper(), parts.get(part.upper()), year, language=language)
-    pairs = {(day.isoformat(), _QUALIFIER.sub("", name)) for day in list(found) for name in found.get_list(day)}
+    pairs = set()
+    for day in list(found):
+        for name in found.get_list(day):
+            plain = _QUALIFIER.sub("", name)
+            pairs.add((day.isoformat(), plain))
+            if re.search(r"\((observed|in lieu)", name, re.IGNORECASE):
+                pairs.add((day.isoformat(), plain + _OBSERVED))
     # Some countries' laws list every Sunday, which belongs to the weekly cycle.
     return tuple(sorted(pair for pair in pairs if pair[1] != "Sunday"))
+
+
+def split_days_in_lieu(dates: HolidayDates) -> tuple[HolidayDates, HolidayDates]:
+    """Public holidays under their own names, and the days off in place of them under names of their own."""
+    in_lieu = tuple(pair for pair in dates if pair[1].endswith(_OBSERVED))
+    return tuple(pair for pair in dates if not pair[1].endswith(_OBSERVED)), in_lieu
 
 
 class HolidayBook:
@@ -177,5 +191,6 @@ def holidays_of_periods(holidays: Any, calendar: Calendar, start: int, stop: int
     first, last = days_covered(calendar, start, stop)
     if isinstance(dates, str):
         dates = tuple(pair for year in range(first[0].year, last[-1].year + 1) for pair in public_holidays(dates, year))
+        dates = split_days_in_lieu(dates)[0]
     marks = mark_holidays(dates, first, last)
     return marks.loc[:, marks.any()]

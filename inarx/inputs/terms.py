@@ -11,8 +11,8 @@ import pandas as pd
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
-from inarx.inputs.cycles import Cycle, local_times
-from inarx.inputs.holiday_dates import HolidayBook, days_covered, mark_holidays, read_holidays
+from inarx.inputs.cycles import DAY, Cycle, local_times, usual_step
+from inarx.inputs.holiday_dates import HolidayBook, days_covered, mark_holidays, read_holidays, split_days_in_lieu
 from inarx.inputs.options import read_flag, read_real, read_whole
 
 TIME_TERMS = ("trend", "fourier", "season", "step", "pulse", "ramp", "holiday")
@@ -85,7 +85,9 @@ class TimeTerms:
             code, stem = dates, _identifier(dates.upper())
             years = local_times(self._calendar, 0, 1)[0].year, self._last_year
             # The sample's years settle the columns, so that later rows get the same ones.
-            known = self._book.dates(code, range(years[0], years[1] + 1))
+            known, in_lieu = split_days_in_lieu(self._book.dates(code, range(years[0], years[1] + 1)))
+            if usual_step(self._calendar) <= DAY:
+                known += in_lieu
             if not known:
                 raise ValueError(f"No holidays of {code!r} are known for the years {years[0]} to {years[1]}.")
             dates = self._book.dates(code, range(first[0].year, last[-1].year + 1))

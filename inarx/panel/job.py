@@ -113,7 +113,7 @@ class Job:
         periods = NegativeBinomialLaws(mean[:, :-1].ravel(), variance[:, :-1].ravel())
         totals, closed = NegativeBinomialLaws(mean[:, -1], variance[:, -1]), panel.closed_ahead
         outcome.parts.append(
-            Part(series, with_closures(periods, closed.ravel()), with_closures(totals, closed.all(axis=1)))
+            Part(series, with_closures(periods, closed.ravel()), with_closures(totals, np.asarray(closed.all(axis=1))))
         )
         report = outcome.report
         report["model"][series] = POOLED

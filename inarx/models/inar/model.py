@@ -149,6 +149,9 @@ class INAR(Model):
     def _layout(self) -> ParameterLayout:
         return self._form.layout
 
+    def _counts_feed_back(self) -> bool:
+        return len(self._lags) > 0
+
     def _build_space(self) -> Space:
         return self._form.space()
 
