@@ -66,7 +66,9 @@ class Separate:
         """Raises a ValueError if the series' data do not suit the model."""
         past, future = panel.tables(series)
         source = Source.learn(self.regressors.recipe, past, self.regressors.designs)
-        return self.model(source, **self.options), horizon_of(source, future)
+        model = self.model(source, **self.options)
+        # The model may have left out columns, such as a holiday that its rows lack.
+        return model, horizon_of(model._source, future)
 
     def fit(self, model: Model, horizon: Horizon) -> tuple[Fitted | None, str]:
         """The fit and its warnings, or None and the reason."""
