@@ -73,6 +73,8 @@ def test_the_derivatives_agree_with_differences(case):
         for found, expected in zip(law.derivatives(*arguments), CountLaw.derivatives(law, *arguments)):
             assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
     arguments = MEANS, shape, trials
+    for found, expected in zip(law.variance_gradient(*arguments), law.variance_derivatives(*arguments)):
+        assert_allclose(found, expected)
     for found, expected in zip(law.variance_derivatives(*arguments), CountLaw.variance_derivatives(law, *arguments)):
         assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 

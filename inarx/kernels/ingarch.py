@@ -4,9 +4,9 @@ The state s_t is the rate, or its logarithm. The input z_t is the observed rate 
 
     s_t = ω + Σ α_j z_{t−j} + Σ β_j s_{t−j} + x_t′γ
 
-θ = (ω, α, β, γ, s_0, d) holds the state before the sample and the dispersion as well, each as a
-parameter of its own. The pad is the rate of a single count, 1/exposure, so that the log link's input is
-log((y + 1)/exposure). An empty `exposure` or `pads` stands for ones.
+θ = (ω, α, β, γ, s_0) holds the state before the sample as a parameter of its own. The law of the counts enters
+only through its derivatives. The pad is the rate of a single count, 1/exposure, so that the log link's input
+is log((y + 1)/exposure). An empty `exposure` or `pads` stands for ones.
 """
 
 import math
@@ -15,9 +15,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel
-from inarx.kernels.negbin import log_zero, rising_sum
 
-POISSON, NEGBIN, NEGBIN1, SQUARES = 0, 1, 2, 3
 LARGEST_MEAN = 1e15
 
 
@@ -36,11 +34,11 @@ def _log_input_slope(state: float, pads: Array, t: int) -> float:
 def run_filter(
     observed: Array, pads: Array, x: Array, count_lags: Array, mean_lags: Array, theta: Array, shift: float, log: bool
 ) -> tuple[Array, Array, Array]:
-    """The states, the inputs with their gaps filled, and the states' derivatives, a row for each of θ but d.
+    """The states, the inputs with their gaps filled, and the states' derivatives, a row for each of θ.
 
     The input before the sample is s_0 + shift.
     """
-    n, p, q, size = len(observed), len(count_lags), len(mean_lags), len(theta) - 1
+    n, p, q, size = len(observed), len(count_lags), len(mean_lags), len(theta)
     states, inputs, slopes = np.empty(n), np.empty(n), np.empty((size, n))
     start = size - 1
     for t in range(n):
@@ -74,72 +72,24 @@ def run_filter(
     return states, inputs, slopes
 
 
-@inline_kernel
-def _term(kind: int, y: float, m: float, d: float) -> tuple[float, float, float, float, float, float]:
-    """log(y!·P(y)) at the mean m, and its derivatives in m, d, mm, md and dd. SQUARES has the variance d."""
-    if kind == SQUARES:
-        return -0.5 * (y - m) ** 2 / d, (y - m) / d, 0.0, -1.0 / d, 0.0, 0.0
-    value = slope = curve = over = 0.0
-    if y > 0:
-        over = 1.0 / m
-        value, slope, curve = y * math.log(m), y * over, -y * over * over
-    if kind == POISSON:
-        return value - m, slope - 1.0, 0.0, curve, 0.0, 0.0
-    # Type 1 is type 2 with the dispersion d/m.
-    ratio, scale = (d, m) if kind == NEGBIN else (d * over, 1.0)
-    rise, rise_slope, rise_curve = rising_sum(ratio, y)
-    zero, zero_slope, zero_curve = log_zero(scale, d)
-    shrink = 1.0 / (1.0 + d * scale)
-    value += rise - y * math.log1p(d * scale)
-    if kind == NEGBIN:
-        return (
-            value + zero,
-            slope - (1.0 + d * y) * shrink,
-            rise_slope - y * m * shrink + zero_slope,
-            curve + d * (1.0 + d * y) * shrink**2,
-            (m - y) * shrink**2,
-            rise_curve + y * (m * shrink) ** 2 + zero_curve,
-        )
-    return (
-        value + m * zero,
-        slope - rise_slope * ratio * over + zero,
-        rise_slope * over - y * shrink + m * zero_slope,
-        curve + (rise_curve * ratio + 2.0 * rise_slope) * ratio * over * over,
-        zero_slope - (rise_curve * ratio + rise_slope) * over * over,
-        rise_curve * over * over + y * shrink**2 + m * zero_curve,
-    )
-
-
 @kernel
-def criterion_terms(
-    y: Array, used: Array, states: Array, exposure: Array, kind: int, d: float, log: bool, stiffness: float
-) -> Array:
-    """Six rows: each period's term, and its derivatives in s, d, ss, sd and dd. Unused periods have zeros.
-
-    A zero count's term goes on below a mean of zero as a parabola of the given stiffness, so that a search
-    can converge there and show which row is at fault.
-    """
-    out = np.zeros((6, len(y)))
-    for t in range(len(y)):
-        if not used[t]:
-            continue
-        size = exposure[t] if len(exposure) else 1.0
-        mean = size * (math.exp(states[t]) if log else states[t])
-        deficit = min(mean, 0.0) if kind != SQUARES else 0.0
-        value, slope, out[2, t], curve, cross, out[5, t] = _term(kind, y[t], mean - deficit, d)
-        if deficit < 0:
-            value += deficit * (slope - 0.5 * stiffness * deficit)
-            slope, curve = slope - stiffness * deficit, -stiffness
-        stretch = mean if log else size
-        out[0, t] = -np.inf if math.isnan(value) else value
-        out[1, t], out[4, t] = slope * stretch, cross * stretch
-        out[3, t] = curve * stretch * stretch + (slope * mean if log else 0.0)
-    return out
+def means_of(states: Array, used: Array, exposure: Array, log: bool) -> Array:
+    """The means of the used counts."""
+    means, term = np.empty(len(states)), 0
+    for t in range(len(states)):
+        if used[t]:
+            means[term] = (exposure[t] if len(exposure) else 1.0) * (math.exp(states[t]) if log else states[t])
+            term += 1
+    return means[:term]
 
 
 @kernel
 def add_up(
-    terms: Array,
+    means: Array,
+    first: Array,
+    second: Array,
+    used: Array,
+    exposure: Array,
     states: Array,
     slopes: Array,
     observed: Array,
@@ -148,18 +98,36 @@ def add_up(
     mean_lags: Array,
     theta: Array,
     log: bool,
-) -> tuple[float, Array, Array]:
-    """The sum of `criterion_terms`, and its gradient and Hessian in θ.
+) -> tuple[Array, Array]:
+    """The gradient and Hessian of a criterion in (θ, shape).
+
+    `first` and `second` are its terms' derivatives in (mean, shape), with a row for each used count.
 
     The states' second derivatives are never formed. A backward pass finds the whole effect of each state on
     the sum, which then weights the second derivatives of that one step of the recursion.
     """
     (size, n), p, q = slopes.shape, len(count_lags), len(mean_lags)
-    gradient, hessian = np.zeros(size + 1), np.zeros((size + 1, size + 1))
+    total = size + first.shape[1] - 1
+    gradient, hessian = np.zeros(total), np.zeros((total, total))
     effects, products = np.empty(n), np.zeros((p + q, size))
-    value = 0.0
+    term = len(means)
     for t in range(n - 1, -1, -1):
-        effect, curve, missing = terms[1, t], terms[3, t], math.isnan(observed[t])
+        # The term's own first and second derivatives in the state.
+        slope = curve = 0.0
+        if used[t]:
+            term -= 1
+            row = np.uint64(term)
+            stretch = means[row] if log else exposure[t] if len(exposure) else 1.0
+            slope = first[row, 0] * stretch
+            curve = second[row, 0, 0] * stretch * stretch + (slope if log else 0.0)
+            for k in range(1, first.shape[1]):
+                place, cross = np.uint64(size + k - 1), second[row, k, 0] * stretch
+                gradient[place] += first[row, k]
+                for i in range(size):
+                    hessian[place, i] += cross * slopes[i, t]
+                for other in range(1, k + 1):
+                    hessian[place, size + other - 1] += second[row, k, other]
+        effect, missing = slope, math.isnan(observed[t])
         passed = _log_input_slope(states[t], pads, t) if missing and log else 1.0
         for j in range(0 if missing else p, p + q):
             later = t + (count_lags[j] if j < p else mean_lags[j - p])
@@ -171,16 +139,12 @@ def add_up(
                 for i in range(size):
                     products[j, i] += weight * slopes[i, t]
         effects[t] = effect
-        value += terms[0, t]
-        gradient[size] += terms[2, t]
-        hessian[size, size] += terms[5, t]
         for i in range(size):
-            gradient[i] += terms[1, t] * slopes[i, t]
-            hessian[size, i] += terms[4, t] * slopes[i, t]
+            gradient[i] += slope * slopes[i, t]
             weight = curve * slopes[i, t]
             for other in range(i + 1):
                 hessian[i, other] += weight * slopes[other, t]
-    for i in range(size + 1):
+    for i in range(total):
         for other in range(i):
             hessian[other, i] = hessian[i, other]
     for j in range(p + q):
@@ -189,7 +153,7 @@ def add_up(
         for i in range(size):
             hessian[1 + j, i] += products[j, i]
             hessian[i, 1 + j] += products[j, i]
-    return value, gradient, hessian
+    return gradient, hessian
 
 
 @kernel
@@ -203,13 +167,13 @@ def simulate_paths(
     alpha: Array,
     mean_lags: Array,
     beta: Array,
-    kind: int,
-    d: float,
+    gamma_scale: tuple[float, float],
     log: bool,
     rng: np.random.Generator,
 ) -> int:
     """Fill `counts` (steps by repetitions), and add each step's conditional means to `means`.
 
+    A count is Poisson about a gamma variable with the scale a + b·mean, for (a, b) = `gamma_scale`.
     `known` is the part of each state that the new counts and states leave out. At a mean that is negative or
     too large, it is written to `means` and its step returned. Otherwise the result is −1.
     """
@@ -229,9 +193,9 @@ def simulate_paths(
                 means[t] = mean
                 return t
             means[t] += mean
-            if d > 0 and mean > 0:
-                scale = d * mean if kind == NEGBIN else d
-                mean = rng.gamma(mean / scale, scale) if scale > 0 else 0.0
+            scale = gamma_scale[0] + gamma_scale[1] * mean
+            if scale > 0 and mean > 0:
+                mean = rng.gamma(mean / scale, scale)
             counts[t, r] = rng.poisson(mean)
             rate = counts[t, r] / exposure[t]
             states[t], inputs[t] = state, _log_input(rate, pads, t) if log else rate

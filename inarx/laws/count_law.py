@@ -60,11 +60,15 @@ class CountLaw(ABC):
 
     def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
         """`logpmf` of a vector of counts, with its first and second derivatives in (mean, *shape)."""
-        return by_differences(lambda m, s: self.logpmf(y, m, s, trials), mean, shape, self.shape_parameters, trials)
+        return by_differences(lambda m, s: self.logpmf(y, m, s, trials), mean, shape, self.shape_parameters, trials, y)
 
     def variance_derivatives(self, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
         """`variance` at a vector of means, with its first and second derivatives in (mean, *shape)."""
         return by_differences(lambda m, s: self.variance(m, s, trials), mean, shape, self.shape_parameters, trials)
+
+    def variance_gradient(self, mean: Array, shape: Array, trials: Array | None = None) -> tuple[Array, Array]:
+        """`variance_derivatives` without the second derivatives."""
+        return self.variance_derivatives(mean, shape, trials)[:2]
 
     def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         """log E(1 + u)^Y, for real or complex u, against which `mean` and `trials` broadcast.
@@ -85,6 +89,13 @@ class CountLaw(ABC):
     def start(self, mean: float, variance: float, trials: float | None = None) -> list[float]:
         """A shape, well inside its bounds, that gives roughly this variance at this mean."""
         return [parameter.first_guess() for parameter in self.shape_parameters]
+
+    def start_from_fit(self, y: Array, mean: Array, trials: Array | None = None) -> list[float]:
+        """A `start` for these counts, given a first guess at their means."""
+        variance = float(np.fmin(np.mean((y - mean) ** 2), y.var()))
+        return self.start(
+            max(float(y.mean()), 0.1 / len(y)), variance, None if trials is None else float(trials.mean())
+        )
 
     def quadratic_variance(self, shape: Array) -> tuple[float, float] | None:
         """(a, b) if the variance is a·mean + b·mean². Linear models then have exact variances at every horizon."""

@@ -47,10 +47,14 @@ def by_differences(
     shape: Array,
     parameters: Sequence[Parameter],
     trials: Array | None = None,
+    y: Array | None = None,
 ) -> Derivatives:
-    """The derivatives of function(mean, shape), from points that all lie within the bounds."""
+    """The derivatives of function(mean, shape), from points that all lie within the bounds.
+
+    `y` has the counts, if the function is their log-probability.
+    """
     mean, shape = np.asarray(mean, float), np.asarray(shape, float)
-    axes = [_axis_of_mean(mean, trials), *map(_axis_of_shape, shape, parameters)]
+    axes = [_axis_of_mean(mean, trials, y), *map(_axis_of_shape, shape, parameters)]
 
     def moved(moves: dict[int, int]) -> Array:
         """The function's value so many steps along each of some axes."""
@@ -79,9 +83,12 @@ def _three_points(place: int) -> tuple[tuple[int, float], ...]:
     return ((-1, -0.5), (1, 0.5)) if place else ((0, -1.5), (1, 2.0), (2, -0.5))
 
 
-def _axis_of_mean(mean: Array, trials: Array | None) -> tuple[Array, int]:
+def _axis_of_mean(mean: Array, trials: Array | None, y: Array | None) -> tuple[Array, int]:
     """Each row's step, and the place of the mean among the five points: 2 in the middle, or 0 at one end."""
     room = mean if trials is None else np.minimum(mean, trials - mean)
+    if y is not None:
+        # The log-probability of a count at the edge is smooth there, and a step as small as the room would be noise.
+        room = np.where((room < 1e-3) & (y == np.round(mean)), 0.0, room)
     if (room > 0).all():
         return _STEP * room, 2
     inward = 1.0 if trials is None else np.where(mean > trials / 2, -1.0, 1.0)

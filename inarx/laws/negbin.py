@@ -8,7 +8,7 @@ from inarx.kernels import count_laws
 from inarx.laws.count_law import excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
-from inarx.laws.quadratic import QuadraticLaw, as_floats
+from inarx.laws.quadratic import QuadraticLaw, as_floats, low_dispersion
 
 
 class NegativeBinomial(QuadraticLaw):
@@ -36,3 +36,6 @@ class NegativeBinomial(QuadraticLaw):
 
     def start(self, mean: float, variance: float, trials: float | None = None) -> list[float]:
         return [excess_variance(mean, variance)]
+
+    def start_from_fit(self, y: Array, mean: Array, trials: Array | None = None) -> list[float]:
+        return [low_dispersion(y, mean, power=2)]

@@ -10,7 +10,7 @@ from inarx.kernels.copula import negbin_window
 from inarx.laws.count_law import excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
-from inarx.laws.quadratic import QuadraticLaw, as_floats
+from inarx.laws.quadratic import QuadraticLaw, as_floats, low_dispersion
 
 # A tiny mean with an ordinary variance has an endless tail. Under 3e-9 of it lies beyond this many deviations.
 _MOST_DEVIATIONS = 10_000
@@ -49,3 +49,6 @@ class NegativeBinomial1(QuadraticLaw):
 
     def start(self, mean: float, variance: float, trials: float | None = None) -> list[float]:
         return [excess_variance(mean, variance) * mean]
+
+    def start_from_fit(self, y: Array, mean: Array, trials: Array | None = None) -> list[float]:
+        return [low_dispersion(y, mean, power=1)]

@@ -47,10 +47,24 @@ class QuadraticLaw(CountLaw):
                 hessian[:, 1 + i, 1:] = powers @ (bend / ((shape + step)[i] - (shape - step)[i]))
         return Derivatives(a * mean + b * mean**2, gradient, hessian)
 
+    def variance_gradient(self, mean: Array, shape: Array, trials: Array | None = None) -> tuple[Array, Array]:
+        (a, b), squares = self.quadratic_variance(shape), mean**2
+        gradient = np.empty((1 + len(shape), len(mean)))
+        gradient[0] = a + 2 * b * mean
+        for row, (slope_of_a, slope_of_b) in zip(gradient[1:], self._coefficient_slopes(shape).T):
+            row[:] = slope_of_a * mean + slope_of_b * squares
+        return a * mean + b * squares, gradient.T
+
     def _coefficient_slopes(self, shape: Array) -> Array:
         """The derivatives of a and b, a row each, by the complex step f′(x) = Im f(x + ih)/h."""
         columns = [self.quadratic_variance(shape + 1j * _IMAGINARY_STEP * unit) for unit in np.eye(len(shape))]
         return np.array(columns).imag.T / _IMAGINARY_STEP
+
+
+def low_dispersion(y: Array, mean: Array, power: int) -> float:
+    """A moment estimate of d in variance = mean + d·mean^power. It errs low, where the likelihood is concave."""
+    excess = ((y - mean) ** 2 - mean).sum() / (mean**power).sum()
+    return min(0.7 * excess, 2.0 * (1 + y.sum() / len(y)) ** (2 - power)) if excess > 0 else 0.0
 
 
 def as_floats(values: Array) -> Array:

@@ -12,7 +12,7 @@ def variance_curve(law: CountLaw, means: Array, slopes: Array, trials: Array | N
     """The conditional variances and their Jacobian as a function of the parameters, given the means and theirs."""
 
     def variance(params: Array) -> tuple[Array, Array]:
-        values, gradient, _ = law.variance_derivatives(means, params[is_shape], trials)
+        values, gradient = law.variance_gradient(means, params[is_shape], trials)
         jacobian = slopes * gradient[:, :1]
         jacobian[:, is_shape] = gradient[:, 1:]
         return values, jacobian

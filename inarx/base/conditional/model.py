@@ -448,8 +448,11 @@ class ConditionalModel(Model):
         return simulate_hooks(self, p, self.initial_state(p), run, repetitions, rng, label)[0][burn_in:]
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        return self._draw_by_hooks(params, rng, self.burn_in)
+
+    def _draw_by_hooks(self, params: Array, rng: np.random.Generator, burn_in: int) -> Array:
         sample = np.zeros(self._y.shape, np.int64)
-        sample[: self._end] = self._run_from_start(params, self._periods[: self._end], 1, rng, self.burn_in)[:, 0]
+        sample[: self._end] = self._run_from_start(params, self._periods[: self._end], 1, rng, burn_in)[:, 0]
         return sample
 
     def _acf(self, params: Array, largest_lag: int) -> Array:

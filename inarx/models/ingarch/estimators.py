@@ -9,14 +9,16 @@ import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
-from inarx.base.specification import Search
+from inarx.base.conditional.least_squares import require_one_free_shape, variance_curve
+from inarx.base.conditional.stepping import are_valid
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.least_squares import mean_equations, variance_step
-from inarx.estimation.newton import Optimum, maximize
+from inarx.estimation.layout import ParameterLayout
+from inarx.estimation.least_squares import least_squares, mean_equations, variance_step
+from inarx.estimation.newton import Optimum
+from inarx.estimation.search import Search
 from inarx.estimation.space import Curved, Linear, Space
-from inarx.kernels.ingarch import SQUARES
-from inarx.models.ingarch.process import Distribution
-from inarx.models.ingarch.recursion import Expansion, Layout, Recursion
+from inarx.models.ingarch.coordinates import Coordinates
+from inarx.models.ingarch.recursion import Criterion, Expansion, Recursion
 
 # The sums of the alphas and of the betas at the further starts, from a short memory to a very long one.
 _RIVALS = ((0.3, 0.02), (0.15, 0.6), (0.05, 0.92), (0.01, 0.985))
@@ -29,78 +31,119 @@ _FAR_START = 30.0
 _LEAST_MEAN = 1e-8
 # A mean below this share of the sample's is zero for all purposes.
 _VANISHING = 1e-6
+# Under the identity link, the probability of a bounded count is kept this far below 1.
+_CERTAINTY_GAP = 1e-9
+_BELOW_ONE = "omega plus the sum of the alphas and betas < 1"
+
+
+def probability_below_one(layout: ParameterLayout) -> Linear:
+    """The condition under which no run of successes can take the probability of a bounded count past 1."""
+    return Linear(_BELOW_ONE, -1.0 * layout.mask("omega", "alpha", "beta")[None], 1 - _CERTAINTY_GAP)
 
 
 @dataclass(frozen=True)
 class Estimator:
     recursion: Recursion
-    layout: Layout
-    distribution: Distribution
+    coordinates: Coordinates
+    layout: ParameterLayout
     integrated: bool
 
     def maximum_likelihood(self, search: Search) -> Estimate:
-        (params, there, converged, iterations), condition = self._search(self.distribution.kind, search)
+        (params, there, converged, iterations), condition = self._search(self.recursion.log_probabilities, search)
         space = _with(search.space, condition, self._pin_of_betas(params))
         with np.errstate(all="ignore"):
-            likelihood = self.recursion.likelihood(there, self.layout, params)
+            likelihood = self.recursion.likelihood(there, self.coordinates, params)
         return Estimate(params, likelihood.equations(), space, converged, iterations, likelihood.value)
 
     def least_squares(self, search: Search) -> Estimate:
         space, counts = search.space, self.recursion.counts
-        is_dispersion = self.layout.matrix[-1] > 0
-        if not self.integrated:
+        law, is_shape = self.recursion.law, self._is_shape
+        require_one_free_shape(law, space, is_shape)
+        if not self.integrated and self.recursion.trials is None:
             # The signs are free. Beyond the other conditions the recursion has no start, or does not forget it.
             lower = np.where(self._is_beta, -1.0, -np.inf)
             space = replace(space, lower=np.where(space.fixed, space.lower, lower))
-        held = space.holding(is_dispersion & ~space.fixed, np.zeros(len(is_dispersion)))
-        (params, _, converged, iterations), condition = self._search(SQUARES, search._replace(space=held))
+        held = space.holding(is_shape & ~space.fixed, self._plain_shape)
+        (params, _, converged, iterations), condition = self._search(
+            self.recursion.squares, search._replace(space=held)
+        )
         space = _with(space, condition, self._pin_of_betas(params))
-        mean = partial(self.recursion.curve, self.layout)
+        mean = partial(self.recursion.curve, self.coordinates)
         if self.recursion.log and (mean(params)[0][counts > 0] == 0).any():
             raise ValueError(
                 "Least squares drives the mean to zero where the count is positive, so its fit rules out the sample. "
                 'Use method="mle", or a smaller order.'
             )
         first = Estimate(params, mean_equations(counts, mean, params), space, converged, iterations)
-        if not is_dispersion.any():
+        if not is_shape.any():
             return first
-        variance = partial(self._variance, *mean(params))
-        second = variance_step(first, counts, mean, variance, is_dispersion, space.unbounded(), maxiter=search.maxiter)
-        lower = np.where(is_dispersion & ~space.fixed, -np.inf, space.lower)
-        return replace(second, space=replace(space, lower=lower))
+        means, slopes = mean(params)
+        if self._shape_is_a_slope:
+            space = replace(space, lower=np.where(is_shape & ~space.fixed, -np.inf, space.lower))
+        else:
+            self._require_valid_means(means)
+        # The means' own conditions were met in the first step, and the second does not move them.
+        region = replace(
+            space.unbounded(),
+            lower=np.where(is_shape, space.lower, -np.inf),
+            upper=np.where(is_shape, space.upper, np.inf),
+        )
+        variance = variance_curve(law, means, slopes, self.recursion.trials, is_shape)
+        second = variance_step(
+            first, counts, lambda _: (means, slopes), variance, is_shape, region, maxiter=search.maxiter
+        )
+        return replace(second, space=space)
 
     def best_valid(self, params: Array, search: Search) -> Array:
-        """The valid point with the least sum of squares, and then the best dispersion of zero or more."""
-        space, is_dispersion = search.space, self.layout.matrix[-1] > 0
-        is_free_dispersion = is_dispersion & ~space.fixed
-        params = np.where(is_free_dispersion, 0.0, params)
+        """The valid point with the least sum of squares, and then the best shape within its bounds."""
+        space, recursion = search.space, self.recursion
+        is_free_shape = self._is_shape & ~space.fixed
+        params = np.where(is_free_shape, self._plain_shape, params)
         if not space.contains(params):
-            held = space.holding(is_free_dispersion, params)
-            params = self._search(SQUARES, search._replace(space=held, start=None))[0].params
-        if is_free_dispersion.any():
-            means = self.recursion.curve(self.layout, params)[0]
-            excess, slope = (self.recursion.counts - means) ** 2 - means, means**self.distribution.power
-            params[-1] = max(excess @ slope, 0.0) / (slope @ slope or 1.0)
-        return params
+            held = space.holding(is_free_shape, params)
+            params = self._search(recursion.squares, search._replace(space=held, start=None))[0].params
+        if not is_free_shape.any():
+            return params
+        means, slopes = recursion.curve(self.coordinates, params)
+        variance = variance_curve(recursion.law, means, slopes, recursion.trials, self._is_shape)
+        region = replace(space, constraints=()).holding(~is_free_shape, params)
+        return least_squares((recursion.counts - means) ** 2, variance, params, region).params
 
-    def _variance(self, means: Array, slopes: Array, params: Array) -> tuple[Array, Array]:
-        """The conditional variances and their Jacobian, given the means and theirs."""
-        power = self.distribution.power
-        jacobian = slopes * (1 + params[-1] * power * means ** (power - 1))[:, None]
-        jacobian[:, -1] = means**power
-        return means + params[-1] * means**power, jacobian
+    @cached_property
+    def _shape_is_a_slope(self) -> bool:
+        """Whether the variance is linear in the shape, so that least squares may take it below its bound."""
+        first_guess = np.array([one.first_guess() for one in self.recursion.law.shape_parameters])
+        return self.recursion.law.gamma_scale(first_guess) is not None
 
-    def _search(self, kind: int, search: Search) -> tuple[Optimum[Expansion], Linear | Curved | None]:
+    @cached_property
+    def _plain_shape(self) -> Array:
+        """Parameters with the shape at which it is held while least squares fits the mean."""
+        recursion = self.recursion
+        if self._shape_is_a_slope:
+            return np.clip(0.0, *np.array([(one.lower, one.upper) for one in self.layout.parameters]).T)
+        means = np.full(len(recursion.counts), recursion.mean_count)
+        return self.layout.join(shape=recursion.law.start_from_fit(recursion.counts, means, recursion.trials))
+
+    def _require_valid_means(self, means: Array) -> None:
+        if not are_valid(means, self.recursion.trials).all():
+            raise ValueError(
+                f"Least squares gives some means that the {self.recursion.law.label} law cannot have, so it cannot "
+                'fit the shape. Use method="mle".'
+            )
+
+    def _search(self, criterion: Criterion, search: Search) -> tuple[Optimum[Expansion], Linear | Curved | None]:
         """The optimum, and the further condition that was needed to keep the means above zero, if any.
 
         Few samples need one, and the floor has a row for each period, so the search is tried without first.
         """
-        optimum = self._best_of_starts(kind, search, floored=False)
+        optimum = self._best_of_starts(criterion, search, floored=False)
         recursion, again = self.recursion, search._replace(start=None)
         if not recursion.log and recursion.x.shape[1] and recursion.run(optimum.expansion.theta)[0].min() < 0:
-            return self._best_of_starts(kind, again, floored=True), self._floor(self.layout)
+            return self._best_of_starts(criterion, again, floored=True), self._floor(self.coordinates)
         if (limit := self._limit_on_alphas(optimum.params, search.space)) is not None:
-            return self._best_of_starts(kind, again._replace(space=_with(search.space, limit)), floored=False), limit
+            return self._best_of_starts(
+                criterion, again._replace(space=_with(search.space, limit)), floored=False
+            ), limit
         return optimum, None
 
     def _limit_on_alphas(self, params: Array, space: Space) -> Linear | None:
@@ -108,61 +151,58 @@ class Estimator:
 
         A sparse series in which zeros follow every positive count would otherwise send α to minus infinity.
         """
-        recursion, is_lag = self.recursion, self.layout.is_lag
+        recursion, is_lag = self.recursion, self.coordinates.is_lag
         if not recursion.log or (params[self._is_alpha] >= -1).all() or space.fixed[is_lag > 0].any():
             return None
         with np.errstate(all="ignore"):
-            if recursion.curve(self.layout, params)[0].min() >= _VANISHING * recursion.mean_count:
+            if recursion.curve(self.coordinates, params)[0].min() >= _VANISHING * recursion.mean_count:
                 return None
         rows = np.vstack([np.eye(len(params))[self._is_alpha], is_lag])
         return Linear("each alpha, and the sum of the alphas and betas, >= -1", rows, 1.0)
 
-    def _floor(self, layout: Layout) -> Curved:
+    def _floor(self, coordinates: Coordinates) -> Curved:
         """Under the identity link, regressors must not drive a mean below zero."""
         recursion, unit = self.recursion, self._level / max(self.recursion.mean_count, 1.0)
 
         def slack(params: Array) -> Array:
-            return recursion.run(layout.theta(params))[0] / unit - _LEAST_MEAN
+            return recursion.run(coordinates.theta(params))[0] / unit - _LEAST_MEAN
 
         def jacobian(params: Array) -> Array:
-            return recursion.run(layout.theta(params))[2].T @ layout.jacobian(params)[:-1] / unit
+            return recursion.state_jacobian(coordinates, params, recursion.run(coordinates.theta(params))[2]) / unit
 
         return Curved("the mean >= 0 in every row", slack, jacobian)
 
-    def _best_of_starts(self, kind: int, search: Search, *, floored: bool) -> Optimum[Expansion]:
+    def _best_of_starts(self, criterion: Criterion, search: Search, *, floored: bool) -> Optimum[Expansion]:
         space, recursion = search.space, self.recursion
-        centred = self.layout.derived == "start" and not space.fixed[0]
-        layout = replace(self.layout, derived="omega") if centred else self.layout
-        moves = self.layout.sets(slice(1, -2))
+        centred = self.coordinates.derived == "start" and not space.fixed[0]
+        coordinates = replace(self.coordinates, derived="omega") if centred else self.coordinates
+        moves = self.layout.mask("alpha", "beta", "gamma")
         if self._is_flat and not space.fixed[moves].any() and (self.integrated or not space.fixed[0]):
             # Every recursion with the right level fits a constant series, so take the simplest.
             space = space.holding(moves, np.zeros(len(moves)))
-        expand = partial(recursion.expand, kind, layout)
-        region = _with(space, self._floor(layout) if floored else None)
+        expand = partial(recursion.expand, criterion, coordinates)
+        region = _with(_in_start(space) if centred else space, self._floor(coordinates) if floored else None)
 
-        best = None
-        for start in self.starts(space) if search.start is None else [search.start.copy()]:
+        def moved(start: Array) -> Array:
+            start = start.copy()
             if centred:
-                start[0] /= max(1 - layout.is_lag @ start, 1e-6)
-            optimum = maximize(expand, start, region, maxiter=search.maxiter, tolerance=search.tolerance)
-            # A run that converged is preferred to one that stopped at the same height.
-            height = optimum.expansion.value + 1e-7 * optimum.converged
-            if math.isfinite(height) and (best is None or height > best[0] + 1e-9):
-                if best is None and self._is_clear(optimum, region):
-                    best = height, optimum
-                    break
-                best = height, optimum
-        if best is None:
+                start[0] /= max(1 - coordinates.is_lag @ start, 1e-6)
+            return start
+
+        starts = map(moved, self.starts(space) if search.start is None else [search.start])
+        optimum = search._replace(space=region, start=None).best(
+            expand, starts, is_clear=partial(self._is_clear, space=region)
+        )
+        if optimum is None:
             raise ValueError(
                 "The data are impossible at the starting values: a positive count has a mean of zero or less. "
                 'Check `fixed` and `start_params`, or use link="log".'
             )
-        optimum = best[1]
         if not centred:
             return optimum
         params = optimum.params
         if self.start_has_run_off(optimum.expansion.theta):
-            return self._finish_in_omega(kind, optimum, space, search)
+            return self._finish_in_omega(criterion, optimum, space, search)
         if not params[self._is_alpha].any() and not recursion.x.shape[1]:
             # With no alpha the mean is constant whatever the betas are.
             params = np.where(self._is_beta & ~space.fixed, 0.0, params)
@@ -171,24 +211,24 @@ class Estimator:
 
     def start_has_run_off(self, theta: Array) -> bool:
         """Whether the log link's marginal start, ω/(1 − Σα − Σβ), is far from any log rate in the sample."""
-        if not self.recursion.log or self.layout.derived is None or not self.recursion.mean_count:
+        if not self.recursion.log or self.coordinates.derived is None or not self.recursion.mean_count:
             return False
-        return bool(abs(theta[-2] - self._level) > _FAR_START)
+        return bool(abs(theta[self.coordinates.start] - self._level) > _FAR_START)
 
     def _pin_of_betas(self, params: Array) -> Linear | None:
         """A start that has run off acts as a bound at zero on a beta, which would otherwise carry it into the sample.
 
         The curvature in such a beta comes from the start alone, and would give it a standard error like 1e-9.
         """
-        if not self.recursion.log or not self.start_has_run_off(theta := self.layout.theta(params)):
+        if not self.recursion.log or not self.start_has_run_off(theta := self.coordinates.theta(params)):
             return None
-        pinned = self._is_beta & (np.abs(params * theta[-2]) < _FAR_START) & (np.abs(params) < 1e-3)
+        pinned = self._is_beta & (np.abs(params * theta[self.coordinates.start]) < _FAR_START) & (np.abs(params) < 1e-3)
         if not pinned.any():
             return None
         return Linear("a beta that the start holds at 0", np.eye(len(params))[pinned], -params[pinned])
 
     def _finish_in_omega(
-        self, kind: int, centred: Optimum[Expansion], space: Space, search: Search
+        self, criterion: Criterion, centred: Optimum[Expansion], space: Space, search: Search
     ) -> Optimum[Expansion]:
         """Go on from a search in s_0 with one in ω.
 
@@ -196,8 +236,8 @@ class Estimator:
         That valley is a hyperbola in s_0, along which Newton's method creeps, and a straight line in ω.
         """
         start = np.concatenate([centred.expansion.theta[:1], centred.params[1:]])
-        expand = partial(self.recursion.expand, kind, self.layout)
-        optimum = maximize(expand, start, space, maxiter=search.maxiter, tolerance=search.tolerance)
+        expand = partial(self.recursion.expand, criterion, self.coordinates)
+        optimum = search.within(space).climb(expand, start)
         if centred.converged and not optimum.converged:
             return centred._replace(params=start)
         return optimum._replace(iterations=centred.iterations + optimum.iterations)
@@ -214,7 +254,7 @@ class Estimator:
         recursion, params = self.recursion, optimum.params
         if not optimum.converged or len(recursion.mean_lags) > 1:
             return False
-        if not len(recursion.mean_lags) and self.layout.derived is None:
+        if not len(recursion.mean_lags) and self.coordinates.derived is None:
             return True
         if len(recursion.counts) < _MANY_TERMS or not space.contains(params, margin=1e-3):
             return False
@@ -229,26 +269,28 @@ class Estimator:
 
     @cached_property
     def _is_alpha(self) -> Array:
-        return self.layout.sets(slice(1, 1 + len(self.recursion.count_lags)))
+        return self.layout.mask("alpha")
 
     @cached_property
     def _is_beta(self) -> Array:
-        return (self.layout.is_lag > 0) & ~self._is_alpha
+        return self.layout.mask("beta")
+
+    @cached_property
+    def _is_shape(self) -> Array:
+        return self.layout.mask("shape")
 
     def starts(self, space: Space) -> Iterator[Array]:
         recursion = self.recursion
         p, q = len(recursion.count_lags), len(recursion.mean_lags)
         seen = recursion.inputs[recursion.rows]
-        level, is_regressor = self._level, self.layout.sets(slice(1 + p + q, -2))
+        level, is_regressor = self._level, self.layout.mask("gamma")
         average = seen.sum() / len(seen) if recursion.log else level
+        fits_shape = (self._is_shape & ~space.fixed).any()
 
         def point(alpha: float, beta: float, shares: Array | float) -> Array:
-            theta = np.zeros(len(self.layout.matrix))
-            theta[1 : 1 + p], theta[1 + p : 1 + p + q] = (
-                alpha / max(p, 1),
-                shares * (1 - alpha if self.integrated else beta),
-            )
-            params = space.nearest(theta @ (self.layout.matrix > 0))
+            betas = shares * (1 - alpha if self.integrated else beta)
+            theta = self.coordinates.blocks.join(alpha=alpha / max(p, 1), beta=betas)
+            params = space.nearest(theta @ (self.coordinates.matrix > 0))
             if not self.integrated and not space.fixed[0]:
                 params[0] = level * (1 - self._is_beta @ params) - average * (self._is_alpha @ params)
                 if not recursion.log:
@@ -257,10 +299,13 @@ class Estimator:
                 # With omega held at zero, the regressors must carry the level, or the first mean is zero.
                 free = is_regressor & ~space.fixed
                 if free.any():
-                    columns, wanted = recursion.x[:, free[is_regressor]], level * (1 - self.layout.is_lag @ params)
+                    columns, wanted = recursion.x[:, free[is_regressor]], level * (1 - self.coordinates.is_lag @ params)
                     params[free] = np.linalg.lstsq(columns, np.full(len(columns), wanted), rcond=None)[0]
-            if self.distribution.power and not space.fixed[-1]:
-                params[-1] = self._dispersion(params)
+            if fits_shape:
+                with np.errstate(all="ignore"):
+                    means = recursion.means(recursion.run(self.coordinates.theta(params))[0])
+                    params[self._is_shape] = recursion.law.start_from_fit(recursion.counts, means, recursion.trials)
+                params = space.clip(params)
             return params
 
         yield point(*_match_autocorrelations(seen), 1 / max(q, 1))
@@ -269,18 +314,18 @@ class Estimator:
             for alpha, beta in rivals:
                 yield point(alpha, beta, shares)
 
-    def _dispersion(self, params: Array) -> float:
-        """A moment estimate that errs low, since the likelihood is concave on that side."""
-        with np.errstate(all="ignore"):
-            means = self.recursion.means(self.recursion.run(self.layout.theta(params))[0])
-            excess = ((self.recursion.counts - means) ** 2 - means).sum() / (means**self.distribution.power).sum()
-        most = 2.0 * (1 + self.recursion.mean_count) ** (2 - self.distribution.power)
-        return min(0.7 * excess, most) if excess > 0 else 0.0
-
 
 def _with(space: Space, *conditions: Linear | Curved | None) -> Space:
     added = [condition for condition in conditions if condition is not None]
     return replace(space, constraints=(*space.constraints, *added)) if added else space
+
+
+def _in_start(space: Space) -> Space:
+    """The space with s_0 in the place of ω. As ω = s_0·(1 − Σα − Σβ), ω + Σα + Σβ < 1 becomes s_0 < 1."""
+    others = tuple(condition for condition in space.constraints if condition.label is not _BELOW_ONE)
+    if len(others) == len(space.constraints):
+        return space
+    return replace(space, upper=np.append(1 - _CERTAINTY_GAP, space.upper[1:]), constraints=others)
 
 
 def _match_autocorrelations(values: Array) -> tuple[float, float]:

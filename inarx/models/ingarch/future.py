@@ -1,5 +1,6 @@
 """The law of an INGARCH process's future."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -9,12 +10,14 @@ from scipy.signal import lfilter
 
 from inarx._limits import check_cells
 from inarx._typing import Array
+from inarx.base.conditional.stepping import are_valid
 from inarx.base.specification import Simulation
 from inarx.inputs.calendar import Calendar
-from inarx.kernels.ingarch import LARGEST_MEAN
 from inarx.models.ingarch.process import Process, bad_mean
+from inarx.predictive.given_mean import law_of_sum, laws_at
 from inarx.predictive.inversion import PgfLaws
-from inarx.predictive.laws import Prediction, Table, TabulatedLaws, tabulate_draws
+from inarx.predictive.laws import CountLaws, Prediction
+from inarx.predictive.simulated import predict_from_paths
 
 # An explosive log-link forecast has run away once its mean is this many times the sample's largest count.
 _RUNAWAY = 10
@@ -25,7 +28,8 @@ class Future:
     """The steps after the last observed count. `known` is the part of each state that the sample settles.
 
     The first `skipped` steps are missing counts at the end of the sample, and the rest are those of `calendar`.
-    `highest_rate` is the sample's, by which an explosive forecast is judged.
+    `highest_rate` is the sample's, by which an explosive forecast is judged. The `exposure` of `bounded` counts
+    is their trials. `simulate_by_hooks` serves the laws that the compiled sampler cannot draw.
     """
 
     process: Process
@@ -34,20 +38,20 @@ class Future:
     skipped: int
     calendar: Calendar
     highest_rate: float
+    bounded: bool
+    simulate_by_hooks: Callable[[Simulation], tuple[Array, Array]]
 
     def predict(self, simulation: Simulation) -> Prediction:
         process = self.process
         if self._settled == len(self.known):
-            means = self._means[self.skipped :]
-            periods = process.laws(means)
-            total = PgfLaws(
-                partial(self._log_pgf_of_sum, means), means.sum(keepdims=True), periods.variance.sum(keepdims=True)
-            )
-            return Prediction(periods, total)
+            means, trials = self._means[self.skipped :], self._trials(slice(self.skipped, None))
+            return Prediction(self._settled_laws(), law_of_sum(process.law, means, process.shape, trials))
         if process.log:
             return self._by_simulation(simulation)
-        mean, variance, total_variance = self._moments()
-        if process.distribution.power == 2 and process.dispersion > 0:
+        if self.bounded or (quadratic := process.law.quadratic_variance(process.shape)) is None:
+            return self._by_simulation(simulation, self._means[self.skipped :])
+        mean, variance, total_variance = self._moments(*quadratic)
+        if not process.is_additive:
             return self._by_simulation(simulation, mean, variance, total_variance)
         # The lowest means are those after a run of zeros. If one is negative, the formula is no generating function.
         if lfilter([1.0], process.moving_average, self.known).min() < 0:
@@ -60,9 +64,19 @@ class Future:
 
     def simulate(self, simulation: Simulation) -> tuple[Array, Array]:
         """Counts, steps by repetitions, and each step's average conditional mean."""
+        if self.bounded or self.process.gamma_scale is None:
+            counts, means = self.simulate_by_hooks(simulation)
+            return counts[0], means[0]
         check_cells(len(self.known) * simulation.repetitions, "The simulation", "Use fewer steps or repetitions.")
         counts, means = self.process.simulate(self.known, self.exposure, *simulation, self._label)
         return counts[self.skipped :], means[self.skipped :]
+
+    def _trials(self, steps: slice) -> Array | None:
+        return self.exposure[steps] if self.bounded else None
+
+    def _settled_laws(self) -> CountLaws:
+        steps = slice(self.skipped, self._settled)
+        return laws_at(self.process.law, self._means[steps], self.process.shape, self._trials(steps))
 
     def _label(self, step: int) -> str:
         return self.calendar.label(step - self.skipped)
@@ -79,20 +93,23 @@ class Future:
         with np.errstate(over="ignore", invalid="ignore"):
             states = lfilter([1.0], self.process.autoregression, self.known[:steps])
             means = self.exposure[:steps] * (np.exp(states) if self.process.log else states)
-        if not (valid := (means >= 0) & (means < LARGEST_MEAN)).all():
+        if not (valid := are_valid(means, self._trials(slice(steps)))).all():
             raise bad_mean(means[valid.argmin()], self._label(int(valid.argmin())))
         return means
 
-    def _moments(self) -> tuple[Array, Array, Array]:
-        """The means, the variances and the total's variance, from the ARMA form of count/exposure."""
+    def _moments(self, a: float, b: float) -> tuple[Array, Array, Array]:
+        """The means, the variances and the total's variance, from the ARMA form of count/exposure.
+
+        Given the past, a count's variance is a·mean + b·mean².
+        """
         process, exposure, steps = self.process, self.exposure, len(self.known)
         with np.errstate(over="ignore", invalid="ignore"):
             squares = process.impulse(steps) ** 2
             squares = squares[: np.flatnonzero(squares > 1e-40)[-1] + 1]
-            shocks = process.variance(self._means) / exposure**2
-            if process.distribution.power == 2:
+            shocks = (a * self._means + b * self._means**2) / exposure**2
+            if b:
                 # E m² takes in the variance of m, which the earlier shocks make.
-                shocks = lfilter([1.0], np.append(1.0, -process.dispersion * squares[1:]), shocks)
+                shocks = lfilter([1.0], np.append(1.0, -b * squares[1:]), shocks)
                 shocks[np.isnan(shocks)] = np.inf
             variance = np.convolve(squares, shocks)[:steps] * exposure**2
             counted = exposure * (np.arange(steps) >= self.skipped)
@@ -112,20 +129,8 @@ class Future:
         if mean is None:
             mean = np.concatenate([settled, paths()[1][len(settled) :]])
             self._refuse_runaway(mean)
-
-        def tabulate() -> Table:
-            table = tabulate_draws(paths()[0][len(settled) :])
-            return Table.concatenate([self.process.laws(settled).table, table]) if len(settled) else table
-
-        return Prediction(
-            TabulatedLaws(tabulate, mean=mean, variance=variance, exact=False),
-            TabulatedLaws(
-                lambda: tabulate_draws(paths()[0].sum(axis=0, keepdims=True)),
-                mean=mean.sum(keepdims=True),
-                variance=total_variance,
-                exact=False,
-            ),
-        )
+        first_steps = (lambda _: self._settled_laws()) if len(settled) else None
+        return predict_from_paths(lambda: paths()[0][None], first_steps, mean[None], variance, total_variance)
 
     def _refuse_runaway(self, means: Array) -> None:
         """An explosive log link makes log m grow geometrically, so a few paths soon make the mean any number at all."""
@@ -140,10 +145,6 @@ class Future:
                 'times the highest level in the sample. Forecast fewer steps, or fit with init="marginal", which '
                 "keeps that sum below 1."
             )
-
-    def _log_pgf_of_sum(self, means: Array, u: Array, rows: Array) -> Array:
-        """For independent counts."""
-        return sum((self.process.log_pgf(u, mean) for mean in means), np.zeros_like(u))
 
     def _log_pgf(self, total: bool, u: Array, rows: Array) -> Array:
         """log E(1 + u)^Y, for Y the count at each of the given steps, or the total.
@@ -166,7 +167,7 @@ class Future:
             z = special.expm1(through_count / self.exposure[steps])
             if back < len(self.known) - self.skipped if total else back == 0:
                 z += here + here * z
-            later[back] = process.log_pgf(z, self.exposure[steps]) + through_mean
+            later[back] = process.law.log_pgf(z, self.exposure[steps], process.shape, None) + through_mean
             result[first:] += self.known[steps] * later[back]
             later.pop(back - process.memory, None)
             if not total and back % 16 == 15 and not any((np.abs(b) > negligible).any() for b in later.values()):

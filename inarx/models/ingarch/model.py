@@ -1,37 +1,42 @@
 """The INGARCH(p, q) model."""
 
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-import pandas as pd
 
 from inarx._typing import Array
-from inarx._warnings import BoundaryWarning, EstimationWarning, Note
+from inarx._warnings import EstimationWarning, Note
+from inarx.base.conditional import ConditionalModel, Filtered, Row
+from inarx.base.conditional.rows import carried_forward
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.base.specification import Search, Simulation
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import Blocks, Coefficients, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.rate import rate_unit
+from inarx.estimation.moments import autocovariances
+from inarx.estimation.predictor import rate_unit, vanishing_notes
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_flag, read_lags, show_lags
-from inarx.inputs.source import Rules, Source, require_values
+from inarx.inputs.source import Source
 from inarx.inputs.table_options import TableOptions
-from inarx.models.ingarch.estimators import Estimator
+from inarx.laws.count_law import CountLaw
+from inarx.models.ingarch.coordinates import Coordinates
+from inarx.models.ingarch.estimators import Estimator, probability_below_one
 from inarx.models.ingarch.future import Future
-from inarx.models.ingarch.process import DISTRIBUTIONS, NO_EXPOSURE, Process, bad_mean
-from inarx.models.ingarch.recursion import Layout, Recursion
+from inarx.models.ingarch.process import NO_EXPOSURE, Process, bad_mean
+from inarx.models.ingarch.recursion import Recursion
 from inarx.models.ingarch.results import INGARCHResults
-from inarx.predictive.laws import Laws, Prediction
+from inarx.predictive.laws import Prediction
 
 _FIRST_COUNTS = 12
 # The marginal mean is ω/(1 − Σα − Σβ), so a recursion that starts from it keeps the sum this far below 1.
 _UNIT_ROOT_GAP = 1e-6
+# Moments with no formula come from so many simulated periods. Without the compiled sampler, those are in many paths.
+_LONG_RUN, _PATHS_OF_LONG_RUN = 1_000_000, 200
 _STARTS = {"marginal": "marginal mean", "mean": "sample mean", "first": f"first {_FIRST_COUNTS} counts"}
 _OLD_RECURSION = (
     "This fit was saved by inarx 0.1.0, whose log link was fed log(y/exposure + 1), so it depends on the unit of the "
@@ -47,7 +52,7 @@ class _FirstCounts(NamedTuple):
     rate: float
 
 
-class INGARCH(Model):
+class INGARCH(ConditionalModel):
     """Counts whose conditional mean follows past counts and past means.
 
     Given the past, y_t has the mean m_t, where::
@@ -68,8 +73,12 @@ class INGARCH(Model):
         The lags of the count and of the mean, each a number of lags or a list of them.
     link : {"identity", "log"}
         The identity link needs ω, α and β to be 0 or more.
-    distribution : {"poisson", "negbin", "negbin1"}
-        The variance is m, m + ``dispersion``·m² or m·(1 + ``dispersion``).
+    distribution : str or CountLaw
+        The law of a count given its mean: "poisson", "negbin", "negbin1", "geometric", "genpoisson", "zip", "zinb",
+        or one of your own.
+    trials : array_like or str, optional
+        For a law of bounded counts, the number of trials n or the name of its column. The recursion is then for the
+        probability m/n, and is fed y/n.
     init : {"marginal", "mean", "first"}, optional
         The counts and means before the sample: ω/(1 − Σα − Σβ), the sample's mean, or the mean of its first
         12 counts. The default is "marginal", or "first" when integrated.
@@ -78,8 +87,8 @@ class INGARCH(Model):
         nor the last beta is then a parameter.
     """
 
-    _rules = Rules(constant="never")
     _results_class = INGARCHResults
+    vectorized = True
 
     def __init__(
         self,
@@ -88,9 +97,10 @@ class INGARCH(Model):
         *,
         order: Any = (1, 1),
         link: str = "identity",
-        distribution: str = "poisson",
+        distribution: str | CountLaw = "poisson",
         init: str | None = None,
         integrated: bool = False,
+        trials: Any = None,
         exposure: Any = None,
         hold_back: int | None = None,
         constant: bool = True,
@@ -100,7 +110,6 @@ class INGARCH(Model):
         order = _read_order(order)
         self._count_lags, self._mean_lags = (np.array(lags, np.int64) for lags in order)
         self._log = read_choice("link", link, ("identity", "log")) == "log"
-        self._distribution = DISTRIBUTIONS[read_choice("distribution", distribution, DISTRIBUTIONS)]
         self._integrated = integrated = read_flag("integrated", integrated)
         self._init = ("first" if integrated else "marginal") if init is None else read_choice("init", init, _STARTS)
         if integrated and self._init == "marginal":
@@ -122,12 +131,53 @@ class INGARCH(Model):
         if self._old_recursion:
             options["_old_recursion"] = True
         super().__init__(
-            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
+            endog,
+            exog,
+            distribution=distribution,
+            trials=trials,
+            exposure=exposure,
+            hold_back=hold_back,
+            constant=constant,
+            _options=options,
+            **table_options,
         )
-        if self._x.shape[1] or self._exposure is not None:
-            source = self._source
-            require_values(source.table, source.designs, {}, self._y == self._y, "Fill it in: that count needs it.")
-            self._require_regressors(np.arange(len(self._y)) < self._end)
+        if self._log and self._trials is not None:
+            raise ValueError('The log link would let the mean pass the trials. Use link="identity".')
+
+    # The recursion. Its state is the recent inputs z and the recent values s of the rate, or of its logarithm.
+
+    def layout(self) -> ParameterLayout:
+        least, unit = (-np.inf, 1.0) if self._log else (0.0, rate_unit(self._exposure))
+        mean_lags = self._mean_lags[:-1] if self._integrated else self._mean_lags
+        return ParameterLayout(
+            omega=[] if self._integrated else Parameter("omega", least, unit=unit),
+            alpha=lag_parameters("alpha", self._count_lags, least, 1.0 if self._integrated else np.inf),
+            beta=lag_parameters("beta", mean_lags, max(least, -1.0), 1.0),
+            gamma=Coefficients(self._source.designs["exog"], unit=unit),
+        )
+
+    def initial_state(self, p: Blocks) -> Any:
+        memory = self._process(p).memory
+        return (p.start + self._recursion.shift,) * memory, (p.start,) * memory
+
+    def mean(self, p: Blocks, state: Any, row: Row) -> Any:
+        level = self._level(p, state, row)
+        return (row.trials or row.exposure) * (np.exp(level) if self._log else level)
+
+    def update(self, p: Blocks, state: Any, y: Any, row: Row) -> Any:
+        (inputs, levels), size = state, row.trials or row.exposure
+        latest = np.log((y + 1) / size) if self._log else y / size
+        return (*inputs, latest)[1:], (*levels, self._level(p, state, row))[1:]
+
+    def _level(self, p: Blocks, state: Any, row: Row) -> Any:
+        """s_t = ω + Σ α_j z_{t−j} + Σ β_j s_{t−j} + x_t′γ."""
+        inputs, levels = state
+        from_counts = sum(alpha * inputs[-lag] for alpha, lag in zip(p.alpha, self._count_lags))
+        from_means = sum(beta * levels[-lag] for beta, lag in zip(p.beta, self._mean_lags))
+        return p.omega + row.x @ p.gamma + from_counts + from_means
+
+    def filter(self, params: Array, derivatives: bool) -> Filtered:
+        return self._recursion.filtered(self._coordinates, params, derivatives)
 
     @classmethod
     def _upgrade_options(cls, options: dict[str, Any], source: Source, version: int) -> dict[str, Any]:
@@ -143,15 +193,6 @@ class INGARCH(Model):
         corrected = {name: value for name, value in self._options.items() if name != "_old_recursion"}
         return type(self)(self._source, hold_back=self.hold_back, **corrected).fit(*args, **options)
 
-    def _require_regressors(self, rows: Array) -> None:
-        """Unlike the exposure, they are needed where the count is missing."""
-        source, cure = self._source, "Fill it in: the recursion runs through that row, whether or not it has a count."
-        if (bad := rows & ~np.isfinite(self._x).all(axis=1)).any():
-            require_values(replace(source.table, exposure=None), source.designs, source.matrices, bad, cure)
-
-    def _rows_with_regressors(self) -> Array:
-        return np.zeros(len(self._y), bool)
-
     @property
     def _title(self) -> str:
         p, q = map(show_lags, self._options["order"])
@@ -159,7 +200,7 @@ class INGARCH(Model):
 
     def _details(self) -> list[tuple[str, str]]:
         link = self._options["link"]
-        return [("Link", link), ("Distribution", self._distribution.label), ("Starts from", _STARTS[self._init])]
+        return [("Link", link), ("Distribution", self.law.label), ("Starts from", _STARTS[self._init])]
 
     @classmethod
     def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -168,81 +209,62 @@ class INGARCH(Model):
                 "An integrated model has no stationary sample. Give it counts to start from, as in "
                 "INGARCH(counts, integrated=True).fix(params).simulate(steps)."
             )
-        order = [
-            [int(match[1]) for name in names if (match := re.fullmatch(rf"{letter}\.L(\d+)", name))]
-            for letter in ("alpha", "beta")
-        ]
-        return np.zeros(nobs), ({"order": order} if names else {}) | options
+        return super()._blank_sample(names, nobs, options)
+
+    @classmethod
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
+        return {"order": [lags_in(names, "alpha"), lags_in(names, "beta")]}
 
     # The parameters.
 
-    def _build_space(self) -> Space:
-        least, integrated, is_lag = -np.inf if self._log else 0.0, self._integrated, self._layout.is_lag
-        unit = 1.0 if self._log else rate_unit(self._exposure)
-        parameters = [
-            *[Parameter("omega", least, unit=unit)] * (not integrated),
-            *(Parameter(f"alpha.L{lag}", least, 1.0 if integrated else np.inf) for lag in self._count_lags),
-            *(
-                Parameter(f"beta.L{lag}", max(least, -1.0), 1.0)
-                for lag in self._mean_lags[: -1 if integrated else None]
-            ),
-            *(Parameter(name, unit=unit) for name in self._source.designs["exog"].names),
-            *[Parameter("dispersion", 0.0)] * bool(self._distribution.power),
-        ]
+    def constraints(self, layout: ParameterLayout) -> list[Linear]:
+        is_lag, is_beta = 1.0 * layout.mask("alpha", "beta"), 1.0 * layout.mask("beta")
         p, q, constraints = len(self._count_lags), len(self._mean_lags), []
-        if integrated and p + q > 2:
+        if self._integrated and p + q > 2:
             constraints.append(Linear(f"the implied beta.L{self._mean_lags[-1]} >= 0", -is_lag[None], 1.0))
         if self._init == "marginal" and p + q:
             constraints.append(Linear("the sum of the alphas and betas < 1", -is_lag[None], 1 - _UNIT_ROOT_GAP))
-        if q > 1 and not integrated:
-            is_beta = self._layout.matrix[1 + p : 1 + p + q].sum(axis=0)
+        if q > 1 and not self._integrated:
             constraints.append(Linear("the sum of the betas within -1 and 1", np.stack([is_beta, -is_beta]), 1.0))
-        return Space.of(parameters, *constraints)
+        if self._trials is not None and not self._integrated and not self._x.shape[1]:
+            constraints.append(probability_below_one(layout))
+        return constraints
 
     @cached_property
-    def _layout(self) -> Layout:
-        lags = len(self._count_lags) + len(self._mean_lags)
-        size = lags + self._x.shape[1] + 3
-        first, implied = (1, lags) if self._integrated else (0, None)
-        places = [i for i in range(first, size - 2) if i != implied] + [size - 1] * bool(self._distribution.power)
-        matrix, offset = np.eye(size).take(places, axis=1), np.zeros(size)
-        is_lag = matrix[1 : 1 + lags].sum(axis=0)
-        if self._integrated:
-            matrix[lags], offset[lags] = -is_lag, 1.0
-        if self._init == "marginal":
-            return Layout(matrix, offset, is_lag, "start")
-        offset[-2] = np.log(self._first_counts.rate) if self._log else self._first_counts.rate
-        return Layout(matrix, offset, is_lag, None)
-
-    def _process(self, theta: Array) -> Process:
-        p, q = len(self._count_lags), len(self._mean_lags)
-        alpha, beta = theta[1 : 1 + p], theta[1 + p : 1 + p + q]
-        return Process(
-            self._count_lags,
-            self._mean_lags,
-            alpha,
-            beta,
-            self._distribution,
-            float(theta[-1]),
-            self._log,
-            self._old_recursion,
+    def _coordinates(self) -> Coordinates:
+        """θ has what the parameters may lack: ω and the last β of an integrated model, and the start."""
+        own = self._layout.blocks
+        blocks = ParameterLayout(
+            omega=Parameter("omega"),
+            alpha=own["alpha"],
+            beta=lag_parameters("beta", self._mean_lags) if self._integrated else own["beta"],
+            gamma=own["gamma"],
+            start=Parameter("start"),
+            shape=own["shape"],
         )
+        start, last_beta = blocks.places("start").start, blocks.places("beta").stop - 1
+        implied = (0, last_beta, start) if self._integrated else (start,)
+        matrix = np.eye(len(blocks)).take([i for i in range(len(blocks)) if i not in implied], axis=1)
+        offset, is_lag = np.zeros(len(blocks)), 1.0 * self._layout.mask("alpha", "beta")
+        if self._integrated:
+            matrix[last_beta], offset[last_beta] = -is_lag, 1.0
+        if self._init == "marginal":
+            return Coordinates(blocks, start, matrix, offset, is_lag, "start")
+        offset[start] = np.log(self._first_counts.rate) if self._log else self._first_counts.rate
+        return Coordinates(blocks, start, matrix, offset, is_lag, None)
 
-    def _drive(self, theta: Array, x: Array) -> Array:
-        """ω + x′γ."""
-        return theta[0] + x @ theta[len(theta) - 2 - x.shape[1] : -2]
+    def _blocks(self, params: Array) -> Blocks:
+        return self._coordinates.blocks.split(self._coordinates.theta(params))
+
+    def _process(self, p: Blocks) -> Process:
+        lags = self._count_lags, self._mean_lags
+        return Process(*lags, p.alpha, p.beta, self.law, p.shape, self._log, self._old_recursion)
 
     # The sample.
 
     @cached_property
-    def _end(self) -> int:
-        """The row after the last observed count."""
-        seen = self._y == self._y
-        return len(seen) - int(seen[::-1].argmax()) if seen.any() else 0
-
-    @cached_property
     def _first_counts(self) -> _FirstCounts:
-        seen = np.flatnonzero(self._y == self._y)
+        seen = np.flatnonzero(~np.isnan(self._seen))
         needs_positive = self._integrated or self._log
         if self._init == "first":
             # From a start of zero these forms would rule out every positive count.
@@ -255,46 +277,55 @@ class INGARCH(Model):
     @cached_property
     def _recursion(self) -> Recursion:
         # Copies, so that the kernels see one kind of array and are compiled once.
-        y, used, x = (np.array(values[: self._end], order="C") for values in (self._y, self._used, self._x))
+        y, used, x = (np.array(values[: self._end], order="C") for values in (self._seen, self._used, self._x))
         exposure = NO_EXPOSURE if self._exposure is None else np.array(self._exposure[: self._end])
         pads = NO_EXPOSURE
         if self._log and len(exposure) and not self._old_recursion:
-            pads = 1 / (pd.Series(exposure).ffill().bfill().to_numpy() if np.isnan(exposure).any() else exposure)
+            pads = 1 / carried_forward(exposure)
         shift = 0.0
         if self._log and self._init != "marginal":
             # The counts before the sample are the first counts' mean, and 1 is added to them as to any count.
             first = self._first_counts
             shift = float(np.log1p(1 / (first.rate if self._old_recursion else first.mean)))
-        return Recursion(y, used, x, exposure, pads, self._count_lags, self._mean_lags, self._log, shift)
+        lags = self._count_lags, self._mean_lags
+        return Recursion(y, used, x, exposure, pads, *lags, self._log, shift, self.law, self._term_trials)
 
     @cached_property
     def _estimator(self) -> Estimator:
-        return Estimator(self._recursion, self._layout, self._distribution, self._integrated)
+        return Estimator(self._recursion, self._coordinates, self._layout, self._integrated)
 
-    def _negative_row(self, params: Array) -> int | None:
+    def _invalid_row(self, params: Array) -> tuple[int, float] | None:
+        """The first row in which the regressors take the rate below 0 or a probability above 1, with that value."""
         if self._log or not self._x.shape[1]:
             return None
-        negative = self._recursion.run(self._layout.theta(params))[0] < 0
-        return int(negative.argmax()) if negative.any() else None
+        rates = self._recursion.run(self._coordinates.theta(params))[0]
+        invalid = rates < 0 if self._trials is None else (rates < 0) | (rates > 1)
+        return (int(invalid.argmax()), float(rates[invalid][0])) if invalid.any() else None
 
-    def _require_positive_means(self, params: Array) -> None:
-        if (row := self._negative_row(params)) is not None:
-            raise bad_mean(-1.0, self._source.table.calendar.label(row))
+    def _require_valid_means(self, params: Array) -> None:
+        if (fault := self._invalid_row(params)) is not None:
+            row, rate = fault
+            raise bad_mean(rate, self._source.table.calendar.label(row))
+
+    def _check_given(self, params: Array) -> None:
+        """The results check the means, since new data can make them invalid too."""
+
+    def _means(self, params: Array) -> Array:
+        return self._recursion.means(self._recursion.run(self._coordinates.theta(params))[0])
 
     def _likelihood(self, params: Array) -> Likelihood:
-        self._require_positive_means(params)
-        expansion = self._recursion.expand(self._distribution.kind, self._layout, params)
-        return self._recursion.likelihood(expansion, self._layout, params)
+        self._require_valid_means(params)
+        return super()._likelihood(params)
 
     def _loglikeobs(self, params: Array) -> Array:
-        return super()._loglikeobs(params) if self._negative_row(params) is None else np.full(self.nobs, -np.inf)
+        return super()._loglikeobs(params) if self._invalid_row(params) is None else np.full(self.nobs, -np.inf)
 
     def _starts(self, space: Space) -> Iterator[Array]:
         return self._estimator.starts(space)
 
     def _fit_mle(self, search: Search) -> Estimate:
         estimate = self._estimator.maximum_likelihood(search)
-        self._require_positive_means(estimate.params)
+        self._require_valid_means(estimate.params)
         return estimate
 
     def _fit_cls(self, search: Search) -> Estimate:
@@ -303,39 +334,26 @@ class INGARCH(Model):
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
         return self._estimator.best_valid(params, search)
 
-    def _moments(self, params: Array) -> tuple[Array, Array]:
-        theta = self._layout.theta(params)
-        means = self._recursion.means(self._recursion.run(theta)[0])
-        return means, self._process(theta).variance(means)
-
-    def _one_step(self, params: Array) -> Laws:
-        return self._process(self._layout.theta(params)).laws(self._moments(params)[0])
-
     def _notes(self, params: Array) -> list[Note]:
         notes = [Note(_OLD_RECURSION)] if self._old_recursion else []
-        exposure = self._recursion.exposure
-        if len(self._recursion.pads) and (unknown := int(np.isnan(exposure).sum())) and len(self._count_lags):
-            text = (
-                f"The count and the exposure are both missing in {unknown} of the rows. The recursion takes the last "
-                "known exposure there, or the first at the start of the sample."
-            )
-            notes.append(Note(text))
+        if len(self._recursion.pads) and len(self._count_lags):
+            notes += super()._notes(params)
         if self._init == "first" and (counts := self._first_counts.number) > _FIRST_COUNTS:
             text = f"The first {_FIRST_COUNTS} counts are zero, so the start is the mean of the first {counts}."
             notes.append(Note(text))
         if self._integrated:
-            last = self._process(self._layout.theta(params)).beta[-1]
+            last = self._process(self._blocks(params)).beta[-1]
             return [*notes, Note(f"The model is integrated: omega = 0 and beta.L{self._mean_lags[-1]} = {last:.4f}.")]
-        persistence = self._layout.is_lag @ params
-        if self._log and self._estimator.start_has_run_off(theta := self._layout.theta(params)):
+        persistence = self._coordinates.is_lag @ params
+        if self._log and self._estimator.start_has_run_off(self._coordinates.theta(params)):
             text = (
                 f"The alphas and betas add up to {persistence:.4f}, and the log mean before the sample, omega/(1 - "
-                f"that sum), has run off to {theta[-2]:.3g}. That distorts the estimates. "
+                f"that sum), has run off to {self._blocks(params).start:.3g}. That distorts the estimates. "
                 'Compare init="mean", which starts from the sample and lets the sum pass 1.'
             )
             notes.append(Note(text, EstimationWarning))
         elif persistence > 1 - 2 * _UNIT_ROOT_GAP or (
-            self._log and not self._process(self._layout.theta(params)).is_stationary
+            self._log and not self._process(self._blocks(params)).is_stationary
         ):
             if self._init == "marginal":
                 cure = 'init="mean" or "first", which let the sum pass 1'
@@ -346,38 +364,30 @@ class INGARCH(Model):
                 f"not stationary and its forecasts do not settle. Consider a trend, or {cure}."
             )
             notes.append(Note(text, EstimationWarning))
-        if self._log and (vanishing := int(np.count_nonzero(self._moments(params)[0] < 1e-9))):
-            text = (
-                f"The mean is all but zero in {vanishing} of the rows, which is a boundary of the model: some "
-                "coefficients may be heading for minus infinity, and their standard errors then mean little."
-            )
-            notes.append(Note(text, BoundaryWarning))
-        return notes
+        return notes + vanishing_notes("mean", self._means(params)) if self._log else notes
 
     # After the sample.
 
     @cached_property
     def _highest_rate(self) -> float:
         """The largest (count + 1)/exposure in the sample."""
-        rates = (self._y + 1) / (1.0 if self._exposure is None else self._exposure)
-        return float(np.nanmax(rates)) if self._end else np.inf
+        rates = (self._seen + 1) / (1.0 if self._exposure is None else self._exposure)
+        return float(np.nanmax(rates)) if self.nobs else np.inf
 
     def _future(self, params: Array, horizon: Horizon) -> Future:
-        theta, end = self._layout.theta(params), self._end
-        process = self._process(theta)
-        if end < len(self._y):
-            self._source.require_regressors(np.arange(len(self._y)) >= end, forecasting=True)
-        states, inputs, _ = self._recursion.run(theta)
-        before, recent = np.full(process.memory, theta[-2]), slice(max(end - process.memory, 0), None)
-        known = process.add_history(
-            self._drive(theta, np.concatenate([self._x[end:], horizon.x])),
-            np.concatenate([before + self._recursion.shift, inputs[recent]]),
-            np.concatenate([before, states[recent]]),
-        )
+        p, end = self._blocks(params), self._end
+        self._require_rows_from(end)
+        process, drive = self._process(p), p.omega + np.concatenate([self._x[end:], horizon.x]) @ p.gamma
+        known = process.add_history(drive, *map(np.array, self._last_state(params)))
         exposure = np.ones(len(known))
         if self._exposure is not None and horizon.exposure is not None:
             exposure = np.concatenate([self._exposure[end:], horizon.exposure])
-        return Future(process, known, exposure, len(self._y) - end, horizon.calendar, self._highest_rate)
+        skipped, bounded, by_hooks = (
+            len(self._y) - end,
+            self._trials is not None,
+            partial(self._simulate_future, params, horizon),
+        )
+        return Future(process, known, exposure, skipped, horizon.calendar, self._highest_rate, bounded, by_hooks)
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         return self._future(params, horizon).predict(simulation)
@@ -386,23 +396,44 @@ class INGARCH(Model):
         return self._future(params, horizon).simulate(simulation)[0]
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
-        theta, label = self._layout.theta(params), self._source.table.calendar.label
-        process, drive = self._process(theta), self._drive(theta, self._x)
+        p, label = self._blocks(params), self._source.table.calendar.label
+        process, drive = self._process(p), p.omega + self._x @ p.gamma
+        settles = process.is_stationary and process.persistence < 1 - 2 * _UNIT_ROOT_GAP
+        # With no stationary law to draw from, a sample like this one starts where this one did.
+        from_stationary = settles or not self._recursion.mean_count
+        if process.gamma_scale is None:
+            return self._draw_by_hooks(params, rng, process.burn_in if from_stationary else 0)
         exposure = np.ones(len(drive)) if self._exposure is None else self._exposure
         drive, exposure = (np.where(np.isnan(values), np.nanmean(values), values) for values in (drive, exposure))
-        settles = process.is_stationary and process.persistence < 1 - 2 * _UNIT_ROOT_GAP
-        if settles or not self._recursion.mean_count:
+        if from_stationary:
             return process.draw_stationary(drive, exposure, rng, label)
-        # With no stationary law to draw from, a sample like this one starts where this one did.
-        before = np.full(process.memory, theta[-2])
-        known = process.add_history(drive, before + self._recursion.shift, before)
+        known = process.add_history(drive, *map(np.array, self.initial_state(p)))
         return process.simulate(known, exposure, 1, rng, label)[0][:, 0]
 
     def _stationary_moments(self, params: Array, largest_lag: int) -> tuple[float, float, Array]:
-        theta = self._layout.theta(params)
+        """The mean, variance and autocorrelations, with a long seeded run in the place of a missing formula."""
+        p, rng = self._blocks(params), np.random.default_rng(0)
+        process, drive = self._process(p), float(np.nanmean(p.omega + self._x @ p.gamma))
         exposure = 1.0 if self._exposure is None else float(np.nanmean(self._exposure))
-        drive = float(np.nanmean(self._drive(theta, self._x)))
-        return self._process(theta).stationary_moments(drive, exposure, largest_lag)
+        process.require_stationary("marginal moments or autocorrelations")
+        mean, variance, acf = (None, None, None) if self._log else process.linear_moments(drive, exposure, largest_lag)
+        if mean is not None and variance is not None and acf is not None:
+            return mean, variance, acf
+        if process.gamma_scale is None:
+            rows = self._periods.average(_LONG_RUN // _PATHS_OF_LONG_RUN + largest_lag)
+            run = self._run_from_start(params, rows, _PATHS_OF_LONG_RUN, rng, process.burn_in).T.ravel()
+        else:
+            constants = np.full(_LONG_RUN, drive), np.full(_LONG_RUN, exposure)
+            run = process.draw_stationary(*constants, rng, "step {} of a long run".format)
+        lags = np.arange(largest_lag + 1)
+        covariances = autocovariances(run.astype(float), lags)
+        if mean is not None and acf is not None:
+            return mean, float(covariances[0]), acf
+        return (
+            float(run.mean()),
+            float(covariances[0]),
+            covariances / covariances[0] if covariances[0] > 0 else 1.0 * (lags == 0),
+        )
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
         _, variance, acf = self._stationary_moments(params, largest_lag)

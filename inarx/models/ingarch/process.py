@@ -1,38 +1,20 @@
-"""The INGARCH recursion at given parameters: the law of a count, the stationary moments and the sampler."""
+"""The INGARCH recursion at given parameters: its polynomials, its compiled sampler and its stationary moments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 from scipy.signal import lfilter
 from statsmodels.tsa.arima_process import arma_acovf
 
 from inarx._typing import Array
-from inarx.estimation.moments import autocovariances
+from inarx.base.conditional.stepping import invalid_mean
 from inarx.kernels import ingarch
-from inarx.predictive.inversion import PgfLaws
+from inarx.laws.count_law import CountLaw
 
 NO_EXPOSURE = np.empty(0)
 _LONGEST_BURN_IN = 2_000_000
-_LONG_RUN = 1_000_000
-
-
-class Distribution(NamedTuple):
-    """The law of a count given its mean m. Its variance is m + dispersion·m^power."""
-
-    label: str
-    kind: int
-    power: int
-
-
-DISTRIBUTIONS = {
-    "poisson": Distribution("Poisson", ingarch.POISSON, 0),
-    "negbin": Distribution("negative binomial", ingarch.NEGBIN, 2),
-    "negbin1": Distribution("negative binomial 1", ingarch.NEGBIN1, 1),
-}
 
 
 def bad_mean(mean: float, where: str) -> ValueError:
@@ -40,9 +22,7 @@ def bad_mean(mean: float, where: str) -> ValueError:
         return ValueError(
             f'The regressors drive the mean negative at {where}. Use link="log", under which it stays positive.'
         )
-    return ValueError(
-        f"The mean overflows at {where}. The model may be explosive: forecast fewer steps, or check the regressors."
-    )
+    return invalid_mean(mean, where)
 
 
 @dataclass(frozen=True)
@@ -56,8 +36,8 @@ class Process:
     mean_lags: Array
     alpha: Array
     beta: Array
-    distribution: Distribution
-    dispersion: float
+    law: CountLaw
+    shape: Array
     log: bool
     old_recursion: bool
 
@@ -101,35 +81,16 @@ class Process:
                 f"so it has no {purpose}."
             )
 
-    # The law of one count.
+    @cached_property
+    def gamma_scale(self) -> tuple[float, float] | None:
+        """The law in the form that the compiled sampler takes, if it has one."""
+        scale = self.law.gamma_scale(self.shape)
+        return scale and (float(scale[0]), float(scale[1]))
 
-    def variance(self, means: Array) -> Array:
-        return means + self.dispersion * means**self.distribution.power
-
-    def log_pgf(self, u: Array, means: Array) -> Array:
-        """log E(1 + u)^y."""
-        d = self.dispersion
-        if d == 0:
-            return means * u
-        if self.distribution.power == 1:
-            return means * special.log1p(-d * u) / -d
-        return special.log1p(-d * means * u) / -d
-
-    def laws(self, means: Array) -> PgfLaws:
-        return PgfLaws(
-            partial(self._log_pgf_of_rows, means),
-            means,
-            self.variance(means),
-            direct_logpmf=partial(self._logpmf, means),
-        )
-
-    def _log_pgf_of_rows(self, means: Array, u: Array, rows: Array) -> Array:
-        return self.log_pgf(u, means[rows, None])
-
-    def _logpmf(self, means: Array, counts: Array, rows: Array) -> Array:
-        y, used, kind = counts.astype(float), np.ones(len(rows), bool), self.distribution.kind
-        terms = ingarch.criterion_terms(y, used, means[rows], NO_EXPOSURE, kind, self.dispersion, False, 0.0)
-        return terms[0] - special.gammaln(y + 1)
+    @property
+    def is_additive(self) -> bool:
+        """Whether a count's log generating function is proportional to its mean."""
+        return (self.law.additive and self.law.has_log_pgf) or self.gamma_scale == (0.0, 0.0)
 
     # Paths.
 
@@ -147,20 +108,26 @@ class Process:
         """Counts, steps by repetitions, and each step's average conditional mean."""
         counts, means = np.empty((len(known), repetitions), np.int64), np.zeros(len(known))
         dynamics = self.count_lags, self.alpha, self.mean_lags, self.beta
-        law = self.distribution.kind, self.dispersion, self.log
+        assert self.gamma_scale is not None
+        law = self.gamma_scale, self.log
         pads = NO_EXPOSURE if self.old_recursion or (exposure == 1).all() else 1 / exposure
         if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng)) >= 0:
             raise bad_mean(means[step], f"{label(step)}, on a simulated path")
         return counts, means / repetitions
 
+    @property
+    def burn_in(self) -> int:
+        """The number of steps in which the process forgets its start."""
+        self.require_stationary("stationary sample")
+        decay = np.clip(np.abs(self.alpha).sum() + np.abs(self.beta).sum(), 1e-9, None)
+        decay = decay if decay < 1 else max(0.999, self.persistence)
+        return min(self.memory * (1 + int(-20 / np.log(decay))), _LONGEST_BURN_IN)
+
     def draw_stationary(
         self, drive: Array, exposure: Array, rng: np.random.Generator, label: Callable[[int], str]
     ) -> Array:
         """A series that has been running on its average drive for so long that its start is forgotten."""
-        self.require_stationary("stationary sample")
-        decay = np.clip(np.abs(self.alpha).sum() + np.abs(self.beta).sum(), 1e-9, None)
-        decay = decay if decay < 1 else max(0.999, self.persistence)
-        burn_in = min(self.memory * (1 + int(-20 / np.log(decay))), _LONGEST_BURN_IN)
+        burn_in = self.burn_in
         history = np.full(self.memory, drive.mean() / (1 - self.persistence))
         known = self.add_history(np.concatenate([np.full(burn_in, drive.mean()), drive]), history, history)
         exposure = np.concatenate([np.full(burn_in, exposure[0]), exposure])
@@ -172,24 +139,19 @@ class Process:
         """The effect of one count's surprise on the count so many steps later, under the identity link."""
         return lfilter(self.moving_average, self.autoregression, np.arange(steps) == 0)
 
-    def stationary_moments(self, drive: float, exposure: float, largest_lag: int) -> tuple[float, float, Array]:
-        """The mean, variance and autocorrelations. The log link has no formulas, so a long seeded run stands in."""
-        self.require_stationary("marginal moments or autocorrelations")
-        if self.log:
-            run = self.draw_stationary(
-                np.full(_LONG_RUN, drive),
-                np.full(_LONG_RUN, exposure),
-                np.random.default_rng(0),
-                "step {} of a long run".format,
-            )
-            covariances = autocovariances(run.astype(float), np.arange(largest_lag + 1))
-            acf = covariances / covariances[0] if covariances[0] > 0 else 1.0 * (np.arange(largest_lag + 1) == 0)
-            return float(run.mean()), float(covariances[0]), acf
+    def linear_moments(self, drive: float, exposure: float, largest_lag: int) -> tuple[float, float | None, Array]:
+        """The mean, variance and autocorrelations under the identity link.
+
+        The variance has a formula only if the law's is quadratic in its mean, and is otherwise None.
+        """
         mean = exposure * drive / (1 - self.persistence)
         if mean < 0:
             raise bad_mean(mean, "their average")
         unit = arma_acovf(self.autoregression, self.moving_average, largest_lag + 1)
-        # The surprises' variance is E(m + d·m^power), and at a power of 2 that takes in the variance of m.
-        remainder = 1 - (self.dispersion * (unit[0] - 1) if self.distribution.power == 2 else 0.0)
-        variance = unit[0] * self.variance(np.array(mean)) / remainder if remainder > 0 else np.inf
+        if (quadratic := self.law.quadratic_variance(self.shape)) is None:
+            return mean, None, unit / unit[0]
+        # The surprises' variance is E(a·m + b·m²), which takes in the variance of m.
+        a, b = quadratic
+        remainder = 1 - b * (unit[0] - 1)
+        variance = unit[0] * (a * mean + b * mean**2) / remainder if remainder > 0 else np.inf
         return mean, float(variance), unit / unit[0]

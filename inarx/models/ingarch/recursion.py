@@ -1,76 +1,33 @@
-"""The INGARCH recursion on a sample, and the ways in which parameters map to the kernel's θ."""
+"""The INGARCH recursion on a sample, and the criteria of a fit with their derivatives through it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import special
 
 from inarx._typing import Array
+from inarx.base.conditional import Filtered
 from inarx.estimation.likelihood import Likelihood
 from inarx.kernels import ingarch
+from inarx.laws.count_law import CountLaw
+from inarx.laws.derivatives import Derivatives
+from inarx.models.ingarch.coordinates import Coordinates
 
-
-@dataclass(frozen=True)
-class Layout:
-    """θ = (ω, α, β, γ, s_0, d) as matrix @ params + offset, but for the entry that ω = s_0·(1 − Σα − Σβ) gives.
-
-    With `derived="start"` the first parameter is ω. With "omega" it is s_0, which suits a search far better:
-    the likelihood is then smooth up to Σα + Σβ = 1, and has no narrow ridge.
-    """
-
-    matrix: Array
-    offset: Array
-    is_lag: Array
-    derived: Literal["start", "omega"] | None
-
-    def sets(self, entries: slice) -> Array:
-        """A mask of the parameters that are these entries of θ."""
-        return self.matrix[entries].max(axis=0, initial=0) > 0
-
-    def theta(self, params: Array) -> Array:
-        theta = self.matrix @ params + self.offset
-        if self.derived == "start":
-            theta[-2] = params[0] / (1 - self.is_lag @ params)
-        elif self.derived == "omega":
-            theta[0], theta[-2] = params[0] * (1 - self.is_lag @ params), params[0]
-        return theta
-
-    def jacobian(self, params: Array) -> Array:
-        if self.derived is None:
-            return self.matrix
-        jacobian, gap = self.matrix.copy(), 1 - self.is_lag @ params
-        if self.derived == "start":
-            jacobian[-2] = self.is_lag * (params[0] / gap**2)
-            jacobian[-2, 0] = 1 / gap
-        else:
-            jacobian[0] = self.is_lag * -params[0]
-            jacobian[0, 0], jacobian[-2, 0] = gap, 1.0
-        return jacobian
-
-    def chain(self, params: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """A gradient and Hessian in θ, carried over to the parameters."""
-        jacobian = self.jacobian(params)
-        result = jacobian.T @ hessian @ jacobian
-        if self.derived is not None:
-            gap = 1 - self.is_lag @ params
-            cross = self.is_lag * (gradient[-2] / gap**2 if self.derived == "start" else -gradient[0])
-            result[0] += cross
-            result[:, 0] += cross
-            if self.derived == "start":
-                result += cross[:, None] * (self.is_lag * (2 * params[0] / gap))
-        return gradient @ jacobian, result
+# From the means of the used counts and the law's shape to the terms of a criterion, with their derivatives in those.
+Criterion: TypeAlias = Callable[[Array, Array], Derivatives]
 
 
 class Expansion(NamedTuple):
-    """A criterion and its derivatives at θ, with the kernel's terms and the states' derivatives behind them."""
+    """A criterion and its derivatives at θ, with the terms, the means and the states' derivatives behind them."""
 
     value: float
     gradient: Array
     hessian: Array
     theta: Array
-    terms: Array
+    terms: Derivatives
+    means: Array
     slopes: Array
     in_theta: tuple[Array, Array]
 
@@ -80,6 +37,7 @@ class Recursion:
     """The rows up to the last observed count.
 
     `exposure` and the kernel's `pads` are empty if they are all ones. The input before the sample is s_0 + `shift`.
+    Bounded counts have their trials as the exposure, and those of the used counts as `trials`.
     """
 
     y: Array
@@ -91,6 +49,8 @@ class Recursion:
     mean_lags: Array
     log: bool
     shift: float
+    law: CountLaw
+    trials: Array | None
 
     @cached_property
     def inputs(self) -> Array:
@@ -111,57 +71,138 @@ class Recursion:
     def mean_count(self) -> float:
         return float(self.counts.sum()) / max(len(self.counts), 1)
 
+    @cached_property
+    def _size(self) -> int:
+        """The number of entries of θ before the shape."""
+        return 2 + len(self.count_lags) + len(self.mean_lags) + self.x.shape[1]
+
     def run(self, theta: Array) -> tuple[Array, Array, Array]:
         """The states, the inputs and the states' derivatives in every row."""
         return ingarch.run_filter(
-            self.inputs, self.pads, self.x, self.count_lags, self.mean_lags, theta, self.shift, self.log
+            self.inputs, self.pads, self.x, self.count_lags, self.mean_lags, theta[: self._size], self.shift, self.log
         )
+
+    def state_jacobian(self, coordinates: Coordinates, params: Array, slopes: Array) -> Array:
+        """The derivatives of some states in the parameters, a row each, given those in θ."""
+        return slopes.T @ coordinates.jacobian(params)[: self._size]
 
     def means(self, states: Array) -> Array:
         """The means of the used counts."""
-        with np.errstate(over="ignore"):
-            rates = np.exp(states[self.rows]) if self.log else states[self.rows]
-        return rates * self.exposure[self.rows] if len(self.exposure) else rates
+        return ingarch.means_of(states, self.used, self.exposure, self.log)
 
-    def curve(self, layout: Layout, params: Array) -> tuple[Array, Array]:
+    def curve(self, coordinates: Coordinates, params: Array) -> tuple[Array, Array]:
         """The means of the used counts, and their Jacobian."""
-        states, _, slopes = self.run(layout.theta(params))
-        means, jacobian = self.means(states), slopes[:, self.rows].T @ layout.jacobian(params)[:-1]
+        states, _, slopes = self.run(coordinates.theta(params))
+        means = self.means(states)
+        return means, self._to_means(self.state_jacobian(coordinates, params, slopes[:, self.rows]), means)
+
+    def _to_means(self, derivatives: Array, means: Array) -> Array:
+        """Multiply each used row by the derivative of its mean in its state."""
         if self.log:
-            return means, jacobian * means[:, None]
-        return means, jacobian * self.exposure[self.rows, None] if len(self.exposure) else jacobian
+            return derivatives * means[:, None]
+        return derivatives * self.exposure[self.rows, None] if len(self.exposure) else derivatives
 
-    def expand(self, kind: int, layout: Layout, params: Array) -> Expansion:
-        """The log-likelihood without its factorials, or minus half the scaled sum of squares."""
-        theta = layout.theta(params)
+    def filtered(self, coordinates: Coordinates, params: Array, derivatives: bool) -> Filtered:
+        """The recursion as a conditional model's filter. A row without a term has zeros."""
+        theta = coordinates.theta(params)
+        states, inputs, slopes = self.run(theta)
+        means, start = self.means(states), theta[coordinates.start]
+        memory = max([*self.count_lags.tolist(), *self.mean_lags.tolist()], default=0)
+        state = _recent(inputs, start + self.shift, memory), _recent(states, start, memory)
+        if not derivatives:
+            return Filtered(self._in_all_rows(means), state=state)
+
+        def curvature(weights: Array) -> Array:
+            first = np.zeros((len(means), 1 + len(theta) - self._size))
+            first[:, 0] = weights[self.rows]
+            second = np.zeros((*first.shape, first.shape[1]))
+            return coordinates.chain(params, *self._add_up(means, first, second, states, slopes, theta))[1]
+
+        jacobian = self._to_means(self.state_jacobian(coordinates, params, slopes[:, self.rows]), means)
+        return Filtered(self._in_all_rows(means), self._in_all_rows(jacobian), curvature, state)
+
+    def _in_all_rows(self, values: Array) -> Array:
+        if len(values) == len(self.y):
+            return values
+        spread = np.zeros((len(self.y), *values.shape[1:]))
+        spread[self.rows] = values
+        return spread
+
+    # The criteria.
+
+    def log_probabilities(self, means: Array, shape: Array) -> Derivatives:
+        """The terms of the log-likelihood.
+
+        A zero count's term goes on below a mean of zero as a parabola, so that a search can converge there and show
+        which row is at fault.
+        """
+        if self.trials is not None and (means > self.trials).any():
+            means = np.full(len(means), np.nan)
+        if self.log or not means.min(initial=0.0) < 0:
+            return self.law.derivatives(self.counts, means, shape, self.trials)
+        deficit, stiffness = np.minimum(means, 0.0), 100 / (self.mean_count or 1.0)
+        value, gradient, hessian = self.law.derivatives(self.counts, means - deficit, shape, self.trials)
+        value += deficit * (gradient[:, 0] - 0.5 * stiffness * deficit)
+        gradient[:, 0] -= stiffness * deficit
+        hessian[deficit < 0, 0, 0] = -stiffness
+        return Derivatives(value, gradient, hessian)
+
+    def squares(self, means: Array, shape: Array) -> Derivatives:
+        """Minus half the squared residuals, over the counts' variance to put them on the scale of a log-likelihood."""
+        gradient, hessian = np.zeros((len(means), 1 + len(shape))), self._hessian_of_squares
+        resid = self.counts - means
+        gradient[:, 0] = slope = resid / self._variance
+        return Derivatives(-0.5 * resid * slope, gradient, hessian)
+
+    def expand(self, criterion: Criterion, coordinates: Coordinates, params: Array) -> Expansion:
+        """The sum of a criterion's terms. It forms no scores, which makes it much faster than the likelihood."""
+        theta = coordinates.theta(params)
         states, _, slopes = self.run(theta)
-        d = self._scale if kind == ingarch.SQUARES else theta[-1]
-        stiffness = 100 / (self.mean_count or 1.0)
-        terms = ingarch.criterion_terms(self.y, self.used, states, self.exposure, kind, d, self.log, stiffness)
-        value, gradient, hessian = ingarch.add_up(
-            terms, states, slopes, self.inputs, self.pads, self.count_lags, self.mean_lags, theta, self.log
-        )
-        if len(self.y) > 100_000:
-            # A running sum's rounding would hide the search's last gains. numpy adds in pairs, and has far less.
-            value = float(terms[0].sum())
-        return Expansion(value, *layout.chain(params, gradient, hessian), theta, terms, slopes, (gradient, hessian))
+        means = self.means(states)
+        terms = criterion(means, theta[self._size :])
+        in_theta = self._add_up(means, terms.gradient, terms.hessian, states, slopes, theta)
+        value = float(terms.value.sum())
+        value = -np.inf if np.isnan(value) else value
+        if criterion == self.log_probabilities:
+            value -= self._rounding_scale
+        return Expansion(value, *coordinates.chain(params, *in_theta), theta, terms, means, slopes, in_theta)
 
-    def likelihood(self, expansion: Expansion, layout: Layout, params: Array) -> Likelihood:
-        """The likelihood in these parameters, from an expansion at the same θ in any layout."""
-        jacobian, terms = layout.jacobian(params), expansion.terms[:3, self.rows]
-        scores = (jacobian[:-1].T @ expansion.slopes[:, self.rows]) * terms[1]
-        if jacobian[-1, -1]:
-            scores[-1] = terms[2]
-        hessian = layout.chain(params, *expansion.in_theta)[1]
-        return Likelihood(terms[0] - self._log_factorials, scores.T, hessian)
+    def likelihood(self, expansion: Expansion, coordinates: Coordinates, params: Array) -> Likelihood:
+        """The likelihood in these parameters, from an expansion at the same θ in any coordinates."""
+        (terms, gradient, _), slopes = expansion.terms, expansion.slopes[:, self.rows]
+        in_states = self._to_means(gradient[:, :1], expansion.means)[:, 0]
+        scores = (coordinates.jacobian(params)[: self._size].T @ slopes) * in_states
+        scores[len(params) + 1 - gradient.shape[1] :] = gradient[:, 1:].T
+        return Likelihood(terms, scores.T, coordinates.chain(params, *expansion.in_theta)[1])
 
-    @cached_property
-    def _log_factorials(self) -> Array:
-        largest = self.counts.max(initial=0)
-        if largest > len(self.counts):
-            return special.gammaln(self.counts + 1)
-        return special.gammaln(np.arange(1, largest + 2))[self.counts.astype(np.intp)]
+    def _add_up(
+        self, means: Array, first: Array, second: Array, states: Array, slopes: Array, theta: Array
+    ) -> tuple[Array, Array]:
+        terms = means, np.ascontiguousarray(first), np.ascontiguousarray(second), self.used, self.exposure
+        run = states, slopes, self.inputs, self.pads
+        return ingarch.add_up(*terms, *run, self.count_lags, self.mean_lags, theta, self.log)
 
     @cached_property
-    def _scale(self) -> float:
+    def _rounding_scale(self) -> float:
+        """The size of the parts that cancel in a log-likelihood of large counts.
+
+        Newton's method judges the rounding of a criterion by its value, so a search takes this constant off it.
+        """
+        return len(self.counts) * self.mean_count * float(np.log1p(self.mean_count))
+
+    @cached_property
+    def _variance(self) -> float:
         return float(self.counts.var()) or 1.0
+
+    @cached_property
+    def _hessian_of_squares(self) -> Array:
+        size = 1 + len(self.law.shape_parameters)
+        hessian = np.zeros((len(self.counts), size, size))
+        hessian[:, 0, 0] = -1 / self._variance
+        return hessian
+
+
+def _recent(values: Array, before: float, memory: int) -> tuple[float, ...]:
+    """The last `memory` values in time order, with `before` for those before the sample."""
+    known = values[max(len(values) - memory, 0) :].tolist()
+    return (*[before] * (memory - len(known)), *known)

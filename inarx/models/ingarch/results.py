@@ -11,18 +11,18 @@ class INGARCHResults(Results):
     """A fitted INGARCH model.
 
     The marginal moments and `acf` are those of the stationary process with the regressors and the exposure held
-    at their averages. They are exact under the identity link. Under the log link they come from a seeded run of a
-    million periods.
+    at their averages. They are exact under the identity link, but for the variance of a law whose own is not
+    quadratic in its mean. What has no formula comes from a seeded run of a million periods.
     """
 
     def __init__(self, model: Any, fit: Fit, llf: float | None = None) -> None:
         super().__init__(model, fit, llf)
-        model._require_positive_means(self._valid)
+        model._require_valid_means(self._valid)
 
     @property
     def persistence(self) -> float:
         """Σα + Σβ. The nearer it is to 1, the longer a surprise lasts."""
-        return self.model._process(self.model._layout.theta(self._fit.params)).persistence
+        return self.model._process(self.model._blocks(self._fit.params)).persistence
 
     @cached_property
     def _marginal(self) -> tuple[float, float]:
@@ -39,4 +39,4 @@ class INGARCHResults(Results):
         return self._marginal[1]
 
     def _fitted_lags(self) -> int:
-        return int(self.model._layout.is_lag.sum())
+        return int(self.model._layout.mask("alpha", "beta").sum())

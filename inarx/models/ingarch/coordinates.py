@@ -1,0 +1,57 @@
+"""The ways in which parameters map to the recursion's θ = (ω, α, β, γ, s_0, shape)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from inarx._typing import Array
+from inarx.estimation.layout import ParameterLayout
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """θ as matrix @ params + offset, but for the entry that ω = s_0·(1 − Σα − Σβ) gives.
+
+    `blocks` is the layout of θ, in which s_0, the state before the sample, lies at `start`. With `derived="start"`
+    the first parameter is ω. With "omega" it is s_0, which suits a search far better: the likelihood is then smooth
+    up to Σα + Σβ = 1, and has no narrow ridge.
+    """
+
+    blocks: ParameterLayout
+    start: int
+    matrix: Array
+    offset: Array
+    is_lag: Array
+    derived: Literal["start", "omega"] | None
+
+    def theta(self, params: Array) -> Array:
+        theta = self.matrix @ params + self.offset
+        if self.derived == "start":
+            theta[self.start] = params[0] / (1 - self.is_lag @ params)
+        elif self.derived == "omega":
+            theta[0], theta[self.start] = params[0] * (1 - self.is_lag @ params), params[0]
+        return theta
+
+    def jacobian(self, params: Array) -> Array:
+        if self.derived is None:
+            return self.matrix
+        jacobian, gap = self.matrix.copy(), 1 - self.is_lag @ params
+        if self.derived == "start":
+            jacobian[self.start] = self.is_lag * (params[0] / gap**2)
+            jacobian[self.start, 0] = 1 / gap
+        else:
+            jacobian[0] = self.is_lag * -params[0]
+            jacobian[0, 0], jacobian[self.start, 0] = gap, 1.0
+        return jacobian
+
+    def chain(self, params: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+        """A gradient and Hessian in θ, carried over to the parameters."""
+        jacobian = self.jacobian(params)
+        result = jacobian.T @ hessian @ jacobian
+        if self.derived is not None:
+            gap = 1 - self.is_lag @ params
+            cross = self.is_lag * (gradient[self.start] / gap**2 if self.derived == "start" else -gradient[0])
+            result[0] += cross
+            result[:, 0] += cross
+            if self.derived == "start":
+                result += cross[:, None] * (self.is_lag * (2 * params[0] / gap))
+        return gradient @ jacobian, result
