@@ -71,6 +71,14 @@ def test_a_bare_law_gives_the_results_of_the_built_in_one(polio, method, formula
     assert_same_results(bare, pickle.loads(pickle.dumps(bare)))
 
 
+def test_a_bare_law_forecasts_large_counts():
+    bare, built_in = (
+        INAR([310, 290], innovation=law).fix([0.5, 150.0, 0.05]).get_forecast(3)
+        for law in (BareNegativeBinomial(), "negbin")
+    )
+    assert_allclose(bare.pmf(range(700)), built_in.pmf(range(700)), atol=1e-13)
+
+
 def test_a_bare_law_takes_extra_zeros(polio):
     params = [0.2, 1.3, 0.6, 0.25]
     bare, built_in = (INAR(polio, innovation=law) for law in (ZeroInflated(BareNegativeBinomial()), "zinb"))

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 _NEGLIGIBLE = 1e-19
 # A table that falls this far short of 1 has missed a part of the law, beyond what the rounding of logpmf explains.
 _SHORTFALL = 1e-6
+# The number of a long polynomial's terms that one matrix product adds up.
+_BLOCK = 64
 
 
 def tabulate(law: "CountLaw", mean: Array, shape: Array, trials: Array | None) -> tuple[Array, Array]:
@@ -59,7 +61,23 @@ def log_pgf_of_table(u: Array, lowest: Array, probabilities: Array) -> Array:
     with np.errstate(all="ignore"):
         # Horner's rule runs in s or in 1/s, whichever is smaller, so that no power overflows.
         ratio, total = np.where(outside, 1 / s, s), 0 * s
-        for from_below, from_above in zip(probabilities, probabilities[::-1]):
-            total = total * ratio + np.where(outside, from_below, from_above)
+        if len(probabilities) > 2 * _BLOCK and s.ndim == 2 and lowest.shape == (len(s), 1):
+            for row, table in enumerate(probabilities[..., 0].T):
+                total[row, outside[row]] = _long_polynomial(table[::-1], ratio[row, outside[row]])
+                total[row, ~outside[row]] = _long_polynomial(table, ratio[row, ~outside[row]])
+        else:
+            for from_below, from_above in zip(probabilities, probabilities[::-1]):
+                total = total * ratio + np.where(outside, from_below, from_above)
         power = lowest + outside * (len(probabilities) - 1)
         return np.log(total) + np.where(power > 0, power * np.log(s), 0.0)
+
+
+def _long_polynomial(coefficients: Array, x: Array) -> Array:
+    """Σ_k coefficients[k]·x^k, by Horner's rule in x^_BLOCK. Matrix products give each block's own polynomial."""
+    blocks = np.append(coefficients, np.zeros(-len(coefficients) % _BLOCK)).reshape(-1, _BLOCK)[::-1]
+    powers = np.vander(x, _BLOCK, increasing=True)
+    stride, total = powers[:, -1] * x, np.zeros_like(x)
+    for first in range(0, len(blocks), _BLOCK):
+        for value in blocks[first : first + _BLOCK] @ powers.T:
+            total = total * stride + value
+    return total

@@ -214,7 +214,9 @@ class INAR(Model):
         return process.one_step(self._data.by_period.rows.lagged, rates)
 
     def _notes(self, params: Array) -> list[Note]:
-        _, rate, survival = self._data.distinct
+        # Without regressors the notes do not depend on the rows, so none are selected.
+        parts = self._data.by_period if self._data.has_regressors else self._data
+        rate, survival = parts.rate, parts.survival
         process, coefficients = self._form.unpack(params, survival)
         notes = [*rate.notes(coefficients), *survival.notes(process), *self._form.notes(params)]
         return notes + self._notes_on_later_counts(params)
