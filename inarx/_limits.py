@@ -7,6 +7,8 @@ MAX_LAG = 10_000
 MAX_LAGS = 30
 # Numbers held at once in a table of probabilities, a design matrix or a set of simulated paths.
 MAX_CELLS = 200_000_000
+# Generating functions are evaluated in pieces of about this many numbers, which keeps their working arrays small.
+CELLS_AT_ONCE = 1 << 18
 
 
 def check_cells(cells: float, what: str, cure: str) -> None:

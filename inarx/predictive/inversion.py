@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import fft
 
-from inarx._limits import check_cells
+from inarx._limits import CELLS_AT_ONCE, check_cells
 from inarx._typing import Array
 from inarx.predictive.laws import CountLaws, Table
 
@@ -20,7 +20,6 @@ _LOG_TAIL = np.log(1e-17)
 _UPPER_TILTS = 2.0 ** np.arange(-26, 3)
 _LOWER_TILTS = -(2.0 ** np.arange(-12, 2))
 _TILTS = np.concatenate([_UPPER_TILTS, _LOWER_TILTS])
-_CELLS_AT_ONCE = 1 << 18
 _CELLS_A_PIECE = 1 << 22
 # The transform's error is absolute, so a smaller probability than this has fewer than ten good digits.
 _RELIABLE = 1e-6
@@ -105,7 +104,7 @@ def invert(log_pgf: LogPgf, count: int) -> Table:
 
 
 def _batches(rows: Array, cells_a_row: int) -> list[Array]:
-    size = max(1, _CELLS_AT_ONCE // cells_a_row)
+    size = max(1, CELLS_AT_ONCE // cells_a_row)
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 

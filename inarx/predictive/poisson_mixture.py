@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from inarx._limits import CELLS_AT_ONCE
 from inarx._typing import Array
 from inarx.laws.mixtures import log_mixture
 from inarx.predictive.compound import Counts
 from inarx.predictive.inversion import PgfLaws
-
-_CELLS_AT_ONCE = 1 << 18
 
 
 class PoissonMixtures(NamedTuple):
@@ -56,7 +55,7 @@ class PoissonMixtures(NamedTuple):
         """Periods with the same law are taken together."""
         columns, repeats = np.unique(np.vstack(self), axis=1, return_counts=True)
         distinct, total = PoissonMixtures(*np.split(columns, 2)), np.zeros_like(u)
-        size = max(_CELLS_AT_ONCE // u.size, 1)
+        size = max(CELLS_AT_ONCE // u.size, 1)
         for first in range(0, len(repeats), size):
             chosen = np.arange(first, min(first + size, len(repeats)))
             logs = distinct._log_pgf(u, chosen)

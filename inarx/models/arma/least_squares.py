@@ -136,7 +136,9 @@ def fit_yule_walker(recursion: ShockRecursion, search: Search) -> Estimate:
     params = np.where(space.fixed, space.lower, np.nan)
     mean = 0.0
     if (constant := recursion.constant) is not None:
-        mean = params[constant] = params[constant] if space.fixed[constant] else np.nanmean(y)
+        if not space.fixed[constant]:
+            params[constant] = np.nanmean(y)
+        mean = params[constant]
     params[ar.places] = yule_walker(y, ar.lag_array, params[ar.places], mean=mean)
     # The variance of φ(L)y, which is γ_0 − Σφ_jγ_j where no coefficient is held.
     lags, weights = np.append(0, ar.lag_array), np.append(1.0, -params[ar.places])

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from inarx._limits import CELLS_AT_ONCE
 from inarx._typing import Array
 from inarx.laws.mixtures import log_mixture
 from inarx.laws.thinning import log_power
@@ -13,8 +14,6 @@ from inarx.models.zmginar.chain import draw_states
 from inarx.models.zmginar.process import THINNING, ZMGINARProcess
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import Laws
-
-_CELLS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ class ZMGINARFuture:
         return PgfLaws(self._log_total_pgf, self.moments[0].sum(keepdims=True), self.moments[2])
 
     def _log_total_pgf(self, u: Array, rows: Array) -> Array:
-        pieces = 1 + u.size * len(self.law) ** self.unknown // _CELLS_AT_ONCE
+        pieces = 1 + u.size * len(self.law) ** self.unknown // CELLS_AT_ONCE
         return np.concatenate([self._mix_paths(piece) for piece in np.array_split(u[0], min(pieces, u.size))])[None]
 
     def _mix_paths(self, u: Array) -> Array:
