@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+import inarx
 from inarx import INAR
 from inarx.laws.catalogue import LAWS
 from inarx.laws.count_law import CountLaw
@@ -77,6 +78,12 @@ def test_a_bare_law_forecasts_large_counts():
         for law in (BareNegativeBinomial(), "negbin")
     )
     assert_allclose(bare.pmf(range(700)), built_in.pmf(range(700)), atol=1e-13)
+
+
+def test_a_fit_with_a_bare_law_is_saved(polio, tmp_path):
+    results = INAR(polio, innovation=BareNegativeBinomial()).fit()
+    results.save(tmp_path / "fit.json")
+    assert_same_results(results, inarx.load(tmp_path / "fit.json"))
 
 
 def test_a_bare_law_takes_extra_zeros(polio):

@@ -2,6 +2,7 @@ import pandas as pd
 
 from inarx import INAR
 from tests.cases import Case
+from tests.user_code import BareNegativeBinomial
 
 
 class Nonparametric(Case):
@@ -71,6 +72,12 @@ CASES = [
         regressor=True,
         methods=("mle", "cls"),
         stationary=False,
+    ),
+    Case(
+        "inar-own-law",
+        INAR,
+        {"alpha.L1": 0.4, "lambda": 2.0, "dispersion": 0.5},
+        {"innovation": BareNegativeBinomial()},
     ),
     Nonparametric(
         "inar-nonparametric",

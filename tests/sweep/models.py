@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inarx import ARMA, BRCINAR, INAR, INGARCH, ZMGINAR, CompoundPoisson, GammaCox, MixedPoisson, TimeVaryingPoisson
+from tests.user_code import BareNegativeBinomial
 
 
 class Variant:
@@ -54,6 +55,7 @@ VARIANTS = {
     "inar-zip": Variant(INAR, innovation="zip"),
     "inar-zinb": Variant(INAR, innovation="zinb", methods=MLE),
     "inar-genpoisson": Variant(INAR, innovation="genpoisson", costly=True),
+    "inar-own-law": Variant(INAR, innovation=BareNegativeBinomial(), costly=True),
     "inar-nonparametric": Variant(INAR, innovation="nonparametric", methods=MLE),
     "inar-negbin-thinning": Variant(INAR, thinning="negbin"),
     "inar-thinning-regression": Variant(INAR, thinning_formula="~ x", methods=MLE_AND_CLS),

@@ -209,10 +209,17 @@ class BRCINARResults(Results):
         )
 
     def simulate(
-        self, steps: Any, repetitions: int = 1, rng: Seed = None, *, exog: Any = None, exposure: Any = None
+        self,
+        steps: Any,
+        repetitions: int = 1,
+        rng: Seed = None,
+        *,
+        exog: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
     ) -> pd.DataFrame:
         """Joint paths from the end of the sample: (series, period) rows, and a column a repetition."""
-        paths = super().simulate(steps, repetitions, rng, exog=exog, exposure=exposure)
+        paths = super().simulate(steps, repetitions, rng, exog=exog, exposure=exposure, trials=trials)
         horizon = read_horizon(self.model._source, steps, exog, exposure)
         joint = self.model._future(self._valid, horizon, Simulation(1, np.random.default_rng(0)))
         warn(Note(text, ForecastWarning) for text in joint.departures)

@@ -70,7 +70,7 @@ class FreeInnovation(Innovation):
 
     @property
     def mean(self) -> float:
-        return self.pmf @ np.arange(len(self.pmf))
+        return float(self.pmf @ np.arange(len(self.pmf)))
 
     def variance(self, rates: Array) -> Array:
         return np.full(np.shape(rates), self.pmf @ (np.arange(len(self.pmf)) - self.mean) ** 2)
