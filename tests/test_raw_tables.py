@@ -204,6 +204,8 @@ def test_dates_as_headings(long):
         np.testing.assert_array_equal(forecast_many(data, 2, **options).predicted_mean, expected.predicted_mean)
     with pytest.raises(ValueError, match=r"Pass id=.*'Country'"):
         forecast_many(text.reset_index().assign(Country="x"), 2)
+    forecast = forecast_many(text.iloc[:, :-1], 1)
+    assert_frame_equal(forecast.scores(text.iloc[:, -1:]), forecast.scores(long))
     # On rows that are dates, the headings name series even if they look like dates.
     cohorts = table.T.set_axis(["2020-01", "2020-02", "2020-03"], axis=1)
     assert forecast_many(cohorts, 1).report.index.tolist() == cohorts.columns.tolist()

@@ -70,8 +70,8 @@ class Assembly:
         counts, said = adjusted.counts, []
         if settings.cumulative:
             what = f"The change in column {name!r}"
-            said.append(adjustments.say_differenced(np.count_nonzero(~np.isnan(counts))))
-        if settings.negative != "error" and (number := np.count_nonzero(adjusted.replaced)):
+            said.append(adjustments.say_differenced(int(np.count_nonzero(~np.isnan(counts)))))
+        if settings.negative != "error" and (number := int(np.count_nonzero(adjusted.replaced))):
             said.append(adjustments.say_replaced(number, adjusted.replaced.sum(), settings))
         self.notes += [Note(f"{name}: {text}" if rules.several else text) for text in said]
         if rules.counts:

@@ -164,10 +164,9 @@ def counting_formula(text: Any, frame: pd.DataFrame, roles: list[Any], caller: M
         return None
     left, right = parse(text).left, parse(text).right
     if not left:
-        name = unused_name(COUNT, frame.columns)
-        return f"{name} ~ {text.split('~', 1)[-1].strip()}"
+        return f"{unused_name(COUNT, frame.columns)} ~ {text.split('~', 1)[-1].strip()}"
     name = left[0].column
-    if len(left) > 1 or name is None or name in frame.columns or np.shape(caller.get(name)) == (len(frame),):
+    if len(left) > 1 or name is None or name in frame.columns or np.shape(caller.get(name, 0)) == (len(frame),):
         return None
     taken = {*(name for name in roles if isinstance(name, str)), *(n for one in right for n in one.reads)}
     # A name that is no column may be a slip, if another column could hold the counts.

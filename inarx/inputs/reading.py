@@ -233,7 +233,9 @@ def _table_of_arrays(
     if index is None:
         indexes = (_index_of(values) for values in columns.values())
         index = next((found for found in indexes if found is not None and len(found) == length), None)
-    placement = place(index, length, list(series.values()), _INDEX, recipe.settings, sample and sample.calendar)
+    placement = place(
+        index, length, list(series.values()), _INDEX, recipe.settings, sample.calendar if sample else None
+    )
     assembly = Assembly(recipe, placement, sample)
     assembly.read_counts(series)
     read = {

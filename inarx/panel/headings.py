@@ -17,12 +17,12 @@ _YEARS = range(1500, 2500)
 
 
 def date_headings(headings: pd.Index, *, years: bool) -> list[Any]:
-    """The headings that are dates, if there are two or more. `years` lets whole numbers such as 2019 pass too."""
+    """The headings that are dates. `years` lets whole numbers such as 2019 pass too."""
     if headings.nlevels > 1:
         return []
     forms = {heading: _form(heading) for heading in headings.tolist()}
     common = Counter(filter(None, forms.values())).most_common(1)
-    if not common or common[0][1] < 2:
+    if not common:
         return []
     alike = [heading for heading, form in forms.items() if form == common[0][0]]
     try:
