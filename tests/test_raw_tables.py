@@ -223,6 +223,8 @@ def test_slips_are_warned_of(long):
     for table in (one[::-1].reset_index(drop=True), one.sample(frac=1, random_state=0, ignore_index=True), years):
         with pytest.warns(InarxWarning, match="Pass time='(ds|Year)'"):
             INAR.from_formula("y ~ 1", table)
+    with pytest.warns(InarxWarning, match="Pass time='ds'"):
+        INAR.from_formula("y ~ 1", CONVERSIONS["views in pandas"](one[::-1]))
     INAR.from_formula("y ~ 1", one.assign(revised=DAYS[::-1], month=np.arange(60) % 12))
     with pytest.warns(InarxWarning, match="only by spaces or case"):
         report = forecast_many(long.replace({"unique_id": {"b": "A "}}), 1).report

@@ -45,7 +45,7 @@ def adjust(
     if settings.gaps == "zero":
         counts[absent] = 0.0
     if settings.negative == "error":
-        return Adjusted(counts, totals, np.broadcast_to(0.0, counts.shape))
+        return Adjusted(counts, totals, np.zeros(len(counts)))
     replaced = np.where(counts < 0, counts, 0.0)
     counts[replaced < 0] = 0.0 if settings.negative == "zero" else np.nan
     return Adjusted(counts, totals, replaced)

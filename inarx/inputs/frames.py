@@ -11,6 +11,8 @@ _FAMILIAR = ("builtins", "numpy", "pandas", "dask", "dask_expr", "inarx")
 
 def to_pandas(values: Any) -> Any:
     """A DataFrame or Series, if the values are another library's table or column. Anything else stays as it is."""
+    if isinstance(values, np.ndarray):
+        return values
     if isinstance(values, pd.DataFrame):
         return _without_views(values)
     if isinstance(values, pd.Series):

@@ -83,7 +83,8 @@ def place(
     after: Calendar | None = None,
 ) -> Placement:
     """As `place_rows`, and under duplicates="sum" with any number of rows in a period."""
-    if length and after is None and is_row_numbers(labels):
+    needs_dates = settings.freq is not None or settings.duplicates == "sum"
+    if needs_dates and length and after is None and is_row_numbers(labels):
         _refuse_undated(settings)
     if settings.duplicates == "error" or labels is None or not length or continues_in_order(labels, after):
         return place_rows(labels, length, contents, what, settings.gaps, after, settings.freq)

@@ -254,7 +254,8 @@ class _Frame:
     """The user's frame, read column by column. `clock` is the name of its time column or index."""
 
     def __init__(self, data: Any, time: Any, *, time_optional: bool = False) -> None:
-        data = to_pandas(data)
+        # A pandas frame's columns are converted one by one, since most of them are never read.
+        data = data if isinstance(data, pd.DataFrame) else to_pandas(data)
         if isinstance(data, pd.Series | Mapping):
             data = pd.DataFrame(data)
         if not isinstance(data, pd.DataFrame):
@@ -294,12 +295,14 @@ class _Frame:
         column = self._data[self._labels[name]]
         if isinstance(column, pd.DataFrame):
             raise ValueError(f"The data have duplicate columns named {name!r}. Keep one.")
-        return column
+        return to_pandas(column)
 
     def place(self, settings: TableSettings, after: Calendar | None = None) -> Placement:
         labels = self._data.index if self.time is None else pd.Index(self[self.time], name=self.time)
         what = _INDEX if self.time is None else f"The time column {self.time!r}"
-        return place(labels, self.length, (column for _, column in self._data.items()), what, settings, after)
+        return place(
+            labels, self.length, (to_pandas(column) for _, column in self._data.items()), what, settings, after
+        )
 
     def table(
         self,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.dates import read_time
+from inarx.inputs.frames import to_pandas
 from inarx.inputs.values import blanks
 
 _NAME_OF_A_TIME = re.compile(r"year|yr|date|month|week|day|quarter|period|time|ds|t", re.IGNORECASE)
@@ -19,13 +20,16 @@ _YEAR_OR_DATE = re.compile(r"\d{4}|\d[-/.]\d\d?[-/.]\d|[A-Za-z]{3}[- ]\d\d")
 def find_unordered_dates(frame: pd.DataFrame, rows: Array | None, used: Collection[str]) -> str | None:
     """A warning, if the frame has columns of dates and none of them runs forward in the order `rows`.
 
-    Whole numbers pass for dates only under a heading such as "year", and when they are not among the `used` columns.
+    The `used` columns hold counts or regressors. Whole numbers pass for dates only under a heading such as "year".
     """
     unordered = []
-    for name, dtype in zip(frame.columns, frame.dtypes.tolist()):
-        is_named = bool(_NAME_OF_A_TIME.fullmatch(str(name).strip())) and str(name) not in used
+    others = [(place, name) for place, name in enumerate(frame.columns.tolist()) if str(name) not in used]
+    dtypes = frame.dtypes.tolist() if others else []
+    for place, name in others:
+        dtype, is_named = dtypes[place], bool(_NAME_OF_A_TIME.fullmatch(str(name).strip()))
         if dtype.kind in "bcfm" or (dtype.kind in "iu" and not is_named) or np.ndim(column := frame[name]) > 1:
             continue
+        column = to_pandas(column)
         dates = _read_dates(column if rows is None else column.iloc[rows[rows >= 0]])
         if dates is None:
             continue

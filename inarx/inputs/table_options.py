@@ -45,6 +45,8 @@ class TableSettings:
     @classmethod
     def read(cls, options: Mapping[str, Any]) -> "TableSettings":
         """The settings among `options`, which may hold other keywords too."""
+        if options.keys().isdisjoint(TABLE_OPTIONS):
+            return cls()
         return cls(
             gaps=read_choice("gaps", options.get("gaps", "error"), GAPS),
             freq=_read_freq(options.get("freq")),
