@@ -12,7 +12,6 @@ from scipy import stats
 
 import inarx
 from inarx import forecast_many
-from inarx.kernels import smoothing
 from inarx.panel import sample
 from inarx.predictive.negbin import NegativeBinomialLaws
 
@@ -73,20 +72,6 @@ def test_negative_binomial_laws_are_scipys():
     assert_allclose(laws.logpmf(np.full(12, 3e6)), known.logpmf(3e6).ravel(), rtol=1e-7)
 
 
-def test_a_smoothers_variances_match_its_simulated_paths():
-    rng, smoother, prior = np.random.default_rng(0), np.array([[0.2, 0.3, 0.7, 0.01, 1.0]]), np.array([[2.0, 0.1]])
-    y, scale = np.append(rng.poisson(20, 400), [np.nan] * 6), np.append(np.ones(400), [1, 1.3, 0.7, 1, 1.2, 0.8])
-    means, within, _ = smoothing.mixture(y, scale, np.array([0, 406]), 4, smoother, prior, np.ones((1, 1)))
-    paths, path, filtered = np.empty((6000, 4)), y.copy(), np.empty(406)
-    for row in paths:
-        for t in range(400, 406):
-            smoothing.smooth(path[: t + 1], scale, smoother[0], *prior[0], filtered)
-            path[t] = rng.poisson(filtered[t])
-        row[:] = path[-4:]
-    assert_allclose(paths.mean(axis=0), means[-4:], rtol=0.03)
-    assert_allclose([*paths.var(axis=0), paths.sum(axis=1).var()], within[0], rtol=0.08)
-
-
 @pytest.mark.parametrize(
     ("freq", "period", "length"), [("MS", 12, 30), ("D", 7, 90), ("h", 24, 100), ("W", 52.18, 130)]
 )
@@ -97,10 +82,17 @@ def test_the_pool_comes_close_to_the_true_law_and_is_calibrated(freq, period, le
     past, later = split(long(rng.negative_binomial(means, 0.5), freq=freq), 6)
     forecast = forecast_many(past, 6)
     assert forecast.scores(later)["log"].mean() < -truth.logpmf(later["y"]).mean() + 0.04
-    assert forecast_many(past, 6, period=1).scores(later)["log"].mean() > forecast.scores(later)["log"].mean() + 0.03
     assert 0.04 < (later.groupby("unique_id")["y"].sum() > forecast.total().quantile(0.9)).mean() < 0.14
     assert_allclose(forecast.pit(later, 5), 1, atol=0.2)
     assert_allclose(*forecast.marginal_calibration(later)[["observed", "expected"]].to_numpy().T, atol=0.025)
+
+
+def test_a_period_of_one_turns_the_seasons_off():
+    # The profile is jagged, since the panel's latest moves would follow a smooth one by themselves.
+    rng = np.random.default_rng(1)
+    past, later = split(long(rng.poisson(np.tile(rng.lognormal(1, 0.6, 12), (40, 4)))), 6)
+    with_seasons, without = (forecast_many(past, 6, period=one).scores(later)["log"].mean() for one in (None, 1))
+    assert without > with_seasons + 0.1
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ def _running(values: Array, y: Array) -> Array:
     """The sums of the values before each period, over those periods that have a count."""
     sums = np.zeros(len(y) + 1)
     for t in range(len(y)):
-        sums[t + 1] = sums[t] + (values[t] if y[t] == y[t] else 0.0)
+        sums[t + 1] = sums[t] + (values[t] if not np.isnan(y[t]) else 0.0)
     return sums
 
 
@@ -21,14 +21,14 @@ def baselines(y: Array, scale: Array, starts: Array, length: int) -> Array:
     result = np.zeros(len(y))
     for i in range(len(starts) - 1):
         first, last = starts[i], starts[i + 1]
-        while first < last and y[first] != y[first]:
+        while first < last and np.isnan(y[first]):
             first += 1
-        while first < last and y[last - 1] != y[last - 1]:
+        while first < last and np.isnan(y[last - 1]):
             last -= 1
         own = y[first:last]
         counts, sizes = _running(own, own), _running(scale[first:last], own)
         for t in range(len(own)):
-            if own[t] == own[t]:
+            if not np.isnan(own[t]):
                 low = max(min(t - length // 2, len(own) - length), 0)
                 high = min(low + length, len(own))
                 result[first + t] = scale[first + t] * (counts[high] - counts[low]) / (sizes[high] - sizes[low])
@@ -36,22 +36,25 @@ def baselines(y: Array, scale: Array, starts: Array, length: int) -> Array:
 
 
 @kernel
-def in_other_cycles(values: Array, slots: Array, starts: Array, count: int, width: int) -> Array:
-    """For each period, the sum of the series' values within `width` periods of the same slot, in all other cycles.
+def sums_by_slot(values: Array, slots: Array, starts: Array, count: int, width: int) -> tuple[Array, Array]:
+    """Each series' sums within `width` slots of each slot, and for each period that sum in the other cycles alone.
 
-    A profile made of these sums has not seen the count that it is judged on.
+    A profile made of the second sums has not seen the count that it is judged on.
     """
-    result = np.empty(len(values))
+    table, others = np.zeros((len(starts) - 1, count)), np.empty(len(values))
     for i in range(len(starts) - 1):
         first, last, totals = starts[i], starts[i + 1], np.zeros(count)
         for t in range(first, last):
-            result[t] = 0.0
-            for near in range(max(t - width, first), min(t + width + 1, last)):
-                result[t] += values[near]
-            totals[slots[t]] += result[t]
+            totals[slots[t]] += values[t]
+        for slot in range(count):
+            for near in range(slot - width, slot + width + 1):
+                table[i, slot] += totals[near % count]
         for t in range(first, last):
-            result[t] = max(totals[slots[t]] - result[t], 0.0)
-    return result
+            rest = table[i, slots[t]]
+            for near in range(max(t - width, first), min(t + width + 1, last)):
+                rest -= values[near]
+            others[t] = max(rest, 0.0)
+    return table, others
 
 
 @kernel
@@ -69,13 +72,13 @@ def regression_terms(
         linear, top = np.zeros(last - first), np.full(count, -np.inf)
         totals, sizes, centres = np.zeros(count), np.zeros(count), np.zeros((count, size))
         for t in range(first, last):
-            if y[t] == y[t]:
+            if not np.isnan(y[t]):
                 linear[t - first] = offset[t]
                 for j in range(size):
                     linear[t - first] += x[t, j] * coefficients[i, j]
                 top[slots[t]] = max(top[slots[t]], linear[t - first])
         for t in range(first, last):
-            if y[t] == y[t]:
+            if not np.isnan(y[t]):
                 linear[t - first] -= top[slots[t]]
                 weight = np.exp(linear[t - first])
                 totals[slots[t]] += y[t]
@@ -85,7 +88,7 @@ def regression_terms(
         squares, expected = 1.0, 1.0
         for t in range(first, last):
             slot = slots[t]
-            if y[t] == y[t] and totals[slot] > 0:
+            if not np.isnan(y[t]) and totals[slot] > 0:
                 log_share = linear[t - first] - np.log(sizes[slot])
                 mean = totals[slot] * np.exp(log_share)
                 values[i] += y[t] * log_share

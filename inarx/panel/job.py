@@ -10,20 +10,21 @@ from inarx._typing import Array
 from inarx.base.model import Model
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import bind
-from inarx.inputs.options import check_keywords, listed, read_real
+from inarx.inputs.holiday_dates import read_holidays
+from inarx.inputs.options import check_keywords, listed, read_real, read_whole
 from inarx.inputs.reading import design_of
 from inarx.inputs.source import Recipe, Rules
 from inarx.inputs.table_options import TABLE_OPTIONS
-from inarx.panel.cycles import natural_periods
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
-from inarx.panel.pool import Pool
+from inarx.panel.pool import Pool, future_of
+from inarx.panel.pooled.groups import groups_of, read_groups
+from inarx.panel.pooled.spikes import suspect_data
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.separate import FIT_OPTIONS, FittedLaws, Separate, class_options
 from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
-from inarx.predictive.negbin import NegativeBinomialLaws
 
 POOLED = "pooled smoothing"
 # A series with fewer counts says too little about itself.
@@ -54,6 +55,10 @@ class Job:
     regressors: Regressors | None
     separate: Separate | None
     periods: tuple[float, ...] | None
+    holidays: Any = None
+    window: int | None = None
+    # The group of each id, as text, where a mapping and not a column gives them.
+    groups: Mapping[Any, str] | None = None
 
     @classmethod
     def of(
@@ -62,31 +67,50 @@ class Job:
         pooled = isinstance(model, str) and model == "auto"
         if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not model._rules.several):
             raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
-        known = ["period"] if pooled else [*class_options(model), *FIT_OPTIONS]
+        known = ["period", "holidays", "groups"] if pooled else [*class_options(model), *FIT_OPTIONS]
         common = ["id", "time", "target", "formula", "exog", "exposure", "end", "errors", "n_jobs", *TABLE_OPTIONS]
-        check_keywords(f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, *common])
+        check_keywords(f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, "window", *common])
         rules = Rules(constant="never") if pooled else model._rules
         if schema.exposure is not None and not rules.exposure:
             raise ValueError('This model takes no exposure. "auto", INAR, INGARCH and the Poisson models do.')
         schema, regressors = _read_formula(formula, schema, rules, columns, caller)
+        options = dict(options)
+        window = options.pop("window", None)
+        window = None if window is None else read_whole("window", window, 1)
         if not pooled:
-            return cls(schema, None, Separate.of(model, options, regressors), None)
+            return cls(schema, None, Separate.of(model, options, regressors), None, window=window)
         periods = None if options.get("period") is None else _read_periods(options["period"])
         has_terms = regressors.recipe.formula is not None and regressors.recipe.formula.parsed.right
-        return cls(schema, regressors if has_terms else None, None, periods)
+        holidays = None if options.get("holidays") is None else read_holidays(options["holidays"])
+        column, groups = read_groups(options.get("groups"))
+        schema = replace(schema, groups=column)
+        return cls(schema, regressors if has_terms else None, None, periods, holidays, window, groups)
 
     @property
     def is_compiled(self) -> bool:
         """Whether nearly all the work is in kernels, which threads can share."""
         return self.regressors is None and self.separate is None
 
+    def recent(self, panel: Panel) -> Panel:
+        """The panel with only each series' last `window` periods."""
+        if self.window is None:
+            return panel
+        return panel.cut(np.arange(len(panel)), np.maximum(panel.first, panel.ends - self.window), panel.ends, panel.steps)
+
+    def prepare(self, panel: Panel) -> tuple[Panel, Array]:
+        """The panel as the pool takes it, and each series' group, which is "" for none."""
+        groups, faults = groups_of(panel, self.schema.groups, self.groups)
+        return self.recent(with_matrices(replace(panel, faults=faults), self.regressors)), groups
+
     def learn(self, samples: list[Sample]) -> Pool:
-        panel = with_matrices(Sample.merge(samples).panel, self.regressors)
-        periods = natural_periods(panel.calendar) if self.periods is None else self.periods
-        return Pool.learn(panel.select(np.flatnonzero(panel.faults == "")), periods)
+        panel, groups = self.prepare(Sample.merge(samples).panel)
+        if self.holidays is not None and not panel.calendar.dated:
+            raise ValueError("holidays= needs dates, but the periods are numbers. Name the column of dates with time=.")
+        sound = np.flatnonzero(panel.faults == "")
+        return Pool.learn(panel.select(sound), self.periods, self.holidays, groups[sound])
 
     def run(self, panel: Panel, pool: Pool) -> Outcome:
-        pooled = with_matrices(panel, self.regressors)
+        (pooled, groups), panel = self.prepare(panel), self.recent(panel)
         seen = panel.sums(~np.isnan(panel.y)).astype(np.int64)
         reasons = np.where(panel.sums(np.nan_to_num(panel.y)) > 0, "", "All its counts are zero.").astype(object)
         reasons[seen < _FEWEST] = [
@@ -105,16 +129,15 @@ class Job:
             self._fit_each(self.separate, panel, outcome)
         series = np.flatnonzero(sound if self.separate is None else report["status"] == "pooled")
         if len(series):
-            self._smooth(pooled.select(series), pool, series, outcome)
+            self._smooth(pooled.select(series), groups[series], pool, series, outcome)
         return outcome
 
-    def _smooth(self, panel: Panel, pool: Pool, series: Array, outcome: Outcome) -> None:
-        mean, variance, params = pool.forecast(panel)
-        periods = NegativeBinomialLaws(mean[:, :-1].ravel(), variance[:, :-1].ravel())
-        totals, closed = NegativeBinomialLaws(mean[:, -1], variance[:, -1]), panel.closed_ahead
-        outcome.parts.append(
-            Part(series, with_closures(periods, closed.ravel()), with_closures(totals, np.asarray(closed.all(axis=1))))
-        )
+    def _smooth(self, panel: Panel, groups: Array, pool: Pool, series: Array, outcome: Outcome) -> None:
+        state = pool.start(panel, groups)
+        periods, totals, params = pool.forecast(state, future_of(panel))
+        closed = panel.closed_ahead
+        whole = with_closures(totals.at(panel.steps), np.asarray(closed.all(axis=1)))
+        outcome.parts.append(Part(series, with_closures(periods.flat(), closed.ravel()), whole))
         report = outcome.report
         report["model"][series] = POOLED
         report["params"][series] = [dict(zip(params, row)) for row in np.column_stack([*params.values()]).tolist()]
@@ -122,7 +145,11 @@ class Job:
         report["message"][report["status"] == "pooled"] += (
             f" Its forecast is pooled with the other series{', without the formula' if ignores else ''}."
         )
-        learnt = [cycle.period for cycle in pool.cycles]
+        for one, message in suspect_data(state, panel.calendar).items():
+            if report["status"][series[one]] == "ok":
+                report["status"][series[one]] = "warned"
+            report["message"][series[one]] = f"{report['message'][series[one]]} {message}".strip()
+        learnt = [cycle.season.period for cycle in pool.scales.cycles]
         for period in self.periods or ():
             if period not in learnt:
                 report["status"][series[report["status"][series] == "ok"]] = "warned"

@@ -1,125 +1,202 @@
-"""The model behind model="auto": an average of smoothers, with all that a short series lacks taken from the panel."""
+"""The model behind model="auto". It learns from its own errors at past origins, across the whole panel.
+
+A `Pool` holds what the series share. A state holds what is known of each series: a dict of arrays with a row a series,
+whose size does not grow with the history. `start` makes it, `advance` takes in new rows, and `forecast` reads it.
+"""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.closures import VANISHING
-from inarx.kernels import smoothing
-from inarx.panel.cycles import Cycle
-from inarx.panel.effects import Effects
+from inarx.kernels import filters
 from inarx.panel.layout import Panel
-from inarx.panel.levels import SMOOTHERS, Levels
-from inarx.panel.weights import learn_prior, posterior
+from inarx.panel.pooled import signals
+from inarx.panel.pooled.blend import Blend
+from inarx.panel.pooled.cycles import Season, seasons_of
+from inarx.panel.pooled.history import Filtered, Origins, pulse_of, run_filters
+from inarx.panel.pooled.scales import Factors, Scales, State
+from inarx.panel.pooled.signals import Outlook
+from inarx.panel.pooled.spikes import cap_spikes
+from inarx.panel.pooled.spread import Laws, Spread
+from inarx.panel.pooled.weights import learn_prior
 
-# What a period's evidence keeps of its weight from one period to the next: on the smoothers, and on the dispersion.
-_MEMORY, _DISPERSION_MEMORY = 0.98, 0.97
-# A quasi-likelihood overstates its evidence, so it counts for this much.
-_TRUST = 0.7
-# The dispersion of series of like size counts for so many of a series' own periods.
-_POOLED_PERIODS = 20.0
-# Regression effects are measured within the slots of a cycle no longer than this, if it comes round three times.
-_MOST_STRATA = 24
+# The filters follow each slot of a cycle that has no more slots than this.
+_MOST_SLOTS = 340
 
 
-class Moments(NamedTuple):
-    """A row a series: the means and variances by step, then of the total; and the parameters by name."""
+class Forecasts(NamedTuple):
+    """By series and step: the laws of the periods, and of the totals up to each. `params` has a value a series."""
 
-    mean: Array
-    variance: Array
+    periods: Laws
+    totals: Laws
     params: dict[str, Array]
 
 
-class _Scaled(NamedTuple):
-    """Scales with a mean of 1 in each series, the smoothers' priors in those units, and the smoothers' merits."""
+class PastForecasts(NamedTuple):
+    """Forecasts from past origins, a row for each series and origin, with the counts that followed or NaN.
 
-    scale: Array
-    priors: Array
-    merits: Array
+    An origin is the position of the last period that was seen.
+    """
+
+    series: Array
+    origins: Array
+    actual: Array
+    periods: Laws
+    totals: Laws
 
 
 @dataclass(frozen=True)
 class Pool:
-    """What the series share. `sizes` are log mean counts, and `dispersions` the log dispersion indices at those."""
+    """`prior` has the shares of the series that follow each smoother.
 
-    effects: Effects | None
-    levels: Levels
-    cycles: tuple[Cycle, ...]
+    `pulse` has the panel's latest moves after each position from `pulse_start` on.
+    """
+
+    groups: tuple[str, ...]
+    scales: Scales
     prior: Array
-    sizes: Array
-    dispersions: Array
+    pulse: Array
+    pulse_start: int
+    blend: Blend
+    spread: Spread
 
     @classmethod
-    def learn(cls, panel: Panel, periods: tuple[float, ...]) -> Self:
-        scale, effects = _exposure(panel), None
-        if panel.columns:
-            short = [p for p in periods if p == int(p) <= _MOST_STRATA and 3 * p <= panel.calendar.length]
-            effects = Effects.learn(panel, scale, int(short[0]) if short else 1)
-            scale = effects.apply(panel, scale)[0]
-        levels, cycles = Levels.learn(panel, scale), []
-        for period in periods:
-            if cycle := Cycle.learn(panel, scale, levels, period):
-                cycles.append(cycle)
-                scale = cycle.apply(panel, scale, levels)
-        scaled = _compare_smoothers(panel, scale, levels)
-        pool = cls(effects, levels, tuple(cycles), learn_prior(scaled.merits), np.zeros(1), np.zeros(1))
-        squares, terms = pool._mix(panel, scaled)[-1]
-        if not terms.any():
-            return pool
-        # The mean log index in each doubling of the mean count, drawn a little toward the mean of all.
-        own, weights = np.log(np.maximum((squares + 1e-9) / (terms + 1e-9), 0.5)), np.minimum(terms / 3, 1.0)
-        sizes, classes = np.unique(np.floor(_sizes(panel, levels)), return_inverse=True)
-        sums = np.bincount(classes, weights * own) + 0.5 * np.average(own, weights=weights)
-        return replace(pool, sizes=sizes + 0.5, dispersions=sums / (np.bincount(classes, weights) + 0.5))
-
-    def forecast(self, panel: Panel) -> Moments:
-        scale, slopes = _exposure(panel), {}
-        if self.effects is not None:
-            scale, coefficients = self.effects.apply(panel, scale)
-            slopes = dict(zip(self.effects.names, coefficients.T))
-        for cycle in self.cycles:
-            scale = cycle.apply(panel, scale, self.levels)
-        scaled = _compare_smoothers(panel, scale, self.levels)
-        weights, mean, within, between, (squares, terms) = self._mix(panel, scaled)
-        usual = np.exp(np.interp(_sizes(panel, self.levels), self.sizes, self.dispersions))
-        index = np.maximum((squares + _POOLED_PERIODS * usual) / (terms + _POOLED_PERIODS), 1.0)
-        params = {
-            "level": mean[:, 0] / scaled.scale[panel.future[:, 0]],
-            "smoothing": (weights * SMOOTHERS[:, 0]).sum(axis=1),
-            "dispersion": index - 1,
-        }
-        return Moments(np.column_stack([mean, mean.sum(axis=1)]), index[:, None] * within + between, slopes | params)
-
-    def _mix(self, panel: Panel, scaled: _Scaled) -> tuple[Array, Array, Array, Array, Array]:
-        weights = posterior(scaled.merits, self.prior)
-        means, within, between = smoothing.mixture(
-            panel.y, scaled.scale, panel.starts, panel.steps, SMOOTHERS, scaled.priors, weights
+    def learn(
+        cls,
+        panel: Panel,
+        periods: tuple[float, ...] | None = None,
+        holidays: Any = None,
+        groups: Array | None = None,
+        censored: Array | None = None,
+    ) -> Self:
+        """Learn to forecast `panel.steps` ahead. `groups` has a label a series, and `censored` a mark a cell."""
+        steps, (history, censored) = panel.steps, _history(panel, censored)
+        names = () if groups is None else tuple(sorted({label for label in groups if label}))
+        codes = _group_codes(names, groups, len(panel))
+        scales = Scales.learn(history, codes, len(names), seasons_of(panel.calendar, periods), holidays)
+        origins = Origins.choose(history, steps)
+        state, filtered = _start(scales, history, codes, censored, origins.cells)
+        prior = learn_prior(signals.merits_of(state["records"]))
+        pulse = pulse_of(filtered.level_sums(history, state, 0, int(history.ends.max(initial=1))))
+        outlook, actual = origins.outlook(history, filtered, pulse)
+        first = signals.first_forecast(outlook, prior, _patience(scales))
+        mean = first.rate * first.alive * outlook.factors.scale
+        indices = signals.dispersion_index(outlook.records)
+        blend, corrections = Blend.learn(
+            signals.mean_signals(outlook, first), mean, actual, indices, origins.weights, origins.folds
         )
-        errors = smoothing.pearson(panel.y, means, panel.starts, _DISPERSION_MEMORY)
-        return weights, means[panel.future], within, between, errors
+        mean = mean * np.exp(corrections)
+        spread = Spread.learn(mean, *signals.spread_signals(outlook, first, mean), actual, origins.weights)
+        return cls(names, scales, prior, pulse, 0, blend, spread)
+
+    def start(self, panel: Panel, groups: Array | None = None, censored: Array | None = None) -> State:
+        """The state of each series after its history."""
+        history, censored = _history(panel, censored)
+        return _start(self.scales, history, _group_codes(self.groups, groups, len(panel)), censored)[0]
+
+    def advance(self, state: State, rows: Panel, censored: Array | None = None) -> tuple[State, pd.DataFrame]:
+        """The state after more rows, which begin at state["end"] and have no future cells.
+
+        The frame is these series' part of the panel's moves. `with_moves` takes the sum of all parts.
+        """
+        state = {name: values.copy() for name, values in state.items()}
+        factors = self.scales.factors(rows, state)
+        y = cap_spikes(rows, factors.known, state["ceilings"], self.scales.lags)
+        # A rise that goes on from one update to the next is no spike, so the ceiling follows it.
+        rising = np.flatnonzero(state["last_spike"] == state["end"] - 1)
+        highest = np.fmax.reduceat(rows.y / np.where(factors.known > 0, factors.known, np.nan), rows.starts[:-1])
+        state["ceilings"][rising] = np.fmax(state["ceilings"][rising], highest[rising, None] * [1, 2])
+        y = np.where(np.isin(np.arange(len(rows)), rising).repeat(rows.lengths), rows.y, y)
+        filtered = run_filters(state, rows, y, censored, factors, _followed(self.scales))
+        start, stop = int(rows.first.min()), int(rows.ends.max())
+        return state, pd.DataFrame(filtered.level_sums(rows, state, start, stop), np.arange(start, stop))
+
+    def with_moves(self, sums: pd.DataFrame) -> Self:
+        """The pool with the panel's moves in these new periods, in place of the history that only `start` can use."""
+        sums = sums.reindex(range(sums.index.min(), sums.index.max() + 1), fill_value=0.0)
+        return replace(self, pulse=pulse_of(sums.to_numpy()), pulse_start=int(sums.index[0]))
+
+    def forecast(self, state: State, future: Panel) -> Forecasts:
+        """`future` has the cells from state["end"] on, `future.steps` of them for each series."""
+        shape = len(future), future.steps
+        units = state["unit"].repeat(future.steps)
+        given, effects, seasonal = self.scales.factors(future, state)
+        factors = Factors(*(one.reshape(shape) for one in (given / units, effects, seasonal)))
+        slots = Filtered.slots_of(future, _followed(self.scales)).reshape(*shape, -1 if _followed(self.scales) else 0)
+        at = state["end"] - 1 - self.pulse_start
+        known = (at >= 0) & (at < len(self.pulse))
+        pulse = self.pulse[np.where(known, at, 0)] * known[:, None]
+        sums = state["cycles"][np.arange(len(future))[:, None, None], slots]
+        return self._forecast(Outlook(state["records"], sums, pulse, factors), state)
+
+    def past_forecasts(self, panel: Panel, origins: Array, groups: Array | None = None) -> PastForecasts:
+        """The forecasts of `panel.steps` periods after each of these positions, for the series that ran then.
+
+        The filters have seen nothing after an origin. The pool and the regression effects have seen all the history,
+        and the seasonal factors all of it but the cycle that they are for.
+        """
+        history, censored = _history(panel, None)
+        chosen = Origins.at(history, origins, panel.steps)
+        codes = _group_codes(self.groups, groups, len(panel))
+        state, filtered = _start(self.scales, history, codes, censored, chosen.cells)
+        pulse = np.zeros((int(history.ends.max()), self.pulse.shape[1]))
+        pulse[self.pulse_start : self.pulse_start + len(self.pulse)] = self.pulse[: len(pulse) - self.pulse_start]
+        outlook, actual = chosen.outlook(history, filtered, pulse)
+        periods, totals, _ = self._forecast(outlook, {name: values[chosen.series] for name, values in state.items()})
+        return PastForecasts(chosen.series, history.positions[chosen.cells], actual, periods, totals)
+
+    def _forecast(self, outlook: Outlook, state: State) -> Forecasts:
+        first = signals.first_forecast(outlook, self.prior, _patience(self.scales))
+        rate = first.rate * first.alive * np.exp(self.blend.correction(signals.mean_signals(outlook, first)))
+        mean = rate * outlook.factors.scale
+        periods, totals = self.spread.laws(mean, *signals.spread_signals(outlook, first, mean))
+        slopes = {} if self.scales.effects is None else dict(zip(self.scales.effects.names, state["coefficients"].T))
+        params = {"level": rate[:, 0], "smoothing": first.gain, "dispersion": periods.extra[:, 0]}
+        return Forecasts(periods, totals, slopes | params)
 
 
-def _exposure(panel: Panel) -> Array:
-    """The exposure may be missing only where the count is, and no mean depends on it there. A closure's vanishes."""
-    if panel.exposure is None:
-        return np.ones(len(panel.y))
-    return np.where(panel.exposure == 0, VANISHING, np.nan_to_num(panel.exposure, nan=1.0))
+def future_of(panel: Panel) -> Panel:
+    """The panel's future cells alone."""
+    return panel.cut(np.arange(len(panel)), panel.ends, panel.ends, panel.steps)
 
 
-def _sizes(panel: Panel, levels: Levels) -> Array:
-    """The base-2 logarithm of each series' mean count."""
-    seen = panel.sums(~np.isnan(panel.y))
-    means = np.where(seen > 0, panel.sums(np.nan_to_num(panel.y)) / np.maximum(seen, 1), levels.shape / levels.rate)
-    return np.log2(means + 0.01)
+def _history(panel: Panel, censored: Array | None) -> tuple[Panel, Array | None]:
+    past = None if censored is None else np.delete(censored, panel.future.ravel())
+    return panel.cut(np.arange(len(panel)), panel.first, panel.ends, 0), past
 
 
-def _compare_smoothers(panel: Panel, scale: Array, levels: Levels) -> _Scaled:
-    seen, _, sizes, _ = smoothing.describe(panel.y, scale, panel.starts)
-    units = np.where(seen > 0, sizes / np.maximum(seen, 1), scale[panel.starts[1:] - 1])
-    scale = scale / units.repeat(panel.lengths)
-    indices = levels.plain_indices(panel, scale, units)
-    priors = levels.priors(indices, units)
-    merits = smoothing.merits(panel.y, scale, panel.starts, SMOOTHERS, priors, _MEMORY)
-    return _Scaled(scale, priors, _TRUST * merits / indices[:, None])
+def _group_codes(names: tuple[str, ...], groups: Array | None, count: int) -> Array:
+    return np.full(count, -1) if groups is None else pd.Index(names, dtype=object).get_indexer(groups)
+
+
+def _followed(scales: Scales) -> list[Season]:
+    return [cycle.season for cycle in scales.cycles if cycle.season.count <= _MOST_SLOTS]
+
+
+def _patience(scales: Scales) -> float:
+    """Two weeks where the calendar has weeks, and otherwise four periods."""
+    return next((2.0 * season.period for season in scales.seasons if season.name == "week"), 4.0)
+
+
+def _start(
+    scales: Scales, history: Panel, groups: Array, censored: Array | None, marks: Array | None = None
+) -> tuple[State, Filtered]:
+    state, y, factors = scales.fit(history, groups)
+    seen = ~np.isnan(y)
+    counts, totals = history.sums(seen), history.sums(np.nan_to_num(y))
+    # The filters work in units of each series' mean scale.
+    state["unit"] = np.where(counts > 0, history.sums(seen * factors.scale) / np.maximum(counts, 1), 1.0)
+    records = state["records"] = np.zeros(len(history), filters.RECORD)
+    records["shape"], records["rate"] = scales.levels.shapes[groups], scales.levels.rates[groups] / state["unit"]
+    prior_mean = records["shape"] / records["rate"]
+    records["first_index"] = 1 + scales.levels.excess * np.where(counts > 0, totals / np.maximum(counts, 1), prior_mean)
+    records["smoother_levels"] = records["smoother_rates"] = prior_mean[:, None]
+    seasons = _followed(scales)
+    state["cycles"] = np.zeros((len(history), sum(one.count for one in seasons), len(filters.SLOT_GAINS), 4))
+    state["spikes"] = np.zeros(len(history), np.int64)
+    for name in ("last_spike", "last_ruled_out"):
+        state[name] = np.full(len(history), np.iinfo(np.int32).min, np.int64)
+    return state, run_filters(state, history, y, censored, factors, seasons, marks)

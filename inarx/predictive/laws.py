@@ -10,7 +10,7 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.kernels.tables import first_reaching, running_sums
+from inarx.kernels.tables import distances, first_reaching, running_sums
 
 # A cumulative probability this close to a quantile's level has reached it, but for rounding.
 ROUNDING = 1e-13
@@ -106,6 +106,10 @@ class CountLaws(Laws):
     def pieces(self) -> Iterator[tuple[slice | Array, "CountLaws"]]:
         """Runs of rows with their laws, for a pass over more rows than one table should hold."""
         yield slice(None), self
+
+    def distances(self, y: Array) -> tuple[Array, Array]:
+        """Each row's Σ P(k)², and its ranked probability score at the count y."""
+        return distances(self.table.values, self.table.starts, y.astype(np.int64) - self.table.lowest)
 
     @cached_property
     def _tails(self) -> tuple[Array, Array]:

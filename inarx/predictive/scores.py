@@ -7,7 +7,6 @@ from scipy import special, stats
 
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
-from inarx.kernels.tables import distances
 from inarx.predictive.laws import CountLaws, Laws
 
 SCORES = ("log", "rps", "quadratic", "spherical", "dss", "normsq", "sqerror")
@@ -34,8 +33,7 @@ def score(laws: Laws, actual: Array) -> dict[str, Array]:
         log, squares, ranked = np.full((3, len(y)), np.nan)
         for rows, piece in (any_laws if laws.discrete else any_laws.discretize()).pieces():
             log[rows] = log_probability(piece, y[rows])
-            table = piece.table
-            squares[rows], ranked[rows] = distances(table.values, table.starts, y[rows].astype(np.int64) - table.lowest)
+            squares[rows], ranked[rows] = piece.distances(y[rows])
     else:
         log, squares, ranked = _normal_parts(laws, y)
     if laws.beyond_support and (impossible := (log == -np.inf) & ~missing).any():

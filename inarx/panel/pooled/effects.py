@@ -1,6 +1,6 @@
 """Regression effects on the log of the mean: pooled, and then each series' own, shrunk toward those."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -23,8 +23,8 @@ Terms = tuple[Array, Array, Array, Array]
 class Effects:
     """`mean` and `spread` give the law of the coefficients across series, per `units` of each column.
 
-    Counts are compared within a series, and within each slot of a cycle of `slots` periods, so that a promotion
-    on Saturdays is not credited with Saturday's trade.
+    `covariance` is that of the estimate of `mean`. Counts are compared within a series, and within each slot of a
+    cycle of `slots` periods, so that a promotion on Saturdays is not credited with Saturday's trade.
     """
 
     names: tuple[str, ...]
@@ -32,11 +32,12 @@ class Effects:
     slots: int
     mean: Array
     spread: Array
+    covariance: Array
 
     @classmethod
     def learn(cls, panel: Panel, scale: Array, slots: int) -> Self:
         names = tuple(sorted(panel.columns))
-        x = _centred(panel, names)
+        x = _centred(panel, names, _centres(panel, names))
         units = np.sqrt((x[~np.isnan(panel.y)] ** 2).sum(axis=0) / max(np.count_nonzero(~np.isnan(panel.y)), 1))
         units[units < 1e-12 * np.abs(x).max(axis=0, initial=1.0)] = 1.0
         each, mean = _terms(panel, scale, x / units, slots), np.zeros((1, len(names)))
@@ -53,25 +54,50 @@ class Effects:
         _, gradients, information, indices = each(mean)
         scores, precisions = gradients / indices[:, None], np.einsum("ijj->ij", information) / indices[:, None]
         spread = (scores**2 - precisions).sum(axis=0) / ((precisions**2).sum(axis=0) + 1)
-        return cls(names, units, slots, mean[0], np.clip(spread, 1e-8, 1.0))
+        spread = np.clip(spread, 1e-8, 1.0)
+        # A series tells of the mean with the precision (H⁻¹ + τ²)⁻¹ = (1 + Hτ²)⁻¹H.
+        own = information / indices[:, None, None]
+        precision = np.linalg.solve(np.eye(len(names)) + own * spread, own).sum(axis=0)
+        return cls(names, units, slots, mean[0], spread, np.linalg.inv(precision + _RIDGE * np.eye(len(names))))
 
-    def apply(self, panel: Panel, scale: Array) -> tuple[Array, Array]:
-        """The scale times each series' effects, and its coefficients."""
-        x = _centred(panel, self.names) / self.units
-        start = np.tile(self.mean, (len(panel), 1))
-        coefficients = _maximise(_terms(panel, scale, x, self.slots), start, self.mean, 1 / self.spread)
-        linear = (x * coefficients.repeat(panel.lengths, axis=0)).sum(axis=1)
-        return scale * np.exp(np.clip(linear, -_LARGEST_EFFECT, _LARGEST_EFFECT)), coefficients / self.units
+    def fit(self, panel: Panel, scale: Array) -> dict[str, Array]:
+        """Each series' `coefficients`, their `standard_errors`, and the `centres` of its regressors.
+
+        A standard error is the deviation of the coefficient's posterior, given the law across series.
+        """
+        centres = _centres(panel, self.names)
+        terms = _terms(panel, scale, _centred(panel, self.names, centres) / self.units, self.slots)
+        coefficients = _maximise(terms, np.tile(self.mean, (len(panel), 1)), self.mean, 1 / self.spread)
+        _, _, information, indices = terms(coefficients)
+        own = np.linalg.inv(information / indices[:, None, None] + np.diag(1 / self.spread))
+        # The pooled mean is uncertain too, and passes that on as far as the series leans on it.
+        leaning = own / self.spread
+        variances = np.einsum("ijj->ij", own) + np.einsum("ijk,kl,ijl->ij", leaning, self.covariance, leaning)
+        errors = np.sqrt(variances) / self.units
+        return {"coefficients": coefficients / self.units, "standard_errors": errors, "centres": centres}
+
+    def factors(self, panel: Panel, state: Mapping[str, Array]) -> Array:
+        """What the regressors multiply each cell's mean by."""
+        x = _centred(panel, self.names, state["centres"])
+        linear = (x * state["coefficients"].repeat(panel.lengths, axis=0)).sum(axis=1)
+        return np.exp(np.clip(linear, -_LARGEST_EFFECT, _LARGEST_EFFECT))
 
 
-def _centred(panel: Panel, names: tuple[str, ...]) -> Array:
-    """The columns less their means over each series' counts. A value that no count needs may be absent, and is 0."""
-    seen, x = ~np.isnan(panel.y), np.zeros((len(panel.y), len(names)))
+def _centres(panel: Panel, names: tuple[str, ...]) -> Array:
+    """The means of the columns over each series' counts."""
+    seen, centres = ~np.isnan(panel.y), np.zeros((len(panel), len(names)))
     for j, name in enumerate(names):
         if name in panel.columns:
-            values = panel.columns[name]
-            means = panel.sums(np.where(seen, values, 0.0)) / np.maximum(panel.sums(seen), 1)
-            x[:, j] = np.where(np.isfinite(values), values - means.repeat(panel.lengths), 0.0)
+            centres[:, j] = panel.sums(np.where(seen, panel.columns[name], 0.0)) / np.maximum(panel.sums(seen), 1)
+    return centres
+
+
+def _centred(panel: Panel, names: tuple[str, ...], centres: Array) -> Array:
+    """The columns less their centres. A value that no count needs may be absent, and is 0."""
+    x = np.zeros((len(panel.y), len(names)))
+    for j, name in enumerate(names):
+        values = panel.columns.get(name, 0.0)
+        x[:, j] = np.where(np.isfinite(values), values - centres[:, j].repeat(panel.lengths), 0.0)
     return x
 
 

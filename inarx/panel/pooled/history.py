@@ -1,0 +1,128 @@
+"""Running the filters through a history, and reading them at past origins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels import filters
+from inarx.panel.layout import Panel
+from inarx.panel.pooled.cycles import Season
+from inarx.panel.pooled.scales import Factors, State
+from inarx.panel.pooled.signals import Outlook, dispersion_index
+
+# The model learns from about so many past forecasts of single periods, made from no more than so many pairs of a
+# series and an origin, and no further ahead than so many steps.
+_FORECASTS, _MOST_PAIRS, _MOST_STEPS = 60_000, 10_000, 200
+# The chance that an origin is chosen falls by the factor e over this share of the history.
+_RECENCY = 0.4
+_FOLDS = 6
+
+
+class Filtered(NamedTuple):
+    """By cell: the counts to learn from, the factors in the filters' units, the slots, and the plain levels after it.
+
+    `records` and `cycles` are the filters after the marked cells.
+    """
+
+    y: Array
+    factors: Factors
+    slots: Array
+    levels: Array
+    records: Array
+    cycles: Array
+
+    @staticmethod
+    def slots_of(panel: Panel, seasons: list[Season]) -> Array:
+        """Each cell's place in a series' sums by slot, with a column for each season."""
+        slots, first, positions = np.empty((len(panel.y), len(seasons)), np.int64), 0, panel.positions
+        for k, season in enumerate(seasons):
+            slots[:, k] = first + season.slots(panel.calendar, positions)
+            first += season.count
+        return slots
+
+    def level_sums(self, panel: Panel, state: State, start: int, stop: int) -> Array:
+        """The sums of the series' plain levels after each of these positions. Noisy series count for less."""
+        weights = (1 / dispersion_index(state["records"])).repeat(panel.lengths) * self.factors.seasonal
+        places = panel.positions - start
+        return np.column_stack([np.bincount(places, weights * level, stop - start) for level in self.levels.T])
+
+
+def pulse_of(level_sums: Array) -> Array:
+    """The panel's latest moves: the log of each of its levels over the next slower one."""
+    return -np.diff(np.log(level_sums + 5), axis=1)
+
+
+def run_filters(
+    state: State,
+    panel: Panel,
+    y: Array,
+    censored: Array | None,
+    factors: Factors,
+    seasons: list[Season],
+    marks: Array | None = None,
+) -> Filtered:
+    """Take the counts y, which are the panel's with any spikes capped, into the state in place."""
+    marks = np.zeros(0, np.int64) if marks is None else marks
+    censored = np.zeros(len(y), bool) if censored is None else censored
+    factors = factors._replace(given=factors.given / state["unit"].repeat(panel.lengths))
+    slots, scale = Filtered.slots_of(panel, seasons), factors.scale
+    marked = np.zeros(len(marks), filters.RECORD), np.zeros((len(marks), *state["cycles"].shape[1:]))
+    cells = y, censored, scale, factors.known, slots, panel.starts
+    taken, levels = filters.advance(state["records"], state["cycles"], *cells, np.append(marks, -1), *marked)
+    spikes, ruled_out = y < panel.y, np.isnan(taken) & (y == 0) & (scale > 0)
+    state["end"], state["spikes"] = panel.ends, state["spikes"] + panel.sums(spikes).astype(np.int64)
+    for name, flags in (("last_spike", spikes), ("last_ruled_out", ruled_out)):
+        found = np.flatnonzero(flags)
+        np.maximum.at(state[name], np.searchsorted(panel.starts, found, "right") - 1, panel.positions[found])
+    # Zeros that were passed over did happen, so the forecasts are judged on them too.
+    return Filtered(np.where(ruled_out, 0.0, np.round(taken)), factors, slots, levels, *marked)
+
+
+class Origins(NamedTuple):
+    """Pairs of a series and an origin, which is given by its cell, in order.
+
+    Neighbouring origins foretell the same counts, so each pair has a weight that keeps a count from telling twice.
+    A fold is a stretch of time, since the series share their shocks.
+    """
+
+    series: Array
+    cells: Array
+    steps: int
+    weights: Array
+    folds: Array
+
+    @classmethod
+    def choose(cls, history: Panel, steps: int) -> "Origins":
+        """A random choice that favours recent origins, and is the same whenever the panel is."""
+        series, seen = np.arange(len(history)).repeat(history.lengths), ~np.isnan(history.y)
+        before = np.cumsum(seen) - np.append(0, np.cumsum(seen))[history.starts[:-1]][series]
+        cells = np.flatnonzero((before >= 2) & (before < history.sums(seen)[series]) & seen)
+        if not len(cells):
+            return cls(cells, cells, 1, np.zeros(0), cells)
+        positions = history.positions[cells]
+        ages = positions.max() - positions
+        steps = int(np.clip(steps, 1, min(_MOST_STEPS, ages.max() // 2 + 1)))
+        count = min(_FORECASTS // steps, _MOST_PAIRS)
+        priorities = np.random.default_rng(0).gumbel(size=len(cells)) - ages / (_RECENCY * ages.max() + 1)
+        kept = np.sort(np.argsort(-priorities)[:count])
+        cells, positions = cells[kept], positions[kept]
+        overlap = np.searchsorted(cells, cells + steps / 2) - np.searchsorted(cells, cells - steps / 2)
+        folds = np.searchsorted(np.quantile(positions, np.arange(1, _FOLDS) / _FOLDS), positions)
+        return cls(series[cells], cells, steps, 1 / overlap, folds)
+
+    @classmethod
+    def at(cls, history: Panel, positions: Array, steps: int) -> "Origins":
+        """Every series that ran at each of the positions."""
+        cells = np.flatnonzero(np.isin(history.positions, positions))
+        series = np.searchsorted(history.starts, cells, "right") - 1
+        return cls(series, cells, steps, np.ones(len(cells)), np.zeros(len(cells), np.int64))
+
+    def outlook(self, history: Panel, filtered: Filtered, pulse: Array) -> tuple[Outlook, Array]:
+        """What was known at each origin, and the counts that followed."""
+        ahead, last = self.cells[:, None] + np.arange(1, self.steps + 1), history.starts[self.series + 1, None] - 1
+        cells = np.minimum(ahead, last)
+        sums = filtered.cycles[np.arange(len(cells))[:, None, None], filtered.slots[cells]]
+        factors = Factors(*(one[cells] for one in filtered.factors))
+        outlook = Outlook(filtered.records, sums, pulse[history.positions[self.cells]], factors)
+        return outlook, np.where(ahead <= last, filtered.y[cells], np.nan)

@@ -1,0 +1,175 @@
+"""What a series' filters say about each period ahead: a first forecast, and the signals that may improve it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels import filters
+from inarx.kernels.filters import MEDIUM, SLOW, SMOOTHERS
+from inarx.panel.pooled.scales import Factors
+from inarx.panel.pooled.weights import posterior
+
+# A quasi-likelihood overstates its evidence, so it counts for this much.
+_TRUST = 0.7
+
+
+class Outlook(NamedTuple):
+    """Series as they stood at an origin, a row each, and what was known then of the periods ahead, a column each.
+
+    `slots` has the sums of each period's slot in each cycle, and `pulse` the panel's latest moves.
+    """
+
+    records: Array
+    slots: Array
+    pulse: Array
+    factors: Factors
+
+    @property
+    def steps(self) -> Array:
+        return np.arange(1, self.factors.given.shape[1] + 1)
+
+
+class FirstForecast(NamedTuple):
+    """The average of the smoothers: its rate by step, the variance of the rate among them, and their mean gain.
+
+    `alive` is the chance, before anything is learnt, that a series in a run of zeros that was ruled out has resumed.
+    """
+
+    rate: Array
+    disagreement: Array
+    gain: Array
+    alive: Array
+
+
+def dispersion_index(records: Array, level: int = 1, memory: int = 2) -> Array:
+    squares, terms = records["squares"][:, level, memory], records["square_terms"][:, level, memory]
+    return np.maximum((squares + records["first_index"]) / (terms + 1), 1.0)
+
+
+def merits_of(records: Array) -> Array:
+    return _TRUST * records["merits"] / dispersion_index(records)[:, None]
+
+
+def is_stopped(records: Array) -> Array:
+    """Whether each series is in a run of zeros that its own law rules out."""
+    return records["surprise"] >= filters.RULED_OUT
+
+
+def first_forecast(outlook: Outlook, prior: Array, patience: float) -> FirstForecast:
+    """`patience` is the length of a run of zeros after which a series is as likely to have ended as not."""
+    records = outlook.records
+    weights = posterior(merits_of(records), prior)
+    levels, rates = records["smoother_levels"].copy(), records["smoother_rates"].copy()
+    pace = (1 - SMOOTHERS[:, 4]) * filters.DAMPING ** records["gap"][:, None]
+    mean, square = np.empty((2, len(records), len(outlook.steps)))
+    for step in range(len(outlook.steps)):
+        weighted = weights * rates
+        mean[:, step], square[:, step] = weighted.sum(axis=1), (weighted * rates).sum(axis=1)
+        levels -= levels * pace
+        rates = levels + SMOOTHERS[:, 2] * (rates - levels)
+        pace *= filters.DAMPING
+    run = np.where(is_stopped(records), records["run"], 0.0)[:, None]
+    alive = 1 / (1 + (run / patience) ** 2) * np.ones(len(outlook.steps))
+    return FirstForecast(mean, np.maximum(square - mean**2, 0.0), (weights * SMOOTHERS[:, 0]).sum(axis=1), alive)
+
+
+def mean_signals(outlook: Outlook, first: FirstForecast) -> Array:
+    """The signals by series and step. Most are the log of a filter's forecast over the first forecast."""
+    records, factors, rate = outlook.records, outlook.factors, first.rate
+    index = dispersion_index(records)[:, None]
+    # So many events are added to both sides of a ratio, which keeps one of few counts near 1.
+    events = index / 2
+
+    def log_ratio(counts: Array, expected: Array) -> Array:
+        return np.log((counts + events) / (expected + events))
+
+    def column(name: str, j: int) -> Array:
+        return records[name][:, j, None]
+
+    moves = [log_ratio(column("counts", j), column("sizes", j) * rate) for j in range(len(filters.GAINS))]
+    for j in range(len(filters.RAW_GAINS)):
+        moves.append(log_ratio(column("raw_counts", j), column("raw_sizes", j) * rate * factors.seasonal))
+    for j in range(len(filters.ROOT_GAINS)):
+        sizes = column("root_sizes", j)
+        moves.append(log_ratio(column("roots", j) ** 2 / (sizes + 1e-9), sizes * rate))
+    moves += [column("trends", j) for j in range(len(filters.TREND_GAINS))]
+    for cycle in range(outlook.slots.shape[2]):
+        for j in range(len(filters.SLOT_GAINS)):
+            sums = outlook.slots[:, :, cycle, j]
+            counts = sums[..., filters.SLOT_COUNTS]
+            moves.append(log_ratio(counts, sums[..., filters.SLOT_SIZES] * rate))
+            moves.append(log_ratio(counts, sums[..., filters.SLOT_EXPECTED]))
+    moves += [np.log(factors.seasonal), *outlook.pulse.T[:, :, None]]
+    # The less noisy a series is, the more its latest moves may be believed.
+    usual = column("counts", SLOW) / (column("sizes", SLOW) + 1e-9)
+    clarity = usual / (usual + 10 * index) - 0.5
+    stopped = is_stopped(records)[:, None]
+    others = [np.ones((1, 1)), clarity, np.log(factors.effects), stopped, np.log(first.alive)]
+    others += [np.log1p(records["run"])[:, None] * ~stopped, 1 / np.sqrt(1 + records["seen"][:, None])]
+    signals = np.empty((2 * len(moves) + len(others), *rate.shape))
+    # With no counts, the filters have nothing to add to the prior.
+    experience = (records["seen"] / (records["seen"] + 1))[:, None]
+    for j, signal in enumerate([*moves, *others]):
+        np.multiply(signal, experience, out=signals[j])
+    np.multiply(signals[: len(moves)], clarity, out=signals[len(moves) + len(others) :])
+    return signals
+
+
+def spread_signals(outlook: Outlook, first: FirstForecast, mean: Array) -> tuple[Array, Array]:
+    """A first guess at log(variance/mean − 1) by series and step, and the signals that may improve it.
+
+    The first `SHAPE_SIGNALS` of them also bear on the law's shape.
+    """
+    records, scale, steps = outlook.records, outlook.factors.scale, outlook.steps
+    index, seen = dispersion_index(records, memory=1)[:, None], records["seen"][:, None]
+    mean, rate = mean + 1e-3, first.rate + 1e-9
+    # The level is uncertain because the history is short, because it moves on, and because the smoothers disagree.
+    unknown = 1 / (records["size"] + records["rate"])[:, None] + first.gain[:, None] ** 2 * (steps - 1)
+    between = mean * (first.disagreement / rate**2 + 1 / np.maximum(first.alive, 0.1) - 1)
+    extra = index * (1 + scale * unknown) + between - 1
+    guess = np.log(extra + 0.05)
+
+    def absolute_index(level: int, memory: int) -> Array:
+        deviations, terms = records["deviations"][:, level, memory], records["deviation_terms"][:, level, memory]
+        return 2 * np.log((deviations + np.sqrt(records["first_index"])) / (terms + 1))[:, None]
+
+    usual = ((records["counts"][:, MEDIUM] + 0.1) / (records["sizes"][:, MEDIUM] + 0.1))[:, None]
+    log_index, log_mean, log_step = np.log(index), np.log(mean), np.log(steps)
+    moved = np.log((mean + 0.1) / (rate * scale * first.alive + 0.1))
+    signals = [
+        log_mean,
+        log_step,
+        guess - log_mean,
+        absolute_index(1, 2) - np.log(dispersion_index(records))[:, None],
+        (records["zeros"] / (records["periods"] + 1))[:, None],
+        is_stopped(records)[:, None],
+        np.log((mean + 0.1) / (usual + 0.1)),
+        np.log1p(records["run"])[:, None],
+        # Those from here on bear on the variance alone.
+        guess - log_index,
+        np.log1p(between / index),
+        log_mean**2,
+        log_step**2,
+        log_step * log_mean,
+        log_step * (guess - log_mean),
+        1 / np.sqrt(1 + seen),
+        np.log(outlook.factors.seasonal),
+        np.abs(np.log(outlook.factors.effects)),
+        moved,
+        np.abs(moved),
+        np.abs(records["trends"][:, :1]),
+        np.abs(outlook.pulse[:, :1]),
+        np.log(dispersion_index(records))[:, None] - log_index,
+        log_step * (absolute_index(2, 1) - absolute_index(0, 1)),
+        log_step * (absolute_index(0, 0) - log_index),
+        *(absolute_index(*which) - log_index for which in ((0, 0), (0, 1), (1, 1), (2, 1))),
+    ]
+    for cycle in range(outlook.slots.shape[2]):
+        sums = outlook.slots[:, :, cycle, -1]
+        errors, size = sums[..., filters.SLOT_ERRORS], sums[..., filters.SLOT_EXPECTED] + sums[..., filters.SLOT_COUNTS]
+        signals.append(np.log((errors + np.sqrt(index * mean)) / (size / 2 + mean)) - (log_index - log_mean) / 2)
+    return guess, np.array([np.broadcast_to(signal, mean.shape) for signal in signals])
+
+
+SHAPE_SIGNALS = 8
