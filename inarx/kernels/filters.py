@@ -111,6 +111,8 @@ def _update_smoothers(own: Array, y: float, s: float, index: float) -> None:
 
 @kernel
 def _pass_time(own: Array) -> None:
+    if own["seen"] == 0:
+        return
     levels, rates, damping = own["smoother_levels"], own["smoother_rates"], DAMPING ** own["gap"]
     for j in range(len(levels)):
         levels[j] *= 1 - (1 - _DECLINE[j]) * damping

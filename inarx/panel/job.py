@@ -69,7 +69,9 @@ class Job:
             raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
         known = ["period", "holidays", "groups"] if pooled else [*class_options(model), *FIT_OPTIONS]
         common = ["id", "time", "target", "formula", "exog", "exposure", "end", "errors", "n_jobs", *TABLE_OPTIONS]
-        check_keywords(f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, "window", *common])
+        check_keywords(
+            f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, "window", *common]
+        )
         rules = Rules(constant="never") if pooled else model._rules
         if schema.exposure is not None and not rules.exposure:
             raise ValueError('This model takes no exposure. "auto", INAR, INGARCH and the Poisson models do.')
@@ -95,7 +97,9 @@ class Job:
         """The panel with only each series' last `window` periods."""
         if self.window is None:
             return panel
-        return panel.cut(np.arange(len(panel)), np.maximum(panel.first, panel.ends - self.window), panel.ends, panel.steps)
+        return panel.cut(
+            np.arange(len(panel)), np.maximum(panel.first, panel.ends - self.window), panel.ends, panel.steps
+        )
 
     def prepare(self, panel: Panel) -> tuple[Panel, Array]:
         """The panel as the pool takes it, and each series' group, which is "" for none."""

@@ -53,8 +53,8 @@ def forecast_many(
     steps : int
         The number of periods after each series' last.
     model : "auto" or a model class
-        "auto" is an average of exponential smoothers, with seasons, regression effects and dispersion shrunk toward
-        the panel's. A class is fitted to each series by itself. Either may come as a pair (model, options), whose
+        "auto" blends many smoothers, seasons and regression effects, and learns the blend and its law from the panel's
+        past errors. A class is fitted to each series by itself. Either may come as a pair (model, options), whose
         dict may also hold `formula` and `exposure`.
     id, time, target : str
         The columns of a long frame that hold the series' names, the dates and the counts. `id` may be a list of
@@ -85,7 +85,9 @@ def forecast_many(
         For a Dask frame: the levels to give, by default 0.05, 0.5 and 0.95.
     **options
         The options of the class, and `method`, `fixed` or `maxiter` for its fit. "auto" takes `period`: the length
-        of the season, a list of lengths, or 1 for none. By default the dates tell.
+        of the season, a list of lengths, or 1 for none. By default the dates tell. It also takes `holidays`, a
+        country's code or a table of dates and names, and `groups`, a column or a mapping by id that says which series
+        are alike. With any model, `window` is the number of recent periods to use.
 
     Returns
     -------
@@ -160,7 +162,7 @@ def _is_log_without_counts(data: Any, schema: Schema) -> bool:
         return False
     if not len(columns) or not schema.has_ids(data) or schema.time not in columns:
         return False
-    taken = (*schema.id_columns, schema.time, schema.exposure, *schema.variables)
+    taken = (*schema.id_columns, schema.time, schema.exposure, schema.groups, *schema.variables)
     if numeric := [name for name, dtype in data.dtypes.items() if dtype.kind in "iuf" and name not in taken]:
         raise ValueError(
             f"The data have no column {schema.target!r}. Name the column of counts with target=, such as "

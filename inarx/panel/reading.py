@@ -179,6 +179,9 @@ class _Reader:
         y, totals = self._counts(absent)
         sources = [(self.frame, self.placed), *self._other_rows(exog)]
         columns = {name: self._carried(name, self._column(name, sources)) for name in schema.variables}
+        if schema.groups is not None and schema.groups not in columns:
+            require_columns(self.frame.columns, [schema.groups], "The long frame (see groups=)")
+            columns[schema.groups] = self._labels(self.frame[schema.groups], self.placed)
         if schema.target in columns:
             columns[schema.target] = read_labels(y) if schema.target in schema.labels else y.copy()
         exposure = None

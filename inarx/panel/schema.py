@@ -37,6 +37,8 @@ class Schema:
     labels: tuple[str, ...] = ()
     # The columns that the formula reads only through lag(), each with its shortest lag.
     lagged: tuple[tuple[str, int], ...] = ()
+    # The column that says which series are alike.
+    groups: str | None = None
 
     @property
     def id_columns(self) -> list[Any]:

@@ -17,7 +17,9 @@ def read_groups(groups: Any) -> tuple[str | None, dict[Any, str] | None]:
     if not isinstance(groups, Mapping | pd.Series):
         raise TypeError(f"groups must be the name of a column, or a mapping from id to group, not {groups!r}.")
     if isinstance(groups, pd.Series) and not groups.index.is_unique:
-        raise ValueError(f"groups repeats the id {groups.index[groups.index.duplicated()][0]!r}. Keep one row for each.")
+        raise ValueError(
+            f"groups repeats the id {groups.index[groups.index.duplicated()][0]!r}. Keep one row for each."
+        )
     return None, {one: _text(group) for one, group in groups.items() if not pd.isna(group)}
 
 
