@@ -159,3 +159,35 @@ def test_mistakes_with_trials_are_named(tested):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_a_bare_law_in_ingarch_matches_the_built_in_one(frame, link):
+    expected, found = (
+        INGARCH.from_formula("y ~ x", frame, exposure="size", link=link, distribution=law).fit()
+        for law in ("negbin", BareNegativeBinomial())
+    )
+    assert_allclose(found.params, expected.params, rtol=1e-4)
+    assert_allclose(found.bse, expected.bse, rtol=1e-3)
+    assert_allclose(found.scores(), expected.scores(), rtol=1e-4, atol=1e-6)
+    expected, found = (one.get_forecast(3, **FUTURE) for one in (expected, found))
+    assert_allclose(found.cdf([3, 8]), expected.cdf([3, 8]), atol=0.03)
+
+
+def test_ingarch_with_trials_follows_its_plain_recursion(tested):
+    own, built_in = (
+        family(tested["y"], trials=tested["n"], distribution=BareBinomial()) for family in (BareINGARCH, INGARCH)
+    )
+    assert_allclose(built_in.loglike([0.2, 0.3, 0.4]), own.loglike([0.2, 0.3, 0.4]))
+    results = built_in.fit(fixed={"alpha.L1": 0.1, "beta.L1": 0.3})
+    assert_allclose(results.params["omega"] / 0.6, 0.7, atol=0.04)
+    forecast = results.get_forecast(3, trials=[4, 0, 9])
+    assert list(forecast.quantile(0.99999)) == [4, 0, 9]
+
+
+@pytest.mark.parametrize("family", [INGARCH, BareINGARCH])
+def test_a_lagged_regressor_is_its_shifted_column(frame, family):
+    lagged = family.from_formula("y ~ lag(x, 1)", frame).fix([1.0, 0.3, 0.2, 1.0])
+    assert lagged.nobs == frame["y"].iloc[1:].count()
+    shifted = family(frame["y"].iloc[1:], frame["x"].shift().iloc[1:]).fix([1.0, 0.3, 0.2, 1.0])
+    assert_allclose(lagged.fittedvalues.iloc[30:], shifted.fittedvalues.iloc[30:])

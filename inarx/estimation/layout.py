@@ -57,18 +57,23 @@ class ParameterLayout:
     """
 
     def __init__(self, **blocks: Parameter | Coefficients | Iterable[Parameter]) -> None:
-        self.blocks = blocks
+        self.blocks: dict[str, Any] = {}
         self.parameters: list[Parameter] = []
         self._places: dict[str, slice] = {}
         self._indices: dict[str, int | slice] = {}
         for name, block in blocks.items():
-            first = len(self.parameters)
-            if isinstance(block, Parameter):
-                self.parameters.append(block)
-            else:
-                self.parameters += block.parameters if isinstance(block, Coefficients) else block
-            self._places[name] = slice(first, len(self.parameters))
-            self._indices[name] = first if isinstance(block, Parameter) else self._places[name]
+            self.append(name, block)
+
+    def append(self, name: str, block: Parameter | Coefficients | Iterable[Parameter]) -> None:
+        """Add a block at the end."""
+        first = len(self.parameters)
+        if isinstance(block, Parameter):
+            self.parameters.append(block)
+            self._places[name], self._indices[name] = slice(first, first + 1), first
+        else:
+            self.parameters += block.parameters if isinstance(block, Coefficients) else block
+            self._places[name] = self._indices[name] = slice(first, len(self.parameters))
+        self.blocks[name] = block
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -83,7 +88,7 @@ class ParameterLayout:
 
     def join(self, **blocks: Any) -> Array:
         """The parameter vector with these blocks. One that is left out is zero, and a number fills its block."""
-        params = np.zeros(len(self))
+        params = np.zeros(len(self.parameters))
         for name, values in blocks.items():
             params[self._places[name]] = values
         return params
@@ -94,7 +99,7 @@ class ParameterLayout:
 
     def mask(self, *blocks: str) -> Array:
         """Which parameters belong to these blocks."""
-        chosen = np.zeros(len(self), bool)
+        chosen = np.zeros(len(self.parameters), bool)
         for block in blocks:
             chosen[self._places[block]] = True
         return chosen

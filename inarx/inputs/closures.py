@@ -27,7 +27,7 @@ def without_closed_counts(y: Array, closed: Array, label: Callable[[int], str]) 
 def explain_closed_count(when: str) -> str:
     return (
         f"The exposure is 0 at {when}, which marks a closure, but the count there is positive. Correct one of "
-        "them, or set the count to NaN."
+        "them, or set the count to NaN. The same holds for a count out of no trials."
     )
 
 

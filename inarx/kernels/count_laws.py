@@ -111,3 +111,15 @@ def genpoisson(counts: Array, means: Array, eta: float) -> tuple[Array, Array, A
         hessian[t, 0, 1] = hessian[t, 1, 0] = kept * (y - m) * curve - slope
         hessian[t, 1, 1] = (y - m) ** 2 * curve - over_kept**2
     return value, gradient, hessian
+
+
+@kernel
+def squares(counts: Array, means: Array, variance: float, shapes: int) -> tuple[Array, Array, Array]:
+    """The criterion of least squares, −(y − m)²/(2·variance), in the form of a law with so many shape parameters."""
+    n = len(counts)
+    value, gradient, hessian = np.empty(n), np.zeros((n, 1 + shapes)), np.zeros((n, 1 + shapes, 1 + shapes))
+    precision = 1.0 / variance
+    for t in range(n):
+        resid = counts[t] - means[t]
+        value[t], gradient[t, 0], hessian[t, 0, 0] = -0.5 * resid * resid * precision, resid * precision, -precision
+    return value, gradient, hessian

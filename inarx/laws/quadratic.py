@@ -50,15 +50,19 @@ class QuadraticLaw(CountLaw):
     def variance_gradient(self, mean: Array, shape: Array, trials: Array | None = None) -> tuple[Array, Array]:
         (a, b), squares = self.quadratic_variance(shape), mean**2
         gradient = np.empty((1 + len(shape), len(mean)))
-        gradient[0] = a + 2 * b * mean
+        gradient[0] = a + (2 * b) * mean
         for row, (slope_of_a, slope_of_b) in zip(gradient[1:], self._coefficient_slopes(shape).T):
-            row[:] = slope_of_a * mean + slope_of_b * squares
+            np.add(slope_of_a * mean, slope_of_b * squares, out=row)
         return a * mean + b * squares, gradient.T
 
     def _coefficient_slopes(self, shape: Array) -> Array:
         """The derivatives of a and b, a row each, by the complex step f′(x) = Im f(x + ih)/h."""
-        columns = [self.quadratic_variance(shape + 1j * _IMAGINARY_STEP * unit) for unit in np.eye(len(shape))]
-        return np.array(columns).imag.T / _IMAGINARY_STEP
+        slopes = np.empty((2, len(shape)))
+        for place in range(len(shape)):
+            moved = shape.astype(complex)
+            moved[place] += 1j * _IMAGINARY_STEP
+            slopes[:, place] = [complex(value).imag / _IMAGINARY_STEP for value in self.quadratic_variance(moved)]
+        return slopes
 
 
 def low_dispersion(y: Array, mean: Array, power: int) -> float:

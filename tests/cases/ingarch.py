@@ -29,6 +29,28 @@ CASES = [
         {"omega": 0.5, "alpha.L1": 0.4, "beta.L1": 0.3, "dispersion": 0.2},
         {"link": "log", "distribution": "negbin"},
     ),
+    Case(
+        "ingarch-genpoisson",
+        INGARCH,
+        {"omega": 1.0, "alpha.L1": 0.35, "beta.L1": 0.4, "dispersion": 0.25},
+        {"distribution": "genpoisson"},
+    ),
+    Case(
+        "ingarch-zip-regression",
+        INGARCH,
+        {"omega": 1.5, "alpha.L1": 0.3, "x": 2.0, "inflation": 0.2},
+        {"order": (1, 0), "distribution": "zip"},
+        regressor=True,
+        exposure=True,
+        stationary=False,
+    ),
+    Case(
+        "ingarch-log-zinb",
+        INGARCH,
+        {"omega": 1.2, "alpha.L1": 0.3, "dispersion": 0.2, "inflation": 0.2},
+        {"order": (1, 0), "link": "log", "distribution": "zinb"},
+        methods=("mle",),
+    ),
     Integrated(
         "ingarch-integrated",
         INGARCH,

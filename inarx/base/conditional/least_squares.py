@@ -10,12 +10,14 @@ from inarx.laws.count_law import CountLaw
 
 def variance_curve(law: CountLaw, means: Array, slopes: Array, trials: Array | None, is_shape: Array) -> Curve:
     """The conditional variances and their Jacobian as a function of the parameters, given the means and theirs."""
+    # With a row for each parameter, the products below run along the periods, which is several times faster.
+    slopes = np.ascontiguousarray(slopes.T)
 
     def variance(params: Array) -> tuple[Array, Array]:
         values, gradient = law.variance_gradient(means, params[is_shape], trials)
-        jacobian = slopes * gradient[:, :1]
-        jacobian[:, is_shape] = gradient[:, 1:]
-        return values, jacobian
+        jacobian = slopes * gradient[:, 0]
+        jacobian[is_shape] = gradient[:, 1:].T
+        return values, jacobian.T
 
     return variance
 

@@ -26,7 +26,7 @@ from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
 from inarx.estimation.chain import Inner, chain_rule
 from inarx.estimation.differences import two_derivatives_by_differences
-from inarx.estimation.estimate import Estimate
+from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.layout import Blocks, Coefficients, ParameterLayout
 from inarx.estimation.least_squares import least_squares, variance_step
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
@@ -185,14 +185,10 @@ class ConditionalModel(Model):
     def _trials(self) -> Array | None:
         return self._exposure if self._source.recipe.rules.bounded else None
 
-    @cached_property
+    @property
     def _seen(self) -> Array:
-        """The counts as the recursion sees them. None out of no trials says nothing, so it is missing."""
-        return self._y if self._trials is None else np.where(self._trials == 0, np.nan, self._y)
-
-    def _find_used(self) -> Array:
-        used = super()._find_used()
-        return used if self._trials is None else used & (self._trials != 0)
+        """The counts as the recursion sees them. A closure, such as a period with no trials, is missing."""
+        return self._y
 
     def _rows_with_regressors(self) -> Array:
         return np.zeros(len(self._y), bool)
@@ -248,7 +244,12 @@ class ConditionalModel(Model):
 
     @cached_property
     def _layout(self) -> ParameterLayout:
-        return ParameterLayout(**{**self.layout().blocks, "shape": self.law.shape_parameters})
+        layout, shape = self.layout(), self.law.shape_parameters
+        if "shape" not in layout.blocks:
+            layout.append("shape", shape)
+        elif layout.parameters[layout.places("shape")] != list(shape):
+            raise ValueError('The block "shape" holds the parameters of the law. Give that block another name.')
+        return layout
 
     def _build_space(self) -> Space:
         space = self._layout.space(*self.constraints(self._layout))
@@ -286,7 +287,7 @@ class ConditionalModel(Model):
 
     def _check_given(self, params: Array) -> None:
         means, trials = self.filter(params, False).means, self._periods[: self._end].trials
-        invalid = ~are_valid(means, None if trials is None else np.maximum(trials, 1)) & self._used[: self._end]
+        invalid = ~are_valid(means, trials) & self._used[: self._end]
         if invalid.any():
             raise invalid_mean(means[invalid][0], self._source.table.calendar.label(int(np.nonzero(invalid)[0][0])))
 
@@ -327,17 +328,16 @@ class ConditionalModel(Model):
         return Likelihood(self._by_period(terms), self._by_period(scores), total)
 
     def _starts(self, space: Space) -> Iterable[Array]:
-        counts, trials = self._counts, self._term_trials
-        level = max(float(counts.mean()), 0.1 / len(counts))
+        counts, trials, shape = self._counts, self._term_trials, self._layout.places("shape")
         for start in self.starts(self._layout):
-            start, shape = space.nearest(start), self._layout.places("shape")
+            start = space.nearest(start)
             if shape.stop > shape.start:
-                start[shape] = self.law.start(
-                    level, float(counts.var()), None if trials is None else float(trials.mean())
-                )
+                # The means may depend on the shape, so a first guess at it comes from the counts alone.
+                start[shape] = self.law.start_from_fit(counts, np.full(len(counts), counts.mean()), trials)
                 with np.errstate(all="ignore"):
-                    variance = float(np.fmin(np.mean((counts - self._means(space.nearest(start))) ** 2), counts.var()))
-                start[shape] = self.law.start(level, variance, None if trials is None else float(trials.mean()))
+                    means = self._means(space.nearest(start))
+                    if are_valid(means, trials).all() and np.mean((counts - means) ** 2) < counts.var():
+                        start[shape] = self.law.start_from_fit(counts, means, trials)
             yield space.nearest(start)
 
     def _fit_mle(self, search: Search) -> Estimate:
@@ -374,7 +374,7 @@ class ConditionalModel(Model):
             )
         return replace(estimate, equations=self._equations_by_period(estimate), space=space)
 
-    def _equations_by_period(self, estimate: Estimate) -> Any:
+    def _equations_by_period(self, estimate: Estimate) -> Equations:
         psi, V = estimate.equations.psi, estimate.equations.V
         return estimate.equations._replace(psi=self._by_period(psi), V=V * len(psi) / self.nobs)
 
@@ -429,7 +429,6 @@ class ConditionalModel(Model):
             means = np.array(self.mean(p, self._last_state(params), row), float).ravel()
         if not (valid := are_valid(means, row.trials)).all():
             raise invalid_mean(means[~valid][0], horizon.calendar.label(0))
-        means = means if rows.trials is None else means * (rows.trials > 0)
         if horizon.steps == 1:
             laws = laws_at(self.law, means, p.shape, rows.trials)
             return Prediction(laws, laws)

@@ -22,7 +22,8 @@ class Row(NamedTuple):
     exposure : float
         It is 1 in a model without one.
     trials : float or None
-        The trials of a bounded count. They are never 0: such a period counts as a missing one with a single trial.
+        The trials of a bounded count. They are never 0, and neither is the exposure: such a period is a closure, which
+        counts as a missing one of the last known size.
     regressors : dict of ndarray
         Every set of regressors, by role, in a model that has several. The role of `x` is "exog".
     """
@@ -50,7 +51,7 @@ class Rows:
         for i, t in enumerate(self.positions.tolist()):
             regressors = {role: matrix[i] for role, matrix in self.matrices.items()}
             size = 1.0 if self.sizes is None else self.sizes[i]
-            exposure, trials = (1.0, max(size, 1.0)) if self.bounded else (size, None)
+            exposure, trials = (1.0, size) if self.bounded else (size, None)
             yield Row(t, regressors["exog"], exposure, trials, regressors)
 
     def __getitem__(self, chosen: slice | Array) -> "Rows":

@@ -93,11 +93,9 @@ def simulate_hooks(
             means = np.broadcast_to(np.asarray(each[0] if model.vectorized else each, float), shape).copy()
             if not (valid := are_valid(means, row.trials)).all():
                 raise invalid_mean(means[~valid][0], f"{label(int(rows.positions[step]))}, on a simulated path")
-            seen = means
-            if rows.trials is None or rows.trials[step] > 0:
-                trials = None if row.trials is None else np.full(shape, row.trials)
-                counts[step], averages[step] = model.law.sample(means, p.shape, rng, trials), means.mean(axis=0)
-                seen = counts[step].astype(float)
+            trials = None if row.trials is None else np.full(shape, row.trials)
+            counts[step], averages[step] = model.law.sample(means, p.shape, rng, trials), means.mean(axis=0)
+            seen = counts[step].astype(float)
             states = [model.update(p, state, y, row) for state, y in zip(states, [seen] if model.vectorized else seen)]
     return counts, averages
 

@@ -1,10 +1,13 @@
 """The ways in which parameters map to the recursion's θ = (ω, α, β, γ, s_0, shape)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Literal
 
+import numpy as np
+
 from inarx._typing import Array
-from inarx.estimation.layout import ParameterLayout
+from inarx.estimation.layout import Parameter, ParameterLayout
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,12 @@ class Coordinates:
     offset: Array
     is_lag: Array
     derived: Literal["start", "omega"] | None
+
+    def starting_from(self, state: float) -> "Coordinates":
+        """The coordinates in which s_0 is this given value."""
+        offset = self.offset.copy()
+        offset[self.start] = state
+        return replace(self, offset=offset, derived=None)
 
     def theta(self, params: Array) -> Array:
         theta = self.matrix @ params + self.offset
@@ -55,3 +64,24 @@ class Coordinates:
             if self.derived == "start":
                 result += cross[:, None] * (self.is_lag * (2 * params[0] / gap))
         return gradient @ jacobian, result
+
+
+@lru_cache(maxsize=64)
+def coordinates_of(p: int, q: int, regressors: int, shapes: int, *, integrated: bool) -> Coordinates:
+    """The coordinates with the marginal start. An integrated model's parameters lack ω and the last β."""
+    entry = Parameter("")
+    blocks = ParameterLayout(
+        omega=entry,
+        alpha=[entry] * p,
+        beta=[entry] * q,
+        gamma=[entry] * regressors,
+        start=entry,
+        shape=[entry] * shapes,
+    )
+    start, last_beta = blocks.places("start").start, blocks.places("beta").stop - 1
+    implied = (0, last_beta, start) if integrated else (start,)
+    matrix = np.eye(len(blocks)).take([i for i in range(len(blocks)) if i not in implied], axis=1)
+    offset, is_lag = np.zeros(len(blocks)), blocks.mask("alpha", "beta") @ matrix
+    if integrated:
+        matrix[last_beta], offset[last_beta] = -is_lag, 1.0
+    return Coordinates(blocks, start, matrix, offset, is_lag, "start")

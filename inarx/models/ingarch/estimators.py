@@ -112,7 +112,7 @@ class Estimator:
     @cached_property
     def _shape_is_a_slope(self) -> bool:
         """Whether the variance is linear in the shape, so that least squares may take it below its bound."""
-        first_guess = np.array([one.first_guess() for one in self.recursion.law.shape_parameters])
+        first_guess = np.array([one.first_guess() for one in self.layout.blocks["shape"]])
         return self.recursion.law.gamma_scale(first_guess) is not None
 
     @cached_property
@@ -120,7 +120,7 @@ class Estimator:
         """Parameters with the shape at which it is held while least squares fits the mean."""
         recursion = self.recursion
         if self._shape_is_a_slope:
-            return np.clip(0.0, *np.array([(one.lower, one.upper) for one in self.layout.parameters]).T)
+            return self.layout.join(shape=[min(max(0.0, one.lower), one.upper) for one in self.layout.blocks["shape"]])
         means = np.full(len(recursion.counts), recursion.mean_count)
         return self.layout.join(shape=recursion.law.start_from_fit(recursion.counts, means, recursion.trials))
 

@@ -24,7 +24,7 @@ from inarx.inputs.options import read_choice, read_flag, read_lags, show_lags
 from inarx.inputs.source import Source
 from inarx.inputs.table_options import TableOptions
 from inarx.laws.count_law import CountLaw
-from inarx.models.ingarch.coordinates import Coordinates
+from inarx.models.ingarch.coordinates import Coordinates, coordinates_of
 from inarx.models.ingarch.estimators import Estimator, probability_below_one
 from inarx.models.ingarch.future import Future
 from inarx.models.ingarch.process import NO_EXPOSURE, Process, bad_mean
@@ -232,26 +232,11 @@ class INGARCH(ConditionalModel):
 
     @cached_property
     def _coordinates(self) -> Coordinates:
-        """θ has what the parameters may lack: ω and the last β of an integrated model, and the start."""
-        own = self._layout.blocks
-        blocks = ParameterLayout(
-            omega=Parameter("omega"),
-            alpha=own["alpha"],
-            beta=lag_parameters("beta", self._mean_lags) if self._integrated else own["beta"],
-            gamma=own["gamma"],
-            start=Parameter("start"),
-            shape=own["shape"],
-        )
-        start, last_beta = blocks.places("start").start, blocks.places("beta").stop - 1
-        implied = (0, last_beta, start) if self._integrated else (start,)
-        matrix = np.eye(len(blocks)).take([i for i in range(len(blocks)) if i not in implied], axis=1)
-        offset, is_lag = np.zeros(len(blocks)), 1.0 * self._layout.mask("alpha", "beta")
-        if self._integrated:
-            matrix[last_beta], offset[last_beta] = -is_lag, 1.0
+        sizes = len(self._count_lags), len(self._mean_lags), self._x.shape[1], len(self.law.shape_parameters)
+        coordinates = coordinates_of(*sizes, integrated=self._integrated)
         if self._init == "marginal":
-            return Coordinates(blocks, start, matrix, offset, is_lag, "start")
-        offset[start] = np.log(self._first_counts.rate) if self._log else self._first_counts.rate
-        return Coordinates(blocks, start, matrix, offset, is_lag, None)
+            return coordinates
+        return coordinates.starting_from(np.log(self._first_counts.rate) if self._log else self._first_counts.rate)
 
     def _blocks(self, params: Array) -> Blocks:
         return self._coordinates.blocks.split(self._coordinates.theta(params))
@@ -264,7 +249,7 @@ class INGARCH(ConditionalModel):
 
     @cached_property
     def _first_counts(self) -> _FirstCounts:
-        seen = np.flatnonzero(~np.isnan(self._seen))
+        seen = np.flatnonzero(~np.isnan(self._y))
         needs_positive = self._integrated or self._log
         if self._init == "first":
             # From a start of zero these forms would rule out every positive count.
@@ -277,7 +262,7 @@ class INGARCH(ConditionalModel):
     @cached_property
     def _recursion(self) -> Recursion:
         # Copies, so that the kernels see one kind of array and are compiled once.
-        y, used, x = (np.array(values[: self._end], order="C") for values in (self._seen, self._used, self._x))
+        y, used, x = (np.array(values[: self._end], order="C") for values in (self._y, self._used, self._x))
         exposure = NO_EXPOSURE if self._exposure is None else np.array(self._exposure[: self._end])
         pads = NO_EXPOSURE
         if self._log and len(exposure) and not self._old_recursion:
@@ -371,7 +356,7 @@ class INGARCH(ConditionalModel):
     @cached_property
     def _highest_rate(self) -> float:
         """The largest (count + 1)/exposure in the sample."""
-        rates = (self._seen + 1) / (1.0 if self._exposure is None else self._exposure)
+        rates = (self._y + 1) / (1.0 if self._exposure is None else self._exposure)
         return float(np.nanmax(rates)) if self.nobs else np.inf
 
     def _future(self, params: Array, horizon: Horizon) -> Future:

@@ -1,5 +1,6 @@
 """The INGARCH recursion on a sample, and the criteria of a fit with their derivatives through it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.base.conditional import Filtered
 from inarx.estimation.likelihood import Likelihood
-from inarx.kernels import ingarch
+from inarx.kernels import count_laws, ingarch
 from inarx.laws.count_law import CountLaw
 from inarx.laws.derivatives import Derivatives
 from inarx.models.ingarch.coordinates import Coordinates
@@ -71,7 +72,7 @@ class Recursion:
     def mean_count(self) -> float:
         return float(self.counts.sum()) / max(len(self.counts), 1)
 
-    @cached_property
+    @property
     def _size(self) -> int:
         """The number of entries of θ before the shape."""
         return 2 + len(self.count_lags) + len(self.mean_lags) + self.x.shape[1]
@@ -138,7 +139,7 @@ class Recursion:
         """
         if self.trials is not None and (means > self.trials).any():
             means = np.full(len(means), np.nan)
-        if self.log or not means.min(initial=0.0) < 0:
+        if self.log or not self.x.shape[1] or not means.min(initial=0.0) < 0:
             return self.law.derivatives(self.counts, means, shape, self.trials)
         deficit, stiffness = np.minimum(means, 0.0), 100 / (self.mean_count or 1.0)
         value, gradient, hessian = self.law.derivatives(self.counts, means - deficit, shape, self.trials)
@@ -149,10 +150,7 @@ class Recursion:
 
     def squares(self, means: Array, shape: Array) -> Derivatives:
         """Minus half the squared residuals, over the counts' variance to put them on the scale of a log-likelihood."""
-        gradient, hessian = np.zeros((len(means), 1 + len(shape))), self._hessian_of_squares
-        resid = self.counts - means
-        gradient[:, 0] = slope = resid / self._variance
-        return Derivatives(-0.5 * resid * slope, gradient, hessian)
+        return Derivatives(*count_laws.squares(self.counts, means, self._variance, len(shape)))
 
     def expand(self, criterion: Criterion, coordinates: Coordinates, params: Array) -> Expansion:
         """The sum of a criterion's terms. It forms no scores, which makes it much faster than the likelihood."""
@@ -162,7 +160,7 @@ class Recursion:
         terms = criterion(means, theta[self._size :])
         in_theta = self._add_up(means, terms.gradient, terms.hessian, states, slopes, theta)
         value = float(terms.value.sum())
-        value = -np.inf if np.isnan(value) else value
+        value = -np.inf if math.isnan(value) else value
         if criterion == self.log_probabilities:
             value -= self._rounding_scale
         return Expansion(value, *coordinates.chain(params, *in_theta), theta, terms, means, slopes, in_theta)
@@ -172,7 +170,8 @@ class Recursion:
         (terms, gradient, _), slopes = expansion.terms, expansion.slopes[:, self.rows]
         in_states = self._to_means(gradient[:, :1], expansion.means)[:, 0]
         scores = (coordinates.jacobian(params)[: self._size].T @ slopes) * in_states
-        scores[len(params) + 1 - gradient.shape[1] :] = gradient[:, 1:].T
+        if shapes := gradient.shape[1] - 1:
+            scores[-shapes:] = gradient[:, 1:].T
         return Likelihood(terms, scores.T, coordinates.chain(params, *expansion.in_theta)[1])
 
     def _add_up(
@@ -182,24 +181,17 @@ class Recursion:
         run = states, slopes, self.inputs, self.pads
         return ingarch.add_up(*terms, *run, self.count_lags, self.mean_lags, theta, self.log)
 
-    @cached_property
+    @property
     def _rounding_scale(self) -> float:
         """The size of the parts that cancel in a log-likelihood of large counts.
 
         Newton's method judges the rounding of a criterion by its value, so a search takes this constant off it.
         """
-        return len(self.counts) * self.mean_count * float(np.log1p(self.mean_count))
+        return len(self.counts) * self.mean_count * math.log1p(self.mean_count)
 
     @cached_property
     def _variance(self) -> float:
         return float(self.counts.var()) or 1.0
-
-    @cached_property
-    def _hessian_of_squares(self) -> Array:
-        size = 1 + len(self.law.shape_parameters)
-        hessian = np.zeros((len(self.counts), size, size))
-        hessian[:, 0, 0] = -1 / self._variance
-        return hessian
 
 
 def _recent(values: Array, before: float, memory: int) -> tuple[float, ...]:
