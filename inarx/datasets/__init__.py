@@ -59,6 +59,11 @@ _ENTRIES = {
         "Drivers killed in Great Britain by month, 1969-1984. `law` is 1 once seat belts were compulsory.",
         "Harvey and Durbin (1986)",
     ),
+    "robbery_convictions": _Entry(
+        "month",
+        "Convictions for robbery out of the cases tried in the lower courts of New South Wales, by month, 1995-2007.",
+        "NSW Bureau of Crime Statistics and Research; Dunsmuir, Tran and Weatherburn (2008)",
+    ),
     "route_cancellations": _Entry(
         None,
         "Cancelled flights from New York by route and week, 2013: a long table without its zeros.",

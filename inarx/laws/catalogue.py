@@ -1,5 +1,7 @@
 """The laws that have a name."""
 
+from inarx.laws.binomial import BetaBinomial, Binomial
+from inarx.laws.compoisson import ConwayMaxwellPoisson
 from inarx.laws.count_law import CountLaw
 from inarx.laws.genpoisson import GeneralizedPoisson
 from inarx.laws.geometric import Geometric
@@ -16,4 +18,7 @@ LAWS: dict[str, CountLaw] = {
     "genpoisson": GeneralizedPoisson(),
     "zip": ZeroInflated(Poisson()),
     "zinb": ZeroInflated(NegativeBinomial()),
+    "compoisson": ConwayMaxwellPoisson(),
+    "binomial": Binomial(),
+    "betabinomial": BetaBinomial(),
 }

@@ -1,0 +1,91 @@
+"""The binomial and beta-binomial laws, for counts out of a known number of trials."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from inarx._typing import Array
+from inarx.kernels import binomial as kernels
+from inarx.laws.count_law import CountLaw
+from inarx.laws.derivatives import Derivatives
+from inarx.laws.parameter import Parameter
+from inarx.laws.quadratic import as_floats
+
+
+class _BoundedLaw(CountLaw):
+    """A law on 0, ..., n whose `derivatives` give its probabilities too."""
+
+    bounded = True
+
+    def logpmf(self, y: Array, mean: Array, shape: Array, trials: Any = None) -> Array:
+        y, mean, trials = np.broadcast_arrays(y, mean, trials)
+        is_possible = (y >= 0) & (y <= trials) & (y == np.floor(y))
+        counts = np.where(is_possible, y, 0.0).ravel()
+        values = self.derivatives(counts, mean.flatten(), shape, trials.flatten()).value
+        return np.where(is_possible, values.reshape(y.shape), -np.inf)
+
+
+class Binomial(_BoundedLaw):
+    """The successes in n independent trials. With the mean np, the variance is np(1 − p)."""
+
+    label = "binomial"
+
+    def variance(self, mean: Array, shape: Array, trials: Any = None) -> Array:
+        return mean * (trials - mean) / np.maximum(trials, 1)
+
+    def sample(self, mean: Array, shape: Array, rng: np.random.Generator, trials: Any = None) -> Array:
+        return rng.binomial(np.asarray(trials, np.int64), _probability(mean, trials))
+
+    def derivatives(self, y: Array, mean: Array, shape: Array, trials: Any = None) -> Derivatives:
+        return Derivatives(*kernels.binomial(as_floats(y), as_floats(mean), as_floats(trials)))
+
+    def variance_derivatives(self, mean: Array, shape: Array, trials: Any = None) -> Derivatives:
+        slope, curve = 1 - 2 * _probability(mean, trials), -2 / np.maximum(trials, 1)
+        return Derivatives(self.variance(mean, shape, trials), slope[:, None], curve[:, None, None])
+
+    def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Any = None) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(mean > 0, trials * special.log1p(_probability(mean, trials) * u), 0.0)
+
+
+class BetaBinomial(_BoundedLaw):
+    """The trials of a period share a probability that is drawn from a Beta law with the mean p.
+
+    The variance is np(1 − p)(1 + (n − 1)d), where d = ``dispersion`` is the correlation of two such trials. At zero
+    it is the binomial law.
+    """
+
+    label = "beta-binomial"
+    parameters = (Parameter("dispersion", 0.0, 1 - 1e-6),)
+
+    def variance(self, mean: Array, shape: Array, trials: Any = None) -> Array:
+        return Binomial().variance(mean, shape, trials) * (1 + (trials - 1) * shape[0])
+
+    def sample(self, mean: Array, shape: Array, rng: np.random.Generator, trials: Any = None) -> Array:
+        p, (dispersion,) = _probability(mean, trials), shape
+        if dispersion > 0:
+            is_uncertain, precision = (p > 0) & (p < 1), 1 / dispersion - 1
+            centre = np.where(is_uncertain, p, 0.5)
+            p = np.where(is_uncertain, rng.beta(precision * centre, precision * (1 - centre)), p)
+        return rng.binomial(np.asarray(trials, np.int64), p)
+
+    def derivatives(self, y: Array, mean: Array, shape: Array, trials: Any = None) -> Derivatives:
+        return Derivatives(*kernels.betabinomial(as_floats(y), as_floats(mean), as_floats(trials), float(shape[0])))
+
+    def variance_derivatives(self, mean: Array, shape: Array, trials: Any = None) -> Derivatives:
+        variance, slope, curve = Binomial().variance_derivatives(mean, shape, trials)
+        factor, hessian = 1 + (trials - 1) * shape[0], np.zeros((len(mean), 2, 2))
+        hessian[:, 0, 0] = factor * curve[:, 0, 0]
+        hessian[:, 0, 1] = hessian[:, 1, 0] = (trials - 1) * slope[:, 0]
+        gradient = np.column_stack([factor * slope[:, 0], (trials - 1) * variance])
+        return Derivatives(factor * variance, gradient, hessian)
+
+    def start(self, mean: float, variance: float, trials: Any = None) -> list[float]:
+        binomial_variance = max(mean * (1 - mean / trials), 1e-8)
+        return [min(max(variance / binomial_variance - 1, 0.1) / max(trials - 1, 1.0), 0.8)]
+
+
+def _probability(mean: Array, trials: Array) -> Array:
+    """With no trials the mean is zero, and so is this."""
+    return mean / np.maximum(trials, 1)
