@@ -82,7 +82,7 @@ class Model(Specification, LikelihoodModel):
         _trials: Any = None,
         **table_options: Unpack[TableOptions],
     ) -> None:
-        if table_options:
+        if table_options.keys() - TABLE_OPTIONS:
             check_keywords(type(self).__name__, table_options, self.option_names())
         # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
         if not isinstance(endog, Source):

@@ -15,6 +15,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel
+from inarx.kernels.draws import draw_count
 
 LARGEST_MEAN = 1e15
 
@@ -167,13 +168,12 @@ def simulate_paths(
     alpha: Array,
     mean_lags: Array,
     beta: Array,
-    gamma_scale: tuple[float, float],
+    recipe: tuple[float, float, float, float],
     log: bool,
     rng: np.random.Generator,
 ) -> int:
     """Fill `counts` (steps by repetitions), and add each step's conditional means to `means`.
 
-    A count is Poisson about a gamma variable with the scale a + b·mean, for (a, b) = `gamma_scale`.
     `known` is the part of each state that the new counts and states leave out. At a mean that is negative or
     too large, it is written to `means` and its step returned. Otherwise the result is −1.
     """
@@ -193,10 +193,7 @@ def simulate_paths(
                 means[t] = mean
                 return t
             means[t] += mean
-            scale = gamma_scale[0] + gamma_scale[1] * mean
-            if scale > 0 and mean > 0:
-                mean = rng.gamma(mean / scale, scale)
-            counts[t, r] = rng.poisson(mean)
+            counts[t, r] = draw_count(recipe, mean, rng)
             rate = counts[t, r] / exposure[t]
             states[t], inputs[t] = state, _log_input(rate, pads, t) if log else rate
     return -1

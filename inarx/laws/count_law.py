@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,19 @@ from inarx.laws.tabulation import log_pgf_of_table, tabulate
 
 # Every subclass of CountLaw, by name. A saved file can name these classes and no others.
 LAW_CLASSES: dict[str, Any] = {}
+
+
+class Recipe(NamedTuple):
+    """A way to draw a count that compiled code can follow.
+
+    The count is zero with the probability `inflation`. Otherwise a Poisson number of founders is drawn, about a gamma
+    variable with the scale a + b·mean, and counted with all their descendants, when each has Poisson(`children`).
+    """
+
+    a: float = 0.0
+    b: float = 0.0
+    children: float = 0.0
+    inflation: float = 0.0
 
 
 class CountLaw(ABC):
@@ -102,8 +115,13 @@ class CountLaw(ABC):
         return None
 
     def gamma_scale(self, shape: Array) -> tuple[float, float] | None:
-        """(a, b) if a count is Poisson about a gamma variable with the scale a + b·mean. Kernels can draw those."""
+        """(a, b) if a count is Poisson about a gamma variable with the scale a + b·mean."""
         return None
+
+    def recipe(self, shape: Array) -> Recipe | None:
+        """How compiled code can draw a count, if it can. Otherwise simulations call `sample` step by step."""
+        scale = self.gamma_scale(shape)
+        return None if scale is None else Recipe(*scale)
 
     # What models make of it.
 
@@ -115,7 +133,8 @@ class CountLaw(ABC):
     @property
     def shape_parameters(self) -> tuple[Parameter, ...]:
         """`parameters`, in whichever form they were given, as `Parameter` objects."""
-        given = self.parameters
+        if not (given := self.parameters):
+            return ()
         if isinstance(given, Mapping):
             given = [(name, *bounds) for name, bounds in given.items()]
         return tuple(one if isinstance(one, Parameter) else _read_parameter(one) for one in given)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ def by_differences(
     `y` has the counts, if the function is their log-probability.
     """
     mean, shape = np.asarray(mean, float), np.asarray(shape, float)
-    axes = [_axis_of_mean(mean, trials, y), *map(_axis_of_shape, shape, parameters)]
+    axes: list[tuple[Any, int]] = [_axis_of_mean(mean, trials, y), *map(_axis_of_shape, shape, parameters)]
 
     def moved(moves: dict[int, int]) -> Array:
         """The function's value so many steps along each of some axes."""

@@ -5,7 +5,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels import count_laws
-from inarx.laws.count_law import excess_variance
+from inarx.laws.count_law import Recipe, excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
 from inarx.laws.quadratic import QuadraticLaw, as_floats
@@ -49,6 +49,9 @@ class GeneralizedPoisson(QuadraticLaw):
             total[families] += generation
             families, generation = families[generation > 0], generation[generation > 0]
         return total.reshape(np.shape(mean))
+
+    def recipe(self, shape: Array) -> Recipe:
+        return Recipe(children=shape[0])
 
     def start(self, mean: float, variance: float, trials: float | None = None) -> list[float]:
         return [1 - (1 + excess_variance(mean, variance) * mean) ** -0.5]

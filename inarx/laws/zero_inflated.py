@@ -3,7 +3,7 @@
 import numpy as np
 
 from inarx._typing import Array
-from inarx.laws.count_law import CountLaw, excess_variance
+from inarx.laws.count_law import CountLaw, Recipe, excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.mixtures import log_mixture
 from inarx.laws.parameter import Parameter
@@ -46,6 +46,11 @@ class ZeroInflated(CountLaw):
     def sample(self, mean: Array, shape: Array, rng: np.random.Generator, trials: Array | None = None) -> Array:
         own, inflation = _split(shape)
         return self.parent.sample(mean / (1 - inflation), own, rng) * (rng.random(np.shape(mean)) >= inflation)
+
+    def recipe(self, shape: Array) -> Recipe | None:
+        own, inflation = _split(shape)
+        parent = self.parent.recipe(own)
+        return parent and parent._replace(inflation=1 - (1 - parent.inflation) * (1 - inflation))
 
     def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         own, inflation = _split(shape)

@@ -197,8 +197,9 @@ class ConditionalModel(Model):
         """A count needs its exposure or trials. The regressors are needed where the count is missing, too."""
         source = self._source
         if self._exposure is not None:
-            counted, noun = ~np.isnan(self._y), source.recipe.rules.size_noun
-            counted = counted if counted.ndim == self._exposure.ndim else counted.any(axis=1)
+            counted: Array = ~np.isnan(self._y)
+            noun = source.recipe.rules.size_noun
+            counted = counted if counted.ndim == self._exposure.ndim else np.asarray(counted.any(axis=1))
             require_values(source.table, source.designs, {}, counted, "Fill it in: that count needs it.", noun)
         if self._trials is not None:
             refuse_counts_above(self._y, self._trials, source.table.calendar.label)

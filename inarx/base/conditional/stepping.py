@@ -57,7 +57,7 @@ def invalid_mean(mean: float, where: str) -> ValueError:
 def run_hooks(model: "ConditionalModel", p: Blocks, y: Array, rows: Iterable[Row]) -> Filtered:
     """The means of these counts, and the state after them. A missing count is replaced by its mean."""
     means, missing = np.full(y.shape, np.nan), np.isnan(y)
-    has_gap = missing.any(axis=tuple(range(1, y.ndim))).tolist()
+    has_gap = np.array(missing.any(axis=tuple(range(1, y.ndim)))).tolist()
     # Overflow in numpy gives inf, and in the math module an exception. Either leaves the means invalid from there on.
     with np.errstate(all="ignore"):
         try:

@@ -180,6 +180,9 @@ class Estimator:
         if self._is_flat and not space.fixed[moves].any() and (self.integrated or not space.fixed[0]):
             # Every recursion with the right level fits a constant series, so take the simplest.
             space = space.holding(moves, np.zeros(len(moves)))
+        if not recursion.mean_count and recursion.law.quadratic_variance(self._plain_shape[self._is_shape]):
+            # Zeros alone would send the shape to its far end. These laws are Poisson at their lower bounds.
+            space = space.holding(self._is_shape, space.lower)
         expand = partial(recursion.expand, criterion, coordinates)
         region = _with(_in_start(space) if centred else space, self._floor(coordinates) if floored else None)
 
@@ -191,7 +194,7 @@ class Estimator:
 
         starts = map(moved, self.starts(space) if search.start is None else [search.start])
         optimum = search._replace(space=region, start=None).best(
-            expand, starts, is_clear=partial(self._is_clear, space=region)
+            expand, starts, is_clear=partial(self._is_clear, space=region, criterion=criterion)
         )
         if optimum is None:
             raise ValueError(
@@ -250,15 +253,19 @@ class Estimator:
         rate /= recursion.exposure[recursion.rows].mean() if len(recursion.exposure) else 1.0
         return math.log(rate) if recursion.log else rate
 
-    def _is_clear(self, optimum: Optimum[Expansion], space: Space) -> bool:
-        recursion, params = self.recursion, optimum.params
+    def _is_clear(self, optimum: Optimum[Expansion], space: Space, criterion: Criterion) -> bool:
+        recursion, params, curvature = self.recursion, optimum.params, -optimum.expansion.hessian
         if not optimum.converged or len(recursion.mean_lags) > 1:
             return False
         if not len(recursion.mean_lags) and self.coordinates.derived is None:
             return True
+        if criterion == recursion.squares and (is_shape := self._is_shape).any():
+            # The sum of squares does not depend on the shape, so holding that casts no doubt on the peak.
+            lower, upper = np.where(is_shape, -np.inf, space.lower), np.where(is_shape, np.inf, space.upper)
+            space, curvature = replace(space, lower=lower, upper=upper), curvature + np.diag(is_shape)
         if len(recursion.counts) < _MANY_TERMS or not space.contains(params, margin=1e-3):
             return False
-        _, covariance, failed = lapack.dposv(-optimum.expansion.hessian, np.eye(len(params)))
+        _, covariance, failed = lapack.dposv(curvature, np.eye(len(params)))
         return not failed and bool((params**2 > _CLEAR**2 * covariance.diagonal())[self._is_alpha].any())
 
     @property

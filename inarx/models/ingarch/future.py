@@ -64,7 +64,7 @@ class Future:
 
     def simulate(self, simulation: Simulation) -> tuple[Array, Array]:
         """Counts, steps by repetitions, and each step's average conditional mean."""
-        if self.bounded or self.process.gamma_scale is None:
+        if self.bounded or self.process.recipe is None:
             counts, means = self.simulate_by_hooks(simulation)
             return counts[0], means[0]
         check_cells(len(self.known) * simulation.repetitions, "The simulation", "Use fewer steps or repetitions.")

@@ -218,13 +218,14 @@ class INGARCH(ConditionalModel):
     # The parameters.
 
     def constraints(self, layout: ParameterLayout) -> list[Linear]:
-        is_lag, is_beta = 1.0 * layout.mask("alpha", "beta"), 1.0 * layout.mask("beta")
+        is_lag = layout.join(alpha=1.0, beta=1.0)
         p, q, constraints = len(self._count_lags), len(self._mean_lags), []
         if self._integrated and p + q > 2:
             constraints.append(Linear(f"the implied beta.L{self._mean_lags[-1]} >= 0", -is_lag[None], 1.0))
         if self._init == "marginal" and p + q:
             constraints.append(Linear("the sum of the alphas and betas < 1", -is_lag[None], 1 - _UNIT_ROOT_GAP))
         if q > 1 and not self._integrated:
+            is_beta = layout.join(beta=1.0)
             constraints.append(Linear("the sum of the betas within -1 and 1", np.stack([is_beta, -is_beta]), 1.0))
         if self._trials is not None and not self._integrated and not self._x.shape[1]:
             constraints.append(probability_below_one(layout))
@@ -386,7 +387,7 @@ class INGARCH(ConditionalModel):
         settles = process.is_stationary and process.persistence < 1 - 2 * _UNIT_ROOT_GAP
         # With no stationary law to draw from, a sample like this one starts where this one did.
         from_stationary = settles or not self._recursion.mean_count
-        if process.gamma_scale is None:
+        if process.recipe is None:
             return self._draw_by_hooks(params, rng, process.burn_in if from_stationary else 0)
         exposure = np.ones(len(drive)) if self._exposure is None else self._exposure
         drive, exposure = (np.where(np.isnan(values), np.nanmean(values), values) for values in (drive, exposure))
@@ -404,7 +405,7 @@ class INGARCH(ConditionalModel):
         mean, variance, acf = (None, None, None) if self._log else process.linear_moments(drive, exposure, largest_lag)
         if mean is not None and variance is not None and acf is not None:
             return mean, variance, acf
-        if process.gamma_scale is None:
+        if process.recipe is None:
             rows = self._periods.average(_LONG_RUN // _PATHS_OF_LONG_RUN + largest_lag)
             run = self._run_from_start(params, rows, _PATHS_OF_LONG_RUN, rng, process.burn_in).T.ravel()
         else:

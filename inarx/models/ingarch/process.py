@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
@@ -11,7 +12,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 from inarx._typing import Array
 from inarx.base.conditional.stepping import invalid_mean
 from inarx.kernels import ingarch
-from inarx.laws.count_law import CountLaw
+from inarx.laws.count_law import CountLaw, Recipe
 
 NO_EXPOSURE = np.empty(0)
 _LONGEST_BURN_IN = 2_000_000
@@ -82,15 +83,15 @@ class Process:
             )
 
     @cached_property
-    def gamma_scale(self) -> tuple[float, float] | None:
+    def recipe(self) -> Any:
         """The law in the form that the compiled sampler takes, if it has one."""
-        scale = self.law.gamma_scale(self.shape)
-        return scale and (float(scale[0]), float(scale[1]))
+        recipe = self.law.recipe(self.shape)
+        return recipe and tuple(map(float, recipe))
 
     @property
     def is_additive(self) -> bool:
         """Whether a count's log generating function is proportional to its mean."""
-        return (self.law.additive and self.law.has_log_pgf) or self.gamma_scale == (0.0, 0.0)
+        return (self.law.additive and self.law.has_log_pgf) or self.recipe == Recipe()
 
     # Paths.
 
@@ -108,8 +109,8 @@ class Process:
         """Counts, steps by repetitions, and each step's average conditional mean."""
         counts, means = np.empty((len(known), repetitions), np.int64), np.zeros(len(known))
         dynamics = self.count_lags, self.alpha, self.mean_lags, self.beta
-        assert self.gamma_scale is not None
-        law = self.gamma_scale, self.log
+        assert self.recipe is not None
+        law = self.recipe, self.log
         pads = NO_EXPOSURE if self.old_recursion or (exposure == 1).all() else 1 / exposure
         if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng)) >= 0:
             raise bad_mean(means[step], f"{label(step)}, on a simulated path")
