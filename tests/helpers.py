@@ -25,7 +25,8 @@ def differences(function, params, steps):
     return np.stack(columns, axis=-1)
 
 
-def assert_same_results(first, second, steps=3, **future):
+def assert_same_results(first, second, steps=3, further_notes=(), **future):
+    """`further_notes` has the start of each note that only the first may have."""
     np.testing.assert_array_equal(first.params, second.params)
     np.testing.assert_array_equal(first.bse, second.bse)
     np.testing.assert_allclose(first.llf, second.llf, rtol=1e-13)
@@ -33,4 +34,9 @@ def assert_same_results(first, second, steps=3, **future):
     assert (
         first.get_forecast(steps, **future).summary_frame().equals(second.get_forecast(steps, **future).summary_frame())
     )
-    assert str(first.summary()) == str(second.summary())
+    if not further_notes:
+        assert str(first.summary()) == str(second.summary())
+        return
+    assert [str(table) for table in first.summary().tables] == [str(table) for table in second.summary().tables]
+    assert [note for note in first.notes if not note.startswith(tuple(further_notes))] == second.notes
+    assert len(first.notes) == len(second.notes) + len(further_notes)

@@ -184,7 +184,7 @@ def test_quarters_and_date_objects():
         (["1970-01", "1970-02", "1970-02"], "repeats 1970-02"),
         (["1970-01", "1970-13", "1970-03"], "'1970-13'"),
         (["1970-01", "1970-02", "Total"], "'Total'"),
-        (["Jan-70", "Feb-70", "Mar-70"], "four-digit"),
+        (["Jan-21", "Jan-22", "Jan-23"], "four-digit"),
         (["1970-01", None, "1970-03"], "empty in row 1"),
         ([1970.0, 1970.25, 1970.5], "1970.25"),
         (["1970-01-01", "1970-01-01 00:00:00.000001", "2070-01-01"], "limit"),
@@ -203,7 +203,8 @@ def test_absent_dates(name):
         INAR(sparse)
     for gaps, complete in (("zero", full), ("missing", full.mask(full == 0))):
         results = INAR.from_formula("y ~ trend()", sparse, gaps=gaps).fit()
-        assert_same_results(results, INAR.from_formula("y ~ trend()", complete).fit())
+        expected = INAR.from_formula("y ~ trend()", complete).fit()
+        assert_same_results(results, expected, further_notes=[f"{30 - len(sparse)} of the 30 periods had no row"])
 
 
 def test_zero_gaps_need_regressors_on_the_whole_calendar():

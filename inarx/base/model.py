@@ -124,7 +124,7 @@ class Model(Specification, LikelihoodModel):
         formula: str,
         data: Any,
         *,
-        time: str | None = None,
+        time: str | list[str] | None = None,
         exposure: Any = None,
         constant: bool = True,
         eval_env: Any = 0,
@@ -139,8 +139,8 @@ class Model(Specification, LikelihoodModel):
             ``step(when)``, ``ramp(when)``, ``pulse(when, decay=0)`` and ``holiday("US")``, which extend into the
             future by themselves, and ``lag(x, lags)``. A period is a number of rows, "day", "week" or "year".
         data : DataFrame
-        time : str, optional
-            The column of dates, when they are not the index.
+        time : str or list of str, optional
+            The column of dates, when they are not the index, or several, such as ``["year", "week"]``.
         exposure : str or array_like, optional
             The exposure, or the name of its column.
         constant

@@ -30,7 +30,7 @@ def auto(
     exog: Any = None,
     *,
     data: Any = None,
-    time: str | None = None,
+    time: str | list[str] | None = None,
     exposure: Any = None,
     period: float | None = None,
     criterion: str = "aic",

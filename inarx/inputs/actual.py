@@ -19,6 +19,7 @@ from inarx.inputs.regressors import as_array, as_vector, match_labels, require_c
 from inarx.inputs.source import Source
 from inarx.inputs.table import is_row_numbers
 from inarx.inputs.table_options import TableSettings
+from inarx.inputs.time_columns import with_time_column
 from inarx.inputs.values import blanks, check_counts, read_numbers
 
 
@@ -59,6 +60,8 @@ def read_actual(
     periods = index.get_level_values(-1)
     if calendar is None:
         calendar = _calendar_of(periods.unique())
+    if isinstance(actual, pd.DataFrame):
+        actual = with_time_column(actual, calendar.name)
     if settings.counts_rows:
         actual = _count_rows(actual, calendar.name, name)
     if isinstance(actual, pd.DataFrame) and calendar.name in actual.columns and actual.shape[1] > 1:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
-from inarx.inputs.dates import read_time
-from inarx.inputs.spacing import common_step, infer_spacing, is_elapsed_time, self_contained
+from inarx.inputs.dates import read_dates
+from inarx.inputs.readings import UTC_STAMPS
+from inarx.inputs.spacing import common_step, fixed_length, infer_spacing, is_elapsed_time, self_contained
 
 # The position of a label that falls between two periods.
 OFF_GRID = np.iinfo(np.int64).min
@@ -33,6 +34,8 @@ class Calendar(ABC):
     name: Hashable = None
     # The sample's own labels when they came complete, since building them anew can take milliseconds.
     known: pd.Index | None = field(default=None, compare=False, repr=False)
+    # The way in which the sample's labels were read, so that later ones are read alike.
+    form: str | None = field(default=None, compare=False)
 
     @abstractmethod
     def labels(self, start: int, stop: int) -> pd.Index: ...
@@ -59,6 +62,15 @@ class Calendar(ABC):
     def label(self, position: int) -> str:
         return show(self.labels(int(position), int(position) + 1)[0])
 
+    def labels_at(self, positions: Array) -> pd.Index:
+        """The labels of a few positions, however far apart they are."""
+        first, *others = (self.labels(int(position), int(position) + 1) for position in positions)
+        return first.append(others)
+
+    def read(self, labels: Any, what: str) -> pd.Index:
+        """Further labels, read as the sample's were: 202103 is a week if the sample's numbers were weeks."""
+        return read_dates(labels, what, form=self.form).labels
+
     def window(self, start: int, stop: int) -> Self:
         inside = self.known is not None and 0 <= start <= stop <= self.length
         known = self.index[start:stop] if inside else None
@@ -66,7 +78,7 @@ class Calendar(ABC):
 
     def position(self, when: Any, what: str) -> int:
         """The position of one label, given in any form that a time column may have."""
-        labels = read_time([when], what)
+        labels = self.read([when], what)
         if isinstance(when, str | Real) and self.dated and labels.dtype.kind == "i" and 1000 <= labels[0] <= 9999:
             labels = pd.PeriodIndex([pd.Period(str(labels[0]), "Y")])
         if self.dated == (labels.dtype.kind == "i") or (position := self.locate(labels)[0]) == OFF_GRID:
@@ -132,10 +144,31 @@ class DateCalendar(Calendar):
         known = None if self.known is None else pd.DatetimeIndex(self.known, freq=None)
         return vars(self) | {"offset": offset, "known": known}
 
+    @property
+    def counts_elapsed_time(self) -> bool:
+        return is_elapsed_time(self.offset)
+
+    @property
+    def _drifts(self) -> bool:
+        """Whether short months pull the day back for good, as pandas has it: 31 January, 28 February, 28 March."""
+        steps = self.offset.kwds.keys() if type(self.offset) is pd.DateOffset else set()
+        return self.first.day > 28 and bool(steps) and steps <= {"months", "years"}
+
+    def read(self, labels: Any, what: str) -> pd.Index:
+        dates = super().read(labels, what)
+        if self.form == UTC_STAMPS and isinstance(dates, pd.DatetimeIndex) and dates.tz is None:
+            instants = dates.tz_localize("UTC")
+            return instants if (self.locate(instants) != OFF_GRID).all() else dates
+        return dates
+
     def _naive(self, start: int, stop: int) -> pd.DatetimeIndex:
+        if start < 0 < stop and self._drifts:
+            before = [self._moved(position)["first"] for position in range(start, 0)]
+            return pd.DatetimeIndex(before, name=self.name).append(self._naive(0, stop))
+        freq = (type(self.offset) is pd.DateOffset and fixed_length(self.offset)) or self.offset
         try:
             first = self._moved(start)["first"]
-            return pd.date_range(first, periods=stop - start, freq=self.offset, name=self.name, unit=self.first.unit)
+            return pd.date_range(first, periods=stop - start, freq=freq, name=self.name, unit=self.first.unit)
         except (OverflowError, ValueError, NotImplementedError):
             raise ValueError(
                 f"{stop:,} periods from {show(self.first)} reach beyond the dates that pandas can hold. Use fewer "
@@ -146,7 +179,7 @@ class DateCalendar(Calendar):
         dates = self._naive(start, stop)
         if self.tz is None:
             return dates
-        if is_elapsed_time(self.offset):
+        if self.counts_elapsed_time:
             return dates.tz_localize("UTC").tz_convert(self.tz)
         return dates.tz_localize(self.tz, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
 
@@ -157,9 +190,13 @@ class DateCalendar(Calendar):
             start, grid = self._grid_around(starts)
             place = grid.searchsorted(starts)
             return np.where(grid[place] <= self._strip_zone(labels.end_time), start + place, OFF_GRID)
-        dates = self._strip_zone(labels)
-        if isinstance(self.offset, pd.offsets.Tick):
-            steps, rest = divmod(dates - self.first, pd.Timedelta(self.offset))
+        return self._locate_local(self._strip_zone(labels))
+
+    def _locate_local(self, dates: pd.DatetimeIndex) -> Array:
+        if isinstance(self.offset, pd.offsets.Tick) or (
+            type(self.offset) is pd.DateOffset and fixed_length(self.offset)
+        ):
+            steps, rest = divmod(dates - self.first, fixed_length(self.offset))
             return np.where(rest == pd.Timedelta(0), steps, OFF_GRID)
         start, grid = self._grid_around(dates)
         if (dates == dates.normalize()).all() and grid.normalize().is_unique:
@@ -168,7 +205,7 @@ class DateCalendar(Calendar):
         return np.where(place >= 0, start + place, OFF_GRID)
 
     def _strip_zone(self, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        if self.tz is not None and is_elapsed_time(self.offset):
+        if self.tz is not None and self.counts_elapsed_time:
             return (dates.tz_localize(self.tz) if dates.tz is None else dates).tz_convert(None)
         if self.tz is not None and dates.tz is not None:
             dates = dates.tz_convert(self.tz)
@@ -186,6 +223,10 @@ class DateCalendar(Calendar):
         return start, self._naive(start, stop + 1)
 
     def _moved(self, start: int) -> dict[str, Any]:
+        if start > 0 and self._drifts:
+            # Within 48 steps the dates have met the shortest month that they ever will.
+            settled = pd.date_range(self.first, periods=min(start, 48) + 1, freq=self.offset)[-1]
+            return {"first": (settled + max(start - 48, 0) * self.offset).as_unit(self.first.unit)}
         return {"first": (self.first + start * self.offset).as_unit(self.first.unit) if start else self.first}
 
 

@@ -9,6 +9,9 @@ import pandas as pd
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs.calendar import Calendar, DateCalendar, IntegerCalendar, PeriodCalendar
 from inarx.inputs.entries import Entry
+from inarx.inputs.opening import OpenCalendar
+from inarx.inputs.readings import FORMS
+from inarx.inputs.spacing import fixed_length
 from inarx.inputs.value_state import (
     UNITS,
     dump_label,
@@ -28,6 +31,8 @@ _LOST_BUSINESS_DAYS = (
 
 def dump_calendar(calendar: Calendar) -> dict[str, Any]:
     state = {"length": int(calendar.length), "name": dump_label(calendar.name)}
+    if calendar.form is not None:
+        state["form"] = calendar.form
     if isinstance(calendar, IntegerCalendar):
         return state | {"kind": "integer", "first": int(calendar.first), "step": int(calendar.step)}
     if isinstance(calendar, PeriodCalendar):
@@ -36,6 +41,8 @@ def dump_calendar(calendar: Calendar) -> dict[str, Any]:
     dates = calendar.index.as_unit(calendar.first.unit)
     state |= {"kind": "date", "first": calendar.first.isoformat(), "unit": calendar.first.unit}
     state |= {"offset": dump_offset(calendar.offset), "tz": dump_zone(calendar.tz, dates[0], dates[-1])}
+    if isinstance(calendar, OpenCalendar):
+        state["open"] = list(calendar.slots)
     # The spacing does not settle every date: a time of day occurs twice when the clocks go back, for one.
     spaced = _load_dates(Entry(state), calendar.length).index
     if (rows := np.flatnonzero(spaced.asi8 != dates.asi8)).size:
@@ -55,7 +62,7 @@ def load_calendar(entry: Entry, length: int) -> Calendar:
         calendar.label(0), calendar.label(length - 1)
     except (ValueError, NotImplementedError):
         entry.refuse("a calendar whose periods pandas can write out")
-    return calendar
+    return replace(calendar, form=entry.get("form").optional(lambda form: form.choice(FORMS)))
 
 
 def _load_integers(entry: Entry, length: int) -> Calendar:
@@ -71,6 +78,17 @@ def _load_periods(entry: Entry, length: int) -> Calendar:
     return PeriodCalendar(first=first, dtype=pd.PeriodDtype(offset), length=length, name=load_label(entry["name"]))
 
 
+def _with_closures(calendar: DateCalendar, entry: Entry) -> OpenCalendar:
+    step = fixed_length(calendar.offset)
+    if step is None or step < pd.Timedelta(minutes=1) or pd.Timedelta(days=1) % step:
+        entry["offset"].refuse("a step of a minute or more that divides a day")
+    slots = [slot.whole(0, pd.Timedelta(days=7) // step - 1) for slot in entry["open"].elements()]
+    opened = OpenCalendar(**vars(calendar), slots=tuple(slots))
+    if not slots or slots != sorted(set(slots)) or opened.locate(pd.DatetimeIndex([calendar.first]))[0] != 0:
+        entry["open"].refuse("rising slots of the week, among which is that of the first date")
+    return opened
+
+
 def _load_dates(entry: Entry, length: int) -> Calendar:
     first = read_timestamp(entry["first"]).as_unit(entry["unit"].choice(UNITS))
     offset, zone = load_offset(entry["offset"]), load_zone(entry["tz"])
@@ -84,6 +102,8 @@ def _load_dates(entry: Entry, length: int) -> Calendar:
     if first + offset <= first:
         entry["offset"].refuse("a step forward in time")
     calendar = DateCalendar(first=first, offset=offset, tz=zone, length=length, name=load_label(entry["name"]))
+    if entry.get("open").value is not None:
+        calendar = _with_closures(calendar, entry)
     if not (exceptions := entry.get("exceptions", []).elements()):
         return calendar
     ticks = calendar.index.asi8.copy()

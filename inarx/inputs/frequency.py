@@ -18,7 +18,7 @@ from inarx.inputs.calendar import (
     show,
 )
 from inarx.inputs.options import read_whole
-from inarx.inputs.spacing import is_elapsed_time
+from inarx.inputs.spacing import is_elapsed_time, on_local_clock
 
 
 def calendar_with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
@@ -28,7 +28,9 @@ def calendar_with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
         if isinstance(freq, str) and freq[:1] in ("Y", "A"):
             freq = 1
         return IntegerCalendar(first=int(anchor), step=read_whole("For whole-number times, freq", freq, 1), length=1)
-    offset = read_offset(freq)
+    if isinstance(dates, pd.PeriodIndex) and (freq == dates.freq or str(freq) == dates.freqstr):
+        return make_calendar(dates, what)[0]
+    offset = _on_clock_of(dates, read_offset(freq))
     if isinstance(dates, pd.PeriodIndex):
         calendar, start = make_calendar(dates, what)[0], offset.rollforward(anchor.start_time)
         if np.diff(calendar.locate(pd.DatetimeIndex([start, start + offset])))[0] != 1:
@@ -39,6 +41,17 @@ def calendar_with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
         if candidate.is_on_offset(first):
             return DateCalendar(first=first, offset=candidate, tz=dates.tz, length=1)
     raise ValueError(f"freq is {freq!r}, but {show(anchor)}, the commonest date, is not on that spacing.")
+
+
+def _on_clock_of(dates: pd.Index, offset: pd.DateOffset) -> pd.DateOffset:
+    """Bins of several hours follow the local clock, unless the dates show that they count elapsed time."""
+    if getattr(dates, "tz", None) is None or not is_elapsed_time(offset):
+        return offset
+    length, local = pd.Timedelta(offset), dates.tz_localize(None)
+    if length <= pd.Timedelta(hours=1) or length % pd.Timedelta(hours=1) or pd.Timedelta(days=1) % length:
+        return offset
+    off_local, off_elapsed = (np.count_nonzero((one - one[0]) % length) for one in (local, dates))
+    return on_local_clock(length) if off_local < off_elapsed or len(dates) == 1 else offset
 
 
 def make_calendar_with(freq: Any, labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
@@ -57,6 +70,7 @@ def read_offset(freq: Any) -> pd.DateOffset:
     # pandas has renamed these between versions.
     named = {"M": pd.offsets.MonthEnd(), "Q": pd.offsets.QuarterEnd(), "Y": pd.offsets.YearEnd()}
     named |= {f"{key}E": value for key, value in named.items()} | {"H": pd.offsets.Hour()}
+    named |= {"Q-DEC": pd.offsets.QuarterEnd(), "Y-DEC": pd.offsets.YearEnd(), "A-DEC": pd.offsets.YearEnd()}
     try:
         offset = named[freq] if freq in named else pd.tseries.frequencies.to_offset(freq)
     except (TypeError, ValueError):

@@ -18,6 +18,7 @@ from inarx.inputs.options import listed, read_whole
 from inarx.inputs.regressors import as_vector, match_labels, read_column, require_columns, split_columns
 from inarx.inputs.source import Source, require_values
 from inarx.inputs.table import Placement, Table, is_row_numbers
+from inarx.inputs.time_columns import join_parts, time_parts
 from inarx.inputs.values import Column, take
 
 
@@ -80,7 +81,9 @@ def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
     if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so its forecast takes none.")
     exposure = None if exposure is None else as_vector(exposure, f"The future {source.recipe.rules.size_noun}")
-    dates = columns.get(str(source.recipe.time or source.table.calendar.name))
+    time = str(source.recipe.time or source.table.calendar.name)
+    parts = time_parts(columns, time)
+    dates = join_parts({part: columns[part] for part in parts}) if parts else columns.get(time)
     return Given(columns, exposure, dates, exog is not None)
 
 

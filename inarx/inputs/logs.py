@@ -1,7 +1,7 @@
 """Placing the rows of one series when several of them may fall in a period, as in a log of sales or cases."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,9 @@ from inarx.inputs.adjustments import SUMMED_EXPOSURE, add_up_exposure, say_parti
 from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_finer_rows, refuse_unbinned
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.cells import Cells, differing_labels
-from inarx.inputs.dates import read_time
 from inarx.inputs.formula import parse
+from inarx.inputs.locating import read_sample_dates, refuse_absurd
+from inarx.inputs.opening import OPEN
 from inarx.inputs.options import listed, suggestion
 from inarx.inputs.regressors import unused_name
 from inarx.inputs.table import Placement, continues_in_order, is_row_numbers, place_rows
@@ -100,10 +101,15 @@ def place(
     if not len(rows):
         raise ValueError("All the rows of the data are empty: too few values.")
     codes, used = pd.factorize(codes[rows])
-    dates, notes = read_time(distinct[used], what), []
+    if after is None:
+        dates, form, found = read_sample_dates(distinct[used], what, settings.freq)
+        refuse_absurd(dates, what)
+    else:
+        dates, form, found = after.read(distinct[used], what), after.form, ()
+    notes = list(found)
 
     periods, freq = dates, settings.freq
-    if freq is None:
+    if freq in (None, OPEN):
         refuse_unbinned(dates, what)
     elif after is None or after.dated == (dates.dtype.kind != "i"):
         bins = calendar_of_bins(dates, freq, what) if after is None else after
@@ -126,7 +132,7 @@ def place(
     if len(rows) > len(periods) or settings.counts_rows:
         notes.insert(0, Note(say_summed(len(rows), len(periods), settings)))
     return LogPlacement(
-        placed.calendar,
+        replace(placed.calendar, form=form),
         examples,
         (*notes, *placed.notes),
         order=rows[order],

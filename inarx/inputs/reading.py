@@ -27,6 +27,7 @@ from inarx.inputs.slips import find_unordered_dates
 from inarx.inputs.source import Recipe, Rules, Source
 from inarx.inputs.table import Placement, Table, is_row_numbers
 from inarx.inputs.table_options import TableSettings
+from inarx.inputs.time_columns import time_name, with_time_column
 from inarx.inputs.trials import read_trials
 from inarx.inputs.values import Column, read_exposure, read_numbers, read_variable
 
@@ -260,6 +261,10 @@ class _Frame:
             data = pd.DataFrame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, or a polars or Arrow table, not {type(data).__name__}.")
+        if isinstance(time, list):
+            require_columns([str(label) for label in data.columns], [str(part) for part in time], "The data")
+        time = time_name(time)
+        data = with_time_column(data, time)
         self._data, self._borrowed, self.length = data, dict[str, pd.Series](), len(data)
         self._labels = {str(label): label for label in data.columns.tolist()}
         self.time = None if time is None else str(time)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar, refuse_repeats
-from inarx.inputs.dates import read_time
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import listed, suggestion
 from inarx.inputs.table import Placement, is_row_numbers
@@ -110,7 +109,7 @@ def match_labels(index: pd.Index, calendar: Calendar, what: str) -> Placement | 
     if index.dtype == calendar.index.dtype and index.equals(calendar.index):
         return Placement(calendar)
     dated = np.flatnonzero(~blanks(index)) if index.nlevels == 1 else np.arange(len(index))
-    labels = read_time(index[dated], what)
+    labels = calendar.read(index[dated], what)
     if calendar.dated == (labels.dtype.kind == "i") or not len(labels):
         return None
     positions = calendar.locate(labels)

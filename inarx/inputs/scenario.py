@@ -13,6 +13,7 @@ from inarx.inputs.options import listed
 from inarx.inputs.regressors import read_column, require_columns
 from inarx.inputs.source import Source
 from inarx.inputs.table import Placement, Table
+from inarx.inputs.time_columns import time_parts
 from inarx.inputs.values import Column, join, take
 
 
@@ -54,6 +55,7 @@ def _refuse_unused(source: Source, given: Given, exog: Any) -> None:
     """A column may be left out, but not beside an unknown one, which is then likely to be its name misspelt."""
     recipe = source.recipe
     known = {*source.table.columns, *recipe.series, recipe.exposure, str(recipe.time or source.table.calendar.name)}
+    known |= set(time_parts(given.columns, recipe.time))
     has_unknown = bool(given.columns.keys() - known)
     if has_unknown or (given.exposure is None and given.columns.keys().isdisjoint(source.regressors)):
         require_columns(given.columns, source.regressors, "exog")

@@ -1,5 +1,7 @@
 """Finding the spacing of timestamps that may have gaps."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
@@ -18,6 +20,22 @@ _MONTHLY = {
 def is_elapsed_time(offset: pd.DateOffset) -> bool:
     """Whether the spacing is a length of time, and not a step on the local calendar as a day is."""
     return isinstance(offset, offsets.Tick) and not isinstance(offset, offsets.Day)
+
+
+def fixed_length(offset: pd.DateOffset) -> Any:
+    """The Timedelta by which a spacing moves the clock, or None if that varies, as a month's does."""
+    if isinstance(offset, offsets.Day):
+        return pd.Timedelta(days=offset.n)
+    if isinstance(offset, offsets.Tick):
+        return pd.Timedelta(offset)
+    if type(offset) is pd.DateOffset and offset.kwds.keys() == {"minutes"}:
+        return pd.Timedelta(minutes=offset.n * offset.kwds["minutes"])
+    return None
+
+
+def on_local_clock(length: pd.Timedelta) -> pd.DateOffset:
+    """A spacing of whole minutes that keeps its times of day when the clocks change, as `Hour` does not."""
+    return pd.DateOffset(minutes=length // pd.Timedelta(minutes=1))
 
 
 def self_contained(offset: pd.DateOffset) -> pd.DateOffset:
@@ -89,6 +107,11 @@ def _half_months(months: Array, second_half: Array) -> Array:
 def _within_days(dates: pd.DatetimeIndex) -> tuple[pd.DateOffset, Array]:
     step, positions = common_step(dates.asi8)
     length = pd.Timedelta(step, unit=dates.unit)
+    if dates.tz is not None and positions[-1] >= len(dates) and (local := dates.tz_localize(None)).is_unique:
+        local_step, local_positions = common_step(local.asi8)
+        local_length = pd.Timedelta(local_step, unit=dates.unit)
+        if local_length > max(length, pd.Timedelta(hours=1)) and not local_length % pd.Timedelta(minutes=1):
+            return on_local_clock(local_length), local_positions
     if positions[-1] >= len(dates) and length == pd.Timedelta(hours=1) and dates.tz is None:
         office = offsets.BusinessHour()
         if dates.equals(pd.date_range(dates[0], periods=len(dates), freq=office)):

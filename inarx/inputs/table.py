@@ -10,13 +10,10 @@ import pandas as pd
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.inputs.calendar import Calendar, IntegerCalendar, refuse_off_grid, refuse_repeats
+from inarx.inputs.calendar import Calendar, IntegerCalendar
 from inarx.inputs.closures import without_closed_counts
-from inarx.inputs.dates import read_time
-from inarx.inputs.frequency import make_calendar_with
+from inarx.inputs.locating import continue_calendar, find_calendar
 from inarx.inputs.values import Column, blanks, join, take
-
-_SERIAL_DATES = " If these are a spreadsheet's day numbers, use pd.to_datetime(..., unit='D', origin='1899-12-30')."
 
 
 @dataclass(frozen=True)
@@ -141,20 +138,15 @@ def place_rows(
         if not len(kept):
             raise ValueError("All the rows of the data are empty: too few values.")
         labels = labels[kept]
-    labels = read_time(labels, what)
-    calendar, positions = make_calendar_with(freq, labels, what) if after is None else _continue(labels, after, what)
+    if after is None:
+        calendar, positions, notes = find_calendar(labels, what, gaps, freq)
+    else:
+        calendar, positions, notes = continue_calendar(labels, after, what, gaps)
     if positions is None:
-        return Placement(calendar, kept)
+        return Placement(calendar, kept, notes)
     rows = np.full(calendar.length, -1)
     rows[positions] = np.arange(len(positions)) if kept is None else kept
-    if gaps == "error" and len(positions) < len(rows):
-        raise ValueError(
-            f"{what} has no row for {calendar.label(int(rows.argmin()))}, and lacks {len(rows) - len(positions):,} of "
-            f"the periods {calendar.label(0)}, {calendar.label(1)}, … in all. "
-            'Pass gaps="missing" if their counts are unknown, or gaps="zero" if they were zero.'
-            + (_SERIAL_DATES if not calendar.dated and 15_000 < labels[0] < 60_000 else "")
-        )
-    return Placement(calendar, rows)
+    return Placement(calendar, rows, notes)
 
 
 def continues_in_order(labels: pd.Index | None, sample: Calendar | None) -> bool:
@@ -165,17 +157,3 @@ def continues_in_order(labels: pd.Index | None, sample: Calendar | None) -> bool
 def _is_leftover(index: pd.Index | None) -> bool:
     """Whether an index holds row numbers of some larger frame."""
     return index is not None and index.dtype.kind in "iu" and index.name is None
-
-
-def _continue(labels: pd.Index, sample: Calendar, what: str) -> tuple[Calendar, Array]:
-    if sample.dated == (labels.dtype.kind == "i"):
-        raise ValueError(f"{what} starts at {labels[0]}, but the sample's periods are like {sample.label(0)}.")
-    positions = sample.locate(labels)
-    refuse_off_grid(positions, labels, sample, what)
-    refuse_repeats(labels, what)
-    if positions.min() < sample.length or len(np.unique(positions)) < len(positions):
-        raise ValueError(
-            f"{what} repeats {sample.label(positions.min())}: new rows must follow the sample, one a period, from "
-            f"{sample.label(sample.length)}. Use apply() for a series that replaces the sample."
-        )
-    return sample.window(sample.length, int(positions.max()) + 1), positions - sample.length

@@ -11,9 +11,10 @@ from inarx.inputs.calendar import Calendar
 from inarx.inputs.dates import read_time
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import read_real
+from inarx.inputs.spacing import fixed_length
 from inarx.inputs.values import blanks, read_numbers
 
-_DURATIONS = (str, datetime.timedelta, np.timedelta64, pd.offsets.Tick)
+_DURATIONS = (str, datetime.timedelta, np.timedelta64, pd.offsets.Tick, pd.offsets.Day)
 _SPELLINGS = {"d": "D", "H": "h", "T": "min", "S": "s", "w": "W", "week": "W", "weeks": "W"}
 _SPELLINGS |= dict.fromkeys(("Y", "y", "year", "years"), "365.25D")
 
@@ -49,6 +50,7 @@ def _is_number(value: Any) -> bool:
 def read_duration(name: str, value: Any) -> pd.Timedelta:
     """A positive length of time, such as "h", "7D" or a Timedelta. A year is 365.25 days."""
     text = _SPELLINGS.get(value, value) if isinstance(value, str) else value
+    text = fixed_length(value) if isinstance(value, pd.offsets.Day) else text
     duration = pd.NaT
     if isinstance(value, _DURATIONS) and not (isinstance(value, str) and (_is_number(value) or value.endswith("M"))):
         try:

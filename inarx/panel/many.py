@@ -10,8 +10,9 @@ from inarx._limits import MAX_STEPS
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import read_choice, read_real, read_whole
-from inarx.inputs.regressors import unused_name
+from inarx.inputs.regressors import require_columns, unused_name
 from inarx.inputs.table_options import TABLE_OPTIONS, TableSettings
+from inarx.inputs.time_columns import time_name
 from inarx.panel.job import Job
 from inarx.panel.partitions import forecast_lazily, is_dask
 from inarx.panel.reading import read_panel
@@ -142,6 +143,9 @@ def read_job(
         if not id or len(set(id)) < len(id):
             raise ValueError(f"id must name one column or several different ones, not {id!r}.")
         id = tuple(id) if len(id) > 1 else id[0]
+    if isinstance(time, list):
+        require_columns(getattr(data, "columns", time), time, "The data")
+    time = time_name(time)
     if target is None:
         settings = settings.counting_rows()
         target = unused_name("y", getattr(data, "columns", ()))

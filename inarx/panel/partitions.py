@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inarx.inputs.date_numbers import write_date_numbers
+from inarx.inputs.readings import UTC_STAMPS
 from inarx.inputs.regressors import require_columns
 from inarx.inputs.slips import find_lookalikes
+from inarx.inputs.time_columns import time_parts, with_time_column
 from inarx.panel.headings import date_headings
 from inarx.panel.ids import number_series
 from inarx.panel.job import Job
@@ -36,6 +39,8 @@ def forecast_lazily(
     schema = job.schema
     data = _with_id(data, schema)
     require_columns(data.columns, schema.id_columns, "The Dask frame")
+    if schema.time not in data.columns and time_parts(data.columns, schema.time):
+        data = data.map_partitions(with_time_column, schema.time, meta=data._meta.assign(**{schema.time: ""}))
     if schema.time not in data.columns and date_headings(data.columns, years=True):
         data = data.map_partitions(as_long, schema, meta=as_long(data._meta, schema), enforce_metadata=False)
     counts = [] if schema.settings.counts_rows else [schema.target]
@@ -89,7 +94,9 @@ def _timeline(surveys: list[tuple[pd.Series, Any]], job: Job) -> Timeline:
             f"Series {ids[ids.duplicated()][0]!r} has rows in more than one partition. Bring each series into one with "
             f"data.shuffle(on={schema.id_columns if len(schema.id_columns) > 1 else schema.id!r})."
         )
-    return find_timeline([tally for tally, _ in surveys], schema.time, schema.freq, schema.end, summed=schema.is_summed)
+    return find_timeline(
+        [tally for tally, _ in surveys], schema.time, schema.freq, schema.end, summed=schema.is_summed, gaps=schema.gaps
+    )
 
 
 def _read(
@@ -123,11 +130,29 @@ def _forecast(
         return meta
     forecast = forecast_panel(panel, timeline, job, errors=errors, n_jobs=1, chunk_size=chunk_size, pool=pool)[0]
     *ids, times = (forecast.index.get_level_values(level) for level in range(forecast.index.nlevels))
-    if meta.dtypes.iloc[len(ids)].kind == "M" and times.dtype.kind != "M":
-        if not isinstance(times, pd.PeriodIndex):
-            raise ValueError(f"The time column {job.schema.time!r} holds numbers as text. Convert it with astype(int).")
-        times = times.to_timestamp()
+    times = _as_promised(times, meta.dtypes.iloc[len(ids)], timeline.calendar.form, job.schema.time)
     totals = forecast.total().quantile(quantiles).to_numpy().repeat(panel.steps, axis=0)
     columns = [*ids, times, forecast.predicted_mean.to_numpy(), *forecast.quantile(quantiles).to_numpy().T, *totals.T]
     columns += [forecast.report[name].to_numpy().repeat(panel.steps) for name in ("status", "message")]
     return pd.DataFrame(dict(zip(meta.columns, columns))).astype(meta.dtypes.to_dict())
+
+
+def _as_promised(times: pd.Index, dtype: Any, form: str | None, name: Any) -> pd.Index:
+    """The forecast's dates in the type that `_meta` gave them. Numbers such as 202306 come back as such numbers."""
+    if dtype.kind == "i":
+        numbers = write_date_numbers(times, form)
+        if numbers.dtype.kind not in "iuf" or (numbers % 1 != 0).any():
+            raise ValueError(
+                f"The time column {name!r} holds numbers, which cannot label periods such as {times[0]} in a lazy "
+                "result. Convert it to timestamps."
+            )
+        return numbers
+    if dtype.kind != "M":
+        return times
+    if times.dtype.kind == "i":
+        raise ValueError(f"The time column {name!r} holds numbers as text. Convert it with astype(int).")
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    if getattr(dtype, "tz", None) is not None:
+        return times
+    return times.tz_convert(None) if form == UTC_STAMPS else times.tz_localize(None)

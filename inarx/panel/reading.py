@@ -14,6 +14,7 @@ from inarx.inputs.calendar import OFF_GRID
 from inarx.inputs.cells import Cells, differing_labels
 from inarx.inputs.closures import explain_closed_count
 from inarx.inputs.dates import read_time
+from inarx.inputs.gaps import count_filled
 from inarx.inputs.options import listed
 from inarx.inputs.regressors import require_columns
 from inarx.inputs.slips import find_lookalikes, say_lookalike
@@ -63,7 +64,7 @@ def read_panel(
         freq = getattr(data.index, "freq", None) if isinstance(data.index, pd.DatetimeIndex) else None
         freq = freq if schema.freq is None and freq is not None and freq.n > 0 else schema.freq
         timeline = find_timeline(
-            [count_labels(frame[schema.time])], schema.time, freq, schema.end, summed=schema.is_summed
+            [count_labels(frame[schema.time])], schema.time, freq, schema.end, summed=schema.is_summed, gaps=schema.gaps
         )
     reader = _Reader(frame, steps, schema, timeline)
     panel = reader.read(exog, lookalikes)
@@ -173,9 +174,7 @@ class _Reader:
     def read(self, exog: Any, lookalikes: Mapping[Any, Any] | None) -> Panel:
         schema, absent = self.schema, self.rows < 0
         absent[self.panel.future] = False
-        if schema.gaps == "error":
-            cure = 'Pass gaps="missing" if the counts of absent periods are unknown, or gaps="zero" if they were zero.'
-            self._blame(absent, lambda _, at: f"{self.what} has no row for {at}. {cure}")
+        self._report_dates(absent)
         y, totals = self._counts(absent)
         sources = [(self.frame, self.placed), *self._other_rows(exog)]
         columns = {name: self._carried(name, self._column(name, sources)) for name in schema.variables}
@@ -204,6 +203,25 @@ class _Reader:
             remarks=self.remarks,
             doubts=self.doubts,
             last_totals=last_totals,
+        )
+
+    def _report_dates(self, absent: Array) -> None:
+        """Say how the dates were read, and refuse or count the cells that have no row."""
+        timeline, gaps = self.timeline, self.schema.gaps
+        if gaps == "error":
+            self._blame(absent, lambda _, at: f"{self.what} has no row for {at}. {timeline.on_gaps}")
+        for is_doubt in (False, True):
+            if text := " ".join(note.text for note in timeline.notes if (note.category is not None) == is_doubt):
+                self.remark(np.ones(len(self.ids), bool), lambda _, text=text: text, doubt=is_doubt)  # type: ignore[misc]
+        if gaps == "error":
+            return
+        filled, lengths, first = self._tally(absent), self.panel.lengths - self.panel.steps, self.panel.first
+        self.remark(filled > 0, lambda one: count_filled(filled[one], lengths[one], gaps))
+        self.remark((filled > 0) & bool(timeline.on_gaps), lambda _: timeline.on_gaps, doubt=True)
+        self.remark(
+            first < timeline.usual_start,
+            lambda one: f"It starts at {self.calendar.label(first[one])}, far from all other dates. Check that date.",
+            doubt=True,
         )
 
     def _counts(self, absent: Array) -> tuple[Array, Array | None]:

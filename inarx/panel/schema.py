@@ -13,6 +13,7 @@ from inarx.inputs.regressors import reading_hint, require_columns
 from inarx.inputs.slips import find_time_column, plain
 from inarx.inputs.table import is_row_numbers
 from inarx.inputs.table_options import TableSettings
+from inarx.inputs.time_columns import time_parts, with_time_column
 from inarx.inputs.values import (
     as_number,
     blanks,
@@ -74,6 +75,7 @@ def with_index_as_columns(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
         raise TypeError(f"A panel's data must be a pandas, Dask, polars or Arrow table, not {type(frame).__name__}.")
     if not frame.columns.is_unique:
         raise ValueError(f"The data have duplicate columns named {listed(frame.columns[frame.columns.duplicated()])}.")
+    frame = with_time_column(frame, schema.time)
     levels = [
         name for name in frame.index.names if name in (*schema.id_columns, schema.time) and name not in frame.columns
     ]
@@ -93,6 +95,7 @@ def _with_levels(frame: pd.DataFrame, levels: list[Any]) -> pd.DataFrame:
 def as_long(data: Any, schema: Schema) -> pd.DataFrame:
     """The data with a row for each series and period. A wide frame's columns become a categorical id, in order."""
     data = to_pandas(data)
+    data = with_time_column(data, schema.time) if isinstance(data, pd.DataFrame) else data
     frame = with_index_as_columns(data, schema)
     if (
         schema.time not in frame.columns
@@ -110,7 +113,7 @@ def as_long(data: Any, schema: Schema) -> pd.DataFrame:
         return frame
     _refuse_near_misses(frame, schema)
     times = frame[schema.time] if schema.time in frame.columns else frame.index
-    wide = frame.drop(columns=schema.time, errors="ignore")
+    wide = frame.drop(columns=[schema.time, *time_parts(frame.columns, schema.time)], errors="ignore")
     if wide.columns.nlevels > 1 or frame.index.nlevels > 1 or not wide.shape[1]:
         raise ValueError(f"The data need a column {schema.id!r} (or pass id=), or else one column for each series.")
     for name, dtype in wide.dtypes.items():

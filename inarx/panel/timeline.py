@@ -8,11 +8,15 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
+from inarx._warnings import Note
 from inarx.inputs.adjustments import say_partial
 from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
 from inarx.inputs.calendar import OFF_GRID, Calendar, make_calendar, show
-from inarx.inputs.dates import read_time
 from inarx.inputs.frequency import calendar_with_spacing
+from inarx.inputs.gaps import FILL_CURE, advise_on_gaps, doubt_fill, find_far_off
+from inarx.inputs.locating import closure_note, open_periods, read_sample_dates
+from inarx.inputs.opening import OPEN
+from inarx.inputs.readings import Reading
 from inarx.inputs.values import blanks
 
 # The share of the rows that may lie off the spacing of the others without changing it.
@@ -31,6 +35,14 @@ class Timeline:
     positions: Array
     is_binned: bool = False
     remarks: tuple[str, ...] = ()
+    # How the dates were read, which goes into every series' report.
+    notes: tuple[Note, ...] = ()
+    # What to tell a series that lacks rows: the cure under gaps="error", and otherwise any doubt about the fill.
+    on_gaps: str = ""
+    # The labels that lie too far from the rest to have a position.
+    far_off: tuple[Any, ...] = ()
+    # A series that starts before this position does so far from all the others.
+    usual_start: int = 0
 
     def locate(self, labels: pd.Index, what: str) -> Array:
         """The positions of distinct labels. New ones in text are read beside the known, which settle their form."""
@@ -43,9 +55,9 @@ class Timeline:
             known = self.labels[self.positions != OFF_GRID]
             with_known = isinstance(labels[new[0]], str) and isinstance(known[0], str)
             try:
-                read = read_time(known.append(labels[new]) if with_known else labels[new], what)[-len(new) :]
+                read = self.calendar.read(known.append(labels[new]) if with_known else labels[new], what)[-len(new) :]
             except ValueError:
-                read = read_time(labels[new], what)
+                read = self.calendar.read(labels[new], what)
             if self.calendar.dated == (read.dtype.kind == "i"):
                 raise ValueError(f"{what} has {show(read[0])}, but the periods are like {self.calendar.label(0)}.")
             positions[new] = find_bins(self.calendar, read) if self.is_binned else self.calendar.locate(read)
@@ -55,6 +67,11 @@ class Timeline:
         """Why a label has no position."""
         if label is None or blanks(pd.Index([label]))[0]:
             return f"{what} is empty in a row that has values. Give it its date, or drop it."
+        if label in self.far_off:
+            return (
+                f"{what} has {show(label)}, far from the panel's other dates, {self.calendar.label(0)} to "
+                f"{self.calendar.label(self.calendar.length - 1)}. Correct that date, or drop its row."
+            )
         return (
             f"{what} has {show(label)}, which is not a period of the panel. Its periods are "
             f"{self.calendar.label(0)}, {self.calendar.label(1)} and so on. Correct the date, or pass freq=."
@@ -67,7 +84,9 @@ def count_labels(times: Any) -> pd.Series:
     return pd.Series(np.bincount(codes + 1, minlength=len(labels) + 1)[1:], _plain(pd.Index(labels)))
 
 
-def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any, *, summed: bool = False) -> Timeline:
+def find_timeline(
+    tallies: list[pd.Series], name: Any, freq: Any, end: Any, *, summed: bool = False, gaps: str = "error"
+) -> Timeline:
     """The calendar from the first label to `end`, given the `count_labels` of each chunk.
 
     If rows are `summed`, the periods of `freq` are bins that hold them.
@@ -77,7 +96,11 @@ def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any, *, s
     if not any(map(len, tallies)):
         raise ValueError("The data have no dated rows: too few values.")
     tally = pd.concat([tally for tally in tallies if len(tally)]).groupby(level=0).sum()
-    readable, dates = _read_most(tally.index, what)
+    readable, (dates, form, notes) = _read_most(_plain(tally.index).rename(name), what, freq)
+    is_far, is_early = _find_strays(dates, tally.to_numpy()[readable], end)
+    far_off = tuple(tally.index[readable][is_far])
+    readable[readable], dates, is_early = ~is_far, dates[~is_far], is_early[~is_far]
+    wants_open, freq = freq == OPEN, None if freq == OPEN else freq
     rows = pd.Series(tally.to_numpy()[readable], dates).groupby(level=0).sum()
     is_binned, remarks = summed and freq is not None, []
     if is_binned:
@@ -87,6 +110,12 @@ def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any, *, s
         if summed:
             refuse_unbinned(dates, what)
         calendar = _infer(rows, what) if freq is None else calendar_with_spacing(rows, freq, what)
+        spanned = replace(calendar, length=_span(calendar.locate(rows.index)))
+        if spanned.length > len(rows) and (
+            closures := open_periods(rows.index, spanned, gaps, OPEN if wants_open else freq)
+        ):
+            calendar, notes = closures[0], (*notes, closure_note(closures[0]))
+    calendar = replace(calendar, form=form)
     positions = np.full(len(tally), OFF_GRID)
     positions[readable] = find_bins(calendar, dates) if is_binned else calendar.locate(dates)
     placed = positions != OFF_GRID
@@ -101,7 +130,36 @@ def find_timeline(tallies: list[pd.Series], name: Any, freq: Any, end: Any, *, s
         raise ValueError(f"The dates span {stop - first:,} periods, beyond the limit of {MAX_ROWS:,}. Look for a typo.")
     positions[placed] -= first
     calendar = replace(calendar, known=None, name=name).window(first, stop)
-    return Timeline(calendar, _plain(tally.index), positions, is_binned, tuple(remarks))
+    usual = np.unique(positions[readable][~is_early & placed[readable]])
+    on_gaps = _judge_gaps(calendar, usual, what, gaps, spacing_given=freq is not None)
+    return Timeline(
+        calendar, _plain(tally.index), positions, is_binned, tuple(remarks), notes, on_gaps, far_off, int(usual[0])
+    )
+
+
+def _span(positions: Array) -> int:
+    return int(np.ptp(positions[positions != OFF_GRID])) + 1
+
+
+def _find_strays(dates: pd.Index, rows: Array, end: Any) -> tuple[Array, Array]:
+    """The dates that fail their series, and those that are only suspiciously early.
+
+    A late date would move the end of every series, whereas an early one lengthens only its own.
+    """
+    far = find_far_off(dates)
+    moves_the_end = end is None and rows[far.late].sum() <= _STRAYS * rows.sum()
+    return far.absurd | (far.late & moves_the_end), far.early
+
+
+def _judge_gaps(calendar: Calendar, positions: Array, what: str, gaps: str, *, spacing_given: bool) -> str:
+    """See `Timeline.on_gaps`. Only periods that no series has can be a fault in the dates."""
+    if _span(positions) == len(positions) or (gaps == "error" and spacing_given):
+        return FILL_CURE if gaps == "error" else ""
+    calendar, positions = calendar.window(positions[0], positions[-1] + 1), positions - positions[0]
+    labels = calendar.index[positions]
+    if gaps == "error":
+        return advise_on_gaps(calendar, labels, positions, what)
+    return doubt_fill(calendar, labels, positions, what, gaps, spacing_given=spacing_given)
 
 
 def _plain(labels: pd.Index) -> pd.Index:
@@ -110,15 +168,15 @@ def _plain(labels: pd.Index) -> pd.Index:
     return labels.astype(object) if pd.api.types.is_string_dtype(labels.dtype) else labels
 
 
-def _read_most(labels: pd.Index, what: str) -> tuple[Array, pd.Index]:
+def _read_most(labels: pd.Index, what: str, freq: Any) -> tuple[Array, Reading]:
     """Which labels are dates, and those dates. A few that are no dates at all spoil only their own series."""
     try:
-        return np.ones(len(labels), bool), read_time(labels, what)
+        return np.ones(len(labels), bool), read_sample_dates(labels, what, freq)
     except ValueError:
         readable = np.asarray(pd.to_datetime(labels.astype(str), errors="coerce", format="mixed", utc=True).notna())
         if readable.all() or readable.mean() < 0.5:
             raise
-    return readable, read_time(labels[readable], what)
+    return readable.copy(), read_sample_dates(labels[readable], what, freq)
 
 
 def _infer(rows: pd.Series, what: str) -> Calendar:
