@@ -58,6 +58,8 @@ def reloaded(results, tmp_path):
             lambda at: at.day_of_week,
             "week.Tue",
         ),
+        ("day", HOURS[HOURS.hour.isin(range(7, 17))], lambda at: at.hour, "day.08h"),
+        ("week", days()[days().day_of_week > 0], lambda at: at.day_of_week, "week.Wed"),
         ("year", days(), lambda at: at.month, "year.Feb"),
         ("year", pd.period_range("2020-05", periods=40, freq="M"), lambda at: at.month, "year.Feb"),
         ("year", days("2020-06-30", 20, freq=pd.offsets.QuarterEnd()), lambda at: at.quarter, "year.Q2"),
