@@ -15,16 +15,18 @@ Outcome = TypeVar("Outcome")
 _TURN = threading.RLock()
 
 
-def attempt(work: Callable[[], Outcome]) -> tuple[Outcome | None, str]:
+def attempt(work: Callable[[], Outcome], unless: type[Exception] | tuple[()] = ()) -> tuple[Outcome | None, str]:
     """The outcome and the text of its warnings, or None and the reason that it failed.
 
-    A fit that does not converge has failed.
+    A fit that does not converge has failed. An error of the class `unless` is left for the caller to handle.
     """
     with _TURN, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InarxWarning)
         warnings.simplefilter("error", ConvergenceWarning)
         try:
             outcome = work()
+        except unless:
+            raise
         except (ValueError, np.linalg.LinAlgError, ConvergenceWarning) as error:
             return None, str(error)
     return outcome, " ".join(dict.fromkeys(str(warning.message) for warning in caught))

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_LAG
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
@@ -69,7 +70,7 @@ class Diagnostics(Inference):
     def _require_terms(self, least: int = 1) -> int:
         """The number of terms of the series that has fewest."""
         if (terms := int(np.min(self.model._used.sum(axis=0)))) < least:
-            raise ValueError(f"Too few values: this check needs {least} terms, but the fit has {terms}.")
+            raise TooFewValuesError(f"Too few values: this check needs {least} terms, but the fit has {terms}.")
         return terms
 
     @cached_property

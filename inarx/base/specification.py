@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from inarx._errors import TooFewValuesError
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import Note
@@ -222,7 +223,7 @@ class Specification(ABC):
         free = int(np.count_nonzero(~search.space.fixed))
         if (terms := int(np.count_nonzero(self._used))) <= free:
             self._source.refuse_empty_series()
-            raise ValueError(
+            raise TooFewValuesError(
                 f"Too few values: {self._title} has {free} parameters to estimate, but the data give only {terms} "
                 f"terms, after {self.hold_back} leading rows and any missing counts. Use more data or a smaller model."
             )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.base.arrays import FitArrays, ModelArrays, rules_of
 from inarx.base.results import Results
 from inarx.evaluation.naming import name_all
 from inarx.inputs.calendar import show
@@ -36,8 +37,8 @@ def compare(results: Any, *more: Results) -> pd.DataFrame:
     table = information_criteria(named, shared)
     scores = {}
     for name, fit in named.items():
-        used = fit.model._used
-        values = score(fit._one_step, fit.model._y.T[used.T])
+        used = ModelArrays(fit.model).used
+        values = score(FitArrays(fit).one_step, fit.model.endog.T[used.T])
         chosen = np.broadcast_to(shared[name], used.T.shape)[used.T]
         scores[name] = {kind: column[chosen].mean() for kind, column in values.items()}
     return pd.concat([table, pd.DataFrame(scores.values(), index=table.index)], axis=1)
@@ -47,9 +48,9 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
     """For each fit, a mask of its rows: those in which every model has a term for every series."""
     covered = {}
     for name, fit in named.items():
-        model = fit.model
-        complete = model._used.reshape(len(model._y), -1).all(axis=1)
-        covered[name] = model._source.table.calendar.index, complete
+        model = ModelArrays(fit.model)
+        complete = model.used.reshape(len(model.y), -1).all(axis=1)
+        covered[name] = model.source.table.calendar.index, complete
     first, *others = named
     dates, in_all = covered[first][0], covered[first][1].copy()
     alike = {name: index.equals(dates) for name, (index, _) in covered.items()}
@@ -60,9 +61,9 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
     if not len(common):
         raise ValueError("The models have no period in common. Fit them to the same series, on the same index.")
     masks = {name: in_all if alike[name] else index.isin(common) for name, (index, _) in covered.items()}
-    values = named[first].model._y[masks[first]]
+    values = named[first].model.endog[masks[first]]
     for name in others:
-        own = named[name].model._y[masks[name]]
+        own = named[name].model.endog[masks[name]]
         if own.shape != values.shape:
             raise ValueError(f"{first!r} and {name!r} model different numbers of series, so they cannot be compared.")
         if (differs := (own != values).reshape(len(own), -1).any(axis=1)).any():
@@ -74,11 +75,11 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
 
 
 def information_criteria(named: Mapping[Any, Results], shared: Mapping[Any, Array]) -> pd.DataFrame:
-    any_counts = any(fit.model._rules.counts for fit in named.values())
+    any_counts = any(rules_of(type(fit.model)).counts for fit in named.values())
     rows = []
     for name, fit in named.items():
-        chosen = shared[name][fit.model._rows]
-        llf = fit._loglikeobs[chosen].sum() if fit.model._rules.counts == any_counts else np.nan
+        chosen = shared[name][ModelArrays(fit.model).rows]
+        llf = FitArrays(fit).loglikeobs[chosen].sum() if rules_of(type(fit.model)).counts == any_counts else np.nan
         nobs, size = int(chosen.sum()), fit.df_model
         rows.append((nobs, size, llf, -2 * llf + 2 * size, -2 * llf + np.log(nobs) * size))
     index = pd.Index(list(named), name="model", tupleize_cols=False)

@@ -7,8 +7,10 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
+from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_LAG
 from inarx._typing import Array
+from inarx.base.arrays import FitArrays, ModelArrays
 from inarx.base.results import Results
 from inarx.estimation.moments import autocovariances, count_pairs, ljung_box, partial_autocorrelations
 from inarx.inputs.options import check_keywords, read_lag_index, read_real
@@ -57,14 +59,14 @@ def correlogram(
 def sample_correlations(values: Array, lags: Any, alpha: float = 0.05) -> pd.DataFrame:
     z = -special.ndtri(read_real("alpha", alpha, 0, 1) / 2)
     if np.count_nonzero(seen := ~np.isnan(values)) < 3:
-        raise ValueError(f"Too few values: autocorrelations need 3, but the series has {seen.sum()}.")
+        raise TooFewValuesError(f"Too few values: autocorrelations need 3, but the series has {seen.sum()}.")
     values = values[seen.argmax() : len(values) - seen[::-1].argmax()]
     if np.nanmin(values) == np.nanmax(values):
         raise ValueError("The series is constant, so it has no autocorrelations.")
     n = len(values)
     index = read_lag_index(min(int(10 * np.log10(n)), n // 2) if lags is None else lags, 1, MAX_LAG)
     if (last := max(index, default=1)) >= n:
-        raise ValueError(f"Too few values for the lag {last}: the series has {n}. Ask for lags up to {n - 1}.")
+        raise TooFewValuesError(f"Too few values for the lag {last}: the series has {n}. Ask for lags up to {n - 1}.")
     every = np.arange(1, last + 1)
     covariances = autocovariances(values, np.arange(last + 1))
     acf = covariances / covariances[0]
@@ -111,13 +113,13 @@ def plot_correlogram(
         tables = {source.recipe.series[0]: sample_correlations(source.table.y, lags, alpha)}
         return plot_correlograms(tables, None, canvas)
     check_keywords("plot_correlogram", table_options, TABLE_OPTIONS)
-    model, tables = series.model, {}
-    for i, values in enumerate(model._described(series._valid).reshape(len(model._y), -1).T):
+    model, tables = ModelArrays(series.model), {}
+    for i, values in enumerate(FitArrays(series).described.reshape(len(model.y), -1).T):
         table = sample_correlations(values, lags, alpha)
         acf = pd.DataFrame(series.acf(table.index.max())).to_numpy()[:, i]
         theory = {"model_acf": acf[table.index], "model_pacf": partial_autocorrelations(acf)[table.index]}
-        tables[model._source.recipe.series[i]] = table.assign(**theory)
-    return plot_correlograms(tables, model._title, canvas)
+        tables[model.source.recipe.series[i]] = table.assign(**theory)
+    return plot_correlograms(tables, model.title, canvas)
 
 
 def plot_lags(
@@ -156,6 +158,8 @@ def _lag_pairs(values: Array, lag: int) -> tuple[Array, Array]:
     windows = sliding_window_view(values, lag + 1) if lag < len(values) else np.empty((0, lag + 1))
     plain, whole = windows[:, [0, -1]], windows[~np.isnan(windows).any(axis=1)]
     if len(whole) <= lag + 1:
-        raise ValueError(f"Too few values for the lag {lag}: only {len(whole)} stretches that long are complete.")
+        raise TooFewValuesError(
+            f"Too few values for the lag {lag}: only {len(whole)} stretches that long are complete."
+        )
     between, ends = np.column_stack([np.ones(len(whole)), whole[:, 1:-1]]), whole[:, [0, -1]]
     return plain[~np.isnan(plain).any(axis=1)], ends - between @ np.linalg.lstsq(between, ends, rcond=None)[0]

@@ -13,6 +13,7 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tools.sm_exceptions import ModelWarning
 from statsmodels.tsa.stattools import adfuller, kpss
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx.base.summary import _Summary, number, pairs_table
 from inarx.evaluation.correlogram import read_series, sample_correlations
@@ -61,7 +62,7 @@ def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
     source = read_series(series, table_options, "describe")
     values, calendar = source.table.y, source.table.calendar
     if len(seen := values[~np.isnan(values)]) < 3:
-        raise ValueError(f"Too few values: a description needs 3, but the series has {len(seen)}.")
+        raise TooFewValuesError(f"Too few values: a description needs 3, but the series has {len(seen)}.")
     period, stretch = seasonal_period(calendar), _longest_stretch(values)
     figures = dict.fromkeys(["dispersion_index", "zeros", "poisson_zeros", "acf1", "acf2", "acf3"], np.nan)
     figures |= {name + end: np.nan for name in _TESTS for end in ("", "_pvalue")}

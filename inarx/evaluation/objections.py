@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from inarx._typing import Array
+from inarx.base.arrays import FitArrays, ModelArrays
 from inarx.base.attempts import attempt
 from inarx.base.results import Results
 from inarx.evaluation.candidates import Candidate
@@ -31,7 +32,8 @@ def objection(candidate: Candidate, fit: Results, period: float | None) -> str:
     if fit.nobs < observed.sum() / 2:
         return "Its lags leave out more than half of the counts."
     # If Sundays are missing, a lag of 1 loses every Monday. The comparison of all the candidates would lose them too.
-    if ((count_by_season(observed, period) > FEWEST_CYCLES) & (count_by_season(fit.model._used, period) == 0)).any():
+    used = ModelArrays(fit.model).used
+    if ((count_by_season(observed, period) > FEWEST_CYCLES) & (count_by_season(used, period) == 0)).any():
         return "Its lags leave out every count of one season, because the counts that they need are missing."
     if candidate.family is INGARCH and candidate.options.get("link") == "log":
         alpha, beta = (sum(v for k, v in fit.params.items() if k.startswith(f"{kind}.L")) for kind in ("alpha", "beta"))
@@ -42,7 +44,7 @@ def objection(candidate: Candidate, fit: Results, period: float | None) -> str:
 
 def forecast_objection(fit: Results, period: float | None) -> str:
     """What shows only in a trial forecast, for which the regressors and the exposure keep their last values."""
-    source = fit.model._source
+    source = ModelArrays(fit.model).source
     unobserved = unobserved_seasons(source.table.y, period)
     steps = min(max(math.ceil(period or 1), _FEWEST_STEPS), _MOST_STEPS)
     if unobserved.any():
@@ -74,7 +76,7 @@ def _trial_horizon(source: Source, steps: int) -> Horizon:
 def _judge(fit: Results, horizon: Horizon, period: float | None) -> str:
     unobserved = unobserved_seasons(fit.model.endog, period, horizon.steps)
     y = fit.model.endog[~np.isnan(fit.model.endog)]
-    laws = fit._prediction(horizon, _REPETITIONS).periods
+    laws = FitArrays(fit).predict(horizon, _REPETITIONS).periods
     mean, largest = laws.mean, max(y.max(), 1.0)
     # The moments come first, since the table of a law that has run away may not fit in memory. The bound on the later
     # steps leaves room for a series that really grows by a tenth in each period.
@@ -87,7 +89,7 @@ def _judge(fit: Results, horizon: Horizon, period: float | None) -> str:
         floor = 0.8 * known.min() if has_a_level_a_season(period) else 0
         if len(wild := guessed[(guessed < floor) | (guessed > 1.2 * known.max())]):
             return f"It forecasts {wild[0]:.3g} for a season that was never observed, beyond all those that were."
-    has_regressors = bool(fit.model._source.table.columns) or horizon.exposure is not None
+    has_regressors = bool(ModelArrays(fit.model).source.table.columns) or horizon.exposure is not None
     if not has_regressors and mean.max() < 0.1 / len(y):
         return "Its forecast gives next to no probability to any count but 0."
     if reason := _ruled_out_count(laws, y):

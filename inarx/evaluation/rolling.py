@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
+from inarx.base.arrays import FitArrays, ModelArrays, laws_of
 from inarx.base.attempts import attempt
 from inarx.base.forecast import Forecast
 from inarx.base.model import Model
@@ -120,7 +122,7 @@ def _roll_models(
     _check_same_ending(models, span, plan.window)
     jobs = []
     for name, item in named.items():
-        ends = len(models[name]._y) - span + plan.stride * np.arange(plan.windows)
+        ends = len(models[name].endog) - span + plan.stride * np.arange(plan.windows)
         own = _fit_options(item) | options
         size = plan.refit or plan.windows
         jobs += [(name, (models[name], own, ends[first : first + size], plan)) for first in range(0, len(ends), size)]
@@ -135,18 +137,19 @@ def _fit_options(item: Model | Results) -> dict[str, Any]:
         return {}
     if item.method == "fixed":
         return {"method": "mle", "fixed": item.params.to_dict()}
-    return {"method": item.method, "fixed": item.params[item._fit.fixed].to_dict() or None}
+    return {"method": item.method, "fixed": item.params[FitArrays(item).fixed].to_dict() or None}
 
 
 def _check_same_ending(models: dict[Any, Model], span: int, window: int | None) -> None:
     first = next(iter(models))
     for name, model in models.items():
-        if len(model._y) - span < (window or 1):
-            raise ValueError(
-                f"Too few values: the forecasts take the last {span} of the {len(model._y)} rows"
+        if len(model.endog) - span < (window or 1):
+            raise TooFewValuesError(
+                f"Too few values: the forecasts take the last {span} of the {len(model.endog)} rows"
                 f"{f', and the window needs {window} before those' if window else ''}. Use fewer windows or steps."
             )
-        own, other = (one._source.table.window(len(one._y) - span, len(one._y)) for one in (model, models[first]))
+        tables = (ModelArrays(one).source.table for one in (model, models[first]))
+        own, other = (table.window(len(table.y) - span, len(table.y)) for table in tables)
         if not (own.calendar.index.equals(other.calendar.index) and np.array_equal(own.y, other.y, equal_nan=True)):
             raise ValueError(
                 f"{first!r} and {name!r} do not end on the same values and dates. Build them on one series."
@@ -156,19 +159,18 @@ def _check_same_ending(models: dict[Any, Model], span: int, window: int | None) 
 def _roll_block(job: tuple[Model, dict[str, Any], Array, _Plan]) -> list[_Outcome]:
     """One fit, at the first of the origins, and its forecasts from each. An origin is a number of rows."""
     model, options, ends, plan = job
-    table, first = model._source.table, int(ends[0])
+    arrays = ModelArrays(model)
+    table, first = arrays.source.table, int(ends[0])
     start = 0 if plan.window is None else first - plan.window
-    fit, message = attempt(lambda: model._on(model._source.relearn(table.window(start, first))).fit(**options))
+    fit, message = attempt(lambda: arrays.on(arrays.source.relearn(table.window(start, first))).fit(**options))
 
     def forecast_from(fit: Results, end: int) -> pd.DataFrame:
-        known = fit.model._source.followed_by(table.window(first, end + plan.steps))
+        known = ModelArrays(fit.model).source.followed_by(table.window(first, end + plan.steps))
         past, horizon = replay(known, end - start, None)
-        results = fit if end == first else fit._on(past)
+        results = fit if end == first else FitArrays(fit).on(past)
         actual = table.y[end : end + plan.steps].T
         steps = np.broadcast_to(np.arange(1, plan.steps + 1), actual.shape)
-        return _score(
-            results._forecast(horizon, results._prediction(horizon)), actual.ravel(), steps.ravel(), plan.alpha
-        )
+        return _score(FitArrays(results).forecast(horizon), actual.ravel(), steps.ravel(), plan.alpha)
 
     outcomes = []
     for end in map(int, ends):
@@ -192,7 +194,7 @@ def _roll_panel(
     troubles: list[str] = []
     named = models if isinstance(models, Mapping) else {_panel_name(models): models}
     outcomes = {name: list(roll(model)) for name, model in named.items()}
-    warn_of(next(filter(None, troubles), "").replace("`report` gives each one's reason.", "The first is:"))
+    warn_of(next(filter(None, troubles), ""))
     return outcomes
 
 
@@ -201,7 +203,7 @@ def _panel_name(model: Any) -> str:
 
 
 def _score(forecast: Forecast, actual: Array, steps: Array, alpha: float) -> pd.DataFrame:
-    laws, index = forecast._laws, forecast.index
+    laws, index = laws_of(forecast), forecast.index
     limits = forecast.conf_int(alpha).to_numpy()
     lower, upper = limits.T
     below = np.nan_to_num(limits - [laws.discrete, 0])

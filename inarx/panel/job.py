@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
+from inarx.base.arrays import ModelArrays, rules_of
 from inarx.base.model import Model
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import bind
@@ -65,14 +67,14 @@ class Job:
         cls, model: Any, formula: Any, schema: Schema, columns: list[str], caller: Mapping[str, Any], options: Any
     ) -> "Job":
         pooled = isinstance(model, str) and model == "auto"
-        if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not model._rules.several):
+        if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not rules_of(model).several):
             raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
         known = ["period", "holidays", "groups"] if pooled else [*class_options(model), *FIT_OPTIONS]
         common = ["id", "time", "target", "formula", "exog", "exposure", "end", "errors", "n_jobs", *TABLE_OPTIONS]
         check_keywords(
             f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, "window", *common]
         )
-        rules = Rules(constant="never") if pooled else model._rules
+        rules = Rules(constant="never") if pooled else rules_of(model)
         if schema.exposure is not None and not rules.exposure:
             raise ValueError('This model takes no exposure. "auto", INAR, INGARCH and the Poisson models do.')
         schema, regressors = _read_formula(formula, schema, rules, columns, caller)
@@ -171,10 +173,15 @@ class Job:
             except ValueError as error:
                 report["status"][one], report["message"][one], outcome.troubled[one] = "failed", str(error), True
                 continue
-            fit, message = separate.fit(model, horizon)
+            try:
+                fit, message = separate.fit(model, horizon)
+                outcome.troubled[one] = fit is None
+            except TooFewValuesError as error:
+                # Short series are the rule in a panel, so they are pooled without a warning.
+                fit, message = None, str(error)
             if fit is None:
-                outcome.troubled[one] = not message.startswith("Too few values")
-                report["status"][one], report["message"][one] = "pooled", f"{model._title} was not fitted. {message}"
+                report["status"][one] = "pooled"
+                report["message"][one] = f"{ModelArrays(model).title} was not fitted. {message}"
                 continue
             fits[one], message = fit, " ".join([*fit.notes, message]).strip()
             report["model"][one], report["params"][one] = fit.title, fit.params

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
+from inarx.base.arrays import laws_of
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.values import take
 from inarx.panel.forecast import PanelForecast
@@ -46,7 +48,7 @@ def rolling_forecasts(
     whole, timeline = read_panel(data, exog, 0, job.schema)
     length, span = whole.calendar.length, steps + (windows - 1) * stride
     if length - span < (window or 1):
-        raise ValueError(
+        raise TooFewValuesError(
             f"Too few values: the forecasts take the last {span} of the {length} periods"
             f"{f', and the window needs {window} before those' if window else ''}. Use fewer windows or steps."
         )
@@ -63,6 +65,6 @@ def rolling_forecasts(
         forecast, trouble = forecast_panel(known, timeline, job, errors=errors, n_jobs=n_jobs, chunk_size=chunk_size)
         cells = (placed.starts[series] + end - placed.first[series])[:, None] + np.arange(steps)
         cells[(cells >= placed.starts[series + 1, None]) | spoilt[series, None]] = -1
-        actual = np.where(np.isnan(forecast._laws.mean), np.nan, take(whole.y, cells.ravel()))
+        actual = np.where(np.isnan(laws_of(forecast).mean), np.nan, take(whole.y, cells.ravel()))
         label = whole.calendar.labels(end - 1, end)[0]
         yield Origin(label, forecast, actual, np.tile(np.arange(1, steps + 1), len(series)), trouble)

@@ -18,6 +18,6 @@ def add_remarks(report: pd.DataFrame, panel: Panel) -> str:
     report["status"] = report["status"].mask((panel.doubts != "") & (report["status"] == "ok").to_numpy(), "warned")
     first = panel.ids[doubted[:1]].tolist()[0]
     return (
-        f"The data of {len(doubted):,} of {len(panel):,} series may hold a slip. `report` gives each one's reason. "
+        f"The data of {len(doubted):,} of {len(panel):,} series may hold a slip. The first is: "
         f"Series {first!r}: {panel.doubts[doubted[0]]}"
     )

@@ -51,12 +51,12 @@ def forecast_panel(
     failed = int((forecast.report["status"] == "failed").sum())
     counts = {"have no forecast": failed, "could not be fitted and have a pooled forecast": len(troubled) - failed}
     told = ", and ".join(f"{count:,} of {len(panel):,} series {fate}" for fate, count in counts.items() if count)
-    forecast.notes.append(f"{told}. `report` gives each one's reason. {first}")
+    forecast.notes.append(f"{told}. The first is: {first}")
     return forecast, f"{forecast.notes[-1]} {doubt}".strip()
 
 
 def warn_of(trouble: str) -> None:
-    warn([Note(trouble, ForecastWarning)] if trouble else [])
+    warn([Note(f"{trouble} See `report`.", ForecastWarning)] if trouble else [])
 
 
 def _name(panel: Panel, series: int) -> str:

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
+from inarx.base.arrays import ModelArrays, methods_of, option_names_of
 from inarx.base.attempts import attempt
-from inarx.base.fit import OUTSIDE_THE_REGION
 from inarx.base.model import Model
-from inarx.base.results import REPETITIONS
-from inarx.base.specification import Search, Simulation
 from inarx.inputs.future import Horizon, horizon_of
 from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.source import Source
@@ -28,7 +27,7 @@ _RELIABLE = 1e-9
 
 def class_options(model: type[Model]) -> list[str]:
     """The options that mean the same for every series."""
-    return [name for name in model.option_names() if name not in (*_NOT_OPTIONS, *TABLE_OPTIONS)]
+    return [name for name in option_names_of(model) if name not in (*_NOT_OPTIONS, *TABLE_OPTIONS)]
 
 
 class Fitted(NamedTuple):
@@ -57,8 +56,8 @@ class Separate:
         own = {name: value for name, value in options.items() if name not in FIT_OPTIONS}
         trial = model(np.arange(100) % 5, **own)
         if options.get("fixed") is not None and regressors.recipe.formula is None:
-            trial._restrict(options["fixed"])
-        method = read_choice("method", options.get("method") or model._methods[0], model._methods)
+            ModelArrays(trial).space(options["fixed"])
+        method = read_choice("method", options.get("method") or methods_of(model)[0], methods_of(model))
         maxiter = read_whole("maxiter", options.get("maxiter", 200), 1)
         return cls(model, own, regressors, method, options.get("fixed"), maxiter)
 
@@ -68,38 +67,26 @@ class Separate:
         source = Source.learn(self.regressors.recipe, past, self.regressors.designs)
         model = self.model(source, **self.options)
         # The model may have left out columns, such as a holiday that its rows lack.
-        return model, horizon_of(model._source, future)
+        return model, horizon_of(ModelArrays(model).source, future)
 
     def fit(self, model: Model, horizon: Horizon) -> tuple[Fitted | None, str]:
-        """The fit and its warnings, or None and the reason."""
-        return attempt(lambda: self._fit(model, horizon))
+        """The fit and its warnings, or None and the reason. A series that is too short raises TooFewValuesError."""
+        return attempt(lambda: self._fit(model, horizon), unless=TooFewValuesError)
 
     def _fit(self, model: Model, horizon: Horizon) -> Fitted:
-        if not model._y[model._used].any():
-            raise ValueError("Too few values: all the counts that the fit would use are zero.")
-        space = model._space if self.fixed is None else model._restrict(self.fixed)
-        search = Search(space, None, self.maxiter)
-        estimate = model._estimate(self.method, search)
-        if not estimate.converged:
-            raise ValueError(f"The optimiser did not converge in {estimate.iterations} iterations.")
-        valid = model._valid_point(self.method, estimate.params, search)
-        notes = [note.text for note in (*estimate.notes, *model._notes(valid)) if note.category]
-        if active := estimate.space.active(estimate.params)[1]:
-            notes.append(f"The estimate lies on the boundary of the valid region ({'; '.join(active)}).")
-        if not space.contains(estimate.params):
-            notes.append(OUTSIDE_THE_REGION)
+        arrays = ModelArrays(model)
+        if not arrays.y[arrays.used].any():
+            raise TooFewValuesError("Too few values: all the counts that the fit would use are zero.")
+        params, valid, cautions = arrays.estimate(self.method, self.fixed, self.maxiter)
         prediction = predict(model, valid, horizon)
         both: Any = prediction[:2]
         laws = [(one.mean, one.variance, one.table) for one in both]
-        params = dict(zip(space.names, estimate.params.tolist()))
-        return Fitted(model._title, params, valid, laws, both[0].exact and both[1].exact, notes)
+        return Fitted(arrays.title, params, valid, laws, both[0].exact and both[1].exact, cautions)
 
 
 def predict(model: Model, params: Array, horizon: Horizon) -> Prediction:
     """As `get_forecast` with its defaults, but always of counts."""
-    periods, totals, notes = model._predict_with_closures(
-        params, horizon, Simulation(REPETITIONS, np.random.default_rng(0))
-    )
+    periods, totals, notes = ModelArrays(model).predict(params, horizon)
     periods, totals = (one if one.discrete else getattr(one, "discretize")() for one in (periods, totals))  # noqa: B009
     return Prediction(periods, totals, notes)
 

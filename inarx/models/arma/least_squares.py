@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.estimation.estimate import Equations, Estimate
@@ -69,7 +70,7 @@ class ShockRecursion:
 
     def require_terms(self, space: Space) -> None:
         if (terms := np.count_nonzero(self.rows)) <= (free := np.count_nonzero(~space.fixed)):
-            raise ValueError(
+            raise TooFewValuesError(
                 f"Too few values: there are {free} parameters to estimate, but only {terms} values have all their "
                 'lags. Use more data, a smaller model or method="mle".'
             )

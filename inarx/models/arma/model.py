@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 from statsmodels.tsa.arima_process import arma_acovf
 
+from inarx._errors import TooFewValuesError
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import Note
@@ -360,7 +361,7 @@ class ARMA(Model):
 
     def _future(self, params: Array, horizon: Horizon) -> NormalFuture:
         if self._filter.unknown_starts:
-            raise ValueError(
+            raise TooFewValuesError(
                 f"Too few values to forecast: the differencing needs {self._differencing.degree} starting values, and "
                 f"the data leave {self._filter.unknown_starts} unknown. Every season must be observed."
             )

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.model import Model
@@ -149,7 +150,7 @@ class BRCINAR(Model):
         for name, sample, own in zip(self._series, self._samples, self._layout.own):
             free = int(np.count_nonzero(~space.fixed[own]))
             if len(sample.rows) < max(free, 1):
-                raise ValueError(
+                raise TooFewValuesError(
                     f"Too few values: the series {name!r} has {free} parameters to estimate, but gives only "
                     f"{len(sample.rows)} terms. Use more data or a smaller model."
                 )

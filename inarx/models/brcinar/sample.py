@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx.dynamics.lagged import LaggedSample
 from inarx.estimation.estimate import Equations, Estimate
@@ -68,7 +69,7 @@ def stack(
         products, both = resid[i] * resid[j], seen[i] & seen[j]
         shared = np.count_nonzero(both)
         if not shared and not space.fixed[place]:
-            raise ValueError(
+            raise TooFewValuesError(
                 f"Too few values: no period has a term of both series of {space.names[place]!r}, so their "
                 f"covariance cannot be estimated. Use more data, or fixed={{{space.names[place]!r}: 0}}."
             )

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.layout import ParameterLayout
@@ -77,7 +78,9 @@ class _Pairs:
 def fit_cls(sample: CoxSample, search: Search) -> Estimate:
     held, pairs = search.space.fixed, _Pairs(sample, sample.layout.split(search.space.fixed).rho)
     if len(pairs.counts) <= np.count_nonzero(~held):
-        raise ValueError(f'Too few values: only {len(pairs.counts)} counts follow an observed one. Use method="mle".')
+        raise TooFewValuesError(
+            f'Too few values: only {len(pairs.counts)} counts follow an observed one. Use method="mle".'
+        )
     if not pairs.counts.any():
         raise underdispersed("least squares")
     beta = start_coefficients(sample, search.space) if search.start is None else sample.layout.split(search.start).beta

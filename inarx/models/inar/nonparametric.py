@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
+from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note
 from inarx.dynamics.autoregression import sum_of_alphas
@@ -169,7 +170,9 @@ class NonparametricForm(InarForm):
         sample, space, losses = self._sample, self.space(), np.zeros(len(_PENALTIES))
         assert sample.groups is not None
         if len(sample.groups.of_term) < 2 * _FOLDS:
-            raise ValueError(f"Too few values: validation needs {2 * _FOLDS} terms. Give the penalty as a number.")
+            raise TooFewValuesError(
+                f"Too few values: validation needs {2 * _FOLDS} terms. Give the penalty as a number."
+            )
         for block in np.array_split(sample.groups.of_term, _FOLDS):
             rows, sizes = np.unique(block, return_counts=True)
             weights = sample.weights - np.bincount(block, minlength=len(sample.counts))

@@ -1,0 +1,157 @@
+"""Models, results and forecasts as arrays, for the jobs that run many of them: panels, selection and backtests.
+
+The public classes keep their inner names private, so that users do not come to rely on them. This file is the one way
+in for `panel` and `evaluation`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.base.fit import OUTSIDE_THE_REGION
+from inarx.base.forecast import Distributions, Forecast
+from inarx.base.model import Model
+from inarx.base.results import REPETITIONS, Results
+from inarx.base.specification import Search, Simulation
+from inarx.estimation.space import Space
+from inarx.inputs.future import Horizon
+from inarx.inputs.source import Rules, Source
+from inarx.predictive.laws import Laws, Prediction
+
+
+def rules_of(family: type[Model]) -> Rules:
+    """What a class of models takes as input."""
+    return family._rules
+
+
+def methods_of(family: type[Model]) -> tuple[str, ...]:
+    """The methods of `fit`. The first is the default."""
+    return family._methods
+
+
+def option_names_of(family: type[Model]) -> list[str]:
+    """The keyword arguments that a class of models takes."""
+    return family.option_names()
+
+
+def laws_of(forecast: Distributions) -> Laws:
+    """The laws of a forecast's rows, without their labels."""
+    return forecast._laws
+
+
+class PointEstimate(NamedTuple):
+    """Estimates without a covariance. `valid` is the point to forecast from, and `cautions` would be warnings."""
+
+    params: dict[str, float]
+    valid: Array
+    cautions: list[str]
+
+
+@dataclass(frozen=True)
+class ModelArrays:
+    """A model on its sample. With several series, `y` and `used` have a column a series."""
+
+    model: Model
+
+    @property
+    def title(self) -> str:
+        return self.model._title
+
+    @property
+    def details(self) -> list[tuple[str, str]]:
+        """The labelled choices at the head of the summary, such as the distribution."""
+        return self.model._details()
+
+    @property
+    def source(self) -> Source:
+        return self.model._source
+
+    @property
+    def y(self) -> Array:
+        return self.model._y
+
+    @property
+    def used(self) -> Array:
+        """A mask of the counts that have a term in the fit's criterion."""
+        return self.model._used
+
+    @property
+    def rows(self) -> Array:
+        """A mask of the periods that have a term of some series."""
+        return self.model._rows
+
+    def on(self, source: Source) -> Model:
+        """The same model on other data."""
+        return self.model._on(source)
+
+    def space(self, fixed: Any = None) -> Space:
+        """The valid region, with the parameters that `fixed` names held at its values."""
+        return self.model._space if fixed is None else self.model._restrict(fixed)
+
+    def estimate(self, method: str, fixed: Any, maxiter: int) -> PointEstimate:
+        """A fit that spares the covariance and pandas. It raises a ValueError unless it converges."""
+        search = Search(self.space(fixed), None, maxiter)
+        estimate = self.model._estimate(method, search)
+        if not estimate.converged:
+            raise ValueError(f"The optimiser did not converge in {estimate.iterations} iterations.")
+        valid = self.model._valid_point(method, estimate.params, search)
+        cautions = [note.text for note in (*estimate.notes, *self.model._notes(valid)) if note.category]
+        if active := estimate.space.active(estimate.params)[1]:
+            cautions.append(f"The estimate lies on the boundary of the valid region ({'; '.join(active)}).")
+        if not search.space.contains(estimate.params):
+            cautions.append(OUTSIDE_THE_REGION)
+        return PointEstimate(dict(zip(search.space.names, estimate.params.tolist())), valid, cautions)
+
+    def predict(self, params: Array, horizon: Horizon) -> Prediction:
+        """The laws that `get_forecast` would give by default at these valid parameters."""
+        simulation = Simulation(REPETITIONS, np.random.default_rng(0))
+        return self.model._predict_with_closures(params, horizon, simulation)
+
+
+@dataclass(frozen=True)
+class FitArrays:
+    """A fitted model."""
+
+    results: Results
+
+    @property
+    def fixed(self) -> Array:
+        """A mask of the parameters that the user held."""
+        return self.results._fit.fixed
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """The notes of the fit, with the classes of their warnings."""
+        return self.results._notes
+
+    @property
+    def loglikeobs(self) -> Array:
+        """The terms of the log-likelihood, one for each of the model's `rows`."""
+        return self.results._loglikeobs
+
+    @property
+    def one_step(self) -> Laws:
+        """The law of each used count given the past, one series after another."""
+        return self.results._one_step
+
+    @property
+    def described(self) -> Array:
+        """The series whose autocorrelations the model's `acf` gives."""
+        return self.results.model._described(self.results._valid)
+
+    def on(self, source: Source) -> Results:
+        """The same estimates on other data."""
+        return self.results._on(source)
+
+    def with_notes(self, notes: Iterable[Note]) -> Results:
+        return self.results._with_notes(notes)
+
+    def predict(self, horizon: Horizon, repetitions: int = REPETITIONS) -> Prediction:
+        return self.results._prediction(horizon, repetitions)
+
+    def forecast(self, horizon: Horizon) -> Forecast:
+        return self.results._forecast(horizon, self.predict(horizon))
