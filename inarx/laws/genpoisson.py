@@ -8,7 +8,7 @@ from inarx.kernels import count_laws
 from inarx.laws.count_law import Recipe, excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
-from inarx.laws.quadratic import QuadraticLaw, as_floats
+from inarx.laws.quadratic import QuadraticLaw, as_floats, low_dispersion
 
 
 class GeneralizedPoisson(QuadraticLaw):
@@ -55,3 +55,6 @@ class GeneralizedPoisson(QuadraticLaw):
 
     def start(self, mean: float, variance: float, trials: float | None = None) -> list[float]:
         return [1 - (1 + excess_variance(mean, variance) * mean) ** -0.5]
+
+    def start_from_fit(self, y: Array, mean: Array, trials: Array | None = None) -> list[float]:
+        return [1 - (1 + low_dispersion(y, mean, power=1)) ** -0.5]

@@ -80,7 +80,8 @@ class Estimator:
         means, slopes = mean(params)
         if self._shape_is_a_slope:
             space = replace(space, lower=np.where(is_shape & ~space.fixed, -np.inf, space.lower))
-        else:
+        elif law.quadratic_variance(params[is_shape]) is None:
+            # A quadratic variance has a value even at the negative means that least squares may give.
             self._require_valid_means(means)
         # The means' own conditions were met in the first step, and the second does not move them.
         region = replace(
