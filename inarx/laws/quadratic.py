@@ -67,7 +67,7 @@ class QuadraticLaw(CountLaw):
 
 def low_dispersion(y: Array, mean: Array, power: int) -> float:
     """A moment estimate of d in variance = mean + d·mean^power. It errs low, where the likelihood is concave."""
-    excess = ((y - mean) ** 2 - mean).sum() / (mean**power).sum()
+    excess = ((y - mean) ** 2 - mean).sum() / ((mean**power).sum() or 1.0)
     return min(0.7 * excess, 2.0 * (1 + y.sum() / len(y)) ** (2 - power)) if excess > 0 else 0.0
 
 
