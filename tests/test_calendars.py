@@ -242,3 +242,8 @@ def test_the_spacing_of_periods_may_be_repeated_as_freq(spacing):
 
 def test_a_day_is_a_unit_of_time():
     assert read_duration("unit", pd.offsets.Day(2)) == pd.Timedelta(hours=48)
+
+
+def test_a_mistyped_year_among_years_is_refused():
+    with pytest.raises(ValueError, match="2202, far from"):
+        fit(table([*range(1990, 2020), 2202]), gaps="zero")

@@ -43,7 +43,7 @@ def find_far_off(labels: pd.Index) -> FarOff:
         )
 
     far = max(50 * step, min(span, year / 2))
-    absurd = max(far, 2 * span, 5 * year if is_dated else 200 * step)
+    absurd = max(far, 2 * span, 5 * year if is_dated else 100 * step)
     return FarOff(*beyond(far), np.logical_or(*beyond(absurd)))
 
 
