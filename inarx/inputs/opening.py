@@ -71,7 +71,7 @@ class OpenCalendar(DateCalendar):
     def describe_closures(self) -> str:
         """What is closed, as in "every Sunday"."""
         table = self.open_table
-        days = table.any(axis=1)
+        days = np.asarray(table.any(axis=1))
         closed = [f"every {name}" for name, is_open in zip(_WEEKDAYS, days) if not is_open]
         if not table[days].all():
             same = "" if (table[days] == table[days][0]).all() else " (on some days more)"
