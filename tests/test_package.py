@@ -58,3 +58,15 @@ def test_datasets_have_an_index_and_a_credit(name):
         isinstance(frame.index, pd.RangeIndex) == (name in ("coal_disasters", "route_cancellations"))
         or frame.index.name == "year"
     )
+
+
+@pytest.mark.parametrize("folder", ["panel", "evaluation"])
+def test_jobs_reach_a_model_only_through_its_named_arrays(folder):
+    results = inarx.INAR([1, 2, 2, 4, 3, 1, 0, 1]).fix([0.5, 1.0])
+    names = {*dir(results), *dir(results.model), *dir(results.get_forecast(1))}
+    private = {name for name in names if name.startswith("_") and not name.startswith("__")}
+    root = Path(inarx.__file__).parent
+    for path in (root / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()"):
+                assert node.attr not in private, f"{path} reads {ast.unparse(node)}"

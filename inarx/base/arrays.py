@@ -35,7 +35,7 @@ def methods_of(family: type[Model]) -> tuple[str, ...]:
 
 def option_names_of(family: type[Model]) -> list[str]:
     """The keyword arguments that a class of models takes."""
-    return family.option_names()
+    return family._option_names()
 
 
 def laws_of(forecast: Distributions) -> Laws:

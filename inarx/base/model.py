@@ -83,7 +83,7 @@ class Model(Specification, LikelihoodModel):
         **table_options: Unpack[TableOptions],
     ) -> None:
         if table_options.keys() - TABLE_OPTIONS:
-            check_keywords(type(self).__name__, table_options, self.option_names())
+            check_keywords(type(self).__name__, table_options, self._option_names())
         # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
         if not isinstance(endog, Source):
             others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
@@ -105,7 +105,7 @@ class Model(Specification, LikelihoodModel):
         return rules, rules.exposure_or_trials(exposure, trials)
 
     @classmethod
-    def option_names(cls) -> list[str]:
+    def _option_names(cls) -> list[str]:
         """The names of the keyword arguments that the class takes beside the counts."""
         names: list[str] = []
         for family in cls.__mro__:
@@ -152,7 +152,7 @@ class Model(Specification, LikelihoodModel):
         """
         extra = [f"{role}_formula" for role in cls._roles]
         if options:
-            known = [name for name in cls.option_names() if not name.endswith("exog")]
+            known = [name for name in cls._option_names() if not name.endswith("exog")]
             check_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
         formulas = {"exog": formula}
         for role, keyword in zip(cls._roles, extra):

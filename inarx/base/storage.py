@@ -3,8 +3,6 @@
 import json
 import os
 import re
-import shutil
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._version import __version__
+from inarx.base.files import replacing
 from inarx.base.fit_state import dump_fit, load_fit
 from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
 from inarx.inputs.formula import caller_namespace
@@ -49,25 +48,9 @@ def save(results: Any, path: str | os.PathLike[str]) -> None:
         "candidates": None if results.candidates is None else _dump_frame(results.candidates),
         "data": dump_source(model._source),
     }
-    _write_atomically(Path(path), json.dumps(state, allow_nan=False) + "\n")
-
-
-def _write_atomically(path: Path, text: str) -> None:
-    """The file is either as it was or complete, whatever happens on the way."""
-    path = path.expanduser().resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path.name}: there is no folder {path.parent}.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    text = json.dumps(state, allow_nan=False) + "\n"
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._warnings import EstimationWarning, Note, warn
+from inarx.base.arrays import FitArrays, ModelArrays, rules_of
 from inarx.base.attempts import attempt
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
@@ -70,13 +71,12 @@ def auto(
         if exog is not None and data is not None and exog is not data:
             raise TypeError("A formula takes its regressors from data, so exog has no use. Add its columns to data.")
         frame = exog if data is None else data
-        source = INAR.from_formula(
-            endog, frame, time=time, exposure=exposure, order=0, hold_back=1, **table_options
-        )._source
+        plain = INAR.from_formula(endog, frame, time=time, exposure=exposure, order=0, hold_back=1, **table_options)
     elif data is not None or time is not None:
         raise TypeError("data and time go with a formula, such as auto('cases ~ 1', data, time='month').")
     else:
-        source = INAR(endog, exog, exposure=exposure, order=0, hold_back=1, **table_options)._source
+        plain = INAR(endog, exog, exposure=exposure, order=0, hold_back=1, **table_options)
+    source = ModelArrays(plain).source
     cycle = cycle_that_rows_lose(source.table.calendar) if period is None else None
     period = seasonal_period(source.table.calendar) if period is None else read_real("period", period, above=0)
     nobs = int(np.count_nonzero(~np.isnan(source.table.y)))
@@ -106,9 +106,9 @@ def auto(
     if search.candidates[table.index[0]].terms:
         notes += _note_unobserved_seasons(source, period)
     if notes:
-        best = best._with_notes(notes)
+        best = FitArrays(best).with_notes(notes)
     best.candidates = table
-    warn(best._notes)
+    warn(FitArrays(best).notes)
     return best
 
 
@@ -149,7 +149,7 @@ class _Search:
     def try_all(self, candidates: Iterable[Candidate]) -> bool:
         """Fit those that are new, and say whether there were any."""
         new = {candidate.name: candidate for candidate in candidates if candidate.name not in self.candidates}
-        sources = (self._adapted(candidate.family._rules, candidate.terms) for candidate in new.values())
+        sources = (self._adapted(rules_of(candidate.family), candidate.terms) for candidate in new.values())
         jobs = [(candidate, source or reason) for candidate, (source, reason) in zip(new.values(), sources)]
         for name, (fit, message) in zip(new, run_all(_fit, jobs, len(jobs), "auto", self._n_jobs)):
             if fit is not None and (reason := objection(new[name], fit, self._period)):
