@@ -1,4 +1,4 @@
-"""Many series: the accuracy of `forecast_many` on held-out months, and its time and memory."""
+"""Many series: the accuracy of `forecast_many` on twelve public panels, and its time and memory."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,10 @@ import pandas as pd
 import inarx
 from benchmarks.harness import Row, in_new_process, once, peak_gigabytes, seconds
 
-# The months held out, and the bounds on the RPS and the RMSE.
-PANELS = {"car parts": (6, 0.305, 1.040), "burglaries": (12, 1.90, None), "hospital": (12, 12.3, None)}
+# The months held out, and the RPS of release 0.1.0, of which no more than 0.5% may be lost.
+PANELS = {"car parts": (6, 0.3073), "burglaries": (12, 1.868), "hospital": (12, 11.90)}
+PEERS = ["lightgbm", "chronos", "ets", "imapa", "empirical"]
+FORMULAS = {"m5": "y ~ np.log(price) + snap", "oj": "y ~ np.log(price) + deal + feat"}
 AUTO_ETS = """
 import time, warnings, pandas as pd
 from statsforecast.models import AutoETS
@@ -45,20 +47,57 @@ def sales(count, months=60):
     return pd.DataFrame({"unique_id": np.arange(count).repeat(months), "ds": np.tile(dates, count), "y": counts})
 
 
-def accuracy(panels):
-    for name, (steps, rps, rmse) in PANELS.items():
-        past, later = panels[name].iloc[:-steps], panels[name].iloc[-steps:]
-        forecast = inarx.forecast_many(past, steps)
-        scores = forecast.scores(later).mean()
-        yield Row(f"{name}: RPS", scores["rps"], rps)
-        yield Row(f"{name}: RMSE", np.sqrt(scores["sqerror"]), rmse)
-        yield Row(f"{name}: totals above their 90% quantile", (later.sum() > forecast.total().quantile(0.9)).mean())
+def read_wide(folder, name):
+    return pd.read_csv(folder / "panels" / f"{name}.csv", index_col="ds", parse_dates=True)
+
+
+def read_regressors(folder, name, wide):
+    """The regressors of m5 or oj, as a long table."""
+    tables = {"price": read_wide(folder, f"{name}.price").reindex(wide.index).ffill().bfill()}
+    if name == "oj":
+        tables |= {kind: read_wide(folder, f"oj.{kind}").fillna(0) for kind in ("deal", "feat")}
+    else:
+        days = read_wide(folder, "m5.calendar")
+        tables["snap"] = pd.DataFrame({series: days[f"snap_{series.split('|')[1][:2]}"] for series in wide})
+    columns = {kind: table.unstack() for kind, table in tables.items()}
+    return pd.DataFrame(columns).rename_axis(["unique_id", "ds"]).reset_index()
+
+
+def evaluate(wide, steps, origins, **options):
+    """The mean RPS from these origins, and the share of the counts in the central 90% by the non-randomised PIT."""
+    scores, shares = [], []
+    for origin in origins:
+        forecast, later = inarx.forecast_many(wide.iloc[:origin], steps, **options), wide.iloc[origin : origin + steps]
+        scores.append(forecast.scores(later)["rps"].dropna())
+        shares.append(forecast.pit(later, 20).iloc[1:-1].sum() / 20)
+    return pd.concat(scores).mean(), np.average(shares, weights=[len(one) for one in scores])
+
+
+def accuracy(folder, panels):
+    ratios = []
+    for name, peers in pd.read_csv(folder / "panels" / "peers.csv", index_col="panel").iterrows():
+        wide, best = read_wide(folder, name), peers[PEERS].min()
+        trial = wide, peers["steps"], [int(origin) for origin in peers["origins"].split()]
+        rps, share = evaluate(*trial)
+        ratios.append(rps / best)
+        yield Row(f"{name}: RPS", rps, 1.15 * best)
+        yield Row(f"{name}: counts in the central 90%", share, 0.95, 0.85)
+        if name in FORMULAS:
+            rps = evaluate(*trial, formula=FORMULAS[name], exog=read_regressors(folder, name, wide))[0]
+            yield Row(f"{name}: RPS with regressors", rps, peers["lightgbm_with_regressors"])
+        if name == "births":
+            yield Row('births: RPS with holidays="US"', evaluate(*trial, holidays="US")[0], best)
+    yield Row("the nine panels: geometric mean of the RPS, against the best peer", np.exp(np.log(ratios).mean()), 1)
+    for name, (steps, before) in PANELS.items():
+        rps, share = evaluate(panels[name], steps, [len(panels[name]) - steps])
+        yield Row(f"{name}: RPS", rps, 1.005 * before)
+        yield Row(f"{name}: counts in the central 90%", share, 0.95, 0.85)
 
 
 def run(setup):
     if setup.data:
         panels = read_panels(setup.data)
-        yield from accuracy(panels)
+        yield from accuracy(setup.data, panels)
     else:
         yield Row("accuracy, which needs --data", None)
     if setup.data and setup.statsforecast:
@@ -66,15 +105,17 @@ def run(setup):
             in_new_process(AUTO_ETS.format(path=str(setup.data / "carparts_wide.csv")), setup.statsforecast)[0]
         )
         ours = seconds(lambda: inarx.forecast_many(panels["car parts"].iloc[:-6], 6).summary_frame())[0]
-        yield Row("car parts: time, against AutoETS", ours / peer, 0.1)
+        yield Row("car parts: time, against AutoETS", ours / peer, 0.05)
     else:
         yield Row("time against AutoETS, which needs --data and --statsforecast", None)
     small, large = sales(10_000), sales(100_000)
     few = seconds(lambda: inarx.forecast_many(small, 12))[0]
+    long = sales(10_000, 600)
+    yield Row("10,000 series: time for 600 months, against 60", once(lambda: inarx.forecast_many(long, 12)) / few, 12)
     one, two = (min(once(lambda n=n: inarx.forecast_many(large, 12, n_jobs=n)) for _ in range(2)) for n in (1, 2))
     yield Row("100,000 series of 60 months: time, against 10,000", one / few, 12)
     yield Row("the same: speed of two workers, against one", one / two, at_least=1.5)
     yield Row("the same: gigabytes, with quantiles", peak_gigabytes(LARGE_RUN), 2)
-    yield Row("minutes of one core for a million series", one / 6)
+    yield Row("minutes of one core for a million series", one / 6, 5)
     separate = seconds(lambda: inarx.forecast_many(small[:30_000], 12, inarx.INAR))[0]
     yield Row("the same with model=INAR", separate * 2_000 / 60)

@@ -103,6 +103,19 @@ def test_dates_that_stand_out_need_no_option(rng):
     assert means.drop(pd.to_datetime(["2023-12-25", "2023-11-23"])).between(8.5, 11.5).all()
 
 
+def test_one_shop_among_many_is_shut_on_a_date(rng):
+    data = wide(rng.poisson(15, (1445, 25)))
+    data.loc[(data.index.month == 12) & (data.index.day == 25), "item0"] = 0
+    means = forecast_many(data, 7).predicted_mean.xs("2023-12-25", level=1)
+    assert means["item0"] < 2 and means.drop("item0").between(11, 19).all()
+
+
+def test_a_regressor_that_is_constant_within_each_series_is_reported(rng):
+    table = wide(rng.poisson(5, (40, 4))).rename_axis("ds").reset_index().melt("ds", None, "unique_id", "y")
+    report = forecast_many(table.assign(size=table.index // 40), 2, formula="y ~ size", exog={"size": 1}).report
+    assert (report["status"] == "warned").all() and report["message"].str.contains("groups=").all()
+
+
 def test_holidays_that_move_are_learnt_from_a_table(rng):
     data, days = wide(rng.poisson(20, (300, 8))), pd.to_datetime(["2020-02-11", "2020-05-20", "2020-11-05"])
     data.loc[days[:2]] = rng.poisson(4, (2, 8))

@@ -85,9 +85,7 @@ class Pool:
         first = signals.first_forecast(outlook, prior, _patience(scales))
         mean = first.rate * first.alive * outlook.factors.scale
         indices = signals.dispersion_index(outlook.records)
-        blend, corrections = Blend.learn(
-            signals.mean_signals(outlook, first), mean, actual, indices, origins.weights, origins.folds
-        )
+        blend, corrections = Blend.learn(signals.mean_signals(outlook, first), mean, actual, indices, origins)
         mean = mean * np.exp(corrections)
         spread = Spread.learn(mean, *signals.spread_signals(outlook, first, mean), actual, origins.weights)
         return cls(names, scales, prior, pulse, 0, blend, spread)
@@ -146,7 +144,7 @@ class Pool:
         pulse[self.pulse_start : self.pulse_start + len(self.pulse)] = self.pulse[: len(pulse) - self.pulse_start]
         outlook, actual = chosen.outlook(history, filtered, pulse)
         periods, totals, _ = self._forecast(outlook, {name: values[chosen.series] for name, values in state.items()})
-        return PastForecasts(chosen.series, history.positions[chosen.cells], actual, periods, totals)
+        return PastForecasts(chosen.series, chosen.positions, actual, periods, totals)
 
     def _forecast(self, outlook: Outlook, state: State) -> Forecasts:
         first = signals.first_forecast(outlook, self.prior, _patience(self.scales))

@@ -4,14 +4,22 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from inarx._typing import Array
+from inarx.panel.pooled.history import Origins
 
-# The penalties that are tried, in units of the information that the data hold on a typical signal.
-_PENALTIES = (np.inf, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003, 0.0001)
+# The penalties that are tried, on the squares of the weights, beside a mean square error of the log mean.
+_PENALTIES = (0.1, 0.02, 0.004, 0.0008, 0.00016, 0.00003)
+# What all series share has been seen only once a period, so its part of the blend may need these further penalties.
+_COMMON_PENALTIES = (0.0, 3.0)
+# A blend must beat the first forecast by about so many standard errors.
+_CHARGE = 1.0
+# Folds judge each other only if their origins lie this share of the horizon apart.
+_PURGE = 0.75
 # A weight may change from one knot to the next at this multiple of the penalty on its size.
 _STIFFNESS = 3.0
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 2
 # An error counts for no more than so many standard deviations.
 _LARGEST_ERROR = 6.0
 
@@ -30,15 +38,13 @@ class Blend:
     highest: Array
 
     @classmethod
-    def learn(
-        cls, signals: Array, first: Array, actual: Array, indices: Array, weights: Array, folds: Array
-    ) -> tuple[Self, Array]:
+    def learn(cls, signals: Array, first: Array, actual: Array, indices: Array, origins: Origins) -> tuple[Self, Array]:
         """The blend, and its log correction of each past forecast as the other folds give it.
 
         `first` and `actual` have a row for each series and origin, and a column a step. Each row has a dispersion
-        index, a weight and a fold. The penalty is the one with which the folds best foretell each other.
+        index. Penalties are weighed by how well the folds foretell each other with them.
         """
-        steps = first.shape[1]
+        steps, weights, folds = first.shape[1], origins.weights, origins.folds
         knots = np.unique(np.round(np.geomspace(1, steps, 2 if steps < 8 else 3)))
         rows, columns = np.nonzero(~np.isnan(actual))
         nothing = cls(knots, np.zeros((len(knots), len(signals))), *np.zeros((2, len(signals) + 1)))
@@ -52,7 +58,12 @@ class Blend:
         differences = np.diff(np.eye(len(knots)), axis=0)
         penalty = np.kron(np.eye(len(knots)) + _STIFFNESS * differences.T @ differences, np.eye(len(signals)))
         edges = [0, *(1 + np.flatnonzero(np.diff(folds[rows]))), len(rows)]
-        coefficients, held_out = regression.fit(penalty, list(map(slice, edges, edges[1:])))
+        common = regression.common_part(origins.positions[rows] * steps + columns)
+        penalties = np.array([one * penalty + other * common for other in _COMMON_PENALTIES for one in _PENALTIES])
+        # Folds whose origins are close foretell the same periods, and so cannot judge each other.
+        times = np.add.reduceat(origins.positions[rows], edges[:-1]) / np.diff(edges)
+        apart = np.abs(times[:, None] - times) > _PURGE * steps
+        coefficients, held_out = regression.fit(penalties, list(map(slice, edges, edges[1:])), apart)
         sums = np.einsum("ij,j->i", design, coefficients)
         lowest, highest = (np.append(bound(x, axis=0, initial=0), bound(sums, initial=0)) for bound in (np.min, np.max))
         corrections = np.zeros(first.shape)
@@ -85,13 +96,20 @@ class _Regression:
         self.actual = np.minimum(actual, 3 * first + _LARGEST_ERROR * (np.sqrt(indices * first) + indices))
         self.weights = weights * np.sqrt((first + indices) / indices) / np.sqrt(1 + (first + indices) / indices / 400)
 
+    def common_part(self, cases: Array) -> Array:
+        """The matrix that gives the mean square, over origins and steps, of the panel's average correction."""
+        codes, mass = np.unique(cases, return_inverse=True)[1], self.weights * self.first
+        averages = sparse.csr_array((mass, (codes, np.arange(len(codes))))) @ self.design
+        averages /= np.sqrt(np.bincount(codes, mass) * mass.sum())[:, None]
+        return averages.T @ averages
+
     def loss(self, linear: Array) -> Array:
         linear = np.clip(linear, -8, 8)
         return self.weights * (self.first * np.expm1(linear) - self.actual * linear)
 
-    def fit(self, penalty: Array, folds: list[slice]) -> tuple[Array, Array]:
-        """The coefficients, and each row's linear predictor from the other folds."""
-        coefficients, held_out = np.zeros(len(penalty)), np.zeros(len(self.first))
+    def fit(self, penalties: Array, folds: list[slice], apart: Array) -> tuple[Array, Array]:
+        """The coefficients, and each row's linear predictor from the folds that lie `apart` from its own."""
+        coefficients, held_out = np.zeros(self.design.shape[1]), np.zeros(len(self.first))
         for _ in range(_NEWTON_STEPS):
             linear = np.einsum("ij,j->i", self.design, coefficients)
             means = self.first * np.exp(np.clip(linear, -8, 8))
@@ -101,21 +119,25 @@ class _Regression:
             rooted = self.design * np.sqrt(curvature)[:, None]
             grams = np.array([rooted[fold].T @ rooted[fold] for fold in folds])
             moments = np.array([np.einsum("ij,i->j", self.design[fold], working[fold]) for fold in folds])
-            gram, moment = grams.sum(axis=0), moments.sum(axis=0)
-            scaled = penalty * (0.1 * curvature.sum() + 1e-9)
-            strengths = np.array(_PENALTIES[1:])[:, None, None]
-            trials = np.zeros((len(_PENALTIES), len(means)))
-            for fold, own_gram, own_moment in zip(folds, grams, moments):
-                right = np.broadcast_to((moment - own_moment)[:, None], (len(strengths), len(moment), 1))
-                solutions = np.linalg.solve(gram - own_gram + strengths * scaled, right)[..., 0]
-                trials[1:, fold] = solutions @ self.design[fold].T
-            losses = np.add.reduceat(self.loss(trials), [fold.start for fold in folds], axis=1)
-            if not (best := _choose(losses)):
+            scaled = penalties * (curvature.sum() + 1e-9)
+            # A row for each fold and then for all, and a column for each penalty. The first column has no blend.
+            solutions = np.zeros((len(folds) + 1, len(penalties) + 1, len(coefficients)))
+            for row, used in enumerate([*apart, slice(None)]):
+                right = np.broadcast_to(moments[used].sum(axis=0)[:, None], (*scaled.shape[:2], 1))
+                solutions[row, 1:] = np.linalg.solve(grams[used].sum(axis=0) + scaled, right)[..., 0]
+            trials = np.concatenate([one @ self.design[fold].T for fold, one in zip(folds, solutions)], axis=1)
+            shares = _shares(np.add.reduceat(self.loss(trials), [fold.start for fold in folds], axis=1))
+            coefficients, held_out = np.einsum("i,ij->j", shares, solutions[-1]), np.einsum("i,ij->j", shares, trials)
+            if shares[0] >= 0.99:
                 break
-            coefficients, held_out = np.linalg.solve(gram + _PENALTIES[best] * scaled, moment), trials[best]
         return coefficients, held_out
 
 
-def _choose(losses: Array) -> int:
-    """The best row of losses by fold, when each is charged half a standard error of its gain over the first."""
-    return int(np.argmin(losses.mean(axis=1) + 0.5 * losses.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])))
+def _shares(losses: Array) -> Array:
+    """The weight of each row of losses by fold: how often it is the best when the folds are weighed at random.
+
+    Each is charged the standard error of its gain over the first row, which has no blend.
+    """
+    draws = np.random.default_rng(0).dirichlet(np.ones(losses.shape[1]), 400)
+    charges = _CHARGE * losses.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
+    return np.bincount((np.einsum("df,pf->dp", draws, losses) + charges).argmin(axis=1), minlength=len(losses)) / 400

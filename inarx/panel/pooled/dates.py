@@ -17,6 +17,8 @@ from inarx.panel.layout import Panel
 KINDS = ("holiday", "date", "weekday", "last weekday")
 # A date stands out if its years together lie so many standard errors from the usual.
 _STANDS_OUT = 4.0
+# The same for one series by itself, among many. No year counts for more than the second figure.
+_STANDS_OUT_ALONE, _LARGEST_SCORE = 6.0, 4.5
 _LEAST_FACTOR = 0.002
 
 
@@ -70,6 +72,14 @@ class Dates:
         errors = np.sqrt((observed + 0.25) / (usual + 0.25)) - 1
         noise = np.maximum(1.48 * np.median(np.abs(errors[usable])), 0.5 / np.sqrt(usual + 0.25))
         codes, labels = pd.factorize(names[firsts])
+        alone = np.zeros(len(labels), bool)
+        if kind != "holiday" and len(firsts) == length:
+            cells = np.flatnonzero((expected > 0) & usable[by_day])
+            series = np.searchsorted(panel.starts, cells, "right") - 1
+            own_scores = _scores(counts[cells], expected[cells], indices[series]).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+            pairs = series * len(labels) + codes[by_day[cells]]
+            found = np.abs(np.bincount(pairs, own_scores)) > _STANDS_OUT_ALONE * np.sqrt(np.bincount(pairs))
+            alone[np.flatnonzero(found) % len(labels)] = True
         kept, factors = [], []
         for code, label in enumerate(labels.tolist()):
             years = np.flatnonzero((codes == code) & usable)
@@ -84,6 +94,9 @@ class Dates:
             elif _stand_out(scores):
                 kept.append(label)
                 factors.append(ratio)
+            elif alone[code]:
+                kept.append(label)
+                factors.append(1.0)
         if not kept:
             return None
         dates = cls(kind, holidays, tuple(kept), np.maximum(factors, _LEAST_FACTOR), np.zeros(len(kept)))
@@ -105,7 +118,9 @@ class Dates:
         """Each series' factors, with a last column of ones for the other days."""
         counts, expected, indices = _comparison(panel, scale)
         own, shared = self._sums(panel, counts, expected)
-        events = indices[:, None] / self.variances
+        # A series that plainly goes its own way, such as the one shop that shuts, is hardly shrunk.
+        apart = np.abs(_scores(own, shared, indices[:, None])) > _STANDS_OUT_ALONE
+        events = indices[:, None] / np.where(apart, np.maximum(self.variances, 1.0), self.variances)
         factors = np.maximum(self.factors * (own + events) / (shared + events), _LEAST_FACTOR)
         return np.column_stack([factors, np.ones(len(panel))])
 
@@ -118,6 +133,11 @@ class Dates:
             np.bincount(cells, one, len(panel) * width).reshape(-1, width)[:, :-1] for one in (counts, expected)
         )
         return own, usual * self.factors
+
+
+def _scores(counts: Array, expected: Array, indices: Array) -> Array:
+    """Errors that are close to standard normal."""
+    return 2 * (np.sqrt(counts) - np.sqrt(expected)) / np.sqrt(indices)
 
 
 def _stand_out(scores: Array) -> bool:

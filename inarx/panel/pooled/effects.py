@@ -60,6 +60,11 @@ class Effects:
         precision = np.linalg.solve(np.eye(len(names)) + own * spread, own).sum(axis=0)
         return cls(names, units, slots, mean[0], spread, np.linalg.inv(precision + _RIDGE * np.eye(len(names))))
 
+    @property
+    def unknown(self) -> list[str]:
+        """The terms that vary within no series, so that the counts say nothing of their effects."""
+        return [name for name, variance in zip(self.names, self.covariance.diagonal()) if variance > 0.999 / _RIDGE]
+
     def fit(self, panel: Panel, scale: Array) -> dict[str, Array]:
         """Each series' `coefficients`, their `standard_errors`, and the `centres` of its regressors.
 

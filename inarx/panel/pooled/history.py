@@ -88,6 +88,7 @@ class Origins(NamedTuple):
 
     series: Array
     cells: Array
+    positions: Array
     steps: int
     weights: Array
     folds: Array
@@ -99,7 +100,7 @@ class Origins(NamedTuple):
         before = np.cumsum(seen) - np.append(0, np.cumsum(seen))[history.starts[:-1]][series]
         cells = np.flatnonzero((before >= 2) & (before < history.sums(seen)[series]) & seen)
         if not len(cells):
-            return cls(cells, cells, 1, np.zeros(0), cells)
+            return cls(cells, cells, cells, 1, np.zeros(0), cells)
         positions = history.positions[cells]
         ages = positions.max() - positions
         steps = int(np.clip(steps, 1, min(_MOST_STEPS, ages.max() // 2 + 1)))
@@ -109,14 +110,14 @@ class Origins(NamedTuple):
         cells, positions = cells[kept], positions[kept]
         overlap = np.searchsorted(cells, cells + steps / 2) - np.searchsorted(cells, cells - steps / 2)
         folds = np.searchsorted(np.quantile(positions, np.arange(1, _FOLDS) / _FOLDS), positions)
-        return cls(series[cells], cells, steps, 1 / overlap, folds)
+        return cls(series[cells], cells, positions, steps, 1 / overlap, folds)
 
     @classmethod
     def at(cls, history: Panel, positions: Array, steps: int) -> "Origins":
         """Every series that ran at each of the positions."""
         cells = np.flatnonzero(np.isin(history.positions, positions))
         series = np.searchsorted(history.starts, cells, "right") - 1
-        return cls(series, cells, steps, np.ones(len(cells)), np.zeros(len(cells), np.int64))
+        return cls(series, cells, history.positions[cells], steps, np.ones(len(cells)), np.zeros(len(cells), np.int64))
 
     def outlook(self, history: Panel, filtered: Filtered, pulse: Array) -> tuple[Outlook, Array]:
         """What was known at each origin, and the counts that followed."""
@@ -124,5 +125,5 @@ class Origins(NamedTuple):
         cells = np.minimum(ahead, last)
         sums = filtered.cycles[np.arange(len(cells))[:, None, None], filtered.slots[cells]]
         factors = Factors(*(one[cells] for one in filtered.factors))
-        outlook = Outlook(filtered.records, sums, pulse[history.positions[self.cells]], factors)
+        outlook = Outlook(filtered.records, sums, pulse[self.positions], factors)
         return outlook, np.where(ahead <= last, filtered.y[cells], np.nan)

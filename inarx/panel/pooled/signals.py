@@ -127,7 +127,9 @@ def spread_signals(outlook: Outlook, first: FirstForecast, mean: Array) -> tuple
     # The level is uncertain because the history is short, because it moves on, and because the smoothers disagree.
     unknown = 1 / (records["size"] + records["rate"])[:, None] + first.gain[:, None] ** 2 * (steps - 1)
     between = mean * (first.disagreement / rate**2 + 1 / np.maximum(first.alive, 0.1) - 1)
-    extra = index * (1 + scale * unknown) + between - 1
+    # The average of the smoothers errs about as little as the best of the plain levels.
+    least = np.min([dispersion_index(records, level, 1) for level in range(3)], axis=0)[:, None]
+    extra = least * (1 + scale * unknown) + between - 1
     guess = np.log(extra + 0.05)
 
     def absolute_index(level: int, memory: int) -> Array:
