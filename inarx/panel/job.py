@@ -164,6 +164,12 @@ class Job:
             affected = series[panel.sums(np.nan_to_num(panel.columns[name]) != 0) > 0]
             report["status"][affected] = "warned"
             report["message"][affected] += f" The term {name!r} is too rare in the panel to be used."
+        for name in pool.scales.effects.unknown if pool.scales.effects else ():
+            report["status"][series[report["status"][series] == "ok"]] = "warned"
+            report["message"][series] += (
+                f" The term {name!r} does not vary within any series, so it has no effect. If it tells which series "
+                "are alike, pass it as groups=."
+            )
 
     def _fit_each(self, separate: Separate, panel: Panel, outcome: Outcome) -> None:
         report, fits = outcome.report, {}
