@@ -20,6 +20,7 @@ from inarx.laws.zmgeom import zmgeom
 from inarx.models.arma import ARMA
 from inarx.models.brcinar import BRCINAR
 from inarx.models.gamma_cox import GammaCox
+from inarx.models.glarma import GLARMA
 from inarx.models.inar import INAR
 from inarx.models.ingarch import INGARCH
 from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
@@ -31,6 +32,7 @@ from inarx.panel.many import forecast_many
 __all__ = [
     "ARMA",
     "BRCINAR",
+    "GLARMA",
     "INAR",
     "INGARCH",
     "ZMGINAR",

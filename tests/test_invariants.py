@@ -233,7 +233,8 @@ def test_append_and_apply_equal_the_whole_sample(case):
 def test_a_formula_gives_the_same_fit(case):
     y = pd.DataFrame(case.sample)
     extras = case.extras(0, case.nobs)
-    frame = y.reset_index(names="month").assign(**extras.get("exog", {}), size=extras.get("exposure", 1.0))
+    sizes = extras.get("exposure", extras.get("trials", 1.0))
+    frame = y.reset_index(names="month").assign(**extras.get("exog", {}), size=sizes)
     frame = frame.astype({"month": str}).sample(frac=1, random_state=0)
     results = fit_quietly(case.from_formula(" + ".join(y.columns), frame, time="month"))
     expected = fit_quietly(case.build(case.sample))

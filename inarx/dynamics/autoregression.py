@@ -70,6 +70,16 @@ class Autoregression:
         return min(self.memory * generations, _LONGEST_BURN_IN)
 
 
+def is_stable(polynomial: Array) -> bool:
+    """Whether a lag polynomial that begins with 1 has all its roots outside the unit circle.
+
+    This is Schur and Cohn's test: every partial autocorrelation lies inside (−1, 1).
+    """
+    while len(polynomial) > 1 and abs(last := polynomial[-1]) < 1 - 1e-10:
+        polynomial = (polynomial - last * polynomial[::-1])[:-1] / (1 - last**2)
+    return len(polynomial) == 1
+
+
 def sum_of_alphas(places: Array, size: int, series: str | None = None) -> list[Linear]:
     """The condition that the alphas in these places, among `size` parameters, add up to at most 1.
 

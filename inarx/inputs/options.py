@@ -68,6 +68,13 @@ def read_lags(name: str, value: Any) -> tuple[int, ...]:
     return tuple(lags)
 
 
+def read_pair_of_lags(order: Any, meaning: str) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """An order (p, q), each of which is as for `read_lags`."""
+    if isinstance(order, str) or not isinstance(order, Sequence | np.ndarray) or len(order) != 2:
+        raise ValueError(f"order must be a pair, {meaning}, such as (1, 1) or (1, [13]); got {order!r}.")
+    return read_lags("order[0]", order[0]), read_lags("order[1]", order[1])
+
+
 def show_lags(lags: Iterable[int]) -> str:
     """Lags for a title: their number if they are 1..p, and otherwise the list."""
     lags = [int(lag) for lag in lags]

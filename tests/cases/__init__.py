@@ -14,6 +14,7 @@ class Case:
     """A model with true parameters well inside the valid region.
 
     With `regressor`, the model gets one column "x" of values in (0, 1), and with `exposure`, values near 1.
+    With `trials`, the counts are out of 17 to 23 trials.
     `methods` are those that should recover the parameters, by default all. `stationary` says that the sample's
     autocorrelations estimate `acf` as they are, without taking out a mean that moves.
     """
@@ -24,6 +25,7 @@ class Case:
     options: dict = field(default_factory=dict)
     regressor: bool = False
     exposure: bool = False
+    trials: bool = False
     methods: tuple | None = None
     stationary: bool = True
     has_acf: bool = True
@@ -31,13 +33,15 @@ class Case:
     long_nobs: int = 4000
 
     def extras(self, start, stop):
-        """The regressor and exposure of the rows start..stop − 1, as keywords."""
+        """The regressor, exposure and trials of the rows start..stop − 1, as keywords."""
         t = np.arange(start, stop)
         extras = {}
         if self.regressor:
             extras["exog"] = pd.DataFrame({"x": 0.5 + 0.45 * np.sin(0.9 * t)})
         if self.exposure:
             extras["exposure"] = 1 + 0.4 * np.cos(0.37 * t)
+        if self.trials:
+            extras["trials"] = 17 + t % 7
         return extras
 
     def future(self, steps):
@@ -51,6 +55,8 @@ class Case:
 
     def from_formula(self, left, frame, **options):
         exposure = "size" if self.exposure else None
+        if self.trials:
+            options["trials"] = "size"
         formula = f"{left} ~ {'x' if self.regressor else '1'}"
         return self.model.from_formula(formula, frame, exposure=exposure, **self.options, **options)
 

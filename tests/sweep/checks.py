@@ -72,16 +72,21 @@ class Trial:
 
     def fit(self, method, cov_type="sandwich", y_unit=1.0, **units):
         columns = known_ahead(np.arange(len(self.series)), **units).set_axis(self.series.index)
+        columns["tried"] = self.trials(np.arange(len(self.series)))
         model = self.variant.build(pd.concat([y_unit * self.series, columns], axis=1))
         self.fits += 1
         return model.fit(method, cov_type=cov_type, cov_kwds=COVARIANCES.get(cov_type))
+
+    def trials(self, rows):
+        return np.ceil(1.2 * self.series["y"].max()) + rows % 3
 
     def future(self, **units):
         """The arguments of a forecast."""
         columns = known_ahead(len(self.series) + np.arange(STEPS), **units)
         exog = {name: columns[name].to_numpy() for name in ("x", "shift") if self.variant.uses(name)}
         exposure = columns["size"].to_numpy() if self.variant.uses("size") else None
-        return {"steps": STEPS, "exog": exog or None, "exposure": exposure}
+        trials = self.trials(len(self.series) + np.arange(STEPS)) if self.variant.uses("tried") else None
+        return {"steps": STEPS, "exog": exog or None, "exposure": exposure, "trials": trials}
 
     def check_other_covariance(self, results, cov_type):
         other = self.fit(results.method, cov_type)

@@ -7,14 +7,26 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from inarx import ARMA, BRCINAR, INAR, INGARCH, ZMGINAR, CompoundPoisson, GammaCox, MixedPoisson, TimeVaryingPoisson
+from inarx import (
+    ARMA,
+    BRCINAR,
+    GLARMA,
+    INAR,
+    INGARCH,
+    ZMGINAR,
+    CompoundPoisson,
+    GammaCox,
+    MixedPoisson,
+    TimeVaryingPoisson,
+)
 from tests.user_code import BareNegativeBinomial
 
 
 class Variant:
     """A model with its options, fitted by each of `methods`, which are by default all that its class has.
 
-    The formula and options may use the columns "x" (a regressor), "size" (an exposure) and "shift" (labels).
+    The formula and options may use the columns "x" (a regressor), "size" (an exposure), "shift" (labels) and
+    "tried" (trials, a few more than the largest count).
     `costly` marks a model whose work grows with the size of the counts, so that large ones take it minutes.
     """
 
@@ -55,6 +67,7 @@ VARIANTS = {
     "inar-zip": Variant(INAR, innovation="zip"),
     "inar-zinb": Variant(INAR, innovation="zinb", methods=MLE),
     "inar-genpoisson": Variant(INAR, innovation="genpoisson", costly=True),
+    "inar-compoisson": Variant(INAR, innovation="compoisson", costly=True),
     "inar-own-law": Variant(INAR, innovation=BareNegativeBinomial(), costly=True),
     "inar-nonparametric": Variant(INAR, innovation="nonparametric", methods=MLE),
     "inar-negbin-thinning": Variant(INAR, thinning="negbin"),
@@ -68,6 +81,12 @@ VARIANTS = {
     "ingarch-zip-regression": Variant(INGARCH, "y ~ x", exposure="size", distribution="zip"),
     "ingarch-log-zinb": Variant(INGARCH, link="log", distribution="zinb", methods=MLE),
     "ingarch-integrated": Variant(INGARCH, integrated=True, distribution="negbin"),
+    "ingarch-compoisson": Variant(INGARCH, distribution="compoisson"),
+    "ingarch-binomial": Variant(INGARCH, distribution="binomial", trials="tried"),
+    "glarma": Variant(GLARMA),
+    "glarma-negbin-regression": Variant(GLARMA, "y ~ x", exposure="size", order=(1, 0), distribution="negbin"),
+    "glarma-compoisson": Variant(GLARMA, distribution="compoisson"),
+    "glarma-betabinomial": Variant(GLARMA, "y ~ x", distribution="betabinomial", trials="tried", residuals="score"),
     "zmginar": Variant(ZMGINAR, costly=True),
     "zmginar-observed": Variant(ZMGINAR, "y ~ shift", costly=True),
     "zmginar-hidden": Variant(ZMGINAR, k_regimes=2, methods=MLE, costly=True),

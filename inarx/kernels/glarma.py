@@ -1,0 +1,106 @@
+"""The GLARMA recursion, and derivatives through it.
+
+    W_t = known_t + Z_t,    Z_t = Σ_i φ_i (Z_{t−i} + e_{t−i}) + Σ_j θ_j e_{t−j},    e_t = (y_t − m_t)/V_t^power
+
+The mean m is size·exp(W), or size·logistic(W) for bounded counts. The law enters only through its variance V.
+"""
+
+import math
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.compile import kernel
+
+# A rate or a probability is kept within these, so that no variance is zero.
+SMALLEST_RATE, LARGEST_PROBABILITY = 1e-60, 1 - 1e-14
+_LARGEST_MEAN = 1e15
+
+
+@kernel
+def run_filter(
+    y: Array,
+    known: Array,
+    sizes: Array,
+    bounded: bool,
+    variance: Array,
+    power: float,
+    ar_lags: Array,
+    ar: Array,
+    ma_lags: Array,
+    ma: Array,
+) -> tuple[Array, Array, Array]:
+    """The means, Z and e. They are NaN from the row at which the recursion explodes.
+
+    Row t of `variance` is (a, b, floor), and V_t = m·max(a + b·m, floor).
+    """
+    n = len(y)
+    means, states, residuals = np.full(n, np.nan), np.full(n, np.nan), np.full(n, np.nan)
+    for t in range(n):
+        state = 0.0
+        for i in range(len(ar)):
+            if t >= ar_lags[i]:
+                state += ar[i] * (states[t - ar_lags[i]] + residuals[t - ar_lags[i]])
+        for j in range(len(ma)):
+            if t >= ma_lags[j]:
+                state += ma[j] * residuals[t - ma_lags[j]]
+        rate = 1.0 / (1.0 + math.exp(-known[t] - state)) if bounded else math.exp(known[t] + state)
+        # Holding the rate within its limits must not make a count possible that the recursion rules out.
+        too_low = rate < SMALLEST_RATE and y[t] > 0
+        too_high = bounded and rate > LARGEST_PROBABILITY and y[t] < sizes[t]
+        if too_low or too_high or not (sizes[t] * rate < _LARGEST_MEAN and math.isfinite(state)):
+            break
+        mean = sizes[t] * max(min(rate, LARGEST_PROBABILITY) if bounded else rate, SMALLEST_RATE)
+        v = mean * max(variance[t, 0] + variance[t, 1] * mean, variance[t, 2])
+        means[t], states[t] = mean, state
+        residuals[t] = 0.0 if math.isnan(y[t]) else (y[t] - mean) / (v if power == 1 else math.sqrt(v))
+    return means, states, residuals
+
+
+@kernel
+def forward(
+    x: Array, states: Array, residuals: Array, slopes: Array, ar_lags: Array, ar: Array, ma_lags: Array, ma: Array
+) -> tuple[Array, Array, Array]:
+    """The derivatives of W, Z + e and e in (β, φ, θ, shape). `slopes` has those of e_t in (W_t, shape)."""
+    (n, k), p, q = x.shape, len(ar), len(ma)
+    size = k + p + q + slopes.shape[1] - 1
+    of_predictor, of_sum, of_residual = np.zeros((n, size)), np.empty((n, size)), np.empty((n, size))
+    for t in range(n):
+        for i in range(p):
+            if (past := t - ar_lags[i]) >= 0:
+                for c in range(size):
+                    of_predictor[t, c] += ar[i] * of_sum[past, c]
+                of_predictor[t, k + i] += states[past] + residuals[past]
+        for j in range(q):
+            if (past := t - ma_lags[j]) >= 0:
+                for c in range(size):
+                    of_predictor[t, c] += ma[j] * of_residual[past, c]
+                of_predictor[t, k + p + j] += residuals[past]
+        for c in range(size):
+            # So far the row holds the derivative of Z_t. A regressor's would decay into slow subnormal numbers.
+            of_state = of_predictor[t, c] if not abs(of_predictor[t, c]) < 1e-200 else 0.0
+            of_predictor[t, c] = of_state + (x[t, c] if c < k else 0.0)
+            direct = slopes[t, c - (k + p + q) + 1] if c >= k + p + q else 0.0
+            of_residual[t, c] = slopes[t, 0] * of_predictor[t, c] + direct
+            of_sum[t, c] = of_state + of_residual[t, c]
+    return of_predictor, of_sum, of_residual
+
+
+@kernel
+def backward(
+    weights: Array, slopes: Array, ar_lags: Array, ar: Array, ma_lags: Array, ma: Array
+) -> tuple[Array, Array]:
+    """The whole effect of each Z_t, and of each e_t, on Σ weights·W. `slopes` is as in `forward`."""
+    n = len(weights)
+    of_state, of_residual = np.empty(n), np.empty(n)
+    for t in range(n - 1, -1, -1):
+        through_ar = through_ma = 0.0
+        for i in range(len(ar)):
+            if t + ar_lags[i] < n:
+                through_ar += ar[i] * of_state[t + ar_lags[i]]
+        for j in range(len(ma)):
+            if t + ma_lags[j] < n:
+                through_ma += ma[j] * of_state[t + ma_lags[j]]
+        of_residual[t] = through_ar + through_ma
+        of_state[t] = weights[t] + through_ar + slopes[t, 0] * of_residual[t]
+    return of_state, of_residual

@@ -1,0 +1,187 @@
+"""The GLARMA(p, q) model."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+from scipy import special
+
+from inarx._typing import Array
+from inarx._warnings import EstimationWarning, Note
+from inarx.base.conditional import ConditionalModel, Filtered, Row
+from inarx.base.fit import Fit
+from inarx.base.results import Results
+from inarx.dynamics.autoregression import is_stable
+from inarx.estimation.layout import Blocks, ParameterLayout, lag_parameters, lags_in
+from inarx.estimation.predictor import Predictor
+from inarx.inputs.options import read_choice, read_pair_of_lags, show_lags
+from inarx.inputs.source import Rules
+from inarx.inputs.table_options import TableOptions
+from inarx.kernels.glarma import LARGEST_PROBABILITY, SMALLEST_RATE
+from inarx.laws.count_law import CountLaw
+from inarx.models.glarma.recursion import Recursion
+
+# The power of the variance by which each kind of residual is divided.
+_POWERS = {"pearson": 0.5, "score": 1.0}
+
+
+class GLARMAResults(Results):
+    """A fitted GLARMA model. Its `acf` comes from seeded paths, with the regressors held at their averages."""
+
+    def __init__(self, model: Any, fit: Fit, llf: float | None = None) -> None:
+        super().__init__(model, fit, llf)
+        if llf is None:
+            # New counts can make the recursion explode at parameters that suited the old ones.
+            model._check_given(self._valid)
+
+    def _fitted_lags(self) -> int:
+        return int(self.model._layout.mask("ar", "ma").sum())
+
+
+class GLARMA(ConditionalModel):
+    """A generalised linear model whose predictor has an ARMA process of past residuals added to it.
+
+    Given the past, y_t has the mean m_t, where::
+
+        log m_t = x_t′β + log exposure_t + Z_t
+        Z_t     = Σ_i φ_i (Z_{t−i} + e_{t−i}) + Σ_j θ_j e_{t−j}
+
+    With `trials`, logit(m_t/trials_t) takes the place of log m_t. Z has a mean of zero, so β reads as a GLM's does.
+    Z and e are zero before the sample, and a missing count has e = 0. The only method of `fit` is "mle".
+
+    Parameters
+    ----------
+    endog, exog, exposure, hold_back, constant, **table_options
+        As for every `Model`.
+    order : (p, q)
+        The lags of φ and of θ, each a number of lags or a list of them.
+    distribution : str or CountLaw
+        The law of a count given its mean: "poisson", "negbin", "negbin1", "geometric", "genpoisson", "compoisson",
+        "zip" or "zinb"; with `trials`, "binomial" or "betabinomial"; or one of your own.
+    residuals : {"pearson", "score"}
+        Whether e is y − m over the law's standard deviation, or over its variance.
+    trials : array_like or str, optional
+        For bounded counts, the number of trials in each period, or the name of its column.
+    """
+
+    _rules = Rules(constant="always", trials=True)
+    _methods = ("mle",)
+    _results_class = GLARMAResults
+    vectorized = True
+    burn_in = 0
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        order: Any = (0, 1),
+        distribution: str | CountLaw = "poisson",
+        residuals: str = "pearson",
+        trials: Any = None,
+        exposure: Any = None,
+        hold_back: int | None = None,
+        constant: bool = True,
+        **table_options: Unpack[TableOptions],
+    ) -> None:
+        order = read_pair_of_lags(order, "the autoregressive and the moving-average lags")
+        self._ar_lags, self._ma_lags = (np.array(lags, np.int64) for lags in order)
+        self._power = _POWERS[read_choice("residuals", residuals, _POWERS)]
+        super().__init__(
+            endog,
+            exog,
+            distribution=distribution,
+            trials=trials,
+            exposure=exposure,
+            hold_back=hold_back,
+            constant=constant,
+            _options={"order": order, "distribution": distribution, "residuals": residuals},
+            **table_options,
+        )
+
+    # The recursion. Its state is the recent values of Z and of e.
+
+    def layout(self) -> ParameterLayout:
+        ar, ma = lag_parameters("ar", self._ar_lags), lag_parameters("ma", self._ma_lags)
+        return ParameterLayout(beta=self.coefficients(), ar=ar, ma=ma)
+
+    def initial_state(self, p: Blocks) -> Any:
+        zeros = (0.0,) * max([0, *self._ar_lags, *self._ma_lags])
+        return zeros, zeros
+
+    def mean(self, p: Blocks, state: Any, row: Row) -> Any:
+        predictor = row.x @ p.beta + self._arma(p, state)
+        if row.trials is None:
+            return row.exposure * np.maximum(np.exp(predictor), SMALLEST_RATE)
+        return row.trials * np.clip(special.expit(predictor), SMALLEST_RATE, LARGEST_PROBABILITY)
+
+    def update(self, p: Blocks, state: Any, y: Any, row: Row) -> Any:
+        (arma, residuals), mean = state, np.broadcast_to(self.mean(p, state, row), np.shape(y))
+        variance = self.law.variance(mean, p.shape, None if row.trials is None else np.full(mean.shape, row.trials))
+        return (*arma, self._arma(p, state))[1:], (*residuals, (y - mean) / variance**self._power)[1:]
+
+    def _arma(self, p: Blocks, state: Any) -> Any:
+        arma, residuals = state
+        autoregression = sum(phi * (arma[-lag] + residuals[-lag]) for phi, lag in zip(p.ar, self._ar_lags))
+        return autoregression + sum(theta * residuals[-lag] for theta, lag in zip(p.ma, self._ma_lags))
+
+    def settled_steps(self, p: Blocks) -> float:
+        return min([np.inf, *self._ar_lags[p.ar != 0], *self._ma_lags[p.ma != 0]])
+
+    def filter(self, params: Array, derivatives: bool) -> Filtered:
+        return self._recursion.filtered(self._blocks(params), derivatives)
+
+    @cached_property
+    def _recursion(self) -> Recursion:
+        rows, bounded = self._periods[: self._end], self._trials is not None
+        sizes = np.ones(len(rows)) if rows.sizes is None else np.array(rows.sizes)
+        # Copies, so that the kernels see one kind of array and are compiled once.
+        y, x = (np.array(values[: self._end], float, order="C") for values in (self._y, self._x))
+        return Recursion(y, x, sizes, bounded, self.law, self._power, self._ar_lags, self._ma_lags)
+
+    # The fit.
+
+    @cached_property
+    def _regression(self) -> Predictor:
+        sizes = None if self._exposure is None else self._in_terms(self._exposure)
+        return Predictor(self._in_terms(self._x), sizes, "log" if self._trials is None else "logit", "mean")
+
+    def starts(self, layout: ParameterLayout) -> Iterator[Array]:
+        """Each start has Z = 0, so none can explode. Where both parts have a lag, θ = −φ gives that for any φ."""
+        beta = self._regression.start(self._counts) if self._x.shape[1] else []
+        shared = np.intersect1d(self._ar_lags, self._ma_lags)[:1]
+        for phi in (0.5, 0.9, -0.5) if len(shared) else (0.0,):
+            ar, ma = phi * np.isin(self._ar_lags, shared), -phi * np.isin(self._ma_lags, shared)
+            yield layout.join(beta=beta, ar=ar, ma=ma)
+
+    def _check_given(self, params: Array) -> None:
+        if (exploded := np.isnan(self.filter(params, False).means)).any():
+            raise ValueError(
+                f"The recursion explodes at {self._source.table.calendar.label(int(exploded.argmax()))}: its mean "
+                f"overflows, or rules out the count. Check that period and those before it, or fit the model anew."
+            )
+
+    def _notes(self, params: Array) -> list[Note]:
+        p = self._blocks(params)
+        notes = super()._notes(params) + self._regression.notes(p.beta)
+        polynomial = np.zeros(self._ar_lags.max(initial=0) + 1)
+        polynomial[0], polynomial[self._ar_lags] = 1.0, -p.ar
+        if not is_stable(polynomial):
+            text = (
+                "The autoregression is explosive or has a unit root, so Z is not stationary and forecasts do not "
+                "settle. Consider a trend, or a smaller order."
+            )
+            notes.append(Note(text, EstimationWarning))
+        return notes
+
+    @classmethod
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
+        return {"order": [lags_in(names, "ar"), lags_in(names, "ma")]}
+
+    @property
+    def _title(self) -> str:
+        return "GLARMA({}, {})".format(*map(show_lags, self._options["order"]))
+
+    def _details(self) -> list[tuple[str, str]]:
+        return [("Link", self._regression.link), *super()._details(), ("Residuals", self._options["residuals"])]

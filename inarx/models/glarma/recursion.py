@@ -1,0 +1,126 @@
+"""The compiled GLARMA recursion on a sample, for any law, with exact first and second derivatives."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.base.conditional import Filtered
+from inarx.estimation.layout import Blocks
+from inarx.kernels import glarma
+from inarx.laws.count_law import CountLaw
+
+# A run has settled when the kernel's variances are the law's to this share, which usually takes four passes.
+_AGREEMENT, _MOST_PASSES = 1e-12, 60
+
+
+class _Run(NamedTuple):
+    means: Array
+    states: Array
+    residuals: Array
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """The rows up to the last observed count. `sizes` has the exposure, or the trials if the counts are `bounded`."""
+
+    y: Array
+    x: Array
+    sizes: Array
+    bounded: bool
+    law: CountLaw
+    power: float
+    ar_lags: Array
+    ma_lags: Array
+
+    def filtered(self, p: Blocks, derivatives: bool) -> Filtered:
+        with np.errstate(all="ignore"):
+            run = self._run(p)
+            memory = max([0, *self.ar_lags, *self.ma_lags])
+            state = tuple((*[0.0] * memory, *past[-memory:])[-memory:] if memory else () for past in run[1:])
+            if not derivatives or np.isnan(run.means).any():
+                return Filtered(run.means, state=state)
+            return self._with_derivatives(p, run)._replace(state=state)
+
+    @property
+    def _trials(self) -> Array | None:
+        return self.sizes if self.bounded else None
+
+    def _dynamics(self, p: Blocks) -> tuple[Array, Array, Array, Array]:
+        return self.ar_lags, np.array(p.ar), self.ma_lags, np.array(p.ma)
+
+    def _run(self, p: Blocks) -> _Run:
+        """The kernel takes a variance a·m + b·m² in each row, which is exact for most laws.
+
+        For any other, that curve touches the law's variance at the last pass's mean, and the passes go on until
+        the two agree. This is Newton's method on the whole series, and each pass settles at least one more row.
+        """
+        sample, dynamics = (self.y, self.x @ p.beta, self.sizes, self.bounded), self._dynamics(p)
+        curves = np.zeros((len(self.y), 3))
+        if (quadratic := self.law.quadratic_variance(p.shape)) is not None:
+            curves[:, :2] = quadratic
+            return _Run(*glarma.run_filter(*sample, curves, self.power, *dynamics))
+        # An infinite variance makes every residual zero, so the first pass gives the regression's own means.
+        curves[:, 2] = np.inf
+        for _ in range(_MOST_PASSES):
+            run = _Run(*glarma.run_filter(*sample, curves, self.power, *dynamics))
+            rows = slice(np.count_nonzero(~np.isnan(run.means)))
+            means, (a, b, floor) = run.means[rows], curves[rows].T
+            variance, gradient = self.law.variance_gradient(means, p.shape, self.sizes[rows] if self.bounded else None)
+            ratio = variance / means
+            # Near certainty, a + b·m is a small difference of large terms.
+            unsettled = ~(np.abs(np.maximum(a + b * means, floor) - ratio) <= _AGREEMENT * (ratio + np.abs(b * means)))
+            if not unsettled.any():
+                return run
+            slope = (gradient[:, 0] - ratio) / means
+            curves[rows] = np.column_stack([ratio - slope * means, slope, 1e-3 * ratio])
+        # The recursion magnifies the smallest error without end, which counts as an explosion.
+        run.means[unsettled.argmax() :] = np.nan
+        return run
+
+    def _with_derivatives(self, p: Blocks, run: _Run) -> Filtered:
+        dynamics, (means, states, residuals) = self._dynamics(p), run
+        # The first and second derivatives of the mean in W.
+        probabilities = means / self.sizes if self.bounded else 0.0
+        rise = means * (1 - probabilities)
+        bend = rise * (1 - 2 * probabilities)
+        slopes, curves = self._residual_derivatives(p, run, rise, bend)
+        of_predictor, of_sum, of_residual = glarma.forward(self.x, states, residuals, slopes, *dynamics)
+        if not (finite := np.isfinite(of_predictor).all(axis=1)).all():
+            return Filtered(np.where(finite, means, np.nan))
+        shape = slice(of_predictor.shape[1] - len(p.shape), None)
+
+        def curvature(weights: Array) -> Array:
+            # Each step's own second derivatives, weighted by the whole effect of that step on the sum.
+            on_state, on_residual = glarma.backward(weights * rise, slopes, *dynamics)
+            total = (of_predictor.T * (weights * bend + on_residual * curves[:, 0, 0])) @ of_predictor
+            total[shape, shape] += np.tensordot(on_residual, curves[:, 1:, 1:], 1)
+            cross = np.zeros_like(total)
+            cross[shape] = (curves[:, 0, 1:].T * on_residual) @ of_predictor
+            lagged = [(lag, of_sum) for lag in self.ar_lags] + [(lag, of_residual) for lag in self.ma_lags]
+            for place, (lag, past) in enumerate(lagged, len(p.beta)):
+                cross[place] = on_state[lag:] @ past[:-lag]
+            return total + cross + cross.T
+
+        return Filtered(means, of_predictor * rise[:, None], curvature)
+
+    def _residual_derivatives(self, p: Blocks, run: _Run, rise: Array, bend: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of e = (y − m)·exp(g) in (W, shape), where g = −power·log V."""
+        variance, gradient, hessian = self.law.variance_derivatives(run.means, p.shape, self._trials)
+        to_predictor = np.ones(gradient.shape)
+        to_predictor[:, 0] = rise
+        first = gradient * to_predictor / variance[:, None]
+        second = hessian * to_predictor[:, None] * (to_predictor / variance[:, None])[:, :, None]
+        second[:, 0, 0] += gradient[:, 0] * bend / variance
+        # From the derivatives of V, each over V, to those of exp(g), each over exp(g).
+        second = self.power * ((1 + self.power) * first[:, None] * first[:, :, None] - second)
+        first = -self.power * first
+        scale = np.where(np.isnan(self.y), 0.0, variance**-self.power)
+        slopes, curves = run.residuals[:, None] * first, run.residuals[:, None, None] * second
+        slopes[:, 0] -= scale * rise
+        cross = (scale * rise)[:, None] * first
+        curves[:, 0] -= cross
+        curves[:, :, 0] -= cross
+        curves[:, 0, 0] -= scale * bend
+        return np.ascontiguousarray(slopes), curves
