@@ -3,12 +3,13 @@
 import numpy as np
 
 from inarx.kernels.compile import inline_kernel
+from inarx.kernels.sampling import binomial
 
 
 @inline_kernel
-def draw_count(recipe: tuple[float, float, float, float], mean: float, rng: np.random.Generator) -> int:
+def draw_count(recipe: tuple[float, ...], mean: float, rng: np.random.Generator) -> int:
     """`recipe` has the fields of `inarx.laws.count_law.Recipe`."""
-    a, b, children, inflation = recipe
+    a, b, children, inflation = recipe[:4]
     if inflation > 0:
         if rng.random() < inflation:
             return 0
@@ -21,3 +22,13 @@ def draw_count(recipe: tuple[float, float, float, float], mean: float, rng: np.r
         generation = rng.poisson(children * generation)
         total += generation
     return total
+
+
+@inline_kernel
+def draw_successes(recipe: tuple[float, ...], chance: float, trials: float, rng: np.random.Generator) -> int:
+    """`draw_count` for a bounded law."""
+    correlation = recipe[4]
+    if correlation > 0 and 0 < chance < 1:
+        precision = 1.0 / correlation - 1.0
+        chance = rng.beta(precision * chance, precision * (1.0 - chance))
+    return binomial(rng, int(trials), chance)

@@ -11,6 +11,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
+from inarx.kernels.draws import draw_count, draw_successes
 
 # A rate or a probability is kept within these, so that no variance is zero.
 SMALLEST_RATE, LARGEST_PROBABILITY = 1e-60, 1 - 1e-14
@@ -29,10 +30,13 @@ def run_filter(
     ar: Array,
     ma_lags: Array,
     ma: Array,
+    recipe: tuple[float, ...],
+    rng: np.random.Generator | None,
 ) -> tuple[Array, Array, Array]:
     """The means, Z and e. They are NaN from the row at which the recursion explodes.
 
-    Row t of `variance` is (a, b, floor), and V_t = m·max(a + b·m, floor).
+    Row t of `variance` is (a, b, floor), and V_t = m·max(a + b·m, floor). Given an `rng`, each count is first
+    drawn by the `recipe` and written to `y`.
     """
     n = len(y)
     means, states, residuals = np.full(n, np.nan), np.full(n, np.nan), np.full(n, np.nan)
@@ -52,6 +56,8 @@ def run_filter(
             break
         mean = sizes[t] * max(min(rate, LARGEST_PROBABILITY) if bounded else rate, SMALLEST_RATE)
         v = mean * max(variance[t, 0] + variance[t, 1] * mean, variance[t, 2])
+        if rng is not None:
+            y[t] = draw_successes(recipe, rate, sizes[t], rng) if bounded else draw_count(recipe, mean, rng)
         means[t], states[t] = mean, state
         residuals[t] = 0.0 if math.isnan(y[t]) else (y[t] - mean) / (v if power == 1 else math.sqrt(v))
     return means, states, residuals
@@ -67,12 +73,14 @@ def forward(
     of_predictor, of_sum, of_residual = np.zeros((n, size)), np.empty((n, size)), np.empty((n, size))
     for t in range(n):
         for i in range(p):
-            if (past := t - ar_lags[i]) >= 0:
+            past = t - ar_lags[i]
+            if past >= 0:
                 for c in range(size):
                     of_predictor[t, c] += ar[i] * of_sum[past, c]
                 of_predictor[t, k + i] += states[past] + residuals[past]
         for j in range(q):
-            if (past := t - ma_lags[j]) >= 0:
+            past = t - ma_lags[j]
+            if past >= 0:
                 for c in range(size):
                     of_predictor[t, c] += ma[j] * of_residual[past, c]
                 of_predictor[t, k + p + j] += residuals[past]

@@ -1,12 +1,14 @@
 """The INGARCH recursion, the derivatives of a criterion through it, and its sampler.
 
-The state s_t is the rate, or its logarithm. The input z_t is the observed rate r_t, or log(r_t + pad_t):
+The state s_t is the rate, its logarithm or its logit. The input z_t is the observed rate r_t, log(r_t + pad_t), or
+log((r_t + pad_t)/(1 − r_t + pad_t)):
 
     s_t = ω + Σ α_j z_{t−j} + Σ β_j s_{t−j} + x_t′γ
 
 θ = (ω, α, β, γ, s_0) holds the state before the sample as a parameter of its own. The law of the counts enters
 only through its derivatives. The pad is the rate of a single count, 1/exposure, so that the log link's input
-is log((y + 1)/exposure). An empty `exposure` or `pads` stands for ones.
+is log((y + 1)/exposure). Under the logit link the exposure is the trials, and the pad is half as large. An empty
+`exposure` or `pads` stands for ones.
 """
 
 import math
@@ -15,25 +17,41 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel
-from inarx.kernels.draws import draw_count
+from inarx.kernels.draws import draw_count, draw_successes
 
 LARGEST_MEAN = 1e15
+IDENTITY, LOG, LOGIT = 0, 1, 2
 
 
 @inline_kernel
-def _log_input(rate: float, pads: Array, t: int) -> float:
-    return math.log(rate + pads[t]) if len(pads) else math.log1p(rate)
+def _rate(state: float, link: int) -> float:
+    return state if link == IDENTITY else math.exp(state) if link == LOG else 1.0 / (1.0 + math.exp(-state))
 
 
 @inline_kernel
-def _log_input_slope(state: float, pads: Array, t: int) -> float:
-    """The derivative in the state of the input that stands in for a missing count."""
-    return 1.0 / (1.0 + (pads[t] if len(pads) else 1.0) * math.exp(-state))
+def _input(rate: float, pads: Array, t: int, link: int) -> float:
+    if link == LOGIT:
+        return math.log((rate + pads[t]) / (1.0 - rate + pads[t]))
+    if link == LOG:
+        return math.log(rate + pads[t]) if len(pads) else math.log1p(rate)
+    return rate
+
+
+@kernel
+def _input_derivatives(state: float, pad: float, link: int) -> tuple[float, float]:
+    """The two derivatives in the state of the input that stands in for a missing count, under a curved link."""
+    if link == LOG:
+        slope = 1.0 / (1.0 + pad * math.exp(-state))
+        return slope, slope * (1.0 - slope)
+    p = _rate(state, link)
+    of_successes, of_failures = p * (1.0 - p) / (p + pad), p * (1.0 - p) / (1.0 - p + pad)
+    slope = of_successes + of_failures
+    return slope, slope * (1.0 - 2.0 * p + of_failures - of_successes)
 
 
 @kernel
 def run_filter(
-    observed: Array, pads: Array, x: Array, count_lags: Array, mean_lags: Array, theta: Array, shift: float, log: bool
+    observed: Array, pads: Array, x: Array, count_lags: Array, mean_lags: Array, theta: Array, shift: float, link: int
 ) -> tuple[Array, Array, Array]:
     """The states, the inputs with their gaps filled, and the states' derivatives, a row for each of θ.
 
@@ -60,13 +78,13 @@ def run_filter(
             if past < 0:
                 slopes[start, t] += weight
             elif j >= p or math.isnan(observed[past]):
-                if j < p and log:
-                    weight *= _log_input_slope(states[past], pads, past)
+                if j < p and link != IDENTITY:
+                    weight *= _input_derivatives(states[past], pads[past] if len(pads) else 1.0, link)[0]
                 for i in range(size):
                     slopes[i, t] += weight * slopes[i, np.uint64(past)]
         states[t], inputs[t] = state, observed[t]
         if math.isnan(observed[t]):
-            inputs[t] = _log_input(math.exp(state), pads, t) if log else state
+            inputs[t] = _input(_rate(state, link), pads, t, link)
         # What the start leaves decays for ever, and subnormal numbers are slow to work with.
         if abs(slopes[start, t]) < 1e-100:
             slopes[start, t] = 0.0
@@ -74,12 +92,12 @@ def run_filter(
 
 
 @kernel
-def means_of(states: Array, used: Array, exposure: Array, log: bool) -> Array:
+def means_of(states: Array, used: Array, exposure: Array, link: int) -> Array:
     """The means of the used counts."""
     means, term = np.empty(len(states)), 0
     for t in range(len(states)):
         if used[t]:
-            means[term] = (exposure[t] if len(exposure) else 1.0) * (math.exp(states[t]) if log else states[t])
+            means[term] = (exposure[t] if len(exposure) else 1.0) * _rate(states[t], link)
             term += 1
     return means[:term]
 
@@ -98,7 +116,7 @@ def add_up(
     count_lags: Array,
     mean_lags: Array,
     theta: Array,
-    log: bool,
+    link: int,
 ) -> tuple[Array, Array]:
     """The gradient and Hessian of a criterion in (θ, shape).
 
@@ -118,9 +136,14 @@ def add_up(
         if used[t]:
             term -= 1
             row = np.uint64(term)
-            stretch = means[row] if log else exposure[t] if len(exposure) else 1.0
+            # The mean's derivative in the state, and its second derivative as a share of that.
+            if link == IDENTITY:
+                stretch, bend = exposure[t] if len(exposure) else 1.0, 0.0
+            else:
+                chance = means[row] / exposure[t] if link == LOGIT else 0.0
+                stretch, bend = means[row] * (1.0 - chance), 1.0 - 2.0 * chance
             slope = first[row, 0] * stretch
-            curve = second[row, 0, 0] * stretch * stretch + (slope if log else 0.0)
+            curve = second[row, 0, 0] * stretch * stretch + (slope * bend if link != IDENTITY else 0.0)
             for k in range(1, first.shape[1]):
                 place, cross = np.uint64(size + k - 1), second[row, k, 0] * stretch
                 gradient[place] += first[row, k]
@@ -129,14 +152,16 @@ def add_up(
                 for other in range(1, k + 1):
                     hessian[place, size + other - 1] += second[row, k, other]
         effect, missing = slope, math.isnan(observed[t])
-        passed = _log_input_slope(states[t], pads, t) if missing and log else 1.0
+        passed, passed_curve = 1.0, 0.0
+        if missing and link != IDENTITY:
+            passed, passed_curve = _input_derivatives(states[t], pads[t] if len(pads) else 1.0, link)
         for j in range(0 if missing else p, p + q):
             later = t + (count_lags[j] if j < p else mean_lags[j - p])
             if later < n:
                 weight = effects[later] * (passed if j < p else 1.0)
                 effect += theta[1 + j] * weight
                 if j < p:
-                    curve += theta[1 + j] * weight * (1.0 - passed)
+                    curve += theta[1 + j] * effects[later] * passed_curve
                 for i in range(size):
                     products[j, i] += weight * slopes[i, t]
         effects[t] = effect
@@ -168,8 +193,9 @@ def simulate_paths(
     alpha: Array,
     mean_lags: Array,
     beta: Array,
-    recipe: tuple[float, float, float, float],
-    log: bool,
+    recipe: tuple[float, ...],
+    bounded: bool,
+    link: int,
     rng: np.random.Generator,
 ) -> int:
     """Fill `counts` (steps by repetitions), and add each step's conditional means to `means`.
@@ -188,12 +214,12 @@ def simulate_paths(
             for j in range(len(beta)):
                 if t >= mean_lags[j]:
                     state += beta[j] * states[t - mean_lags[j]]
-            mean = exposure[t] * (math.exp(state) if log else state)
-            if not 0.0 <= mean < LARGEST_MEAN:
+            rate = _rate(state, link)
+            mean = exposure[t] * rate
+            if not 0.0 <= mean < LARGEST_MEAN or (bounded and rate > 1):
                 means[t] = mean
                 return t
             means[t] += mean
-            counts[t, r] = draw_count(recipe, mean, rng)
-            rate = counts[t, r] / exposure[t]
-            states[t], inputs[t] = state, _log_input(rate, pads, t) if log else rate
+            counts[t, r] = draw_successes(recipe, rate, exposure[t], rng) if bounded else draw_count(recipe, mean, rng)
+            states[t], inputs[t] = state, _input(counts[t, r] / exposure[t], pads, t, link)
     return -1

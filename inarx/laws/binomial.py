@@ -7,7 +7,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels import binomial as kernels
-from inarx.laws.count_law import CountLaw
+from inarx.laws.count_law import CountLaw, Recipe
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
 from inarx.laws.quadratic import as_floats
@@ -43,6 +43,9 @@ class Binomial(_BoundedLaw):
     def variance_derivatives(self, mean: Array, shape: Array, trials: Any = None) -> Derivatives:
         slope, curve = 1 - 2 * _probability(mean, trials), -2 / np.maximum(trials, 1)
         return Derivatives(self.variance(mean, shape, trials), slope[:, None], curve[:, None, None])
+
+    def recipe(self, shape: Array) -> Recipe:
+        return Recipe()
 
     def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Any = None) -> Array:
         with np.errstate(all="ignore"):
@@ -80,6 +83,9 @@ class BetaBinomial(_BoundedLaw):
         hessian[:, 0, 1] = hessian[:, 1, 0] = (trials - 1) * slope[:, 0]
         gradient = np.column_stack([factor * slope[:, 0], (trials - 1) * variance])
         return Derivatives(factor * variance, gradient, hessian)
+
+    def recipe(self, shape: Array) -> Recipe:
+        return Recipe(correlation=shape[0])
 
     def start(self, mean: float, variance: float, trials: Any = None) -> list[float]:
         binomial_variance = max(mean * (1 - mean / trials), 1e-8)

@@ -21,12 +21,14 @@ class Recipe(NamedTuple):
 
     The count is zero with the probability `inflation`. Otherwise a Poisson number of founders is drawn, about a gamma
     variable with the scale a + b·mean, and counted with all their descendants, when each has Poisson(`children`).
+    A bounded count is instead beta-binomial, with this `correlation` between two of its trials.
     """
 
     a: float = 0.0
     b: float = 0.0
     children: float = 0.0
     inflation: float = 0.0
+    correlation: float = 0.0
 
 
 class CountLaw(ABC):

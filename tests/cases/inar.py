@@ -27,6 +27,7 @@ class VaryingThinning(Case):
 
 
 CASES = [
+    Case("inar-compoisson", INAR, {"alpha.L1": 0.4, "lambda": 3.0, "nu": 2.5}, {"innovation": "compoisson"}),
     Case("inar", INAR, {"alpha.L1": 0.45, "lambda": 2.0}),
     Case("inar-large", INAR, {"alpha.L1": 0.6, "lambda": 150.0}),
     Case(

@@ -51,6 +51,23 @@ CASES = [
         {"order": (1, 0), "link": "log", "distribution": "zinb"},
         methods=("mle",),
     ),
+    Case(
+        "ingarch-binomial",
+        INGARCH,
+        {"omega": 0.1, "alpha.L1": 0.35, "beta.L1": 0.35},
+        {"distribution": "binomial"},
+        trials=True,
+        stationary=False,
+    ),
+    Case(
+        "ingarch-logit-betabinomial",
+        INGARCH,
+        {"omega": -0.2, "alpha.L1": 0.4, "beta.L1": 0.25, "x": 0.2, "dispersion": 0.05},
+        {"link": "logit", "distribution": "betabinomial"},
+        regressor=True,
+        trials=True,
+        stationary=False,
+    ),
     Integrated(
         "ingarch-integrated",
         INGARCH,

@@ -83,6 +83,7 @@ VARIANTS = {
     "ingarch-integrated": Variant(INGARCH, integrated=True, distribution="negbin"),
     "ingarch-compoisson": Variant(INGARCH, distribution="compoisson"),
     "ingarch-binomial": Variant(INGARCH, distribution="binomial", trials="tried"),
+    "ingarch-logit": Variant(INGARCH, "y ~ x", link="logit", distribution="betabinomial", trials="tried"),
     "glarma": Variant(GLARMA),
     "glarma-negbin-regression": Variant(GLARMA, "y ~ x", exposure="size", order=(1, 0), distribution="negbin"),
     "glarma-compoisson": Variant(GLARMA, distribution="compoisson"),

@@ -20,6 +20,7 @@ from inarx.base.conditional.stepping import (
     invalid_mean,
     refuse_ignored_columns,
     run_hooks,
+    settled_means,
     simulate_hooks,
 )
 from inarx.base.model import Model
@@ -37,7 +38,7 @@ from inarx.inputs.source import Rules, require_values
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
 from inarx.inputs.trials import refuse_counts_above
 from inarx.laws.count_law import CountLaw
-from inarx.predictive.given_mean import laws_at
+from inarx.predictive.given_mean import law_of_sum, laws_at
 from inarx.predictive.laws import CountLaws, Prediction
 from inarx.predictive.simulated import predict_from_paths
 
@@ -157,6 +158,10 @@ class ConditionalModel(Model):
                 guess = guess.copy()
                 guess[ranged] = lower[ranged] + share * (upper - lower)[ranged]
                 yield guess
+
+    def settled_steps(self, p: Blocks) -> float:
+        """The number of steps ahead whose means the past alone settles. Their forecasts are exact."""
+        return 1
 
     def filter(self, params: Array, derivatives: bool) -> Filtered:
         """The means in the sample, with their derivatives if those are asked for.
@@ -420,23 +425,24 @@ class ConditionalModel(Model):
         return counts if self._rules.several else counts[0]
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
-        """The first step is exact if it follows an observed count. The later ones are simulated."""
+        """The steps whose means no future count affects are exact. The later ones are simulated."""
         paths = cache(lambda: self._simulate_future(params, horizon, simulation))
-        if self._end < len(self._y):
+        p, skipped = self._blocks(params), len(self._y) - self._end
+        if (settled := int(min(self.settled_steps(p) - skipped, horizon.steps))) < 1:
             return predict_from_paths(lambda: paths()[0], None, paths()[1])
-        rows, p = self._future_rows(horizon)[:1], self._blocks(params)
-        (row,) = rows
-        with np.errstate(all="ignore"):
-            means = np.array(self.mean(p, self._last_state(params), row), float).ravel()
-        if not (valid := are_valid(means, row.trials)).all():
-            raise invalid_mean(means[~valid][0], horizon.calendar.label(0))
+        rows, label = self._future_rows(horizon)[: skipped + settled], self._source.table.calendar.label
+        means = settled_means(self, p, self._last_state(params), rows, label)[skipped:].T.copy()
+        trials = rows[skipped:].trials
         if horizon.steps == 1:
-            laws = laws_at(self.law, means, p.shape, rows.trials)
+            laws = laws_at(self.law, means.ravel(), p.shape, trials)
             return Prediction(laws, laws)
+        if settled == horizon.steps and len(means) == 1:
+            arguments = self.law, means[0], p.shape, trials
+            return Prediction(laws_at(*arguments), law_of_sum(*arguments))
         return predict_from_paths(
             lambda: paths()[0],
-            lambda series: laws_at(self.law, means[series : series + 1], p.shape, rows.trials),
-            np.column_stack([means, paths()[1][:, 1:]]),
+            lambda series: laws_at(self.law, means[series], p.shape, trials),
+            np.column_stack([means, paths()[1][:, settled:]]),
         )
 
     def _run_from_start(

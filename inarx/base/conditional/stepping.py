@@ -70,6 +70,20 @@ def run_hooks(model: "ConditionalModel", p: Blocks, y: Array, rows: Iterable[Row
     return Filtered(means, state=state)
 
 
+def settled_means(model: "ConditionalModel", p: Blocks, state: Any, rows: Rows, label: Callable[[int], str]) -> Array:
+    """The means, by step and series, in future rows that no count among those rows affects."""
+    means: list[Array] = []
+    with np.errstate(all="ignore"):
+        for row in rows:
+            mean = np.array(model.mean(p, state, row), float)
+            if not (valid := are_valid(mean, row.trials)).all():
+                raise invalid_mean(mean[~valid][0], label(row.t))
+            means.append(mean.ravel())
+            if len(means) < len(rows):
+                state = model.update(p, state, mean[()], row)
+    return np.array(means)
+
+
 def simulate_hooks(
     model: "ConditionalModel",
     p: Blocks,

@@ -140,6 +140,24 @@ class GLARMA(ConditionalModel):
         y, x = (np.array(values[: self._end], float, order="C") for values in (self._y, self._x))
         return Recursion(y, x, sizes, bounded, self.law, self._power, self._ar_lags, self._ma_lags)
 
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        p = self._blocks(params)
+        if (recipe := self.law.recipe(p.shape)) is None:
+            return super()._draw(params, rng)
+        counts = self._recursion.draw(p, recipe, rng)
+        self._refuse_explosion(counts, " in a simulated sample", "Smaller ar and ma coefficients keep it stable.")
+        return np.pad(counts.astype(np.int64), (0, len(self._y) - self._end))
+
+    def _check_given(self, params: Array) -> None:
+        self._refuse_explosion(self.filter(params, False).means, "", "Check the counts up to there, or fit anew.")
+
+    def _refuse_explosion(self, values: Array, place: str, cure: str) -> None:
+        if (exploded := np.isnan(values)).any():
+            when = self._source.table.calendar.label(int(exploded.argmax()))
+            raise ValueError(
+                f"The recursion explodes at {when}{place}: the mean overflows or rules out the count. {cure}"
+            )
+
     # The fit.
 
     @cached_property
@@ -154,13 +172,6 @@ class GLARMA(ConditionalModel):
         for phi in (0.5, 0.9, -0.5) if len(shared) else (0.0,):
             ar, ma = phi * np.isin(self._ar_lags, shared), -phi * np.isin(self._ma_lags, shared)
             yield layout.join(beta=beta, ar=ar, ma=ma)
-
-    def _check_given(self, params: Array) -> None:
-        if (exploded := np.isnan(self.filter(params, False).means)).any():
-            raise ValueError(
-                f"The recursion explodes at {self._source.table.calendar.label(int(exploded.argmax()))}: its mean "
-                f"overflows, or rules out the count. Check that period and those before it, or fit the model anew."
-            )
 
     def _notes(self, params: Array) -> list[Note]:
         p = self._blocks(params)

@@ -1,7 +1,7 @@
 """The compiled GLARMA recursion on a sample, for any law, with exact first and second derivatives."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from inarx._typing import Array
 from inarx.base.conditional import Filtered
 from inarx.estimation.layout import Blocks
 from inarx.kernels import glarma
-from inarx.laws.count_law import CountLaw
+from inarx.laws.count_law import CountLaw, Recipe
 
 # A run has settled when the kernel's variances are the law's to this share, which usually takes four passes.
 _AGREEMENT, _MOST_PASSES = 1e-12, 60
+_NO_DRAWS = Recipe()
 
 
 class _Run(NamedTuple):
@@ -43,12 +44,35 @@ class Recursion:
                 return Filtered(run.means, state=state)
             return self._with_derivatives(p, run)._replace(state=state)
 
-    @property
-    def _trials(self) -> Array | None:
-        return self.sizes if self.bounded else None
+    def draw(self, p: Blocks, recipe: Recipe, rng: np.random.Generator) -> Array:
+        """New counts in these rows. They are NaN from the row at which the recursion explodes."""
+        counts, curves = np.full(len(self.y), np.nan), self._exact_curves(p)
+        assert curves is not None
+        self._pass(p, counts, curves, recipe, rng)
+        return counts
+
+    def _trials_of(self, means: Array) -> Array | None:
+        return self.sizes[: len(means)] if self.bounded else None
 
     def _dynamics(self, p: Blocks) -> tuple[Array, Array, Array, Array]:
         return self.ar_lags, np.array(p.ar), self.ma_lags, np.array(p.ma)
+
+    def _pass(self, p: Blocks, y: Array, curves: Array, recipe: Recipe = _NO_DRAWS, rng: Any = None) -> _Run:
+        sample, draws = (y, self.x @ p.beta, self.sizes, self.bounded), (tuple(map(float, recipe)), rng)
+        return _Run(*glarma.run_filter(*sample, curves, self.power, *self._dynamics(p), *draws))
+
+    def _touching_curves(self, p: Blocks, means: Array, least_share: float) -> Array:
+        """For the first rows, the kernel's (a, b, floor) with which a·m + b·m² touches the variance at these means."""
+        variance, gradient = self.law.variance_gradient(means, p.shape, self._trials_of(means))
+        ratio = variance / means
+        slope = (gradient[:, 0] - ratio) / means
+        return np.column_stack([ratio - slope * means, slope, least_share * ratio])
+
+    def _exact_curves(self, p: Blocks) -> Array | None:
+        """The curves of a law whose variance is known to be quadratic in its mean, as that of every recipe is."""
+        if (quadratic := self.law.quadratic_variance(p.shape)) is not None:
+            return np.tile([*quadratic, 0.0], (len(self.y), 1))
+        return None if self.law.recipe(p.shape) is None else self._touching_curves(p, self.sizes / 2, 0.0)
 
     def _run(self, p: Blocks) -> _Run:
         """The kernel takes a variance a·m + b·m² in each row, which is exact for most laws.
@@ -56,25 +80,20 @@ class Recursion:
         For any other, that curve touches the law's variance at the last pass's mean, and the passes go on until
         the two agree. This is Newton's method on the whole series, and each pass settles at least one more row.
         """
-        sample, dynamics = (self.y, self.x @ p.beta, self.sizes, self.bounded), self._dynamics(p)
-        curves = np.zeros((len(self.y), 3))
-        if (quadratic := self.law.quadratic_variance(p.shape)) is not None:
-            curves[:, :2] = quadratic
-            return _Run(*glarma.run_filter(*sample, curves, self.power, *dynamics))
+        if (curves := self._exact_curves(p)) is not None:
+            return self._pass(p, self.y, curves)
         # An infinite variance makes every residual zero, so the first pass gives the regression's own means.
-        curves[:, 2] = np.inf
+        curves = np.tile([0.0, 0.0, np.inf], (len(self.y), 1))
         for _ in range(_MOST_PASSES):
-            run = _Run(*glarma.run_filter(*sample, curves, self.power, *dynamics))
-            rows = slice(np.count_nonzero(~np.isnan(run.means)))
-            means, (a, b, floor) = run.means[rows], curves[rows].T
-            variance, gradient = self.law.variance_gradient(means, p.shape, self.sizes[rows] if self.bounded else None)
-            ratio = variance / means
-            # Near certainty, a + b·m is a small difference of large terms.
-            unsettled = ~(np.abs(np.maximum(a + b * means, floor) - ratio) <= _AGREEMENT * (ratio + np.abs(b * means)))
+            run = self._pass(p, self.y, curves)
+            means = run.means[~np.isnan(run.means)]
+            (a, b, floor), touching = curves[: len(means)].T, self._touching_curves(p, means, 1e-3)
+            taken, right = np.maximum(a + b * means, floor), touching[:, 0] + touching[:, 1] * means
+            # Near certainty, a + b·m is a small difference of large terms, so the error is judged by those.
+            unsettled = ~(np.abs(taken - right) <= _AGREEMENT * (right + np.abs(touching[:, 0])))
             if not unsettled.any():
                 return run
-            slope = (gradient[:, 0] - ratio) / means
-            curves[rows] = np.column_stack([ratio - slope * means, slope, 1e-3 * ratio])
+            curves[: len(means)] = touching
         # The recursion magnifies the smallest error without end, which counts as an explosion.
         run.means[unsettled.argmax() :] = np.nan
         return run
@@ -107,7 +126,7 @@ class Recursion:
 
     def _residual_derivatives(self, p: Blocks, run: _Run, rise: Array, bend: Array) -> tuple[Array, Array]:
         """The first and second derivatives of e = (y − m)·exp(g) in (W, shape), where g = −power·log V."""
-        variance, gradient, hessian = self.law.variance_derivatives(run.means, p.shape, self._trials)
+        variance, gradient, hessian = self.law.variance_derivatives(run.means, p.shape, self._trials_of(run.means))
         to_predictor = np.ones(gradient.shape)
         to_predictor[:, 0] = rise
         first = gradient * to_predictor / variance[:, None]

@@ -18,6 +18,7 @@ from inarx.estimation.newton import Optimum
 from inarx.estimation.search import Search
 from inarx.estimation.space import Curved, Linear, Space
 from inarx.models.ingarch.coordinates import Coordinates
+from inarx.models.ingarch.link import Link
 from inarx.models.ingarch.recursion import Criterion, Expansion, Recursion
 
 # The sums of the alphas and of the betas at the further starts, from a short memory to a very long one.
@@ -69,7 +70,7 @@ class Estimator:
         )
         space = _with(space, condition, self._pin_of_betas(params))
         mean = partial(self.recursion.curve, self.coordinates)
-        if self.recursion.log and (mean(params)[0][counts > 0] == 0).any():
+        if self.recursion.link.is_curved and (mean(params)[0][counts > 0] == 0).any():
             raise ValueError(
                 "Least squares drives the mean to zero where the count is positive, so its fit rules out the sample. "
                 'Use method="mle", or a smaller order.'
@@ -139,7 +140,11 @@ class Estimator:
         """
         optimum = self._best_of_starts(criterion, search, floored=False)
         recursion, again = self.recursion, search._replace(start=None)
-        if not recursion.log and recursion.x.shape[1] and recursion.run(optimum.expansion.theta)[0].min() < 0:
+        if (
+            not recursion.link.is_curved
+            and recursion.x.shape[1]
+            and recursion.run(optimum.expansion.theta)[0].min() < 0
+        ):
             return self._best_of_starts(criterion, again, floored=True), self._floor(self.coordinates)
         if (limit := self._limit_on_alphas(optimum.params, search.space)) is not None:
             return self._best_of_starts(
@@ -153,7 +158,7 @@ class Estimator:
         A sparse series in which zeros follow every positive count would otherwise send α to minus infinity.
         """
         recursion, is_lag = self.recursion, self.coordinates.is_lag
-        if not recursion.log or (params[self._is_alpha] >= -1).all() or space.fixed[is_lag > 0].any():
+        if not recursion.link.is_curved or (params[self._is_alpha] >= -1).all() or space.fixed[is_lag > 0].any():
             return None
         with np.errstate(all="ignore"):
             if recursion.curve(self.coordinates, params)[0].min() >= _VANISHING * recursion.mean_count:
@@ -215,7 +220,7 @@ class Estimator:
 
     def start_has_run_off(self, theta: Array) -> bool:
         """Whether the log link's marginal start, ω/(1 − Σα − Σβ), is far from any log rate in the sample."""
-        if not self.recursion.log or self.coordinates.derived is None or not self.recursion.mean_count:
+        if not self.recursion.link.is_curved or self.coordinates.derived is None or not self.recursion.mean_count:
             return False
         return bool(abs(theta[self.coordinates.start] - self._level) > _FAR_START)
 
@@ -224,7 +229,7 @@ class Estimator:
 
         The curvature in such a beta comes from the start alone, and would give it a standard error like 1e-9.
         """
-        if not self.recursion.log or not self.start_has_run_off(theta := self.coordinates.theta(params)):
+        if not self.recursion.link.is_curved or not self.start_has_run_off(theta := self.coordinates.theta(params)):
             return None
         pinned = self._is_beta & (np.abs(params * theta[self.coordinates.start]) < _FAR_START) & (np.abs(params) < 1e-3)
         if not pinned.any():
@@ -252,7 +257,9 @@ class Estimator:
         recursion = self.recursion
         rate = max(recursion.mean_count, 0.1 / len(recursion.counts))
         rate /= recursion.exposure[recursion.rows].mean() if len(recursion.exposure) else 1.0
-        return math.log(rate) if recursion.log else rate
+        if recursion.link is Link.LOGIT:
+            rate = min(rate, 1 - 0.1 / recursion.exposure[recursion.rows].sum())
+        return float(recursion.link.state(rate))
 
     def _is_clear(self, optimum: Optimum[Expansion], space: Space, criterion: Criterion) -> bool:
         recursion, params, curvature = self.recursion, optimum.params, -optimum.expansion.hessian
@@ -292,7 +299,7 @@ class Estimator:
         p, q = len(recursion.count_lags), len(recursion.mean_lags)
         seen = recursion.inputs[recursion.rows]
         level, is_regressor = self._level, self.layout.mask("gamma")
-        average = seen.sum() / len(seen) if recursion.log else level
+        average = seen.sum() / len(seen) if recursion.link.is_curved else level
         fits_shape = (self._is_shape & ~space.fixed).any()
 
         def point(alpha: float, beta: float, shares: Array | float) -> Array:
@@ -301,9 +308,9 @@ class Estimator:
             params = space.nearest(theta @ (self.coordinates.matrix > 0))
             if not self.integrated and not space.fixed[0]:
                 params[0] = level * (1 - self._is_beta @ params) - average * (self._is_alpha @ params)
-                if not recursion.log:
+                if not recursion.link.is_curved:
                     params[0] = max(params[0], 1e-6 * level)
-            if not recursion.log and space.fixed[0] and not self.integrated and space.lower[0] == 0:
+            if not recursion.link.is_curved and space.fixed[0] and not self.integrated and space.lower[0] == 0:
                 # With omega held at zero, the regressors must carry the level, or the first mean is zero.
                 free = is_regressor & ~space.fixed
                 if free.any():
@@ -317,7 +324,7 @@ class Estimator:
             return params
 
         yield point(*_match_autocorrelations(seen), 1 / max(q, 1))
-        rivals = _RIVALS + _LOG_LINK_RIVALS * recursion.log if q else ((0.05, 0.0), (0.9, 0.0))
+        rivals = _RIVALS + _LOG_LINK_RIVALS * recursion.link.is_curved if q else ((0.05, 0.0), (0.9, 0.0))
         for shares in np.eye(q) if q > 1 else [1.0]:
             for alpha, beta in rivals:
                 yield point(alpha, beta, shares)

@@ -46,7 +46,7 @@ class Future:
         if self._settled == len(self.known):
             means, trials = self._means[self.skipped :], self._trials(slice(self.skipped, None))
             return Prediction(self._settled_laws(), law_of_sum(process.law, means, process.shape, trials))
-        if process.log:
+        if process.link.is_curved:
             return self._by_simulation(simulation)
         if self.bounded or (quadratic := process.law.quadratic_variance(process.shape)) is None:
             return self._by_simulation(simulation, self._means[self.skipped :])
@@ -89,12 +89,12 @@ class Future:
     @cached_property
     def _means(self) -> Array:
         """The exact means: all of them under the identity link, and otherwise the settled ones."""
-        steps = self._settled if self.process.log else len(self.known)
+        steps = self._settled if self.process.link.is_curved else len(self.known)
         with np.errstate(over="ignore", invalid="ignore"):
             states = lfilter([1.0], self.process.autoregression, self.known[:steps])
-            means = self.exposure[:steps] * (np.exp(states) if self.process.log else states)
+            means = self.exposure[:steps] * self.process.link.rate(states)
         if not (valid := are_valid(means, self._trials(slice(steps)))).all():
-            raise bad_mean(means[valid.argmin()], self._label(int(valid.argmin())))
+            raise bad_mean(means[valid.argmin()], self._label(int(valid.argmin())), self.bounded)
         return means
 
     def _moments(self, a: float, b: float) -> tuple[Array, Array, Array]:
@@ -134,7 +134,7 @@ class Future:
 
     def _refuse_runaway(self, means: Array) -> None:
         """An explosive log link makes log m grow geometrically, so a few paths soon make the mean any number at all."""
-        if self.process.is_stationary or self.process.old_recursion:
+        if self.bounded or self.process.is_stationary or self.process.old_recursion:
             return
         beyond = means > _RUNAWAY * self.highest_rate * self.exposure[self.skipped :]
         if beyond.any():

@@ -1,6 +1,6 @@
 """The INGARCH(p, q) model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple, Unpack
 
@@ -17,16 +17,17 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, Coefficients, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.moments import autocovariances
-from inarx.estimation.predictor import rate_unit, vanishing_notes
+from inarx.estimation.predictor import extreme_notes, rate_unit, vanishing_notes
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.future import Horizon
-from inarx.inputs.options import read_choice, read_flag, read_lags, show_lags
+from inarx.inputs.options import read_choice, read_flag, read_pair_of_lags, show_lags
 from inarx.inputs.source import Source
 from inarx.inputs.table_options import TableOptions
 from inarx.laws.count_law import CountLaw
 from inarx.models.ingarch.coordinates import Coordinates, coordinates_of
 from inarx.models.ingarch.estimators import Estimator, probability_below_one
 from inarx.models.ingarch.future import Future
+from inarx.models.ingarch.link import Link
 from inarx.models.ingarch.process import NO_EXPOSURE, Process, bad_mean
 from inarx.models.ingarch.recursion import Recursion
 from inarx.models.ingarch.results import INGARCHResults
@@ -71,14 +72,14 @@ class INGARCH(ConditionalModel):
         As for every `Model`. The constant is ``omega``, so none is added to the regressors.
     order : (p, q)
         The lags of the count and of the mean, each a number of lags or a list of them.
-    link : {"identity", "log"}
-        The identity link needs ω, α and β to be 0 or more.
+    link : {"identity", "log", "logit"}
+        The identity link needs ω, α and β to be 0 or more. The logit link is for counts out of `trials`.
     distribution : str or CountLaw
-        The law of a count given its mean: "poisson", "negbin", "negbin1", "geometric", "genpoisson", "zip", "zinb",
-        or one of your own.
+        The law of a count given its mean: "poisson", "negbin", "negbin1", "geometric", "genpoisson", "compoisson",
+        "zip" or "zinb"; with `trials`, "binomial" or "betabinomial"; or one of your own.
     trials : array_like or str, optional
         For a law of bounded counts, the number of trials n or the name of its column. The recursion is then for the
-        probability m/n, and is fed y/n.
+        probability m/n, and is fed y/n. Under the logit link it is fed logit((y + ½)/(n + 1)).
     init : {"marginal", "mean", "first"}, optional
         The counts and means before the sample: ω/(1 − Σα − Σβ), the sample's mean, or the mean of its first
         12 counts. The default is "marginal", or "first" when integrated.
@@ -107,14 +108,18 @@ class INGARCH(ConditionalModel):
         _old_recursion: bool = False,
         **table_options: Unpack[TableOptions],
     ) -> None:
-        order = _read_order(order)
+        order = read_pair_of_lags(order, "the lags of the count and of the mean")
         self._count_lags, self._mean_lags = (np.array(lags, np.int64) for lags in order)
-        self._log = read_choice("link", link, ("identity", "log")) == "log"
+        self._link = Link[read_choice("link", link, ("identity", "log", "logit")).upper()]
         self._integrated = integrated = read_flag("integrated", integrated)
         self._init = ("first" if integrated else "marginal") if init is None else read_choice("init", init, _STARTS)
         if integrated and self._init == "marginal":
             raise ValueError('An integrated model has no marginal mean to start from. Use init="first" or "mean".')
-        if integrated and self._log:
+        if integrated and self._link is Link.LOGIT:
+            raise ValueError(
+                'Smoothing a padded logit would drift to one half, so integrated=True needs link="identity".'
+            )
+        if integrated and self._link is Link.LOG:
             raise ValueError(
                 'Smoothing log(y + 1) would keep the mean above 1, so integrated=True needs link="identity".'
             )
@@ -141,13 +146,17 @@ class INGARCH(ConditionalModel):
             _options=options,
             **table_options,
         )
-        if self._log and self._trials is not None:
-            raise ValueError('The log link would let the mean pass the trials. Use link="identity".')
+        if self._link is Link.LOG and self._trials is not None:
+            raise ValueError('The log link would let the mean pass the trials. Use link="logit" or "identity".')
+        if self._link is Link.LOGIT and self._trials is None:
+            raise ValueError(
+                'The logit link is for bounded counts. Pass trials= and a binomial law, or use link="log".'
+            )
 
-    # The recursion. Its state is the recent inputs z and the recent values s of the rate, or of its logarithm.
+    # The recursion. Its state is the recent inputs z and the recent values s of the rate, on the link's scale.
 
     def layout(self) -> ParameterLayout:
-        least, unit = (-np.inf, 1.0) if self._log else (0.0, rate_unit(self._exposure))
+        least, unit = (-np.inf, 1.0) if self._link.is_curved else (0.0, rate_unit(self._exposure))
         mean_lags = self._mean_lags[:-1] if self._integrated else self._mean_lags
         return ParameterLayout(
             omega=[] if self._integrated else Parameter("omega", least, unit=unit),
@@ -162,11 +171,11 @@ class INGARCH(ConditionalModel):
 
     def mean(self, p: Blocks, state: Any, row: Row) -> Any:
         level = self._level(p, state, row)
-        return (row.trials or row.exposure) * (np.exp(level) if self._log else level)
+        return (row.trials or row.exposure) * self._link.rate(level)
 
     def update(self, p: Blocks, state: Any, y: Any, row: Row) -> Any:
         (inputs, levels), size = state, row.trials or row.exposure
-        latest = np.log((y + 1) / size) if self._log else y / size
+        latest = self._link.input(y, size)
         return (*inputs, latest)[1:], (*levels, self._level(p, state, row))[1:]
 
     def _level(self, p: Blocks, state: Any, row: Row) -> Any:
@@ -227,7 +236,7 @@ class INGARCH(ConditionalModel):
         if q > 1 and not self._integrated:
             is_beta = layout.join(beta=1.0)
             constraints.append(Linear("the sum of the betas within -1 and 1", np.stack([is_beta, -is_beta]), 1.0))
-        if self._trials is not None and not self._integrated and not self._x.shape[1]:
+        if self._trials is not None and self._link is Link.IDENTITY and not self._integrated and not self._x.shape[1]:
             constraints.append(probability_below_one(layout))
         return constraints
 
@@ -237,27 +246,32 @@ class INGARCH(ConditionalModel):
         coordinates = coordinates_of(*sizes, integrated=self._integrated)
         if self._init == "marginal":
             return coordinates
-        return coordinates.starting_from(np.log(self._first_counts.rate) if self._log else self._first_counts.rate)
+        return coordinates.starting_from(self._link.state(self._first_counts.rate))
 
     def _blocks(self, params: Array) -> Blocks:
         return self._coordinates.blocks.split(self._coordinates.theta(params))
 
     def _process(self, p: Blocks) -> Process:
         lags = self._count_lags, self._mean_lags
-        return Process(*lags, p.alpha, p.beta, self.law, p.shape, self._log, self._old_recursion)
+        return Process(
+            *lags, p.alpha, p.beta, self.law, p.shape, self._link, self._trials is not None, self._old_recursion
+        )
 
     # The sample.
 
     @cached_property
     def _first_counts(self) -> _FirstCounts:
         seen = np.flatnonzero(~np.isnan(self._y))
-        needs_positive = self._integrated or self._log
+        needs_positive = self._integrated or self._link.is_curved
         if self._init == "first":
             # From a start of zero these forms would rule out every positive count.
             positive = int((self._y[seen] > 0).argmax()) + 1 if needs_positive else 0
             seen = seen[: max(_FIRST_COUNTS, positive)]
         size = len(seen) if self._exposure is None else self._exposure[seen].sum()
-        total = float(max(self._y[seen].sum(), 1e-10 * self._log))
+        total = float(max(self._y[seen].sum(), 1e-10 * (self._link is Link.LOG)))
+        if self._link is Link.LOGIT:
+            # Half a count keeps the logit finite when all these trials had one outcome.
+            total = min(max(total, 0.5), max(size, 1.0) - 0.5)
         return _FirstCounts(len(seen), total / (len(seen) or 1), total / (size or 1.0))
 
     @cached_property
@@ -266,15 +280,18 @@ class INGARCH(ConditionalModel):
         y, used, x = (np.array(values[: self._end], order="C") for values in (self._y, self._used, self._x))
         exposure = NO_EXPOSURE if self._exposure is None else np.array(self._exposure[: self._end])
         pads = NO_EXPOSURE
-        if self._log and len(exposure) and not self._old_recursion:
-            pads = 1 / carried_forward(exposure)
+        if self._link.is_curved and len(exposure) and not self._old_recursion:
+            pads = (0.5 if self._link is Link.LOGIT else 1.0) / carried_forward(exposure)
         shift = 0.0
-        if self._log and self._init != "marginal":
+        if self._link is Link.LOGIT and self._init != "marginal":
+            first = self._first_counts
+            shift = float(self._link.input(first.mean, first.mean / first.rate) - self._link.state(first.rate))
+        if self._link is Link.LOG and self._init != "marginal":
             # The counts before the sample are the first counts' mean, and 1 is added to them as to any count.
             first = self._first_counts
             shift = float(np.log1p(1 / (first.rate if self._old_recursion else first.mean)))
         lags = self._count_lags, self._mean_lags
-        return Recursion(y, used, x, exposure, pads, *lags, self._log, shift, self.law, self._term_trials)
+        return Recursion(y, used, x, exposure, pads, *lags, self._link, shift, self.law, self._term_trials)
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -282,7 +299,7 @@ class INGARCH(ConditionalModel):
 
     def _invalid_row(self, params: Array) -> tuple[int, float] | None:
         """The first row in which the regressors take the rate below 0 or a probability above 1, with that value."""
-        if self._log or not self._x.shape[1]:
+        if self._link.is_curved or not self._x.shape[1]:
             return None
         rates = self._recursion.run(self._coordinates.theta(params))[0]
         invalid = rates < 0 if self._trials is None else (rates < 0) | (rates > 1)
@@ -291,7 +308,7 @@ class INGARCH(ConditionalModel):
     def _require_valid_means(self, params: Array) -> None:
         if (fault := self._invalid_row(params)) is not None:
             row, rate = fault
-            raise bad_mean(rate, self._source.table.calendar.label(row))
+            raise bad_mean(rate, self._source.table.calendar.label(row), self._trials is not None)
 
     def _check_given(self, params: Array) -> None:
         """The results check the means, since new data can make them invalid too."""
@@ -331,26 +348,28 @@ class INGARCH(ConditionalModel):
             last = self._process(self._blocks(params)).beta[-1]
             return [*notes, Note(f"The model is integrated: omega = 0 and beta.L{self._mean_lags[-1]} = {last:.4f}.")]
         persistence = self._coordinates.is_lag @ params
-        if self._log and self._estimator.start_has_run_off(self._coordinates.theta(params)):
+        if self._link.is_curved and self._estimator.start_has_run_off(self._coordinates.theta(params)):
             text = (
-                f"The alphas and betas add up to {persistence:.4f}, and the log mean before the sample, omega/(1 - "
+                f"The alphas and betas add up to {persistence:.4f}, and the state before the sample, omega/(1 - "
                 f"that sum), has run off to {self._blocks(params).start:.3g}. That distorts the estimates. "
                 'Compare init="mean", which starts from the sample and lets the sum pass 1.'
             )
             notes.append(Note(text, EstimationWarning))
         elif persistence > 1 - 2 * _UNIT_ROOT_GAP or (
-            self._log and not self._process(self._blocks(params)).is_stationary
+            self._link.is_curved and not self._process(self._blocks(params)).is_stationary
         ):
             if self._init == "marginal":
                 cure = 'init="mean" or "first", which let the sum pass 1'
             else:
-                cure = 'link="identity"' if self._log else "integrated=True"
+                cure = 'link="identity"' if self._link.is_curved else "integrated=True"
             text = (
                 f"The fit is explosive or has a unit root (the alphas and betas add up to {persistence:.4f}), so it is "
                 f"not stationary and its forecasts do not settle. Consider a trend, or {cure}."
             )
             notes.append(Note(text, EstimationWarning))
-        return notes + vanishing_notes("mean", self._means(params)) if self._log else notes
+        if self._link is Link.LOGIT:
+            return notes + extreme_notes("probability", self._means(params) / self._term_trials)
+        return notes + vanishing_notes("mean", self._means(params)) if self._link is Link.LOG else notes
 
     # After the sample.
 
@@ -402,14 +421,19 @@ class INGARCH(ConditionalModel):
         process, drive = self._process(p), float(np.nanmean(p.omega + self._x @ p.gamma))
         exposure = 1.0 if self._exposure is None else float(np.nanmean(self._exposure))
         process.require_stationary("marginal moments or autocorrelations")
-        mean, variance, acf = (None, None, None) if self._log else process.linear_moments(drive, exposure, largest_lag)
+        mean, variance, acf = (
+            (None, None, None) if self._link.is_curved else process.linear_moments(drive, exposure, largest_lag)
+        )
         if mean is not None and variance is not None and acf is not None:
             return mean, variance, acf
         if process.recipe is None:
             rows = self._periods.average(_LONG_RUN // _PATHS_OF_LONG_RUN + largest_lag)
             run = self._run_from_start(params, rows, _PATHS_OF_LONG_RUN, rng, process.burn_in).T.ravel()
         else:
-            constants = np.full(_LONG_RUN, drive), np.full(_LONG_RUN, exposure)
+            constants = (
+                np.full(_LONG_RUN, drive),
+                np.full(_LONG_RUN, np.ceil(exposure) if process.bounded else exposure),
+            )
             run = process.draw_stationary(*constants, rng, "step {} of a long run".format)
         lags = np.arange(largest_lag + 1)
         covariances = autocovariances(run.astype(float), lags)
@@ -428,11 +452,3 @@ class INGARCH(ConditionalModel):
                 "The dispersion is so large that the variance is infinite, so there are no autocorrelations."
             )
         return acf
-
-
-def _read_order(order: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    if isinstance(order, str) or not isinstance(order, Sequence | np.ndarray) or len(order) != 2:
-        raise ValueError(
-            f"order must be a pair, the lags of the count and of the mean, such as (1, 1) or (1, [13]); got {order!r}."
-        )
-    return read_lags("order[0]", order[0]), read_lags("order[1]", order[1])

@@ -11,14 +11,20 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 from inarx._typing import Array
 from inarx.base.conditional.stepping import invalid_mean
+from inarx.dynamics.autoregression import is_stable
 from inarx.kernels import ingarch
 from inarx.laws.count_law import CountLaw, Recipe
+from inarx.models.ingarch.link import Link
 
 NO_EXPOSURE = np.empty(0)
 _LONGEST_BURN_IN = 2_000_000
 
 
-def bad_mean(mean: float, where: str) -> ValueError:
+def bad_mean(mean: float, where: str, bounded: bool) -> ValueError:
+    if bounded:
+        return ValueError(
+            f'The probability leaves the range 0 to 1 at {where}. Use link="logit", under which it stays inside.'
+        )
     if mean < 0:
         return ValueError(
             f'The regressors drive the mean negative at {where}. Use link="log", under which it stays positive.'
@@ -39,7 +45,8 @@ class Process:
     beta: Array
     law: CountLaw
     shape: Array
-    log: bool
+    link: Link
+    bounded: bool
     old_recursion: bool
 
     @property
@@ -67,13 +74,9 @@ class Process:
     @property
     def is_stationary(self) -> bool:
         """Whether the autoregression is stable. With the log link, that decides for large counts."""
-        if not self.log or np.abs(self.autoregression).sum() < 2 - 1e-10:
+        if not self.link.is_curved or np.abs(self.autoregression).sum() < 2 - 1e-10:
             return self.persistence < 1 - 1e-10
-        # Schur and Cohn's test: every partial autocorrelation lies inside (−1, 1).
-        coefficients = self.autoregression
-        while len(coefficients) > 1 and abs(last := coefficients[-1]) < 1 - 1e-10:
-            coefficients = (coefficients - last * coefficients[::-1])[:-1] / (1 - last**2)
-        return len(coefficients) == 1
+        return is_stable(self.autoregression)
 
     def require_stationary(self, purpose: str) -> None:
         if not self.is_stationary:
@@ -110,10 +113,11 @@ class Process:
         counts, means = np.empty((len(known), repetitions), np.int64), np.zeros(len(known))
         dynamics = self.count_lags, self.alpha, self.mean_lags, self.beta
         assert self.recipe is not None
-        law = self.recipe, self.log
+        law = self.recipe, self.bounded, self.link.code
         pads = NO_EXPOSURE if self.old_recursion or (exposure == 1).all() else 1 / exposure
+        pads = 0.5 / exposure if self.link is Link.LOGIT else pads
         if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng)) >= 0:
-            raise bad_mean(means[step], f"{label(step)}, on a simulated path")
+            raise bad_mean(means[step], f"{label(step)}, on a simulated path", self.bounded)
         return counts, means / repetitions
 
     @property
@@ -147,7 +151,7 @@ class Process:
         """
         mean = exposure * drive / (1 - self.persistence)
         if mean < 0:
-            raise bad_mean(mean, "their average")
+            raise bad_mean(mean, "their average", self.bounded)
         unit = arma_acovf(self.autoregression, self.moving_average, largest_lag + 1)
         if (quadratic := self.law.quadratic_variance(self.shape)) is None:
             return mean, None, unit / unit[0]

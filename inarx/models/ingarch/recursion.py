@@ -15,6 +15,7 @@ from inarx.kernels import count_laws, ingarch
 from inarx.laws.count_law import CountLaw
 from inarx.laws.derivatives import Derivatives
 from inarx.models.ingarch.coordinates import Coordinates
+from inarx.models.ingarch.link import Link
 
 # From the means of the used counts and the law's shape to the terms of a criterion, with their derivatives in those.
 Criterion: TypeAlias = Callable[[Array, Array], Derivatives]
@@ -48,15 +49,17 @@ class Recursion:
     pads: Array
     count_lags: Array
     mean_lags: Array
-    log: bool
+    link: Link
     shift: float
     law: CountLaw
     trials: Array | None
 
     @cached_property
     def inputs(self) -> Array:
+        if self.link is Link.LOGIT:
+            return self.link.input(self.y, self.exposure)
         rates = self.y / self.exposure if len(self.exposure) else self.y
-        if not self.log:
+        if self.link is Link.IDENTITY:
             return rates
         return np.log(rates + self.pads) if len(self.pads) else np.log1p(rates)
 
@@ -80,7 +83,14 @@ class Recursion:
     def run(self, theta: Array) -> tuple[Array, Array, Array]:
         """The states, the inputs and the states' derivatives in every row."""
         return ingarch.run_filter(
-            self.inputs, self.pads, self.x, self.count_lags, self.mean_lags, theta[: self._size], self.shift, self.log
+            self.inputs,
+            self.pads,
+            self.x,
+            self.count_lags,
+            self.mean_lags,
+            theta[: self._size],
+            self.shift,
+            self.link.code,
         )
 
     def state_jacobian(self, coordinates: Coordinates, params: Array, slopes: Array) -> Array:
@@ -89,7 +99,7 @@ class Recursion:
 
     def means(self, states: Array) -> Array:
         """The means of the used counts."""
-        return ingarch.means_of(states, self.used, self.exposure, self.log)
+        return ingarch.means_of(states, self.used, self.exposure, self.link.code)
 
     def curve(self, coordinates: Coordinates, params: Array) -> tuple[Array, Array]:
         """The means of the used counts, and their Jacobian."""
@@ -99,7 +109,9 @@ class Recursion:
 
     def _to_means(self, derivatives: Array, means: Array) -> Array:
         """Multiply each used row by the derivative of its mean in its state."""
-        if self.log:
+        if self.link is Link.LOGIT:
+            return derivatives * (means * (1 - means / self.exposure[self.rows]))[:, None]
+        if self.link is Link.LOG:
             return derivatives * means[:, None]
         return derivatives * self.exposure[self.rows, None] if len(self.exposure) else derivatives
 
@@ -139,7 +151,7 @@ class Recursion:
         """
         if self.trials is not None and (means > self.trials).any():
             means = np.full(len(means), np.nan)
-        if self.log or not self.x.shape[1] or not means.min(initial=0.0) < 0:
+        if self.link.is_curved or not self.x.shape[1] or not means.min(initial=0.0) < 0:
             return self.law.derivatives(self.counts, means, shape, self.trials)
         deficit, stiffness = np.minimum(means, 0.0), 100 / (self.mean_count or 1.0)
         value, gradient, hessian = self.law.derivatives(self.counts, means - deficit, shape, self.trials)
@@ -179,7 +191,7 @@ class Recursion:
     ) -> tuple[Array, Array]:
         terms = means, np.ascontiguousarray(first), np.ascontiguousarray(second), self.used, self.exposure
         run = states, slopes, self.inputs, self.pads
-        return ingarch.add_up(*terms, *run, self.count_lags, self.mean_lags, theta, self.log)
+        return ingarch.add_up(*terms, *run, self.count_lags, self.mean_lags, theta, self.link.code)
 
     @property
     def _rounding_scale(self) -> float:
