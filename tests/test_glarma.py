@@ -21,7 +21,8 @@ POLIO = inarx.datasets.load("polio").assign(
 )
 SEASONAL = "cases ~ time + cos1 + sin1 + cos2 + sin2"
 
-# The model, and R's log-likelihood, estimates and standard errors from the observed information.
+# The model, and R's log-likelihood, estimates and standard errors from the observed information. With score residuals,
+# R's errors are not those of its own likelihood, so these come from differences of a plain loop over the formulas.
 R_FITS = {
     "pearson": (
         (SEASONAL, POLIO, {"order": (0, [1, 2, 5])}),
@@ -33,7 +34,7 @@ R_FITS = {
         (SEASONAL, POLIO, {"order": (2, 0), "residuals": "score"}),
         -256.1959329592,
         [-0.019819, -4.786418, -0.044929, -0.665986, 0.368976, -0.321434, 0.268574, 0.134162],
-        [0.124549, 2.577017, 0.128008, 0.12637, 0.081557, 0.107104, 0.048694, 0.040241],
+        [0.142483, 3.006403, 0.132023, 0.192405, 0.088376, 0.108983, 0.051154, 0.039726],
     ),
     "negbin": (
         (SEASONAL, POLIO, {"order": (0, [1, 2, 5]), "distribution": "negbin"}),
@@ -107,6 +108,12 @@ def test_a_recursion_that_explodes_is_an_error_or_a_failed_step():
         model.fit().append(later)
     with pytest.raises(ValueError, match="overflows"):
         model.fit().append(later.iloc[:1]).forecast(1)
+
+
+def test_a_search_stops_where_the_recursion_would_magnify_its_errors():
+    model = GLARMA(np.random.default_rng(0).poisson(4, 100), order=(1, 1))
+    with pytest.warns(inarx.BoundaryWarning, match="magnify"):
+        assert model.fit().converged
 
 
 def test_bounded_counts_keep_to_their_trials():

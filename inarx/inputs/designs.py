@@ -15,8 +15,9 @@ from inarx.inputs.table import Table
 from inarx.inputs.values import from_codes
 
 # When a model's regressors have a constant: only beside other regressors, since a parameter of the model
-# stands for it otherwise; always; or never, since the model has one of its own.
-ConstantRule: TypeAlias = Literal["with_regressors", "always", "never"]
+# stands for it otherwise; always, and named "const" even in a formula; always, and named as in statsmodels' GLM; or
+# never, since the model has one of its own.
+ConstantRule: TypeAlias = Literal["with_regressors", "always", "as_glm", "never"]
 
 
 class Design(ABC):
@@ -111,7 +112,7 @@ class NumericDesign(Design):
         if not wanted or self.rule == "never":
             self.adds_constant = False
         else:
-            self.adds_constant = not spans_constant(matrix[:, lasting]) if names else self.rule == "always"
+            self.adds_constant = not spans_constant(matrix[:, lasting]) if names else self.rule != "with_regressors"
         constant = "const" if self.rule == "always" else self.constant_name
         self.names = (constant, *names) if self.adds_constant else tuple(names)
         return self._with_constant(matrix)

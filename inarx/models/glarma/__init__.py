@@ -1,5 +1,6 @@
 """Generalised linear models with an ARMA process of past residuals in their predictor."""
 
-from inarx.models.glarma.model import GLARMA, GLARMAResults
+from inarx.models.glarma.model import GLARMA
+from inarx.models.glarma.results import GLARMAResults
 
 __all__ = ["GLARMA", "GLARMAResults"]

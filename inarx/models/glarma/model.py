@@ -10,33 +10,22 @@ from scipy import special
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
-from inarx.base.fit import Fit
-from inarx.base.results import Results
 from inarx.dynamics.autoregression import is_stable
+from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.predictor import Predictor
+from inarx.estimation.search import Search
 from inarx.inputs.options import read_choice, read_pair_of_lags, show_lags
 from inarx.inputs.source import Rules
 from inarx.inputs.table_options import TableOptions
 from inarx.kernels.glarma import LARGEST_PROBABILITY, SMALLEST_RATE
 from inarx.laws.count_law import CountLaw
+from inarx.models.glarma.invertibility import fit_invertible
 from inarx.models.glarma.recursion import Recursion
+from inarx.models.glarma.results import GLARMAResults
 
 # The power of the variance by which each kind of residual is divided.
 _POWERS = {"pearson": 0.5, "score": 1.0}
-
-
-class GLARMAResults(Results):
-    """A fitted GLARMA model. Its `acf` comes from seeded paths, with the regressors held at their averages."""
-
-    def __init__(self, model: Any, fit: Fit, llf: float | None = None) -> None:
-        super().__init__(model, fit, llf)
-        if llf is None:
-            # New counts can make the recursion explode at parameters that suited the old ones.
-            model._check_given(self._valid)
-
-    def _fitted_lags(self) -> int:
-        return int(self.model._layout.mask("ar", "ma").sum())
 
 
 class GLARMA(ConditionalModel):
@@ -65,7 +54,7 @@ class GLARMA(ConditionalModel):
         For bounded counts, the number of trials in each period, or the name of its column.
     """
 
-    _rules = Rules(constant="always", trials=True)
+    _rules = Rules(constant="as_glm", trials=True)
     _methods = ("mle",)
     _results_class = GLARMAResults
     vectorized = True
@@ -172,6 +161,11 @@ class GLARMA(ConditionalModel):
         for phi in (0.5, 0.9, -0.5) if len(shared) else (0.0,):
             ar, ma = phi * np.isin(self._ar_lags, shared), -phi * np.isin(self._ma_lags, shared)
             yield layout.join(beta=beta, ar=ar, ma=ma)
+
+    def _fit_mle(self, search: Search) -> Estimate:
+        margin = self._recursion.invertibility_margin
+        starts = self._starts(search.space) if search.start is None else [search.start]
+        return fit_invertible(super()._fit_mle, search, starts, lambda params: margin(self._blocks(params)))
 
     def _notes(self, params: Array) -> list[Note]:
         p = self._blocks(params)

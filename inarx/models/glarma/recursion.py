@@ -1,6 +1,7 @@
 """The compiled GLARMA recursion on a sample, for any law, with exact first and second derivatives."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,34 @@ class Recursion:
         self._pass(p, counts, curves, recipe, rng)
         return counts
 
+    def invertibility_margin(self, p: Blocks) -> float:
+        """log(n/G), where G is the mean square of what unit errors in every row add up to in the predictor.
+
+        G is near 1 for a short memory, and about n/2 for one that never fades. It is NaN if the recursion explodes.
+        """
+        with np.errstate(all="ignore"):
+            run = self._run(p)
+            if np.isnan(run.means).any():
+                return np.nan
+            variance, gradient = self.law.variance_gradient(run.means, p.shape, self._trials_of(run.means))
+            in_mean = (
+                -(variance**-self.power) * ~np.isnan(self.y) - self.power * run.residuals * gradient[:, 0] / variance
+            )
+            slopes = (in_mean * self._mean_derivatives(run.means)[0])[:, None].copy()
+            errors = glarma.forward(self._unit_errors, run.states, run.residuals, slopes, *self._dynamics(p))[0][:, 0]
+            return float(np.log(len(errors) / np.mean(errors**2)))
+
+    @cached_property
+    def _unit_errors(self) -> Array:
+        """A fixed column of signs that has every frequency in it."""
+        return np.random.default_rng(0).choice([-1.0, 1.0], (len(self.y), 1))
+
+    def _mean_derivatives(self, means: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of the means in W."""
+        probabilities = means / self.sizes if self.bounded else 0.0
+        rise = means * (1 - probabilities)
+        return rise, rise * (1 - 2 * probabilities)
+
     def _trials_of(self, means: Array) -> Array | None:
         return self.sizes[: len(means)] if self.bounded else None
 
@@ -100,10 +129,7 @@ class Recursion:
 
     def _with_derivatives(self, p: Blocks, run: _Run) -> Filtered:
         dynamics, (means, states, residuals) = self._dynamics(p), run
-        # The first and second derivatives of the mean in W.
-        probabilities = means / self.sizes if self.bounded else 0.0
-        rise = means * (1 - probabilities)
-        bend = rise * (1 - 2 * probabilities)
+        rise, bend = self._mean_derivatives(means)
         slopes, curves = self._residual_derivatives(p, run, rise, bend)
         of_predictor, of_sum, of_residual = glarma.forward(self.x, states, residuals, slopes, *dynamics)
         if not (finite := np.isfinite(of_predictor).all(axis=1)).all():
