@@ -112,8 +112,9 @@ def test_a_recursion_that_explodes_is_an_error_or_a_failed_step():
 
 def test_a_search_stops_where_the_recursion_would_magnify_its_errors():
     model = GLARMA(np.random.default_rng(0).poisson(4, 100), order=(1, 1))
+    assert model.fit().converged
     with pytest.warns(inarx.BoundaryWarning, match="magnify"):
-        assert model.fit().converged
+        assert model.fit(start_params=[1.4, 0.96, -1.0]).converged
 
 
 def test_bounded_counts_keep_to_their_trials():

@@ -228,7 +228,7 @@ def test_an_explosive_fit_is_flagged():
     [
         ({"order": 1}, "pair"),
         ({"order": (1, -1)}, "at least 0"),
-        ({"link": "logit"}, "'log'"),
+        ({"link": "probit"}, "'log'"),
         ({"distribution": "nbinom"}, "'negbin'"),
         ({"integrated": True, "init": "marginal"}, "no marginal mean"),
         ({"integrated": True, "order": (1, 0)}, "lag of the mean"),
