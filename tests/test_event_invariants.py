@@ -72,6 +72,11 @@ def test_forecasts_are_poisson_with_the_integral_as_the_mean(model, link):
     assert_allclose(truth.simulate(3, 40_000, rng=2).mean(axis=1), means, rtol=0.015)
 
 
+def test_a_total_over_fewer_steps_adds_up_those_steps(model, link):
+    forecast = model.fix(TRUTHS[link]).get_forecast(4)
+    assert forecast.total(steps=2).mean() == pytest.approx(forecast.predicted_mean.iloc[:2].sum())
+
+
 def test_saving_and_pickling_change_nothing(model, tmp_path):
     results = model.fit()
     results.save(tmp_path / "fit.json")

@@ -69,6 +69,13 @@ def test_score_and_hessian_match_differences(case):
     assert_allclose(hessian * units, differences(model.score, params, 1e-3 * unit) * units, atol=1e-4)
 
 
+def test_a_total_over_fewer_steps_adds_up_those_steps(case):
+    forecast = case.truth.get_forecast(4, **case.future(4))
+    total, means = forecast.total(steps=2), forecast.predicted_mean.to_numpy().reshape(-1, 4)
+    assert_allclose(total.mean(), means[:, :2].sum(axis=1), rtol=1e-9 if forecast.exact else 0.05)
+    assert total.exact or not forecast.total().exact
+
+
 def test_forecasts_match_simulation(case):
     steps, repetitions = 4, 40_000
     forecast = case.truth.get_forecast(steps, **case.future(steps))

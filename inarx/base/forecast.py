@@ -1,113 +1,31 @@
 """Forecast distributions, with labels."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property, partial
+from operator import methodcaller
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
 from inarx.base.checks.calibration import marginal_table, pit_table
+from inarx.base.distributions import Distributions, Total, read_points
 from inarx.inputs.actual import SampleReading, read_actual
+from inarx.inputs.by_label import as_series, find_labels, has_labels, read_numbers_by_label
 from inarx.inputs.calendar import Calendar
-from inarx.inputs.options import read_real
+from inarx.inputs.options import listed, read_real, read_whole
 from inarx.predictive.laws import Laws
+from inarx.predictive.rows import select_rows, totals_over
 from inarx.predictive.scores import score
 
-
-def _read_points(values: Any, name: str) -> Array:
-    try:
-        points = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        points = np.array([np.nan])
-    if points.ndim > 1 or np.isnan(points).any():
-        raise TypeError(f"{name} must be a number or a list of numbers, not {values!r}.")
-    return points
-
-
-class Distributions:
-    """Laws with a label each. A number gives a Series by label, and a list gives a column for each entry."""
-
-    def __init__(self, laws: Laws, index: pd.Index, name: str | None = None) -> None:
-        self._laws, self.index, self._name = laws, index, name
-
-    @property
-    def exact(self) -> bool:
-        """False if simulation stood in for the exact distribution."""
-        return bool(self._laws.exact)
-
-    def _column(self, values: Array) -> Any:
-        return pd.Series(values, index=self.index, name=self._name, copy=True)
-
-    def _columns(self, values: Array, points: Any) -> Any:
-        return pd.DataFrame(values, index=self.index, columns=list(points))
-
-    def _answer(self, values: Array, points: Any) -> Any:
-        return self._column(values[:, 0]) if np.ndim(points) == 0 else self._columns(values, points)
-
-    def _at(self, function: Callable[[Array], Array], k: Any) -> Any:
-        return self._answer(function(_read_points(k, "k")[None]), k)
-
-    def pmf(self, k: Any) -> Any:
-        """P(Y = k)."""
-        return self._at(self._laws.pmf, k)
-
-    def cdf(self, k: Any) -> Any:
-        """P(Y ≤ k)."""
-        return self._at(self._laws.cdf, k)
-
-    def sf(self, k: Any) -> Any:
-        """P(Y > k)."""
-        return self._at(self._laws.sf, k)
-
-    def quantile(self, q: Any) -> Any:
-        """The smallest value whose cdf reaches q, for 0 < q < 1."""
-        levels = _read_points(q, "q")
-        for level in levels:
-            read_real("q", level, 0, 1)
-        return self._answer(self._laws.quantile(levels), q)
-
-    def _limits(self, alpha: float, *between: float) -> Array:
-        alpha = read_real("alpha", alpha, 0, 1)
-        return self._laws.quantile(np.array([alpha / 2, *between, 1 - alpha / 2]))
-
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """The alpha/2 and 1 − alpha/2 quantiles. For counts they cover 1 − alpha or more."""
-        return self._columns(self._limits(alpha), ["lower", "upper"])
-
-
-class Total(Distributions):
-    """The distribution of the sum over a forecast's periods, dependence included.
-
-    For one series its methods give plain numbers, and for several a Series with one total each.
-    """
-
-    def __init__(self, laws: Laws, series: pd.Index | None) -> None:
-        super().__init__(laws, pd.RangeIndex(1) if series is None else series, "total")
-        self._single = series is None
-
-    def _column(self, values: Array) -> Any:
-        return values.item() if self._single else super()._column(values)
-
-    def _columns(self, values: Array, points: Any) -> Any:
-        return (
-            pd.Series(values[0], index=list(points), name="total") if self._single else super()._columns(values, points)
-        )
-
-    def mean(self) -> Any:
-        """The mean of the total."""
-        return self._column(self._laws.mean)
-
-    def var(self) -> Any:
-        """The variance of the total."""
-        return self._column(self._laws.variance)
-
-    def __repr__(self) -> str:
-        return f"<Total with mean {self.mean():.6g}>" if self._single else f"<Totals of {len(self.index)} series>"
+__all__ = ["Distributions", "Forecast", "Total", "fan_bands"]
 
 
 class Forecast(Distributions):
     """Predictive distributions, a row a period. With several series the rows are (series, period).
+
+    ``forecast[name]`` is then the forecast of one series.
 
     Attributes
     ----------
@@ -115,6 +33,10 @@ class Forecast(Distributions):
     notes : list of str
         Where the forecast departs from the fitted model.
     """
+
+    # Without this, Python would iterate by asking for the series 0, 1, 2, …
+    __iter__ = None
+    _shorter: "Callable[[int], Forecast] | None" = None
 
     def __init__(
         self,
@@ -131,6 +53,28 @@ class Forecast(Distributions):
         self._totals, self.notes, self._calendar = totals, list(notes), calendar
         self._reading = reading
 
+    def _with_shorter(self, shorter: "Callable[[int], Forecast]") -> Self:
+        """Attach the function that makes the same forecast for fewer steps, which `total(steps=)` needs."""
+        self._shorter = shorter
+        return self
+
+    def _derived(self, forecast: "Forecast", method: str, *arguments: Any) -> "Forecast":
+        """`forecast` is what this method gave. The same method gives it for fewer steps."""
+        if self._shorter is None:
+            return forecast
+        return forecast._with_shorter(partial(_call_on_shorter, self._shorter, methodcaller(method, *arguments)))
+
+    @cached_property
+    def _series(self) -> pd.Index | None:
+        """The names of the series, or None if the rows are periods alone."""
+        return self.index.droplevel(-1).unique() if isinstance(self.index, pd.MultiIndex) else None
+
+    def _paired(self, values: Any, name: str) -> Array:
+        if self._series is not None and has_labels(values) and as_series(values).index.nlevels < self.index.nlevels:
+            by_series = read_numbers_by_label(values, self._series, name)
+            return by_series[self._series.get_indexer(self.index.droplevel(-1))]
+        return super()._paired(values, name)
+
     @property
     def predicted_mean(self) -> pd.Series:
         """The mean of each period."""
@@ -141,12 +85,43 @@ class Forecast(Distributions):
         """The variance of each period."""
         return self._column(self._laws.variance)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean, the median and the limits of `conf_int`."""
-        lower, median, upper = self._limits(alpha, 0.5).T
-        return pd.DataFrame(
-            {"mean": self._laws.mean, "median": median, "lower": lower, "upper": upper}, index=self.index
-        )
+    def to_frame(self, level: Any = None, name: str = "inarx") -> pd.DataFrame:
+        """A long table with statsforecast's columns: `unique_id`, `ds`, the mean under `name`, and the intervals.
+
+        Several id columns are joined by "/" into one.
+
+        Parameters
+        ----------
+        level : number or list of numbers, optional
+            The intervals, in percent. 80 gives the columns "inarx-lo-80" and "inarx-hi-80".
+        name : str
+            The name of the column of means.
+        """
+        if not isinstance(name, str) or name in ("", "unique_id", "ds"):
+            raise ValueError(f"name must be text that can name the column of means, not {name!r}.")
+        percents = sorted(set([] if level is None else read_points(level, "level").tolist()))
+        if odd := [percent for percent in percents if not 1 <= percent < 100]:
+            raise ValueError(f"level is in percent, from 1 to below 100, such as [80, 95], and not {odd[0]:g}.")
+        columns = {"unique_id": self._plain_ids(), "ds": self.index.get_level_values(-1), name: self._laws.mean}
+        limits = {f"{name}-lo-{percent:g}": (100 - percent) / 200 for percent in reversed(percents)}
+        limits |= {f"{name}-hi-{percent:g}": (100 + percent) / 200 for percent in percents}
+        if limits:
+            columns |= zip(limits, self._laws.quantile(np.array(list(limits.values()))).T)
+        return pd.DataFrame(columns)
+
+    def _plain_ids(self) -> Any:
+        """The id of each row in one column."""
+        if self._series is None:
+            return self._name or "y"
+        if self._series.nlevels == 1:
+            return self.index.get_level_values(0)
+        joined = pd.Index(["/".join(map(str, parts)) for parts in self._series])
+        if joined.has_duplicates:
+            raise ValueError(
+                f"Several ids are {joined[joined.duplicated()][0]!r} once their parts are joined by a slash. "
+                "Use summary_frame(), which keeps the parts."
+            )
+        return joined[self._series.get_indexer(self.index.droplevel(-1))]
 
     def scores(self, actual: Any) -> pd.DataFrame:
         """How well each period's distribution foretold its actual value y. Lower is better.
@@ -197,7 +172,7 @@ class Forecast(Distributions):
         normal: Any = self._laws, self._totals
         laws, totals = (None if one is None else one.discretize() for one in normal)
         assert laws is not None
-        return Forecast(
+        rounded = Forecast(
             laws,
             self.index,
             totals,
@@ -206,21 +181,88 @@ class Forecast(Distributions):
             calendar=self._calendar,
             reading=self._reading,
         )
+        return self._derived(rounded, "discretize")
 
-    def total(self) -> Total:
-        """The distribution of the sum over the periods."""
+    def total(self, steps: Any = None) -> Total:
+        """The distribution of the sum over the periods.
+
+        Parameters
+        ----------
+        steps : int, Series or dict, optional
+            Add up only the first so many periods, such as a lead time. With several series it may have a number for
+            each, by id. An id that is absent is an error.
+        """
         if self._totals is None:
             raise ValueError(
                 "Each one-step prediction is given the values before it, so together they have no total. "
                 "Use get_forecast(steps).total()."
             )
-        return Total(self._totals, self.index.droplevel(-1).unique() if isinstance(self.index, pd.MultiIndex) else None)
+        count = 1 if self._series is None else len(self._series)
+        most = len(self.index) // count
+        counts = np.full(count, most) if steps is None else self._read_steps(steps, count, most)
+        laws = self._totals if (counts == most).all() else self._totals_over(counts)
+        return Total(laws, self._series, partial(self._add_up, counts))
+
+    def _read_steps(self, steps: Any, count: int, most: int) -> Array:
+        """The number of steps for each series."""
+        if self._series is None or not pd.api.types.is_list_like(steps):
+            counts = np.full(count, float(read_whole("steps", steps, 1)))
+        else:
+            counts = read_numbers_by_label(steps, self._series, "steps")
+        for row in np.flatnonzero(~((counts >= 1) & (counts <= most) & (counts == np.floor(counts))))[:1]:
+            whose = f" for {listed(self._series[[row]])}" if self._series is not None and np.ndim(steps) else ""
+            cure = f" Forecast {counts[counts > most].max():g} steps." if counts[row] > most else ""
+            raise ValueError(
+                f"steps{whose} is {counts[row]:g}, but must be a whole number from 1 to the forecast's {most}.{cure}"
+            )
+        return counts.astype(np.int64)
+
+    def _totals_over(self, steps: Array) -> Laws:
+        """The law of each series' total over its own number of steps."""
+        if (shorter := self._shorter) is None:
+            raise ValueError("This forecast has only its whole total. Forecast fewer steps for a shorter one.")
+        return totals_over(steps, lambda count: shorter(count).total()._laws)
+
+    def _add_up(self, steps: Array, actual: Any) -> Array:
+        """The sum of each series' actual values over its own number of steps."""
+        if self._series is None and isinstance(actual, list | tuple | np.ndarray) and np.shape(actual) == (steps[0],):
+            actual = [*actual, *[np.nan] * (len(self.index) - steps[0])]
+        return self._match(actual).reshape(len(steps), -1).cumsum(axis=1)[np.arange(len(steps)), steps - 1]
+
+    def _find_series(self, key: Any) -> int:
+        if self._series is None:
+            raise TypeError("This forecast is of one series, so it has none to choose from. Use summary_frame().loc[].")
+        if not pd.api.types.is_hashable(key) or isinstance(key, slice):
+            raise TypeError(f"Choose one series by its id, such as {listed(self._series[:1])}, and not {key!r}.")
+        if (place := int(find_labels(self._series, pd.Index([key]))[0])) < 0:
+            raise KeyError(f"The forecast has no series {key!r}. Its ids are {listed(self._series[:6], 5)}.")
+        return place
+
+    def __getitem__(self, key: Any) -> "Forecast":
+        """The forecast of one series, with a row a period."""
+        place = self._find_series(key)
+        assert self._series is not None
+        rows = np.flatnonzero(self._series.get_indexer(self.index.droplevel(-1)) == place)
+        one = Forecast(
+            select_rows(self._laws, rows),
+            self.index.get_level_values(-1)[rows],
+            None if self._totals is None else select_rows(self._totals, np.array([place])),
+            name=self._series[place],
+            notes=(*self.notes,),
+            calendar=self._calendar,
+            reading=self._reading,
+        )
+        return self._derived(one, "__getitem__", key)
 
     def __repr__(self) -> str:
         return f"<Forecast of {len(self.index)} rows, {'exact' if self.exact else 'simulated'}>"
 
 
+def _call_on_shorter(shorter: Callable[[int], Forecast], call: Callable[[Forecast], Forecast], steps: int) -> Forecast:
+    return call(shorter(steps))
+
+
 def fan_bands(forecast: Forecast, levels: Any) -> dict[float, pd.DataFrame]:
     """The intervals of a fan chart, by the share of the values that each is meant to cover."""
-    shares = [read_real("Each of the levels", level, 0, 1) for level in _read_points(levels, "levels").tolist()]
+    shares = [read_real("Each of the levels", level, 0, 1) for level in read_points(levels, "levels").tolist()]
     return {share: forecast.conf_int(1 - share) for share in shares}

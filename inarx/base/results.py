@@ -1,7 +1,8 @@
 """The results of every model."""
 
 import os
-from functools import cached_property
+from copy import deepcopy
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -232,16 +233,32 @@ class Results(Diagnostics):
             The number of workers for that bootstrap, if there is one, as in joblib.
         """
         horizon = read_horizon(self.model._source, steps, exog, exposure, trials)
-        prediction = self._prediction(horizon, repetitions, rng)
-        if parameter_draws is not None:
-            count, simulation = read_whole("parameter_draws", parameter_draws, 1, MAX_REPS), _seeded(repetitions, rng)
-            averaged = average_over_draws(self, count, horizon, simulation, n_jobs)
-            prediction = averaged._replace(notes=(*prediction.notes, *averaged.notes))
+        # A forecast of fewer steps must start from the same seed, so that it has the same draws of the parameters.
+        shorter = partial(self._shorter_forecast, horizon, repetitions, deepcopy(rng), parameter_draws, n_jobs)
+        prediction = self._prediction_with_draws(horizon, repetitions, rng, parameter_draws, n_jobs)
         source = self.model._source
         if exog is not None and not source.table.columns and source.table.exposure is None:
             unused = "The model has no regressors to take from exog, so exog has no effect on this forecast."
             prediction = prediction._replace(notes=(*prediction.notes, unused))
-        return self._forecast(horizon, prediction)
+        return self._forecast(horizon, prediction)._with_shorter(shorter)
+
+    def _prediction_with_draws(
+        self, horizon: Horizon, repetitions: int, rng: Seed, parameter_draws: int | None, n_jobs: int | None
+    ) -> Prediction:
+        prediction = self._prediction(horizon, repetitions, rng)
+        if parameter_draws is None:
+            return prediction
+        count, simulation = read_whole("parameter_draws", parameter_draws, 1, MAX_REPS), _seeded(repetitions, rng)
+        averaged = average_over_draws(self, count, horizon, simulation, n_jobs)
+        return averaged._replace(notes=(*prediction.notes, *averaged.notes))
+
+    def _shorter_forecast(
+        self, horizon: Horizon, repetitions: int, rng: Seed, parameter_draws: int | None, n_jobs: int | None, steps: int
+    ) -> Forecast:
+        head = horizon.head(steps)
+        return self._forecast(
+            head, self._prediction_with_draws(head, repetitions, deepcopy(rng), parameter_draws, n_jobs)
+        )
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
         notes = (*prediction.notes, OUTSIDE_THE_REGION) if self._is_outside else prediction.notes

@@ -20,7 +20,10 @@ from inarx.panel.job import Outcome
 from inarx.panel.layout import Panel
 from inarx.panel.reading import find_positions, rank_times
 from inarx.panel.schema import Schema, as_long
+from inarx.panel.separate import FittedLaws
 from inarx.panel.timeline import Timeline
+from inarx.predictive.closed import with_closures
+from inarx.predictive.laws import CountLaws, Laws
 from inarx.predictive.stacked import StackedLaws
 
 
@@ -53,6 +56,7 @@ class PanelForecast(Forecast):
         )
         columns = {name: np.concatenate([one.report[name] for one in outcomes]) for name in outcomes[0].report}
         self.report = pd.DataFrame(columns, panel.ids)
+        self._parts, self._series = parts, panel.ids
         self._last_totals = panel.last_totals
         self._ids, self._ends, self._steps, self._schema, self._timeline = (
             panel.ids,
@@ -61,6 +65,19 @@ class PanelForecast(Forecast):
             schema,
             timeline,
         )
+
+    def _totals_over(self, steps: Array) -> Laws:
+        laws: list[tuple[Array, CountLaws]] = []
+        for series, part in self._parts:
+            if part.pooled is not None:
+                totals = part.pooled.totals.at(steps[series])
+                laws.append((series, with_closures(totals, totals.mean == 0)))
+            else:
+                assert isinstance(part.totals, FittedLaws)
+                laws += [
+                    (series[[own]], part.totals.total_over(own, int(steps[one]))) for own, one in enumerate(series)
+                ]
+        return StackedLaws(laws, len(steps))
 
     def pit(self, actual: Any, bins: int = 10) -> pd.Series:
         """The PIT histogram of all the series together. See `Results.pit`."""

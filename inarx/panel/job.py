@@ -19,7 +19,7 @@ from inarx.inputs.source import Recipe, Rules
 from inarx.inputs.table_options import TABLE_OPTIONS
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
-from inarx.panel.pool import Pool, future_of
+from inarx.panel.pool import Forecasts, Pool, future_of
 from inarx.panel.pooled.groups import groups_of, read_groups
 from inarx.panel.pooled.spikes import suspect_data
 from inarx.panel.sample import Sample
@@ -39,6 +39,8 @@ class Part(NamedTuple):
     series: Array
     periods: CountLaws
     totals: CountLaws
+    # The pooled model's laws by series and step, with those of the running totals. A model class has none.
+    pooled: Forecasts | None = None
 
 
 class Outcome(NamedTuple):
@@ -140,10 +142,10 @@ class Job:
 
     def _smooth(self, panel: Panel, groups: Array, pool: Pool, series: Array, outcome: Outcome) -> None:
         state = pool.start(panel, groups)
-        periods, totals, params = pool.forecast(state, future_of(panel))
+        periods, totals, params = forecasts = pool.forecast(state, future_of(panel))
         closed = panel.closed_ahead
         whole = with_closures(totals.at(panel.steps), np.asarray(closed.all(axis=1)))
-        outcome.parts.append(Part(series, with_closures(periods.flat(), closed.ravel()), whole))
+        outcome.parts.append(Part(series, with_closures(periods.flat(), closed.ravel()), whole, forecasts))
         report = outcome.report
         report["model"][series] = POOLED
         report["params"][series] = [dict(zip(params, row)) for row in np.column_stack([*params.values()]).tolist()]

@@ -103,6 +103,20 @@ class FittedLaws(CountLaws):
     def _tabulate(self) -> Table:
         return self._table
 
+    def total_over(self, series: int, steps: int) -> CountLaws:
+        """The law of one series' total over its first so many steps, from its fit."""
+
+        def again() -> Any:
+            model, horizon = self._separate.build(self._panel, series)
+            totals: Any = predict(model, self._params[series], horizon.head(steps)).totals
+            return totals, totals.table
+
+        # The forecast's warnings are in the report already.
+        result, message = attempt(again)
+        if result is None:
+            raise ValueError(f"A series has no total over {steps} steps. {message}")
+        return result[0]
+
     def logpmf(self, k: Array) -> Array:
         log, k = super().logpmf(k).reshape(len(self._params), -1), k.reshape(len(self._params), -1)
         for series in np.flatnonzero((log < np.log(_RELIABLE)).any(axis=1)).tolist():

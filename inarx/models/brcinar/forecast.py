@@ -53,7 +53,7 @@ class JointForecast(Forecast):
         parts = list(zip(*(_predict_sum(joint, self._closed) for joint in self._joints())))[:2]
         periods, total = (laws[0] if len(laws) == 1 else average(laws) for laws in parts)
         name = " + ".join(self.index.unique(0))
-        return Forecast(
+        summed = Forecast(
             periods,
             self._calendar.index,
             total,
@@ -62,6 +62,7 @@ class JointForecast(Forecast):
             calendar=self._calendar,
             reading=self._reading,
         )
+        return self._derived(summed, "aggregate")
 
     @property
     def _closed(self) -> Array:

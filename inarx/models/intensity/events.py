@@ -1,7 +1,7 @@
 """A Poisson process that is seen as the times of its events."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
@@ -154,8 +154,12 @@ class EventResults(IntensityResults):
         if parameter_draws is not None:
             _needs_counts(self)
         batches, index, notes = self._after(steps, exog, exposure, trials)
-        prediction = self.model._ahead(batches, notes)
-        return Forecast(prediction.periods, index, prediction.totals, name=self.model.endog_names, notes=notes)
+        shorter = partial(self._forecast_of_batches, batches, index, notes)
+        return shorter(len(index))._with_shorter(shorter)
+
+    def _forecast_of_batches(self, batches: Array, index: pd.Index, notes: tuple[str, ...], steps: int) -> Forecast:
+        periods, totals, _ = self.model._ahead(batches[:, :steps], notes)
+        return Forecast(periods, index[:steps], totals, name=self.model.endog_names, notes=notes)
 
     def simulate(
         self,

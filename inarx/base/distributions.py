@@ -1,0 +1,167 @@
+"""Probability laws with a label each, and the laws of totals."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.inputs.by_label import read_numbers_by_label
+from inarx.inputs.options import listed, read_flag, read_real
+from inarx.inputs.values import check_counts
+from inarx.predictive.laws import Laws
+from inarx.predictive.rows import paired_quantiles
+from inarx.predictive.scores import score
+
+
+def read_points(values: Any, name: str) -> Array:
+    try:
+        points = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        points = np.array([np.nan])
+    if points.ndim > 1 or np.isnan(points).any():
+        raise TypeError(f"{name} must be a number or a list of numbers, not {values!r}.")
+    return points
+
+
+class Distributions:
+    """Laws with a label each. A number gives a Series by label, and a list gives a column for each entry."""
+
+    def __init__(self, laws: Laws, index: pd.Index, name: str | None = None) -> None:
+        self._laws, self.index, self._name = laws, index, name
+
+    @property
+    def exact(self) -> bool:
+        """False if simulation stood in for the exact distribution."""
+        return bool(self._laws.exact)
+
+    def _column(self, values: Array) -> Any:
+        return pd.Series(values, index=self.index, name=self._name, copy=True)
+
+    def _columns(self, values: Array, points: Any) -> Any:
+        return pd.DataFrame(values, index=self.index, columns=list(points))
+
+    def _answer(self, values: Array, points: Any) -> Any:
+        return self._column(values[:, 0]) if np.ndim(points) == 0 else self._columns(values, points)
+
+    def _paired(self, values: Any, name: str) -> Array:
+        """A number for each row."""
+        return read_numbers_by_label(values, self.index, name)
+
+    def _table_points(self, values: Any, name: str) -> Array:
+        points = read_points(values, name)
+        what = f"A table of {len(self.index):,} rows by {len(points):,} values of {name}"
+        check_cells(len(self.index) * len(points), what, "Ask for fewer values, or for one a row with paired=True.")
+        return points
+
+    def _at(self, function: Callable[[Array], Array], k: Any, paired: bool) -> Any:
+        if not read_flag("paired", paired):
+            return self._answer(function(self._table_points(k, "k")[None]), k)
+        points = self._paired(k, "k")
+        return self._column(np.where(np.isnan(points), np.nan, function(np.nan_to_num(points)[:, None])[:, 0]))
+
+    def pmf(self, k: Any, *, paired: bool = False) -> Any:
+        """P(Y = k). With `paired`, k has one value for each row, as in `quantile`, and NaN gives NaN."""
+        return self._at(self._laws.pmf, k, paired)
+
+    def cdf(self, k: Any, *, paired: bool = False) -> Any:
+        """P(Y ≤ k). With `paired`, k has one value for each row, as in `quantile`, and NaN gives NaN."""
+        return self._at(self._laws.cdf, k, paired)
+
+    def sf(self, k: Any, *, paired: bool = False) -> Any:
+        """P(Y > k). With `paired`, k has one value for each row, as in `quantile`, and NaN gives NaN."""
+        return self._at(self._laws.sf, k, paired)
+
+    def quantile(self, q: Any, *, paired: bool = False) -> Any:
+        """The smallest value whose cdf reaches q, for 0 < q < 1.
+
+        Parameters
+        ----------
+        q : float, list, Series or dict
+        paired : bool
+            Whether q has one level for each row, so that the result is one column and not a table of all against all.
+            A Series or dict is matched by label, and a list in order. Where the rows are (series, period), a value by
+            series holds for all its periods.
+        """
+        paired = read_flag("paired", paired)
+        levels = self._paired(q, "q") if paired else self._table_points(q, "q")
+        for row in np.flatnonzero(~((levels > 0) & (levels < 1)))[:1]:
+            read_real(f"q for {listed(self.index[[row]])}" if paired else "q", levels[row], 0, 1)
+        if paired:
+            return self._column(paired_quantiles(self._laws, levels))
+        return self._answer(self._laws.quantile(levels), q)
+
+    def _limits(self, alpha: float, *between: float) -> Array:
+        alpha = read_real("alpha", alpha, 0, 1)
+        return self._laws.quantile(np.array([alpha / 2, *between, 1 - alpha / 2]))
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """The alpha/2 and 1 − alpha/2 quantiles. For counts they cover 1 − alpha or more."""
+        return self._columns(self._limits(alpha), ["lower", "upper"])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean, the median and the limits of `conf_int`."""
+        lower, median, upper = self._limits(alpha, 0.5).T
+        return pd.DataFrame(
+            {"mean": self._laws.mean, "median": median, "lower": lower, "upper": upper}, index=self.index
+        )
+
+
+class Total(Distributions):
+    """The distribution of the sum over a forecast's periods, dependence included.
+
+    For one series its methods give plain numbers, and for several a Series with one total each. `summary_frame`
+    and `scores` have a row for each total.
+    """
+
+    def __init__(self, laws: Laws, series: pd.Index | None, add_up: Callable[[Any], Array] | None = None) -> None:
+        """`add_up` gives the totals of actual values that come period by period."""
+        super().__init__(laws, pd.Index(["total"]) if series is None else series, "total")
+        self._single, self._add_up = series is None, add_up
+
+    def _column(self, values: Array) -> Any:
+        return values.item() if self._single else super()._column(values)
+
+    def _columns(self, values: Array, points: Any) -> Any:
+        return (
+            pd.Series(values[0], index=list(points), name="total") if self._single else super()._columns(values, points)
+        )
+
+    def mean(self) -> Any:
+        """The mean of the total."""
+        return self._column(self._laws.mean)
+
+    def var(self) -> Any:
+        """The variance of the total."""
+        return self._column(self._laws.variance)
+
+    def scores(self, actual: Any) -> pd.DataFrame:
+        """How well each total was foretold, by the scores of `Forecast.scores`.
+
+        Parameters
+        ----------
+        actual : number, Series, DataFrame or array_like
+            The actual totals: a number for one series, and for several a Series by id. Or the values of the periods,
+            as `Forecast.scores` takes them, which are added up. A total that lacks a value scores NaN.
+        """
+        if self._add_up is not None and not self._are_totals(actual):
+            totals = self._add_up(actual)
+        else:
+            totals = read_numbers_by_label(actual, self.index, "actual", complete=False)
+            if self._laws.discrete:
+                check_counts(totals, "actual", lambda row: listed(self.index[[row]]))
+        return pd.DataFrame(score(self._laws, np.where(np.isnan(self._laws.mean), np.nan, totals)), index=self.index)
+
+    def _are_totals(self, actual: Any) -> bool:
+        if self._single:
+            return pd.api.types.is_scalar(actual)
+        if isinstance(actual, Mapping):
+            return all(map(pd.api.types.is_scalar, actual.values()))
+        if isinstance(actual, pd.Series):
+            return bool(actual.index.nlevels == self.index.nlevels)
+        return isinstance(actual, list | tuple | np.ndarray) and np.shape(actual) == (len(self.index),)
+
+    def __repr__(self) -> str:
+        return f"<Total with mean {self.mean():.6g}>" if self._single else f"<Totals of {len(self.index)} series>"
