@@ -16,6 +16,8 @@ def run(setup):
         yield Row(f"Poisson INGARCH(1, 1), n = {nobs:,}", against_glm([1.0, 0.4, 0.3], nobs), 1)
     yield Row("with the log link, n = 5,000", against_glm([0.3, 0.4, 0.3], 5_000, link="log"))
     yield Row("negbin INGARCH(1, 1), n = 5,000", against_glm([1.0, 0.4, 0.3, 0.3], 5_000, distribution="negbin"))
+    underdispersed = against_glm([1.0, 0.4, 0.3, 2.0], 5_000, distribution="compoisson")
+    yield Row("compoisson INGARCH(1, 1), n = 5,000", underdispersed, 20)
     y = INAR.generate_sample([0.5, 2], 500, rng=0).to_numpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BoundaryWarning)

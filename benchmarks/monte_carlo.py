@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -20,7 +21,10 @@ STEPS = 6
 
 @dataclass(frozen=True)
 class Study:
-    """A true model and the ways to fit it. `fitted` overrides options in a misspecified fit."""
+    """A true model and the ways to fit it. `fitted` overrides options in a misspecified fit.
+
+    With `regressor`, the model gets a column "x" of uniform numbers, and with `trials`, from 10 to 30 trials a period.
+    """
 
     name: str
     model: type
@@ -29,10 +33,18 @@ class Study:
     methods: tuple = ()
     cov_types: tuple = ("sandwich",)
     fitted: dict | None = None
+    regressor: bool = False
+    trials: bool = False
 
     @property
     def fits(self):
         return [(method, cov_type) for method in self.methods or self.model._methods for cov_type in self.cov_types]
+
+    def known_ahead(self, rows):
+        """The regressor and trials in a slice of the rows, as keywords. They are the same in every sample."""
+        uniforms = np.random.default_rng(0).random((rows.stop, 2))[rows]
+        known = {"exog": pd.DataFrame({"x": uniforms[:, 0]})} if self.regressor else {}
+        return known | ({"trials": 10 + np.floor(21 * uniforms[:, 1])} if self.trials else {})
 
     def truth(self, nobs):
         """A parameter given as a function is one of the length, so that a trend covers the same range."""
@@ -99,6 +111,45 @@ STUDIES = [
     ),
     Study("INGARCH(1, 1)", inarx.INGARCH, {"omega": 1.2, "alpha.L1": 0.35, "beta.L1": 0.35}),
     Study(
+        "GLARMA(1, 0), negbin",
+        inarx.GLARMA,
+        {"const": 1.0, "x": 0.6, "ar.L1": 0.25, "dispersion": 0.2},
+        {"order": (1, 0), "distribution": "negbin"},
+        regressor=True,
+    ),
+    Study(
+        "GLARMA(0, 1), binomial with score residuals",
+        inarx.GLARMA,
+        {"const": -0.8, "x": 0.6, "ma.L1": 0.4},
+        {"distribution": "binomial", "residuals": "score"},
+        regressor=True,
+        trials=True,
+    ),
+    Study(
+        "GLARMA(0, 1), compoisson",
+        inarx.GLARMA,
+        {"const": 1.0, "x": 0.6, "ma.L1": 0.15, "nu": 2.0},
+        {"distribution": "compoisson"},
+        regressor=True,
+    ),
+    Study(
+        "Logit INGARCH(1, 1), betabinomial",
+        inarx.INGARCH,
+        {"omega": -0.4, "alpha.L1": 0.35, "beta.L1": 0.3, "x": 0.5, "dispersion": 0.06},
+        {"link": "logit", "distribution": "betabinomial"},
+        ("mle",),
+        regressor=True,
+        trials=True,
+    ),
+    Study(
+        "Compoisson INGARCH(1, 1)",
+        inarx.INGARCH,
+        {"omega": 1.0, "alpha.L1": 0.35, "beta.L1": 0.3, "x": 1.5, "nu": 2.0},
+        {"distribution": "compoisson"},
+        ("mle",),
+        regressor=True,
+    ),
+    Study(
         "Poisson INGARCH on negbin data",
         inarx.INGARCH,
         {"omega": 2.0, "alpha.L1": 0.4, "dispersion": 0.4},
@@ -123,8 +174,10 @@ def central_share(forecast, actual):
 def one_sample(study, nobs, seed):
     """For each fit: the errors, whether each interval covers, and the forecasts' shares; or None if it fails."""
     truth = study.truth(nobs)
-    y = study.model.generate_sample(truth, nobs + STEPS, rng=seed, **study.options)
-    model = study.model(y.iloc[:nobs], **study.options | (study.fitted or {}))
+    y = study.model.generate_sample(
+        truth, nobs + STEPS, rng=seed, **study.options, **study.known_ahead(slice(nobs + STEPS))
+    )
+    model = study.model(y.iloc[:nobs], **study.options | (study.fitted or {}), **study.known_ahead(slice(nobs)))
     true = np.array([truth[name] for name in model.param_names])
     outcomes = []
     for method, cov_type in study.fits:
@@ -133,7 +186,7 @@ def one_sample(study, nobs, seed):
             warnings.filterwarnings("error", category=ConvergenceWarning)
             try:
                 results = model.fit(method, cov_type=cov_type)
-                forecast = results.get_forecast(STEPS)
+                forecast = results.get_forecast(STEPS, **study.known_ahead(slice(nobs, nobs + STEPS)))
                 shares = central_share(forecast, np.ravel(y.iloc[nobs:], order="F")).reshape(-1, STEPS).mean(axis=0)
             except (ValueError, ConvergenceWarning):
                 outcomes.append(None)

@@ -111,10 +111,10 @@ def test_a_recursion_that_explodes_is_an_error_or_a_failed_step():
 
 
 def test_a_search_stops_where_the_recursion_would_magnify_its_errors():
-    model = GLARMA(np.random.default_rng(0).poisson(4, 100), order=(1, 1))
-    assert model.fit().converged
+    for seed in range(4):
+        assert GLARMA(np.random.default_rng(seed).poisson(4, 100), order=(1, 1)).fit().converged
     with pytest.warns(inarx.BoundaryWarning, match="magnify"):
-        assert model.fit(start_params=[1.4, 0.96, -1.0]).converged
+        assert GLARMA(np.random.default_rng(9).poisson(4, 60), order=(2, 2)).fit().converged
 
 
 def test_bounded_counts_keep_to_their_trials():
