@@ -132,7 +132,7 @@ class Diagnostics(Inference):
     @cached_property
     def _free_space(self) -> Space:
         """The valid region, with every parameter held that was not estimated."""
-        return self.model._space.holding(self._fit.fixed | (self.method == "fixed"), self._valid)
+        return self._fit.restrict(self.model._space).holding(self._fit.fixed | (self.method == "fixed"), self._valid)
 
     @cached_property
     def _steps(self) -> Array:

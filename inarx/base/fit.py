@@ -1,6 +1,6 @@
 """The record of a fit: everything about it that the model and the parameters do not determine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, EstimationWarning, Note
 from inarx.base import bootstrap
+from inarx.base.cov_types import COV_TYPES, bread_and_meat, count_clusters, find_scale
 from inarx.base.specification import Search, Specification
-from inarx.estimation.covariance import long_run_product, outer_product, sandwich
+from inarx.estimation.covariance import sandwich
 from inarx.estimation.estimate import Estimate
-from inarx.inputs.options import check_keywords, listed, read_choice, read_whole
+from inarx.estimation.space import Space
+from inarx.inputs.options import listed
 from inarx.inputs.table import Table
 
 METHOD_NAMES = {
@@ -23,12 +25,7 @@ METHOD_NAMES = {
     "fixed": "given parameters",
 }
 OUTSIDE_THE_REGION = "The estimates are outside the valid region, so the forecast uses the valid point that fits best."
-COVARIANCE_OPTIONS: dict[str, tuple[str, ...]] = {
-    "sandwich": (),
-    "oim": (),
-    "hac": ("maxlags",),
-    "bootstrap": ("reps", "rng", "n_jobs"),
-}
+_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,9 @@ class Fit:
 
     `valid` is the point for likelihoods and forecasts, which differs from estimates outside the valid region. Where it
     is None, the results work it out from the sample that was fitted. That sample is the source's training table,
-    unless `sample` has another.
+    unless `sample` has another. `hold_back` is that sample's, where `extend` has since held back more.
+
+    `scale` is a quasi-likelihood's factor, which `cov` and W include. `ties` is as in `Space`.
     """
 
     params: Array
@@ -60,25 +59,24 @@ class Fit:
     valid: Array | None = None
     sample: Table | None = None
     use_t: bool = False
+    scale: float = 1.0
+    ties: Array | None = None
+    hold_back: int | None = None
+
+    @property
+    def cov_kind(self) -> str:
+        """The covariance under our own name, which is "sandwich" where the user wrote "HC0"."""
+        return COV_TYPES[self.cov_type].kind if self.cov_type in COV_TYPES else self.cov_type
+
+    def restrict(self, space: Space) -> Space:
+        """The model's space under the fixed values and ties of this fit."""
+        return replace(space.holding(self.fixed, self.params), ties=self.ties)
 
     @classmethod
     def given(cls, params: Array) -> "Fit":
         """Parameters that were not estimated, and so have no covariance."""
         unknown, size = np.full((len(params), len(params)), np.nan), len(params)
         return cls(params, "fixed", "none", {}, unknown, unknown, unknown, np.zeros(size, bool), np.ones(size, bool))
-
-
-def read_covariance(method: str, cov_type: Any, cov_kwds: Any) -> tuple[str, dict[str, Any]]:
-    cov_type = read_choice("cov_type", cov_type, COVARIANCE_OPTIONS)
-    cov_kwds = dict(cov_kwds or {})
-    check_keywords(f'cov_type="{cov_type}"', cov_kwds, COVARIANCE_OPTIONS[cov_type])
-    if cov_type == "oim" and method != "mle":
-        raise ValueError(
-            f'cov_type="oim" needs a likelihood, so it does not go with method="{method}". Use "sandwich".'
-        )
-    if "maxlags" in cov_kwds:
-        cov_kwds["maxlags"] = read_whole("maxlags", cov_kwds["maxlags"])
-    return cov_type, bootstrap.read_options(cov_kwds) if cov_type == "bootstrap" else cov_kwds
 
 
 def record_fit(
@@ -91,21 +89,17 @@ def record_fit(
 ) -> Fit:
     """Add the covariance to an estimate, and a note for each thing to beware of."""
     params, equations, names = estimate.params, estimate.equations, np.array(search.space.names, object)
-    if cov_kwds.get("maxlags", 0) >= len(model._rows):
-        raise ValueError(
-            f"maxlags is {cov_kwds['maxlags']}, but the sample has only {len(model._rows)} periods. Standard errors "
-            "shrink toward zero as maxlags nears that, so use far fewer, or leave it out."
-        )
     normals, active = estimate.space.active(params)
     with np.errstate(all="ignore"):
-        if cov_type == "hac" or equations.serial:
-            maxlags = cov_kwds.get("maxlags") if cov_type == "hac" else equations.lags
-            W = long_run_product(equations, model._rows, maxlags)
-        else:
-            W = equations.V if cov_type == "oim" else outer_product(equations)
-        cov, pinned, unidentified = sandwich(equations.V, W, model.nobs, normals)
+        scale = find_scale(model, params, search.space.dimension, cov_kwds)
+        V, W = bread_and_meat(model, equations, search.space.dimension, cov_type, cov_kwds)
+        W = scale * W
+        cov, pinned, unidentified = sandwich(V, W, model.nobs, normals)
 
     notes = []
+    if cov_kwds.get("kernel") == "uniform" and (negative := cov.diagonal() < 0).any():
+        text = f'The uniform kernel gives {listed(names[negative])} a negative variance. Use kernel="bartlett".'
+        notes.append(Note(text, EstimationWarning))
     if not estimate.converged:
         text = (
             f"The optimiser did not converge in {estimate.iterations} iterations, so the estimates may not be the "
@@ -146,6 +140,16 @@ def record_fit(
         cov = np.cov(draws, rowvar=False) * np.outer(has_error, has_error)
         text = f"Standard errors and percentile intervals come from {len(draws)} bootstrap refits"
         notes += [Note(text + ("." if replicates.failures else ", of which none failed.")), *replicates.notes()]
+    elif cov_type == "cluster":
+        if (groups := count_clusters(cov_kwds)) < _FEW_CLUSTERS:
+            text = (
+                f"There are only {groups} clusters. With under {_FEW_CLUSTERS}, standard errors tend to be too small."
+            )
+            notes.append(Note(text, EstimationWarning if groups <= search.space.dimension else None))
+    elif "scale" in cov_kwds:
+        notes.append(
+            Note(f"The covariance is multiplied by the scale {scale:.4g}. Forecasts and the likelihood are not.")
+        )
     elif equations.serial:
         notes.append(Note("These estimating equations are serially correlated, so W is a HAC estimate."))
     return Fit(
@@ -154,7 +158,7 @@ def record_fit(
         cov_type=cov_type,
         cov_kwds=cov_kwds,
         cov=cov,
-        V=equations.V,
+        V=V,
         W=W,
         fixed=search.space.fixed,
         no_error=pinned | unidentified,
@@ -163,6 +167,8 @@ def record_fit(
         iterations=estimate.iterations,
         notes=(*notes, *estimate.notes),
         draws=draws,
+        scale=scale,
+        ties=search.space.ties,
         valid=None if method == "mle" else valid,
         sample=None if model._source.table is model._source.training else model._source.table,
     )

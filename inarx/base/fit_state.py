@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from inarx._warnings import CATEGORIES, Note
-from inarx.base.fit import COVARIANCE_OPTIONS, Fit, read_covariance
+from inarx.base.cov_types import COV_TYPES, check_covariance
+from inarx.base.fit import Fit
 from inarx.inputs.entries import Entry, dump_numbers
 from inarx.inputs.state import dump_table, load_table_like
 from inarx.inputs.table import Table
@@ -31,7 +32,7 @@ def _readers(model: Any) -> dict[str, Callable[[Entry], Any]]:
     return {
         "params": lambda entry: entry.numbers((size,), **finite),
         "method": lambda entry: entry.choice([*model._methods, "fixed"]),
-        "cov_type": lambda entry: entry.choice([*COVARIANCE_OPTIONS, "none"]),
+        "cov_type": lambda entry: entry.choice([*COV_TYPES, "none"]),
         "cov_kwds": lambda entry: {name: option.value for name, option in entry.members().items()},
         "cov": lambda entry: entry.numbers((size, size)),
         "V": lambda entry: entry.numbers((size, size)),
@@ -46,6 +47,9 @@ def _readers(model: Any) -> dict[str, Callable[[Entry], Any]]:
         "valid": lambda entry: entry.numbers((size,), **finite),
         "sample": lambda entry: load_table_like(entry, source.recipe, source.table),
         "use_t": Entry.flag,
+        "scale": Entry.real,
+        "ties": lambda entry: entry.numbers((None, size + 1), **finite),
+        "hold_back": Entry.whole,
     }
 
 
@@ -88,7 +92,7 @@ def _check_covariance(fit: Fit, entry: Entry) -> None:
         entry["cov"].refuse("finite and symmetric")
     if (fit.method == "fixed") != (fit.cov_type == "none"):
         entry["cov_type"].refuse(f"a covariance that goes with the method {fit.method!r}")
-    options = {} if fit.method == "fixed" else read_covariance(fit.method, fit.cov_type, fit.cov_kwds)[1]
+    options = {} if fit.method == "fixed" else check_covariance(fit.method, fit.cov_type, fit.cov_kwds)[1]
     if options != fit.cov_kwds:
         entry["cov_kwds"].refuse(f"the options of the covariance {fit.cov_type!r}")
     if fit.cov_type != "bootstrap" and fit.draws is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,10 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from inarx._typing import Array
+from inarx._warnings import warn
 from inarx.base.checks.terms import t_test_pairwise, wald_test_terms
-from inarx.base.fit import Fit
+from inarx.base.cov_types import count_clusters, read_covariance
+from inarx.base.fit import Fit, record_fit
 from inarx.base.specification import Search
 from inarx.base.summary import TTestResults
 from inarx.inputs.formula import through_patsy
@@ -62,7 +64,36 @@ class Inference(LikelihoodModelResults):
 
     @property
     def scale(self) -> float:
-        return 1.0
+        """The factor on the covariance, which is 1 unless the fit was given a `scale`."""
+        return self._fit.scale
+
+    @property
+    def cov_kwds(self) -> dict[str, Any]:
+        """The options of the covariance. Any groups are numbered, with −1 for a period that has no term."""
+        options = dict(self._fit.cov_kwds)
+        if "groups" in options:
+            options["groups"] = pd.Series(options["groups"], self._fitted_model._source.table.calendar.index)
+        return options
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """How the search ended. As in statsmodels, ``fopt`` is minus the log-likelihood per term."""
+        fit, model = self._fit, self._fitted_model
+        llf = self.llf if model is self.model else model.loglike(self._valid)
+        return {
+            "converged": fit.converged,
+            "iterations": fit.iterations,
+            "warnflag": int(not fit.converged),
+            "fopt": -llf / model.nobs if model.nobs else np.nan,
+        }
+
+    @property
+    def df_resid_inference(self) -> int:
+        """The degrees of freedom of t and F tests: `df_resid`, or with clusters one less than their number."""
+        if self.cov_type == "cluster" and self._fit.cov_kwds.get("df_correction", True):
+            return count_clusters(self._fit.cov_kwds) - 1
+        # The covariance belongs to the fitted sample, however few new rows `extend` has.
+        return self.df_resid if self._fit.hold_back is None else self._fitted_model.nobs - self.df_model
 
     @property
     def use_t(self) -> bool:
@@ -80,19 +111,19 @@ class Inference(LikelihoodModelResults):
     def _critical_value(self, alpha: float) -> float:
         """The half-width of an interval at the level 1 − alpha, in standard errors."""
         tail = read_real("alpha", alpha, 0, 1) / 2
-        return -float(special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail))
+        return -float(special.stdtrit(self.df_resid_inference, tail) if self.use_t else special.ndtri(tail))
 
     @property
     def _pvalues(self) -> Array:
         lower = -np.abs(self._z)
-        return 2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
+        return 2 * (special.stdtr(self.df_resid_inference, lower) if self.use_t else special.ndtr(lower))
 
     @cached_property
     def _fitted_model(self) -> Any:
         """The model on the sample that gave the estimates, which `append` and `apply` leave behind."""
         source = self.model._source
         table = source.training if self._fit.sample is None else self._fit.sample
-        return self.model if table is source.table else self.model._on(source.with_table(table))
+        return self.model if table is source.table else self.model._on(source.with_table(table), self._fit.hold_back)
 
     @cached_property
     def _valid(self) -> Array:
@@ -103,7 +134,7 @@ class Inference(LikelihoodModelResults):
         if self.method in ("mle", "fixed"):
             return fit.params
         model = self._fitted_model
-        return model._valid_point(self.method, fit.params, Search(model._space.holding(fit.fixed, fit.params)))
+        return model._valid_point(self.method, fit.params, Search(fit.restrict(model._space)))
 
     @property
     def _is_outside(self) -> bool:
@@ -186,6 +217,27 @@ class Inference(LikelihoodModelResults):
         """V and W, such that `cov_params()` is V⁻¹WV⁻ᵀ/nobs at an interior optimum."""
         return Sandwich(self._by_name(self._fit.V), self._by_name(self._fit.W))
 
+    def get_robustcov_results(self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any) -> Self:
+        """New results with the same estimates and another covariance. The keywords are `fit`'s `cov_kwds`."""
+        fit, model = self._fit, self._fitted_model
+        if fit.method == "fixed":
+            raise ValueError("These parameters were given, not estimated, so they have no covariance. Use fit().")
+        cov_type, cov_kwds = read_covariance(model, fit.method, cov_type, cov_kwds)
+        # A fit does not keep its estimating equations. A search from its own estimates gives them again at once.
+        search = Search(fit.restrict(model._space), fit.params)
+        estimate = model._estimate(fit.method, search)
+        allowed = 1e-3 * np.nan_to_num(self._bse) + 1e-6 * (1 + np.abs(fit.params))
+        if not (np.abs(estimate.params - fit.params) <= allowed)[~fit.no_error].all():
+            raise ValueError(
+                f'The estimates are not at a clear optimum, so fit the model again with cov_type="{cov_type}".'
+            )
+        estimate = replace(estimate, params=fit.params, converged=fit.converged, iterations=fit.iterations)
+        other = record_fit(model, estimate, fit.method, search, cov_type, cov_kwds)
+        use_t = fit.use_t if use_t is None else read_flag("use_t", use_t)
+        other = replace(other, use_t=use_t, valid=fit.valid, sample=fit.sample, hold_back=fit.hold_back)
+        warn(note for note in other.notes if note not in fit.notes)
+        return type(self)(self.model, other, vars(self).get("llf"))
+
     @cached_property
     def llf(self) -> float:
         """The log-likelihood, with every constant."""
@@ -193,8 +245,8 @@ class Inference(LikelihoodModelResults):
 
     @property
     def df_model(self) -> int:
-        """The number of parameters that were not held fixed."""
-        return int(np.count_nonzero(~self._fit.fixed))
+        """The number of parameters that were not held fixed, less one for each constraint that ties several."""
+        return int(np.count_nonzero(~self._fit.fixed)) - (0 if self._fit.ties is None else len(self._fit.ties))
 
     @property
     def df_resid(self) -> int:
@@ -221,7 +273,7 @@ class Inference(LikelihoodModelResults):
         if self.method == "fixed":
             raise ValueError("These parameters were given, not estimated, so they have no covariance. Use fit().")
         plain = LikelihoodModelResults(self.model, self._fit.params, self._fit.cov)
-        plain.df_resid, plain.use_t = self.df_resid, self.use_t
+        plain.df_resid, plain.use_t = self.df_resid_inference, self.use_t
         return plain
 
     def _test(self, name: str, hypothesis: Any, *args: Any, **kwargs: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, Unpack
 
@@ -13,20 +14,24 @@ from inarx._limits import MAX_ROWS
 from inarx._registry import register
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
-from inarx.base.fit import Fit, read_covariance, record_fit
+from inarx.base.constraints import read_constraints
+from inarx.base.cov_types import read_covariance
+from inarx.base.fit import Fit, record_fit
+from inarx.base.habits import NotOffered, check_fit_keywords, check_model_keywords, read_method
 from inarx.base.results import Results
 from inarx.base.specification import Search, Specification
 from inarx.base.storage import MODELS
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Space
 from inarx.inputs.formula import caller_namespace
-from inarx.inputs.options import check_keywords, read_choice, read_flag, read_params, read_rng, read_whole
+from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
 from inarx.inputs.reading import read_arrays, read_formula
 from inarx.inputs.source import Rules, Source
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
 
 # Parameters that were printed and typed back in may miss a boundary by this much.
 _PRINTING_ERROR = 1e-7
+_FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "fixed", "maxiter", "use_t", "scale", "disp")
 
 
 class Model(Specification, LikelihoodModel):
@@ -83,7 +88,7 @@ class Model(Specification, LikelihoodModel):
         **table_options: Unpack[TableOptions],
     ) -> None:
         if table_options.keys() - TABLE_OPTIONS:
-            check_keywords(type(self).__name__, table_options, self._option_names())
+            check_model_keywords(type(self).__name__, table_options, self._option_names())
         # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
         if not isinstance(endog, Source):
             others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
@@ -153,7 +158,7 @@ class Model(Specification, LikelihoodModel):
         extra = [f"{role}_formula" for role in cls._roles]
         if options:
             known = [name for name in cls._option_names() if not name.endswith("exog")]
-            check_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
+            check_model_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
         formulas = {"exog": formula}
         for role, keyword in zip(cls._roles, extra):
             if (text := options.pop(keyword, None)) is not None:
@@ -176,12 +181,18 @@ class Model(Specification, LikelihoodModel):
         self,
         method: str | None = None,
         *,
-        cov_type: str = "sandwich",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: Any = None,
         fixed: Mapping[str, float] | None = None,
         maxiter: int = 200,
-        use_t: bool = False,
+        use_t: bool | None = False,
+        use_correction: bool | None = None,
+        scale: str | float | None = None,
+        disp: bool | int = False,
+        full_output: bool | int = True,
+        _ties: Array | None = None,
+        **unknown: Any,
     ) -> Results:
         """Estimate the parameters.
 
@@ -189,11 +200,14 @@ class Model(Specification, LikelihoodModel):
         ----------
         method : str, optional
             One of the methods that the class lists. The first is the default.
-        cov_type : {"sandwich", "oim", "hac", "bootstrap"}
-            V⁻¹WV⁻ᵀ/n; the inverse of the observed information; the sandwich with a Bartlett-weighted W; or the
-            covariance of the estimates on samples drawn from the fit, with percentile intervals.
+        cov_type : {"sandwich", "oim", "hac", "bootstrap", "opg", "cluster"}
+            V⁻¹WV⁻ᵀ/n, the default; the inverse of the observed information; the sandwich with a Bartlett-weighted W;
+            the covariance of the estimates on samples drawn from the fit, with percentile intervals; W⁻¹/n; or the
+            sandwich with W from sums within groups. statsmodels' "HC0", "nonrobust" and "HAC" name the first three,
+            and "HC1" is "HC0" times n/(n − k).
         cov_kwds : dict, optional
-            ``maxlags`` for "hac". For "bootstrap": ``reps`` (1000), ``rng`` (a fixed seed) and ``n_jobs``.
+            For "hac": ``maxlags``, ``kernel`` and ``use_correction``. For "cluster": ``groups``, ``use_correction`` and
+            ``df_correction``. For "bootstrap": ``reps`` (1000), ``rng`` (a fixed seed) and ``n_jobs``.
         start_params : dict, Series or array_like, optional
             Where the search starts. An estimate in closed form, such as that of "yule_walker", does not depend on it.
         fixed : dict, optional
@@ -202,11 +216,23 @@ class Model(Specification, LikelihoodModel):
             The most Newton steps to take. An estimate in closed form takes none.
         use_t : bool
             Whether tests and intervals use Student's t in place of the normal law. See `Results.use_t`.
+        use_correction : bool, optional
+            The same as in `cov_kwds`: whether to apply statsmodels' small-sample factor.
+        scale : "X2" or float, optional
+            As in a quasi-Poisson GLM, multiply the "oim" covariance by the Pearson dispersion or by a number.
+        disp : bool
+            Whether to print how the search ended.
+        full_output : bool
+            Accepted as in statsmodels. `Results.mle_retvals` is there either way.
         """
-        method = self._methods[0] if method is None else read_choice("method", method, self._methods)
-        cov_type, cov_kwds = read_covariance(method, cov_type, cov_kwds)
-        use_t = read_flag("use_t", use_t)
+        check_fit_keywords(unknown, _FIT_OPTIONS)
+        method = read_method(method, self._methods)
+        cov_type = ("sandwich" if scale is None else "nonrobust") if cov_type is None else cov_type
+        beside = {"use_correction": use_correction, "scale": scale}
+        cov_type, cov_kwds = read_covariance(self, method, cov_type, cov_kwds, **beside)
+        use_t = use_t is not None and read_flag("use_t", use_t)
         space = self._space if fixed is None else self._restrict(fixed)
+        space = space if _ties is None else replace(space, ties=_ties)
         start = None if start_params is None else read_params("start_params", start_params, space.names)
         if start is not None and method == "mle":
             start = self._check_valid("start_params", np.where(space.fixed, space.lower, start))
@@ -217,8 +243,30 @@ class Model(Specification, LikelihoodModel):
         )
         if use_t:
             results.use_t = True
+        if disp:
+            ending = "Converged" if results.converged else "Did not converge"
+            print(f"{ending} in {estimate.iterations} iterations. {self._likelihood_name}: {results.llf:.6f}")
         warn(results._notes)
         return results
+
+    def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Results:
+        """Estimate the parameters under linear equalities. The other arguments are those of `fit`.
+
+        Parameters
+        ----------
+        constraints : str, dict or (R, q)
+            Such as ``"law = 0, cos12.1 = sin12.1"``, values by name, or the equations R·params = q. Those that tie
+            several parameters together need maximum likelihood.
+        """
+        if options.pop("fixed", None) is not None:
+            raise TypeError('fit_constrained takes no fixed. Add those values to the constraints, as in "law = 0".')
+        if isinstance(constraints, Mapping | pd.Series):
+            return self.fit(start_params=start_params, fixed=constraints, **options)
+        fixed, ties = read_constraints(constraints, self._space.names)
+        return self.fit(start_params=start_params, fixed=fixed or None, _ties=ties, **options)
+
+    fit_regularized = NotOffered("To choose among models, use inarx.auto or inarx.compare.")
+    fix_params = NotOffered('Write fit(fixed={"name": value}).')
 
     def fix(self, params: Any) -> Results:
         """Results at the given parameters, by name or in order. Nothing is fitted, so `bse` is NaN."""

@@ -2,6 +2,7 @@
 
 import os
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self
@@ -321,13 +322,20 @@ class Results(Diagnostics):
     # On other data.
 
     def _on(self, source: Source, refit: bool = False) -> Self:
+        model, fit = self.model._on(source, self._fit.hold_back), replace(self._fit, hold_back=None)
         if not read_flag("refit", refit):
-            return type(self)(self.model._on(source), self._fit)
-        model, fit = self.model._on(source), self._fit
+            return type(self)(model, fit)
+        if fit.cov_type == "cluster":
+            raise ValueError(
+                "A refit would need the groups of the new rows. Refit results with another covariance, and then call "
+                'get_robustcov_results("cluster", groups=...).'
+            )
         if fit.method == "fixed":
             return model.fit(use_t=fit.use_t)
         fixed = self.params[fit.fixed] if fit.fixed.any() else None
-        return model.fit(fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed, use_t=fit.use_t)
+        return model.fit(
+            fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed, use_t=fit.use_t, _ties=fit.ties
+        )
 
     def append(
         self, new: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None, trials: Any = None
@@ -340,6 +348,15 @@ class Results(Diagnostics):
         exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
         later = read_more(source, new, exog, exposure, following=True)
         return self._on(source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit)
+
+    def extend(self, new: Any, exog: Any = None, *, exposure: Any = None, trials: Any = None) -> Self:
+        """As `append` without a refit, but `nobs`, `llf`, the residuals and the checks cover the new rows alone.
+
+        Those are still predicted from the whole past, which is held back.
+        """
+        source = self.append(new, exog=exog, exposure=exposure, trials=trials).model._source
+        fit = replace(self._fit, hold_back=self._fitted_model.hold_back)
+        return type(self)(self.model._on(source, max(len(self.model._y), self.model.hold_back)), fit)
 
     def apply(
         self, other: Any, refit: bool = False, *, exog: Any = None, exposure: Any = None, trials: Any = None

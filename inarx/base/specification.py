@@ -16,6 +16,7 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.search import Search as Search
 from inarx.estimation.space import Space
+from inarx.estimation.ties import tied_maximum
 from inarx.inputs.closures import VANISHING, open_exposure
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_whole
@@ -220,7 +221,7 @@ class Specification(ABC):
         return values[self.hold_back :] if self.nobs == len(values) - self.hold_back else values[self._rows]
 
     def _estimate(self, method: str, search: Search) -> Estimate:
-        free = int(np.count_nonzero(~search.space.fixed))
+        free = search.space.dimension
         if (terms := int(np.count_nonzero(self._used))) <= free:
             self._source.refuse_empty_series()
             raise TooFewValuesError(
@@ -230,7 +231,25 @@ class Specification(ABC):
         for role, matrix in self._source.matrices.items():
             if matrix.shape[1]:
                 self._refuse_collinear(role, matrix)
+        if search.space.ties is not None:
+            return self._fit_tied(method, search)
         return getattr(self, f"_fit_{method}")(search)
+
+    def _fit_tied(self, method: str, search: Search) -> Estimate:
+        """Maximum likelihood under equalities between parameters, from the fit without them among other starts."""
+        untied = search.within(replace(search.space, ties=None))
+        if method == "mle":
+            loose = self._fit_mle(untied)
+            with np.errstate(all="ignore"):
+                own = self._likelihood(loose.params).equations().V
+            # A family that adds a penalty, or fits in steps, has equations other than those of its likelihood.
+            if np.allclose(own, loose.equations.V, rtol=1e-4, atol=1e-8, equal_nan=True):
+                others = self._starts(untied.space) if search.start is None else [search.start]
+                return tied_maximum(self._likelihood, [loose.params, *others], search)
+        raise ValueError(
+            f'Constraints that tie parameters together need plain maximum likelihood, which method="{method}" of '
+            f"{self._title} is not. Hold single parameters with fit(fixed=...), or test the tie with wald_test."
+        )
 
     def _refuse_collinear(self, role: str, matrix: Array) -> None:
         try:

@@ -13,6 +13,7 @@ from statsmodels.iolib.table import Cell, SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 from statsmodels.stats.contrast import ContrastResults
 
+from inarx.base.constraints import show_ties
 from inarx.base.fit import METHOD_NAMES
 from inarx.estimation.moments import ljung_box
 
@@ -163,7 +164,7 @@ def _rare_holidays(results: Any) -> list[str]:
     design = results.model._source.designs["exog"]
     holidays = results.model._in_rows(results.model._x[:, design.holidays_among(design.names)])
     rare = int((np.count_nonzero(holidays, axis=0) < 10).sum())
-    if not rare or results.cov_type not in ("sandwich", "hac"):
+    if not rare or results._fit.cov_kind not in ("sandwich", "hac", "cluster"):
         return []
     return [
         f"Holidays that fall in fewer than 10 periods of the fit: {rare}. Their standard errors tend to be too "
@@ -183,6 +184,8 @@ def summarize(results: Any, alpha: float, title: str | None) -> Summary:
     notes += _rare_holidays(results)
     if results._fit.fixed.any():
         notes.append(f"Held fixed: {', '.join(results.params.index[results._fit.fixed])}.")
+    if results._fit.ties is not None:
+        notes.append(f"Constraints: {show_ties(results._fit.ties, results.model.param_names)}.")
     closed = results.model._source.table.closed
     if closed.any():
         notes.append(f"Closed periods, with an exposure of 0: {closed.sum()}. The terms that need them are left out.")

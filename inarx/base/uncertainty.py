@@ -41,7 +41,7 @@ def _valid_draws(
 ) -> tuple[Array, list[Note]]:
     """Valid points from a bootstrap of the sample that was fitted, and notes on the refits that failed."""
     model, fit = results._fitted_model, results._fit
-    space = model._space.holding(fit.fixed, fit.params)
+    space = fit.restrict(model._space)
     seed: Seed = rng
     if fit.draws is not None:
         if fit.method == "mle" or all(map(space.contains, fit.draws)):

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
-from statsmodels.stats.sandwich_covariance import S_hac_simple
+from statsmodels.stats.sandwich_covariance import S_hac_simple, weights_bartlett, weights_uniform
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations
 from inarx.kernels.newton import plain_sandwich
+
+KERNELS = {"bartlett": weights_bartlett, "uniform": weights_uniform}
 
 
 class Covariance(NamedTuple):
@@ -27,14 +29,26 @@ def outer_product(equations: Equations) -> Array:
     return (psi.T * groups.sizes) @ psi / len(groups.of_term)
 
 
-def long_run_product(equations: Equations, used: Array, maxlags: int | None = None) -> Array:
-    """W with Bartlett-weighted autocovariances added. A period without a term counts as ψ = 0."""
-    psi = equations.psi if equations.groups is None else equations.psi[equations.groups.of_term]
+def _by_term(equations: Equations) -> Array:
+    return equations.psi if equations.groups is None else equations.psi[equations.groups.of_term]
+
+
+def clustered_product(equations: Equations, clusters: Array) -> Array:
+    """W from the sums of ψ within clusters, which are numbered from 0, with an entry for each term."""
+    psi = _by_term(equations)
+    sums = np.zeros((clusters.max() + 1, psi.shape[1]))
+    np.add.at(sums, clusters, psi)
+    return sums.T @ sums / len(psi)
+
+
+def long_run_product(equations: Equations, used: Array, maxlags: int | None = None, kernel: str = "bartlett") -> Array:
+    """W with weighted autocovariances added. A period without a term counts as ψ = 0."""
+    psi = _by_term(equations)
     in_time = np.zeros((len(used), psi.shape[1]))
     in_time[used] = psi
     if maxlags is None:
         maxlags = int(4 * (len(psi) / 100) ** (2 / 9))
-    return S_hac_simple(in_time, nlags=min(maxlags, len(used) - 1)) / len(psi)
+    return S_hac_simple(in_time, nlags=min(maxlags, len(used) - 1), weights_func=KERNELS[kernel]) / len(psi)
 
 
 def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:

@@ -1,7 +1,7 @@
 """The valid region of a model's parameters."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,7 +42,9 @@ class Curved(NamedTuple):
 class Space:
     """Named parameters with bounds and further constraints. Equal bounds hold a parameter fixed.
 
-    `units` has the `unit` of each parameter, or is None if those are all 1.
+    `units` has the `unit` of each parameter, or is None if those are all 1. `ties` has a row [R | q] for each
+    equality R·params = q that a user has imposed on several parameters. Only `active` and `dimension` know of those,
+    and the search in `estimation.ties` keeps to them.
     """
 
     names: tuple[str, ...]
@@ -50,6 +52,7 @@ class Space:
     upper: Array
     constraints: tuple[Linear | Curved, ...] = ()
     units: Array | None = None
+    ties: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, parameters: Sequence[Parameter], *constraints: Linear | Curved) -> "Space":
@@ -63,6 +66,11 @@ class Space:
     @cached_property
     def fixed(self) -> Array:
         return self.lower == self.upper
+
+    @property
+    def dimension(self) -> int:
+        """The number of parameters that are free to move."""
+        return int(np.count_nonzero(~self.fixed)) - (0 if self.ties is None else len(self.ties))
 
     @cached_property
     def _scale(self) -> Array:
@@ -102,12 +110,13 @@ class Space:
 
     def active(self, params: Array) -> tuple[Array, list[str]]:
         """The gradients of the conditions that hold with equality, and those that are not fixed values, in words."""
+        tied = np.empty((0, len(params))) if self.ties is None else self.ties[:, :-1]
         if self.contains(params, margin=TOLERANCE):
-            return np.empty((0, len(params))), []
+            return tied, []
         rows, slack = self.inequalities(params)
         binding = np.abs(slack) <= TOLERANCE
         moves = (rows[:, ~self.fixed] != 0).any(axis=1)
-        return rows[binding], self._labels(params, binding & moves)
+        return np.concatenate([rows[binding], tied]), self._labels(params, binding & moves)
 
     def inequalities(self, params: Array) -> tuple[Array, Array]:
         """The gradient and slack of every condition: lower bounds, upper bounds, then the constraints."""

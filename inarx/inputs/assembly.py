@@ -46,7 +46,8 @@ class Assembly:
             exposure = self._carried(None, exposure, sample and sample.exposure)
         warn(self.notes)
         remarks = tuple(note.text for note in self.notes)
-        return Table(self._placement.calendar, self._y, columns, exposure, totals=self._totals, remarks=remarks)
+        calendar, rows = self._placement.calendar, self._placement.rows if type(self._placement) is Placement else None
+        return Table(calendar, self._y, columns, exposure, totals=self._totals, remarks=remarks, given_rows=rows)
 
     def _as_counts(self, name: str, column: Column) -> Column:
         """A term such as y.shift(1) reads the counts, and not the raw numbers that they were made from."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from inarx.inputs.calendar_state import dump_calendar, load_calendar
@@ -44,6 +45,7 @@ def dump_table(table: Table) -> dict[str, Any]:
         "exposure": None if table.exposure is None else dump_numbers(table.exposure),
         "totals": None if table.totals is None else dump_numbers(table.totals),
         "remarks": list(table.remarks),
+        **({} if table.given_rows is None else {"given_rows": table.given_rows.tolist()}),
     }
 
 
@@ -59,7 +61,9 @@ def _load_table(entry: Entry, rules: Rules, series: tuple[str, ...]) -> Table:
     if exposure is not None and not rules.exposure:
         entry["exposure"].refuse("null, since the model takes no exposure")
     totals = entry.get("totals").optional(lambda totals: totals.numbers(y.shape, infinite=False))
-    return Table(calendar, y, columns, exposure, totals=totals, remarks=entry.get("remarks", []).texts())
+    rows = entry.get("given_rows").optional(lambda rows: np.array([row.whole(-1) for row in rows.elements(len(y))]))
+    remarks = entry.get("remarks", []).texts()
+    return Table(calendar, y, columns, exposure, totals=totals, remarks=remarks, given_rows=rows)
 
 
 def load_table_like(entry: Entry, recipe: Recipe, like: Table) -> Table:

@@ -21,6 +21,7 @@ class Table:
     """Counts (a vector, or a column a series), the regressors' raw columns and the exposure. NaN is missing.
 
     `totals` are the running totals whose differences the counts are, and `remarks` say what reading changed.
+    `given_rows` has the user's row for each period, or −1, where the rows did not simply come in order.
     """
 
     calendar: Calendar
@@ -29,6 +30,7 @@ class Table:
     exposure: Array | None = None
     totals: Array | None = field(default=None, kw_only=True)
     remarks: tuple[str, ...] = field(default=(), kw_only=True)
+    given_rows: Array | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.exposure is not None and not self.exposure.all():

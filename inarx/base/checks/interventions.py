@@ -40,7 +40,7 @@ class _Scan(NamedTuple):
 
 def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs: int | None) -> pd.DataFrame:
     model, fitted, params = results.model, results._fitted_model, results._valid
-    space = fitted._space.holding(results._free_space.fixed, params)
+    space = results._fit.restrict(fitted._space).holding(results._free_space.fixed, params)
     scan = _Scan(
         model, Refit.near(params, fitted, results.method, Search(space)), params, results._steps, list(decays.values())
     )

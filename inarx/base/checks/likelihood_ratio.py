@@ -30,7 +30,7 @@ class LikelihoodRatio(NamedTuple):
 
 def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_jobs: int | None) -> LikelihoodRatio:
     _check_comparable(full, restricted)
-    df = full.df_model - int(np.count_nonzero(~restricted._free_space.fixed))
+    df = full.df_model - restricted._free_space.dimension
     if df < 1:
         raise ValueError(
             f"The restricted fit must have fewer free parameters than this one, which has {full.df_model}. "
@@ -64,6 +64,10 @@ def _statistic(gain: float) -> float:
 def _check_comparable(full: Any, restricted: Any) -> None:
     if full.method != "mle" or restricted.method not in ("mle", "fixed"):
         raise ValueError('A likelihood ratio needs maximum likelihood. Fit both models with method="mle".')
+    if (ties := full._fit.ties) is not None:
+        named = restricted.params.reindex(full.params.index, fill_value=0.0).to_numpy()
+        if not np.allclose(ties[:, :-1] @ named, ties[:, -1]):
+            raise ValueError("The restricted fit is not nested in this one, since it breaks this one's constraints.")
     first, second = full.model, restricted.model
     if first._rules.counts != second._rules.counts:
         raise ValueError("A density and a probability have no likelihood ratio. Use the scores in inarx.compare.")
@@ -154,7 +158,8 @@ def _bootstrap(full: Any, restricted: Any, statistic: float, reps: int, rng: See
 
 
 def _search_of(results: Any) -> Search:
-    return Search(results._fitted_model._space.holding(results._free_space.fixed, results._valid))
+    space = results._fit.restrict(results._fitted_model._space)
+    return Search(space.holding(results._free_space.fixed, results._valid))
 
 
 def _is_moved(results: Any) -> bool:

@@ -170,7 +170,7 @@ def _advice(results: Any, comparison: Comparison) -> str:
     model = results.model
     if results.method == "fixed" or not np.array_equal(model._y, model._source.training.y, equal_nan=True):
         return "The parameters were not estimated on this sample, so fit the model to it."
-    if results._fit.fixed.any():
+    if results._fit.fixed.any() or results._fit.ties is not None:
         return f"Free the fixed parameters, or try {_better_model(model, comparison)}."
     better = _better_model(model, comparison) + (" for this series alone" if model._rules.several else "")
     if _estimator_may_be_at_fault(results, comparison):

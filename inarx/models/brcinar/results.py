@@ -179,9 +179,12 @@ class BRCINARResults(Results):
     @cached_property
     def _notes(self) -> tuple[Note, ...]:
         notes = super()._notes
-        if self.cov_type != "oim":
+        if self._fit.cov_kind not in ("oim", "opg"):
             return notes
-        text = 'cov_type="oim" treats the series as independent, so tests across them are wrong. Use "sandwich".'
+        text = (
+            f'cov_type="{self.cov_type}" treats the series as independent, so tests across them are wrong. '
+            'Use "sandwich".'
+        )
         return (*notes, Note(text, EstimationWarning))
 
     def _parameter_groups(self) -> dict[str, list[int]]:

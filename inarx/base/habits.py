@@ -1,0 +1,83 @@
+"""What statsmodels offers that has no meaning here, each with what to write in its place."""
+
+from collections.abc import Collection, Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from inarx.inputs.options import check_keywords, listed, read_choice
+
+# statsmodels' names for the search that maximum likelihood makes here, and for searches that it does not.
+_NEWTON = ("newton", "statespace", "innovations_mle")
+_OPTIMISERS = ("bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize", "irls")
+
+_TO_THE_LAST_DIGIT = "Leave it out: the search goes on until a step is below a millionth of a standard error."
+_ONE_SEARCH = "Leave it out: there is one optimiser, Newton's method, whose options are maxiter and start_params."
+_FIT_ADVICE = {
+    **dict.fromkeys(["tol", "gtol", "xtol", "ftol", "pgtol", "atol", "rtol", "tol_criterion"], _TO_THE_LAST_DIGIT),
+    **dict.fromkeys(["method_kwargs", "optim_hessian", "max_start_irls", "wls_method", "maxfun"], _ONE_SEARCH),
+    **dict.fromkeys(["callback", "retall"], "Leave it out. results.mle_retvals describes the end of the search."),
+    **dict.fromkeys(["skip_hessian", "low_memory"], "Leave it out: it would save next to nothing."),
+    **dict.fromkeys(["maxlags", "groups", "kernel"], "Put it in cov_kwds={...}."),
+    "return_params": "Write fit().params.",
+    "warn_convergence": "Filter statsmodels' ConvergenceWarning with the warnings module.",
+}
+_ALWAYS_VALID = "Leave it out: maximum likelihood always stays in the valid region."
+_NO_WEIGHTS = "A time series has one row a period. For periods of different sizes, write exposure=."
+_MODEL_ADVICE = {
+    **dict.fromkeys(["enforce_stationarity", "enforce_invertibility"], _ALWAYS_VALID),
+    **dict.fromkeys(["freq_weights", "var_weights", "weights"], _NO_WEIGHTS),
+    "trend": 'Write constant=False for "n", constant=True for "c", and the formula "y ~ trend()" for "t" or "ct".',
+    "dates": "Make the dates the index of the series, or name their column with from_formula(..., time=).",
+    "subset": "Slice the frame to a run of periods, or set the counts to leave out to NaN.",
+    "drop_cols": "Leave those terms out of the formula, or hold their coefficients with fit(fixed=...).",
+    "loglike_method": 'Write distribution="negbin" for "nb2", and "negbin1" for "nb1". INAR calls it innovation=.',
+}
+
+
+def read_method(method: Any, methods: tuple[str, ...]) -> str:
+    """The estimator. In statsmodels the same argument often names an optimiser."""
+    if method is None:
+        return methods[0]
+    if np.ndim(method) == 1:
+        raise TypeError("The first argument of fit is the method. Write fit(start_params=...).")
+    if isinstance(method, str) and method.lower() in _NEWTON and "mle" in methods:
+        return "mle"
+    if isinstance(method, str) and method.lower() in _OPTIMISERS:
+        raise ValueError(
+            f'method="{method}" names an optimiser, but here method must be one of the estimators {listed(methods)}. '
+            "Leave it out: maximum likelihood uses Newton's method, and needs no other."
+        )
+    return read_choice("method", method, methods)
+
+
+def check_fit_keywords(given: Iterable[str], known: Collection[str]) -> None:
+    _check("fit", given, known, _FIT_ADVICE)
+
+
+def check_model_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    _check(owner, given, known, _MODEL_ADVICE)
+
+
+def _check(owner: str, given: Iterable[str], known: Collection[str], advice: dict[str, str]) -> None:
+    for keyword in given:
+        if keyword in advice and keyword not in known:
+            raise TypeError(f"{owner} has no option {keyword!r}. {advice[keyword]}")
+        check_keywords(owner, [keyword], known)
+
+
+class NotDefinedError(AttributeError, ValueError):
+    """A figure that this model does not have. As an AttributeError, it lets `hasattr` and `getattr` pass on."""
+
+
+class NotOffered:
+    """Stands in a class for an attribute of statsmodels', and raises an error that says what to write."""
+
+    def __init__(self, advice: str) -> None:
+        self._advice = advice
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> NoReturn:
+        raise NotDefinedError(f"inarx has no {self._name}. {self._advice}")
