@@ -1,4 +1,6 @@
-"""`python -m inarx`: fit a bundled series, and print the summary and a forecast."""
+"""`python -m inarx`: fit a bundled series, and print the summary and a forecast. With arguments, it is `inarx`."""
+
+import sys
 
 import inarx
 
@@ -15,4 +17,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        from inarx.cli.main import main as run_command
+
+        sys.exit(run_command())
     main()

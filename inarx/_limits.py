@@ -9,6 +9,8 @@ MAX_LAGS = 30
 MAX_CELLS = 200_000_000
 # Generating functions are evaluated in pieces of about this many numbers, which keeps their working arrays small.
 CELLS_AT_ONCE = 1 << 18
+# The size of a file that the command line reads, and of a workbook once it is unpacked.
+MAX_FILE_BYTES = 250_000_000
 
 
 def check_cells(cells: float, what: str, cure: str) -> None:

@@ -22,6 +22,7 @@ LAYERS = [
     "panel",
     "evaluation",
     "datasets",
+    "cli",
 ]
 
 
@@ -34,9 +35,9 @@ def test_imports_run_one_way():
                 assert not getattr(node, "level", 0), f"{path} has a relative import"
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for top, below, *_ in (f"{prefix}{alias.name}.".split(".") for alias in node.names):
-                    assert top != "inarx" or below.startswith("_") or below in LAYERS[: own + 1], (
-                        f"{path} imports {below}"
-                    )
+                    assert (
+                        top != "inarx" or LAYERS[own] == "cli" or below.startswith("_") or below in LAYERS[: own + 1]
+                    ), f"{path} imports {below}"
                     assert top != "pandas" or LAYERS[own] not in ("kernels", "estimation"), f"{path} imports pandas"
 
 

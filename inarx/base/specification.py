@@ -208,7 +208,7 @@ class Specification(ABC):
     def _end(self) -> int:
         """The row after the last observed count. A forecast has to run through the rows from there on."""
         seen = ~np.isnan(self._y)
-        seen = seen if seen.ndim == 1 else seen.any(axis=1)
+        seen = seen if seen.ndim == 1 else np.asarray(seen.any(axis=1))
         return len(seen) - int(seen[::-1].argmax()) if seen.any() else 0
 
     def _require_rows_from(self, first: int) -> None:

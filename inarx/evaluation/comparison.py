@@ -49,7 +49,7 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
     covered = {}
     for name, fit in named.items():
         model = ModelArrays(fit.model)
-        complete = model.used.reshape(len(model.y), -1).all(axis=1)
+        complete = np.asarray(model.used.reshape(len(model.y), -1).all(axis=1))
         covered[name] = model.source.table.calendar.index, complete
     first, *others = named
     dates, in_all = covered[first][0], covered[first][1].copy()

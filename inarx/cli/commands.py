@@ -1,0 +1,131 @@
+"""The commands. Each returns its exit status."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+import inarx
+from inarx.base.files import replacing
+from inarx.cli.options import (
+    MODELS,
+    OUTPUT,
+    forecasting_flags,
+    format_flags,
+    model_flags,
+    read_panel,
+    read_table,
+    series_flags,
+    table_flags,
+)
+from inarx.cli.reading import require
+from inarx.cli.writing import check_destinations, write_table
+
+SOME_SERIES_FAILED = 3
+_FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "fixed", "maxiter", "start_params")
+
+
+def _read_levels(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list[float]:
+    level: click.ParamType = click.FloatRange(0, 1, min_open=True, max_open=True)
+    words = " ".join(texts).replace(",", " ").split()
+    return list(dict.fromkeys(level.convert(word, parameter, context) for word in words))
+
+
+@click.command()
+@click.option("--steps", type=click.IntRange(1), required=True, help="The number of periods to forecast.")
+@click.option("--output", "-o", type=OUTPUT, help="A .csv, .tsv or .parquet file.  [default: standard output]")
+@click.option(
+    "--quantiles", multiple=True, default=["0.05,0.5,0.95"], show_default=True, callback=_read_levels, metavar="LEVELS"
+)
+@click.option("--report", type=OUTPUT, help="Write each series' status and message to this file.")
+@series_flags
+@table_flags
+@model_flags
+@forecasting_flags
+@format_flags
+def forecast(
+    file: Path,
+    steps: int,
+    output: Path | None,
+    quantiles: list[float],
+    report: Path | None,
+    model: str,
+    **flags: Any,
+) -> int:
+    """Forecast every series of FILE, and write the id, the date, the mean and the quantiles."""
+    check_destinations([output, report], [file, flags["exog"]])
+    frame, keywords = read_panel(file, flags)
+    family = MODELS.get(model, "auto")
+    result = inarx.forecast_many(frame, steps, family, **keywords)
+    failed = result.report["status"] == "failed"
+    if failed.all():
+        raise ValueError(f"No series has a forecast. Series {failed.index[0]!r}: {result.report['message'].iloc[0]}")
+    levels = result.quantile(quantiles).astype("Int64").rename(columns="q{:g}".format)
+    write_table(_with_labels(pd.concat([result.predicted_mean.rename("mean"), levels], axis=1)), output)
+    if report is not None:
+        write_table(_with_labels(result.report.drop(columns="params")), report)
+    return SOME_SERIES_FAILED if failed.any() else 0
+
+
+def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its ids and dates as the first columns."""
+    if clash := set(table.index.names) & set(table.columns):
+        raise ValueError(f"The output has its own column {clash.pop()!r}. Rename that column of the file.")
+    return table.reset_index()
+
+
+@click.command()
+@table_flags
+@click.argument("formula")
+@model_flags
+@click.option("--method", help="How to estimate, such as mle or cls.")
+@click.option("--cov-type", help="The covariance, such as sandwich or hac.")
+@click.option("--save", type=OUTPUT, help="Save the fit, for inarx.load.")
+@click.option("--plot", type=OUTPUT, help="Draw the fit in this .png, .pdf or .svg file.")
+@format_flags
+def fit(file: Path, formula: str, model: str, save: Path | None, plot: Path | None, **flags: Any) -> int:
+    """Fit FORMULA, such as "cases ~ law + fourier(12, 1)", to FILE and print the summary."""
+    check_destinations([save, plot], [file])
+    if plot is not None:
+        require("matplotlib", "A plot")
+    frame, keywords = read_table(file, flags, formula)
+    fitting = {name: keywords.pop(name) for name in _FIT_OPTIONS if name in keywords}
+    if model != "auto":
+        results = MODELS[model].from_formula(formula, frame, eval_env={}, **keywords).fit(**fitting)
+    elif fitting:
+        raise click.UsageError(f"auto chooses how to fit, so {next(iter(fitting))} needs a class, as in --model INAR.")
+    else:
+        results = inarx.auto(formula, frame, **keywords)
+    click.echo(results.summary())
+    if save is not None:
+        results.save(save)
+    if plot is not None:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        with replacing(plot) as picture:
+            results.plot_fit().savefig(picture, format=plot.suffix[1:] or "png", dpi=150)
+    return 0
+
+
+@click.command()
+@click.option("--steps", type=click.IntRange(1), default=1, show_default=True, help="The horizon.")
+@click.option("--windows", type=click.IntRange(1), default=3, show_default=True, help="The number of origins.")
+@click.option("--stride", type=click.IntRange(1), help="The periods between origins.  [default: the horizon]")
+@click.option("--alpha", type=float, help="The share of counts that the intervals may miss.  [default: 0.1]")
+@click.option("--output", "-o", type=OUTPUT, help="Write every forecast with its scores to this file.")
+@series_flags
+@table_flags
+@model_flags
+@forecasting_flags
+@format_flags
+def backtest(file: Path, steps: int, stride: int | None, output: Path | None, model: str, **flags: Any) -> int:
+    """Forecast the series of FILE from past origins, and print the scores."""
+    check_destinations([output], [file, flags["exog"]])
+    frame, keywords = read_panel(file, flags)
+    result = inarx.backtest(frame, steps, stride=stride or steps, model=MODELS.get(model, "auto"), **keywords)
+    click.echo(result.summary())
+    if output is not None:
+        write_table(result.forecasts, output)
+    return SOME_SERIES_FAILED if result.forecasts["mean"].isna().any() else 0
