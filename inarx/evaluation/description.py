@@ -155,9 +155,12 @@ def _for_counts(found: pd.Series) -> Iterator[str]:
     else:
         yield "No clear positive dependence or overdispersion: try INAR(order=0) or TimeVaryingPoisson."
     if index < 1 - 2 * error:
-        yield "The counts vary less than Poisson ones, so every count model's intervals will be too wide. Try ARMA too."
+        yield (
+            "The counts vary less than Poisson ones, so the usual laws' intervals will be too wide. Try "
+            'INAR(innovation="compoisson") or INGARCH(distribution="compoisson").'
+        )
     if found["acf1"] < -2 / np.sqrt(n):
-        yield 'The first autocorrelation is negative, which only INGARCH(link="log") and ARMA can fit.'
+        yield 'The first autocorrelation is negative, which only INGARCH(link="log"), GLARMA and ARMA can fit.'
     expected = found["poisson_zeros"]
     if found["zeros"] > expected + 2 * np.sqrt(expected * (1 - expected) / n) + 1 / n:
         yield 'More zeros than a Poisson law has: try ZMGINAR or INAR(innovation="zip").'
