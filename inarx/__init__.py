@@ -19,6 +19,7 @@ from inarx.evaluation.selection import auto
 from inarx.laws.zmgeom import zmgeom
 from inarx.models.arma import ARMA
 from inarx.models.brcinar import BRCINAR
+from inarx.models.endemic_epidemic import EndemicEpidemic
 from inarx.models.gamma_cox import GammaCox
 from inarx.models.glarma import GLARMA
 from inarx.models.inar import INAR
@@ -38,6 +39,7 @@ __all__ = [
     "ZMGINAR",
     "BoundaryWarning",
     "CompoundPoisson",
+    "EndemicEpidemic",
     "EstimationWarning",
     "Forecast",
     "ForecastWarning",

@@ -93,7 +93,7 @@ def record_fit(
     with np.errstate(all="ignore"):
         scale = find_scale(model, params, search.space.dimension, cov_kwds)
         V, W = bread_and_meat(model, equations, search.space.dimension, cov_type, cov_kwds)
-        W = scale * W
+        W = scale * W if equations.prior is None or cov_type == "oim" else scale * W + equations.prior
         cov, pinned, unidentified = sandwich(V, W, model.nobs, normals)
 
     notes = []
@@ -112,7 +112,8 @@ def record_fit(
             "that fixed, and the normal approximation is poor there."
         )
         notes.append(Note(text, BoundaryWarning))
-    if np.any(np.fmin.reduce(model._y) == np.fmax.reduce(model._y)):
+    is_constant = np.fmin.reduce(model._y) == np.fmax.reduce(model._y)
+    if np.all(is_constant) if model._pools_series else np.any(is_constant):
         notes.append(Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning))
     if unidentified.any():
         text = f"The data do not identify {listed(names[unidentified])}, so no standard error is given."

@@ -350,6 +350,12 @@ class Model(Specification, LikelihoodModel):
         return ", ".join(self._source.recipe.series)
 
     @property
+    def _heading(self) -> str:
+        """The series' names for a heading, or their number if they are many."""
+        count = len(self._source.recipe.series)
+        return f"{count} series" if self._pools_series and count > 3 else self.endog_names
+
+    @property
     def exog_names(self) -> list[str]:
         return list(self._source.designs["exog"].names)
 
@@ -365,7 +371,7 @@ class Model(Specification, LikelihoodModel):
         return SimpleNamespace(param_names=names, cov_names=names, xnames=names, ynames=self.endog_names)
 
     def __repr__(self) -> str:
-        return f"<{self._title} model of {self.endog_names}, {len(self._y)} periods>"
+        return f"<{self._title} model of {self._heading}, {len(self._y)} periods>"
 
     def _label(self, values: Array, index: pd.Index) -> Any:
         """A Series named as the counts are, or a frame with a column a series."""

@@ -377,7 +377,7 @@ class Results(Diagnostics):
         return storage.load(path, trust=trust)
 
     def __repr__(self) -> str:
-        return f"<{self.model._title} results for {self.model.endog_names}, {self.nobs} observations>"
+        return f"<{self.model._title} results for {self.model._heading}, {self.nobs} observations>"
 
 
 def _seeded(repetitions: int, rng: Seed) -> Simulation:

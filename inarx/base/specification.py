@@ -44,9 +44,11 @@ class Specification(ABC):
     With several series, `_y` and `_used` have a column a series, and laws list the series one after another.
     """
 
-    _rules: ClassVar[Rules] = Rules()
+    _rules: Rules = Rules()
     _methods: ClassVar[tuple[str, ...]] = ("mle", "cls")
     _likelihood_name: ClassVar[str] = "Log Likelihood"
+    # Whether several series share their parameters, so that a check is of them all and not of each.
+    _pools_series: ClassVar[bool] = False
     # The lags whose counts a term of the criterion needs.
     _lags: Array = NO_LAGS
 
@@ -127,6 +129,11 @@ class Specification(ABC):
 
     def _counts_feed_back(self) -> bool:
         """Whether a count moves the later ones. If none does, a total over closures stays exact."""
+        return True
+
+    @property
+    def _ratio_has_chi2_law(self) -> bool:
+        """False if the likelihood is composite or penalised. A likelihood ratio test is then bootstrapped."""
         return True
 
     def _loglikeobs(self, params: Array) -> Array:
@@ -314,7 +321,7 @@ class Specification(ABC):
             return self._predict(params, horizon, simulation)
         closed, series = horizon.closed, len(self._source.recipe.series)
         if not self._counts_feed_back():
-            horizon = replace(horizon, exposure=np.where(closed, VANISHING, 1.0) * horizon.exposure)
+            horizon = replace(horizon, exposure=(np.where(closed, VANISHING, 1.0) * horizon.exposure.T).T)
         # The totals get a generator of their own, since laws simulate only when first asked.
         own = Simulation(simulation.repetitions, simulation.rng.spawn(1)[0])
         periods, totals, notes = self._predict(params, replace(horizon, closed=None), simulation)

@@ -161,7 +161,8 @@ def _fault_of_estimates(results: Any) -> str | None:
     if not model.nobs:
         return "hold_back and the missing counts leave no terms from which the estimates could have come"
     if is_valid and fit.converged and not fit.fixed.any() and fit.ties is None:
-        is_absurd = not np.abs(results._fitted).max() <= _ABSURD * (np.nanmax(np.abs(model._y)) + 1)
+        fitted = results._fitted[model._in_rows(model._used)]
+        is_absurd = not np.abs(fitted).max() <= _ABSURD * (np.nanmax(np.abs(model._y)) + 1)
         if is_absurd or (fit.method == "mle" and not np.isfinite(results.llf)):
             return "the parameters cannot be estimates from the saved data"
     return None

@@ -13,11 +13,14 @@ from statsmodels.iolib.table import Cell, SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 from statsmodels.stats.contrast import ContrastResults
 
+from inarx._typing import Array
 from inarx.base.constraints import show_ties
 from inarx.base.fit import METHOD_NAMES
 from inarx.estimation.moments import ljung_box
 
 _WIDTH = 78
+# More series than this, if they share their parameters, have one table of residual checks between them.
+_MOST_TABLES = 3
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "<": r"\textless{}",
@@ -198,7 +201,7 @@ def _head(results: Any, title: str | None) -> SimpleTable:
     model = results.model
     calendar = model._source.table.calendar
     left = [
-        ("Dep. Variable", model.endog_names),
+        ("Dep. Variable", model._heading),
         ("Model", model._title),
         *model._details(),
         ("Method", METHOD_NAMES[results.method]),
@@ -242,6 +245,8 @@ def _residual_checks(results: Any) -> list[SimpleTable]:
     if model._rules.counts:
         zeros = np.exp(results._one_step.logpmf(np.zeros(used.sum())))
         zeros = np.split(zeros, used.sum(axis=1).cumsum()[:-1])
+    if model._pools_series and len(y) > _MOST_TABLES:
+        return [_pooled_checks(results, y, used, pearson, np.concatenate(zeros))]
     tables = []
     for i, name in enumerate(model._source.recipe.series):
         resid = pearson[i, used[i].argmax() :]
@@ -255,3 +260,17 @@ def _residual_checks(results: Any) -> list[SimpleTable]:
             right.append(("Zeros, observed / fitted", f"{np.mean(y[i, used[i]] == 0):.3f} / {zeros[i].mean():.3f}"))
         tables.append(pairs_table(left, right, f"Residuals of {name}" if model._rules.several else None))
     return tables
+
+
+def _pooled_checks(results: Any, y: Array, used: Array, pearson: Array, zeros: Array) -> SimpleTable:
+    """The arrays have a row a series. One without a case has only the pattern of its means, so it is not tested."""
+    fitted = results._fitted_lags()
+    lags = min(max(10, fitted + 5), results.nobs // 2)
+    tested = np.where(np.isfinite(pearson), pearson, np.nan)[(used & (y > 0)).any(axis=1), results.model.hold_back :]
+    pvalues = np.array([ljung_box(resid, lags, fitted)[1][-1] for resid in tested])
+    left = [(f"Q({lags}) rejects at 5%", f"{np.count_nonzero(pvalues < 0.05)} of {len(tested)}")]
+    right = [
+        ("Pearson dispersion", f"{np.mean(pearson[used] ** 2):.3f}"),
+        ("Zeros, observed / fitted", f"{np.mean(y[used] == 0):.3f} / {zeros.mean():.3f}"),
+    ]
+    return pairs_table(left, right, "Residuals of all the series")

@@ -33,7 +33,8 @@ class Equations(NamedTuple):
 
     `psi` has a row for each term in time order, or for each of `groups`. V = −mean(∂ψ/∂θ′). `serial` says
     that ψ_t is serially correlated even when the model is right, so that W needs a HAC estimate. `lags`
-    is that estimate's largest lag, where the model knows better than the default.
+    is that estimate's largest lag, where the model knows better than the default. `prior` is added to W: it is
+    the variance that parameters which are themselves random bring to the equations.
     """
 
     psi: Array
@@ -41,6 +42,7 @@ class Equations(NamedTuple):
     groups: Groups | None = None
     serial: bool = False
     lags: int | None = None
+    prior: Array | None = None
 
 
 @dataclass(frozen=True)

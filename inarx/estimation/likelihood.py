@@ -23,6 +23,11 @@ class Likelihood:
         self.value = float(weights.dot(terms))
         self.gradient: Array = weights.dot(scores)
 
+    @classmethod
+    def impossible(cls, nobs: int, size: int) -> "Likelihood":
+        """At a point where the sample has no probability."""
+        return cls(np.full(nobs, -np.inf), np.full((nobs, size), np.nan), np.full((size, size), np.nan))
+
     def by_term(self, values: Array) -> Array:
         """Spread `terms` or `scores` over the periods."""
         return values if self.groups is None else values[self.groups.of_term]

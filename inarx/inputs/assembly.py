@@ -9,6 +9,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs import adjustments
+from inarx.inputs.by_series import exposure_of, shaped_like
 from inarx.inputs.source import Recipe
 from inarx.inputs.table import Placement, Table
 from inarx.inputs.values import Column, check_counts, join, read_labels, read_numbers
@@ -43,7 +44,7 @@ class Assembly:
             if self._recipe.formula is not None and isinstance(columns.get(name), np.ndarray):
                 columns[name] = counts.copy()
         if exposure is not None:
-            exposure = self._carried(None, exposure, sample and sample.exposure)
+            exposure = self._carried_exposure(exposure, sample and sample.exposure)
         warn(self.notes)
         remarks = tuple(note.text for note in self.notes)
         calendar, rows = self._placement.calendar, self._placement.rows if type(self._placement) is Placement else None
@@ -80,6 +81,14 @@ class Assembly:
             if not settings.cumulative and adjustments.looks_cumulative(numbers):
                 self.notes.append(Note(adjustments.say_never_falls(what), InarxWarning))
         return adjusted
+
+    def _carried_exposure(self, exposure: Array, past: Array | None) -> Array:
+        exposure = exposure if past is None else shaped_like(exposure, past)
+        if exposure.ndim == 1:
+            return self._carried(None, exposure, past)
+        if not np.isnan(exposure).any():
+            return exposure
+        return np.column_stack([self._carried(None, own, exposure_of(past, i)) for i, own in enumerate(exposure.T)])
 
     def _carried(self, name: str | None, column: Column, past: Column | None) -> Column:
         """The exposure has no name here."""

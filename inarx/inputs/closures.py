@@ -38,6 +38,6 @@ def open_exposure(exposure: Array | None, before: Array | None = None) -> Array 
     """
     if exposure is None or exposure.all():
         return exposure
-    whole = pd.Series(exposure if before is None else np.concatenate([before, exposure]))
+    whole = pd.DataFrame(exposure if before is None else np.concatenate([before, exposure]))
     filled = whole.where(whole > 0).ffill().bfill().fillna(1.0).to_numpy()
-    return np.where(exposure == 0, filled[-len(exposure) :], exposure)
+    return np.where(exposure == 0, filled[-len(exposure) :].reshape(exposure.shape), exposure)

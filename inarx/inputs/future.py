@@ -10,6 +10,7 @@ import pandas as pd
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx.inputs.bins import refuse_finer_rows
+from inarx.inputs.by_series import lasting_sizes, read_sizes_by_series, shaped_like
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.closures import open_exposure
 from inarx.inputs.frames import to_pandas
@@ -89,7 +90,8 @@ def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
         exposure = columns[exposure]
     if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so its forecast takes none.")
-    exposure = None if exposure is None else as_vector(exposure, f"The future {source.recipe.rules.size_noun}")
+    if exposure is not None and np.ndim(source.table.exposure) == 1:
+        exposure = as_vector(exposure, f"The future {source.recipe.rules.size_noun}")
     time = str(source.recipe.time or source.table.calendar.name)
     parts = time_parts(columns, time)
     dates = join_parts({part: columns[part] for part in parts}) if parts else columns.get(time)
@@ -117,6 +119,8 @@ def read_future(source: Source, steps: int, given: Given) -> Table:
     if needed and not given.has_exog:
         raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
     require_columns(given.columns, needed, "The future exog")
+    if given.exposure is None and (lasting := lasting_sizes(sample.exposure)) is not None:
+        given = given._replace(exposure=dict(zip(source.recipe.series, lasting.tolist())))
     if sample.exposure is not None and given.exposure is None:
         if source.recipe.rules.bounded:
             raise ValueError(
@@ -141,7 +145,7 @@ def read_future(source: Source, steps: int, given: Given) -> Table:
                 error.args = (f"{error} With its lag, {steps} steps need its next {length} values.",)
                 raise
         columns[name] = take(past, np.where(np.arange(steps) < length, np.arange(steps), -1))
-    exposure = None if sample.exposure is None else reader.read(None, given.exposure, sample.exposure)
+    exposure = None if sample.exposure is None else reader.read_exposure(given.exposure, sample.exposure)
     return Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)
 
 
@@ -198,7 +202,17 @@ class _FutureReader:
 
     def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
         self._calendar, self._matcher = calendar, DateMatcher(source, calendar, dates)
-        self._rules = source.recipe.rules
+        self._rules, self._series = source.recipe.rules, source.recipe.series
+
+    def read_exposure(self, values: Any, past: Array) -> Array:
+        if past.ndim == 1:
+            return self.read(None, values, past)
+
+        def read(own: Any, place: int = 0) -> Array:
+            return self.read(None, as_vector(own, "The future exposure"), past[:, place])
+
+        by_series = read_sizes_by_series(values, self._series, read, self._calendar.label)
+        return shaped_like(read(values), past) if by_series is None else by_series
 
     def read(self, name: str | None, values: Any, past: Column) -> Column:
         what = f"The future {self._rules.size_noun}" if name is None else f"The future column {name!r}"

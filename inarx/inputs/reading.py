@@ -8,6 +8,7 @@ import patsy
 
 from inarx._warnings import InarxWarning, Note
 from inarx.inputs.assembly import Assembly
+from inarx.inputs.by_series import lasting_sizes, read_sizes_by_series
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formula import Factor, Formula, bind, parse, through_patsy
@@ -99,6 +100,7 @@ def read_formula(
         designs[role] = design_of(formula, variables, clock, rules, wanted or role != "exog")
 
     series = tuple(factor.column or factor.code for factor in main.parsed.left)
+    rules = rules.for_series(len(series))
     _check_series_count(series, rules, f"The left side of {main.text!r}")
     exposure_name = exposure if isinstance(exposure, str) else None
     recipe = Recipe(rules, series, settings, main, frame.time, exposure_name)
@@ -115,6 +117,51 @@ def read_formula(
     source = Source.learn(recipe, frame.table(recipe, placement, columns, exposure), designs)
     refuse_look_ahead(source)
     return source
+
+
+def read_with_formulas(
+    rules: Rules,
+    series: dict[str, Any],
+    formulas: Mapping[str, str],
+    columns: Mapping[str, Any],
+    caller: Mapping[str, Any],
+    *,
+    exposure: Any,
+    settings: TableSettings,
+    further: Mapping[str, Design],
+) -> Source:
+    """Counts from `series_in`, with the right side of a formula for each role, and `further` designs as they are."""
+    rules, columns, designs = rules.for_series(len(series)), dict(columns), dict(further)
+    factors: list[Factor] = []
+    for role, text in formulas.items():
+        formula, borrowed = bind(f"~ {text}", list(columns), len(next(iter(series.values()))), caller)
+        columns |= {name: as_vector(values, f"Column {name!r}") for name, values in borrowed.items()}
+        factors += formula.parsed.right
+        reads = dict.fromkeys(name for factor in formula.parsed.right for name in factor.reads if name in columns)
+        designs[role] = design_of(formula, tuple(reads), None, rules, True)
+    exposure_name = exposure if isinstance(exposure, str) else None
+    if exposure_name is not None:
+        require_columns(columns, [exposure_name], "exog")
+        exposure = columns[exposure_name]
+    used = {name: columns[name] for design in designs.values() for name in design.variables}
+    settings.check_carried([*used, exposure_name])
+    labelled = [name for name, values in used.items() if _holds_labels(name, values, factors)]
+    recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name)
+    source = Source.learn(recipe, _table_of_arrays(recipe, series, used, exposure, None, labelled), designs)
+    refuse_look_ahead(source)
+    return source
+
+
+def series_in(endog: Any, rules: Rules) -> dict[str, Any]:
+    """The user's counts, by the name of their series."""
+    return _split_series(to_pandas(endog), rules)
+
+
+def _holds_labels(name: str, values: Any, factors: list[Factor]) -> bool:
+    reading = [factor for factor in factors if name in factor.reads]
+    if not reading or all(name in factor.categories for factor in reading):
+        return bool(reading)
+    return isinstance(read_variable(pd.Series(values), f"Column {name!r}", str), pd.Categorical)
 
 
 def design_of(formula: Formula, variables: tuple[str, ...], clock: str | None, rules: Rules, constant: bool) -> Design:
@@ -136,6 +183,8 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         raise ValueError("The model has no exposure, so it takes none for new data.")
     if not needed and recipe.exposure is None and exog is not None:
         raise ValueError("The model has no regressors, so it takes no exog for new data.")
+    if exposure is None and (lasting := lasting_sizes(source.table.exposure)) is not None:
+        exposure = dict(zip(recipe.series, lasting.tolist()))
     extra = split_columns(exog, "exog", "x", needed)
     if recipe.formula is not None and isinstance(new, pd.DataFrame | Mapping):
         exposure_name = exposure if isinstance(exposure, str) else recipe.exposure
@@ -190,7 +239,7 @@ def _split_series(endog: Any, rules: Rules, names: tuple[str, ...] | None = None
     if names is not None and (len(series) > 1 or rules.several):
         require_columns(series, names, "The new data")
         series = {name: series[name] for name in names}
-    _check_series_count(tuple(series), rules, "endog")
+    _check_series_count(tuple(series), rules.for_series(len(series)), "endog")
     if any(pd.api.types.is_scalar(values) for values in series.values()):
         raise TypeError("endog must be a series of values, not a single one. For a formula, use from_formula.")
     first, *others = series.values()
@@ -205,10 +254,21 @@ def _index_of(values: Any) -> pd.Index | None:
 
 
 def _read_exposure(
-    rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement, notes: list[Note]
+    recipe: Recipe, exposure: Any, index: pd.Index | None, length: int, placement: Placement, notes: list[Note]
 ) -> Any:
     if exposure is None:
         return None
+
+    def read(own: Any, place: int = 0) -> Any:
+        return _read_sizes(recipe.rules, own, index, length, placement, notes)
+
+    by_series = read_sizes_by_series(exposure, recipe.series, read, placement.calendar.label)
+    return read(exposure) if by_series is None else by_series
+
+
+def _read_sizes(
+    rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement, notes: list[Note]
+) -> Any:
     if not rules.exposure:
         raise ValueError("This model takes no exposure. INAR, INGARCH and the Poisson models do.")
     what, read_sizes = f"The {rules.size_noun}", read_trials if rules.bounded else read_exposure
@@ -248,7 +308,7 @@ def _table_of_arrays(
         )
         for name, values in columns.items()
     }
-    return assembly.table(read, _read_exposure(rules, exposure, index, length, placement, assembly.notes))
+    return assembly.table(read, _read_exposure(recipe, exposure, index, length, placement, assembly.notes))
 
 
 class _Frame:
@@ -318,7 +378,7 @@ class _Frame:
         sample: Table | None = None,
     ) -> Table:
         assert recipe.formula is not None
-        rules, left = recipe.rules, recipe.formula.parsed.left
+        left = recipe.formula.parsed.left
         series = {name: self._evaluate(recipe.formula, factor) for name, factor in zip(recipe.series, left)}
         assembly = Assembly(recipe, placement, sample)
         assembly.read_counts(series)
@@ -333,7 +393,7 @@ class _Frame:
             shuffled = exposure.index.is_unique and set(exposure.index) == set(self._data.index)
             exposure = exposure.reindex(self._data.index) if shuffled else exposure
         return assembly.table(
-            columns, _read_exposure(rules, exposure, self._data.index, self.length, placement, assembly.notes)
+            columns, _read_exposure(recipe, exposure, self._data.index, self.length, placement, assembly.notes)
         )
 
     def _evaluate(self, formula: Formula, factor: Factor) -> Any:

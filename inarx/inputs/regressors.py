@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.inputs.by_series import as_columns
 from inarx.inputs.calendar import Calendar, refuse_repeats
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import listed, suggestion
@@ -56,7 +57,8 @@ def split_columns(values: Any, what: str, stem: str, names: Sequence[str] | None
             raise ValueError(f"{what} has duplicate columns named {next(n for n in found if found.count(n) > 1)!r}.")
         return dict(zip(found, (column for _, column in values.items())))
     if isinstance(values, Mapping):
-        return {str(name): as_vector(column, f"Column {name!r}") for name, column in values.items()}
+        pairs = (pair for name, column in values.items() for pair in as_columns(str(name), column, names or ()).items())
+        return {name: as_vector(column, f"Column {name!r}") for name, column in pairs}
     if isinstance(values, pd.Series) and names and set(names) <= set(values.index[: len(names) + 100]):
         return {name: values[name] for name in names}
     if isinstance(values, pd.Series) and isinstance(values.name, str):

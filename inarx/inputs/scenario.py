@@ -8,9 +8,10 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
+from inarx.inputs.by_series import refuse_partial_closures, split_by_series
 from inarx.inputs.future import DateMatcher, Given, read_future, read_given
 from inarx.inputs.options import listed
-from inarx.inputs.regressors import read_column, require_columns
+from inarx.inputs.regressors import as_vector, read_column, require_columns
 from inarx.inputs.source import Source
 from inarx.inputs.table import Placement, Table
 from inarx.inputs.time_columns import time_parts
@@ -34,7 +35,9 @@ def read_scenario(source: Source, first: int, stop: int, exog: Any, exposure: An
         if name in given.columns:
             columns[name], later[name] = splitter.split(name, given.columns[name], sample.columns[name])
     sizes, later_sizes = sample.exposure, given.exposure
-    if given.exposure is not None:
+    if given.exposure is not None and sizes is not None and sizes.ndim == 2:
+        sizes, later_sizes = splitter.split_each(given.exposure, sizes, source.recipe.series)
+    elif given.exposure is not None:
         sizes, later_sizes = splitter.split(None, given.exposure, sample.exposure)
     if splitter.has_changed:
         source = source.with_table(replace(sample, columns=columns, exposure=sizes))
@@ -100,6 +103,15 @@ class _Splitter:
             values = values.iloc[steps].reset_index(drop=True) if isinstance(values, pd.Series) else values[steps]
         self.has_changed |= not _same(column, own)
         return column, values
+
+    def split_each(self, exposure: Any, own: Array, series: tuple[str, ...]) -> tuple[Array, dict[str, Any]]:
+        """As `split`, for an exposure that has a column a series."""
+        parts = split_by_series(exposure, series, "the exposure") or [exposure] * len(series)
+        columns, later = zip(*(self.split(None, as_vector(part, "The exposure"), x) for part, x in zip(parts, own.T)))
+        self.future_only = list(dict.fromkeys(self.future_only))
+        sizes = np.column_stack(columns)
+        refuse_partial_closures(sizes, series, self._calendar.label)
+        return sizes, dict(zip(series, later))
 
     def _first_period(self, values: Any, own: Column, what: str) -> int:
         """The position of the first of some values without dates, which only their number can tell."""

@@ -28,6 +28,11 @@ class Rules(NamedTuple):
     labels: bool = False
     trials: bool = False
     bounded: bool = False
+    or_one: bool = False
+
+    def for_series(self, count: int) -> "Rules":
+        """The rules for so many series. A class for `several`, `or_one`, treats one as any other class does."""
+        return self._replace(several=False) if self.or_one and count == 1 else self
 
     @property
     def size_noun(self) -> str:
@@ -172,8 +177,8 @@ def require_values(
     cure: str,
     size_noun: str = "exposure",
 ) -> None:
-    if table.exposure is not None and (absent := np.isnan(table.exposure) & rows).any():
-        raise ValueError(f"The {size_noun} is missing at {table.calendar.label(absent.argmax())}. {cure}")
+    if table.exposure is not None and (absent := (np.isnan(table.exposure).T & np.transpose(rows)).T).any():
+        raise ValueError(f"The {size_noun} is missing at {table.calendar.label(np.nonzero(absent)[0][0])}. {cure}")
     for role, matrix in matrices.items():
         if matrix.shape[1] and not (finite := np.isfinite(matrix)).all() and (bad := ~finite.all(axis=1) & rows).any():
             row, design = int(bad.argmax()), designs[role]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inarx.inputs.by_series import read_sizes_by_series
 from inarx.inputs.calendar_state import dump_calendar, load_calendar
 from inarx.inputs.design_state import dump_settled, load_holidays, load_left_out
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
@@ -57,7 +58,16 @@ def _load_table(entry: Entry, rules: Rules, series: tuple[str, ...]) -> Table:
             check_counts(counts, f"Column {name!r}", calendar.label)
     columns = {name: _load_column(column, len(y)) for name, column in entry["columns"].members().items()}
     read_sizes = read_trials if rules.bounded else read_exposure
-    exposure = entry["exposure"].optional(lambda sizes: read_sizes(sizes.numbers((len(y),)), calendar.label))
+
+    def load_sizes(sizes: Entry) -> Any:
+        def read(own: Any, place: int = 0) -> Any:
+            return read_sizes(own, calendar.label)
+
+        if rules.several and isinstance(sizes.value, list) and sizes.value and isinstance(sizes.value[0], list):
+            return read_sizes_by_series(sizes.numbers(y.shape), series, read, calendar.label)
+        return read(sizes.numbers((len(y),)))
+
+    exposure = entry["exposure"].optional(load_sizes)
     if exposure is not None and not rules.exposure:
         entry["exposure"].refuse("null, since the model takes no exposure")
     totals = entry.get("totals").optional(lambda totals: totals.numbers(y.shape, infinite=False))
@@ -167,6 +177,7 @@ def load_source(entry: Entry, rules: Rules, roles: Collection[str], trusted: Map
         if not rules.trials or entry["table"]["exposure"].value is None:
             entry["bounded"].refuse("absent, since the model has no trials")
         rules = rules._replace(bounded=True)
+    rules = rules.for_series(len(entry["series"].names()))
     recipe = _load_recipe(entry, rules, trusted)
     table = _load_table(entry["table"], rules, recipe.series)
     training = entry["training"].optional(lambda training: load_table_like(training, recipe, table)) or table

@@ -20,6 +20,7 @@ from inarx.inputs.values import Column, blanks, join, take
 class Table:
     """Counts (a vector, or a column a series), the regressors' raw columns and the exposure. NaN is missing.
 
+    The exposure has a column a series if each has its own.
     `totals` are the running totals whose differences the counts are, and `remarks` say what reading changed.
     `given_rows` has the user's row for each period, or −1, where the rows did not simply come in order.
     """
@@ -38,8 +39,10 @@ class Table:
 
     @property
     def closed(self) -> Array:
-        """Marks the known closures, which have an exposure of 0."""
-        return np.zeros(len(self.y), bool) if self.exposure is None else self.exposure == 0
+        """Marks the known closures, which have an exposure of 0. With several series, a closure holds for all."""
+        if self.exposure is None:
+            return np.zeros(len(self.y), bool)
+        return self.exposure == 0 if self.exposure.ndim == 1 else self.exposure[:, 0] == 0
 
     def window(self, start: int, stop: int) -> "Table":
         columns = {name: column[start:stop] for name, column in self.columns.items()}

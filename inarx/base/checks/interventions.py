@@ -11,6 +11,7 @@ from inarx._warnings import warn
 from inarx.base.bootstrap import Refit, on_counts, replicate
 from inarx.base.checks.sensitivity import Residuals, neighbours, residuals
 from inarx.base.specification import Search, Specification
+from inarx.inputs.by_series import exposure_of
 from inarx.inputs.calendar import Calendar
 
 KINDS = ("spike", "pulse", "step")
@@ -31,7 +32,8 @@ class _Scan(NamedTuple):
         each = residuals(model, params, neighbours(params, space, self.steps))
         numerator, denominator = model._regressor_filter(params)
         shapes = [(numerator, np.convolve(denominator, [1.0, -decay])) for decay in self.decays]
-        return np.array([_strongest(series, *shape, model._exposure) for series in each for shape in shapes])
+        sizes = [exposure_of(model._exposure, place) for place in range(len(model._source.recipe.series))]
+        return np.array([_strongest(series, *shape, own) for series, own in zip(each, sizes) for shape in shapes])
 
     def statistics(self, y: Array, fitted_y: Array) -> Array:
         params = self.params if self.refit.search.space.fixed.all() else self.refit.valid_point(fitted_y)

@@ -38,8 +38,7 @@ def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_
         )
     statistic = _statistic(full.llf - restricted.llf)
     normals = None
-    if full.model._rules.several:
-        # The likelihood of several series is composite, so no χ² law holds.
+    if not (full.model._ratio_has_chi2_law and restricted.model._ratio_has_chi2_law):
         _check_in_likelihood(full, restricted)
     elif reps is None and not _is_moved(full):
         # After append or apply the likelihoods are not at their maxima, so no χ² law holds then either.

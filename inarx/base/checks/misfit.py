@@ -15,6 +15,7 @@ from scipy import special
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.fit import METHOD_NAMES
+from inarx.inputs.options import listed
 from inarx.predictive.calibration import log_probabilities
 from inarx.predictive.scores import are_counts
 
@@ -140,11 +141,23 @@ def misfit_notes(results: Any) -> list[Note]:
             comparisons = _compare(results)
         except (ValueError, ArithmeticError, MemoryError) as error:
             return [Note(f"The fit could not be checked against its sample. {error}")]
-        for name, comparison in comparisons.items():
-            if findings := "; ".join(results._complete_misfit(list(comparison.findings()))):
-                subject = f"the series {name!r}" if results.model._rules.several else "its sample"
-                notes.append(Note(f"The fit contradicts {subject}: {findings}. {_advice(results, comparison)}"))
+        found = {name: "; ".join(results._complete_misfit(list(one.findings()))) for name, one in comparisons.items()}
+        found = {name: findings for name, findings in found.items() if findings}
+        if found and results.model._pools_series and results.model._rules.several:
+            return [_pooled_note(found, len(comparisons))]
+        for name, findings in found.items():
+            subject = f"the series {name!r}" if results.model._rules.several else "its sample"
+            notes.append(Note(f"The fit contradicts {subject}: {findings}. {_advice(results, comparisons[name])}"))
     return notes
+
+
+def _pooled_note(found: dict[str, str], count: int) -> Note:
+    """One note for series that share their parameters, since no model of one series alone could take their place."""
+    first = next(iter(found))
+    return Note(
+        f"The fit contradicts {len(found)} of the {count} series: {listed(found)}. In {first!r}, {found[first]}. "
+        "The series may differ more than the model allows, or need another distribution."
+    )
 
 
 def _compare(results: Any) -> dict[str, Comparison]:

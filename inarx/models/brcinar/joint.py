@@ -11,18 +11,19 @@ from inarx.dynamics.outlook import without_tail
 from inarx.models.brcinar.copula import JointInnovations, pairs_of
 from inarx.models.brcinar.future import SeriesFuture
 from inarx.models.brcinar.pmf import as_table
+from inarx.predictive.joint import Joint
 from inarx.predictive.laws import CountLaws, Prediction, Table, TabulatedLaws, tabulate_draws
 
 # A table leaves out what is below 1e-20, so a smaller probability than this is summed afresh.
 _RELIABLE = 1e-10
 
 
-class JointFuture:
+class JointFuture(Joint):
     """The series' futures, tied by their innovations. Those start at the earliest of the series' origins."""
 
     def __init__(self, futures: list[SeriesFuture], innovations: JointInnovations, simulation: Simulation) -> None:
         self.futures, self._innovations, self._simulation = futures, innovations, simulation
-        self.steps = len(futures[0].mean)
+        self.steps, self.mean = len(futures[0].mean), np.array([future.mean for future in futures])
 
     @cached_property
     def paths(self) -> Array:
@@ -96,16 +97,26 @@ class JointFuture:
     def _tabulate_totals(self) -> Table:
         return self.tabulate() if self.steps == 1 else tabulate_draws(self.paths.sum(axis=1))
 
-    def predict_sum(self) -> Prediction:
-        """The laws of the sum across the series, and of its total: simulated, with exact moments."""
-        mean, (matrices, totals) = np.sum([future.mean for future in self.futures], axis=0), self.covariances
+    def covariance(self, step: int) -> Array:
+        return self.covariances[0][step]
+
+    def predict_sums(self, members: Array, counted: Array) -> Prediction:
+        """The laws are simulated. Their moments are exact, but for the variance of a total over closures."""
+        mean, (matrices, totals) = members @ self.mean, self.covariances
+
+        def paths() -> Array:
+            return np.tensordot(members.astype(np.int64), self.paths, 1)
+
         periods = TabulatedLaws(
-            lambda: tabulate_draws(self.paths.sum(axis=0)), mean=mean, variance=matrices.sum(axis=(1, 2)), exact=False
+            lambda: tabulate_draws(paths().reshape(mean.size, -1)),
+            mean=mean.ravel(),
+            variance=np.einsum("gi,tij,gj->gt", members, matrices, members).ravel(),
+            exact=False,
         )
         total = TabulatedLaws(
-            lambda: tabulate_draws(self.paths.sum(axis=(0, 1))[None]),
-            mean=np.array([mean.sum()]),
-            variance=np.array([totals.sum()]),
+            lambda: tabulate_draws(paths()[:, counted].sum(axis=1)),
+            mean=mean @ counted,
+            variance=np.einsum("gi,ij,gj->g", members, totals, members) if counted.all() else None,
             exact=False,
         )
         return Prediction(periods, total)

@@ -45,8 +45,10 @@ class JointLayout(ParameterLayout):
     `own[i]` has the places of series i's parameters, in the order of `of_series`, which is alike for all the series.
     """
 
-    def __init__(self, series: tuple[str, ...], lags: tuple[int, ...], design: Columns | None, unit: float) -> None:
-        layouts = [SeriesLayout(name, lags, design, unit) for name in series]
+    def __init__(
+        self, series: tuple[str, ...], lags: tuple[int, ...], design: Columns | None, units: tuple[float, ...]
+    ) -> None:
+        layouts = [SeriesLayout(name, lags, design, unit) for name, unit in zip(series, units)]
         self.of_series, self.pairs = layouts[0], pairs_of(len(series))
         self.pair_names = [f"{series[i]}.{series[j]}" for i, j in self.pairs]
 
@@ -83,9 +85,9 @@ class JointLayout(ParameterLayout):
 
 
 @lru_cache(maxsize=64)
-def layout_without_regressors(series: tuple[str, ...], lags: tuple[int, ...], unit: float) -> JointLayout:
+def layout_without_regressors(series: tuple[str, ...], lags: tuple[int, ...], units: tuple[float, ...]) -> JointLayout:
     """Kept for reuse, since a fit in closed form takes little longer than building its layout."""
-    return JointLayout(series, lags, None, unit)
+    return JointLayout(series, lags, None, units)
 
 
 def _slack(alphas: Array, variances: Array, params: Array) -> Array:

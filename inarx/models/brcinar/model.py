@@ -20,6 +20,7 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.predictor import Predictor, rate_unit
 from inarx.estimation.search import Search
 from inarx.estimation.space import Linear, Space
+from inarx.inputs.by_series import exposure_of
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_lags, show_lags
 from inarx.inputs.source import Rules
@@ -59,7 +60,8 @@ class BRCINAR(Model):
     endog : DataFrame or array_like
         Two or more series, a column each. A formula names them on its left: ``"ewr + lga ~ 1"``.
     exog, exposure, hold_back, constant, **table_options
-        As for every `Model`. Each series has its own coefficients on the same regressors.
+        As for every `Model`. Each series has its own coefficients on the same regressors. It may have its own
+        exposure too: pass a Series by name, or a frame like `endog`.
     order : int or list of int
         The number of lags, or the lags themselves.
 
@@ -73,6 +75,10 @@ class BRCINAR(Model):
     _methods = ("cls", "yule_walker", "mle")
     _results_class = BRCINARResults
     _likelihood_name = "Composite Log Lik."
+
+    @property
+    def _ratio_has_chi2_law(self) -> bool:
+        return False
 
     def __init__(
         self,
@@ -96,11 +102,18 @@ class BRCINAR(Model):
             _options={"order": lags},
             **table_options,
         )
-        self._rate, self._series = Predictor(self._x, self._exposure), self._source.recipe.series
+        self._series = self._source.recipe.series
+        self._predictors = self._predictors_of(self._x, self._exposure)
+        self._has_constant_rates = self._predictors[0].is_constant
         if self._x.shape[1]:
-            self._layout = JointLayout(self._series, lags, self._source.designs["exog"], 1.0)
+            self._layout = JointLayout(self._series, lags, self._source.designs["exog"], (1.0,) * len(self._series))
         else:
-            self._layout = layout_without_regressors(self._series, lags, rate_unit(self._exposure))
+            units = tuple(rate_unit(rate.exposure) for rate in self._predictors)
+            self._layout = layout_without_regressors(self._series, lags, units)
+
+    def _predictors_of(self, x: Array, exposure: Array | None) -> list[Predictor]:
+        """The rate of each series, which may have an exposure of its own."""
+        return [Predictor(x, exposure_of(exposure, place)) for place in range(len(self._series))]
 
     @property
     def _title(self) -> str:
@@ -123,10 +136,10 @@ class BRCINAR(Model):
         return pd.DataFrame(np.zeros((nobs, len(series))), columns=series), options
 
     def _select(self, grouped: bool) -> list[SeriesSample]:
-        columns = zip(self._y.T, self._used.T)
+        columns = zip(self._y.T, self._used.T, self._predictors)
         return [
-            SeriesSample.select(y, used, self._rows, self._rate, self._layout.of_series, grouped=grouped)
-            for y, used in columns
+            SeriesSample.select(y, used, self._rows, rate, self._layout.of_series, grouped=grouped)
+            for y, used, rate in columns
         ]
 
     @cached_property
@@ -135,11 +148,12 @@ class BRCINAR(Model):
 
     @cached_property
     def _distinct_samples(self) -> list[SeriesSample]:
-        return self._select(grouped=True) if self._rate.is_constant else self._samples
+        return self._select(grouped=True) if self._has_constant_rates else self._samples
 
-    def _rates(self, params: Array, rate: Predictor) -> Array:
+    def _rates(self, params: Array, rows: Array | slice = slice(None)) -> Array:
         """The innovations' means, series by periods."""
-        return np.array([rate.values(coefficients) for _, coefficients in self._layout.by_series(params)])
+        each = zip(self._predictors, self._layout.by_series(params))
+        return np.array([rate.rows(rows).values(coefficients) for rate, (_, coefficients) in each])
 
     def _innovations(self, params: Array, rates: Array) -> JointInnovations:
         return JointInnovations(rates, params[self._layout.sigma2], params[self._layout.phi])
@@ -235,7 +249,7 @@ class BRCINAR(Model):
             fit, sample = likelihood.fit_mle(self._distinct_samples[i], own_search, starts[:, own]), self._samples[i]
             estimates.append(fit)
             resids.append(sample.rows.response - sample.mean(fit.params)[0])
-            if self._rate.is_constant and not space.fixed[layout.sigma2[i]]:
+            if self._has_constant_rates and not space.fixed[layout.sigma2[i]]:
                 identity, name = np.eye(len(layout)), self._series[i]
                 excess = identity[layout.sigma2[i]] - identity[own[layout.of_series.rate]]
                 floor = Linear(f"sigma2[{name}] >= lambda[{name}]", excess)
@@ -291,23 +305,23 @@ class BRCINAR(Model):
         return self._future(params, horizon, simulation).paths
 
     def _future(self, params: Array, horizon: Horizon, simulation: Simulation) -> JointFuture:
-        ahead = Predictor(horizon.x, horizon.exposure)
-        rates = np.array([ahead.future_values(coefficients) for _, coefficients in self._layout.by_series(params)])
+        ahead = zip(self._predictors_of(horizon.x, horizon.exposure), self._layout.by_series(params))
+        rates = np.array([rate.future_values(coefficients) for rate, (_, coefficients) in ahead])
         futures = []
         for i, (process, coefficients) in enumerate(self._layout.by_series(params)):
             start = end_of_last_complete_run(self._y[:, i], process.memory, self._series[i])
             self._require_rows_from(start)
-            in_sample = self._rate.rows(slice(start, None)).values(coefficients)
+            in_sample = self._predictors[i].rows(slice(start, None)).values(coefficients)
             origin = find_origin(process, self._y[:, i], start, in_sample, simulation.rng)
             skipped = in_sample[len(in_sample) - origin.skipped :]
             futures.append(SeriesFuture(process, origin, np.concatenate([skipped, rates[i]])))
         first = len(self._y) - max(future.skipped for future in futures)
-        rates = np.hstack([self._rates(params, self._rate.rows(slice(first, None))), rates])
+        rates = np.hstack([self._rates(params, slice(first, None)), rates])
         return JointFuture(futures, self._innovations(params, rates), simulation)
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         self._require_stationary(params, "stationary sample", variance=False)
-        processes, rates = [process for process, _ in self._layout.by_series(params)], self._rates(params, self._rate)
+        processes, rates = [process for process, _ in self._layout.by_series(params)], self._rates(params)
         rates = np.where(np.isnan(rates), np.nanmean(rates, axis=1, keepdims=True), rates)
         burn_in = max(process.forgetting_time for process in processes)
         draws = self._innovations(params, np.pad(rates, ((0, 0), (burn_in, 0)), "edge")).sample(1, rng)
@@ -338,21 +352,21 @@ class BRCINAR(Model):
     def _beyond_reach(self, params: Array, rows: Array, jointly: bool = True) -> str | None:
         """In words, the first φ that the innovations of these rows cannot attain."""
         phi = self._layout.phi
-        for periods, copula in self._innovations(params, self._rates(params, self._rate.rows(rows))).copulas():
+        for periods, copula in self._innovations(params, self._rates(params, rows)).copulas():
             if copula.out_of_reach or (jointly and not copula.is_coherent):
                 label = self._source.table.calendar.label(int(rows[periods[0]]))
                 names = [self._space.names[place] for place in phi]
-                return _describe_reach(copula, names, "" if self._rate.is_constant else f" at {label}")
+                return _describe_reach(copula, names, "" if self._has_constant_rates else f" at {label}")
         return None
 
     def _check_given(self, params: Array, jointly: bool = True) -> None:
-        rows = np.zeros(1, int) if self._rate.is_constant else np.flatnonzero(self._rows)
+        rows = np.zeros(1, int) if self._has_constant_rates else np.flatnonzero(self._rows)
         if params[self._layout.phi].any() and len(rows) and (problem := self._beyond_reach(params, rows, jointly)):
             raise ValueError(f"{problem} Use a value that they can attain.")
 
     def _notes(self, params: Array) -> list[Note]:
         notes, split = [], self._layout.by_series(params)
-        rows = np.zeros(1, int) if self._rate.is_constant else self._extreme_rows(params)
+        rows = np.zeros(1, int) if self._has_constant_rates else self._extreme_rows(params)
         if len(rows) and (problem := self._beyond_reach(params, rows)):
             text = (
                 f"{problem} It is reported as it is; joint forecasts and simulation use the nearest attainable value."
@@ -361,9 +375,9 @@ class BRCINAR(Model):
         if self._x.shape[1]:
             for sample, (_, coefficients) in zip(self._samples, split):
                 notes += [note for note in sample.rate.notes(coefficients) if note not in notes]
-        highest = self._rates(params, self._rate.rows(rows)).max(axis=1, initial=0.0)
+        highest = self._rates(params, rows).max(axis=1, initial=0.0)
         if narrow := [name for name, (one, _), rate in zip(self._series, split, highest) if one.sigma2 < rate - 1e-9]:
-            where = "" if self._rate.is_constant else " in some periods"
+            where = "" if self._has_constant_rates else " in some periods"
             text = (
                 f"sigma2 is below the mean of the innovation{where} for {listed(narrow)}. The likelihood, the "
                 "moments and forecasts use the Poisson law there, whose variance is its mean."
@@ -378,7 +392,7 @@ class BRCINAR(Model):
         rows = np.flatnonzero(self._rows)
         if not len(rows):
             return rows
-        logs = np.log(self._rates(params, self._rate.rows(rows)).clip(1e-300))
+        logs = np.log(self._rates(params, rows).clip(1e-300))
         logs = np.vstack([logs, *(logs[i] - logs[j] for i, j in self._layout.pairs)])
         return rows[np.union1d(logs.argmin(axis=1), logs.argmax(axis=1))]
 

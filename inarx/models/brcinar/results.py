@@ -11,6 +11,7 @@ from inarx._limits import MAX_STEPS
 from inarx._typing import Array, Seed
 from inarx._warnings import EstimationWarning, ForecastWarning, Note, warn
 from inarx.base.forecast import Forecast
+from inarx.base.joint_forecast import JointForecast
 from inarx.base.results import Results
 from inarx.base.specification import Simulation
 from inarx.base.summary import number, pairs_table
@@ -18,7 +19,6 @@ from inarx.estimation.moments import autocovariances
 from inarx.inputs.future import Horizon, read_horizon
 from inarx.inputs.options import read_choice, read_whole
 from inarx.models.brcinar.copula import Copula
-from inarx.models.brcinar.forecast import JointForecast, departures
 from inarx.models.brcinar.least_squares import mean_by_least_squares
 from inarx.models.brcinar.process import RandomCoefficientProcess
 from inarx.models.brcinar.randomness import RandomnessTest, one_sided_test, variance_contributions
@@ -117,7 +117,7 @@ class BRCINARResults(Results):
 
     def _stationary(self, purpose: str) -> tuple[Array, Array, Array]:
         """The innovations' means, and the counts' means and variances."""
-        if not self.model._rate.is_constant:
+        if not self.model._has_constant_rates:
             raise ValueError(f"With regressors or an exposure, the {purpose} change with time. Fit a model without.")
         self.model._require_stationary(self._valid, purpose)
         rates = np.concatenate([rate for _, rate in self.model._layout.by_series(self._valid)])
@@ -205,11 +205,7 @@ class BRCINARResults(Results):
         return [pairs_table(left, right)]
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
-        plain: Any = super()._forecast(horizon, prediction)
-        notes = (*plain.notes, *departures(plain._laws))
-        return JointForecast(
-            plain._laws, plain.index, plain._totals, notes=notes, calendar=horizon.calendar, reading=plain._reading
-        )
+        return JointForecast.of(super()._forecast(horizon, prediction))
 
     def simulate(
         self,

@@ -1,0 +1,122 @@
+"""The results of an endemic-epidemic model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.base.forecast import Forecast
+from inarx.base.joint_forecast import JointForecast
+from inarx.base.results import Results
+from inarx.base.summary import number, pairs_table
+from inarx.inputs.future import Horizon
+from inarx.inputs.options import read_choice
+from inarx.predictive.laws import Prediction
+
+
+class EndemicEpidemicResults(Results):
+    """A fitted `EndemicEpidemic`. With several series, its forecasts have ``cov`` and ``aggregate``."""
+
+    @cached_property
+    def _by_part(self) -> dict[str, Array]:
+        return self.model._cases_by_part(self._valid)
+
+    def _places(self, series: Any) -> list[int]:
+        names = self.model._source.recipe.series
+        if series is None:
+            return list(range(len(names)))
+        chosen = series if pd.api.types.is_list_like(series) else [series]
+        if not len(chosen):
+            raise ValueError("series is empty. Name one or more, or leave it out for their sum.")
+        return [names.index(read_choice("series", str(name), names)) for name in chosen]
+
+    def components(self, series: Any = None) -> pd.DataFrame:
+        """The fitted means, divided into the columns ``endemic``, ``own`` and ``spread``.
+
+        Parameters
+        ----------
+        series : str or list of str, optional
+            The series to add up. By default, all. A count that is missing is left out of the sum.
+        """
+        places = self._places(series)
+        sums = {name: _sum_across(cases[:, places]) for name, cases in self._by_part.items()}
+        return pd.DataFrame(sums, index=self._fitted_index)
+
+    def shares(self, series: Any = None) -> pd.Series:
+        """The share of the fitted cases that comes from each part, in the chosen series or in all."""
+        totals = self.components(series).sum()
+        return (totals / totals.sum()).rename("share")
+
+    @property
+    def spectral_radii(self) -> pd.Series:
+        """The largest eigenvalue of the matrix of own and spread rates, in each period."""
+        radii = self.model._transmission(self._valid).spectral_radii()
+        return pd.Series(radii, index=self._fitted_index, name="spectral radius")
+
+    @property
+    def spectral_radius(self) -> float:
+        """The largest of `spectral_radii`. While it is below 1, an outbreak dies out unless cases are imported."""
+        return float(self.spectral_radii.max())
+
+    @property
+    def weights(self) -> pd.DataFrame | None:
+        """The weights w_ji, with a row for each source j. With ``C(pair)`` they include each pair's coefficient."""
+        weights, names = self.model._transmission(self._valid).weights, list(self.model._source.recipe.series)
+        if weights is None or isinstance(weights, np.ndarray):
+            return None if weights is None else pd.DataFrame(weights, index=names, columns=names, copy=True)
+        columns = weights.tocsc()
+        return pd.DataFrame(
+            {
+                name: pd.arrays.SparseArray(columns[:, [i]].toarray()[:, 0], fill_value=0.0)
+                for i, name in enumerate(names)
+            },
+            index=names,
+        )
+
+    def plot_components(self, series: Any = None, *, ax: Any = None) -> Any:
+        """The three parts of the fitted mean, stacked under the counts. Returns the matplotlib figure.
+
+        Parameters
+        ----------
+        series : str or list of str, optional
+            The series to draw, a panel each. By default, one panel has the sum of all.
+        ax : Axes or list of Axes, optional
+        """
+        from inarx.plotting.components import plot_stacks
+
+        names = self.model._source.recipe.series
+        counts = self.model._in_rows(self.model._y).reshape(self.nobs, -1)
+        chosen: dict[str, list[str]] = {names[place]: [names[place]] for place in self._places(series)}
+        if series is None and len(names) > 1:
+            chosen = {f"All {len(names)} series": list(names)}
+        parts = list(self.model._structure.parts)
+        panels = {
+            title: (_sum_across(counts[:, self._places(members)]), self.components(members)[parts])
+            for title, members in chosen.items()
+        }
+        return plot_stacks(panels, ax)
+
+    def _extra_tables(self) -> list[Any]:
+        if not self.nobs:
+            return []
+        radii, links = self.spectral_radii, self.model._structure.links
+        low, high = number(radii.min()), number(radii.max())
+        left = [
+            ("Spectral radius", high if low == high else f"{low} to {high}"),
+            ("Series", str(len(self.model._source.recipe.series))),
+            ("Links between them", str(0 if links is None else len(links.values))),
+        ]
+        return [
+            pairs_table(left, [(f"Share of cases, {name}", f"{share:.3f}") for name, share in self.shares().items()])
+        ]
+
+    def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
+        forecast = super()._forecast(horizon, prediction)
+        return JointForecast.of(forecast) if self.model._rules.several else forecast
+
+
+def _sum_across(values: Array) -> Array:
+    """The sum of each row's values, which is NaN only if all of them are."""
+    return np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))
