@@ -16,6 +16,7 @@ from inarx._warnings import Note
 from inarx.base import storage
 from inarx.base.bootstrap import MAX_REPS
 from inarx.base.diagnostics import Diagnostics
+from inarx.base.effects.results import Effects
 from inarx.base.fit import OUTSIDE_THE_REGION
 from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.specification import Simulation
@@ -34,7 +35,7 @@ from inarx.predictive.scores import score
 REPETITIONS = 10_000
 
 
-class Results(Diagnostics):
+class Results(Diagnostics, Effects):
     """A fitted model.
 
     Attributes
@@ -84,9 +85,12 @@ class Results(Diagnostics):
         index = read_lag_index(lags)
         return self.model._label(self.model._acf(self._valid, max(index, default=0))[index], index)
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """Tables of the fit, the estimates and the residual checks, with notes."""
-        return summarize(self, alpha, title)
+    def summary(self, alpha: float = 0.05, *, title: str | None = None, eform: bool = False) -> Summary:
+        """Tables of the fit, the estimates, the residual checks and the regressors' long-run ratios, with notes.
+
+        With `eform`, the regressors' coefficients are shown as exp(coef).
+        """
+        return summarize(self, alpha, title, read_flag("eform", eform))
 
     def _extra_tables(self) -> list[Any]:
         """A family's own tables, which follow the estimates in the summary."""

@@ -12,6 +12,7 @@ from inarx._errors import TooFewValuesError
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import Note
+from inarx.base.effects.response import Response
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.search import Search as Search
@@ -151,6 +152,10 @@ class Specification(ABC):
     def _regressor_filter(self, params: Array) -> tuple[Array, Array]:
         """The polynomials b and a such that a regressor x moves the conditional mean by b(L)/a(L)·x."""
         return np.ones(1), np.ones(1)
+
+    def _mean_response(self) -> Response:
+        """How the mean responds to the regressors, and to a count."""
+        return Response(self)
 
     def _described(self, params: Array) -> Array:
         """The series whose autocorrelations `_acf` gives."""

@@ -175,12 +175,13 @@ def _rare_holidays(results: Any) -> list[str]:
     ]
 
 
-def summarize(results: Any, alpha: float, title: str | None) -> Summary:
+def summarize(results: Any, alpha: float, title: str | None, eform: bool = False) -> Summary:
     tables = [
         _head(results, title),
-        *_estimates(results, alpha),
+        *(results._ratio_tables(alpha) if eform else _estimates(results, alpha)),
         *results._extra_tables(),
         *_residual_checks(results),
+        *results._effect_tables(alpha),
     ]
     notes = results.notes
     notes += results.model._source.design_remarks
@@ -194,7 +195,7 @@ def summarize(results: Any, alpha: float, title: str | None) -> Summary:
         notes.append(f"Closed periods, with an exposure of 0: {closed.sum()}. The terms that need them are left out.")
     if missing := int(np.isnan(results.model._y[~closed]).sum()):
         notes.append(f"Missing values: {missing}. The terms that need them are left out.")
-    return _Summary(tables, notes)
+    return _Summary(tables, notes + results._effect_notes())
 
 
 def _head(results: Any, title: str | None) -> SimpleTable:

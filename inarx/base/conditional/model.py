@@ -13,6 +13,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.conditional.least_squares import require_one_free_shape, variance_curve
+from inarx.base.conditional.response import ConditionalResponse
 from inarx.base.conditional.rows import Row, Rows, carried_forward
 from inarx.base.conditional.stepping import (
     Filtered,
@@ -394,6 +395,9 @@ class ConditionalModel(Model):
         moments = np.full((2, self.nobs, self._y.shape[1]), np.nan)
         moments[:, self._used[self._rows]] = means, variances
         return moments[0], moments[1]
+
+    def _mean_response(self) -> ConditionalResponse:
+        return ConditionalResponse(self)
 
     def _one_step(self, params: Array) -> CountLaws:
         means = self._means(params)

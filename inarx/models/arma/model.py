@@ -12,6 +12,7 @@ from inarx._errors import TooFewValuesError
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import Note
+from inarx.base.effects.response import AdditiveResponse
 from inarx.base.model import Model
 from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
@@ -346,6 +347,9 @@ class ARMA(Model):
             # Such least squares estimates have no exact filter, so they keep the residuals that they minimised.
             resid[self._recursion.rows[self._used]] = self._recursion.residuals(params)[0]
         return self._in_rows(self._y) - resid, self._layout.split(valid).sigma2 * ratio
+
+    def _mean_response(self) -> AdditiveResponse:
+        return AdditiveResponse(self)
 
     def _one_step(self, params: Array) -> Laws:
         return NormalLaws(*self._moments(params))

@@ -12,6 +12,7 @@ import pandas as pd
 from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
+from inarx.base.effects.response import ThinningResponse
 from inarx.base.model import Model
 from inarx.base.specification import Simulation
 from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
@@ -290,6 +291,9 @@ class BRCINAR(Model):
                 sample.rows.design, sample.rate.values(coefficients)
             )
         return means, variances
+
+    def _mean_response(self) -> ThinningResponse:
+        return ThinningResponse(self, self._layout.by_series)
 
     def _one_step(self, params: Array) -> Laws:
         processes, coefficients = zip(*self._layout.by_series(params))

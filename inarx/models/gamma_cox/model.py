@@ -8,6 +8,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import Note
+from inarx.base.effects.response import MultiplicativeResponse
 from inarx.base.model import Model
 from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
@@ -131,6 +132,9 @@ class GammaCox(Model):
     def _moments(self, params: Array) -> tuple[Array, Array]:
         mean, variance = self._filter(params).moments()
         return mean[self._rows], variance[self._rows]
+
+    def _mean_response(self) -> MultiplicativeResponse:
+        return MultiplicativeResponse(self)
 
     def _one_step(self, params: Array) -> Laws:
         run, rows = self._filter(params), np.flatnonzero(self._rows)

@@ -9,6 +9,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import Note
+from inarx.base.effects.response import ThinningResponse
 from inarx.base.model import Model
 from inarx.base.specification import Simulation
 from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
@@ -31,6 +32,7 @@ from inarx.models.inar.future import ThinningFuture
 from inarx.models.inar.nonparametric import NonparametricForm
 from inarx.models.inar.parametric import ParametricForm
 from inarx.models.inar.process import ThinningProcess
+from inarx.models.inar.response import VaryingThinningResponse
 from inarx.models.inar.results import INARResults
 from inarx.models.inar.sample import InarData
 from inarx.models.inar.survival import ConstantSurvival, LogitSurvival, Survival
@@ -212,6 +214,11 @@ class INAR(Model):
     def _one_step(self, params: Array) -> Laws:
         process, rates = self._in_sample(params)
         return process.one_step(self._data.by_period.rows.lagged, rates)
+
+    def _mean_response(self) -> ThinningResponse:
+        if not self._survival.is_constant:
+            return VaryingThinningResponse(self)
+        return ThinningResponse(self, lambda params: [self._form.unpack(params, self._survival)])
 
     def _notes(self, params: Array) -> list[Note]:
         # Without regressors the notes do not depend on the rows, so none are selected.

@@ -9,6 +9,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
+from inarx.base.conditional.response import IndexResponse
 from inarx.base.conditional.rows import carried_forward
 from inarx.base.model import Model
 from inarx.base.results import Results
@@ -30,6 +31,7 @@ from inarx.models.ingarch.future import Future
 from inarx.models.ingarch.link import Link
 from inarx.models.ingarch.process import NO_EXPOSURE, Process, bad_mean
 from inarx.models.ingarch.recursion import Recursion
+from inarx.models.ingarch.response import response_of
 from inarx.models.ingarch.results import INGARCHResults
 from inarx.predictive.laws import Prediction
 
@@ -333,6 +335,9 @@ class INGARCH(ConditionalModel):
 
     def _fit_cls(self, search: Search) -> Estimate:
         return self._estimator.least_squares(search)
+
+    def _mean_response(self) -> IndexResponse:
+        return response_of(self, self._options["link"], self._process)
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
         return self._estimator.best_valid(params, search)

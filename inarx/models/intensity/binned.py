@@ -10,6 +10,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import Note
+from inarx.base.effects.response import MultiplicativeResponse
 from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
@@ -210,6 +211,9 @@ class Binned(IntensityModel):
     def _is_extended(self) -> bool:
         """Whether the sample reaches outside the rows on which the model was first built."""
         return self._first_row < 0 or self._first_row + len(self._y) > self._source.training.calendar.length
+
+    def _mean_response(self) -> MultiplicativeResponse:
+        return MultiplicativeResponse(self)
 
     def _one_step(self, params: Array) -> Laws:
         return compound.compound_laws(self._valid_batches(params), self._sizes)

@@ -11,6 +11,7 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
+from inarx.base.effects.response import Response
 from inarx.base.model import Model
 from inarx.base.specification import Simulation
 from inarx.estimation.estimate import Estimate
@@ -232,6 +233,10 @@ class MixedPoisson(Model):
         # Least squares reports its own curve, even where a weight is negative.
         rates, mixture = self._sample.at(params)
         return PoissonMixtures(mixture.weights, rates[:, None] * self._sample.exposure).moments()
+
+    def _mean_response(self) -> Response:
+        meaning = "exp(coef) is the ratio by which a regressor moves the odds of a component against the last one."
+        return Response(self, meaning=meaning, log_scale=True)
 
     def _one_step(self, params: Array) -> Laws:
         return self._mixtures(params).laws()

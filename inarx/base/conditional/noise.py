@@ -1,0 +1,128 @@
+"""What the noise of the counts adds to the long-run mean of a recursion under a log or logit link.
+
+With s the link of the mean, and z what a count feeds back, the recursion is s_t = drive + a(L)·z_t + b(L)·s_t. Its
+skeleton takes z at the mean of the count. In truth z has a mean g(s) of its own, and s varies. With s taken to be
+normal around μ, and with the variance v that the linearised recursion gives it::
+
+    μ = drive + a(1)·(g(μ) + g″(μ)·v/2) + b(1)·μ
+
+The same drive gives the skeleton's level, so each level of the skeleton has its expected count.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from inarx._typing import Array
+from inarx.base.effects.delta import Uncertain
+from inarx.base.effects.response import NoLongRunError
+from inarx.laws.count_law import CountLaw
+
+# The law is summed at levels of s so far apart, over so many counts, and the rest is worked out on a finer grid.
+_SPACING, _COUNTS, _FINE_SPACING = 0.4, 64, 0.02
+# Beyond these levels the correction no longer changes.
+_LOWEST, _HIGHEST = -10.0, 10.0
+# A variance of s above this is too large for the normal law to say much, so the correction is held from there on.
+_LARGEST_VARIANCE = 2.0
+_NODES, _WEIGHTS = special.roots_hermitenorm(9)
+
+
+class Feedback(NamedTuple):
+    """The polynomials a and b from the constant term up, and z as a function of the count, its mean and its trials."""
+
+    of_inputs: Array
+    of_levels: Array
+    input: Callable[[Array, Array, Array | None], Array]
+
+
+class NoiseCorrection:
+    """Turns a skeleton into expected counts. With `trials`, one for each row, the link is the logit."""
+
+    def __init__(self, feedback: Feedback, law: CountLaw, shape: Array, trials: Any) -> None:
+        if (np.abs(np.roots(np.append(1.0, -feedback.of_levels[1:]))) >= 1).any():
+            raise NoLongRunError("The model is not stationary, so it has no long run.")
+        self._feedback, self._law, self._shape = feedback, law, shape
+        self._trials = None if trials is None else np.reshape(trials, (-1, 1))
+        self._typical_trials = None if trials is None else float(np.ceil(np.mean(trials)))
+        self._levels = np.arange(_LOWEST, _HIGHEST, _FINE_SPACING)
+        self._offsets = self._tabulate()
+        self._slopes = np.gradient(self._offsets, _FINE_SPACING)
+
+    def apply(self, skeleton: Uncertain) -> Uncertain:
+        means, slopes = skeleton
+        levels = np.log(means) if self._trials is None else special.logit(means / self._trials)
+        offsets = np.interp(levels, self._levels, self._offsets)
+        stretch = 1 + np.interp(levels, self._levels, self._slopes, 0.0, 0.0)
+        # The mean is multiplied by `factor`, and the slope of the inverse link by `stretch`.
+        factor = np.exp(offsets)
+        if self._trials is not None:
+            rescaled = 1 + means / self._trials * (factor - 1)
+            factor, stretch = factor / rescaled, stretch / rescaled
+        return Uncertain(means * factor, slopes * (factor * stretch)[..., None])
+
+    def _mean_at(self, levels: Array) -> Array:
+        return np.exp(levels) if self._typical_trials is None else self._typical_trials * special.expit(levels)
+
+    def _trials_like(self, values: Array) -> Array | None:
+        return None if self._typical_trials is None else np.full(values.shape, self._typical_trials)
+
+    def _input(self, y: Array, means: Array) -> Array:
+        return self._feedback.input(y, means, self._trials_like(means))
+
+    def _tabulate(self) -> Array:
+        """For each level of the skeleton, the link of the expected count less that level."""
+        a, b, _ = self._feedback
+        coarse, fine = np.arange(_LOWEST, _HIGHEST + _SPACING, _SPACING), self._levels
+        means = self._mean_at(coarse)
+        gap, noise = self._input_moments(means)
+        slope = np.gradient(self._input(means, means) + gap, _SPACING)
+        # The variance of s is that of the noise in z, times the mean squared gain of a/(1 − b − g′a).
+        frequencies = 16 * max(len(a), 32)
+        of_inputs, of_levels = np.fft.rfft(a, frequencies), np.fft.rfft(b, frequencies)
+        gains = np.abs(of_inputs / (1 - of_levels - slope[:, None] * of_inputs)) ** 2
+        variance = noise * (gains[:, 1:] + gains[:, :-1]).mean(axis=1) / 2
+        gap = gap + np.gradient(slope, _SPACING) * variance / 2
+        usable = (variance < _LARGEST_VARIANCE) & (b.sum() + slope * a.sum() < 1)
+        if not usable.any():
+            raise NoLongRunError("The mean varies so widely that the model's long run cannot be worked out.")
+        gap, variance = (np.interp(fine, coarse[usable], values[usable]) for values in (gap, variance))
+
+        means = self._mean_at(fine)
+        drive = fine * (1 - b.sum()) - a.sum() * self._input(means, means)
+        # A recursion that is explosive at high levels has its rest below the point at which the drive turns.
+        needed = np.maximum.accumulate(drive - a.sum() * gap)
+        inside = (needed[0] <= drive) & (drive <= needed[-1]) & (drive == np.maximum.accumulate(drive))
+        if not inside.any():
+            raise NoLongRunError("The model is not stationary, so it has no long run.")
+        centres = np.interp(drive[inside], needed, fine)
+        spread = np.sqrt(np.interp(centres, fine, variance))
+        expected = self._mean_at(centres[:, None] + spread[:, None] * _NODES) @ _WEIGHTS / _WEIGHTS.sum()
+        links = np.log(expected) if self._typical_trials is None else special.logit(expected / self._typical_trials)
+        return np.interp(fine, fine[inside], links - fine[inside])
+
+    def _input_moments(self, means: Array) -> tuple[Array, Array]:
+        """At each mean, E z less the z of the mean count, and the variance of z."""
+        deviations = np.sqrt(self._law.variance(means, self._shape, self._trials_like(means)))
+        # The counts are taken one by one where they are few, and else in bins that widen as their square root does.
+        ends = np.sqrt(np.clip([means - 8 * deviations, means + 10 * deviations], 1, self._most))
+        edges = np.floor(np.linspace(*ends, _COUNTS + 1, axis=1) ** 2)
+        edges = np.maximum(edges, edges[:, :1] + np.arange(_COUNTS + 1)).clip(max=self._most)
+        counts = np.floor((edges[:, 1:] + edges[:, :-1]) / 2).clip(max=self._most - 1)
+        # Zero is a bin by itself, since a law may have a spike there.
+        counts, widths = np.insert(counts, 0, 0.0, axis=1), np.insert(np.diff(edges, axis=1), 0, 1.0, axis=1)
+        spread = means[:, None].repeat(_COUNTS + 1, axis=1)
+        logp = self._law.logpmf(counts.ravel(), spread.ravel(), self._shape, self._trials_like(counts.ravel()))
+        weights = widths * np.exp(logp).reshape(counts.shape)
+        weights /= weights.sum(axis=1, keepdims=True)
+        inputs = self._input(counts.ravel(), spread.ravel()).reshape(counts.shape)
+        average = (weights * inputs).sum(axis=1)
+        # Taking z at the bins' own mean cancels most of their error.
+        gap = average - self._input((weights * counts).sum(axis=1), means)
+        return gap, (weights * (inputs - average[:, None]) ** 2).sum(axis=1)
+
+    @property
+    def _most(self) -> float:
+        """One more than the largest count."""
+        return np.inf if self._typical_trials is None else self._typical_trials + 1

@@ -1,0 +1,1 @@
+"""What the regressors do to the counts: ratios, marginal effects and counterfactuals."""

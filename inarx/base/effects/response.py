@@ -1,0 +1,160 @@
+"""How the mean of a model responds to its regressors. Every kind of effect is worked out from a `Response`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from inarx._typing import Array
+from inarx.base.effects.delta import Estimates, Uncertain
+from inarx.base.effects.regressors import Shifts, each_scenario
+from inarx.dynamics.autoregression import Autoregression
+
+
+class NoLongRunError(ValueError):
+    """The expected counts never forget their start."""
+
+
+class Response:
+    """The response of a model in which no period's regressors reach a later period.
+
+    Means come by scenario, row of the fit and series. In shifts that are the same in all rows, the first scenario
+    is the sample as it is.
+
+    Attributes
+    ----------
+    meaning : str
+        The summary's sentence on what a coefficient means.
+    log_scale : bool
+        Whether exp(coefficient) is a ratio of rates or of odds.
+    by_series : bool
+        Whether each series has coefficients of its own.
+    """
+
+    meaning = "The regressors' coefficients are not rate ratios."
+    log_scale = False
+    by_series = False
+
+    def __init__(self, model: Any, *, meaning: str | None = None, log_scale: bool = False) -> None:
+        self.model = model
+        self.meaning, self.log_scale = meaning or self.meaning, log_scale or self.log_scale
+        # The cells that have a term in the fit, by row and series.
+        self.used: Array = model._in_rows(model._used).reshape(model.nobs, -1)
+
+    def immediate(self, params: Array, shifts: Shifts) -> Array:
+        """Each period's mean given the observed past, when the regressors are shifted in that period alone."""
+        model, source, means = self.model, self.model._source, []
+        if model._counts_feed_back():
+            raise NotImplementedError(f"{model._title} does not say how its mean responds to a regressor.")
+        for scenario in each_scenario(shifts):
+            matrices = {role: matrix.copy() for role, matrix in source.matrices.items()}
+            for role, shift in scenario.items():
+                matrices[role][model._rows] += shift
+            means.append(model._on(replace(source, matrices=matrices))._moments(params)[0].reshape(self.used.shape))
+        return np.array(means)
+
+    def settled(self, params: Array, shifts: Shifts) -> Array:
+        """The expected counts, when the regressors have been shifted for so long that the start is forgotten."""
+        return self.immediate(params, shifts)
+
+    def immediate_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
+        return estimates.propagate(lambda params: self.total(self.immediate(params, shifts)))
+
+    def long_run_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
+        return estimates.propagate(lambda params: self.total(self.settled(params, shifts)))
+
+    def after_surprise(self, params: Array, steps: int, series: int) -> Array:
+        """What one count more than was expected in a series adds to the means, by step from 0 and by series."""
+        return self._weights(params, steps) * (np.arange(self.used.shape[1]) == series)
+
+    def after_pulse(self, params: Array, steps: int, shifts: Shifts) -> Array:
+        """The same for a regressor that is raised in one period. After the first, the scenarios are its lags from 0."""
+        totals = self.total(self.immediate(params, shifts))
+        direct = np.zeros((steps + 1, totals.shape[1]))
+        direct[: len(totals) - 1] = (totals[1:] - totals[0]) / self.used.sum(axis=0)
+        return self._carry(params, direct)
+
+    def total(self, means: Array) -> Array:
+        """The sums over the sample, by scenario and series."""
+        return (means if self.used.all() else np.where(self.used, means, 0.0)).sum(axis=-2)
+
+    def _fitted(self, params: Array) -> Array:
+        return self.model._moments(params)[0].reshape(self.used.shape)
+
+    def _weights(self, params: Array, steps: int) -> Array:
+        return self._carry(params, np.outer(np.arange(steps + 1) == 0, np.ones(self.used.shape[1])))
+
+    def _carry(self, params: Array, direct: Array) -> Array:
+        """Direct changes of the means, by step and series, together with what they pass on to later steps."""
+        return direct
+
+
+class MultiplicativeResponse(Response):
+    """The mean is proportional to exp(x′β), and counts do not move it. β is the layout's block `beta`."""
+
+    meaning = "exp(coef) is a rate ratio: raising a regressor by 1 multiplies the expected count by it at once."
+    log_scale = True
+
+    def immediate(self, params: Array, shifts: Shifts) -> Array:
+        return self._fitted(params) * self._factors(params, shifts)
+
+    def immediate_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
+        """In units of the sample's own total, which cancels from a ratio and can be slow to work out."""
+        return estimates.propagate(lambda params: self._factors(params, shifts)[:, 0])
+
+    long_run_totals = immediate_totals
+
+    def _factors(self, params: Array, shifts: Shifts) -> Array:
+        return np.exp(shifts["exog"] @ self.model._layout.split(params).beta)[..., None]
+
+
+class AdditiveResponse(Response):
+    """x′β, with β the layout's block `beta`, is added to an ARMA process."""
+
+    meaning = "A regressor's coefficient is the change in the level of the series when it rises by 1."
+
+    def immediate(self, params: Array, shifts: Shifts) -> Array:
+        return self._fitted(params) + (shifts["exog"] @ self.model._layout.split(params).beta)[..., None]
+
+    def _weights(self, params: Array, steps: int) -> Array:
+        autoregression, moving_average = self.model._regressor_filter(params)
+        return signal.lfilter(moving_average, autoregression, signal.unit_impulse(steps + 1))[:, None]
+
+
+class ThinningResponse(Response):
+    """A count is the survivors of earlier counts, and arrivals whose mean is proportional to exp(x′β).
+
+    `parts` gives, for each series, the autoregression and β.
+    """
+
+    meaning = (
+        "exp(coef) is the ratio by which a regressor moves the rate of arrivals, and in the long run the count. At "
+        "first the count moves less, since the survivors of earlier counts do not respond."
+    )
+    log_scale = True
+
+    def __init__(self, model: Any, parts: Callable[[Array], Sequence[tuple[Autoregression, Array]]]) -> None:
+        super().__init__(model, meaning=None if len(model._lags) else MultiplicativeResponse.meaning)
+        self.parts, self.by_series = parts, model._rules.several
+        self._rate = model._rate.rows(model._rows)
+
+    def immediate(self, params: Array, shifts: Shifts) -> Array:
+        rates, factors = self._arrivals(params, shifts)
+        return self._fitted(params) + rates * (factors - 1)
+
+    def settled(self, params: Array, shifts: Shifts) -> Array:
+        """Each period has the counts that its arrivals will give in all. Even with no stationary mean, ratios hold."""
+        rates, factors = self._arrivals(params, shifts)
+        return rates / [max(1 - process.alpha.sum(), 1e-10) for process, _ in self.parts(params)] * factors
+
+    def _arrivals(self, params: Array, shifts: Shifts) -> tuple[Array, Array]:
+        """The rates in the sample, and the factors by which the shifts multiply them."""
+        coefficients = np.array([own for _, own in self.parts(params)])
+        rates = np.column_stack([self._rate.values(own) for own in coefficients])
+        # A rate without regressors has one coefficient, which no shift touches.
+        return rates, np.exp(shifts["exog"] @ coefficients.T[: shifts["exog"].shape[-1]])
+
+    def _carry(self, params: Array, direct: Array) -> Array:
+        return np.column_stack([process.propagate(own) for (process, _), own in zip(self.parts(params), direct.T)])
