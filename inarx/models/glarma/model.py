@@ -10,6 +10,8 @@ from scipy import special
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
+from inarx.base.conditional.noise import Feedback
+from inarx.base.conditional.response import IndexResponse
 from inarx.dynamics.autoregression import is_stable
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, ParameterLayout, lag_parameters, lags_in
@@ -166,6 +168,17 @@ class GLARMA(ConditionalModel):
         margin = self._recursion.invertibility_margin
         starts = self._starts(search.space) if search.start is None else [search.start]
         return fit_invertible(super()._fit_mle, search, starts, lambda params: margin(self._blocks(params)))
+
+    def _mean_response(self) -> IndexResponse:
+        subject = "mean" if self._trials is None else "odds"
+        meaning = f"exp(coef) is the ratio by which a regressor moves the {subject} at once, as in a GLM."
+        return IndexResponse(self, self._regression.link, "beta", meaning, self._feedback)
+
+    def _feedback(self, p: Blocks) -> Feedback:
+        """Z = (φ + θ)(L)·e + φ(L)·Z."""
+        ar, ma = np.zeros((2, 1 + max([0, *self._ar_lags, *self._ma_lags])))
+        ar[self._ar_lags], ma[self._ma_lags] = p.ar, p.ma
+        return Feedback(ar + ma, ar, lambda y, mean, n: (y - mean) / self.law.variance(mean, p.shape, n) ** self._power)
 
     def _notes(self, params: Array) -> list[Note]:
         p = self._blocks(params)

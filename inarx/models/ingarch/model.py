@@ -337,7 +337,7 @@ class INGARCH(ConditionalModel):
         return self._estimator.least_squares(search)
 
     def _mean_response(self) -> IndexResponse:
-        return response_of(self, self._options["link"], self._process)
+        return response_of(self, self._link, self._process)
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
         return self._estimator.best_valid(params, search)

@@ -9,6 +9,7 @@ from inarx._typing import Array
 from inarx.base.conditional.noise import Feedback
 from inarx.base.conditional.response import IndexResponse
 from inarx.estimation.layout import Blocks
+from inarx.models.ingarch.link import Link
 from inarx.models.ingarch.process import Process
 
 _AT_ONCE = {
@@ -18,16 +19,16 @@ _AT_ONCE = {
 }
 
 
-def response_of(model: Any, link: Any, process_at: Callable[[Blocks], Process]) -> IndexResponse:
+def response_of(model: Any, link: Link, process_at: Callable[[Blocks], Process]) -> IndexResponse:
     def feedback(p: Blocks) -> Feedback:
         process = process_at(p)
         of_levels = np.append(0.0, -process.moving_average[1:])
-        return Feedback(process.moving_average - process.autoregression, of_levels, _input)
+        return Feedback(process.moving_average - process.autoregression, of_levels, fed_back)
 
+    def fed_back(y: Array, mean: Array, trials: Array | None) -> Array:
+        # An exposure would only shift the input, as the drive does.
+        return link.input(y, 1.0 if trials is None else trials)
+
+    name: Any = link.name.lower()
     later = ", which the lags then carry on." if model._layout.mask("alpha", "beta").any() else "."
-    return IndexResponse(model, link, "gamma", _AT_ONCE[link] + later, feedback)
-
-
-def _input(y: Array, mean: Array, trials: Array | None) -> Array:
-    """What a count feeds back. An exposure would only shift it."""
-    return np.log1p(y)
+    return IndexResponse(model, name, "gamma", _AT_ONCE[name] + later, feedback)
