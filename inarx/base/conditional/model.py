@@ -33,9 +33,11 @@ from inarx.estimation.layout import Blocks, Coefficients, ParameterLayout
 from inarx.estimation.least_squares import least_squares, variance_step
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.space import Curved, Linear, Space
+from inarx.inputs.calendar import IntegerCalendar
 from inarx.inputs.future import Horizon
 from inarx.inputs.law import match_law_to_trials, read_law
 from inarx.inputs.source import Rules, require_values
+from inarx.inputs.table import Table
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
 from inarx.inputs.trials import refuse_counts_above
 from inarx.laws.count_law import CountLaw
@@ -398,6 +400,16 @@ class ConditionalModel(Model):
 
     def _mean_response(self) -> ConditionalResponse:
         return ConditionalResponse(self)
+
+    def _without_counts(self, rows: Rows) -> Self:
+        """The model on these rows with the counts missing, so that its filter is fed its own means."""
+        y = np.full((len(rows), *self._y.shape[1:]), np.nan)
+        # A filter runs up to the last observed count, and need only give the means of the counts that have a term.
+        y[-1] = 1.0
+        table = Table(IntegerCalendar(length=len(y)), y, {}, rows.sizes)
+        model = self._on(replace(self._source, table=table, matrices=dict(rows.matrices)))
+        model._used = np.ones(y.shape, bool)
+        return model
 
     def _one_step(self, params: Array) -> CountLaws:
         means = self._means(params)

@@ -20,8 +20,6 @@ from inarx.base.conditional.stepping import run_hooks, simulate_hooks
 from inarx.base.effects.delta import Estimates, Uncertain
 from inarx.base.effects.regressors import Shifts, each_scenario
 from inarx.base.effects.response import NoLongRunError, Response
-from inarx.inputs.calendar import IntegerCalendar
-from inarx.inputs.table import Table
 
 _BURN_INS = (64, 256, 1024, 4096, 16_384, 65_536)
 _LONGEST_BURN_IN_BY_HOOKS = 4096
@@ -114,16 +112,10 @@ class ConditionalResponse(Response):
     def _skeleton(self, estimates: Estimates, rows: Rows) -> Uncertain:
         """The means when no count is observed, since the recursion then takes each count's mean in its place."""
         model = self.model
-        y = np.full((len(rows), *model._y.shape[1:]), np.nan)
         if not self._has_own_filter:
-            each = list(rows)
+            y, each = np.full((len(rows), *model._y.shape[1:]), np.nan), list(rows)
             return estimates.propagate(lambda params: run_hooks(model, model._blocks(params), y, each).means)
-        # A filter runs up to the last observed count, which moves none of the means.
-        y[-1] = 1.0
-        table = Table(IntegerCalendar(length=len(y)), y, {}, rows.sizes)
-        filtered = model._on(replace(model._source, table=table, matrices=dict(rows.matrices))).filter(
-            estimates.params, True
-        )
+        filtered = model._without_counts(rows).filter(estimates.params, True)
         return Uncertain(filtered.means, filtered.jacobian @ estimates.directions)
 
     def _is_linear(self, params: Array) -> bool:
