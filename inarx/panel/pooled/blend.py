@@ -10,18 +10,20 @@ from inarx._typing import Array
 from inarx.panel.pooled.history import Origins
 
 # The penalties that are tried, on the squares of the weights, beside a mean square error of the log mean.
-_PENALTIES = (0.1, 0.02, 0.004, 0.0008, 0.00016, 0.00003)
+_PENALTIES = (0.1, 0.02, 0.004, 0.0008, 0.00016, 0.00003, 0.000006)
 # What all series share has been seen only once a period, so its part of the blend may need these further penalties.
 _COMMON_PENALTIES = (0.0, 3.0)
-# A blend must beat the first forecast by about so many standard errors.
-_CHARGE = 1.0
+# A blend is charged this multiple of the root mean square of the harm that it does in some folds.
+_CHARGE = 2.5
 # Folds judge each other only if their origins lie this share of the horizon apart.
 _PURGE = 0.75
 # A weight may change from one knot to the next at this multiple of the penalty on its size.
 _STIFFNESS = 3.0
-_NEWTON_STEPS = 2
+_NEWTON_STEPS = 3
 # An error counts for no more than so many standard deviations.
 _LARGEST_ERROR = 6.0
+# No mean is taken to be known better than to this share of itself.
+_LEAST_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class _Regression:
     def __init__(self, design: Array, first: Array, actual: Array, indices: Array, weights: Array) -> None:
         self.design, self.first = design, first + 1e-9
         self.actual = np.minimum(actual, 3 * first + _LARGEST_ERROR * (np.sqrt(indices * first) + indices))
-        self.weights = weights * np.sqrt((first + indices) / indices) / np.sqrt(1 + (first + indices) / indices / 400)
+        self.weights = weights / np.sqrt(indices / (first + indices) + _LEAST_ERROR**2)
 
     def common_part(self, cases: Array) -> Array:
         """The matrix that gives the mean square, over origins and steps, of the panel's average correction."""
@@ -136,8 +138,8 @@ class _Regression:
 def _shares(losses: Array) -> Array:
     """The weight of each row of losses by fold: how often it is the best when the folds are weighed at random.
 
-    Each is charged the standard error of its gain over the first row, which has no blend.
+    Losses are measured from the first row, which has no blend. Each row is charged for the folds in which it did worse.
     """
     draws = np.random.default_rng(0).dirichlet(np.ones(losses.shape[1]), 400)
-    charges = _CHARGE * losses.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
+    charges = _CHARGE * np.sqrt((np.maximum(losses, 0) ** 2).mean(axis=1))
     return np.bincount((np.einsum("df,pf->dp", draws, losses) + charges).argmin(axis=1), minlength=len(losses)) / 400
