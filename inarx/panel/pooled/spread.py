@@ -14,8 +14,9 @@ from inarx.predictive.negbin_mixture import NegativeBinomialMixtures, components
 
 # The shape that holds until the errors show another: close to a single negative binomial law.
 _FIRST_SHAPE = np.array([-1.0, 0.3, -1.0])
-# The prior precisions of an intercept, and of the weight of a standardised signal.
-_INTERCEPT_PRECISION, _SIGNAL_PRECISION = 2.0, 150.0
+# The prior precisions of an intercept, and of the weight of a standardised signal. They are firm because series share
+# their shocks, so the errors say less than their number suggests.
+_INTERCEPT_PRECISION, _SIGNAL_PRECISION = 100.0, 400.0
 _MOST_STEPS, _DIFFERENCE = 12, 1e-3
 # So many past errors are used for the periods' laws, and so many for the totals'.
 _MOST_PERIODS, _MOST_TOTALS = 20_000, 5_000
