@@ -90,9 +90,10 @@ def test_the_pool_comes_close_to_the_true_law_and_is_calibrated(freq, period, le
 def test_a_period_of_one_turns_the_seasons_off():
     # The profile is jagged, since the panel's latest moves would follow a smooth one by themselves.
     rng = np.random.default_rng(1)
-    past, later = split(long(rng.poisson(np.tile(rng.lognormal(1, 0.6, 12), (40, 4)))), 6)
-    with_seasons, without = (forecast_many(past, 6, period=one).scores(later)["log"].mean() for one in (None, 1))
-    assert without > with_seasons + 0.1
+    profile = np.array([20, 5, 9, 30, 28, 4, 15, 6, 7, 25, 10, 18])
+    data = long(rng.poisson(np.tile(profile, (40, 4))))
+    assert_allclose(forecast_many(data, 12).predicted_mean["s000"], profile, rtol=0.2)
+    assert np.abs(forecast_many(data, 12, period=1).predicted_mean["s000"] / profile - 1).max() > 0.5
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ class Pool:
         return state, pd.DataFrame(filtered.level_sums(rows, state, start, stop), np.arange(start, stop))
 
     def with_moves(self, sums: pd.DataFrame) -> Self:
-        """The pool with the panel's moves in these new periods, in place of the history that only `start` can use."""
+        """The pool with the panel's moves in these new periods, in place of the earlier ones."""
         sums = sums.reindex(range(sums.index.min(), sums.index.max() + 1), fill_value=0.0)
         return replace(self, pulse=pulse_of(sums.to_numpy()), pulse_start=int(sums.index[0]))
 

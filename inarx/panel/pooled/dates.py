@@ -102,8 +102,9 @@ class Dates:
         dates = cls(kind, holidays, tuple(kept), np.maximum(factors, _LEAST_FACTOR), np.zeros(len(kept)))
         # A series' sum has the variance index·E + τ²E², where E is what the panel's factor leads one to expect.
         own, shared = dates._sums(panel, counts, expected)
-        squares = ((own - shared) ** 2 - indices[:, None] * shared) / indices[:, None] ** 2
-        sizes = (shared / indices[:, None]) ** 2
+        alike = np.abs(_scores(own, shared, indices[:, None])) <= _STANDS_OUT_ALONE
+        squares = alike * ((own - shared) ** 2 - indices[:, None] * shared) / indices[:, None] ** 2
+        sizes = alike * (shared / indices[:, None]) ** 2
         return replace(dates, variances=np.clip(squares.sum(axis=0) / (sizes.sum(axis=0) + 1), 1e-6, 4.0))
 
     def codes(self, calendar: Calendar, positions: Array) -> Array:

@@ -14,9 +14,18 @@ from inarx.predictive.negbin_mixture import NegativeBinomialMixtures, components
 
 # The shape that holds until the errors show another: close to a single negative binomial law.
 _FIRST_SHAPE = np.array([-1.0, 0.3, -1.0])
-# The prior precisions of an intercept, and of the weight of a standardised signal. They are firm because series share
-# their shocks, so the errors say less than their number suggests.
-_INTERCEPT_PRECISION, _SIGNAL_PRECISION = 100.0, 400.0
+
+
+class _Prior(NamedTuple):
+    """The precisions of an intercept and of a standardised signal's weight, and how many signals bear on the shape."""
+
+    intercept: float
+    signal: float
+    for_shape: int
+
+
+# The periods' prior is firm, because they have a good first guess and their errors share shocks. The totals' is not.
+_PERIOD_PRIOR, _TOTAL_PRIOR = _Prior(100.0, 400.0, SHAPE_SIGNALS), _Prior(2.0, 100.0, 3)
 _MOST_STEPS, _DIFFERENCE = 12, 1e-3
 # So many past errors are used for the periods' laws, and so many for the totals'.
 _MOST_PERIODS, _MOST_TOTALS = 20_000, 5_000
@@ -52,15 +61,15 @@ class Predictors:
     highest: Array
 
     @classmethod
-    def learn(cls, signals: Array, log_likelihood: Callable[[Array], Array], weights: Array, for_shape: int) -> Self:
-        """`log_likelihood` takes the four predictors of each row. The shape has the first `for_shape` signals only."""
+    def learn(cls, signals: Array, log_likelihood: Callable[[Array], Array], weights: Array, prior: _Prior) -> Self:
+        """`log_likelihood` takes the four predictors of each row."""
         if not len(weights):
             return cls(np.zeros((4, len(signals) + 1)), *np.zeros((2, len(signals))))
         centres, units = signals.mean(axis=1), np.maximum(signals.std(axis=1), 0.2)
         design = np.column_stack([np.ones(len(weights)), (signals.T - centres) / units])
         free = np.ones((4, design.shape[1]), bool)
-        free[1:, for_shape + 1 :] = False
-        found = _maximise(design, free, log_likelihood, weights)
+        free[1:, prior.for_shape + 1 :] = False
+        found = _maximise(design, free, log_likelihood, weights, prior)
         slopes = found[:, 1:] / units
         intercepts = found[:, 0] - (slopes * centres).sum(axis=1)
         return cls(np.column_stack([intercepts, slopes]), signals.min(axis=1), signals.max(axis=1))
@@ -74,10 +83,12 @@ class Predictors:
         return result
 
 
-def _maximise(design: Array, free: Array, log_likelihood: Callable[[Array], Array], weights: Array) -> Array:
+def _maximise(
+    design: Array, free: Array, log_likelihood: Callable[[Array], Array], weights: Array, prior: _Prior
+) -> Array:
     """Scoring with the outer product of the gradients (Berndt, Hall, Hall and Hausman 1974), under a normal prior."""
     predictor, column = np.nonzero(free)
-    precision = np.where(column == 0, _INTERCEPT_PRECISION, _SIGNAL_PRECISION)
+    precision = np.where(column == 0, prior.intercept, prior.signal)
     roots = np.sqrt(weights)
     columns = design[:, column] * roots[:, None]
 
@@ -122,7 +133,7 @@ class Spread:
         def of_periods(values: Array) -> Array:
             return log_probabilities(y, *components(*_period_laws(means, guesses, values)))
 
-        periods = Predictors.learn(signals[:, *cells], of_periods, cell_weights, SHAPE_SIGNALS)
+        periods = Predictors.learn(signals[:, *cells], of_periods, cell_weights, _PERIOD_PRIOR)
         sums = _Sums.of(_period_laws(mean, guess, periods.values(signals)))
         totals = np.cumsum(actual, axis=1)
         totals[:, 0] = np.nan
@@ -132,7 +143,9 @@ class Spread:
         def of_totals(values: Array) -> Array:
             return log_probabilities(y, *components(*chosen.laws(values)))
 
-        return cls(periods, Predictors.learn(_total_signals(sums, signals)[:, *cells], of_totals, cell_weights, 3))
+        return cls(
+            periods, Predictors.learn(_total_signals(sums, signals)[:, *cells], of_totals, cell_weights, _TOTAL_PRIOR)
+        )
 
     def laws(self, mean: Array, guess: Array, signals: Array) -> tuple[Laws, Laws]:
         """The laws of the periods, and of their running totals."""
@@ -182,6 +195,7 @@ class _Sums(NamedTuple):
 def _total_signals(sums: _Sums, signals: Array) -> Array:
     log_mean = np.log(sums.mean / sums.steps + 1e-3)
     log_extra = np.log((sums.apart + 1e-3) / (sums.mean + 1e-3))
-    # Each period's own signals enter by their running means.
+    # These signals of the periods enter by their running means: the weight of the tails, a run of zeros, the
+    # uncertainty of the level, the smoothers' disagreement, a short history, and how far the slow level lags.
     chosen = signals[[3, 5, 8, 9, 14, 22]].cumsum(axis=2) / sums.steps
     return np.array([np.log(sums.steps), log_mean, log_extra, *chosen])
