@@ -27,6 +27,8 @@ from inarx.models.ingarch import INGARCH
 from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
 from inarx.models.mixed_poisson import MixedPoisson
 from inarx.models.zmginar import ZMGINAR
+from inarx.monitoring.monitor import monitor
+from inarx.monitoring.plot import plot_monitor
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.many import forecast_many
 
@@ -60,7 +62,9 @@ __all__ = [
     "extend",
     "forecast_many",
     "load",
+    "monitor",
     "plot_correlogram",
     "plot_lags",
+    "plot_monitor",
     "zmgeom",
 ]

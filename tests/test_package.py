@@ -20,6 +20,7 @@ LAYERS = [
     "base",
     "models",
     "panel",
+    "monitoring",
     "evaluation",
     "datasets",
     "cli",

@@ -14,6 +14,7 @@ from statsmodels.iolib.summary import Summary
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base import storage
+from inarx.base.alarms import monitor_with_model
 from inarx.base.bootstrap import MAX_REPS
 from inarx.base.diagnostics import Diagnostics
 from inarx.base.effects.results import Effects
@@ -370,6 +371,26 @@ class Results(Diagnostics, Effects):
         exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
         table = read_more(source, other, exog, exposure, following=False)
         return self._on(source.relearn(table) if refit else source.with_table(table), refit)
+
+    def monitor(
+        self,
+        new: Any,
+        alpha: float = 0.01,
+        *,
+        cusum: float | None = None,
+        exog: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+    ) -> pd.DataFrame:
+        """Outbreak alarms for the rows that follow the sample, which come as in `append`.
+
+        Each count is tested against this model's forecast from the counts before it, without those that raised an
+        alarm. The estimates stay as they are. `alpha`, `cusum` and the frame are those of `inarx.monitor`.
+        """
+        source, first = self.append(new, exog=exog, exposure=exposure, trials=trials).model._source, len(self.model._y)
+        return monitor_with_model(
+            source, first, lambda past, horizon: self._on(past)._prediction(horizon).periods, alpha, cusum
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its data and the fit as JSON, which `inarx.load` reads."""

@@ -69,6 +69,11 @@ _ENTRIES = {
         "Cancelled flights from New York by route and week, 2013: a long table without its zeros.",
         _FLIGHTS,
     ),
+    "salmonella": _Entry(
+        "week",
+        "Cases of Salmonella Newport in Germany by week, 2004 to early 2014, with an outbreak in November 2011.",
+        "Robert Koch Institute; Salmon, Schumacher and Höhle (2016)",
+    ),
 }
 
 

@@ -1,0 +1,107 @@
+"""From one series, or a table of them, to a panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx.inputs.calendar import OFF_GRID, Calendar, IntegerCalendar
+from inarx.inputs.frames import to_pandas
+from inarx.inputs.reading import read_arrays
+from inarx.inputs.regressors import require_columns
+from inarx.inputs.slips import plain
+from inarx.inputs.source import Rules
+from inarx.inputs.table_options import TableSettings
+from inarx.inputs.time_columns import time_name, time_parts, with_time_column
+from inarx.panel.layout import Panel
+from inarx.panel.many import read_job
+from inarx.panel.partitions import is_dask
+from inarx.panel.reading import read_panel
+
+DEFAULT_COLUMNS = {"id": "unique_id", "time": "ds", "target": "y"}
+
+
+def read_counts(
+    counts: Any, columns: Mapping[str, Any], exposure: Any, end: Any, options: Mapping[str, Any]
+) -> tuple[Panel, bool, tuple[str, ...]]:
+    """The panel, whether the counts came as a table of several series, and the remarks that hold for all of them."""
+    counts = to_pandas(counts)
+    if is_dask(counts):
+        raise TypeError("monitor takes no Dask frame. Call its compute(), or monitor each partition by itself.")
+    if isinstance(counts, Mapping) or (isinstance(counts, np.ndarray) and counts.ndim == 2):
+        counts = pd.DataFrame(counts)
+    settings = TableSettings.read(options)
+    if isinstance(counts, pd.DataFrame):
+        if (one := _only_series(counts, columns, exposure, settings)) is not None:
+            return _read_one(*one, end, settings)
+    elif not isinstance(getattr(counts, "index", None), pd.MultiIndex):
+        if named := [name for name, default in DEFAULT_COLUMNS.items() if columns[name] != default]:
+            raise TypeError(f"{named[0]}= names a column of a table, but the counts are a single series.")
+        return _read_one(counts, exposure, end, settings)
+    schema = read_job(counts, None, {}, model="auto", exposure=exposure, end=end, **columns, **options).schema
+    panel, timeline = read_panel(counts, None, 0, schema)
+    return panel, True, timeline.remarks
+
+
+def _only_series(
+    frame: pd.DataFrame, columns: Mapping[str, Any], exposure: Any, settings: TableSettings
+) -> tuple[pd.Series, Any] | None:
+    """The counts and exposure of a frame that has no ids and one column of counts, or else None."""
+    headings = {plain(heading) for heading in frame.columns.tolist()}
+    if columns["id"] != DEFAULT_COLUMNS["id"] or plain(columns["id"]) in headings or frame.index.nlevels > 1:
+        return None
+    time, target = time_name(columns["time"]), columns["target"]
+    frame = with_time_column(frame, time)
+    if time in frame.columns:
+        frame = frame.drop(columns=time_parts(frame.columns, time)).set_index(time)
+    elif time not in (DEFAULT_COLUMNS["time"], frame.index.name):
+        require_columns(frame.columns, [time], "The data")
+    if isinstance(exposure, str):
+        require_columns(frame.columns, [exposure], "The data")
+        frame, exposure = frame.drop(columns=exposure), frame[exposure]
+    if target is None or (settings.duplicates == "sum" and not frame.shape[1]):
+        settings.counting_rows()
+        return pd.Series(frame.index, name=time), exposure
+    if target != DEFAULT_COLUMNS["target"]:
+        require_columns(frame.columns, [target], "The data")
+        return frame[target], exposure
+    return (frame.iloc[:, 0], exposure) if frame.shape[1] == 1 else None
+
+
+def _read_one(counts: Any, exposure: Any, end: Any, settings: TableSettings) -> tuple[Panel, bool, tuple[str, ...]]:
+    if isinstance(exposure, str):
+        raise TypeError("The counts are a single series, so exposure must be its values, not the name of a column.")
+    source = read_arrays(Rules(), counts, {"exog": None}, exposure, settings, True)
+    table = source.table
+    y, sizes, calendar = table.y, table.exposure, table.calendar
+    if end is not None:
+        if (added := calendar.position(end, "end") + 1 - len(y)) < 0:
+            raise ValueError(
+                f"end is {end!r}, but the data run to {calendar.label(len(y) - 1)}. Drop the later rows, or move end."
+            )
+        if added and settings.gaps == "error":
+            raise ValueError('The data stop before end. Say what the later periods hold: gaps="zero" or "missing".')
+        y = np.append(y, np.full(added, 0.0 if settings.gaps == "zero" else np.nan))
+        sizes = None if sizes is None else np.append(sizes, np.full(added, np.nan))
+        calendar = calendar.window(0, len(y))
+    ids, starts = pd.Index(source.recipe.series), np.array([0, len(y)])
+    return Panel(ids, calendar, starts[:1], starts, 0, y, {}, sizes, np.full(1, "", object)), False, table.remarks
+
+
+def read_start(start: Any, calendar: Calendar) -> int:
+    """The position of a label, of a row number, or of the first period that begins on or after a date."""
+    if isinstance(start, int | np.integer) and not isinstance(start, bool):
+        # A whole number is a row number, unless it is a year or the like, too large to be one.
+        is_label = isinstance(calendar, IntegerCalendar) and calendar.length <= calendar.first <= start
+        if not is_label and not (calendar.dated and start >= max(calendar.length, 1000)):
+            return int(start) + (calendar.length if start < 0 else 0)
+    if calendar.dated and isinstance(index := calendar.index, pd.DatetimeIndex):
+        dates = calendar.read([start], "start")
+        if isinstance(dates, pd.PeriodIndex):
+            dates = dates.start_time
+        if isinstance(dates, pd.DatetimeIndex) and calendar.locate(dates)[0] == OFF_GRID:
+            if dates.tz is None or index.tz is None:
+                index, dates = index.tz_localize(None), dates.tz_localize(None)
+            return int((index < dates[0]).sum())
+    return calendar.position(start, "start")

@@ -1,0 +1,206 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import inarx
+from benchmarks.outbreak_series import rates, simulate
+from inarx.kernels import outbreaks
+from inarx.predictive.alarms import cusum_limit, normal_scores
+from tests.cases import all_cases
+
+COLUMNS = ["observed", "expected", "limit", "pvalue", "alarm"]
+
+
+def weekly(mean, seed=0, extra=1.0):
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(rng.gamma(np.asarray(mean, float) / extra, extra))
+    return pd.Series(counts, pd.date_range("2015-01-05", periods=len(counts), freq="W-MON", name="week"), name="cases")
+
+
+@pytest.fixture(scope="module")
+def table():
+    return simulate(5, np.random.default_rng(1), years=3)[0].set_axis(list("abcde"), axis=1)
+
+
+def test_the_salmonella_outbreak_is_found_and_not_chased():
+    alarms = inarx.monitor(inarx.datasets.load("salmonella").loc[:"2011"], start="2011-01-01")
+    assert list(alarms) == COLUMNS
+    assert len(alarms) == 52
+    assert alarms.loc["2011-11-07":"2011-11-21", "alarm"].all()
+    assert alarms.loc["2011-11-07":, "limit"].max() <= alarms.loc["2011-10-24", "limit"] + 1
+    assert alarms["alarm"].equals(alarms["pvalue"] <= 0.01)
+
+
+def test_a_period_depends_on_neither_later_counts_nor_start(table):
+    whole = inarx.monitor(table["a"], start=-60)
+    for stop in (-45, -20, -1):
+        pd.testing.assert_frame_equal(inarx.monitor(table["a"].iloc[:stop]), whole.iloc[[stop - 1]], check_freq=False)
+    raised = table["a"] + 500 * (table.index == table.index[-30])
+    pd.testing.assert_series_equal(inarx.monitor(raised, start=-60)["limit"].iloc[:31], whole["limit"].iloc[:31])
+
+
+def test_false_alarms_come_at_about_the_rate_asked_for():
+    counts, added, mean, variance = simulate(40, np.random.default_rng(2), level=(20, 200))
+    alarms = inarx.monitor(counts, start=-52, alpha=0.05)
+    false, found = rates(alarms["alarm"].unstack(0).to_numpy(), added.to_numpy()[-52:])
+    assert 3 < false < 6
+    assert found > 60
+    assert np.mean((alarms["expected"].unstack(0).to_numpy() - mean[-52:]) ** 2 / variance[-52:]) < 0.08
+
+
+def test_past_outbreaks_and_slips_leave_the_limit_alone():
+    clean = weekly(20 * np.exp(0.5 * np.cos(2 * np.pi * np.arange(312) / 52.18)))
+    spoilt = clean.copy()
+    spoilt.iloc[[100, 200]] = 10**7
+    spoilt.iloc[220:228] += 60
+    spoilt.iloc[280:295] += 60
+    limits = [inarx.monitor(counts, start=-52)["limit"] for counts in (clean, spoilt)]
+    np.testing.assert_allclose(*limits, rtol=0.12)
+
+
+@pytest.mark.parametrize("level", [10, 200])
+def test_a_lasting_change_becomes_the_new_level(level):
+    alarms = inarx.monitor(weekly(np.repeat([50, level], [260, 130])), start=260)
+    assert alarms["alarm"].iloc[:20].all() == (level > 50)
+    assert alarms["expected"].iloc[70:].mean() == pytest.approx(level, rel=0.15)
+
+
+def test_the_limit_allows_for_the_errors_of_a_short_history():
+    limits = inarx.monitor(pd.DataFrame({seed: weekly([30] * 54, seed) for seed in range(150)}))["limit"]
+    assert 0.005 < stats.nbinom.sf(limits, 30, 0.5).mean() < 0.013
+
+
+@pytest.mark.parametrize(("freq", "rows", "cycle"), [("D", 200, 7), ("h", 700, 24), ("MS", 96, 12), (None, 300, 52)])
+def test_the_season_is_found_at_any_spacing(freq, rows, cycle):
+    mean = 50 * np.exp(np.sin(2 * np.pi * np.arange(rows) / cycle))
+    counts = np.random.default_rng(3).poisson(mean)
+    counts = counts if freq is None else pd.Series(counts, pd.date_range("2015", periods=rows, freq=freq))
+    np.testing.assert_allclose(inarx.monitor(counts, start=-cycle)["expected"], mean[-cycle:], rtol=0.2)
+
+
+@pytest.mark.parametrize("level", [0, 3, 10**6])
+def test_constant_counts_raise_no_alarm_until_they_rise(level):
+    counts = weekly([1] * 160) * 0 + level
+    counts.iloc[-1] = 4 * level + 3
+    alarms = inarx.monitor(counts, start=-30)
+    assert alarms["alarm"].tolist() == [False] * 29 + [True]
+    np.testing.assert_allclose(alarms["expected"], level, rtol=0.05, atol=0.02)
+
+
+def test_exposure_closures_and_missing_counts():
+    sizes = np.random.default_rng(4).uniform(1e5, 5e5, 200)
+    counts = weekly(sizes / 1e4).astype(float)
+    counts.iloc[[20, -5]], counts.iloc[-3], sizes[-3] = np.nan, 0, 0
+    alarms = inarx.monitor(counts, start=-10, exposure=sizes)
+    assert np.flatnonzero(alarms["pvalue"].isna()).tolist() == [5, 7]
+    np.testing.assert_allclose(alarms["expected"], np.where(sizes, sizes / 1e4, np.nan)[-10:], rtol=0.12)
+
+
+def test_every_shape_of_table_gives_the_same(table):
+    wide = inarx.monitor(table, start=-8)
+    pd.testing.assert_frame_equal(
+        wide.loc["c"], inarx.monitor(table["c"], start=-8), check_freq=False, check_names=False
+    )
+    long = table.reset_index().melt("week", var_name="place", value_name="n").assign(disease="x")
+    columns = {"time": "week", "target": "n", "start": table.index[-8]}
+    for data, options in (
+        (long, {"id": "place"}),
+        (long, {"id": ["disease", "place"]}),
+        (long[long["n"] > 0], {"id": "place", "gaps": "zero"}),
+        (pd.concat([long, long.assign(n=0)]), {"id": "place", "duplicates": "sum"}),
+    ):
+        np.testing.assert_allclose(inarx.monitor(data, **columns, **options)["pvalue"], wide["pvalue"])
+    one = inarx.monitor(long[long["place"] == "c"], **columns)
+    np.testing.assert_allclose(one["pvalue"], wide.loc["c", "pvalue"])
+
+
+def test_one_bad_series_stops_nothing(table):
+    spoilt = table.astype(float)
+    spoilt.iloc[5, 0], spoilt.iloc[:-20, 1], spoilt["c"] = -1, np.nan, np.nan
+    with pytest.warns(inarx.InarxWarning, match="3 of 5 series could not be monitored"):
+        alarms = inarx.monitor(spoilt, start=-8)
+    assert list(alarms.attrs["messages"]) == ["a", "b", "c"]
+    assert "too short" in alarms.attrs["messages"]["b"]
+    assert alarms.loc[["a", "b", "c"], "pvalue"].isna().all()
+    pd.testing.assert_frame_equal(alarms.loc["e"], inarx.monitor(table, start=-8).loc["e"])
+    with pytest.raises(ValueError, match="Series 'a'"):
+        inarx.monitor(spoilt, errors="raise")
+
+
+def test_the_false_discovery_rate_is_benjamini_and_hochbergs(table):
+    alarms = inarx.monitor(table, start=-52, fdr=0.2)
+    expected = stats.false_discovery_control(alarms["pvalue"].unstack().to_numpy(), axis=0)
+    np.testing.assert_allclose(alarms["qvalue"].unstack(), expected)
+    assert alarms["alarm"].any()
+    assert alarms["alarm"].equals(alarms["qvalue"] <= 0.2)
+
+
+def test_the_limit_of_the_sum_has_its_published_run_lengths():
+    # With an allowance of 0.5, the one-sided limits 4 and 5 are known to give 335.4 and 930.9 periods.
+    assert [cusum_limit(335.4), cusum_limit(930.9)] == pytest.approx([4, 5], abs=1e-3)
+    law, counts = stats.poisson(0.7), np.arange(30)
+    assert law.pmf(counts) @ normal_scores(law.sf(counts - 1), law.sf(counts)) == pytest.approx(0, abs=1e-8)
+
+
+def test_the_sum_finds_slow_rises_that_single_weeks_miss():
+    counts = pd.DataFrame({seed: weekly(np.repeat([50, 60], [260, 15]), seed) for seed in range(20)})
+    found = inarx.monitor(counts, start=260, alpha=1 / 260, cusum=260).groupby(level=0)[["alarm", "cusum_alarm"]].any()
+    assert found["cusum_alarm"].sum() >= max(13, found["alarm"].sum() + 3)
+
+
+def test_the_dispersion_scores_are_the_likelihoods_slopes():
+    y, means, extras = np.array([0.0, 3, 40]), np.array([0.5, 2, 55]), np.array([2, 0.1, 7])
+    up, down = (stats.nbinom.logpmf(y, means / e, 1 / (1 + e)) for e in (extras * np.exp(1e-5), extras / np.exp(1e-5)))
+    np.testing.assert_allclose(outbreaks.dispersion_scores(y, means, extras), (up - down) / 2e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": 10}, "needs 52 earlier counts, but there are 10"),
+        ({"start": "2030-01-01"}, "the data run from"),
+        ({"alpha": 5}, "alpha must lie"),
+        ({"alpha": 0.05, "fdr": 0.1}, "not both"),
+        ({"cusum": True}, "periods between false alarms"),
+        ({"period": 1.5}, "at least 2 rows"),
+        ({"time": "week"}, "single series"),
+        ({"gap": "zero"}, "Did you mean 'gaps'"),
+    ],
+)
+def test_bad_options_are_named(table, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        inarx.monitor(table["a"], **options)
+
+
+@pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
+def test_every_model_monitors_with_its_one_step_laws(case):
+    sample, split = case.sample, case.nobs - 3
+    results = case.build(sample.iloc[:split]).fix(case.truth.params)
+    alarms = results.monitor(sample.iloc[split:], alpha=1e-4, cusum=100, **case.extras(split, case.nobs))
+    assert list(alarms)[:5] == COLUMNS
+    expected = case.truth.get_prediction().predicted_mean.loc[alarms.index]
+    np.testing.assert_allclose(alarms["expected"], expected, rtol=0.02)
+    assert alarms["pvalue"].between(0, 1 + 1e-12).all()
+
+
+@pytest.mark.parametrize("formula", ["cases ~ 1", "cases ~ lag(np.log1p(cases), 1)"])
+def test_a_models_limit_does_not_chase_the_outbreak(formula):
+    frame = inarx.datasets.load("salmonella")
+    family = inarx.INGARCH if formula == "cases ~ 1" else inarx.INAR
+    options = {"distribution": "negbin"} if family is inarx.INGARCH else {"innovation": "negbin"}
+    alarms = family.from_formula(formula, frame.loc[:"2010"], **options).fit().monitor(frame.loc["2011"])
+    assert alarms.loc["2011-11-07":"2011-11-21", "alarm"].all()
+    assert alarms.loc["2011-11", "limit"].max() <= 12
+    assert alarms["alarm"].equals(alarms["pvalue"] <= 0.01)
+
+
+def test_the_plot_marks_the_alarms_of_the_chosen_series(table):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    alarms = inarx.monitor(table, start=-52, cusum=100)
+    assert len(inarx.plot_monitor(alarms).axes) == 4
+    marked = next(line for line in inarx.plot_monitor(alarms, "b").axes[0].lines if line.get_label() == "alarm")
+    assert list(marked.get_ydata()) == alarms.loc["b"].query("alarm")["observed"].tolist()
+    with pytest.raises(ValueError, match="no series 'z'"):
+        inarx.plot_monitor(alarms, "z")
+    pyplot.close("all")
