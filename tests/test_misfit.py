@@ -52,6 +52,13 @@ def test_the_model_that_a_note_suggests_cures_the_misfit(kind, build, finding):
     assert not misfits(fit_quietly(getattr(inarx, family)(y, **eval(f"dict({options})"))))
 
 
+def test_narrow_and_bounded_counts_are_sent_to_their_own_laws(rng):
+    assert '"compoisson"' in misfits(INAR(draw("underdispersed"), order=0).fit())[0]
+    y, options = rng.binomial(20, rng.beta(2, 3, 300)), {"trials": np.full(300, 20)}
+    assert '"betabinomial"' in misfits(inarx.GLARMA(y, distribution="binomial", **options).fit())[0]
+    assert not misfits(inarx.GLARMA(y, distribution="betabinomial", **options).fit())
+
+
 def test_a_note_has_the_figures_and_is_no_warning():
     y = draw("inflated")
     results = INAR(y, order=0).fit()

@@ -143,6 +143,8 @@ REFUSALS = [
     Refusal("No positive intensities", lambda variant, y: y.var() > 1.8 * y.mean()),
     # Least squares all but ignores the small counts of a series that has a few very large ones.
     Refusal("drives the mean to zero", lambda variant, y: y.max() > 10 * y.mean()),
+    # It can also put a mean below zero, where only a quadratic variance has a value.
+    Refusal("so it cannot fit the shape", lambda variant, y: y.min() == 0),
     # A geometric law has its mode at or near zero.
     Refusal("Hidden regimes do not suit", lambda variant, y: y.min() > y.std()),
     # Under the identity link, a mean that is already near zero has no room for a regressor with a negative effect.

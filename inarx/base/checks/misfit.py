@@ -31,6 +31,7 @@ _OUTLIER = 25.0
 _SMALL_COUNT = 20
 # The parameters that scale a model's variance freely.
 _SPREAD_PARAMETERS = ("dispersion", "sigma2", "nu")
+_MORE_TERMS = "terms for what the fit misses, such as a season or the outbreaks that detect_interventions() finds"
 
 
 @dataclass(frozen=True)
@@ -230,6 +231,10 @@ def _better_model(model: Any, comparison: Comparison) -> str:
     y, mean = comparison.y, comparison.mean
     if not are_counts(y):
         return "other orders or a differenced series, which plot_correlogram helps to choose"
+    if model._source.recipe.rules.bounded:
+        # Any other law would let the counts pass their trials.
+        can_widen = max(comparison.dispersion_side, comparison.zeros_side) > 0 and "dispersion" not in model.param_names
+        return 'distribution="betabinomial"' if can_widen else _MORE_TERMS
     centred = y - y.mean()
     is_dependent = centred[1:] @ centred[:-1] > 2 / np.sqrt(len(y)) * (centred @ centred)
     order = "" if is_dependent else "order=0, "
@@ -242,7 +247,7 @@ def _better_model(model: Any, comparison: Comparison) -> str:
     if comparison.zeros_side > 0 and _is_zero_inflated(comparison, index):
         choices = [f'INAR({order}innovation="zinb")', 'INAR(order=0, innovation="zinb")']
     elif index < 1 / _DISPERSION_RATIO and comparison.dispersion_side <= 0:
-        choices = [free_law or "ARMA (whose variance is not tied to its mean)"]
+        choices = [f'INAR({order}innovation="compoisson")', "ARMA (whose variance is not tied to its mean)"]
     elif comparison.zeros_side < 0 and comparison.dispersion_side >= 0 and free_law:
         choices = [free_law]
     elif index < _DISPERSION_RATIO and comparison.dispersion_side <= 0 and model._rules.counts:
@@ -253,7 +258,7 @@ def _better_model(model: Any, comparison: Comparison) -> str:
         choices = ['INAR(order=0, innovation="negbin")']
     choice = next((choice for choice in choices if not _is_this_model(choice, model)), None)
     if choice is None:
-        return "terms for what the fit misses, such as a season or the outbreaks that detect_interventions() finds"
+        return _MORE_TERMS
     return choice + (" with the same regressors" if has_regressors else "")
 
 

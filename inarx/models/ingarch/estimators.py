@@ -63,6 +63,9 @@ class Estimator:
         if not self.integrated and self.recursion.trials is None:
             # The signs are free. Beyond the other conditions the recursion has no start, or does not forget it.
             lower = np.where(self._is_beta, -1.0, -np.inf)
+            if law.quadratic_variance(self._plain_shape[is_shape]) is None:
+                # Only a quadratic variance has a value beyond the bounds of the shape.
+                lower = np.where(is_shape, space.lower, lower)
             space = replace(space, lower=np.where(space.fixed, space.lower, lower))
         held = space.holding(is_shape & ~space.fixed, self._plain_shape)
         (params, _, converged, iterations), condition = self._search(
