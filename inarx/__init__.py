@@ -10,7 +10,6 @@ from inarx._warnings import BoundaryWarning, EstimationWarning, ForecastWarning,
 from inarx.base.forecast import Forecast
 from inarx.base.model import Model
 from inarx.base.results import Results
-from inarx.base.storage import load
 from inarx.evaluation.comparison import compare
 from inarx.evaluation.correlogram import correlogram, plot_correlogram, plot_lags
 from inarx.evaluation.description import describe
@@ -30,7 +29,9 @@ from inarx.models.zmginar import ZMGINAR
 from inarx.monitoring.monitor import monitor
 from inarx.monitoring.plot import plot_monitor
 from inarx.panel.forecast import PanelForecast
-from inarx.panel.many import forecast_many
+from inarx.panel.loading import load
+from inarx.panel.many import fit_many, forecast_many
+from inarx.panel.results import PanelResults
 
 __all__ = [
     "ARMA",
@@ -50,6 +51,7 @@ __all__ = [
     "MixedPoisson",
     "Model",
     "PanelForecast",
+    "PanelResults",
     "Results",
     "TimeVaryingPoisson",
     "__version__",
@@ -60,6 +62,7 @@ __all__ = [
     "datasets",
     "describe",
     "extend",
+    "fit_many",
     "forecast_many",
     "load",
     "monitor",

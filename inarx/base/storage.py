@@ -25,7 +25,7 @@ FORMAT, VERSION = "inarx.results", 2
 # Every subclass of Model, by name. A file can name these classes and no others.
 MODELS: dict[str, Any] = {}
 # What pandas, patsy or a model may raise when it is built from values that no release wrote.
-_SIGNS_OF_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError, AssertionError)
+SIGNS_OF_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError, AssertionError)
 # Saved parameters may miss a boundary by this much, since another machine rounds the constraints otherwise.
 _ROUNDING = 1e-7
 # No estimator that converged puts a mean this many times above the largest value of its sample.
@@ -54,25 +54,7 @@ def save(results: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
-    """Read results that `Results.save` wrote.
-
-    Parameters
-    ----------
-    path : str or path
-    trust : bool
-        A formula is code. Without `trust`, only one made of columns, literals, operators and a fixed list
-        of functions is run. With it any formula is, and functions of your own are taken by name from the
-        code that calls `load`.
-
-    Returns
-    -------
-    Results
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, comes from a newer release, or needs `trust`.
-    """
+    """Read what `save` wrote. `inarx.load` describes the arguments."""
     file = _read_file(path)
     version = file.get("format_version").value
     if type(version) is int and version > VERSION:
@@ -83,7 +65,7 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
             return _load_results(file, caller_namespace() if trust else None)
     except UntrustedCodeError:
         raise
-    except _SIGNS_OF_DAMAGE as error:
+    except SIGNS_OF_DAMAGE as error:
         reason = str(error).rstrip(".") if isinstance(error, ValueError) else repr(error)
         raise ValueError(f"{path} is damaged or incomplete: {reason}.") from None
 

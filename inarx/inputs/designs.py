@@ -1,7 +1,8 @@
 """Designs: the rules that turn a table's raw columns into a matrix of regressors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -32,6 +33,8 @@ class Design(ABC):
     optional = False
     # Time terms count from so many periods before the first row.
     lead = 0
+    # The categories of some columns, where the table to learn from has only the last rows of a longer sample.
+    known_levels: Mapping[str, Sequence[Any]] = MappingProxyType({})
     # Whether the user asked for no constant, in a model that has its own apart from the regressors.
     cannot_drop_constant = False
 

@@ -85,7 +85,7 @@ class FormulaDesign(NumericDesign):
             self.formula.text, self.formula.lag_reach, also=(ValueError, TypeError)
         )
         self._levels = {
-            name: list(column.remove_unused_categories().categories)
+            name: list(self.known_levels.get(name) or column.remove_unused_categories().categories)
             for name in self.variables
             if isinstance(column := table.columns[name], pd.Categorical)
         }

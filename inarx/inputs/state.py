@@ -90,14 +90,14 @@ def _layout(table: Table) -> tuple[dict[str, bool], bool]:
     return labelled, table.exposure is not None
 
 
-def _dump_formula(formula: Formula) -> dict[str, Any]:
+def dump_formula(formula: Formula) -> dict[str, Any]:
     return {
         "text": formula.text,
         "namespace": {name: dump_value(value) for name, value in formula.namespace.items()},
     }
 
 
-def _load_formula(entry: Entry, columns: Collection[str], trusted: Mapping[str, Any] | None) -> Formula:
+def load_formula(entry: Entry, columns: Collection[str], trusted: Mapping[str, Any] | None) -> Formula:
     """`columns` are the names that the right side will find among the data."""
     namespace = {name: load_value(value, trusted, name) for name, value in entry["namespace"].members().items()}
     formula = Formula(entry["text"].text(), namespace)
@@ -114,7 +114,7 @@ def _dump_design(design: Design, table: Table) -> dict[str, Any]:
         state |= {"kind": "columns", "constant": design.constant}
     if isinstance(design, FormulaDesign):
         state |= {"kind": "formula", "constant": design.constant, "clock": design.clock}
-        state["formula"] = _dump_formula(design.formula)
+        state["formula"] = dump_formula(design.formula)
         state["missing_is_false"] = bool(design.tables_read_as_released)
         state |= dump_settled(design, table)
     return state
@@ -137,7 +137,7 @@ def _load_design(entry: Entry, rules: Rules, table: Table, trusted: Mapping[str,
         return LabelsDesign(variables)
     if kind == "columns":
         return ColumnsDesign(variables, rules.constant, entry["constant"].flag())
-    formula = _load_formula(entry["formula"], _columns_read(entry), trusted)
+    formula = load_formula(entry["formula"], _columns_read(entry), trusted)
     clock = entry["clock"].optional(Entry.text)
     design = FormulaDesign(formula, variables, clock, rules.constant, entry["constant"].flag())
     design.holidays = load_holidays(entry)
@@ -149,7 +149,7 @@ def _load_recipe(entry: Entry, rules: Rules, trusted: Mapping[str, Any] | None) 
     if not series or (len(series) > 1) != rules.several:
         entry["series"].refuse("two or more names" if rules.several else "one name")
     columns = _columns_read(entry["designs"]["exog"])
-    formula = entry["formula"].optional(lambda formula: _load_formula(formula, columns, trusted))
+    formula = entry["formula"].optional(lambda formula: load_formula(formula, columns, trusted))
     if formula is not None and tuple(factor.column or factor.code for factor in formula.parsed.left) != series:
         entry["series"].refuse(f"the left side of {formula.text!r}")
     time, exposure = entry["time"].optional(Entry.text), entry["exposure"].optional(Entry.text)
@@ -161,7 +161,7 @@ def dump_source(source: Source) -> dict[str, Any]:
     return {
         "series": list(recipe.series),
         **dump_settings(recipe.settings),
-        "formula": None if recipe.formula is None else _dump_formula(recipe.formula),
+        "formula": None if recipe.formula is None else dump_formula(recipe.formula),
         "time": recipe.time,
         "exposure": recipe.exposure,
         **({"bounded": True} if recipe.rules.bounded else {}),

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx.base.arrays import ModelArrays, rules_of
 from inarx.base.model import Model
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
-from inarx.inputs.formula import bind
+from inarx.inputs.formula import Formula, bind
 from inarx.inputs.holiday_dates import read_holidays
 from inarx.inputs.options import check_keywords, listed, read_real, read_whole
 from inarx.inputs.reading import design_of
@@ -21,10 +20,11 @@ from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
 from inarx.panel.pool import Forecasts, Pool, future_of
 from inarx.panel.pooled.groups import groups_of, read_groups
+from inarx.panel.pooled.scales import State
 from inarx.panel.pooled.spikes import suspect_data
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
-from inarx.panel.separate import FIT_OPTIONS, FittedLaws, Separate, class_options
+from inarx.panel.separate import FIT_OPTIONS, Estimate, FittedLaws, Separate, class_options, forecast_of
 from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
 
@@ -49,6 +49,34 @@ class Outcome(NamedTuple):
     parts: list[Part]
     report: dict[str, Array]
     troubled: Array
+    # With a model class, the `Estimate` of each series that it was tried on.
+    estimates: Array
+
+
+class Known(NamedTuple):
+    """What a fit has learnt of some series, so that their last rows are enough for a forecast.
+
+    `nobs` and `totals` are the number and the sum of each one's counts, and `levels` are as `levels_of` gives them.
+    """
+
+    state: State
+    nobs: Array
+    totals: Array
+    levels: dict[str, Array]
+    estimates: Array
+
+    def select(self, series: Array) -> "Known":
+        return Known(
+            rows_of(self.state, series),
+            self.nobs[series],
+            self.totals[series],
+            rows_of(self.levels, series),
+            self.estimates[series],
+        )
+
+
+def rows_of(arrays: Mapping[str, Array], series: Array) -> dict[str, Array]:
+    return {name: values[series] for name, values in arrays.items()}
 
 
 @dataclass(frozen=True)
@@ -71,8 +99,11 @@ class Job:
         pooled = isinstance(model, str) and model == "auto"
         if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not rules_of(model).several):
             raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
-        known = ["period", "holidays", "groups"] if pooled else [*class_options(model), *FIT_OPTIONS]
+        known = ["period", "holidays", "groups", "censored"] if pooled else [*class_options(model), *FIT_OPTIONS]
         common = ["id", "time", "target", "formula", "exog", "exposure", "end", "errors", "n_jobs", *TABLE_OPTIONS]
+        if not pooled and options.get("censored") is not None:
+            raise ValueError(f'censored= needs model="auto": {model.__name__} takes every count as exact.')
+        options = {name: value for name, value in options.items() if name != "censored" or value is not None}
         check_keywords(
             f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, "window", *common]
         )
@@ -89,8 +120,15 @@ class Job:
         has_terms = regressors.recipe.formula is not None and regressors.recipe.formula.parsed.right
         holidays = None if options.get("holidays") is None else read_holidays(options["holidays"])
         column, groups = read_groups(options.get("groups"))
-        schema = replace(schema, groups=column)
+        if not isinstance(censored := options.get("censored"), str | None):
+            raise TypeError(f"censored must be the name of a column that marks sold-out periods, not {censored!r}.")
+        schema = replace(schema, groups=column, censored=censored)
         return cls(schema, regressors if has_terms else None, None, periods, holidays, window, groups)
+
+    @property
+    def formula(self) -> Formula | None:
+        regressors = self.regressors if self.separate is None else self.separate.regressors
+        return None if regressors is None else regressors.recipe.formula
 
     @property
     def is_compiled(self) -> bool:
@@ -107,20 +145,33 @@ class Job:
 
     def prepare(self, panel: Panel) -> tuple[Panel, Array]:
         """The panel as the pool takes it, and each series' group, which is "" for none."""
-        groups, faults = groups_of(panel, self.schema.groups, self.groups)
-        return self.recent(with_matrices(replace(panel, faults=faults), self.regressors)), groups
+        panel, groups = self.with_design(panel)
+        return self.recent(panel), groups
 
-    def learn(self, samples: list[Sample]) -> Pool:
+    def with_design(self, panel: Panel, levels: Mapping[str, Array] | None = None) -> tuple[Panel, Array]:
+        """As `prepare`, but with all the periods."""
+        groups, faults = groups_of(panel, self.schema.groups, self.groups)
+        return with_matrices(replace(panel, faults=faults), self.regressors, levels), groups
+
+    def learn(self, samples: list[Sample], steps: int | None = None) -> Pool:
+        """The pool for forecasts of so many steps, which by default are those of the samples."""
         panel, groups = self.prepare(Sample.merge(samples).panel)
         if self.holidays is not None and not panel.calendar.dated:
             raise ValueError("holidays= needs dates, but the periods are numbers. Name the column of dates with time=.")
         sound = np.flatnonzero(panel.faults == "")
-        return Pool.learn(panel.select(sound), self.periods, self.holidays, groups[sound])
+        panel = panel.select(sound).with_steps(panel.steps if steps is None else steps)
+        return Pool.learn(panel, self.periods, self.holidays, groups[sound], panel.censored)
 
-    def run(self, panel: Panel, pool: Pool) -> Outcome:
-        (pooled, groups), panel = self.prepare(panel), self.recent(panel)
-        seen = panel.sums(~np.isnan(panel.y)).astype(np.int64)
-        reasons = np.where(panel.sums(np.nan_to_num(panel.y)) > 0, "", "All its counts are zero.").astype(object)
+    def run(self, panel: Panel, pool: Pool, known: Known | None = None) -> Outcome:
+        """The forecast from the whole history, or from the last rows and what is `known`."""
+        pooled, groups = self.with_design(panel, None if known is None else known.levels)
+        return self.conclude(panel, pooled, groups, pool, known)
+
+    def conclude(self, panel: Panel, pooled: Panel, groups: Array, pool: Pool, known: Known | None) -> Outcome:
+        """`pooled` and `groups` are the panel's `with_design`. Without future cells the outcome is only a report."""
+        panel, pooled = self.recent(panel), self.recent(pooled)
+        seen, totals = tally(panel) if known is None else (known.nobs.copy(), known.totals)
+        reasons = np.where(totals > 0, "", "All its counts are zero.").astype(object)
         reasons[seen < _FEWEST] = [
             f"It is very short: {count} of its periods have counts." for count in seen[seen < _FEWEST]
         ]
@@ -132,23 +183,33 @@ class Job:
             "status": np.where(sound, np.where(reasons == "", "ok", "pooled"), "failed").astype(object),
             "message": np.where(sound, reasons, pooled.faults),
         }
-        outcome = Outcome([], report, ~sound)
+        estimates = np.full(len(panel), None, object) if known is None else known.estimates.copy()
+        outcome = Outcome([], report, ~sound, estimates)
         if self.separate is not None:
             self._fit_each(self.separate, panel, outcome)
         series = np.flatnonzero(sound if self.separate is None else report["status"] == "pooled")
         if len(series):
-            self._smooth(pooled.select(series), groups[series], pool, series, outcome)
+            pooled = pooled.select(series) if len(series) < len(pooled) else pooled
+            state = (
+                pool.start(pooled, groups[series], pooled.censored) if known is None else rows_of(known.state, series)
+            )
+            if panel.steps:
+                self._smooth(pooled, state, pool, series, outcome)
+            self._report_smoothing(pooled, state, pool, series, report)
         return outcome
 
-    def _smooth(self, panel: Panel, groups: Array, pool: Pool, series: Array, outcome: Outcome) -> None:
-        state = pool.start(panel, groups)
+    def _smooth(self, panel: Panel, state: State, pool: Pool, series: Array, outcome: Outcome) -> None:
         periods, totals, params = forecasts = pool.forecast(state, future_of(panel))
         closed = panel.closed_ahead
         whole = with_closures(totals.at(panel.steps), np.asarray(closed.all(axis=1)))
         outcome.parts.append(Part(series, with_closures(periods.flat(), closed.ravel()), whole, forecasts))
-        report = outcome.report
+        rows = np.column_stack([*params.values()]).tolist()
+        outcome.report["params"][series] = [dict(zip(params, row)) for row in rows]
+
+    def _report_smoothing(
+        self, panel: Panel, state: State, pool: Pool, series: Array, report: dict[str, Array]
+    ) -> None:
         report["model"][series] = POOLED
-        report["params"][series] = [dict(zip(params, row)) for row in np.column_stack([*params.values()]).tolist()]
         ignores = self.separate is not None and self.separate.regressors.recipe.formula is not None
         report["message"][report["status"] == "pooled"] += (
             f" Its forecast is pooled with the other series{', without the formula' if ignores else ''}."
@@ -162,7 +223,8 @@ class Job:
             if period not in learnt:
                 report["status"][series[report["status"][series] == "ok"]] = "warned"
                 report["message"][series] += f" The panel is too short to show a season of period={period:g}."
-        for name in sorted(panel.columns.keys() - params.keys()):
+        effects = pool.scales.effects
+        for name in sorted(panel.columns.keys() - set(() if effects is None else effects.names)):
             affected = series[panel.sums(np.nan_to_num(panel.columns[name]) != 0) > 0]
             report["status"][affected] = "warned"
             report["message"][affected] += f" The term {name!r} is too rare in the panel to be used."
@@ -181,24 +243,31 @@ class Job:
             except ValueError as error:
                 report["status"][one], report["message"][one], outcome.troubled[one] = "failed", str(error), True
                 continue
-            try:
-                fit, message = separate.fit(model, horizon)
-                outcome.troubled[one] = fit is None
-            except TooFewValuesError as error:
-                # Short series are the rule in a panel, so they are pooled without a warning.
-                fit, message = None, str(error)
-            if fit is None:
-                report["status"][one] = "pooled"
-                report["message"][one] = f"{ModelArrays(model).title} was not fitted. {message}"
-                continue
-            fits[one], message = fit, " ".join([*fit.notes, message]).strip()
-            report["model"][one], report["params"][one] = fit.title, fit.params
-            report["status"][one], report["message"][one] = "warned" if message else "ok", message
+            if outcome.estimates[one] is None:
+                outcome.estimates[one] = separate.estimate(model)
+            estimate, title = outcome.estimates[one], ModelArrays(model).title
+            if estimate.params is not None and panel.steps:
+                fit, message = forecast_of(model, estimate, horizon)
+                if fit is None:
+                    estimate = Estimate(None, (), message, trouble=True)
+                else:
+                    fits[one], estimate = fit, estimate._replace(message=f"{estimate.message} {message}".strip())
+            if estimate.params is None:
+                report["status"][one], outcome.troubled[one] = "pooled", estimate.trouble
+                report["message"][one] = f"{title} was not fitted. {estimate.message}"
+            else:
+                report["model"][one], report["params"][one] = title, estimate.params
+                report["status"][one], report["message"][one] = "warned" if estimate.message else "ok", estimate.message
         if fits:
             series = np.array(list(fits))
             own = replace(panel.select(series), ids=panel.ids[:0])
             periods, totals = (FittedLaws(list(fits.values()), which, separate, own) for which in (0, 1))
             outcome.parts.append(Part(series, periods, totals))
+
+
+def tally(panel: Panel) -> tuple[Array, Array]:
+    """The number of each series' counts, and their sum."""
+    return panel.sums(~np.isnan(panel.y)).astype(np.int64), panel.sums(np.nan_to_num(panel.y))
 
 
 def _read_periods(value: Any) -> tuple[float, ...]:
@@ -214,7 +283,9 @@ def _read_formula(
     design: Design = LabelsDesign(()) if rules.labels else ColumnsDesign((), rules.constant, True)
     formula = None
     if text is not None:
-        formula = bind(text, [*columns, schema.time, schema.target], -1, caller)[0]
+        names = [*columns, schema.time, schema.target]
+        # A saved formula is bound already.
+        formula = text if isinstance(text, Formula) else bind(text, names, -1, caller)[0]
         left, right = formula.parsed.left, formula.parsed.right
         if len(left) > 1 or (left and (not left[0].column or schema.target not in ("y", left[0].column))):
             raise ValueError(f"The left side of {text!r} must be empty, or the name of the column of counts.")

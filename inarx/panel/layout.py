@@ -1,8 +1,8 @@
 """Many series, end to end in flat arrays."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.table import Table
-from inarx.inputs.values import Column, take
+from inarx.inputs.values import Column, join, read_labels, take
 
 
 def starts_of(lengths: Array) -> Array:
@@ -25,13 +25,22 @@ def ranges(firsts: Array, lengths: Array) -> Array:
     return np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)
 
 
+def join_columns(columns: list[Column]) -> Column:
+    """Raw columns end to end. Where it is empty, a column of labels has been read as numbers."""
+    if not any(isinstance(column, pd.Categorical) for column in columns):
+        return np.concatenate(columns)
+    return reduce(join, [one if isinstance(one, pd.Categorical) else read_labels(one) for one in columns])
+
+
 @dataclass(frozen=True)
 class Panel:
     """Series i fills the cells from starts[i] to starts[i + 1], and begins at the calendar's position first[i].
 
     The last `steps` cells of each are the future, where `y` is NaN. `faults` says why a series cannot be
     forecast, and is "" for a sound one. `remarks` say what reading changed in each series, and `doubts` what may be a
-    slip in it. `last_totals` has the running total at the end of each series as it was read.
+    slip in it. `last_totals` has the running total at the end of each series as it was read. `extras` has further
+    numbers by cell: "censored" is 1 where the count is a lower bound, and running totals keep their "totals" and a 1 in
+    each cell that was "filled".
     """
 
     ids: pd.Index
@@ -46,6 +55,26 @@ class Panel:
     remarks: Array | None = field(default=None, kw_only=True)
     doubts: Array | None = field(default=None, kw_only=True)
     last_totals: Array | None = field(default=None, kw_only=True)
+    extras: dict[str, Array] = field(default_factory=dict, kw_only=True)
+
+    @classmethod
+    def concatenate(cls, panels: list[Self]) -> Self:
+        """The series of several panels that have the same calendar, columns and steps."""
+        panels = [panel for panel in panels if len(panel)] or panels[:1]
+        head = panels[0]
+
+        def gather(name: str) -> Any:
+            parts = [getattr(panel, name) for panel in panels]
+            return None if any(part is None for part in parts) else np.concatenate(parts)
+
+        return replace(
+            head,
+            ids=head.ids.append([panel.ids for panel in panels[1:]]) if len(panels) > 1 else head.ids,
+            starts=starts_of(gather("lengths")),
+            columns={name: join_columns([panel.columns[name] for panel in panels]) for name in head.columns},
+            extras={name: np.concatenate([panel.extras[name] for panel in panels]) for name in head.extras},
+            **{name: gather(name) for name in ("first", "y", "exposure", "faults", "remarks", "doubts", "last_totals")},
+        )
 
     def __len__(self) -> int:
         return len(self.first)
@@ -74,6 +103,15 @@ class Panel:
         """Marks the known closures among the cells to forecast, a row a series."""
         return np.zeros(self.future.shape, bool) if self.exposure is None else self.exposure[self.future] == 0
 
+    @property
+    def censored(self) -> Array | None:
+        """Marks the cells whose counts are only lower bounds, if the panel was read with such marks."""
+        return (self.extras["censored"] == 1) & ~np.isnan(self.y) if "censored" in self.extras else None
+
+    def with_steps(self, steps: int) -> Self:
+        """The same history with fewer future cells, or with more, which are empty."""
+        return self if steps == self.steps else self.cut(np.arange(len(self)), self.first, self.ends, steps)
+
     def sums(self, values: Array) -> Array:
         """The sum over each series' cells."""
         return np.add.reduceat(values, self.starts[:-1], dtype=float) if len(self) else np.zeros(0)
@@ -99,6 +137,7 @@ class Panel:
             remarks=None if self.remarks is None else self.remarks[series],
             doubts=None if self.doubts is None else self.doubts[series],
             last_totals=None if self.last_totals is None else self.last_totals[series],
+            extras={name: take(values, cells) for name, values in self.extras.items()},
         )
         panel.y[panel.future] = np.nan
         return panel

@@ -2,22 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from inarx._limits import MAX_STEPS
+from inarx._limits import MAX_ROWS, MAX_STEPS
+from inarx.inputs.calendar import Calendar
+from inarx.inputs.cycles import DAY, usual_step
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.frames import to_pandas
-from inarx.inputs.options import read_choice, read_real, read_whole
+from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.regressors import require_columns, unused_name
 from inarx.inputs.table_options import TABLE_OPTIONS, TableSettings
 from inarx.inputs.time_columns import time_name
+from inarx.panel.holders import InMemory, start_shard, without_history
 from inarx.panel.job import Job
-from inarx.panel.partitions import forecast_lazily, is_dask
-from inarx.panel.reading import read_panel
-from inarx.panel.running import forecast_panel, warn_of
+from inarx.panel.keywords import fingerprint
+from inarx.panel.on_dask import OnDask
+from inarx.panel.partitions import forecast_lazily, is_dask, read_levels
+from inarx.panel.pool import Pool
+from inarx.panel.reading import read_panel, trimmed
+from inarx.panel.results import PanelResults
+from inarx.panel.running import Workers, forecast_panel, refuse_faults, warn_of
+from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
+from inarx.panel.shard import Common
+from inarx.panel.timeline import Timeline
 
 
 def forecast_many(
@@ -44,7 +55,7 @@ def forecast_many(
     quantiles: Any = None,
     **options: Any,
 ) -> Any:
-    """Forecast every series of a table.
+    """Forecast every series of a table. This is `fit_many` and its forecast, without keeping the fit.
 
     Parameters
     ----------
@@ -88,7 +99,8 @@ def forecast_many(
         The options of the class, and `method`, `fixed` or `maxiter` for its fit. "auto" takes `period`: the length
         of the season, a list of lengths, or 1 for none. By default the dates tell. It also takes `holidays`, a
         country's code or a table of dates and names, and `groups`, a column or a mapping by id that says which series
-        are alike. With any model, `window` is the number of recent periods to use.
+        are alike, and `censored`, a column that marks the periods that sold out. With any model,
+        `window` is the number of recent periods to use.
 
     Returns
     -------
@@ -101,15 +113,88 @@ def forecast_many(
     job = read_job(data, exog, caller_namespace(), model=model, formula=formula, **schema, **options)
     errors, chunk_size = read_handling(errors, chunk_size)
     if is_dask(data):
-        levels = [0.05, 0.5, 0.95] if quantiles is None else np.ravel(quantiles).tolist()
-        levels = list(dict.fromkeys(read_real("quantiles", level, 0, 1) for level in levels))
-        return forecast_lazily(data, exog, steps, job, levels, errors, chunk_size)
+        return forecast_lazily(data, exog, steps, job, read_levels(quantiles), errors, chunk_size)
     if quantiles is not None:
         raise ValueError("quantiles= is for a Dask frame. Here the result has them all: use its quantile(q).")
     panel, timeline = read_panel(data, exog, steps, job.schema)
-    forecast, trouble = forecast_panel(panel, timeline, job, errors=errors, n_jobs=n_jobs, chunk_size=chunk_size)
+    forecast, trouble = forecast_panel(panel, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
     warn_of(trouble)
     return forecast
+
+
+def fit_many(
+    data: Any,
+    steps: int,
+    model: Any = "auto",
+    *,
+    id: Any = "unique_id",
+    time: Any = "ds",
+    target: Any = "y",
+    formula: str | None = None,
+    exog: Any = None,
+    exposure: str | None = None,
+    gaps: str = "error",
+    freq: Any = None,
+    duplicates: str = "error",
+    negative: str = "error",
+    cumulative: bool = False,
+    carry: bool | str | Sequence[str] = False,
+    end: Any = None,
+    errors: str = "warn",
+    n_jobs: int | None = None,
+    chunk_size: int | None = None,
+    keep: int | None = None,
+    **options: Any,
+) -> PanelResults:
+    """Fit every series of a table, for results that can be saved, updated with new rows, and asked for forecasts.
+
+    The arguments are those of `forecast_many`, but for these.
+
+    Parameters
+    ----------
+    steps : int
+        The horizon to learn for. A forecast may be shorter or longer.
+    exog : DataFrame or dict, optional
+        It may be left out until `get_forecast` needs it.
+    keep : int, optional
+        How many of each series' last periods an update can correct. By default, those of four weeks, but at least 8
+        and at most 1,000. The results keep those rows.
+
+    Returns
+    -------
+    PanelResults
+        For a Dask frame the fit runs at once, and its state stays on the workers.
+    """
+    steps = read_whole("steps", steps, 1, MAX_STEPS)
+    keep = None if keep is None else read_whole("keep", keep, 1, MAX_ROWS)
+    keywords = {"id": id, "time": time, "target": target, "gaps": gaps, "freq": freq, "end": end, "exposure": exposure}
+    keywords |= {"duplicates": duplicates, "negative": negative, "cumulative": cumulative, "carry": carry}
+    keywords |= {"model": model, "formula": formula, **options}
+    data, exog = to_pandas(data), to_pandas(exog)
+    job = read_job(data, exog, caller_namespace(), **keywords)
+    errors, chunk_size = read_handling(errors, chunk_size)
+    given = {name: fingerprint(value) for name, value in (keywords | {"steps": steps, "keep": keep}).items()}
+    make_common, workers = partial(_make_common, job, steps, keep, errors, given), Workers(n_jobs, chunk_size)
+    if is_dask(data):
+        return PanelResults(*OnDask.fit(data, exog, job, steps, make_common, workers), workers, errors)
+    panel, timeline = read_panel(data, exog, 0 if exog is None else steps, job.schema, trim=False)
+    if errors == "raise":
+        refuse_faults(panel)
+    common = make_common(job.learn([Sample.of(trimmed(panel))], steps), timeline)
+    shard = start_shard(panel, common, workers)
+    return PanelResults(without_history(common, int(panel.ends.min())), InMemory(shard), workers, errors)
+
+
+def _make_common(
+    job: Job, steps: int, keep: int | None, errors: str, options: dict[str, str], pool: Pool, timeline: Timeline
+) -> Common:
+    calendar = timeline.calendar
+    return Common(job, pool, timeline, steps, keep or _four_weeks(calendar), calendar.length, errors, options)
+
+
+def _four_weeks(calendar: Calendar) -> int:
+    """Periods that have no dates are taken for days."""
+    return int(np.clip(28 * DAY / usual_step(calendar), 8, 1000)) if calendar.dated else 28
 
 
 def read_job(
@@ -166,7 +251,7 @@ def _is_log_without_counts(data: Any, schema: Schema) -> bool:
         return False
     if not len(columns) or not schema.has_ids(data) or schema.time not in columns:
         return False
-    taken = (*schema.id_columns, schema.time, schema.exposure, schema.groups, *schema.variables)
+    taken = (*schema.id_columns, schema.time, schema.exposure, schema.groups, schema.censored, *schema.variables)
     if numeric := [name for name, dtype in data.dtypes.items() if dtype.kind in "iuf" and name not in taken]:
         raise ValueError(
             f"The data have no column {schema.target!r}. Name the column of counts with target=, such as "

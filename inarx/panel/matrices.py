@@ -1,6 +1,8 @@
 """The regressors of the pooled model, as a formula gives them for each series."""
 
+import ast
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +10,11 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.designs import Design
+from inarx.inputs.formula import Factor
 from inarx.inputs.future import horizon_of
+from inarx.inputs.look_ahead import refuse_look_ahead
 from inarx.inputs.source import Recipe, Source
+from inarx.inputs.terms import TIME_TERMS
 from inarx.panel.layout import Panel
 
 
@@ -20,11 +25,59 @@ class Regressors:
     recipe: Recipe
     designs: dict[str, Design]
 
+    def reach(self, labels: tuple[str, ...]) -> int | None:
+        """How many earlier rows a row's regressors depend on, or None if they may depend on all, as center(x) does.
 
-def with_matrices(panel: Panel, regressors: Regressors | None) -> Panel:
+        `labels` are the columns that are read as categories.
+        """
+        formula = self.recipe.formula
+        if formula is None:
+            return 0
+        if any(callable(value) for value in formula.namespace.values()):
+            return None
+        is_local = all(_is_local(factor, labels) for factor in formula.parsed.right)
+        return formula.lag_reach()[1] if is_local else None
+
+
+def _is_local(factor: Factor, labels: tuple[str, ...]) -> bool:
+    """Whether the text shows that a factor's values, and any categories, do not depend on the sample as a whole."""
+    if factor.column or factor.is_time_term:
+        return True
+    for node in ast.walk(factor.tree):
+        if isinstance(node, ast.Subscript) or (isinstance(node, ast.Attribute) and ast.unparse(node.value) != "np"):
+            return False
+        if not isinstance(node, ast.Call):
+            continue
+        name, arguments = ast.unparse(node.func), [ast.unparse(argument) for argument in node.args]
+        if name == "C":
+            is_local = bool(arguments) and arguments[0] in labels
+        elif name.startswith("np."):
+            is_local = isinstance(getattr(np, name.removeprefix("np."), None), np.ufunc)
+        else:
+            is_local = name in ("I", "Q", "abs", "lag", "Treatment", *TIME_TERMS)
+        if not is_local:
+            return False
+    return True
+
+
+def levels_of(panel: Panel, known: Mapping[str, Array] | None = None) -> dict[str, Array]:
+    """For each column of labels, a tuple a series of those that its history has, after any that are `known`."""
+    levels = {}
+    for name, column in panel.columns.items():
+        if isinstance(column, pd.Categorical):
+            own = levels[name] = np.empty(len(panel), object)
+            labels, codes = column.categories.tolist(), column.codes
+            for one, (start, stop) in enumerate(zip(panel.starts[:-1], panel.starts[1:] - panel.steps)):
+                found = [labels[code] for code in np.unique(codes[start:stop]) if code >= 0]
+                own[one] = tuple(dict.fromkeys([*(known[name][one] if known and name in known else ()), *found]))
+    return levels
+
+
+def with_matrices(panel: Panel, regressors: Regressors | None, levels: Mapping[str, Array] | None = None) -> Panel:
     """The panel with the columns of the design in place of the raw ones, and with the faults that this finds.
 
     Time terms count from the panel's first date, so that their coefficients mean the same in every series.
+    A panel that has only the last rows of its series needs the `levels_of` their whole history.
     """
     faults, columns = panel.faults.copy(), dict[str, Array]()
     needed = ~np.isnan(panel.y)
@@ -42,11 +95,16 @@ def with_matrices(panel: Panel, regressors: Regressors | None) -> Panel:
         past, future = panel.tables(one)
         design = copy.copy(regressors.designs["exog"])
         design.lead = int(panel.first[one])
+        design.known_levels = {name: own[one] for name, own in (levels or {}).items()}
         try:
             source = Source.learn(regressors.recipe, past, {"exog": design})
             held_back = min(max(_rows_before_the_lags(source), source.longest_lag), len(past.y))
             source.require_regressors(~np.isnan(past.y) & (np.arange(len(past.y)) >= held_back))
-            matrix = np.concatenate([source.matrices["exog"], horizon_of(source, future).x])
+            matrix = source.matrices["exog"]
+            if panel.steps:
+                matrix = np.concatenate([matrix, horizon_of(source, future).x])
+            else:
+                refuse_look_ahead(source)
         except ValueError as error:
             faults[one] = str(error)
             continue

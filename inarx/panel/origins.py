@@ -14,7 +14,7 @@ from inarx.inputs.values import take
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.many import read_handling, read_job
 from inarx.panel.reading import read_panel
-from inarx.panel.running import forecast_panel
+from inarx.panel.running import Workers, forecast_panel
 
 
 class Origin(NamedTuple):
@@ -62,7 +62,7 @@ def rolling_forecasts(
         first = np.maximum(placed.first[series], end - (window or end))
         known = placed.cut(series, first, np.full(len(series), end), steps)
         known = replace(known, calendar=whole.calendar.window(0, end))
-        forecast, trouble = forecast_panel(known, timeline, job, errors=errors, n_jobs=n_jobs, chunk_size=chunk_size)
+        forecast, trouble = forecast_panel(known, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
         cells = (placed.starts[series] + end - placed.first[series])[:, None] + np.arange(steps)
         cells[(cells >= placed.starts[series + 1, None]) | spoilt[series, None]] = -1
         actual = np.where(np.isnan(laws_of(forecast).mean), np.nan, take(whole.y, cells.ravel()))

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from inarx.inputs.date_numbers import write_date_numbers
+from inarx.inputs.options import read_real
 from inarx.inputs.readings import UTC_STAMPS
 from inarx.inputs.regressors import require_columns
 from inarx.inputs.slips import find_lookalikes
 from inarx.inputs.time_columns import time_parts, with_time_column
+from inarx.panel.forecast import PanelForecast
 from inarx.panel.headings import date_headings
 from inarx.panel.ids import number_series
 from inarx.panel.job import Job
 from inarx.panel.layout import Panel
 from inarx.panel.pool import Pool
-from inarx.panel.reading import read_panel
-from inarx.panel.running import forecast_panel
+from inarx.panel.reading import read_panel, trimmed
+from inarx.panel.running import Workers, forecast_panel
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema, as_long, with_index_as_columns
 from inarx.panel.timeline import Timeline, count_labels, find_timeline
@@ -34,10 +36,23 @@ def forecast_lazily(
     data: Any, exog: Any, steps: int, job: Job, quantiles: list[float], errors: str, chunk_size: int | None
 ) -> Any:
     import dask.dataframe
-    from dask import delayed
 
-    schema = job.schema
-    data = _with_id(data, schema)
+    data = as_long_lazily(data, job.schema)
+    panels, timeline = read_lazily(data, exog, steps, job)
+    pool, shared_job = learn_lazily(panels, job, steps), dask.delayed(job, traverse=False)
+    meta = result_columns(data._meta, job.schema, quantiles)
+    forecast: Callable[..., Any] = dask.delayed(_forecast)
+    parts = [forecast(panel, timeline, shared_job, pool, meta, quantiles, errors, chunk_size) for panel in panels]
+    return dask.dataframe.from_delayed(parts, meta=meta)
+
+
+def read_levels(quantiles: Any) -> list[float]:
+    levels = [0.05, 0.5, 0.95] if quantiles is None else np.ravel(quantiles).tolist()
+    return list(dict.fromkeys(read_real("quantiles", level, 0, 1) for level in levels))
+
+
+def as_long_lazily(data: Any, schema: Schema) -> Any:
+    data = with_ids_as_columns(data, schema)
     require_columns(data.columns, schema.id_columns, "The Dask frame")
     if schema.time not in data.columns and time_parts(data.columns, schema.time):
         data = data.map_partitions(with_time_column, schema.time, meta=data._meta.assign(**{schema.time: ""}))
@@ -45,7 +60,15 @@ def forecast_lazily(
         data = data.map_partitions(as_long, schema, meta=as_long(data._meta, schema), enforce_metadata=False)
     counts = [] if schema.settings.counts_rows else [schema.target]
     require_columns(data.columns, [schema.time, *counts], "The Dask frame")
-    if is_dask(exog) and schema.has_ids(exog := _with_id(exog, schema)):
+    return data
+
+
+def read_lazily(data: Any, exog: Any, steps: int, job: Job, *, trim: bool = True) -> tuple[list[Any], Any]:
+    """The delayed panel of each partition of a long frame, and their delayed timeline."""
+    from dask import delayed
+
+    schema = job.schema
+    if is_dask(exog) and schema.has_ids(exog := with_ids_as_columns(exog, schema)):
         # The same shuffle of both frames brings each series' future to the partition of its past.
         exog = exog.astype({name: data.dtypes[name] for name in schema.id_columns})
         data, exog = (one.shuffle(on=schema.id_columns, npartitions=data.npartitions) for one in (data, exog))
@@ -56,20 +79,27 @@ def forecast_lazily(
     frames, shared_job = data.to_delayed(), delayed(job, traverse=False)
     surveys = [delayed(_survey)(frame, shared_job) for frame in frames]
     timeline, lookalikes = delayed(_timeline)(surveys, shared_job), delayed(_lookalikes)(surveys)
+    read = delayed(_read)
     panels = [
-        delayed(_read)(frame, future, steps, shared_job, timeline, lookalikes) for frame, future in zip(frames, futures)
+        read(frame, future, steps, shared_job, timeline, lookalikes, trim) for frame, future in zip(frames, futures)
     ]
-    samples = [delayed(Sample.of)(panel) for panel in panels]
+    return panels, timeline
+
+
+def learn_lazily(panels: list[Any], job: Job, steps: int) -> Any:
+    from dask import delayed
+
+    samples = [delayed(_sample)(panel) for panel in panels]
     while len(samples) > _FAN_IN:
         samples = [delayed(Sample.merge)(samples[i : i + _FAN_IN]) for i in range(0, len(samples), _FAN_IN)]
-    pool = delayed(Job.learn)(shared_job, samples)
-    meta = _meta(data._meta, schema, quantiles)
-    forecast: Callable[..., Any] = delayed(_forecast)
-    parts = [forecast(panel, timeline, shared_job, pool, meta, quantiles, errors, chunk_size) for panel in panels]
-    return dask.dataframe.from_delayed(parts, meta=meta)
+    return delayed(Job.learn)(delayed(job, traverse=False), samples, steps)
 
 
-def _with_id(frame: Any, schema: Schema) -> Any:
+def _sample(panel: Panel) -> Sample:
+    return Sample.of(trimmed(panel))
+
+
+def with_ids_as_columns(frame: Any, schema: Schema) -> Any:
     named = frame.index.name in (*schema.id_columns, schema.time) and frame.index.name not in frame.columns
     return frame.reset_index() if named else frame
 
@@ -100,12 +130,12 @@ def _timeline(surveys: list[tuple[pd.Series, Any]], job: Job) -> Timeline:
 
 
 def _read(
-    frame: pd.DataFrame, exog: Any, steps: int, job: Job, timeline: Timeline, lookalikes: dict[Any, Any]
+    frame: pd.DataFrame, exog: Any, steps: int, job: Job, timeline: Timeline, lookalikes: dict[Any, Any], trim: bool
 ) -> Panel:
-    return read_panel(frame, exog, steps, job.schema, timeline, lookalikes)[0]
+    return read_panel(frame, exog, steps, job.schema, timeline, lookalikes, trim=trim)[0]
 
 
-def _meta(data: pd.DataFrame, schema: Schema, quantiles: list[float]) -> pd.DataFrame:
+def result_columns(data: pd.DataFrame, schema: Schema, quantiles: list[float]) -> pd.DataFrame:
     """The columns of the result. Their types must be known beforehand, so dates in text become timestamps."""
     ids, times = {name: data[name].dtype for name in schema.id_columns}, data[schema.time].dtype
     times = np.int64 if times.kind in "iuf" else times if times.kind == "M" or hasattr(times, "freq") else "M8[ns]"
@@ -128,17 +158,24 @@ def _forecast(
 ) -> pd.DataFrame:
     if not len(panel):
         return meta
-    forecast = forecast_panel(panel, timeline, job, errors=errors, n_jobs=1, chunk_size=chunk_size, pool=pool)[0]
+    forecast = forecast_panel(panel, timeline, job, Workers(1, chunk_size), errors=errors, pool=pool)[0]
+    return as_rows(forecast, panel.steps, timeline, job.schema, meta, quantiles)
+
+
+def as_rows(
+    forecast: PanelForecast, steps: int, timeline: Timeline, schema: Schema, meta: pd.DataFrame, quantiles: list[float]
+) -> pd.DataFrame:
+    """A partition of the lazy result, whose `result_columns` are `meta`."""
     *ids, times = (forecast.index.get_level_values(level) for level in range(forecast.index.nlevels))
-    times = _as_promised(times, meta.dtypes.iloc[len(ids)], timeline.calendar.form, job.schema.time)
-    totals = forecast.total().quantile(quantiles).to_numpy().repeat(panel.steps, axis=0)
+    times = _as_promised(times, meta.dtypes.iloc[len(ids)], timeline.calendar.form, schema.time)
+    totals = forecast.total().quantile(quantiles).to_numpy().repeat(steps, axis=0)
     columns = [*ids, times, forecast.predicted_mean.to_numpy(), *forecast.quantile(quantiles).to_numpy().T, *totals.T]
-    columns += [forecast.report[name].to_numpy().repeat(panel.steps) for name in ("status", "message")]
+    columns += [forecast.report[name].to_numpy().repeat(steps) for name in ("status", "message")]
     return pd.DataFrame(dict(zip(meta.columns, columns))).astype(meta.dtypes.to_dict())
 
 
 def _as_promised(times: pd.Index, dtype: Any, form: str | None, name: Any) -> pd.Index:
-    """The forecast's dates in the type that `_meta` gave them. Numbers such as 202306 come back as such numbers."""
+    """The forecast's dates in their type in `result_columns`. Numbers such as 202306 come back as such numbers."""
     if dtype.kind == "i":
         numbers = write_date_numbers(times, form)
         if numbers.dtype.kind not in "iuf" or (numbers % 1 != 0).any():

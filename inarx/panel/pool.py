@@ -15,7 +15,7 @@ from inarx.kernels import filters
 from inarx.panel.layout import Panel
 from inarx.panel.pooled import signals
 from inarx.panel.pooled.blend import Blend
-from inarx.panel.pooled.cycles import Season, seasons_of
+from inarx.panel.pooled.cycles import Cycle, Season, seasons_of
 from inarx.panel.pooled.history import Filtered, Origins, pulse_of, run_filters
 from inarx.panel.pooled.scales import Factors, Scales, State
 from inarx.panel.pooled.signals import Outlook
@@ -95,6 +95,29 @@ class Pool:
         history, censored = _history(panel, censored)
         return _start(self.scales, history, _group_codes(self.groups, groups, len(panel)), censored)[0]
 
+    def start_with_earlier(
+        self, panel: Panel, groups: Array, censored: Array | None, earlier: Array
+    ) -> tuple[State, State]:
+        """As `start`, and also the state as it was before the position `earlier`, which follows each series' first."""
+        history, censored = _history(panel, censored)
+        marks = history.starts[:-1] + earlier - 1 - history.first
+        state, filtered = _start(self.scales, history, _group_codes(self.groups, groups, len(panel)), censored, marks)
+        positions = history.positions
+        spikes = (filtered.y < history.y) & (positions < earlier.repeat(history.lengths))
+        last_spike = np.maximum.reduceat(np.where(spikes, positions, np.iinfo(np.int32).min), history.starts[:-1])
+        before = {"records": filtered.records, "cycles": filtered.cycles, "end": earlier, "last_spike": last_spike}
+        return state, state | before | {"spikes": history.sums(spikes).astype(np.int64)}
+
+    def without_history(self, since: int) -> Self:
+        """The pool without what grows with the history. It serves the series that run to the position `since`."""
+        parts = [
+            replace(part, held_out=part.held_out[:, :0]) if isinstance(part, Cycle) else part
+            for part in self.scales.parts
+        ]
+        dropped = int(np.clip(since - self.pulse_start, 0, len(self.pulse) - 1))
+        scales = replace(self.scales, parts=tuple(parts))
+        return replace(self, scales=scales, pulse=self.pulse[dropped:].copy(), pulse_start=self.pulse_start + dropped)
+
     def advance(self, state: State, rows: Panel, censored: Array | None = None) -> tuple[State, pd.DataFrame]:
         """The state after more rows, which begin at state["end"] and have no future cells.
 
@@ -113,9 +136,13 @@ class Pool:
         return state, pd.DataFrame(filtered.level_sums(rows, state, start, stop), np.arange(start, stop))
 
     def with_moves(self, sums: pd.DataFrame) -> Self:
-        """The pool with the panel's moves in these new periods, in place of the earlier ones."""
+        """The pool with the panel's moves in these periods, in place of all that it had from the first of them on."""
         sums = sums.reindex(range(sums.index.min(), sums.index.max() + 1), fill_value=0.0)
-        return replace(self, pulse=pulse_of(sums.to_numpy()), pulse_start=int(sums.index[0]))
+        start = int(sums.index[0])
+        earlier = self.pulse[: max(start - self.pulse_start, 0)]
+        earlier = earlier if self.pulse_start + len(earlier) == start else earlier[:0]
+        pulse = np.concatenate([earlier, pulse_of(sums.to_numpy())])
+        return replace(self, pulse=pulse, pulse_start=start - len(earlier))
 
     def forecast(self, state: State, future: Panel) -> Forecasts:
         """`future` has the cells from state["end"] on, `future.steps` of them for each series."""

@@ -35,6 +35,8 @@ from inarx.panel.layout import Panel, starts_of
 from inarx.panel.schema import Schema, as_long, with_index_as_columns
 from inarx.panel.timeline import Timeline, count_labels, find_timeline
 
+_TRUTH_VALUES = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+
 
 class _Placed(NamedTuple):
     """A frame's rows in the cells. `examples` has a row for each cell, or −1.
@@ -54,6 +56,8 @@ def read_panel(
     schema: Schema,
     timeline: Timeline | None = None,
     lookalikes: Mapping[Any, Any] | None = None,
+    *,
+    trim: bool = True,
 ) -> tuple[Panel, Timeline]:
     """A partition of a larger frame is given the `timeline` and the `lookalikes` among the ids of the whole."""
     frame = as_long(data, schema)
@@ -66,17 +70,18 @@ def read_panel(
         timeline = find_timeline(
             [count_labels(frame[schema.time])], schema.time, freq, schema.end, summed=schema.is_summed, gaps=schema.gaps
         )
-    reader = _Reader(frame, steps, schema, timeline)
-    panel = reader.read(exog, lookalikes)
-    # A series in a wide frame starts at its first count. A spoilt one keeps only its future.
+    panel = Reader(frame, steps, schema, timeline).read(exog, lookalikes)
+    return trimmed(panel) if trim else panel, timeline
+
+
+def trimmed(panel: Panel) -> Panel:
+    """A series without regressors starts at its first count. A spoilt one keeps only its last period and future."""
     first = panel.first
     if not panel.columns and len(panel):
         counted = np.minimum.reduceat(np.where(np.isnan(panel.y), 2**62, panel.positions), panel.starts[:-1])
         first = np.minimum(counted, panel.ends - 1)
     first = np.where(panel.faults == "", first, panel.ends - 1)
-    if (first != panel.first).any():
-        panel = panel.cut(np.arange(len(panel)), first, panel.ends, steps)
-    return panel, timeline
+    return panel.cut(np.arange(len(panel)), first, panel.ends, panel.steps) if (first != panel.first).any() else panel
 
 
 def find_positions(timeline: Timeline, times: Any, what: str) -> Array:
@@ -98,8 +103,10 @@ def _as_numbers(values: pd.Series) -> Array:
     return np.array([*(np.inf if (n := as_number(value)) is None else n for value in distinct), np.nan])[codes]
 
 
-class _Reader:
+class Reader:
     """Places the rows on the calendar, and records the first fault of each series."""
+
+    requires_future = True
 
     def __init__(self, frame: pd.DataFrame, steps: int, schema: Schema, timeline: Timeline) -> None:
         self.frame, self.schema, self.timeline, self.calendar = frame, schema, timeline, timeline.calendar
@@ -111,14 +118,19 @@ class _Reader:
         rows = np.flatnonzero((series >= 0) & (positions != OFF_GRID))
         series, positions = series[rows], positions[rows]
 
-        first, ends = np.full(len(self.ids), self.calendar.length - 1), np.zeros(len(self.ids), np.int64)
-        np.minimum.at(first, series, positions)
-        np.maximum.at(ends, series, positions + 1)
-        ends[(ends == 0) | (schema.gaps == "zero") | (schema.end is not None)] = self.calendar.length
+        first, ends = self._spans(series, positions)
         starts = starts_of(ends - first + steps)
         self.panel = Panel(self.ids, self.calendar, first, starts, steps, np.empty(0), {}, None, self.faults)
         self.placed = self._place(rows, series, positions, self.what)
         self.rows = self.placed.examples
+
+    def _spans(self, series: Array, positions: Array) -> tuple[Array, Array]:
+        """Each series' first position and the one after its last, given the series and position of each row."""
+        first, ends = np.full(len(self.ids), self.calendar.length - 1), np.full(len(self.ids), OFF_GRID)
+        np.minimum.at(first, series, positions)
+        np.maximum.at(ends, series, positions + 1)
+        ends[(ends == OFF_GRID) | (self.schema.gaps == "zero") | (self.schema.end is not None)] = self.calendar.length
+        return first, ends
 
     def _number_series(self) -> tuple[Array, pd.Index]:
         series, ids = number_series(self.frame, self.schema.id_columns)
@@ -179,8 +191,10 @@ class _Reader:
         sources = [(self.frame, self.placed), *self._other_rows(exog)]
         columns = {name: self._carried(name, self._column(name, sources)) for name in schema.variables}
         if schema.groups is not None and schema.groups not in columns:
-            require_columns(self.frame.columns, [schema.groups], "The long frame (see groups=)")
-            columns[schema.groups] = self._labels(self.frame[schema.groups], self.placed)
+            columns[schema.groups] = self._groups(schema.groups)
+        extras = {} if totals is None else {"totals": totals, "filled": absent.astype(float)}
+        if schema.censored is not None:
+            extras["censored"] = self._censored(schema.censored)
         if schema.target in columns:
             columns[schema.target] = read_labels(y) if schema.target in schema.labels else y.copy()
         exposure = None
@@ -203,7 +217,29 @@ class _Reader:
             remarks=self.remarks,
             doubts=self.doubts,
             last_totals=last_totals,
+            extras=extras,
         )
+
+    def _groups(self, name: str) -> Column:
+        require_columns(self.frame.columns, [name], "The long frame (see groups=)")
+        return self._labels(self.frame[name], self.placed)
+
+    def _censored(self, name: str) -> Array:
+        """1 in each cell of which some row is marked. A blank is no mark."""
+        require_columns(self.frame.columns, [name], "The long frame (see censored=)")
+
+        def explain(value: pd.Series, label: Callable[[int], str]) -> str:
+            return (
+                f"Column {name!r} has {value.tolist()[0]!r} at {label(0)}. It must be true or 1 where the period sold "
+                "out, and otherwise false, 0 or empty."
+            )
+
+        values = self.frame[name]
+        if values.dtype.kind not in "biuf":
+            words = values.astype(str).str.strip().str.lower().map(_TRUTH_VALUES)
+            values = values.astype(object).where(words.isna(), words)
+        marks = np.nan_to_num(self._numbers(values, self.placed, lambda mark: np.abs(mark * (mark - 1)) > 0, explain))
+        return ((marks if self.placed.cells is None else self.placed.cells.total(marks)) > 0).astype(float)
 
     def _report_dates(self, absent: Array) -> None:
         """Say how the dates were read, and refuse or count the cells that have no row."""
@@ -233,7 +269,7 @@ class _Reader:
             if settings.cumulative and self.timeline.is_binned:
                 numbers[~placed.cells.latest(rank_times(self.frame[self.schema.time].iloc[placed.rows], self.what))] = 0
             numbers = placed.cells.total(numbers)
-        y, totals, replaced = adjustments.adjust(numbers, absent, firsts, settings)
+        y, totals, replaced = self._adjust(numbers, absent)
         named = f"The change in column {self.schema.target!r}" if settings.cumulative else what
         bad = (y < 0) | (y > MAX_COUNT) | (y > np.floor(y))
         self._blame(bad, lambda cell, at: check_counts(y[[cell]], named, lambda _: at))
@@ -257,6 +293,9 @@ class _Reader:
             number, total = self._tally(replaced < 0), self.panel.sums(replaced)
             self.remark(number > 0, lambda one: adjustments.say_replaced(number[one], total[one], settings))
         return y, totals
+
+    def _adjust(self, numbers: Array, absent: Array) -> adjustments.Adjusted:
+        return adjustments.adjust(numbers, absent, self.panel.starts[:-1], self.schema.settings)
 
     def _tally(self, cells: Array) -> Array:
         return self.panel.sums(cells).astype(np.int64)
@@ -293,7 +332,7 @@ class _Reader:
         """The frame of future regressors, with its row for each cell."""
         schema, panel, needed = self.schema, self.panel, self.schema.known_ahead
         ahead = [name for name in needed if panel.steps > dict(schema.lagged).get(name, 0)]
-        if exog is None and ahead:
+        if exog is None and ahead and self.requires_future:
             raise ValueError(f"The forecast needs future values of {listed(ahead)}. Pass them as exog=.")
         if exog is None:
             return []

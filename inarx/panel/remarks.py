@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from inarx._typing import Array
 from inarx.panel.layout import Panel
 
 
@@ -13,11 +14,17 @@ def add_remarks(report: pd.DataFrame, panel: Panel) -> str:
             messages = report["message"].to_numpy(object).copy()
             messages[series] = [f"{old} {new}".strip() for old, new in zip(messages[series], texts[series])]
             report["message"] = messages
-    if panel.doubts is None or not len(doubted := np.flatnonzero(panel.doubts != "")):
+    if panel.doubts is None or not (panel.doubts != "").any():
         return ""
     report["status"] = report["status"].mask((panel.doubts != "") & (report["status"] == "ok").to_numpy(), "warned")
-    first = panel.ids[doubted[:1]].tolist()[0]
+    return say_doubts(panel.ids, panel.doubts)
+
+
+def say_doubts(ids: pd.Index, doubts: Array) -> str:
+    if not len(doubted := np.flatnonzero(doubts != "")):
+        return ""
+    first = ids[doubted[:1]].tolist()[0]
     return (
-        f"The data of {len(doubted):,} of {len(panel):,} series may hold a slip. The first is: "
-        f"Series {first!r}: {panel.doubts[doubted[0]]}"
+        f"The data of {len(doubted):,} of {len(ids):,} series may hold a slip. The first is: "
+        f"Series {first!r}: {doubts[doubted[0]]}"
     )

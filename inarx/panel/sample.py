@@ -1,14 +1,12 @@
 """The series from which the pool is estimated, drawn so that chunks can contribute one by one."""
 
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.values import join, read_labels
 from inarx.panel.layout import Panel, starts_of
 
 # So many series, or those that first fill so many cells.
@@ -40,32 +38,4 @@ class Sample:
 
     @classmethod
     def merge(cls, samples: list[Self]) -> Self:
-        panels = [sample.panel for sample in samples if len(sample.panel)] or [samples[0].panel]
-        head = panels[0]
-
-        def gather(name: str) -> Array:
-            return np.concatenate([getattr(panel, name) for panel in panels])
-
-        return cls.of(
-            replace(
-                head,
-                ids=pd.Index([one for panel in panels for one in panel.ids], dtype=object, tupleize_cols=False),
-                first=gather("first"),
-                starts=starts_of(gather("lengths")),
-                y=gather("y"),
-                columns={name: _joined(panels, name) for name in head.columns},
-                exposure=None if head.exposure is None else gather("exposure"),
-                faults=gather("faults"),
-                remarks=None,
-                doubts=None,
-                last_totals=None,
-            )
-        )
-
-
-def _joined(panels: list[Panel], name: str) -> Array | pd.Categorical:
-    """One raw column of several panels. Where it is empty, a column of labels has been read as numbers."""
-    columns = [panel.columns[name] for panel in panels]
-    if not any(isinstance(column, pd.Categorical) for column in columns):
-        return np.concatenate(columns)
-    return reduce(join, [one if isinstance(one, pd.Categorical) else read_labels(one) for one in columns])
+        return cls.of(Panel.concatenate([sample.panel for sample in samples]))

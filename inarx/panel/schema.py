@@ -40,6 +40,8 @@ class Schema:
     lagged: tuple[tuple[str, int], ...] = ()
     # The column that says which series are alike.
     groups: str | None = None
+    # The column that marks the counts which are only lower bounds.
+    censored: str | None = None
 
     @property
     def id_columns(self) -> list[Any]:

@@ -30,15 +30,24 @@ def class_options(model: type[Model]) -> list[str]:
     return [name for name in option_names_of(model) if name not in (*_NOT_OPTIONS, *TABLE_OPTIONS)]
 
 
-class Fitted(NamedTuple):
-    """One series' fit. `laws` has the mean, variance and table of its periods, and then of their total."""
+class Estimate(NamedTuple):
+    """One series' parameters, the `valid` ones to forecast with, and what to beware of.
 
-    title: str
-    params: dict[str, float]
+    If the fit failed, `params` is None and `message` says why. That is no `trouble` if the series is merely short.
+    """
+
+    params: dict[str, float] | None
+    valid: tuple[float, ...]
+    message: str
+    trouble: bool = False
+
+
+class Fitted(NamedTuple):
+    """One series' forecast. `laws` has the mean, variance and table of its periods, and then of their total."""
+
     valid: Array
     laws: list[tuple[Array, Array, Table]]
     exact: bool
-    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -61,27 +70,38 @@ class Separate:
         maxiter = read_whole("maxiter", options.get("maxiter", 200), 1)
         return cls(model, own, regressors, method, options.get("fixed"), maxiter)
 
-    def build(self, panel: Panel, series: int) -> tuple[Model, Horizon]:
-        """Raises a ValueError if the series' data do not suit the model."""
+    def build(self, panel: Panel, series: int) -> tuple[Model, Any]:
+        """The model, and its horizon if there are steps. Raises a ValueError if the data do not suit the model."""
         past, future = panel.tables(series)
         source = Source.learn(self.regressors.recipe, past, self.regressors.designs)
         model = self.model(source, **self.options)
         # The model may have left out columns, such as a holiday that its rows lack.
-        return model, horizon_of(ModelArrays(model).source, future)
+        return model, horizon_of(ModelArrays(model).source, future) if panel.steps else None
 
-    def fit(self, model: Model, horizon: Horizon) -> tuple[Fitted | None, str]:
-        """The fit and its warnings, or None and the reason. A series that is too short raises TooFewValuesError."""
-        return attempt(lambda: self._fit(model, horizon), unless=TooFewValuesError)
-
-    def _fit(self, model: Model, horizon: Horizon) -> Fitted:
+    def estimate(self, model: Model) -> Estimate:
         arrays = ModelArrays(model)
-        if not arrays.y[arrays.used].any():
-            raise TooFewValuesError("Too few values: all the counts that the fit would use are zero.")
-        params, valid, cautions = arrays.estimate(self.method, self.fixed, self.maxiter)
-        prediction = predict(model, valid, horizon)
-        both: Any = prediction[:2]
-        laws = [(one.mean, one.variance, one.table) for one in both]
-        return Fitted(arrays.title, params, valid, laws, both[0].exact and both[1].exact, cautions)
+        try:
+            if not arrays.y[arrays.used].any():
+                raise TooFewValuesError("Too few values: all the counts that the fit would use are zero.")
+            fit, message = attempt(lambda: arrays.estimate(self.method, self.fixed, self.maxiter), TooFewValuesError)
+        except TooFewValuesError as error:
+            # Short series are the rule in a panel, so they are pooled without a warning.
+            return Estimate(None, (), str(error))
+        if fit is None:
+            return Estimate(None, (), message, trouble=True)
+        params, valid, cautions = fit
+        return Estimate(params, tuple(valid.tolist()), " ".join([*cautions, message]).strip())
+
+
+def forecast_of(model: Model, estimate: Estimate, horizon: Horizon) -> tuple[Fitted | None, str]:
+    """The forecast and its warnings, or None and the reason."""
+
+    def work() -> Fitted:
+        valid = np.array(estimate.valid)
+        both: Any = predict(model, valid, horizon)[:2]
+        return Fitted(valid, [(one.mean, one.variance, one.table) for one in both], both[0].exact and both[1].exact)
+
+    return attempt(work)
 
 
 def predict(model: Model, params: Array, horizon: Horizon) -> Prediction:

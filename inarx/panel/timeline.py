@@ -43,6 +43,8 @@ class Timeline:
     far_off: tuple[Any, ...] = ()
     # A series that starts before this position does so far from all the others.
     usual_start: int = 0
+    # Whether the rows of an update begin some days into the period in which they are added up.
+    opens_late: bool = False
 
     def locate(self, labels: pd.Index, what: str) -> Array:
         """The positions of distinct labels. New ones in text are read beside the known, which settle their form."""

@@ -1,0 +1,215 @@
+"""A fit whose series stay on Dask's workers, a shard a partition.
+
+Every shard is the outcome of a task, and none is sent from the client. So if a worker is lost, the scheduler works its
+shards out again from the data or from the files that they were last saved in.
+"""
+
+import os
+import uuid
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.panel.holders import Holder, forecast_shard, running_to, runs_to_end, start_shard, without_history
+from inarx.panel.ids import find_series, number_series
+from inarx.panel.layout import Panel
+from inarx.panel.partitions import (
+    as_long_lazily,
+    as_rows,
+    is_dask,
+    learn_lazily,
+    read_lazily,
+    read_levels,
+    result_columns,
+    with_ids_as_columns,
+)
+from inarx.panel.running import Workers
+from inarx.panel.saving import INDEX, PART, opened, write_file
+from inarx.panel.schema import Schema, as_long, with_index_as_columns
+from inarx.panel.shard import Common, Shard
+from inarx.panel.timeline import count_labels
+from inarx.panel.updating import update_shard, with_all_moves
+
+
+class OnDask(Holder):
+    """`shards` are delayed, and `ids` has the ids of each. `types` are those of the data's id and time columns."""
+
+    def __init__(self, shards: list[Any], ids: list[pd.Index], types: pd.DataFrame) -> None:
+        self.shards, self.ids, self.types = shards, ids, types
+
+    @classmethod
+    def fit(
+        cls, data: Any, exog: Any, job: Any, steps: int, make_common: Callable[..., Common], workers: Workers
+    ) -> tuple[Common, Self]:
+        from dask import compute, delayed, persist
+
+        data = as_long_lazily(data, job.schema)
+        panels, timeline = read_lazily(data, exog, 0 if exog is None else steps, job, trim=False)
+        common = delayed(make_common)(learn_lazily(panels, job, steps), timeline)
+        shards = [delayed(_start)(panel, common, Workers(1, workers.chunk_size)) for panel in panels]
+        common, *shards = persist(common, *shards)
+        common, *outlines = compute(common, *map(delayed(_outline), shards))
+        kept = [k for k, outline in enumerate(outlines) if outline is not None]
+        common = without_history(common, min(outlines[k][1] for k in kept))
+        types = result_columns(data._meta, job.schema, []).iloc[:, : len(job.schema.id_columns) + 1]
+        return common, cls([shards[k] for k in kept], [outlines[k][0] for k in kept], types)
+
+    def tabulate(self, table: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+        from dask import compute, delayed
+
+        shared = list(map(_shared, arguments))
+        return pd.concat(compute(*(delayed(table)(shard, *shared) for shard in self.shards)))
+
+    def forecast(self, common: Common, steps: int, exog: Any, quantiles: Any, workers: Workers) -> Any:
+        import dask.dataframe
+
+        schema, levels, shared = common.job.schema, read_levels(quantiles), _shared(common)
+        meta, work = result_columns(self.types, schema, levels), dask.delayed(_forecast)
+        parts = [
+            work(shard, shared, steps, future, meta, levels, Workers(1, workers.chunk_size))
+            for shard, future in zip(self.shards, self._route_exog(exog, schema))
+        ]
+        return dask.dataframe.from_delayed(parts, meta=meta)
+
+    def update(self, common: Common, rows: Any, exog: Any, end: Any, workers: Workers) -> tuple[Common, Holder]:
+        from dask import compute, delayed, persist
+
+        schema = common.job.schema
+        frames = as_long_lazily(rows, schema).to_delayed() if is_dask(rows) else [_shared(as_long(rows, schema))]
+        common = running_to(common, list(compute(*(delayed(_tally)(frame, schema.time) for frame in frames))), end)
+        options = _shared(common), runs_to_end(common, end), Workers(1, workers.chunk_size)
+        done = [
+            delayed(update_shard)(shard, own, future, *options)
+            for shard, own, future in zip(self.shards, self._route(frames, schema), self._route_exog(exog, schema))
+        ]
+        done = persist(*done)
+        shards = [one[0] for one in done]
+        outlines, moves = compute(list(map(delayed(_outline), shards)), [one[1] for one in done])
+        common = with_all_moves(common, [part for parts in moves for part in parts])
+        return common, OnDask(shards, [ids for ids, _ in outlines], self.types)
+
+    def _route(self, frames: list[Any], schema: Schema) -> list[Any]:
+        """For each shard, the rows of its series among the delayed frames."""
+        from dask import delayed
+
+        owners = _shared(_Owners(self.ids, schema))
+        splits = [delayed(_Owners.split)(owners, frame) for frame in frames]
+        return [delayed(_join)([split[k] for split in splits]) for k in range(len(self.shards))]
+
+    def _route_exog(self, exog: Any, schema: Schema) -> list[Any]:
+        if is_dask(exog):
+            exog = with_ids_as_columns(exog, schema)
+            if schema.has_ids(exog):
+                return self._route(exog.to_delayed(), schema)
+            return [exog.repartition(npartitions=1).to_delayed()[0]] * len(self.shards)
+        if isinstance(exog, pd.DataFrame) and schema.has_ids(exog := with_index_as_columns(exog, schema)):
+            return self._route([_shared(exog)], schema)
+        return [_shared(exog)] * len(self.shards)
+
+    def save(self, common: Common, path: str | os.PathLike[str]) -> None:
+        """The workers write new parts beside the old ones, and then the list of parts is replaced in one step."""
+        from dask import compute, delayed
+
+        folder = Path(path).expanduser().resolve()
+        if folder.exists() and not folder.is_dir():
+            raise NotADirectoryError(f"Cannot save to {path}, which is a file. Results on Dask are saved as a folder.")
+        folder.mkdir(exist_ok=True)
+        token = uuid.uuid4().hex
+        names = [f"part-{token}-{k}.inarx" for k in range(len(self.shards))]
+        previous = _listed_parts(folder)
+        compute(*(delayed(write_file)(folder / name, None, shard) for name, shard in zip(names, self.shards)))
+        if not all((folder / name).exists() for name in names):
+            raise FileNotFoundError(
+                f"The workers do not write to the same {folder} as this process. Use a shared folder."
+            )
+        types = {name: str(dtype) for name, dtype in self.types.dtypes.items()}
+        write_file(folder / INDEX, common, None, parts=names, ids=self.ids, types=types)
+        self.shards = _read_lazily(folder, names, common)
+        # Results that were loaded from the previous parts may still be in use.
+        for file in folder.iterdir():
+            if PART.fullmatch(file.name) and file.name not in (*names, *previous):
+                file.unlink(missing_ok=True)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], trusted: Mapping[str, Any] | None) -> tuple[Common, Self]:
+        folder = Path(path).expanduser().resolve()
+        with opened(folder / INDEX) as file:
+            common = file.common(trusted)
+            names, ids, types = (file.unpack(file.document[name]) for name in ("parts", "ids", "types"))
+            for name, _ in zip(names, ids, strict=True):
+                if not PART.fullmatch(name) or not (folder / name).is_file():
+                    raise ValueError(f"the folder lacks its part {name!r}")
+            columns = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
+        return common, cls(_read_lazily(folder, names, common), list(ids), columns)
+
+
+class _Owners:
+    """Finds the shard of each row. A new series goes to the one that its id alone picks."""
+
+    def __init__(self, ids: list[pd.Index], schema: Schema) -> None:
+        self.ids, self.count, self.schema = ids[0].append(ids[1:]), len(ids), schema
+        self.shards = np.arange(len(ids)).repeat([len(own) for own in ids])
+
+    def split(self, frame: pd.DataFrame) -> list[pd.DataFrame]:
+        frame, columns = with_index_as_columns(frame, self.schema), self.schema.id_columns
+        series, ids = number_series(frame, columns)
+        places = find_series(self.ids, ids.to_frame(index=False), columns)
+        picked = pd.util.hash_array(np.array([str(one) for one in ids], object)) % np.uint64(self.count)
+        shards: Array = np.append(np.where(places < 0, picked.astype(np.int64), self.shards[places]), 0)[series]
+        order = np.argsort(shards, kind="stable")
+        return [frame.iloc[rows] for rows in np.split(order, np.searchsorted(shards[order], np.arange(1, self.count)))]
+
+
+def _shared(value: Any) -> Any:
+    """A value that is put in the graph once, however many tasks use it."""
+    from dask import delayed
+
+    return delayed([value], traverse=False)[0]
+
+
+def _start(panel: Panel, common: Common, workers: Workers) -> Shard | None:
+    return start_shard(panel, common, workers) if len(panel) else None
+
+
+def _outline(shard: Shard | None) -> tuple[pd.Index, int] | None:
+    """The ids, and the position at which the first of the series ends."""
+    return None if shard is None else (shard.recent.ids, int(shard.recent.ends.min()))
+
+
+def _tally(frame: pd.DataFrame, time: Any) -> pd.Series:
+    return count_labels(frame[time])
+
+
+def _join(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([frame for frame in frames if len(frame)] or frames[:1])
+
+
+def _forecast(
+    shard: Shard, common: Common, steps: int, exog: Any, meta: pd.DataFrame, levels: list[float], workers: Workers
+) -> pd.DataFrame:
+    forecast = forecast_shard(shard, common, steps, exog, workers)[0]
+    return as_rows(forecast, steps, common.timeline, common.job.schema, meta, levels)
+
+
+def _listed_parts(folder: Path) -> tuple[str, ...]:
+    try:
+        with opened(folder / INDEX) as file:
+            return tuple(file.unpack(file.document["parts"]))
+    except (FileNotFoundError, ValueError):
+        return ()
+
+
+def _read_lazily(folder: Path, names: Any, common: Common) -> list[Any]:
+    from dask import delayed
+
+    shared = _shared(common)
+    return [delayed(_read_part)(folder / name, shared) for name in names]
+
+
+def _read_part(path: Path, common: Common) -> Shard:
+    with opened(path) as file:
+        return file.shard(common)

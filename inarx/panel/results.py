@@ -1,0 +1,160 @@
+"""The fit of a panel, which can be saved and brought up to date."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_STEPS
+from inarx.inputs.frames import to_pandas
+from inarx.inputs.options import read_choice, read_whole
+from inarx.panel.holders import Holder
+from inarx.panel.keywords import fingerprint
+from inarx.panel.remarks import say_doubts
+from inarx.panel.running import Workers, say_troubles, warn_of
+from inarx.panel.shard import Common, Shard
+
+_RUN_OPTIONS = ("exog", "n_jobs", "chunk_size", "errors", "end", "quantiles")
+
+
+class PanelResults:
+    """What `fit_many` has learnt of a panel. It forecasts and takes in new rows without the history.
+
+    Attributes
+    ----------
+    steps : int
+        The horizon that the fit has learnt for.
+    notes : list of str
+        What was said of the whole panel by the fit, or by the update that gave these results.
+    """
+
+    def __init__(
+        self, common: Common, holder: Holder, workers: Workers | None = None, errors: str | None = None
+    ) -> None:
+        """`errors` is given for results that have just read rows, and says how to tell of any series' trouble."""
+        self._common, self._holder, self._workers = common, holder, workers or Workers()
+        self.steps = common.steps
+        if errors is not None:
+            warn_of(" ".join(self._complaints(errors)))
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return self._holder.tabulate(Shard.summary)
+
+    @cached_property
+    def report(self) -> pd.DataFrame:
+        """A row a series: its `model`, number of counts `nobs`, `last` period, `status` and `message`.
+
+        The statuses are those of `PanelForecast.report`.
+        """
+        summary, ends = self._summary, self._summary["end"].to_numpy()
+        last = self._common.timeline.calendar.labels(int(ends.min()) - 1, int(ends.max()))[ends - ends.min()]
+        return summary.assign(last=last)[["model", "nobs", "last", "status", "message"]]
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """A row a series, with NaN for one that has no estimates.
+
+        With "auto", each regressor has its coefficient on the log of the mean, and its standard error in a column such
+        as "price.se". `level`, `smoothing` and `dispersion` are for the next period. A model class has its parameters.
+        """
+        return self._holder.tabulate(Shard.params, self._common)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        return [*self._common.timeline.remarks, *self._complaints("warn")]
+
+    def get_forecast(
+        self, steps: int | None = None, *, exog: Any = None, quantiles: Any = None, n_jobs: int | None = None
+    ) -> Any:
+        """The forecast of the periods after each series' last.
+
+        Parameters
+        ----------
+        steps : int, optional
+            By default, those of the fit.
+        exog : DataFrame or dict, optional
+            The future regressors and exposure, as for `forecast_many`. By default, those last given to the fit or an
+            update, if they reach far enough.
+        quantiles : list of float, optional
+            On Dask: the levels to give.
+        n_jobs : int, optional
+
+        Returns
+        -------
+        PanelForecast, or on Dask a lazy frame of means and quantiles
+        """
+        steps = self.steps if steps is None else read_whole("steps", steps, 1, MAX_STEPS)
+        return self._holder.forecast(self._common, steps, to_pandas(exog), quantiles, self._workers.using(n_jobs))
+
+    def update(
+        self, rows: Any, *, exog: Any = None, end: Any = None, errors: str | None = None, n_jobs: int | None = None
+    ) -> "PanelResults":
+        """New results that have taken in more rows. These results stay as they are.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            In any shape that the fit takes, and read with its options. A row may be for a new period or a new series,
+            or correct one of its series' last `keep` periods. Rows that were seen already change nothing. With
+            duplicates="sum", a period's rows replace its sum, so they must be all its rows.
+        exog : DataFrame or dict, optional
+            Regressors that the rows lack, and future ones to keep for `get_forecast`.
+        end : date, optional
+            The last period of every series, if the rows stop before it.
+        errors : {"warn", "raise"}, optional
+            By default, as in the fit. With "warn", a series with bad rows keeps its state, and has no forecast until
+            those rows come again.
+        n_jobs : int, optional
+
+        Returns
+        -------
+        PanelResults
+
+        Raises
+        ------
+        ValueError
+            If no series has a row for some new period, unless the fit's `gaps` covers that.
+        """
+        errors = self._common.errors if errors is None else read_choice("errors", errors, ("warn", "raise"))
+        common, holder = self._holder.update(
+            self._common, to_pandas(rows), to_pandas(exog), end, self._workers.using(n_jobs)
+        )
+        return PanelResults(common, holder, self._workers, errors)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results as plain data, which `inarx.load` reads. On Dask, `path` is a folder.
+
+        Whatever happens on the way, `path` holds either what it held before or the whole of these results.
+        """
+        self._holder.save(self._common, path)
+
+    def differing_options(self, **keywords: Any) -> list[str]:
+        """The names of those keywords of `fit_many` that had another value in this fit.
+
+        Those that belong to one run, such as `exog`, `end` and `n_jobs`, are not compared.
+        """
+        own: Mapping[str, str] = self._common.options
+        compared = {name: value for name, value in keywords.items() if name not in _RUN_OPTIONS}
+        return [name for name, value in compared.items() if fingerprint(value) != own.get(name, fingerprint(None))]
+
+    def _complaints(self, errors: str) -> list[str]:
+        summary = self._summary
+        told = [say_troubles(summary, summary["troubled"].to_numpy(), errors)]
+        told.append(say_doubts(summary.index, summary["doubt"].to_numpy()))
+        if len(series := np.flatnonzero(summary["too_old"])):
+            rows, first = summary["too_old"].sum(), summary.index.tolist()[series[0]]
+            told.append(
+                f"{rows:,} rows of {len(series):,} series, such as {first!r}, "
+                f"were not used: only the last {self._common.kept_periods:,} periods can be corrected. If those rows "
+                "differ from what was sent before, fit anew. keep= sets that number."
+            )
+        return [text for text in told if text]
+
+    def __repr__(self) -> str:
+        statuses = ", ".join(f"{count:,} {status}" for status, count in self.report["status"].value_counts().items())
+        calendar = self._common.timeline.calendar
+        return f"<Fit of {len(self.report):,} series up to {calendar.label(calendar.length - 1)}: {statuses}>"

@@ -1,0 +1,203 @@
+"""All that a fit keeps of some series, in place of their history."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.panel.job import Job, Known, rows_of, tally
+from inarx.panel.layout import Panel, starts_of
+from inarx.panel.matrices import levels_of
+from inarx.panel.pool import Pool
+from inarx.panel.pooled.scales import State
+from inarx.panel.reading import trimmed
+from inarx.panel.remarks import add_remarks
+from inarx.panel.timeline import Timeline
+
+# A position later than any.
+NEVER = np.iinfo(np.int32).max
+
+
+@dataclass(frozen=True)
+class Common:
+    """What all the series of a fit have in common.
+
+    The last `keep` periods of a series can be corrected. The fit itself saw the first `fitted_length` periods of the
+    calendar. `options` are its keywords, in a form that serves only to compare them.
+    """
+
+    job: Job
+    pool: Pool
+    timeline: Timeline
+    steps: int
+    keep: int
+    fitted_length: int
+    errors: str
+    options: dict[str, str]
+
+    @property
+    def reach(self) -> int | None:
+        """How many earlier rows the taking in of a row needs, or None if it needs the whole history."""
+        if self.job.separate is not None:
+            return None
+        return 0 if self.job.regressors is None else self.job.regressors.reach(self.job.schema.labels)
+
+    @property
+    def kept_rows(self) -> int:
+        if self.reach is not None:
+            return self.keep + self.reach
+        return NEVER if self.job.separate is None or self.job.window is None else self.job.window
+
+    @property
+    def kept_periods(self) -> int:
+        """The number of last periods that can be corrected."""
+        return self.kept_rows if self.reach is None else self.keep
+
+    @property
+    def kept_steps(self) -> int:
+        """The number of future cells in which a shard keeps the regressors that it was given."""
+        return self.steps if self.job.schema.known_ahead else 0
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Each field has a row for each series.
+
+    `recent` has the last rows as they were read. `current` is the pool's state after them, and `settled` its state
+    `keep` periods earlier, from which a correction is worked through. `levels` are as `levels_of` gives them.
+    The `ledger` has:
+
+    - "nobs", "totals" and "digest": the number, the sum and a checksum of all the counts;
+    - "earlier_digest": the checksum as it was before the last change;
+    - "is_started": whether any rows were taken in, and "is_whole": whether `recent` still has them all;
+    - "owed": for a series whose rows were refused, the position from which they must come again;
+    - "model", "status", "message" and "troubled", for the report, and with a model class the "estimates";
+    - "is_fresh": whether the last update changed the series, and "too_old": how many of its rows it left unused.
+    """
+
+    recent: Panel
+    current: State
+    settled: State
+    levels: dict[str, Array]
+    ledger: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.recent)
+
+    @classmethod
+    def start(cls, panel: Panel, common: Common) -> Self:
+        """From whole histories, which are not `trimmed` yet."""
+        job, count = common.job, len(panel)
+        owed = np.maximum(panel.first, panel.ends - common.keep)
+        panel = trimmed(panel)
+        past = panel.with_steps(0)
+        designed, groups = job.with_design(past)
+        is_sound = designed.faults == ""
+        used = job.recent(replace(designed, y=np.where(is_sound.repeat(designed.lengths), designed.y, np.nan)))
+        earlier = np.maximum(used.ends - common.keep, used.first + 1)
+        current, settled = common.pool.start_with_earlier(used, groups, used.censored, earlier)
+        nobs, totals = tally(job.recent(past))
+        ledger = {
+            "nobs": nobs,
+            "totals": totals,
+            "digest": digests(past),
+            "earlier_digest": np.zeros(count, np.int64),
+            "is_started": is_sound,
+            "is_whole": np.ones(count, bool),
+            "owed": np.where(is_sound, NEVER, owed),
+            "estimates": np.full(count, None, object),
+            "too_old": np.zeros(count, np.int64),
+        }
+        shard = cls(replace(panel, faults=designed.faults), current, settled, levels_of(past), ledger)
+        return shard.reported(designed, groups, common)
+
+    def reported(self, designed: Panel, groups: Array, common: Common) -> Self:
+        """The shard that has just taken in rows, with its report, and without the rows that it needs no longer."""
+        panel = self.recent
+        outcome = common.job.conclude(panel.with_steps(0), designed, groups, common.pool, self.known)
+        first = np.maximum(panel.first, panel.ends - common.kept_rows)
+        return replace(self, recent=panel.cut(np.arange(len(panel)), first, panel.ends, common.kept_steps)).noting(
+            **{name: outcome.report[name] for name in ("model", "status", "message")},
+            troubled=outcome.troubled,
+            estimates=outcome.estimates,
+            is_whole=self.ledger["is_whole"] & (first == panel.first),
+            is_fresh=np.ones(len(panel), bool),
+        )
+
+    def noting(self, **entries: Array) -> Self:
+        return replace(self, ledger=self.ledger | entries)
+
+    @classmethod
+    def concatenate(cls, shards: list[Self]) -> Self:
+        shards = [shard for shard in shards if len(shard)] or shards[:1]
+        if len(shards) == 1:
+            return shards[0]
+        recent = Panel.concatenate([shard.recent for shard in shards])
+
+        def gather(field: str) -> dict[str, Array]:
+            parts = [getattr(shard, field) for shard in shards]
+            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+        # A column that is empty in all of a shard's rows is not known there to hold labels.
+        levels = {
+            name: np.concatenate([shard.levels.get(name, _no_levels(len(shard))) for shard in shards])
+            for name in dict.fromkeys(name for shard in shards for name in shard.levels)
+        }
+        return cls(recent, gather("current"), gather("settled"), levels, gather("ledger"))
+
+    def select(self, series: Array) -> Self:
+        if np.array_equal(series, np.arange(len(self))):
+            return self
+        parts = (rows_of(arrays, series) for arrays in (self.current, self.settled, self.levels, self.ledger))
+        return type(self)(self.recent.select(series), *parts)
+
+    def in_order(self) -> Self:
+        """Sorted by id, if the ids have an order."""
+        try:
+            return self.select(self.recent.ids.argsort())
+        except TypeError:
+            return self
+
+    @property
+    def known(self) -> Known:
+        return Known(self.current, self.ledger["nobs"], self.ledger["totals"], self.levels, self.ledger["estimates"])
+
+    def summary(self) -> pd.DataFrame:
+        """The columns of the report, and those from which a warning is worded."""
+        recent, ledger = self.recent, self.ledger
+        names = ("model", "nobs", "status", "message", "troubled", "too_old")
+        frame = pd.DataFrame({name: ledger[name] for name in names}, recent.ids)
+        add_remarks(frame, recent)
+        return frame.assign(end=recent.ends, doubt=np.where(ledger["is_fresh"], recent.doubts, ""))  # type: ignore[arg-type]
+
+    def params(self, common: Common) -> pd.DataFrame:
+        """See `PanelResults.params`."""
+        ids, has_failed = self.recent.ids, self.ledger["status"] == "failed"
+        if common.job.separate is not None:
+            pairs = zip(self.ledger["estimates"], has_failed)
+            return pd.DataFrame([{} if one is None or failed else one.params or {} for one, failed in pairs], ids)
+        # One more period, with an exposure of 1 and each regressor at its mean.
+        effects, blank = common.pool.scales.effects, np.full(len(self), np.nan)
+        names = () if effects is None else effects.names
+        starts, columns = starts_of(np.ones(len(self), np.int64)), dict.fromkeys(names, blank)
+        step = Panel(ids, common.timeline.calendar, self.current["end"], starts, 1, blank, columns, None, blank)
+        values: dict[str, Any] = common.pool.forecast(self.current, step).params
+        values |= {f"{name}.se": self.current["standard_errors"][:, k] for k, name in enumerate(names)}
+        return pd.DataFrame({name: np.where(has_failed, np.nan, column) for name, column in values.items()}, ids)
+
+
+def digests(panel: Panel, since: Array | None = None) -> Array:
+    """A checksum of each series' counts, from a position on. That of two stretches is the sum of theirs."""
+    if not len(panel):
+        return np.zeros(0, np.int64)
+    positions, counts = panel.positions, np.nan_to_num(panel.y).astype(np.int64)
+    counts = counts if since is None else counts * (positions >= since.repeat(panel.lengths))
+    return np.add.reduceat(pd.util.hash_array(positions + 2**40).view(np.int64) * counts, panel.starts[:-1])
+
+
+def _no_levels(count: int) -> Array:
+    levels = np.empty(count, object)
+    levels.fill(())
+    return levels
