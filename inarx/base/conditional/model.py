@@ -24,6 +24,7 @@ from inarx.base.conditional.stepping import (
     settled_means,
     simulate_hooks,
 )
+from inarx.base.effects.response import Response
 from inarx.base.model import Model
 from inarx.base.specification import Search, Simulation
 from inarx.estimation.chain import Inner, chain_rule
@@ -398,7 +399,7 @@ class ConditionalModel(Model):
         moments[:, self._used[self._rows]] = means, variances
         return moments[0], moments[1]
 
-    def _mean_response(self) -> ConditionalResponse:
+    def _mean_response(self) -> Response:
         return ConditionalResponse(self)
 
     def _without_counts(self, rows: Rows) -> Self:

@@ -21,9 +21,10 @@ from inarx.base.effects.delta import Estimates, Uncertain
 from inarx.base.effects.regressors import Shifts, each_scenario
 from inarx.base.effects.response import NoLongRunError, Response
 
-_BURN_INS = (64, 256, 1024, 4096, 16_384, 65_536)
-_LONGEST_BURN_IN_BY_HOOKS = 4096
-_NO_LONG_RUN = "The model is not stationary, or all but so: it never forgets its start, and has no long run."
+BURN_INS = (64, 256, 1024, 4096, 16_384, 65_536)
+# The longest for a recursion that is not compiled.
+LONGEST_SLOW_BURN_IN = 4096
+NO_LONG_RUN = "The model is not stationary, or all but so: it never forgets its start, and has no long run."
 # A simulation has about so many counts, and is run with a shift that moves the logarithm of the skeleton about so far.
 _SIMULATED_COUNTS, _SIMULATED_MOVE = 40_000, 0.5
 
@@ -37,7 +38,7 @@ class ConditionalResponse(Response):
         self, model: Any, *, linear: bool = False, meaning: str | None = None, log_scale: bool = False
     ) -> None:
         super().__init__(model, meaning=meaning, log_scale=log_scale)
-        self._linear, self._burn_in = linear, _BURN_INS[0]
+        self._linear, self._burn_in = linear, BURN_INS[0]
         rows = model._periods[: model._end]
         # A period without trials has no term, and the recursion needs at least one.
         self._sample: Rows = replace(rows, sizes=np.maximum(rows.sizes, 1.0)) if rows.bounded else rows
@@ -49,7 +50,7 @@ class ConditionalResponse(Response):
 
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         model, p, fitted = self.model, self.model._blocks(params), self._sample[self._has_term]
-        scenarios = [iter(_shifted(fitted, shift)) for shift in each_scenario(shifts)]
+        scenarios = [iter(shifted(fitted, shift)) for shift in each_scenario(shifts)]
         state, means = model.initial_state(p), []
         with np.errstate(all="ignore"):
             for row, y, has_term in zip(model._hook_rows, model._seen, model._rows):
@@ -90,24 +91,18 @@ class ConditionalResponse(Response):
 
     def _settled_skeleton(self, estimates: Estimates, shift: Mapping[str, Array]) -> Uncertain:
         """The skeleton in the rows of the fit, after a burn-in that is lengthened until it has come to rest."""
-        longest = _BURN_INS[-1] if self._has_own_filter else _LONGEST_BURN_IN_BY_HOOKS
-        for burn_in in (length for length in _BURN_INS if self._burn_in <= length <= longest):
-            means, slopes = self._skeleton(estimates, _shifted(self._after(burn_in), shift))
-            if _is_at_rest(means[:burn_in]):
+        longest = BURN_INS[-1] if self._has_own_filter else LONGEST_SLOW_BURN_IN
+        for burn_in in (length for length in BURN_INS if self._burn_in <= length <= longest):
+            means, slopes = self._skeleton(estimates, shifted(after_burn_in(self._sample, burn_in), shift))
+            if is_at_rest(means[:burn_in]):
                 self._burn_in, rows = burn_in, burn_in + self._has_term
                 return Uncertain(means[rows].reshape(self.used.shape), slopes[rows].reshape(*self.used.shape, -1))
             if not np.isfinite(means[:burn_in]).all():
                 break
-        if not any(values.any() for values in shift.values()) or np.isfinite(means[:burn_in]).all():
-            raise NoLongRunError(_NO_LONG_RUN)
-        # The sample has a long run, and only this shift takes the means out of range.
+        if not any(values.any() for values in shift.values()):
+            raise NoLongRunError(NO_LONG_RUN)
+        # The sample has a long run, and only this shift takes it away.
         return Uncertain(np.full(self.used.shape, np.nan), np.zeros((*self.used.shape, estimates.directions.shape[1])))
-
-    def _after(self, burn_in: int) -> Rows:
-        """The sample, after so many periods at its average regressors."""
-        before = self._sample.average(burn_in)
-        rows = before.followed_by(self._sample.matrices, self._sample.sizes)
-        return replace(rows, positions=(rows.positions - burn_in).clip(0))
 
     def _skeleton(self, estimates: Estimates, rows: Rows) -> Uncertain:
         """The means when no count is observed, since the recursion then takes each count's mean in its place."""
@@ -136,7 +131,7 @@ class ConditionalResponse(Response):
         scale = max(_SIMULATED_MOVE / abs(move), 1.0)
         while scale >= 1:
             enlarged = {role: scale * values for role, values in shift.items()}
-            rows = _shifted(self._after(self._burn_in), enlarged)
+            rows = shifted(after_burn_in(self._sample, self._burn_in), enlarged)
             unseen = np.full((len(rows), *self.model._y.shape[1:]), np.nan)
             skeleton = self._total_after_burn_in(run_hooks(self.model, self.model._blocks(params), unseen, rows).means)
             with suppress(NoLongRunError):
@@ -146,7 +141,11 @@ class ConditionalResponse(Response):
         return np.nan
 
     def _simulated_total(self, params: Array, shift: Mapping[str, Array]) -> float:
-        model, p, rows = self.model, self.model._blocks(params), _shifted(self._after(self._burn_in), shift)
+        model, p, rows = (
+            self.model,
+            self.model._blocks(params),
+            shifted(after_burn_in(self._sample, self._burn_in), shift),
+        )
         paths = -(-_SIMULATED_COUNTS * (10 if model.vectorized else 1) // (len(rows) * self.used.shape[1]))
         label = model._source.table.calendar.label
         try:
@@ -171,9 +170,9 @@ class ConditionalResponse(Response):
     def _departure(self, params: Array, steps: int, surprise: Any, pulse: Mapping[str, Array]) -> Array:
         """The skeleton after a shock less that without one, from the state that the average regressors lead to."""
         model, p, shape = self.model, self.model._blocks(params), self.model._y.shape[1:]
-        for burn_in in (length for length in _BURN_INS if length <= _LONGEST_BURN_IN_BY_HOOKS):
+        for burn_in in (length for length in BURN_INS if length <= LONGEST_SLOW_BURN_IN):
             rest = run_hooks(model, p, np.full((burn_in, *shape), np.nan), self._sample.average(burn_in))
-            if _is_at_rest(rest.means):
+            if is_at_rest(rest.means):
                 state = rest.state
                 break
         else:
@@ -189,7 +188,7 @@ class ConditionalResponse(Response):
 
         rows = self._sample.average(steps + 1)
         with np.errstate(all="ignore"):
-            return path(deepcopy(state), _shifted(rows, pulse), surprise) - path(state, rows, 0.0)
+            return path(deepcopy(state), shifted(rows, pulse), surprise) - path(state, rows, 0.0)
 
 
 class IndexResponse(ConditionalResponse):
@@ -229,11 +228,17 @@ class IndexResponse(ConditionalResponse):
         return self._skeleton_totals(estimates, scenarios, correction.apply)
 
 
-def _shifted(rows: Rows, shift: Mapping[str, Array]) -> Rows:
+def after_burn_in(rows: Rows, length: int) -> Rows:
+    """The rows, after so many periods at their average regressors."""
+    longer = rows.average(length).followed_by(rows.matrices, rows.sizes)
+    return replace(longer, positions=(longer.positions - length).clip(0))
+
+
+def shifted(rows: Rows, shift: Mapping[str, Array]) -> Rows:
     return replace(rows, matrices={role: matrix + shift.get(role, 0.0) for role, matrix in rows.matrices.items()})
 
 
-def _is_at_rest(means: Array) -> bool:
+def is_at_rest(means: Array) -> bool:
     """Whether means have all but stopped moving in their second half. What is left is about the square of that."""
     later = means[len(means) // 2 :]
     return bool((np.ptp(later, axis=0) <= 1e-4 * np.abs(later[-1]) + 1e-12).all() and np.isfinite(later[-1]).all())

@@ -10,7 +10,7 @@ from inarx._typing import Array
 from inarx.estimation.space import Space
 
 # The step of a difference, in standard errors.
-_STEP = 1e-5
+_STEP = 1e-6
 
 
 class Uncertain(NamedTuple):

@@ -10,7 +10,7 @@ from statsmodels.iolib.summary import Summary
 from inarx._typing import Array
 from inarx.base.effects.delta import Uncertain, two_sided_pvalues
 from inarx.base.effects.ratios import groups_of, lack_errors
-from inarx.base.effects.regressors import Regressor, regressors_of
+from inarx.base.effects.regressors import Regressor
 from inarx.base.summary import TextTable, _Summary, number, pairs_table
 from inarx.inputs.options import listed, read_choice, read_flag, read_real
 
@@ -37,7 +37,7 @@ class MarginalEffects:
         if (read_flag("dummy", dummy) | read_flag("count", count)) and (method.endswith("ex") or at == "all"):
             raise ValueError('dummy and count need method="dydx" or "eydx", and do not go with at="all".')
         self._results, self.margeff_options = results, {"at": at, "method": method}
-        regressors, groups = regressors_of(results.model._source, join_lags=False), groups_of(results._response)
+        regressors, groups = results._response.regressors(join_lags=False), groups_of(results._response)
         self.names = [regressor.name + suffix for regressor in regressors for suffix in groups]
         margins = _Margins(results, at, method, _read_held(atexog, results.model, regressors), dummy, count)
         weights = results._response.used[..., None] * np.array(list(groups.values())).T
@@ -121,17 +121,17 @@ class _Margins:
     def __init__(self, results: Any, at: str, method: str, held: dict[str, float], dummy: bool, count: bool) -> None:
         model = results.model
         self._response, self._method, self._dummy, self._count = results._response, method, dummy, count
-        self._sample = {role: model._in_rows(matrix) for role, matrix in model._source.matrices.items()}
+        self._sample = self._response.matrices
         self._sizes = 1.0 if model._exposure is None else model._in_rows(model._exposure).reshape(model.nobs, -1)
         self._point = {role: matrix.copy() for role, matrix in self._sample.items()}
         centre = {"mean": np.mean, "median": np.median, "zero": lambda _: 0.0}.get(at, lambda values: values)
-        for regressor in regressors_of(model._source, join_lags=False):
+        for regressor in self._response.regressors(join_lags=False):
             for _, role, place, _ in regressor.columns:
-                self._point[role][:, place] = held.get(regressor.name, centre(self._sample[role][:, place]))
+                self._point[role][..., place] = held.get(regressor.name, centre(self._sample[role][..., place]))
 
     def of(self, regressor: Regressor, params: Array) -> Array:
         _, role, place, _ = regressor.columns[0]
-        observed, x = self._sample[role][:, place], self._point[role][:, place]
+        observed, x = self._sample[role][..., place], self._point[role][..., place]
         is_dummy = bool(np.isin(observed, (0, 1)).all())
         is_count = not is_dummy and bool(((observed >= 0) & (observed % 1 == 0)).all())
         if self._dummy and is_dummy:
@@ -141,8 +141,8 @@ class _Margins:
             low, high = x - step, x + step
         shifts = {role: np.stack([point - self._sample[role]] * 2) for role, point in self._point.items()}
         for column in regressor.columns:
-            shifts[column.role][:, :, column.place] += [low - x, high - x]
+            shifts[column.role][..., column.place] += [low - x, high - x]
         with np.errstate(all="ignore"):
             means = self._response.immediate(params, shifts) / self._sizes
             rise = np.log(means[1] / means[0]) if self._method.startswith("ey") else means[1] - means[0]
-        return rise * ((x if self._method.endswith("ex") else 1.0) / (high - low))[:, None]
+        return rise * ((x if self._method.endswith("ex") else 1.0) / (high - low)).reshape(len(x), -1)

@@ -54,7 +54,9 @@ def log_ratios(results: Any, regressors: Sequence[Regressor], *, long_run: bool)
 def _against_sample(
     results: Any, totals: Callable[[Estimates, Shifts], Uncertain], scenarios: Sequence[list[Column]], groups: Array
 ) -> Uncertain:
-    by_series = totals(results._estimates, raising(results.model._source, [[], *scenarios]))
+    by_series = totals(results._estimates, raising(results._response.matrices, [[], *scenarios]))
+    # A response whose series share their coefficients may have added them up already.
+    groups = groups[:, : by_series.values.shape[1]]
     sums, slopes = by_series.values @ groups.T, groups @ by_series.slopes
     # A ratio says nothing unless both totals are positive.
     sums = np.where(sums > 0, sums, np.nan)

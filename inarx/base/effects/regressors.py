@@ -57,9 +57,9 @@ def regressors_of(source: Source, *, join_lags: bool = True) -> list[Regressor]:
     return list(found.values())
 
 
-def raising(source: Source, scenarios: Sequence[Sequence[Column]]) -> Shifts:
+def raising(matrices: Mapping[str, Array], scenarios: Sequence[Sequence[Column]]) -> Shifts:
     """The shifts that add 1 to the columns of each scenario."""
-    shifts = {role: np.zeros((len(scenarios), 1, matrix.shape[1])) for role, matrix in source.matrices.items()}
+    shifts = {role: np.zeros((len(scenarios), 1, matrix.shape[-1])) for role, matrix in matrices.items()}
     for scenario, columns in enumerate(scenarios):
         for column in columns:
             shifts[column.role][scenario, 0, column.place] = 1.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import signal
 
 from inarx._typing import Array
 from inarx.base.effects.delta import Estimates, Uncertain
-from inarx.base.effects.regressors import Shifts, each_scenario
+from inarx.base.effects.regressors import Regressor, Shifts, each_scenario, regressors_of
 from inarx.dynamics.autoregression import Autoregression
+from inarx.estimation.predictor import Predictor
 
 
 class NoLongRunError(ValueError):
@@ -42,6 +44,14 @@ class Response:
         self.meaning, self.log_scale = meaning or self.meaning, log_scale or self.log_scale
         # The cells that have a term in the fit, by row and series.
         self.used: Array = model._in_rows(model._used).reshape(model.nobs, -1)
+
+    def regressors(self, *, join_lags: bool = True) -> list[Regressor]:
+        return regressors_of(self.model._source, join_lags=join_lags)
+
+    @cached_property
+    def matrices(self) -> dict[str, Array]:
+        """By role, the regressors in the rows of the fit. A middle axis, if any, runs over the series."""
+        return {role: self.model._in_rows(matrix) for role, matrix in self.model._source.matrices.items()}
 
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         """Each period's mean given the observed past, when the regressors are shifted in that period alone."""
@@ -126,7 +136,7 @@ class AdditiveResponse(Response):
 class ThinningResponse(Response):
     """A count is the survivors of earlier counts, and arrivals whose mean is proportional to exp(x′β).
 
-    `parts` gives, for each series, the autoregression and β.
+    `predictors` has each series' rate of arrivals, and `parts` gives each series' autoregression and β.
     """
 
     meaning = (
@@ -135,10 +145,15 @@ class ThinningResponse(Response):
     )
     log_scale = True
 
-    def __init__(self, model: Any, parts: Callable[[Array], Sequence[tuple[Autoregression, Array]]]) -> None:
+    def __init__(
+        self,
+        model: Any,
+        predictors: Sequence[Predictor],
+        parts: Callable[[Array], Sequence[tuple[Autoregression, Array]]],
+    ) -> None:
         super().__init__(model, meaning=None if len(model._lags) else MultiplicativeResponse.meaning)
         self.parts, self.by_series = parts, model._rules.several
-        self._rate = model._rate.rows(model._rows)
+        self._predictors = [predictor.rows(model._rows) for predictor in predictors]
 
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         rates, factors = self._arrivals(params, shifts)
@@ -152,7 +167,7 @@ class ThinningResponse(Response):
     def _arrivals(self, params: Array, shifts: Shifts) -> tuple[Array, Array]:
         """The rates in the sample, and the factors by which the shifts multiply them."""
         coefficients = np.array([own for _, own in self.parts(params)])
-        rates = np.column_stack([self._rate.values(own) for own in coefficients])
+        rates = np.column_stack([predictor.values(own) for predictor, own in zip(self._predictors, coefficients)])
         # A rate without regressors has one coefficient, which no shift touches.
         return rates, np.exp(shifts["exog"] @ coefficients.T[: shifts["exog"].shape[-1]])
 

@@ -18,7 +18,7 @@ from inarx.base.effects.counterfactual import Counterfactual
 from inarx.base.effects.delta import Estimates, two_sided_pvalues
 from inarx.base.effects.margins import MarginalEffects
 from inarx.base.effects.ratios import LogRatios, log_ratios
-from inarx.base.effects.regressors import Regressor, raising, regressors_of
+from inarx.base.effects.regressors import Regressor, raising
 from inarx.base.effects.response import NoLongRunError, Response
 from inarx.base.inference import Inference
 from inarx.base.specification import Simulation
@@ -145,7 +145,9 @@ class Effects(Inference):
         series, regressors = list(source.recipe.series), {one.name: one for one in self._regressors}
         if isinstance(impulse, str) and impulse in regressors:
             longest = min(max(column.lag for column in regressors[impulse].columns), steps)
-            shifts = raising(source, [[], *(regressors[impulse].at_lag(lag) for lag in range(longest + 1))])
+            shifts = raising(
+                self._response.matrices, [[], *(regressors[impulse].at_lag(lag) for lag in range(longest + 1))]
+            )
             responses = self._response.after_pulse(self._valid, steps, shifts)
         elif impulse in series or (isinstance(impulse, Integral) and 0 <= int(impulse) < len(series)):
             place = series.index(impulse) if isinstance(impulse, str) else int(impulse)
@@ -203,7 +205,7 @@ class Effects(Inference):
 
     @cached_property
     def _regressors(self) -> list[Regressor]:
-        return [] if self.model._rules.labels else regressors_of(self.model._source)
+        return [] if self.model._rules.labels else self._response.regressors()
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -232,7 +234,7 @@ class Effects(Inference):
     @cached_property
     def _long_run_in_summary(self) -> tuple[LogRatios | None, list[str]]:
         """The ratios to show, if any, and the notes on what the coefficients mean."""
-        if not self._regressors or not self.nobs:
+        if not self.nobs or not self._regressors:
             return None, []
         meaning, shown = self._response.meaning, [one for one in self._regressors if not one.periodic]
         if not self.model._rules.counts:
@@ -292,4 +294,4 @@ class Effects(Inference):
 
 
 def _no_ratio(names: list[str]) -> str:
-    return f"There is no ratio for {listed(names)}: with a rise by 1, the expected values are not positive and finite."
+    return f"There is no ratio for {listed(names)}: with a rise by 1, the means are not positive or do not settle."

@@ -293,7 +293,7 @@ class BRCINAR(Model):
         return means, variances
 
     def _mean_response(self) -> ThinningResponse:
-        return ThinningResponse(self, self._layout.by_series)
+        return ThinningResponse(self, self._predictors, self._layout.by_series)
 
     def _one_step(self, params: Array) -> Laws:
         processes, coefficients = zip(*self._layout.by_series(params))

@@ -29,6 +29,7 @@ from inarx.models.endemic_epidemic.formulas import ROLES, split_formula
 from inarx.models.endemic_epidemic.future import RegionFuture
 from inarx.models.endemic_epidemic.means import Means, Structure
 from inarx.models.endemic_epidemic.reading import BY_SERIES, read_data
+from inarx.models.endemic_epidemic.response import RegionResponse
 from inarx.models.endemic_epidemic.results import EndemicEpidemicResults
 from inarx.models.endemic_epidemic.sample import RegionSample
 from inarx.models.endemic_epidemic.setup import build_structure, parts_in_use
@@ -242,6 +243,9 @@ class EndemicEpidemic(ConditionalModel):
         with np.errstate(all="ignore"):
             parts = self._sample.by_part(self._at(params))
         return {name: np.where(used, cases[rows], np.nan) for name, cases in parts.items()}
+
+    def _mean_response(self) -> RegionResponse:
+        return RegionResponse(self)
 
     def _transmission(self, params: Array) -> Any:
         """The rates in the periods that have a term."""

@@ -1,5 +1,6 @@
 """One of the three parts of the mean: its parameters, and the rate that they give."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -33,6 +34,13 @@ class Part:
         self._skipped = int(has_constant and self.levels in ("free", "pairs"))
         self.has_intercept = has_constant and not self._skipped
         self.has_series_levels = self.levels in ("free", "shrunk")
+        self._rises: Mapping[str, float] = {}
+
+    def raised(self, rises: Mapping[str, float]) -> "Part":
+        """The part with these amounts added to the terms that are given for each series."""
+        part = copy.copy(self)
+        part._rises = rises
+        return part
 
     def blocks(self) -> dict[str, Any]:
         names, prefix = list(self._design.names[self._skipped :]), f"{self.name}."
@@ -47,7 +55,7 @@ class Part:
     def _shared(self, rows: Rows) -> Array:
         return rows.matrices[self._role][:, self._skipped :]
 
-    def _values(self, term: SeriesRegressor, rows: Rows) -> Array:
+    def values_of(self, term: SeriesRegressor, rows: Rows) -> Array:
         """A regressor's values, with a column a series, and with one row if they last."""
         if term.regressor in self._lasting:
             values = self._lasting[term.regressor][None]
@@ -57,13 +65,14 @@ class Part:
         if term.logged and (values <= 0).any():
             series = self._series[int((values <= 0).any(axis=0).argmax())]
             raise ValueError(f"The term {term.term!r} needs positive values, but that of {series!r} is not.")
-        return np.log(values) if term.logged else values
+        values = np.log(values) if term.logged else values
+        return values + self._rises[term.term] if self._rises else values
 
     def rate(self, p: Blocks, rows: Rows) -> Array:
         """A row a period, and one column unless the series differ."""
         logs = (self._shared(rows) @ getattr(p, self.name))[:, None]
         for term, coefficient in zip(self.regressors, getattr(p, f"{self.name}_each")):
-            logs = logs + coefficient * self._values(term, rows)
+            logs = logs + coefficient * self.values_of(term, rows)
         return np.exp(logs + getattr(p, f"{self.name}_levels") if self.has_series_levels else logs)
 
     def factors(self, layout: ParameterLayout, rows: Rows) -> Iterator[tuple[Basis, Array | None]]:
@@ -72,7 +81,7 @@ class Part:
         if len(shared := places[layout.places(self.name)]):
             yield Basis(shared, self._shared(rows)), None
         for term, place in zip(self.regressors, places[layout.places(f"{self.name}_each")]):
-            yield Basis.single(place, len(rows)), self._values(term, rows)
+            yield Basis.single(place, len(rows)), self.values_of(term, rows)
         if self.has_series_levels:
             yield Basis(places[layout.places(f"{self.name}_levels")], series=np.arange(len(self._series))), None
 

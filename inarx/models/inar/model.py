@@ -218,7 +218,7 @@ class INAR(Model):
     def _mean_response(self) -> ThinningResponse:
         if not self._survival.is_constant:
             return VaryingThinningResponse(self)
-        return ThinningResponse(self, lambda params: [self._form.unpack(params, self._survival)])
+        return ThinningResponse(self, [self._rate], lambda params: [self._form.unpack(params, self._survival)])
 
     def _notes(self, params: Array) -> list[Note]:
         # Without regressors the notes do not depend on the rows, so none are selected.

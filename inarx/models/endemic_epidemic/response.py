@@ -1,0 +1,112 @@
+"""How the means of an endemic-epidemic model respond to its regressors."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.base.conditional.response import (
+    BURN_INS,
+    LONGEST_SLOW_BURN_IN,
+    NO_LONG_RUN,
+    after_burn_in,
+    is_at_rest,
+    shifted,
+)
+from inarx.base.effects.delta import Estimates, Uncertain
+from inarx.base.effects.regressors import Column, Regressor, Shifts, each_scenario
+from inarx.base.effects.response import NoLongRunError, Response
+from inarx.models.endemic_epidemic.formulas import ROLES
+from inarx.models.endemic_epidemic.means import Means
+from inarx.models.endemic_epidemic.reading import BY_SERIES
+from inarx.models.endemic_epidemic.transmission import Transmission
+
+
+class RegionResponse(Response):
+    """A regressor multiplies the rate of each part that has it, and the means are linear in past counts.
+
+    In shifts, the role BY_SERIES has a column for each term that is given for each series, such as ``log(size)``.
+    """
+
+    meaning = "exp(coef) is the ratio by which a regressor moves the rate of its own part of the mean."
+    log_scale = True
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self._parts, self._sample = model._structure.parts, model._periods[: model._end]
+        self._terms = {term.term: (part, term) for part in self._parts.values() for term in part.regressors}
+
+    def regressors(self, *, join_lags: bool = True) -> list[Regressor]:
+        shared = [one for one in super().regressors(join_lags=join_lags) if one.columns[0].role != BY_SERIES]
+        return shared + [
+            Regressor(name, [Column(name, BY_SERIES, place, 0)], False) for place, name in enumerate(self._terms)
+        ]
+
+    @cached_property
+    def matrices(self) -> dict[str, Array]:
+        rows, by_series = self._sample[np.flatnonzero(self.model._rows)], np.empty((*self.used.shape, len(self._terms)))
+        for place, (part, term) in enumerate(self._terms.values()):
+            by_series[..., place] = part.values_of(term, rows)
+        return {**rows.matrices, BY_SERIES: by_series}
+
+    def immediate(self, params: Array, shifts: Shifts) -> Array:
+        p, cases, means = self.model._layout.split(params), self.model._cases_by_part(params), []
+        for name, part in self._parts.items():
+            # Free levels take the place of the constant, which is the first column and is never shifted.
+            shared, coefficients = shifts[ROLES[name]], getattr(p, name)
+            logs = (shared[..., shared.shape[-1] - len(coefficients) :] @ coefficients)[..., None]
+            places = [list(self._terms).index(term.term) for term in part.regressors]
+            if places:
+                own = shifts[BY_SERIES][..., places] @ getattr(p, f"{name}_each")
+                logs = logs + own.reshape(*own.shape[:2], -1)
+            means.append(cases[name] * np.exp(logs))
+        return np.sum(means, axis=0)
+
+    def long_run_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
+        totals, gradients = zip(*(self._settled_total(estimates.params, shift) for shift in each_scenario(shifts)))
+        if np.isnan(totals[0]):
+            raise NoLongRunError(NO_LONG_RUN)
+        return Uncertain(np.array(totals)[:, None], (np.array(gradients) @ estimates.directions)[:, None])
+
+    def _settled_total(self, params: Array, shift: Mapping[str, Array]) -> tuple[float, Array]:
+        """The expected cases in all the series with their gradient, or NaN if they do not settle."""
+        structure, rises = copy.copy(self.model._structure), dict(zip(self._terms, shift[BY_SERIES][0]))
+        structure.parts = {name: part.raised(rises) for name, part in self._parts.items()}
+        means, shared = Means(structure, self.model._layout, params), {**shift, BY_SERIES: np.zeros(1)}
+        for burn_in in (length for length in BURN_INS if length <= LONGEST_SLOW_BURN_IN):
+            rows = shifted(after_burn_in(self._sample, burn_in), shared)
+            rates = means.transmission(rows)
+            counts = _expected_counts(rates)
+            if is_at_rest(counts[:burn_in]):
+                break
+            if means.transmission(rows[:1]).average_reaches_one():
+                return np.nan, np.zeros(len(params))
+        else:
+            return np.nan, np.zeros(len(params))
+        # Going backward, a case is worth itself and all the later ones that it gives rise to.
+        worth = np.zeros(counts.shape)
+        worth[burn_in + np.flatnonzero(self.model._rows)] = self.used
+        total = float(np.vdot(worth, counts))
+        for row in range(len(rows) - 1, rates.lags[-1] - 1, -1):
+            worth[row - rates.lags] += rates.lag_weights[:, None] * rates.pulled_back(row, worth[row])
+        lagged = [counts[(np.arange(len(rows)) - lag).clip(0)] for lag in rates.lags]
+        return total, means.expand(rows, lagged)[1].by_period(worth).sum(axis=0)
+
+    def after_surprise(self, params: Array, steps: int, series: int) -> Array:
+        direct = np.zeros((steps + 1, self.used.shape[1]))
+        direct[0, series] = 1.0
+        return self._carry(params, direct)
+
+    def _carry(self, params: Array, direct: Array) -> Array:
+        rates = self.model._at(params).transmission(self._sample.average(len(direct)))
+        return _expected_counts(replace(rates, endemic=direct))
+
+
+def _expected_counts(rates: Transmission) -> Array:
+    """The means of a process that starts without any case."""
+    periods, series = rates.endemic.shape
+    return rates.simulate([np.zeros(series)] * rates.lags[-1], np.arange(periods), lambda _, means: means)
