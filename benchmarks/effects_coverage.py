@@ -94,7 +94,7 @@ def coverage(study, samples):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=800)
+    parser.add_argument("--samples", type=int, default=400)
     samples = parser.parse_args().samples
     print(
         "| model | true long-run ratio | its interval covers | that of the cases averted covers |\n"

@@ -1,22 +1,26 @@
 """The GLARMA(p, q) model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
 from scipy import special
 
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
 from inarx.base.conditional.noise import Feedback
 from inarx.base.conditional.response import IndexResponse
+from inarx.base.specification import Simulation
 from inarx.dynamics.autoregression import is_stable
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.predictor import Predictor
 from inarx.estimation.search import Search
+from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_pair_of_lags, show_lags
 from inarx.inputs.source import Rules
 from inarx.inputs.table_options import TableOptions
@@ -138,6 +142,18 @@ class GLARMA(ConditionalModel):
         counts = self._recursion.draw(p, recipe, rng)
         self._refuse_explosion(counts, " in a simulated sample", "Smaller ar and ma coefficients keep it stable.")
         return np.pad(counts.astype(np.int64), (0, len(self._y) - self._end))
+
+    def _simulate_future(self, params: Array, horizon: Horizon, simulation: Simulation) -> tuple[Array, Array]:
+        p, rows, calendar = self._blocks(params), self._future_rows(horizon), self._source.table.calendar
+        sizes = np.ones(len(rows)) if rows.sizes is None else np.array(rows.sizes, float)
+        if (recipe := self.law.recipe(p.shape)) is None or not sizes.all():
+            return super()._simulate_future(params, horizon, simulation)
+        check_cells(len(rows) * simulation.repetitions, "The simulation", "Use fewer steps or repetitions.")
+        ahead = replace(self._recursion, y=np.full(len(rows), np.nan), x=rows.matrices["exog"], sizes=sizes)
+        counts, means = ahead.simulate(
+            p, self._last_state(params), recipe, *simulation, lambda step: calendar.label(self._end + step)
+        )
+        return counts[None, -horizon.steps :], means[None, -horizon.steps :]
 
     def _check_given(self, params: Array) -> None:
         self._refuse_explosion(self.filter(params, False).means, "", "Check the counts up to there, or fit anew.")

@@ -1,5 +1,6 @@
 """The compiled GLARMA recursion on a sample, for any law, with exact first and second derivatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,8 +9,9 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.base.conditional import Filtered
+from inarx.base.conditional.stepping import invalid_mean
 from inarx.estimation.layout import Blocks
-from inarx.kernels import glarma
+from inarx.kernels import glarma, glarma_paths
 from inarx.laws.count_law import CountLaw, Recipe
 
 # A run has settled when the kernel's variances are the law's to this share, which usually takes four passes.
@@ -51,6 +53,17 @@ class Recursion:
         assert curves is not None
         self._pass(p, counts, curves, recipe, rng)
         return counts
+
+    def simulate(
+        self, p: Blocks, state: Any, recipe: Recipe, repetitions: int, rng: Any, label: Callable[[int], str]
+    ) -> tuple[Array, Array]:
+        """Paths through these rows from a state, steps by repetitions, and each step's average conditional mean."""
+        counts, means = np.empty((len(self.y), repetitions), np.int64), np.zeros(len(self.y))
+        rows = self.x @ p.beta, self.sizes, self.bounded, self._exact_curves(p), self.power
+        start = np.array(state, float), tuple(map(float, recipe)), rng
+        if (step := glarma_paths.simulate_paths(counts, means, *rows, *self._dynamics(p), *start)) >= 0:
+            raise invalid_mean(np.inf, f"{label(step)}, on a simulated path")
+        return counts, means / repetitions
 
     def invertibility_margin(self, p: Blocks) -> float:
         """log(n/G), where G is the mean square of what unit errors in every row add up to in the predictor.

@@ -1,0 +1,57 @@
+"""Simulated futures of a GLARMA process."""
+
+import math
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.compile import kernel
+from inarx.kernels.draws import draw_count, draw_successes
+from inarx.kernels.glarma import LARGEST_PROBABILITY, SMALLEST_RATE
+
+_LARGEST_MEAN = 1e15
+
+
+@kernel
+def simulate_paths(
+    counts: Array,
+    means: Array,
+    known: Array,
+    sizes: Array,
+    bounded: bool,
+    variance: Array,
+    power: float,
+    ar_lags: Array,
+    ar: Array,
+    ma_lags: Array,
+    ma: Array,
+    past: Array,
+    recipe: tuple[float, ...],
+    rng: np.random.Generator,
+) -> int:
+    """Fill `counts` (steps by repetitions), and add each step's conditional means to `means`.
+
+    The two rows of `past` are the last values of Z and of e. The other arguments are as for `glarma.run_filter`.
+    The result is the step at which a mean overflows, or else −1.
+    """
+    (steps, repetitions), memory = counts.shape, past.shape[1]
+    states, residuals = np.empty(memory + steps), np.empty(memory + steps)
+    for t in range(memory):
+        states[t], residuals[t] = past[0, t], past[1, t]
+    for r in range(repetitions):
+        for t in range(steps):
+            now, state = memory + t, 0.0
+            for i in range(len(ar)):
+                state += ar[i] * (states[now - ar_lags[i]] + residuals[now - ar_lags[i]])
+            for j in range(len(ma)):
+                state += ma[j] * residuals[now - ma_lags[j]]
+            rate = 1.0 / (1.0 + math.exp(-known[t] - state)) if bounded else math.exp(known[t] + state)
+            if not sizes[t] * rate < _LARGEST_MEAN:
+                return t
+            rate = max(min(rate, LARGEST_PROBABILITY) if bounded else rate, SMALLEST_RATE)
+            mean = sizes[t] * rate
+            v = mean * max(variance[t, 0] + variance[t, 1] * mean, variance[t, 2])
+            counts[t, r] = draw_successes(recipe, rate, sizes[t], rng) if bounded else draw_count(recipe, mean, rng)
+            means[t] += mean
+            states[now], residuals[now] = state, (counts[t, r] - mean) / (v if power == 1 else math.sqrt(v))
+    return -1
