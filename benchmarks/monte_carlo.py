@@ -150,6 +150,24 @@ STUDIES = [
         regressor=True,
     ),
     Study(
+        "EndemicEpidemic, six districts in a row",
+        inarx.EndemicEpidemic,
+        {
+            "endemic.Intercept": 0.0,
+            "endemic.cos52.1": 0.6,
+            "endemic.sin52.1": 0.3,
+            "own.Intercept": -1.0,
+            "spread.Intercept": -1.1,
+            "decay": 1.5,
+            "dispersion": 0.3,
+        },
+        {
+            "neighbours": np.abs(np.subtract.outer(np.arange(6), np.arange(6))),
+            "endemic": "fourier(52, 1)",
+            "decay": "power",
+        },
+    ),
+    Study(
         "Poisson INGARCH on negbin data",
         inarx.INGARCH,
         {"omega": 2.0, "alpha.L1": 0.4, "dispersion": 0.4},

@@ -213,6 +213,26 @@ def test_the_likelihood_ratio_has_its_chi_squared_law():
     assert_allclose([pvalue, df], [stats.chi2.sf(statistic, 1), 1])
 
 
+def test_terms_are_tested_in_each_part():
+    results = EndemicEpidemic(MEASLES[["d03402", "d03454", "d03457"]], None, SHARES, "season(4)", "C(series)").fit()
+    table = results.wald_test_terms().table
+    assert table["df_constraint"].to_dict() == {"endemic.Intercept": 1, "endemic.season(4)": 3, "own.C(series)": 2}
+    equal = results.wald_test("own.level[d03402] = own.level[d03454] = own.level[d03457]")
+    assert_allclose(table.loc["own.C(series)", "statistic"], equal.statistic)
+
+
+def test_a_pair_without_spread_is_named():
+    with pytest.warns(inarx.BoundaryWarning, match="'d03454.d03402'"):
+        EndemicEpidemic(MEASLES[["d03457", "d03402", "d03454"]], spread="C(pair)").fit()
+
+
+def test_a_backtest_scores_the_forecasts_of_each_origin():
+    model = EndemicEpidemic(MEASLES, ADJACENT, SHARES, SEASONAL)
+    last = EndemicEpidemic(MEASLES[:-1], ADJACENT, SHARES, SEASONAL).fit().get_forecast(1)
+    tested = inarx.backtest(model, steps=1, windows=1)
+    assert_allclose(tested.scores()["rps"].mean(), last.scores(MEASLES)["rps"].mean(), rtol=1e-5)
+
+
 def test_the_summary_and_the_plot_show_the_parts(pyplot):
     results = EndemicEpidemic(MEASLES, ADJACENT, SHARES, SEASONAL).fit()
     text = str(results.summary())

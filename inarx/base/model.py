@@ -14,6 +14,7 @@ from inarx._limits import MAX_ROWS
 from inarx._registry import register
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
+from inarx.base.checks.terms import restrictions_by_name
 from inarx.base.constraints import read_constraints
 from inarx.base.cov_types import read_covariance
 from inarx.base.fit import Fit, record_fit
@@ -372,6 +373,14 @@ class Model(Specification, LikelihoodModel):
 
     def __repr__(self) -> str:
         return f"<{self._title} model of {self._heading}, {len(self._y)} periods>"
+
+    def _term_restrictions(self) -> dict[str, Array]:
+        """For each term, the matrix R such that Rθ = 0 leaves it without effect."""
+        return restrictions_by_name(self)
+
+    def _coefficient_prefix(self, role: str) -> str:
+        """What the names of a role's coefficients begin with."""
+        return "" if role == "exog" else f"{role}."
 
     def _label(self, values: Array, index: pd.Index) -> Any:
         """A Series named as the counts are, or a frame with a column a series."""

@@ -15,6 +15,7 @@ from inarx import (
     INGARCH,
     ZMGINAR,
     CompoundPoisson,
+    EndemicEpidemic,
     GammaCox,
     MixedPoisson,
     TimeVaryingPoisson,
@@ -93,6 +94,11 @@ VARIANTS = {
     "zmginar-hidden": Variant(ZMGINAR, k_regimes=2, methods=MLE, costly=True),
     "brcinar": Variant(BRCINAR, "y + other ~ 1", costly=True),
     "brcinar-regression": Variant(BRCINAR, "y + other ~ x", exposure="size", methods=MLE_AND_CLS, costly=True),
+    "endemic-epidemic": Variant(EndemicEpidemic, "y + other ~ 1", neighbours=1 - np.eye(2)),
+    "endemic-epidemic-levels-regression": Variant(
+        EndemicEpidemic, "y + other ~ C(series) + x", exposure="size", spread="C(pair)", distribution="negbin1"
+    ),
+    "endemic-epidemic-one-series": Variant(EndemicEpidemic, order=2, distribution="poisson"),
     "intensity": Variant(TimeVaryingPoisson),
     "intensity-seasonal": Variant(TimeVaryingPoisson, intensity=("linear", "fourier"), period=12),
     "intensity-log-regression": Variant(TimeVaryingPoisson, "y ~ x", exposure="size", link="log"),

@@ -17,7 +17,7 @@ from inarx.inputs.options import listed
 def wald_test_terms(
     results: Any, skip_single: bool, extra: Iterable[tuple[str, Any]], combined: Iterable[str]
 ) -> WaldTestResults:
-    terms = _restrictions(results.model)
+    terms = results.model._term_restrictions()
     tested = {term: matrix for term, matrix in terms.items() if len(matrix) > 1 or not skip_single}
     for word in [combined] if isinstance(combined, str) else combined:
         if not (matrices := [matrix for term, matrix in terms.items() if word in term]):
@@ -46,13 +46,13 @@ def t_test_pairwise(
     results: Any, term: str, method: str, alpha: float, labels: Iterable[str] | None
 ) -> MultiCompResult:
     codings = {
-        _prefix(role) + name: coding
+        results.model._coefficient_prefix(role) + name: coding
         for role, design in results.model._source.designs.items()
         for name, coding in design.codings.items()
     }
     if term not in codings:
         raise ValueError(f"{term!r} is not a categorical term of the formula. Those are: {listed(codings)}.")
-    coding, coefficients = codings[term].to_numpy(), _restrictions(results.model)[term]
+    coding, coefficients = codings[term].to_numpy(), results.model._term_restrictions()[term]
     if len(coefficients) != coding.shape[1]:
         raise ValueError(f"{term!r} has coefficients for several series or components. Name those to test in t_test.")
     levels = list(codings[term].index if labels is None else labels)
@@ -72,20 +72,15 @@ def t_test_pairwise(
     )
 
 
-def _prefix(role: str) -> str:
-    """What the names of a role's coefficients begin with."""
-    return "" if role == "exog" else f"{role}."
-
-
-def _restrictions(model: Any) -> dict[str, Array]:
-    """For each term, the matrix R such that Rθ = 0 leaves it without effect."""
+def restrictions_by_name(model: Any) -> dict[str, Array]:
+    """The restrictions of each term, found by the names of its columns among those of the parameters."""
     identity, restrictions = np.eye(len(model.param_names)), {}
     for role, design in model._source.designs.items():
         if model._rules.labels:
             # Each label has one of the leading parameters, and labels have no effect if those are equal.
             states = identity[: len(design.levels) if design.variables else 0]
             return {design.variables[0]: np.diff(states, axis=0)} if len(states) > 1 else {}
-        prefix = _prefix(role)
+        prefix = model._coefficient_prefix(role)
         in_terms = {column for columns in design.terms.values() for column in columns}
         terms = {column: [column] for column in design.names if column not in in_terms} | design.terms
         for term, columns in terms.items():

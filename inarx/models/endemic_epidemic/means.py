@@ -41,6 +41,12 @@ class Structure:
     def given_weights(self) -> Any:
         return None if self.links is None else self.links.matrix(self.links.values, len(self.series))
 
+    def cases_around(self, lagged: Sequence[Array]) -> Array | None:
+        """The weighted sum of each series' neighbours' cases, if no parameter moves it. A fit then needs it once."""
+        if self.links is None or self.has_decay or self.has_pairs or len(lagged) > 1:
+            return None
+        return times(lagged[0], self.given_weights)
+
 
 class _Component(NamedTuple):
     """rate × (ȳ W). The weights come with their two derivatives in the decay, if any, and None is the identity."""
@@ -85,8 +91,10 @@ class Means:
     def _weighted(self, lagged: Sequence[Array]) -> Array:
         return lagged[0] if len(lagged) == 1 else sum(weight * y for weight, y in zip(self.lag_weights, lagged))
 
-    def expand(self, rows: Rows, lagged: Sequence[Array], *, endemic: bool = True) -> tuple[Array, Slopes]:
-        """The means and their derivatives, with the lagged counts held fixed."""
+    def expand(
+        self, rows: Rows, lagged: Sequence[Array], *, endemic: bool = True, around: Array | None = None
+    ) -> tuple[Array, Slopes]:
+        """The means and their derivatives, with the lagged counts held fixed. `around` is `Structure.cases_around`."""
         layout, rates, past = self._layout, self.transmission(rows), self._weighted(lagged)
         slopes, places = Slopes(len(layout)), np.arange(len(layout))
         factors = {name: list(part.factors(layout, rows)) for name, part in self._structure.parts.items()}
@@ -101,7 +109,7 @@ class Means:
             _add_rate(slopes, factors["endemic"], rates.endemic, [])
         for part, weights, pairs in self._components():
             rate = getattr(rates, part)
-            cases = _through(rate, past, weights[0])
+            cases = rate * around if part == "spread" and around is not None else _through(rate, past, weights[0])
             others = [(basis, _through(rate, shift, weights[0])) for basis, shift in shifts]
             if len(weights) > 1:
                 others.append((decay[0], _through(rate, past, weights[1])))

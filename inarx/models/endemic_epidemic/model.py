@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx._warnings import BoundaryWarning, Note
+from inarx._warnings import Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
 from inarx.base.conditional.rows import Rows
 from inarx.base.conditional.stepping import LARGEST_MEAN, are_valid, invalid_mean
@@ -19,7 +19,7 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Linear
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.future import Horizon
-from inarx.inputs.options import check_keywords, listed, read_choice, read_lags, show_lags
+from inarx.inputs.options import check_keywords, read_choice, read_lags, show_lags
 from inarx.inputs.reading import read_formula
 from inarx.inputs.source import Rules, Source
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
@@ -28,16 +28,19 @@ from inarx.models.endemic_epidemic.estimators import fit_free, fit_shrunk
 from inarx.models.endemic_epidemic.formulas import ROLES, split_formula
 from inarx.models.endemic_epidemic.future import RegionFuture
 from inarx.models.endemic_epidemic.means import Means, Structure
+from inarx.models.endemic_epidemic.notes import fit_notes
 from inarx.models.endemic_epidemic.reading import BY_SERIES, read_data
 from inarx.models.endemic_epidemic.response import RegionResponse
 from inarx.models.endemic_epidemic.results import EndemicEpidemicResults
-from inarx.models.endemic_epidemic.sample import RegionSample
+from inarx.models.endemic_epidemic.sample import Piece, RegionSample, complete_likelihood
 from inarx.models.endemic_epidemic.setup import build_structure, parts_in_use
 from inarx.models.endemic_epidemic.starts import first_guesses
+from inarx.models.endemic_epidemic.terms import term_restrictions
+from inarx.models.endemic_epidemic.transmission import Transmission
 from inarx.predictive.laws import Prediction
 
-# A part that accounts for fewer cases than this, in the whole sample, is all but zero.
-_NO_CASES = 1e-6
+# A simulated sample starts once this share of its start is left, or after so many periods.
+_FORGOTTEN, _LONGEST_BURN_IN = 1e-9, 5000
 
 
 class EndemicEpidemic(ConditionalModel):
@@ -231,6 +234,12 @@ class EndemicEpidemic(ConditionalModel):
         used[: self.hold_back] = False
         return used
 
+    def _term_restrictions(self) -> dict[str, Array]:
+        return term_restrictions(self._structure, self._layout)
+
+    def _coefficient_prefix(self, role: str) -> str:
+        return "endemic." if role == "exog" else f"{role}."
+
     def _refuse_collinear(self, role: str, matrix: Array) -> None:
         # The columns of a regressor that is given for each series may well be alike.
         if role != BY_SERIES:
@@ -247,20 +256,20 @@ class EndemicEpidemic(ConditionalModel):
     def _mean_response(self) -> RegionResponse:
         return RegionResponse(self)
 
-    def _transmission(self, params: Array) -> Any:
+    def _transmission(self, params: Array) -> Transmission:
         """The rates in the periods that have a term."""
         return self._at(params).transmission(self._periods[np.flatnonzero(self._rows)])
 
     # Estimation.
 
+    @cached_property
+    def _pieces(self) -> list[Piece]:
+        return self._sample.pieces(self._structure, np.flatnonzero(self._rows))
+
     def _likelihood(self, params: Array) -> Likelihood:
-        """A complete sample is spared the table of each mean's derivative in each parameter."""
-        if self._sample.is_complete and self.nobs:
-            periods, shape = np.flatnonzero(self._rows), self._layout.places("shape")
-            if (likelihood := self._sample.likelihood(self._at(params), self.law, periods, shape)) is not None:
-                return likelihood
-            return Likelihood.impossible(self.nobs, len(params))
-        return super()._likelihood(params)
+        if not (self._sample.is_complete and self.nobs):
+            return super()._likelihood(params)
+        return complete_likelihood(self._pieces, self._at(params), self.law, self._layout.places("shape"))
 
     def _fit_mle(self, search: Search) -> Estimate:
         starts, layout = self._starts(search.space), self._layout
@@ -320,8 +329,10 @@ class EndemicEpidemic(ConditionalModel):
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         """If cases multiply at the first period's rates, there is no stationary start, and the first row serves."""
-        grows = self._at(params).transmission(self._periods[:1]).average_reaches_one()
-        return self._draw_by_hooks(params, rng, 0 if grows else self.burn_in)
+        radius = self._at(params).transmission(self._periods[:1]).spectral_radii()[0]
+        # Each generation of cases keeps this share of the start, and takes at most the longest lag.
+        generations = np.log(_FORGOTTEN) / np.log(max(radius, _FORGOTTEN)) if radius < 1 else 0.0
+        return self._draw_by_hooks(params, rng, int(min(np.ceil(generations) * self._lags[-1], _LONGEST_BURN_IN)))
 
     def _acf(self, params: Array, largest_lag: int) -> Array:
         if self._at(params).transmission(self._periods[: self._end].average(1)).average_reaches_one():
@@ -338,26 +349,4 @@ class EndemicEpidemic(ConditionalModel):
         notes = super()._notes(params)
         if not self.nobs:
             return notes
-        for name, cases in self._cases_by_part(params).items():
-            if name not in self._structure.parts:
-                continue
-            vanished = np.nansum(cases, axis=0) < _NO_CASES
-            if vanished.all():
-                cure = "" if name == "endemic" else f" Pass {name}=None to leave it out."
-                text = f"The {name} part is all but zero, on the model's boundary, so its coefficients mean little."
-                notes.append(Note(text + cure, BoundaryWarning))
-            elif vanished.any() and self._structure.parts[name].levels == "free":
-                names = listed(np.array(self._structure.series, object)[vanished])
-                text = f"The {name} part is all but zero in {names}, whose free levels therefore mean little. "
-                notes.append(Note(text + "Levels from shrunk(series) stay finite."))
-        if self._structure.shrunk:
-            notes.append(_SHRUNK)
-        if self._transmission(params).average_reaches_one():
-            notes.append(Note("The spectral radius of the average rates is 1 or more, so forecasts grow without end."))
-        return notes
-
-
-_SHRUNK = Note(
-    "The shrunk levels maximise a penalised likelihood. The log-likelihood leaves the penalty out, and the "
-    "information criteria count each level in full. Compare such models with backtest."
-)
+        return notes + fit_notes(self._structure, self._cases_by_part(params), self._transmission(params), self._sample)

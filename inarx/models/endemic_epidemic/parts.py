@@ -85,6 +85,12 @@ class Part:
         if self.has_series_levels:
             yield Basis(places[layout.places(f"{self.name}_levels")], series=np.arange(len(self._series))), None
 
+    def pattern(self, logs: Array, rows: Rows) -> dict[str, Any]:
+        """The block of the shared terms that best follows these log rates, one a period."""
+        x = self._shared(rows)
+        scale = np.abs(x).max(axis=0).clip(1e-300)
+        return {self.name: np.linalg.lstsq(x / scale, logs, rcond=None)[0] / scale}
+
     def start(self, rates: Array, rows: Rows) -> dict[str, Any]:
         """The blocks that give about these rates, one a series, in every period."""
         if self.levels == "free":
@@ -94,4 +100,4 @@ class Part:
         x = self._shared(rows)
         if self.has_intercept or not x.shape[1]:
             return {self.name: np.log(rates.mean()) * (np.arange(x.shape[1]) == 0)}
-        return {self.name: np.linalg.lstsq(x, np.full(len(x), np.log(rates.mean())), rcond=None)[0]}
+        return self.pattern(np.full(len(x), np.log(rates.mean())), rows)

@@ -29,6 +29,8 @@ def read_data(
     """The source, and the regressors that have one lasting value for each series."""
     counts = series_in(counts, rules)
     series = tuple(counts)
+    if len(series) == 1 and isinstance(exposure, pd.Series | Mapping):
+        exposure = (split_by_series(exposure, series, "the exposure") or [exposure])[0]
     shared, varying, lasting = _sort_regressors(to_pandas(exog), series)
     parts = {part: split_formula(part, text, [*varying, *lasting]) for part, text in formulas.items()}
     columns = {column_of(name, one): values for name, each in varying.items() for one, values in zip(series, each)}

@@ -1,6 +1,7 @@
 """The recursion through a sample: the means, and the likelihood."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,20 @@ from inarx.base.conditional.rows import Rows
 from inarx.base.conditional.stepping import are_valid
 from inarx.estimation.likelihood import Likelihood
 from inarx.laws.count_law import CountLaw
-from inarx.models.endemic_epidemic.means import Means
+from inarx.models.endemic_epidemic.means import Means, Structure
 from inarx.models.endemic_epidemic.slopes import Slopes
 
 # The likelihood takes so many counts at a time, which keeps its tables in the processor's cache.
 _CELLS_A_PIECE = 1 << 14
+
+
+class Piece(NamedTuple):
+    """A run of periods, with all that the likelihood needs of it and that no parameter moves."""
+
+    rows: Rows
+    counts: Array
+    lagged: list[Array]
+    around: Array | None
 
 
 class RegionSample:
@@ -56,25 +66,14 @@ class RegionSample:
         """The rows that the later means depend on, with the oldest first."""
         return self.filled(means)[np.arange(len(self.counts) - self._lags[-1], len(self.counts)).clip(0)]
 
-    def likelihood(self, means: Means, law: CountLaw, periods: Array, shape_places: slice) -> Likelihood | None:
-        """The terms of these periods of a complete sample, or None if a mean is invalid."""
-        terms, scores, hessians = [], [], []
-        for piece in np.array_split(periods, min(-(-self.counts.size // _CELLS_A_PIECE), len(periods))):
-            expected, slopes = means.expand(self.rows[piece], self.lagged(self.counts, piece))
-            if not are_valid(expected, None).all():
-                return None
-            value, first, second = law.derivatives(self.counts[piece].ravel(), expected.ravel(), means.p.shape)
-            first, second = (array.reshape(*expected.shape, *array.shape[1:]) for array in (first, second))
-            in_mean = np.ascontiguousarray(first[..., 0])
-            score, hessian = slopes.by_period(in_mean), slopes.outer(second[..., 0, 0]) + slopes.curvature(in_mean)
-            for number, place in enumerate(range(slopes.size)[shape_places], 1):
-                score[:, place] = first[..., number].sum(axis=1)
-                hessian[place] = hessian[:, place] = slopes.by_period(second[..., 0, number]).sum(axis=0)
-            hessian[shape_places, shape_places] = second[..., 1:, 1:].sum(axis=(0, 1))
-            terms.append(value.reshape(expected.shape).sum(axis=1))
-            scores.append(score)
-            hessians.append(hessian)
-        return Likelihood(np.concatenate(terms), np.concatenate(scores), sum(hessians))
+    def pieces(self, structure: Structure, periods: Array) -> list[Piece]:
+        """These periods of a complete sample, in runs that are small enough for the cache."""
+        runs = np.array_split(periods, min(-(-self.counts.size // _CELLS_A_PIECE), len(periods)))
+        lagged = [self.lagged(self.counts, run) for run in runs]
+        return [
+            Piece(self.rows[run], self.counts[run].ravel(), past, structure.cases_around(past))
+            for run, past in zip(runs, lagged)
+        ]
 
     def filter(self, means: Means) -> Filtered:
         """The means with their full derivatives, which include those that come through the replaced counts."""
@@ -107,3 +106,24 @@ class RegionSample:
                     total[place] += mixed
                     total[:, place] += mixed
         return total
+
+
+def complete_likelihood(pieces: list[Piece], means: Means, law: CountLaw, shape_places: slice) -> Likelihood:
+    """A sample without gaps is spared the table of each mean's derivative in each parameter."""
+    terms, scores, hessians = [], [], []
+    for piece in pieces:
+        expected, slopes = means.expand(piece.rows, piece.lagged, around=piece.around)
+        if not are_valid(expected, None).all():
+            return Likelihood.impossible(sum(len(piece.rows) for piece in pieces), slopes.size)
+        value, first, second = law.derivatives(piece.counts, expected.ravel(), means.p.shape)
+        first, second = (array.reshape(*expected.shape, *array.shape[1:]) for array in (first, second))
+        in_mean = np.ascontiguousarray(first[..., 0])
+        score, hessian = slopes.by_period(in_mean), slopes.outer(second[..., 0, 0]) + slopes.curvature(in_mean)
+        for number, place in enumerate(range(slopes.size)[shape_places], 1):
+            score[:, place] = first[..., number].sum(axis=1)
+            hessian[place] = hessian[:, place] = slopes.by_period(second[..., 0, number]).sum(axis=0)
+        hessian[shape_places, shape_places] = second[..., 1:, 1:].sum(axis=(0, 1))
+        terms.append(value.reshape(expected.shape).sum(axis=1))
+        scores.append(score)
+        hessians.append(hessian)
+    return Likelihood(np.concatenate(terms), np.concatenate(scores), sum(hessians))

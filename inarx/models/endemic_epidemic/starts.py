@@ -14,7 +14,7 @@ _GUESSES = ((0.5, 0.15, 2.0), (0.1, 0.4, 0.5), (0.1, 0.02, 5.0))
 
 
 def first_guesses(structure: Structure, layout: ParameterLayout, sample: RegionSample) -> Iterator[Array]:
-    """Constant rates that give about as many cases as there are. The law's shape is left at zero."""
+    """Rates that give about as many cases as there are. The law's shape is left at zero."""
     parts, links, size = structure.parts, structure.links, len(structure.series)
     seen = ~sample.missing
     sizes = 1.0 if sample.rows.sizes is None else sample.rows.sizes.reshape(len(seen), -1)
@@ -23,7 +23,7 @@ def first_guesses(structure: Structure, layout: ParameterLayout, sample: RegionS
     pooled = np.full(size, cases.sum() / exposures.sum())
     each = np.divide(cases, exposures, out=pooled.copy(), where=exposures > 0)
     reach = 1.0 if links is None or structure.has_decay else links.values.sum() / size
-    for own, spread, decay in _GUESSES:
+    for number, (own, spread, decay) in enumerate(_GUESSES):
         endemic = 1 - own * ("own" in parts) - spread * ("spread" in parts)
         rates = {
             "endemic": endemic * (each if parts["endemic"].levels == "free" else pooled),
@@ -33,4 +33,9 @@ def first_guesses(structure: Structure, layout: ParameterLayout, sample: RegionS
         blocks = {
             key: value for name, part in parts.items() for key, value in part.start(rates[name], sample.rows).items()
         }
+        if number == 0 and parts["endemic"].has_intercept:
+            # The course of all the cases together shows the seasons, which saves Newton's method some steps.
+            periods = np.flatnonzero(seen.any(axis=1))
+            course = (np.nansum(sample.counts, axis=1)[periods] + 0.5) / (seen * sizes).sum(axis=1)[periods]
+            blocks |= parts["endemic"].pattern(np.log(endemic * course), sample.rows[periods])
         yield layout.join(**blocks, decay=decay, lag_weights=0.7 / len(structure.lags), level_sd=0.5)
