@@ -10,6 +10,7 @@ from inarx._warnings import BoundaryWarning, EstimationWarning, ForecastWarning,
 from inarx.base.forecast import Forecast
 from inarx.base.model import Model
 from inarx.base.results import Results
+from inarx.base.tables import summary_col
 from inarx.evaluation.comparison import compare
 from inarx.evaluation.correlogram import correlogram, plot_correlogram, plot_lags
 from inarx.evaluation.description import describe
@@ -69,5 +70,6 @@ __all__ = [
     "plot_correlogram",
     "plot_lags",
     "plot_monitor",
+    "summary_col",
     "zmgeom",
 ]

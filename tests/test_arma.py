@@ -105,7 +105,7 @@ def test_a_forecast_rounds_to_counts(polio):
 
 def test_bad_options_are_refused(lake):
     for message, work in {
-        r"order=\(1, 1\), diff=1": lambda: ARMA(lake, order=(1, 1, 1)),
+        "given twice": lambda: ARMA(lake, order=(1, 1, 1), diff=1),
         r"diff=\[12\]": lambda: ARMA(lake, diff=12),
         "pure autoregression": lambda: ARMA(lake, order=(1, 1)).fit("yule_walker"),
         "stationary": lambda: ARMA(lake).fix([579, 1.2, 1]),

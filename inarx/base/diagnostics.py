@@ -13,7 +13,7 @@ from inarx._limits import MAX_LAG
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base.bootstrap import MAX_REPS
-from inarx.base.checks import interventions, score_tests
+from inarx.base.checks import interventions, residual_tests, score_tests
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.checks.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 from inarx.base.checks.misfit import misfit_notes
@@ -21,20 +21,17 @@ from inarx.base.checks.score_tests import ALTERNATIVES, Check, Outcomes
 from inarx.base.checks.sensitivity import neighbours, residuals, small_steps
 from inarx.base.forecast import Forecast
 from inarx.base.inference import Inference
-from inarx.estimation.moments import autocovariances, count_pairs
 from inarx.estimation.space import Space
-from inarx.inputs.options import read_choice, read_real, read_rng, read_whole
-from inarx.predictive.calibration import in_pieces, laws_for, log_probabilities, quantile_residuals
+from inarx.inputs.options import read_choice, read_flag, read_real, read_rng, read_whole
+from inarx.predictive.calibration import laws_for, log_probabilities, quantile_residuals
 from inarx.predictive.laws import Laws
 from inarx.predictive.scores import are_counts
 
-_BAND = 0.9
-
 
 class Diagnostics(Inference):
-    """Calibration, tests and plots of the one-step predictions in the sample."""
+    """Calibration and tests of the one-step predictions in the sample."""
 
-    # `Results` supplies this.
+    # `Forecasting` supplies this.
     get_prediction: Callable[..., Forecast]
 
     @cached_property
@@ -156,7 +153,9 @@ class Diagnostics(Inference):
             return Check(name, **{key: np.asarray(value).item() for key, value in each[0].items()})
         return Check(name, **dict(pd.DataFrame(each, list(self.model._source.recipe.series))))
 
-    def test_serial_correlation(self, lags: Any = None) -> Check:
+    def test_serial_correlation(
+        self, first: Any = None, /, lags: Any = None, *, method: str | None = "breusch-godfrey", df_adjust: bool = False
+    ) -> Any:
         """Test whether the Pearson residuals are correlated with their own past.
 
         This is Breusch and Godfrey's test, from regressing the residuals on their lags and on the gradient of
@@ -165,14 +164,31 @@ class Diagnostics(Inference):
 
         Parameters
         ----------
+        first
+            The lags or, as in statsmodels, the method.
         lags : int or list of int, optional
             The number of lags, or the lags themselves. By default 10, or a fifth of the terms if that is fewer.
+        method : {"breusch-godfrey", "ljungbox", "boxpierce"}
+            The last two, and None for "ljungbox", give statsmodels' array, indexed by series, by statistic or
+            p-value, and by lag.
+        df_adjust : bool
+            Whether those two give up a degree of freedom for each parameter of the dynamics.
 
         Returns
         -------
         Check
             With ``statistic``, ``pvalue`` and ``df``.
         """
+        if isinstance(first, str):
+            method = first
+        elif first is not None:
+            if lags is not None:
+                raise TypeError("The lags are given twice. The first argument is the lags or the method.")
+            lags = first
+        method = read_choice("method", method or "ljungbox", ("breusch-godfrey", *residual_tests.PORTMANTEAU))
+        fitted = self._fitted_lags() if read_flag("df_adjust", df_adjust) else 0
+        if method in residual_tests.PORTMANTEAU:
+            return residual_tests.portmanteau(self._pearson_in_time(), method, lags, fitted)
         terms = self._require_terms(len(self._neighbours) + 3)
         lags = min(10, max(terms // 5, 1)) if lags is None else lags
         if isinstance(lags, str) or not isinstance(lags, Iterable):
@@ -183,6 +199,41 @@ class Diagnostics(Inference):
             raise ValueError(f"lags must be one or more lags from 1 to {most}, since the fit has {terms} terms.")
         each = residuals(self.model, self._valid, self._neighbours)
         return self._check("Serial correlation", [score_tests.serial_correlation(series, lags) for series in each])
+
+    def _fitted_lags(self) -> int:
+        """The degrees of freedom that the model's dynamics take from a portmanteau test."""
+        return len(self.model._lags)
+
+    def _pearson_in_time(self) -> list[Array]:
+        """Each series' Pearson residuals from its first on, with NaN in the periods that have none."""
+        self._require_terms(3)
+        pearson = self._on_calendar(self._pearson.T[self.model._in_rows(self.model._used).T])
+        each = np.where(np.isfinite(pearson), pearson, np.nan).reshape(len(pearson), -1).T
+        return [values[np.isnan(values).argmin() :] for values in each]
+
+    def test_heteroskedasticity(
+        self, method: str | None = "breakvar", alternative: str = "two-sided", use_f: bool = True
+    ) -> Array:
+        """Test whether the Pearson residuals vary as much in the last third of the sample as in the first.
+
+        The statistic is the ratio of their sums of squares. For counts, the p-value allows for the residuals'
+        kurtosis. `alternative` may be "increasing" or "decreasing". Returns (statistic, pvalue), a row a series.
+        """
+        read_choice("method", method or "breakvar", ("breakvar",))
+        self._require_terms(6)
+        return residual_tests.variance_break(
+            self._pearson_in_time(), alternative, use_f, normal=not self.model._rules.counts
+        )
+
+    def test_normality(self, method: str | None = "jarquebera") -> Array:
+        """Jarque and Bera's test. Returns (statistic, pvalue, skewness, kurtosis), a row a series.
+
+        Counts are never normal, so for those it tests the `quantile_residuals`, which are under the model.
+        """
+        read_choice("method", method or "jarquebera", ("jarquebera",))
+        if not self.model._rules.counts:
+            return residual_tests.normality(self._pearson_in_time())
+        return residual_tests.normality(list(self.quantile_residuals().to_numpy().reshape(self.nobs, -1).T))
 
     def test_dispersion(self, alternative: str = "two-sided") -> Check:
         """Test whether the counts vary about their conditional means as much as the model says.
@@ -302,105 +353,3 @@ class Diagnostics(Inference):
         decays = {kind: every[kind] for kind in (read_choice("Each kind", kind, every) for kind in kinds)}
         self._require_terms(3)
         return interventions.detect(self, decays, read_whole("reps", reps, 1, MAX_REPS), rng, n_jobs)
-
-    # Plots.
-
-    def _by_series(self, table: Any) -> dict[str, Any]:
-        """A table with a column a series, or with (series, …) rows, taken apart."""
-        names = self.model._source.recipe.series
-        if not self.model._rules.several:
-            return {names[0]: table}
-        return {name: table.loc[name] if isinstance(table.index, pd.MultiIndex) else table[name] for name in names}
-
-    def _fit_frames(self) -> dict[str, pd.DataFrame]:
-        self._require_terms()
-        model, levels = self.model, np.array([1 - _BAND, 1 + _BAND]) / 2
-        limits = np.concatenate([piece.quantile(levels) for _, piece in in_pieces(self._one_step)])
-        columns = np.stack([model._y, *map(self._on_calendar, (self._one_step.mean, *limits.T))], axis=-1)
-        index, names = model._source.table.calendar.index, ["observed", "mean", "lower", "upper"]
-        each = columns.reshape(len(index), -1, len(names)).swapaxes(0, 1)
-        return {name: pd.DataFrame(values, index, names) for name, values in zip(model._source.recipe.series, each)}
-
-    def _acf_frames(self, lags: int | None) -> dict[str, pd.DataFrame]:
-        terms = self._require_terms(3)
-        largest = min(24, max(terms // 4, 1)) if lags is None else read_whole("lags", lags, 1, terms - 1)
-        wanted, frames = np.arange(largest + 1), {}
-        pearson = self._on_calendar(self._pearson.T[self.model._in_rows(self.model._used).T])
-        for name, values in zip(self.model._source.recipe.series, pearson.reshape(len(pearson), -1).T):
-            seen = np.isfinite(values)
-            covariances = autocovariances(np.where(seen, values, np.nan)[seen.argmax() :], wanted)
-            limit = 1.96 / np.sqrt(count_pairs(seen, wanted).clip(1))
-            frame = pd.DataFrame({"acf": covariances / (covariances[0] or np.nan), "limit": limit})
-            frames[name] = frame.iloc[1:]
-        return frames
-
-    def _frequency_frames(self) -> dict[str, pd.DataFrame]:
-        sizes = np.atleast_1d(self.model._used.sum(axis=0))
-        frames = self._by_series(self.marginal_calibration())
-        return {name: frame[["observed", "expected"]] * size for (name, frame), size in zip(frames.items(), sizes)}
-
-    def plot_fit(self, *, ax: Any = None, fig: Any = None) -> Any:
-        """The data, with the one-step means and 90% intervals. Returns the matplotlib figure."""
-        from inarx.plotting import diagnostics
-
-        return diagnostics.plot([(diagnostics.draw_fit, self._fit_frames())], ax, fig)
-
-    def plot_residual_acf(self, lags: int | None = None, *, ax: Any = None, fig: Any = None) -> Any:
-        """The Pearson residuals' autocorrelations, with the 95% limits of white noise. Returns the figure."""
-        from inarx.plotting import diagnostics
-
-        return diagnostics.plot([(diagnostics.draw_acf, self._acf_frames(lags))], ax, fig)
-
-    def plot_pit(self, bins: int = 10, *, ax: Any = None, fig: Any = None) -> Any:
-        """The histogram of `pit`, which is flat for a right model. Returns the figure."""
-        from inarx.plotting import diagnostics
-
-        return diagnostics.plot([(diagnostics.draw_pit, self._by_series(self.pit(bins)))], ax, fig)
-
-    def plot_rootogram(self, *, ax: Any = None, fig: Any = None) -> Any:
-        """Bars of √(observed frequency) hung from the curve of √(expected). They end near 0 for a right model."""
-        from inarx.plotting import diagnostics
-
-        return diagnostics.plot([(diagnostics.draw_rootogram, self._frequency_frames())], ax, fig)
-
-    def plot_marginal_calibration(self, *, ax: Any = None, fig: Any = None) -> Any:
-        """The mean one-step cdf less the sample's cdf, which is near 0 for a right model. Returns the figure."""
-        from inarx.plotting import diagnostics
-
-        return diagnostics.plot([(diagnostics.draw_marginal, self._by_series(self.marginal_calibration()))], ax, fig)
-
-    def plot_diagnostics(
-        self,
-        lags: int | None = None,
-        bins: int = 10,
-        *,
-        ax: Any = None,
-        fig: Any = None,
-        figsize: tuple[float, float] | None = None,
-    ) -> Any:
-        """Four panels a series: `plot_fit`, `plot_residual_acf`, `plot_pit` and `plot_rootogram`.
-
-        Parameters
-        ----------
-        lags, bins : int
-            The number of autocorrelations, and of the PIT histogram's bins.
-        ax : array of Axes, optional
-            Four axes for each series.
-        fig : Figure, optional
-            An empty figure to draw in.
-        figsize : (float, float), optional
-            The size of a new figure, in inches. A figure that comes as `fig` or with `ax` keeps its size.
-
-        Returns
-        -------
-        Figure
-        """
-        from inarx.plotting import diagnostics
-
-        panels: list[diagnostics.Panel] = [
-            (diagnostics.draw_fit, self._fit_frames()),
-            (diagnostics.draw_acf, self._acf_frames(lags)),
-            (diagnostics.draw_pit, self._by_series(self.pit(bins))),
-            (diagnostics.draw_rootogram, self._frequency_frames()),
-        ]
-        return diagnostics.plot(panels, ax, fig, figsize)

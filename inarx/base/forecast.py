@@ -85,6 +85,16 @@ class Forecast(Distributions):
         """The variance of each period."""
         return self._column(self._laws.variance)
 
+    @property
+    def var_pred_mean(self) -> pd.Series:
+        """The same as `variance`, under the name that statsmodels' ARIMA has for it."""
+        return self.variance
+
+    @property
+    def se_mean(self) -> pd.Series:
+        """As for statsmodels' ARIMA, the standard deviation of each value. A GLM's is `Results.predict_bse`."""
+        return self._column(np.sqrt(self._laws.variance))
+
     def to_frame(self, level: Any = None, name: str = "inarx") -> pd.DataFrame:
         """A long table with statsforecast's columns: `unique_id`, `ds`, the mean under `name`, and the intervals.
 

@@ -4,8 +4,11 @@ from collections.abc import Collection, Iterable
 from typing import Any, NoReturn
 
 import numpy as np
+from statsmodels.genmod import families
 
 from inarx.inputs.options import check_keywords, listed, read_choice
+from inarx.laws.count_law import CountLaw
+from inarx.laws.poisson import Poisson
 
 # statsmodels' names for the search that maximum likelihood makes here, and for searches that it does not.
 _NEWTON = ("newton", "statespace", "innovations_mle")
@@ -33,6 +36,13 @@ _MODEL_ADVICE = {
     "drop_cols": "Leave those terms out of the formula, or hold their coefficients with fit(fixed=...).",
     "loglike_method": 'Write distribution="negbin" for "nb2", and "negbin1" for "nb1". INAR calls it innovation=.',
 }
+_ONLY_MEANS = "Predictions are means of the series itself. get_prediction() has the variance, pmf and quantiles."
+_PREDICT_ADVICE = {
+    **dict.fromkeys(["which", "linear", "typ", "y_values", "signal_only"], _ONLY_MEANS),
+    "transform": "Pass the raw columns, to which the formula is applied again.",
+    "average": "Take the mean of predict(), or use get_margeff() or counterfactual().",
+    "alpha": "Pass it to conf_int or summary_frame of the prediction.",
+}
 
 
 def read_method(method: Any, methods: tuple[str, ...]) -> str:
@@ -57,6 +67,30 @@ def check_fit_keywords(given: Iterable[str], known: Collection[str]) -> None:
 
 def check_model_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> None:
     _check(owner, given, known, _MODEL_ADVICE)
+
+
+def check_predict_keywords(owner: str, given: Iterable[str]) -> None:
+    _check(owner, given, ("start", "end", "dynamic", "exog", "exposure", "offset", "trials"), _PREDICT_ADVICE)
+
+
+def check_family(family: Any, law: CountLaw | None, link: str) -> None:
+    """A GLM's `family` is accepted where it only repeats what the model's own options say."""
+    if not isinstance(family, families.Family):
+        raise TypeError(f'family must be one of statsmodels\' GLM families, not {family!r}. Write distribution="...".')
+    name, own_link = type(family).__name__, type(family.link).__name__.lower()
+    if name == "Poisson" and isinstance(law, Poisson) and own_link == link:
+        return
+    advice = {
+        "Poisson": f'Write INGARCH(..., link="{own_link}"), whose counts are Poisson by default.',
+        "NegativeBinomial": 'Write distribution="negbin" in its place, or innovation="negbin" in INAR. The dispersion '
+        'is then estimated; to hold it as a GLM does, write fit(fixed={"dispersion": alpha}).',
+        "Binomial": 'Write INGARCH(..., distribution="binomial", link="logit", trials=...) in its place.',
+        "Gaussian": "Use ARMA, and leave family out.",
+    }
+    raise ValueError(
+        f"family={name}() with the {own_link} link does not describe this model. "
+        + advice.get(name, "Choose a law of counts with distribution= in its place.")
+    )
 
 
 def _check(owner: str, given: Iterable[str], known: Collection[str], advice: dict[str, str]) -> None:

@@ -18,7 +18,7 @@ from inarx.base.checks.terms import restrictions_by_name
 from inarx.base.constraints import read_constraints
 from inarx.base.cov_types import read_covariance
 from inarx.base.fit import Fit, record_fit
-from inarx.base.habits import NotOffered, check_fit_keywords, check_model_keywords, read_method
+from inarx.base.habits import NotOffered, check_family, check_fit_keywords, check_model_keywords, read_method
 from inarx.base.results import Results
 from inarx.base.specification import Search, Specification
 from inarx.base.storage import MODELS
@@ -28,7 +28,7 @@ from inarx.inputs.formula import caller_namespace
 from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
 from inarx.inputs.reading import read_arrays, read_formula
 from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
+from inarx.inputs.table_options import MODEL_OPTIONS, TableOptions, TableSettings
 
 # Parameters that were printed and typed back in may miss a boundary by this much.
 _PRINTING_ERROR = 1e-7
@@ -46,6 +46,13 @@ class Model(Specification, LikelihoodModel):
         Regressors, a column each.
     exposure : array_like, optional
         Positive sizes, such as the population at risk, that scale the rate. 0 marks a known closure.
+    offset : array_like, optional
+        The logarithm of an exposure. With both, the rate is scaled by their product.
+    missing : {"none", "drop", "raise"}
+        By default a missing count is allowed, and a missing regressor is an error. "drop" makes the count of such a
+        row missing, and leaves the period in its place. "raise" refuses a missing count too.
+    family : statsmodels Family, optional
+        Accepted from a GLM's script where it agrees with the model's law and link. It changes nothing.
     hold_back : int, optional
         The number of leading rows to leave out of the fit's criterion. By default, as few as the model needs.
     gaps : {"error", "missing", "zero"}
@@ -88,15 +95,21 @@ class Model(Specification, LikelihoodModel):
         _trials: Any = None,
         **table_options: Unpack[TableOptions],
     ) -> None:
-        if table_options.keys() - TABLE_OPTIONS:
+        if table_options.keys() - MODEL_OPTIONS:
             check_model_keywords(type(self).__name__, table_options, self._option_names())
         # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
         if not isinstance(endog, Source):
             others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
             settings = TableSettings.read(table_options)
             rules, exposure = self._rules_and_sizes(exposure, _trials)
-            endog = read_arrays(rules, endog, {"exog": exog, **others}, exposure, settings, constant)
+            endog = read_arrays(
+                rules, endog, {"exog": exog, **others}, exposure, settings, constant, table_options.get("offset")
+            )
+        elif table_options.get("offset") is not None:
+            raise ValueError(f"{type(self).__name__} takes no offset here. Pass its exponential as exposure=.")
         Specification.__init__(self, endog, hold_back, _options)
+        if (family := table_options.get("family")) is not None:
+            check_family(family, self._family_law(), _options.get("link", "log"))
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -122,7 +135,7 @@ class Model(Specification, LikelihoodModel):
                 # A subclass that passes its other keywords on takes those of its parent too.
                 if parameters[-1].kind is not inspect.Parameter.VAR_KEYWORD or parameters[-1].name == "table_options":
                     break
-        return [name for name in dict.fromkeys([*names, *TABLE_OPTIONS]) if not name.startswith("_")]
+        return [name for name in dict.fromkeys([*names, *MODEL_OPTIONS]) if not name.startswith("_")]
 
     @classmethod
     def from_formula(
@@ -148,7 +161,7 @@ class Model(Specification, LikelihoodModel):
         time : str or list of str, optional
             The column of dates, when they are not the index, or several, such as ``["year", "week"]``.
         exposure : str or array_like, optional
-            The exposure, or the name of its column.
+            The exposure, or the name of its column. An `offset` may be a name too.
         constant
             As for the class.
         eval_env : int or dict
@@ -175,8 +188,11 @@ class Model(Specification, LikelihoodModel):
             exposure=exposure,
             settings=TableSettings.read(options),
             constant=constant,
+            offset=options.get("offset"),
         )
-        return cls(source, **{name: value for name, value in options.items() if name not in TABLE_OPTIONS})
+        return cls(
+            source, **{name: value for name, value in options.items() if name not in MODEL_OPTIONS or name == "family"}
+        )
 
     def fit(
         self,

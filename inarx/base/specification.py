@@ -22,6 +22,7 @@ from inarx.inputs.closures import VANISHING, open_exposure
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_whole
 from inarx.inputs.source import Rules, Source
+from inarx.laws.count_law import CountLaw
 from inarx.predictive.closed import ClosedLaws
 from inarx.predictive.laws import Laws, Prediction, TabulatedLaws, tabulate_draws
 
@@ -156,6 +157,14 @@ class Specification(ABC):
     def _mean_response(self) -> Response:
         """How the mean responds to the regressors, and to a count."""
         return Response(self)
+
+    def _family_law(self) -> CountLaw | None:
+        """The law that the counts would follow without dynamics or regressors, if it is one of the `laws`."""
+        return None
+
+    def _shape_given_mean(self, params: Array) -> Array | None:
+        """The shape of `_family_law`, if each count has that law given its conditional mean."""
+        return None
 
     def _described(self, params: Array) -> Array:
         """The series whose autocorrelations `_acf` gives."""

@@ -18,7 +18,7 @@ from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.option_state import dump_option, find_class, load_option
 from inarx.inputs.state import dump_source, load_source
-from inarx.inputs.table_options import TABLE_OPTIONS
+from inarx.inputs.table_options import MODEL_OPTIONS
 from inarx.inputs.value_state import dump_label, load_label
 
 FORMAT, VERSION = "inarx.results", 2
@@ -96,7 +96,7 @@ def _load_model(file: Entry, trusted: Mapping[str, Any] | None) -> Any:
     options = {}
     for name, option in file["options"].members().items():
         # A model that is given its data whole would ignore these.
-        if name in ("exposure", "trials", "constant", *TABLE_OPTIONS) or name.endswith("exog"):
+        if name in ("exposure", "trials", "constant", *MODEL_OPTIONS) or name.endswith("exog"):
             option.refuse("absent, since it belongs to the data")
         options[name] = load_option(option, trusted)
     source = load_source(file["data"], family._rules, family._roles, trusted)

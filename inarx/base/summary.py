@@ -14,6 +14,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from statsmodels.stats.contrast import ContrastResults
 
 from inarx._typing import Array
+from inarx.base import latex
 from inarx.base.constraints import show_ties
 from inarx.base.fit import METHOD_NAMES
 from inarx.estimation.moments import ljung_box
@@ -21,24 +22,13 @@ from inarx.estimation.moments import ljung_box
 _WIDTH = 78
 # More series than this, if they share their parameters, have one table of residual checks between them.
 _MOST_TABLES = 3
-_LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "\\": r"\textbackslash{}",
-    # A line break would end the comment in which statsmodels puts a table's title.
-    **dict.fromkeys("\n\r\f", " "),
-}
 
 
 def _escape(text: str, output_format: str) -> str:
     """Text that reads the same once it is typeset."""
     if output_format in ("html", "htm"):
         return html.escape(text, quote=False)
-    return text.translate(str.maketrans(_LATEX)) if output_format in ("latex", "ltx") else text
+    return latex.escape(text) if output_format in ("latex", "ltx") else text
 
 
 class _TextCell(Cell):
@@ -52,10 +42,11 @@ class _TextCell(Cell):
 
 
 class _Summary(Summary):
-    """statsmodels' summary, with the notes escaped for HTML and LaTeX, and the tables kept apart in LaTeX."""
+    """statsmodels' summary, with the notes escaped for HTML and LaTeX, and all the tables as one in LaTeX."""
 
     def __init__(self, tables: list[SimpleTable], notes: list[str]) -> None:
         super().__init__()
+        self.notes = notes
         self.tables, self._notes = tables, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
         if notes:
             self.add_extra_txt(
@@ -74,8 +65,7 @@ class _Summary(Summary):
         )
 
     def as_latex(self) -> str:
-        notes = [_escape(note, "latex") for note in self._notes]
-        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+        return latex.one_table(self.tables, self._notes)
 
 
 class _EscapedTable(SimpleTable):
@@ -126,19 +116,19 @@ class TextTable(_EscapedTable):
         widths: Sequence[int] = (),
     ) -> None:
         self._widths = widths
-        self._aligns, self._has_header = aligns or "l" * (stubs is not None) + "r" * len(rows[0]), headers is not None
+        self.aligns, self._has_header = aligns or "l" * (stubs is not None) + "r" * len(rows[0]), headers is not None
         super().__init__(rows, headers, stubs, title, ltx_fmt={"data_aligns": aligns or "r"})
 
     def as_text(self, **fmt_dict: Any) -> str:
         rows = [[str(cell.data) for cell in row] for row in self]
-        if fmt_dict or any(len(row) != len(self._aligns) for row in rows):
+        if fmt_dict or any(len(row) != len(self.aligns) for row in rows):
             return super().as_text(**fmt_dict)
         widths = [max(least, *map(len, column)) for column, least in zip(zip(*rows), chain(self._widths, repeat(0)))]
-        right = [place for place, align in enumerate(self._aligns) if align == "r"]
+        right = [place for place, align in enumerate(self.aligns) if align == "r"]
         each, left_over = divmod(max(_WIDTH - sum(widths) - len(widths) + 1, len(right)), len(right))
         for order, place in enumerate(right):
             widths[place] += each + (order < left_over)
-        pads = [str.ljust if align == "l" else str.rjust for align in self._aligns]
+        pads = [str.ljust if align == "l" else str.rjust for align in self.aligns]
         lines = [" ".join(pad(text, width) for pad, text, width in zip(pads, row, widths)) for row in rows]
         rule = "=" * len(lines[0])
         if self._has_header:
@@ -196,6 +186,19 @@ def summarize(results: Any, alpha: float, title: str | None, eform: bool = False
     if missing := int(np.isnan(results.model._y[~closed]).sum()):
         notes.append(f"Missing values: {missing}. The terms that need them are left out.")
     return _Summary(tables, notes + results._effect_notes())
+
+
+def rename(summary: Summary, yname: str | None, xname: Sequence[str] | None, names: list[str]) -> Summary:
+    """The summary with the user's names for the series and for the parameters."""
+    if yname is not None:
+        summary.tables[0][0][1].data = str(yname)
+    if xname is not None:
+        if isinstance(xname, str) or len(xname) != len(names):
+            raise ValueError(f"xname must have a name for each of the {len(names)} parameters: {', '.join(names)}.")
+        new = dict(zip(names, map(str, xname)))
+        for row in chain.from_iterable(summary.tables[1:]):
+            row[0].data = new.get(row[0].data, row[0].data)
+    return summary
 
 
 def _head(results: Any, title: str | None) -> SimpleTable:

@@ -70,6 +70,11 @@ class Assembly:
             before = np.atleast_1d(self._sample.totals[-1])[place]
         adjusted = adjustments.adjust(numbers, absent, _FIRST, settings, before)
         counts, said = adjusted.counts, []
+        if settings.missing == "raise" and (blank := np.isnan(numbers) & ~absent).any():
+            when = placement.calendar.label(int(blank.argmax()))
+            raise ValueError(
+                f'{what} is missing at {when}, which missing="raise" forbids. Fill it in, or write "drop".'
+            )
         if settings.cumulative:
             what = f"The change in column {name!r}"
             said.append(adjustments.say_differenced(int(np.count_nonzero(~np.isnan(counts)))))

@@ -15,6 +15,7 @@ from inarx.inputs.calendar import Calendar
 from inarx.inputs.closures import open_exposure
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.look_ahead import hide_outcomes, refuse_look_ahead
+from inarx.inputs.offsets import fold_offset
 from inarx.inputs.options import listed, read_whole
 from inarx.inputs.regressors import as_vector, match_labels, read_column, require_columns, split_columns
 from inarx.inputs.source import Source, require_values
@@ -83,13 +84,14 @@ def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
     if not names and not isinstance(exog, pd.DataFrame | dict | None):
         raise ValueError("The model has no regressors, so its forecast takes no exog.")
     columns = split_columns(exog, "The future exog", "x", names)
+    exposure = fold_offset(source.recipe, exposure, columns, columns.__getitem__)
     if exposure is None and source.recipe.exposure in columns:
         exposure = source.recipe.exposure
     if isinstance(exposure, str):
         require_columns(columns, [exposure], "The future exog")
         exposure = columns[exposure]
     if source.table.exposure is None and exposure is not None:
-        raise ValueError("The model has no exposure, so its forecast takes none.")
+        raise ValueError("The model has no exposure or offset, so its forecast takes none.")
     if exposure is not None and np.ndim(source.table.exposure) == 1:
         exposure = as_vector(exposure, f"The future {source.recipe.rules.size_noun}")
     time = str(source.recipe.time or source.table.calendar.name)
@@ -127,6 +129,8 @@ def read_future(source: Source, steps: int, given: Given) -> Table:
                 f"The counts are bounded, so the forecast needs the trials from {calendar.label(0)} on. "
                 "Pass them as trials=."
             )
+        if source.recipe.offset is not None:
+            raise ValueError("The model has an offset, so the forecast needs its future values. Pass them as offset=.")
         raise ValueError("The model has an exposure, so the forecast needs its future values. Pass them as exposure=.")
     reader = _FutureReader(source, calendar, given.dates)
     columns = {}
@@ -159,7 +163,7 @@ def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a va
     refuse_look_ahead(source)
     future = hide_outcomes(source, future)
     designs = {role: design for role, design in source.designs.items() if future.columns.keys() >= {*design.variables}}
-    matrices = {role: design.extend(source.table, source.matrices[role], future) for role, design in designs.items()}
+    matrices = {role: source.rows_after(role, future) for role in designs}
     require_values(future, designs, matrices, True, cure, source.recipe.rules.size_noun)
     exposure = open_exposure(future.exposure, source.table.exposure)
     return Horizon(future.calendar, matrices, exposure, future.closed if future.closed.any() else None)

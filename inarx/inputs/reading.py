@@ -16,6 +16,7 @@ from inarx.inputs.formula_design import FormulaDesign
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.logs import as_cases, counting_formula, place
 from inarx.inputs.look_ahead import refuse_look_ahead
+from inarx.inputs.offsets import Offset, fold_offset, with_offset
 from inarx.inputs.options import listed, read_flag
 from inarx.inputs.regressors import (
     align_with_counts,
@@ -36,7 +37,13 @@ _INDEX = "The time index"
 
 
 def read_arrays(
-    rules: Rules, endog: Any, regressors: Mapping[str, Any], exposure: Any, settings: TableSettings, constant: bool
+    rules: Rules,
+    endog: Any,
+    regressors: Mapping[str, Any],
+    exposure: Any,
+    settings: TableSettings,
+    constant: bool,
+    offset: Any = None,
 ) -> Source:
     """`regressors` has the user's exog for each role."""
     endog = to_pandas(endog)
@@ -60,7 +67,10 @@ def read_arrays(
         require_columns(columns, [exposure_name], "exog")
         exposure = columns.pop(exposure_name)
         designs["exog"].variables = tuple(name for name in designs["exog"].variables if name != exposure_name)
-    recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name)
+    if isinstance(offset, str):
+        raise TypeError(f"Only from_formula takes the name of an offset's column. Pass the values of {offset!r}.")
+    recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name, offset=Offset.of(offset, exposure))
+    exposure = fold_offset(recipe, with_offset(exposure, offset), (), columns.__getitem__)
     settings.check_carried([*columns, exposure_name])
     return Source.learn(recipe, _table_of_arrays(recipe, series, columns, exposure), designs)
 
@@ -75,6 +85,7 @@ def read_formula(
     exposure: Any,
     settings: TableSettings,
     constant: bool,
+    offset: Any = None,
 ) -> Source:
     """`formulas` has a formula for each role. That of "exog" names the series on its left."""
     frame = _Frame(data, time)
@@ -103,7 +114,8 @@ def read_formula(
     rules = rules.for_series(len(series))
     _check_series_count(series, rules, f"The left side of {main.text!r}")
     exposure_name = exposure if isinstance(exposure, str) else None
-    recipe = Recipe(rules, series, settings, main, frame.time, exposure_name)
+    recipe = Recipe(rules, series, settings, main, frame.time, exposure_name, Offset.of(offset, exposure))
+    exposure = fold_offset(recipe, with_offset(exposure, offset), frame.names, frame.__getitem__)
     placement = frame.place(recipe.settings)
     columns = {}
     used = list(dict.fromkeys(name for design in designs.values() for name in design.variables))
@@ -181,14 +193,15 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
     new = to_pandas(new)
     if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so it takes none for new data.")
-    if not needed and recipe.exposure is None and exog is not None:
+    offset_name = recipe.offset.column if recipe.offset else None
+    if not needed and recipe.exposure is None and offset_name is None and exog is not None:
         raise ValueError("The model has no regressors, so it takes no exog for new data.")
     if exposure is None and (lasting := lasting_sizes(source.table.exposure)) is not None:
         exposure = dict(zip(recipe.series, lasting.tolist()))
     extra = split_columns(exog, "exog", "x", needed)
     if recipe.formula is not None and isinstance(new, pd.DataFrame | Mapping):
         exposure_name = exposure if isinstance(exposure, str) else recipe.exposure
-        if extra and not extra.keys() & {*needed, exposure_name, recipe.time, *recipe.series}:
+        if extra and not extra.keys() & {*needed, exposure_name, offset_name, recipe.time, *recipe.series}:
             raise ValueError(f"exog has {listed(extra)}, but the model's regressors are {listed(needed)}.")
         frame = _Frame(new, recipe.time, time_optional=True)
         if recipe.settings.duplicates == "sum" and recipe.time is not None and frame.clock is None:
@@ -197,6 +210,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         frame.borrow(extra)
         if recipe.settings.counts_rows and recipe.series[0] not in frame.names:
             frame.count_rows(recipe.series[0])
+        exposure = fold_offset(recipe, exposure, frame.names, frame.__getitem__)
         placement = frame.place(recipe.settings, after)
         columns = {
             name: read_column(name, frame[name], placement, labels=name in source.label_columns) for name in needed
@@ -204,6 +218,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         table = frame.table(recipe, placement, columns, recipe.exposure if exposure is None else exposure, sample)
     else:
         require_columns(extra, needed, "exog")
+        exposure = fold_offset(recipe, exposure, extra, extra.__getitem__)
         if exposure is None and recipe.exposure is not None:
             exposure = extra.get(recipe.exposure)
         if recipe.settings.counts_rows and (cases := as_cases(new)) is not None:
@@ -214,6 +229,8 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
     if source.table.exposure is not None and table.exposure is None:
         if recipe.rules.bounded:
             raise ValueError("The counts are bounded, so the new data need their trials too: pass trials=.")
+        if recipe.offset is not None:
+            raise ValueError("The model has an offset, so the new data need one too: pass offset=.")
         raise ValueError("The model has an exposure, so the new data need one too: pass exposure=.")
     return table
 

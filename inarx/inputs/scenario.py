@@ -59,6 +59,7 @@ def _refuse_unused(source: Source, given: Given, exog: Any) -> None:
     recipe = source.recipe
     known = {*source.table.columns, *recipe.series, recipe.exposure, str(recipe.time or source.table.calendar.name)}
     known |= set(time_parts(given.columns, recipe.time))
+    known.add(recipe.offset.column if recipe.offset else None)
     has_unknown = bool(given.columns.keys() - known)
     if has_unknown or (given.exposure is None and given.columns.keys().isdisjoint(source.regressors)):
         require_columns(given.columns, source.regressors, "exog")

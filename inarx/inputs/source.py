@@ -10,7 +10,9 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.designs import ConstantRule, Design
+from inarx.inputs.dropping import drop_incomplete
 from inarx.inputs.formula import Formula
+from inarx.inputs.offsets import Offset
 from inarx.inputs.table import Table
 from inarx.inputs.table_options import TableSettings
 
@@ -42,7 +44,9 @@ class Rules(NamedTuple):
     def exposure_or_trials(self, exposure: Any, trials: Any) -> Any:
         """Whichever of the two these data have. The other must not be given."""
         if self.bounded and exposure is not None:
-            raise ValueError("Bounded counts take no exposure: their mean is trials × probability. Pass trials= alone.")
+            raise ValueError(
+                "Bounded counts take no exposure or offset: their mean is trials × probability. Pass trials= alone."
+            )
         if not self.bounded and trials is not None:
             raise ValueError("The model was built without trials, so it takes none.")
         return trials if self.bounded else exposure
@@ -58,6 +62,7 @@ class Recipe:
     formula: Formula | None = None
     time: str | None = None
     exposure: str | None = None
+    offset: Offset | None = None
 
     @property
     def gaps(self) -> str:
@@ -80,14 +85,32 @@ class Source:
     @classmethod
     def learn(cls, recipe: Recipe, table: Table, designs: Mapping[str, Design]) -> "Source":
         fresh = {role: copy.copy(design) for role, design in designs.items()}
-        return cls(recipe, table, table, fresh, {role: design.learn(table) for role, design in fresh.items()})
+        return cls(
+            recipe, table, table, fresh, {role: design.learn(table) for role, design in fresh.items()}
+        )._dropping()
 
     def relearn(self, table: Table) -> "Source":
         """The source as if this table had been passed in the first place."""
         return self.learn(self.recipe, table, self.designs)
 
     def with_table(self, table: Table) -> "Source":
-        return replace(self, table=table, matrices={role: d.build(table) for role, d in self.designs.items()})
+        return replace(
+            self, table=table, matrices={role: d.build(table) for role, d in self.designs.items()}
+        )._dropping()
+
+    def _dropping(self) -> "Source":
+        if self.recipe.settings.missing != "drop":
+            return self
+        table, matrices = drop_incomplete(self.table, self.matrices)
+        training = table if self.training is self.table else self.training
+        return replace(self, table=table, training=training, matrices=matrices)
+
+    def rows_after(self, role: str, later: Table) -> Array:
+        """The matrix of a role for rows that follow the sample."""
+        design = self.designs[role]
+        # A design checks the sample's rows against its own, and missing="drop" has filled in some of those.
+        own = design.build(self.table) if self.recipe.settings.missing == "drop" else self.matrices[role]
+        return design.extend(self.table, own, later)
 
     def for_rows(self, used: Array) -> "Source":
         """The source without the columns, such as holidays, that it may leave out if these rows cannot tell them."""
@@ -122,11 +145,8 @@ class Source:
         return replace(self, table=replace(self.table, y=y))
 
     def followed_by(self, later: Table) -> "Source":
-        matrices = {
-            role: np.concatenate([self.matrices[role], design.extend(self.table, self.matrices[role], later)])
-            for role, design in self.designs.items()
-        }
-        return replace(self, table=self.table.followed_by(later), matrices=matrices)
+        matrices = {role: np.concatenate([self.matrices[role], self.rows_after(role, later)]) for role in self.designs}
+        return replace(self, table=self.table.followed_by(later), matrices=matrices)._dropping()
 
     @property
     def outcomes(self) -> list[str]:
@@ -162,7 +182,7 @@ class Source:
         cure = (
             "Fill it in: the forecast runs through that row."
             if forecasting
-            else "Fill it in, or set that count to NaN."
+            else 'Fill it in, or set that count to NaN. missing="drop" does so for every such row.'
         )
         if self.recipe.gaps == "zero":
             cure += ' With gaps="zero", regressors must cover the whole calendar: carry=True repeats their last values.'

@@ -13,6 +13,7 @@ from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
 from inarx.inputs.formula import Formula
 from inarx.inputs.formula_design import FormulaDesign
+from inarx.inputs.offsets import Offset
 from inarx.inputs.source import Recipe, Rules, Source
 from inarx.inputs.table import Table
 from inarx.inputs.table_options_state import dump_settings, load_settings
@@ -153,7 +154,10 @@ def _load_recipe(entry: Entry, rules: Rules, trusted: Mapping[str, Any] | None) 
     if formula is not None and tuple(factor.column or factor.code for factor in formula.parsed.left) != series:
         entry["series"].refuse(f"the left side of {formula.text!r}")
     time, exposure = entry["time"].optional(Entry.text), entry["exposure"].optional(Entry.text)
-    return Recipe(rules, series, load_settings(entry), formula, time, exposure)
+    offset = entry.get("offset").optional(
+        lambda offset: Offset(offset["column"].optional(Entry.text), offset["beside_exposure"].flag())
+    )
+    return Recipe(rules, series, load_settings(entry), formula, time, exposure, offset)
 
 
 def dump_source(source: Source) -> dict[str, Any]:
@@ -164,6 +168,7 @@ def dump_source(source: Source) -> dict[str, Any]:
         "formula": None if recipe.formula is None else dump_formula(recipe.formula),
         "time": recipe.time,
         "exposure": recipe.exposure,
+        **({} if recipe.offset is None else {"offset": recipe.offset._asdict()}),
         **({"bounded": True} if recipe.rules.bounded else {}),
         "designs": {role: _dump_design(design, source.table) for role, design in source.designs.items()},
         "table": dump_table(source.table),

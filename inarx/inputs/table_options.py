@@ -14,9 +14,10 @@ from inarx.inputs.options import listed, read_choice, read_flag, read_whole, sug
 GAPS = ("error", "missing", "zero")
 DUPLICATES = ("error", "sum")
 NEGATIVE = ("error", "zero", "missing")
+MISSING = ("none", "drop", "raise")
 
 
-class TableOptions(TypedDict, total=False):
+class _SharedOptions(TypedDict, total=False):
     """The options as users pass them. `Model` describes each."""
 
     gaps: str
@@ -27,7 +28,16 @@ class TableOptions(TypedDict, total=False):
     carry: bool | str | Sequence[str]
 
 
-TABLE_OPTIONS = tuple(TableOptions.__annotations__)
+class TableOptions(_SharedOptions, total=False):
+    """With those of statsmodels' models, which only a model's own doors take."""
+
+    missing: str
+    offset: Any
+    family: Any
+
+
+TABLE_OPTIONS = tuple(_SharedOptions.__annotations__)
+MODEL_OPTIONS = tuple(TableOptions.__annotations__)
 
 
 @dataclass(frozen=True)
@@ -41,11 +51,12 @@ class TableSettings:
     cumulative: bool = False
     carry: bool | tuple[str, ...] = False
     counts_rows: bool = False
+    missing: str = "none"
 
     @classmethod
     def read(cls, options: Mapping[str, Any]) -> "TableSettings":
         """The settings among `options`, which may hold other keywords too."""
-        if options.keys().isdisjoint(TABLE_OPTIONS):
+        if options.keys().isdisjoint(MODEL_OPTIONS):
             return cls()
         return cls(
             gaps=read_choice("gaps", options.get("gaps", "error"), GAPS),
@@ -54,6 +65,7 @@ class TableSettings:
             negative=read_choice("negative", options.get("negative", "error"), NEGATIVE),
             cumulative=read_flag("cumulative", options.get("cumulative", False)),
             carry=_read_carry(options.get("carry", False)),
+            missing=read_choice("missing", options.get("missing", "none"), MISSING),
         )
 
     @property

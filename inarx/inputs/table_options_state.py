@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from inarx.inputs.entries import Entry
-from inarx.inputs.table_options import DUPLICATES, GAPS, NEGATIVE, TableSettings
+from inarx.inputs.table_options import DUPLICATES, GAPS, MISSING, NEGATIVE, TableSettings
 from inarx.inputs.value_state import dump_offset, load_offset
 
 
@@ -19,6 +19,7 @@ def dump_settings(settings: TableSettings) -> dict[str, Any]:
         "cumulative": settings.cumulative,
         "carry": settings.carry if isinstance(settings.carry, bool) else list(settings.carry),
         "counts_rows": settings.counts_rows,
+        "missing": settings.missing,
     }
 
 
@@ -33,6 +34,7 @@ def load_settings(entry: Entry) -> TableSettings:
         cumulative=entry.get("cumulative", False).flag(),
         carry=carry.names() if isinstance(carry.value, list) else carry.flag(),
         counts_rows=entry.get("counts_rows", False).flag(),
+        missing=entry.get("missing", "none").choice(MISSING),
     )
 
 

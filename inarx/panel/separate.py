@@ -13,21 +13,21 @@ from inarx.base.model import Model
 from inarx.inputs.future import Horizon, horizon_of
 from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.source import Source
-from inarx.inputs.table_options import TABLE_OPTIONS
+from inarx.inputs.table_options import MODEL_OPTIONS
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors
 from inarx.predictive.laws import CountLaws, Prediction, Table
 from inarx.predictive.scores import log_probability
 
 FIT_OPTIONS = ("method", "fixed", "maxiter")
-_NOT_OPTIONS = ("endog", "exog", "exposure", "gaps", "constant", "thinning_exog", "environment", "edges")
+_NOT_OPTIONS = ("endog", "exog", "exposure", "gaps", "constant", "trend", "thinning_exog", "environment", "edges")
 # Below this, a probability in a table has lost digits, and is computed again from the model.
 _RELIABLE = 1e-9
 
 
 def class_options(model: type[Model]) -> list[str]:
     """The options that mean the same for every series."""
-    return [name for name in option_names_of(model) if name not in (*_NOT_OPTIONS, *TABLE_OPTIONS)]
+    return [name for name in option_names_of(model) if name not in (*_NOT_OPTIONS, *MODEL_OPTIONS)]
 
 
 class Estimate(NamedTuple):

@@ -39,7 +39,7 @@ from inarx.inputs.future import Horizon
 from inarx.inputs.law import match_law_to_trials, read_law
 from inarx.inputs.source import Rules, require_values
 from inarx.inputs.table import Table
-from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
+from inarx.inputs.table_options import MODEL_OPTIONS, TableOptions
 from inarx.inputs.trials import refuse_counts_above
 from inarx.laws.count_law import CountLaw
 from inarx.predictive.given_mean import law_of_sum, laws_at
@@ -47,7 +47,7 @@ from inarx.predictive.laws import CountLaws, Prediction
 from inarx.predictive.simulated import predict_from_paths
 
 # The keywords that describe the data, which a model that is rebuilt on other data does not take again.
-_DATA_KEYWORDS = {"exog", "exposure", "trials", "hold_back", "constant", *TABLE_OPTIONS}
+_DATA_KEYWORDS = {"exog", "exposure", "trials", "hold_back", "constant", *MODEL_OPTIONS}
 # The autocorrelations come from so many simulated paths, each with so many steps beyond the largest lag.
 _ACF_PATHS, _ACF_STEPS = 50, 4000
 
@@ -215,6 +215,7 @@ class ConditionalModel(Model):
         if any(matrix.shape[1] and not np.isfinite(matrix).all() for matrix in source.matrices.values()):
             rows = np.arange(len(self._y)) < self._end
             cure = "Fill it in: the recursion runs through that row, whether or not it has a count."
+            cure += ' Or pass missing="drop".'
             require_values(replace(source.table, exposure=None), source.designs, source.matrices, rows, cure)
 
     @cached_property
@@ -277,6 +278,12 @@ class ConditionalModel(Model):
 
     def _shape(self, params: Array) -> Array:
         return params[self._layout.places("shape")]
+
+    def _family_law(self) -> CountLaw:
+        return self.law
+
+    def _shape_given_mean(self, params: Array) -> Array:
+        return self._shape(params)
 
     @property
     def _title(self) -> str:

@@ -23,7 +23,7 @@ from inarx.estimation.space import Parameter, Space
 from inarx.inputs.designs import check_rank
 from inarx.inputs.future import Horizon
 from inarx.inputs.options import show_lags
-from inarx.inputs.source import Rules
+from inarx.inputs.source import Rules, Source
 from inarx.inputs.table_options import TableOptions
 from inarx.models.arma import least_squares
 from inarx.models.arma.differencing import Differencing
@@ -31,7 +31,7 @@ from inarx.models.arma.filtering import Filtered, KalmanFilter
 from inarx.models.arma.future import NormalFuture
 from inarx.models.arma.likelihood import Profile, likelihood, log_densities
 from inarx.models.arma.notes import root_notes
-from inarx.models.arma.options import read_diff, read_order
+from inarx.models.arma.options import read_arima_options, read_diff, read_order
 from inarx.models.arma.polynomial import Polynomial, RootRegion
 from inarx.models.arma.results import ARMAResults
 from inarx.models.arma.search import highest_peak
@@ -66,11 +66,14 @@ class ARMA(Model):
     exog, hold_back, **table_options
         As for every `Model`. Regressors are differenced along with the series.
     order : pair of int or of list of int
-        (p, q): the number of AR and of MA lags, or the lags themselves.
+        (p, q): the number of AR and of MA lags, or the lags themselves. statsmodels' (p, d, q) gives `diff` too.
     diff : int or list of int
         A number of first differences, or the lag of each difference, such as [1, 12].
-    constant : bool
-        Whether to estimate the mean or drift, or take it as zero.
+    constant : bool, optional
+        Whether to estimate the mean or drift, or take it as zero. By default it is estimated, except that, as in
+        statsmodels, order=(p, d, q) with d > 0 has no drift. In a formula, the intercept decides.
+    trend : {"n", "c", "t"}, optional
+        statsmodels' way to say `constant`: none, a mean, or the drift of first differences.
     exposure : None
         Refused, since the model has no rate to scale.
     """
@@ -88,9 +91,13 @@ class ARMA(Model):
         diff: Any = 0,
         exposure: Any = None,
         hold_back: int | None = None,
-        constant: bool = True,
+        constant: bool | None = None,
+        trend: str | None = None,
         **table_options: Unpack[TableOptions],
     ) -> None:
+        if trend is not None and isinstance(endog, Source):
+            raise ValueError('A formula says what the trend is: "y ~ 0" for none, "y ~ 1" or "y ~ trend()".')
+        order, diff, constant = read_arima_options(order, diff, trend, constant)
         self._order, self._differencing = read_order(order), Differencing(read_diff(diff))
         if self._differencing.lags:
             self._lags = np.array([self._differencing.degree])

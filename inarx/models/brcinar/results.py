@@ -17,6 +17,7 @@ from inarx.base.specification import Simulation
 from inarx.base.summary import number, pairs_table
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.future import Horizon, read_horizon
+from inarx.inputs.offsets import with_offset
 from inarx.inputs.options import read_choice, read_whole
 from inarx.models.brcinar.copula import Copula
 from inarx.models.brcinar.least_squares import mean_by_least_squares
@@ -215,11 +216,12 @@ class BRCINARResults(Results):
         *,
         exog: Any = None,
         exposure: Any = None,
+        offset: Any = None,
         trials: Any = None,
     ) -> pd.DataFrame:
         """Joint paths from the end of the sample: (series, period) rows, and a column a repetition."""
-        paths = super().simulate(steps, repetitions, rng, exog=exog, exposure=exposure, trials=trials)
-        horizon = read_horizon(self.model._source, steps, exog, exposure)
+        paths = super().simulate(steps, repetitions, rng, exog=exog, exposure=exposure, offset=offset, trials=trials)
+        horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset))
         joint = self.model._future(self._valid, horizon, Simulation(1, np.random.default_rng(0)))
         warn(Note(text, ForecastWarning) for text in joint.departures)
         return paths

@@ -22,7 +22,7 @@ from inarx.inputs.future import Horizon
 from inarx.inputs.options import check_keywords, read_choice, read_lags, show_lags
 from inarx.inputs.reading import read_formula
 from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
+from inarx.inputs.table_options import MODEL_OPTIONS, TableOptions, TableSettings
 from inarx.laws.count_law import CountLaw
 from inarx.models.endemic_epidemic.estimators import fit_free, fit_shrunk
 from inarx.models.endemic_epidemic.formulas import ROLES, split_formula
@@ -113,6 +113,9 @@ class EndemicEpidemic(ConditionalModel):
         has_decay = decay is not None and bool(read_choice("decay", decay, ["power"]))
         formulas = parts_in_use(endemic, own, spread, neighbours is not None, has_decay, lags)
         lasting = {name: np.asarray(values, float) for name, values in _lasting}
+        if exposure is None and not isinstance(counts, Source) and table_options.get("offset") is not None:
+            offset = table_options.pop("offset")
+            exposure = np.exp(pd.Series(offset) if isinstance(offset, dict) else offset)
         if not isinstance(counts, Source):
             counts, lasting = read_data(
                 self._rules, counts, exog, exposure, formulas, TableSettings.read(table_options)
@@ -120,7 +123,7 @@ class EndemicEpidemic(ConditionalModel):
         self._rules, self._lags = counts.recipe.rules, np.array(lags or [1], np.int64)
         options = {"endemic": endemic, "own": own, "spread": spread, "decay": decay, "order": lags}
         options |= {"distribution": distribution, "_lasting": tuple(lasting.items())}
-        super().__init__(counts, distribution=distribution, hold_back=hold_back, _options=options)
+        super().__init__(counts, distribution=distribution, hold_back=hold_back, _options=options, **table_options)
         self._structure: Structure = build_structure(self._source, formulas, lasting, neighbours, has_decay, self._lags)
         links = self._structure.links
         self._options["neighbours"] = None if links is None else ("links", *links)
@@ -157,9 +160,19 @@ class EndemicEpidemic(ConditionalModel):
         formulas.setdefault("exog", f"{left} ~ 1")
         settings, caller = TableSettings.read(options), caller_namespace(eval_env)
         source = read_formula(
-            cls._rules, formulas, data, caller, time=time, exposure=exposure, settings=settings, constant=True
+            cls._rules,
+            formulas,
+            data,
+            caller,
+            time=time,
+            exposure=exposure,
+            settings=settings,
+            constant=True,
+            offset=options.get("offset"),
         )
-        return cls(source, **{name: value for name, value in options.items() if name not in TABLE_OPTIONS})
+        return cls(
+            source, **{name: value for name, value in options.items() if name not in MODEL_OPTIONS or name == "family"}
+        )
 
     @classmethod
     def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -129,6 +129,13 @@ class INAR(Model):
             raise ValueError(f"Regressors on the thinning need order=1, but the model is {self._title}.")
         return LogitSurvival(self._lags, thinning, self._source.designs["thinning"], Predictor(x, link="logit"))
 
+    def _family_law(self) -> CountLaw | None:
+        return _read_innovation(self._options["innovation"])
+
+    def _shape_given_mean(self, params: Array) -> Array | None:
+        is_plain = not len(self._lags) and self._family_law() is not None
+        return params[self._layout.places("shape")] if is_plain else None
+
     def _on(self, source: Source, hold_back: int | None = None) -> Self:
         model = super()._on(source, hold_back)
         if source.training is self._source.training and "_penalty" in vars(self):

@@ -22,6 +22,8 @@ from inarx.inputs.designs import check_rank
 from inarx.inputs.future import Horizon, read_horizon
 from inarx.inputs.source import Rules, Source
 from inarx.inputs.times import first_row
+from inarx.laws.count_law import CountLaw
+from inarx.laws.poisson import Poisson
 from inarx.models.intensity.batches import Batches, multipliers
 from inarx.models.intensity.least_squares import Cumulants
 from inarx.models.intensity.links import Integrator
@@ -201,6 +203,12 @@ class Binned(IntensityModel):
             return np.maximum(self._expected(params), 0.0)
         integrals = self._held(params, self._edges, 1.0)[0][:, self._rows]
         return integrals * self._in_rows(self._factors(params))
+
+    def _family_law(self) -> CountLaw | None:
+        return Poisson() if self._sizes.tolist() == [1] else None
+
+    def _shape_given_mean(self, params: Array) -> Array | None:
+        return None if self._family_law() is None else np.empty(0)
 
     def _moments(self, params: Array) -> tuple[Array, Array]:
         # Least squares reports its own line, even where that is negative.

@@ -58,7 +58,7 @@ class EventResults(IntensityResults):
     model, and the residuals are 1 less those. A step of a forecast is one unit of time, from the window's end.
     """
 
-    append = apply = predict = _needs_counts
+    append = apply = predict = _read_range = _needs_counts
 
     @cached_property
     def _fitted(self) -> Array:
@@ -113,10 +113,14 @@ class EventResults(IntensityResults):
     def _running_count(self) -> pd.Series:
         return pd.Series(np.arange(self.nobs + 1.0), index=np.append(0.0, self.model._y))
 
-    def _after(self, steps: Any, exog: Any, exposure: Any, trials: Any) -> tuple[Array, pd.Index, tuple[str, ...]]:
+    def _after(
+        self, steps: Any, exog: Any, exposure: Any, offset: Any, trials: Any
+    ) -> tuple[Array, pd.Index, tuple[str, ...]]:
         """The expected counts in the units of time after the window, when each starts, and any notes."""
         if trials is not None:
             raise ValueError("A model of event times has no trials, so it takes none here.")
+        if offset is not None:
+            raise ValueError("A model of event times takes no offset. Pass its exponential as exposure=.")
         model, end = self.model, self.model._window[1]
         if not isinstance(steps, Real):
             steps = np.ceil(model._read_times(steps, "steps")[0].item() - end - 1e-9)
@@ -131,9 +135,11 @@ class EventResults(IntensityResults):
         notes = model._warn_if_held(negative, lambda step: f"at step {step + 1} ({show(index[step])})")
         return batches, index.rename("time"), notes
 
-    def forecast(self, steps: Any = 1, exog: Any = None, exposure: Any = None, *, trials: Any = None) -> pd.Series:
+    def forecast(
+        self, steps: Any = 1, exog: Any = None, exposure: Any = None, *, offset: Any = None, trials: Any = None
+    ) -> pd.Series:
         """The expected count in each of the next `steps` units of time, labelled by when it starts."""
-        return self.get_forecast(steps, exog, exposure, trials=trials).predicted_mean
+        return self.get_forecast(steps, exog, exposure, offset=offset, trials=trials).predicted_mean
 
     def get_forecast(
         self,
@@ -141,6 +147,7 @@ class EventResults(IntensityResults):
         exog: Any = None,
         exposure: Any = None,
         *,
+        offset: Any = None,
         trials: Any = None,
         repetitions: int = REPETITIONS,
         rng: Seed = None,
@@ -153,7 +160,7 @@ class EventResults(IntensityResults):
         """
         if parameter_draws is not None:
             _needs_counts(self)
-        batches, index, notes = self._after(steps, exog, exposure, trials)
+        batches, index, notes = self._after(steps, exog, exposure, offset, trials)
         shorter = partial(self._forecast_of_batches, batches, index, notes)
         return shorter(len(index))._with_shorter(shorter)
 
@@ -169,10 +176,11 @@ class EventResults(IntensityResults):
         *,
         exog: Any = None,
         exposure: Any = None,
+        offset: Any = None,
         trials: Any = None,
     ) -> pd.DataFrame:
         """Counts in the next units of time: a row a step, and a column a repetition."""
-        batches, index, _ = self._after(steps, exog, exposure, trials)
+        batches, index, _ = self._after(steps, exog, exposure, offset, trials)
         repetitions = read_whole("repetitions", repetitions, 1)
         check_cells(len(index) * repetitions, "The simulation", "Use fewer steps or repetitions.")
         return pd.DataFrame(compound.draw(batches, self.model._sizes, read_rng(rng), repetitions), index=index)
@@ -183,6 +191,7 @@ class EventResults(IntensityResults):
         exog: Any = None,
         exposure: Any = None,
         *,
+        offset: Any = None,
         trials: Any = None,
         history: int | None = None,
         levels: tuple[float, ...] = (0.5, 0.8, 0.95),
@@ -191,7 +200,7 @@ class EventResults(IntensityResults):
         """A fan chart after the counts in the last `history` units of time. Returns the matplotlib figure."""
         from inarx.plotting.forecast import plot_fans
 
-        model, forecast = self.model, self.get_forecast(steps, exog, exposure, trials=trials)
+        model, forecast = self.model, self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
         history = max(100, 4 * len(forecast.index)) if history is None else read_whole("history", history, 1)
         edges = model._window[1] + np.arange(-min(history, max(int(model._window[1]), 1)), 1)
         index = model._labels(edges[:-1]).rename("time")
