@@ -19,7 +19,7 @@ _TOLERANCE = 0.02
 # The prior of the dispersion: log extra = a + b log(mean / typical mean). b is 0 for NB1 and 1 for NB2.
 _DISPERSION_MEAN, _DISPERSION_PRECISION = np.array([0.0, 0.5]), np.diag([1 / 2.5**2, 1 / 0.4**2])
 # The prior of the chance that an outbreak begins: so many onsets in so many periods.
-_PRIOR_ONSETS, _PRIOR_PERIODS = 0.5, 100
+_PRIOR_ONSETS, _PRIOR_PERIODS = 1.0, 100
 # The weight of a group's `small` variance against the evidence, in coefficients.
 _PRIOR_WEIGHT = 0.5
 # The level's drift in a period, where the counts show none, as a share of a count's variance on the log scale.
@@ -107,9 +107,9 @@ class BaselineFit:
         """One step of Fisher scoring on the penalised quasi-likelihood."""
         weights, precisions = self.share * self._weights / (1 + self._extras), 1 / self._variances[self._terms.groups]
         score = (weights * (self._counts - self._means)) @ self._design - precisions * self.coefficients
-        # Jeffreys' prior adds half a case, which gives a history of zeros a level.
+        # Half a case is spread over the history, as by Jeffreys' prior. It gives a history of zeros a level.
         working = weights * self._means
-        score += (0.5 * self.share * working / working.sum()) @ self._design
+        score += 0.5 / (self._weights @ self._means) * (working @ self._design)
         information = (self._design.T * working) @ self._design
         information.flat[:: len(score) + 1] += precisions + 1e-12 * information.diagonal()
         inverse_root = lapack.dtrtri(np.linalg.cholesky(information), lower=1)[0]
@@ -150,7 +150,7 @@ class BaselineFit:
         self._set_extras()
 
 
-_DRIFT_WEIGHT, _START_DRIFT = 0.1, 1e-3
+_DRIFT_WEIGHT, _START_DRIFT = 0.5, 1e-3
 
 
 def _inverse_of_two(matrix: Array) -> Array:

@@ -11,7 +11,7 @@ LEVEL, TREND, DRIFT = 0, 1, 2
 # The level's random walk is drawn with straight pieces. The latest has this many periods, and earlier ones more.
 _LATEST_PIECE, _WIDENING = 8, 1.3
 # The variances to which those of the trend (a span) and of a first harmonic tend where the counts show none.
-_SMALL_TREND, _SMALL_WAVE = 0.03**2, 0.1**2
+_SMALL_TREND, _SMALL_WAVE = 0.03**2, 0.03**2
 
 
 class Terms(NamedTuple):
