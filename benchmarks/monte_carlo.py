@@ -189,7 +189,7 @@ def central_share(forecast, actual):
     return (upper.clip(0.05, 0.95) - lower.clip(0.05, 0.95)) / np.maximum(upper - lower, 1e-300)
 
 
-def one_sample(study, nobs, seed):
+def one_sample(study, nobs, seed, profiled):
     """For each fit: the errors, whether each interval covers, and the forecasts' shares; or None if it fails."""
     truth = study.truth(nobs)
     y = study.model.generate_sample(
@@ -209,16 +209,19 @@ def one_sample(study, nobs, seed):
             except (ValueError, ConvergenceWarning):
                 outcomes.append(None)
                 continue
-        lower, upper = results.conf_int().to_numpy().T
+            intervals = results.conf_int()
+            if method == "mle" and (names := [name for name in profiled if name in truth]):
+                intervals.loc[names] = results.conf_int(method="profile", cols=names)
+        lower, upper = intervals.to_numpy().T
         outcomes.append((results.params.to_numpy() - true, (lower <= true) & (true <= upper), shares[[0, -1]]))
     return model.param_names, outcomes
 
 
-def report(study, sizes, samples, n_jobs):
+def report(study, sizes, samples, n_jobs, profiled):
     estimates, forecasts = {}, {}
     for nobs in sizes:
         seeds = np.random.SeedSequence([zlib.crc32(study.name.encode()), nobs]).spawn(samples)
-        runs = Parallel(n_jobs)(delayed(one_sample)(study, nobs, seed) for seed in seeds)
+        runs = Parallel(n_jobs)(delayed(one_sample)(study, nobs, seed, profiled) for seed in seeds)
         for place, (method, cov_type) in enumerate(study.fits):
             label = method if len(study.cov_types) == 1 else f"{method}, {cov_type}"
             done = [outcomes[place] for _, outcomes in runs if outcomes[place] is not None]
@@ -250,10 +253,11 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--profile", nargs="+", default=[], help="parameters that get profile intervals under mle")
     arguments = parser.parse_args()
     for study in STUDIES:
         if study.name.startswith(tuple(arguments.names or [""])):
-            report(study, arguments.sizes, arguments.samples, arguments.jobs)
+            report(study, arguments.sizes, arguments.samples, arguments.jobs, arguments.profile)
 
 
 if __name__ == "__main__":

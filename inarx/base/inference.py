@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,10 +16,11 @@ from inarx._warnings import warn
 from inarx.base.checks.terms import t_test_pairwise, wald_test_terms
 from inarx.base.cov_types import count_clusters, read_covariance
 from inarx.base.fit import Fit, record_fit
+from inarx.base.profile import profile_intervals
 from inarx.base.specification import Search
 from inarx.base.summary import TTestResults
 from inarx.inputs.formula import through_patsy
-from inarx.inputs.options import listed, read_flag, read_real
+from inarx.inputs.options import listed, read_choice, read_flag, read_real
 
 
 class Sandwich(NamedTuple):
@@ -189,9 +191,31 @@ class Inference(LikelihoodModelResults):
         half_width = self._critical_value(alpha) * self._bse
         return np.column_stack([self._fit.params - half_width, self._fit.params + half_width])
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals at the level 1 − alpha, in columns 0 and 1. A bootstrap gives its percentiles."""
-        return pd.DataFrame(self._intervals(alpha), index=self.params.index)
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald", cols: Any = None) -> pd.DataFrame:
+        """Confidence intervals at the level 1 − alpha, in columns 0 and 1.
+
+        "wald" takes them from the covariance, and a bootstrap gives its percentiles. "profile" gives the values that a
+        likelihood ratio test accepts. Those stay in the valid region and follow the likelihood's skew, but they trust
+        the model's distribution, whatever `cov_type` is. A fixed parameter has NaN. `cols` chooses parameters, by name or
+        by position.
+        """
+        is_wald = read_choice("method", method, ("wald", "profile")) == "wald"
+        index = self.params.index
+        chosen = index if cols is None else [index[one] if isinstance(one, Integral) else one for one in np.ravel(cols)]
+        names = [read_choice("cols", name, index) for name in chosen]
+        intervals = self._intervals(alpha) if is_wald else self._profile_intervals(alpha, index.isin(names))
+        frame = pd.DataFrame(intervals, index)
+        return frame if cols is None else frame.loc[names]
+
+    def _profile_intervals(self, alpha: float, chosen: Array) -> Array:
+        model, params = self._fitted_model, self._fit.params
+        if self.method != "mle" or not model._can_be_profiled:
+            raise ValueError('Profile intervals need a fit by method="mle" that has no penalty. Use method="wald".')
+        space, critical = self._fit.restrict(model._space), self._critical_value(alpha)
+        # A parameter that is estimated beside the likelihood, as BRCINAR's phi is, keeps its Wald interval.
+        beside = ~model.hessian(params).any(axis=0) & np.isfinite(self._bse)
+        intervals = profile_intervals(model, space.holding(beside, params), params, self._bse, critical, chosen)
+        return np.where(beside[:, None], self._intervals(alpha), intervals)
 
     @property
     def draws(self) -> pd.DataFrame | None:

@@ -138,6 +138,11 @@ class Specification(ABC):
         """False if the likelihood is composite or penalised. A likelihood ratio test is then bootstrapped."""
         return True
 
+    @property
+    def _can_be_profiled(self) -> bool:
+        """Whether the likelihood ratio for a single parameter has its chi-square law."""
+        return self._ratio_has_chi2_law
+
     def _loglikeobs(self, params: Array) -> Array:
         likelihood = self._likelihood(params)
         return likelihood.by_term(likelihood.terms)

@@ -241,6 +241,11 @@ class BRCINAR(Model):
         starts[:, layout.own] = np.transpose(own, (1, 0, 2))
         return starts
 
+    @property
+    def _can_be_profiled(self) -> bool:
+        """Each parameter belongs to one series, whose own likelihood is a true one."""
+        return True
+
     def _fit_mle(self, search: Search) -> Estimate:
         layout, space = self._layout, search.space
         starts = self._starts(space) if search.start is None else search.start[None]

@@ -176,6 +176,10 @@ class INAR(Model):
 
     # Estimation.
 
+    @property
+    def _can_be_profiled(self) -> bool:
+        return "penalty" not in self._options
+
     @cached_property
     def _penalty(self) -> float:
         """The roughness penalty, as given or as validation chooses it on the sample that was fitted."""
