@@ -23,7 +23,8 @@ def test_a_shop_that_is_closed_on_sundays(seed, tmp_path):
     days = pd.date_range("2023-01-02", periods=280)
     days = days[days.day_of_week < 6]
     sold = pd.Series(np.random.default_rng(seed).poisson(np.where(days.day_of_week == 5, 40, 10)), days)
-    results = auto(sold, gaps="missing")
+    with pytest.warns(inarx.InarxWarning, match="every Sunday"):
+        results = auto(sold, gaps="missing")
     means = results.forecast(14)
     np.testing.assert_allclose(means, np.where(means.index.day_of_week == 5, 40, 10), rtol=0.3)
     assert (results.fittedvalues.index.day_of_week == 0).any()

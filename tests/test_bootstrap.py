@@ -84,7 +84,9 @@ def test_fixed_and_pinned_parameters_have_no_error(polio):
 
 def test_a_model_that_is_not_stationary_runs_from_its_first_count():
     y = np.random.default_rng(0).poisson(2, 60).cumsum()
-    results = bootstrap(INAR(y), fixed={"alpha.L1": 1}, reps=100)
+    with pytest.warns(inarx.InarxWarning, match="never falls"):
+        model = INAR(y)
+    results = bootstrap(model, fixed={"alpha.L1": 1}, reps=100)
     assert_allclose(results.bse["lambda"], np.sqrt(results.params["lambda"] / 59), rtol=0.2)
 
 

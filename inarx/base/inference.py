@@ -196,8 +196,8 @@ class Inference(LikelihoodModelResults):
 
         "wald" takes them from the covariance, and a bootstrap gives its percentiles. "profile" gives the values that a
         likelihood ratio test accepts. Those stay in the valid region and follow the likelihood's skew, but they trust
-        the model's distribution, whatever `cov_type` is. A fixed parameter has NaN. `cols` chooses parameters, by name or
-        by position.
+        the model's distribution, whatever `cov_type` is. A fixed parameter has NaN. `cols` chooses parameters, by
+        name or by position.
         """
         is_wald = read_choice("method", method, ("wald", "profile")) == "wald"
         index = self.params.index
