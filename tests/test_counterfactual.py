@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from inarx import GLARMA, INAR, INGARCH
+from inarx import GLARMA, INAR, INGARCH, EndemicEpidemic
 from tests.cases import all_cases
 
 FORMULA = "drivers_killed ~ law + trend() + fourier(12)"
@@ -119,3 +119,15 @@ def test_the_plot_has_the_data_the_band_and_the_running_total(results, pyplot):
     assert len(top.lines[0].get_ydata()) == 24 + 23
     assert_allclose(top.lines[1].get_ydata(), study.summary_frame()["expected"])
     assert_allclose(bottom.lines[1].get_ydata()[-1], study.total()["difference"])
+
+
+def test_each_region_can_have_changes_of_its_own():
+    rng, names = np.random.default_rng(0), ["a", "b"]
+    counts, heat = (pd.DataFrame(rng.poisson(4, (20, 2)), columns=names) for _ in range(2))
+    exog, sizes = {"heat": heat, "cover": pd.Series([0.2, 0.9], names)}, pd.Series([1.0, 2.0], names)
+    model = EndemicEpidemic(counts, exposure=sizes, endemic="heat + cover", own=None, exog=exog, distribution="poisson")
+    results = model.fix({"endemic.Intercept": 1.0, "endemic.heat": 0.1, "endemic.cover": -0.5})
+    changes = {"heat": {"a": 0, "b": 3}, "cover": 1.0, "exposure": {"a": 1.0, "b": 4.0}}
+    study = results.counterfactual(changes, 15, repetitions=50)
+    assert_allclose(study.summary_frame()["expected"], np.repeat([np.exp(0.5), 4 * np.exp(0.8)], 5))
+    assert_allclose(study.total(series="b")[:2], [counts["b"][15:].sum(), 20 * np.exp(0.8)])

@@ -1,6 +1,6 @@
 """Reading what a counterfactual changes, and from when."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.inputs.by_series import as_columns, refuse_partial_closures, split_by_series
 from inarx.inputs.future import DateMatcher, Horizon, horizon_of
 from inarx.inputs.options import listed
 from inarx.inputs.regressors import read_column
@@ -17,29 +18,35 @@ from inarx.inputs.values import Column, join, take
 
 
 class Changes(NamedTuple):
-    """New values for columns of the data, for the exposure or trials, and for columns that the formula makes."""
+    """New values for columns of the data, for the exposure or trials, and for columns that the formula makes.
+
+    `lasting` has those of the regressors with one value for each series, which a model holds apart from its data.
+    """
 
     columns: dict[str, Any]
     sizes: Any
     terms: dict[str, Any]
+    lasting: dict[str, Any]
 
     @classmethod
-    def read(cls, source: Source, changes: Any) -> "Changes":
+    def read(cls, source: Source, changes: Any, lasting: Collection[str]) -> "Changes":
         made = {name: [name] for design in source.designs.values() for names in design.terms.values() for name in names}
         # A term may be named as in the formula, with either kind of quotes.
         terms = {_plain(term): names for design in source.designs.values() for term, names in design.terms.items()}
         size_names = [] if source.table.exposure is None else [source.recipe.exposure or _size_keyword(source)]
-        known = list(dict.fromkeys([*source.regressors, *made, *size_names]))
+        known = list(dict.fromkeys([*source.regressors, *lasting, *made, *size_names]))
         if not known:
             raise ValueError("The model has no regressors, so there is nothing for a counterfactual to change.")
         if not isinstance(changes, Mapping | pd.DataFrame):
             raise TypeError(f"changes must be a dict of new values by column, such as {{{known[0]!r}: 0}}.")
-        found, sizes = cls({}, None, {}), None
+        found, sizes = cls({}, None, {}, {}), None
         for name, values in changes.items():
             if name in size_names:
                 sizes = values
-            if name in source.regressors:
-                found.columns[name] = values
+            if (given := as_columns(str(name), values, source.regressors)).keys() <= {*source.regressors}:
+                found.columns.update(given)
+            elif name in lasting:
+                found.lasting[name] = values
             elif columns := made.get(name) or terms.get(_plain(str(name))):
                 found.terms.update(dict.fromkeys(columns, values))
             elif name not in size_names:
@@ -52,6 +59,8 @@ class Changes(NamedTuple):
 
     def first_change(self, source: Source, stop: int) -> int:
         """The first row in which a new value differs from the sample's."""
+        if self.lasting:
+            return 0
         sample, differs = source.table.window(0, stop), np.zeros(stop, bool)
         changed = self._table(source, 0, stop)
         pairs = [(changed.columns[name], sample.columns[name]) for name in self.columns]
@@ -77,7 +86,7 @@ class Changes(NamedTuple):
         columns = {
             name: _new_values(source, name, values, table.columns[name], start) for name, values in self.columns.items()
         }
-        sizes = table.exposure if self.sizes is None else _new_values(source, None, self.sizes, table.exposure, start)
+        sizes = table.exposure if self.sizes is None else _new_sizes(source, self.sizes, table, start)
         return Table(table.calendar, np.full(table.y.shape, np.nan), table.columns | columns, sizes)
 
     def _made(self, source: Source, start: int, stop: int) -> list[tuple[str, int, Any]]:
@@ -96,6 +105,17 @@ def _plain(term: str) -> str:
 
 def _size_keyword(source: Source) -> str:
     return "trials" if source.recipe.rules.bounded else "exposure"
+
+
+def _new_sizes(source: Source, values: Any, table: Table, start: int) -> Any:
+    """The exposure or the trials in the rows of `table`, which may have a column a series."""
+    own, series = np.asarray(table.exposure), source.recipe.series
+    if own.ndim == 1:
+        return _new_values(source, None, values, own, start)
+    parts = split_by_series(values, series, "the exposure") or [values] * len(series)
+    sizes = np.column_stack([_new_values(source, None, part, column, start) for part, column in zip(parts, own.T)])
+    refuse_partial_closures(sizes, series, table.calendar.label)
+    return sizes
 
 
 def _new_values(source: Source, name: str | None, values: Any, own: Any, start: int) -> Column:

@@ -36,15 +36,14 @@ class Counterfactual:
         The things to beware of.
     """
 
-    def __init__(self, results: Any, start: int, horizon: Horizon, simulation: Simulation) -> None:
-        model, source = results.model, results.model._source
+    def __init__(self, results: Any, before: Any, horizon: Horizon, simulation: Simulation) -> None:
+        """`before` is the model on the rows before the start, since the policy has touched the later counts."""
+        model, source, start = results.model, results.model._source, len(before.endog)
         self._names, self._several = list(source.recipe.series), model._rules.several
         self._title, self._start, self.index = model._title, start, horizon.calendar.index
         shape = len(self._names), horizon.steps
         check_cells(shape[0] * shape[1] * simulation.repetitions, "The counterfactual", "Use fewer repetitions.")
 
-        # The model sees only the rows before the start, since the policy has touched the later counts.
-        before = model._on(source.head(start))
         prediction = before._predict_with_closures(results._valid, horizon, simulation)
         self._expected = prediction.periods.mean.reshape(shape)
         self._paths, notes = _paths_over_draws(results, before, horizon, simulation)

@@ -1,6 +1,6 @@
 """How the mean of a model responds to its regressors. Every kind of effect is worked out from a `Response`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -33,11 +33,14 @@ class Response:
         Whether exp(coefficient) is a ratio of rates or of odds.
     by_series : bool
         Whether each series has coefficients of its own.
+    lasting : collection of str
+        The regressors that have one value for each series, and are not in the model's table.
     """
 
     meaning = "The regressors' coefficients are not rate ratios."
     log_scale = False
     by_series = False
+    lasting: Collection[str] = ()
 
     def __init__(self, model: Any, *, meaning: str | None = None, log_scale: bool = False) -> None:
         self.model = model
@@ -52,6 +55,10 @@ class Response:
     def matrices(self) -> dict[str, Array]:
         """By role, the regressors in the rows of the fit. A middle axis, if any, runs over the series."""
         return {role: self.model._in_rows(matrix) for role, matrix in self.model._source.matrices.items()}
+
+    def model_before(self, start: int, lasting: Mapping[str, Any]) -> Any:
+        """The model on the rows before `start`, with new values for some of its `lasting` regressors."""
+        return self.model._on(self.model._source.head(start))
 
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         """Each period's mean given the observed past, when the regressors are shifted in that period alone."""

@@ -181,7 +181,7 @@ class Effects(Inference):
             Their seed. By default it is fixed, so that a result repeats.
         """
         source, length = self.model._source, len(self.model._y)
-        changes, label = Changes.read(source, changes), source.table.calendar.label
+        changes, label = Changes.read(source, changes, self._response.lasting), source.table.calendar.label
         last = length - 1 if end is None else self._position(end, "end")
         first = changes.first_change(source, length) if start is None else self._position(start, "start")
         if not (earliest := max(self.model.hold_back, 1)) <= first < length:
@@ -193,7 +193,8 @@ class Effects(Inference):
         if not first <= last < length:
             raise ValueError(f"end must lie in the sample, from {label(first)} to {label(length - 1)}; got {end!r}.")
         simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng))
-        return Counterfactual(self, first, changes.horizon(source, first, last + 1), simulation)
+        before = self._response.model_before(first, changes.lasting)
+        return Counterfactual(self, before, changes.horizon(source, first, last + 1), simulation)
 
     # What the methods above share.
 

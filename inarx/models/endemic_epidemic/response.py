@@ -20,6 +20,8 @@ from inarx.base.conditional.response import (
 from inarx.base.effects.delta import Estimates, Uncertain
 from inarx.base.effects.regressors import Column, Regressor, Shifts, each_scenario
 from inarx.base.effects.response import NoLongRunError, Response
+from inarx.inputs.by_series import split_by_series
+from inarx.inputs.options import read_real
 from inarx.models.endemic_epidemic.formulas import ROLES
 from inarx.models.endemic_epidemic.means import Means
 from inarx.models.endemic_epidemic.reading import BY_SERIES
@@ -39,6 +41,16 @@ class RegionResponse(Response):
         super().__init__(model)
         self._parts, self._sample = model._structure.parts, model._periods[: model._end]
         self._terms = {term.term: (part, term) for part in self._parts.values() for term in part.regressors}
+        self.lasting = [name for name, _ in model._options["_lasting"]]
+
+    def model_before(self, start: int, lasting: Mapping[str, Any]) -> Any:
+        model, series = self.model, self.model._structure.series
+        values = dict(model._options["_lasting"])
+        for name, new in lasting.items():
+            parts = split_by_series(new, series, f"the regressor {name!r}") or [new] * len(series)
+            values[name] = [read_real(f"The new {name} of {one!r}", part) for one, part in zip(series, parts)]
+        options = model._options | {"_lasting": tuple(values.items())}
+        return type(model)(model._source.head(start), hold_back=model.hold_back, **options)
 
     def regressors(self, *, join_lags: bool = True) -> list[Regressor]:
         shared = [one for one in super().regressors(join_lags=join_lags) if one.columns[0].role != BY_SERIES]
