@@ -16,8 +16,9 @@ from inarx.inputs.by_label import as_series, find_labels, has_labels, read_numbe
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.options import listed, read_real, read_whole
 from inarx.predictive.laws import Laws
-from inarx.predictive.rows import select_rows, totals_over
+from inarx.predictive.rows import select_counts, select_rows
 from inarx.predictive.scores import score
+from inarx.predictive.stacked import StackedLaws
 
 __all__ = ["Distributions", "Forecast", "Total", "fan_bands"]
 
@@ -69,10 +70,15 @@ class Forecast(Distributions):
         """The names of the series, or None if the rows are periods alone."""
         return self.index.droplevel(-1).unique() if isinstance(self.index, pd.MultiIndex) else None
 
+    @cached_property
+    def _series_of_rows(self) -> Array:
+        assert self._series is not None
+        return self._series.get_indexer(self.index.droplevel(-1))
+
     def _paired(self, values: Any, name: str) -> Array:
         if self._series is not None and has_labels(values) and as_series(values).index.nlevels < self.index.nlevels:
             by_series = read_numbers_by_label(values, self._series, name)
-            return by_series[self._series.get_indexer(self.index.droplevel(-1))]
+            return by_series[self._series_of_rows]
         return super()._paired(values, name)
 
     @property
@@ -122,16 +128,16 @@ class Forecast(Distributions):
     def _plain_ids(self) -> Any:
         """The id of each row in one column."""
         if self._series is None:
-            return self._name or "y"
+            return ["y" if self._name is None else _joined(self._name)] * len(self.index)
         if self._series.nlevels == 1:
             return self.index.get_level_values(0)
-        joined = pd.Index(["/".join(map(str, parts)) for parts in self._series])
+        joined = pd.Index([_joined(parts) for parts in self._series])
         if joined.has_duplicates:
             raise ValueError(
                 f"Several ids are {joined[joined.duplicated()][0]!r} once their parts are joined by a slash. "
                 "Use summary_frame(), which keeps the parts."
             )
-        return joined[self._series.get_indexer(self.index.droplevel(-1))]
+        return joined[self._series_of_rows]
 
     def scores(self, actual: Any) -> pd.DataFrame:
         """How well each period's distribution foretold its actual value y. Lower is better.
@@ -172,6 +178,10 @@ class Forecast(Distributions):
             actual, self.index, self._calendar, self._name, counts=self._laws.discrete, reading=self._reading
         )
 
+    def _is_by_series(self, actual: Any) -> bool:
+        """Whether actual values say which of this forecast's series each belongs to."""
+        return isinstance(actual, pd.Series) and actual.index.nlevels > 1
+
     def discretize(self) -> "Forecast":
         """The forecast of counts whose probabilities `pmf` gives. A forecast of counts is that already.
 
@@ -210,7 +220,7 @@ class Forecast(Distributions):
         count = 1 if self._series is None else len(self._series)
         most = len(self.index) // count
         counts = np.full(count, most) if steps is None else self._read_steps(steps, count, most)
-        laws = self._totals if (counts == most).all() else self._totals_over(counts)
+        laws = self._totals if (counts == most).all() else self._totals_over(np.arange(count), counts)
         return Total(laws, self._series, partial(self._add_up, counts))
 
     def _read_steps(self, steps: Any, count: int, most: int) -> Array:
@@ -227,11 +237,15 @@ class Forecast(Distributions):
             )
         return counts.astype(np.int64)
 
-    def _totals_over(self, steps: Array) -> Laws:
-        """The law of each series' total over its own number of steps."""
-        if (shorter := self._shorter) is None:
+    def _totals_over(self, series: Array, steps: Array) -> Laws:
+        """The laws of these series' totals, each over its own number of steps."""
+        if self._shorter is None:
             raise ValueError("This forecast has only its whole total. Forecast fewer steps for a shorter one.")
-        return totals_over(steps, lambda count: shorter(count).total()._laws)
+        totals = {count: self._shorter(count).total()._laws for count in np.unique(steps).tolist()}
+        if self._series is None:
+            return totals[steps[0]]
+        parts = [(np.flatnonzero(steps == count), laws) for count, laws in totals.items()]
+        return StackedLaws([(rows, select_counts(laws, series[rows])) for rows, laws in parts], len(series))
 
     def _add_up(self, steps: Array, actual: Any) -> Array:
         """The sum of each series' actual values over its own number of steps."""
@@ -250,22 +264,39 @@ class Forecast(Distributions):
 
     def __getitem__(self, key: Any) -> "Forecast":
         """The forecast of one series, with a row a period."""
-        place = self._find_series(key)
-        assert self._series is not None
-        rows = np.flatnonzero(self._series.get_indexer(self.index.droplevel(-1)) == place)
-        one = Forecast(
-            select_rows(self._laws, rows),
-            self.index.get_level_values(-1)[rows],
-            None if self._totals is None else select_rows(self._totals, np.array([place])),
-            name=self._series[place],
-            notes=(*self.notes,),
-            calendar=self._calendar,
-            reading=self._reading,
-        )
-        return self._derived(one, "__getitem__", key)
+        return SeriesForecast(self, self._find_series(key))
 
     def __repr__(self) -> str:
         return f"<Forecast of {len(self.index)} rows, {'exact' if self.exact else 'simulated'}>"
+
+
+class SeriesForecast(Forecast):
+    """The forecast of one series among several."""
+
+    def __init__(self, whole: Forecast, place: int) -> None:
+        assert whole._series is not None
+        self._whole, self._place, self._rows = whole, np.array([place]), np.flatnonzero(whole._series_of_rows == place)
+        super().__init__(
+            select_rows(whole._laws, self._rows),
+            whole.index[self._rows].get_level_values(-1),
+            None if whole._totals is None else select_rows(whole._totals, self._place),
+            name=whole._series[place],
+            notes=(*whole.notes,),
+            calendar=whole._calendar,
+            reading=whole._reading,
+        )
+
+    def _totals_over(self, series: Array, steps: Array) -> Laws:
+        return self._whole._totals_over(self._place, steps)
+
+    def _match(self, actual: Any) -> Array:
+        values = self._whole._match(actual)[self._rows] if self._whole._is_by_series(actual) else super()._match(actual)
+        return np.where(np.isnan(self._laws.mean), np.nan, values)
+
+
+def _joined(name: Any) -> Any:
+    """An id of several parts as one text."""
+    return "/".join(map(str, name)) if isinstance(name, tuple) else name
 
 
 def _call_on_shorter(shorter: Callable[[int], Forecast], call: Callable[[Forecast], Forecast], steps: int) -> Forecast:

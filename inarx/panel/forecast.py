@@ -1,29 +1,38 @@
 """The forecast of a panel."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from inarx._typing import Array
+from inarx._limits import check_cells
+from inarx._typing import Array, Seed
+from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.checks.calibration import marginal_table, pit_table
-from inarx.base.forecast import Forecast
+from inarx.base.forecast import Forecast, fan_bands
 from inarx.inputs.actual import read_actual
 from inarx.inputs.adjustments import adjust
+from inarx.inputs.by_label import find_labels
 from inarx.inputs.calendar import OFF_GRID, show
 from inarx.inputs.cells import Cells
 from inarx.inputs.frames import to_pandas
+from inarx.inputs.options import listed, read_rng, read_whole
 from inarx.inputs.values import check_counts, read_numbers
+from inarx.panel.aggregates import AggregateForecast, ends_of_groups, read_grouping
+from inarx.panel.dependence import Dependence
 from inarx.panel.ids import find_series, index_of_rows
 from inarx.panel.job import Outcome
+from inarx.panel.joint import JointLaw
 from inarx.panel.layout import Panel
+from inarx.panel.pooled.spread import Laws
 from inarx.panel.reading import find_positions, rank_times
 from inarx.panel.schema import Schema, as_long
 from inarx.panel.separate import FittedLaws
 from inarx.panel.timeline import Timeline
 from inarx.predictive.closed import with_closures
-from inarx.predictive.laws import CountLaws, Laws
+from inarx.predictive.laws import CountLaws
 from inarx.predictive.stacked import StackedLaws
 
 
@@ -31,7 +40,7 @@ class PanelForecast(Forecast):
     """A `Forecast` with a row for each series and period.
 
     `scores`, `pit` and `marginal_calibration` take the actual values as a long or wide frame, like the data. The last
-    two describe all the rows together.
+    two describe all the rows together. ``forecast[id]`` is the forecast of one series.
 
     Attributes
     ----------
@@ -41,7 +50,15 @@ class PanelForecast(Forecast):
         "failed", if it is NaN.
     """
 
-    def __init__(self, panel: Panel, outcomes: list[Outcome], schema: Schema, timeline: Timeline) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        outcomes: list[Outcome],
+        schema: Schema,
+        timeline: Timeline,
+        dependence: Callable[[], tuple[Dependence, Array]] | None = None,
+    ) -> None:
+        """`dependence` gives what the series share and their loadings, when first needed. A model class has none."""
         steps, offsets = panel.steps, np.cumsum([0, *(len(outcome.troubled) for outcome in outcomes)])
         parts = [(part.series + offset, part) for offset, outcome in zip(offsets, outcomes) for part in outcome.parts]
         periods = [((series[:, None] * steps + np.arange(steps)).ravel(), part.periods) for series, part in parts]
@@ -53,10 +70,12 @@ class PanelForecast(Forecast):
             index,
             StackedLaws([(series, part.totals) for series, part in parts], len(panel)),
             name=schema.target,
+            calendar=panel.calendar.window(first, int(positions.max()) + 1),
         )
         columns = {name: np.concatenate([one.report[name] for one in outcomes]) for name in outcomes[0].report}
         self.report = pd.DataFrame(columns, panel.ids)
-        self._parts, self._series = parts, panel.ids
+        self._parts, self._series, self._series_of_rows = parts, panel.ids, np.arange(len(panel)).repeat(steps)
+        self._history, self._learn_dependence = panel, dependence
         self._last_totals = panel.last_totals
         self._ids, self._ends, self._steps, self._schema, self._timeline = (
             panel.ids,
@@ -66,18 +85,135 @@ class PanelForecast(Forecast):
             timeline,
         )
 
-    def _totals_over(self, steps: Array) -> Laws:
+    def _totals_over(self, series: Array, steps: Array) -> StackedLaws:
+        places = np.full(len(self._ids), -1)
+        places[series] = np.arange(len(series))
         laws: list[tuple[Array, CountLaws]] = []
-        for series, part in self._parts:
+        for members, part in self._parts:
+            chosen = np.flatnonzero(places[members] >= 0)
+            rows = places[members[chosen]]
             if part.pooled is not None:
-                totals = part.pooled.totals.at(steps[series])
-                laws.append((series, with_closures(totals, totals.mean == 0)))
+                totals = Laws(*(one[chosen] for one in part.pooled.totals)).at(steps[rows])
+                laws.append((rows, with_closures(totals, totals.mean == 0)))
             else:
                 assert isinstance(part.totals, FittedLaws)
-                laws += [
-                    (series[[own]], part.totals.total_over(own, int(steps[one]))) for own, one in enumerate(series)
-                ]
-        return StackedLaws(laws, len(steps))
+                for own, row in zip(chosen.tolist(), rows.tolist()):
+                    laws.append((np.array([row]), part.totals.total_over(own, int(steps[row]))))
+        return StackedLaws(laws, len(series))
+
+    def aggregate(self, by: Any = None) -> Forecast:
+        """The forecast of the sum of all the series, or of each group's sum, with the dependence between the series.
+
+        The dependence is learnt from past errors, which takes a while the first time. It needs model="auto". The
+        series of a sum must end on the same date, and a group with a series that failed has NaN for its forecast.
+
+        Parameters
+        ----------
+        by : Series, dict, str or list of str, optional
+            Each id's group, or the names of some of the id columns. An id that is absent is an error.
+
+        Returns
+        -------
+        Forecast
+            It has a row a period, or with `by` a row for each group and period.
+        """
+        groups, names = read_grouping(by, self._ids)
+        count, failed = 1 if names is None else len(names), np.isnan(self._laws.mean[:: self._steps])
+        is_known = np.bincount(groups, failed, count) == 0
+        lacking = f"{failed.sum():,} series failed, such as {listed(self._ids[failed][:1])}; see `report`."
+        if not is_known.any():
+            raise ValueError(f"A sum needs the forecasts of all its series, but {lacking} Mend or drop their rows.")
+        self._require_pooled("aggregate")
+        kept = ~failed
+        ends = ends_of_groups(groups[kept], count, self._ends[kept], self._ids[kept], self._history.calendar)
+        notes = [] if is_known.all() else [f"{(~is_known).sum():,} of {count:,} groups have no forecast: {lacking}"]
+        joint = self._joint
+        notes += joint.dependence.cautions if np.bincount(groups).max() > 1 else []
+        warn(Note(text, ForecastWarning) for text in notes)
+        return AggregateForecast(
+            *joint.sums(groups[kept], count),
+            names=names,
+            is_known=is_known,
+            ends=ends,
+            calendar=self._history.calendar,
+            time=self._schema.time,
+            name=self._schema.target,
+            notes=(*self.notes, *notes),
+            add_series=partial(self._add_actual, groups, count),
+        )
+
+    def simulate(self, repetitions: int = 1, rng: Seed = None) -> pd.DataFrame:
+        """Joint paths of all the series: rows as the forecast's, and a column a path.
+
+        Each period has exactly its forecast's law. Totals and sums have their means, and nearly their variances.
+        It needs model="auto". A series that failed has NaN.
+
+        Parameters
+        ----------
+        repetitions : int
+        rng : int or Generator, optional
+        """
+        repetitions, generator = read_whole("repetitions", repetitions, 1), read_rng(rng)
+        check_cells(len(self.index) * repetitions, "The simulation", "Use fewer repetitions.")
+        self._require_pooled("simulate")
+        kept = ~np.isnan(self._laws.mean)
+        if not kept.any():
+            raise ValueError("No series has a forecast to simulate. See `report`.")
+        warn(Note(text, ForecastWarning) for text in self._joint.dependence.cautions if len(self._ids) > 1)
+        paths = self._joint.paths(self._ends[kept[:: self._steps]], repetitions, generator).reshape(-1, repetitions)
+        frame = pd.DataFrame(paths, self.index[kept], copy=False)
+        return frame if kept.all() else frame.reindex(self.index)
+
+    def _require_pooled(self, method: str) -> None:
+        if self._learn_dependence is None:
+            raise ValueError(
+                f"A model class is fitted to each series by itself, so {method}() does not know how the series move "
+                'together. Use model="auto", or fit the class to the sum of the series.'
+            )
+
+    @cached_property
+    def _joint(self) -> JointLaw:
+        """The joint law of the series that have a forecast."""
+        assert self._learn_dependence is not None
+        dependence, loadings = self._learn_dependence()
+        pooled = [part.pooled for _, part in self._parts if part.pooled is not None]
+        periods, totals = (Laws(*map(np.concatenate, zip(*(one[which] for one in pooled)))) for which in (0, 1))
+        return JointLaw(periods, totals, dependence, loadings[np.concatenate([series for series, _ in self._parts])])
+
+    def _add_actual(self, groups: Array, count: int, actual: Any) -> Array | None:
+        """The groups' sums of the series' actual values, or None if `actual` does not hold the series' values."""
+        if not self._is_by_series(actual):
+            return None
+        sums = np.zeros((count, self._steps))
+        np.add.at(sums, groups, self._match(actual).reshape(-1, self._steps))
+        return sums.ravel()
+
+    def _is_by_series(self, actual: Any) -> bool:
+        actual = to_pandas(actual)
+        if not isinstance(actual, pd.Series | pd.DataFrame):
+            return False
+        headings = pd.Index(getattr(actual, "columns", []))
+        is_long = {*self._schema.id_columns} <= {*actual.index.names, *headings}
+        return is_long or bool((find_labels(headings.unique(), self._ids) >= 0).all())
+
+    def plot(
+        self, id: Any, *, history: int | None = None, levels: tuple[float, ...] = (0.5, 0.8, 0.95), ax: Any = None
+    ) -> Any:
+        """A fan chart of one series' forecast after its last `history` values. Returns the matplotlib figure.
+
+        The results of `fit_many` keep only the recent rows, so their forecasts show no more than those.
+        """
+        from inarx.plotting.forecast import plot_fans
+
+        place, forecast = self._find_series(id), self[id]
+        if forecast.predicted_mean.isna().all():
+            raise ValueError(f"Series {id!r} has no forecast. {self.report['message'].iloc[place]}")
+        shown = max(100, 4 * self._steps) if history is None else read_whole("history", history, 1)
+        past = self._history.tables(place)[0]
+        counts = pd.Series(np.where(past.closed, 0.0, past.y), past.calendar.index, name=self._schema.target)
+        title = ", ".join(map(str, id)) if isinstance(id, tuple) else str(id)
+        bands = fan_bands(forecast, levels)
+        return plot_fans(counts.iloc[-shown:].rename_axis(self._schema.time), forecast.predicted_mean, bands, title, ax)
 
     def pit(self, actual: Any, bins: int = 10) -> pd.Series:
         """The PIT histogram of all the series together. See `Results.pit`."""

@@ -1,6 +1,5 @@
 """Laws row by row: some rows of a batch, and a quantile of each row at a level of its own."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -46,33 +45,21 @@ class SelectedLaws(CountLaws):
 def select_rows(laws: Laws, rows: Array) -> Laws:
     """The laws of these distinct rows, in their order."""
     if not isinstance(laws, StackedLaws):
-        assert isinstance(laws, CountLaws)
-        return _select_counts(laws, rows)
+        return select_counts(laws, rows)
     places = np.full(len(laws.mean), -1)
     places[rows] = np.arange(len(rows))
     found = [(places[own], np.flatnonzero(places[own] >= 0), part) for own, part in laws.parts]
-    return StackedLaws([(own[kept], _select_counts(part, kept)) for own, kept, part in found if len(kept)], len(rows))
+    return StackedLaws([(own[kept], select_counts(part, kept)) for own, kept, part in found if len(kept)], len(rows))
 
 
-def _select_counts(laws: CountLaws, rows: Array) -> CountLaws:
+def select_counts(laws: Laws, rows: Array) -> CountLaws:
+    """As `select_rows`, for laws of counts that are all of one kind."""
+    assert isinstance(laws, CountLaws)
     if isinstance(laws, NegativeBinomialMixtures):
         return laws.take(rows)
     if isinstance(laws, ClosedLaws):
-        return ClosedLaws(_select_counts(laws.if_open, rows), laws.closed[rows])
+        return ClosedLaws(select_counts(laws.if_open, rows), laws.closed[rows])
     return SelectedLaws(laws, rows)
-
-
-def totals_over(steps: Array, totals_of_all: Callable[[int], Laws]) -> Laws:
-    """Each series' total over its own number of steps, from a function that gives all the totals over one number."""
-    distinct = np.unique(steps).tolist()
-    if len(distinct) == 1:
-        return totals_of_all(distinct[0])
-    parts = []
-    for count in distinct:
-        rows, laws = np.flatnonzero(steps == count), totals_of_all(count)
-        assert isinstance(laws, CountLaws)
-        parts.append((rows, _select_counts(laws, rows)))
-    return StackedLaws(parts, len(steps))
 
 
 def paired_quantiles(laws: Laws, levels: Array) -> Array:

@@ -1,0 +1,101 @@
+"""The forecast of sums across a panel's series."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.base.forecast import Forecast
+from inarx.inputs.by_label import has_labels, match_by_label
+from inarx.inputs.calendar import Calendar
+from inarx.inputs.options import listed
+from inarx.inputs.values import blanks
+from inarx.panel.ids import index_of_rows, number_series
+from inarx.panel.pooled.spread import Laws
+from inarx.predictive.closed import with_closures
+from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
+from inarx.predictive.stacked import StackedLaws
+
+
+def read_grouping(by: Any, ids: pd.Index) -> tuple[Array, pd.Index | None]:
+    """Each series' group as a number, and the groups' sorted names. The whole panel has no name."""
+    if by is None:
+        return np.zeros(len(ids), np.int64), None
+    if has_labels(by):
+        own = by.index.name if isinstance(by, pd.Series) else None
+        # A Series by one of several id columns, such as each store's region, holds for all the ids that share it.
+        labels = ids.get_level_values(own) if own is not None and own in ids.names else ids
+        name = getattr(by, "name", None)
+        columns = pd.DataFrame({"group" if name is None else name: match_by_label(by, labels, "by").to_numpy()})
+        if (blank := blanks(pd.Index(columns.iloc[:, 0], tupleize_cols=False))).any():
+            raise ValueError(f"by has a blank group for {listed(ids[blank][:6], 5)}. Give every series a group.")
+        return number_series(columns.infer_objects(), list(columns))
+    names = list(by) if isinstance(by, list | tuple) else [by]
+    if not names or not all(pd.api.types.is_scalar(name) and name in ids.names for name in names):
+        raise ValueError(
+            f"by must be a Series or dict with each id's group, or name some of the id columns, {listed(ids.names)}. "
+            "For another column of a long table, pass data.groupby(id)[column].first()."
+        )
+    return number_series(ids.to_frame(index=False), list(dict.fromkeys(names)))
+
+
+def ends_of_groups(groups: Array, count: int, ends: Array, ids: pd.Index, calendar: Calendar) -> Array:
+    """The position of each group's first step, which its series must share."""
+    latest = np.full(count, ends.min())
+    np.maximum.at(latest, groups, ends)
+    if len(early := np.flatnonzero(ends < latest[groups])):
+        own, others = (calendar.label(int(end) - 1) for end in (ends[early[0]], latest[groups[early[0]]]))
+        raise ValueError(
+            f"{len(early):,} series end before others in their sum, so their forecasts are for other periods. "
+            f'{listed(ids[early[:1]])} ends at {own}, and not {others}. Forecast with gaps="zero" if nothing happened '
+            'since, or with gaps="missing" and end= if that is unknown. Or give such series groups of their own.'
+        )
+    return latest
+
+
+class AggregateForecast(Forecast):
+    """The forecast of a panel's sum, with a row a period, or of each group's sum, with (group, period) rows.
+
+    `scores` and the like take the actual sums, or the actual values of the panel's series, which are then added up.
+    """
+
+    def __init__(
+        self,
+        periods: Laws,
+        totals: Laws,
+        *,
+        names: pd.Index | None,
+        is_known: Array,
+        ends: Array,
+        calendar: Calendar,
+        time: Any,
+        name: str,
+        notes: tuple[str, ...],
+        add_series: Callable[[Any], Array | None],
+    ) -> None:
+        """The laws have a row a group. A group that is not known has NaN for a forecast."""
+        count, steps = periods.mean.shape
+        first = int(ends.min())
+        calendar = calendar.window(first, int(ends.max()) + steps)
+        index = calendar.index.rename(time)
+        if names is not None:
+            places = (ends[:, None] - first + np.arange(steps)).ravel()
+            index = index_of_rows(names, np.arange(count).repeat(steps), index, places, time)
+        self._running, self._is_known, self._add_series = totals, is_known, add_series
+        laws = _where_known(periods.flat(), is_known.repeat(steps))
+        whole = self._totals_over(np.arange(count), np.full(count, steps))
+        super().__init__(laws, index, whole, name=name, notes=notes, calendar=calendar)
+
+    def _totals_over(self, series: Array, steps: Array) -> StackedLaws:
+        return _where_known(Laws(*(one[series] for one in self._running)).at(steps), self._is_known[series])
+
+    def _match(self, actual: Any) -> Array:
+        sums = self._add_series(actual)
+        return np.where(np.isnan(self._laws.mean), np.nan, super()._match(actual) if sums is None else sums)
+
+
+def _where_known(laws: NegativeBinomialMixtures, is_known: Array) -> StackedLaws:
+    rows = np.flatnonzero(is_known)
+    return StackedLaws([(rows, with_closures(laws.take(rows), laws.mean[rows] == 0))], len(is_known))
