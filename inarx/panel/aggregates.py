@@ -73,9 +73,13 @@ class AggregateForecast(Forecast):
         time: Any,
         name: str,
         notes: tuple[str, ...],
-        add_series: Callable[[Any], Array | None],
+        is_of_members: Callable[[Any], bool],
+        add_members: Callable[[Any], Array],
     ) -> None:
-        """The laws have a row a group. A group that is not known has NaN for a forecast."""
+        """The laws have a row a group. A group that is not known has NaN for a forecast.
+
+        `is_of_members` tells actual values of the panel's series from those of the sums, and `add_members` adds them.
+        """
         count, steps = periods.mean.shape
         first = int(ends.min())
         calendar = calendar.window(first, int(ends.max()) + steps)
@@ -83,7 +87,8 @@ class AggregateForecast(Forecast):
         if names is not None:
             places = (ends[:, None] - first + np.arange(steps)).ravel()
             index = index_of_rows(names, np.arange(count).repeat(steps), index, places, time)
-        self._running, self._is_known, self._add_series = totals, is_known, add_series
+        self._running, self._is_known = totals, is_known
+        self._is_of_members, self._add_members = is_of_members, add_members
         laws = _where_known(periods.flat(), is_known.repeat(steps))
         whole = self._totals_over(np.arange(count), np.full(count, steps))
         super().__init__(laws, index, whole, name=name, notes=notes, calendar=calendar)
@@ -92,8 +97,11 @@ class AggregateForecast(Forecast):
         return _where_known(Laws(*(one[series] for one in self._running)).at(steps), self._is_known[series])
 
     def _match(self, actual: Any) -> Array:
-        sums = self._add_series(actual)
-        return np.where(np.isnan(self._laws.mean), np.nan, super()._match(actual) if sums is None else sums)
+        sums = self._add_members(actual) if self._is_of_members(actual) else super()._match(actual)
+        return np.where(np.isnan(self._laws.mean), np.nan, sums)
+
+    def _is_by_series(self, actual: Any) -> bool:
+        return self._is_of_members(actual) or super()._is_by_series(actual)
 
 
 def _where_known(laws: NegativeBinomialMixtures, is_known: Array) -> StackedLaws:

@@ -139,7 +139,8 @@ class PanelForecast(Forecast):
             time=self._schema.time,
             name=self._schema.target,
             notes=(*self.notes, *notes),
-            add_series=partial(self._add_actual, groups, count),
+            is_of_members=self._is_by_series,
+            add_members=partial(self._add_actual, groups, count),
         )
 
     def simulate(self, repetitions: int = 1, rng: Seed = None) -> pd.DataFrame:
@@ -180,10 +181,8 @@ class PanelForecast(Forecast):
         periods, totals = (Laws(*map(np.concatenate, zip(*(one[which] for one in pooled)))) for which in (0, 1))
         return JointLaw(periods, totals, dependence, loadings[np.concatenate([series for series, _ in self._parts])])
 
-    def _add_actual(self, groups: Array, count: int, actual: Any) -> Array | None:
-        """The groups' sums of the series' actual values, or None if `actual` does not hold the series' values."""
-        if not self._is_by_series(actual):
-            return None
+    def _add_actual(self, groups: Array, count: int, actual: Any) -> Array:
+        """The groups' sums of the series' actual values."""
         sums = np.zeros((count, self._steps))
         np.add.at(sums, groups, self._match(actual).reshape(-1, self._steps))
         return sums.ravel()

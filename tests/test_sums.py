@@ -1,0 +1,182 @@
+"""Sums across a panel's series, joint paths, and one series of a panel."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import inarx
+from inarx.panel.dependence import Dependence
+from inarx.panel.joint import JointLaw
+from inarx.panel.pooled.spread import Laws
+
+STEPS, STORES, ITEMS = 4, 3, 20
+NAMES = {"id": ["store", "item"]}
+
+
+def draw(panel_shock, store_shock, periods=100):
+    """Poisson counts with a mean of 20, times lognormal shocks that the whole panel or a store shares."""
+    rng = np.random.default_rng(1)
+    shocks = rng.normal(0, panel_shock, periods) + rng.normal(0, store_shock, (STORES, 1, periods))
+    counts = rng.poisson(20 * np.exp(shocks - (panel_shock**2 + store_shock**2) / 2), (STORES, ITEMS, periods))
+    index = pd.MultiIndex.from_product([list("ABC"), range(ITEMS), range(periods)], names=["store", "item", "ds"])
+    return pd.DataFrame({"y": counts.ravel()}, index).reset_index()
+
+
+@pytest.fixture(scope="module")
+def table():
+    return draw(0.15, 0.2)
+
+
+@pytest.fixture(scope="module")
+def past(table):
+    return table[table["ds"] < 96]
+
+
+@pytest.fixture(scope="module")
+def forecast(past):
+    return inarx.forecast_many(past, STEPS, **NAMES)
+
+
+def test_sums_have_the_true_spread(forecast):
+    in_store, across = np.expm1(0.15**2 + 0.2**2) * 400**2, np.expm1(0.15**2) * 400**2
+    stores, whole = forecast.aggregate("store"), forecast.aggregate()
+    assert stores.index.names == ["store", "ds"]
+    assert whole.index.tolist() == [96, 97, 98, 99]
+    assert_allclose(stores.predicted_mean, forecast.predicted_mean.groupby(["store", "ds"]).sum())
+    # Independent series would give a quarter of these.
+    assert_allclose(stores.variance.mean() ** 0.5, np.sqrt(400 + in_store), rtol=0.2)
+    assert_allclose(whole.variance.mean() ** 0.5, np.sqrt(3 * (400 + in_store) + 6 * across), rtol=0.2)
+
+
+def test_unrelated_series_add_up_nearly_independently():
+    forecast = inarx.forecast_many(draw(0, 0), STEPS, **NAMES)
+    assert_allclose(forecast.aggregate().variance ** 0.5, forecast.variance.groupby("ds").sum() ** 0.5, rtol=0.2)
+
+
+def test_the_variances_of_sums_are_those_of_the_full_covariance_matrix():
+    rng, series, steps = np.random.default_rng(0), 5, 3
+    periods = Laws(rng.uniform(1, 9, (series, steps)), np.ones((series, steps)), np.zeros((series, steps, 3)))
+    totals = Laws(periods.mean.cumsum(axis=1), 1.0 + np.arange(steps) * periods.extra, periods.shape)
+    scores, loadings = np.zeros((1, 1, 12)), np.zeros((series, 12))
+    scores[..., :2], loadings[:, :2] = 1, rng.uniform(0, 0.4, (series, 2))
+    dependence = Dependence(np.zeros(1), scores, 0.2, 1.0, np.array([1.0, 1.5]), 0.3, 0.5)
+    sums, running = JointLaw(periods, totals, dependence, loadings).sums(np.zeros(series, int), 1)
+    weights = np.sqrt(2 * periods.mean)[..., None] * loadings[:, None, :2] * [[1, 1], [1.5, 1], [1.5, 1]]
+    over_time = 0.3 + 0.7 * 0.5 ** np.abs(np.subtract.outer(range(steps), range(steps)))
+    between = np.einsum("ihk,jgk,hg,ij->hg", weights, weights, over_time, 1 - np.eye(series))
+    assert_allclose(sums.flat().variance, 2 * periods.mean.sum(axis=0) + np.diag(between))
+    assert_allclose(running.at(2).variance, totals.at(2).variance.sum() + between[:2, :2].sum())
+
+
+def test_a_group_of_one_keeps_its_law(forecast):
+    alone = forecast.aggregate(["store", "item"])
+    assert_allclose(alone.cdf([10, 20, 30]), forecast.cdf([10, 20, 30]), atol=1e-9)
+    assert_allclose(alone.total(3).cdf(60), forecast.total(3).cdf(60), atol=1e-9)
+
+
+def test_groups_are_matched_by_label(forecast):
+    ids = forecast.report.index
+    expected = forecast.aggregate("store").summary_frame().to_numpy()
+    by_id = pd.Series(ids.get_level_values(0), ids).sample(frac=1, random_state=0)
+    regions = pd.Series({"C": "z", "A": "x", "B": "y"}).rename_axis("store")
+    for by in (by_id, by_id.swaplevel(), by_id.to_dict(), regions):
+        assert_allclose(forecast.aggregate(by).summary_frame(), expected)
+    for by, message in [(by_id.iloc[1:], "no value for"), (by_id.where(by_id != "B"), "blank"), ("y", "id columns")]:
+        with pytest.raises(ValueError, match=message):
+            forecast.aggregate(by)
+
+
+def test_sums_are_scored_on_the_sums_or_on_the_series(forecast, table):
+    for by, keys in ((None, "ds"), ("store", ["store", "ds"])):
+        summed, sums = forecast.aggregate(by), table.groupby(keys)["y"].sum()
+        assert_allclose(summed.scores(table)["log"], -np.log(summed.pmf(sums, paired=True)))
+        assert_allclose(summed.scores(sums), summed.scores(table))
+    assert_allclose(summed["B"].total(2).scores(table), summed.total(2).scores(table).loc[["B"]])
+
+
+def test_paths_agree_with_the_periods_the_totals_and_the_sums(forecast):
+    paths = forecast.simulate(3000, rng=0)
+    assert paths.index.equals(forecast.index)
+    limits = forecast.quantile(0.8)
+    assert_allclose(paths.le(limits, axis=0).mean(axis=1), forecast.cdf(limits, paired=True), atol=0.035)
+    early = paths.loc[:, :, :97]
+    for draws, total in ((paths, forecast.total()), (early, forecast.total(2))):
+        assert_allclose(draws.groupby(["store", "item"]).sum().std(axis=1), total.var() ** 0.5, rtol=0.08)
+    stores = forecast.aggregate("store")
+    assert_allclose(paths.groupby(["store", "ds"]).sum().std(axis=1), stores.variance**0.5, rtol=0.08)
+    assert_allclose(paths.groupby("store").sum().quantile(0.95, axis=1), stores.total().quantile(0.95), rtol=0.03)
+    assert_allclose(paths.sum().std(), forecast.aggregate().total().var() ** 0.5, rtol=0.08)
+
+
+def test_row_order_chunks_and_pickling_change_nothing(forecast, past):
+    other = inarx.forecast_many(past.sample(frac=1, random_state=0), STEPS, chunk_size=7, **NAMES)
+    other = pickle.loads(pickle.dumps(other))
+    assert_allclose(other.aggregate("store").variance, forecast.aggregate("store").variance, rtol=1e-9)
+    assert_array_equal(other.simulate(3, rng=5), forecast.simulate(3, rng=5))
+
+
+def test_a_failed_series_spoils_its_own_group_alone(past):
+    spoilt = past.assign(y=past["y"].mask(past.index == 3, -1))
+    with pytest.warns(inarx.ForecastWarning):
+        forecast = inarx.forecast_many(spoilt, STEPS, **NAMES)
+    with pytest.raises(ValueError, match=r"1 series failed, such as \('A', 0\)"):
+        forecast.aggregate()
+    with pytest.warns(inarx.ForecastWarning, match="1 of 3 groups"):
+        assert forecast.aggregate("store").total(2).quantile(0.9).isna().tolist() == [True, False, False]
+    assert forecast.simulate(2, rng=0)[0].isna().tolist() == [True] * STEPS + [False] * (59 * STEPS)
+    assert forecast["A", 0].summary_frame().isna().all(axis=None)
+
+
+def test_the_series_of_a_sum_must_end_together(past):
+    ragged = past[(past["store"] != "B") | (past["ds"] < 94)]
+    forecast = inarx.forecast_many(ragged, STEPS, **NAMES)
+    with pytest.raises(ValueError, match=r"\('B', 0\) ends at 93, and not 95"):
+        forecast.aggregate()
+    assert forecast.aggregate("store")["B"].index.tolist() == [94, 95, 96, 97]
+    # Paths share their shocks by date, and not by step.
+    sums = forecast.simulate(1000, rng=0).groupby(["store", "ds"]).sum().T
+    assert sums["A", 96].corr(sums["B", 96]) > sums["A", 96].corr(sums["B", 94]) + 0.1
+    cured = inarx.forecast_many(ragged, STEPS, gaps="missing", end=95, **NAMES)
+    assert cured.aggregate().index.tolist() == [96, 97, 98, 99]
+
+
+@pytest.mark.filterwarnings("ignore::inarx.InarxWarning")
+def test_a_model_class_has_no_joint_law(past):
+    forecast = inarx.forecast_many(past[past["item"] == 0], 2, inarx.INAR, **NAMES)
+    for method in (forecast.aggregate, forecast.simulate):
+        with pytest.raises(ValueError, match="fitted to each series by itself"):
+            method()
+    assert forecast["B", 0].total(1).cdf(20) == pytest.approx(forecast.cdf(20)["B", 0].iloc[0])
+
+
+@pytest.mark.parametrize("periods", [1, 2, 5])
+def test_a_short_history_is_warned_of(periods):
+    forecast = inarx.forecast_many(draw(0.2, 0, periods), 2, **NAMES)
+    with pytest.warns(inarx.ForecastWarning, match="may be much too narrow"):
+        assert np.isfinite(forecast.aggregate().summary_frame()).all(axis=None)
+
+
+def test_closed_periods_are_zero_in_sums_and_paths(table):
+    data = table[table["item"] < 3].assign(open=lambda rows: 1.0 * (rows["ds"] != 97))
+    past = data[data["ds"] < 96]
+    forecast = inarx.forecast_many(past, STEPS, exposure="open", exog=data.drop(columns="y"), **NAMES)
+    assert forecast.aggregate().pmf(0)[97] == 1
+    assert not forecast.simulate(50, rng=0).xs(97, level="ds").any(axis=None)
+
+
+def test_one_series_of_a_panel(forecast, table, pyplot):
+    one, own = forecast["B", 7], table.query("store == 'B' and item == 7").set_index("ds")["y"]
+    assert_array_equal(one.summary_frame(), forecast.summary_frame().loc["B", 7])
+    assert one.total(2).quantile(0.9) == forecast.total(2).quantile(0.9)["B", 7]
+    assert_allclose(one.scores(own), forecast.scores(table).loc["B", 7])
+    assert_allclose(one.scores(table), one.scores(own))
+    assert set(one.to_frame()["unique_id"]) == {"B/7"} <= set(forecast.to_frame()["unique_id"])
+    observed, mean = forecast.plot(("B", 7), history=10).axes[0].lines
+    assert_array_equal(observed.get_ydata(), own.loc[86:95])
+    assert_array_equal(mean.get_ydata(), one.predicted_mean)
+    for key in ("B", ("B", 99)):
+        with pytest.raises(KeyError, match="no series"):
+            forecast[key]
