@@ -118,6 +118,18 @@ def test_row_order_chunks_and_pickling_change_nothing(forecast, past):
     assert_array_equal(other.simulate(3, rng=5), forecast.simulate(3, rng=5))
 
 
+def test_a_saved_and_updated_fit_adds_up_without_the_history(forecast, table, past, tmp_path, pyplot):
+    inarx.fit_many(past, STEPS, **NAMES).save(tmp_path / "fit")
+    results = inarx.load(tmp_path / "fit")
+    assert_allclose(results.get_forecast().aggregate("store").variance, forecast.aggregate("store").variance)
+    night = table[table["ds"] == 96]
+    later = results.update(pd.concat([night, night[:1].assign(item=99)])).get_forecast(2 * STEPS)
+    assert later.aggregate().index.tolist() == list(range(97, 105))
+    assert_allclose(later.aggregate().variance.iloc[:STEPS], forecast.aggregate().variance, rtol=0.3)
+    assert later.simulate(2, rng=0).shape == (61 * 8, 2)
+    assert later.plot(("A", 1)).axes[0].lines[0].get_ydata()[-1] == night["y"].iloc[1]
+
+
 def test_a_failed_series_spoils_its_own_group_alone(past):
     spoilt = past.assign(y=past["y"].mask(past.index == 3, -1))
     with pytest.warns(inarx.ForecastWarning):

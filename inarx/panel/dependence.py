@@ -121,6 +121,13 @@ class Dependence:
         return replace(draft, strengths=strengths * _OPTIMISM, lasting=lasting, decay=decay)
 
     @property
+    def is_valid(self) -> bool:
+        """Whether fields that were read from a file have their shapes and ranges."""
+        has_shapes = self.scores.shape[2:] == (N_FACTORS,) and self.strengths.ndim == 1 and len(self.strengths) > 0
+        is_finite = np.isfinite([self.usual, *self.strengths]).all()
+        return bool(has_shapes and is_finite and 0 <= self.lasting <= 1 and 0 <= self.decay <= 1)
+
+    @property
     def cautions(self) -> list[str]:
         """What to warn of, if the history was too short to learn from."""
         if (count := int(self.scores[..., 0].any(axis=1).sum())) >= _ENOUGH_ORIGINS:

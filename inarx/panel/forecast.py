@@ -56,9 +56,9 @@ class PanelForecast(Forecast):
         outcomes: list[Outcome],
         schema: Schema,
         timeline: Timeline,
-        dependence: Callable[[], tuple[Dependence, Array]] | None = None,
+        dependence: tuple[Dependence, Array] | Callable[[], tuple[Dependence, Array]] | None = None,
     ) -> None:
-        """`dependence` gives what the series share and their loadings, when first needed. A model class has none."""
+        """`dependence` is what the series share and their loadings, or a function for them. A class has none."""
         steps, offsets = panel.steps, np.cumsum([0, *(len(outcome.troubled) for outcome in outcomes)])
         parts = [(part.series + offset, part) for offset, outcome in zip(offsets, outcomes) for part in outcome.parts]
         periods = [((series[:, None] * steps + np.arange(steps)).ravel(), part.periods) for series, part in parts]
@@ -75,7 +75,7 @@ class PanelForecast(Forecast):
         columns = {name: np.concatenate([one.report[name] for one in outcomes]) for name in outcomes[0].report}
         self.report = pd.DataFrame(columns, panel.ids)
         self._parts, self._series, self._series_of_rows = parts, panel.ids, np.arange(len(panel)).repeat(steps)
-        self._history, self._learn_dependence = panel, dependence
+        self._history, self._dependence = panel, dependence
         self._last_totals = panel.last_totals
         self._ids, self._ends, self._steps, self._schema, self._timeline = (
             panel.ids,
@@ -166,7 +166,7 @@ class PanelForecast(Forecast):
         return frame if kept.all() else frame.reindex(self.index)
 
     def _require_pooled(self, method: str) -> None:
-        if self._learn_dependence is None:
+        if self._dependence is None:
             raise ValueError(
                 f"A model class is fitted to each series by itself, so {method}() does not know how the series move "
                 'together. Use model="auto", or fit the class to the sum of the series.'
@@ -175,8 +175,8 @@ class PanelForecast(Forecast):
     @cached_property
     def _joint(self) -> JointLaw:
         """The joint law of the series that have a forecast."""
-        assert self._learn_dependence is not None
-        dependence, loadings = self._learn_dependence()
+        assert self._dependence is not None
+        dependence, loadings = self._dependence() if callable(self._dependence) else self._dependence
         pooled = [part.pooled for _, part in self._parts if part.pooled is not None]
         periods, totals = (Laws(*map(np.concatenate, zip(*(one[which] for one in pooled)))) for which in (0, 1))
         return JointLaw(periods, totals, dependence, loadings[np.concatenate([series for series, _ in self._parts])])

@@ -24,7 +24,7 @@ from inarx.panel.partitions import forecast_lazily, is_dask, read_levels
 from inarx.panel.pool import Pool
 from inarx.panel.reading import read_panel, trimmed
 from inarx.panel.results import PanelResults
-from inarx.panel.running import Workers, forecast_panel, refuse_faults, warn_of
+from inarx.panel.running import Workers, find_loadings, forecast_panel, learn_dependence, refuse_faults, warn_of
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.shard import Common
@@ -180,8 +180,13 @@ def fit_many(
     panel, timeline = read_panel(data, exog, 0 if exog is None else steps, job.schema, trim=False)
     if errors == "raise":
         refuse_faults(panel)
-    common = make_common(job.learn([Sample.of(trimmed(panel))], steps), timeline)
+    history = trimmed(panel)
+    common = make_common(job.learn([Sample.of(history)], steps), timeline)
     shard = start_shard(panel, common, workers)
+    if job.separate is None:
+        dependence = learn_dependence(history, job, common.pool, steps)
+        common = replace(common, dependence=dependence)
+        shard = shard.noting(loadings=find_loadings(history, job, common.pool, dependence, workers))
     return PanelResults(without_history(common, int(panel.ends.min())), InMemory(shard), workers, errors)
 
 

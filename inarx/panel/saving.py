@@ -27,6 +27,7 @@ from inarx.inputs.entries import Entry, UntrustedCodeError
 from inarx.inputs.option_state import dump_option, find_class, load_option
 from inarx.inputs.state import dump_formula, load_formula
 from inarx.inputs.table_options_state import dump_settings, load_settings
+from inarx.panel.dependence import Dependence
 from inarx.panel.job import Job
 from inarx.panel.layout import Panel
 from inarx.panel.plain import Packer, Unpacker, records_within
@@ -45,7 +46,7 @@ _SHARD_ARRAYS = ("current", "settled", "levels", "ledger")
 
 @cache
 def _records() -> dict[str, type]:
-    return records_within(Pool, Estimate)
+    return records_within(Pool, Estimate, Dependence)
 
 
 def write_file(path: str | os.PathLike[str], common: Common | None, shard: Shard | None, **more: Any) -> None:
@@ -102,6 +103,9 @@ class SavedFile:
         pool = self.unpack(entry["pool"])
         if not isinstance(pool, Pool) or len(labels) != len(positions):
             entry.refuse("a pool and a timeline")
+        dependence = self.unpack(entry["dependence"])
+        if not (dependence is None or (isinstance(dependence, Dependence) and dependence.is_valid)):
+            entry["dependence"].refuse("the factors of the series' errors")
         return Common(
             self._job(entry["job"], trusted),
             pool,
@@ -111,6 +115,7 @@ class SavedFile:
             entry["fitted_length"].whole(1, calendar.length),
             entry["errors"].choice(("warn", "raise")),
             {name: value.text() for name, value in entry["options"].members().items()},
+            dependence,
         )
 
     def _job(self, entry: Entry, trusted: Mapping[str, Any] | None) -> Job:
@@ -159,6 +164,7 @@ def _dump_common(common: Common, packer: Packer) -> dict[str, Any]:
     return {
         "job": _dump_job(common.job, packer),
         "pool": packer.pack(common.pool),
+        "dependence": packer.pack(common.dependence),
         "calendar": dump_calendar(timeline.calendar),
         "labels": packer.pack(timeline.labels),
         "positions": packer.pack(timeline.positions),
@@ -231,4 +237,6 @@ def _check_shard(shard: Shard, common: Common) -> None:
         shard.ledger["is_started"]
     ].any():
         raise ValueError("the settled filters end outside the recent rows")
+    if (np.abs(shard.ledger["loadings"][:, 1:]) > 1).any() or np.isinf(shard.ledger["loadings"]).any():
+        raise ValueError("a loading is out of range")
     shard.select(np.zeros(1, np.int64)).params(common)
