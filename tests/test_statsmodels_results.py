@@ -151,6 +151,19 @@ def test_the_order_and_trend_of_arima(options, tmp_path):
     assert_allclose(ours.forecast(3), theirs.forecast(3), rtol=1e-6)
 
 
+def test_methods_take_the_keywords_of_arima(arma):
+    ours, theirs = arma
+    assert_same(ours, theirs, "arparams maparams llf_obs mse mae sse")
+    extended = [results.extend(endog=np.array([4, 7]), exog=np.array([0.1, 0.1])) for results in arma]
+    assert_same(*extended, "nobs llf fittedvalues")
+    assert ours.predict(3, 9, typ="levels").equals(ours.predict(3, 9))
+    assert ours.simulate(nsimulations=3, anchor="end", random_state=1, exog=0.1).equals(
+        ours.simulate(3, rng=1, exog=0.1)
+    )
+    with pytest.raises(TypeError, match="generate_sample"):
+        ours.simulate(3, anchor="start")
+
+
 def test_the_residual_tests_are_those_of_arima(arma):
     ours, theirs = arma
     assert_same(ours, theirs, "aicc")

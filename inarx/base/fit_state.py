@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from inarx._warnings import CATEGORIES, Note
-from inarx.base.cov_types import COV_TYPES, check_covariance
+from inarx.base.cov_types import COV_TYPES, check_covariance, count_clusters
 from inarx.base.fit import Fit
 from inarx.inputs.entries import Entry, dump_numbers
 from inarx.inputs.state import dump_table, load_table_like
@@ -72,7 +72,7 @@ def _plain(value: Any) -> Any:
 
 
 def load_fit(entry: Entry, model: Any) -> Fit:
-    readers, found = _readers(model), entry.members()
+    readers, found, source = _readers(model), entry.members(), model._source
     for name in found.keys() - readers.keys():
         found[name].refuse("absent, since a fit has no such field")
     values: dict[str, Any] = {}
@@ -83,6 +83,9 @@ def load_fit(entry: Entry, model: Any) -> Fit:
             values[field.name] = member.optional(read) if field.default is None else read(member)
     fit = Fit(**values)
     _check_covariance(fit, entry)
+    periods = len((source.training if fit.sample is None else fit.sample).y)
+    if "groups" in fit.cov_kwds and (len(fit.cov_kwds["groups"]) != periods or count_clusters(fit.cov_kwds) < 2):
+        entry["cov_kwds"].refuse(f"two or more groups, with one for each of the {periods} periods")
     return fit
 
 

@@ -92,6 +92,11 @@ class Forecast(Distributions):
         return self._column(self._laws.variance)
 
     @property
+    def predicted(self) -> pd.Series:
+        """The same as `predicted_mean`, under the name that statsmodels' discrete models have for it."""
+        return self.predicted_mean
+
+    @property
     def var_pred_mean(self) -> pd.Series:
         """The same as `variance`, under the name that statsmodels' ARIMA has for it."""
         return self.variance

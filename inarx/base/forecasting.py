@@ -12,7 +12,7 @@ from inarx.base.bootstrap import MAX_REPS
 from inarx.base.fit import OUTSIDE_THE_REGION, Fit
 from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.goodness import Goodness
-from inarx.base.habits import check_predict_keywords
+from inarx.base.habits import also_takes
 from inarx.base.ranges import Range, join_laws, read_range
 from inarx.base.specification import Simulation
 from inarx.base.uncertainty import average_over_draws
@@ -32,6 +32,7 @@ _STEP = 1e-4
 class Forecasting(Goodness):
     """Means, distributions and paths."""
 
+    @also_takes()
     def get_prediction(
         self,
         start: Any = None,
@@ -42,14 +43,12 @@ class Forecasting(Goodness):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
-        **unknown: Any,
     ) -> Forecast:
         """The distribution of each value from `start` to `end`. The arguments are those of `predict`.
 
         In the sample each is given the values before it, and a period that has no term in the fit is left out. After
         the sample, or from `dynamic` on, they are those of a forecast.
         """
-        check_predict_keywords("get_prediction", unknown)
         if dynamic is False and all(value is None for value in (start, end, exog, exposure, offset, trials)):
             return self._predict_each_term()
         return self._distributions(self._read_range(start, end, dynamic, exog, exposure, offset, trials))
@@ -109,6 +108,7 @@ class Forecasting(Goodness):
         prediction = self.get_prediction()
         return pd.DataFrame(score(prediction._laws, self._observed), index=prediction.index)
 
+    @also_takes()
     def predict(
         self,
         start: Any = None,
@@ -119,7 +119,6 @@ class Forecasting(Goodness):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
-        **unknown: Any,
     ) -> Any:
         """Means from `start` to `end`: one step ahead in the sample, and forecasts after it.
 
@@ -136,7 +135,6 @@ class Forecasting(Goodness):
             the sample, as their number tells. A scalar holds from `start` to `end`, or only after the sample if
             `end` lies there. What is not given inside the sample keeps its own values.
         """
-        check_predict_keywords("predict", unknown)
         span = self._read_range(start, end, dynamic, exog, exposure, offset, trials)
         return self.model._label(self._means_in(span), span.calendar.index)
 
@@ -216,6 +214,7 @@ class Forecasting(Goodness):
         means = self._prediction(horizon).periods.mean
         return means.reshape(-1, horizon.steps).T if self.model._rules.several else means
 
+    @also_takes()
     def forecast(
         self, steps: Any = 1, exog: Any = None, exposure: Any = None, *, offset: Any = None, trials: Any = None
     ) -> Any:
@@ -236,6 +235,7 @@ class Forecasting(Goodness):
         horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset), trials)
         return self.model._label(self._means(horizon), horizon.calendar.index)
 
+    @also_takes()
     def get_forecast(
         self,
         steps: Any = 1,
@@ -313,6 +313,7 @@ class Forecasting(Goodness):
             return index
         return _series_by_period(names, index, *np.divmod(np.arange(len(names) * len(index)), len(index)))
 
+    @also_takes(nsimulations="steps", random_state="rng")
     def simulate(
         self,
         steps: Any,

@@ -40,6 +40,8 @@ class Goodness(DiagnosticPlots):
     get_distribution = NotOffered("get_prediction() has the pmf, cdf and quantiles of each period.")
     get_diagnostic = NotOffered("Call test_dispersion(), test_excess_zeros() or plot_diagnostics() on the results.")
     score_test = NotOffered("Fit the larger model, and use its wald_test or compare_lr_test.")
+    mle_settings = NotOffered("The search is always Newton's method, and mle_retvals says how it ended.")
+    family = NotOffered("The summary names the law, and get_prediction() has its probabilities.")
     standardized_forecasts_error = NotOffered("Write resid_pearson.")
 
     @property
@@ -87,6 +89,26 @@ class Goodness(DiagnosticPlots):
     def pearson_chi2(self) -> float:
         """The sum of the squared Pearson residuals."""
         return float(np.nansum(self._pearson**2))
+
+    @property
+    def llf_obs(self) -> Array:
+        """The `nobs` terms of the log-likelihood."""
+        return self._loglikeobs.copy()
+
+    @property
+    def sse(self) -> float:
+        """The sum of the squared residuals."""
+        return float(np.nansum(self.resid**2))
+
+    @property
+    def mse(self) -> float:
+        """The mean of the squared residuals."""
+        return float(np.nanmean(self.resid**2))
+
+    @property
+    def mae(self) -> float:
+        """The mean of the absolute residuals."""
+        return float(np.nanmean(np.abs(self.resid)))
 
     # Against the null model.
 

@@ -1,7 +1,9 @@
 """What statsmodels offers that has no meaning here, each with what to write in its place."""
 
-from collections.abc import Collection, Iterable
-from typing import Any, NoReturn
+import inspect
+from collections.abc import Callable, Collection, Iterable
+from functools import wraps
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 from statsmodels.genmod import families
@@ -9,6 +11,8 @@ from statsmodels.genmod import families
 from inarx.inputs.options import check_keywords, listed, read_choice
 from inarx.laws.count_law import CountLaw
 from inarx.laws.poisson import Poisson
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # statsmodels' names for the search that maximum likelihood makes here, and for searches that it does not.
 _NEWTON = ("newton", "statespace", "innovations_mle")
@@ -37,11 +41,15 @@ _MODEL_ADVICE = {
     "loglike_method": 'Write distribution="negbin" for "nb2", and "negbin1" for "nb1". INAR calls it innovation=.',
 }
 _ONLY_MEANS = "Predictions are means of the series itself. get_prediction() has the variance, pmf and quantiles."
-_PREDICT_ADVICE = {
+# Options of statsmodels, with the value at which they ask for what a method here does anyway.
+_ALREADY_SO = {"which": "mean", "linear": False, "typ": "levels", "transform": True, "anchor": "end"}
+_RESULTS_ADVICE = {
+    "anchor": "Paths start at the end of the sample. The class's generate_sample draws a series from scratch.",
+    "fit_kwargs": "A refit repeats the options of the first fit. For others, call fit on the new results' model.",
     **dict.fromkeys(["which", "linear", "typ", "y_values", "signal_only"], _ONLY_MEANS),
     "transform": "Pass the raw columns, to which the formula is applied again.",
     "average": "Take the mean of predict(), or use get_margeff() or counterfactual().",
-    "alpha": "Pass it to conf_int or summary_frame of the prediction.",
+    "alpha": "Pass it to conf_int or summary_frame of what get_prediction or get_forecast gives.",
 }
 
 
@@ -69,10 +77,6 @@ def check_model_keywords(owner: str, given: Iterable[str], known: Collection[str
     _check(owner, given, known, _MODEL_ADVICE)
 
 
-def check_predict_keywords(owner: str, given: Iterable[str]) -> None:
-    _check(owner, given, ("start", "end", "dynamic", "exog", "exposure", "offset", "trials"), _PREDICT_ADVICE)
-
-
 def check_family(family: Any, law: CountLaw | None, link: str) -> None:
     """A GLM's `family` is accepted where it only repeats what the model's own options say."""
     if not isinstance(family, families.Family):
@@ -98,6 +102,29 @@ def _check(owner: str, given: Iterable[str], known: Collection[str], advice: dic
         if keyword in advice and keyword not in known:
             raise TypeError(f"{owner} has no option {keyword!r}. {advice[keyword]}")
         check_keywords(owner, [keyword], known)
+
+
+def also_takes(**renamed: str) -> Callable[[Method], Method]:
+    """Let a method take statsmodels' names for its arguments, and say what to write for those that it lacks."""
+
+    def decorate(method: Method) -> Method:
+        known = list(inspect.signature(method).parameters)[1:]
+
+        @wraps(method)
+        def call(*args: Any, **keywords: Any) -> Any:
+            for theirs in keywords.keys() & renamed.keys():
+                if renamed[theirs] in keywords:
+                    raise TypeError(f"{theirs} and {renamed[theirs]} are two names for one argument. Keep one.")
+                keywords[renamed[theirs]] = keywords.pop(theirs)
+            for name in keywords.keys() & _ALREADY_SO.keys():
+                if isinstance(keywords[name], str | bool) and keywords[name] == _ALREADY_SO[name]:
+                    del keywords[name]
+            _check(method.__name__, keywords, known, _RESULTS_ADVICE)
+            return method(*args, **keywords)
+
+        return cast(Method, call)
+
+    return decorate
 
 
 class NotDefinedError(AttributeError, ValueError):

@@ -63,6 +63,7 @@ def one_table(tables: Sequence[SimpleTable], notes: Sequence[str]) -> str:
             lines += [rf"\multicolumn{{{width}}}{{c}}{{\textbf{{{escape(str(table.title))}}}}} \\", r"\midrule"]
         for row in table:
             cells = [escape(str(cell.data).strip()) for cell in row]
+            cells[1:] = ["--" if cell == "nan" else cell for cell in cells[1:]]
             lines.append(_row(cells, getattr(table, "aligns", ""), width))
             if row.datatype == "header":
                 lines.append(r"\midrule")

@@ -15,6 +15,7 @@ from inarx.base import storage
 from inarx.base.alarms import monitor_with_model
 from inarx.base.effects.results import Effects
 from inarx.base.forecasting import REPETITIONS, Forecasting
+from inarx.base.habits import also_takes
 from inarx.base.summary import rename, summarize
 from inarx.base.tables import FrameSummary
 from inarx.inputs.offsets import with_offset
@@ -114,6 +115,7 @@ class Results(Forecasting, Effects):
             fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed, use_t=fit.use_t, _ties=fit.ties
         )
 
+    @also_takes(endog="new")
     def append(
         self,
         new: Any,
@@ -133,6 +135,7 @@ class Results(Forecasting, Effects):
         later = read_more(source, new, exog, exposure, following=True)
         return self._on(source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit)
 
+    @also_takes(endog="new")
     def extend(
         self, new: Any, exog: Any = None, *, exposure: Any = None, offset: Any = None, trials: Any = None
     ) -> Self:
@@ -144,6 +147,7 @@ class Results(Forecasting, Effects):
         fit = replace(self._fit, hold_back=self._fitted_model.hold_back)
         return type(self)(self.model._on(source, max(len(self.model._y), self.model.hold_back)), fit)
 
+    @also_takes(endog="other")
     def apply(
         self,
         other: Any,

@@ -43,6 +43,16 @@ class ARMAResults(Results):
         return _by_lag(self.model._ma.dense(self._fit.params), "ma")
 
     @property
+    def arparams(self) -> Array:
+        """The AR coefficients, from ``ar.L1`` on."""
+        return self.params[[f"ar.L{lag}" for lag in self.model._order[0]]].to_numpy(copy=True)
+
+    @property
+    def maparams(self) -> Array:
+        """The MA coefficients, from ``ma.L1`` on."""
+        return self.params[[f"ma.L{lag}" for lag in self.model._order[1]]].to_numpy(copy=True)
+
+    @property
     def arroots(self) -> pd.Series:
         """The roots of φ(z), smallest first. The process is stationary if all lie outside the unit circle."""
         return pd.Series(self._roots(self.model._ar), name="arroots")
