@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 
 from inarx.inputs.options import read_whole
 
@@ -34,6 +35,9 @@ def run_all(
     if n_jobs is not None and read_whole("n_jobs", n_jobs, -1024) == 0:
         raise ValueError("n_jobs cannot be 0. Use 1 for this process alone, or -1 for every core.")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if n_jobs is None:
+        # joblib forgets the configured number when threads are preferred, and its release 1.3 whenever it gets None.
+        n_jobs = get_active_backend(prefer=None)[1]
     prefer = "threads" if threads else None
     # Some backends give their outcomes only all at once.
     streams = Parallel(n_jobs=n_jobs, prefer=prefer)._backend.supports_return_generator
