@@ -1,18 +1,21 @@
-"""forecast_many on a real Dask cluster of two processes."""
+"""forecast_many and fit_many on a real Dask cluster of two processes."""
 
 import os
+import threading
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import inarx
+from inarx.base.parallel import run_all
 from inarx.panel import sample
 from tests.test_panel import everything, sales, split
+from tests.test_panel_state import KNOWN, days
 
 distributed = pytest.importorskip("distributed")
 dd = pytest.importorskip("dask.dataframe")
@@ -106,3 +109,43 @@ def test_a_lost_worker_costs_only_time(client, tmp_path, lazily):
             forecast = inarx.forecast_many(data, 3, chunk_size=2, **options)
         assert_frame_equal(everything(forecast), everything(expected))
     assert Path(marker).exists()
+
+
+def test_the_state_is_fitted_updated_and_saved_by_partition_with_a_worker_lost(client, tmp_path):
+    def lazily(rows, count):
+        return dd.from_pandas(rows.set_index("unique_id"), count)
+
+    def lose_a_worker(rows):
+        """Ends the first worker process that calls it, with the shards that it holds."""
+        if os.getpid() != parent and not Path(marker).exists():
+            Path(marker).touch()
+            os._exit(1)
+        return rows
+
+    marker, parent, options = str(tmp_path / "lost"), os.getpid(), {"formula": "y ~ price", "gaps": "zero"}
+    first, second = (
+        days(60, 62),
+        pd.concat([days(61, 64), days(50, 64).query("unique_id == 's1'").assign(unique_id="n")]),
+    )
+    expected = inarx.fit_many(days(0, 60), 3, **options).update(first)
+    client.wait_for_workers(2)
+    results = inarx.fit_many(lazily(days(0, 60), 3), 3, **options)
+    rows = dd.from_pandas(first.sample(frac=1, random_state=0), 2, sort=False)
+    results = results.update(rows.map_partitions(lose_a_worker, meta=rows._meta))
+    assert Path(marker).exists()
+    for _ in range(3):
+        results.save(tmp_path / "state")
+    assert len(list((tmp_path / "state").iterdir())) == 1 + 2 * 3
+    results, expected = inarx.load(tmp_path / "state").update(second), expected.update(second)
+    assert_frame_equal(results.params.sort_index(), expected.params, check_index_type=False)
+    assert results.report["nobs"].to_dict() == expected.report["nobs"].to_dict()
+    prices = pd.concat([KNOWN, KNOWN.query("unique_id == 's1'").assign(unique_id="n")])
+    frame = results.get_forecast(exog=lazily(prices, 2)).compute().set_index(["unique_id", "ds"]).sort_index()
+    assert_allclose(frame["mean"], expected.get_forecast(exog=prices).predicted_mean, rtol=1e-9)
+
+
+def test_the_configured_number_of_workers_takes_effect():
+    # Each task waits for the other two, so they must run side by side.
+    barrier = threading.Barrier(3, timeout=20)
+    with joblib.parallel_config(n_jobs=3):
+        assert sorted(run_all(lambda _: barrier.wait(), range(3), 3, "", threads=True)) == [0, 1, 2]

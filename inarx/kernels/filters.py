@@ -162,11 +162,20 @@ def _beyond(bound: float, mean: float, index: float) -> tuple[float, float]:
 
 
 @kernel
+def moments_beyond(bounds: Array, means: Array, indices: Array) -> tuple[Array, Array]:
+    """`_beyond` for each of several counts."""
+    expected, variances = np.empty(len(bounds)), np.empty(len(bounds))
+    for t in range(len(bounds)):
+        expected[t], variances[t] = _beyond(bounds[t], means[t], indices[t])
+    return expected, variances
+
+
+@kernel
 def advance(
     records: Array,
     cycles: Array,
     y: Array,
-    censored: Array,
+    censored_indices: Array,
     scale: Array,
     known: Array,
     slots: Array,
@@ -178,7 +187,8 @@ def advance(
     """Take the counts into each series' record and its sums by slot, `cycles`, in place.
 
     `known` is the scale without its seasonal factors, and `slots` has each cell's place in `cycles` for each cycle.
-    A censored count is a lower bound. After the cell marks[k], the series' filters are copied to the marked arrays' row
+    Where `censored_indices` is not 0, the count is a lower bound on one with that dispersion index.
+    After the cell marks[k], the series' filters are copied to the marked arrays' row
     k; `marks` is increasing and ends with −1.
 
     Returns the counts as they were taken in, with NaN for those passed over, and the plain levels after each cell.
@@ -191,8 +201,8 @@ def advance(
             if np.isnan(count) or s == 0:
                 _pass_time(own)
             else:
-                if censored[t] and own["seen"] > 0:
-                    count, hidden_variance = _beyond(count, s * _level(own, SLOW), index)
+                if censored_indices[t] > 0 and own["seen"] > 0:
+                    count, hidden_variance = _beyond(count, s * _level(own, SLOW), censored_indices[t])
                 for j, gain in enumerate(RAW_GAINS):
                     own["raw_counts"][j] = (1 - gain) * own["raw_counts"][j] + count
                     own["raw_sizes"][j] = (1 - gain) * own["raw_sizes"][j] + known[t]

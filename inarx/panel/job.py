@@ -19,6 +19,7 @@ from inarx.inputs.table_options import TABLE_OPTIONS
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
 from inarx.panel.pool import Forecasts, Pool, future_of
+from inarx.panel.pooled.censoring import is_always_sold_out
 from inarx.panel.pooled.groups import groups_of, read_groups
 from inarx.panel.pooled.scales import State
 from inarx.panel.pooled.spikes import suspect_data
@@ -31,6 +32,7 @@ from inarx.predictive.laws import CountLaws
 POOLED = "pooled smoothing"
 # A series with fewer counts says too little about itself.
 _FEWEST = 8
+_SOLD_OUT = "Nearly all its last periods sold out, so they show little of its demand, which may be far higher."
 
 
 class Part(NamedTuple):
@@ -214,7 +216,10 @@ class Job:
         report["message"][report["status"] == "pooled"] += (
             f" Its forecast is pooled with the other series{', without the formula' if ignores else ''}."
         )
-        for one, message in suspect_data(state, panel.calendar).items():
+        suspects = suspect_data(state, panel.calendar)
+        for one in np.flatnonzero(is_always_sold_out(panel)).tolist():
+            suspects[one] = f"{suspects.get(one, '')} {_SOLD_OUT}".strip()
+        for one, message in suspects.items():
             if report["status"][series[one]] == "ok":
                 report["status"][series[one]] = "warned"
             report["message"][series[one]] = f"{report['message'][series[one]]} {message}".strip()

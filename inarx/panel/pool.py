@@ -15,6 +15,7 @@ from inarx.kernels import filters
 from inarx.panel.layout import Panel
 from inarx.panel.pooled import signals
 from inarx.panel.pooled.blend import Blend
+from inarx.panel.pooled.censoring import Demand
 from inarx.panel.pooled.cycles import Cycle, Season, seasons_of
 from inarx.panel.pooled.history import Filtered, Origins, pulse_of, run_filters
 from inarx.panel.pooled.scales import Factors, Scales, State
@@ -76,7 +77,15 @@ class Pool:
         steps, (history, censored) = panel.steps, _history(panel, censored)
         names = () if groups is None else tuple(sorted({label for label in groups if label}))
         codes = _group_codes(names, groups, len(panel))
-        scales = Scales.learn(history, codes, len(names), seasons_of(panel.calendar, periods), holidays)
+
+        def learn_scales(counts: Panel) -> Scales:
+            return Scales.learn(counts, codes, len(names), seasons_of(panel.calendar, periods), holidays)
+
+        def scale_of(counts: Panel) -> Array:
+            return learn_scales(counts).fit(counts, codes)[2].scale
+
+        demand = None if censored is None else Demand.estimate(history, censored, scale_of)
+        scales = learn_scales(history if demand is None else demand.panel)
         origins = Origins.choose(history, steps)
         state, filtered = _start(scales, history, codes, censored, origins.cells)
         prior = learn_prior(signals.merits_of(state["records"]))
@@ -87,6 +96,11 @@ class Pool:
         indices = signals.dispersion_index(outlook.records)
         blend, corrections = Blend.learn(signals.mean_signals(outlook, first), mean, actual, indices, origins)
         mean = mean * np.exp(corrections)
+        if demand is not None:
+            # Expected demand varies less than demand does, so the law is learnt from draws.
+            cells = np.flatnonzero(censored)
+            filtered.y[cells] = demand.draws(history.y, cells)
+            actual = origins.outlook(history, filtered, pulse)[1]
         spread = Spread.learn(mean, *signals.spread_signals(outlook, first, mean), actual, origins.weights)
         return cls(names, scales, prior, pulse, 0, blend, spread)
 
@@ -189,6 +203,7 @@ def future_of(panel: Panel) -> Panel:
 
 
 def _history(panel: Panel, censored: Array | None) -> tuple[Panel, Array | None]:
+    censored = panel.censored if censored is None else censored
     past = None if censored is None else np.delete(censored, panel.future.ravel())
     return panel.cut(np.arange(len(panel)), panel.first, panel.ends, 0), past
 
@@ -209,7 +224,12 @@ def _patience(scales: Scales) -> float:
 def _start(
     scales: Scales, history: Panel, groups: Array, censored: Array | None, marks: Array | None = None
 ) -> tuple[State, Filtered]:
-    state, y, factors = scales.fit(history, groups)
+    if censored is None:
+        state, y, factors = scales.fit(history, groups)
+    else:
+        demand = Demand.estimate(history, censored, lambda counts: scales.fit(counts, groups)[2].scale)
+        state, y, factors = scales.fit(demand.panel, groups)
+        state["demand_index"] = demand.indices[history.starts[:-1]]
     seen = ~np.isnan(y)
     counts, totals = history.sums(seen), history.sums(np.nan_to_num(y))
     # The filters work in units of each series' mean scale.
@@ -224,4 +244,6 @@ def _start(
     state["spikes"] = np.zeros(len(history), np.int64)
     for name in ("last_spike", "last_ruled_out"):
         state[name] = np.full(len(history), np.iinfo(np.int32).min, np.int64)
+    # The filters take a bound as such, and work out the demand from what they have seen so far.
+    y = y if censored is None else np.where(censored, np.minimum(y, history.y), y)
     return state, run_filters(state, history, y, censored, factors, seasons, marks)

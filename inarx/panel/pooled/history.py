@@ -64,11 +64,11 @@ def run_filters(
 ) -> Filtered:
     """Take the counts y, which are the panel's with any spikes capped, into the state in place."""
     marks = np.zeros(0, np.int64) if marks is None else marks
-    censored = np.zeros(len(y), bool) if censored is None else censored
+    indices = np.zeros(len(y)) if censored is None else censored * state["demand_index"].repeat(panel.lengths)
     factors = factors._replace(given=factors.given / state["unit"].repeat(panel.lengths))
     slots, scale = Filtered.slots_of(panel, seasons), factors.scale
     marked = np.zeros(len(marks), filters.RECORD), np.zeros((len(marks), *state["cycles"].shape[1:]))
-    cells = y, censored, scale, factors.known, slots, panel.starts
+    cells = y, indices, scale, factors.known, slots, panel.starts
     taken, levels = filters.advance(state["records"], state["cycles"], *cells, np.append(marks, -1), *marked)
     spikes, ruled_out = y < panel.y, np.isnan(taken) & (y == 0) & (scale > 0)
     state["end"], state["spikes"] = panel.ends, state["spikes"] + panel.sums(spikes).astype(np.int64)
