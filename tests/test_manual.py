@@ -2,7 +2,6 @@
 
 import json
 import re
-import runpy
 import warnings
 from pathlib import Path
 
@@ -41,7 +40,13 @@ def test_notebooks_are_stored_with_plots_and_run(path, pyplot, tmp_path, monkeyp
             exec(re.sub(r"(?m)^%.*$", "", "".join(cell["source"])), namespace)
 
 
-def test_the_api_page_matches_the_docstrings():
-    page = runpy.run_path(str(ROOT / "docs" / "api.py"))["page"]()
-    stored = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert re.findall(r"(?m)^#+ .*", page) == re.findall(r"(?m)^#+ .*", stored), "Run python docs/api.py."
+def test_every_public_name_is_on_the_api_page():
+    listed = set(re.findall(r"(?m)^::: inarx\.(\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    public = set(inarx.__all__) - {"__version__", "datasets", "extend"}
+    public |= {f"datasets.{name}" for name in inarx.datasets.__all__}
+    public |= {f"extend.{name}" for name in inarx.extend.__all__}
+    assert public - listed == set()
+
+    models = [thing for thing in vars(inarx).values() if isinstance(thing, type) and issubclass(thing, inarx.Model)]
+    results = {model._results_class.__name__ for model in models}
+    assert results - {name.rpartition(".")[2] for name in listed} == set()
