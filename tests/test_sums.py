@@ -189,6 +189,8 @@ def test_one_series_of_a_panel(forecast, table, pyplot):
     observed, mean = forecast.plot(("B", 7), history=10).axes[0].lines
     assert_array_equal(observed.get_ydata(), own.loc[86:95])
     assert_array_equal(mean.get_ydata(), one.predicted_mean)
+    assert ("B", 7) in forecast
     for key in ("B", ("B", 99)):
+        assert key not in forecast
         with pytest.raises(KeyError, match="no series"):
             forecast[key]

@@ -267,6 +267,9 @@ class Forecast(Distributions):
             raise KeyError(f"The forecast has no series {key!r}. Its ids are {listed(self._series[:6], 5)}.")
         return place
 
+    def __contains__(self, key: Any) -> bool:
+        return self._series is not None and bool(find_labels(self._series, pd.Index([key]))[0] >= 0)
+
     def __getitem__(self, key: Any) -> "Forecast":
         """The forecast of one series, with a row a period."""
         return SeriesForecast(self, self._find_series(key))

@@ -43,7 +43,7 @@ def _as_text(labels: pd.Index) -> pd.Index:
 
 
 def match_by_label(values: Any, labels: pd.Index, name: str, *, complete: bool = True) -> pd.Series:
-    """The value for each of the labels. Other labels are ignored, and an absent one is an error if `complete`."""
+    """The value for each of the labels. Other labels are ignored. An absent one is an error if `complete`, or NaN."""
     values = as_series(values)
     if values.index.has_duplicates:
         repeated = values.index[values.index.duplicated()].unique()
@@ -55,14 +55,14 @@ def match_by_label(values: Any, labels: pd.Index, name: str, *, complete: bool =
             f"{name} has no value for {listed(labels[absent][:6], 5)} ({absent.sum():,} of {len(labels):,}). Its "
             f"values are matched by label, and its own labels are {listed(values.index[:4], 3)}."
         )
-    return values.iloc[places].set_axis(labels).mask(absent)
+    return values.reset_index(drop=True).reindex(places).set_axis(labels)
 
 
 def read_numbers_by_label(values: Any, labels: pd.Index, name: str, *, complete: bool = True) -> Array:
     """A number for each label: from a Series or mapping by label, from a list in order, or one number for all."""
     if has_labels(values):
         values = match_by_label(values, labels, name, complete=complete)
-        values = values.astype(object).where(values.notna(), np.nan) if values.dtype != float else values
+        values = np.where(values.isna(), np.nan, values.to_numpy(object))
     try:
         numbers = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
