@@ -231,7 +231,7 @@ def _factor_scores(errors: Array, unrelated: Array) -> Array:
     scores[:, 0], scores[:, 1 : count + 1] = common, directions[:, :count] * np.sqrt(1 - added / sizes[:count])
     # The sign of a component is arbitrary, and would otherwise differ between machines.
     scores[:, 1:] *= np.where((scores[:, 1:] ** 3).sum(axis=0) < 0, -1.0, 1.0)
-    return scores.reshape(*errors.shape[1:], N_FACTORS) * np.sqrt(max(np.count_nonzero(common), 1))
+    return scores.reshape(*errors.shape[1:], N_FACTORS) * np.sqrt(max(int(np.count_nonzero(common)), 1))
 
 
 def _usual_loading(errors: Array, unrelated: Array, factor: Array, counts: Array) -> tuple[float, float]:
