@@ -1,6 +1,6 @@
 """The Kalman filter on one sample: which rows it sees, how it starts, and what it gives."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import arma as kernels
 from inarx.models.arma.differencing import Differencing
-from inarx.models.arma.polynomial import Polynomial
+from inarx.models.arma.product import Product
 
 # Chandrasekhar's recursion never forgets a rounding error, so it is kept for states too long for Riccati's.
 _LONG_STATE = 16
@@ -38,7 +38,7 @@ class KalmanFilter:
     across a gap still counts, and its unknown starting values are exactly diffuse.
     """
 
-    def __init__(self, ar: Polynomial, ma: Polynomial, differencing: Differencing, seen: Array, hold_back: int) -> None:
+    def __init__(self, ar: Product, ma: Product, differencing: Differencing, seen: Array, hold_back: int) -> None:
         self.ar, self.ma, self.differencing = ar, ma, differencing
         first = int(seen.argmax())
         self.span = slice(first, len(seen) - int(seen[::-1].argmax()) if seen[first] else first)
@@ -65,10 +65,9 @@ class KalmanFilter:
         """Filter prepared columns at the AR and MA coefficients. `whole` asks for the last covariance."""
         k, columns, size = len(coefficients) * derivatives, data.shape[1], self._size
         pairs = jet_pairs(k)
-        width, p = 1 + k + len(pairs), len(self.ar.lags)
+        width = 1 + k + len(pairs)
         check_cells((size + 1) * (size + columns) * width, "The filter's state", "Use fewer or shorter lags.")
-        ar, ma = (jets.copy() for jets in (self._blank_jets if k else np.zeros((2, size, 1))))
-        ar[self.ar.lag_array - 1, 0], ma[self.ma.lag_array - 1, 0] = coefficients[:p], coefficients[p:]
+        ar, ma = (self._jets(side, coefficients, k) for side in (self.ar, self.ma))
         covariance = stationary_covariance(ar, ma, pairs)
         gains = np.empty((0, size, width))
         if self.in_levels:
@@ -85,16 +84,22 @@ class KalmanFilter:
     def whiten(self, data: Array) -> Array:
         """The prepared columns' errors under white noise, a row a term: their differences, carried over gaps."""
         if self.in_levels:
-            return self.run(data, np.zeros(len(self.ar.lags) + len(self.ma.lags))).errors
+            return self.run(data, np.zeros(len(self.ar.places) + len(self.ma.places))).errors
         return data if self.terms == len(data) else data[self._kinds == kernels.TERM]
 
-    @cached_property
-    def _blank_jets(self) -> Array:
-        """The jets of φ and θ but for their values: each coefficient's derivative in itself is 1."""
-        p, q = len(self.ar.lags), len(self.ma.lags)
-        jets = np.zeros((2, self._size, 1 + p + q + len(jet_pairs(p + q))))
-        jets[0, self.ar.lag_array - 1, 1 + np.arange(p)] = 1.0
-        jets[1, self.ma.lag_array - 1, 1 + p + np.arange(q)] = 1.0
+    def _jets(self, side: Product, coefficients: Array, k: int) -> Array:
+        """The jets of φ or θ, a row a lag, with derivatives in k coefficients. A k of 0 gives the values alone."""
+        jets = np.zeros((self._size, 1 + k + len(jet_pairs(k))))
+        rows, sign = side.own_lags - 1, side.ordinary.sign
+        jets[rows, 0] = coefficients[side.places]
+        if k:
+            jets[rows, 1 + side.places] = 1.0
+        for lag, i, j in side.cross_terms:
+            jets[lag - 1, 0] += sign * coefficients[i] * coefficients[j]
+            if k:
+                jets[lag - 1, [1 + i, 1 + j]] += sign * coefficients[[j, i]]
+                # The second derivatives run along the rows of the upper triangle, and i is less than j.
+                jets[lag - 1, 1 + k + i * k - i * (i + 1) // 2 + j] += sign
         return jets
 
     def _integrate(self, ar: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from inarx.estimation.moments import autocovariances, yule_walker
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.kernels.arma import undo_moving_average
-from inarx.models.arma.polynomial import Polynomial
+from inarx.models.arma.product import Product
 
 
 def _lagged(values: Array, lag: int) -> Array:
@@ -35,8 +35,8 @@ class ShockRecursion:
     x: Array
     used: Array
     layout: ParameterLayout
-    ar: Polynomial
-    ma: Polynomial
+    ar: Product
+    ma: Product
     constant: int | None
     least_sigma2: float
 
@@ -52,11 +52,12 @@ class ShockRecursion:
 
     def residuals(self, params: Array, *, intercept: bool = False) -> tuple[Array, Array]:
         """ε, and the Jacobian of the conditional mean. With `intercept`, φ(1)·const stands in the place of const."""
-        beta, theta = self.layout.split(params).beta.copy(), params[self.ma.places].copy()
+        beta, theta = self.layout.split(params).beta.copy(), self.ma.coefficients(params)
         if intercept:
             beta[self.constant] = 0.0
         levels = np.column_stack([self.y - self.x @ beta, self.x])
-        filtered = levels - sum(phi * _lagged(levels, lag) for lag, phi in zip(self.ar.lags, params[self.ar.places]))
+        weights = zip(self.ar.lags, self.ar.coefficients(params))
+        filtered = levels - sum(phi * _lagged(levels, lag) for lag, phi in weights)
         if intercept:
             filtered[:, 0] -= params[self.constant]
             filtered[:, 1:][:, self.constant] = 1.0
@@ -66,7 +67,10 @@ class ShockRecursion:
         for place, lag in enumerate(self.ma.lags):
             shocks[:, place] = _lagged(columns[:, 0], lag)
         shocks = undo_moving_average(shocks, self._complete, self.ma.lag_array, theta)
-        return columns[self.rows, 0], np.column_stack([columns[:, 1:], shocks, np.zeros(len(self.y))])[self.rows]
+        columns, first_lag = columns[self.rows], 1 + len(beta)
+        jacobian = columns[:, first_lag:] @ self.ar.jacobian(params) + shocks[self.rows] @ self.ma.jacobian(params)
+        jacobian[:, self.layout.places("beta")] = columns[:, 1:first_lag]
+        return columns[:, 0], jacobian
 
     def require_terms(self, space: Space) -> None:
         if (terms := np.count_nonzero(self.rows)) <= (free := np.count_nonzero(~space.fixed)):
@@ -123,14 +127,14 @@ def fit_cls(recursion: ShockRecursion, start: Array, space: Space, maxiter: int)
     params = found.params.copy()
     params[layout.places("sigma2")] = np.mean((target - mean(params)[0]) ** 2)
     if as_intercept:
-        params[place] /= (1 - params[recursion.ar.places].sum()) or np.finfo(float).eps
+        params[place] /= recursion.ar.dense(params).sum() or np.finfo(float).eps
     estimate = recursion.estimate(space.clip(params + offset), space)
     return replace(estimate, converged=found.converged, iterations=found.iterations)
 
 
 def fit_yule_walker(recursion: ShockRecursion, search: Search) -> Estimate:
     """Match the sample's mean and autocovariances, from the first row that the terms need."""
-    space, ar = search.space.unbounded(), recursion.ar
+    space, ar = search.space.unbounded(), recursion.ar.ordinary
     recursion.require_terms(space)
     y = recursion.y[max(int(recursion.used.argmax()) - ar.degree, 0) :]
     y = y[np.isnan(y).argmin() : len(y) - np.isnan(y[::-1]).argmin()]

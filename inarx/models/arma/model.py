@@ -22,7 +22,6 @@ from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.designs import check_rank
 from inarx.inputs.future import Horizon
-from inarx.inputs.options import show_lags
 from inarx.inputs.source import Rules, Source
 from inarx.inputs.table_options import TableOptions
 from inarx.models.arma import least_squares
@@ -31,8 +30,17 @@ from inarx.models.arma.filtering import Filtered, KalmanFilter
 from inarx.models.arma.future import NormalFuture
 from inarx.models.arma.likelihood import Profile, likelihood, log_densities
 from inarx.models.arma.notes import root_notes
-from inarx.models.arma.options import read_arima_options, read_diff, read_order
+from inarx.models.arma.options import (
+    check_orders_agree,
+    read_arima_options,
+    read_diff,
+    read_order,
+    read_seasonal_order,
+    seasonal_order_in,
+    show_orders,
+)
 from inarx.models.arma.polynomial import Polynomial, RootRegion
+from inarx.models.arma.product import Product
 from inarx.models.arma.results import ARMAResults
 from inarx.models.arma.search import highest_peak
 from inarx.models.arma.starts import first_start
@@ -67,11 +75,14 @@ class ARMA(Model):
         As for every `Model`. Regressors are differenced along with the series.
     order : pair of int or of list of int
         (p, q): the number of AR and of MA lags, or the lags themselves. statsmodels' (p, d, q) gives `diff` too.
+    seasonal_order : (P, D, Q, s), optional
+        As in statsmodels: the AR and MA polynomials are multiplied by ones of the orders P and Q in the lag s, with
+        coefficients such as ``ar.S.L12``, and the series is differenced D times at that lag.
     diff : int or list of int
         A number of first differences, or the lag of each difference, such as [1, 12].
     constant : bool, optional
         Whether to estimate the mean or drift, or take it as zero. By default it is estimated, except that, as in
-        statsmodels, order=(p, d, q) with d > 0 has no drift. In a formula, the intercept decides.
+        statsmodels, order=(p, d, q) with d > 0 has no drift, nor has D > 0. In a formula, the intercept decides.
     trend : {"n", "c", "t"}, optional
         statsmodels' way to say `constant`: none, a mean, or the drift of first differences.
     exposure : None
@@ -88,6 +99,7 @@ class ARMA(Model):
         exog: Any = None,
         *,
         order: Any = (1, 0),
+        seasonal_order: Any = None,
         diff: Any = 0,
         exposure: Any = None,
         hold_back: int | None = None,
@@ -97,11 +109,16 @@ class ARMA(Model):
     ) -> None:
         if trend is not None and isinstance(endog, Source):
             raise ValueError('A formula says what the trend is: "y ~ 0" for none, "y ~ 1" or "y ~ trend()".')
-        order, diff, constant = read_arima_options(order, diff, trend, constant)
+        self._seasonal = read_seasonal_order(seasonal_order)
+        order, diff, constant = read_arima_options(order, self._seasonal, diff, trend, constant)
         self._order, self._differencing = read_order(order), Differencing(read_diff(diff))
+        check_orders_agree(self._order, self._seasonal)
         if self._differencing.lags:
             self._lags = np.array([self._differencing.degree])
-        options = {"order": self._order, "diff": self._differencing.lags}
+        options: dict[str, Any] = {"order": self._order, "diff": self._differencing.lags}
+        if self._seasonal.period:
+            # The seasonal differences are in `diff` by now.
+            options["seasonal_order"] = tuple(self._seasonal._replace(differences=0))
         super().__init__(
             endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
         )
@@ -110,27 +127,33 @@ class ARMA(Model):
 
     @property
     def _title(self) -> str:
-        p, q = map(show_lags, self._order)
-        diff = self._differencing.lags
-        return f"ARIMA({p}, {len(diff) if max(diff) == 1 else list(diff)}, {q})" if diff else f"ARMA({p}, {q})"
+        return show_orders(self._order, self._seasonal, self._differencing.lags)
+
+    @cached_property
+    def _lags_by_stem(self) -> dict[str, tuple[int, ...]]:
+        return dict(zip(("ar", "ma", "ar.S", "ma.S"), (*self._order, *self._seasonal.lags)))
 
     @cached_property
     def _layout(self) -> ParameterLayout:
         """The AR and MA coefficients are one block, since the filter and the search take them together."""
-        ar_lags, ma_lags = self._order
         return ParameterLayout(
             beta=Coefficients(self._source.designs["exog"]),
-            arma=lag_parameters("ar", ar_lags) + lag_parameters("ma", ma_lags),
+            arma=[one for stem, lags in self._lags_by_stem.items() for one in lag_parameters(stem, lags)],
             sigma2=Parameter("sigma2", 1e-300),
         )
 
-    @cached_property
-    def _ar(self) -> Polynomial:
-        return Polynomial("ar", self._order[0], self._layout.places("arma").start, _AR_RADIUS)
+    def _factor(self, stem: str, radius: float) -> Polynomial:
+        earlier = list(self._lags_by_stem.values())[: list(self._lags_by_stem).index(stem)]
+        first = self._layout.places("arma").start + sum(map(len, earlier))
+        return Polynomial(stem, self._lags_by_stem[stem], first, radius)
 
     @cached_property
-    def _ma(self) -> Polynomial:
-        return Polynomial("ma", self._order[1], self._ar.places.stop, 1.0)
+    def _ar(self) -> Product:
+        return Product(self._factor("ar", _AR_RADIUS), self._factor("ar.S", _AR_RADIUS))
+
+    @cached_property
+    def _ma(self) -> Product:
+        return Product(self._factor("ma", 1.0), self._factor("ma.S", 1.0))
 
     @cached_property
     def _constant(self) -> int | None:
@@ -141,22 +164,25 @@ class ARMA(Model):
         return None
 
     def _build_space(self) -> Space:
-        return RootRegion.around(self._layout.space(), self._ar, self._ma)
+        return RootRegion.around(self._layout.space(), *self._ar.factors, *self._ma.factors)
 
     def _check_valid(self, what: str, params: Array) -> Array:
         # These two bounds are open, so the allowance for a printing error does not reach across them.
         if not self._layout.split(params).sigma2 > 0:
             raise ValueError(f"{what} lie outside the valid region of {self._title}, which needs sigma2 > 0.")
-        if not self._ar.within(params, 1.0) and self._ar.slack(params).min() < -1e-9:
-            raise ValueError(
-                f"{what} lie outside the valid region of {self._title}, which needs a stationary AR part, with all "
-                "roots outside the unit circle. For a unit root, use diff=1."
-            )
+        for factor in self._ar.factors:
+            if not factor.within(params, 1.0) and factor.slack(params).min() < -1e-9:
+                cure = "diff=1" if factor is self._ar.ordinary else "D = 1 in seasonal_order"
+                raise ValueError(
+                    f"{what} lie outside the valid region of {self._title}, which needs a stationary {factor.label} "
+                    f"part, with all roots outside the unit circle. For a unit root, use {cure}."
+                )
         return super()._check_valid(what, params)
 
     @classmethod
     def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
-        return {"order": (lags_in(names, "ar"), lags_in(names, "ma")), "constant": "const" in names}
+        order = lags_in(names, "ar"), lags_in(names, "ma")
+        return {"order": order, "seasonal_order": seasonal_order_in(names), "constant": "const" in names}
 
     # The data, as the filter takes them.
 
@@ -175,7 +201,7 @@ class ARMA(Model):
 
     @cached_property
     def _filter(self) -> KalmanFilter:
-        return KalmanFilter(self._ar, self._ma, self._differencing, self._seen, self.hold_back)
+        return KalmanFilter(*self._dynamics, self._differencing, self._seen, self.hold_back)
 
     def _find_used(self) -> Array:
         return self._filter.used
@@ -269,9 +295,10 @@ class ARMA(Model):
         return space.clip(self._layout.join(beta=beta, arma=arma, sigma2=sigma2))
 
     @cached_property
-    def _dynamics(self) -> tuple[Polynomial, Polynomial]:
+    def _dynamics(self) -> tuple[Product, Product]:
         """The two polynomials, on a vector of the ARMA coefficients alone."""
-        return replace(self._ar, first=0), replace(self._ma, first=len(self._ar.lags), radius=_FITTED_MA_RADIUS)
+        first = self._layout.places("arma").start
+        return self._ar.counted_from(first), self._ma.counted_from(first).with_radius(_FITTED_MA_RADIUS)
 
     def _starts(self, space: Space) -> Iterator[Array]:
         profile = self._profile(space)
@@ -284,7 +311,9 @@ class ARMA(Model):
         """Search over the ARMA coefficients alone, since the others have closed forms given them."""
         space, places = search.space, self._layout.places("arma")
         profile, (ar, ma) = self._profile(space), self._dynamics
-        region = RootRegion(space.names[places], space.lower[places], space.upper[places]).bounding(ar, ma)
+        region = RootRegion(space.names[places], space.lower[places], space.upper[places]).bounding(
+            *ar.factors, *ma.factors
+        )
         over_arma = search._replace(space=region, start=None if search.start is None else search.start[places])
         with np.errstate(all="ignore"):
             best = highest_peak(profile, ar, ma, self._unexplained(profile), over_arma)
@@ -303,7 +332,7 @@ class ARMA(Model):
         sigma2, held = self._layout.split(params).sigma2, self._layout.split(space.fixed)
         floor = sigma2 if held.sigma2 or sigma2 <= self._least_sigma2 else -np.inf
         space = replace(space, lower=np.where(self._layout.mask("sigma2"), floor, space.lower))
-        return RootRegion.around(space, self._ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
+        return RootRegion.around(space, *self._ar.factors, *self._ma.with_radius(_FITTED_MA_RADIUS).factors)
 
     def _fit_cls(self, search: Search) -> Estimate:
         """The AR part is free to leave the valid region, but the MA part stops just outside it.
@@ -311,7 +340,7 @@ class ARMA(Model):
         Further out the recursion for the shocks explodes, and the sum of squares falls without end along the valley in
         which the other coefficients cancel the explosion.
         """
-        region = RootRegion.around(search.space.unbounded(), replace(self._ma, radius=_SQUARES_MA_RADIUS))
+        region = RootRegion.around(search.space.unbounded(), *self._ma.with_radius(_SQUARES_MA_RADIUS).factors)
         start = next(self._starts(search.space))
         start = region.nearest(start if search.start is None else search.start)
         return least_squares.fit_cls(self._recursion, start, region, search.maxiter)
@@ -323,8 +352,8 @@ class ARMA(Model):
         forecasts, can predict far worse than it. The likelihood's maximum is then the better point.
         """
         space = search.space
-        ar = self._ar if space.fixed[self._ar.places].any() else replace(self._ar, radius=1 - 1 / self.nobs)
-        region = RootRegion.around(space, ar, replace(self._ma, radius=_FITTED_MA_RADIUS))
+        ar = self._ar if space.fixed[self._ar.places].any() else self._ar.with_radius(1 - 1 / self.nobs)
+        region = RootRegion.around(space, *ar.factors, *self._ma.with_radius(_FITTED_MA_RADIUS).factors)
         start = region.nearest(next(self._starts(space)))
         points = [least_squares.fit_cls(self._recursion, start, region, min(search.maxiter, _EDGE_STEPS)).params]
         if self._ma.lags:
@@ -339,6 +368,8 @@ class ARMA(Model):
     def _fit_yule_walker(self, search: Search) -> Estimate:
         if self._ma.lags:
             raise ValueError('method="yule_walker" fits a pure autoregression, with no MA part. Use "mle" or "cls".')
+        if self._ar.seasonal.lags:
+            raise ValueError('method="yule_walker" fits no seasonal AR part. Use "mle" or "cls".')
         if self._x.shape[1] > (self._constant is not None):
             self._refuse_regressors("yule_walker")
         return least_squares.fit_yule_walker(self._recursion, search)
@@ -396,7 +427,7 @@ class ARMA(Model):
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         """The ARMA part starts from its stationary law, and the levels before the sample are zero."""
         p = self._layout.split(params)
-        unseen = KalmanFilter(self._ar, self._ma, Differencing(()), np.zeros(1, bool), 0)
+        unseen = KalmanFilter(*self._dynamics, Differencing(()), np.zeros(1, bool), 0)
         start = unseen.run(np.empty((0, 1)), p.arma)
         regression = self._with_ramp(self._x) @ p.beta
         future = NormalFuture(*self._polynomials(params), p.sigma2, start.state, start.covariance, regression)

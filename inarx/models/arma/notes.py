@@ -5,6 +5,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.models.arma.polynomial import Polynomial
+from inarx.models.arma.product import Product
 
 _NEAR_CIRCLE, _NEAR_EACH_OTHER = 0.95, 0.1
 
@@ -17,14 +18,20 @@ def all_inverse_roots(polynomial: Polynomial, params: Array) -> Array:
     return roots[np.argsort(-np.abs(roots), kind="stable")]
 
 
-def root_notes(ar: Polynomial, ma: Polynomial, params: Array, differenced: bool) -> list[Note]:
+def root_notes(ar: Product, ma: Product, params: Array, differenced: bool) -> list[Note]:
+    ordinary = _notes_on_pair(ar.ordinary, ma.ordinary, params, differenced)
+    return ordinary + _notes_on_pair(ar.seasonal, ma.seasonal, params, differenced)
+
+
+def _notes_on_pair(ar: Polynomial, ma: Polynomial, params: Array, differenced: bool) -> list[Note]:
     notes = []
     if modulus := _near_unit_root(ar, params):
-        cure = "Consider a trend or differencing (diff=), and distrust the mean and its standard error."
-        notes.append(Note(f"The AR part is near a unit root: one of its roots has the modulus {modulus:.4f}. {cure}"))
+        remedy = "a trend or differencing (diff=)" if ar.name == "ar" else "a seasonal difference (D in seasonal_order)"
+        cure = f"Consider {remedy}, and distrust the mean and its standard error."
+        notes.append(_unit_root_note(ar, modulus, cure))
     if modulus := _near_unit_root(ma, params):
         cure = "The series may be differenced too often." if differenced else "The model may be too large."
-        notes.append(Note(f"The MA part is near a unit root: one of its roots has the modulus {modulus:.4f}. {cure}"))
+        notes.append(_unit_root_note(ma, modulus, cure))
     if ar.lags and ma.lags:
         distances = np.abs(all_inverse_roots(ar, params)[:, None] - all_inverse_roots(ma, params))
         if distances.min() * max(_stretch(ar), _stretch(ma)) < _NEAR_EACH_OTHER:
@@ -34,6 +41,12 @@ def root_notes(ar: Polynomial, ma: Polynomial, params: Array, differenced: bool)
             )
             notes.append(Note(text))
     return notes
+
+
+def _unit_root_note(polynomial: Polynomial, modulus: float, cure: str) -> Note:
+    return Note(
+        f"The {polynomial.label} part is near a unit root: one of its roots has the modulus {modulus:.4f}. {cure}"
+    )
 
 
 def _stretch(polynomial: Polynomial) -> float:

@@ -27,7 +27,13 @@ class Polynomial:
 
     @property
     def sign(self) -> float:
-        return -1.0 if self.name == "ar" else 1.0
+        return -1.0 if self.name.startswith("ar") else 1.0
+
+    @property
+    def label(self) -> str:
+        """What messages call it. The `name` is the stem of its parameters: "ar", "ma", "ar.S" or "ma.S"."""
+        stem, _, seasonal = self.name.partition(".")
+        return f"seasonal {stem.upper()}" if seasonal else stem.upper()
 
     @property
     def degree(self) -> int:
@@ -85,8 +91,8 @@ class Polynomial:
 
     @property
     def constraint(self) -> Curved:
-        label = "a stationary AR part" if self.name == "ar" else "an invertible MA part"
-        return Curved(f"{label}, with no root in the unit circle", self.slack, self.slack_jacobian)
+        quality = "a stationary" if self.sign < 0 else "an invertible"
+        return Curved(f"{quality} {self.label} part, with no root in the unit circle", self.slack, self.slack_jacobian)
 
     def _is_far_inside(self, params: Array) -> bool:
         return not self.lags or self.within(params, self.radius - 0.01 / self.powers[-1])

@@ -15,7 +15,7 @@ from inarx.base.summary import number, pairs_table
 from inarx.estimation.moments import partial_autocorrelations
 from inarx.inputs.options import read_flag, read_lag_index
 from inarx.models.arma.notes import all_inverse_roots
-from inarx.models.arma.polynomial import Polynomial
+from inarx.models.arma.product import Product
 
 # The summary lists this many roots of each polynomial, nearest the unit circle first.
 _ROOTS_SHOWN = 3
@@ -25,22 +25,53 @@ class ARMAResults(Results):
     """A fitted `ARMA`: all that `Results` has, and the algebra of the process φ(L)w_t = θ(L)ε_t.
 
     w_t is the series less its regression, and differenced if the model is. `acf`, `pacf` and `acovf` are its own.
+    Roots and weights are those of the whole process, with the seasonal polynomials multiplied in.
     """
 
     @property
     def process(self) -> ArmaProcess:
         """statsmodels' `ArmaProcess` with these coefficients. Its innovations have the variance 1."""
-        return ArmaProcess(self.polynomial_ar.to_numpy(copy=True), self.polynomial_ma.to_numpy(copy=True))
+        return ArmaProcess(*self._polynomials(integrated=False))
 
     @property
     def polynomial_ar(self) -> pd.Series:
         """The coefficients of φ(L) = 1 − Σφ_j L^j, by lag from 0."""
-        return _by_lag(self.model._ar.dense(self._fit.params), "ar")
+        return _by_lag(self.model._ar.ordinary.dense(self._fit.params), "ar")
 
     @property
     def polynomial_ma(self) -> pd.Series:
         """The coefficients of θ(L) = 1 + Σθ_j L^j, by lag from 0."""
+        return _by_lag(self.model._ma.ordinary.dense(self._fit.params), "ma")
+
+    @property
+    def polynomial_seasonal_ar(self) -> pd.Series:
+        """The coefficients of the seasonal AR polynomial, by lag from 0."""
+        return _by_lag(self.model._ar.seasonal.dense(self._fit.params), "ar")
+
+    @property
+    def polynomial_seasonal_ma(self) -> pd.Series:
+        """The coefficients of the seasonal MA polynomial, by lag from 0."""
+        return _by_lag(self.model._ma.seasonal.dense(self._fit.params), "ma")
+
+    @property
+    def polynomial_reduced_ar(self) -> pd.Series:
+        """The product of `polynomial_ar` and `polynomial_seasonal_ar`."""
+        return _by_lag(self.model._ar.dense(self._fit.params), "ar")
+
+    @property
+    def polynomial_reduced_ma(self) -> pd.Series:
+        """The product of `polynomial_ma` and `polynomial_seasonal_ma`."""
         return _by_lag(self.model._ma.dense(self._fit.params), "ma")
+
+    @property
+    def seasonalarparams(self) -> Array:
+        """The seasonal AR coefficients, such as ``ar.S.L12``."""
+        return self._fit.params[self.model._ar.seasonal.places].copy()
+
+    @property
+    def seasonalmaparams(self) -> Array:
+        """The seasonal MA coefficients, such as ``ma.S.L12``."""
+        return self._fit.params[self.model._ma.seasonal.places].copy()
 
     @property
     def arparams(self) -> Array:
@@ -62,15 +93,17 @@ class ARMAResults(Results):
         """The roots of θ(z), smallest first. The process is invertible if all lie outside the unit circle."""
         return pd.Series(self._roots(self.model._ma), name="maroots")
 
-    def _roots(self, polynomial: Polynomial) -> Array:
-        inverse = all_inverse_roots(polynomial, self._fit.params)
+    def _roots(self, side: Product) -> Array:
+        factors = (side.ordinary, side.seasonal)
+        inverse = np.concatenate([all_inverse_roots(factor, self._fit.params) for factor in factors])
+        inverse = inverse[np.argsort(-np.abs(inverse), kind="stable")]
         return 1 / inverse[inverse != 0]
 
     @property
     def intercept(self) -> float:
         """c = const·(1 − Σφ_j), as in y_t = c + Σφ_j y_{t−j} + …. It is 0 for a model with no constant."""
         params, place = self._fit.params, self.model._constant
-        return 0.0 if place is None else float(params[place] * (1 - params[self.model._ar.places].sum()))
+        return 0.0 if place is None else float(params[place] * self.model._ar.dense(params).sum())
 
     def psi_weights(self, lags: Any = 10, *, integrated: bool = False) -> pd.Series:
         """The weights of the MA(∞) form w_t = Σψ_j ε_{t−j}, which are the response to a unit shock.
@@ -121,9 +154,8 @@ class ARMAResults(Results):
         meaning = "the drift, or mean of the differences" if model._differencing.lags else "the mean"
         if model._x.shape[1] > 1:
             meaning += ", net of regressors"
-        gradient = np.zeros(len(params))
-        gradient[model._constant] = 1 - params[model._ar.places].sum()
-        gradient[model._ar.places] = -params[model._constant]
+        gradient = -params[model._constant] * model._ar.jacobian(params).sum(axis=0)
+        gradient[model._constant] = model._ar.dense(params).sum()
         variance = gradient @ self._fit.cov @ gradient
         left = [("Intercept, const * (1 - sum of ar)", number(self.intercept))]
         right = [("std err", number(float(variance) ** 0.5 if variance > 0 else np.nan))]
@@ -134,7 +166,7 @@ class ARMAResults(Results):
         for polynomial in (self.model._ar, self.model._ma):
             roots = self._roots(polynomial)
             roots = roots[roots.imag >= -1e-12][:_ROOTS_SHOWN]
-            sides.append([(f"{polynomial.name.upper()} root", _show_root(root)) for root in roots])
+            sides.append([(f"{polynomial.ordinary.label} root", _show_root(root)) for root in roots])
         left, right = sides if sides[0] else sides[::-1]
         return [pairs_table(left, right, "Smallest roots (modulus)")] if left else []
 

@@ -13,6 +13,7 @@ from inarx.estimation.search import Search, highest
 from inarx.estimation.space import Curved, Space
 from inarx.models.arma.likelihood import Peak, Profile
 from inarx.models.arma.polynomial import Polynomial, RootRegion
+from inarx.models.arma.product import Product
 from inarx.models.arma.starts import first_start, rival_starts
 
 # A longer step in the coefficients would leap from one peak's slope to another's.
@@ -29,25 +30,26 @@ class _MirroredRegion(RootRegion):
     back. Were it cut short, it would end on the circle, where the slope is zero even at the bottom of a valley.
     """
 
-    mirror: Polynomial | None = None
+    mirrors: tuple[Polynomial, ...] = ()
 
     def nearest(self, params: Array) -> Array:
-        if self.mirror is not None and not self.mirror.within(params, 1.0):
-            roots = self.mirror.inverse_roots(params)
-            params = self.mirror.with_inverse_roots(params, roots / np.maximum(np.abs(roots), 1.0) ** 2)
+        for mirror in self.mirrors:
+            if not mirror.within(params, 1.0):
+                roots = mirror.inverse_roots(params)
+                params = mirror.with_inverse_roots(params, roots / np.maximum(np.abs(roots), 1.0) ** 2)
         return super().nearest(params)
 
 
-def _mirrored(region: Space, ar: Polynomial, ma: Polynomial) -> RootRegion:
-    mirrored = _MirroredRegion(region.names, region.lower, region.upper, mirror=ma).bounding(ar)
+def _mirrored(region: Space, walls: list[Polynomial], mirrors: tuple[Polynomial, ...]) -> RootRegion:
+    mirrored = _MirroredRegion(region.names, region.lower, region.upper, mirrors=mirrors).bounding(*walls)
     # The constraint has no gradient, so it holds no step back. It only sends those that cross to `nearest`.
-    crossing = Curved("", lambda x: np.ones(1) * ma.within(x, 1.0), lambda x: np.zeros((1, len(x))))
+    crossing = Curved(
+        "", lambda x: np.ones(1) * all(mirror.within(x, 1.0) for mirror in mirrors), lambda x: np.zeros((1, len(x)))
+    )
     return replace(mirrored, constraints=(*mirrored.constraints, crossing))
 
 
-def highest_peak(
-    profile: Profile, ar: Polynomial, ma: Polynomial, series: Array, search: Search
-) -> Optimum[Peak] | None:
+def highest_peak(profile: Profile, ar: Product, ma: Product, series: Array, search: Search) -> Optimum[Peak] | None:
     """The best of the climbs from several starts, or the climb from the user's. None if no likelihood is finite.
 
     `search` is over the ARMA coefficients alone, and `series` is what they have to explain, with NaN in its gaps.
@@ -56,13 +58,18 @@ def highest_peak(
     if profile.is_exact or not free.any():
         point = region.nearest(np.zeros(len(region.names))) if region.names else np.empty(0)
         return Optimum(point, profile(point), True, 0)
-    can_mirror = profile.estimates_sigma2 and bool(ma.lags) and ma.is_full and free[ma.places].all()
-    if can_mirror:
-        search = search.within(_mirrored(region, ar, ma))
+    mirrors = tuple(
+        factor for factor in ma.factors if profile.estimates_sigma2 and factor.is_full and free[factor.places].all()
+    )
+    if mirrors:
+        walls = [factor for factor in (*ar.factors, *ma.factors) if factor not in mirrors]
+        search = search.within(_mirrored(region, walls, mirrors))
 
     def climb(start: Array) -> Optimum[Peak]:
         optimum = search.climb(partial(_damped, profile, free), start)
-        return _settle_on_circle(optimum, profile, ma) if can_mirror else optimum
+        for mirror in mirrors:
+            optimum = _settle_on_circle(optimum, profile, mirror)
+        return optimum
 
     def climbs() -> Iterator[Optimum[Peak]]:
         first = climb(first_start(series, ar, ma))
@@ -107,10 +114,10 @@ def _settle_on_circle(optimum: Optimum[Peak], profile: Profile, ma: Polynomial) 
     return optimum._replace(params=params, expansion=peak)
 
 
-def _is_sharp(optimum: Optimum[Peak], free: Array, ma: Polynomial) -> bool:
+def _is_sharp(optimum: Optimum[Peak], free: Array, ma: Product) -> bool:
     """Whether a peak is so well determined, and so far from an MA unit root, that no rival need be sought."""
     if not optimum.converged or not ma.lags:
         return optimum.converged
     curvature = -optimum.expansion.hessian[free][:, free]
     steep = not lapack.dpotrf(curvature - np.eye(len(curvature)) / _SHARP**2)[1]
-    return steep and ma.within(optimum.params, 0.99 ** (1 / len(ma.lags)))
+    return steep and all(factor.within(optimum.params, 0.99 ** (1 / len(factor.lags))) for factor in ma.factors)

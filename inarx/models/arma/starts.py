@@ -1,6 +1,7 @@
 """Where to start the search for the ARMA coefficients. Each start is strictly stationary and invertible."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -9,17 +10,43 @@ from scipy.linalg import lapack
 from inarx._typing import Array
 from inarx.estimation.moments import autocovariances
 from inarx.models.arma.polynomial import Polynomial
+from inarx.models.arma.product import Product
 
 # A start needs no more rows than these.
 _ENOUGH = 100_000
 
 
-def first_start(series: Array, ar: Polynomial, ma: Polynomial) -> Array:
+def first_start(series: Array, ar: Product, ma: Product) -> Array:
+    """The ordinary and the seasonal coefficients are found apart, since each kind shows at its own lags."""
+    start = np.zeros(len(ar.places) + len(ma.places))
+    for places, pair in _pairs(ar, ma):
+        start[places] = _first_of_pair(series, *pair)
+    return start
+
+
+def rival_starts(series: Array, ar: Product, ma: Product, found: Array) -> Iterator[Array]:
+    """The peak that was found, with other values for either its ordinary or its seasonal coefficients."""
+    for places, pair in _pairs(ar, ma):
+        for rival in _rivals_of_pair(series, *pair, found[places]):
+            start = found.copy()
+            start[places] = rival
+            yield start
+
+
+def _pairs(ar: Product, ma: Product) -> Iterator[tuple[slice, tuple[Polynomial, Polynomial]]]:
+    """The places of the ordinary AR and MA factors and those two on a vector of their own, then the seasonal ones."""
+    for own_ar, own_ma in ((ar.ordinary, ma.ordinary), (ar.seasonal, ma.seasonal)):
+        if own_ar.lags or own_ma.lags:
+            pair = replace(own_ar, first=0), replace(own_ma, first=len(own_ar.lags))
+            yield slice(own_ar.first, own_ma.places.stop), pair
+
+
+def _first_of_pair(series: Array, ar: Polynomial, ma: Polynomial) -> Array:
     """Hannan and Rissanen's estimate, from an autoregression long enough to stand in for the MA part."""
     return _hannan_rissanen(series, ar, ma, max(int(2.5 * np.log(len(series))), 2 * max(ar.degree, ma.degree)))
 
 
-def rival_starts(series: Array, ar: Polynomial, ma: Polynomial, found: Array) -> Iterator[Array]:
+def _rivals_of_pair(series: Array, ar: Polynomial, ma: Polynomial, found: Array) -> Iterator[Array]:
     """Starts toward the other peaks of a flat likelihood.
 
     Those lie where an MA root is near the unit circle, most often with an AR root that nearly cancels it.
@@ -47,7 +74,7 @@ def _with_common_factor(series: Array, ar: Polynomial, ma: Polynomial, roots: Ar
         return start
     small_ar = Polynomial("ar", ar.lags[: -len(roots)], 0, ar.radius)
     small_ma = Polynomial("ma", ma.lags[: -len(roots)], len(small_ar.lags), ma.radius)
-    small = first_start(series, small_ar, small_ma)
+    small = _first_of_pair(series, small_ar, small_ma)
     for whole, part in ((ar, small_ar), (ma, small_ma)):
         start = whole.with_inverse_roots(start, np.concatenate([part.inverse_roots(small), roots]))
     return start
