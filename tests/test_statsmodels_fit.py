@@ -12,7 +12,7 @@ from scipy import optimize
 from statsmodels.tsa.arima.model import ARIMA
 
 import inarx
-from inarx import ARMA, INAR, INGARCH
+from inarx import ARMA, BRCINAR, INAR, INGARCH
 
 FORMULA = "drivers_killed ~ law + petrol_price"
 ROADS = inarx.datasets.load("road_deaths")
@@ -108,6 +108,17 @@ def test_a_tie_between_lags_holds_in_the_bootstrap_too():
     assert "Constraints: alpha.L1 - alpha.L2 = 0." in results.summary().as_text()
 
 
+@pytest.mark.filterwarnings("ignore::inarx.EstimationWarning")
+def test_a_tie_in_a_nonparametric_fit_is_the_best_of_the_fits_that_hold_both():
+    model = INAR(INAR.generate_sample([0.3, 0.2, 0.6], 150, order=2, rng=0), order=2, innovation="nonparametric")
+    tied = model.fit_constrained("alpha.L1 = alpha.L2")
+    below, at, above = (
+        model.fit(fixed=dict.fromkeys(["alpha.L1", "alpha.L2"], tied.params.iloc[0] + step)).llf
+        for step in (-0.01, 0, 0.01)
+    )
+    assert max(below, above) < at == pytest.approx(tied.llf)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -124,6 +135,7 @@ def test_a_tie_between_lags_holds_in_the_bootstrap_too():
         (lambda model: model.fit_constrained("law = 0, law = 1"), "contradict"),
         (lambda model: model.fit_constrained("lw = 0"), "The parameters are"),
         (lambda model: model.fit_constrained("law = petrol_price", method="cls"), "need plain maximum likelihood"),
+        (lambda model: BRCINAR(ROADS.iloc[:, :2]).fit_constrained((np.arange(9) < 2, 1), method="mle"), "need plain"),
         (lambda model: model.fix_params, "fit.fixed="),
     ],
 )

@@ -1,6 +1,6 @@
 """The kinds of covariance, under our names and under statsmodels', with their options."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +90,7 @@ def check_covariance(method: str, cov_type: Any, cov_kwds: Mapping[str, Any]) ->
         return cov_type, bootstrap.read_options(options)
     if kind == "cluster" and not isinstance(options.get("groups"), list):
         raise ValueError('cov_type="cluster" needs the group of each period, as in cov_kwds={"groups": data["year"]}.')
-    readers = {
+    readers: dict[str, Callable[[str, Any], Any]] = {
         "maxlags": read_whole,
         "use_correction": read_flag,
         "df_correction": read_flag,

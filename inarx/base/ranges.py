@@ -103,30 +103,41 @@ def _rows_covered(source: Source, rows: Any) -> tuple[int, int]:
     return 0, count - 1
 
 
+class _Part(NamedTuple):
+    """The `chosen` entries of a batch of laws, with the series and the row of each."""
+
+    laws: Laws
+    chosen: Array
+    series: Array
+    rows: Array
+
+    @classmethod
+    def within(cls, laws: Laws, series: Array, rows: Array, first: int, last: int) -> "_Part":
+        chosen = np.flatnonzero((rows >= first) & (rows <= last))
+        return cls(laws, chosen, series[chosen], rows[chosen])
+
+
 def join_laws(span: Range, used: Array, one_step: Laws | None, ahead: Prediction | None) -> tuple[Laws, Array, Array]:
     """The laws of the range, series by series, with the number of the series and the row of each.
 
     `used` marks the sample's values that `one_step` has. Any other before `span.known` has no law, and is left out.
     """
-    used = used.reshape(len(used), -1).T
-    parts = []
+    used, parts = used.reshape(len(used), -1).T, []
     if one_step is not None:
         series, rows = np.nonzero(used)
-        parts.append((one_step, series, np.where(rows < span.known, rows, -1)))
+        parts.append(_Part.within(one_step, series, rows, span.first, min(span.last, span.known - 1)))
     if ahead is not None and span.horizon is not None:
         series, steps = np.divmod(np.arange(len(used) * span.horizon.steps), span.horizon.steps)
-        parts.append((ahead.periods, series, span.known + steps))
-    chosen = [np.flatnonzero((rows >= span.first) & (rows <= span.last)) for _, _, rows in parts]
-    if not sum(map(len, chosen)):
+        parts.append(_Part.within(ahead.periods, series, span.known + steps, span.first, span.last))
+    if not (parts := [part for part in parts if len(part.chosen)]):
         raise ValueError("No period from start to end has a term in the fit, so none has a one-step distribution.")
-    series, rows = (np.concatenate([part[item][own] for part, own in zip(parts, chosen)]) for item in (1, 2))
+    series, rows = np.concatenate([part.series for part in parts]), np.concatenate([part.rows for part in parts])
     order = np.lexsort((rows, series))
-    every = [(part[0], own) for part, own in zip(parts, chosen)]
-    if not every[0][0].discrete:
-        mean, variance = np.hstack([[laws.mean[own], laws.variance[own]] for laws, own in every])
+    if not parts[0].laws.discrete:
+        mean, variance = np.hstack([[part.laws.mean[part.chosen], part.laws.variance[part.chosen]] for part in parts])
         return NormalLaws(mean[order], variance[order]), series[order], rows[order]
-    places = np.split(order.argsort(), [len(chosen[0])])
-    stacked: list[tuple[Array, Any]] = [
-        (to, select_rows(laws, own)) for to, (laws, own) in zip(places, every) if len(own)
-    ]
-    return stacked[0][1] if len(stacked) == 1 else StackedLaws(stacked, len(order)), series[order], rows[order]
+    selected: list[Any] = [select_rows(part.laws, part.chosen) for part in parts]
+    if len(parts) == 1:
+        return selected[0], series, rows
+    places = np.split(order.argsort(), [len(parts[0].chosen)])
+    return StackedLaws(list(zip(places, selected)), len(order)), series[order], rows[order]

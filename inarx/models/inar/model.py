@@ -193,6 +193,9 @@ class INAR(Model):
         return self._form.likelihood(params)
 
     def _starts(self, space: Space) -> Iterator[Array]:
+        if self._family_law() is None:
+            # Moments give no start for a nonparametric innovation, whose own search finds one.
+            return iter(())
         return self._form.moment_estimators("cls").starts(space)
 
     def _fit_mle(self, search: Search) -> Estimate:

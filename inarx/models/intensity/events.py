@@ -58,7 +58,7 @@ class EventResults(IntensityResults):
     model, and the residuals are 1 less those. A step of a forecast is one unit of time, from the window's end.
     """
 
-    append = apply = predict = _read_range = _needs_counts
+    append = apply = predict = _read_range = test_normality = test_heteroskedasticity = _needs_counts
 
     @cached_property
     def _fitted(self) -> Array:
