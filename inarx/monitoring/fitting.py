@@ -15,15 +15,18 @@ from inarx.monitoring.terms import DRIFT, LEVEL, Terms
 # The first rounds use nearly all counts. The next find the outbreaks, while the level may not yet drift after them.
 _PLAIN_ROUNDS, _STEADY_ROUNDS, _MOST_ROUNDS = 3, 6, 20
 # The fit ends once no mean moves by this many standard deviations of its count, nor log variance by this much.
-_TOLERANCE = 0.02
+_TOLERANCE = 0.03
 # The prior of the dispersion: log extra = a + b log(mean / typical mean). b is 0 for NB1 and 1 for NB2.
 _DISPERSION_MEAN, _DISPERSION_PRECISION = np.array([0.0, 0.5]), np.diag([1 / 2.5**2, 1 / 0.4**2])
 # The prior of the chance that an outbreak begins: so many onsets in so many periods.
 _PRIOR_ONSETS, _PRIOR_PERIODS = 1.0, 100
 # The weight of a group's `small` variance against the evidence, in coefficients.
-_PRIOR_WEIGHT = 0.5
-# The level's drift in a period, where the counts show none, as a share of a count's variance on the log scale.
-_SMALL_DRIFT = 1e-5
+_PRIOR_WEIGHT = 0.7
+# The level's drift in a period, where the counts show none and in the first rounds, as shares of a count's variance
+# on the log scale.
+_SMALL_DRIFT, _START_DRIFT = 1e-5, 5e-4
+# The rounds in which a change of level is looked for, and the score statistic that it must reach.
+_JUMP_ROUNDS, _CLEAR_JUMP = (2, 4), 4.0
 
 
 class BaselineFit:
@@ -43,19 +46,18 @@ class BaselineFit:
 
     def __init__(self, y: Array, offset: Array, terms: Terms, longest_outbreak: int) -> None:
         self._y, self._offset, self._terms, self._longest = y, offset, terms, longest_outbreak
-        self._design, self._counts = terms.design[: len(y)], np.nan_to_num(y)
+        self._design, self._counts = terms.design[: len(y)].copy(), np.nan_to_num(y)
         self._start()
         for done in range(_MOST_ROUNDS):
             means, extras = self._means, self._extras
             if done >= _PLAIN_ROUNDS:
                 self._weigh_periods()
+            if done in _JUMP_ROUNDS:
+                self._find_jump(self._terms.jumps[_JUMP_ROUNDS.index(done)])
             self._step_coefficients()
             self._step_variances(may_drift=done >= _STEADY_ROUNDS)
             self._step_dispersion()
-            moved = np.abs(self._means - means) / np.sqrt(means * (1 + extras))
-            if done > _STEADY_ROUNDS and max(moved.max(), np.abs(np.log((1 + self._extras) / (1 + extras))).max()) < (
-                _TOLERANCE
-            ):
+            if done > _STEADY_ROUNDS and self._change_from(means, extras) < _TOLERANCE:
                 break
 
     @property
@@ -79,7 +81,7 @@ class BaselineFit:
         self.centre = float(level + self._offset[seen].mean())
         self.dispersion = np.array([max(self.centre - 2, -1.0), 0.5])
         self.onset, self.risk, self.correlation = _PRIOR_ONSETS / _PRIOR_PERIODS, 0.0, 0.0
-        self._variances = 25 * self._terms.small
+        self._variances = 100 * self._terms.small
         self._variances[DRIFT] = 1e-8
         self._set_means()
         self._set_extras()
@@ -93,6 +95,26 @@ class BaselineFit:
             np.exp(self.dispersion[0] + self.dispersion[1] * (self._log_means - self.centre)), LEAST_EXTRA
         )
 
+    def _change_from(self, means: Array, extras: Array) -> float:
+        of_means = np.abs(self._means - means) / np.sqrt(means * (1 + extras))
+        return float(max(of_means.max(), np.abs(np.log((1 + self._extras) / (1 + extras))).max()))
+
+    def _find_jump(self, column: int) -> None:
+        """Put a step into this empty column, where the score test finds the clearest change of level, if any is clear.
+
+        The new level must have lasted longer than an outbreak can.
+        """
+        residuals, working, score = self._linearise()
+        # Row k is for a step that covers the periods up to k. What the other columns explain of it is taken out.
+        overlaps = np.cumsum(self._design * working[:, None], axis=0)
+        projections = overlaps @ self.covariance
+        scores = residuals.cumsum() - projections @ score
+        information = overlaps[:, LEVEL] - (projections * overlaps).sum(axis=1)
+        statistics = (np.abs(scores) / np.sqrt(np.maximum(information, 1e-3)))[: -self._longest]
+        statistics[: self._longest // 2] = 0
+        if len(statistics) and statistics.max() > _CLEAR_JUMP:
+            self._design[: statistics.argmax() + 1, column] = 1
+
     def _weigh_periods(self) -> None:
         self._weights, onsets, self.risk = quiet_weights(self._y, self._means, self._extras, self.onset, self._longest)
         self.onset = (onsets + _PRIOR_ONSETS) / (len(self._y) + _PRIOR_PERIODS)
@@ -103,17 +125,22 @@ class BaselineFit:
         excess = correlation - 1 / (len(residuals) * correlation) if correlation > 0 else 0.0
         self.correlation = float(min(max(excess, 0.0), 0.9))
 
-    def _step_coefficients(self) -> None:
-        """One step of Fisher scoring on the penalised quasi-likelihood."""
+    def _linearise(self) -> tuple[Array, Array, Array]:
+        """Set the covariance, and give each count's score and information in its log mean, and the whole score."""
         weights, precisions = self.share * self._weights / (1 + self._extras), 1 / self._variances[self._terms.groups]
-        score = (weights * (self._counts - self._means)) @ self._design - precisions * self.coefficients
-        # Half a case is spread over the history, as by Jeffreys' prior. It gives a history of zeros a level.
         working = weights * self._means
-        score += 0.5 / (self._weights @ self._means) * (working @ self._design)
+        # Half a case is spread over the history, as by Jeffreys' prior. It gives a history of zeros a level.
+        residuals = weights * (self._counts - self._means) + 0.5 / (self._weights @ self._means) * working
+        score = residuals @ self._design - precisions * self.coefficients
         information = (self._design.T * working) @ self._design
         information.flat[:: len(score) + 1] += precisions + 1e-12 * information.diagonal()
         inverse_root = lapack.dtrtri(np.linalg.cholesky(information), lower=1)[0]
         self.covariance = inverse_root.T @ inverse_root
+        return residuals, working, score
+
+    def _step_coefficients(self) -> None:
+        """One step of Fisher scoring on the penalised quasi-likelihood."""
+        _, working, score = self._linearise()
         step = self.covariance @ score
         # Far from the optimum a full step overshoots, so no log mean moves by more than 2.
         self.coefficients = self.coefficients + step / max(np.abs(self._design @ step).max() / 2, 1.0)
@@ -127,9 +154,7 @@ class BaselineFit:
         determined = np.bincount(groups, 1 - self.covariance.diagonal() / self._variances[groups])
         squares = np.bincount(groups, self.coefficients**2)
         self._fitted_terms = determined.sum()
-        weight = np.full(len(small), _PRIOR_WEIGHT)
-        weight[DRIFT] = _DRIFT_WEIGHT
-        self._variances = (squares + weight * small) / (determined + weight)
+        self._variances = (squares + _PRIOR_WEIGHT * small) / (determined + _PRIOR_WEIGHT)
         if not may_drift:
             self._variances[DRIFT] = _START_DRIFT / max(self._precision_of_a_count, 1.0)
 
@@ -148,9 +173,6 @@ class BaselineFit:
         self.dispersion[1] = min(max(self.dispersion[1], 0.0), 1.0)
         self.dispersion_covariance = covariance / self.share
         self._set_extras()
-
-
-_DRIFT_WEIGHT, _START_DRIFT = 0.5, 1e-3
 
 
 def _inverse_of_two(matrix: Array) -> Array:
