@@ -5,8 +5,9 @@ from scipy import stats
 
 import inarx
 from benchmarks.outbreak_series import rates, simulate
+from inarx.cli.main import main
 from inarx.kernels import outbreaks
-from inarx.predictive.alarms import cusum_limit, normal_scores
+from inarx.predictive.alarms import cusum_limit, normal_scores, shares_of_alpha
 from tests.cases import all_cases
 
 COLUMNS = ["observed", "expected", "limit", "pvalue", "alarm"]
@@ -28,7 +29,7 @@ def test_the_salmonella_outbreak_is_found_and_not_chased():
     assert list(alarms) == COLUMNS
     assert len(alarms) == 52
     assert alarms.loc["2011-11-07":"2011-11-21", "alarm"].all()
-    assert alarms.loc["2011-11-07":, "limit"].max() <= alarms.loc["2011-10-24", "limit"] + 1
+    assert alarms.loc["2011-11-07":, "limit"].max() <= alarms.loc["2011-10", "limit"].max() + 1
     assert alarms["alarm"].equals(alarms["pvalue"] <= 0.01)
 
 
@@ -55,8 +56,13 @@ def test_past_outbreaks_and_slips_leave_the_limit_alone():
     spoilt.iloc[[100, 200]] = 10**7
     spoilt.iloc[220:228] += 60
     spoilt.iloc[280:295] += 60
-    limits = [inarx.monitor(counts, start=-52)["limit"] for counts in (clean, spoilt)]
+    limits = [inarx.monitor(counts, start=-52, memory=False)["limit"] for counts in (clean, spoilt)]
     np.testing.assert_allclose(*limits, rtol=0.12)
+
+
+def test_a_past_change_of_level_does_not_pass_for_dispersion():
+    alarms = inarx.monitor(weekly(np.repeat([1e-9, 20], [150, 110])))
+    assert alarms["limit"].iloc[0] == pytest.approx(stats.nbinom.ppf(0.99, 20, 0.5), abs=5)
 
 
 @pytest.mark.parametrize("level", [10, 200])
@@ -143,6 +149,21 @@ def test_the_limit_of_the_sum_has_its_published_run_lengths():
     assert law.pmf(counts) @ normal_scores(law.sf(counts - 1), law.sf(counts)) == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.parametrize("correlation", [0, 0.1, 0.5])
+def test_the_shares_of_alpha_average_one(correlation):
+    scores = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    assert shares_of_alpha(scores, np.full(len(scores), correlation)).mean() == pytest.approx(1, abs=1e-3)
+
+
+def test_memory_finds_two_high_weeks_in_a_row():
+    counts = weekly([50] * 300)
+    counts.iloc[-2:] = inarx.monitor(counts.iloc[:-1], memory=False)["limit"].iloc[0] - 1
+    assert [inarx.monitor(counts, -2, memory=on)["alarm"].tolist() for on in (False, True)] == [
+        [False] * 2,
+        [False, True],
+    ]
+
+
 def test_the_sum_finds_slow_rises_that_single_weeks_miss():
     counts = pd.DataFrame({seed: weekly(np.repeat([50, 60], [260, 15]), seed) for seed in range(20)})
     found = inarx.monitor(counts, start=260, alpha=1 / 260, cusum=260).groupby(level=0)[["alarm", "cusum_alarm"]].any()
@@ -204,3 +225,19 @@ def test_the_plot_marks_the_alarms_of_the_chosen_series(table):
     with pytest.raises(ValueError, match="no series 'z'"):
         inarx.plot_monitor(alarms, "z")
     pyplot.close("all")
+
+
+def test_the_command_writes_the_librarys_alarms(table, tmp_path, capsys):
+    source, output, report = (str(tmp_path / name) for name in ("cases.csv", "alarms.csv", "report.csv"))
+    table.to_csv(source)
+    assert main(["monitor", source, "--start", "-52", "--cusum", "100", "-o", output]) == 0
+    expected = inarx.monitor(table, start=-52, cusum=100)
+    np.testing.assert_allclose(pd.read_csv(output)[list(expected)].astype(float), expected.astype(float))
+    table["a"].to_csv(source)
+    assert main(["monitor", source, "--start", "2013-01-01", "--only-alarms", "-o", output]) == 0
+    alarms = inarx.monitor(table["a"], start="2013-01-01").query("alarm")
+    assert pd.read_csv(output)["week"].tolist() == alarms.index.astype(str).tolist()
+    table.assign(b=-1).to_csv(source)
+    assert main(["monitor", source, "-o", output, "--report", report]) == 3
+    assert pd.read_csv(report)["series"].tolist() == ["b"]
+    assert "1 of 5 series" in capsys.readouterr().err

@@ -42,9 +42,8 @@ def series_by_period(ids: pd.Index, periods: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex([*levels, periods], [*codes, steps], names=[*names, periods.name or "period"])
 
 
-def add_cusum(frame: pd.DataFrame, above: Array, correlation: Array, starts: Array, limit: float) -> None:
-    """Add the cumulative sum's columns. `above` is P(Y > observed), and `starts` the first row of each series."""
-    scores = normal_scores(frame["pvalue"].to_numpy(), above)
+def add_cusum(frame: pd.DataFrame, scores: Array, correlation: Array, starts: Array, limit: float) -> None:
+    """Add the cumulative sum's columns. `starts` has the first row of each series."""
     series = zip(np.split(scores, starts[1:]), np.split(correlation, starts[1:]))
     frame["cusum"] = np.concatenate([cumulative_sums(own, limit, dependence) for own, dependence in series])
     frame["cusum_limit"] = limit
@@ -85,7 +84,7 @@ def monitor_with_model(
     frame = alarm_frame(index, *(values[first:].T.ravel() for values in (y, expected, limit, pvalue)))
     if sum_limit is not None:
         starts = np.arange(y.shape[1]) * (len(y) - first)
-        add_cusum(frame, above[first:].T.ravel(), np.zeros(len(frame)), starts, sum_limit)
+        add_cusum(frame, normal_scores(pvalue, above)[first:].T.ravel(), np.zeros(len(frame)), starts, sum_limit)
     return frame
 
 

@@ -1,5 +1,6 @@
 """The commands. Each returns its exit status."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -101,12 +102,16 @@ def fit(file: Path, formula: str, model: str, save: Path | None, plot: Path | No
     if save is not None:
         results.save(save)
     if plot is not None:
-        import matplotlib
-
-        matplotlib.use("Agg")
-        with replacing(plot) as picture:
-            results.plot_fit().savefig(picture, format=plot.suffix[1:] or "png", dpi=150)
+        _save_plot(results.plot_fit, plot)
     return 0
+
+
+def _save_plot(draw: Callable[[], Any], path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    with replacing(path) as picture:
+        draw().savefig(picture, format=path.suffix[1:] or "png", dpi=150)
 
 
 @click.command()
@@ -129,3 +134,40 @@ def backtest(file: Path, steps: int, stride: int | None, output: Path | None, mo
     if output is not None:
         write_table(result.forecasts, output)
     return SOME_SERIES_FAILED if result.forecasts["mean"].isna().any() else 0
+
+
+@click.command()
+@click.option("--start", help="The first period to monitor, or -52 for the last 52.  [default: the last period]")
+@click.option("--alpha", type=float, help="The chance of a false alarm in a period.  [default: 0.01]")
+@click.option("--fdr", type=float, help="In place of --alpha: the share of a period's alarms that may be false.")
+@click.option("--cusum", type=float, help="Also watch for slow rises, with so many periods between false alarms.")
+@click.option("--period", type=float, multiple=True, help="The length of a season, or 1 for none.")
+@click.option("--only-alarms", is_flag=True, help="Write only the rows that have an alarm.")
+@click.option("--output", "-o", type=OUTPUT, help="A .csv, .tsv or .parquet file.  [default: standard output]")
+@click.option("--report", type=OUTPUT, help="Write the messages about the series to this file.")
+@click.option("--plot", type=OUTPUT, help="Draw the most unusual series in this .png, .pdf or .svg file.")
+@series_flags
+@table_flags
+@format_flags
+def monitor(
+    file: Path, start: Any, only_alarms: bool, output: Path | None, report: Path | None, plot: Path | None, **flags: Any
+) -> int:
+    """Look for outbreaks in every series of FILE, and write the expected counts, limits, p-values and alarms."""
+    check_destinations([output, report, plot], [file])
+    if plot is not None:
+        require("matplotlib", "A plot")
+    frame, keywords = read_panel(file, flags)
+    start = int(start) if start is not None and start.removeprefix("-").isdecimal() else start
+    alarms = inarx.monitor(frame, start, **keywords)
+    messages = pd.DataFrame(alarms.attrs["messages"].items(), columns=["series", "message"])
+    if alarms["pvalue"].isna().all():
+        raise ValueError("No series could be monitored. Series {!r}: {}".format(*messages.iloc[0]))
+    table = alarms.astype({"observed": "Int64", "limit": "Int64"}).rename_axis(
+        [name or "period" for name in alarms.index.names]
+    )
+    write_table(_with_labels(table[alarms.filter(like="alarm").any(axis=1)] if only_alarms else table), output)
+    if report is not None:
+        write_table(messages.astype(str), report)
+    if plot is not None:
+        _save_plot(lambda: inarx.plot_monitor(alarms), plot)
+    return SOME_SERIES_FAILED if alarms.attrs["failed"] else 0

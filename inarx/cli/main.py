@@ -13,12 +13,12 @@ from inarx.cli.messages import ReadingNote, say
 
 
 @click.group(
-    commands=[commands.forecast, commands.fit, commands.backtest],
+    commands=[commands.forecast, commands.fit, commands.backtest, commands.monitor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(__version__, prog_name="inarx")
 def program() -> None:
-    """Fit and forecast counts from a CSV, TSV, xlsx or Parquet file.
+    """Fit, forecast and monitor counts from a CSV, TSV, xlsx or Parquet file.
 
     The exit status is 0 if all went well, 1 for an error, 2 for a mistake in the command, and 3 if the output was
     written but some series failed.

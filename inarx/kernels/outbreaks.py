@@ -12,7 +12,7 @@ from inarx._typing import Array
 from inarx.kernels.compile import kernel
 
 # An outbreak adds so many standard deviations on average, and goes on into the next period with this probability.
-OUTBREAK_SIZE, PERSISTENCE = 4.0, 0.7
+OUTBREAK_SIZE, PERSISTENCE = 2.5, 0.7
 # The share of periods whose report is incomplete, so that any count below the mean is as likely as another.
 DROPOUTS = 0.001
 # These bounds keep the laws computable. A variance this close to the mean is Poisson's for any purpose.

@@ -10,6 +10,7 @@ from inarx.kernels.outbreaks import LEAST_EXTRA, follow
 from inarx.monitoring.fitting import BaselineFit
 from inarx.monitoring.rhythm import Rhythm
 from inarx.monitoring.terms import build_terms
+from inarx.predictive.alarms import normal_scores, shares_of_alpha
 
 # Gauss and Hermite's rule with three points, which averages over the uncertainty of the dispersion.
 _NODES, _WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) / 6
@@ -18,19 +19,22 @@ _NODES, _WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) 
 class Baseline(NamedTuple):
     """For each period, an average of three negative binomial laws with the variances mean · (1 + extras).
 
-    `correlation` is that of neighbouring residuals. All are NaN where the history is too short.
+    `correlation` is that of neighbouring residuals. `share` is the period's weight in the test. All are NaN where
+    the history is too short.
     """
 
     mean: Array
     extras: Array
     correlation: Array
+    share: Array
 
     @classmethod
     def unknown(cls, periods: int) -> "Baseline":
-        return cls(np.full(periods, np.nan), np.full((periods, len(_NODES)), np.nan), np.full(periods, np.nan))
+        mean, correlation, share = np.full((3, periods), np.nan)
+        return cls(mean, np.full((periods, len(_NODES)), np.nan), correlation, share)
 
     def take(self, rows: Array | slice) -> "Baseline":
-        return Baseline(self.mean[rows], self.extras[rows], self.correlation[rows])
+        return Baseline(*(values[rows] for values in self))
 
     def put(self, row: int, part: "Baseline") -> None:
         """Overwrite the periods from this row on."""
@@ -41,33 +45,41 @@ class Baseline(NamedTuple):
         """P(Y ≥ count), for one count a period."""
         sizes, odds = self.mean[:, None] / self.extras, self.extras / (1 + self.extras)
         tails = special.betainc(np.maximum(counts, 1)[:, None], sizes, odds)
-        return np.where(counts <= 0, 1.0 + 0 * self.mean, (tails * _WEIGHTS).sum(axis=1))
+        return np.where((counts <= 0) & ~np.isnan(self.mean), 1.0, (tails * _WEIGHTS).sum(axis=1))
+
+    def pvalue(self, counts: Array) -> Array:
+        """The weighted p-value 1 − (1 − P(Y ≥ count))^(1/share), which for a small one is P(Y ≥ count) / share."""
+        with np.errstate(divide="ignore"):
+            return -np.expm1(np.log1p(-np.minimum(self.at_least(counts), 1.0)) / self.share)
 
     def limit(self, alpha: Array) -> Array:
-        """The least count that is exceeded with a probability of at most alpha, which has one value a period."""
+        """The largest count whose p-value is above alpha, which has one value a period."""
+        tail = np.minimum(-np.expm1(np.log1p(-alpha) * self.share), 1 - 1e-12)
         # Cantelli's inequality gives the first bracket.
-        deviation, odds = np.sqrt(self.mean * (1 + self.extras @ _WEIGHTS)), np.sqrt((1 - alpha) / alpha)
+        deviation, odds = np.sqrt(self.mean * (1 + self.extras @ _WEIGHTS)), np.sqrt((1 - tail) / tail)
         below = np.maximum(np.floor(self.mean - deviation / odds) - 1, -1)
         limit = np.minimum(np.ceil(self.mean + deviation * odds), 2.0**52)
         while len(rows := np.flatnonzero(limit - below > 1)):
             middle = (below[rows] + limit[rows]) // 2
-            is_enough = self.take(rows).at_least(middle + 1) <= alpha[rows]
+            is_enough = self.take(rows).pvalue(middle + 1) <= alpha[rows]
             limit[rows[is_enough]], below[rows[~is_enough]] = middle[is_enough], middle[~is_enough]
         return limit
 
 
-def learn_baseline(y: Array, exposure: Array | None, first: int, start: int, rhythm: Rhythm) -> Baseline:
+def learn_baseline(y: Array, exposure: Array | None, first: int, start: int, rhythm: Rhythm, memory: bool) -> Baseline:
     """The baseline of a series that begins at the calendar's position `first`, from its row `start` on.
 
     The regression is fitted afresh at rows that depend only on the series' beginning, and filtered in between. So a
-    period has the same baseline whatever `start` is, and whatever comes after it.
+    period has the same baseline whatever `start` is, and whatever comes after it. With `memory`, its weight
+    depends on the count before it.
     """
     baseline, seen = Baseline.unknown(len(y)), np.flatnonzero(~np.isnan(y))
     offset = np.zeros(len(y)) if exposure is None else np.log(np.where(exposure > 0, exposure, 1.0))
+    earliest = max(start - 1, 0) if memory else start
     now = int(seen[rhythm.fewest - 1]) + 1 if len(seen) >= rhythm.fewest else len(y)
     while now < len(y):
         stop = min(now + rhythm.periods_between_fits(now - seen[0]), len(y))
-        if stop > start:
+        if stop > earliest:
             # After a long gap the window reaches further back, to hold enough counts.
             oldest = min(max(now - rhythm.window, seen[0]), seen[seen.searchsorted(now) - rhythm.fewest])
             terms = build_terms(rhythm, first + oldest, first + now, first + stop)
@@ -76,7 +88,11 @@ def learn_baseline(y: Array, exposure: Array | None, first: int, start: int, rhy
         now = stop
     if exposure is not None:
         baseline.mean[~(exposure > 0)] = np.nan
-    return baseline.take(slice(start, None))
+    baseline, y = baseline.take(slice(earliest, None)), y[earliest:]
+    if memory:
+        scores = normal_scores(baseline.at_least(y), baseline.at_least(y + 1))
+        baseline = baseline._replace(share=shares_of_alpha(scores, baseline.correlation))
+    return baseline.take(slice(start - earliest, None))
 
 
 def _follow(fit: BaselineFit, y: Array, design: Array, offset: Array) -> Baseline:
@@ -93,4 +109,4 @@ def _follow(fit: BaselineFit, y: Array, design: Array, offset: Array) -> Baselin
     nodes = np.expm1(np.log1p(extras)[:, None] + (errors * extras / (1 + extras))[:, None] * _NODES)
     # A mean whose logarithm has the variance v adds about v · mean² to the variance of the count.
     extras = np.maximum(nodes, LEAST_EXTRA) + (means * variances)[:, None]
-    return Baseline(means, extras, np.full(len(y), fit.correlation))
+    return Baseline(means, extras, np.full(len(y), fit.correlation), np.ones(len(y)))

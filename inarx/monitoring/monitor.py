@@ -1,6 +1,7 @@
 """The door to outbreak alarms."""
 
 from functools import partial
+from inspect import signature
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -11,29 +12,15 @@ from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.alarms import add_cusum, alarm_frame, read_cusum, series_by_period
 from inarx.base.parallel import run_all
-from inarx.inputs.options import check_keywords, read_choice, read_real
+from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
 from inarx.monitoring.baseline import Baseline, learn_baseline
 from inarx.monitoring.reading import read_counts, read_start
 from inarx.monitoring.rhythm import Rhythm
 from inarx.panel.layout import Panel, ranges, starts_of
-from inarx.predictive.alarms import discovery_thresholds
+from inarx.predictive.alarms import discovery_thresholds, normal_scores
 
 _ALPHA = 0.01
-_OWN_OPTIONS = (
-    "start",
-    "alpha",
-    "fdr",
-    "cusum",
-    "period",
-    "exposure",
-    "id",
-    "time",
-    "target",
-    "end",
-    "errors",
-    "n_jobs",
-)
 _SERIES_A_CHUNK = 100
 
 
@@ -51,6 +38,7 @@ def monitor(
     *,
     fdr: float | None = None,
     cusum: float | None = None,
+    memory: bool = True,
     period: Any = None,
     exposure: Any = None,
     id: Any = "unique_id",
@@ -74,13 +62,16 @@ def monitor(
         The first period to monitor: a label, a row number (−52 for the last 52), or a date between two periods,
         which means the later. By default only the last period is monitored.
     alpha : float
-        The chance of a false alarm in a period, at most.
+        The chance of a false alarm in a quiet period.
     fdr : float, optional
         In place of `alpha`: the expected share of false alarms among a period's alarms, over all the series.
         Adds the column `qvalue`.
     cusum : float, optional
         Also watch for slow rises, with this many periods between a series' false alarms on average. Adds the columns
         `cusum`, `cusum_limit` and `cusum_alarm`.
+    memory : bool
+        Whether a high count makes the next period's test keener, and an ordinary one stricter. That finds more
+        outbreaks for as many false alarms. Without it, `pvalue` is simply the chance of so many cases or more.
     period : float or list of float, optional
         The lengths of the cycles in rows, or 1 for none. By default the dates tell.
     exposure : str or array_like, optional
@@ -97,11 +88,11 @@ def monitor(
     Returns
     -------
     DataFrame
-        `observed`, `expected`, `limit`, `pvalue` (the chance of so many cases or more) and `alarm`, which is whether
-        the count exceeds the limit. Several series give the rows (series, period). ``attrs["messages"]`` says, by
-        series, why any was not monitored and what reading changed.
+        `observed`, `expected`, `limit`, `pvalue` and `alarm`, which is whether the count exceeds the limit.
+        Several series give the rows (series, period). ``attrs["failed"]`` is the number of series that were not
+        monitored in full, and ``attrs["messages"]`` says by series why, and what reading changed.
     """
-    check_keywords("monitor", table_options, [*_OWN_OPTIONS, *TABLE_OPTIONS])
+    check_keywords("monitor", table_options, [*list(signature(monitor).parameters)[1:-1], *TABLE_OPTIONS])
     alpha, sum_limit = read_real("alpha", alpha, 0, 1), read_cusum(cusum)
     if fdr is not None and alpha != _ALPHA:
         raise ValueError("Pass alpha, the chance of a false alarm in each series, or fdr, but not both.")
@@ -123,14 +114,14 @@ def monitor(
     periods, each = calendar.length - position, np.arange(len(panel))
     faults = _find_faults(panel)
     chunks = np.split(each, each[_SERIES_A_CHUNK::_SERIES_A_CHUNK])
-    work = partial(_learn_chunk, position=position, rhythm=rhythm)
+    work = partial(_learn_chunk, position=position, rhythm=rhythm, memory=read_flag("memory", memory))
     tasks = ((panel.select(chunk), faults[chunk]) for chunk in chunks)
     baseline = Baseline(*map(np.concatenate, zip(*run_all(work, tasks, len(chunks), "monitor", n_jobs))))
     observed = _observed(panel, position)
     troubles = _find_troubles(panel, faults, rhythm, position, observed, baseline)
     _report(panel, troubles, several, errors)
 
-    pvalue, levels = baseline.at_least(observed), np.full(len(observed), alpha)
+    pvalue, levels = baseline.pvalue(observed), np.full(len(observed), alpha)
     if fdr is not None:
         qvalue, levels = discovery_thresholds(pvalue, np.tile(np.arange(periods), len(panel)), fdr)
     index = calendar.index[position:]
@@ -144,8 +135,10 @@ def monitor(
     if fdr is not None:
         frame["qvalue"] = qvalue
     if sum_limit is not None:
-        add_cusum(frame, baseline.at_least(observed + 1), baseline.correlation, each * periods, sum_limit)
+        scores = normal_scores(baseline.at_least(observed), baseline.at_least(observed + 1))
+        add_cusum(frame, scores, baseline.correlation, each * periods, sum_limit)
     frame.attrs["messages"] = _messages(panel, troubles, " ".join(remarks))
+    frame.attrs["failed"] = int(np.count_nonzero(troubles != ""))
     return frame
 
 
@@ -168,7 +161,7 @@ def _find_faults(panel: Panel) -> Array:
     return faults
 
 
-def _learn_chunk(task: tuple[Panel, Array], position: int, rhythm: Rhythm) -> Baseline:
+def _learn_chunk(task: tuple[Panel, Array], position: int, rhythm: Rhythm, memory: bool) -> Baseline:
     """The baselines of some series from a position to the calendar's end, one series after another."""
     panel, faults = task
     periods = panel.calendar.length - position
@@ -176,7 +169,7 @@ def _learn_chunk(task: tuple[Panel, Array], position: int, rhythm: Rhythm) -> Ba
     for one in np.flatnonzero((faults == "") & (panel.ends > position)).tolist():
         cells, first = slice(*panel.starts[one : one + 2]), int(panel.first[one])
         exposure = None if panel.exposure is None else panel.exposure[cells]
-        own = learn_baseline(panel.y[cells], exposure, first, max(position - first, 0), rhythm)
+        own = learn_baseline(panel.y[cells], exposure, first, max(position - first, 0), rhythm, memory)
         baseline.put(one * periods + max(first - position, 0), own)
     return baseline
 

@@ -9,6 +9,10 @@ from inarx._typing import Array
 
 # The cumulative sum takes this off each score, which suits it to a rise of one standard deviation.
 ALLOWANCE = 0.5
+# A period's share of alpha grows as exp(slope · score of the period before), for scores from 0 up to the cap.
+_SLOPE, _CAP = 0.8, 2.3
+# At this correlation, one high count after another is no sign of an outbreak.
+_ORDINARY_RUNS = 0.3
 
 
 def discovery_thresholds(pvalues: Array, periods: Array, rate: float) -> tuple[Array, Array]:
@@ -36,6 +40,18 @@ def normal_scores(at_least: Array, above: Array) -> Array:
     mass = special.ndtr(-low) - special.ndtr(-high)
     is_wide = (high - low > 1e-3) & (mass > 1e-9)
     return np.where(is_wide, (_density(low) - _density(high)) / np.where(is_wide, mass, 1.0), (low + high) / 2)
+
+
+def shares_of_alpha(scores: Array, correlation: Array) -> Array:
+    """Weights that move the false alarms allowed to the periods after a high count, where an outbreak is likelier.
+
+    They average 1 over quiet periods, so the rate of false alarms stays. A period after a missing score has 1.
+    """
+    before = np.append(np.nan, scores[:-1])
+    slope = _SLOPE * np.clip(1 - correlation / _ORDINARY_RUNS, 0, 1)
+    between = np.exp(slope**2 / 2) * (special.ndtr(_CAP - slope) - special.ndtr(-slope))
+    average = 0.5 + between + np.exp(slope * _CAP) * special.ndtr(-_CAP)
+    return np.nan_to_num(np.exp(slope * np.clip(before, 0, _CAP)) / average, nan=1.0)
 
 
 def _density(z: Array) -> Array:
