@@ -40,13 +40,14 @@ def test_a_true_model_passes_its_checks(case):
 def test_the_scan_finds_a_spike_among_missing_values(case):
     y = case.sample.astype(float)
     y.iloc[[40, 41]] = np.nan
-    y.iloc[200] = case.extras(200, 201)["trials"][0] if case.trials else 2 * y.max() + 20
+    row = 2 * case.nobs // 3
+    y.iloc[row] = case.extras(row, row + 1)["trials"][0] if case.trials else 2 * y.max() + 20
     model = case.build(y)
     # At its true parameters, GLARMA's recursion explodes after such a spike.
     results = fit_quietly(model) if case.model is inarx.GLARMA else model.fix(case.true_params(model))
     found = results.detect_interventions(reps=19)
-    assert found["when"].iloc[0] == y.index[200]
-    assert found["term"].iloc[0] == "pulse('2016-09')"
+    assert found["when"].iloc[0] == y.index[row]
+    assert found["term"].iloc[0] == f"pulse('{y.index[row]}')"
     assert found["pvalue"].iloc[0] <= 0.1
 
 

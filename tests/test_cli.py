@@ -116,6 +116,20 @@ def test_a_wide_table_and_one_series_among_other_columns(run, sales):
     assert table["mean"].between(3, 5.5).all()
 
 
+def test_the_nightly_update(run, sales):
+    history, night = sales[sales.day < "2024-02-09"], sales[sales.day == "2024-02-09"]
+    for name, table in (("history", history), ("night", night), ("later", night.assign(day="2024-02-12"))):
+        table.to_csv(f"{name}.csv", index=False)
+    flags = "--steps", 2, *NAMES, "--state", "sales.inarx"
+    assert_is_the_library_s(run("forecast", "history.csv", *flags).out, history)
+    once, twice = run("forecast", "night.csv", *flags), run("forecast", "night.csv", *flags)
+    expected = inarx.fit_many(history, 2, id="item", time="day", target="units").update(night).get_forecast(2)
+    assert_allclose(read(once.out)["mean"], expected.predicted_mean)
+    assert (twice.status, twice.out) == (0, once.out)
+    assert "2024-02-10" in run("forecast", "later.csv", *flags).err
+    assert "--period" in run("forecast", "night.csv", *flags, "--period", 1).err
+
+
 def test_an_id_is_never_written_as_a_formula(run, sales):
     sales.assign(item=sales["item"].replace({"007": "=1+1", "NA": "@SUM(A1)"})).to_csv("sales.csv", index=False)
     assert read(run("forecast", "sales.csv", "--steps", 1, *NAMES).out).item.tolist()[:2] == ["'=1+1", "'@SUM(A1)"]

@@ -24,6 +24,7 @@ from inarx.cli.reading import require
 from inarx.cli.writing import check_destinations, write_table
 
 SOME_SERIES_FAILED = 3
+_UPDATE_OPTIONS = ("exog", "end", "errors", "n_jobs")
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "fixed", "maxiter", "start_params")
 
 
@@ -39,6 +40,8 @@ def _read_levels(context: click.Context, parameter: click.Parameter, texts: tupl
 @click.option(
     "--quantiles", multiple=True, default=["0.05,0.5,0.95"], show_default=True, callback=_read_levels, metavar="LEVELS"
 )
+@click.option("--state", type=OUTPUT, help="Keep the fit in this file. If it exists, the rows of FILE update it.")
+@click.option("--keep", type=int, help="With --state: the number of recent periods whose rows may be corrected.")
 @click.option("--report", type=OUTPUT, help="Write each series' status and message to this file.")
 @series_flags
 @table_flags
@@ -50,15 +53,20 @@ def forecast(
     steps: int,
     output: Path | None,
     quantiles: list[float],
+    state: Path | None,
     report: Path | None,
     model: str,
     **flags: Any,
 ) -> int:
     """Forecast every series of FILE, and write the id, the date, the mean and the quantiles."""
-    check_destinations([output, report], [file, flags["exog"]])
+    check_destinations([output, report, state], [file, flags["exog"]])
     frame, keywords = read_panel(file, flags)
     family = MODELS.get(model, "auto")
-    result = inarx.forecast_many(frame, steps, family, **keywords)
+    if state is None:
+        fitted, result = None, inarx.forecast_many(frame, steps, family, **keywords)
+    else:
+        fitted = _fit_or_update(state, frame, steps, family, keywords)
+        result = fitted.get_forecast(steps, exog=keywords.get("exog"))
     failed = result.report["status"] == "failed"
     if failed.all():
         raise ValueError(f"No series has a forecast. Series {failed.index[0]!r}: {result.report['message'].iloc[0]}")
@@ -66,7 +74,24 @@ def forecast(
     write_table(_with_labels(pd.concat([result.predicted_mean.rename("mean"), levels], axis=1)), output)
     if report is not None:
         write_table(_with_labels(result.report.drop(columns="params")), report)
+    if fitted is not None:
+        # The state comes last, so that a run that fails can simply be repeated.
+        fitted.save(state)
     return SOME_SERIES_FAILED if failed.any() else 0
+
+
+def _fit_or_update(state: Path, frame: pd.DataFrame, steps: int, family: Any, keywords: dict[str, Any]) -> Any:
+    if not state.exists():
+        return inarx.fit_many(frame, steps, family, **keywords)
+    saved = inarx.load(state)
+    if not isinstance(saved, inarx.PanelResults):
+        raise ValueError(f"{state.name} holds the fit of a single model, and not the state of a forecast.")
+    if differing := saved.differing_options(model=family, **keywords):
+        raise ValueError(
+            f"{state.name} was fitted with another value of --{differing[0]}. Pass the flags of the first run, or "
+            "fit the whole history anew into another state file."
+        )
+    return saved.update(frame, **{name: keywords[name] for name in _UPDATE_OPTIONS if name in keywords})
 
 
 def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
