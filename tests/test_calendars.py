@@ -247,3 +247,11 @@ def test_a_day_is_a_unit_of_time():
 def test_a_mistyped_year_among_years_is_refused():
     with pytest.raises(ValueError, match="2202, far from"):
         fit(table([*range(1990, 2020), 2202]), gaps="zero")
+
+
+@pytest.mark.parametrize("gaps", ["error", "zero"])
+def test_a_log_s_timestamps_are_not_taken_for_a_calendar_of_seconds(gaps):
+    seconds = np.random.default_rng(0).choice(60 * 86_400, 2000, replace=False)
+    log = pd.DataFrame({"unique_id": seconds % 7, "ds": pd.to_datetime(seconds, unit="s"), "y": 1})
+    with pytest.raises(ValueError, match='duplicates="sum"'):
+        inarx.forecast_many(log, 3, gaps=gaps)

@@ -19,6 +19,8 @@ from inarx.inputs.opening import OPEN
 from inarx.inputs.readings import Reading
 from inarx.inputs.values import blanks
 
+# A nearly empty calendar of more periods than this takes minutes to fill, and is hardly ever meant.
+_LONG_CALENDAR = 500_000
 # The share of the rows that may lie off the spacing of the others without changing it.
 _STRAYS = 0.05
 
@@ -113,6 +115,12 @@ def find_timeline(
             refuse_unbinned(dates, what)
         calendar = _infer(rows, what) if freq is None else calendar_with_spacing(rows, freq, what)
         spanned = replace(calendar, length=_span(calendar.locate(rows.index)))
+        if freq is None and calendar.dated and spanned.length > max(_LONG_CALENDAR, 10 * len(rows)):
+            raise ValueError(
+                f"{what} looks like the timestamps of a log: its {len(rows):,} dates make {spanned.length:,} periods, "
+                f'nearly all empty. Add the rows up within periods, with freq="D" and duplicates="sum", or pass freq= '
+                "if this spacing is meant."
+            )
         if spanned.length > len(rows) and (
             closures := open_periods(rows.index, spanned, gaps, OPEN if wants_open else freq)
         ):
