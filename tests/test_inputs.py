@@ -273,7 +273,7 @@ def test_the_constant_is_added_unless_spanned_or_removed():
         (lambda: INAR(Y, innovation="poison"), "Did you mean 'poisson'"),
         (lambda: INAR.from_formula("y ~ 1", {"y": Y}, ordr=2), "Did you mean 'order'"),
         (lambda: INAR.from_formula("y ~ lwa", {"y": Y, "law": Y}), "Did you mean 'law'"),
-        (lambda: INAR(Y).fit(cov_type="HC1"), "'sandwich'"),
+        (lambda: INAR(Y).fit(cov_type="white"), "'sandwich'"),
         (lambda: INAR(Y, gaps="zeros"), "'zero'"),
         (lambda: INAR(Y, order=10**6), "limit"),
         (lambda: INAR(Y, order=1.5), "whole"),
