@@ -213,6 +213,20 @@ def test_the_likelihood_ratio_has_its_chi_squared_law():
     assert_allclose([pvalue, df], [stats.chi2.sf(statistic, 1), 1])
 
 
+def test_arrays_are_taken_in_the_order_of_the_series():
+    arrays = EndemicEpidemic(MEASLES.to_numpy(), ADJACENT.to_numpy(), SHARES.to_numpy(), SEASONAL).fit()
+    assert_allclose(arrays.llf, HHH4[0][1], atol=1e-5)
+    with pytest.raises(ValueError, match="for the series or for the periods"):
+        EndemicEpidemic(MEASLES[:17], ADJACENT, SHARES.to_numpy())
+
+
+def test_shrunk_levels_and_lasting_regressors_are_saved(tmp_path):
+    options = {"spread": "np.log(people)", "decay": "power", "exog": {"people": SHARES}}
+    results = EndemicEpidemic(MEASLES, DISTANCES, SHARES, "shrunk(series)", **options).fit()
+    results.save(tmp_path / "fit.json")
+    assert_same_results(results, inarx.load(tmp_path / "fit.json"))
+
+
 def test_terms_are_tested_in_each_part():
     results = EndemicEpidemic(MEASLES[["d03402", "d03454", "d03457"]], None, SHARES, "season(4)", "C(series)").fit()
     table = results.wald_test_terms().table

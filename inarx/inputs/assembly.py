@@ -44,7 +44,7 @@ class Assembly:
             if self._recipe.formula is not None and isinstance(columns.get(name), np.ndarray):
                 columns[name] = counts.copy()
         if exposure is not None:
-            exposure = self._carried_exposure(exposure, sample and sample.exposure)
+            exposure = self._carried_exposure(exposure, None if sample is None else sample.exposure)
         warn(self.notes)
         remarks = tuple(note.text for note in self.notes)
         calendar, rows = self._placement.calendar, self._placement.rows if type(self._placement) is Placement else None

@@ -92,7 +92,7 @@ def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
         exposure = columns[exposure]
     if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure or offset, so its forecast takes none.")
-    if exposure is not None and np.ndim(source.table.exposure) == 1:
+    if exposure is not None and source.table.exposure is not None and source.table.exposure.ndim == 1:
         exposure = as_vector(exposure, f"The future {source.recipe.rules.size_noun}")
     time = str(source.recipe.time or source.table.calendar.name)
     parts = time_parts(columns, time)

@@ -10,7 +10,7 @@ from scipy import special
 from inarx._limits import CELLS_AT_ONCE, check_cells
 from inarx._typing import Array
 from inarx.laws.count_law import CountLaw
-from inarx.models.endemic_epidemic.transmission import Transmission
+from inarx.models.endemic_epidemic.transmission import Transmission, weighted_sum
 from inarx.predictive.given_mean import law_of_sum, laws_at
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.joint import Joint, JointLaws
@@ -69,10 +69,10 @@ class RegionFuture(Joint):
         # recent[k][j] is the covariance of the counts k + 1 periods ago with those j + 1 periods ago.
         nothing = np.zeros((self._size, self._size))
         recent = deque((deque([nothing] * memory, memory) for _ in range(memory)), memory)
-        lags = list(zip(rates.lags - 1, rates.lag_weights))
+        lags, weights = rates.lags - 1, rates.lag_weights
         for row, mean in enumerate(self.all_means):
-            with_now = [rates.passed_on(row, sum(weight * earlier[j] for j, weight in lags)) for earlier in recent]
-            matrix = rates.passed_on(row, sum(weight * with_now[j].T for j, weight in lags))
+            with_now = [rates.passed_on(row, weighted_sum(weights, [earlier[j] for j in lags])) for earlier in recent]
+            matrix = rates.passed_on(row, weighted_sum(weights, [with_now[j].T for j in lags]))
             shocks = linear * mean + quadratic * (mean**2 + matrix.diagonal()) if quadratic else linear * mean
             matrix[np.diag_indices(self._size)] += shocks
             yield matrix, shocks

@@ -13,7 +13,7 @@ from inarx.laws.parameter import Parameter
 from inarx.models.endemic_epidemic.neighbours import Links, times
 from inarx.models.endemic_epidemic.parts import SMALLEST_SD, Part
 from inarx.models.endemic_epidemic.slopes import Basis, Slopes
-from inarx.models.endemic_epidemic.transmission import Transmission
+from inarx.models.endemic_epidemic.transmission import Transmission, weighted_sum
 
 
 class Structure:
@@ -89,7 +89,7 @@ class Means:
         return {"endemic": rates.endemic, "own": rates.own * past, "spread": spread}
 
     def _weighted(self, lagged: Sequence[Array]) -> Array:
-        return lagged[0] if len(lagged) == 1 else sum(weight * y for weight, y in zip(self.lag_weights, lagged))
+        return lagged[0] if len(lagged) == 1 else weighted_sum(self.lag_weights, lagged)
 
     def expand(
         self, rows: Rows, lagged: Sequence[Array], *, endemic: bool = True, around: Array | None = None

@@ -15,6 +15,7 @@ from inarx.inputs.options import listed
 from inarx.inputs.reading import read_with_formulas, series_in
 from inarx.inputs.regressors import split_columns
 from inarx.inputs.source import Rules, Source
+from inarx.inputs.table import is_row_numbers
 from inarx.inputs.table_options import TableSettings
 from inarx.inputs.values import read_numbers
 from inarx.models.endemic_epidemic.formulas import ROLES, split_formula
@@ -29,8 +30,7 @@ def read_data(
     """The source, and the regressors that have one lasting value for each series."""
     counts = series_in(counts, rules)
     series = tuple(counts)
-    if len(series) == 1 and isinstance(exposure, pd.Series | Mapping):
-        exposure = (split_by_series(exposure, series, "the exposure") or [exposure])[0]
+    exposure = _name_sizes(exposure, series, len(counts[series[0]]))
     shared, varying, lasting = _sort_regressors(to_pandas(exog), series)
     parts = {part: split_formula(part, text, [*varying, *lasting]) for part, text in formulas.items()}
     columns = {column_of(name, one): values for name, each in varying.items() for one, values in zip(series, each)}
@@ -54,6 +54,24 @@ def read_data(
     return source, lasting
 
 
+def _name_sizes(exposure: Any, series: tuple[str, ...], periods: int) -> Any:
+    """An exposure without labels is for the series, in their order, if it has as many values as there are series."""
+    if len(series) == 1:
+        is_labelled = isinstance(exposure, pd.Series | Mapping)
+        return (split_by_series(exposure, series, "the exposure") or [exposure])[0] if is_labelled else exposure
+    has_no_labels = isinstance(exposure, list | tuple | np.ndarray) or (
+        isinstance(exposure, pd.Series) and is_row_numbers(exposure.index)
+    )
+    if not has_no_labels or np.shape(exposure) != (len(series),):
+        return exposure
+    if periods == len(series):
+        raise ValueError(
+            f"The exposure has {periods} values, which may be for the series or for the periods. Pass a dict by "
+            "name, or a table with a column a series."
+        )
+    return dict(zip(series, np.asarray(exposure).tolist()))
+
+
 def _sort_regressors(
     exog: Any, series: tuple[str, ...]
 ) -> tuple[dict[str, Any], dict[str, list[Any]], dict[str, Array]]:
@@ -62,7 +80,8 @@ def _sort_regressors(
         exog = dict(exog.items()) if not isinstance(exog.columns, pd.RangeIndex) else exog
     if not isinstance(exog, Mapping):
         exog = split_columns(exog, "exog", "x")
-    shared, varying, lasting = {}, {}, {}
+    shared: dict[str, Any] = {}
+    varying, lasting = {}, {}
     for name, values in exog.items():
         what = f"the regressor {name!r}"
         parts = split_by_series(values, series, what)

@@ -9,10 +9,11 @@ from inarx.models.endemic_epidemic.means import Structure
 
 def term_restrictions(structure: Structure, layout: ParameterLayout) -> dict[str, Array]:
     """For each term, the matrix R such that Rθ = 0 leaves it without effect. Free levels are then equal."""
-    identity, names, restrictions = np.eye(len(layout)), layout.names, {}
+    identity, names = np.eye(len(layout)), layout.names
+    restrictions: dict[str, Array] = {}
     for name, part in structure.parts.items():
         places: dict[str, list[int]] = {}
-        for place in np.flatnonzero(layout.mask(name, f"{name}_each")):
+        for place in np.flatnonzero(layout.mask(name, f"{name}_each")).tolist():
             places.setdefault(layout.terms.get(names[place], names[place]), []).append(place)
         restrictions |= {term: identity[own] for term, own in places.items()}
         if part.levels in ("free", "pairs"):

@@ -33,7 +33,7 @@ class Transmission:
         """ȳ for this row of the counts. The first row stands for those before it."""
         if len(self.lags) == 1:
             return counts[max(row - self.lags[0], 0)]
-        return sum(weight * counts[max(row - lag, 0)] for lag, weight in zip(self.lags, self.lag_weights))
+        return weighted_sum(self.lag_weights, [counts[max(row - lag, 0)] for lag in self.lags])
 
     def passed_on(self, row: Any, cases: Array) -> Array:
         """The expected cases that these give rise to in a period. The last axis runs over the series."""
@@ -76,6 +76,10 @@ class Transmission:
 
     def _radius(self, own: Array, spread: Array) -> float:
         return _largest_eigenvalue(sparse.diags(own) + sparse.csr_matrix(self.weights) @ sparse.diags(spread))
+
+
+def weighted_sum(weights: Array, tables: Sequence[Array]) -> Array:
+    return np.asarray(sum(weight * table for weight, table in zip(weights, tables)))
 
 
 def _largest_eigenvalue(matrix: Any) -> float:
