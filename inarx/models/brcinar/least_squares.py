@@ -24,7 +24,7 @@ class FirstStep(NamedTuple):
 
 
 def mean_by_least_squares(sample: SeriesSample, space: Space, start: Array | None, maxiter: int) -> FirstStep:
-    """Without regressors, the estimates are the paper's D⁻¹F."""
+    """Without regressors, the estimates are Yu and Choe's D⁻¹F."""
     in_mean, counts = sample.layout.in_mean, sample.rows.response
     space = Space(space.names[in_mean], space.lower[in_mean], space.upper[in_mean]).unbounded()
     if not sample.rate.x.shape[1]:

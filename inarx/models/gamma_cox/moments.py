@@ -1,4 +1,7 @@
-"""The paper's moment estimator: from the mean, the variance and the mean product of counts some periods apart."""
+"""The moment estimator: from the mean, the variance and the mean product of counts some periods apart.
+
+It is that of the paper which the manual's page on Poisson processes cites.
+"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The results of `GammaCox`: the hidden rate, the paper's check across lags, and the laws of two periods."""
+"""The results of `GammaCox`: the hidden rate, a check of fit across lags, and the laws of two periods."""
 
 from functools import cached_property, partial
 from typing import Any
@@ -65,7 +65,7 @@ class GammaCoxResults(Results):
         return plot_intensity(band, counts, 1 - alpha, self.model._title, False, ax)
 
     def lag_check(self, lags: int = 10, alpha: float = 0.05, *, reps: int = 1000, rng: Seed = None) -> pd.DataFrame:
-        """The paper's check of fit: the moment estimate of rho^T at each lag T should be the T-th power of the first.
+        """A check of fit: the moment estimate of rho^T at each lag T should be the T-th power of the first.
 
         Parameters
         ----------
