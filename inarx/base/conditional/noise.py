@@ -107,7 +107,7 @@ class NoiseCorrection:
         deviations = np.sqrt(self._law.variance(means, self._shape, self._trials_like(means)))
         # The counts are taken one by one where they are few, and else in bins that widen as their square root does.
         ends = np.sqrt(np.clip([means - 8 * deviations, means + 10 * deviations], 1, self._most))
-        edges = np.floor(np.linspace(*ends, _COUNTS + 1, axis=1) ** 2)
+        edges = np.floor(np.linspace(ends[0], ends[1], _COUNTS + 1, axis=1) ** 2)
         edges = np.maximum(edges, edges[:, :1] + np.arange(_COUNTS + 1)).clip(max=self._most)
         counts = np.floor((edges[:, 1:] + edges[:, :-1]) / 2).clip(max=self._most - 1)
         # Zero is a bin by itself, since a law may have a spike there.

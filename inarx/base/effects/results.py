@@ -18,7 +18,7 @@ from inarx.base.effects.counterfactual import Counterfactual
 from inarx.base.effects.delta import Estimates, two_sided_pvalues
 from inarx.base.effects.margins import MarginalEffects
 from inarx.base.effects.ratios import LogRatios, log_ratios
-from inarx.base.effects.regressors import Regressor, raising
+from inarx.base.effects.regressors import Column, Regressor, raising
 from inarx.base.effects.response import NoLongRunError, Response
 from inarx.base.inference import Inference
 from inarx.base.specification import Simulation
@@ -270,7 +270,8 @@ class Effects(Inference):
             raise ValueError(
                 f"eform=True needs a log or logit link. {self._response.meaning} Use effects() for ratios."
             )
-        return np.any([regressor.coefficients(names) for regressor in regressors], axis=0)
+        constant = Regressor("", [Column(name, "exog", 0, 0) for name in ("const", "Intercept")], False)
+        return np.any([regressor.coefficients(names) for regressor in (*regressors, constant)], axis=0)
 
     def _ratio_tables(self, alpha: float) -> list[SimpleTable]:
         """The regressors' coefficients as exp(coef), and the other parameters as they are."""
