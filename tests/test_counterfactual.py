@@ -131,3 +131,11 @@ def test_each_region_can_have_changes_of_its_own():
     study = results.counterfactual(changes, 15, repetitions=50)
     assert_allclose(study.summary_frame()["expected"], np.repeat([np.exp(0.5), 4 * np.exp(0.8)], 5))
     assert_allclose(study.total(series="b")[:2], [counts["b"][15:].sum(), 20 * np.exp(0.8)])
+
+
+def test_no_draw_of_a_stable_fit_is_explosive(roads):
+    """These roots nearly cancel, so the normal law of the estimates reaches past ar.L1 = 1."""
+    formula = "drivers_killed ~ law + trend() + season(12)"
+    fitted = GLARMA.from_formula(formula, roads, order=(1, 1), distribution="negbin").fit()
+    assert fitted.conf_int().loc["ar.L1", 1] > 1
+    assert not fitted.counterfactual({"law": 0}).notes

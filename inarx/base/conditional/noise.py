@@ -18,6 +18,7 @@ from scipy import special
 from inarx._typing import Array
 from inarx.base.effects.delta import Uncertain
 from inarx.base.effects.response import NoLongRunError
+from inarx.dynamics.autoregression import is_stable
 from inarx.laws.count_law import CountLaw
 
 # The law is summed at levels of s so far apart, over so many counts, and the rest is worked out on a finer grid.
@@ -36,12 +37,16 @@ class Feedback(NamedTuple):
     of_levels: Array
     input: Callable[[Array, Array, Array | None], Array]
 
+    @property
+    def is_stable(self) -> bool:
+        return is_stable(np.append(1.0, -self.of_levels[1:]))
+
 
 class NoiseCorrection:
     """Turns a skeleton into expected counts. With `trials`, one for each row, the link is the logit."""
 
     def __init__(self, feedback: Feedback, law: CountLaw, shape: Array, trials: Any) -> None:
-        if (np.abs(np.roots(np.append(1.0, -feedback.of_levels[1:]))) >= 1).any():
+        if not feedback.is_stable:
             raise NoLongRunError("The model is not stationary, so it has no long run.")
         self._feedback, self._law, self._shape = feedback, law, shape
         self._trials = None if trials is None else np.reshape(trials, (-1, 1))

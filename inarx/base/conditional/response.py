@@ -210,6 +210,12 @@ class IndexResponse(ConditionalResponse):
         self._link, self._places, self._feedback = link, model._layout.places(block), feedback
         self._sizes = 1.0 if self._sample.sizes is None else self._sample.sizes[self._has_term]
 
+    def is_stable(self, params: Array) -> bool:
+        try:
+            return self._feedback is None or self._linear or self._feedback(self.model._blocks(params)).is_stable
+        except NoLongRunError:
+            return False
+
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         means, change = self.model._means(params), shifts["exog"] @ params[self._places]
         if self._link == "logit":

@@ -184,7 +184,10 @@ def _draw_parameters(results: Any, count: int, rng: np.random.Generator) -> tupl
     steps = special.ndtri(points[:, :-1]) @ directions.T
     if (degrees := results._degrees) is not None:
         steps *= np.sqrt(degrees / special.chdtri(degrees, points[:, -1:]))
-    draws = list(islice((space.nearest(point) for point in params + steps if space.contains(point)), count))
+    valid = (space.nearest(point) for point in params + steps if space.contains(point))
+    # An explosive draw of a stable fit would make an interval of any width.
+    is_stable = results._response.is_stable
+    draws = list(islice(filter(is_stable, valid) if is_stable(params) else valid, count))
     if 4 * len(draws) < count:
         raise ValueError(
             "The estimates are so uncertain that hardly any draw of them lies in the valid region, so the "

@@ -60,6 +60,10 @@ class Response:
         """The model on the rows before `start`, with new values for some of its `lasting` regressors."""
         return self.model._on(self.model._source.head(start))
 
+    def is_stable(self, params: Array) -> bool:
+        """Whether the recursion is stable, where the valid region does not see to that."""
+        return True
+
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         """Each period's mean given the observed past, when the regressors are shifted in that period alone."""
         model, source, means = self.model, self.model._source, []
