@@ -278,7 +278,7 @@ def test_the_constant_is_added_unless_spanned_or_removed():
         (lambda: INAR(Y, order=10**6), "limit"),
         (lambda: INAR(Y, order=1.5), "whole"),
         (lambda: INAR(Y, order=2, hold_back=1), "at least 2"),
-        (lambda: INAR(Y, exposure=Y), "positive"),
+        (lambda: INAR(Y, exposure=np.full(len(Y), -1)), "positive"),
         (lambda: INAR([]), "too few"),
         (lambda: INAR(np.ones((9, 2))), "one series"),
         (lambda: INAR(Y).fit().simulate(10**5, 10**6), "limit"),
