@@ -50,14 +50,14 @@ def read_range(source: Source, hold_back: int, start: Any, end: Any, dynamic: An
         exog = to_pandas(start)
         first, last = _rows_covered(source, exog)
     else:
-        first = 0 if start is None else _position(calendar, start, "start")
-        last = max(length - 1, first) if end is None else _position(calendar, end, "end")
+        first = 0 if start is None else position_of(calendar, start, "start")
+        last = max(length - 1, first) if end is None else position_of(calendar, end, "end")
     if not 0 <= first <= last:
         raise ValueError(f"start must be in the sample or after it, and no later than end; got {start!r} and {end!r}.")
     known = length
     if dynamic is not False and dynamic is not None:
         delay = 0 if dynamic is True else dynamic
-        known = first + int(delay) if isinstance(delay, Integral) else _position(calendar, dynamic, "dynamic")
+        known = first + int(delay) if isinstance(delay, Integral) else position_of(calendar, dynamic, "dynamic")
         known = min(max(known, hold_back, 1), length)
     source, later = read_scenario(source, min(first, known), last + 1, exog, exposure)
     if known == length and later is not None:
@@ -69,7 +69,7 @@ def read_range(source: Source, hold_back: int, start: Any, end: Any, dynamic: An
     return Range(first, last, known, source, *replay(source, known, later, stop))
 
 
-def _position(calendar: Calendar, when: Any, what: str) -> int:
+def position_of(calendar: Calendar, when: Any, what: str) -> int:
     if isinstance(when, Integral):
         # A whole number is a row number, unless the labels are years or the like, too large to be one.
         is_label = isinstance(calendar, IntegerCalendar) and calendar.length <= calendar.first <= int(when)

@@ -1,6 +1,6 @@
 """The part of the results that says what the regressors do."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -21,6 +21,7 @@ from inarx.base.effects.ratios import LogRatios, log_ratios
 from inarx.base.effects.regressors import Column, Regressor, raising
 from inarx.base.effects.response import NoLongRunError, Response
 from inarx.base.inference import Inference
+from inarx.base.ranges import position_of
 from inarx.base.specification import Simulation
 from inarx.base.summary import TextTable, number
 from inarx.inputs.options import listed, read_flag, read_real, read_rng, read_whole
@@ -31,9 +32,6 @@ _MOST_IN_SUMMARY = 12
 
 class Effects(Inference):
     """Ratios, marginal effects, impulse responses and counterfactuals."""
-
-    # `Results` supplies this.
-    _position: Callable[[Any, str], int]
 
     def effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ratio by which each regressor moves the expected count when it rises by 1. Models can be compared by it.
@@ -182,8 +180,12 @@ class Effects(Inference):
         """
         source, length = self.model._source, len(self.model._y)
         changes, label = Changes.read(source, changes, self._response.lasting), source.table.calendar.label
-        last = length - 1 if end is None else self._position(end, "end")
-        first = changes.first_change(source, length) if start is None else self._position(start, "start")
+        last = length - 1 if end is None else position_of(source.table.calendar, end, "end")
+        first = (
+            changes.first_change(source, length)
+            if start is None
+            else position_of(source.table.calendar, start, "start")
+        )
         if not (earliest := max(self.model.hold_back, 1)) <= first < length:
             got = f"the changes begin at {label(first)}. Pass start=" if start is None else f"got {start!r}"
             raise ValueError(
