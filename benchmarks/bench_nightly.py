@@ -35,7 +35,8 @@ def nightly(wide):
         return results, results.get_forecast()
 
     def refit(stop):
-        return inarx.fit_many(wide.iloc[:stop], STEPS).get_forecast()
+        # This is the cheaper of the two ways, since fit_many also learns the dependence between the series.
+        return inarx.forecast_many(wide.iloc[:stop], STEPS)
 
     scores, update_times, refit_times = [], [], []
     for stop in range(start + 1, start + NIGHTS + 1):

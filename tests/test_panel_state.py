@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -275,3 +276,25 @@ def test_a_damaged_file_is_refused_and_a_failed_save_leaves_the_old_one(fit, tmp
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="is damaged"):
             inarx.load(path)
+
+
+def after_loading(path):
+    """A saved fit's forecast, and that after an update. The files were fitted to 60 days of two series."""
+    later = days(60, 63).query("unique_id < 's2'").assign(y=[4, 9, 6, 2, 0, 5], out=False, price=1.5, hours=8.0)
+    results, exog, frames = inarx.load(path), {"price": 1.2, "event": "fair", "hours": 7}, []
+    for one in (results, results.update(later)):
+        forecast = one.get_forecast(2, exog=exog)
+        if path.is_dir():
+            frames.append(forecast.compute(scheduler="synchronous")[["mean", "q0.95"]].to_numpy())
+        else:
+            frames.append(np.column_stack([forecast.predicted_mean, forecast.quantile(0.95)]))
+    return np.concatenate(frames)
+
+
+@pytest.mark.parametrize("name", ["auto.inarx", "ingarch.inarx", "partitions"])
+def test_saved_files_give_what_they_gave(name):
+    """Beside each saved file is what it gave when it was written. Neither is ever rewritten."""
+    if name == "partitions":
+        pytest.importorskip("dask.dataframe")
+    path = Path(__file__).parent / "saved" / "panel_v1" / name
+    assert_allclose(after_loading(path), np.loadtxt(path.with_suffix(".csv"), delimiter=","), rtol=1e-5)

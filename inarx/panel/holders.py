@@ -14,6 +14,7 @@ from inarx.inputs.options import listed
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.later import extended, shortened, with_future
 from inarx.panel.layout import Panel
+from inarx.panel.partitions import is_dask
 from inarx.panel.running import Workers, forecast_panel, warn_of
 from inarx.panel.saving import write_file
 from inarx.panel.schema import as_long
@@ -54,6 +55,8 @@ class InMemory(Holder):
         return forecast
 
     def update(self, common: Common, rows: Any, exog: Any, end: Any, workers: Workers) -> tuple[Common, Holder]:
+        if is_dask(rows) or is_dask(exog):
+            raise TypeError("These results are not on Dask, so they take no Dask frame. Call its compute() first.")
         rows = as_long(rows, common.job.schema)
         common = running_to(common, [count_labels(rows[common.job.schema.time])], end)
         shard, moves = update_shard(self.shard, rows, exog, common, runs_to_end(common, end), workers)

@@ -158,13 +158,6 @@ class Shard:
         parts = (rows_of(arrays, series) for arrays in (self.current, self.settled, self.levels, self.ledger))
         return type(self)(self.recent.select(series), *parts)
 
-    def in_order(self) -> Self:
-        """Sorted by id, if the ids have an order."""
-        try:
-            return self.select(self.recent.ids.argsort())
-        except TypeError:
-            return self
-
     @property
     def known(self) -> Known:
         return Known(self.current, self.ledger["nobs"], self.ledger["totals"], self.levels, self.ledger["estimates"])

@@ -1,5 +1,6 @@
 """Taking later rows into a shard: new periods, new series and corrections."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -75,11 +76,7 @@ def update_shard(
     done = workers.run(partial(_take_in, common=common), pieces, len(chunks), "update", common.job)
 
     whole = Shard.concatenate([*(part.shard for part in done), shard.select(np.flatnonzero(is_waiting))])
-    if shard.recent.ids.is_monotonic_increasing:
-        whole = whole.in_order()
-    else:
-        places = shard.recent.ids.get_indexer(whole.recent.ids)
-        whole = whole.select(np.argsort(np.where(places < 0, count, places), kind="stable"))
+    whole = whole.select(_order(whole.recent.ids, shard.recent.ids))
     return Updated(whole, [moves for part in done for moves in part.moves])
 
 
@@ -91,6 +88,15 @@ def with_all_moves(common: Common, moves: list[pd.DataFrame]) -> Common:
         return common
     pool = common.pool.with_moves(pd.concat([part for part in parts if len(part)]).groupby(level=0).sum())
     return replace(common, pool=pool.without_history(stop - common.keep))
+
+
+def _order(ids: pd.Index, earlier: pd.Index) -> Array:
+    """Sorted if the earlier ids were and the new ones compare with them, and otherwise with the new ones last."""
+    if earlier.is_monotonic_increasing:
+        with suppress(TypeError):
+            return ids.argsort()
+    places = earlier.get_indexer(ids)
+    return np.argsort(np.where(places < 0, len(earlier), places), kind="stable")
 
 
 def _open_from(shard: Shard, common: Common) -> Array:
