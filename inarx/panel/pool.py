@@ -96,7 +96,7 @@ class Pool:
         indices = signals.dispersion_index(outlook.records)
         blend, corrections = Blend.learn(signals.mean_signals(outlook, first), mean, actual, indices, origins)
         mean = mean * np.exp(corrections)
-        if demand is not None:
+        if demand is not None and censored is not None:
             # Expected demand varies less than demand does, so the law is learnt from draws.
             cells = np.flatnonzero(censored)
             filtered.y[cells] = demand.draws(history.y, cells)
