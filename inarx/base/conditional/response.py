@@ -180,7 +180,7 @@ class ConditionalResponse(Response):
             state = model._last_state(params)
 
         def path(state: Any, rows: Rows, extra: Any) -> Array:
-            counts = []
+            counts: list[Any] = []
             for row in rows:
                 counts.append(model.mean(p, state, row) + (0.0 if counts else extra))
                 state = model.update(p, state, np.array(counts[-1], float)[()], row)

@@ -1,6 +1,6 @@
 """Marginal effects, with the options and the attributes of statsmodels' ``get_margeff``."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from inarx.inputs.options import listed, read_choice, read_flag, read_real
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _POINTS = ("overall", "mean", "median", "zero", "all")
+_CENTRES: dict[str, Callable[[Array], Any]] = {"mean": np.mean, "median": np.median, "zero": lambda _: 0.0}
 # The step of a derivative, as a share of the regressor's standard deviation.
 _STEP = 2e-4
 
@@ -109,7 +110,9 @@ def _read_held(atexog: Any, model: Any, regressors: list[Regressor]) -> dict[str
     if not isinstance(atexog, Mapping):
         raise TypeError(f"atexog must be a dict of values by regressor, such as {{{regressors[0].name!r}: 0}}.")
     by_place, known = dict(enumerate(model.exog_names)), [regressor.name for regressor in regressors]
-    held = {by_place.get(key, key): read_real(f"atexog[{key!r}]", value) for key, value in atexog.items()}
+    held: dict[Any, float] = {
+        by_place.get(key, key): read_real(f"atexog[{key!r}]", value) for key, value in atexog.items()
+    }
     if unknown := [name for name in held if name not in known]:
         raise ValueError(f"atexog has {listed(unknown)}, but the regressors are {listed(known)}.")
     return held
@@ -124,7 +127,7 @@ class _Margins:
         self._sample = self._response.matrices
         self._sizes = 1.0 if model._exposure is None else model._in_rows(model._exposure).reshape(model.nobs, -1)
         self._point = {role: matrix.copy() for role, matrix in self._sample.items()}
-        centre = {"mean": np.mean, "median": np.median, "zero": lambda _: 0.0}.get(at, lambda values: values)
+        centre = _CENTRES.get(at, lambda values: values)
         for regressor in self._response.regressors(join_lags=False):
             for _, role, place, _ in regressor.columns:
                 self._point[role][..., place] = held.get(regressor.name, centre(self._sample[role][..., place]))

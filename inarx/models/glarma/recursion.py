@@ -59,7 +59,9 @@ class Recursion:
     ) -> tuple[Array, Array]:
         """Paths through these rows from a state, steps by repetitions, and each step's average conditional mean."""
         counts, means = np.empty((len(self.y), repetitions), np.int64), np.zeros(len(self.y))
-        rows = self.x @ p.beta, self.sizes, self.bounded, self._exact_curves(p), self.power
+        curves = self._exact_curves(p)
+        assert curves is not None
+        rows = self.x @ p.beta, self.sizes, self.bounded, curves, self.power
         start = np.array(state, float), tuple(map(float, recipe)), rng
         if (step := glarma_paths.simulate_paths(counts, means, *rows, *self._dynamics(p), *start)) >= 0:
             raise invalid_mean(np.inf, f"{label(step)}, on a simulated path")
