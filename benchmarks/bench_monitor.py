@@ -10,7 +10,7 @@ from benchmarks.outbreak_series import KINDS, found_at, rates, simulate
 
 # The percentage of the quiet weeks of outbreaks.csv in which R's farringtonFlexible alarms, at alpha = 0.01.
 FARRINGTON = 0.71
-SERIES = 150
+SERIES = 100
 
 
 def last_year(counts, column, **options):

@@ -19,7 +19,9 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 def local_times(calendar: Calendar, start: int, stop: int) -> pd.DatetimeIndex:
     """What the local clock shows at these positions. A period, such as a month, stands at its start."""
-    labels = calendar.labels(start, stop)
+    # The sample's own labels are at hand, whereas building them takes milliseconds.
+    is_inside = calendar.known is not None and 0 <= start <= stop <= calendar.length
+    labels = calendar.index[start:stop] if is_inside else calendar.labels(start, stop)
     return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels.tz_localize(None)
 
 

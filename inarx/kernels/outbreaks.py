@@ -15,6 +15,8 @@ from inarx.kernels.compile import kernel
 OUTBREAK_SIZE, PERSISTENCE = 2.5, 0.7
 # The share of periods whose report is incomplete, so that any count below the mean is as likely as another.
 DROPOUTS = 0.001
+# More of them in a row are a true fall in the counts.
+LONGEST_DROPOUT = 3
 # These bounds keep the laws computable. A variance this close to the mean is Poisson's for any purpose.
 LEAST_EXTRA, LARGEST_LOG = 1e-4, 40.0
 
@@ -73,11 +75,13 @@ def quiet_weights(y: Array, means: Array, extras: Array, onset: float, longest: 
     periods in a row are a new level, and keep their whole weight.
     """
     n = len(y)
-    risks, weights, risk = np.empty(n), np.zeros(n), 0.0
+    risks, weights, risk, dropouts = np.empty(n), np.zeros(n), 0.0, 0
     for t in range(n):
         risk = _next_risk(risk, onset)
         if not np.isnan(y[t]):
-            ratio, weights[t] = evidence(y[t], means[t], extras[t])
+            ratio, complete = evidence(y[t], means[t], extras[t])
+            dropouts = dropouts + 1 if complete < 0.5 else 0
+            weights[t] = 1.0 if dropouts > LONGEST_DROPOUT else complete
             risk = _updated_risk(risk, ratio)
         risks[t] = risk
     onsets, later = 0.0, risks[-1]
@@ -130,7 +134,7 @@ def follow(
     """
     n, size = design.shape
     log_means, variances, spread = np.empty(n), np.empty(n), np.empty(size)
-    onset, risk = chain
+    (onset, risk), dropouts = chain, 0
     for t in range(n):
         covariance[0, 0] += drift
         log_mean, variance = offset[t], 0.0
@@ -149,7 +153,8 @@ def follow(
         extra = max(math.exp(dispersion[0] + dispersion[1] * log_mean), LEAST_EXTRA)
         ratio, complete = evidence(y[t], mean, extra + mean * variance)
         risk = _updated_risk(risk, ratio)
-        weight = share * (1 - risk) * complete / (1 + extra)
+        dropouts = dropouts + 1 if complete < 0.5 else 0
+        weight = share * (1 - risk) * (1.0 if dropouts > LONGEST_DROPOUT else complete) / (1 + extra)
         # The gamma law's conjugate update, which stays moderate where a count is many times its mean.
         step = math.log((1 + variance * weight * y[t]) / (1 + variance * weight * mean)) / variance
         shrinkage = weight * mean / (1 + variance * weight * mean)

@@ -24,9 +24,9 @@ _PRIOR_ONSETS, _PRIOR_PERIODS = 1.0, 100
 _PRIOR_WEIGHT = 0.7
 # The level's drift in a period, where the counts show none and in the first rounds, as shares of a count's variance
 # on the log scale.
-_SMALL_DRIFT, _START_DRIFT = 1e-5, 5e-4
+_SMALL_DRIFT, _START_DRIFT = 1e-5, 5e-3
 # The rounds in which a change of level is looked for, and the score statistic that it must reach.
-_JUMP_ROUNDS, _CLEAR_JUMP = (2, 4), 4.0
+_JUMP_ROUNDS, _CLEAR_JUMP = (2, 4), 5.0
 
 
 class BaselineFit:
