@@ -53,6 +53,8 @@ nav:
       - checking.md
       - choosing.md
       - forecasts.md
+      - policy.md
+      - monitoring.md
       - saving.md
   - Many series:
       - command-line.md
@@ -65,6 +67,7 @@ nav:
       - glarma.md
       - zmginar.md
       - brcinar.md
+      - endemic-epidemic.md
       - poisson.md
       - arma.md
       - laws.md
