@@ -59,7 +59,7 @@ def run(setup):
         polio = inarx.datasets.load("polio")["cases"]
         if setup.statsforecast:
             peer = float(in_new_process(AUTO_ARIMA.format(values=polio.tolist()), setup.statsforecast)[0])
-            yield Row("`auto` on polio, against AutoARIMA", seconds(lambda: inarx.auto(polio))[0] / peer, 1)
+            yield Row("`auto` on polio, against AutoARIMA", seconds(lambda: inarx.auto(polio))[0] / peer, 2)
         else:
             yield Row("`auto` on polio, which needs --statsforecast", None)
         for name, truth in TRUE_MODELS.items():

@@ -47,7 +47,7 @@ def test_auto_finds_the_season_and_keeps_its_table(tmp_path):
     assert "cos12.1" in results.params
     assert results.candidates.equals(by_formula.candidates)
     assert results.candidates["aic"].dropna().is_monotonic_increasing
-    assert len({name.partition("(")[0] for name in results.candidates.index}) == 6
+    assert len({name.partition("(")[0] for name in results.candidates.index}) == 7
     assert results.append([3, 4]).forecast(12).idxmax().month in (1, 2)
     results.save(tmp_path / "fit.json")
     for twin in (inarx.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(results))):

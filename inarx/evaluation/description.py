@@ -8,8 +8,6 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from statsmodels.regression.linear_model import OLS
 from statsmodels.tools.sm_exceptions import ModelWarning
 from statsmodels.tsa.stattools import adfuller, kpss
 
@@ -17,6 +15,7 @@ from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx.base.summary import _Summary, number, pairs_table
 from inarx.evaluation.correlogram import read_series, sample_correlations
+from inarx.evaluation.trends import trend_and_season
 from inarx.inputs.adjustments import looks_cumulative, say_never_falls
 from inarx.inputs.seasons import seasonal_period
 from inarx.inputs.table_options import TableOptions
@@ -72,7 +71,7 @@ def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
         figures |= {"zeros": np.mean(seen == 0), "poisson_zeros": np.exp(-seen.mean())}
         figures["dispersion_index"] = seen.var(ddof=1) / (seen.mean() or np.nan)
     if np.ptp(seen):
-        figures |= _dependence(values) | _trend_and_season(values, period) | _unit_root(values[stretch])
+        figures |= _dependence(values) | trend_and_season(values, period) | _unit_root(values[stretch])
     statistics, notes = pd.Series(figures, dtype=float, name=source.recipe.series[0]), list(source.table.remarks)
     if counts and not source.recipe.settings.cumulative and looks_cumulative(values):
         notes.append(say_never_falls("The series"))
@@ -96,25 +95,6 @@ def _dependence(values: Array) -> dict[str, float]:
     table = sample_correlations(values, min(10, np.count_nonzero(~np.isnan(values)) // 2))
     first = {f"acf{lag}": value for lag, value in table["acf"].iloc[:3].items()}
     return first | {"ljung_box": table["ljung_box"].iloc[-1], "ljung_box_pvalue": table["pvalue"].iloc[-1]}
-
-
-def _trend_and_season(values: Array, period: float | None) -> dict[str, float]:
-    """The slope, and Wald's test of the cycle's first two harmonics, from one regression."""
-    t = np.flatnonzero(~np.isnan(values))[-100 * _LONGEST :]
-    if len(t) < _SHORTEST:
-        return {}
-    harmonics = [k for k in (1, 2) if period and 2 * k < period and len(t) >= max(3 * period, 30)]
-    waves = [wave(2 * np.pi * k * t / (period or 1)) for k in harmonics for wave in (np.cos, np.sin)]
-    design = np.column_stack([np.ones(len(t)), (t - t.mean()) / len(t), *waves])
-    if np.linalg.matrix_rank(design) < design.shape[1]:
-        design, waves = design[:, :2], []
-    fit = OLS(values[t], design).fit(cov_type="HAC", cov_kwds={"maxlags": min(int(len(t) ** 0.5), 100)})
-    slopes, covariance = fit.params, fit.cov_params()
-    found = {"trend": slopes[1] / len(t), "trend_pvalue": 2 * special.ndtr(-abs(slopes[1]) / (fit.bse[1] or 1e-300))}
-    if waves:
-        statistic = slopes[2:] @ np.linalg.pinv(covariance[2:, 2:]) @ slopes[2:]
-        found |= {"season": statistic, "season_pvalue": special.chdtrc(len(waves), statistic)}
-    return found
 
 
 def _unit_root(values: Array) -> dict[str, float]:
@@ -144,9 +124,12 @@ def _for_counts(found: pd.Series) -> Iterator[str]:
     error = np.sqrt(2 / n * (1 + found["acf1"] ** 2) / max(1 - found["acf1"] ** 2, 1e-3))
     over = index > 1 + 2 * error
     if dependent and over:
-        yield 'Dependent and overdispersed: try INAR(innovation="negbin"), INGARCH(distribution="negbin") or GammaCox.'
+        yield (
+            'Dependent and overdispersed: try INAR(innovation="negbin"), INGARCH(distribution="negbin"), '
+            'GLARMA(distribution="negbin") or GammaCox.'
+        )
     elif dependent:
-        yield "Dependent, with no overdispersion: try INAR or INGARCH."
+        yield "Dependent, with no overdispersion: try INAR, INGARCH or GLARMA."
     elif over:
         yield (
             'Overdispersed, with no clear positive dependence: try INAR(order=0, innovation="negbin"), MixedPoisson '
@@ -157,13 +140,14 @@ def _for_counts(found: pd.Series) -> Iterator[str]:
     if index < 1 - 2 * error:
         yield (
             "The counts vary less than Poisson ones, so the usual laws' intervals will be too wide. Try "
-            'INAR(innovation="compoisson") or INGARCH(distribution="compoisson").'
+            'INAR(innovation="compoisson") or INGARCH(distribution="compoisson"). If they count successes among '
+            'a known number of trials, try INGARCH(distribution="binomial", trials=...).'
         )
     if found["acf1"] < -2 / np.sqrt(n):
         yield 'The first autocorrelation is negative, which only INGARCH(link="log"), GLARMA and ARMA can fit.'
     expected = found["poisson_zeros"]
     if found["zeros"] > expected + 2 * np.sqrt(expected * (1 - expected) / n) + 1 / n:
-        yield 'More zeros than a Poisson law has: try ZMGINAR or INAR(innovation="zip").'
+        yield 'More zeros than a Poisson law has: try ZMGINAR, INAR(innovation="zip") or INGARCH(distribution="zip").'
     if mean > 50:
         yield "The counts are large, so ARMA may serve as well."
 

@@ -24,6 +24,8 @@ _FEWEST_STEPS, _MOST_STEPS = 12, 60
 _REPETITIONS = 2_000
 # A count is plausible if a Poisson law with the forecast's mean gives it this probability.
 _PLAUSIBLE = 0.01
+# These laws are there to be narrower than Poisson's, so it is no measure of what they should allow.
+_NARROW_LAWS = ("compoisson", "binomial", "betabinomial")
 
 
 def objection(candidate: Candidate, fit: Results, period: float | None) -> str:
@@ -35,14 +37,18 @@ def objection(candidate: Candidate, fit: Results, period: float | None) -> str:
     used = ModelArrays(fit.model).used
     if ((count_by_season(observed, period) > FEWEST_CYCLES) & (count_by_season(used, period) == 0)).any():
         return "Its lags leave out every count of one season, because the counts that they need are missing."
-    if candidate.family is INGARCH and candidate.options.get("link") == "log":
+    if candidate.family is INGARCH and candidate.options.get("link") in ("log", "logit"):
         alpha, beta = (sum(v for k, v in fit.params.items() if k.startswith(f"{kind}.L")) for kind in ("alpha", "beta"))
         if beta < -0.95 or (beta > 0.95 and alpha < 0):
             return "Its mean keeps adding up old counts without following them, so it drifts away on new data."
+    if candidate.trend and candidate.options.get("link") == "identity":
+        is_bounded = ModelArrays(fit.model).source.recipe.rules.bounded
+        if is_bounded or fit.params["trend"] < 0:
+            return "Its trend is a straight line, which sooner or later takes the mean out of the range of the counts."
     return ""
 
 
-def forecast_objection(fit: Results, period: float | None) -> str:
+def forecast_objection(candidate: Candidate, fit: Results, period: float | None) -> str:
     """What shows only in a trial forecast, for which the regressors and the exposure keep their last values."""
     source = ModelArrays(fit.model).source
     unobserved = unobserved_seasons(source.table.y, period)
@@ -53,7 +59,7 @@ def forecast_objection(fit: Results, period: float | None) -> str:
     if horizon is None:
         # The user's own terms cannot be held like that, which says nothing against any one candidate.
         return ""
-    reason, error = attempt(lambda: _judge(fit, horizon, period))
+    reason, error = attempt(lambda: _judge(candidate, fit, horizon, period))
     return f"It cannot forecast. {error}" if reason is None else reason
 
 
@@ -73,7 +79,7 @@ def _trial_horizon(source: Source, steps: int) -> Horizon:
     return horizon_of(source, future)
 
 
-def _judge(fit: Results, horizon: Horizon, period: float | None) -> str:
+def _judge(candidate: Candidate, fit: Results, horizon: Horizon, period: float | None) -> str:
     unobserved = unobserved_seasons(fit.model.endog, period, horizon.steps)
     y = fit.model.endog[~np.isnan(fit.model.endog)]
     laws = FitArrays(fit).predict(horizon, _REPETITIONS).periods
@@ -92,7 +98,7 @@ def _judge(fit: Results, horizon: Horizon, period: float | None) -> str:
     has_regressors = bool(ModelArrays(fit.model).source.table.columns) or horizon.exposure is not None
     if not has_regressors and mean.max() < 0.1 / len(y):
         return "Its forecast gives next to no probability to any count but 0."
-    if reason := _ruled_out_count(laws, y):
+    if candidate.law not in _NARROW_LAWS and (reason := _ruled_out_count(laws, y)):
         return reason
     # Intervals need the whole laws, which raises an error if they cannot be made.
     laws.quantile(np.array([0.975]))
