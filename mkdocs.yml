@@ -12,6 +12,7 @@ theme:
   name: material
   font: false  # the system's fonts, so that a page fetches nothing from another host
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
+extra_css: [style.css]
 
 validation:
   links:
