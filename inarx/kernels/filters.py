@@ -87,7 +87,7 @@ def _is_ruled_out(own: Array, y: float, s: float, index: float) -> bool:
     surprise = s * own["run_rate"] * np.log(own["run_index"]) / (own["run_index"] - 1)
     own["surprise"] += min(surprise, -np.log(own["run_zeros"] + 1e-9))
     own["run"] += 1
-    return own["surprise"] >= RULED_OUT
+    return bool(own["surprise"] >= RULED_OUT)
 
 
 @kernel

@@ -121,7 +121,7 @@ class EndemicEpidemic(ConditionalModel):
                 self._rules, counts, exog, exposure, formulas, TableSettings.read(table_options)
             )
         self._rules, self._lags = counts.recipe.rules, np.array(lags or [1], np.int64)
-        options = {"endemic": endemic, "own": own, "spread": spread, "decay": decay, "order": lags}
+        options: dict[str, Any] = {"endemic": endemic, "own": own, "spread": spread, "decay": decay, "order": lags}
         options |= {"distribution": distribution, "_lasting": tuple(lasting.items())}
         super().__init__(counts, distribution=distribution, hold_back=hold_back, _options=options, **table_options)
         self._structure: Structure = build_structure(self._source, formulas, lasting, neighbours, has_decay, self._lags)
@@ -134,7 +134,7 @@ class EndemicEpidemic(ConditionalModel):
         formula: str,
         data: Any,
         *,
-        time: str | None = None,
+        time: str | list[str] | None = None,
         exposure: Any = None,
         constant: bool = True,
         eval_env: Any = 0,

@@ -50,7 +50,7 @@ class RegionSample:
         if not self.missing.any():
             return self.counts
         counts, rates = self.counts.copy(), means.transmission(self.rows)
-        for row in np.flatnonzero(self.missing.any(axis=1)):
+        for row in np.flatnonzero(self.missing.any(axis=1)).tolist():
             expected = rates.endemic[row] + rates.passed_on(row, rates.weighted_past(counts, row))
             counts[row] = np.where(self.missing[row], expected, counts[row])
         return counts
@@ -84,7 +84,8 @@ class RegionSample:
         after_gaps = periods[np.any([gaps.any(axis=1) for gaps in self.lagged(self.missing, periods)], axis=0)]
         for row in after_gaps:
             earlier = zip(row - self._lags, rates.lag_weights)
-            jacobian[row] += rates.passed_on(row, sum(weight * self.missing[t] * jacobian[t] for t, weight in earlier))
+            filled = np.sum([weight * self.missing[t] * jacobian[t] for t, weight in earlier], axis=0)
+            jacobian[row] += rates.passed_on(row, filled)
         curvature = partial(self._curvature, means, slopes, jacobian, after_gaps)
         return Filtered(expected, jacobian.transpose(0, 2, 1), curvature)
 
@@ -126,4 +127,4 @@ def complete_likelihood(pieces: list[Piece], means: Means, law: CountLaw, shape_
         terms.append(value.reshape(expected.shape).sum(axis=1))
         scores.append(score)
         hessians.append(hessian)
-    return Likelihood(np.concatenate(terms), np.concatenate(scores), sum(hessians))
+    return Likelihood(np.concatenate(terms), np.concatenate(scores), np.sum(hessians, axis=0))

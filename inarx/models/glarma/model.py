@@ -174,7 +174,7 @@ class GLARMA(ConditionalModel):
 
     def starts(self, layout: ParameterLayout) -> Iterator[Array]:
         """Each start has Z = 0, so none can explode. Where both parts have a lag, θ = −φ gives that for any φ."""
-        beta = self._regression.start(self._counts) if self._x.shape[1] else []
+        beta = self._regression.start(self._counts) if self._x.shape[1] else np.empty(0)
         shared = np.intersect1d(self._ar_lags, self._ma_lags)[:1]
         for phi in (0.5, 0.9, -0.5) if len(shared) else (0.0,):
             ar, ma = phi * np.isin(self._ar_lags, shared), -phi * np.isin(self._ma_lags, shared)

@@ -70,7 +70,9 @@ class Scales:
         taken = np.zeros(int(panel.ends.max(initial=1)), bool)
         # Special days are measured against the weekly pattern, and the yearly one is measured without them.
         clocked = [season for season in seasons if season.name]
-        for what in (*clocked, *_kinds_of_day(panel, holidays), *(one for one in seasons if not one.name)):
+        counted = [season for season in seasons if not season.name]
+        in_order: list[Season | str] = [*clocked, *_kinds_of_day(panel, holidays), *counted]
+        for what in in_order:
             if isinstance(what, Season):
                 if cycle := Cycle.learn(panel, scale, levels, groups, what):
                     parts.append(cycle)
