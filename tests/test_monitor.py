@@ -60,6 +60,13 @@ def test_past_outbreaks_and_slips_leave_the_limit_alone():
     np.testing.assert_allclose(*limits, rtol=0.12)
 
 
+@pytest.mark.parametrize("history", [55, 90, 300])
+def test_a_long_outbreak_is_not_chased_however_short_the_history(history):
+    alarms = inarx.monitor(weekly(np.repeat([1, 30], [history, 18])), start=history)
+    assert alarms["alarm"].all()
+    assert alarms["expected"].max() < 2
+
+
 def test_a_past_change_of_level_does_not_pass_for_dispersion():
     alarms = inarx.monitor(weekly(np.repeat([1e-9, 20], [150, 110])))
     assert alarms["limit"].iloc[0] == pytest.approx(stats.nbinom.ppf(0.99, 20, 0.5), abs=5)

@@ -12,7 +12,7 @@ from inarx._typing import Array
 from inarx.kernels.outbreaks import LARGEST_LOG, LEAST_EXTRA, dispersion_scores, quiet_weights
 from inarx.monitoring.terms import DRIFT, LEVEL, Terms
 
-# The first rounds use nearly all counts. The next find the outbreaks, while the level may not yet drift after them.
+# The first rounds take the counts as they are. The next find the outbreaks, while the level may drift only a little.
 _PLAIN_ROUNDS, _STEADY_ROUNDS, _MOST_ROUNDS = 3, 6, 20
 # The fit ends once no mean moves by this many standard deviations of its count, nor log variance by this much.
 _TOLERANCE = 0.03
@@ -71,8 +71,12 @@ class BaselineFit:
         return (1 - self.correlation) / (1 + self.correlation)
 
     def _start(self) -> None:
-        """A flat baseline and a wide law, without the few counts that are out of all proportion."""
+        """A flat baseline and a wide law, without the few counts that are out of all proportion.
+
+        The latest counts are left out too, or a running outbreak could pass for a trend before it is looked for.
+        """
         seen, sizes = ~np.isnan(self._y), np.exp(self._offset)
+        seen[np.flatnonzero(seen)[-min(self._longest, int(seen.sum()) // 3) :]] = False
         ordered = np.sort(self._y[seen])
         self._weights = 1.0 * (seen & (self._counts <= 4 * ordered[int(0.9 * len(ordered))] + 10))
         level = np.log((self._weights @ self._counts + 0.5) / (self._weights @ sizes))
