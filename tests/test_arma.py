@@ -123,3 +123,12 @@ def test_least_squares_stops_the_moving_average_at_the_unit_circle():
     assert results.converged
     assert results.params["ma.L1"] == pytest.approx(-1, abs=1e-6)
     assert 3 < results.forecast(1).iloc[0] < 5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_least_squares_keeps_the_level_of_a_declining_series(seed):
+    t = np.arange(80)
+    y = np.random.default_rng(seed).poisson(30 * np.exp(-0.07 * t))
+    results = fit_quietly(ARMA(y, np.sin(0.9 * t), order=(1, 1)), "cls")
+    assert results.fittedvalues.mean() == pytest.approx(y.mean(), rel=0.25)
+    assert results.get_prediction().predicted_mean.mean() == pytest.approx(y.mean(), rel=0.25)

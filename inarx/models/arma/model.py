@@ -53,6 +53,8 @@ _AR_RADIUS, _FITTED_MA_RADIUS = 1 - 1e-8, 1 - 1e-7
 _SQUARES_MA_RADIUS = 1 + 1e-7
 # Least squares along the edge of the region gains little after this many steps.
 _EDGE_STEPS = 40
+# A ratio of two sums of squared errors that the first few terms of a stationary series seldom bring about.
+_FAR_WORSE = 1.5
 
 
 class ARMA(Model):
@@ -343,7 +345,31 @@ class ARMA(Model):
         region = RootRegion.around(search.space.unbounded(), *self._ma.with_radius(_SQUARES_MA_RADIUS).factors)
         start = next(self._starts(search.space))
         start = region.nearest(start if search.start is None else search.start)
-        return least_squares.fit_cls(self._recursion, start, region, search.maxiter)
+        estimate = least_squares.fit_cls(self._recursion, start, region, search.maxiter)
+        if not self._leans_on_start(estimate.params):
+            return estimate
+        text = (
+            "These estimates fit only because least squares takes the first shocks as zero: the exact filter predicts "
+            "far worse with them. The likelihood and forecasts use the point that predicts best. The series may have "
+            'a trend, so consider trend() or differencing, or use method="mle".'
+        )
+        return replace(estimate, notes=(*estimate.notes, Note(text)))
+
+    def _leans_on_start(self, params: Array) -> bool:
+        """Whether the exact filter does far worse than least squares' recursion, at valid parameters.
+
+        The filter reads a first value far from the mean as a huge shock, which an MA part is slow to forget.
+        """
+        if not self._ma.lags or not self._space.contains(params):
+            return False
+        shocks = self._recursion.residuals(params)[0]
+        return bool(self._squared_errors(params) > _FAR_WORSE * (shocks @ shocks + len(shocks) * self._least_sigma2))
+
+    def _valid_point(self, method: str, params: Array, search: Search) -> Array:
+        with np.errstate(all="ignore"):
+            if method == "cls" and self._leans_on_start(params):
+                return search.space.nearest(self._best_valid(method, params, search._replace(start=None)))
+        return super()._valid_point(method, params, search)
 
     def _best_valid(self, method: str, params: Array, search: Search) -> Array:
         """Least squares in the region, with free AR roots 1/n short of the unit circle, where a drift has no mean.

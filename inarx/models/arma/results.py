@@ -1,5 +1,6 @@
 """The results of ARMA."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,16 @@ class ARMAResults(Results):
     w_t is the series less its regression, and differenced if the model is. `acf`, `pacf` and `acovf` are its own.
     Roots and weights are those of the whole process, with the seasonal polynomials multiplied in.
     """
+
+    @cached_property
+    def _fitted(self) -> Array:
+        """Where another point stands in for least squares estimates, these keep the residuals that they minimised."""
+        model, params = self.model, self._fit.params
+        fitted = model._moments(params)[0]
+        if not np.array_equal(params, self._valid) and self._fit.method == "cls":
+            recursion = model._recursion
+            fitted[recursion.rows[model._used]] = model._y[recursion.rows] - recursion.residuals(params)[0]
+        return fitted
 
     @property
     def process(self) -> ArmaProcess:
