@@ -306,7 +306,8 @@ def test_terms_are_tested_whole(roads):
 def test_a_regressor_is_a_term_of_every_model(case):
     results = fit_quietly(case.build(case.sample))
     if case.regressor:
-        assert 0 <= results.wald_test_terms().table.loc["x", "pvalue"] <= 1
+        term = "endemic.x" if case.model is inarx.EndemicEpidemic else "x"
+        assert 0 <= results.wald_test_terms().table.loc[term, "pvalue"] <= 1
 
 
 def test_plots_go_where_they_are_sent(polio, pyplot):

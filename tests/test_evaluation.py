@@ -79,7 +79,7 @@ def test_backtest_equals_fits_by_hand(roads, window, refit):
 
 def test_later_data_never_reach_an_origin(case):
     y, changed = case.sample, case.sample
-    changed.iloc[-3:] += 7
+    changed.iloc[-3:] = (y.iloc[-3:] + 7) % 17 if case.trials else y.iloc[-3:] + 7
     before, after = (inarx.backtest(case.build(one), steps=2, windows=3, refit=2).forecasts for one in (y, changed))
     early = before["origin"] <= y.index[-4]
     assert before.loc[early, ["mean", "lower", "upper"]].equals(after.loc[early, ["mean", "lower", "upper"]])

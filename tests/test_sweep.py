@@ -52,7 +52,7 @@ def test_an_accident_is_not_taken_for_a_refusal():
         inarx.INAR(pd.Series([1, -2, 3]))
     assert raised_on_purpose(refusal.value)
     with pytest.raises(ValueError, match="broadcast") as accident:
-        inarx.predictive.inversion.log_mixture(np.ones(2), np.ones(3))
+        inarx.laws.mixtures.log_mixture(np.ones(2), np.ones(3))
     assert not raised_on_purpose(accident.value)
 
 

@@ -22,7 +22,6 @@ CASES = [
         regressor=True,
         exposure=True,
         stationary=False,
-        nobs=150,
         long_nobs=1500,
     ),
     Case(
