@@ -113,7 +113,7 @@ def record_fit(
         )
         notes.append(Note(text, BoundaryWarning))
     is_constant = np.fmin.reduce(model._y) == np.fmax.reduce(model._y)
-    if np.all(is_constant) if model._pools_series else np.any(is_constant):
+    if np.count_nonzero(is_constant) >= (is_constant.size if model._pools_series else 1):
         notes.append(Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning))
     if unidentified.any():
         text = f"The data do not identify {listed(names[unidentified])}, so no standard error is given."

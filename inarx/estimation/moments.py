@@ -1,7 +1,7 @@
 """Sample autocovariances and the Yule-Walker equations, right with missing values."""
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from inarx._typing import Array
 
@@ -37,7 +37,8 @@ def ljung_box(values: Array, largest_lag: int, fitted: int = 0) -> tuple[Array, 
         # An autocorrelation of white noise has the variance (n − lag)²/(n(n + 2)·pairs).
         terms = n * (n + 2) * pairs * (covariances[1:] / covariances[0] / (n - lags)) ** 2
     statistic = np.where(pairs > 0, terms, 0.0).cumsum()
-    return statistic, stats.chi2.sf(statistic, (pairs > 0).cumsum() - fitted)
+    df = (pairs > 0).cumsum() - fitted
+    return statistic, np.where(df > 0, special.chdtrc(df, statistic), np.nan)
 
 
 def yule_walker(values: Array, lags: Array, known: Array | None = None, *, mean: float | None = None) -> Array:

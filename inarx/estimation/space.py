@@ -67,7 +67,7 @@ class Space:
     def fixed(self) -> Array:
         return self.lower == self.upper
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         """The number of parameters that are free to move."""
         return int(np.count_nonzero(~self.fixed)) - (0 if self.ties is None else len(self.ties))
@@ -101,7 +101,12 @@ class Space:
             inside = within_bounds(params / self.units, self.lower / self.units, self.upper / self.units, margin)
         if not inside:
             return False
-        return not self.constraints or all(one.slack(params).min() >= margin for one in self.constraints)
+        for constraint in self.constraints:
+            # argmin finds a NaN as min does, in a fraction of the time on a short vector.
+            slack = constraint.slack(params)
+            if not slack[slack.argmin()] >= margin:
+                return False
+        return True
 
     def broken(self, params: Array, tolerance: float = TOLERANCE) -> list[str]:
         """The conditions that the parameters break, in words."""

@@ -35,14 +35,10 @@ class Assembly:
         for name, number in self._placement.averaged().items():
             if number and name not in self._recipe.series:
                 self.notes.append(Note(adjustments.say_averaged(name, number)))
-        columns = {name: self._as_counts(name, column) for name, column in columns.items()}
         columns = {
-            name: self._carried(name, column, sample and sample.columns[name]) for name, column in columns.items()
+            name: self._carried(name, self._as_counts(name, column), sample and sample.columns[name])
+            for name, column in columns.items()
         }
-        # A term such as lag(y, 1) reads the counts as the model has them: filled, differenced and added up.
-        for name, counts in zip(self._recipe.series, self._y.reshape(len(self._y), -1).T):
-            if self._recipe.formula is not None and isinstance(columns.get(name), np.ndarray):
-                columns[name] = counts.copy()
         if exposure is not None:
             exposure = self._carried_exposure(exposure, None if sample is None else sample.exposure)
         warn(self.notes)

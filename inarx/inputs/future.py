@@ -75,7 +75,7 @@ class Given(NamedTuple):
 
 def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
     """Name the columns of the values that are given for so many rows."""
-    names, exog = source.regressors, to_pandas(exog)
+    names, exog = source.regressors, exog if isinstance(exog, pd.DataFrame) else to_pandas(exog)
     if source.outcomes and not isinstance(exog, dict | None):
         # Columns without names may leave room for the counts, which are never read.
         shape = np.shape(exog)

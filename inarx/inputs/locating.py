@@ -95,5 +95,7 @@ def judge_gaps(
 def refuse_absurd(dates: pd.Index, what: str) -> None:
     if getattr(dates, "freq", None) is not None and isinstance(dates, pd.DatetimeIndex):
         return
+    if isinstance(dates, pd.PeriodIndex) and (np.diff(dates.asi8) == 1).all():
+        return
     if (absurd := find_far_off(dates).absurd).any():
         raise ValueError(f"{name_far_off(dates, absurd, what)} Correct that date, or drop its row.")

@@ -32,18 +32,22 @@ class Coordinates:
         offset[self.start] = state
         return replace(self, offset=offset, derived=None)
 
+    def _gap(self, params: Array) -> float:
+        """1 − Σα − Σβ. On arrays this small, `dot` takes half the time of `@`."""
+        return 1 - self.is_lag.dot(params)
+
     def theta(self, params: Array) -> Array:
-        theta = self.matrix @ params + self.offset
+        theta = self.matrix.dot(params) + self.offset
         if self.derived == "start":
-            theta[self.start] = params[0] / (1 - self.is_lag @ params)
+            theta[self.start] = params[0] / self._gap(params)
         elif self.derived == "omega":
-            theta[0], theta[self.start] = params[0] * (1 - self.is_lag @ params), params[0]
+            theta[0], theta[self.start] = params[0] * self._gap(params), params[0]
         return theta
 
     def jacobian(self, params: Array) -> Array:
         if self.derived is None:
             return self.matrix
-        jacobian, gap = self.matrix.copy(), 1 - self.is_lag @ params
+        jacobian, gap = self.matrix.copy(), self._gap(params)
         if self.derived == "start":
             jacobian[self.start] = self.is_lag * (params[0] / gap**2)
             jacobian[self.start, 0] = 1 / gap
@@ -55,15 +59,15 @@ class Coordinates:
     def chain(self, params: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """A gradient and Hessian in θ, carried over to the parameters."""
         jacobian = self.jacobian(params)
-        result = jacobian.T @ hessian @ jacobian
+        result = jacobian.T.dot(hessian).dot(jacobian)
         if self.derived is not None:
-            gap = 1 - self.is_lag @ params
-            cross = self.is_lag * (gradient[self.start] / gap**2 if self.derived == "start" else -gradient[0])
+            weight = gradient[self.start] / self._gap(params) ** 2 if self.derived == "start" else -gradient[0]
+            cross = self.is_lag * weight
             result[0] += cross
             result[:, 0] += cross
             if self.derived == "start":
-                result += cross[:, None] * (self.is_lag * (2 * params[0] / gap))
-        return gradient @ jacobian, result
+                result += cross[:, None] * (self.is_lag * (2 * params[0] / self._gap(params)))
+        return gradient.dot(jacobian), result
 
 
 @lru_cache(maxsize=64)

@@ -75,7 +75,7 @@ class Recursion:
     def mean_count(self) -> float:
         return float(self.counts.sum()) / max(len(self.counts), 1)
 
-    @property
+    @cached_property
     def _size(self) -> int:
         """The number of entries of θ before the shape."""
         return 2 + len(self.count_lags) + len(self.mean_lags) + self.x.shape[1]
@@ -193,7 +193,7 @@ class Recursion:
         run = states, slopes, self.inputs, self.pads
         return ingarch.add_up(*terms, *run, self.count_lags, self.mean_lags, theta, self.link.code)
 
-    @property
+    @cached_property
     def _rounding_scale(self) -> float:
         """The size of the parts that cancel in a log-likelihood of large counts.
 
