@@ -43,6 +43,12 @@ class Diagnostics(Inference):
         return self.model._moments(self._fit.params)[0]
 
     @cached_property
+    def _zero_probabilities(self) -> Array:
+        """P(0) for each row of `_one_step`."""
+        laws, zeros = self._one_step, np.zeros(np.count_nonzero(self.model._used))
+        return np.exp(log_probabilities(laws, zeros) if laws.discrete else laws.logpmf(zeros))
+
+    @cached_property
     def _pearson(self) -> Array:
         mean, variance = self.model._moments(self._valid)
         resid = self.model._in_rows(self.model._y) - mean

@@ -1,6 +1,7 @@
 """The record of a fit: everything about it that the model and the parameters do not determine."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def record_fit(
     cov_kwds: dict[str, Any],
 ) -> Fit:
     """Add the covariance to an estimate, and a note for each thing to beware of."""
-    params, equations, names = estimate.params, estimate.equations, np.array(search.space.names, object)
+    params, equations, names = estimate.params, estimate.equations, search.space.names
     normals, active = estimate.space.active(params)
     with np.errstate(all="ignore"):
         scale = find_scale(model, params, search.space.dimension, cov_kwds)
@@ -98,7 +99,9 @@ def record_fit(
 
     notes = []
     if cov_kwds.get("kernel") == "uniform" and (negative := cov.diagonal() < 0).any():
-        text = f'The uniform kernel gives {listed(names[negative])} a negative variance. Use kernel="bartlett".'
+        text = (
+            f'The uniform kernel gives {listed(compress(names, negative))} a negative variance. Use kernel="bartlett".'
+        )
         notes.append(Note(text, EstimationWarning))
     if not estimate.converged:
         text = (
@@ -115,8 +118,8 @@ def record_fit(
     is_constant = np.fmin.reduce(model._y) == np.fmax.reduce(model._y)
     if np.count_nonzero(is_constant) >= (is_constant.size if model._pools_series else 1):
         notes.append(Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning))
-    if unidentified.any():
-        text = f"The data do not identify {listed(names[unidentified])}, so no standard error is given."
+    if np.count_nonzero(unidentified):
+        text = f"The data do not identify {listed(compress(names, unidentified))}, so no standard error is given."
         notes.append(Note(text, EstimationWarning))
     valid = model._valid_point(method, params, search)
     if not search.space.contains(params):

@@ -198,7 +198,7 @@ class Specification(ABC):
         """The counts that have a term in the criterion: observed, after `hold_back`, with all their lags."""
         seen = self._y == self._y
         used = seen.copy()
-        if not seen.all():
+        if np.count_nonzero(seen) < seen.size:
             for lag in self._lags:
                 used[lag:] &= seen[:-lag]
         used[: self.hold_back] = False

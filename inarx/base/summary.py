@@ -247,8 +247,7 @@ def _residual_checks(results: Any) -> list[SimpleTable]:
     pearson = np.full(y.shape, np.nan)
     pearson[:, model._rows] = results._pearson.reshape(results.nobs, -1).T
     if model._rules.counts:
-        zeros = np.exp(results._one_step.logpmf(np.zeros(used.sum())))
-        zeros = np.split(zeros, used.sum(axis=1).cumsum()[:-1])
+        zeros = np.split(results._zero_probabilities, used.sum(axis=1).cumsum()[:-1])
     if model._pools_series and len(y) > _MOST_TABLES:
         return [_pooled_checks(results, y, used, pearson, np.concatenate(zeros))]
     tables = []

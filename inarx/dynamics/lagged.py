@@ -34,6 +34,11 @@ class LaggedSample:
         return len(self.periods)
 
     @property
+    def terms(self) -> int:
+        """The number of periods that the rows stand for."""
+        return len(self.periods if self.groups is None else self.groups.of_term)
+
+    @property
     def rows(self) -> Array | slice:
         """The periods as an index into regressors. Consecutive ones come as a slice, which makes no copy."""
         periods = self.periods

@@ -26,7 +26,7 @@ def outer_product(equations: Equations) -> Array:
     psi, groups = equations.psi, equations.groups
     if groups is None:
         return psi.T @ psi / len(psi)
-    return (psi.T * groups.sizes) @ psi / len(groups.of_term)
+    return (psi.T * groups.sizes).dot(psi) / len(groups.of_term)
 
 
 def _by_term(equations: Equations) -> Array:

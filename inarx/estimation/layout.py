@@ -84,7 +84,10 @@ class ParameterLayout:
 
     def split(self, params: Array) -> Blocks:
         """The blocks of a parameter vector. The vectors among them are views of it."""
-        return Blocks(**{name: params[index] for name, index in self._indices.items()})
+        blocks = Blocks()
+        for name, index in self._indices.items():
+            setattr(blocks, name, params[index])
+        return blocks
 
     def join(self, **blocks: Any) -> Array:
         """The parameter vector with these blocks. One that is left out is zero, and a number fills its block."""

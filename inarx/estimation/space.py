@@ -70,7 +70,7 @@ class Space:
     @cached_property
     def dimension(self) -> int:
         """The number of parameters that are free to move."""
-        return int(np.count_nonzero(~self.fixed)) - (0 if self.ties is None else len(self.ties))
+        return len(self.names) - int(np.count_nonzero(self.fixed)) - (0 if self.ties is None else len(self.ties))
 
     @cached_property
     def _scale(self) -> Array:

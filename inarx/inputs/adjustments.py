@@ -83,7 +83,7 @@ def _only_rises(counts: Array, firsts: Array) -> Array:
 def looks_cumulative(counts: Array) -> bool:
     """`never_falls` for one series, which nearly always shows a fall at once."""
     start = counts[:30]
-    return not (start[1:] < start[:-1]).any() and bool(never_falls(counts, np.zeros(1, np.int64))[0])
+    return not np.count_nonzero(start[1:] < start[:-1]) and bool(never_falls(counts, np.zeros(1, np.int64))[0])
 
 
 def counted(number: int, noun: str) -> str:

@@ -57,7 +57,7 @@ class TableSettings:
     def read(cls, options: Mapping[str, Any]) -> "TableSettings":
         """The settings among `options`, which may hold other keywords too."""
         if options.keys().isdisjoint(MODEL_OPTIONS):
-            return cls()
+            return _DEFAULTS
         return cls(
             gaps=read_choice("gaps", options.get("gaps", "error"), GAPS),
             freq=_read_freq(options.get("freq")),
@@ -109,3 +109,6 @@ def _read_freq(freq: Any) -> Any:
     if freq is None or isinstance(freq, str | pd.offsets.BaseOffset):
         return freq
     return read_whole("freq", freq, 1) if isinstance(freq, Real) else read_offset(freq)
+
+
+_DEFAULTS = TableSettings()

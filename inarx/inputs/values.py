@@ -75,7 +75,7 @@ def read_numbers(values: Any, what: str, label: Labeller) -> Array:
 def check_counts(numbers: Array, what: str, label: Labeller) -> None:
     """Refuse anything but whole numbers from 0 to the limit, and NaN."""
     bad = (numbers < 0) | (numbers > MAX_COUNT) | (numbers > np.floor(numbers))
-    if not bad.any():
+    if not np.count_nonzero(bad):
         return
     row = int(bad.argmax())
     found = f"{what} is {numbers[row]:.15g} at {label(row)}"

@@ -16,7 +16,6 @@ from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.fit import METHOD_NAMES
 from inarx.inputs.options import listed
-from inarx.predictive.calibration import log_probabilities
 from inarx.predictive.scores import are_counts
 
 # The probability of each tail that counts as beyond chance. The tests are approximate, so it is far below 1%.
@@ -168,8 +167,7 @@ def _compare(results: Any) -> dict[str, Comparison]:
     zero = None
     # By Cantelli's inequality, P(0) ≤ σ²/(σ² + μ²). That spares large counts the making of their laws.
     if are_counts(y) and (not y.all() or np.max(variance / (variance + mean**2)) > _LEAST_GAP_IN_ZEROS):
-        laws, zeros = results._one_step, np.zeros(len(y))
-        zero = np.exp(log_probabilities(laws, zeros) if laws.discrete else laws.logpmf(zeros))
+        zero = results._zero_probabilities
     series, rows = np.nonzero(model._used.reshape(len(model._y), -1).T)
     comparisons = {}
     for number, name in enumerate(model._source.recipe.series):

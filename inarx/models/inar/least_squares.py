@@ -43,13 +43,13 @@ class MomentEstimators:
             alpha = survival.held(alpha, space)
             arrivals = max(mean - alpha @ lag_means, 0.02 * mean, 1e-3)
             shape: Sequence[float] = ()
-            if self._is_shape.any():
+            if self.law.shape_parameters:
                 residual_variance = variance - alpha @ (2 * with_count - lag_covariance @ alpha)
                 shape = self.law.start(arrivals, residual_variance - survival.thinning.variance(alpha) @ lag_means)
             coefficients = arrivals if rate.is_constant else rate.start(sample.counts, arrivals / max(mean, 1e-3))
             return self.layout.join(survival=survival.start(alpha), rate=coefficients, shape=shape)
 
-        if not lag_means.any():
+        if not np.count_nonzero(lag_means):
             yield start_with(np.zeros(p))
             return
         _, alpha, singular = lapack.dposv(lag_covariance, with_count)
@@ -57,7 +57,7 @@ class MomentEstimators:
         yield start_with(alpha * min(1.0, 0.95 / alpha.sum()))
         # Survival also explains a small variance, whatever the autocorrelation says. And with a long-tailed
         # innovation, a few outbreaks set the least squares slope but not the likelihood's.
-        is_uncertain = sample.weights.sum() < 100 or not survival.is_constant
+        is_uncertain = sample.terms < 100 or not survival.is_constant
         if variance < 0.75 * mean or is_uncertain:
             yield start_with(np.full(p, 0.9 / p))
         if variance > 10 * mean or is_uncertain:

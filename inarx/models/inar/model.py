@@ -285,6 +285,8 @@ def _read_innovation(innovation: Any) -> CountLaw | None:
 
 
 def _read_penalty(penalty: Any) -> float | str:
+    if isinstance(penalty, float) and penalty == 0:
+        return 0.0
     if isinstance(penalty, str):
         return "validation" if penalty in _VALIDATION else read_choice("penalty", penalty, _VALIDATION[:1])
     if (number := 0.0 if penalty is None else read_real("penalty", penalty)) < 0:

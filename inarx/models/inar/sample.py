@@ -44,4 +44,5 @@ class InarData:
 
     def _select(self, grouped: bool) -> InarSample:
         sample = LaggedSample.select(self.y, self.used, self.survival.lags, grouped=grouped)
-        return InarSample(sample, self.rate.rows(sample.rows), self.survival.rows(sample.rows))
+        rows = sample.rows
+        return InarSample(sample, self.rate.rows(rows), self.survival.rows(rows))
