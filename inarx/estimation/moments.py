@@ -25,6 +25,8 @@ def autocovariances(values: Array, lags: Array, *, mean: float | None = None) ->
 
 def count_pairs(seen: Array, lags: Array) -> Array:
     """The number of pairs of observed values at each lag."""
+    if seen.all():
+        return np.maximum(len(seen) - np.asarray(lags), 0)
     return np.array([np.count_nonzero(seen[lag:] & seen[: max(len(seen) - lag, 0)]) for lag in lags])
 
 

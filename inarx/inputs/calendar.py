@@ -60,6 +60,8 @@ class Calendar(ABC):
         return self.known.view()
 
     def label(self, position: int) -> str:
+        if self.known is not None and 0 <= position < self.length:
+            return show(self.known[int(position)])
         return show(self.labels(int(position), int(position) + 1)[0])
 
     def labels_at(self, positions: Array) -> pd.Index:

@@ -37,6 +37,7 @@ class Factor(NamedTuple):
     """A piece of Python in a formula: the names that it reads and calls, and those it reads only inside C().
 
     `code` is as the user wrote it, and `runnable` is what is run. `terms` are inarx's own terms among the calls.
+    `is_row_wise` is true if the text alone shows that each row's value comes from that row. If not, it still may.
     """
 
     code: str
@@ -46,6 +47,7 @@ class Factor(NamedTuple):
     categories: tuple[str, ...]
     runnable: str
     terms: frozenset[str]
+    is_row_wise: bool
 
     @property
     def column(self) -> str | None:
@@ -60,12 +62,6 @@ class Factor(NamedTuple):
     @property
     def is_time_term(self) -> bool:
         return self.term in TIME_TERMS
-
-    @property
-    def is_row_wise(self) -> bool:
-        """Whether the text alone shows that each row's value comes from that row. If not, it still may."""
-        calls_own_function = not self.terms.issuperset(_REPLACEABLE.intersection(self.calls))
-        return not calls_own_function and all(map(_is_row_wise, ast.walk(self.tree)))
 
 
 class Parsed(NamedTuple):
@@ -146,7 +142,9 @@ def _read_factor(code: str, replaced: frozenset[str]) -> Factor:
     calls = tuple(name for node in called if (name := _column_name(node)))
     terms = frozenset([*TIME_TERMS, "lag"]).intersection(calls) - replaced
     runnable = ast.unparse(_MakeRunnable(terms).visit(ast.parse(code, mode="eval")))
-    return Factor(code, tree, tuple(dict.fromkeys(reads)), calls, categories, runnable, terms)
+    calls_own_function = not terms.issuperset(_REPLACEABLE.intersection(calls))
+    is_row_wise = not calls_own_function and all(map(_is_row_wise, nodes))
+    return Factor(code, tree, tuple(dict.fromkeys(reads)), calls, categories, runnable, terms, is_row_wise)
 
 
 @lru_cache(maxsize=256)
