@@ -154,7 +154,7 @@ def test_the_order_and_trend_of_arima(options, tmp_path):
 def test_methods_take_the_keywords_of_arima(arma):
     ours, theirs = arma
     assert_same(ours, theirs, "arparams maparams llf_obs mse mae sse")
-    extended = [results.extend(endog=np.array([4, 7]), exog=np.array([0.1, 0.1])) for results in arma]
+    extended = [results.extend(endog=np.array([4, 7]), exog=np.array([0.1, 0.2])) for results in arma]
     assert_same(*extended, "nobs llf fittedvalues")
     assert ours.predict(3, 9, typ="levels").equals(ours.predict(3, 9))
     assert ours.simulate(nsimulations=3, anchor="end", random_state=1, exog=0.1).equals(
