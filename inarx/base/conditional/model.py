@@ -194,11 +194,6 @@ class ConditionalModel(Model):
     def _trials(self) -> Array | None:
         return self._exposure if self._source.recipe.rules.bounded else None
 
-    @property
-    def _seen(self) -> Array:
-        """The counts as the recursion sees them. A closure, such as a period with no trials, is missing."""
-        return self._y
-
     def _rows_with_regressors(self) -> Array:
         return np.zeros(len(self._y), bool)
 
@@ -229,7 +224,7 @@ class ConditionalModel(Model):
         return list(self._periods[: self._end])
 
     def _run_hooks(self, params: Array) -> Filtered:
-        return run_hooks(self, self._blocks(params), self._seen[: self._end], self._hook_rows)
+        return run_hooks(self, self._blocks(params), self._y[: self._end], self._hook_rows)
 
     def _in_terms(self, values: Array) -> Array:
         """Of values in the rows up to the last count, those that have a term, period by period."""
@@ -269,7 +264,7 @@ class ConditionalModel(Model):
             guess = np.array([parameter.first_guess() or 1e-9 for parameter in self._layout.parameters])
             names = {role: design.names for role, design in self._source.designs.items()}
             p = self._layout.split(space.nearest(guess))
-            refuse_ignored_columns(self, p, self._seen[: self._end], self._periods[: self._end], names)
+            refuse_ignored_columns(self, p, self._y[: self._end], self._periods[: self._end], names)
         return space
 
     def _blocks(self, params: Array) -> Blocks:
@@ -412,7 +407,7 @@ class ConditionalModel(Model):
     def _without_counts(self, rows: Rows) -> Self:
         """The model on these rows with the counts missing, so that its filter is fed its own means."""
         y = np.full((len(rows), *self._y.shape[1:]), np.nan)
-        # A filter runs up to the last observed count, and need only give the means of the counts that have a term.
+        # A filter runs up to the last observed count.
         y[-1] = 1.0
         table = Table(IntegerCalendar(length=len(y)), y, {}, rows.sizes)
         model = self._on(replace(self._source, table=table, matrices=dict(rows.matrices)))

@@ -53,7 +53,7 @@ class ConditionalResponse(Response):
         scenarios = [iter(shifted(fitted, shift)) for shift in each_scenario(shifts)]
         state, means = model.initial_state(p), []
         with np.errstate(all="ignore"):
-            for row, y, has_term in zip(model._hook_rows, model._seen, model._rows):
+            for row, y, has_term in zip(model._hook_rows, model._y, model._rows):
                 if has_term:
                     means.append([_mean_or_inf(model, p, state, next(rows)) for rows in scenarios])
                 if np.isnan(y).any():
@@ -116,7 +116,7 @@ class ConditionalResponse(Response):
     def _is_linear(self, params: Array) -> bool:
         """Whether the means halfway between two samples lie halfway between the means of the two."""
         model, p = self.model, self.model._blocks(params)
-        first = np.nan_to_num(model._seen[: model._end])
+        first = np.nan_to_num(model._y[: model._end])
         second = 2 * first[::-1] + 1 if self._sample.trials is None else self._sample.trials - first
         ends = [run_hooks(model, p, y, model._hook_rows).means for y in (first, second, (first + second) / 2)]
         return np.allclose((ends[0] + ends[1]) / 2, ends[2], rtol=1e-9, atol=0)
