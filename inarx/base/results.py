@@ -128,9 +128,10 @@ class Results(Forecasting, Effects):
     ) -> Self:
         """Results on the sample followed by new rows: a frame for a formula model, and otherwise the values.
 
-        Without `refit`, the estimates and their covariance stay as they are.
+        Without `refit`, the estimates and their covariance stay as they are. As in statsmodels, the regressors may
+        come second, as in ``append(y, x)``.
         """
-        source = self.model._source
+        source, (refit, exog) = self.model._source, _refit_and_exog(refit, exog)
         exposure = source.recipe.rules.exposure_or_trials(with_offset(exposure, offset), trials)
         later = read_more(source, new, exog, exposure, following=True)
         return self._on(source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit)
@@ -159,7 +160,7 @@ class Results(Forecasting, Effects):
         trials: Any = None,
     ) -> Self:
         """Results on another series. Time terms keep their dates, so January's effect stays in January."""
-        source = self.model._source
+        source, (refit, exog) = self.model._source, _refit_and_exog(refit, exog)
         exposure = source.recipe.rules.exposure_or_trials(with_offset(exposure, offset), trials)
         table = read_more(source, other, exog, exposure, following=False)
         return self._on(source.relearn(table) if refit else source.with_table(table), refit)
@@ -196,3 +197,10 @@ class Results(Forecasting, Effects):
 
     def __repr__(self) -> str:
         return f"<{self.model._title} results for {self.model._heading}, {self.nobs} observations>"
+
+
+def _refit_and_exog(second: Any, exog: Any) -> tuple[Any, Any]:
+    """The second argument is `refit`, unless it holds the regressors, which statsmodels takes in that place."""
+    if exog is None and hasattr(second, "__len__") and not isinstance(second, str) and getattr(second, "ndim", 1):
+        return False, second
+    return second, exog
