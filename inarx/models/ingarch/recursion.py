@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.base.conditional import Filtered
+from inarx.base.conditional.rows import carried_forward
 from inarx.estimation.likelihood import Likelihood
 from inarx.kernels import count_laws, ingarch
 from inarx.laws.count_law import CountLaw
@@ -116,30 +117,32 @@ class Recursion:
         return derivatives * self.exposure[self.rows, None] if len(self.exposure) else derivatives
 
     def filtered(self, coordinates: Coordinates, params: Array, derivatives: bool) -> Filtered:
-        """The recursion as a conditional model's filter. A row without a term has zeros."""
+        """The recursion as a conditional model's filter, with a mean in every row."""
         theta = coordinates.theta(params)
         states, inputs, slopes = self.run(theta)
-        means, start = self.means(states), theta[coordinates.start]
+        whole = self._with_every_row()
+        means, start = whole.means(states), theta[coordinates.start]
         memory = max([*self.count_lags.tolist(), *self.mean_lags.tolist()], default=0)
         state = _recent(inputs, start + self.shift, memory), _recent(states, start, memory)
         if not derivatives:
-            return Filtered(self._in_all_rows(means), state=state)
+            return Filtered(means, state=state)
 
         def curvature(weights: Array) -> Array:
             first = np.zeros((len(means), 1 + len(theta) - self._size))
-            first[:, 0] = weights[self.rows]
+            first[:, 0] = weights
             second = np.zeros((*first.shape, first.shape[1]))
-            return coordinates.chain(params, *self._add_up(means, first, second, states, slopes, theta))[1]
+            return coordinates.chain(params, *whole._add_up(means, first, second, states, slopes, theta))[1]
 
-        jacobian = self._to_means(self.state_jacobian(coordinates, params, slopes[:, self.rows]), means)
-        return Filtered(self._in_all_rows(means), self._in_all_rows(jacobian), curvature, state)
+        return Filtered(
+            means, whole._to_means(self.state_jacobian(coordinates, params, slopes), means), curvature, state
+        )
 
-    def _in_all_rows(self, values: Array) -> Array:
-        if len(values) == len(self.y):
-            return values
-        spread = np.zeros((len(self.y), *values.shape[1:]))
-        spread[self.rows] = values
-        return spread
+    def _with_every_row(self) -> "Recursion":
+        """The recursion that gives a mean to each row, at the last known exposure or trials where those are missing."""
+        if self.used.all():
+            return self
+        exposure = np.array(carried_forward(self.exposure)) if len(self.exposure) else self.exposure
+        return replace(self, used=np.ones_like(self.used), exposure=exposure)
 
     # The criteria.
 
