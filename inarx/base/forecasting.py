@@ -191,6 +191,7 @@ class Forecasting(Goodness):
         offset: Any = None,
         trials: Any = None,
         alpha: float | None = 0.05,
+        series: Any = None,
         ax: Any = None,
     ) -> Any:
         """The values with the means and 1 − alpha intervals of `get_prediction`. Returns the matplotlib figure."""
@@ -199,9 +200,10 @@ class Forecasting(Goodness):
         span = self._read_range(start, end, dynamic, exog, exposure, offset, trials)
         table = self._distributions(span).summary_frame(0.05 if alpha is None else alpha)
         observed = self._by_series(self.model._label(self.model._y, span.source.table.calendar.index))
+        predicted = self._by_series(table)
         frames = {
-            name: frame.reindex(span.calendar.index).assign(observed=observed[name])
-            for name, frame in self._by_series(table).items()
+            name: predicted[name].reindex(span.calendar.index).assign(observed=observed[name])
+            for name in self._shown(series)
         }
         return plot_predictions(frames, None if alpha is None else 1 - alpha, f"{self.model._title} predictions", ax)
 
@@ -341,9 +343,13 @@ class Forecasting(Goodness):
         trials: Any = None,
         history: int | None = None,
         levels: tuple[float, ...] = (0.5, 0.8, 0.95),
+        series: Any = None,
         ax: Any = None,
     ) -> Any:
-        """A fan chart of the forecast after the last `history` values. Returns the matplotlib figure."""
+        """A fan chart of the forecast after the last `history` values. Returns the matplotlib figure.
+
+        `series` names the series to draw. By default they are all drawn, or the four with the most cases.
+        """
         from inarx.plotting.forecast import plot_fans
 
         forecast = self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
@@ -351,6 +357,7 @@ class Forecasting(Goodness):
         if history is None:
             history = max(100, 4 * len(forecast.index) // len(self.model._source.recipe.series))
         past = past.iloc[-read_whole("history", history, 1) :]
+        past = past[self._shown(series)] if self.model._rules.several else past
         bands = fan_bands(forecast, levels)
         return plot_fans(past, forecast.predicted_mean, bands, f"{self.model._title} forecast", ax)
 

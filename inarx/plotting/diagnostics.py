@@ -15,8 +15,8 @@ _BAR = {"color": "0.8", "edgecolor": "0.35", "linewidth": 0.6}
 _MOST_BARS = 40
 
 
-def plot(panels: Sequence[Panel], ax: Any, fig: Any, size: tuple[float, float] | None = None) -> Any:
-    """All the panels of the first series, two abreast, and then those of the next."""
+def plot(panels: Sequence[Panel], ax: Any, fig: Any, size: tuple[float, float] | None, *, titled: bool) -> Any:
+    """All the panels of the first series, two abreast, and then the next. With `titled`, each names its series."""
     if ax is not None and fig is not None:
         raise ValueError("Pass ax or fig, not both.")
     names, columns = list(panels[0][1]), min(len(panels), 2)
@@ -25,7 +25,7 @@ def plot(panels: Sequence[Panel], ax: Any, fig: Any, size: tuple[float, float] |
     jobs = ((draw, data[name], name) for name in names for draw, data in panels)
     for panel, (draw, data, name) in zip(axes, jobs):
         draw(panel, data, name)
-        if len(names) > 1:
+        if titled:
             literal(panel.set_title(f"{name}: {panel.get_title('left')}", loc="left"))
     return figure
 
