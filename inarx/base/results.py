@@ -201,6 +201,6 @@ class Results(Forecasting, Effects):
 
 def _refit_and_exog(second: Any, exog: Any) -> tuple[Any, Any]:
     """The second argument is `refit`, unless it holds the regressors, which statsmodels takes in that place."""
-    if exog is None and hasattr(second, "__len__") and not isinstance(second, str) and getattr(second, "ndim", 1):
+    if exog is None and pd.api.types.is_list_like(second):
         return False, second
     return second, exog

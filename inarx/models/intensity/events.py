@@ -195,11 +195,13 @@ class EventResults(IntensityResults):
         trials: Any = None,
         history: int | None = None,
         levels: tuple[float, ...] = (0.5, 0.8, 0.95),
+        series: Any = None,
         ax: Any = None,
     ) -> Any:
         """A fan chart after the counts in the last `history` units of time. Returns the matplotlib figure."""
         from inarx.plotting.forecast import plot_fans
 
+        self._shown(series)  # There is one series, so this only refuses another name.
         model, forecast = self.model, self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
         history = max(100, 4 * len(forecast.index)) if history is None else read_whole("history", history, 1)
         edges = model._window[1] + np.arange(-min(history, max(int(model._window[1]), 1)), 1)
