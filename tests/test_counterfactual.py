@@ -139,3 +139,16 @@ def test_no_draw_of_a_stable_fit_is_explosive(roads):
     fitted = GLARMA.from_formula(formula, roads, order=(1, 1), distribution="negbin").fit()
     assert fitted.conf_int().loc["ar.L1", 1] > 1
     assert not fitted.counterfactual({"law": 0}).notes
+
+
+@pytest.mark.filterwarnings("ignore::inarx.InarxWarning")
+def test_a_counterfactual_runs_through_the_periods_that_were_dropped(roads):
+    frame = roads.assign(size=lambda rows: 1 + np.arange(len(rows)) / 500)
+    frame.loc["1984-06", "petrol_price"] = np.nan
+    frame = frame.drop(frame.index[175])
+    options = {"order": (0, 0), "exposure": "size", "missing": "drop", "gaps": "missing"}
+    results = GLARMA.from_formula("drivers_killed ~ law + lag(petrol_price, [0, 1])", frame, **options).fit()
+    total = results.counterfactual({"law": 0}, start="1983-02").total()
+    fitted = results.fittedvalues["1983-02":].dropna()
+    assert len(fitted) == 23 - 4
+    assert total["expected"] == pytest.approx(fitted.sum() / np.exp(results.params["law"]), rel=5e-3)

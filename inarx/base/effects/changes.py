@@ -9,6 +9,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.by_series import as_columns, refuse_partial_closures, split_by_series
+from inarx.inputs.dropping import bridge_gaps
 from inarx.inputs.future import DateMatcher, Horizon, horizon_of
 from inarx.inputs.options import listed
 from inarx.inputs.regressors import read_column
@@ -75,7 +76,10 @@ class Changes(NamedTuple):
     def horizon(self, source: Source, start: int, stop: int) -> Horizon:
         """The rows from `start` to `stop` − 1 with the new values, as the future of the rows before them."""
         cure = "Fill it in: the counterfactual runs through that row."
-        horizon = horizon_of(source.head(start), self._table(source, start, stop), cure)
+        table = self._table(source, start, stop)
+        if source.recipe.settings.missing == "drop":
+            table = bridge_gaps(table, source.table.window(start, stop))
+        horizon = horizon_of(source.head(start), table, cure)
         matrices = {role: matrix.copy() for role, matrix in horizon.matrices.items()}
         for role, place, values in self._made(source, start, stop):
             matrices[role][:, place] = values
