@@ -28,3 +28,8 @@ def test_a_column_of_ones_changes_nothing(given, tmp_path):
         assert_allclose(copy.forecast(3, given(ones[-3:])), plain.forecast(3, X[-3:]))
     with pytest.raises(ValueError, match="must be 1 throughout"):
         results.forecast(3, given(2 * ones[-3:]))
+
+
+def test_a_lone_regressor_that_is_held_at_one_keeps_its_coefficient():
+    held = inarx.INGARCH(Y, np.ones(len(Y)), order=(1, 0)).fix([50, 0.5, 10])
+    assert_allclose(held.llf, inarx.INGARCH(Y, order=(1, 0)).fix([60, 0.5]).llf, rtol=1e-2)

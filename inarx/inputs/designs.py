@@ -159,7 +159,8 @@ class ColumnsDesign(NumericDesign):
         return [f"The column of ones, {self._ones!r}, has no coefficient, since the model has its own constant."]
 
     def learn(self, table: Table) -> Array:
-        if self.rule == "never":
+        # A lone column of ones is not from add_constant. It is a regressor held at 1, as in a simulation.
+        if self.rule == "never" and len(self.variables) > 1:
             named = (name for name in self.variables if name in _NAMES_OF_ONES)
             self._ones = next((name for name in named if _is_ones(table.columns[name])), None)
         return self._settle_constant(self._stack(table), self._regressors, self.constant or self._ones is not None)
