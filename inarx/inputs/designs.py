@@ -19,8 +19,6 @@ from inarx.inputs.values import from_codes
 # stands for it otherwise; always, and named "const" even in a formula; always, and named as in statsmodels' GLM; or
 # never, since the model has one of its own.
 ConstantRule: TypeAlias = Literal["with_regressors", "always", "as_glm", "never"]
-# What a column of ones is called: by statsmodels, by patsy, and as the first column of an array.
-_NAMES_OF_ONES = ("const", "Intercept", "x1")
 
 
 class Design(ABC):
@@ -133,54 +131,24 @@ class NumericDesign(Design):
 
 
 class ColumnsDesign(NumericDesign):
-    """The columns of `exog`, as they are.
-
-    In a model with a constant of its own, the column of ones from ``sm.add_constant`` stands for that constant, and
-    so has no coefficient.
-    """
+    """The columns of `exog`, as they are."""
 
     def __init__(self, variables: tuple[str, ...], rule: ConstantRule, constant: bool) -> None:
         super().__init__(rule, constant)
         self.variables = variables
-        self._ones: str | None = None
-
-    @property
-    def _regressors(self) -> list[str]:
-        return [name for name in self.variables if name != self._ones]
-
-    @property
-    def terms(self) -> dict[str, list[str]]:
-        return {name: [name] for name in self._regressors}
-
-    @property
-    def remarks(self) -> list[str]:
-        if self._ones is None:
-            return []
-        return [f"The column of ones, {self._ones!r}, has no coefficient, since the model has its own constant."]
 
     def learn(self, table: Table) -> Array:
-        # A lone column of ones is not from add_constant. It is a regressor held at 1, as in a simulation.
-        if self.rule == "never" and len(self.variables) > 1:
-            named = (name for name in self.variables if name in _NAMES_OF_ONES)
-            self._ones = next((name for name in named if _is_ones(table.columns[name])), None)
-        return self._settle_constant(self._stack(table), self._regressors, self.constant or self._ones is not None)
+        return self._settle_constant(self._stack(table), list(self.variables), self.constant)
 
     def build(self, table: Table) -> Array:
-        if self._ones is not None and not _is_ones(table.columns[self._ones]):
-            raise ValueError(f"Column {self._ones!r} stands for the model's own constant, so it must be 1 throughout.")
         return self._with_constant(self._stack(table))
 
     def _stack(self, table: Table) -> Array:
-        length, names = table.calendar.length, self._regressors
-        if not names:
+        length = table.calendar.length
+        if not self.variables:
             return np.empty((length, 0))
-        check_cells(length * len(names), "The regressors", "Use fewer of them.")
-        return np.column_stack([table.columns[name] for name in names])
-
-
-def _is_ones(column: Any) -> bool:
-    """Whether a column is 1 wherever it has a value."""
-    return bool(((column == 1) | np.isnan(column)).all())
+        check_cells(length * len(self.variables), "The regressors", "Use fewer of them.")
+        return np.column_stack([table.columns[name] for name in self.variables])
 
 
 class LabelsDesign(Design):
