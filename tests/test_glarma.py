@@ -125,3 +125,9 @@ def test_bounded_counts_keep_to_their_trials():
         results.forecast(3)
     with pytest.raises(ValueError, match="1995-01"):
         GLARMA.from_formula("convicted ~ 1", ROBBERY.assign(tried=2), **options)
+
+
+def test_a_fit_whose_means_overshoot_the_counts_is_refused():
+    outbreak = [0] * 30 + [9, 20, 30, 22, 12, 5, 1]
+    with pytest.raises(ValueError, match="overshoots"):
+        GLARMA([*outbreak, *outbreak[:30], 40, 12, 3, *outbreak], order=(1, 0), distribution="negbin").fit()

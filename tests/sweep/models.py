@@ -151,6 +151,8 @@ REFUSALS = [
     Refusal("drives the mean to zero", lambda variant, y: y.max() > 10 * y.mean()),
     # It can also put a mean below zero, where only a quadratic variance has a value.
     Refusal("so it cannot fit the shape", lambda variant, y: y.min() == 0),
+    # GLARMA's mean is exponential in the last residual, which is huge when an outbreak begins.
+    Refusal("overshoots after sudden rises", lambda variant, y: y.max() > 10 * y.mean()),
     # A geometric law has its mode at or near zero.
     Refusal("Hidden regimes do not suit", lambda variant, y: y.min() > y.std()),
     # Under the identity link, a mean that is already near zero has no room for a regressor with a negative effect.

@@ -183,7 +183,18 @@ class GLARMA(ConditionalModel):
     def _fit_mle(self, search: Search) -> Estimate:
         margin = self._recursion.invertibility_margin
         starts = self._starts(search.space) if search.start is None else [search.start]
-        return fit_invertible(super()._fit_mle, search, starts, lambda params: margin(self._blocks(params)))
+        estimate = fit_invertible(super()._fit_mle, search, starts, lambda params: margin(self._blocks(params)))
+        self._refuse_overshoot(self._moments(estimate.params)[0])
+        return estimate
+
+    def _refuse_overshoot(self, means: Array) -> None:
+        """An outbreak's first residual enters the log mean, and a long-tailed law forgives the huge mean after it."""
+        counts = self._in_rows(self._y)
+        if means.mean() > 2 * counts.mean() and means.max() > 3 * max(counts.max(), 1):
+            raise ValueError(
+                f"The recursion overshoots after sudden rises: its means reach {means.max():,.0f}, where the counts "
+                f'reach {counts.max():,.0f}. GLARMA does not suit this series. Use INGARCH(distribution="negbin").'
+            )
 
     def _mean_response(self) -> IndexResponse:
         subject = "mean" if self._trials is None else "odds"
