@@ -144,11 +144,15 @@ REFUSALS = [
     Refusal("beyond the limit of 300", lambda variant, y: _is_nonparametric(variant) and y.max() > 300),
     # The moments of a mixed Poisson law need a variance above the mean, and a regressor may explain a little of it.
     Refusal("underdispersed", lambda variant, y: y.var() < 1.2 * y.mean()),
+    # The samples of a bootstrap are often underdispersed when the series is short and only mildly overdispersed.
+    Refusal("The first: The counts are underdispersed", lambda variant, y: len(y) < 60 and y.var() < 2 * y.mean()),
     Refusal("no variance in the rate", lambda variant, y: not _is_overdispersed(y) or abs(_autocorrelation(y)) > 0.6),
     # Batches of sizes 1 and 2 have a variance of at most twice their mean.
     Refusal("No positive intensities", lambda variant, y: y.var() > 1.8 * y.mean()),
     # Least squares all but ignores the small counts of a series that has a few very large ones.
     Refusal("drives the mean to zero", lambda variant, y: y.max() > 10 * y.mean()),
+    # It can also fit a series that has just two counts above zero by giving up one of them.
+    Refusal("drives the mean to zero", lambda variant, y: np.count_nonzero(y) <= 2),
     # It can also put a mean below zero, where only a quadratic variance has a value.
     Refusal("so it cannot fit the shape", lambda variant, y: y.min() == 0),
     # GLARMA's mean is exponential in the last residual, which is huge when an outbreak begins.
