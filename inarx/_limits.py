@@ -1,5 +1,7 @@
 """The sizes beyond which inarx refuses a job, so that it fails at once and not for lack of memory."""
 
+import os
+
 MAX_COUNT = 10_000_000
 MAX_ROWS = 50_000_000
 MAX_STEPS = 100_000
@@ -17,3 +19,16 @@ def check_cells(cells: float, what: str, cure: str) -> None:
     """Refuse an array of more than MAX_CELLS numbers."""
     if not cells <= MAX_CELLS:
         raise ValueError(f"{what} would take {cells:,.0f} numbers, beyond the limit of {MAX_CELLS:,}. {cure}")
+
+
+def check_size(job: str, size: float, measure: str, most: float, cure: str) -> None:
+    """Refuse a job that would need more than about 6 GB or two minutes, unless the user has lifted these limits.
+
+    `size` is whatever drives the job's cost, and `measure` names it, as in "rows times parameters". The switch is an
+    environment variable so that it reaches worker processes, the command line and programs that cannot be edited.
+    """
+    if size > most and os.environ.get("INARX_LIMITS", "").lower() != "off":
+        raise ValueError(
+            f"{job} is too large: {measure} come to {size:,.0f}, beyond the limit of {most:,.0f}. {cure} "
+            "If you have the memory and the time, set the environment variable INARX_LIMITS=off."
+        )

@@ -94,6 +94,7 @@ class ModelArrays:
 
     def estimate(self, method: str, fixed: Any, maxiter: int) -> PointEstimate:
         """A fit that spares the covariance and pandas. It raises a ValueError unless it converges."""
+        self.model._check_size(method)
         search = Search(self.space(fixed), None, maxiter)
         estimate = self.model._estimate(method, search)
         if not estimate.converged:

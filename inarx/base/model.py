@@ -239,6 +239,7 @@ class Model(ModelView):
         """
         check_fit_keywords(unknown, _FIT_OPTIONS)
         method = read_method(method, self._methods)
+        self._check_size(method)
         cov_type = ("sandwich" if scale is None else "nonrobust") if cov_type is None else cov_type
         beside = {"use_correction": use_correction, "scale": scale}
         cov_type, cov_kwds = read_covariance(self, method, cov_type, cov_kwds, **beside)

@@ -191,6 +191,9 @@ class Specification(ABC):
         """Whether the parameters come near an edge that the space does not have, such as a rate of exp(−∞)."""
         return False
 
+    def _check_size(self, method: str) -> None:  # noqa: B027
+        """Refuse a fit that is too large, with `check_size`. It runs before any other work, and should do none."""
+
     def _check_given(self, params: Array) -> None:  # noqa: B027
         """Refuse a user's parameters for a reason that the space cannot state."""
 
