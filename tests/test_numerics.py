@@ -18,6 +18,7 @@ from inarx.estimation.space import Curved, Parameter, Space
 from inarx.kernels.quadratic import minimize_quadratic
 from inarx.kernels.sampling import binomial
 from inarx.predictive.inversion import PgfLaws
+from inarx.predictive.negbin import NegativeBinomialLaws
 
 
 @given(seed=st.integers(0, 10_000), size=st.integers(1, 5), conditions=st.integers(1, 12))
@@ -104,3 +105,25 @@ def test_least_squares_converges_with_large_residuals(last):
     root = optimize.brentq(lambda rate: (target - curve([rate])[0]) @ curve([rate])[1][:, 0], -2, 1, xtol=1e-14)
     assert estimate.converged
     assert estimate.params[0] == pytest.approx(root, abs=1e-8)
+
+
+@pytest.mark.parametrize("excess", [1e-7, 1e-2, 1.0, 100.0])
+def test_negative_binomial_laws_match_a_plain_sum_at_a_mean_of_millions(excess):
+    mean, variance = 5e6, 5e6 * (1 + excess)
+    laws, deviation = NegativeBinomialLaws(np.array([mean]), np.array([variance])), variance**0.5
+    counts = np.arange(round(mean - 12 * deviation), round(mean + 61 * deviation), dtype=float)
+    # P(k + 1)/P(k) = (mean + k·excess)/((k + 1)(1 + excess))
+    logs = np.append(0.0, np.log((mean + counts * excess) / ((counts + 1) * (1 + excess)))[:-1].cumsum())
+    logs -= special.logsumexp(logs)
+    pmf, places = np.exp(logs), counts.searchsorted(mean + deviation * np.array([-5, -1, -0.01, 0.1, 1, 5]))
+    assert_allclose(laws.cdf(counts[None, places])[0], pmf.cumsum()[places], rtol=1e-7)
+    assert_allclose(laws.sf(counts[None, places])[0], pmf[::-1].cumsum()[::-1][places + 1], rtol=1e-7)
+    assert laws.quantile((pmf.cumsum() - pmf / 2)[places])[0].tolist() == counts[places].tolist()
+    assert_allclose(laws.logpmf(counts[-1:]), logs[-1], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("mean", "excess", "count"), [(1e-200, 0.5, 900), (3, 2, 5000), (5e4, 1, 0), (5e4, 1, 7)])
+def test_a_negative_binomial_probability_that_underflows_has_its_logarithm(mean, excess, count):
+    laws = NegativeBinomialLaws(np.full(3, float(mean)), np.full(3, mean * (1.0 + excess)))
+    expected = stats.nbinom.logpmf(count, mean / excess, 1 / (1 + excess))
+    assert_allclose(laws.logpmf(np.array([count, count + 0.5, -1])), [expected, -np.inf, -np.inf], rtol=1e-12)

@@ -11,6 +11,7 @@ from inarx.monitoring.fitting import BaselineFit
 from inarx.monitoring.rhythm import Rhythm
 from inarx.monitoring.terms import build_terms
 from inarx.predictive.alarms import normal_scores, shares_of_alpha
+from inarx.predictive.bisection import bisect_quantiles
 
 # Gauss and Hermite's rule with three points, which averages over the uncertainty of the dispersion.
 _NODES, _WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) / 6
@@ -55,15 +56,11 @@ class Baseline(NamedTuple):
     def limit(self, alpha: Array) -> Array:
         """The largest count whose p-value is above alpha, which has one value a period."""
         tail = np.minimum(-np.expm1(np.log1p(-alpha) * self.share), 1 - 1e-12)
-        # Cantelli's inequality gives the first bracket.
-        deviation, odds = np.sqrt(self.mean * (1 + self.extras @ _WEIGHTS)), np.sqrt((1 - tail) / tail)
-        below = np.maximum(np.floor(self.mean - deviation / odds) - 1, -1)
-        limit = np.minimum(np.ceil(self.mean + deviation * odds), 2.0**52)
-        while len(rows := np.flatnonzero(limit - below > 1)):
-            middle = (below[rows] + limit[rows]) // 2
-            is_enough = self.take(rows).pvalue(middle + 1) <= alpha[rows]
-            limit[rows[is_enough]], below[rows[~is_enough]] = middle[is_enough], middle[~is_enough]
-        return limit
+
+        def has_reached(rows: Array, counts: Array) -> Array:
+            return self.take(rows).pvalue(counts + 1) <= alpha[rows]
+
+        return bisect_quantiles(has_reached, self.mean, self.mean * (1 + self.extras @ _WEIGHTS), (1 - tail) / tail)
 
 
 def learn_baseline(y: Array, exposure: Array | None, first: int, start: int, rhythm: Rhythm, memory: bool) -> Baseline:

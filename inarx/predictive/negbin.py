@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from inarx._limits import check_cells
 from inarx._typing import Array
+from inarx.predictive.bisection import bisect_quantiles
 from inarx.predictive.laws import ROUNDING, CountLaws, Table
 
 # A law with no more variance than this over its mean, relatively, is Poisson to seven digits.
@@ -27,9 +28,13 @@ class NegativeBinomialLaws(CountLaws):
         return stats.nbinom.pmf(np.where(finite, k, -1), self._size[:, None], self._p[:, None])
 
     def logpmf(self, k: Array) -> Array:
-        near = stats.nbinom.pmf(k, self._size, self._p)
-        # scipy's logarithm loses digits when the size is large, so it serves only where the probability underflows.
-        return np.where(near > 1e-290, np.log(np.maximum(near, 1e-290)), stats.nbinom.logpmf(k, self._size, self._p))
+        k, size, p = np.broadcast_arrays(k, self._size, self._p)
+        probabilities = stats.nbinom.pmf(k, size, p)
+        with np.errstate(divide="ignore"):
+            logs = np.log(probabilities)
+        if (far := (probabilities < 1e-290) & (k >= 0) & (k == np.floor(k)) & (k < np.inf)).any():
+            logs[far] = _log_of_tiny_probability(k[far], size[far], p[far])
+        return logs
 
     def cdf(self, k: Array) -> Array:
         return np.where(k < 0, 0.0, special.betainc(self._size[:, None], _following(k), self._p[:, None]))
@@ -41,15 +46,10 @@ class NegativeBinomialLaws(CountLaws):
         return np.column_stack([self._bisect(level) for level in q])
 
     def _bisect(self, level: float) -> Array:
-        # Cantelli's inequality gives the first bracket.
-        deviation, odds = np.sqrt(self.variance), np.sqrt(level / (1 - level))
-        below = np.maximum(np.floor(self.mean - deviation / odds) - 1, -1).astype(np.int64)
-        reached = np.minimum(np.ceil(self.mean + deviation * odds), 2.0**53).astype(np.int64)
-        while len(rows := np.flatnonzero(reached - below > 1)):
-            middle = (below[rows] + reached[rows]) // 2
-            enough = special.betainc(self._size[rows], middle + 1.0, self._p[rows]) >= level * (1 - ROUNDING)
-            reached[rows[enough]], below[rows[~enough]] = middle[enough], middle[~enough]
-        return reached
+        def has_reached(rows: Array, counts: Array) -> Array:
+            return special.betainc(self._size[rows], counts + 1, self._p[rows]) >= level * (1 - ROUNDING)
+
+        return bisect_quantiles(has_reached, self.mean, self.variance, level / (1 - level)).astype(np.int64)
 
     def _windows(self) -> tuple[Array, Array]:
         """Where each table starts, and its width. The far tail is geometric, with the ratio 1 − p."""
@@ -68,6 +68,17 @@ class NegativeBinomialLaws(CountLaws):
         edges = [0, *(1 + np.flatnonzero(np.diff(self._windows()[1].cumsum() // _CELLS_A_PIECE))), len(self.mean)]
         for rows in map(slice, edges, edges[1:]):
             yield rows, NegativeBinomialLaws(self.mean[rows], self.variance[rows])
+
+
+def _log_of_tiny_probability(k: Array, size: Array, p: Array) -> Array:
+    """log P(k) where P(k) underflows. scipy's own logpmf loses its digits when the size is large.
+
+    Under the law with the same size and a mean of k, which has `centred` in the place of p, the count is likely.
+    The ratio of its two probabilities is (p/centred)^size·((1 − p)/(1 − centred))^k.
+    """
+    centred = np.minimum(size / (size + np.maximum(k, 1)), np.nextafter(1.0, 0.0))
+    log_ratio = size * (np.log(p) - np.log(centred)) + k * (np.log1p(-p) - np.log1p(-centred))
+    return np.log(stats.nbinom.pmf(k, size, centred)) + log_ratio
 
 
 def _following(k: Array) -> Array:

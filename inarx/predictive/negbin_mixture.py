@@ -8,6 +8,7 @@ from scipy import special
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import negbin_mixtures
+from inarx.predictive.bisection import bisect_quantiles
 from inarx.predictive.laws import ROUNDING, CountLaws, Table
 from inarx.predictive.negbin import NegativeBinomialLaws
 
@@ -74,15 +75,11 @@ class NegativeBinomialMixtures(CountLaws):
         result = negbin_mixtures.walk_to_quantiles(level, weights, means, extras, _LONGEST_WALK)
         far = np.flatnonzero(result < 0)
         weights, sizes, p = weights[far], means[far] / extras[far], 1 / (1 + extras[far])
-        # Cantelli's inequality gives the first bracket for a bisection.
-        deviation, odds = np.sqrt(self.variance[far]), np.sqrt(level / (1 - level))
-        below = np.maximum(np.floor(self.mean[far] - deviation / odds) - 1, -1).astype(np.int64)
-        reached = np.minimum(np.ceil(self.mean[far] + deviation * odds), 2.0**53).astype(np.int64)
-        while len(rows := np.flatnonzero(reached - below > 1)):
-            middle = (below[rows] + reached[rows]) // 2
-            enough = (weights[rows] * special.betainc(sizes[rows], middle[:, None] + 1.0, p[rows])).sum(axis=1) >= level
-            reached[rows[enough]], below[rows[~enough]] = middle[enough], middle[~enough]
-        result[far] = reached
+
+        def has_reached(rows: Array, counts: Array) -> Array:
+            return (weights[rows] * special.betainc(sizes[rows], counts[:, None] + 1, p[rows])).sum(axis=1) >= level
+
+        result[far] = bisect_quantiles(has_reached, self.mean[far], self.variance[far], level / (1 - level))
         return result
 
     def distances(self, y: Array) -> tuple[Array, Array]:

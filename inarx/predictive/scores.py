@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.predictive.laws import CountLaws, Laws
+from inarx.predictive.negbin import NegativeBinomialLaws
 
 SCORES = ("log", "rps", "quadratic", "spherical", "dss", "normsq", "sqerror")
 # The mean and the excess of variance that stand in where the simulated paths show none.
@@ -62,7 +63,7 @@ def log_probability(laws: CountLaws, y: Array) -> Array:
         rarest = np.minimum.reduceat(np.where(table.values > 0, table.values, 1.0), table.starts[:-1])[unseen]
         mean = np.maximum(laws.mean[unseen], _LEAST_MEAN)
         excess = np.maximum(laws.variance[unseen] / mean - 1, _LEAST_EXCESS)
-        log[unseen] = np.minimum(stats.nbinom.logpmf(y[unseen], mean / excess, 1 / (1 + excess)), np.log(rarest))
+        log[unseen] = np.minimum(NegativeBinomialLaws(mean, mean * (1 + excess)).logpmf(y[unseen]), np.log(rarest))
     return log
 
 
