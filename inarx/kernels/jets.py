@@ -10,9 +10,6 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
 
-# The length of a jet in three parameters once it is unfolded.
-JET = 13
-
 
 @kernel
 def constant(value: float, k: int) -> Array:
@@ -52,19 +49,6 @@ def product(x: Array, y: Array, k: int) -> Array:
 
 
 @kernel
-def quotient(x: Array, y: Array, k: int) -> Array:
-    jet = np.empty(len(x))
-    jet[0] = x[0] / y[0]
-    place = k + 1
-    for i in range(1, k + 1):
-        jet[i] = (x[i] - jet[0] * y[i]) / y[0]
-        for j in range(1, i + 1):
-            jet[place] = (x[place] - jet[0] * y[place] - jet[i] * y[j] - jet[j] * y[i]) / y[0]
-            place += 1
-    return jet
-
-
-@kernel
 def chain(x: Array, value: float, slope: float, curve: float, k: int) -> Array:
     """f(x), given f, f′ and f″ at the value of x."""
     jet = combine(slope, x, 0.0, x)
@@ -94,17 +78,3 @@ def tilt(ratios: Array, row: int, exponent: Array, k: int) -> None:
             place += 1
     for i in range(1, k + 1):
         ratios[row, i] += exponent[i]
-
-
-@kernel
-def unfold(jets: Array, k: int) -> Array:
-    """Each row's value and gradient, followed by its whole Hessian row by row."""
-    whole = np.empty((len(jets), 1 + k + k * k))
-    for row in range(len(jets)):
-        whole[row, 0], place = jets[row, 0], k + 1
-        for i in range(1, k + 1):
-            whole[row, i] = jets[row, i]
-            for j in range(1, i + 1):
-                whole[row, k * i + j] = whole[row, k * j + i] = jets[row, place]
-                place += 1
-    return whole

@@ -10,153 +10,156 @@ the largest term, which takes about √count terms.
 """
 
 import math
+from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import integer, kernel
-from inarx.kernels.jets import combine, constant, product, quotient, unfold, variable
+from inarx.kernels.compile import kernel
+from inarx.kernels.tape import Tape
 
+# A jet has the value, the three first derivatives in (α, π, μ), and the nine second ones.
+JET = 13
 # Derivatives are posterior moments over powers of α, so α = 0 is evaluated here, which changes no digit.
 _LEAST_ALPHA = 1e-40
 _NEGLIGIBLE = 1e-17
-# The number of parameters, and the length of their jets.
-_K, _SIZE = integer(3), 10
+_ROWS_AT_ONCE = 1 << 14
 
 
-@kernel
 def transitions(counts: Array, previous: Array, alpha: float, pi: float, mu: float) -> tuple[Array, Array]:
-    """P(count | previous) for each row, as a log scale and an unfolded jet: the probability is exp(scale)·jet[0].
+    """P(count | previous) for each row, as a log scale and a jet: the probability is exp(scale)·jet[0].
 
     The two are kept apart because a probability can be zero on the region's edge while its slope is not.
     """
     alpha = max(alpha, _LEAST_ALPHA)
-    basis, q, g, m = _expand(alpha, pi, mu)
-    largest = 0
-    for count in counts:
-        largest = max(largest, count)
-    plain, series = _geometric_sums(0.0, largest), _geometric_sums(g / m, largest)
-    scales, jets = np.zeros(len(counts)), np.zeros((len(counts), _SIZE))
-    logs, slopes = np.zeros(3), np.zeros((3, 10))
-    for row in range(len(counts)):
-        n, x, jet = counts[row], previous[row], jets[row]
-        logs[0] = _convolve(x, n, n, q, 1.0, plain, slopes[0])
-        logs[1] = _convolve(x, n - 1, 0, q, g, plain, slopes[1])
-        logs[2] = _convolve(x, n - 2, 0, q, m, series, slopes[2])
-        top = max(logs[0], logs[1], logs[2])
-        for part in range(3):
-            share = math.exp(logs[part] - top)
-            for term in range(10):
-                weight = share * slopes[part, term]
-                if weight != 0.0:
-                    for i in range(_SIZE):
-                        jet[i] += weight * basis[part, term, i]
-        scales[row] = top - x * math.log1p(alpha)
-        _include_power(jet, x, alpha)
-    return scales, unfold(jets, _K)
+    tape, places = _taylor_terms()
+    basis = tape.jets((alpha, pi, mu)).take(places, axis=0)
+    c = alpha * (1 + pi * mu)
+    g, m = c / (1 + c), mu / (1 + mu)
+    # The sums of the powers of g/m settle within this many terms.
+    settled = 3 + int(50 * m / max(m - g, 1e-16))
+    sums = np.zeros((2 + (settled if settled < 500 else min(settled, counts.max(initial=0))), 3))
+    _sum_powers(g / m, sums)
+    scales, jets = np.empty(len(counts)), np.empty((len(counts), JET))
+    for first in range(0, len(counts), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        own = scales[rows]
+        slopes = np.zeros((len(own), len(basis)))
+        _convolve(counts[rows], previous[rows], alpha, g, m, sums, own, slopes)
+        slopes.dot(basis, out=jets[rows])
+    return scales, jets
 
 
-@kernel
-def _expand(alpha_value: float, pi_value: float, mu_value: float) -> tuple[Array, float, float, float]:
-    """For each part, the jets that multiply the ten derivatives from `_convolve`; and q = α/(1+α), g and m."""
-    alpha, pi = variable(alpha_value, integer(0), _K), variable(pi_value, integer(1), _K)
-    mu, one = variable(mu_value, integer(2), _K), constant(1.0, _K)
-    one_mu, one_b = combine(1.0, one, 1.0, mu), combine(1.0, one, 1.0, product(pi, mu, _K))
-    a, c = product(alpha, one_mu, _K), product(alpha, one_b, _K)
-    one_a, one_c = combine(1.0, one, 1.0, a), combine(1.0, one, 1.0, c)
-    below = product(one_mu, one_c, _K)
-    mean = quotient(product(mu, combine(1.0, one, -1.0, pi), _K), product(one_mu, below, _K), _K)
-    # The slacks of the region's two edges are factors of W₁ and W₂. Rounding may not take them below zero.
-    to_line = combine(1.0, mu, -1.0, a)
-    to_curve = combine(1.0, one_a, -1.0, product(c, to_line, _K))
-    to_line[0], to_curve[0] = max(to_line[0], 0.0), max(to_curve[0], 0.0)
-    q, g, m = quotient(alpha, combine(1.0, one, 1.0, alpha), _K), quotient(c, one_c, _K), quotient(mu, one_mu, _K)
-    basis = np.zeros((3, 10, _SIZE))
-    _fill_taylor(basis[0], quotient(product(one_a, one_b, _K), below, _K), q, one, one)
-    _fill_taylor(basis[1], quotient(product(mean, to_curve, _K), one_c, _K), q, g, one)
-    _fill_taylor(basis[2], quotient(product(mean, to_line, _K), one_mu, _K), q, m, quotient(g, m, _K))
-    return basis, q[0], g[0], m[0]
+@cache
+def _taylor_terms() -> tuple[Tape, Array]:
+    """For each part, the quantities that multiply the ten derivatives from `_convolve`, as places on a tape.
 
-
-@kernel
-def _fill_taylor(basis: Array, weight: Array, first: Array, second: Array, third: Array) -> None:
-    """The weight times each term of a Taylor series in three jets: 1, δ₁, δ₂, δ₃, δ₁²/2, δ₁δ₂, …, δ₃²/2."""
-    deltas = np.zeros((3, _SIZE))
-    for i in range(1, _SIZE):
-        deltas[0, i], deltas[1, i], deltas[2, i] = first[i], second[i], third[i]
-    for i in range(_SIZE):
-        basis[0, i] = weight[i]
-    term = 4
-    for one in range(3):
-        linear = product(weight, deltas[one], _K)
-        for other in range(one, 3):
-            square = product(linear, deltas[other], _K)
-            for i in range(_SIZE):
-                basis[1 + one, i], basis[term, i] = linear[i], square[i] * (0.5 if one == other else 1.0)
-            term += 1
-
-
-@kernel
-def _geometric_sums(ratio: float, largest: int) -> Array:
-    """H(k) = Σ_{i≤k} ratio^i and its two derivatives, a row for each k up to `largest` or to where they settle."""
-    last = int(min(float(largest), 3.0 + 50.0 / abs(math.log(ratio))))
-    sums = np.zeros((last + 1, 3))
-    sums[0, 0] = 1.0
-    for k in range(last):
-        sums[k + 1, 0] = 1.0 + ratio * sums[k, 0]
-        sums[k + 1, 1] = sums[k, 0] + ratio * sums[k, 1]
-        sums[k + 1, 2] = 2.0 * sums[k, 1] + ratio * sums[k, 2]
-    return sums
-
-
-@kernel
-def _convolve(x: int, n: int, least: int, q: float, base: float, sums: Array, out: Array) -> float:
-    """log S, for S = Σ_{least≤l≤n} C(l+x−1, l)·q^l·base^(n−l)·H(n−l).
-
-    `out` gets S and its derivatives in (q, base, H's ratio) over S, in the order of `_fill_taylor`.
+    They are the part's weight W times the terms of a Taylor series in the changes δ of its three arguments:
+    1, δ₁, δ₂, δ₃, δ₁²/2, δ₁δ₂, …, δ₃²/2.
     """
-    most, z = n if x else min(n, 0), q / base
-    if most < least:
-        return -np.inf
-    peak = most if z >= 1.0 else int(min(max((x - 1) * z / (1.0 - z), float(least)), float(most)))
-    s = s_q = s_b = s_r = s_qq = s_qb = s_qr = s_bb = s_br = s_rr = 0.0
-    for direction in (1, -1):
-        thinned, term, cutoff = peak, 1.0, 0.0
-        while least <= thinned <= most:
-            rest = n - thinned
-            row = min(rest, len(sums) - 1)
-            value, slope = term * sums[row, 0], term * sums[row, 1]
-            if direction > 0 or thinned < peak:
+    tape = Tape(3)
+    one, (alpha, pi, mu) = tape.one, tape.variables
+    one_mu, one_b = one + mu, one + pi * mu
+    a, c = alpha * one_mu, alpha * one_b
+    one_a, one_c = one + a, one + c
+    below = one_mu * one_c
+    shared = mu * (one - pi) / (one_mu * below)
+    # The slacks of the region's two edges are factors of W₁ and W₂.
+    to_line = mu - a
+    to_curve = one_a - c * to_line
+    q, g, m = alpha / (one + alpha), c / one_c, mu / one_mu
+    parts = (
+        (one_a * one_b / below, [q]),
+        (shared * to_curve.at_least_zero() / one_c, [q, g]),
+        (shared * to_line.at_least_zero() / one_mu, [q, m, g / m]),
+    )
+    zero, half, terms = one.change(), one / (one + one), []
+    for weight, arguments in parts:
+        changes = [argument.change() for argument in arguments]
+        linear = [weight * change for change in changes]
+        terms += [weight, *linear, *[zero] * (3 - len(linear))]
+        for i, j in combinations_with_replacement(range(3), 2):
+            square = linear[i] * changes[j] if j < len(changes) else zero
+            terms.append(square * half if i == j < len(changes) else square)
+    return tape, np.array([term.place for term in terms])
+
+
+@kernel
+def _sum_powers(ratio: float, sums: Array) -> None:
+    """H(k) = Σ_{i≤k} ratio^i and its two derivatives, a row for each k."""
+    value, slope, curve = 1.0, 0.0, 0.0
+    for k in range(len(sums)):
+        sums[k, 0], sums[k, 1], sums[k, 2] = value, slope, curve
+        value, slope, curve = 1.0 + ratio * value, value + ratio * slope, 2.0 * slope + ratio * curve
+
+
+@kernel
+def _convolve(
+    counts: Array, previous: Array, alpha: float, g: float, m: float, sums: Array, scales: Array, slopes: Array
+) -> None:
+    """For each row and part, S = Σ_l C(l+x−1, l)·(1 − q)^x·q^l·base^(n−l)·H(n−l), with q = α/(1+α).
+
+    The three parts leave n = count, count − 1 and count − 2 units to share out. The first has l = n alone, the second
+    has the base g and H = 1, and the third has the base m and the H of `sums`. A row of `slopes` gets each part's S
+    with its derivatives in (q, base, H's ratio), in the order of `_taylor_terms`, over the exponential of its scale.
+    """
+    q, last = alpha / (1.0 + alpha), len(sums) - 1
+    by_q, log_q, log_none = 1.0 / q, math.log(q), -math.log1p(alpha)
+    for row in range(len(counts)):
+        x, top = previous[row], -np.inf
+        for part in range(3):
+            n, base = counts[row] - part, m if part == 2 else g
+            least, most = 0 if part else n, n if x else 0
+            if n < 0 or most < least:
+                continue
+            z = q / base
+            mode = (x - 1) * z / (1.0 - z)
+            peak = np.int64(mode) if part and x and z < 1.0 and mode < most else most
+            s = s_q = s_b = s_r = s_qq = s_qb = s_qr = s_bb = s_br = s_rr = 0.0
+            # Upward from the peak, and then downward from the term below it.
+            thinned, term, direction, cutoff = peak, 1.0, 1, 0.0
+            while thinned >= least:
+                rest = n - thinned
+                place = 0 if part < 2 else rest if rest < last else last
+                value, slope = term * sums[place, 0], term * sums[place, 1]
                 s, s_q, s_b = s + value, s_q + value * thinned, s_b + value * rest
                 s_r, s_qr, s_br = s_r + slope, s_qr + slope * thinned, s_br + slope * rest
                 s_qq += value * thinned * (thinned - 1)
                 s_qb += value * thinned * rest
                 s_bb += value * rest * (rest - 1)
-                s_rr += term * sums[row, 2]
-            # A second derivative may have its first term two steps from the peak, so that one sets the cutoff.
-            if abs(thinned - peak) == 2:
-                cutoff = _NEGLIGIBLE * value
-            if value <= cutoff:
-                break
-            term *= z * (thinned + x) / (thinned + 1) if direction > 0 else thinned / (z * (thinned + x - 1))
-            thinned += direction
-    by_s, by_q, by_b = 1.0 / s, 1.0 / q, 1.0 / base
-    out[0], out[1], out[2], out[3] = 1.0, s_q * by_s * by_q, s_b * by_s * by_b, s_r * by_s
-    out[4], out[5], out[6] = s_qq * by_s * by_q * by_q, s_qb * by_s * by_q * by_b, s_qr * by_s * by_q
-    out[7], out[8], out[9] = s_bb * by_s * by_b * by_b, s_br * by_s * by_b, s_rr * by_s
-    choices = math.lgamma(peak + x) - math.lgamma(x) - math.lgamma(peak + 1) if peak else 0.0
-    return math.log(s) + choices + peak * math.log(q) + (n - peak) * math.log(base)
+                s_rr += term * sums[place, 2]
+                # A second derivative may have its first term two steps from the peak, so that one sets the cutoff.
+                if thinned - peak == 2 * direction:
+                    cutoff = _NEGLIGIBLE * value
+                if value <= cutoff and direction < 0:
+                    break
+                if direction > 0 and (value <= cutoff or thinned == most):
+                    thinned, term, direction, cutoff = peak, 1.0, -1, 0.0
+                term *= z * (thinned + x) / (thinned + 1) if direction > 0 else thinned / (z * (thinned + x - 1))
+                thinned += direction
 
-
-@kernel
-def _include_power(jet: Array, x: int, alpha: float) -> None:
-    """Multiply by the jet of (1+α)^−x over its value."""
-    slope = -x / (1.0 + alpha)
-    jet[4] -= jet[0] * slope * (x + 1) / (1.0 + alpha)
-    jet[4] += 2.0 * slope * jet[1]
-    jet[5] += slope * jet[2]
-    jet[7] += slope * jet[3]
-    jet[1] += slope * jet[0]
+            log = peak * log_q + (n - peak) * math.log(base)
+            if peak:
+                log += math.lgamma(peak + x) - math.lgamma(x) - math.lgamma(peak + 1)
+            at, share = 10 * part, math.exp(-math.fabs(log - top))
+            if log > top:
+                for i in range(at):
+                    slopes[row, i] *= share
+                top, share = log, 1.0
+            # The factor (1 − q)^x has the slope e in q, relative to its value.
+            e, by_b = -x * (1.0 + alpha), share / base
+            s_q, s_qq, s_qb, s_qr = s_q * by_q, s_qq * by_q * by_q, s_qb * by_q, s_qr * by_q
+            slopes[row, at], slopes[row, at + 1] = share * s, share * (s_q + e * s)
+            slopes[row, at + 2], slopes[row, at + 3] = by_b * s_b, share * s_r
+            slopes[row, at + 4] = share * (s_qq + e * (2.0 * s_q + (e + 1.0 + alpha) * s))
+            slopes[row, at + 5], slopes[row, at + 6] = by_b * (s_qb + e * s_b), share * (s_qr + e * s_r)
+            slopes[row, at + 7], slopes[row, at + 8], slopes[row, at + 9] = (
+                by_b * s_bb / base,
+                by_b * s_br,
+                share * s_rr,
+            )
+        scales[row] = top + x * log_none
 
 
 @kernel

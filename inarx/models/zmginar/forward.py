@@ -7,8 +7,8 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
-from inarx.kernels.jets import JET
 from inarx.kernels.markov import backward, differentiate, forward, most_likely_states
+from inarx.kernels.zmginar import JET
 from inarx.models.zmginar.chain import complete, expand_stationary_law
 from inarx.models.zmginar.process import ZMGINARProcess
 from inarx.models.zmginar.region import regime_layout
