@@ -87,7 +87,7 @@ def _rows_covered(source: Source, rows: Any) -> tuple[int, int]:
         labels = rows.index
     if labels is not None and count:
         labels = calendar.read(pd.Index(labels), "The dates of the new rows")
-        if calendar.dated != (labels.dtype.kind == "i"):
+        if calendar.can_locate(labels):
             positions = calendar.locate(labels)
             if positions[0] < 0 or (np.diff(positions) != 1).any():
                 raise ValueError(

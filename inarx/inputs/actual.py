@@ -20,7 +20,7 @@ from inarx.inputs.source import Source
 from inarx.inputs.table import is_row_numbers
 from inarx.inputs.table_options import TableSettings
 from inarx.inputs.time_columns import with_time_column
-from inarx.inputs.values import blanks, check_counts, read_numbers
+from inarx.inputs.values import blanks, check_counts, index_of, read_numbers
 
 
 class SampleReading(NamedTuple):
@@ -96,13 +96,10 @@ def read_actual(
 def _count_rows(actual: Any, time: Any, name: str | None) -> Any:
     """A log as a count of 1 at each of its times. Values that are counts already stay as they are."""
     if isinstance(actual, pd.DataFrame) and name not in actual.columns:
-        actual = (
-            actual[time]
-            if time in actual.columns
-            else actual.index
-            if isinstance(actual.index, pd.DatetimeIndex)
-            else actual
-        )
+        if time in actual.columns:
+            actual = actual[time]
+        elif isinstance(actual.index, pd.DatetimeIndex):
+            actual = actual.index
     cases = as_cases(actual)
     return actual if cases is None else cases
 
@@ -111,11 +108,11 @@ def _adjusted(
     column: Any, periods: pd.Index, calendar: Calendar, what: str, settings: TableSettings, before: float
 ) -> Any:
     """The counts in the periods that raw values reach, as a Series by period."""
-    labels, dates = _labels(column), None
+    labels, dates = index_of(column), None
     if labels is not None and not (is_row_numbers(labels) and len(column) == len(periods)):
         column = column[~blanks(labels)]
-        dates = read_time(column.index, f"The index of {what[0].lower()}{what[1:]}")
-    if dates is None or not len(dates) or calendar.dated == (dates.dtype.kind == "i"):
+        dates = read_time(column.index, _name_index_of(what))
+    if dates is None or not len(dates) or not calendar.can_locate(dates):
         if len(column) != len(periods):
             return column  # Matching it to the periods will say what is wrong.
         dates = periods
@@ -125,7 +122,7 @@ def _adjusted(
     rows = np.flatnonzero((positions >= (-1 if settings.cumulative else 0)) & (positions < calendar.length))
     cells = Cells(positions[rows] + 1, calendar.length + 1)
     if not is_summed:
-        refuse_repeats(dates[rows], f"The index of {what[0].lower()}{what[1:]}")
+        refuse_repeats(dates[rows], _name_index_of(what))
     taken = column.iloc[rows] if isinstance(column, pd.Series) else column[rows]
     numbers = read_numbers(taken, what, lambda row: show(dates[rows[row]]))
     if settings.cumulative:
@@ -164,7 +161,7 @@ def _by_series(actual: Any, index: pd.Index, name: str | None) -> list[tuple[Any
         columns = {str(key): column for key, column in actual.items()}
     elif isinstance(actual, pd.DataFrame) and actual.shape[1] == len(keys):
         columns = {str(key): column for key, (_, column) in zip(keys, actual.items())}
-    elif (array := as_array(actual, "actual")).shape == (len(index),) and is_row_numbers(_labels(actual)):
+    elif (array := as_array(actual, "actual")).shape == (len(index),) and is_row_numbers(index_of(actual)):
         columns = {str(key): array[own] for key, own in zip(keys, rows)}
     elif array.shape[1:] == (len(keys),):
         columns = dict(zip(map(str, keys), array.T))
@@ -174,17 +171,17 @@ def _by_series(actual: Any, index: pd.Index, name: str | None) -> list[tuple[Any
     return [(key, own, columns[str(key)]) for key, own in zip(keys, rows)]
 
 
-def _labels(values: Any) -> pd.Index | None:
-    return values.index if isinstance(values, pd.Series) else None
+def _name_index_of(what: str) -> str:
+    return f"The index of {what[0].lower()}{what[1:]}"
 
 
 def _find_rows(column: Any, periods: pd.Index, calendar: Calendar, what: str) -> Array:
     """The user's row for each period, or −1: by label if the labels tell the time, and otherwise in order."""
-    labels, in_order = _labels(column), len(column) == len(periods)
+    labels, in_order = index_of(column), len(column) == len(periods)
     if labels is not None and labels.equals(periods):
         return np.arange(len(periods))
     if labels is not None and not (in_order and is_row_numbers(labels)):
-        placement = match_labels(labels, calendar, f"The index of {what[0].lower()}{what[1:]}")
+        placement = match_labels(labels, calendar, _name_index_of(what))
         if placement is not None and placement.rows is not None:
             return placement.rows[calendar.locate(periods)]
     if not in_order:

@@ -11,6 +11,7 @@ from inarx._typing import Array
 from inarx.inputs.calendar import OFF_GRID, Calendar, DateCalendar, check_span, make_calendar
 from inarx.inputs.dates import read_time
 from inarx.inputs.frequency import calendar_with_spacing, read_offset
+from inarx.inputs.spacing import UNITS
 from inarx.inputs.values import blanks
 
 # These periods are labelled by their last day, and all others by their start.
@@ -89,7 +90,7 @@ def find_bins(calendar: Calendar, dates: pd.Index) -> Array:
         stop = stop * 5 // 4 + 1
     check_span(stop - start)
     grid = edges(start, stop + 1)
-    unit = max(grid.unit, stamps.unit, key=["s", "ms", "us", "ns"].index)
+    unit = max(grid.unit, stamps.unit, key=UNITS.index)
     return start + np.searchsorted(grid.as_unit(unit).asi8, stamps.as_unit(unit).asi8, "right") - 1
 
 

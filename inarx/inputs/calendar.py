@@ -11,8 +11,8 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
+from inarx.inputs.date_forms import UTC_STAMPS
 from inarx.inputs.dates import read_dates
-from inarx.inputs.readings import UTC_STAMPS
 from inarx.inputs.spacing import common_step, fixed_length, infer_spacing, is_elapsed_time, self_contained
 
 # The position of a label that falls between two periods.
@@ -73,6 +73,20 @@ class Calendar(ABC):
         """Further labels, read as the sample's were: 202103 is a week if the sample's numbers were weeks."""
         return read_dates(labels, what, form=self.form).labels
 
+    def can_locate(self, labels: pd.Index) -> bool:
+        """Whether labels that `read` has read are of this calendar's kind: dates, or else whole numbers."""
+        return self.dated != (labels.dtype.kind == "i")
+
+    def start_of(self, other: "Calendar") -> int | None:
+        """The position at which another calendar begins, or None if its periods are not this one's.
+
+        It is 0 if only one of the two has dates, since nothing then ties them together.
+        """
+        if other is self or self.dated != other.dated:
+            return 0
+        first, second = self.locate(other.labels(0, 2))
+        return int(first) if second - first == 1 else None
+
     def window(self, start: int, stop: int) -> Self:
         inside = self.known is not None and 0 <= start <= stop <= self.length
         known = self.index[start:stop] if inside else None
@@ -83,7 +97,7 @@ class Calendar(ABC):
         labels = self.read([when], what)
         if isinstance(when, str | Real) and self.dated and labels.dtype.kind == "i" and 1000 <= labels[0] <= 9999:
             labels = pd.PeriodIndex([pd.Period(str(labels[0]), "Y")])
-        if self.dated == (labels.dtype.kind == "i") or (position := self.locate(labels)[0]) == OFF_GRID:
+        if not self.can_locate(labels) or (position := self.locate(labels)[0]) == OFF_GRID:
             raise ValueError(
                 f"{what} is {when!r}, which is not a period of the series. Its periods are "
                 f"{self.label(0)}, {self.label(1)} and so on."
@@ -232,6 +246,11 @@ class DateCalendar(Calendar):
         return {"first": (self.first + start * self.offset).as_unit(self.first.unit) if start else self.first}
 
 
+def without_zone(date: pd.Timestamp, offset: pd.DateOffset) -> pd.Timestamp:
+    """A date as a `DateCalendar` with this spacing keeps its first."""
+    return date.tz_convert(None) if date.tz and is_elapsed_time(offset) else date.tz_localize(None)
+
+
 def check_span(length: int) -> None:
     if length > MAX_ROWS:
         raise ValueError(
@@ -263,8 +282,7 @@ def make_calendar(labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
             offset, positions = infer_spacing(labels)
         else:
             raise ValueError(f"{what} has one date, {show(labels[0])}: too few to tell their spacing.")
-        first = labels[0].tz_convert(None) if labels.tz and is_elapsed_time(offset) else labels[0].tz_localize(None)
-        calendar = DateCalendar(first=first, offset=offset, tz=labels.tz, length=0)
+        calendar = DateCalendar(first=without_zone(labels[0], offset), offset=offset, tz=labels.tz, length=0)
     else:
         step, positions = common_step(ticks)
         calendar = IntegerCalendar(first=int(ticks[0]), step=step, length=0)

@@ -8,12 +8,11 @@ import pandas as pd
 
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs.calendar import Calendar, DateCalendar, IntegerCalendar, PeriodCalendar
+from inarx.inputs.date_forms import FORMS
 from inarx.inputs.entries import Entry
 from inarx.inputs.opening import OpenCalendar
-from inarx.inputs.readings import FORMS
-from inarx.inputs.spacing import fixed_length
+from inarx.inputs.spacing import UNITS, fixed_length
 from inarx.inputs.value_state import (
-    UNITS,
     dump_label,
     dump_offset,
     load_label,

@@ -13,7 +13,7 @@ from inarx.inputs.calendar import Calendar
 CYCLES = ("day", "week", "year")
 DAY = pd.Timedelta(days=1)
 _LENGTHS = {"day": DAY, "week": 7 * DAY, "year": 365 * DAY}
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -154,4 +154,5 @@ class Cycle:
             clock += f"m{time.seconds + time.milliseconds / 1000:02g}"
         if self.name == "day":
             return clock
-        return _WEEKDAYS[time.days] if self._step >= DAY else f"{_WEEKDAYS[time.days]}.{clock}"
+        weekday = WEEKDAYS[time.days][:3]
+        return weekday if self._step >= DAY else f"{weekday}.{clock}"

@@ -5,7 +5,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import InarxWarning
-from inarx.inputs.readings import (
+from inarx.inputs.date_forms import (
     CDC_WEEKS,
     COMPACT_DAYS,
     CURE,

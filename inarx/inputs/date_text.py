@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.date_numbers import read_date_numbers
-from inarx.inputs.readings import (
+from inarx.inputs.date_forms import (
     CURE,
     DAY_FIRST,
     FISCAL_YEARS,
     ISO_WEEKS,
+    MIXED_ZONES,
     MONTH_FIRST,
     YEAR_FIRST,
     Context,
     Reading,
     periods_of,
 )
+from inarx.inputs.date_numbers import read_date_numbers
 from inarx.inputs.spacing import is_evenly_spaced
 from inarx.inputs.weeks import read_weeks, week_starts
 from inarx.inputs.zones import read_offsets
@@ -246,7 +247,7 @@ def _with_offsets(reading: Reading, minutes: Array, what: str) -> Reading:
     if np.isnan(minutes).all():
         return reading
     if np.isnan(minutes).any():
-        raise ValueError(f"{what} mixes dates with and without a time zone. Give all of them one.")
+        raise ValueError(f"{what} {MIXED_ZONES}")
     local = reading.labels
     if (minutes == minutes[0]).all():
         zone = datetime.timezone(datetime.timedelta(minutes=minutes[0]))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inarx.inputs.date_forms import CURE, MIXED_ZONES, Context, Reading
 from inarx.inputs.date_numbers import read_date_numbers
 from inarx.inputs.date_text import read_date_text
-from inarx.inputs.readings import CURE, Context, Reading
 from inarx.inputs.zones import read_offsets
 
 
@@ -43,7 +43,7 @@ def _read_values(index: pd.Index, context: Context) -> Reading:
         if len(zones) <= 1:
             return Reading(pd.DatetimeIndex(pd.to_datetime(values)))
         if "None" in zones:
-            raise ValueError(f"{what} mixes dates with and without a time zone. Give all of them one.")
+            raise ValueError(f"{what} {MIXED_ZONES}")
         local = pd.to_datetime([value.replace(tzinfo=None) for value in values])
         return read_offsets(local, pd.to_datetime(values, utc=True), what)
     inferred = pd.Index(values)

@@ -15,9 +15,11 @@ from inarx.inputs.options import listed
 from inarx.inputs.table import Table
 from inarx.inputs.values import from_codes
 
-# When a model's regressors have a constant: only beside other regressors, since a parameter of the model
-# stands for it otherwise; always, and named "const" even in a formula; always, and named as in statsmodels' GLM; or
-# never, since the model has one of its own.
+# When a model's regressors have a constant:
+# - "with_regressors": only beside other regressors. Without them, a parameter of the model takes its place.
+# - "always": always, and it is named "const" even in a formula.
+# - "as_glm": always, and it is named as in statsmodels' GLM.
+# - "never": never, since the model has one of its own.
 ConstantRule: TypeAlias = Literal["with_regressors", "always", "as_glm", "never"]
 
 

@@ -215,15 +215,12 @@ class FormulaDesign(NumericDesign):
         """The position of a table's first row on the training calendar, so that seasons keep their dates."""
         own, other = self.training.calendar, table.calendar
         timed = any(name in TIME_TERMS for factor in self.formula.parsed.right for name in factor.terms)
-        if other is own or not timed or own.dated != other.dated:
-            return 0
-        first, second = own.locate(other.labels(0, 2))
-        if second - first != 1:
+        if (first := own.start_of(other) if timed else 0) is None:
             raise ValueError(
                 f"The time terms of {self.formula.text!r} count the periods {own.label(0)}, {own.label(1)}, …, "
                 f"and do not carry over to {other.label(0)}, {other.label(1)}, …"
             )
-        return int(first)
+        return first
 
     def _time_terms(self, positions: Array) -> TimeTerms:
         calendar = self.training.calendar

@@ -16,6 +16,7 @@ from inarx.inputs.calendar import (
     refuse_off_grid,
     refuse_repeats,
     show,
+    without_zone,
 )
 from inarx.inputs.options import read_whole
 from inarx.inputs.spacing import is_elapsed_time, on_local_clock
@@ -36,7 +37,7 @@ def calendar_with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
         if np.diff(calendar.locate(pd.DatetimeIndex([start, start + offset])))[0] != 1:
             raise ValueError(f"freq is {freq!r}, but {what[0].lower()}{what[1:]} holds periods such as {anchor}.")
         return calendar
-    first = anchor.tz_convert(None) if dates.tz and is_elapsed_time(offset) else anchor.tz_localize(None)
+    first = without_zone(anchor, offset)
     for candidate in _anchored(offset, first):
         if candidate.is_on_offset(first):
             return DateCalendar(first=first, offset=candidate, tz=dates.tz, length=1)

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from inarx._limits import check_cells
+from inarx._limits import MAX_LAG, check_cells
 from inarx.inputs.options import read_whole
-
-_LONGEST = 10_000
 
 
 def read_term_lags(lags: Any) -> list[int]:
     many = isinstance(lags, list | tuple | range | np.ndarray)
-    found = [read_whole("A lag in lag()", one, 0, _LONGEST) for one in (lags if many else [lags])]
+    found = [read_whole("A lag in lag()", one, 0, MAX_LAG) for one in (lags if many else [lags])]
     if not found or len(set(found)) < len(found):
         raise ValueError(f"lag() needs one or more different lags, as in lag(x, [0, 1, 2]), not {lags!r}.")
     return found

@@ -9,11 +9,11 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.inputs.calendar import Calendar, refuse_off_grid, refuse_repeats
+from inarx.inputs.date_forms import Reading
 from inarx.inputs.dates import read_dates
 from inarx.inputs.frequency import make_calendar_with
 from inarx.inputs.gaps import describe_fill, explain_gaps, find_far_off, name_far_off
 from inarx.inputs.opening import OPEN, OpenCalendar, find_closures
-from inarx.inputs.readings import Reading
 from inarx.inputs.zones import restore_local_clock
 
 
@@ -49,7 +49,7 @@ def find_calendar(labels: pd.Index, what: str, gaps: str, freq: Any) -> Located:
 def continue_calendar(labels: pd.Index, sample: Calendar, what: str, gaps: str) -> Located:
     """The periods after a sample, up to the last of the labels."""
     dates = sample.read(labels, what)
-    if sample.dated == (dates.dtype.kind == "i"):
+    if not sample.can_locate(dates):
         raise ValueError(f"{what} starts at {dates[0]}, but the sample's periods are like {sample.label(0)}.")
     positions = sample.locate(dates)
     refuse_off_grid(positions, dates, sample, what)

@@ -19,7 +19,7 @@ from inarx.inputs.locating import read_sample_dates, refuse_absurd
 from inarx.inputs.opening import OPEN
 from inarx.inputs.options import listed, suggestion
 from inarx.inputs.regressors import unused_name
-from inarx.inputs.table import Placement, continues_in_order, is_row_numbers, place_rows
+from inarx.inputs.table import Placement, continues_in_order, dated_rows, is_row_numbers, place_rows
 from inarx.inputs.table_options import TableSettings
 from inarx.inputs.values import Column, as_number, blanks
 
@@ -92,14 +92,7 @@ def place(
     codes, distinct = labels.factorize()
     distinct = distinct.set_names(labels.names)
     undated = np.append(blanks(distinct) if distinct.nlevels == 1 else np.zeros(len(distinct), bool), True)[codes]
-    for values in contents:
-        if undated.any() and (stray := undated & ~blanks(values)).any():
-            raise ValueError(
-                f"{what} is empty in row {stray.argmax()}, which has values. Give it its date, or drop it."
-            )
-    rows = np.flatnonzero(~undated)
-    if not len(rows):
-        raise ValueError("All the rows of the data are empty: too few values.")
+    rows = dated_rows(undated, contents, what)
     codes, used = pd.factorize(codes[rows])
     if after is None:
         dates, form, found = read_sample_dates(distinct[used], what, settings.freq)
@@ -111,7 +104,7 @@ def place(
     periods, freq = dates, settings.freq
     if freq in (None, OPEN):
         refuse_unbinned(dates, what)
-    elif after is None or after.dated == (dates.dtype.kind != "i"):
+    elif after is None or after.can_locate(dates):
         bins = calendar_of_bins(dates, freq, what) if after is None else after
         places = find_bins(bins, dates)
         periods = bins.labels(int(places.min()), int(places.max()) + 1)[places - places.min()].rename(dates.name)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from inarx.inputs.adjustments import counted
 from inarx.inputs.source import Source
 from inarx.inputs.table import Table
 from inarx.inputs.values import take
@@ -59,7 +60,7 @@ def hide_outcomes(source: Source, future: Table) -> Table:
     ]
     if needs:
         reach, term, name = min(needs)
-        ahead = f"only {reach} step{'s' * (reach != 1)} ahead" if reach else "no step ahead"
+        ahead = f"only {counted(reach, 'step')} ahead" if reach else "no step ahead"
         raise ValueError(
             f"At {future.calendar.label(reach)} the term {term!r} needs a value of {name!r} that is itself still to "
             f"be predicted, so this model can forecast {ahead}. {_USE_ORDER}, and it can forecast any number of steps."

@@ -8,13 +8,13 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.calendar import OFF_GRID, DateCalendar
+from inarx.inputs.cycles import DAY, WEEKDAYS
 from inarx.inputs.spacing import fixed_length
 
 # The value of `freq` that asks for the open periods although other dates are absent too.
 OPEN = "open"
 _MONDAY = pd.Timestamp("1970-01-05")
-_DAY, _WEEK = pd.Timedelta(days=1), pd.Timedelta(days=7)
-_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_WEEK = 7 * DAY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +60,7 @@ class OpenCalendar(DateCalendar):
         return pd.DatetimeIndex(dates, name=self.name).as_unit(self.first.unit)
 
     def _locate_local(self, dates: pd.DatetimeIndex) -> Array:
-        if self.step == _DAY and (dates == dates.normalize()).all():
+        if self.step == DAY and (dates == dates.normalize()).all():
             dates = dates + (self.first - self.first.normalize())
         ranks = self._ranks(dates)
         return np.where(ranks == OFF_GRID, OFF_GRID, ranks - self._ranks(pd.DatetimeIndex([self.first]))[0])
@@ -72,7 +72,7 @@ class OpenCalendar(DateCalendar):
         """What is closed, as in "every Sunday"."""
         table = self.open_table
         days = np.asarray(table.any(axis=1))
-        closed = [f"every {name}" for name, is_open in zip(_WEEKDAYS, days) if not is_open]
+        closed = [f"every {name}" for name, is_open in zip(WEEKDAYS, days) if not is_open]
         if not table[days].all():
             same = "" if (table[days] == table[days][0]).all() else " (on some days more)"
             times = [self._origin + int(slot) * self.step for slot in np.flatnonzero(table.any(axis=0))]
@@ -94,7 +94,7 @@ def find_closures(dates: pd.Index) -> tuple[OpenCalendar, Array] | None:
         return None
     local = dates.tz_localize(None)
     # The longest step that holds all the dates and divides a day.
-    ticks_in_day = _DAY // pd.Timedelta(1, unit=local.unit)
+    ticks_in_day = DAY // pd.Timedelta(1, unit=local.unit)
     step = pd.Timedelta(int(np.gcd.reduce(local.asi8 - local.asi8[0], initial=ticks_in_day)), unit=local.unit)
     if step < pd.Timedelta(minutes=1) or step.microseconds or not local.is_unique:
         return None
@@ -114,7 +114,7 @@ def find_closures(dates: pd.Index) -> tuple[OpenCalendar, Array] | None:
     if not patterns:
         return None
     table = min(patterns, key=lambda table: chances[table].sum())
-    offset = pd.offsets.Day() if step == _DAY else pd.offsets.Second(step // pd.Timedelta(seconds=1))
+    offset = pd.offsets.Day() if step == DAY else pd.offsets.Second(step // pd.Timedelta(seconds=1))
     calendar = OpenCalendar(
         first=local.min(),
         offset=offset,

@@ -1,21 +1,18 @@
-"""The two doors: arrays, and a formula with a frame."""
+"""Reading a model's data, from arrays or from a formula with a frame, and reading more data of the same kind."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import patsy
 
-from inarx._warnings import InarxWarning, Note
 from inarx.inputs.assembly import Assembly
-from inarx.inputs.by_series import lasting_sizes, read_sizes_by_series
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.by_series import lasting_sizes
 from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
-from inarx.inputs.formula import Factor, Formula, bind, parse, through_patsy
+from inarx.inputs.formula import Factor, Formula, bind, parse
 from inarx.inputs.formula_design import FormulaDesign
+from inarx.inputs.frame_reader import FrameReader
 from inarx.inputs.frames import to_pandas
-from inarx.inputs.logs import as_cases, counting_formula, place
+from inarx.inputs.logs import as_cases, place
 from inarx.inputs.look_ahead import refuse_look_ahead
 from inarx.inputs.offsets import Offset, fold_offset, with_offset
 from inarx.inputs.options import listed, read_flag
@@ -26,15 +23,12 @@ from inarx.inputs.regressors import (
     require_columns,
     split_columns,
 )
-from inarx.inputs.slips import find_unordered_dates
+from inarx.inputs.sample_exposure import read_sample_exposure
+from inarx.inputs.series import check_series_count, split_series
 from inarx.inputs.source import Recipe, Rules, Source
-from inarx.inputs.table import Placement, Table, is_row_numbers
+from inarx.inputs.table import TIME_INDEX, Table
 from inarx.inputs.table_options import TableSettings
-from inarx.inputs.time_columns import time_name, with_time_column
-from inarx.inputs.trials import read_trials
-from inarx.inputs.values import Column, read_exposure, read_numbers, read_variable
-
-_INDEX = "The time index"
+from inarx.inputs.values import index_of, read_variable
 
 
 def read_arrays(
@@ -50,7 +44,7 @@ def read_arrays(
     endog = to_pandas(endog)
     if settings.duplicates == "sum" and (cases := as_cases(endog)) is not None:
         endog, settings = cases, settings.counting_rows()
-    series = _split_series(endog, rules)
+    series = split_series(endog, rules)
     columns: dict[str, Any] = {}
     designs: dict[str, Design] = {}
     for role, exog in regressors.items():
@@ -89,7 +83,7 @@ def read_formula(
     offset: Any = None,
 ) -> Source:
     """`formulas` has a formula for each role. That of "exog" names the series on its left."""
-    frame = _Frame(data, time)
+    frame = FrameReader(data, time)
     if settings.duplicates == "sum" and (text := frame.counting_formula(formulas["exog"], exposure, caller)):
         formulas, settings = {**formulas, "exog": text}, settings.counting_rows()
         frame.count_rows(str(parse(text).left[0].column))
@@ -113,7 +107,7 @@ def read_formula(
 
     series = tuple(factor.column or factor.code for factor in main.parsed.left)
     rules = rules.for_series(len(series))
-    _check_series_count(series, rules, f"The left side of {main.text!r}")
+    check_series_count(series, rules, f"The left side of {main.text!r}")
     exposure_name = exposure if isinstance(exposure, str) else None
     recipe = Recipe(rules, series, settings, main, frame.time, exposure_name, Offset.of(offset, exposure))
     exposure = fold_offset(recipe, with_offset(exposure, offset), frame.names, frame.__getitem__)
@@ -143,7 +137,7 @@ def read_with_formulas(
     settings: TableSettings,
     further: Mapping[str, Design],
 ) -> Source:
-    """Counts from `series_in`, with the right side of a formula for each role, and `further` designs as they are."""
+    """Counts from `split_series`, with the right side of a formula for each role, and `further` designs as they are."""
     rules, columns, designs = rules.for_series(len(series)), dict(columns), dict(further)
     factors: list[Factor] = []
     for role, text in formulas.items():
@@ -158,19 +152,14 @@ def read_with_formulas(
         exposure = columns[exposure_name]
     used = {name: columns[name] for design in designs.values() for name in design.variables}
     settings.check_carried([*used, exposure_name])
-    labelled = [name for name, values in used.items() if _holds_labels(name, values, factors)]
+    labelled = [name for name, values in used.items() if _is_read_as_labels(name, values, factors)]
     recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name)
     source = Source.learn(recipe, _table_of_arrays(recipe, series, used, exposure, None, labelled), designs)
     refuse_look_ahead(source)
     return source
 
 
-def series_in(endog: Any, rules: Rules) -> dict[str, Any]:
-    """The user's counts, by the name of their series."""
-    return _split_series(to_pandas(endog), rules)
-
-
-def _holds_labels(name: str, values: Any, factors: list[Factor]) -> bool:
+def _is_read_as_labels(name: str, values: Any, factors: list[Factor]) -> bool:
     reading = [factor for factor in factors if name in factor.reads]
     if not reading or all(name in factor.categories for factor in reading):
         return bool(reading)
@@ -204,7 +193,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         exposure_name = exposure if isinstance(exposure, str) else recipe.exposure
         if extra and not extra.keys() & {*needed, exposure_name, offset_name, recipe.time, *recipe.series}:
             raise ValueError(f"exog has {listed(extra)}, but the model's regressors are {listed(needed)}.")
-        frame = _Frame(new, recipe.time, time_optional=True)
+        frame = FrameReader(new, recipe.time, time_optional=True)
         if recipe.settings.duplicates == "sum" and recipe.time is not None and frame.clock is None:
             # Taken in order, each row of a log would pass for a period.
             require_columns(frame.names, [recipe.time], "The new data")
@@ -224,7 +213,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
             exposure = extra.get(recipe.exposure)
         if recipe.settings.counts_rows and (cases := as_cases(new)) is not None:
             new = cases
-        series = _split_series(new, recipe.rules, recipe.series)
+        series = split_series(new, recipe.rules, recipe.series)
         columns = {name: extra[name] for name in needed}
         table = _table_of_arrays(recipe, series, columns, exposure, sample, source.label_columns)
     if source.table.exposure is not None and table.exposure is None:
@@ -236,72 +225,6 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
     return table
 
 
-def _check_series_count(names: tuple[str, ...], rules: Rules, what: str) -> None:
-    if rules.several and len(names) < 2:
-        raise ValueError(f"{what} must have two or more series, but has {listed(names)}. INAR fits one series.")
-    if not rules.several and len(names) != 1:
-        raise ValueError(
-            f"{what} must have one series, but has {listed(names)}. BRCINAR fits several together, and "
-            "forecast_many fits each by itself."
-        )
-
-
-def _split_series(endog: Any, rules: Rules, names: tuple[str, ...] | None = None) -> dict[str, Any]:
-    if type(endog) is np.ndarray and endog.ndim == 1 and names is None and not rules.several:
-        # The commonest input is one unnamed series, which needs none of the checks below.
-        return {"y": endog}
-    if rules.several and isinstance(endog, list | tuple) and all(isinstance(one, pd.Series) for one in endog):
-        if len({one.name for one in endog}) < len(endog) and any(one.name is not None for one in endog):
-            raise ValueError(f"endog has duplicate names: {listed(one.name for one in endog)}.")
-        endog = {f"y{number}" if one.name is None else one.name: one for number, one in enumerate(endog, 1)}
-    if isinstance(endog, Mapping) and not rules.several:
-        raise TypeError("endog must be a list, array, Series or one-column DataFrame, not a dict.")
-    series = split_columns([endog] if names and pd.api.types.is_scalar(endog) else endog, "endog", "y", names)
-    if names is not None and (len(series) > 1 or rules.several):
-        require_columns(series, names, "The new data")
-        series = {name: series[name] for name in names}
-    _check_series_count(tuple(series), rules.for_series(len(series)), "endog")
-    if any(pd.api.types.is_scalar(values) for values in series.values()):
-        raise TypeError("endog must be a series of values, not a single one. For a formula, use from_formula.")
-    first, *others = series.values()
-    for name, values in zip(list(series)[1:], others):
-        if len(values) != len(first) or (isinstance(values, pd.Series) and not values.index.equals(_index_of(first))):
-            raise ValueError(f"The series {name!r} is not on the same dates as the first. Join them in one DataFrame.")
-    return {"y": first} if list(series) == ["y1"] and getattr(first, "name", None) != "y1" else series
-
-
-def _index_of(values: Any) -> pd.Index | None:
-    return values.index if isinstance(values, pd.Series) else None
-
-
-def _read_exposure(
-    recipe: Recipe, exposure: Any, index: pd.Index | None, length: int, placement: Placement, notes: list[Note]
-) -> Any:
-    if exposure is None:
-        return None
-
-    def read(own: Any, place: int = 0) -> Any:
-        return _read_sizes(recipe.rules, own, index, length, placement, notes)
-
-    by_series = read_sizes_by_series(exposure, recipe.series, read, placement.calendar.label)
-    return read(exposure) if by_series is None else by_series
-
-
-def _read_sizes(
-    rules: Rules, exposure: Any, index: pd.Index | None, length: int, placement: Placement, notes: list[Note]
-) -> Any:
-    if not rules.exposure:
-        raise ValueError("This model takes no exposure. INAR, INGARCH and the Poisson models do.")
-    what, read_sizes = f"The {rules.size_noun}", read_trials if rules.bounded else read_exposure
-    exposure = as_vector(exposure, what)
-    if pd.api.types.is_scalar(exposure):
-        return read_column(None, exposure, placement, bounded=rules.bounded)
-    own = align_with_counts(exposure, what, index, length, placement)
-    sizes, doubts = own.spread_sizes(read_sizes(own.arrange(exposure), own.label))
-    notes += doubts
-    return sizes
-
-
 def _table_of_arrays(
     recipe: Recipe,
     series: dict[str, Any],
@@ -311,12 +234,12 @@ def _table_of_arrays(
     labelled: Any = (),
 ) -> Table:
     rules, first = recipe.rules, next(iter(series.values()))
-    index, length = _index_of(first), len(first)
+    index, length = index_of(first), len(first)
     if index is None:
-        indexes = (_index_of(values) for values in columns.values())
+        indexes = (index_of(values) for values in columns.values())
         index = next((found for found in indexes if found is not None and len(found) == length), None)
     placement = place(
-        index, length, list(series.values()), _INDEX, recipe.settings, sample.calendar if sample else None
+        index, length, list(series.values()), TIME_INDEX, recipe.settings, sample.calendar if sample else None
     )
     assembly = Assembly(recipe, placement, sample)
     assembly.read_counts(series)
@@ -329,105 +252,4 @@ def _table_of_arrays(
         )
         for name, values in columns.items()
     }
-    return assembly.table(read, _read_exposure(recipe, exposure, index, length, placement, assembly.notes))
-
-
-class _Frame:
-    """The user's frame, read column by column. `clock` is the name of its time column or index."""
-
-    def __init__(self, data: Any, time: Any, *, time_optional: bool = False) -> None:
-        # A pandas frame's columns are converted one by one, since most of them are never read.
-        data = data if isinstance(data, pd.DataFrame) else to_pandas(data)
-        if isinstance(data, pd.Series | Mapping):
-            data = pd.DataFrame(data)
-        if not isinstance(data, pd.DataFrame):
-            raise TypeError(f"data must be a pandas DataFrame, or a polars or Arrow table, not {type(data).__name__}.")
-        if isinstance(time, list):
-            require_columns([str(label) for label in data.columns], [str(part) for part in time], "The data")
-        time = time_name(time)
-        data = with_time_column(data, time)
-        self._data, self._borrowed, self.length = data, dict[str, pd.Series](), len(data)
-        self._labels = {str(label): label for label in data.columns.tolist()}
-        self.time = None if time is None else str(time)
-        if self.time not in self._labels and (time_optional or (time is not None and time == data.index.name)):
-            self.time = None
-        if self.time is not None:
-            require_columns(self._labels, [self.time], "The data")
-        self.clock = self.time or (data.index.name if data.index.name not in self._labels else None)
-        self.names = [*self._labels, *([self.clock] if self.clock and not self.time else [])]
-
-    def borrow(self, columns: Mapping[str, Any]) -> None:
-        """Add columns that came apart from the frame."""
-        for name, values in columns.items():
-            labelled = isinstance(values, pd.Series) and not is_row_numbers(values.index)
-            if isinstance(values, pd.Series) and not labelled and set(self._data.index) != set(values.index):
-                values = values.array
-            if not (labelled or pd.api.types.is_scalar(values)) and len(values) != self.length:
-                raise ValueError(f"Column {name!r} has {len(values)} rows, but the data have {self.length}.")
-            self._borrowed[name] = pd.Series(values, index=self._data.index)
-            self.names.append(name)
-
-    def counting_formula(self, text: Any, exposure: Any, caller: Mapping[str, Any]) -> str | None:
-        return counting_formula(text, self._data.rename(columns=str), [self.time, exposure], caller)
-
-    def count_rows(self, name: str) -> None:
-        """Add a column with a count of 1 in each row."""
-        self.borrow({name: 1.0})
-
-    def __getitem__(self, name: str) -> pd.Series:
-        if name in self._borrowed:
-            return self._borrowed[name]
-        require_columns(self._labels, [name], "The data")
-        column = self._data[self._labels[name]]
-        if isinstance(column, pd.DataFrame):
-            raise ValueError(f"The data have duplicate columns named {name!r}. Keep one.")
-        return to_pandas(column)
-
-    def place(self, settings: TableSettings, after: Calendar | None = None) -> Placement:
-        labels = self._data.index if self.time is None else pd.Index(self[self.time], name=self.time)
-        what = _INDEX if self.time is None else f"The time column {self.time!r}"
-        return place(
-            labels, self.length, (to_pandas(column) for _, column in self._data.items()), what, settings, after
-        )
-
-    def table(
-        self,
-        recipe: Recipe,
-        placement: Placement,
-        columns: dict[str, Column],
-        exposure: Any,
-        sample: Table | None = None,
-    ) -> Table:
-        assert recipe.formula is not None
-        left = recipe.formula.parsed.left
-        series = {name: self._evaluate(recipe.formula, factor) for name, factor in zip(recipe.series, left)}
-        assembly = Assembly(recipe, placement, sample)
-        assembly.read_counts(series)
-        if (
-            self.clock is None
-            and not placement.calendar.dated
-            and (slip := find_unordered_dates(self._data, placement.rows, [*series, *columns]))
-        ):
-            assembly.notes.append(Note(slip, InarxWarning))
-        exposure = self[exposure] if isinstance(exposure, str) else exposure
-        if self.time is not None and isinstance(exposure, pd.Series) and not exposure.index.equals(self._data.index):
-            shuffled = exposure.index.is_unique and set(exposure.index) == set(self._data.index)
-            exposure = exposure.reindex(self._data.index) if shuffled else exposure
-        return assembly.table(
-            columns, _read_exposure(recipe, exposure, self._data.index, self.length, placement, assembly.notes)
-        )
-
-    def _evaluate(self, formula: Formula, factor: Factor) -> Any:
-        if factor.column is not None:
-            return self[factor.column]
-        data = {
-            name: read_numbers(self[name], f"Column {name!r}", lambda row: str(self._data.index[row]))
-            for name in factor.reads
-            if name not in formula.environment() or name in self.names
-        }
-        environment = patsy.EvalEnvironment([formula.environment()])
-        keep = patsy.NAAction(NA_types=[])
-        matrix = through_patsy(
-            formula.text, lambda: patsy.dmatrix(f"0 + I(1 * ({factor.code}))", data, environment, keep)
-        )
-        return as_vector(matrix, f"The left side {factor.code!r}")
+    return assembly.table(read, read_sample_exposure(recipe, exposure, index, length, placement, assembly.notes))

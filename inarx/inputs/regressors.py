@@ -113,7 +113,7 @@ def match_labels(index: pd.Index, calendar: Calendar, what: str) -> Placement | 
         return Placement(calendar)
     dated = np.flatnonzero(~blanks(index)) if index.nlevels == 1 else np.arange(len(index))
     labels = calendar.read(index[dated], what)
-    if calendar.dated == (labels.dtype.kind == "i") or not len(labels):
+    if not calendar.can_locate(labels) or not len(labels):
         return None
     positions = calendar.locate(labels)
     wanted = (positions >= 0) & (positions < calendar.length)

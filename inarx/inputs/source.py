@@ -20,7 +20,8 @@ from inarx.inputs.table_options import TableSettings
 class Rules(NamedTuple):
     """What a model class takes: counts or real values, one series or several, and which regressors.
 
-    `trials` says that it takes bounded counts. The rules of a source that has them are `bounded`.
+    `trials` says that it takes bounded counts. The rules of a source that has them are `bounded`. `labels` says that
+    its regressor is a column of labels, and `or_one` that a class for `several` series also takes a single one.
     """
 
     counts: bool = True
@@ -33,7 +34,7 @@ class Rules(NamedTuple):
     or_one: bool = False
 
     def for_series(self, count: int) -> "Rules":
-        """The rules for so many series. A class for `several`, `or_one`, treats one as any other class does."""
+        """The rules for so many series. With `or_one`, a lone series is read as a univariate model would read it."""
         return self._replace(several=False) if self.or_one and count == 1 else self
 
     @property

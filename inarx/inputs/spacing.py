@@ -8,6 +8,8 @@ from pandas.tseries import offsets
 
 from inarx._typing import Array
 
+# The resolutions of pandas' timestamps, from the coarsest.
+UNITS = ("s", "ms", "us", "ns")
 _MONTHLY = {
     # A day of the month: the offsets for a spacing of months, quarters and years.
     "start": (offsets.MonthBegin, offsets.QuarterBegin, offsets.YearBegin),

@@ -15,6 +15,9 @@ from inarx.inputs.closures import without_closed_counts
 from inarx.inputs.locating import continue_calendar, find_calendar
 from inarx.inputs.values import Column, blanks, join, take
 
+# What messages call the labels of the rows when no column holds them.
+TIME_INDEX = "The time index"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -131,17 +134,7 @@ def place_rows(
 
     kept = None
     if not isinstance(labels, pd.RangeIndex | pd.MultiIndex) and (undated := blanks(labels)).any():
-        for values in contents:
-            stray = undated & ~blanks(values)
-            if stray.any() and undated.all():
-                raise ValueError(f"{what} is empty in every row.")
-            if stray.any():
-                raise ValueError(
-                    f"{what} is empty in row {stray.argmax()}, which has values. Give it its date, or drop it."
-                )
-        kept = np.flatnonzero(~undated)
-        if not len(kept):
-            raise ValueError("All the rows of the data are empty: too few values.")
+        kept = dated_rows(undated, contents, what)
         labels = labels[kept]
     if after is None:
         calendar, positions, notes = find_calendar(labels, what, gaps, freq)
@@ -152,6 +145,20 @@ def place_rows(
     rows = np.full(calendar.length, -1)
     rows[positions] = np.arange(len(positions)) if kept is None else kept
     return Placement(calendar, rows, notes)
+
+
+def dated_rows(undated: Array, contents: Iterable[Any], what: str) -> Array:
+    """The rows that have a label. Those marked `undated` must be blank in all of `contents`."""
+    for values in contents if undated.any() else ():
+        if (stray := undated & ~blanks(values)).any():
+            if undated.all():
+                raise ValueError(f"{what} is empty in every row.")
+            raise ValueError(
+                f"{what} is empty in row {stray.argmax()}, which has values. Give it its date, or drop it."
+            )
+    if undated.all():
+        raise ValueError("All the rows of the data are empty: too few values.")
+    return np.flatnonzero(~undated)
 
 
 def continues_in_order(labels: pd.Index | None, sample: Calendar | None) -> bool:

@@ -64,15 +64,12 @@ def read_duration(name: str, value: Any) -> pd.Timedelta:
 
 def first_row(own: Calendar, other: Calendar) -> int:
     """The row of a model's own calendar on which another starts, so that its functions of time keep their dates."""
-    if other is own or own.dated != other.dated:
-        return 0
-    first, second = own.locate(other.labels(0, 2))
-    if second - first != 1:
+    if (first := own.start_of(other)) is None:
         raise ValueError(
             f"The model counts time in the periods {own.label(0)}, {own.label(1)}, …, and does not carry over to "
             f"{other.label(0)}, {other.label(1)}, … Build a new model for that series."
         )
-    return int(first)
+    return first
 
 
 class Clock(NamedTuple):

@@ -17,7 +17,7 @@ def _complete_rows(columns: tuple[Any, ...]) -> Array:
     return ~np.logical_or.reduce(gaps)
 
 
-def _without_nullable_type(values: Any) -> Any:
+def _nullable_as_floats(values: Any) -> Any:
     """Before pandas 2.2, numpy sees a nullable column as objects, which patsy would take for categories."""
     is_nullable = isinstance(values, pd.Series) and isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
     return values.astype(float) if is_nullable else values
@@ -42,7 +42,7 @@ def _skipping_missing(transform: Any, *, several_columns: bool = False, keeps_na
         def transform(self, *arguments: Any, **options: Any) -> Any:
             columns, rest = split(arguments, dict(options))
             if keeps_nan or (complete := _complete_rows(columns)).all():
-                return super().transform(*map(_without_nullable_type, arguments), **options)
+                return super().transform(*map(_nullable_as_floats, arguments), **options)
             if not complete.any():
                 # Only the number of columns is wanted, and a knot is a value that every spline takes.
                 knots = getattr(self, "_all_knots", None)

@@ -6,16 +6,14 @@ The mean of a bounded count is trials × probability, so a table keeps the trial
 
 from typing import Any
 
-import numpy as np
-
 from inarx._limits import MAX_COUNT
 from inarx._typing import Array
-from inarx.inputs.values import Labeller, read_numbers
+from inarx.inputs.values import Labeller, mark_non_counts, read_numbers
 
 
 def read_trials(values: Any, label: Labeller) -> Array:
     numbers = read_numbers(values, "The number of trials", label)
-    if (bad := (numbers < 0) | (numbers > MAX_COUNT) | (numbers > np.floor(numbers))).any():
+    if (bad := mark_non_counts(numbers)).any():
         row = int(bad.argmax())
         raise ValueError(
             f"The number of trials is {numbers[row]:.15g} at {label(row)}, but it must be a whole number from 0 to "

@@ -10,11 +10,10 @@ from dateutil.relativedelta import weekday
 
 from inarx.inputs.entries import Entry, UntrustedCodeError
 from inarx.inputs.formula import ModuleName
-from inarx.inputs.spacing import self_contained
+from inarx.inputs.spacing import UNITS, self_contained
 from inarx.inputs.trust import SAFE_NUMPY, is_safe_ufunc
 from inarx.inputs.zone_state import dump_zone, load_zone
 
-UNITS = ("s", "ms", "us", "ns")
 _OFFSETS = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
 # pandas takes some steps on the calendar one at a time, so a huge multiple would never finish.
 _MOST_CALENDAR_STEPS = 100_000

@@ -33,6 +33,10 @@ def blanks(values: Any) -> Array:
     return np.array([is_blank(value) for value in values.to_numpy(object)], bool)
 
 
+def index_of(values: Any) -> pd.Index | None:
+    return values.index if isinstance(values, pd.Series) else None
+
+
 def as_number(value: Any) -> float | None:
     if is_blank(value):
         return np.nan
@@ -72,9 +76,13 @@ def read_numbers(values: Any, what: str, label: Labeller) -> Array:
     return numbers
 
 
+def mark_non_counts(numbers: Array) -> Array:
+    """Marks all but NaN and the whole numbers from 0 to the limit."""
+    return (numbers < 0) | (numbers > MAX_COUNT) | (numbers > np.floor(numbers))
+
+
 def check_counts(numbers: Array, what: str, label: Labeller) -> None:
-    """Refuse anything but whole numbers from 0 to the limit, and NaN."""
-    bad = (numbers < 0) | (numbers > MAX_COUNT) | (numbers > np.floor(numbers))
+    bad = mark_non_counts(numbers)
     if not np.count_nonzero(bad):
         return
     row = int(bad.argmax())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.readings import CDC_WEEKS, ISO_WEEKS, Context, Reading
+from inarx.inputs.date_forms import CDC_WEEKS, ISO_WEEKS, Context, Reading
 
 _FIRST_WEEKDAYS = {ISO_WEEKS: "Mon", CDC_WEEKS: "Sun"}
 _NOTES = {

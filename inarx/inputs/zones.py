@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._warnings import InarxWarning
-from inarx.inputs.readings import UTC_STAMPS, Reading
+from inarx.inputs.date_forms import UTC_STAMPS, Reading
 
 # Many zones share their changes of the clocks. These are tried first, so that the name is a familiar one.
 _FAMILIAR = (

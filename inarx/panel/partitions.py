@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inarx.inputs.date_forms import UTC_STAMPS
 from inarx.inputs.date_numbers import write_date_numbers
 from inarx.inputs.options import read_real
-from inarx.inputs.readings import UTC_STAMPS
 from inarx.inputs.regressors import require_columns
 from inarx.inputs.slips import find_lookalikes
 from inarx.inputs.time_columns import time_parts, with_time_column

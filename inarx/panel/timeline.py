@@ -12,11 +12,11 @@ from inarx._warnings import Note
 from inarx.inputs.adjustments import say_partial
 from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
 from inarx.inputs.calendar import OFF_GRID, Calendar, make_calendar, show
+from inarx.inputs.date_forms import Reading
 from inarx.inputs.frequency import calendar_with_spacing
 from inarx.inputs.gaps import FILL_CURE, advise_on_gaps, doubt_fill, find_far_off
 from inarx.inputs.locating import closure_note, open_periods, read_sample_dates
 from inarx.inputs.opening import OPEN
-from inarx.inputs.readings import Reading
 from inarx.inputs.values import blanks
 
 # A nearly empty calendar of more periods than this takes minutes to fill, and is hardly ever meant.
@@ -62,7 +62,7 @@ class Timeline:
                 read = self.calendar.read(known.append(labels[new]) if with_known else labels[new], what)[-len(new) :]
             except ValueError:
                 read = self.calendar.read(labels[new], what)
-            if self.calendar.dated == (read.dtype.kind == "i"):
+            if not self.calendar.can_locate(read):
                 raise ValueError(f"{what} has {show(read[0])}, but the periods are like {self.calendar.label(0)}.")
             positions[new] = find_bins(self.calendar, read) if self.is_binned else self.calendar.locate(read)
         return positions

@@ -12,8 +12,9 @@ from inarx.inputs.designs import ColumnsDesign
 from inarx.inputs.formula import caller_namespace
 from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import listed
-from inarx.inputs.reading import read_with_formulas, series_in
+from inarx.inputs.reading import read_with_formulas
 from inarx.inputs.regressors import split_columns
+from inarx.inputs.series import split_series
 from inarx.inputs.source import Rules, Source
 from inarx.inputs.table import is_row_numbers
 from inarx.inputs.table_options import TableSettings
@@ -28,7 +29,7 @@ def read_data(
     rules: Rules, counts: Any, exog: Any, exposure: Any, formulas: Mapping[str, Any], settings: TableSettings
 ) -> tuple[Source, dict[str, Array]]:
     """The source, and the regressors that have one lasting value for each series."""
-    counts = series_in(counts, rules)
+    counts = split_series(to_pandas(counts), rules)
     series = tuple(counts)
     exposure = _name_sizes(exposure, series, len(counts[series[0]]))
     shared, varying, lasting = _sort_regressors(to_pandas(exog), series)

@@ -19,6 +19,7 @@ CURE = (
     "Write dates in one form with four-digit years, such as 1970-01-31, 1970-01, 1970Q1 or Jan 1970, or convert "
     "them with pd.to_datetime(..., format=...)."
 )
+MIXED_ZONES = "mixes dates with and without a time zone. Give all of them one."
 
 
 class Reading(NamedTuple):
