@@ -7,29 +7,17 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels import binomial as kernels
-from inarx.laws.count_law import CountLaw, Recipe
+from inarx.laws.compiled import CompiledLaw, as_floats
+from inarx.laws.count_law import Recipe
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
-from inarx.laws.quadratic import as_floats
 
 
-class _BoundedLaw(CountLaw):
-    """A law on 0, ..., n whose `derivatives` give its probabilities too."""
-
-    bounded = True
-
-    def logpmf(self, y: Array, mean: Array, shape: Array, trials: Any = None) -> Array:
-        y, mean, trials = np.broadcast_arrays(y, mean, trials)
-        is_possible = (y >= 0) & (y <= trials) & (y == np.floor(y))
-        counts = np.where(is_possible, y, 0.0).ravel()
-        values = self.derivatives(counts, mean.flatten(), shape, trials.flatten()).value
-        return np.where(is_possible, values.reshape(y.shape), -np.inf)
-
-
-class Binomial(_BoundedLaw):
+class Binomial(CompiledLaw):
     """The successes in n independent trials. With the mean np, the variance is np(1 − p)."""
 
     label = "binomial"
+    bounded = True
 
     def variance(self, mean: Array, shape: Array, trials: Any = None) -> Array:
         return mean * (trials - mean) / np.maximum(trials, 1)
@@ -52,7 +40,7 @@ class Binomial(_BoundedLaw):
             return np.where(mean > 0, trials * special.log1p(_probability(mean, trials) * u), 0.0)
 
 
-class BetaBinomial(_BoundedLaw):
+class BetaBinomial(CompiledLaw):
     """The trials of a period share a probability that is drawn from a Beta law with the mean p.
 
     The variance is np(1 − p)(1 + (n − 1)d), where d = ``dispersion`` is the correlation of two such trials. At zero
@@ -60,6 +48,7 @@ class BetaBinomial(_BoundedLaw):
     """
 
     label = "beta-binomial"
+    bounded = True
     parameters = (Parameter("dispersion", 0.0, 1 - 1e-6),)
 
     def variance(self, mean: Array, shape: Array, trials: Any = None) -> Array:

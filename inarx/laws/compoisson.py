@@ -4,13 +4,12 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels import compoisson as kernels
-from inarx.laws.count_law import CountLaw
+from inarx.laws.compiled import CompiledLaw, as_floats
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
-from inarx.laws.quadratic import as_floats
 
 
-class ConwayMaxwellPoisson(CountLaw):
+class ConwayMaxwellPoisson(CompiledLaw):
     """P(k) ∝ λ^k/(k!)^ν, where λ is solved to give the mean. The variance is near mean/ν, for ν = ``nu``.
 
     ν = 1 is the Poisson law, a larger ν has less variance than that, and ν = 0 is the geometric law.
@@ -20,12 +19,6 @@ class ConwayMaxwellPoisson(CountLaw):
     # Counts that take only two neighbouring values would send ν to infinity, so it has an upper bound.
     parameters = (Parameter("nu", 0.0, 100.0, start=1.0),)
     bounded = False
-
-    def logpmf(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
-        y, mean = np.broadcast_arrays(np.asarray(y, float), np.asarray(mean, float))
-        is_count = (y >= 0) & (y == np.floor(y)) & (y < np.inf)
-        values = self.derivatives(np.where(is_count, y, 0.0).ravel(), mean.flatten(), shape).value
-        return np.where(is_count, values.reshape(y.shape), -np.inf)
 
     def variance(self, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         return self.variance_derivatives(np.ravel(mean), shape).value.reshape(np.shape(mean))

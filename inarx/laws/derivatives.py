@@ -85,14 +85,14 @@ def _three_points(place: int) -> tuple[tuple[int, float], ...]:
 
 def _axis_of_mean(mean: Array, trials: Array | None, y: Array | None) -> tuple[Array, int]:
     """Each row's step, and the place of the mean among the five points: 2 in the middle, or 0 at one end."""
-    room = mean if trials is None else np.minimum(mean, trials - mean)
+    to_edge = mean if trials is None else np.minimum(mean, trials - mean)
     if y is not None:
-        # The log-probability of a count at the edge is smooth there, and a step as small as the room would be noise.
-        room = np.where((room < 1e-3) & (y == np.round(mean)), 0.0, room)
-    if (room > 0).all():
-        return _STEP * room, 2
+        # The log-probability of a count at the edge is smooth there, and steps that small would give only noise.
+        to_edge = np.where((to_edge < 1e-3) & (y == np.round(mean)), 0.0, to_edge)
+    if (to_edge > 0).all():
+        return _STEP * to_edge, 2
     inward = 1.0 if trials is None else np.where(mean > trials / 2, -1.0, 1.0)
-    return inward * np.where(room > 0, _STEP * room / 2, 1e-5), 0
+    return inward * np.where(to_edge > 0, _STEP * to_edge / 2, 1e-5), 0
 
 
 def _axis_of_shape(value: float, parameter: Parameter) -> tuple[float, int]:

@@ -5,10 +5,11 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels import count_laws
+from inarx.laws.compiled import as_floats
 from inarx.laws.count_law import Recipe, excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
-from inarx.laws.quadratic import QuadraticLaw, as_floats, low_dispersion
+from inarx.laws.quadratic import QuadraticLaw, low_dispersion
 
 
 class GeneralizedPoisson(QuadraticLaw):

@@ -7,10 +7,11 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import count_laws
 from inarx.kernels.copula import negbin_window
+from inarx.laws.compiled import as_floats
 from inarx.laws.count_law import excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
-from inarx.laws.quadratic import QuadraticLaw, as_floats, low_dispersion
+from inarx.laws.quadratic import QuadraticLaw, low_dispersion
 
 # A tiny mean with an ordinary variance has an endless tail. Under 3e-9 of it lies beyond this many deviations.
 _MOST_DEVIATIONS = 10_000

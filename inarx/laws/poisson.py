@@ -4,8 +4,9 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels import count_laws
+from inarx.laws.compiled import as_floats
 from inarx.laws.derivatives import Derivatives
-from inarx.laws.quadratic import QuadraticLaw, as_floats
+from inarx.laws.quadratic import QuadraticLaw
 
 
 class Poisson(QuadraticLaw):

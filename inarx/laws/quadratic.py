@@ -1,33 +1,24 @@
-"""What the common unbounded laws share: exact derivatives, and a variance that is quadratic in the mean."""
+"""What the common unbounded laws share: a variance that is quadratic in the mean."""
 
 from abc import abstractmethod
 
 import numpy as np
 
 from inarx._typing import Array
-from inarx.laws.count_law import CountLaw
+from inarx.laws.compiled import CompiledLaw
 from inarx.laws.derivatives import Derivatives
 
 _IMAGINARY_STEP = 1e-100
 
 
-class QuadraticLaw(CountLaw):
-    """A law with the variance a·mean + b·mean², whose `derivatives` give its probabilities too."""
+class QuadraticLaw(CompiledLaw):
+    """A law with the variance a·mean + b·mean²."""
 
     bounded = False
 
     @abstractmethod
     def quadratic_variance(self, shape: Array) -> tuple[float, float]:
         """(a, b). It must take a complex shape, by which it is differentiated."""
-
-    @abstractmethod
-    def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives: ...
-
-    def logpmf(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
-        y, mean = np.broadcast_arrays(np.asarray(y, float), np.asarray(mean, float))
-        is_count = (y >= 0) & (y == np.floor(y)) & (y < np.inf)
-        values = self.derivatives(np.where(is_count, y, 0.0).ravel(), mean.flatten(), np.asarray(shape, float)).value
-        return np.where(is_count, values.reshape(y.shape), -np.inf)
 
     def variance(self, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         a, b = self.quadratic_variance(shape)
@@ -69,9 +60,3 @@ def low_dispersion(y: Array, mean: Array, power: int) -> float:
     """A moment estimate of d in variance = mean + d·mean^power. It errs low, where the likelihood is concave."""
     excess = ((y - mean) ** 2 - mean).sum() / ((mean**power).sum() or 1.0)
     return min(0.7 * excess, 2.0 * (1 + y.sum() / len(y)) ** (2 - power)) if excess > 0 else 0.0
-
-
-def as_floats(values: Array) -> Array:
-    """One kind of array for the kernels, so that each is compiled once."""
-    values = np.ascontiguousarray(values, float)
-    return values if values.flags.writeable else values.copy()
