@@ -103,7 +103,7 @@ def _strip(column: pd.Series) -> pd.Series:
 
 
 def fold(heading: object) -> str:
-    """What Unit Price and unit_price have in common."""
+    """A heading in lower case with underscores for spaces, so that Unit Price matches unit_price."""
     return re.sub(r"[\s_]+", "_", str(heading).casefold())
 
 

@@ -13,7 +13,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# The number of bytes from which an encoding is guessed.
 _SAMPLE = 200_000
+_NOT_TEXT = "is not a text file. Save it as CSV, xlsx or Parquet."
 
 
 def decode(content: bytes, name: str, encoding: str | None) -> str:
@@ -29,7 +31,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> str:
     # Old DOS programs end a file with Ctrl-Z, and some editors pad it with zero bytes.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError(f"{name} is not a text file. Save it as CSV, xlsx or Parquet.")
+        raise ValueError(f"{name} {_NOT_TEXT}")
     return re.sub("\r\r?\n?", "\n", text) if "\r" in text else text
 
 
@@ -52,7 +54,7 @@ def _guess_encoding(content: bytes, name: str) -> str:
     else:
         return "utf-8"
     if b"\0" in content[:_SAMPLE]:
-        raise ValueError(f"{name} is not a text file. Save it as CSV, xlsx or Parquet.")
+        raise ValueError(f"{name} {_NOT_TEXT}")
     encoding = "cp1252"
     # Western languages have an accent here and there. Whole words of such bytes belong to another script.
     if re.search(rb"[\x80-\xff]{3}", content):

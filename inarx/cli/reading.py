@@ -17,6 +17,8 @@ from inarx.cli.encodings import decode
 from inarx.cli.messages import note
 from inarx.cli.numbers import find_decimal_mark, read_column, read_dates
 
+# The first bytes of a file tell its kind. A workbook is a zip archive.
+_PARQUET_START, _WORKBOOK_START = b"PAR1", b"PK\x03\x04"
 # Where no column of dates is named, the first of these that the table has. "" is a first column without a heading.
 _USUAL_TIMES = (
     ("ds",),
@@ -60,11 +62,11 @@ def read_file(path: Path, form: FileFormat, columns: Columns) -> tuple[pd.DataFr
     with path.open("rb") as file:
         _check_size(path.stat().st_size, path.name)
         start = file.read(4)
-        is_text = start not in (b"PAR1", b"PK\x03\x04")
+        is_text = start not in (_PARQUET_START, _WORKBOOK_START)
         content = start + file.read(MAX_FILE_BYTES) if is_text else b""
-    if form.sheet is not None and start != b"PK\x03\x04":
+    if form.sheet is not None and start != _WORKBOOK_START:
         raise ValueError(f"--sheet is for a workbook, and {path.name} is none.")
-    if start == b"PAR1":
+    if start == _PARQUET_START:
         frame = _with_wanted_case(_read_parquet(path), columns.wanted)
         return frame, list(columns.time) or _usual_time(frame.columns)
     if is_text:

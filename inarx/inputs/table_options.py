@@ -29,7 +29,7 @@ class _SharedOptions(TypedDict, total=False):
 
 
 class TableOptions(_SharedOptions, total=False):
-    """With those of statsmodels' models, which only a model's own doors take."""
+    """With the options of statsmodels' models too, which only a model's constructor and `from_formula` take."""
 
     missing: str
     offset: Any

@@ -1,4 +1,4 @@
-"""The door to outbreak alarms."""
+"""`monitor`, which gives outbreak alarms for one series or many."""
 
 from functools import partial
 from inspect import signature
@@ -17,7 +17,7 @@ from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
 from inarx.monitoring.baseline import Baseline, learn_baseline
 from inarx.monitoring.reading import read_counts, read_start
 from inarx.monitoring.rhythm import Rhythm
-from inarx.panel.layout import Panel, ranges, starts_of
+from inarx.panel.layout import Panel, ranges
 from inarx.predictive.alarms import discovery_thresholds, normal_scores
 
 _ALPHA = 0.01
@@ -177,7 +177,7 @@ def _learn_chunk(task: tuple[Panel, Array], position: int, rhythm: Rhythm, memor
 def _observed(panel: Panel, position: int) -> Array:
     periods, first = panel.calendar.length - position, np.maximum(panel.first, position)
     lengths = np.maximum(panel.ends - first, 0)
-    observed = np.full(starts_of(np.full(len(panel), periods))[-1], np.nan)
+    observed = np.full(len(panel) * periods, np.nan)
     rows = ranges(np.arange(len(panel)) * periods + first - position, lengths)
     observed[rows] = panel.y[ranges(panel.starts[:-1] + first - panel.first, lengths)]
     return observed

@@ -61,7 +61,7 @@ def _only_series(
         require_columns(frame.columns, [exposure], "The data")
         frame, exposure = frame.drop(columns=exposure), frame[exposure]
     if target is None or (settings.duplicates == "sum" and not frame.shape[1]):
-        settings.counting_rows()
+        settings.counting_rows()  # refuses the options with which rows cannot be counted
         return pd.Series(frame.index, name=time), exposure
     if target != DEFAULT_COLUMNS["target"]:
         require_columns(frame.columns, [target], "The data")

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, MODEL, label_time, literal, make_axes, times, whole_ticks
+from inarx.plotting.canvas import DATA, LEGEND_ABOVE, MODEL, label_time, literal, make_axes, times, whole_ticks
 
 _ALARM = "#c0392b"
 
@@ -15,7 +15,7 @@ def plot_alarms(frames: dict[str, pd.DataFrame], ax: Any) -> Any:
     for panel, (name, frame) in zip(axes, frames.items()):
         _draw(panel, frame)
         literal(panel.set_title(name, loc="left"))
-    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, fontsize="small")
+    axes[0].legend(ncols=5, **LEGEND_ABOVE)
     label_time(axes[-1], frame.index)
     return figure
 

@@ -13,6 +13,8 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib. Install it with: pip install 'inarx[plot]'") from error
 
 DATA, MODEL, GUIDE = "0.15", "#1f5fa8", "0.55"
+# The options of a legend that stands above the right end of its axes, where it hides nothing.
+LEGEND_ABOVE: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
 
 
 def make_axes(

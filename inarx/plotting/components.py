@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.plotting.canvas import DATA, MODEL, label_time, literal, make_axes, times, whole_ticks
+from inarx.plotting.canvas import DATA, LEGEND_ABOVE, MODEL, label_time, literal, make_axes, times, whole_ticks
 
 _COLOURS = {"endemic": "0.72", "own": MODEL, "spread": "#f0a04b"}
 
@@ -21,6 +21,6 @@ def plot_stacks(panels: Mapping[str, tuple[Array, pd.DataFrame]], ax: Any) -> An
         own.set_ylim(bottom=0)
         literal(own.set_ylabel(name))
         whole_ticks(own.yaxis)
-    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small")
+    axes[0].legend(ncols=4, **LEGEND_ABOVE)
     label_time(axes[-1], parts.index)
     return figure

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, GUIDE, MODEL, label_time, literal, make_axes, times
+from inarx.plotting.canvas import DATA, GUIDE, LEGEND_ABOVE, MODEL, label_time, literal, make_axes, times
 
 
 def plot_counterfactual(
@@ -19,7 +19,7 @@ def plot_counterfactual(
     _line_in_band(top, after, periods[["expected", "expected_lower", "expected_upper"]], level)
     literal(top.set_ylabel(str(observed.name)))
     literal(top.set_title(title, loc="left"))
-    top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
+    top.legend(ncols=3, **LEGEND_ABOVE)
     if running is not None:
         axes[1].axhline(0, color=GUIDE, linewidth=0.8)
         _line_in_band(axes[1], after, running[["difference", "lower", "upper"]], level)

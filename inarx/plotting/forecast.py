@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, MODEL, label_time, literal, make_axes, times, whole_ticks
+from inarx.plotting.canvas import DATA, LEGEND_ABOVE, MODEL, label_time, literal, make_axes, times, whole_ticks
 
 
 def plot_fans(
@@ -19,7 +19,7 @@ def plot_fans(
         own = {level: band.loc[name] if several else band for level, band in bands.items()}
         _fan(panel, past, mean.loc[name] if several else mean, own)
     literal(axes[0].set_title(title, loc="left"))
-    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2 + len(bands), frameon=False, fontsize="small")
+    axes[0].legend(ncols=2 + len(bands), **LEGEND_ABOVE)
     label_time(axes[-1], frame.index)
     return figure
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, GUIDE, MODEL, label_time, literal, make_axes, times
+from inarx.plotting.canvas import DATA, GUIDE, LEGEND_ABOVE, MODEL, label_time, literal, make_axes, times
 
 
 def plot_intensity(band: pd.DataFrame, observed: pd.Series, level: float, title: str, cumulative: bool, ax: Any) -> Any:
@@ -22,7 +22,7 @@ def plot_intensity(band: pd.DataFrame, observed: pd.Series, level: float, title:
         ax.fill_between(when, lower, upper, color=MODEL, alpha=0.22, linewidth=0, label=f"{100 * level:g}%")
     literal(ax.set_ylabel(str(band.columns[0])))
     literal(ax.set_title(title, loc="left"))
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
+    ax.legend(ncols=3, **LEGEND_ABOVE)
     if isinstance(band.index, pd.DatetimeIndex):
         label_time(ax, band.index)
     else:

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, MODEL, label_time, literal, make_axes, times, whole_ticks
+from inarx.plotting.canvas import DATA, LEGEND_ABOVE, MODEL, label_time, literal, make_axes, times, whole_ticks
 
 
 def plot_predictions(frames: dict[str, pd.DataFrame], coverage: float | None, title: str, ax: Any) -> Any:
@@ -24,6 +24,6 @@ def plot_predictions(frames: dict[str, pd.DataFrame], coverage: float | None, ti
         if not (frame[["lower", "upper"]] % 1 > 0).any(axis=None):
             whole_ticks(panel.yaxis)
     literal(axes[0].set_title(title, loc="left"))
-    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
+    axes[0].legend(ncols=3, **LEGEND_ABOVE)
     label_time(axes[-1], frame.index)
     return figure

@@ -6,7 +6,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap
 
-from inarx.plotting.canvas import DATA, MODEL, label_time, legend_of_names, literal, make_axes, times, whole_ticks
+from inarx.plotting.canvas import (
+    DATA,
+    LEGEND_ABOVE,
+    MODEL,
+    label_time,
+    legend_of_names,
+    literal,
+    make_axes,
+    times,
+    whole_ticks,
+)
 
 
 def plot_regimes(counts: pd.Series, shares: pd.DataFrame, alpha: pd.Series, meaning: str, ax: Any) -> Any:
@@ -27,15 +37,6 @@ def plot_regimes(counts: pd.Series, shares: pd.DataFrame, alpha: pd.Series, mean
     )
     below.set_ylim(0, 1)
     literal(below.set_ylabel(meaning))
-    legend_of_names(
-        below,
-        layers,
-        names,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=min(len(order), 4),
-        frameon=False,
-        fontsize="small",
-    )
+    legend_of_names(below, layers, names, ncols=min(len(order), 4), **LEGEND_ABOVE)
     label_time(below, counts.index)
     return figure
