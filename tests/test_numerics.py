@@ -127,3 +127,16 @@ def test_a_negative_binomial_probability_that_underflows_has_its_logarithm(mean,
     laws = NegativeBinomialLaws(np.full(3, float(mean)), np.full(3, mean * (1.0 + excess)))
     expected = stats.nbinom.logpmf(count, mean / excess, 1 / (1 + excess))
     assert_allclose(laws.logpmf(np.array([count, count + 0.5, -1])), [expected, -np.inf, -np.inf], rtol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "mean"), [(0.02, 3.0), (1.5, 40.0), (300.0, 5_000.0)])
+@pytest.mark.parametrize("spacing", [1, 3])
+def test_far_tails_are_exact_at_any_distance_and_on_a_lattice(size, mean, spacing):
+    counts = np.array([20_000.0, 100_001.0, 3e6] if spacing == 1 else [9_000.0])
+
+    def log_pgf(u, rows):
+        return -size * special.log1p(-mean / size * special.expm1(spacing * special.log1p(u)))
+
+    laws = PgfLaws(log_pgf, np.full(len(counts), spacing * mean), np.ones(len(counts)))
+    expected = stats.nbinom.logpmf(counts, size, size / (size + mean))
+    assert_allclose(laws.logpmf(spacing * counts), expected, rtol=1e-9)

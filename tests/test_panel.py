@@ -323,3 +323,47 @@ def test_series_that_start_later_share_the_phase_and_learn_their_own_transforms(
     forecast = forecast_many(data, 2, formula="y ~ center(x) + fourier(12, 1)", exog={"x": 0}, period=1)
     params = pd.DataFrame(forecast.report["params"].tolist())[["center(x)", "cos12.1", "sin12.1"]]
     assert_allclose(params, np.tile([0.3, 0.5, 0], (12, 1)), atol=0.06)
+
+
+@pytest.mark.parametrize("options", [{}, {"order": [1, 3], "thinning": "negbin"}, {"innovation": "geometric"}], ids=str)
+@pytest.mark.filterwarnings("ignore::inarx.EstimationWarning")
+def test_series_that_are_tabulated_and_scored_together_get_what_they_get_alone(options):
+    rng = np.random.default_rng(0)
+    means = np.array([0.5, 3, 3, 40, 300, 8])
+    wide = pd.DataFrame(rng.poisson(means * rng.gamma(9, 1 / 9, (44, 1))), dtype=float)
+    wide.iloc[39, 1] = wide.iloc[38, 2] = np.nan
+    wide.iloc[41] *= 20
+    forecast = forecast_many(wide.iloc[:40], 4, inarx.INAR, **options)
+    scores = forecast.scores(wide.iloc[40:])
+    for name, series in wide.items():
+        alone = inarx.INAR(series.iloc[:40], **options).fit().get_forecast(4)
+        assert_allclose(forecast[name].pmf(np.arange(400)), alone.pmf(np.arange(400)), atol=1e-14)
+        assert_allclose(forecast[name].total().cdf(np.arange(2000)), alone.total().cdf(np.arange(2000)), atol=1e-12)
+        assert_allclose(scores.loc[name], alone.scores(series.iloc[40:]), rtol=1e-9, atol=1e-14)
+
+
+@pytest.mark.parametrize("model", ["auto", inarx.INAR])
+def test_a_huge_actual_value_leaves_the_other_scores_alone(model):
+    wide = pd.DataFrame(np.random.default_rng(0).poisson(5, (33, 3)), dtype=float)
+    forecast, actual = forecast_many(wide.iloc[:30], 3, model), wide.iloc[30:].copy()
+    before = forecast.scores(actual)
+    actual.iloc[0, 0] = 1e7
+    assert np.isfinite(forecast.scores(actual)).all(axis=None)
+    actual.iloc[0, 0] = 1e12
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        after = forecast.scores(actual)
+    assert_allclose(after.iloc[1:], before.iloc[1:], rtol=1e-9)
+    assert after["rps"].iloc[0] == pytest.approx(1e12)
+    assert np.isnan(after["log"].iloc[0]) == bool(caught) == (model != "auto")
+    with pytest.raises(ValueError, match="largest actual"):
+        forecast.marginal_calibration(actual)
+
+
+def test_a_series_whose_table_would_be_huge_is_pooled():
+    wide = pd.DataFrame(np.random.default_rng(0).poisson(5, (33, 3)))
+    wide.iloc[[10, 20], 0] = 10_000_000
+    with pytest.warns(inarx.ForecastWarning, match="too large"):
+        forecast = forecast_many(wide.iloc[:30], 3, inarx.INAR, order=0, innovation="negbin", method="cls")
+    assert forecast.report["status"].iloc[0] == "pooled"
+    assert np.isfinite(forecast.scores(wide.iloc[30:])).all(axis=None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx._limits import check_cells
+from inarx._limits import MAX_COUNT, check_cells
 from inarx._typing import Array, Seed
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.checks.calibration import marginal_table, pit_table
@@ -260,7 +260,9 @@ class PanelForecast(Forecast):
         absent = (placed.row_counts == 0) & ((self._ends[:, None] + np.arange(self._steps)).ravel() <= positions.max())
         before = np.nan if self._last_totals is None else self._last_totals
         values = adjust(placed.total(numbers), absent, np.arange(0, size, self._steps), schema.settings, before).counts
-        check_counts(values, "actual", self._label)
+        # The limit on counts is for fitting. One value beyond it must not cost all the series their scores.
+        is_huge = (values > MAX_COUNT) & (values < 2.0**53) & (values == np.floor(values))
+        check_counts(np.where(is_huge, 0.0, values), "actual", self._label)
         return values
 
     def _label(self, row: int) -> str:

@@ -25,7 +25,7 @@ from inarx.panel.pooled.scales import State
 from inarx.panel.pooled.spikes import suspect_data
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
-from inarx.panel.separate import FIT_OPTIONS, Estimate, FittedLaws, Separate, class_options, forecast_of
+from inarx.panel.separate import FIT_OPTIONS, Estimate, FittedLaws, Forecaster, Separate, class_options
 from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
 
@@ -241,7 +241,8 @@ class Job:
             )
 
     def _fit_each(self, separate: Separate, panel: Panel, outcome: Outcome) -> None:
-        report, fits = outcome.report, {}
+        report, forecaster = outcome.report, Forecaster()
+        estimates, titles, fits = {}, {}, {}
         for one in np.flatnonzero(report["status"] == "ok").tolist():
             try:
                 model, horizon = separate.build(panel, one)
@@ -250,18 +251,22 @@ class Job:
                 continue
             if outcome.estimates[one] is None:
                 outcome.estimates[one] = separate.estimate(model)
-            estimate, title = outcome.estimates[one], ModelArrays(model).title
-            if estimate.params is not None and panel.steps:
-                fit, message = forecast_of(model, estimate, horizon)
-                if fit is None:
-                    estimate = Estimate(None, (), message, trouble=True)
-                else:
-                    fits[one], estimate = fit, estimate._replace(message=f"{estimate.message} {message}".strip())
+            estimates[one], titles[one] = outcome.estimates[one], ModelArrays(model).title
+            if estimates[one].params is not None and panel.steps:
+                forecaster.add(one, model, estimates[one], horizon)
+        for one, (fit, message) in forecaster.finish():
+            if fit is None:
+                estimates[one] = Estimate(None, (), message, trouble=True)
+                continue
+            fits[one] = fit
+            if message:
+                estimates[one] = estimates[one]._replace(message=f"{estimates[one].message} {message}".strip())
+        for one, estimate in estimates.items():
             if estimate.params is None:
                 report["status"][one], outcome.troubled[one] = "pooled", estimate.trouble
-                report["message"][one] = f"{title} was not fitted. {estimate.message}"
+                report["message"][one] = f"{titles[one]} was not fitted. {estimate.message}"
             else:
-                report["model"][one], report["params"][one] = title, estimate.params
+                report["model"][one], report["params"][one] = titles[one], estimate.params
                 report["status"][one], report["message"][one] = "warned" if estimate.message else "ok", estimate.message
         if fits:
             series = np.array(list(fits))

@@ -144,11 +144,20 @@ class Panel:
 
     def tables(self, series: int) -> tuple[Table, Table]:
         """One series' past and its future."""
-        cells, first = np.arange(self.starts[series], self.starts[series + 1]), int(self.first[series])
-        whole = Table(
-            self.calendar.window(first, first + len(cells)),
-            take(self.y, cells),
-            {name: take(column, cells) for name, column in self.columns.items()},
-            None if self.exposure is None else take(self.exposure, cells),
-        )
-        return whole.window(0, len(cells) - self.steps), whole.window(len(cells) - self.steps, len(cells))
+        start, stop = self.starts[series : series + 2].tolist()
+        span = int(self.first[series]), stop - start
+        if span not in self._calendars:
+            whole, known = self.calendar.window(span[0], sum(span)), span[1] - self.steps
+            self._calendars[span] = whole.window(0, known), whole.window(known, span[1])
+        past, future = self._calendars[span]
+        return self._table(past, slice(start, stop - self.steps)), self._table(future, slice(stop - self.steps, stop))
+
+    @cached_property
+    def _calendars(self) -> dict[tuple[int, int], tuple[Calendar, Calendar]]:
+        """Those of the past and the future, by a series' first position and length, which many series share."""
+        return {}
+
+    def _table(self, calendar: Calendar, cells: slice) -> Table:
+        columns = {name: column[cells].copy() for name, column in self.columns.items()}
+        exposure = None if self.exposure is None else self.exposure[cells].copy()
+        return Table(calendar, self.y[cells].copy(), columns, exposure)

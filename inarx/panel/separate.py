@@ -1,12 +1,16 @@
 """A model class fitted to each series by itself."""
 
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from inarx._errors import TooFewValuesError
+from inarx._limits import MAX_COUNT, check_size
 from inarx._typing import Array
+from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.arrays import ModelArrays, methods_of, option_names_of
 from inarx.base.attempts import attempt
 from inarx.base.model import Model
@@ -16,6 +20,7 @@ from inarx.inputs.source import Source
 from inarx.inputs.table_options import MODEL_OPTIONS
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors
+from inarx.predictive.inversion import PgfLaws, stack, stacking_kind
 from inarx.predictive.laws import CountLaws, Prediction, Table
 from inarx.predictive.scores import log_probability
 
@@ -23,6 +28,9 @@ FIT_OPTIONS = ("method", "fixed", "maxiter")
 _NOT_OPTIONS = ("endog", "exog", "exposure", "gaps", "constant", "trend", "thinning_exog", "environment", "edges")
 # Below this, a probability in a table has lost digits, and is computed again from the model.
 _RELIABLE = 1e-9
+_SERIES_AT_ONCE = 100
+# Below this variance a table is sure to be small.
+_NARROW_VARIANCE = 1e5
 
 
 def class_options(model: type[Model]) -> list[str]:
@@ -48,6 +56,10 @@ class Fitted(NamedTuple):
     valid: Array
     laws: list[tuple[Array, Array, Table]]
     exact: bool
+
+    @classmethod
+    def of(cls, valid: Array, both: tuple[CountLaws, CountLaws]) -> "Fitted":
+        return cls(valid, [(one.mean, one.variance, one.table) for one in both], both[0].exact and both[1].exact)
 
 
 @dataclass(frozen=True)
@@ -93,15 +105,61 @@ class Separate:
         return Estimate(params, tuple(valid.tolist()), " ".join([*cautions, message]).strip())
 
 
-def forecast_of(model: Model, estimate: Estimate, horizon: Horizon) -> tuple[Fitted | None, str]:
-    """The forecast and its warnings, or None and the reason."""
+class Forecaster:
+    """Collects the forecasts of a chunk's series. Those whose laws can be stacked are tabulated together at the end."""
 
-    def work() -> Fitted:
+    def __init__(self) -> None:
+        self._done: dict[int, tuple[Fitted | None, str]] = {}
+        self._waiting: dict[int, tuple[Array, Any, str]] = {}
+
+    def add(self, series: int, model: Model, estimate: Estimate, horizon: Horizon) -> None:
         valid = np.array(estimate.valid)
-        both: Any = predict(model, valid, horizon)[:2]
-        return Fitted(valid, [(one.mean, one.variance, one.table) for one in both], both[0].exact and both[1].exact)
 
-    return attempt(work)
+        def work() -> Any:
+            both: Any = predict(model, valid, horizon)[:2]
+            for laws in both:
+                _check_width(laws)
+            # Other laws are tabulated at once, since they may hold on to many simulated paths.
+            return both if all(stacking_kind(laws) is not None for laws in both) else Fitted.of(valid, both)
+
+        result, message = attempt(work)
+        if result is None or isinstance(result, Fitted):
+            self._done[series] = result, message
+        else:
+            self._waiting[series] = valid, result, message
+
+    def finish(self) -> list[tuple[int, tuple[Fitted | None, str]]]:
+        """In order, each series with its forecast and warnings, or with None and the reason."""
+        is_tabulated = True
+        for which in (0, 1):
+            for members in _alike({series: both[which] for series, (_, both, _) in self._waiting.items()}):
+                is_tabulated &= attempt(partial(_tabulate_together, list(members.values())))[0] is not None
+        for series, (valid, both, message) in self._waiting.items():
+            # If a stack has failed, each series is tried alone, so that only the one at fault fails.
+            fit, reason = (Fitted.of(valid, both), "") if is_tabulated else attempt(partial(Fitted.of, valid, both))
+            self._done[series] = fit, reason if fit is None else message
+        return sorted(self._done.items())
+
+
+def _check_width(laws: CountLaws) -> None:
+    """Refuse a forecast whose table would take minutes and gigabytes from the rest of the panel."""
+    if isinstance(laws, PgfLaws) and laws.variance[-1] > _NARROW_VARIANCE:
+        check_size("Its forecast", laws.cells(), "the probabilities to keep", 50_000_000, "Look for a mistyped count.")
+
+
+def _alike(laws: Mapping[int, CountLaws]) -> Iterator[dict[int, CountLaws]]:
+    """The groups that can be stacked, of laws by series. Those that must stay alone are left out."""
+    groups: dict[Hashable, dict[int, CountLaws]] = {}
+    for series, own in laws.items():
+        groups.setdefault(stacking_kind(own), {})[series] = own
+    return (members for kind, members in groups.items() if kind is not None)
+
+
+def _tabulate_together(members: list[CountLaws]) -> Table:
+    table, rows = stack(members).table, len(members[0].mean)
+    for place, member in enumerate(members):
+        member.table = table.between(place * rows, (place + 1) * rows)
+    return table
 
 
 def predict(model: Model, params: Array, horizon: Horizon) -> Prediction:
@@ -139,13 +197,49 @@ class FittedLaws(CountLaws):
 
     def logpmf(self, k: Array) -> Array:
         log, k = super().logpmf(k).reshape(len(self._params), -1), k.reshape(len(self._params), -1)
-        for series in np.flatnonzero((log < np.log(_RELIABLE)).any(axis=1)).tolist():
-
-            def again(series: int = series) -> Array:
-                model, horizon = self._separate.build(self._panel, series)
-                laws: Any = predict(model, self._params[series], horizon)[self._which]
-                return log_probability(laws, k[series])
-
-            # The forecast's warnings are in the report already.
-            log[series] = attempt(again)[0]
+        far, reasons = np.flatnonzero((log < np.log(_RELIABLE)).any(axis=1)), []
+        for first in range(0, len(far), _SERIES_AT_ONCE):
+            reasons += self._mend_tails(far[first : first + _SERIES_AT_ONCE].tolist(), k, log)
+        if reasons:
+            text = f"In {len(reasons):,} series a count lies too far out for its probability, so scores that need it"
+            warn([Note(f"{text} are NaN. {reasons[0]}", ForecastWarning)])
         return log.ravel()
+
+    def _mend_tails(self, chosen: list[int], k: Array, log: Array) -> list[str]:
+        """Write into `log` what the models of these series give. Returns the reason for each one that fails."""
+        waiting, reasons = {}, []
+
+        def alone(series: int, laws: CountLaws) -> None:
+            is_beyond = (k[series] > MAX_COUNT) & laws.exact
+            values, reason = attempt(lambda: log_probability(laws, np.where(is_beyond, 0.0, k[series])))
+            if values is None:
+                log[series, log[series] < np.log(_RELIABLE)] = np.nan
+            else:
+                log[series], reason = np.where(is_beyond, np.nan, values), f"A count is limited to {MAX_COUNT:,}."
+            if values is None or is_beyond.any():
+                reasons.append(reason)
+
+        for series in chosen:
+            # The forecast's warnings are in the report already.
+            laws: Any = attempt(partial(self._laws_of, series))[0]
+            if stacking_kind(laws) is None or not laws.exact or k[series].max() > MAX_COUNT:
+                alone(series, laws)
+            else:
+                waiting[series] = laws
+        for members in _alike(waiting):
+            rows, together = list(members), stack(list(members.values()))
+            together.table = Table.concatenate([laws.table for laws in members.values()])
+            if (values := attempt(partial(together.logpmf, k[rows].ravel()))[0]) is not None:
+                log[rows] = values.reshape(len(rows), -1)
+            else:
+                for series, laws in members.items():
+                    alone(series, laws)
+        return reasons
+
+    def _laws_of(self, series: int) -> CountLaws:
+        """One series' laws from its model, which need not make their table again."""
+        model, horizon = self._separate.build(self._panel, series)
+        laws: Any = predict(model, self._params[series], horizon)[self._which]
+        rows = len(self.mean) // len(self._params)
+        laws.table = self._table.between(series * rows, (series + 1) * rows)
+        return laws

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.predictive.laws import Laws
 from inarx.predictive.scores import are_counts
@@ -78,6 +79,7 @@ def marginal(laws: Any, y: Array, chosen: Array) -> Marginal:
     seen = np.sort(y[chosen])
     if laws.discrete:
         last = int(seen[-1])
+        check_cells(last, "The marginal calibration", "Leave out the largest actual values.")
         totals = np.zeros(last + 2)
         for rows, piece in laws.pieces():
             table = piece.table

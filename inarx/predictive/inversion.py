@@ -1,11 +1,12 @@
 """Exact probabilities from a generating function, by the fast Fourier transform."""
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from inarx._limits import CELLS_AT_ONCE, check_cells
 from inarx._typing import Array
@@ -23,6 +24,24 @@ _TILTS = np.concatenate([_UPPER_TILTS, _LOWER_TILTS])
 _CELLS_A_PIECE = 1 << 22
 # The transform's error is absolute, so a smaller probability than this has fewer than ten good digits.
 _RELIABLE = 1e-6
+# So many terms of its Fourier series give one probability of a bell-shaped law, however wide it is.
+_FEWEST_TERMS = 128
+
+
+class StackablePgf(ABC):
+    """A `LogPgf` that can be evaluated together with others of its kind, which spares many small calls of numpy."""
+
+    @abstractmethod
+    def __call__(self, u: Array, rows: Array) -> Array: ...
+
+    @property
+    @abstractmethod
+    def kind(self) -> Hashable | None:
+        """What the members of a stack have in common, or None if this one must stay alone."""
+
+    @abstractmethod
+    def stack(self, members: Sequence[Self]) -> Self:
+        """One function with the rows of all the members, which are of this one's kind."""
 
 
 class PgfLaws(CountLaws):
@@ -48,6 +67,10 @@ class PgfLaws(CountLaws):
         check_cells(len(self.mean) * 16, "The table of probabilities", "Ask for fewer periods.")
         return invert(self.log_pgf, len(self.mean))
 
+    def cells(self) -> float:
+        """The number of probabilities that the table would hold."""
+        return float(_chernoff_windows(self.log_pgf, len(self.mean))[1].sum())
+
     def pieces(self) -> Iterator[tuple[slice, CountLaws]]:
         cells = np.cumsum(32 + 20 * np.sqrt(np.fmin(np.abs(self.variance), 1e16)))
         # A subclass may have its own table or tails, which a piece would not share.
@@ -71,28 +94,51 @@ class PgfLaws(CountLaws):
         elif len(rows):
             result[rows] = super().logpmf(k)[rows]
             far = rows[result[rows] < np.log(_RELIABLE)]
-            if len(far):
-                result[far] = _tilted_logpmf(self.log_pgf, k[far], far)
+            for piece in _batches(far, len(_TILTS)):
+                result[piece] = _tilted_logpmf(self.log_pgf, k[piece], piece)
         return result
+
+
+def stacking_kind(laws: CountLaws) -> Hashable | None:
+    """A key that is equal for the laws that `stack` can join, or None."""
+    # A subclass may have its own table or tails, which a stack would not share.
+    return laws.log_pgf.kind if type(laws) is PgfLaws and isinstance(laws.log_pgf, StackablePgf) else None
+
+
+def stack(members: Sequence[Any]) -> PgfLaws:
+    """The rows of several laws that have the same `stacking_kind`, one after another."""
+    log_pgf = members[0].log_pgf.stack([member.log_pgf for member in members])
+    mean = np.concatenate([member.mean for member in members])
+    variance = np.concatenate([member.variance for member in members])
+    return _Stack(log_pgf, mean, variance, exact=all(member.exact for member in members))
+
+
+class _Stack(PgfLaws):
+    """No digit of a member's table depends on the other members."""
+
+    def _tabulate(self) -> Table:
+        return invert(self.log_pgf, len(self.mean), share_size=False)
 
 
 def _from_row(function: LogPgf, first: int, values: Array, rows: Array) -> Array:
     return function(values, rows + first)
 
 
-def invert(log_pgf: LogPgf, count: int) -> Table:
-    """Tabulate `count` laws, each on a window that leaves out less than 1e-17 on either side."""
+def invert(log_pgf: LogPgf, count: int, *, share_size: bool = True) -> Table:
+    """Tabulate `count` laws, each on a window that leaves out less than 1e-17 on either side.
+
+    With `share_size`, a few narrow laws go through one transform, which is quicker but changes their rounding.
+    """
     lowest, widths = _chernoff_windows(log_pgf, count)
     check_cells(widths.sum(), "The table of probabilities", "Ask for fewer periods, or check the regressors.")
     lowest, widths = lowest.astype(np.int64), widths.astype(np.int64)
     starts = np.concatenate([[0], widths.cumsum()])
     values = np.empty(starts[-1])
     sizes = 2 ** np.ceil(np.log2(np.maximum(widths, 32))).astype(np.int64)
-    if count * sizes.max() <= 4096:
+    if share_size and count * sizes.max() <= 4096:
         sizes[:] = sizes.max()
     for size in np.unique(sizes):
-        angles = np.arange(size // 2 + 1) * (-2 * np.pi / size)
-        points = -2 * np.sin(angles / 2) ** 2 + 1j * np.sin(angles)
+        points = _on_circle(np.arange(size // 2 + 1) * (-2 * np.pi / size))
         for rows in _batches(np.flatnonzero(sizes == size), size):
             with np.errstate(all="ignore"):
                 pgf = np.exp(log_pgf(np.tile(points, (len(rows), 1)), rows))
@@ -101,6 +147,11 @@ def invert(log_pgf: LogPgf, count: int) -> Table:
             row, place = np.nonzero(np.arange(size) < widths[rows, None])
             values[starts[rows][row] + place] = wrapped[row, (lowest[rows][row] + place) % size]
     return Table(lowest, starts, values)
+
+
+def _on_circle(angles: Array) -> Array:
+    """exp(i·angle) − 1, to full precision near the angle 0."""
+    return -2 * np.sin(angles / 2) ** 2 + 1j * np.sin(angles)
 
 
 def _batches(rows: Array, cells_a_row: int) -> list[Array]:
@@ -145,9 +196,54 @@ def _tilted_logpmf(log_pgf: LogPgf, k: Array, rows: Array) -> Array:
     values = exponents(tilts)
     chosen = (values <= values[:, -1:] + 4).argmax(axis=1)
     tilt, exponent = tilts[each, chosen], values[each, chosen]
-    table = invert(partial(_tilt, log_pgf, rows, tilt, exponent + tilt * k), len(k))
-    with np.errstate(divide="ignore"):
-        return exponent + np.log(table.look_up(table.values, k[:, None], 0.0, 0.0)[:, 0])
+    tilted = partial(_tilt, log_pgf, rows, tilt, exponent + tilt * k)
+    with np.errstate(all="ignore"):
+        # An error in P_t(k) is an error in log P(k), and is judged beside that.
+        return exponent + np.log(_probabilities_at(tilted, k, 1e-11 * (10 + np.abs(exponent))))
+
+
+def _probabilities_at(log_pgf: LogPgf, k: Array, tolerance: Array) -> Array:
+    """One probability of each law: P(k) = (1 + 2·Σ_j Re φ(θ_j)·exp(−ikθ_j))/N, over θ_j = 2πj/N below π.
+
+    N is an odd number of counts that covers the law. The first terms alone, faded out smoothly, give a local average
+    of the probabilities, whose error falls faster than any power of the number of terms if they are smooth about k.
+    Terms are added until a fade of half the length agrees, so the cost does not grow with the count.
+    """
+    lowest, widths = _chernoff_windows(log_pgf, len(k))
+    periods, result = 2 * np.floor(widths / 2) + 1, np.zeros(len(k))
+    pending, terms = np.flatnonzero((lowest <= k) & (k < lowest + widths)), _FEWEST_TERMS
+    while len(pending):
+        check_cells(terms, "The probability of a count so far in the tail", "Check the actual values.")
+        settled = []
+        for rows in _batches(pending, terms):
+            whole, faded, half, last_size = _fourier_sums(log_pgf, k[rows], rows, periods[rows], terms)
+            is_whole = periods[rows] <= 2 * terms + 1
+            is_settled = np.abs(faded - half) <= tolerance[rows] * faded
+            if len(tried := np.flatnonzero(is_settled & ~is_whole)):
+                # A law that favours every dth count is not smooth, and its φ peaks again at 2π/d.
+                points = np.tile(_on_circle(2 * np.pi / np.arange(2, _FEWEST_TERMS)), (len(tried), 1))
+                peaks = np.exp(log_pgf(points, rows[tried]).real)
+                is_unseen = np.arange(2, _FEWEST_TERMS) * terms < periods[rows[tried], None]
+                is_settled[tried] = (peaks * is_unseen).max(axis=1) <= last_size[tried] + 1e-16
+            result[rows] = np.maximum(np.where(is_whole, whole, faded), 0.0) / periods[rows]
+            settled.append(is_whole | is_settled)
+        pending, terms = pending[~np.concatenate(settled)], 4 * terms
+    return result
+
+
+def _fourier_sums(log_pgf: LogPgf, k: Array, rows: Array, periods: Array, terms: int) -> tuple[Array, ...]:
+    """N·P(k) from so many terms: as they are, faded, and faded by half their number. Then |φ| in the last term."""
+    sums = np.ones((3, len(rows)))
+    for first in range(1, terms + 1, CELLS_AT_ONCE):
+        places = np.arange(first, min(first + CELLS_AT_ONCE, terms + 1))
+        angles = 2 * np.pi * places / periods[:, None]
+        log = log_pgf(_on_circle(angles), rows)
+        # Whole turns are taken out of kθ in whole numbers, where that costs no digit.
+        sizes, turns = np.exp(log.real), k[:, None] * places % periods[:, None] / periods[:, None]
+        values = np.where((angles < np.pi) & (sizes > 0), sizes * np.cos(log.imag - 2 * np.pi * turns), 0.0)
+        weights = 2.0, special.erfc(12 * places / terms - 6), special.erfc(24 * places / terms - 6)
+        sums += [(values * weight).sum(axis=1) for weight in weights]
+    return *sums, sizes[:, -1]
 
 
 def _tilt(log_pgf: LogPgf, rows: Array, tilts: Array, cumulants: Array, u: Array, chosen: Array) -> Array:

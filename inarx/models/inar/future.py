@@ -1,7 +1,6 @@
 """The exact law of an INAR process's future."""
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -9,8 +8,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.dynamics.conditioning import Origin
 from inarx.dynamics.outlook import Outlook
-from inarx.laws.mixtures import log_mixture
-from inarx.laws.thinning import log_power
+from inarx.models.inar.generating import FuturePgf
 from inarx.models.inar.process import ThinningProcess
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import Prediction
@@ -27,11 +25,12 @@ class ThinningFuture:
     def predict(self) -> Prediction:
         mean, variance, total_variance = self._moments()
         exact = self.origin.exact
-        periods = PgfLaws(partial(self._log_pgf, False), mean, variance, exact=exact)
+        of_periods = FuturePgf.of(self.process, self.origin, self.rates, is_total=False)
+        of_total = FuturePgf.of(self.process, self.origin, self.rates, is_total=True)
+        periods = PgfLaws(of_periods, mean, variance, exact=exact)
         if self.process.innovation.support is not None:
             periods = _BoundedLaws(periods, self, self.process.innovation.support)
-        total = PgfLaws(partial(self._log_pgf, True), mean.sum(keepdims=True), np.array([total_variance]), exact=exact)
-        return Prediction(periods, total)
+        return Prediction(periods, PgfLaws(of_total, mean.sum(keepdims=True), np.array([total_variance]), exact=exact))
 
     def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
         return self.process.simulate(self.origin.draw(repetitions, rng), self.rates, rng)[self.origin.skipped :]
@@ -43,48 +42,6 @@ class ThinningFuture:
         shock_variances = self.process.moments(outlook.expected_lags, self.rates)[1]
         variances = outlook.variances(shock_variances)[self.origin.skipped :]
         return outlook.mean, variances, outlook.total_variance(shock_variances)
-
-    def _log_pgf(self, total: bool, u: Array, rows: Array) -> Array:
-        """log E(1 + u)^Y, for Y the count at each of the given steps, or the total.
-
-        z is the generating function of all that one unit adds to Y, through itself and its descendants:
-        z_k = s_k Π_j g_j(z_{k+j}), going back from the last step. Every row takes the same number of steps
-        back at a time, and drops out when it has passed through its history. All values are held less 1.
-        """
-        process, memory = self.process, self.process.memory
-        histories, weights, skipped, _ = self.origin
-        last = np.array([len(self.rates) - 1]) if total else rows + skipped
-        arrivals = np.zeros_like(u)
-        survivors = np.zeros((*u.shape, len(weights)), u.dtype)
-        later: dict[int, Array] = {}
-        for back in range(last[-1] + memory + 1):
-            # Going back, the rows before `future` have reached their history, and those before `first` have passed it.
-            first, future = np.searchsorted(last, [back - memory, back])
-            counted = back < len(self.rates) - skipped if total else back == 0
-            z = u[first:].copy() if counted else np.zeros_like(u[first:])
-            for j, lag in enumerate(process.lags):
-                if back >= lag:
-                    alpha = process.alpha_in(last[first:] - back + lag)[:, j, None]
-                    # Only descendants in the future count: those in the history are in it already.
-                    offspring = process.thinning.pgf_minus_one(alpha, later[back - lag])
-                    tail = z[len(z) - len(offspring) :]
-                    offspring = offspring[len(offspring) - len(tail) :]
-                    tail += offspring + tail * offspring
-            if future < len(last):
-                rates = self.rates[last[future:] - back, None]
-                arrivals[future:] += process.innovation.log_pgf(z[future - first :], rates)
-            if first < future:
-                units = histories[:, memory + last[first:future] - back].T[:, None]
-                survivors[first:future] += log_power(units, z[: future - first, :, None])
-            later[back] = z[future - first :]
-            later.pop(back - memory, None)
-            if not total and back % 16 == 15 and all(self._negligible(values) for values in later.values()):
-                break
-        return arrivals + (survivors[..., 0] if len(weights) == 1 else log_mixture(survivors, weights))
-
-    def _negligible(self, values: Array) -> bool:
-        """Whether units this far back no longer move the generating function. It has diverged where NaN."""
-        return not (np.abs(values) > 1e-19 / (1 + self.rates.max() + self.origin.histories.max(initial=0))).any()
 
 
 class VaryingThinningFuture(ThinningFuture):
