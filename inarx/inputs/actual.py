@@ -20,7 +20,7 @@ from inarx.inputs.source import Source
 from inarx.inputs.table import is_row_numbers
 from inarx.inputs.table_options import TableSettings
 from inarx.inputs.time_columns import with_time_column
-from inarx.inputs.values import blanks, check_counts, index_of, read_numbers
+from inarx.inputs.values import at_rows, blanks, check_counts, index_of, read_numbers
 
 
 class SampleReading(NamedTuple):
@@ -81,7 +81,7 @@ def read_actual(
             return show(periods[present[row]])
 
         taken = places[places >= 0]
-        numbers = read_numbers(column.iloc[taken] if isinstance(column, pd.Series) else column[taken], what, label)
+        numbers = read_numbers(at_rows(column, taken), what, label)
         if counts:
             check_counts(numbers, what, label)
         values[present] = numbers
@@ -123,7 +123,7 @@ def _adjusted(
     cells = Cells(positions[rows] + 1, calendar.length + 1)
     if not is_summed:
         refuse_repeats(dates[rows], _name_index_of(what))
-    taken = column.iloc[rows] if isinstance(column, pd.Series) else column[rows]
+    taken = at_rows(column, rows)
     numbers = read_numbers(taken, what, lambda row: show(dates[rows[row]]))
     if settings.cumulative:
         numbers[~cells.latest(dates[rows].factorize(sort=True)[0])] = 0.0

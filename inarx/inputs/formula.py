@@ -31,6 +31,7 @@ PROVIDED_FUNCTIONS = frozenset([*PATSY_FUNCTIONS, *TIME_TERMS, "lag", "abs"])
 _REPLACEABLE = frozenset(["lag", "ramp", "holiday"])
 # inarx's terms run under this prefix, so that a column named holiday or season does not hide them.
 TERM_PREFIX = "_inarx_"
+_ABSENT = object()
 
 
 class Factor(NamedTuple):
@@ -284,6 +285,3 @@ def _quoting_hint(text: str, columns: Collection[str]) -> str:
         if needs_quotes and re.search(rf"(?<!\w){re.escape(name.strip())}(?!\w)", unquoted):
             return f" Write the column {name!r} as Q({name!r}), since its name is not a plain one."
     return ""
-
-
-_ABSENT = object()

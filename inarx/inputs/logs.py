@@ -21,7 +21,7 @@ from inarx.inputs.options import listed, suggestion
 from inarx.inputs.regressors import unused_name
 from inarx.inputs.table import Placement, continues_in_order, dated_rows, is_row_numbers, place_rows
 from inarx.inputs.table_options import TableSettings
-from inarx.inputs.values import Column, as_number, blanks
+from inarx.inputs.values import Column, as_number, at_rows, blanks
 
 # The name of the counts in a log that has no column of them.
 COUNT = "count"
@@ -42,7 +42,7 @@ class LogPlacement(Placement):
     _averaged: dict[str, int] = field(default_factory=dict)
 
     def arrange(self, values: Any) -> Any:
-        return values.iloc[self.order] if isinstance(values, pd.Series) else values[self.order]
+        return at_rows(values, self.order)
 
     def label(self, row: int) -> str:
         return self.calendar.label(self.cells.of_row[row])

@@ -13,7 +13,7 @@ from inarx._warnings import Note
 from inarx.inputs.calendar import Calendar, IntegerCalendar
 from inarx.inputs.closures import without_closed_counts
 from inarx.inputs.locating import continue_calendar, find_calendar
-from inarx.inputs.values import Column, blanks, join, take
+from inarx.inputs.values import Column, at_rows, blanks, join, take
 
 # What messages call the labels of the rows when no column holds them.
 TIME_INDEX = "The time index"
@@ -75,7 +75,7 @@ class Placement:
         if self.rows is None:
             return values
         present = self.rows[self.rows >= 0]
-        return values.iloc[present] if isinstance(values, pd.Series) else values[present]
+        return at_rows(values, present)
 
     def label(self, row: int) -> str:
         """The label of a row of `arrange`'s result."""

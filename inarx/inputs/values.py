@@ -37,6 +37,11 @@ def index_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series) else None
 
 
+def at_rows(values: Any, rows: Array) -> Any:
+    """Some rows of a Series or an array, by their places and never by their labels."""
+    return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]
+
+
 def as_number(value: Any) -> float | None:
     if is_blank(value):
         return np.nan

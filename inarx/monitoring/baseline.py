@@ -20,8 +20,8 @@ _NODES, _WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) 
 class Baseline(NamedTuple):
     """For each period, an average of three negative binomial laws with the variances mean · (1 + extras).
 
-    `correlation` is that of neighbouring residuals. `share` is the period's weight in the test. All are NaN where
-    the history is too short.
+    `correlation` is that of neighbouring residuals. `share` is the factor by which the period's chance of a false
+    alarm differs from alpha. All are NaN where the history is too short.
     """
 
     mean: Array
@@ -44,8 +44,8 @@ class Baseline(NamedTuple):
 
     def at_least(self, counts: Array) -> Array:
         """P(Y ≥ count), for one count a period."""
-        sizes, odds = self.mean[:, None] / self.extras, self.extras / (1 + self.extras)
-        tails = special.betainc(np.maximum(counts, 1)[:, None], sizes, odds)
+        sizes, ratios = self.mean[:, None] / self.extras, self.extras / (1 + self.extras)
+        tails = special.betainc(np.maximum(counts, 1)[:, None], sizes, ratios)
         return np.where((counts <= 0) & ~np.isnan(self.mean), 1.0, (tails * _WEIGHTS).sum(axis=1))
 
     def pvalue(self, counts: Array) -> Array:
@@ -96,8 +96,9 @@ def _follow(fit: BaselineFit, y: Array, design: Array, offset: Array) -> Baselin
     """The baseline of the periods after a fit."""
     level, power = fit.dispersion.tolist()
     dispersion, chain = (level - power * fit.centre, power), (fit.onset, fit.risk)
+    coefficients, uncertainty = fit.coefficients.copy(), fit.covariance.copy()
     log_means, variances = follow(
-        y, design, offset, fit.coefficients.copy(), fit.covariance.copy(), dispersion, chain, fit.drift, fit.share
+        y, design, offset, coefficients, uncertainty, dispersion, chain, fit.drift, fit.independent_share
     )
     means, centred, covariance = np.exp(log_means), log_means - fit.centre, fit.dispersion_covariance
     extras = np.exp(level + power * centred)

@@ -41,7 +41,7 @@ class BaselineFit:
     onset, risk : float
         The chance that an outbreak begins in a period, and the probability that one is under way in the last.
     correlation : float
-        That of neighbouring quiet residuals, or 0 if it is not clearly positive.
+        The correlation of neighbouring residuals in quiet periods, or 0 if it is not clearly positive.
     """
 
     def __init__(self, y: Array, offset: Array, terms: Terms, longest_outbreak: int) -> None:
@@ -66,7 +66,7 @@ class BaselineFit:
         return float(self._variances[DRIFT])
 
     @property
-    def share(self) -> float:
+    def independent_share(self) -> float:
         """The part of a count's information that its neighbours do not repeat, as in an AR(1) process."""
         return (1 - self.correlation) / (1 + self.correlation)
 
@@ -131,7 +131,8 @@ class BaselineFit:
 
     def _linearise(self) -> tuple[Array, Array, Array]:
         """Set the covariance, and give each count's score and information in its log mean, and the whole score."""
-        weights, precisions = self.share * self._weights / (1 + self._extras), 1 / self._variances[self._terms.groups]
+        weights = self.independent_share * self._weights / (1 + self._extras)
+        precisions = 1 / self._variances[self._terms.groups]
         working = weights * self._means
         # Half a case is spread over the history, as by Jeffreys' prior. It gives a history of zeros a level.
         residuals = weights * (self._counts - self._means) + 0.5 / (self._weights @ self._means) * working
@@ -175,7 +176,7 @@ class BaselineFit:
         step = covariance @ score
         self.dispersion = self.dispersion + step / max(abs(step[0]) / 1.5, abs(step[1]) / 0.5, 1.0)
         self.dispersion[1] = min(max(self.dispersion[1], 0.0), 1.0)
-        self.dispersion_covariance = covariance / self.share
+        self.dispersion_covariance = covariance / self.independent_share
         self._set_extras()
 
 
