@@ -158,6 +158,12 @@ def test_bad_input_is_refused():
             call()
 
 
+def test_a_peak_with_moderate_weights_is_checked_against_least_squares_too():
+    rng, x = np.random.default_rng(28), np.sin(0.9 * np.arange(150))
+    model = MixedPoisson(rng.poisson(np.where(rng.random(150) < 1 / (1 + np.exp(-x)), 1.5, 3)), x)
+    assert fit_quietly(model).llf >= fit_quietly(model, "cls").llf
+
+
 def test_the_likelihood_is_no_lower_than_at_the_least_squares_point():
     model = MixedPoisson(np.random.default_rng(11).poisson(1.5, 150), np.sin(0.9 * np.arange(150)))
     assert fit_quietly(model).llf >= fit_quietly(model, "cls").llf

@@ -27,7 +27,7 @@ from inarx.inputs.times import first_row
 from inarx.models.mixed_poisson.least_squares import FactorialMoments, best_valid
 from inarx.models.mixed_poisson.results import MixedPoissonResults
 from inarx.models.mixed_poisson.sample import MixtureSample, rates_and_thetas, weight_block
-from inarx.models.mixed_poisson.starts import starts
+from inarx.models.mixed_poisson.starts import SHORT, starts
 from inarx.models.mixed_poisson.weights import Logit, Straight, Weights, held
 from inarx.predictive.laws import Laws, Prediction
 from inarx.predictive.poisson_mixture import PoissonMixtures
@@ -208,8 +208,11 @@ class MixedPoisson(Model):
         return replace(estimate, params=params, equations=peak.equations(), llf=peak.value)
 
     def _rival_start(self, params: Array, search: Search) -> Array | None:
-        """The least squares point, if a logit weight all but vanishes: the likelihood is then flat, with many peaks."""
-        if self._kind != "logit" or self._mixtures(params).weights.min() > _FAINT_WEIGHT:
+        """The least squares point, if the weights are logits and the likelihood may have many peaks.
+
+        It may in a short sample, and where a weight all but vanishes.
+        """
+        if self._kind != "logit" or (self.nobs >= SHORT and self._mixtures(params).weights.min() > _FAINT_WEIGHT):
             return None
         try:
             return self._valid_point("cls", self._fit_cls(search).params, search)

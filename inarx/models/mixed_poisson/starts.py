@@ -12,12 +12,12 @@ from inarx.models.mixed_poisson.sample import MixtureSample
 
 _CELLS, _MOST_GUESSES, _EM_STEPS = 200, 60, 25
 # Below this many counts, peaks are many and searches are cheap.
-_SHORT = 1000
+SHORT = 1000
 
 
 def starts(sample: MixtureSample, space: Space) -> Iterator[Array]:
     """Peaks of the mixture with constant weights, and even splits, which suit weights that move far."""
-    count, short = sample.components, len(sample.counts) < _SHORT
+    count, short = sample.components, len(sample.counts) < SHORT
     if count == 1:
         yield np.array([sample.level])
         return
