@@ -30,7 +30,7 @@ _NEGLIGIBLE = 1e-24
 
 
 @kernel
-def _times(a: Jet, b: Jet) -> Jet:
+def times(a: Jet, b: Jet) -> Jet:
     return (
         a[0] + b[0],
         a[1] + b[1],
@@ -52,7 +52,7 @@ def _get(jets: Array, k: int) -> Jet:
 
 
 @kernel
-def _put(jets: Array, k: int, jet: Jet) -> None:
+def put_jet(jets: Array, k: int, jet: Jet) -> None:
     jets[0, k], jets[1, k], jets[2, k], jets[3, k], jets[4, k], jets[5, k] = jet
 
 
@@ -62,7 +62,7 @@ def _accumulate(jets: Array) -> None:
     lost = 0.0
     for k in range(1, jets.shape[1]):
         term = jets[0, k] - lost
-        _put(jets, k, _times(_get(jets, k - 1), _get(jets, k)))
+        put_jet(jets, k, times(_get(jets, k - 1), _get(jets, k)))
         jets[0, k] = jets[0, k - 1] + term
         lost = (jets[0, k] - jets[0, k - 1]) - term if jets[0, k] > -np.inf else 0.0
 
@@ -77,29 +77,29 @@ def survival_products(alpha: Array, rho: Array, largest: int, floor: float) -> A
     products = np.zeros((len(alpha), 4, 6, largest + 1))
     for j in range(len(alpha)):
         kappa = max(1 - rho[j], floor)
-        _put(products[j, 3], 0, (np.log(kappa), 0.0, 0.0, -1 / kappa, 0.0, 0.0))
+        put_jet(products[j, 3], 0, (np.log(kappa), 0.0, 0.0, -1 / kappa, 0.0, 0.0))
         shares, signs = (max(alpha[j], floor), max(1 - alpha[j], floor), 1.0), (1.0, -1.0, 0.0)
         for which in range(3):
             jets, share, sign = products[j, which], shares[which], signs[which]
             if largest:
-                _put(jets, 1, (np.log(share), sign / share, 0.0, 0.0, 0.0, 0.0))
+                put_jet(jets, 1, (np.log(share), sign / share, 0.0, 0.0, 0.0, 0.0))
             for i in range(1, largest):
                 f = share * kappa + i * rho[j]
-                _put(jets, i + 1, (np.log(f / (i + 1)), sign * kappa / f, 0.0, (i - share) / f, -sign / f, 0.0))
+                put_jet(jets, i + 1, (np.log(f / (i + 1)), sign * kappa / f, 0.0, (i - share) / f, -sign / f, 0.0))
             _accumulate(jets)
     return products
 
 
 @kernel
-def survivors(products: Array, units: int, most: int) -> Array:
+def _survivor_jets(products: Array, units: int, most: int) -> Array:
     """The jets of 0, 1, … survivors of so many units, up to `most`, from one lag's `survival_products`."""
     jets = np.empty((6, min(units, most) + 1))
     staying, leaving = products[0], products[1]
     at_ends = _inverse(_get(products[2], units))
-    between = _times(at_ends, _get(products[3], 0))
+    between = times(at_ends, _get(products[3], 0))
     for k in range(jets.shape[1]):
-        jet = _times(_get(staying, k), _get(leaving, units - k))
-        _put(jets, k, _times(jet, between if 0 < k < units else at_ends))
+        jet = times(_get(staying, k), _get(leaving, units - k))
+        put_jet(jets, k, times(jet, between if 0 < k < units else at_ends))
     return jets
 
 
@@ -108,12 +108,12 @@ def arrivals(rate: float, excess: float, most: int) -> Array:
     """The jets of 0..most arrivals."""
     jets = np.empty((6, most + 1))
     z, slope, curve = log_zero(1.0, excess)
-    _put(jets, 0, (rate * z, z, z * z, rate * slope, slope * (1 + rate * z), rate * (curve + rate * slope * slope)))
+    put_jet(jets, 0, (rate * z, z, z * z, rate * slope, slope * (1 + rate * z), rate * (curve + rate * slope * slope)))
     for i in range(most):
         f, spread = rate + i * excess, 1 + excess
         by_shape = (i - rate) / (f * spread)
         log = np.log(f / ((i + 1) * spread))
-        _put(jets, i + 1, (log, 1 / f, 0.0, by_shape, -1 / (f * spread), -2 * by_shape / spread))
+        put_jet(jets, i + 1, (log, 1 / f, 0.0, by_shape, -1 / (f * spread), -2 * by_shape / spread))
     _accumulate(jets)
     return jets
 
@@ -152,7 +152,7 @@ def scaled_parts(
     """
     parts = [arriving[:, : count + 1].copy()]
     for j in range(len(units)):
-        parts.append(survivors(products[j], units[j], count))
+        parts.append(_survivor_jets(products[j], units[j], count))
     tilt = _saddle_point(parts, count) if tilted else 0.0
     scaled, log_scale = np.zeros((len(parts), depth, count + 1)), -tilt * count
     for j in range(len(parts)):
@@ -216,24 +216,48 @@ def transitions(counts: Array, lagged: Array, rates: Array, excess: Array, produ
     return results
 
 
-@vector_kernel
-def thin_mixture(first: Array, weights: Array, alpha: float, rho: float) -> Array:
-    """The law of the survivors of x, x + 1, … units with the given weights, from `first`, their law for x.
+@kernel
+def fill_survivors(stay: float, leave: float, rho: float, values: Array) -> tuple[int, int]:
+    """The law of the survivors of len(values) − 1 units, at least 2. `stay` is ακ, and `leave` is (1 − α)κ.
 
-    This is Pólya's urn: if k of x units have survived, one more does so with the chance (ακ + kρ)/(κ + xρ).
+    Only the counts that matter are filled in, and the lowest and the highest of them are returned. The law falls away
+    from its mean, but it may rise again toward an end at which the density of the coefficient is infinite.
     """
-    fewest = len(first) - 1
+    units = len(values) - 1
+    low = high = min(max(int(units * stay / (stay + leave)), 1), units - 1)
+    values[low] = total = value = 1.0
+    while high < units and (value > _NEGLIGIBLE or leave < rho):
+        value *= (units - high) * (stay + high * rho) / ((high + 1) * (leave + (units - high - 1) * rho))
+        high += 1
+        values[high], total = value, total + value
+    value = 1.0
+    while low > 0 and (value > _NEGLIGIBLE or stay < rho):
+        low -= 1
+        value *= (low + 1) * (leave + (units - low - 1) * rho) / ((units - low) * (stay + low * rho))
+        values[low], total = value, total + value
+    for k in range(low, high + 1):
+        values[k] /= total
+    return low, high
+
+
+@vector_kernel
+def thin_mixture(lowest: int, first: Array, fewest: int, weights: Array, alpha: float, rho: float) -> Array:
+    """The law of the survivors when `fewest`, `fewest` + 1, … units have the given weights.
+
+    `first` is their law for the fewest units, and both laws start at the count `lowest`. This is Pólya's urn: if k of x
+    units have survived, one more does so with the chance (ακ + kρ)/(κ + xρ).
+    """
     size = len(first) + len(weights)
     now, after, mixture = np.zeros(size), np.zeros(size), np.zeros(size)
     for k in range(len(first)):
         now[k] = first[k]
-    low, high, kappa = 0, fewest, 1 - rho
+    low, high, kappa = 0, len(first) - 1, 1 - rho
     for i in range(len(weights)):
         while now[low] < _NEGLIGIBLE and low < high:
             low += 1
         while now[high] < _NEGLIGIBLE and low < high:
             high -= 1
-        units, weight = fewest + i, weights[i]
+        units, weight, kept = fewest + i, weights[i], lowest + low
         scale = kappa + units * rho
         stay, leave, step = (
             (alpha * kappa / scale, (1 - alpha) * kappa / scale, rho / scale) if units else (alpha, 1 - alpha, 0.0)
@@ -242,9 +266,9 @@ def thin_mixture(first: Array, weights: Array, alpha: float, rho: float) -> Arra
         same[len(old)] = 0.0
         for k in range(len(old)):
             total[k] += weight * old[k]
-            same[k] = old[k] * (leave + (units - low - k) * step)
+            same[k] = old[k] * (leave + (units - kept - k) * step)
         for k in range(len(old)):
-            more[k] += old[k] * (stay + (low + k) * step)
+            more[k] += old[k] * (stay + (kept + k) * step)
         now, after, high = after, now, high + 1
     return mixture[: size - 1]
 

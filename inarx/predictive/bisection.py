@@ -11,7 +11,7 @@ _LARGEST = 2.0**52
 
 
 def bisect_quantiles(
-    has_reached: Callable[[Array, Array], Array], mean: Array, variance: Array, odds: Array | float
+    has_reached: Callable[[Array, Array], Array], mean: Array | float, variance: Array | float, odds: Array | float
 ) -> Array:
     """Each law's least count whose cdf reaches a level, as a float. It is NaN for a law whose mean is.
 

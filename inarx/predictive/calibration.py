@@ -80,11 +80,7 @@ def marginal(laws: Any, y: Array, chosen: Array) -> Marginal:
     if laws.discrete:
         last = int(seen[-1])
         check_cells(last, "The marginal calibration", "Leave out the largest actual values.")
-        totals = np.zeros(last + 2)
-        for rows, piece in laws.pieces():
-            table = piece.table
-            weights = table.values * np.repeat(chosen[rows], table.widths)
-            totals += np.bincount(np.minimum(table.counts, last + 1), weights, last + 2)
+        totals = sum((piece.summed_pmf(chosen[rows], last) for rows, piece in laws.pieces()), np.zeros(last + 1))
         cdf = np.concatenate([[0.0], totals.cumsum() / len(seen)])
         first = min(int(seen[0]), int(np.searchsorted(cdf[1:], 1e-6)))
         points, expected = np.arange(first - 1, last + 1), cdf[first : last + 2]

@@ -116,6 +116,11 @@ class CountLaws(Laws):
         """Each row's Σ P(k)², and its ranked probability score at the count y."""
         return distances(self.table.values, self.table.starts, y.astype(np.int64) - self.table.lowest)
 
+    def summed_pmf(self, chosen: Array, last: int) -> Array:
+        """The probabilities of the counts 0..last, added up over the chosen rows (a mask)."""
+        weights = self.table.values * np.repeat(chosen, self.table.widths)
+        return np.bincount(np.minimum(self.table.counts, last + 1), weights, last + 2)[:-1]
+
     @cached_property
     def _tails(self) -> tuple[Array, Array]:
         return running_sums(self.table.values, self.table.starts)

@@ -7,6 +7,7 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.predictive.closed import ClosedLaws
+from inarx.predictive.convolved import ConvolvedLaws
 from inarx.predictive.laws import ROUNDING, CountLaws, Laws, Table
 from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 from inarx.predictive.stacked import StackedLaws
@@ -59,6 +60,8 @@ def select_counts(laws: Laws, rows: Array) -> CountLaws:
         return laws.take(rows)
     if isinstance(laws, ClosedLaws):
         return ClosedLaws(select_counts(laws.if_open, rows), laws.closed[rows])
+    if isinstance(laws, ConvolvedLaws):
+        return laws.of_rows(rows, SelectedLaws(laws, rows))
     return SelectedLaws(laws, rows)
 
 

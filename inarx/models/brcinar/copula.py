@@ -10,7 +10,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels.copula import correlation_for, covariance_at, extreme_covariance
-from inarx.models.brcinar.pmf import Pmf
+from inarx.models.brcinar.parts import arrivals
 
 # A covariance that was printed and typed back in may pass its limit by this share.
 _PRINTING_ERROR = 1e-5
@@ -25,7 +25,7 @@ class Copula:
     """One period's innovations, whose covariances come as near to `phi` (one a pair) as their margins allow."""
 
     def __init__(self, means: Array, variances: Array, phi: Array) -> None:
-        self.margins = [Pmf.of_innovation(mean, variance) for mean, variance in zip(means.tolist(), variances.tolist())]
+        self.margins = [arrivals(mean, variance) for mean, variance in zip(means.tolist(), variances.tolist())]
         self.phi, self.pairs = phi.tolist(), pairs_of(len(means))
 
     def limit(self, pair: int, sign: float) -> float:

@@ -10,11 +10,13 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.dynamics.conditioning import Origin
 from inarx.dynamics.outlook import Outlook, without_tail
-from inarx.models.brcinar.pmf import Pmf, mix
+from inarx.models.brcinar.long_sums import interpolated
 from inarx.models.brcinar.process import RandomCoefficientProcess
+from inarx.predictive.pmf import Pmf, mix
 
-# Carrying a law one step forward costs the square of its width. This many operations take some ten seconds.
-_MOST_WORK = 2e10
+# Carrying a law one step forward costs the square of its width, or from some width on, its width times that one.
+# This many operations take a second or two.
+_WIDE, _MOST_WORK = 6_000, 2e10
 
 
 class SeriesFuture:
@@ -70,7 +72,8 @@ class SeriesFuture:
         known = min(int(lags[0]), steps) if len(lags) else steps
         if len(lags) != 1:
             return known
-        return known + int(np.count_nonzero((self._widths[: steps - known] ** 2).cumsum() <= _MOST_WORK))
+        widths = self._widths[: steps - known]
+        return known + int(np.count_nonzero((widths * np.minimum(widths, _WIDE)).cumsum() <= _MOST_WORK))
 
     @property
     def exact_steps(self) -> int:
@@ -88,7 +91,7 @@ class SeriesFuture:
             ]
         laws = [Pmf.of_counts(counts, weights) for counts in histories.T]
         for rate in self.rates[: self._exact_until]:
-            laws.append(process.next_law([laws[-process.memory]], rate))
+            laws.append(process.next_law(laws[-process.memory], rate))
         return laws[process.memory :]
 
     def exact_laws(self) -> list[Pmf]:
@@ -97,10 +100,14 @@ class SeriesFuture:
     def logpmf(self, step: int, count: int) -> float:
         """For an exact step, the sum over its possible lags, which reaches beyond the law's window."""
         t, memory = self.skipped + step, self.process.memory
+
+        def given(lagged: Array) -> Array:
+            counts, rates = np.full(len(lagged), count), np.full(len(lagged), self.rates[t])
+            return self.process.logpmf(counts, np.ascontiguousarray(lagged), rates)
+
         if len(self.process.lags) == 1 and t >= memory:
             before = self._laws[t - memory]
-            lagged, weights = before.counts[:, None], before.values
-        else:
-            lagged, weights = self.origin.histories[:, self.outlook.lag_places[t]], self.origin.weights
-        counts, rates = np.full(len(weights), count), np.full(len(weights), self.rates[t])
-        return float(special.logsumexp(self.process.logpmf(counts, np.ascontiguousarray(lagged), rates), b=weights))
+            logs = interpolated(lambda units: given(units[:, None]), before.counts)
+            return float(special.logsumexp(logs, b=before.values))
+        logs = given(self.origin.histories[:, self.outlook.lag_places[t]])
+        return float(special.logsumexp(logs, b=self.origin.weights))

@@ -10,9 +10,9 @@ from inarx.base.specification import Simulation
 from inarx.dynamics.outlook import without_tail
 from inarx.models.brcinar.copula import JointInnovations, pairs_of
 from inarx.models.brcinar.future import SeriesFuture
-from inarx.models.brcinar.pmf import as_table
 from inarx.predictive.joint import Joint
 from inarx.predictive.laws import CountLaws, Prediction, Table, TabulatedLaws, tabulate_draws
+from inarx.predictive.pmf import as_table
 
 # A table leaves out what is below 1e-20, so a smaller probability than this is summed afresh.
 _RELIABLE = 1e-10

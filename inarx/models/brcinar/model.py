@@ -305,7 +305,7 @@ class BRCINAR(Model):
         rates = [sample.rate.values(own) for sample, own in zip(self._samples, coefficients)]
         series = np.repeat(np.arange(len(rates)), [len(own) for own in rates])
         lagged = np.concatenate([sample.rows.lagged for sample in self._samples])
-        return RandomCoefficientLaws(list(processes), series, lagged, np.concatenate(rates))
+        return RandomCoefficientLaws(list(processes), series, lagged, np.concatenate(rates)).quickest()
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         return self._future(params, horizon, simulation).predict()

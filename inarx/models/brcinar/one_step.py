@@ -7,11 +7,16 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.models.brcinar.pmf import as_table
+from inarx.models.brcinar.arrivals import TabulatedArrivals
+from inarx.models.brcinar.parts import arrivals
 from inarx.models.brcinar.process import RandomCoefficientProcess
+from inarx.predictive.convolved import Component, ConvolvedLaws
 from inarx.predictive.laws import CountLaws, Table
+from inarx.predictive.pmf import as_table
 
 _CELLS_A_PIECE = 1 << 22
+# Laws that are wider than this on average answer sooner from their two parts than from a table.
+_WIDE = 30_000
 
 
 class RandomCoefficientLaws(CountLaws):
@@ -24,6 +29,19 @@ class RandomCoefficientLaws(CountLaws):
             rows = series == i
             self.mean[rows], self.variance[rows] = process.moments(lagged[rows], rates[rows])
             self._widths[rows] = process.width(self.variance[rows], rates[rows])
+        self._latest: dict[tuple[int, float], TabulatedArrivals] = {}
+
+    def quickest(self) -> CountLaws:
+        """These laws, in the form that suits their width."""
+        return ConvolvedLaws(self, self._components) if self._widths.sum() > _WIDE * len(self._widths) else self
+
+    def _components(self, row: int) -> list[Component]:
+        process, rate = self._processes[self._series[row]], self._rates[row]
+        # Without regressors, a series has the same arrivals in every row.
+        if (law := self._latest.get((self._series[row], rate))) is None:
+            law = TabulatedArrivals(arrivals(rate, process.sigma2))
+            self._latest = {(self._series[row], rate): law}
+        return [Component(1.0, process.survivors(self._lagged[row]), law)]
 
     def _tabulate(self) -> Table:
         check_cells(self._widths.sum(), "The table of probabilities", "Ask for fewer periods.")

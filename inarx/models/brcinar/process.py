@@ -1,15 +1,17 @@
 """One series of the model at given parameters: its moments, its transition law and its sampler."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
 from inarx.kernels.brcinar import simulate_paths
-from inarx.models.brcinar.pmf import Pmf, as_table
+from inarx.models.brcinar.parts import arrivals, survivors, thinned
 from inarx.models.brcinar.transition import TransitionParts, log_probabilities
 from inarx.predictive.laws import Table
+from inarx.predictive.pmf import Pmf, as_table
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,18 @@ class RandomCoefficientProcess(Autoregression):
         excess = np.maximum(self.sigma2 / np.where(rates > 1e-300, rates, np.inf) - 1, 0.0)
         return log_probabilities(counts, lagged, TransitionParts(self.alpha, self.rho, rates, excess))
 
-    def next_law(self, lagged: list[Pmf], rate: float) -> Pmf:
-        """The law of a count whose lags are independent and have these laws."""
-        law = Pmf.of_innovation(rate, self.sigma2)
-        for units, alpha, rho in zip(lagged, self.alpha, self.rho):
-            law = law.plus(units.thinned(alpha, rho))
-        return law
+    def next_law(self, units: Pmf, rate: float) -> Pmf:
+        """The law of a count whose only lag has this law."""
+        return arrivals(rate, self.sigma2).plus(thinned(units, self.alpha[0], self.rho[0]))
+
+    def survivors(self, lagged: Array) -> Pmf:
+        """The law of all that survive of known lags."""
+        each = [survivors(int(units), alpha, rho) for units, alpha, rho in zip(lagged, self.alpha, self.rho)]
+        return reduce(Pmf.plus, each) if each else Pmf(0, np.ones(1))
 
     def law_after(self, lagged: Array, rate: float) -> Pmf:
         """The law of a count whose lags are known."""
-        return self.next_law([Pmf(int(units), np.ones(1)) for units in lagged], rate)
+        return arrivals(rate, self.sigma2).plus(self.survivors(lagged))
 
     def tabulate(self, lagged: Array, rates: Array) -> Table:
         return as_table([self.law_after(row, rate) for row, rate in zip(lagged, rates)])

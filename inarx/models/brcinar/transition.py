@@ -9,11 +9,16 @@ from scipy import fft
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import brcinar
+from inarx.kernels.brcinar_terms import arrival_jets, survivor_jets
+from inarx.models.brcinar.long_sums import summation_rule
 
 # Derivatives on a bound are taken this far inside it.
 FLOOR = 1e-40
 # With two lags or more a direct sum costs the square of the count, and from here the FFT is quicker.
 _LARGE_COUNT = 1500
+# With fewer lags it costs the count itself, and from here a rule that picks a few hundred terms is quicker.
+LONG_SUM = 2000
+_ROWS_AT_ONCE = 256
 # The FFT's error is absolute, so a smaller sum of scaled products has fewer than nine good digits.
 _RELIABLE = 1e-5
 
@@ -25,6 +30,9 @@ class TransitionParts(NamedTuple):
     rho: Array
     rates: Array
     excess: Array
+
+    def rows(self, chosen: Array) -> "TransitionParts":
+        return self._replace(rates=self.rates[chosen], excess=self.excess[chosen])
 
 
 def log_probabilities(counts: Array, lagged: Array, parts: TransitionParts) -> Array:
@@ -57,6 +65,41 @@ def _choices(lags: int) -> tuple[Array, Array]:
 
 
 def _evaluate(counts: Array, lagged: Array, parts: TransitionParts, choices: Array, floor: float) -> Array:
+    """Each row's log P, and then the derivatives that the other `choices` name, over P."""
+    if len(parts.alpha) > 1 or max(counts.max(initial=0), lagged.max(initial=0)) < LONG_SUM:
+        return _by_every_term(counts, lagged, parts, choices, floor)
+    results, is_long = np.empty((len(counts), len(choices))), np.maximum(counts, lagged.sum(axis=1)) >= LONG_SUM
+    short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
+    results[short] = _by_every_term(counts[short], lagged[short], parts.rows(short), choices, floor)
+    for rows in np.array_split(long, 1 + (len(long) - 1) // _ROWS_AT_ONCE):
+        results[rows] = _by_rule(counts[rows], lagged[rows].sum(axis=1), parts.rows(rows), choices, floor)
+    return results
+
+
+def _by_rule(counts: Array, units: Array, parts: TransitionParts, choices: Array, floor: float) -> Array:
+    """For at most one lag, the sum over the number of survivors. With no lag, none of no units survive."""
+    counts, units, rates = counts.astype(float), units.astype(float), np.maximum(parts.rates, floor)
+    alpha, rho = float(parts.alpha.sum()), float(parts.rho.sum())
+
+    def jets(rows: Array, kept: Array) -> Array:
+        both = np.empty((2, 6, len(rows)))
+        arrival_jets(counts[rows] - kept, rates[rows], parts.excess[rows], both[0])
+        survivor_jets(kept, units[rows], alpha, rho, floor, both[1])
+        return both
+
+    rows, kept, weights = summation_rule(lambda *at: jets(*at)[:, 0].sum(axis=0), np.minimum(counts, units))
+    terms, firsts = jets(rows, kept), rows.searchsorted(np.arange(len(counts)))
+    logs = terms[:, 0].sum(axis=0)
+    peaks = np.maximum(np.maximum.reduceat(logs, firsts), -1e300)
+    terms[:, 0] = 1.0
+    terms[0] *= weights * np.exp(logs - peaks[rows])
+    entries = choices[:, 1] if len(parts.alpha) else np.zeros(len(choices), int)
+    sums = np.array([np.add.reduceat(terms[0, i] * terms[1, j], firsts) for i, j in zip(choices[:, 0], entries)])
+    with np.errstate(divide="ignore"):
+        return np.column_stack([np.log(sums[0]) + peaks, (sums[1:] / sums[0]).T])
+
+
+def _by_every_term(counts: Array, lagged: Array, parts: TransitionParts, choices: Array, floor: float) -> Array:
     largest = int(lagged.max(initial=0))
     check_cells(18 * largest * (len(parts.alpha) - 1), "The likelihood of so many lags of such counts", "Use fewer.")
     products = brcinar.survival_products(parts.alpha, parts.rho, largest, floor)

@@ -10,10 +10,13 @@ from inarx._limits import CELLS_AT_ONCE
 from inarx._typing import Array
 from inarx.laws.mixtures import log_mixture
 from inarx.laws.thinning import log_power
+from inarx.models.zmginar.arrivals import GeometricArrivals
 from inarx.models.zmginar.chain import draw_states
-from inarx.models.zmginar.process import THINNING, ZMGINARProcess
-from inarx.predictive.inversion import PgfLaws
+from inarx.models.zmginar.process import LONG_TAILED, THINNING, ZMGINARProcess
+from inarx.predictive.convolved import Component, ConvolvedLaws
+from inarx.predictive.inversion import PgfLaws, invert
 from inarx.predictive.laws import Laws
+from inarx.predictive.pmf import Pmf
 
 
 @dataclass(frozen=True)
@@ -83,8 +86,22 @@ class ZMGINARFuture:
         spread = np.empty(len(alpha))
         for step, value in enumerate(alpha):
             spread[step] = value * (1 + spread[step - 1]) if step else value
-        log_pgf = partial(self._log_period_pgf, alpha.cumprod()[self.skipped :], spread[self.skipped :])
-        return PgfLaws(log_pgf, *self.moments[:2])
+        shrink, spread = alpha.cumprod()[self.skipped :], spread[self.skipped :]
+        laws = PgfLaws(partial(self._log_period_pgf, shrink, spread), *self.moments[:2])
+        if self.process.mu <= LONG_TAILED:
+            return laws
+        return ConvolvedLaws(laws, partial(self._components, shrink, spread))
+
+    def _components(self, shrink: Array, spread: Array, row: int) -> list[Component]:
+        """What is left of the last count, and all that has arrived since."""
+
+        def log_pgf(u: Array, rows: Array) -> Array:
+            survivor = np.where((spread[row] * u).real < 1, shrink[row] * u / (1 - spread[row] * u), np.nan)
+            return log_power(np.array(self.last), survivor)
+
+        table = invert(log_pgf, 1)
+        arrivals = GeometricArrivals.over_steps(shrink[row], spread[row], self.process.pi, self.process.mu)
+        return [Component(1.0, Pmf(int(table.lowest[0]), table.values), arrivals)]
 
     def _log_period_pgf(self, shrink: Array, spread: Array, u: Array, rows: Array) -> Array:
         process, shrink, spread = self.process, shrink[rows, None], spread[rows, None]

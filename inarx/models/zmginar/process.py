@@ -11,11 +11,18 @@ from inarx._typing import Array
 from inarx.estimation.layout import Blocks
 from inarx.kernels.zmginar import add_survivors, transitions
 from inarx.laws.mixtures import log_mixture
+from inarx.laws.negbin1 import NegativeBinomial1
 from inarx.laws.thinning import THINNINGS, log_power
 from inarx.laws.zmgeom import zmgeom
+from inarx.models.zmginar.arrivals import GeometricArrivals
+from inarx.predictive.convolved import Component, ConvolvedLaws
 from inarx.predictive.inversion import PgfLaws
+from inarx.predictive.laws import CountLaws
+from inarx.predictive.pmf import Pmf
 
 THINNING = THINNINGS["negbin"]
+# A law has a tail of about 40·mu counts. Beyond this mu, it answers sooner from its two parts than from a table.
+LONG_TAILED = 300.0
 
 
 def conditional_variance(alpha: Any, mean: Any, excess: Any, previous: Any) -> Any:
@@ -92,13 +99,27 @@ class ZMGINARProcess(NamedTuple):
     def log_innovation_pgf(self, alpha: Any, u: Array) -> Array:
         return self.log_marginal_pgf(u) + _log_ratio(alpha * (1 + self.mu), alpha * (1 + self.pi * self.mu), u)
 
-    def one_step(self, previous: Array, weights: Array) -> PgfLaws:
+    def one_step(self, previous: Array, weights: Array) -> CountLaws:
         """The law of the count after each of `previous`, when its state has the law in that row of `weights`."""
-        return PgfLaws(
+        laws = PgfLaws(
             partial(self._log_pgf, previous, weights),
             *self.mixed_moments(previous, weights),
             direct_logpmf=partial(self._logpmf, previous, weights),
         )
+        if self.mu <= LONG_TAILED:
+            return laws
+        arrivals = [GeometricArrivals.over_steps(alpha, alpha, self.pi, self.mu) for alpha in self.alpha.tolist()]
+        return ConvolvedLaws(laws, partial(self._components, arrivals, previous, weights))
+
+    def _components(
+        self, arrivals: list[GeometricArrivals], previous: Array, weights: Array, row: int
+    ) -> list[Component]:
+        """α ∗ x is a negative binomial count, whose variance is 1 + α times its mean."""
+        return [
+            Component(weight, Pmf(*NegativeBinomial1().window(alpha * previous[row], alpha)), own)
+            for weight, alpha, own in zip(weights[row].tolist(), self.alpha.tolist(), arrivals)
+            if weight > 0
+        ]
 
     def _log_pgf(self, previous: Array, weights: Array, u: Array, rows: Array) -> Array:
         # Only the states that a row can be in are evaluated: one, if the environment is observed.

@@ -1,0 +1,92 @@
+"""The laws of the two parts of a count: the new arrivals, and the survivors of an earlier count."""
+
+import math
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.brcinar import fill_survivors, thin_mixture
+from inarx.laws.negbin1 import NegativeBinomial1
+from inarx.predictive.pmf import Pmf, convolve
+
+_INNOVATION = NegativeBinomial1()
+# Adding one unit at a time costs the square of a law's width. It is the quicker way for laws up to this wide.
+_NARROW = 600
+# α and ρ are kept this far inside their ranges, which changes no digit and leaves no ratio of zeros.
+_LEAST_SHARE, _LEAST_KAPPA = 1e-100, 1e-40
+
+
+def arrivals(mean: float, variance: float) -> Pmf:
+    """The negative binomial law, which is Poisson's if the variance is no more than the mean."""
+    return Pmf(*_INNOVATION.window(mean, max(variance / mean - 1, 0.0) if mean > 0 else 0.0))
+
+
+def survivors(units: int, alpha: float, rho: float) -> Pmf:
+    """The beta-binomial law of the survivors of so many units."""
+    if units < 2:
+        return Pmf(0, np.array([1 - alpha, alpha] if units else [1.0]))
+    values = np.empty(units + 1)
+    low, high = fill_survivors(*_shapes(alpha, rho), float(rho), values)
+    return Pmf(low, values[low : high + 1])
+
+
+def thinned(units: Pmf, alpha: float, rho: float) -> Pmf:
+    """The law of the survivors when the number of units is itself random."""
+    if len(units.values) <= _NARROW:
+        first = survivors(units.lowest, alpha, rho)
+        mixture = thin_mixture(first.lowest, first.values, units.lowest, units.values, alpha, rho)
+        return Pmf(first.lowest, mixture).trimmed()
+    mixture, low = np.zeros(units.highest + 1), max(units.lowest, 1)
+    mixture[0] = units.values[0] * (units.lowest == 0)
+    stay, leave = _shapes(alpha, rho)
+    while low <= units.highest:
+        # A block spans seven deviations of the count U + V of `_thin_block`, which keeps its divisor near its peak.
+        deviation = math.sqrt(low + low**2 * rho / (stay + leave))
+        width = int(min(7 * deviation, low + 32))
+        block = Pmf(low, units.values[low - units.lowest :][:width])
+        if (mass := block.values.sum()) > 0:
+            first, values = _thin_block(block, stay, leave, rho)
+            mixture[first : first + len(values)] += values * (mass / values.sum())
+        low += width
+    return Pmf(0, mixture).trimmed()
+
+
+def _shapes(alpha: float, rho: float) -> tuple[float, float]:
+    """ακ and (1 − α)κ, with κ = 1 − ρ. They are ρ times the two parameters of the coefficient's Beta law."""
+    kappa = max(1 - rho, _LEAST_KAPPA)
+    return max(alpha, _LEAST_SHARE) * kappa, max(1 - alpha, _LEAST_SHARE) * kappa
+
+
+def _thin_block(units: Pmf, stay: float, leave: float, rho: float) -> Pmf:
+    """The law of the survivors, up to a factor, for numbers of units that lie close together.
+
+    Let U and V be independent negative binomial counts with one ratio of variance to mean, whose sizes are the Beta
+    law's parameters. Given U + V = x, the count U has the law of the survivors of x units. So k units survive with the
+    probability P(U = k)·Σ_x P(V = x − k)·P(x units)/P(U + V = x), which is a convolution.
+    """
+    centre = (units.lowest + units.highest) / 2
+    scale = centre / (stay + leave + centre * rho)
+
+    def window(shape: float) -> Pmf:
+        mean, excess = centre * shape / (stay + leave), centre * rho / (stay + leave)
+        reach = 10.5 * math.sqrt(mean * (1 + excess))
+        low, high = int(max(mean - reach, 0)), int(min(mean + reach + 55 * (1 + excess), units.highest))
+        return Pmf(low, _negbin_ratios(scale * shape, scale * rho, low, high, int(mean)))
+
+    kept, lost = window(stay), window(leave)
+    both = _negbin_ratios(scale * (stay + leave), scale * rho, units.lowest, units.highest, int(centre))
+    weights = units.values / both
+    # V = 0 can be far likelier than any other value, so it stays out of the FFT, whose errors would follow its size.
+    sums = np.append(convolve(weights, lost.values[:0:-1]), 0.0)
+    sums[-len(weights) :] += weights * lost.values[0]
+    start = units.lowest - lost.highest
+    low, high = max(start, kept.lowest), min(start + len(sums) - 1, kept.highest)
+    sums, chances = sums[low - start : high + 1 - start], kept.values[low - kept.lowest : high + 1 - kept.lowest]
+    return Pmf(low, np.maximum(sums, 0.0) * chances)
+
+
+def _negbin_ratios(first: float, step: float, low: int, high: int, anchor: int) -> Array:
+    """P(k)/P(anchor) for k = low..high, where P(k + 1)/P(k) = (first + k·step)/(k + 1)."""
+    k = np.arange(low, high, dtype=float)
+    ratios, place = (first + k * step) / (k + 1), anchor - low
+    return np.concatenate([(1 / ratios[:place][::-1]).cumprod()[::-1], [1.0], ratios[place:].cumprod()])

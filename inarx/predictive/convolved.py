@@ -1,0 +1,160 @@
+"""Laws of survivors plus new arrivals, which answer without a table of their own.
+
+With large counts such a table has millions of entries a row, nearly all in the long tail of the arrivals. But the
+survivors have a narrower law, and each answer is an average over it of something that the arrivals' law supplies.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.predictive.bisection import bisect_quantiles
+from inarx.predictive.laws import ROUNDING, CountLaws, Table
+from inarx.predictive.pmf import Pmf, convolve, mix
+
+# For a variable Z and a whole number k, these are P(Z = k), P(Z ≤ k), P(Z > k) and E|Z − k|.
+Quantity: TypeAlias = Literal["pmf", "cdf", "sf", "distance"]
+
+# One convolution costs about as much as this many averages at single counts.
+_AVERAGES_A_CONVOLUTION = 20
+_LARGEST = 2.0**62
+
+
+class Arrivals(ABC):
+    """The law of a whole number Z."""
+
+    @abstractmethod
+    def over(self, quantity: Quantity, first: int, length: int) -> Array:
+        """The quantity at so many whole numbers from `first` up."""
+
+    @abstractmethod
+    def minus(self, other: Any, reach: int) -> "Arrivals":
+        """The law of Z less an independent variable of the same kind. It need answer only within ±`reach`."""
+
+    def after(self, survivors: Pmf, quantity: Quantity, count: int) -> float:
+        """The quantity at one count, for Z plus independent survivors."""
+        values = self.over(quantity, count - survivors.highest, len(survivors.values))
+        return float(np.einsum("i,i", values, survivors.values[::-1]))
+
+    def after_over(self, survivors: Pmf, quantity: Quantity, first: int, length: int) -> Array:
+        """`after` at so many counts from `first` up."""
+        width = len(survivors.values)
+        values = self.over(quantity, first - survivors.highest, length + width - 1)
+        return convolve(values, survivors.values)[width - 1 :][:length]
+
+
+class Component(NamedTuple):
+    """With the probability `weight`, a count is the sum of these two independent parts."""
+
+    weight: float
+    survivors: Pmf
+    arrivals: Arrivals
+
+
+class ConvolvedLaws(CountLaws):
+    """The same laws as `tabulated`, where `components(row)` gives each row's law as a mixture of sums."""
+
+    def __init__(self, tabulated: CountLaws, components: Callable[[int], list[Component]]) -> None:
+        self._tabulated, self._components = tabulated, components
+        self.mean, self.variance = tabulated.mean, tabulated.variance
+
+    def _tabulate(self) -> Table:
+        return self._tabulated.table
+
+    def logpmf(self, k: Array) -> Array:
+        return self._tabulated.logpmf(k)
+
+    def of_rows(self, rows: Array, tabulated: CountLaws) -> "ConvolvedLaws":
+        """The laws of some rows, which `tabulated` has too."""
+        return ConvolvedLaws(tabulated, partial(_of_row, self._components, rows))
+
+    def _rows(self) -> Iterator[list[Component]]:
+        return map(self._components, range(len(self.mean)))
+
+    def _at(self, quantity: Quantity, k: Array) -> Array:
+        counts = np.floor(k).clip(-1, _LARGEST).astype(np.int64)
+        counts = np.broadcast_to(counts, (len(self.mean), counts.shape[1]))
+        values = [_at_counts(row, quantity, own) for row, own in zip(self._rows(), counts)]
+        return np.reshape(values, counts.shape).clip(0.0, 1.0)
+
+    def pmf(self, k: Array) -> Array:
+        return self._at("pmf", k) * (k == np.floor(k))
+
+    def cdf(self, k: Array) -> Array:
+        return np.where(k >= _LARGEST, 1.0, self._at("cdf", k))
+
+    def sf(self, k: Array) -> Array:
+        return np.where(k < 0, 1.0, self._at("sf", k))
+
+    def quantile(self, q: Array) -> Array:
+        levels = q * (1 - ROUNDING)
+        quantiles = [
+            bisect_quantiles(partial(_has_reached, row, levels), mean, variance, levels / (1 - levels))
+            for row, mean, variance in zip(self._rows(), self.mean, self.variance)
+        ]
+        return np.array(quantiles, np.int64)
+
+    def distances(self, y: Array) -> tuple[Array, Array]:
+        """With X′ an independent copy of X, they are P(X = X′) and E|X − y| − E|X − X′|/2."""
+        squares, ranked = np.zeros((2, len(y)))
+        for i, row in enumerate(self._rows()):
+            ranked[i] = _at_count(row, "distance", int(y[i]))
+            for one, other in combinations_with_replacement(row, 2):
+                weight = one.weight * other.weight * (1 if one is other else 2)
+                survivors = one.survivors.minus(other.survivors)
+                arrivals = one.arrivals.minus(other.arrivals, max(-survivors.lowest, survivors.highest))
+                squares[i] += weight * arrivals.after(survivors, "pmf", 0)
+                ranked[i] -= weight * arrivals.after(survivors, "distance", 0) / 2
+        return squares, ranked
+
+    def summed_pmf(self, chosen: Array, last: int) -> Array:
+        totals = np.zeros(last + 1)
+        # A run of rows with the same arrivals needs one convolution, of their survivors' summed laws.
+        waiting: dict[Arrivals, Pmf] = {}
+        for row in map(self._components, np.flatnonzero(chosen)):
+            if len(waiting) > _AVERAGES_A_CONVOLUTION or not any(part.arrivals in waiting for part in row):
+                totals, waiting = totals + _summed(waiting, last), {}
+            for weight, survivors, arrivals in row:
+                waiting[arrivals] = mix([waiting.get(arrivals, survivors), survivors], [arrivals in waiting, weight])
+        return (totals + _summed(waiting, last)).clip(0.0)
+
+
+def _of_row(components: Callable[[int], list[Component]], rows: Array, place: int) -> list[Component]:
+    return components(rows[place])
+
+
+def _summed(sums: dict[Arrivals, Pmf], last: int) -> Array | float:
+    return sum(arrivals.after_over(survivors, "pmf", 0, last + 1) for arrivals, survivors in sums.items())
+
+
+def _at_count(row: list[Component], quantity: Quantity, count: int) -> float:
+    return sum(weight * arrivals.after(survivors, quantity, count) for weight, survivors, arrivals in row)
+
+
+def _at_counts(row: list[Component], quantity: Quantity, counts: Array) -> Array:
+    """Counts that lie close together share a convolution."""
+    values, span = np.empty(len(counts)), 4 * max(len(part.survivors.values) for part in row) + 1000
+    order = np.argsort(counts)
+    for places in np.split(order, 1 + np.flatnonzero(np.diff(counts[order] // span))):
+        if len(places) < _AVERAGES_A_CONVOLUTION:
+            values[places] = [_at_count(row, quantity, count) for count in counts[places].tolist()]
+        else:
+            first, last = counts[places[[0, -1]]].tolist()
+            runs = (weight * own.after_over(kept, quantity, first, last + 1 - first) for weight, kept, own in row)
+            values[places] = np.take(sum(runs), counts[places] - first)
+    return values
+
+
+def _has_reached(row: list[Component], levels: Array, places: Array, counts: Array) -> Array:
+    """Each level is tested in its smaller tail, which keeps its digits."""
+    return np.array(
+        [
+            _at_count(row, "sf", int(count)) <= 1 - level if level > 0.5 else _at_count(row, "cdf", int(count)) >= level
+            for level, count in zip(levels[places], counts)
+        ]
+    )
