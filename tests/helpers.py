@@ -2,8 +2,15 @@ import warnings
 from contextlib import contextmanager
 
 import numpy as np
+import pyarrow
+import pytest
 
 import inarx
+
+needs_string_views = pytest.mark.skipif(
+    int(pyarrow.__version__.partition(".")[0]) < 18,
+    reason="This pyarrow has no full support for string views.",
+)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import inarx
 from inarx import INAR, InarxWarning, forecast_many
+from tests.helpers import needs_string_views
 
 DAYS = pd.date_range("2024-01-01", periods=60, name="ds")
 DAILY_LOG = {"freq": "D", "duplicates": "sum", "gaps": "zero"}
@@ -223,8 +224,6 @@ def test_slips_are_warned_of(long):
     for table in (one[::-1].reset_index(drop=True), one.sample(frac=1, random_state=0, ignore_index=True), years):
         with pytest.warns(InarxWarning, match="Pass time='(ds|Year)'"):
             INAR.from_formula("y ~ 1", table)
-    with pytest.warns(InarxWarning, match="Pass time='ds'"):
-        INAR.from_formula("y ~ 1", CONVERSIONS["views in pandas"](one[::-1]))
     INAR.from_formula("y ~ 1", one.assign(revised=DAYS[::-1], month=np.arange(60) % 12))
     with pytest.warns(InarxWarning, match="only by spaces or case"):
         report = forecast_many(long.replace({"unique_id": {"b": "A "}}), 1).report
@@ -281,7 +280,9 @@ CONVERSIONS = {
 }
 
 
-@pytest.mark.parametrize("library", CONVERSIONS)
+@pytest.mark.parametrize(
+    "library", [pytest.param(name, marks=[needs_string_views] if "views" in name else []) for name in CONVERSIONS]
+)
 def test_other_libraries_tables(long, library):
     convert = CONVERSIONS[library]
     long = long.assign(ds=long.ds.dt.tz_localize("Europe/Paris"), kind=np.where(long.price > 2, "dear", "cheap"))
@@ -296,6 +297,13 @@ def test_other_libraries_tables(long, library):
         other.get_forecast(5, convert(new)).scores(convert(new)), own.get_forecast(5, new).scores(new)
     )
     assert other.append(convert(new)).llf == pytest.approx(own.append(new).llf)
+
+
+@needs_string_views
+def test_dates_out_of_order_are_seen_in_string_views(long):
+    one = long[:60].assign(ds=DAYS.strftime("%d/%m/%Y"))
+    with pytest.warns(InarxWarning, match="Pass time='ds'"):
+        INAR.from_formula("y ~ 1", CONVERSIONS["views in pandas"](one[::-1]))
 
 
 def test_other_libraries_columns():

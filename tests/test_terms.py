@@ -7,10 +7,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import patsy
+import pyarrow
 import pytest
 
 import inarx
 from inarx.inputs import holiday_dates
+from tests.helpers import needs_string_views
 
 HOURS = pd.date_range("2023-03-06", "2023-04-02 23:00", freq="h", tz="Europe/Berlin")
 THANKSGIVINGS = pd.to_datetime(["2021-11-25", "2022-11-24", "2023-11-23"])
@@ -319,16 +321,18 @@ def test_a_spline_passes_over_a_gap_in_an_unused_row(term, mixed):
     np.testing.assert_allclose(design(term, gap, hold_back=2)[2:], patsy.dmatrix(term, mixed[2:]), atol=1e-12)
 
 
-def test_nullable_and_arrow_columns(mixed):
+def test_nullable_columns(mixed):
     week = mixed.day.dt.isocalendar().week.astype(int)
     for term in ("{}", "I({} > 9)", "C({} // 9)", "np.sqrt({})", "center({})"):
         ours = design(term.format("day.dt.isocalendar().week"), mixed, time="day")
         np.testing.assert_allclose(ours, patsy.dmatrix(term.format("week"), {"week": week}), rtol=1e-6)
-    arrow = pytest.importorskip("pyarrow")
-    expected = design("g + I(~b)", mixed)
-    for kind in (arrow.string(), arrow.large_string(), arrow.string_view()):
-        text = pd.arrays.ArrowExtensionArray(arrow.array(mixed.g.tolist(), kind))
-        pd.testing.assert_frame_equal(design("g + I(~b)", mixed.assign(g=text, b=mixed.b.astype("boolean"))), expected)
+
+
+@pytest.mark.parametrize("kind", ["string", "large_string", pytest.param("string_view", marks=needs_string_views)])
+def test_arrow_columns(mixed, kind):
+    text = pd.arrays.ArrowExtensionArray(pyarrow.array(mixed.g.tolist(), kind))
+    arrow = mixed.assign(g=text, b=mixed.b.astype("boolean"))
+    pd.testing.assert_frame_equal(design("g + I(~b)", arrow), design("g + I(~b)", mixed))
 
 
 def test_a_missing_condition_is_missing_only_where_it_matters(mixed):

@@ -146,7 +146,10 @@ def check_summary(results):
 
 def _by_series(values):
     """A column for each series, from rows that are periods or (series, period)."""
-    return values.unstack(0, sort=False) if isinstance(values.index, pd.MultiIndex) else values.to_frame()
+    if not isinstance(values.index, pd.MultiIndex):
+        return values.to_frame()
+    # On pandas 2.1, unstack(sort=False) puts values in the wrong columns.
+    return values.unstack(0)[values.index.unique(0)]
 
 
 def check_level(results):
