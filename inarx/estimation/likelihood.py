@@ -6,7 +6,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate, Groups
-from inarx.estimation.newton import CONVERGED
+from inarx.estimation.newton import CONVERGED, Optimum
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 
@@ -50,7 +50,11 @@ def maximum_likelihood(
 
     If the first `agreement` starts all reach the same peak, the others are not tried.
     """
-    best = Search(space, None, maxiter, tolerance).best(likelihood, starts, agreement=agreement)
+    return estimate_at(Search(space, None, maxiter, tolerance).best(likelihood, starts, agreement=agreement), space)
+
+
+def estimate_at(best: Optimum[Likelihood] | None, space: Space) -> Estimate:
+    """The estimate at the end of a search, which is None if the likelihood was zero at every start."""
     if best is None:
         raise ValueError(
             "The data are impossible at the starting values: their likelihood is zero. "

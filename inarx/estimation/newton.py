@@ -1,7 +1,7 @@
 """Newton's method inside a valid region."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -18,6 +18,10 @@ CONVERGED = 1e-13
 _NEARLY_CONVERGED = 1e-6
 # A sum of millions of terms has more rounding than that: this share of its value.
 _RELATIVE_ROUNDING = 1e-11
+# A step with less gain than this, which is two standard errors, is short enough for its aim to be trusted.
+_NEAR_A_PEAK = 4.0
+# A parameter with less curvature than this has no scale of its own.
+_FLAT = 1e-100
 
 
 class Expansion(Protocol):
@@ -48,29 +52,37 @@ def maximize(
     *,
     maxiter: int = 200,
     tolerance: float = CONVERGED,
+    peaks: Sequence[Optimum[Point]] = (),
 ) -> Optimum[Point]:
-    """Maximise a criterion on the scale of a log-likelihood. It is evaluated at valid points only."""
+    """Maximise a criterion on the scale of a log-likelihood. It is evaluated at valid points only.
+
+    A climb that is plainly closing in on one of the known `peaks` returns that one.
+    """
     with np.errstate(all="ignore"):
         params = space.nearest(start)
         here = expand(params)
-        if not math.isfinite(here.value) or space.fixed.all():
+        if not math.isfinite(here.value) or space.is_point:
             return Optimum(params, here, math.isfinite(here.value), 0)
         last_gain = np.inf
         for iteration in range(maxiter):
-            step, interior = _newton_step(params, here.gradient, here.hessian, space)
-            gain = float(here.gradient @ step)
+            step, end = _newton_step(params, here.gradient, here.hessian, space)
+            gain = float(here.gradient.dot(step))
             if not math.isfinite(gain):
                 return Optimum(params, here, False, iteration)
             rounding = max(_NEARLY_CONVERGED, _RELATIVE_ROUNDING * abs(here.value))
             nearly = gain < rounding
             if gain < tolerance or (nearly and gain >= last_gain):
                 return Optimum(params, here, gain > -rounding, iteration)
+            for peak in peaks if gain < _NEAR_A_PEAK else ():
+                if here.value < peak.expansion.value and _lands_on(peak.params, params, step):
+                    return peak
             noise = rounding if nearly else 0.0
             length = 1.0
             for _ in range(60):
-                trial = params + length * step
-                if not (interior and length == 1.0):
-                    trial = space.restore(space.snap(trial))
+                if end is not None and length == 1.0:
+                    trial = end
+                else:
+                    trial = space.restore(space.snap(params + length * step))
                     if space.is_curved and not space.contains(trial):
                         length *= 0.25
                         continue
@@ -84,18 +96,50 @@ def maximize(
     return Optimum(params, here, last_gain < _NEARLY_CONVERGED, maxiter)
 
 
-def _newton_step(params: Array, gradient: Array, hessian: Array, space: Space) -> tuple[Array, bool]:
-    """The best valid step for the quadratic model, and whether it is the plain step to an interior point."""
-    step = plain_step(np.ascontiguousarray(gradient), np.ascontiguousarray(hessian))
-    if space.contains(params + step, margin=TOLERANCE):
-        return step, True
+def _lands_on(peak: Array, params: Array, step: Array) -> bool:
+    """Whether in every parameter the step misses the peak by at most a tenth of its own length."""
+    return all(abs(miss - move) <= 0.1 * abs(move) for miss, move in zip((peak - params).tolist(), step.tolist()))
 
+
+def _newton_step(params: Array, gradient: Array, hessian: Array, space: Space) -> tuple[Array, Array | None]:
+    """The best valid step for the quadratic model, and its end if that is valid without any mending of rounding."""
+    gradient, hessian = np.ascontiguousarray(gradient), np.ascontiguousarray(hessian)
+    step = plain_step(gradient, hessian)
+    if space.contains(end := params + step, margin=TOLERANCE):
+        return step, end
+    # Without a plain step, which is then NaN, the bounds to try are those on which the parameters stand.
+    reached = [] if space.constraints else space.bounds_reached(params if math.isnan(step[0]) else end)
+    if len(reached) == 1 and (on_bound := _step_to_bound(params, gradient, hessian, space, *reached[0])):
+        return on_bound
+    return _step_among_conditions(params, gradient, hessian, space), None
+
+
+def _step_to_bound(
+    params: Array, gradient: Array, hessian: Array, space: Space, place: int, bound: float
+) -> tuple[Array, Array] | None:
+    """The step that puts one parameter on a bound and is best for the others, or None if another is better."""
+    move = bound - params[place]
+    held_gradient, held_hessian = gradient + move * hessian[place], hessian.copy()
+    held_hessian[place] = held_hessian[:, place] = 0.0
+    held_gradient[place], held_hessian[place, place] = move, -1.0
+    # On this bound another parameter may lose all its effect, as a dispersion does when the mean is zero.
+    if not max(held_hessian.diagonal().tolist()) < -_FLAT:
+        return None
+    step = plain_step(held_gradient, held_hessian)
+    end = params + step
+    end[place] = bound
+    slope = gradient[place] + hessian[place].dot(step)
+    presses_on_bound = (slope <= 0 and bound == space.lower[place]) or (slope >= 0 and bound == space.upper[place])
+    return (step, end) if presses_on_bound and len(space.bounds_reached(end)) == 1 else None
+
+
+def _step_among_conditions(params: Array, gradient: Array, hessian: Array, space: Space) -> Array:
     free = ~space.fixed
     curvature = -hessian[free][:, free]
     if not np.isfinite(curvature).all():
-        return np.full(len(params), np.nan), False
+        return np.full(len(params), np.nan)
     diagonal = np.abs(curvature.diagonal())
-    scale = 1 / np.sqrt(np.where(diagonal > 1e-100, diagonal, 1.0))
+    scale = 1 / np.sqrt(np.where(diagonal > _FLAT, diagonal, 1.0))
     rows, slack = space.inequalities(params)
     rows, slack, gradient = rows[:, free] * scale, np.maximum(slack, 0.0), gradient[free] * scale
     units = scale * scale[:, None]
@@ -111,7 +155,7 @@ def _newton_step(params: Array, gradient: Array, hessian: Array, space: Space) -
             move = minimize_quadratic(model, gradient, rows, slack)
     step = np.zeros(len(params))
     step[free] = scale * move
-    return step, False
+    return step
 
 
 def _make_definite(curvature: Array, active: Array) -> Array:

@@ -1,7 +1,7 @@
 """What a fit asks of an estimator, and the search for the best of several starts."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,15 @@ class Search(NamedTuple):
     def climb(self, expand: Callable[[Array], Point], start: Array) -> Optimum[Point]:
         """Newton's method from one start."""
         return maximize(expand, start, self.space, maxiter=self.maxiter, tolerance=self.tolerance)
+
+    def climbs(self, expand: Callable[[Array], Point], starts: Iterable[Array]) -> Iterator[Optimum[Point]]:
+        """A climb from each start. One that closes in on an earlier one's peak is spared its last steps."""
+        peaks: list[Optimum[Point]] = []
+        for start in starts:
+            optimum = maximize(expand, start, self.space, maxiter=self.maxiter, tolerance=self.tolerance, peaks=peaks)
+            if optimum.converged and not any(optimum is peak for peak in peaks):
+                peaks.append(optimum)
+            yield optimum
 
     def best(
         self,

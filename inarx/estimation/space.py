@@ -73,6 +73,24 @@ class Space:
         return len(self.names) - int(np.count_nonzero(self.fixed)) - (0 if self.ties is None else len(self.ties))
 
     @cached_property
+    def is_point(self) -> bool:
+        """Whether every parameter is fixed."""
+        return bool(self.fixed.all())
+
+    @cached_property
+    def _bounds(self) -> list[tuple[float, float, float]]:
+        """Each parameter's bounds, and the distance from them within which it has reached them."""
+        return list(zip(self.lower.tolist(), self.upper.tolist(), (TOLERANCE * self._scale).tolist()))
+
+    def bounds_reached(self, params: Array) -> list[tuple[int, float]]:
+        """The place of each parameter that is on a bound or beyond it, with that bound."""
+        return [
+            (place, lower if value - lower < near else upper)
+            for place, (value, (lower, upper, near)) in enumerate(zip(params.tolist(), self._bounds))
+            if not (value - lower >= near and upper - value >= near)
+        ]
+
+    @cached_property
     def _scale(self) -> Array:
         return np.ones(len(self.names)) if self.units is None else self.units
 
@@ -120,7 +138,7 @@ class Space:
             return tied, []
         rows, slack = self.inequalities(params)
         binding = np.abs(slack) <= TOLERANCE
-        moves = (rows[:, ~self.fixed] != 0).any(axis=1)
+        moves = rows[:, ~self.fixed].any(axis=1)
         return np.concatenate([rows[binding], tied]), self._labels(params, binding & moves)
 
     def inequalities(self, params: Array) -> tuple[Array, Array]:
@@ -131,12 +149,16 @@ class Space:
         slack += [constraint.slack(params) for constraint in self.constraints]
         return np.concatenate(rows), np.concatenate(slack)
 
-    def _labels(self, params: Array, chosen: Array) -> list[str]:
+    @cached_property
+    def _bound_labels(self) -> list[str]:
         labels = [f"{name} >= {bound:.6g}" for name, bound in zip(self.names, self.lower)]
-        labels += [f"{name} <= {bound:.6g}" for name, bound in zip(self.names, self.upper)]
+        return labels + [f"{name} <= {bound:.6g}" for name, bound in zip(self.names, self.upper)]
+
+    def _labels(self, params: Array, chosen: Array) -> list[str]:
+        labels = self._bound_labels.copy()
         for constraint in self.constraints:
             labels += [constraint.label] * len(constraint.slack(params))
-        return list(dict.fromkeys(labels[i] for i in np.flatnonzero(chosen)))
+        return list(dict.fromkeys(labels[i] for i in chosen.nonzero()[0].tolist()))
 
     @cached_property
     def is_curved(self) -> bool:

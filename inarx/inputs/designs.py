@@ -139,6 +139,12 @@ class ColumnsDesign(NumericDesign):
         super().__init__(rule, constant)
         self.variables = variables
 
+    def __copy__(self) -> "ColumnsDesign":
+        # The general way of `copy` goes through pickling's machinery, which costs more than reading a short series.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def learn(self, table: Table) -> Array:
         return self._settle_constant(self._stack(table), list(self.variables), self.constant)
 

@@ -41,6 +41,11 @@ class Transitions(NamedTuple):
     alpha: Array
     thinning: Thinning
 
+    def check_size(self) -> None:
+        if (p := self.lagged.shape[1]) > 2:
+            what = "The likelihood of so many lags of such large counts"
+            check_cells((p + 2) ** 2 * self.counts.max(), what, 'Use fewer lags, or method="cls".')
+
 
 def convolve(rows: Transitions, law: CountLaw, rates: Array, shape: Array) -> Convolution:
     """`rates` has one value for all the rows, or one for each."""

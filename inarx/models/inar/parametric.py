@@ -1,5 +1,7 @@
 """INAR with an innovation from a family of count laws."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from inarx._typing import Array
@@ -7,34 +9,49 @@ from inarx.dynamics.autoregression import sum_of_alphas
 from inarx.estimation.chain import Inner, chain_rule
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Columns, ParameterLayout
-from inarx.estimation.likelihood import Likelihood, maximum_likelihood
-from inarx.estimation.search import Search
-from inarx.estimation.space import Space
+from inarx.estimation.likelihood import Likelihood, estimate_at
+from inarx.estimation.search import Search, highest
+from inarx.estimation.space import Parameter, Space
+from inarx.kernels.inar import rule_out
 from inarx.kernels.newton import pooled_hessian
 from inarx.laws.count_law import CountLaw
+from inarx.models.inar.convolution import Transitions, convolve
 from inarx.models.inar.form import InarForm
 from inarx.models.inar.innovation import ParametricInnovation
 from inarx.models.inar.least_squares import MomentEstimators
 from inarx.models.inar.process import ThinningProcess
 from inarx.models.inar.sample import InarData
-from inarx.models.inar.survival import Survival
+from inarx.models.inar.survival import Survival, alpha_block
 
 # The kernel gives a matrix for each row, so long series go through it in pieces.
 _ROWS_AT_ONCE = 1 << 15
+
+
+@lru_cache(maxsize=64)
+def _plain_layout(lags: tuple[int, ...], shape: tuple[Parameter, ...]) -> ParameterLayout:
+    """Without regressors the layout does not depend on the data, so the many models of a panel share one."""
+    return ParameterLayout(survival=alpha_block(lags), rate=[Parameter("lambda", 0.0)], shape=shape)
+
+
+@lru_cache(maxsize=64)
+def _space_of(parameters: tuple[Parameter, ...], lag_count: int) -> Space:
+    return Space.of(parameters, *sum_of_alphas(np.arange(lag_count), len(parameters)))
 
 
 class ParametricForm(InarForm):
     """The parameters are the blocks `survival`, `rate` and `shape`. `design` has the rate's regressors."""
 
     def __init__(self, data: InarData, law: CountLaw, design: Columns) -> None:
-        layout = ParameterLayout(
-            survival=data.survival.block(), rate=data.rate.block(design), shape=law.shape_parameters
-        )
+        shape = law.shape_parameters
+        if data.has_regressors:
+            layout = ParameterLayout(survival=data.survival.block(), rate=data.rate.block(design), shape=shape)
+        else:
+            layout = _plain_layout(tuple(data.survival.lags.tolist()), shape)
         super().__init__(data, law.label, layout)
         self._law, self._estimators = law, MomentEstimators(data, law, layout)
 
     def space(self) -> Space:
-        return self.layout.space(*sum_of_alphas(np.arange(len(self.data.survival.lags)), len(self.layout)))
+        return _space_of(tuple(self.layout.parameters), len(self.data.survival.lags))
 
     def unpack(self, params: Array, survival: Survival) -> tuple[ThinningProcess, Array]:
         blocks = self.layout.split(params)
@@ -44,8 +61,11 @@ class ParametricForm(InarForm):
         sample, _, survival = self.data.distinct
         if sample.groups is not None:
             # Without regressors, the transition's own arguments are the parameters.
-            process, rate = self.unpack(params, survival)
-            terms, scores, second = process.transition(sample.counts, sample.lagged, rate)
+            p = len(sample.lags)
+            rows = Transitions(sample.counts, sample.lagged, params[None, :p], survival.thinning)
+            rows.check_size()
+            terms, scores, second = convolve(rows, self._law, params[p : p + 1], params[p + 1 :])
+            rule_out(terms, scores)
             return Likelihood(terms, scores, pooled_hessian(sample.groups.sizes, scores, second), sample.groups)
         size = len(params)
         terms, scores, second = np.empty(len(sample)), np.empty((len(sample), size)), np.zeros((size, size))
@@ -72,9 +92,7 @@ class ParametricForm(InarForm):
 
     def fit_mle(self, search: Search) -> Estimate:
         starts = self._estimators.starts(search.space) if search.start is None else [search.start]
-        return maximum_likelihood(
-            self.likelihood, starts, search.space, maxiter=search.maxiter, tolerance=search.tolerance
-        )
+        return estimate_at(highest(search.climbs(self.likelihood, starts)), search.space)
 
     def moment_estimators(self, method: str) -> MomentEstimators:
         return self._estimators

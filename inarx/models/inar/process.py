@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
 from inarx.kernels.inar import rule_out, simulate_paths
@@ -46,12 +45,8 @@ class ThinningProcess(Autoregression):
 
     def transition(self, counts: Array, lagged: Array, rates: Array) -> tuple[Array, Array, Array]:
         """Each row's log P(count | lagged), and P′/P and P″/P in (α, rate, shape)."""
-        if len(self.lags) > 2:
-            cells = (len(self.lags) + 2) ** 2 * counts.max()
-            check_cells(
-                cells, "The likelihood of so many lags of such large counts", 'Use fewer lags, or method="cls".'
-            )
         rows = Transitions(counts, lagged, self.alpha_in(slice(None)), self.thinning)
+        rows.check_size()
         logp, gradient, second = self.innovation.convolve(rows, rates)
         rule_out(logp, gradient)
         return logp, gradient, second

@@ -19,6 +19,10 @@ from inarx.models.inar.innovation import Innovation
 from inarx.models.inar.process import ThinningProcess, VaryingThinningProcess
 
 
+def alpha_block(lags: Sequence[int]) -> list[Parameter]:
+    return lag_parameters("alpha", lags, 0.0, 1.0)
+
+
 class ConstantSurvival(NamedTuple):
     """One α for each lag, which is itself a parameter."""
 
@@ -30,7 +34,7 @@ class ConstantSurvival(NamedTuple):
         return True
 
     def block(self) -> list[Parameter]:
-        return lag_parameters("alpha", self.lags.tolist(), 0.0, 1.0)
+        return alpha_block(self.lags.tolist())
 
     def rows(self, chosen: Array | slice) -> "ConstantSurvival":
         return self
