@@ -1,11 +1,11 @@
-"""The cache of machine code, on a small package that holds a copy of inarx's way of compiling."""
+"""How kernels are compiled and cached, on a small package that holds a copy of inarx's way of compiling."""
 
 import os
-import shutil
 import subprocess
 import sys
+from pathlib import Path
 
-from inarx.kernels import compile as compiling
+from inarx import kernels
 
 HEAD = "from small.compile import kernel\n"
 PROGRAM = "from small.caller import outer; print(outer(1), sum(outer.stats.cache_hits.values()))"
@@ -14,10 +14,12 @@ PROGRAM = "from small.caller import outer; print(outer(1), sum(outer.stats.cache
 def test_a_change_to_one_kernel_reaches_its_cached_callers(tmp_path):
     package = tmp_path / "small"
     package.mkdir()
-    shutil.copy(compiling.__file__, package)
     (package / "__init__.py").touch()
+    for name in ("compile.py", "notice.py", "signatures.py"):
+        source = Path(kernels.__file__).with_name(name).read_text(encoding="utf-8")
+        (package / name).write_text(source.replace("inarx.kernels", "small"), encoding="utf-8")
     (package / "caller.py").write_text(
-        HEAD + "from small.callee import inner\n@kernel\ndef outer(x):\n    return 2 * inner(x)\n"
+        HEAD + "from small.callee import inner\n@kernel\ndef outer(x: int):\n    return 2 * inner(x)\n"
     )
 
     def value_and_cache_hits(added):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from inarx.kernels.draws import draw_count, draw_successes
+from inarx.kernels.draws import draw, ingredients
 from inarx.laws.catalogue import LAWS
 from inarx.laws.count_law import CountLaw
 from inarx.laws.zero_inflated import ZeroInflated
@@ -64,11 +64,8 @@ def test_the_draws_follow_the_probabilities(case):
     bounds = None if trials is None else np.tile(trials, (size, 1))
     draws = law.sample(np.tile(MEANS, (size, 1)), shape, np.random.default_rng(0), bounds)
     if (recipe := law.recipe(shape)) is not None:
-        rng, recipe = np.random.default_rng(1), tuple(map(float, recipe))
-        if law.bounded:
-            draws[:, 2] = [draw_successes(recipe, MEANS[2] / trials[2], trials[2], rng) for _ in range(size)]
-        else:
-            draws[:, 2] = [draw_count.py_func(recipe, MEANS[2], rng) for _ in range(size)]
+        rng, scale = np.random.default_rng(1), trials[2] if law.bounded else 1.0
+        draws[:, 2] = [draw(*ingredients(recipe, law.bounded), MEANS[2] / scale, scale, rng) for _ in range(size)]
     for column, pmf in zip(draws.T, table(*case)):
         assert np.abs(np.bincount(column, minlength=len(pmf)).cumsum() / size - pmf.cumsum()).max() < 2 / size**0.5
 

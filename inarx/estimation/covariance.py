@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import lapack, null_space
 from statsmodels.stats.sandwich_covariance import S_hac_simple, weights_bartlett, weights_uniform
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations
-from inarx.kernels.newton import plain_sandwich
 
 KERNELS = {"bartlett": weights_bartlett, "uniform": weights_uniform}
 
@@ -58,12 +57,13 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     """
     size = len(V)
     pinned = unidentified = np.zeros(size, bool)
-    if not len(active) and (matrix := plain_sandwich(np.ascontiguousarray(V), np.ascontiguousarray(W), nobs)).size:
-        return Covariance(matrix, pinned, unidentified)
-    diagonal = np.abs(V.diagonal())
-    scale = np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
-    scaled = V * scale * scale[:, None]
+    scale = np.array([value**-0.5 if 1e-200 < value < np.inf else 1.0 for value in np.abs(V.diagonal()).tolist()])
+    units = scale * scale[:, None]
+    scaled = V * units
     if not len(active):
+        factors, pivots, singular = lapack.dgetrf(scaled)
+        if not singular and np.abs(inverse := lapack.dgetri(factors, pivots)[0]).max() < 1e12:
+            return Covariance(_between(inverse * units, W, nobs), pinned, unidentified)
         basis = np.eye(size)
     else:
         normals = active * scale
@@ -79,6 +79,11 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     regular = values > 1e-14 * max(values[0], 1.0)
     unidentified = np.linalg.norm(basis @ right[~regular].T, axis=1) > 1e-3
     inverse = basis @ (right[regular].T / values[regular]) @ left[:, regular].T @ basis.T
-    bread = inverse * scale * scale[:, None]
-    matrix = bread @ W @ bread.T
-    return Covariance((matrix + matrix.T) / (2 * nobs), pinned, unidentified)
+    return Covariance(_between(inverse * units, W, nobs), pinned, unidentified)
+
+
+def _between(bread: Array, W: Array, nobs: int) -> Array:
+    """bread·W·bread′/n, made exactly symmetric."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        matrix = bread @ W @ bread.T
+        return (matrix + matrix.T) / (2 * nobs)

@@ -12,8 +12,8 @@ from inarx._typing import Array
 from inarx.estimation.differences import jacobian_by_differences
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.newton import maximize
+from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import Curved, Space
-from inarx.kernels.quadratic import minimize_quadratic
 
 # From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
+from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import TOLERANCE, Space
 from inarx.kernels.newton import plain_step
-from inarx.kernels.quadratic import minimize_quadratic
 
 # The gain that a step promises is its squared length in standard errors.
 CONVERGED = 1e-13

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from inarx._typing import Array
+from inarx.estimation.quadratic import minimize_quadratic
 from inarx.kernels.newton import within_bounds
-from inarx.kernels.quadratic import minimize_quadratic
 from inarx.laws.parameter import Parameter as Parameter
 
 # A constraint with less slack than this is active, and one broken by less than this still holds.

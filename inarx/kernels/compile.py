@@ -1,20 +1,40 @@
 """The one way in which kernels are compiled."""
 
+import gc
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from importlib import resources
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
+from numba import types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
+
+from inarx.kernels.notice import announce_compilation
+from inarx.kernels.signatures import Signature, converted, declared_signatures, matching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # numba compiles a kernel again for each literal that it is called with. A literal inside this is an ordinary integer.
 integer = cast(Callable[[int], int], np.int64)
+
+
+# Every option is set, since a kernel would otherwise take it from whichever caller happened to compile it first.
+_OPTIONS = {
+    "nopython": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": False,
+    "forceinline": False,
+    "_nrt": True,
+    "no_cfunc_wrapper": True,
+}
+_REORDERING = {"reassoc", "contract", "arcp"}
 
 
 @cache
@@ -40,24 +60,108 @@ class _KernelCache(FunctionCache):
         self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    # If numba finds no folder to write its cache to, each process compiles for itself.
-    with suppress(RuntimeError):
-        compiled._cache = _KernelCache(function)
-    return cast(Function, compiled)
+class _LeanLibrary(JITCodeLibrary):
+    """Code that is optimised once, as a whole.
+
+    numba first optimises each function on its own, which serves only to cancel counts of references.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = str(self.codegen.target_data)
+
+
+class _Compiler(Compiler):
+    """numba's compiler, which runs only when the cache has no answer."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        announce_compilation()
+        if not self.state.flags.nrt:
+            self.state.library = _LeanLibrary(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+        # Compiling makes millions of small objects, and searching them for garbage would add a tenth to the time.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _Part(CPUDispatcher):
+    """A kernel as other kernels call it."""
+
+    def get_call_template(self, args: Sequence[types.Type], kws: dict[str, types.Type]) -> Any:
+        # numba would compile it again for each constant that it is called with.
+        return super().get_call_template([types.unliteral(kind) for kind in args], kws)
+
+
+class Kernel(CPUDispatcher):
+    """A kernel as Python calls it."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        super().__init__(function, {}, _OPTIONS | options, _Compiler)
+        # If numba finds no folder to write its cache to, each process compiles for itself.
+        with suppress(RuntimeError):
+            self._cache = _KernelCache(function)
+
+    @cached_property
+    def declared(self) -> list[Signature]:
+        return declared_signatures(self.py_func)
+
+    @cached_property
+    def _part(self) -> _Part:
+        return _Part(self.py_func, {}, self.targetoptions | {"no_cpython_wrapper": True}, _Compiler)
+
+    @property
+    def _numba_type_(self) -> types.Type:
+        """What another kernel sees under this one's name: a twin without the code that unpacks Python's objects."""
+        return self._part._numba_type_
+
+    def _compile_for_args(self, *arguments: Any) -> Callable[..., Any]:
+        """numba asks for this when no machine code in memory has the very types of the arguments."""
+        return self._call_as_declared if self.declared else super()._compile_for_args(*arguments)
+
+    def _call_as_declared(self, *arguments: Any) -> Any:
+        signature = matching(self.declared, arguments)
+        if signature not in self.overloads:
+            self.compile(signature)
+        passed = [converted(value, kind) for value, kind in zip(arguments, signature)]
+        result = self.overloads[signature].entry_point(*passed)
+        # The kernel may have written to an array that was copied for its layout.
+        for value, copy in zip(arguments, passed):
+            if isinstance(value, np.ndarray) and copy is not value and value.flags.writeable:
+                np.copyto(value, copy, where=value != copy, casting="unsafe")
+        return result
+
+    def __reduce__(self) -> str:
+        """A kernel is pickled by its name, so that a worker process finds it in the cache."""
+        return self.py_func.__qualname__
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk and release the GIL. Division by zero gives inf or NaN."""
-    return _compile(function, fastmath=False)
+    return cast(Function, Kernel(function))
 
 
 def vector_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered, so that they run on vector registers. NaN and inf are kept."""
-    return _compile(function, fastmath={"reassoc", "contract", "arcp"})
+    return cast(Function, Kernel(function, fastmath=_REORDERING))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that is given all its arrays, and neither makes one nor gets one back from another kernel.
+
+    It need not count references to them, so it compiles sooner and takes views of them at no cost.
+    """
+    return cast(Function, Kernel(function, _nrt=False))
+
+
+def lean_vector_kernel(function: Function) -> Function:
+    """A lean kernel whose sums may be reordered."""
+    return cast(Function, Kernel(function, _nrt=False, fastmath=_REORDERING))
 
 
 def inline_kernel(function: Function) -> Function:
-    """A piece of a kernel's inner loop, pasted into its caller to save the cost of passing arrays."""
-    return _compile(function, inline="always")
+    """A lean piece of a kernel's inner loop, pasted into its caller to save the cost of passing arrays."""
+    return cast(Function, Kernel(function, _nrt=False, forceinline=True))

@@ -10,6 +10,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel
 from inarx.kernels.negbin import log_zero, rising_sum
+from inarx.kernels.signatures import Vector
 
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(256)])
 
@@ -32,7 +33,7 @@ def _power_term(y: float, mean: float) -> tuple[float, float, float]:
 
 
 @kernel
-def poisson(counts: Array, means: Array) -> tuple[Array, Array, Array]:
+def poisson(counts: Vector, means: Vector) -> tuple[Array, Array, Array]:
     """log P = y log m − m − log y!."""
     n = len(counts)
     value, gradient, hessian = np.empty(n), np.empty((n, 1)), np.empty((n, 1, 1))
@@ -43,7 +44,7 @@ def poisson(counts: Array, means: Array) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def negbin(counts: Array, means: Array, d: float) -> tuple[Array, Array, Array]:
+def negbin(counts: Vector, means: Vector, d: float) -> tuple[Array, Array, Array]:
     """log P = Σ_{i<y} log(1 + d·i) + log(m^y/y!) − y log(1 + d·m) + log P(0)."""
     n = len(counts)
     value, gradient, hessian = np.empty(n), np.empty((n, 2)), np.empty((n, 2, 2))
@@ -71,7 +72,7 @@ def negbin(counts: Array, means: Array, d: float) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def negbin1(counts: Array, means: Array, d: float) -> tuple[Array, Array, Array]:
+def negbin1(counts: Vector, means: Vector, d: float) -> tuple[Array, Array, Array]:
     """`negbin` with the dispersion d/m."""
     n = len(counts)
     value, gradient, hessian = np.empty(n), np.empty((n, 2)), np.empty((n, 2, 2))
@@ -93,7 +94,7 @@ def negbin1(counts: Array, means: Array, d: float) -> tuple[Array, Array, Array]
 
 
 @kernel
-def genpoisson(counts: Array, means: Array, eta: float) -> tuple[Array, Array, Array]:
+def genpoisson(counts: Vector, means: Vector, eta: float) -> tuple[Array, Array, Array]:
     """log P = log a + (y − 1) log b − b − log y!, where a = m(1 − η) and b = a + ηy."""
     n, kept = len(counts), 1.0 - eta
     value, gradient, hessian = np.empty(n), np.empty((n, 2)), np.empty((n, 2, 2))
@@ -114,7 +115,7 @@ def genpoisson(counts: Array, means: Array, eta: float) -> tuple[Array, Array, A
 
 
 @kernel
-def squares(counts: Array, means: Array, variance: float, shapes: int) -> tuple[Array, Array, Array]:
+def squares(counts: Vector, means: Vector, variance: float, shapes: int) -> tuple[Array, Array, Array]:
     """The criterion of least squares, −(y − m)²/(2·variance), in the form of a law with so many shape parameters."""
     n = len(counts)
     value, gradient, hessian = np.empty(n), np.zeros((n, 1 + shapes)), np.zeros((n, 1 + shapes, 1 + shapes))

@@ -1,15 +1,34 @@
 """One draw of a count inside a kernel, for any law that a `Recipe` describes."""
 
+from collections.abc import Sequence
+from typing import TypeAlias
+
 import numpy as np
 
-from inarx.kernels.compile import inline_kernel
+from inarx.kernels.compile import kernel
 from inarx.kernels.sampling import binomial
 
+# The fields of `inarx.laws.count_law.Recipe` that describe a count without a bound.
+Mixing: TypeAlias = tuple[float, float, float, float]
 
-@inline_kernel
-def draw_count(recipe: tuple[float, ...], mean: float, rng: np.random.Generator) -> int:
-    """`recipe` has the fields of `inarx.laws.count_law.Recipe`."""
-    a, b, children, inflation = recipe[:4]
+
+def ingredients(recipe: Sequence[float], bounded: bool) -> tuple[Mixing, float | None]:
+    """A recipe as `draw` takes it. The correlation is None without a bound, so that no binomial draw is compiled."""
+    a, b, children, inflation, correlation = map(float, recipe)
+    return (a, b, children, inflation), correlation if bounded else None
+
+
+@kernel
+def draw(mixing: Mixing, correlation: float | None, rate: float, size: float, rng: np.random.Generator) -> int:
+    """A count with the mean size·rate. If there is a correlation, `size` is the number of trials."""
+    if correlation is None:
+        return _draw_count(mixing, size * rate, rng)
+    return _draw_successes(correlation, rate, size, rng)
+
+
+@kernel
+def _draw_count(mixing: Mixing, mean: float, rng: np.random.Generator) -> int:
+    a, b, children, inflation = mixing
     if inflation > 0:
         if rng.random() < inflation:
             return 0
@@ -24,10 +43,8 @@ def draw_count(recipe: tuple[float, ...], mean: float, rng: np.random.Generator)
     return total
 
 
-@inline_kernel
-def draw_successes(recipe: tuple[float, ...], chance: float, trials: float, rng: np.random.Generator) -> int:
-    """`draw_count` for a bounded law."""
-    correlation = recipe[4]
+@kernel
+def _draw_successes(correlation: float, chance: float, trials: float, rng: np.random.Generator) -> int:
     if correlation > 0 and 0 < chance < 1:
         precision = 1.0 / correlation - 1.0
         chance = rng.beta(precision * chance, precision * (1.0 - chance))

@@ -11,7 +11,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
-from inarx.kernels.draws import draw_count, draw_successes
+from inarx.kernels.draws import Mixing, draw
 
 # A rate or a probability is kept within these, so that no variance is zero.
 SMALLEST_RATE, LARGEST_PROBABILITY = 1e-60, 1 - 1e-14
@@ -30,13 +30,14 @@ def run_filter(
     ar: Array,
     ma_lags: Array,
     ma: Array,
-    recipe: tuple[float, ...],
+    mixing: Mixing,
+    correlation: float | None,
     rng: np.random.Generator | None,
 ) -> tuple[Array, Array, Array]:
     """The means, Z and e. They are NaN from the row at which the recursion explodes.
 
     Row t of `variance` is (a, b, floor), and V_t = m·max(a + b·m, floor). Given an `rng`, each count is first
-    drawn by the `recipe` and written to `y`.
+    drawn, as `draws.draw` does, and written to `y`.
     """
     n = len(y)
     means, states, residuals = np.full(n, np.nan), np.full(n, np.nan), np.full(n, np.nan)
@@ -57,7 +58,7 @@ def run_filter(
         mean = sizes[t] * max(min(rate, LARGEST_PROBABILITY) if bounded else rate, SMALLEST_RATE)
         v = mean * max(variance[t, 0] + variance[t, 1] * mean, variance[t, 2])
         if rng is not None:
-            y[t] = draw_successes(recipe, rate, sizes[t], rng) if bounded else draw_count(recipe, mean, rng)
+            y[t] = draw(mixing, correlation, rate if bounded else max(rate, SMALLEST_RATE), sizes[t], rng)
         means[t], states[t] = mean, state
         residuals[t] = 0.0 if math.isnan(y[t]) else (y[t] - mean) / (v if power == 1 else math.sqrt(v))
     return means, states, residuals

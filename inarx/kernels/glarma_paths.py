@@ -6,7 +6,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
-from inarx.kernels.draws import draw_count, draw_successes
+from inarx.kernels.draws import Mixing, draw
 from inarx.kernels.glarma import LARGEST_PROBABILITY, SMALLEST_RATE
 
 _LARGEST_MEAN = 1e15
@@ -26,7 +26,8 @@ def simulate_paths(
     ma_lags: Array,
     ma: Array,
     past: Array,
-    recipe: tuple[float, ...],
+    mixing: Mixing,
+    correlation: float | None,
     rng: np.random.Generator,
 ) -> int:
     """Fill `counts` (steps by repetitions), and add each step's conditional means to `means`.
@@ -51,7 +52,7 @@ def simulate_paths(
             rate = max(min(rate, LARGEST_PROBABILITY) if bounded else rate, SMALLEST_RATE)
             mean = sizes[t] * rate
             v = mean * max(variance[t, 0] + variance[t, 1] * mean, variance[t, 2])
-            counts[t, r] = draw_successes(recipe, rate, sizes[t], rng) if bounded else draw_count(recipe, mean, rng)
+            counts[t, r] = draw(mixing, correlation, rate, sizes[t], rng)
             means[t] += mean
             states[now], residuals[now] = state, (counts[t, r] - mean) / (v if power == 1 else math.sqrt(v))
     return -1

@@ -18,9 +18,10 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels import genpoisson
-from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
-from inarx.kernels.negbin import log_zero
+from inarx.kernels.compile import inline_kernel, kernel, lean_kernel, lean_vector_kernel
+from inarx.kernels.negbin import log_zero, rising_sums
 from inarx.kernels.sampling import binomial
+from inarx.kernels.signatures import Cube, IntMatrix, IntVector, Matrix, Vector
 
 # Innovations: none at all (the extra zero of an inflated law), and those that follow, the last two with a dispersion.
 NO_INNOVATION, POISSON, NEGBIN, GENPOISSON = 0, 1, 2, 3
@@ -31,9 +32,10 @@ FLOOR = 1e-60
 # innovations that are not log-concave, whose tilted probabilities vary by a power of the count.
 _CUTOFF = 1e-22
 _SMALL_COUNT = 24
+_NO_SUMS = np.zeros((3, 1))
 
 
-@kernel
+@lean_kernel
 def saddle_point(y: int, x: Array, odds: Array, sign: float, kind: int, rate: float, dispersion: float) -> float:
     """log θ at which the tilted means add up to y, by Newton's method inside a bracket."""
     rate_odds = rate / (1.0 + dispersion * rate)
@@ -111,7 +113,7 @@ def survival_slopes(count: int, units: float, over_alpha: float, over_b: float, 
     return up - down, up * ((count - 1) * over_alpha) - 2.0 * up * down + down * ((rest + sign) * over_b)
 
 
-@vector_kernel
+@lean_vector_kernel
 def convolve_lag(
     held: Array, low: int, high: int, new: Array, first: int, last: int, j: int, y: int, step: int, out: Array
 ) -> None:
@@ -161,7 +163,6 @@ def _coarse_step(variance: float, other: float) -> int:
     return int(math.sqrt(variance * other / (variance + other)) / 3.0) if min(variance, other) > 72.0 else 1
 
 
-@kernel
 def transition(
     counts: Array,
     lagged: Array,
@@ -170,23 +171,43 @@ def transition(
     kind: int,
     rate: Array,
     dispersion: float,
-    sums: Array,
 ) -> tuple[Array, Array, Array]:
     """log P(counts[i] | lagged[i]), and P′/P and P″/P in (α_1..α_p, rate, dispersion).
 
-    `alpha` and `rate` have one row, or one for each count. `sums` is `rising_sums` up to the largest
-    count. Only NEGBIN and GENPOISSON have the dispersion among their derivatives.
+    `alpha` and `rate` have one row, or one for each count. Only NEGBIN and GENPOISSON have the dispersion among their
+    derivatives.
     """
     n, p = lagged.shape
     size = p + (2 if kind >= NEGBIN else 1)
-    logp, gradient, second = np.empty(n), np.zeros((n, size)), np.zeros((n, size, size))
-    width = 1
-    for i in range(n):
-        width = max(width, counts[i] + 1)
-    held, spare = np.empty((first_row(p), width)), np.empty((first_row(p), width))
-    factor, innovation = np.empty((3, width)), np.empty((6, width))
+    largest = int(counts[counts.argmax()]) if n else 0
+    sums = rising_sums(dispersion, largest) if kind == NEGBIN else _NO_SUMS
+    windows, of_lags = np.empty((9 + (p + 1) * (p + 2), largest + 1)), np.empty((5, p))
+    results = np.empty(n), np.zeros((n, size)), np.zeros((n, size, size))
+    _fill_transitions(counts, lagged, alpha, sign, kind, rate, dispersion, sums, windows, of_lags, *results)
+    return results
+
+
+@lean_kernel
+def _fill_transitions(
+    counts: IntVector,
+    lagged: IntMatrix,
+    alpha: Matrix,
+    sign: float,
+    kind: int,
+    rate: Vector,
+    dispersion: float,
+    sums: Matrix,
+    windows: Matrix,
+    of_lags: Matrix,
+    logp: Vector,
+    gradient: Matrix,
+    second: Cube,
+) -> None:
+    """`windows` and `of_lags` are room to work in."""
+    (n, p), size = lagged.shape, gradient.shape[1]
+    factor, innovation, held, spare = windows, windows[3:], windows[9:], windows[9 + first_row(p) :]
     factor_terms, innovation_terms = factor[0], innovation[0]
-    x, a, b, odds, log_b = np.empty(p), np.empty(p), np.empty(p), np.empty(p), np.empty(p)
+    x, a, b, odds, log_b = of_lags[0], of_lags[1], of_lags[2], of_lags[3], of_lags[4]
     mean = rate_odds = log_p0 = slope_p0 = curve_p0 = 0.0
 
     for i in range(n):
@@ -296,8 +317,8 @@ def transition(
     return logp, gradient, second
 
 
-@kernel
-def rule_out(logp: Array, gradient: Array) -> None:
+@lean_kernel
+def rule_out(logp: Vector, gradient: Matrix) -> None:
     """A slope of the order of 1/FLOOR means that only the move off a boundary made a count possible."""
     for i in range(len(logp)):
         for j in range(gradient.shape[1]):
@@ -307,7 +328,7 @@ def rule_out(logp: Array, gradient: Array) -> None:
 
 @kernel
 def simulate_paths(
-    paths: Array, lags: Array, alpha: Array, sign: float, innovations: Array, rng: np.random.Generator
+    paths: IntMatrix, lags: IntVector, alpha: Matrix, sign: float, innovations: IntMatrix, rng: np.random.Generator
 ) -> None:
     """Run the recursion in the last rows of `paths` (periods by repetitions), one for each innovation."""
     steps, repetitions = innovations.shape

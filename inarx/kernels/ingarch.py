@@ -16,8 +16,9 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel
-from inarx.kernels.draws import draw_count, draw_successes
+from inarx.kernels.compile import inline_kernel, kernel, lean_kernel
+from inarx.kernels.draws import Mixing, draw
+from inarx.kernels.signatures import Cube, IntMatrix, IntVector, Mask, Matrix, Vector
 
 LARGEST_MEAN = 1e15
 IDENTITY, LOG, LOGIT = 0, 1, 2
@@ -37,7 +38,7 @@ def _input(rate: float, pads: Array, t: int, link: int) -> float:
     return rate
 
 
-@kernel
+@lean_kernel
 def _input_derivatives(state: float, pad: float, link: int) -> tuple[float, float]:
     """The two derivatives in the state of the input that stands in for a missing count, under a curved link."""
     if link == LOG:
@@ -49,7 +50,6 @@ def _input_derivatives(state: float, pad: float, link: int) -> tuple[float, floa
     return slope, slope * (1.0 - 2.0 * p + of_failures - of_successes)
 
 
-@kernel
 def run_filter(
     observed: Array, pads: Array, x: Array, count_lags: Array, mean_lags: Array, theta: Array, shift: float, link: int
 ) -> tuple[Array, Array, Array]:
@@ -57,8 +57,26 @@ def run_filter(
 
     The input before the sample is s_0 + shift.
     """
+    results = np.empty(len(observed)), np.empty(len(observed)), np.empty((len(theta), len(observed)))
+    _run_forward(observed, pads, x, count_lags, mean_lags, theta, shift, link, *results)
+    return results
+
+
+@lean_kernel
+def _run_forward(
+    observed: Vector,
+    pads: Vector,
+    x: Matrix,
+    count_lags: IntVector,
+    mean_lags: IntVector,
+    theta: Vector,
+    shift: float,
+    link: int,
+    states: Vector,
+    inputs: Vector,
+    slopes: Matrix,
+) -> None:
     n, p, q, size = len(observed), len(count_lags), len(mean_lags), len(theta)
-    states, inputs, slopes = np.empty(n), np.empty(n), np.empty((size, n))
     start = size - 1
     for t in range(n):
         state = theta[0]
@@ -88,21 +106,24 @@ def run_filter(
         # What the start leaves decays for ever, and subnormal numbers are slow to work with.
         if abs(slopes[start, t]) < 1e-100:
             slopes[start, t] = 0.0
-    return states, inputs, slopes
 
 
-@kernel
 def means_of(states: Array, used: Array, exposure: Array, link: int) -> Array:
     """The means of the used counts."""
-    means, term = np.empty(len(states)), 0
+    means = np.empty(len(states))
+    return means[: _fill_means(states, used, exposure, link, means)]
+
+
+@lean_kernel
+def _fill_means(states: Vector, used: Mask, exposure: Vector, link: int, means: Vector) -> int:
+    term = 0
     for t in range(len(states)):
         if used[t]:
             means[term] = (exposure[t] if len(exposure) else 1.0) * _rate(states[t], link)
             term += 1
-    return means[:term]
+    return term
 
 
-@kernel
 def add_up(
     means: Array,
     first: Array,
@@ -125,11 +146,36 @@ def add_up(
     The states' second derivatives are never formed. A backward pass finds the whole effect of each state on
     the sum, which then weights the second derivatives of that one step of the recursion.
     """
-    (size, n), p, q = slopes.shape, len(count_lags), len(mean_lags)
+    lags, (size, n) = np.concatenate([count_lags, mean_lags]), slopes.shape
     total = size + first.shape[1] - 1
-    gradient, hessian = np.zeros(total), np.zeros((total, total))
-    effects, products = np.empty(n), np.zeros((p + q, size))
-    term = len(means)
+    sums = np.zeros(total), np.zeros((total, total))
+    terms, run = (means, first, second, used, exposure), (states, slopes, observed, pads)
+    _run_backward(*terms, *run, lags, len(count_lags), theta, link, np.empty(n), np.zeros((len(lags), size)), *sums)
+    return sums
+
+
+@lean_kernel
+def _run_backward(
+    means: Vector,
+    first: Matrix,
+    second: Cube,
+    used: Mask,
+    exposure: Vector,
+    states: Vector,
+    slopes: Matrix,
+    observed: Vector,
+    pads: Vector,
+    lags: IntVector,
+    p: int,
+    theta: Vector,
+    link: int,
+    effects: Vector,
+    products: Matrix,
+    gradient: Vector,
+    hessian: Matrix,
+) -> None:
+    """The first p of `lags` are those of the counts. `effects` and `products` are room to work in."""
+    (size, n), term = slopes.shape, len(means)
     for t in range(n - 1, -1, -1):
         # The term's own first and second derivatives in the state.
         slope = curve = 0.0
@@ -155,8 +201,8 @@ def add_up(
         passed, passed_curve = 1.0, 0.0
         if missing and link != IDENTITY:
             passed, passed_curve = _input_derivatives(states[t], pads[t] if len(pads) else 1.0, link)
-        for j in range(0 if missing else p, p + q):
-            later = t + (count_lags[j] if j < p else mean_lags[j - p])
+        for j in range(0 if missing else p, len(lags)):
+            later = t + lags[j]
             if later < n:
                 weight = effects[later] * (passed if j < p else 1.0)
                 effect += theta[1 + j] * weight
@@ -170,31 +216,30 @@ def add_up(
             weight = curve * slopes[i, t]
             for other in range(i + 1):
                 hessian[i, other] += weight * slopes[other, t]
-    for i in range(total):
+    for i in range(len(gradient)):
         for other in range(i):
             hessian[other, i] = hessian[i, other]
-    for j in range(p + q):
-        for t in range(min(count_lags[j] if j < p else mean_lags[j - p], n)):
+    for j in range(len(lags)):
+        for t in range(min(lags[j], n)):
             products[j, size - 1] += effects[t]
         for i in range(size):
             hessian[1 + j, i] += products[j, i]
             hessian[i, 1 + j] += products[j, i]
-    return gradient, hessian
 
 
 @kernel
 def simulate_paths(
-    counts: Array,
-    means: Array,
-    known: Array,
-    exposure: Array,
-    pads: Array,
-    count_lags: Array,
-    alpha: Array,
-    mean_lags: Array,
-    beta: Array,
-    recipe: tuple[float, ...],
-    bounded: bool,
+    counts: IntMatrix,
+    means: Vector,
+    known: Vector,
+    exposure: Vector,
+    pads: Vector,
+    count_lags: IntVector,
+    alpha: Vector,
+    mean_lags: IntVector,
+    beta: Vector,
+    mixing: Mixing,
+    correlation: float | None,
     link: int,
     rng: np.random.Generator,
 ) -> int:
@@ -216,10 +261,10 @@ def simulate_paths(
                     state += beta[j] * states[t - mean_lags[j]]
             rate = _rate(state, link)
             mean = exposure[t] * rate
-            if not 0.0 <= mean < LARGEST_MEAN or (bounded and rate > 1):
+            if not 0.0 <= mean < LARGEST_MEAN or (correlation is not None and rate > 1):
                 means[t] = mean
                 return t
             means[t] += mean
-            counts[t, r] = draw_successes(recipe, rate, exposure[t], rng) if bounded else draw_count(recipe, mean, rng)
+            counts[t, r] = draw(mixing, correlation, rate, exposure[t], rng)
             states[t], inputs[t] = state, _input(counts[t, r] / exposure[t], pads, t, link)
     return -1

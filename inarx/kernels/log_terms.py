@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import lean_kernel
 from inarx.kernels.negbin import log_zero
 
 _LOG_FACTORIALS = special.gammaln(np.arange(2048) + 1.0)
@@ -13,7 +13,7 @@ _LOG_FACTORIALS = special.gammaln(np.arange(2048) + 1.0)
 _STIRLING_FROM = 16
 
 
-@kernel
+@lean_kernel
 def log_poisson(count: int, mean: float, log_mean: float) -> float:
     if count < len(_LOG_FACTORIALS):
         return count * log_mean - mean - _LOG_FACTORIALS[count]
@@ -22,7 +22,7 @@ def log_poisson(count: int, mean: float, log_mean: float) -> float:
     return excess - count * log_ratio - 0.5 * math.log(2 * math.pi * count) - _stirling(1.0 / count)[0]
 
 
-@kernel
+@lean_kernel
 def _stirling(x: float) -> tuple[float, float, float]:
     """The error of Stirling's formula for log Γ(1/x), and its first two derivatives in x."""
     s = x * x
@@ -33,7 +33,7 @@ def _stirling(x: float) -> tuple[float, float, float]:
     )
 
 
-@kernel
+@lean_kernel
 def log_rising(first: int, count: int, d: float) -> tuple[float, float, float]:
     """Σ log(1 + d·i) over `count` values of i from `first` up, and its first two derivatives in d.
 

@@ -9,15 +9,21 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import lean_kernel
+from inarx.kernels.signatures import Matrix
 
 
-@kernel
 def rising_sums(dispersion: float, largest: int) -> Array:
     """Σ_{i<k} log(1 + d·i) and its first two derivatives in d, as three rows, for k = 0..largest."""
     sums = np.zeros((3, largest + 1))
+    _add_rises(dispersion, sums)
+    return sums
+
+
+@lean_kernel
+def _add_rises(dispersion: float, sums: Matrix) -> None:
     lost = 0.0
-    for i in range(largest):
+    for i in range(sums.shape[1] - 1):
         # Kahan's compensation: the sum reaches 1e6 and more, and is wanted to 1e-10.
         term = math.log1p(dispersion * i) - lost
         sums[0, i + 1] = sums[0, i] + term
@@ -25,10 +31,9 @@ def rising_sums(dispersion: float, largest: int) -> Array:
         slope = i / (1.0 + dispersion * i)
         sums[1, i + 1] = sums[1, i] + slope
         sums[2, i + 1] = sums[2, i] - slope * slope
-    return sums
 
 
-@kernel
+@lean_kernel
 def log_zero(mean: float, dispersion: float) -> tuple[float, float, float]:
     """log P(0) = −log(1 + d·m)/d and its first two derivatives in d."""
     z = dispersion * mean
@@ -45,7 +50,7 @@ def log_zero(mean: float, dispersion: float) -> tuple[float, float, float]:
     return -mean * ratio, mean * mean * slope, mean * mean * mean * curve
 
 
-@kernel
+@lean_kernel
 def _rising_antiderivative(dispersion: float, x: float) -> tuple[float, float, float]:
     """Euler and Maclaurin's antidifference of log(1 + d·x), and its first two derivatives in d."""
     zero, zero_slope, zero_curve = log_zero(x, dispersion)
@@ -62,7 +67,7 @@ def _rising_antiderivative(dispersion: float, x: float) -> tuple[float, float, f
     )
 
 
-@kernel
+@lean_kernel
 def rising_sum(dispersion: float, count: float) -> tuple[float, float, float]:
     """One column of `rising_sums`, in a time that does not grow with the count."""
     # The series is good to 1e-16 from where d/(1 + d·i) is 1/16 or less.

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import lean_kernel
+from inarx.kernels.signatures import Cube, IntVector, Matrix, Vector
 
 _LARGE, _SMALL = 1e100, 1e-100
 
 
-@kernel
 def panjer(counts: Array, batches: Array, sizes: Array, order: Array) -> tuple[Array, Array, Array]:
     """Each count's log-probability, and its first two derivatives in `batches`, which is sizes by counts.
 
@@ -23,6 +23,25 @@ def panjer(counts: Array, batches: Array, sizes: Array, order: Array) -> tuple[A
     # P(n) = p[reach + n]·exp(log_scale), for the last `reach` values of n.
     p = np.zeros(reach + int(counts.max()) + 1)
     weights, ratios = np.full(kinds, np.nan), np.empty(reach + 1)
+    _recur(counts, batches, sizes, order, p, np.empty(len(p)), weights, ratios, log, first, second)
+    return log, first, second
+
+
+@lean_kernel
+def _recur(
+    counts: Vector,
+    batches: Matrix,
+    sizes: IntVector,
+    order: IntVector,
+    p: Vector,
+    logs: Vector,
+    weights: Vector,
+    ratios: Vector,
+    log: Vector,
+    first: Matrix,
+    second: Cube,
+) -> None:
+    kinds, reach = len(sizes), len(ratios) - 1
     top, log_scale = reach, 0.0
     for row in order:
         goal, fresh, total = reach + int(counts[row]), False, 0.0
@@ -48,15 +67,14 @@ def panjer(counts: Array, batches: Array, sizes: Array, order: Array) -> tuple[A
         if p[top] > 0.0 and largest < _LARGE:
             log[row] = math.log(p[top]) + log_scale - total
         else:
-            log[row] = _in_logs(top - reach, weights, sizes, ratios) - total
+            log[row] = _in_logs(top - reach, weights, sizes, logs, ratios) - total
         for k in range(kinds):
             first[k, row] = ratios[sizes[k]] - 1.0
             for j in range(kinds):
                 second[k, j, row] = ratios[sizes[k] + sizes[j]] - ratios[sizes[k]] * ratios[sizes[j]]
-    return log, first, second
 
 
-@kernel
+@lean_kernel
 def _rescale(recent: Array) -> float:
     """Bring the largest value to 1 if it has strayed far, and return the log of the factor taken out."""
     largest = 0.0
@@ -69,10 +87,10 @@ def _rescale(recent: Array) -> float:
     return math.log(largest)
 
 
-@kernel
-def _in_logs(count: int, weights: Array, sizes: Array, ratios: Array) -> float:
+@lean_kernel
+def _in_logs(count: int, weights: Array, sizes: Array, logs: Array, ratios: Array) -> float:
     """log P(count)/P(0), where neighbouring probabilities are too far apart to share a scale. Fills `ratios`."""
-    logs = np.zeros(count + 1)
+    logs[0] = 0.0
     for n in range(1, count + 1):
         total = -np.inf
         for k in range(len(sizes)):

@@ -3,13 +3,19 @@
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import kernel, lean_kernel
+from inarx.kernels.signatures import IntMatrix, IntVector, Vector
 
 
-@kernel
 def running_sums(values: Array, starts: Array) -> tuple[Array, Array]:
     """Each row's P(X ≤ k) and P(X > k). Each is summed from its own small end, so both tails keep digits."""
     below, above = np.empty(len(values)), np.empty(len(values))
+    _add_from_both_ends(values, starts, below, above)
+    return below, above
+
+
+@lean_kernel
+def _add_from_both_ends(values: Vector, starts: IntVector, below: Vector, above: Vector) -> None:
     for row in range(len(starts) - 1):
         total = 0.0
         for i in range(starts[row], starts[row + 1]):
@@ -19,13 +25,17 @@ def running_sums(values: Array, starts: Array) -> tuple[Array, Array]:
         for i in range(starts[row + 1] - 1, starts[row] - 1, -1):
             above[i] = min(total, 1.0)
             total += values[i]
-    return below, above
 
 
-@kernel
 def first_reaching(rising: Array, starts: Array, levels: Array) -> Array:
     """For each row and level, the place in the row of the first value at or above the level."""
     places = np.empty((len(starts) - 1, len(levels)), np.int64)
+    _bisect(rising, starts, levels, places)
+    return places
+
+
+@lean_kernel
+def _bisect(rising: Vector, starts: IntVector, levels: Vector, places: IntMatrix) -> None:
     for row in range(len(starts) - 1):
         for j in range(len(levels)):
             low, high = starts[row], starts[row + 1] - 1
@@ -36,7 +46,6 @@ def first_reaching(rising: Array, starts: Array, levels: Array) -> Array:
                 else:
                     low = middle + 1
             places[row, j] = low - starts[row]
-    return places
 
 
 @kernel

@@ -12,6 +12,7 @@ from inarx.base.conditional import Filtered
 from inarx.base.conditional.stepping import invalid_mean
 from inarx.estimation.layout import Blocks
 from inarx.kernels import glarma, glarma_paths
+from inarx.kernels.draws import ingredients
 from inarx.laws.count_law import CountLaw, Recipe
 
 # A run has settled when the kernel's variances are the law's to this share, which usually takes four passes.
@@ -62,7 +63,7 @@ class Recursion:
         curves = self._exact_curves(p)
         assert curves is not None
         rows = self.x @ p.beta, self.sizes, self.bounded, curves, self.power
-        start = np.array(state, float), tuple(map(float, recipe)), rng
+        start = np.array(state, float), *ingredients(recipe, self.bounded), rng
         if (step := glarma_paths.simulate_paths(counts, means, *rows, *self._dynamics(p), *start)) >= 0:
             raise invalid_mean(np.inf, f"{label(step)}, on a simulated path")
         return counts, means / repetitions
@@ -102,7 +103,7 @@ class Recursion:
         return self.ar_lags, np.array(p.ar), self.ma_lags, np.array(p.ma)
 
     def _pass(self, p: Blocks, y: Array, curves: Array, recipe: Recipe = _NO_DRAWS, rng: Any = None) -> _Run:
-        sample, draws = (y, self.x @ p.beta, self.sizes, self.bounded), (tuple(map(float, recipe)), rng)
+        sample, draws = (y, self.x @ p.beta, self.sizes, self.bounded), (*ingredients(recipe, self.bounded), rng)
         return _Run(*glarma.run_filter(*sample, curves, self.power, *self._dynamics(p), *draws))
 
     def _touching_curves(self, p: Blocks, means: Array, least_share: float) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import inar
-from inarx.kernels.negbin import rising_sums
 from inarx.kernels.survivors import survivor_windows
 from inarx.laws.count_law import CountLaw
 from inarx.laws.derivatives import Derivatives
@@ -25,7 +24,6 @@ from inarx.laws.zero_inflated import ZeroInflated
 # Each row's log P, and its P′/P and P″/P in (α_1, …, α_p, rate, *shape).
 Convolution: TypeAlias = tuple[Array, Array, Array]
 
-_NO_SUMS = np.zeros((3, 1))
 # What a sum leaves out is below exp(−36) = 2e-16 of it.
 _LOG_NEGLIGIBLE = -36.0
 _CELLS_AT_ONCE = 1 << 17
@@ -70,8 +68,7 @@ def survivors_alone(rows: Transitions) -> Convolution:
 
 
 def _compiled(rows: Transitions, kind: int, rates: Array, dispersion: float) -> Convolution:
-    sums = rising_sums(dispersion, int(rows.counts.max())) if kind == inar.NEGBIN else _NO_SUMS
-    return inar.transition(rows.counts, rows.lagged, rows.alpha, rows.thinning.sign, kind, rates, dispersion, sums)
+    return inar.transition(rows.counts, rows.lagged, rows.alpha, rows.thinning.sign, kind, rates, dispersion)
 
 
 def _with_extra_zeros(rows: Transitions, parent: CountLaw, rates: Array, shape: Array) -> Convolution:

@@ -14,7 +14,6 @@ from inarx.estimation.least_squares import least_squares, mean_equations, varian
 from inarx.estimation.moments import yule_walker
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.kernels.newton import weighted_moments
 from inarx.laws.count_law import CountLaw
 from inarx.models.inar.innovation import ParametricInnovation
 from inarx.models.inar.sample import InarData
@@ -35,7 +34,7 @@ class MomentEstimators:
         """The least squares point, moved inside the region, and rivals where the likelihood may have other peaks."""
         sample, rate, survival = self.data.distinct
         p = len(sample.lags)
-        means, covariance = weighted_moments(sample.lagged, sample.counts, sample.weights)
+        means, covariance = _weighted_moments(sample.lagged, sample.counts, sample.weights)
         lag_means, lag_covariance, with_count = means[:p], covariance[:p, :p], covariance[:p, p]
         mean, variance = means[p], covariance[p, p]
 
@@ -153,3 +152,14 @@ class MomentEstimators:
             if second.converged and second.params[is_shape].min() > _RUNAWAY / 100:
                 return second
         return solve(search.space.lower)
+
+
+def _weighted_moments(lagged: Array, counts: Array, weights: Array) -> tuple[Array, Array]:
+    """The means and covariances of the lagged counts and, in the last place, the counts."""
+    rows = np.empty((lagged.shape[1] + 1, len(counts)))
+    rows[:-1], rows[-1] = lagged.T, counts
+    total = weights.sum()
+    means = rows @ weights / total
+    rows -= means[:, None]
+    rows *= np.sqrt(weights)
+    return means, rows @ rows.T / total

@@ -13,6 +13,7 @@ from inarx._typing import Array
 from inarx.base.conditional.stepping import invalid_mean
 from inarx.dynamics.autoregression import is_stable
 from inarx.kernels import ingarch
+from inarx.kernels.draws import ingredients
 from inarx.laws.count_law import CountLaw, Recipe
 from inarx.models.ingarch.link import Link
 
@@ -113,7 +114,7 @@ class Process:
         counts, means = np.empty((len(known), repetitions), np.int64), np.zeros(len(known))
         dynamics = self.count_lags, self.alpha, self.mean_lags, self.beta
         assert self.recipe is not None
-        law = self.recipe, self.bounded, self.link.code
+        law = *ingredients(self.recipe, self.bounded), self.link.code
         pads = NO_EXPOSURE if self.old_recursion or (exposure == 1).all() else 1 / exposure
         pads = 0.5 / exposure if self.link is Link.LOGIT else pads
         if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng)) >= 0:

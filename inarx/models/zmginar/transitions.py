@@ -34,7 +34,9 @@ class Transitions(NamedTuple):
         # Each transition is written as one number with three digits in this base, which sorts by state first.
         base = max(self.previous.max(initial=0), self.counts.max(initial=0)) + 1
         keys = (self.states * base + self.previous) * base + self.counts
-        first, groups = group_periods(keys, np.ones(len(keys), bool), np.empty(0, np.int64))
+        # Centred, even the keys of a hundred states with the largest counts are exact as floats.
+        centred = (keys - keys.max(initial=0) // 2).astype(float)
+        first, groups = group_periods(centred, np.ones(len(keys), bool), np.empty(0, np.int64))
         order = np.argsort(keys[first])
         rows, rank = first[order], np.argsort(order)
         groups = Groups(rank[groups.of_term], groups.sizes[order])
