@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import inarx
-from benchmarks.harness import Row, glm, once, ratio
+from benchmarks.harness import Row, glm, ratio
 
 
 def fit(model, y, x=None, **options):
@@ -24,6 +24,7 @@ def run(setup):
     yield Row("mixture, n = 5,000", against_glm(inarx.MixedPoisson, [2, 8, 0.3, 8e-5], 5_000), 10)
     batches = {"lambda0[1]": 1.5, "lambda1[1]": 1e-4, "lambda0[2]": 1, "lambda1[2]": 1e-4}
     yield Row("batches, n = 5,000", against_glm(inarx.CompoundPoisson, batches, 5_000), 10)
+    yield Row("GammaCox, n = 5,000", against_glm(inarx.GammaCox, [4, 3, 0.7], 5_000), 40)
     polio, t = inarx.datasets.load("polio")["cases"].to_numpy(), np.arange(-72, 96)
     x = np.column_stack([t / 1000, *(wave(2 * np.pi * t / period) for period in (12, 6) for wave in (np.cos, np.sin))])
     yield Row("GammaCox on polio", ratio(fit(inarx.GammaCox, polio), glm(polio)), 30)
@@ -37,4 +38,4 @@ def run(setup):
     daily = fit(inarx.TimeVaryingPoisson, calls, intensity="fourier", period=169, harmonics=4)
     yield Row("bank calls, daily Fourier intensity", ratio(daily, glm(calls)))
     model = inarx.GammaCox.from_formula("calls ~ fourier(169, 4)", calls.to_frame())
-    yield Row("bank calls, GammaCox with the same terms: seconds", once(model.fit))
+    yield Row("bank calls, GammaCox with the same terms", ratio(model.fit, glm(calls)), 330)

@@ -6,6 +6,7 @@ from scipy import integrate, special, stats
 
 import inarx
 from inarx import GammaCox
+from inarx.kernels.log_terms import log_rising, tabulate_risings
 from tests.helpers import differences, fit_quietly
 
 SHORT, PARAMS = [3, 0, 1, 4, 7, 2, 2], {"lambda": 2.5, "nu": 2.0, "rho": 0.6}
@@ -101,6 +102,51 @@ def test_the_lattice_loses_nothing(y, params):
     assert_allclose(model.loglikeobs(params), whole_filter(y, *params), rtol=1e-9)
     steps = 1e-5 * np.array([*params[:2], 1 - params[2]])
     assert_allclose(model.score(params) * steps, differences(model.loglike, params, steps) * steps, 1e-5, 1e-11)
+
+
+@pytest.mark.parametrize(("mean", "hold_back"), [(3.0, 0), (3.0, 4), (400.0, 0), (3e4, 2)])
+def test_scores_and_hessian_match_differences(mean, hold_back):
+    rng = np.random.default_rng(0)
+    x, exposure = rng.normal(size=(25, 3)), rng.uniform(0.5, 2, 25)
+    y = rng.poisson(mean * exposure * rng.gamma(30, 1 / 30, 25)).astype(float)
+    y[[1, 9, 10]] = np.nan
+    model = GammaCox(y, x, exposure=exposure, hold_back=hold_back)
+    params = np.array([np.log(mean), 0.02, -0.03, 0.01, 20.0, 0.8])
+    steps = 1e-4 * np.array([1, 1, 1, 1, 20, 0.2])
+    assert_allclose(model.score_obs(params), differences(model.loglikeobs, params, steps), rtol=1e-5, atol=2e-5)
+    assert_allclose(model.hessian(params), differences(model.score, params, steps), rtol=1e-5, atol=1e-6)
+
+
+def test_the_curvature_at_no_persistence_counts_the_pairs_that_stay():
+    y = np.random.default_rng(0).negative_binomial(0.3, 0.1, 40)
+    model, step = GammaCox(y), 1e-5
+    slopes = [model.score([2.7, 0.3, rho])[-1] for rho in step * np.arange(1, 4)]
+    assert_allclose(model.hessian([2.7, 0.3, 0.0])[-1, -1], np.dot([-5, 8, -3], slopes) / (2 * step), rtol=1e-5)
+
+
+@pytest.mark.parametrize("mean", [4.0, 900.0])
+def test_a_run_in_stretches_equals_one_in_a_piece(mean, monkeypatch):
+    params = [mean, 12.0, 0.9]
+    y = GammaCox.generate_sample(params, 60, rng=0).to_numpy().copy()
+    y[30] *= 3
+
+    def outputs():
+        model = GammaCox(y)
+        results = model.fix(params)
+        return model.score_obs(params), model.hessian(params), results.smoothed_rate(), results.forecast(2)
+
+    whole = outputs()
+    monkeypatch.setattr("inarx.models.gamma_cox.lattices._USUAL_ROOM", 64)
+    for parts, expected in zip(outputs(), whole):
+        assert_allclose(parts, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("d", [1e-10, 1e-3, 0.5, 1e6])
+@pytest.mark.parametrize(("first", "count"), [(0, 0), (3, 5), (2040, 8), (2048, 1), (0, 2049), (90, 9000), (10**6, 2)])
+def test_log_rising_is_the_plain_sum(first, count, d):
+    i = np.arange(first, first + count)
+    expected = np.log1p(d * i).sum(), (i / (1 + d * i)).sum(), -((i / (1 + d * i)) ** 2).sum()
+    assert_allclose(log_rising(first, count, d, tabulate_risings(first + count, d)), expected, rtol=1e-9)
 
 
 def test_without_persistence_the_counts_are_negative_binomial():

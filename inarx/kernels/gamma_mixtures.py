@@ -3,67 +3,75 @@
 Row i has m = lowest[i], lowest[i] + stride[i], … with the log-weights log_weights[starts[i]:starts[i + 1]].
 """
 
-import cmath
 import math
 
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
-from inarx.kernels.log_terms import log_rising
+from inarx.kernels.compile import kernel, lean_kernel
+from inarx.kernels.log_terms import Risings, log_rising
+from inarx.kernels.signatures import ComplexMatrix, IntMatrix, IntVector, Vector
+
+_NEGLIGIBLE = 1e-18
 
 
-@kernel
-def log_power_sums(log_weights: Array, starts: Array, rows: Array, log_bases: Array) -> Array:
-    """log Σ_j weight_j·base^j, for the complex log_bases[i] of each row rows[i], outward from the largest term."""
-    sums = np.empty_like(log_bases)
+@lean_kernel
+def power_sums(
+    log_weights: Vector,
+    rises: Vector,
+    falls: Vector,
+    starts: IntVector,
+    rows: IntVector,
+    log_sizes: Matrix,
+    bases: ComplexMatrix,
+    inverses: ComplexMatrix,
+    peaks: IntMatrix,
+    sums: ComplexMatrix,
+) -> None:
+    """Σ_j weight_j·base^j over its largest term, whose j goes to `peaks`, for the complex bases[i] of each row rows[i].
+
+    `rises` and `falls` have each weight over the one before it and over the one after it. `log_sizes` has log|base|,
+    and `inverses` has 1/base.
+    """
     for i in range(len(rows)):
-        own = log_weights[starts[rows[i]] : starts[rows[i] + 1]]
-        rises, falls, peak = np.empty(len(own)), np.empty(len(own)), 0
-        for j in range(1, len(own)):
-            rises[j], falls[j] = math.exp(own[j] - own[j - 1]), math.exp(own[j - 1] - own[j])
-        for point in range(log_bases.shape[1]):
-            log_base = log_bases[i, point]
-            while peak + 1 < len(own) and own[peak + 1] + log_base.real > own[peak]:
+        peak = start = starts[rows[i]]
+        stop = starts[rows[i] + 1]
+        for point in range(bases.shape[1]):
+            while peak + 1 < stop and log_weights[peak + 1] + log_sizes[i, point] > log_weights[peak]:
                 peak += 1
-            while peak > 0 and own[peak - 1] - log_base.real > own[peak]:
+            while peak > start and log_weights[peak - 1] - log_sizes[i, point] > log_weights[peak]:
                 peak -= 1
             total = term = 1.0 + 0.0j
-            base = cmath.exp(log_base)
-            for j in range(peak + 1, len(own)):
-                term *= base * rises[j]
+            j = peak + 1
+            while j < stop and abs(term.real) + abs(term.imag) > _NEGLIGIBLE:
+                term *= bases[i, point] * rises[j]
                 total += term
-                if abs(term.real) + abs(term.imag) < 1e-18:
-                    break
-            term, base = 1.0 + 0.0j, cmath.exp(-log_base)
-            for j in range(peak, 0, -1):
-                term *= base * falls[j]
+                j += 1
+            term, j = 1.0 + 0.0j, peak - 1
+            while j >= start and abs(term.real) + abs(term.imag) > _NEGLIGIBLE:
+                term *= inverses[i, point] * falls[j]
                 total += term
-                if abs(term.real) + abs(term.imag) < 1e-18:
-                    break
-            sums[i, point] = own[peak] + peak * log_base + cmath.log(total)
-    return sums
+                j -= 1
+            peaks[i, point], sums[i, point] = peak - start, total
 
 
-@kernel
-def log_risings(first: Array, count: Array, d: float) -> Array:
+@lean_kernel
+def fill_log_risings(first: IntVector, count: IntVector, d: float, table: Risings, values: Vector) -> None:
     """`log_rising` for each entry."""
-    values = np.empty(len(first))
     for i in range(len(first)):
-        values[i] = log_rising(first[i], count[i], d)[0]
-    return values
+        values[i] = log_rising(first[i], count[i], d, table)[0]
 
 
 @kernel
 def log_convolve(
-    left: Array,
-    left_starts: Array,
-    left_steps: Array,
-    right: Array,
-    right_starts: Array,
-    right_steps: Array,
-    factors: Array,
-    starts: Array,
+    left: Vector,
+    left_starts: IntVector,
+    left_steps: IntVector,
+    right: Vector,
+    right_starts: IntVector,
+    right_steps: IntVector,
+    factors: Vector,
+    starts: IntVector,
 ) -> Array:
     """Row by row, the sums of exp(left[i] + right[j] + factors[place]) at place = i·left_step + j·right_step.
 
@@ -86,7 +94,7 @@ def log_convolve(
 
 
 @kernel
-def simulate_chain(first: Array, steps: int, nu: float, rho: float, rng: np.random.Generator) -> Array:
+def simulate_chain(first: Vector, steps: int, nu: float, rho: float, rng: np.random.Generator) -> Array:
     """Paths of the chain with mean 1, steps by repetitions, that begin with the values `first`."""
     paths, scale = np.empty((steps, len(first))), (1.0 - rho) / nu
     for t in range(steps):

@@ -1,64 +1,68 @@
 """Logarithms of Poisson and gamma terms that keep their digits when the arguments are huge."""
 
 import math
+from typing import Annotated, TypeAlias
 
+import numba
 import numpy as np
 from scipy import special
 
+from inarx._typing import Array
 from inarx.kernels.compile import lean_kernel
 from inarx.kernels.negbin import log_zero
 
-_LOG_FACTORIALS = special.gammaln(np.arange(2048) + 1.0)
-# From this argument on, five terms of Stirling's series are exact to 1e-16.
-_STIRLING_FROM = 16
+# Beyond the tables, the first term of Stirling's series errs by less than their rounding does.
+_TABULATED = 2048
+_LOG_FACTORIALS = special.gammaln(np.arange(_TABULATED) + 1.0)
+# log_rising from 0, and its first two derivatives in d.
+RISING = np.dtype([("log", float), ("slope", float), ("curve", float)])
+Risings: TypeAlias = Annotated[np.ndarray, numba.from_dtype(RISING)[::1]]
 
 
 @lean_kernel
 def log_poisson(count: int, mean: float, log_mean: float) -> float:
-    if count < len(_LOG_FACTORIALS):
+    if count < _TABULATED:
         return count * log_mean - mean - _LOG_FACTORIALS[count]
     excess = count - mean
     log_ratio = math.log1p(excess / mean) if abs(excess) < 0.5 * mean else math.log(count) - log_mean
-    return excess - count * log_ratio - 0.5 * math.log(2 * math.pi * count) - _stirling(1.0 / count)[0]
-
-
-@lean_kernel
-def _stirling(x: float) -> tuple[float, float, float]:
-    """The error of Stirling's formula for log Γ(1/x), and its first two derivatives in x."""
-    s = x * x
     return (
-        x * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188)))),
-        1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s / 132))),
-        -x * (1 / 60 - s * (1 / 63 - s * (1 / 40 - s * 2 / 33))),
+        excess
+        - count * log_ratio
+        - 0.5 * math.log(2 * math.pi * count)
+        - (1 - 1 / (30.0 * count * count)) / (12 * count)
     )
 
 
+def tabulate_risings(largest: int, d: float) -> Array:
+    """The table for `log_rising`, where first + count is at most `largest`."""
+    i = np.arange(min(largest, _TABULATED))
+    slopes, table = i / (1 + d * i), np.zeros(len(i) + 1, RISING)
+    for name, terms in (("log", np.log1p(d * i)), ("slope", slopes), ("curve", -slopes * slopes)):
+        table[name][1:] = terms.cumsum(dtype=np.longdouble)
+    return table
+
+
 @lean_kernel
-def log_rising(first: int, count: int, d: float) -> tuple[float, float, float]:
+def log_rising(first: int, count: int, d: float, table: Risings) -> tuple[float, float, float]:
     """Σ log(1 + d·i) over `count` values of i from `first` up, and its first two derivatives in d.
 
     With ν = 1/d that is log Γ(ν + first + count) − log Γ(ν + first) − count·log ν.
     """
-    stop, factors, slope, curve = first + count, 1.0, 0.0, 0.0
-    while first < stop and (count <= _STIRLING_FROM or 1.0 + d * first < d * _STIRLING_FROM):
-        factor = 1.0 + d * first
-        factors *= factor
-        slope += first / factor
-        curve -= (first / factor) ** 2
-        first += 1
-    if first == stop:
-        return math.log(factors), slope, curve
-
-    # The rest is n·log(1 + d·first) + F(x), where F(x) = Σ_{i<n} log(1 + x·i) comes from Stirling's series.
-    n, shrink = float(stop - first), 1.0 / (1.0 + d * first)
-    x, pull = d * shrink, first * shrink
-    fall = 1.0 / (1.0 + n * x)
-    zero, near, far = log_zero(n, x), _stirling(x), _stirling(x * fall)
-    value = (n - 0.5) * math.log1p(n * x) - zero[0] - n + far[0] - near[0]
-    f1 = (n - 0.5) * n * fall - zero[1] + far[1] * fall**2 - near[1]
-    f2 = -(n - 0.5) * (n * fall) ** 2 - zero[2] + (far[2] * fall - 2 * n * far[1]) * fall**3 - near[2]
-    return (
-        math.log(factors) + n * math.log1p(d * first) + value,
-        slope + n * pull + f1 * shrink**2,
-        curve - n * pull**2 + (f2 * shrink**2 - 2 * f1 * pull) * shrink**2,
-    )
+    stop, value, slope, curve = first + count, 0.0, 0.0, 0.0
+    if first < len(table):
+        below, first = table[first], stop if stop < len(table) else len(table) - 1
+        above = table[first]
+        value, slope, curve = above.log - below.log, above.slope - below.slope, above.curve - below.curve
+    if first < stop:
+        # The rest is n·log(1 + d·first) + F(x), where F(x) = Σ_{i<n} log(1 + x·i) comes from Stirling's series.
+        n, shrink = stop - first, 1.0 / (1.0 + d * first)
+        x, pull = d * shrink, first * shrink
+        fall = 1.0 / (1.0 + n * x)
+        zero, zero_slope, zero_curve = log_zero(1.0 * n, x)
+        f0 = -zero * (1.0 + (n - 0.5) * x) - n + x * (fall - 1.0) / 12
+        f1 = (n - 0.5) * n * fall - zero_slope + (fall * fall - 1.0) / 12
+        f2 = -(n - 0.5 + fall / (6 * n)) * n * n * fall * fall - zero_curve
+        value += n * math.log1p(d * first) + f0
+        slope += n * pull + f1 * shrink * shrink
+        curve += (f2 * shrink * shrink - 2 * f1 * pull) * shrink * shrink - n * pull * pull
+    return value, slope, curve

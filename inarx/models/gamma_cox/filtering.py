@@ -1,17 +1,21 @@
 """Running the filter on lattices that are deep and fine enough for the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TypeVar
 
 import numpy as np
+from scipy import special
 
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
-from inarx.kernels.gamma_filter import WIDEST, run_filter
+from inarx.kernels.gamma_filter import match_moments
+from inarx.models.gamma_cox.derivatives import Derivatives
+from inarx.models.gamma_cox.lattices import BeyondReach, Lattices
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 
-# Weights are kept down to exp(−70) of the largest, and a stride may err by exp(−45), until a row needs more.
-_USUAL_PRECISION = (70.0, 45.0)
+# Weights are kept down to exp(−75), and a stride may err by exp(−33), until a row needs more.
+_USUAL_PRECISION = (75.0, 33.0)
 # A forecast may be scored on a count far in its tail, which rests on the last rows' smallest weights.
 _LAST_ROWS, _LAST_DEPTH = 30, 700.0
 _LARGEST_ERROR = 1e-12
@@ -19,21 +23,7 @@ _ATTEMPTS = 16
 # The derivatives divide by ρ. Below this they are taken here, and the terms are extrapolated.
 _LEAST_RHO = 1e-8
 
-
-class BeyondReach(ValueError):
-    """No lattice of a reasonable size gives the likelihood."""
-
-
-class FilterRun(NamedTuple):
-    """What `run_filter` returns."""
-
-    terms: Array
-    scores: Array
-    hessian: Array
-    errors: Array
-    states: Array
-    lattices: Array
-    log_weights: Array
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -51,45 +41,67 @@ class GammaFilter:
     def usual_precision(self) -> Array:
         return np.tile(_USUAL_PRECISION, (len(self.counts), 1))
 
-    def rough_terms(self) -> Array:
-        """The log-probabilities on the usual lattices, unchecked. They are too low after an outlier."""
-        return self._run(self.usual_precision()).terms[:-1]
+    def rough_value(self, rows: Array) -> float:
+        """The log-likelihood of `rows` (a mask), but for a constant, if each mixture is replaced by one gamma law."""
+        shapes, scales = np.empty((2, len(self.counts)))
+        match_moments(self.counts, self.rates, self.d, self.rho, shapes, scales)
+        y, nu, z = self.counts[:-1][rows], shapes[:-1][rows], (self.rates * scales)[:-1][rows]
+        return float(
+            np.sum(special.gammaln(nu + y) - special.gammaln(nu) + special.xlogy(y, z) - (nu + y) * np.log1p(z))
+        )
 
     def terms(self) -> Array:
         """Each count's log-probability given those before it."""
-        return self._checked_run(self.usual_precision()).terms[:-1]
+        return _terms(self._checked(_pass_through)[0])[:-1]
 
     def likelihood(self, slopes: Array, x: Array, rows: Array, precision: Array, floor: float | None) -> Likelihood:
         """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `precision` is raised in place.
 
         A likelihood that comes out below `floor` is of no interest to the caller, and is not made exact.
         """
+
+        def differentiate(run: Lattices) -> Derivatives:
+            derivatives = Derivatives(run, slopes)
+            for stretch in run.forward():
+                derivatives.follow(stretch)
+            return derivatives
+
+        def is_hopeless(run: Lattices) -> bool:
+            return floor is not None and not _terms(run)[:-1][rows].sum() >= floor
+
         shifted = replace(self, rho=max(self.rho, _LEAST_RHO))
-        run = shifted._checked_run(precision, floor, slopes=slopes, x=x, first_term=int(rows.argmax()))
-        scores = run.scores[:-1][rows]
-        hessian = np.zeros((scores.shape[1], scores.shape[1]))
-        hessian[np.tri(len(hessian), dtype=bool)] = run.hessian
-        terms = run.terms[:-1][rows]
+        with np.errstate(all="ignore"):
+            run, derivatives = shifted._checked(differentiate, precision, is_hopeless)
+            terms, scores, hessian = _terms(run)[:-1][rows], derivatives.scores()[:-1][rows], derivatives.hessian(x)
+            # The likelihood given the counts that are held back is that of all counts less that of those.
+            if self.rates[: (first := int(rows.argmax()))].any() or self.counts[:first].any():
+                counts, rates = np.append(self.counts[:first], 0), np.append(self.rates[:first], 0.0)
+                own_slopes = np.vstack([slopes[:first], np.zeros(slopes.shape[1])])
+                hessian -= (
+                    replace(self, counts=counts, rates=rates)
+                    .likelihood(own_slopes, x[: first + 1], np.ones(first, bool), precision[: first + 1], None)
+                    .hessian
+                )
         if shifted.rho > self.rho:
             terms = np.where(np.isfinite(terms), terms - (shifted.rho - self.rho) * scores[:, -1], terms)
-        return Likelihood(terms, scores, hessian + np.tril(hessian, -1).T)
+        return Likelihood(terms, scores, hessian)
 
     def moments(self) -> tuple[Array, Array]:
         """Each count's mean and variance given those before it."""
-        r, m, spread = self._checked_run(self.usual_precision()).states[:-1].T
-        unit, size = self.rates[:-1] * r, 1 + self.d * m
-        return unit * size, unit * size + unit**2 * self.d * (size + self.d * spread)
+        run = self._checked(_pass_through)[0]
+        unit, size = self.rates * run.scales, 1 + self.d * run.rows["mean"]
+        return (unit * size)[:-1], (unit * size + unit**2 * self.d * (size + self.d * run.rows["variance"]))[:-1]
 
     def predicted(self) -> GammaMixtures:
         """The chain in each row, given the counts before it."""
-        run = self._checked_run(self.usual_precision(), keep_from=0)
-        return self._mixtures(run, run.states[:, 0])
+        run, (lowest, log_weights) = self._checked(lambda run: _collect(run, "log_prior"))
+        return self._mixtures(run.rows, run.scales, lowest, log_weights)
 
     def filtered(self) -> GammaMixtures:
         """The chain in each row, given the counts up to its own."""
-        run = self._checked_run(self.usual_precision(), keep_from=0, keep_updated=True)
-        r = run.states[:, 0]
-        return self._mixtures(run, r / (1 + self.rates * self.d * r)).take(np.arange(len(r) - 1))
+        run, (lowest, log_weights) = self._checked(lambda run: _collect(run, "log_weight"))
+        r = run.scales / (1 + self.rates * self.d * run.scales)
+        return self._mixtures(run.rows, r, lowest + self.counts, log_weights).take(np.arange(len(r) - 1))
 
     def smoothed(self) -> GammaMixtures:
         """The chain in each row, given all counts. It is reversible, so the same filter runs back from the end."""
@@ -102,56 +114,52 @@ class GammaFilter:
         """The chain in the period after the sample."""
         precision = self.usual_precision()
         precision[-_LAST_ROWS:, 0] = _LAST_DEPTH
-        run = self._checked_run(precision, keep_from=len(self.counts) - 1)
-        return self._mixtures(run, run.states[-1:, 0])
+        run, end = self._checked(_pass_through, precision)[0], len(self.counts) - 1
+        points = run.points_of(end, end)
+        return self._mixtures(run.rows[end:], run.scales[end:], points["m"][:1].copy(), points["log_prior"])
 
-    def _mixtures(self, run: FilterRun, r: Array) -> GammaMixtures:
-        lowest, stride, sizes = run.lattices.T
-        return GammaMixtures(1 / self.d, self.d * r, lowest, stride, sizes, run.log_weights).normalised()
+    def _mixtures(self, rows: Array, r: Array, lowest: Array, log_weights: Array) -> GammaMixtures:
+        strides, sizes = rows["stride"].copy(), rows["size"].copy()
+        return GammaMixtures(1 / self.d, self.d * r, lowest, strides, sizes, log_weights).normalised()
 
-    def _run(
+    def _checked(
         self,
-        precision: Array,
-        *,
-        slopes: Array | None = None,
-        x: Array | None = None,
-        first_term: int = 0,
-        keep_from: int | None = None,
-        keep_updated: bool = False,
-    ) -> FilterRun:
-        none = np.empty((len(self.counts), 0))
-        return FilterRun(
-            *run_filter(
-                self.counts,
-                self.rates,
-                none if slopes is None else slopes,
-                none if x is None else x,
-                self.d,
-                max(self.rho, 1e-100),
-                first_term,
-                precision,
-                len(self.counts) if keep_from is None else keep_from,
-                keep_updated,
-            )
-        )
-
-    def _checked_run(self, precision: Array, floor: float | None = None, **options: Any) -> FilterRun:
-        """Run until no row's error estimate is too large, each time with more precision before such rows."""
+        traverse: Callable[[Lattices], Found],
+        precision: Array | None = None,
+        is_hopeless: Callable[[Lattices], bool] = lambda run: False,
+    ) -> tuple[Lattices, Found]:
+        """Traverse runs until no row's error estimate is too large, each time with more precision before such rows."""
+        precision = self.usual_precision() if precision is None else precision
         for attempt in range(_ATTEMPTS):
-            run = self._run(precision, **options)
-            inexact = ~(run.errors < _LARGEST_ERROR)
-            if not inexact.any():
-                return run
-            if not np.isfinite(run.errors).all():
-                break
-            if floor is not None and not run.terms[options["first_term"] :].sum() >= floor:
-                return run
+            run = Lattices(self.counts, self.rates, self.d, max(self.rho, 1e-100), precision)
+            found = traverse(run)
+            inexact = ~(np.abs([run.rows["cut_error"], run.rows["stride_error"]]).T < _LARGEST_ERROR)
+            if not inexact.any() or is_hopeless(run):
+                return run, found
             # Count the inexact rows among the next `reach` ones. The reach doubles with each attempt.
             ahead = np.cumsum(inexact[::-1], axis=0, dtype=np.int64)[::-1]
             reach = 16 << attempt
             ahead[:-reach] -= ahead[reach:].copy()
             precision[ahead > 0] *= 4
-        raise BeyondReach(
-            f"The counts are so unlikely at nu = {1 / self.d:.6g} and rho = {self.rho:.6g} that the filter would need "
-            f"more than {WIDEST:,} components a period. Use parameters nearer the data, such as a smaller nu or rho."
-        )
+        raise BeyondReach.at(self.d, self.rho)
+
+
+def _pass_through(run: Lattices) -> None:
+    for _ in run.forward():
+        pass
+
+
+def _collect(run: Lattices, field: str) -> tuple[Array, Array]:
+    """Each row's lowest m, and this field of all the points."""
+    lowest, values = np.empty(len(run.counts), np.int64), []
+    for first, last, _ in run.forward():
+        lowest[first : last + 1] = run.points["m"][run.rows["start"][first : last + 1]]
+        values.append(run.points_of(first + bool(values), last)[field].copy())
+    return lowest, np.concatenate(values)
+
+
+def _terms(run: Lattices) -> Array:
+    unit = run.rates * run.scales
+    return (
+        run.rows["log_total"] + special.xlogy(run.counts, unit / (1 + run.d * unit)) - special.gammaln(run.counts + 1)
+    )

@@ -22,7 +22,7 @@ from inarx.estimation.search import Search
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.models.gamma_cox.moments import hac_lags, largest_rho, underdispersed
 from inarx.models.gamma_cox.sample import CoxSample
-from inarx.models.gamma_cox.search import start_coefficients
+from inarx.models.gamma_cox.starts import start_coefficients
 
 # The most times that the two steps are repeated in the search for a valid point.
 _ROUNDS = 20

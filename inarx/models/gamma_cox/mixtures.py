@@ -8,7 +8,8 @@ from scipy import special
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.kernels.gamma_mixtures import log_convolve, log_power_sums, log_risings
+from inarx.kernels.gamma_mixtures import fill_log_risings, log_convolve, power_sums
+from inarx.kernels.log_terms import tabulate_risings
 from inarx.predictive.inversion import PgfLaws
 
 # Components with less weight than this move no quantile.
@@ -41,6 +42,18 @@ class GammaMixtures:
     @cached_property
     def _m(self) -> Array:
         return _lattice(self.lowest, self.stride, self.sizes)
+
+    @cached_property
+    def _ratios(self) -> tuple[Array, Array]:
+        """Each weight over the one before it, and over the one after it."""
+        steps = np.diff(self.log_weights, prepend=0.0, append=0.0)
+        return np.exp(steps[:-1]), np.exp(-steps[1:])
+
+    def _log_risings(self, first: Array, count: Array) -> Array:
+        """log Γ(ν + first + count) − log Γ(ν + first) − count·log ν."""
+        values, table = np.empty(len(first)), tabulate_risings(int(first.max() + count.max()), 1 / self.nu)
+        fill_log_risings(first, count, 1 / self.nu, table, values)
+        return values
 
     def _each(self, by_row: Array) -> Array:
         return np.repeat(by_row, self.sizes)
@@ -79,9 +92,15 @@ class GammaMixtures:
     def log_laplace(self, v: Array, rows: Array) -> Array:
         """log E exp(−vX) in the given rows, and NaN for a real v beyond the pole."""
         log_base = -special.log1p(self.scale[rows, None] * v)
-        steps = (self.stride[rows, None] * log_base).astype(complex)
-        sums = log_power_sums(self.log_weights, self._starts, rows, steps)
-        return (self.nu + self.lowest[rows, None]) * log_base + (sums if np.iscomplexobj(v) else sums.real)
+        steps = self.stride[rows, None] * log_base
+        peaks, sums = np.empty(steps.shape, np.int64), np.empty(steps.shape, complex)
+        with np.errstate(all="ignore"):
+            bases = np.exp(steps)
+            powers = np.ascontiguousarray(steps.real), bases.astype(complex), (1 / bases).astype(complex)
+            power_sums(self.log_weights, *self._ratios, self._starts, rows, *powers, peaks, sums)
+            largest = self.log_weights[self._starts[rows, None] + peaks] + peaks * steps
+            rest = np.log(sums if np.iscomplexobj(v) else sums.real)
+        return (self.nu + self.lowest[rows, None]) * log_base + largest + rest
 
     def counts(self, rates: Array) -> PgfLaws:
         """The law of a Poisson count with the mean rate·X, in each row."""
@@ -100,7 +119,7 @@ class GammaMixtures:
         """A mixture of negative binomial probabilities."""
         own = self.take(rows)
         z = rates[rows] * own.scale
-        by_component = log_risings(own._m, own._each(counts), 1 / self.nu) - own._m * own._each(np.log1p(z))
+        by_component = self._log_risings(own._m, own._each(counts)) - own._m * own._each(np.log1p(z))
         shared = special.xlogy(counts, self.nu * z) - (self.nu + counts) * np.log1p(z) - special.gammaln(counts + 1)
         return shared + own._log_sum(own.log_weights + by_component)
 
@@ -152,7 +171,7 @@ class GammaMixtures:
         check_cells(sizes.sum(), "The smoothed rate", "Smooth a part of the series, with apply().")
 
         def log_gamma(m: Array) -> Array:
-            return log_risings(np.zeros_like(m), m, 1 / self.nu)
+            return self._log_risings(np.zeros_like(m), m)
 
         def side(own: GammaMixtures) -> tuple[Array, Array, Array]:
             logs = own.log_weights - log_gamma(own._m) + own._m * own._each(np.log(scale / own.scale))

@@ -26,7 +26,8 @@ from inarx.models.gamma_cox.mixtures import GammaMixtures
 from inarx.models.gamma_cox.moments import fit_moments, largest_rho
 from inarx.models.gamma_cox.results import GammaCoxResults
 from inarx.models.gamma_cox.sample import CoxSample
-from inarx.models.gamma_cox.search import fit_mle, starts
+from inarx.models.gamma_cox.search import fit_mle
+from inarx.models.gamma_cox.starts import starts
 from inarx.predictive.laws import Laws, Prediction
 
 _NU, _RHO = Parameter("nu", 1e-6, 1e10), Parameter("rho", 0.0, 1 - 1e-6)

@@ -1,23 +1,18 @@
 """Maximum likelihood. The search runs in d = 1/nu, where the Poisson limit is an ordinary bound."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import signal
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, Note
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.search import Search
-from inarx.estimation.space import Space
-from inarx.models.gamma_cox.filtering import BeyondReach
+from inarx.models.gamma_cox.lattices import BeyondReach
 from inarx.models.gamma_cox.sample import CoxSample
+from inarx.models.gamma_cox.starts import starts
 
-_RHOS = np.array([0.0, 0.35, 0.6, 0.8, 0.92, 0.98])
-# A start that is this much less likely than the best is not followed up.
-_RIVAL = 1.5
 # A trial that seems this much less likely than the best point so far is not worth a deeper lattice.
 _HOPELESS = 10.0
 _POISSON = (
@@ -66,46 +61,3 @@ class _Criterion:
         if self._best is None or likelihood.value > self._best[1].value - 1e-6:
             self._best, self._precision = (inner, likelihood), precision
         return likelihood
-
-
-def start_coefficients(sample: CoxSample, space: Space) -> Array:
-    """The Poisson regression, which is consistent whatever the chain does."""
-    counts, rate = sample.y[sample.rows], sample.rate.rows(sample.rows)
-    own = space.part(np.flatnonzero(sample.layout.mask("beta")))
-    if not rate.x.shape[1]:
-        return own.clip(rate.start(counts))
-
-    def poisson(coefficients: Array) -> Likelihood:
-        means = rate.values(coefficients)
-        terms = counts * (rate.x @ coefficients) - means
-        return Likelihood(terms, rate.x * (counts - means)[:, None], -np.asarray(rate.curvature(means, np.ones(1))))
-
-    return maximum_likelihood(poisson, [own.clip(rate.start(counts))], own, maxiter=6).params
-
-
-def starts(sample: CoxSample, space: Space) -> Iterator[Array]:
-    """The peaks of the likelihood along a grid of rho, each with the d that suits it. `space` is in d."""
-    layout, beta = sample.inner_layout, start_coefficients(sample, space)
-    held, lower = layout.split(space.fixed), layout.split(space.lower)
-    rates = np.where(sample.rows, sample.rate.values(beta), 0.0)
-    counts = np.where(sample.rows, sample.y, 0.0)
-    rhos = np.array([lower.rho]) if held.rho else _RHOS
-    points = [space.clip(layout.join(beta=beta, d=_variance_given(rho, counts, rates), rho=rho)) for rho in rhos]
-    # At d = 0 every rho is as likely as the next, so one such point will do, and only if there is no other.
-    points = [point for point in points if held.d or layout.split(point).d > lower.d] or points[:1]
-    with np.errstate(all="ignore"):
-        heights = np.array([sample.filter(point).rough_terms()[sample.rows].sum() for point in points])
-    around = np.concatenate([[-np.inf], np.nan_to_num(heights, nan=-np.inf), [-np.inf]])
-    heights = around[1:-1]
-    for place in np.argsort(-heights, kind="stable"):
-        if heights[place] >= max(around[place], around[place + 2], heights.max() - _RIVAL):
-            yield points[place]
-
-
-def _variance_given(rho: float, counts: Array, rates: Array) -> float:
-    """One scoring step from d = 0, where the score is ½(Σ_st rho^|s−t|·u_s·u_t − Σy) and u = y − e."""
-
-    def pairs(values: Array, decay: float) -> float:
-        return 2 * values @ signal.lfilter([1.0], [1.0, -decay], values) - values @ values
-
-    return (pairs(counts - rates, rho) - counts.sum()) / max(pairs(rates, rho**2), 1e-300)
