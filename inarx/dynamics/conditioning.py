@@ -49,7 +49,7 @@ class Origin(NamedTuple):
 
 def end_of_last_complete_run(y: Array, length: int, series: str | None = None) -> int:
     """The row after the last `length` consecutive observed counts. `series` is the name to use in an error."""
-    if len(y) >= length and not np.isnan(y[len(y) - length :]).any():
+    if len(y) >= length and not np.count_nonzero(np.isnan(y[len(y) - length :])):
         return len(y)
     recent = y[-MAX_STEPS:]
     missing = np.append(0, np.isnan(recent).cumsum())
@@ -66,6 +66,8 @@ def find_origin(process: MarkovCounts, y: Array, start: int, rates: Array, rng: 
     """Filter forward from the complete history before the row `start`. `rates` begins in that row."""
     memory, after = process.memory, y[start:]
     histories, weights, exact = y[None, start - memory : start].astype(np.int64), np.ones(1), True
+    if not len(after):
+        return Origin(histories, weights, 0, exact)
     informative = int(np.flatnonzero(~np.isnan(after)).max(initial=-1)) + 1
     for count, rate in zip(after[:informative], rates):
         lagged = np.ascontiguousarray(histories[:, memory - process.lags])

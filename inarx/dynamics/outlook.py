@@ -1,7 +1,5 @@
 """The exact moments of an autoregression's future."""
 
-from functools import cached_property
-
 import numpy as np
 
 from inarx._typing import Array
@@ -23,11 +21,17 @@ class Outlook:
         memory = process.memory
         # Where each step's lags stand in a history that is followed by the steps.
         self.lag_places = memory + np.arange(self._steps)[:, None] - process.lags
-        means = np.zeros((len(origin.weights), memory + self._steps))
-        means[:, :memory] = origin.histories
-        means[:, memory:] = process.propagate(rates + means[:, self.lag_places] @ process.alpha)
-        self._means = origin.weights @ means
-        self._deviations = means - self._means
+        # A row for each history's means, and a last one for the impulse, so that one filter serves them all.
+        paths = np.zeros((len(origin.weights) + 1, memory + self._steps))
+        paths[:-1, :memory], paths[-1, memory] = origin.histories, 1.0
+        paths[:-1, memory:] = rates + paths[:-1].take(self.lag_places, axis=1).dot(process.alpha)
+        paths[:, memory:] = process.propagate(paths[:, memory:])
+        # The weights ψ_0, ψ_1, … with which a shock reaches the later counts.
+        self.impulse = paths[-1, memory:]
+        self._means = origin.weights.dot(paths[:-1])
+        self._deviations = paths[:-1] - self._means
+        # The variance between the histories' means, in the history and then in every step.
+        self.variance_from_history = origin.weights.dot(self._deviations**2)
 
     @property
     def mean(self) -> Array:
@@ -39,19 +43,13 @@ class Outlook:
         """The mean of each step's lagged counts, steps by lags."""
         return self._means[self.lag_places]
 
-    @cached_property
-    def variance_from_history(self) -> Array:
-        """The variance between the histories' means, in the history and then in every step."""
-        return self._origin.weights @ self._deviations**2
-
-    @cached_property
-    def impulse(self) -> Array:
-        return self._process.impulse(self._steps)
-
-    @cached_property
+    @property
     def weights_in_total(self) -> Array:
         """The weight of each step's shock in the forecast's total."""
-        return self._process.propagate(np.arange(self._steps) < self._steps - self._origin.skipped)[::-1]
+        sums, skipped = self.impulse.cumsum(), self._origin.skipped
+        if skipped:
+            sums[-skipped:] = sums[-skipped:] - sums[:skipped]
+        return sums[::-1]
 
     def variances(self, shock_variances: Array) -> Array:
         """The variance in every step, the skipped ones included."""
@@ -60,9 +58,9 @@ class Outlook:
 
     def total_variance(self, shock_variances: Array) -> float:
         deviations = self._deviations[:, self._process.memory + self._origin.skipped :].sum(axis=1)
-        return self.weights_in_total**2 @ shock_variances + self._origin.weights @ deviations**2
+        return (self.weights_in_total**2).dot(shock_variances) + self._origin.weights.dot(deviations**2)
 
 
 def without_tail(weights: Array) -> Array:
     """Weights without their negligible tail, which would make a long convolution slow."""
-    return weights[: np.flatnonzero(weights > 1e-20)[-1] + 1]
+    return weights[: (weights > 1e-20).nonzero()[0][-1] + 1]

@@ -165,8 +165,8 @@ def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a va
     designs = {role: design for role, design in source.designs.items() if future.columns.keys() >= {*design.variables}}
     matrices = {role: source.rows_after(role, future) for role in designs}
     require_values(future, designs, matrices, True, cure, source.recipe.rules.size_noun)
-    exposure = open_exposure(future.exposure, source.table.exposure)
-    return Horizon(future.calendar, matrices, exposure, future.closed if future.closed.any() else None)
+    exposure, closed = open_exposure(future.exposure, source.table.exposure), future.closed
+    return Horizon(future.calendar, matrices, exposure, closed if np.count_nonzero(closed) else None)
 
 
 def replay(source: Source, known: int, later: Table | None, stop: int | None = None) -> tuple[Source, Horizon]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -164,12 +165,14 @@ class Job:
         panel = panel.select(sound).with_steps(panel.steps if steps is None else steps)
         return Pool.learn(panel, self.periods, self.holidays, groups[sound], panel.censored)
 
-    def run(self, panel: Panel, pool: Pool, known: Known | None = None) -> Outcome:
+    def run(self, panel: Panel, pool: "Pool | LazyPool", known: Known | None = None) -> Outcome:
         """The forecast from the whole history, or from the last rows and what is `known`."""
         pooled, groups = self.with_design(panel, None if known is None else known.levels)
         return self.conclude(panel, pooled, groups, pool, known)
 
-    def conclude(self, panel: Panel, pooled: Panel, groups: Array, pool: Pool, known: Known | None) -> Outcome:
+    def conclude(
+        self, panel: Panel, pooled: Panel, groups: Array, pool: "Pool | LazyPool", known: Known | None
+    ) -> Outcome:
         """`pooled` and `groups` are the panel's `with_design`. Without future cells the outcome is only a report."""
         panel, pooled = self.recent(panel), self.recent(pooled)
         seen, totals = tally(panel) if known is None else (known.nobs.copy(), known.totals)
@@ -191,6 +194,7 @@ class Job:
             self._fit_each(self.separate, panel, outcome)
         series = np.flatnonzero(sound if self.separate is None else report["status"] == "pooled")
         if len(series):
+            pool = pool.learnt if isinstance(pool, LazyPool) else pool
             pooled = pooled.select(series) if len(series) < len(pooled) else pooled
             state = (
                 pool.start(pooled, groups[series], pooled.censored) if known is None else rows_of(known.state, series)
@@ -242,16 +246,18 @@ class Job:
 
     def _fit_each(self, separate: Separate, panel: Panel, outcome: Outcome) -> None:
         report, forecaster = outcome.report, Forecaster()
-        estimates, titles, fits = {}, {}, {}
+        built, estimates, titles, fits = {}, {}, {}, {}
+        # Each stage runs over all the series, which keeps its code in the processor's cache.
         for one in np.flatnonzero(report["status"] == "ok").tolist():
             try:
-                model, horizon = separate.build(panel, one)
+                built[one] = separate.build(panel, one)
             except ValueError as error:
                 report["status"][one], report["message"][one], outcome.troubled[one] = "failed", str(error), True
-                continue
+        for one, (model, _) in built.items():
             if outcome.estimates[one] is None:
                 outcome.estimates[one] = separate.estimate(model)
             estimates[one], titles[one] = outcome.estimates[one], ModelArrays(model).title
+        for one, (model, horizon) in built.items():
             if estimates[one].params is not None and panel.steps:
                 forecaster.add(one, model, estimates[one], horizon)
         for one, (fit, message) in forecaster.finish():
@@ -273,6 +279,21 @@ class Job:
             own = replace(panel.select(series), ids=panel.ids[:0])
             periods, totals = (FittedLaws(list(fits.values()), which, separate, own) for which in (0, 1))
             outcome.parts.append(Part(series, periods, totals))
+
+
+class LazyPool:
+    """A pool that is learnt when a series first needs it. With a model class, that may be never."""
+
+    def __init__(self, job: Job, panel: Panel) -> None:
+        self._job, self._panel = job, panel
+
+    @cached_property
+    def learnt(self) -> Pool:
+        return self._job.learn([Sample.of(self._panel)])
+
+    def __getstate__(self) -> dict[str, Pool]:
+        # Worker processes get the pool itself, or else each task would learn it again.
+        return {"learnt": self.learnt}
 
 
 def tally(panel: Panel) -> tuple[Array, Array]:

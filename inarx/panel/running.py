@@ -12,7 +12,7 @@ from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.parallel import run_all
 from inarx.panel.dependence import Dependence
 from inarx.panel.forecast import PanelForecast
-from inarx.panel.job import Job, Known, Outcome
+from inarx.panel.job import Job, Known, LazyPool, Outcome
 from inarx.panel.layout import Panel
 from inarx.panel.pool import Pool
 from inarx.panel.remarks import add_remarks
@@ -62,12 +62,15 @@ def forecast_panel(
     """
     if errors == "raise":
         refuse_faults(panel)
-    pool = job.learn([Sample.of(panel)]) if pool is None else pool
+    if pool is None and job.separate is None:
+        pool = job.learn([Sample.of(panel)])
+    run = partial(_run, job, LazyPool(job, panel) if pool is None else pool)
     chunks = workers.chunks(panel, job)
     pieces = ((panel.select(series), None if known is None else known.select(series)) for series in chunks)
-    outcomes: list[Outcome] = workers.run(partial(_run, job, pool), pieces, len(chunks), "forecast_many", job)
-    is_learnable = known is None and job.separate is None
-    learn = partial(_dependence_with_loadings, panel, job, pool, workers) if is_learnable else None
+    outcomes: list[Outcome] = workers.run(run, pieces, len(chunks), "forecast_many", job)
+    learn = None
+    if pool is not None and known is None and job.separate is None:
+        learn = partial(_dependence_with_loadings, panel, job, pool, workers)
     forecast = PanelForecast(panel, outcomes, job.schema, timeline, dependence or learn)
     doubt = add_remarks(forecast.report, panel)
     trouble = say_troubles(forecast.report, np.concatenate([outcome.troubled for outcome in outcomes]), errors)
@@ -75,7 +78,7 @@ def forecast_panel(
     return forecast, f"{trouble} {doubt}".strip()
 
 
-def _run(job: Job, pool: Pool, piece: tuple[Panel, Known | None]) -> Outcome:
+def _run(job: Job, pool: Pool | LazyPool, piece: tuple[Panel, Known | None]) -> Outcome:
     return job.run(piece[0], pool, piece[1])
 
 

@@ -256,7 +256,7 @@ class INAR(Model):
         return self._future(params, horizon, simulation).simulate(*simulation)
 
     def _future(self, params: Array, horizon: Horizon, simulation: Simulation) -> ThinningFuture:
-        start = end_of_last_complete_run(self._y, int(self._lags.max(initial=0)))
+        start = end_of_last_complete_run(self._y, int(self._lags[-1]) if len(self._lags) else 0)
         self._require_rows_from(start)
         survival = self._survival.through(start, horizon)
         process, coefficients = self._form.unpack(params, survival)
