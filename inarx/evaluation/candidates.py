@@ -26,6 +26,10 @@ from inarx.models.mixed_poisson import MixedPoisson
 from inarx.models.zmginar import ZMGINAR
 
 _LARGEST_BATCH = 12
+# The likelihoods of batches and of thinning are sums whose length grows with the count. Batches of a few events cannot
+# be told apart beyond the first of these counts. Beyond the second, the survivors of thinning are all but normal, so
+# INGARCH describes the same series at a cost that does not grow.
+_TOO_LARGE_FOR_BATCHES, _TOO_LARGE_FOR_THINNING = 1_000, 10_000
 TREND = "trend()"
 
 
@@ -75,6 +79,20 @@ def seasonal_screen(source: Source, period: float | None, cycle: Cycle | None, t
     link, law = ("logit", "betabinomial") if source.recipe.rules.bounded else ("log", "negbin")
     options = {"order": (1, 0), "link": link, "distribution": law}
     return [Candidate(INGARCH, options, shape, trend) for shape in ("", *shapes)]
+
+
+def is_worth_fitting(candidate: Candidate, y: Array, period: float | None) -> bool:
+    """False for a candidate that would take long on these counts, and has nothing that a quicker one lacks."""
+    family, options = candidate.family, candidate.options
+    if family is CompoundPoisson:
+        return bool(np.nanmax(y) <= _TOO_LARGE_FOR_BATCHES)
+    if family is INAR and options["order"] != 0 and np.nanmax(y) > _TOO_LARGE_FOR_THINNING:
+        return options["order"] == 1 and "thinning" not in options and candidate.law in ("poisson", "negbin")
+    if candidate.season and options.get("link") == "identity":
+        # A season of zeros presses an additive mean against its floor, which the log link does not have.
+        has_zeros_alone = (count_by_season(y > 0, period) == 0) & (count_by_season(y == 0, period) > 0)
+        return not (has_a_level_a_season(period) and has_zeros_alone.any())
+    return True
 
 
 def first_round(source: Source, season: str, trend: bool) -> Iterator[Candidate]:

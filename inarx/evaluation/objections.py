@@ -117,7 +117,9 @@ def _ruled_out_count(laws: Laws, y: Array) -> str:
     That the sample lacks a count shows only that its probability is not far above 1/n.
     """
     counts = np.unique(np.maximum([0, 1, 2, y[-1] - 1, y[-1] + 1], 0))
-    probabilities, poisson = laws.pmf(counts[None, :])[0], stats.poisson.pmf(counts, laws.mean[0])
+    if (poisson := stats.poisson.pmf(counts, laws.mean[0])).max() <= _PLAUSIBLE:
+        return ""
+    probabilities = laws.pmf(counts[None, :])[0]
     ruled_out = (poisson > _PLAUSIBLE) & (probabilities < np.minimum(poisson / 5, 0.25 / len(y)))
     if not ruled_out.any():
         return ""

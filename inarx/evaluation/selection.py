@@ -12,7 +12,7 @@ from inarx.base.arrays import FitArrays, ModelArrays, rules_of
 from inarx.base.attempts import attempt
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
-from inarx.evaluation.candidates import Candidate, adapt, first_round, neighbours, seasonal_screen
+from inarx.evaluation.candidates import Candidate, adapt, first_round, is_worth_fitting, neighbours, seasonal_screen
 from inarx.evaluation.comparison import information_criteria, shared_periods
 from inarx.evaluation.objections import forecast_objection, objection
 from inarx.evaluation.seasons import unobserved_seasons
@@ -165,6 +165,7 @@ class _Search:
     def __init__(self, source: Source, period: float | None, criterion: str, n_jobs: int | None) -> None:
         self._period, self._criterion, self._n_jobs = period, criterion, n_jobs
         self._adapted = cache(lambda rules, terms: attempt(partial(adapt, source, rules, terms)))
+        self._y = source.table.y
         self._observed = int(np.count_nonzero(~np.isnan(source.table.y)))
         self.candidates: dict[str, Candidate] = {}
         self.fits: dict[str, Results] = {}
@@ -175,7 +176,11 @@ class _Search:
 
     def try_all(self, candidates: Iterable[Candidate]) -> bool:
         """Fit those that are new, and say whether there were any."""
-        new = {candidate.name: candidate for candidate in candidates if candidate.name not in self.candidates}
+        new = {
+            candidate.name: candidate
+            for candidate in candidates
+            if candidate.name not in self.candidates and is_worth_fitting(candidate, self._y, self._period)
+        }
         sources = (self._adapted(rules_of(candidate.family), candidate.terms) for candidate in new.values())
         jobs = [(candidate, source or reason) for candidate, (source, reason) in zip(new.values(), sources)]
         for name, (fit, message) in zip(new, run_all(_fit, jobs, len(jobs), "auto", self._n_jobs)):
