@@ -65,3 +65,19 @@ def test_draws(mean, nu):
     (lowest,), (pmf,) = LAW.probabilities(np.array([mean]), np.array([nu]))
     shares = np.searchsorted(draws, lowest + np.arange(len(pmf)), side="right") / len(draws)
     assert np.abs(shares - pmf.cumsum()).max() < 2 / len(draws) ** 0.5
+
+
+@pytest.mark.parametrize("nu", NUS)
+def test_many_means_at_once_agree_with_one_at_a_time(nu):
+    """Crowded means are interpolated, and a lone one is summed."""
+    shape, rng = np.array([nu]), np.random.default_rng(0)
+    means = np.exp(rng.uniform(0, 14, 4000))
+    deviations = np.sqrt(LAW.variance(means, shape))
+    counts = np.round(means + 3 * deviations * rng.normal(size=len(means))).clip(0)
+    together = LAW.derivatives(counts, means, shape)
+    for t in range(0, len(means), 20):
+        alone = LAW.derivatives(counts[t : t + 1], means[t : t + 1], shape)
+        assert together.value[t] == pytest.approx(alone.value[0], rel=1e-11)
+        scale = np.sqrt(np.abs(alone.hessian[0].diagonal())) + np.abs(alone.gradient[0])
+        assert_allclose((together.gradient[t] - alone.gradient[0]) / scale, 0, atol=1e-10)
+        assert_allclose((together.hessian[t] - alone.hessian[0]) / np.outer(scale, scale), 0, atol=1e-9)

@@ -25,6 +25,8 @@ _WIDEST = 12.0
 _EASING = 5.0
 # The most nodes on each side of the mean, and the number of counts whose powers are looked up.
 _SIDE, _TABLED = 1024, 256
+# The number of values that `solve_laws` gives for each mean.
+CONSTANTS = 12
 
 
 @inline_kernel
@@ -164,6 +166,17 @@ def _moments(mean: float, points: Array, masses: Array, bends: Array) -> tuple[f
     return level, slope, d2, d3, d4, r2, d_r2, d2_r, d3_r, d2_r2
 
 
+@kernel
+def solve_laws(means: Array, nu: float, laws: Array) -> None:
+    """Fill a row of `laws` for each mean that is neither tiny nor infinite: the tilt, log_total and the `_moments`."""
+    powers, nodes = _powers(nu), np.empty((3, 2 * _SIDE))
+    for t in range(len(means)):
+        if _TINY_MEAN <= means[t] < np.inf:
+            laws[t, 0], laws[t, 1], first, stop = _solve(means[t], nu, powers, nodes)
+            for i, moment in enumerate(_moments(means[t], nodes[0, first:stop], nodes[1, first:stop], nodes[2])):
+                laws[t, 2 + i] = moment
+
+
 @inline_kernel
 def _store(out: Array, t: int, value: float, m: float, nu: float, m_m: float, m_nu: float, nu_nu: float) -> None:
     """A value, its gradient in (m, ν), and its Hessian row by row."""
@@ -172,49 +185,54 @@ def _store(out: Array, t: int, value: float, m: float, nu: float, m_m: float, m_
 
 
 @kernel
-def expand(counts: Array, means: Array, nu: float) -> tuple[Array, Array]:
-    """log P and the variance. Each has a row a count: the value, the gradient in (m, ν) and the flat Hessian."""
-    logs, variances = np.full((len(means), 7), np.nan), np.full((len(means), 7), np.nan)
-    powers, nodes = _powers(nu), np.empty((3, 2 * _SIDE))
+def expand(counts: Array, means: Array, nu: float, laws: Array, law_of: Array, of_variance: bool, out: Array) -> None:
+    """Fill a row of `out` for each count: log P or the variance, its gradient in (m, ν) and its flat Hessian.
+
+    Row law_of[t] of `laws` is what `solve_laws` gives for means[t].
+    """
     # For a tiny mean, V = m + c·m².
     c = 2.0 ** (1.0 - nu) - 1.0
     c_slope, c_curve = -math.log(2.0) * (c + 1.0), math.log(2.0) ** 2 * (c + 1.0)
-    solved = tilt = log_total = level = slope = v = d3 = d4 = r2 = d_r2 = d2_r = d3_r = d2_r2 = np.nan
     for t in range(len(means)):
         y, m = counts[t], means[t]
-        if 0 <= m < _TINY_MEAN:
+        if 0 <= m < _TINY_MEAN and of_variance:
+            _store(out, t, m + c * m * m, 1 + 2 * c * m, c_slope * m * m, 2 * c, 2 * c_slope * m, c_curve * m * m)
+        elif 0 <= m < _TINY_MEAN:
             power, inverse = (y * math.log(m), 1.0 / m) if y > 0 else (0.0, 0.0)
             with_c, factorial = m * (0.5 * m - y), log_factorial(y)
             value, in_mean = power - nu * factorial - m + c * with_c, y * inverse - 1.0 + c * (m - y)
             in_nu, twice_in_mean = c_slope * with_c - factorial, c - y * inverse**2
-            _store(logs, t, value, in_mean, in_nu, twice_in_mean, c_slope * (m - y), c_curve * with_c)
-            _store(variances, t, m + c * m * m, 1 + 2 * c * m, c_slope * m * m, 2 * c, 2 * c_slope * m, c_curve * m * m)
-        elif 0 < m < np.inf:
-            if m != solved:
-                tilt, log_total, first, stop = _solve(m, nu, powers, nodes)
-                moments = _moments(m, nodes[0, first:stop], nodes[1, first:stop], nodes[2])
-                level, slope, v, d3, d4, r2, d_r2, d2_r, d3_r, d2_r2 = moments
-                solved = m
-            d, bend, v_m, v_nu = y - m, _bend(y, m, math.log1p(m)), d3 / v, -d2_r
-            value, in_nu = tilt * d - nu * bend - log_total, level + slope * d - bend
-            _store(logs, t, value, d / v, in_nu, -(1 + d * v_m / v) / v, -d * v_nu / v**2, -r2 - d * d_r2 / v)
-            v_m_m, v_m_nu = (d4 / v - 3 * v - v_m**2) / v, -(d3_r + v_m * v_nu) / v
-            _store(variances, t, v, v_m, v_nu, v_m_m, v_m_nu, d2_r2 - v * r2 - d_r2 * v_m)
-    return logs, variances
+            _store(out, t, value, in_mean, in_nu, twice_in_mean, c_slope * (m - y), c_curve * with_c)
+        else:
+            k = law_of[t]
+            tilt, log_total, level, slope, v, d3 = (
+                laws[k, 0],
+                laws[k, 1],
+                laws[k, 2],
+                laws[k, 3],
+                laws[k, 4],
+                laws[k, 5],
+            )
+            d4, r2, d_r2, d2_r, d3_r, d2_r2 = laws[k, 6], laws[k, 7], laws[k, 8], laws[k, 9], laws[k, 10], laws[k, 11]
+            v_m, v_nu = d3 / v, -d2_r
+            if of_variance:
+                v_m_m, v_m_nu = (d4 / v - 3 * v - v_m**2) / v, -(d3_r + v_m * v_nu) / v
+                _store(out, t, v, v_m, v_nu, v_m_m, v_m_nu, d2_r2 - v * r2 - d_r2 * v_m)
+            else:
+                d, bend = y - m, _bend(y, m, math.log1p(m))
+                value, in_nu = tilt * d - nu * bend - log_total, level + slope * d - bend
+                _store(out, t, value, d / v, in_nu, -(1 + d * v_m / v) / v, -d * v_nu / v**2, -r2 - d * d_r2 / v)
 
 
 @kernel
-def sample(means: Array, nu: float, rng: np.random.Generator) -> Array:
+def sample(means: Array, nu: float, laws: Array, law_of: Array, rng: np.random.Generator, draws: Array) -> None:
     """Devroye's rejection method for a log-concave law: j steps from the mode, P ≤ top·min(1, e^(1 − top·j))."""
-    draws, powers, nodes = np.zeros(len(means), np.int64), _powers(nu), np.empty((3, 2 * _SIDE))
-    solved = tilt = log_total = np.nan
     for t in range(len(means)):
         m = means[t]
         if m < _TINY_MEAN:
             draws[t] = rng.random() < m
             continue
-        if m != solved:
-            (tilt, log_total, _, _), solved = _solve(m, nu, powers, nodes), m
+        tilt, log_total = laws[law_of[t], 0], laws[law_of[t], 1]
         if not math.isfinite(log_total):
             raise ValueError("A mean is too large for the Conway-Maxwell-Poisson law. The model may be explosive.")
         log_mean = math.log1p(m)
@@ -230,4 +248,3 @@ def sample(means: Array, nu: float, rng: np.random.Generator) -> Array:
             if k >= 0 and rng.random() <= math.exp(tilt * (k - m) - nu * _bend(k, m, log_mean) - at_mode + drop):
                 draws[t] = k
                 break
-    return draws
