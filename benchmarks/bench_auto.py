@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import inarx
 from benchmarks.harness import Row, in_new_process, seconds
@@ -53,6 +54,15 @@ def rejects_equal_forecasts(seed):
     return test.diebold_mariano(score="sqerror").pvalue < 0.05
 
 
+def awkward_series():
+    rng, months = np.random.default_rng(0), pd.period_range("2020-01", periods=36, freq="M")
+    yield "69 Poisson counts near 200,000", rng.poisson(200_000, 69)
+    yield "69 wandering counts near 200,000", rng.poisson(200_000 * np.exp(rng.normal(0.005, 0.02, 69).cumsum()))
+    for size in (20, 5_000):
+        lumps = (rng.random(36) < 0.3) * np.ceil(size * rng.lognormal(0, 1, 36))
+        yield f"36 months with lumps near {size:,}", pd.Series(lumps, months)
+
+
 def run(setup):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=inarx.InarxWarning)
@@ -62,6 +72,8 @@ def run(setup):
             yield Row("`auto` on polio, against AutoARIMA", seconds(lambda: inarx.auto(polio))[0] / peer, 2)
         else:
             yield Row("`auto` on polio, which needs --statsforecast", None)
+        for name, y in awkward_series():
+            yield Row(f"`auto` on {name}, in seconds", seconds(lambda y=y: inarx.auto(y))[0], 4)
         for name, truth in TRUE_MODELS.items():
             excess = np.mean([excess_log_score(*truth, seed) for seed in range(20)])
             yield Row(f"log score of `auto` less the true model's, {name}", excess, 0.02)

@@ -12,6 +12,9 @@ def run(setup):
         y = GLARMA.generate_sample([1.2, 0.2, *shape], 5_000, rng=0, distribution=distribution).to_numpy()
         figure = ratio(lambda y=y, distribution=distribution: GLARMA(y, distribution=distribution).fit().bse, glm(y))
         yield Row(f"{distribution} GLARMA(0, 1), n = 5,000", figure)
+    y = GLARMA.generate_sample([6.0, 0.01, 0.3], 5_000, rng=0, distribution="compoisson").to_numpy()
+    figure = ratio(lambda: GLARMA(y, distribution="compoisson").fit().bse, glm(y))
+    yield Row("compoisson GLARMA(0, 1) with a standard deviation of 37, n = 5,000", figure)
     if setup.data is None:
         yield Row("negbin GLARMA on the asthma counts (needs --data)", None)
         return

@@ -63,3 +63,23 @@ def test_a_thin_gain_is_passed_over_unless_the_criterion_is_named():
     simple, lowest = auto(y), auto(y, criterion="aic")
     assert simple.df_model == 1 < lowest.df_model
     assert simple.candidates.loc[lowest.candidates.index[0], "status"] == "passed over"
+
+
+def test_large_counts_are_spared_the_long_sums_and_keep_their_dependence():
+    y = inarx.INGARCH.generate_sample([40_000, 0.8, 0.001], 69, order=(1, 0), distribution="negbin", rng=0)
+    results = auto(y)
+    assert not results.candidates.index.str.contains("CompoundPoisson|thinning|order=2").any()
+    assert np.corrcoef(results.fittedvalues[-60:], y[-60:])[0, 1] > 0.5
+
+
+def test_a_season_of_zeros_is_found_without_an_additive_season(rng):
+    y = pd.Series(rng.poisson(np.tile([0] * 6 + [20] * 6, 3)), pd.period_range("2020-01", periods=36, freq="M"))
+    results = auto(y)
+    assert not results.candidates.index.str.contains("identity.*(?:fourier|season)").any()
+    assert results.forecast(12).iloc[2] < 1 < 10 < results.forecast(12).iloc[8]
+
+
+def test_a_few_lumps_do_not_earn_a_rich_season():
+    y = pd.Series(0, pd.period_range("2020-01", periods=36, freq="M"))
+    y.iloc[[1, 4, 5, 13, 19, 22, 28, 33]] = [12, 40, 7, 25, 90, 18, 31, 9]
+    assert not auto(y).candidates.index.str.contains(r"season|12, [2-8]").any()

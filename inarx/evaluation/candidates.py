@@ -26,10 +26,12 @@ from inarx.models.mixed_poisson import MixedPoisson
 from inarx.models.zmginar import ZMGINAR
 
 _LARGEST_BATCH = 12
-# The likelihoods of batches and of thinning are sums whose length grows with the count. Batches of a few events cannot
-# be told apart beyond the first of these counts. Beyond the second, the survivors of thinning are all but normal, so
-# INGARCH describes the same series at a cost that does not grow.
-_TOO_LARGE_FOR_BATCHES, _TOO_LARGE_FOR_THINNING = 1_000, 10_000
+# The likelihoods of batches and of thinning are sums whose length grows with the count.
+# Beyond this count, batches of a few events cannot be told apart.
+_TOO_LARGE_FOR_BATCHES = 1_000
+# Beyond the first of these, survivors are all but normal, and INGARCH describes the same series at a cost that does not
+# grow. The plainest INAR(1) is still tried up to the second.
+_LARGE_FOR_THINNING, _TOO_LARGE_FOR_THINNING = 10_000, 500_000
 TREND = "trend()"
 
 
@@ -73,12 +75,24 @@ def seasonal_screen(source: Source, period: float | None, cycle: Cycle | None, t
     if period is None or not len(seen) or seen.sum() < FEWEST_CYCLES * np.count_nonzero(seen):
         return []
     length = f"{period:g}" if cycle is None else repr(cycle.name)
-    shapes = [f"fourier({length}, {k})" for k in (1, 2, 3, 5, 8) if 2 * k + 1 < period]
-    if has_a_level_a_season(period):
+    most = _most_levels(y, period)
+    shapes = [f"fourier({length}, {k})" for k in (1, 2, 3, 5, 8) if 2 * k + 1 < period and 2 * k + 1 <= most]
+    if has_a_level_a_season(period) and period <= most:
         shapes.append(f"season({length})" if seen.all() else observed_season_terms(y, int(period), cycle))
     link, law = ("logit", "betabinomial") if source.recipe.rules.bounded else ("log", "negbin")
     options = {"order": (1, 0), "link": link, "distribution": law}
     return [Candidate(INGARCH, options, shape, trend) for shape in ("", *shapes)]
+
+
+def _most_levels(y: Array, period: float) -> float:
+    """The most coefficients that a seasonal shape may have, with its constant.
+
+    Among many zeros, a rich shape can pick out the seasons in which a few counts chanced to fall. So it needs two
+    positive counts for each coefficient, unless the same seasons have them cycle after cycle.
+    """
+    positive = count_by_season(y > 0, period)
+    is_sparse = np.count_nonzero(y == 0) > positive.sum() / 2
+    return max(positive.sum() / 2, 3) if is_sparse and positive.sum() < 2 * np.count_nonzero(positive) else np.inf
 
 
 def is_worth_fitting(candidate: Candidate, y: Array, period: float | None) -> bool:
@@ -86,8 +100,9 @@ def is_worth_fitting(candidate: Candidate, y: Array, period: float | None) -> bo
     family, options = candidate.family, candidate.options
     if family is CompoundPoisson:
         return bool(np.nanmax(y) <= _TOO_LARGE_FOR_BATCHES)
-    if family is INAR and options["order"] != 0 and np.nanmax(y) > _TOO_LARGE_FOR_THINNING:
-        return options["order"] == 1 and "thinning" not in options and candidate.law in ("poisson", "negbin")
+    if family is INAR and options["order"] != 0 and (largest := np.nanmax(y)) > _LARGE_FOR_THINNING:
+        is_plain = options["order"] == 1 and "thinning" not in options and candidate.law in ("poisson", "negbin")
+        return is_plain and bool(largest <= _TOO_LARGE_FOR_THINNING)
     if candidate.season and options.get("link") == "identity":
         # A season of zeros presses an additive mean against its floor, which the log link does not have.
         has_zeros_alone = (count_by_season(y > 0, period) == 0) & (count_by_season(y == 0, period) > 0)

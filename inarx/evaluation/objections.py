@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from inarx._limits import MAX_CELLS
 from inarx._typing import Array
 from inarx.base.arrays import FitArrays, ModelArrays
 from inarx.base.attempts import attempt
@@ -17,6 +18,7 @@ from inarx.inputs.closures import open_exposure
 from inarx.inputs.future import Horizon, horizon_of
 from inarx.inputs.source import Source
 from inarx.models.ingarch import INGARCH
+from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import Laws
 
 # The trial forecast covers one cycle, within these numbers of steps.
@@ -100,8 +102,10 @@ def _judge(candidate: Candidate, fit: Results, horizon: Horizon, period: float |
         return "Its forecast gives next to no probability to any count but 0."
     if candidate.law not in _NARROW_LAWS and (reason := _ruled_out_count(laws, y)):
         return reason
-    # Intervals need the whole laws, which raises an error if they cannot be made.
-    laws.quantile(np.array([0.975]))
+    # Intervals need the whole laws, which raises an error if they cannot be made. Those with a generating function
+    # can be made if their table fits.
+    if not (isinstance(laws, PgfLaws) and laws.cells() <= MAX_CELLS):
+        laws.quantile(np.array([0.975]))
     return ""
 
 
