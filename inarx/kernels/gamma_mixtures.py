@@ -10,7 +10,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import kernel, lean_kernel
 from inarx.kernels.log_terms import Risings, log_rising
-from inarx.kernels.signatures import ComplexMatrix, IntMatrix, IntVector, Vector
+from inarx.kernels.signatures import ComplexMatrix, IntMatrix, IntVector, Matrix, Vector
 
 _NEGLIGIBLE = 1e-18
 
