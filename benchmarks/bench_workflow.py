@@ -11,6 +11,10 @@ from benchmarks.bench_inar import series
 from benchmarks.harness import Row, in_new_process, ratio
 from inarx import INAR
 
+FIRST_RUNS = [
+    ("`python -m inarx`", "from inarx.__main__ import main; main()", 4),
+    ("`auto` and its forecast", "import inarx; inarx.auto('cases ~ 1', inarx.datasets.load('polio')).forecast(12)", 10),
+]
 ONE_FIT = "import inarx; inarx.INAR(inarx.datasets.load('polio')).fit().bse"
 
 
@@ -37,4 +41,7 @@ def run(setup):
     with tempfile.TemporaryDirectory() as cache:
         times = [in_new_process(ONE_FIT, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1] for _ in range(4)]
     yield Row("import and one fit, against `import statsmodels.api`", min(times[1:]) / peer, 2)
-    yield Row("the same on the first run, which compiles", times[0] / peer, 12)
+    for name, code, target in FIRST_RUNS:
+        with tempfile.TemporaryDirectory() as cache:
+            first = in_new_process(code, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1]
+        yield Row(f"{name} with an empty cache, against `import statsmodels.api`", first / peer, target)

@@ -9,11 +9,12 @@ import click
 
 from inarx._version import __version__
 from inarx.cli import commands
+from inarx.cli.compiling import compile_kernels
 from inarx.cli.messages import ReadingNote, say
 
 
 @click.group(
-    commands=[commands.forecast, commands.fit, commands.backtest, commands.monitor],
+    commands=[commands.forecast, commands.fit, commands.backtest, commands.monitor, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(__version__, prog_name="inarx")

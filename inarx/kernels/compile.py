@@ -1,20 +1,17 @@
 """The one way in which kernels are compiled."""
 
 import gc
-import hashlib
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache, cached_property
-from importlib import resources
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import types
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
+from inarx.kernels.cache import KernelCache
 from inarx.kernels.notice import announce_compilation
 from inarx.kernels.signatures import Signature, converted, declared_signatures, matching
 
@@ -35,29 +32,6 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 _REORDERING = {"reassoc", "contract", "arcp"}
-
-
-@cache
-def _digest_of_sources() -> str:
-    """A fingerprint of the source of every kernel."""
-    digest = hashlib.sha256()
-    for source in sorted(resources.files(__package__).iterdir(), key=lambda source: source.name):
-        if source.name.endswith(".py"):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()
-
-
-class _KernelCache(FunctionCache):
-    """A cache that goes stale when any kernel changes.
-
-    numba looks only at a function's own file, but the machine code holds a copy of each kernel that it calls, and pip
-    leaves the cache in place during an upgrade.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp(), _digest_of_sources()
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 
 
 class _LeanLibrary(JITCodeLibrary):
@@ -101,9 +75,7 @@ class Kernel(CPUDispatcher):
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         super().__init__(function, {}, _OPTIONS | options, _Compiler)
-        # If numba finds no folder to write its cache to, each process compiles for itself.
-        with suppress(RuntimeError):
-            self._cache = _KernelCache(function)
+        self._cache = KernelCache(function)
 
     @cached_property
     def declared(self) -> list[Signature]:
