@@ -10,6 +10,10 @@ from inarx.estimation.newton import CONVERGED, Optimum
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 
+IMPOSSIBLE_START = (
+    "The data are impossible at the starting values: their likelihood is zero. Check `fixed` and `start_params`."
+)
+
 
 class Likelihood:
     """A log-likelihood at one point: its terms, their scores and the Hessian of their sum.
@@ -56,9 +60,6 @@ def maximum_likelihood(
 def estimate_at(best: Optimum[Likelihood] | None, space: Space) -> Estimate:
     """The estimate at the end of a search, which is None if the likelihood was zero at every start."""
     if best is None:
-        raise ValueError(
-            "The data are impossible at the starting values: their likelihood is zero. "
-            "Check `fixed` and `start_params`."
-        )
+        raise ValueError(IMPOSSIBLE_START)
     params, there, converged, iterations = best
     return Estimate(params, there.equations(), space, converged, iterations, there.value)

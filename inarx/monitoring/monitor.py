@@ -18,6 +18,7 @@ from inarx.monitoring.baseline import Baseline, learn_baseline
 from inarx.monitoring.reading import read_counts, read_start
 from inarx.monitoring.rhythm import Rhythm
 from inarx.panel.layout import Panel, ranges
+from inarx.panel.remarks import say_doubts
 from inarx.predictive.alarms import discovery_thresholds, normal_scores
 
 _ALPHA = 0.01
@@ -206,11 +207,8 @@ def _report(panel: Panel, troubles: Array, several: bool, errors: str) -> None:
         notes.append(
             f"{len(troubled):,} of {len(panel):,} series could not be monitored in full. The first is: {first}"
         )
-    if panel.doubts is not None and len(doubted := np.flatnonzero(panel.doubts != "")):
-        notes.append(
-            f"The data of {len(doubted):,} of {len(panel):,} series may hold a slip. The first is: "
-            f"Series {names[doubted[0]]!r}: {panel.doubts[doubted[0]]}"
-        )
+    if panel.doubts is not None and (doubts := say_doubts(panel.ids, panel.doubts)):
+        notes.append(doubts)
     warn([Note(" ".join([*notes, 'See attrs["messages"].']), InarxWarning)] if notes else [])
 
 

@@ -28,6 +28,7 @@ from inarx.panel.joint import JointLaw
 from inarx.panel.layout import Panel
 from inarx.panel.pooled.spread import Laws
 from inarx.panel.reading import find_positions, rank_times
+from inarx.panel.remarks import count_statuses
 from inarx.panel.schema import Schema, as_long
 from inarx.panel.separate import FittedLaws
 from inarx.panel.timeline import Timeline
@@ -270,5 +271,5 @@ class PanelForecast(Forecast):
         return ", ".join([*map(str, series), show(period)])
 
     def __repr__(self) -> str:
-        statuses = ", ".join(f"{count:,} {status}" for status, count in self.report["status"].value_counts().items())
+        statuses = count_statuses(self.report)
         return f"<Forecast of {len(self._ids):,} series for {self._steps} steps: {statuses}>"

@@ -14,7 +14,7 @@ from inarx.inputs.options import listed
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.later import extended, shortened, with_future
 from inarx.panel.layout import Panel
-from inarx.panel.partitions import is_dask
+from inarx.panel.partitions import is_dask, refuse_levels
 from inarx.panel.running import Workers, forecast_panel, warn_of
 from inarx.panel.saving import write_file
 from inarx.panel.schema import as_long
@@ -46,8 +46,7 @@ class InMemory(Holder):
         return table(self.shard, *arguments)
 
     def forecast(self, common: Common, steps: int, exog: Any, quantiles: Any, workers: Workers) -> PanelForecast:
-        if quantiles is not None:
-            raise ValueError("quantiles= is for a Dask frame. Here the result has them all: use its quantile(q).")
+        refuse_levels(quantiles)
         forecast, trouble = forecast_shard(self.shard, common, steps, exog, workers)
         # What the fit has warned of already is in the notes.
         if (forecast.report["message"].to_numpy() != self.shard.summary()["message"].to_numpy()).any():

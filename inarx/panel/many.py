@@ -20,7 +20,7 @@ from inarx.panel.holders import InMemory, start_shard, without_history
 from inarx.panel.job import Job
 from inarx.panel.keywords import fingerprint
 from inarx.panel.on_dask import OnDask
-from inarx.panel.partitions import forecast_lazily, is_dask, read_levels
+from inarx.panel.partitions import forecast_lazily, is_dask, read_levels, refuse_levels
 from inarx.panel.pool import Pool
 from inarx.panel.reading import read_panel, trimmed
 from inarx.panel.results import PanelResults
@@ -114,8 +114,7 @@ def forecast_many(
     errors, chunk_size = read_handling(errors, chunk_size)
     if is_dask(data):
         return forecast_lazily(data, exog, steps, job, read_levels(quantiles), errors, chunk_size)
-    if quantiles is not None:
-        raise ValueError("quantiles= is for a Dask frame. Here the result has them all: use its quantile(q).")
+    refuse_levels(quantiles)
     panel, timeline = read_panel(data, exog, steps, job.schema)
     forecast, trouble = forecast_panel(panel, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
     warn_of(trouble)

@@ -46,6 +46,11 @@ def forecast_lazily(
     return dask.dataframe.from_delayed(parts, meta=meta)
 
 
+def refuse_levels(quantiles: Any) -> None:
+    if quantiles is not None:
+        raise ValueError("quantiles= is for a Dask frame. Here the result has them all: use its quantile(q).")
+
+
 def read_levels(quantiles: Any) -> list[float]:
     levels = [0.05, 0.5, 0.95] if quantiles is None else np.ravel(quantiles).tolist()
     return list(dict.fromkeys(read_real("quantiles", level, 0, 1) for level in levels))

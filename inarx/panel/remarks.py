@@ -28,3 +28,8 @@ def say_doubts(ids: pd.Index, doubts: Array) -> str:
         f"The data of {len(doubted):,} of {len(ids):,} series may hold a slip. The first is: "
         f"Series {first!r}: {doubts[doubted[0]]}"
     )
+
+
+def count_statuses(report: pd.DataFrame) -> str:
+    """As in "98 ok, 2 warned"."""
+    return ", ".join(f"{count:,} {status}" for status, count in report["status"].value_counts().items())

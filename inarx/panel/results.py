@@ -13,7 +13,7 @@ from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import read_choice, read_whole
 from inarx.panel.holders import Holder
 from inarx.panel.keywords import fingerprint
-from inarx.panel.remarks import say_doubts
+from inarx.panel.remarks import count_statuses, say_doubts
 from inarx.panel.running import Workers, say_troubles, warn_of
 from inarx.panel.shard import Common, Shard
 
@@ -155,6 +155,6 @@ class PanelResults:
         return [text for text in told if text]
 
     def __repr__(self) -> str:
-        statuses = ", ".join(f"{count:,} {status}" for status, count in self.report["status"].value_counts().items())
+        statuses = count_statuses(self.report)
         calendar = self._common.timeline.calendar
         return f"<Fit of {len(self.report):,} series up to {calendar.label(calendar.length - 1)}: {statuses}>"

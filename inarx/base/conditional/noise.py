@@ -17,7 +17,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.base.effects.delta import Uncertain
-from inarx.base.effects.response import NoLongRunError
+from inarx.base.effects.response import NOT_STATIONARY, NoLongRunError
 from inarx.dynamics.autoregression import is_stable
 from inarx.laws.count_law import CountLaw
 
@@ -47,7 +47,7 @@ class NoiseCorrection:
 
     def __init__(self, feedback: Feedback, law: CountLaw, shape: Array, trials: Any) -> None:
         if not feedback.is_stable:
-            raise NoLongRunError("The model is not stationary, so it has no long run.")
+            raise NoLongRunError(NOT_STATIONARY)
         self._feedback, self._law, self._shape = feedback, law, shape
         self._trials = None if trials is None else np.reshape(trials, (-1, 1))
         self._typical_trials = None if trials is None else float(np.ceil(np.mean(trials)))
@@ -100,7 +100,7 @@ class NoiseCorrection:
         needed = np.maximum.accumulate(drive - a.sum() * gap)
         inside = (needed[0] <= drive) & (drive <= needed[-1]) & (drive == np.maximum.accumulate(drive))
         if not inside.any():
-            raise NoLongRunError("The model is not stationary, so it has no long run.")
+            raise NoLongRunError(NOT_STATIONARY)
         centres = np.interp(drive[inside], needed, fine)
         spread = np.sqrt(np.interp(centres, fine, variance))
         expected = self._mean_at(centres[:, None] + spread[:, None] * _NODES) @ _WEIGHTS / _WEIGHTS.sum()

@@ -14,6 +14,8 @@ from inarx.base.effects.regressors import Regressor, Shifts, each_scenario, regr
 from inarx.dynamics.autoregression import Autoregression
 from inarx.estimation.predictor import Predictor
 
+NOT_STATIONARY = "The model is not stationary, so it has no long run."
+
 
 class NoLongRunError(ValueError):
     """The expected counts never forget their start."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
-from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.likelihood import IMPOSSIBLE_START, Likelihood, estimate_at
 from inarx.estimation.newton import Optimum
 from inarx.estimation.search import Search, highest
 from inarx.models.endemic_epidemic.parts import SMALLEST_SD
@@ -31,10 +31,7 @@ def best_peak(likelihood: LikelihoodAt, starts: Iterable[Array], search: Search)
     chosen = starts if search.start is None else [search.start]
     best = highest((_climb(likelihood, start, search) for start in chosen), is_clear=is_clear, agreement=2)
     if best is None:
-        raise ValueError(
-            "The data are impossible at the starting values: their likelihood is zero. "
-            "Check `fixed` and `start_params`."
-        )
+        raise ValueError(IMPOSSIBLE_START)
     return best
 
 
@@ -54,8 +51,7 @@ def _climb(likelihood: LikelihoodAt, start: Array, search: Search) -> Optimum[Li
 
 
 def fit_free(likelihood: LikelihoodAt, starts: Iterable[Array], search: Search) -> Estimate:
-    params, there, converged, iterations = best_peak(likelihood, starts, search)
-    return Estimate(params, there.equations(), search.space, converged, iterations, there.value)
+    return estimate_at(best_peak(likelihood, starts, search), search.space)
 
 
 def fit_shrunk(likelihood: LikelihoodAt, starts: Iterable[Array], search: Search, levels: dict[int, slice]) -> Estimate:

@@ -8,7 +8,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.base.conditional.noise import Feedback
 from inarx.base.conditional.response import IndexResponse
-from inarx.base.effects.response import NoLongRunError
+from inarx.base.effects.response import NOT_STATIONARY, NoLongRunError
 from inarx.estimation.layout import Blocks
 from inarx.models.ingarch.link import Link
 from inarx.models.ingarch.process import Process
@@ -24,7 +24,7 @@ def response_of(model: Any, link: Link, process_at: Callable[[Blocks], Process])
     def feedback(p: Blocks) -> Feedback:
         process = process_at(p)
         if not process.is_stationary:
-            raise NoLongRunError("The model is not stationary, so it has no long run.")
+            raise NoLongRunError(NOT_STATIONARY)
         of_levels = np.append(0.0, -process.moving_average[1:])
         return Feedback(process.moving_average - process.autoregression, of_levels, fed_back)
 
