@@ -62,13 +62,13 @@ class KernelCache:
 
     @property
     def cache_path(self) -> str | None:
-        return self._writable and self._writable.cache_path
+        return None if self._writable is None else self._writable.cache_path
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(RuntimeError, OSError):
             if (found := _PreferredFolder(self._function).load_overload(signature, context)) is not None:
                 return found
-        return self._writable and self._writable.load_overload(signature, context)
+        return None if self._writable is None else self._writable.load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if self._writable is not None:

@@ -314,7 +314,6 @@ def _fill_transitions(
                 curve = _dot(held, row, innovation, order, low, high, step, y) * over_total
                 second[i, j, other] = second[i, other, j] = curve
         logp[i] = log_scale + math.log(total)
-    return logp, gradient, second
 
 
 @lean_kernel
