@@ -10,49 +10,48 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import kernel, lean_kernel
 from inarx.kernels.log_terms import Risings, log_rising
-from inarx.kernels.signatures import ComplexMatrix, IntMatrix, IntVector, Matrix, Vector
+from inarx.kernels.signatures import Cube, IntMatrix, IntVector, Matrix, Vector
 
-_NEGLIGIBLE = 1e-18
+_NEGLIGIBLE_SQUARE = 1e-36
 
 
 @lean_kernel
 def power_sums(
     log_weights: Vector,
-    rises: Vector,
-    falls: Vector,
+    ratios: Matrix,
     starts: IntVector,
     rows: IntVector,
     log_sizes: Matrix,
-    bases: ComplexMatrix,
-    inverses: ComplexMatrix,
+    factors: Cube,
     peaks: IntMatrix,
-    sums: ComplexMatrix,
+    sums: Matrix,
 ) -> None:
-    """Σ_j weight_j·base^j over its largest term, whose j goes to `peaks`, for the complex bases[i] of each row rows[i].
+    """Σ_j weight_j·base^j over its largest term, for each complex base of each row rows[i].
 
-    `rises` and `falls` have each weight over the one before it and over the one after it. `log_sizes` has log|base|,
-    and `inverses` has 1/base.
+    The sum runs outward from that term, whose j goes to `peaks`: on side 0 upward, and on side 1 downward.
+    ratios[side] has each weight over its inner neighbour, factors[side] has base or 1/base, and `log_sizes` has
+    log|base|. A complex number takes two columns, which compiles in half the time.
     """
     for i in range(len(rows)):
         peak = start = starts[rows[i]]
         stop = starts[rows[i] + 1]
-        for point in range(bases.shape[1]):
-            while peak + 1 < stop and log_weights[peak + 1] + log_sizes[i, point] > log_weights[peak]:
+        for point in range(log_sizes.shape[1]):
+            log_size = log_sizes[i, point]
+            while peak + 1 < stop and log_weights[peak + 1] + log_size > log_weights[peak]:
                 peak += 1
-            while peak > start and log_weights[peak - 1] - log_sizes[i, point] > log_weights[peak]:
+            while peak > start and log_weights[peak - 1] - log_size > log_weights[peak]:
                 peak -= 1
-            total = term = 1.0 + 0.0j
-            j = peak + 1
-            while j < stop and abs(term.real) + abs(term.imag) > _NEGLIGIBLE:
-                term *= bases[i, point] * rises[j]
-                total += term
-                j += 1
-            term, j = 1.0 + 0.0j, peak - 1
-            while j >= start and abs(term.real) + abs(term.imag) > _NEGLIGIBLE:
-                term *= inverses[i, point] * falls[j]
-                total += term
-                j -= 1
-            peaks[i, point], sums[i, point] = peak - start, total
+            real_sum, imaginary_sum = 1.0, 0.0
+            for side in range(2):
+                a, b, step = factors[side, i, 2 * point], factors[side, i, 2 * point + 1], 1 - 2 * side
+                real, imaginary, j = 1.0, 0.0, peak + step
+                while start <= j < stop and real * real + imaginary * imaginary > _NEGLIGIBLE_SQUARE:
+                    ratio = ratios[side, j]
+                    real, imaginary = (real * a - imaginary * b) * ratio, (real * b + imaginary * a) * ratio
+                    real_sum += real
+                    imaginary_sum += imaginary
+                    j += step
+            peaks[i, point], sums[i, 2 * point], sums[i, 2 * point + 1] = peak - start, real_sum, imaginary_sum
 
 
 @lean_kernel

@@ -47,7 +47,7 @@ class Derivatives:
         before[_RHO, 1:] += 1 / (rho * (1 - rho))
         after[:, :-1] = -of_log_scale[:, 1:]
         after[_RHO, :-1] -= 1 / (1 - rho)
-        self._steps = [_for_kernel(gradient) for gradient in (before, after, np.eye(len(direct))[:, [_D]])]
+        self._steps = _for_kernel(before), _for_kernel(after), _for_kernel(np.eye(len(direct))[:, [_D]])
         self._scores = np.zeros(self._steps[0].shape)
         self._sums = np.zeros((2, 1, self._scores.shape[1]))
 

@@ -151,7 +151,7 @@ def _pass_through(run: Lattices) -> None:
 
 def _collect(run: Lattices, field: str) -> tuple[Array, Array]:
     """Each row's lowest m, and this field of all the points."""
-    lowest, values = np.empty(len(run.counts), np.int64), []
+    lowest, values = np.empty(len(run.counts), np.int64), list[Array]()
     for first, last, _ in run.forward():
         lowest[first : last + 1] = run.points["m"][run.rows["start"][first : last + 1]]
         values.append(run.points_of(first + bool(values), last)[field].copy())

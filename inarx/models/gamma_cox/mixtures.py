@@ -44,10 +44,10 @@ class GammaMixtures:
         return _lattice(self.lowest, self.stride, self.sizes)
 
     @cached_property
-    def _ratios(self) -> tuple[Array, Array]:
+    def _ratios(self) -> Array:
         """Each weight over the one before it, and over the one after it."""
         steps = np.diff(self.log_weights, prepend=0.0, append=0.0)
-        return np.exp(steps[:-1]), np.exp(-steps[1:])
+        return np.exp([steps[:-1], -steps[1:]])
 
     def _log_risings(self, first: Array, count: Array) -> Array:
         """log Γ(ν + first + count) − log Γ(ν + first) − count·log ν."""
@@ -96,8 +96,8 @@ class GammaMixtures:
         peaks, sums = np.empty(steps.shape, np.int64), np.empty(steps.shape, complex)
         with np.errstate(all="ignore"):
             bases = np.exp(steps)
-            powers = np.ascontiguousarray(steps.real), bases.astype(complex), (1 / bases).astype(complex)
-            power_sums(self.log_weights, *self._ratios, self._starts, rows, *powers, peaks, sums)
+            log_sizes, factors = np.ascontiguousarray(steps.real), np.array([bases, 1 / bases], complex).view(float)
+            power_sums(self.log_weights, self._ratios, self._starts, rows, log_sizes, factors, peaks, sums.view(float))
             largest = self.log_weights[self._starts[rows, None] + peaks] + peaks * steps
             rest = np.log(sums if np.iscomplexobj(v) else sums.real)
         return (self.nu + self.lowest[rows, None]) * log_base + largest + rest
