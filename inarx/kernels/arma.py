@@ -14,7 +14,7 @@ Each number is a jet: its value, its k derivatives in the coefficients, then a s
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, vector_kernel
+from inarx.kernels.compile import kernel, lean_kernel, lean_vector_kernel
 
 # What a row is to the filter. A diffuse row reveals a starting value, and a held row is seen but has no term.
 MISSING, DIFFUSE, HELD, TERM = 0, 1, 2, 3
@@ -23,7 +23,7 @@ _F, _INVERSE, _SCALE, _LOG, _SPARE = range(5)
 _NEGLIGIBLE = 1e-17
 
 
-@vector_kernel
+@lean_vector_kernel
 def _add_product(out: Array, weight: float, a: Array, b: Array, pairs: Array) -> None:
     """out += weight·a·b."""
     a0, b0, first = weight * a[0], weight * b[0], len(a) - len(pairs)
@@ -35,21 +35,21 @@ def _add_product(out: Array, weight: float, a: Array, b: Array, pairs: Array) ->
         out[first + n] += weight * (a[i] * b[j] + a[j] * b[i])
 
 
-@vector_kernel
+@lean_vector_kernel
 def _set_sum(out: Array, a: Array, weight: float, b: Array) -> None:
     """out = a + weight·b."""
     for i in range(len(out)):
         out[i] = a[i] + weight * b[i]
 
 
-@vector_kernel
+@lean_vector_kernel
 def _set_multiple(out: Array, weight: float, a: Array) -> None:
     """out = weight·a."""
     for i in range(len(out)):
         out[i] = weight * a[i]
 
 
-@kernel
+@lean_kernel
 def _set_function(out: Array, a: Array, value: float, slope: float, bend: float, pairs: Array) -> None:
     """out = g(a), given g, g′ and g″ at the value of a."""
     _set_multiple(out, slope, a)
@@ -58,7 +58,7 @@ def _set_function(out: Array, a: Array, value: float, slope: float, bend: float,
         out[len(a) - len(pairs) + n] += bend * a[pairs[n, 0]] * a[pairs[n, 1]]
 
 
-@kernel
+@lean_kernel
 def _best_gain(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain: Array) -> None:
     """f and its functions, and the gain G = θ + H, where H_i = (P[i + 1, 0] − P[0, 0]θ_i)/f is the `excess`."""
     _set_multiple(work[_F], 1.0, P[0, 0])
@@ -76,7 +76,7 @@ def _best_gain(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, ga
         _set_sum(gain[i], ma[i], 1.0, excess[i])
 
 
-@kernel
+@lean_kernel
 def _riccati(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain: Array) -> float:
     """The next P after the best gain, in its lower triangle. Returns the sum of its first column's sizes and trace.
 
@@ -94,7 +94,7 @@ def _riccati(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain
     return size
 
 
-@kernel
+@lean_kernel
 def _add_loss(P: Array, shortfall: Array, pairs: Array, work: Array) -> None:
     """P += f·dd′, the price of a gain that is d short of the best."""
     for i in range(len(shortfall)):
@@ -104,7 +104,7 @@ def _add_loss(P: Array, shortfall: Array, pairs: Array, work: Array) -> None:
             _add_product(P[i, j], 1.0, work[_SPARE], shortfall[j], pairs)
 
 
-@kernel
+@lean_kernel
 def _chandrasekhar(P: Array, w: Array, pairs: Array, work: Array, gain: Array, whole: bool) -> float:
     """The next P in O(r), from a stationary start and with no gaps. Returns the square of the size of w.
 
@@ -176,7 +176,7 @@ def stationary_covariance(ar: Array, ma: Array, pairs: Array, inverse: Array) ->
     return P
 
 
-@vector_kernel
+@lean_vector_kernel
 def kalman_filter(
     data: Array,
     kinds: Array,
@@ -191,16 +191,18 @@ def kalman_filter(
     errors: Array,
     logs: Array,
     sums: Array,
+    room: Array,
 ) -> None:
     """Filter each column of `data`, from `state` and P, and leave those two as they are after the last row.
 
     For each term, a row of `errors` gets each column's e = v/√f and then the first column's ∂e, and a row of
     `logs` gets log f and its gradient. `sums` gets Σ e·(the jet of each column's e), and last the jet of Σ log f.
+    `room` has 3r + 8 rows of zeros to work in.
     """
     r, width = ar.shape
     columns, k = data.shape[1], width - len(pairs) - 1
-    work, excess, gain = np.zeros((5, width)), np.zeros((r, width)), np.zeros((r, width))
-    v, e, w = np.zeros(width), np.zeros(width), np.zeros((r + 1, width))
+    work, v, e = room[:5], room[5], room[6]
+    excess, gain, w = room[7 : 7 + r], room[7 + r : 7 + 2 * r], room[7 + 2 * r :]
     term = diffuse = 0
     settled = False
     for t in range(len(data)):
@@ -250,9 +252,10 @@ def kalman_filter(
         term += kind == TERM
         if size < _NEGLIGIBLE and kind >= HELD:
             settled = True
-            P.fill(0.0)
             for i in range(r):
                 _set_multiple(gain[i], 1.0, ma[i])
+                for j in range(i + 1):
+                    _set_multiple(P[i, j], 0.0, ma[i])
 
 
 @kernel

@@ -1,16 +1,15 @@
 """The log-probabilities of the common count laws, with their derivatives in (mean, *shape).
 
-Each kernel returns the values (n), the gradients (n, k) and the Hessians (n, k, k).
+Each kernel fills the values (n), the gradients (n, k) and the Hessians (n, k, k).
 """
 
 import math
 
 import numpy as np
 
-from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel
+from inarx.kernels.compile import inline_kernel, kernel, lean_kernel
 from inarx.kernels.negbin import log_zero, rising_sum
-from inarx.kernels.signatures import Vector
+from inarx.kernels.signatures import Cube, Matrix, Vector
 
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(256)])
 
@@ -32,22 +31,19 @@ def _power_term(y: float, mean: float) -> tuple[float, float, float]:
     return y * math.log(mean) - log_factorial(y), y * inverse, -y * inverse * inverse
 
 
-@kernel
-def poisson(counts: Vector, means: Vector) -> tuple[Array, Array, Array]:
+@lean_kernel
+def poisson(counts: Vector, means: Vector, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """log P = y log m − m − log y!."""
     n = len(counts)
-    value, gradient, hessian = np.empty(n), np.empty((n, 1)), np.empty((n, 1, 1))
     for t in range(n):
         power, slope, hessian[t, 0, 0] = _power_term(counts[t], means[t])
         value[t], gradient[t, 0] = power - means[t], slope - 1.0
-    return value, gradient, hessian
 
 
 @kernel
-def negbin(counts: Vector, means: Vector, d: float) -> tuple[Array, Array, Array]:
+def negbin(counts: Vector, means: Vector, d: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """log P = Σ_{i<y} log(1 + d·i) + log(m^y/y!) − y log(1 + d·m) + log P(0)."""
     n = len(counts)
-    value, gradient, hessian = np.empty(n), np.empty((n, 2)), np.empty((n, 2, 2))
     # The sum depends on the count alone, so it is worked out once for each small count that occurs.
     rises = np.full((64, 3), np.nan)
     for t in range(n):
@@ -68,14 +64,12 @@ def negbin(counts: Vector, means: Vector, d: float) -> tuple[Array, Array, Array
         hessian[t, 0, 0] = curve + d * (1.0 + d * y) * shrink**2
         hessian[t, 0, 1] = hessian[t, 1, 0] = (m - y) * shrink**2
         hessian[t, 1, 1] = rise_curve + y * (m * shrink) ** 2 + zero_curve
-    return value, gradient, hessian
 
 
-@kernel
-def negbin1(counts: Vector, means: Vector, d: float) -> tuple[Array, Array, Array]:
+@lean_kernel
+def negbin1(counts: Vector, means: Vector, d: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """`negbin` with the dispersion d/m."""
     n = len(counts)
-    value, gradient, hessian = np.empty(n), np.empty((n, 2)), np.empty((n, 2, 2))
     zero, zero_slope, zero_curve = log_zero(1.0, d)
     shrink, log_growth = 1.0 / (1.0 + d), math.log1p(d)
     for t in range(n):
@@ -90,14 +84,12 @@ def negbin1(counts: Vector, means: Vector, d: float) -> tuple[Array, Array, Arra
         hessian[t, 0, 0] = curve + (rise_curve * ratio + 2.0 * rise_slope) * ratio * inverse * inverse
         hessian[t, 0, 1] = hessian[t, 1, 0] = zero_slope - (rise_curve * ratio + rise_slope) * inverse * inverse
         hessian[t, 1, 1] = rise_curve * inverse * inverse + y * shrink**2 + m * zero_curve
-    return value, gradient, hessian
 
 
-@kernel
-def genpoisson(counts: Vector, means: Vector, eta: float) -> tuple[Array, Array, Array]:
+@lean_kernel
+def genpoisson(counts: Vector, means: Vector, eta: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """log P = log a + (y − 1) log b − b − log y!, where a = m(1 − η) and b = a + ηy."""
     n, kept = len(counts), 1.0 - eta
-    value, gradient, hessian = np.empty(n), np.empty((n, 2)), np.empty((n, 2, 2))
     for t in range(n):
         y, m = counts[t], means[t]
         b = m * kept + eta * y
@@ -111,16 +103,13 @@ def genpoisson(counts: Vector, means: Vector, eta: float) -> tuple[Array, Array,
         hessian[t, 0, 0] = kept * kept * curve - over_mean**2
         hessian[t, 0, 1] = hessian[t, 1, 0] = kept * (y - m) * curve - slope
         hessian[t, 1, 1] = (y - m) ** 2 * curve - over_kept**2
-    return value, gradient, hessian
 
 
-@kernel
-def squares(counts: Vector, means: Vector, variance: float, shapes: int) -> tuple[Array, Array, Array]:
-    """The criterion of least squares, −(y − m)²/(2·variance), in the form of a law with so many shape parameters."""
+@lean_kernel
+def squares(counts: Vector, means: Vector, variance: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
+    """The criterion of least squares, −(y − m)²/(2·variance), in the form of a law. Its shape has no effect."""
     n = len(counts)
-    value, gradient, hessian = np.empty(n), np.zeros((n, 1 + shapes)), np.zeros((n, 1 + shapes, 1 + shapes))
     precision = 1.0 / variance
     for t in range(n):
         resid = counts[t] - means[t]
         value[t], gradient[t, 0], hessian[t, 0, 0] = -0.5 * resid * resid * precision, resid * precision, -precision
-    return value, gradient, hessian

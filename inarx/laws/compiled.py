@@ -1,6 +1,7 @@
 """What the laws with a compiled kernel share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,6 +23,14 @@ class CompiledLaw(CountLaw):
         counts, trials = np.where(is_possible, y, 0.0).ravel(), largest.flatten() if self.bounded else None
         values = self.derivatives(counts, mean.flatten(), np.asarray(shape, float), trials).value
         return np.where(is_possible, values.reshape(y.shape), -np.inf)
+
+
+def by_kernel(kernel: Callable[..., None], y: Array, mean: Array, *shape: float) -> Derivatives:
+    """Run one of `kernels.count_laws`. Its arrays come from numpy, whose long arrays are far quicker to write to."""
+    n, size = len(y), 1 + len(shape)
+    terms = Derivatives(np.empty(n), np.empty((n, size)), np.empty((n, size, size)))
+    kernel(as_floats(y), as_floats(mean), *shape, *terms)
+    return terms
 
 
 def as_floats(values: Array) -> Array:

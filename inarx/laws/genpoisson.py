@@ -5,7 +5,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels import count_laws
-from inarx.laws.compiled import as_floats
+from inarx.laws.compiled import by_kernel
 from inarx.laws.count_law import Recipe, excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
@@ -26,7 +26,7 @@ class GeneralizedPoisson(QuadraticLaw):
         return 1 / (1 - shape[0]) ** 2, 0.0
 
     def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
-        return Derivatives(*count_laws.genpoisson(as_floats(y), as_floats(mean), float(shape[0])))
+        return by_kernel(count_laws.genpoisson, y, mean, float(shape[0]))
 
     def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         # One founder's family has the pgf 1 + v = (1 + u)·e^(ηv), which Lambert's W solves.

@@ -5,7 +5,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels import count_laws
-from inarx.laws.compiled import as_floats
+from inarx.laws.compiled import by_kernel
 from inarx.laws.count_law import excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
@@ -22,7 +22,7 @@ class NegativeBinomial(QuadraticLaw):
         return 1.0, shape[0]
 
     def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
-        return Derivatives(*count_laws.negbin(as_floats(y), as_floats(mean), float(shape[0])))
+        return by_kernel(count_laws.negbin, y, mean, float(shape[0]))
 
     def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         (dispersion,) = shape

@@ -7,7 +7,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import count_laws
 from inarx.kernels.copula import negbin_window
-from inarx.laws.compiled import as_floats
+from inarx.laws.compiled import by_kernel
 from inarx.laws.count_law import excess_variance
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.parameter import Parameter
@@ -28,7 +28,7 @@ class NegativeBinomial1(QuadraticLaw):
         return 1 + shape[0], 0.0
 
     def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
-        return Derivatives(*count_laws.negbin1(as_floats(y), as_floats(mean), float(shape[0])))
+        return by_kernel(count_laws.negbin1, y, mean, float(shape[0]))
 
     def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         (dispersion,) = shape

@@ -4,7 +4,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels import count_laws
-from inarx.laws.compiled import as_floats
+from inarx.laws.compiled import by_kernel
 from inarx.laws.derivatives import Derivatives
 from inarx.laws.quadratic import QuadraticLaw
 
@@ -19,7 +19,7 @@ class Poisson(QuadraticLaw):
         return 1.0, 0.0
 
     def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
-        return Derivatives(*count_laws.poisson(as_floats(y), as_floats(mean)))
+        return by_kernel(count_laws.poisson, y, mean)
 
     def log_pgf(self, u: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
         return mean * u

@@ -75,9 +75,9 @@ class KalmanFilter:
         state, sums = np.zeros((columns, size + 1, width)), np.zeros((columns + 1, width))
         errors, logs = np.empty((self.terms, columns + k)), np.zeros((self.terms, 1 + k))
         rank_one = size > _LONG_STATE and not (self.has_gaps or self.in_levels)
-        data = np.require(data, float, ["C", "W"])
+        data, room = np.require(data, float, ["C", "W"]), np.zeros((3 * size + 8, width))
         kernels.kalman_filter(
-            data, self._kinds, ar, ma, pairs, covariance, gains, rank_one, whole, state, errors, logs, sums
+            data, self._kinds, ar, ma, pairs, covariance, gains, rank_one, whole, state, errors, logs, sums, room
         )
         return Filtered(errors, logs, sums, state[0, :-1, 0], covariance[:-1, :-1, 0])
 

@@ -165,7 +165,10 @@ class Recursion:
 
     def squares(self, means: Array, shape: Array) -> Derivatives:
         """Minus half the squared residuals, over the counts' variance to put them on the scale of a log-likelihood."""
-        return Derivatives(*count_laws.squares(self.counts, means, self._variance, len(shape)))
+        n, size = len(means), 1 + len(shape)
+        terms = Derivatives(np.empty(n), np.zeros((n, size)), np.zeros((n, size, size)))
+        count_laws.squares(self.counts, means, self._variance, *terms)
+        return terms
 
     def expand(self, criterion: Criterion, coordinates: Coordinates, params: Array) -> Expansion:
         """The sum of a criterion's terms. It forms no scores, which makes it much faster than the likelihood."""
