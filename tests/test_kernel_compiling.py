@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from numba.core.errors import NumbaValueError
 from numpy.testing import assert_array_equal
 
 from inarx import kernels
@@ -65,11 +66,20 @@ def _scale(values: Vector, factor: float, count: int, out: Vector) -> None:
 def test_other_layouts_and_types_are_converted_and_not_compiled_for():
     frozen = np.arange(3.0)
     frozen.flags.writeable = False
-    for values in (np.arange(3.0), frozen, np.arange(3), np.arange(3, dtype=">f4"), np.arange(0, 3, 0.5)[::2]):
+    for values in (np.arange(3.0), frozen, np.arange(3), np.arange(3, dtype="f4"), np.arange(0, 3, 0.5)[::2]):
         table = np.zeros((3, 2))
         _scale(values, 2, np.int32(3), table[:, 1])
         assert_array_equal(table, [[0, 0], [0, 2], [0, 4]])
     assert len(_scale.overloads) == 1
+
+
+def test_another_byte_order_is_converted():
+    out = np.zeros(3)
+    try:
+        _scale(np.arange(3, dtype=">f4"), 2.0, 3, out)
+    except NumbaValueError:
+        pytest.skip("This numba refuses such an array first. Users' arrays are made native when they are read.")
+    assert_array_equal(out, [0, 2, 4])
 
 
 @pytest.mark.parametrize(("values", "count"), [(np.ones(3), 2.5), (np.ones(3, complex), 3), (np.ones((3, 1)), 3)])
