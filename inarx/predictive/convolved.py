@@ -45,7 +45,12 @@ class Arrivals(ABC):
         """`after` at so many counts from `first` up."""
         width = len(survivors.values)
         values = self.over(quantity, first - survivors.highest, length + width - 1)
-        return convolve(values, survivors.values)[width - 1 :][:length]
+        # The zeros at either end need no convolution.
+        results, is_positive = np.zeros(len(values) + width - 1), values > 0
+        start, stop = is_positive.argmax(), len(values) - is_positive[::-1].argmax()
+        if is_positive[start]:
+            results[start : stop + width - 1] = convolve(values[start:stop], survivors.values)
+        return results[width - 1 :][:length]
 
 
 class Component(NamedTuple):
@@ -65,6 +70,9 @@ class ConvolvedLaws(CountLaws):
 
     def _tabulate(self) -> Table:
         return self._tabulated.table
+
+    def cells(self) -> float:
+        return self._tabulated.cells()
 
     def logpmf(self, k: Array) -> Array:
         return self._tabulated.logpmf(k)

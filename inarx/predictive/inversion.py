@@ -95,7 +95,7 @@ class PgfLaws(CountLaws):
             result[rows] = super().logpmf(k)[rows]
             far = rows[result[rows] < np.log(_RELIABLE)]
             for piece in _batches(far, len(_TILTS)):
-                result[piece] = _tilted_logpmf(self.log_pgf, k[piece], piece)
+                result[piece] = tilted_logpmf(self.log_pgf, k[piece], piece)
         return result
 
 
@@ -178,7 +178,7 @@ def _chernoff_windows(log_pgf: LogPgf, count: int) -> tuple[Array, Array]:
     return lowest, highest - lowest + 1
 
 
-def _tilted_logpmf(log_pgf: LogPgf, k: Array, rows: Array) -> Array:
+def tilted_logpmf(log_pgf: LogPgf, k: Array, rows: Array) -> Array:
     """log P(k) = K(t) − tk + log P_t(k), where the law P_t, tilted by e^{tX}, has k in its bulk."""
 
     def exponents(tilts: Array) -> Array:

@@ -98,6 +98,11 @@ class Table:
         return np.where(place < 0, before, np.where(place > last, after, found))
 
 
+def rough_cells(variance: Array) -> float:
+    """The size of a table of bell-shaped laws."""
+    return float(np.sum(32 + 20 * np.sqrt(variance)))
+
+
 class CountLaws(Laws):
     """Laws on the whole numbers, which answer from a table that is made when first needed."""
 
@@ -107,6 +112,10 @@ class CountLaws(Laws):
     @cached_property
     def table(self) -> Table:
         return self._tabulate()
+
+    def cells(self) -> float:
+        """The number of probabilities that the table would hold, or a guess from the variances."""
+        return rough_cells(self.variance)
 
     def pieces(self) -> Iterator[tuple[slice | Array, "CountLaws"]]:
         """Runs of rows with their laws, for a pass over more rows than one table should hold."""

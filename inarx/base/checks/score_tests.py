@@ -15,7 +15,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.base.checks.sensitivity import Residuals, Span
 from inarx.predictive.calibration import log_probabilities
-from inarx.predictive.laws import Table
+from inarx.predictive.laws import Table, rough_cells
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
 # Up to this many numbers, a variance is summed over the one-step laws. Beyond it, the sample's own values stand in.
@@ -106,7 +106,9 @@ def outcomes(
     laws = one_step(params)
     seen = Outcomes(np.arange(len(y)), y, np.ones(len(y)), np.empty((len(y), len(pairs))))
     possible = seen
-    if laws.discrete and np.sum(32 + 20 * np.sqrt(laws.variance)) * (len(pairs) + 3) <= _MOST_CELLS:
+    # Long tails can make a table far larger than the variances suggest.
+    most = _MOST_CELLS / (len(pairs) + 3)
+    if laws.discrete and rough_cells(laws.variance) <= most and laws.cells() <= 5 * most:
         table = laws.table
         kept = table.values > _LEAST_PROBABILITY
         rows, scores = np.repeat(seen.rows, table.widths)[kept], np.empty((np.count_nonzero(kept), len(pairs)))

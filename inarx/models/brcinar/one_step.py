@@ -43,8 +43,11 @@ class RandomCoefficientLaws(CountLaws):
             self._latest = {(self._series[row], rate): law}
         return [Component(1.0, process.survivors(self._lagged[row]), law)]
 
+    def cells(self) -> float:
+        return self._widths.sum()
+
     def _tabulate(self) -> Table:
-        check_cells(self._widths.sum(), "The table of probabilities", "Ask for fewer periods.")
+        check_cells(self.cells(), "The table of probabilities", "Ask for fewer periods.")
         distinct, same = np.unique(
             np.column_stack([self._series, self._rates, self._lagged]), axis=0, return_inverse=True
         )

@@ -1,6 +1,7 @@
 """The laws of the two parts of a count: the new arrivals, and the survivors of an earlier count."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -28,6 +29,12 @@ def survivors(units: int, alpha: float, rho: float) -> Pmf:
     values = np.empty(units + 1)
     low, high = fill_survivors(*_shapes(alpha, rho), float(rho), values)
     return Pmf(low, values[low : high + 1])
+
+
+def all_survivors(lagged: Array, alpha: Array, rho: Array) -> Pmf:
+    """The law of all that survive of several known counts."""
+    each = [survivors(int(units), *shape) for units, *shape in zip(lagged, alpha, rho)]
+    return reduce(Pmf.plus, each) if each else Pmf(0, np.ones(1))
 
 
 def thinned(units: Pmf, alpha: float, rho: float) -> Pmf:
@@ -67,14 +74,18 @@ def _thin_block(units: Pmf, stay: float, leave: float, rho: float) -> Pmf:
     centre = (units.lowest + units.highest) / 2
     scale = centre / (stay + leave + centre * rho)
 
-    def window(shape: float) -> Pmf:
-        mean, excess = centre * shape / (stay + leave), centre * rho / (stay + leave)
-        reach = 10.5 * math.sqrt(mean * (1 + excess))
-        low, high = int(max(mean - reach, 0)), int(min(mean + reach + 55 * (1 + excess), units.highest))
-        return Pmf(low, _negbin_ratios(scale * shape, scale * rho, low, high, int(mean)))
+    # A window leaves out the share exp(−depth) of its law, which may be more where the block has little weight.
+    depth = max(55 + math.log(units.values.sum()), 15)
 
-    kept, lost = window(stay), window(leave)
-    both = _negbin_ratios(scale * (stay + leave), scale * rho, units.lowest, units.highest, int(centre))
+    def window(shape: float, lowest: int, highest: int) -> Pmf:
+        mean, excess = centre * shape / (stay + leave), centre * rho / (stay + leave)
+        reach = math.sqrt(2 * depth * mean * (1 + excess))
+        low, high = int(max(mean - reach, lowest, 0)), int(min(mean + reach + depth * (1 + excess), highest))
+        return Pmf(low, negbin_ratios(scale * shape, scale * rho, low, high, min(max(int(mean), low), high)))
+
+    kept = window(stay, 0, units.highest)
+    lost = window(leave, units.lowest - kept.highest, units.highest - kept.lowest)
+    both = negbin_ratios(scale * (stay + leave), scale * rho, units.lowest, units.highest, int(centre))
     weights = units.values / both
     # V = 0 can be far likelier than any other value, so it stays out of the FFT, whose errors would follow its size.
     sums = np.append(convolve(weights, lost.values[:0:-1]), 0.0)
@@ -85,7 +96,7 @@ def _thin_block(units: Pmf, stay: float, leave: float, rho: float) -> Pmf:
     return Pmf(low, np.maximum(sums, 0.0) * chances)
 
 
-def _negbin_ratios(first: float, step: float, low: int, high: int, anchor: int) -> Array:
+def negbin_ratios(first: float, step: float, low: int, high: int, anchor: int) -> Array:
     """P(k)/P(anchor) for k = low..high, where P(k + 1)/P(k) = (first + k·step)/(k + 1)."""
     k = np.arange(low, high, dtype=float)
     ratios, place = (first + k * step) / (k + 1), anchor - low

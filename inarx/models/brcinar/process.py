@@ -1,14 +1,13 @@
 """One series of the model at given parameters: its moments, its transition law and its sampler."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
 from inarx.kernels.brcinar import simulate_paths
-from inarx.models.brcinar.parts import arrivals, survivors, thinned
+from inarx.models.brcinar.parts import all_survivors, arrivals, thinned
 from inarx.models.brcinar.transition import TransitionParts, log_probabilities
 from inarx.predictive.laws import Table
 from inarx.predictive.pmf import Pmf, as_table
@@ -54,8 +53,7 @@ class RandomCoefficientProcess(Autoregression):
 
     def survivors(self, lagged: Array) -> Pmf:
         """The law of all that survive of known lags."""
-        each = [survivors(int(units), alpha, rho) for units, alpha, rho in zip(lagged, self.alpha, self.rho)]
-        return reduce(Pmf.plus, each) if each else Pmf(0, np.ones(1))
+        return all_survivors(lagged, self.alpha, self.rho)
 
     def law_after(self, lagged: Array, rate: float) -> Pmf:
         """The law of a count whose lags are known."""

@@ -11,6 +11,7 @@ from inarx._typing import Array
 from inarx.kernels import brcinar
 from inarx.kernels.brcinar_terms import arrival_jets, survivor_jets
 from inarx.models.brcinar.long_sums import summation_rule
+from inarx.models.brcinar.parts import all_survivors, negbin_ratios
 
 # Derivatives on a bound are taken this far inside it.
 FLOOR = 1e-40
@@ -37,7 +38,30 @@ class TransitionParts(NamedTuple):
 
 def log_probabilities(counts: Array, lagged: Array, parts: TransitionParts) -> Array:
     """Each row's log P(count | lagged)."""
-    return _evaluate(counts, lagged, parts, np.zeros((1, len(parts.alpha) + 1), np.int64), 0.0)[:, 0]
+    logs = np.full(len(counts), np.nan)
+    if len(parts.alpha) > 1:
+        for t in np.flatnonzero((counts >= _LARGE_COUNT) & (parts.rates > 0)):
+            logs[t] = _by_windows(int(counts[t]), lagged[t], parts.rows(t[None]))
+    if len(rest := np.flatnonzero(np.isnan(logs))):
+        value_alone = np.zeros((1, len(parts.alpha) + 1), np.int64)
+        logs[rest] = _evaluate(counts[rest], lagged[rest], parts.rows(rest), value_alone, 0.0)[:, 0]
+    return logs
+
+
+def _by_windows(count: int, units: Array, parts: TransitionParts) -> float:
+    """One row's log P from the likely numbers of survivors, or NaN if the count is too unlikely for that."""
+    kept, rate, excess = all_survivors(units, parts.alpha, parts.rho), parts.rates[0], parts.excess[0]
+    low, high = max(count - kept.highest, 0), count - kept.lowest
+    if high < 0:
+        return np.nan
+    likeliest, jet = min(max(int(rate - excess), low), high), np.empty((6, 1))
+    arrival_jets(np.array([float(likeliest)]), parts.rates, parts.excess, jet)
+    arriving = negbin_ratios(rate / (1 + excess), excess / (1 + excess), low, high, likeliest)[::-1]
+    total = (arriving * kept.values[: len(arriving)]).sum()
+    # The survivors' law has the FFT's errors within its window, and leaves out 1e-15 of its peak beyond it.
+    with np.errstate(divide="ignore"):
+        log = jet[0, 0] + np.log(total)
+    return log if log > np.log(_RELIABLE * kept.values.max()) else np.nan
 
 
 def derivatives(counts: Array, lagged: Array, parts: TransitionParts) -> tuple[Array, Array, Array]:

@@ -8,14 +8,15 @@ from scipy import fft, stats
 
 from inarx._typing import Array
 from inarx.models.zmginar.future import ZMGINARFuture
-from inarx.models.zmginar.process import THINNING
+from inarx.models.zmginar.process import LONG_TAILED, THINNING
 from inarx.predictive.laws import Laws, Prediction, Table, TabulatedLaws
 
 _LOG_TAIL = np.log(1e-17)
 # Up to this many counts are thinned by one matrix. More are thinned in small blocks, which the FFT joins.
 _MOST_AT_ONCE, _BLOCK = 1024, 64
-# The work of each method is counted in about nanoseconds. Beyond this much, simulation stands in.
-_MOST_WORK = 2e10
+# The work of each method is counted in about nanoseconds. Beyond this much, simulation stands in. Laws with
+# long tails are given less, since no single count in them has much probability.
+_MOST_WORK, _MOST_WORK_ON_TAILS = 2e10, 2e9
 _MOST_CELLS = 5e7
 # The tail of a count is geometric with the mean mu. A transform on more counts than this takes gigabytes.
 _WIDEST_LAW = 2_000_000
@@ -30,33 +31,38 @@ def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Predictio
         fallback = simulated(*future.moments[:2])
         fallback.totals.variance = future.moments[2]
         return fallback._replace(notes=(_TOO_WIDE.format(future.process.mu),))
-    if not future.unknown:
+    most_work = _MOST_WORK if future.process.mu <= LONG_TAILED else _MOST_WORK_ON_TAILS
+    if not future.unknown and future.process.mu <= LONG_TAILED:
         return Prediction(future.periods_on_path(), future.total_over_paths())
     fallback = simulated(*future.moments[:2])
     periods: Laws = fallback.periods
     notes = []
-    if future.length == 1:
+    if not future.unknown:
+        periods = future.periods_on_path()
+    elif future.length == 1:
         periods = future.process.one_step(np.array([future.last]), (future.law @ future.matrix)[None])
-    elif 600 * counts * states * future.length < _MOST_WORK:
+    elif 600 * counts * states * future.length < most_work:
         periods = _PeriodLaws(future, counts)
     else:
         notes.append("each period")
+    if future.length - future.skipped == 1 and periods.exact:
+        return Prediction(periods, periods)
 
     totals = _total_bound(future)
-    by_paths = 150 * totals * float(states) ** min(future.unknown, 60)
+    by_paths = 150 * totals * (float(states) ** min(future.unknown, 60) if future.unknown else future.length)
     by_table = (counts / 20 + 10) * counts * totals * states * future.length
-    by_table = by_table if counts * totals * states < _MOST_CELLS else np.inf
+    by_table = by_table if future.unknown and counts * totals * states < _MOST_CELLS else np.inf
     mean, _, variance = future.moments
-    if by_paths <= min(by_table, _MOST_WORK):
+    if by_paths <= min(by_table, most_work):
         total = future.total_over_paths()
-    elif by_table < _MOST_WORK:
+    elif by_table < most_work:
         tabulate = partial(_tabulate_total, future, counts, totals)
         total = TabulatedLaws(tabulate, mean=mean.sum(keepdims=True), variance=variance)
     else:
         total = fallback.totals
         total.variance = variance
         notes.append("the total")
-    text = "The counts are too large or the horizon too long to average over the environment exactly, so the law of "
+    text = "The counts are too large or the horizon too long for an exact answer, so the law of "
     return Prediction(periods, total, (f"{text}{' and of '.join(notes)} is simulated.",) if notes else ())
 
 

@@ -14,7 +14,7 @@ from inarx.models.zmginar.arrivals import GeometricArrivals
 from inarx.models.zmginar.chain import draw_states
 from inarx.models.zmginar.process import LONG_TAILED, THINNING, ZMGINARProcess
 from inarx.predictive.convolved import Component, ConvolvedLaws
-from inarx.predictive.inversion import PgfLaws, invert
+from inarx.predictive.inversion import PgfLaws, invert, tilted_logpmf
 from inarx.predictive.laws import Laws
 from inarx.predictive.pmf import Pmf
 
@@ -87,9 +87,10 @@ class ZMGINARFuture:
         for step, value in enumerate(alpha):
             spread[step] = value * (1 + spread[step - 1]) if step else value
         shrink, spread = alpha.cumprod()[self.skipped :], spread[self.skipped :]
-        laws = PgfLaws(partial(self._log_period_pgf, shrink, spread), *self.moments[:2])
+        log_pgf = partial(self._log_period_pgf, shrink, spread)
         if self.process.mu <= LONG_TAILED:
-            return laws
+            return PgfLaws(log_pgf, *self.moments[:2])
+        laws = PgfLaws(log_pgf, *self.moments[:2], direct_logpmf=partial(tilted_logpmf, log_pgf))
         return ConvolvedLaws(laws, partial(self._components, shrink, spread))
 
     def _components(self, shrink: Array, spread: Array, row: int) -> list[Component]:

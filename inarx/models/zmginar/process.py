@@ -22,7 +22,7 @@ from inarx.predictive.pmf import Pmf
 
 THINNING = THINNINGS["negbin"]
 # A law has a tail of about 40·mu counts. Beyond this mu, it answers sooner from its two parts than from a table.
-LONG_TAILED = 300.0
+LONG_TAILED = 150.0
 
 
 def conditional_variance(alpha: Any, mean: Any, excess: Any, previous: Any) -> Any:
