@@ -117,3 +117,11 @@ def test_what_would_have_no_effect_cannot_be_set(frame):
         results.initialize(results.model, results.params)
     with pytest.raises(NotImplementedError, match="need their data"):
         results.remove_data()
+
+
+def test_labelled_vectors_share_nothing():
+    results = inarx.INAR(inarx.datasets.load("polio")).fit()
+    params, expected = results.params, results.params.tolist()
+    assert results.bse.tolist() != expected == params.tolist()
+    params.iloc[0], params.index.name, params.name = 9.0, "changed", "changed"
+    assert (results.params.tolist(), results.params.index.name, results.params.name) == (expected, None, None)

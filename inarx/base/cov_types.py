@@ -54,13 +54,13 @@ def read_covariance(
     model: Specification, method: str, cov_type: Any, cov_kwds: Any, **beside: Any
 ) -> tuple[str, dict[str, Any]]:
     """The name, and the user's options as plain values that can be saved. Some may come `beside` the others."""
-    if not isinstance(cov_kwds, Mapping | None):
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f'cov_kwds must be a dict, such as {{"maxlags": 4}}, not {cov_kwds!r}.')
     options = dict(cov_kwds or {})
     for name, value in beside.items():
         if value is not None and options.setdefault(name, value) != value:
             raise ValueError(f"{name} is {value!r}, but cov_kwds has {options[name]!r}. Give it once.")
-    if _read_name(cov_type) == "cluster" and options.get("groups") is not None:
+    if options.get("groups") is not None and _read_name(cov_type) == "cluster":
         options["groups"] = read_clusters(options["groups"], model._source.table, model._rows).tolist()
     return check_covariance(method, cov_type, options)
 

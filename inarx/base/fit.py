@@ -1,7 +1,7 @@
 """The record of a fit: everything about it that the model and the parameters do not determine."""
 
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,17 @@ class Fit:
         return cls(params, "fixed", "none", {}, unknown, unknown, unknown, np.zeros(size, bool), np.ones(size, bool))
 
 
+def _is_constant(model: Specification) -> bool:
+    """Whether a series never changes. Series that share their parameters count only if none of them changes."""
+    # The first few values of a single series nearly always settle it.
+    if model._y.ndim == 1 and any(
+        first < second or first > second for first, second in pairwise(model._y[:8].tolist())
+    ):
+        return False
+    is_constant = np.fmin.reduce(model._y) == np.fmax.reduce(model._y)
+    return bool(is_constant.all() if model._pools_series else is_constant.any())
+
+
 def record_fit(
     model: Specification,
     estimate: Estimate,
@@ -94,7 +105,8 @@ def record_fit(
     with np.errstate(all="ignore"):
         scale = find_scale(model, params, search.space.dimension, cov_kwds)
         V, W = bread_and_meat(model, equations, search.space.dimension, cov_type, cov_kwds)
-        W = scale * W if equations.prior is None or cov_type == "oim" else scale * W + equations.prior
+        W = W if scale == 1 else scale * W
+        W = W if equations.prior is None or cov_type == "oim" else W + equations.prior
         cov, pinned, unidentified = sandwich(V, W, model.nobs, normals)
 
     notes = []
@@ -115,10 +127,9 @@ def record_fit(
             "that fixed, and the normal approximation is poor there."
         )
         notes.append(Note(text, BoundaryWarning))
-    is_constant = np.fmin.reduce(model._y) == np.fmax.reduce(model._y)
-    if np.count_nonzero(is_constant) >= (is_constant.size if model._pools_series else 1):
+    if _is_constant(model):
         notes.append(Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning))
-    if np.count_nonzero(unidentified):
+    if any(unidentified.tolist()):
         text = f"The data do not identify {listed(compress(names, unidentified))}, so no standard error is given."
         notes.append(Note(text, EstimationWarning))
     valid = model._valid_point(method, params, search)

@@ -1,8 +1,9 @@
 """The part of the results that is about the parameters: estimates, standard errors and tests."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from inarx._warnings import warn
 from inarx.base.checks.terms import t_test_pairwise, wald_test_terms
 from inarx.base.cov_types import count_clusters, read_covariance
 from inarx.base.fit import Fit, record_fit
+from inarx.base.labelled import labels_for
 from inarx.base.profile import profile_intervals
 from inarx.base.specification import Search
 from inarx.base.summary import TTestResults
@@ -28,11 +30,6 @@ class Sandwich(NamedTuple):
 
     V: pd.DataFrame
     W: pd.DataFrame
-
-
-@lru_cache(maxsize=256)
-def _index(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)
 
 
 class Inference(LikelihoodModelResults):
@@ -145,10 +142,8 @@ class Inference(LikelihoodModelResults):
         return not (np.array_equal(self._valid, params) or self._fitted_model._space.contains(params))
 
     def _by_name(self, values: Array) -> Any:
-        index = _index(self.model._space.names).view()
-        if values.ndim == 1:
-            return pd.Series(values.copy(), index=index, copy=False)
-        return pd.DataFrame(values, index=index, columns=index.view(), copy=True)
+        labels = labels_for(self.model._space.names)
+        return labels.series(values) if values.ndim == 1 else labels.frame(values)
 
     @cached_property
     def _loglikeobs(self) -> Array:
@@ -156,8 +151,8 @@ class Inference(LikelihoodModelResults):
 
     @cached_property
     def _bse(self) -> Array:
-        variances = self._fit.cov.diagonal()
-        return np.sqrt(np.where(self._fit.no_error | (variances < 0), np.nan, variances))
+        pairs = zip(self._fit.cov.diagonal().tolist(), self._fit.no_error.tolist())
+        return np.array([math.nan if no_error or variance < 0 else math.sqrt(variance) for variance, no_error in pairs])
 
     @cached_property
     def _z(self) -> Array:

@@ -51,7 +51,7 @@ class Autoregression:
     @property
     def has_mean(self) -> bool:
         """Whether the process has a stationary mean."""
-        return bool(self.alpha.sum() < 1 - 1e-10)
+        return has_mean(self.alpha)
 
     def stationary_mean(self, rate: float) -> float:
         """The mean of the counts when the shocks have the mean `rate`."""
@@ -68,6 +68,11 @@ class Autoregression:
         """
         generations = 1 + int(-decay / np.log(max(self.alpha.sum(), 1e-9)))
         return min(self.memory * generations, _LONGEST_BURN_IN)
+
+
+def has_mean(alpha: Array) -> bool:
+    """Whether an autoregression with these coefficients, none of them negative, has a stationary mean."""
+    return sum(alpha.tolist()) < 1 - 1e-10
 
 
 def is_stable(polynomial: Array) -> bool:

@@ -59,7 +59,7 @@ class LaggedSample:
     @cached_property
     def lagged(self) -> Array:
         """The lagged counts as integers, with a column for each lag."""
-        return self.series[self.periods[:, None] - self.lags].astype(np.int64)
+        return self.series.take(self.periods[:, None] - self.lags).astype(np.int64)
 
     @cached_property
     def response(self) -> Array:

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, null_space
+from scipy.linalg import null_space
 from statsmodels.stats.sandwich_covariance import S_hac_simple, weights_bartlett, weights_uniform
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations
+from inarx.kernels.newton import invert_plainly
 
 KERNELS = {"bartlett": weights_bartlett, "uniform": weights_uniform}
 
@@ -57,13 +58,13 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     """
     size = len(V)
     pinned = unidentified = np.zeros(size, bool)
-    scale = np.array([value**-0.5 if 1e-200 < value < np.inf else 1.0 for value in np.abs(V.diagonal()).tolist()])
+    if not len(active) and invert_plainly(V, bread := V.copy()):
+        return Covariance(_between(bread, W, nobs), pinned, unidentified)
+    diagonal = np.abs(V.diagonal())
+    scale = np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
     units = scale * scale[:, None]
     scaled = V * units
     if not len(active):
-        factors, pivots, singular = lapack.dgetrf(scaled)
-        if not singular and np.abs(inverse := lapack.dgetri(factors, pivots)[0]).max() < 1e12:
-            return Covariance(_between(inverse * units, W, nobs), pinned, unidentified)
         basis = np.eye(size)
     else:
         normals = active * scale
@@ -84,6 +85,5 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
 
 def _between(bread: Array, W: Array, nobs: int) -> Array:
     """bread·W·bread′/n, made exactly symmetric."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        matrix = bread @ W @ bread.T
-        return (matrix + matrix.T) / (2 * nobs)
+    matrix = bread.dot(W).dot(bread.T)
+    return (matrix + matrix.T) / (2.0 * nobs)

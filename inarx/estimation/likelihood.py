@@ -18,14 +18,24 @@ IMPOSSIBLE_START = (
 class Likelihood:
     """A log-likelihood at one point: its terms, their scores and the Hessian of their sum.
 
-    With `groups`, the terms and scores have one row for each group.
+    With `groups`, the terms and scores have one row for each group. `sums` are the value and the gradient, if the
+    caller has them at hand.
     """
 
-    def __init__(self, terms: Array, scores: Array, hessian: Array, groups: Groups | None = None) -> None:
+    def __init__(
+        self,
+        terms: Array,
+        scores: Array,
+        hessian: Array,
+        groups: Groups | None = None,
+        *,
+        sums: tuple[float, Array] | None = None,
+    ) -> None:
         self.terms, self.scores, self.hessian, self.groups = terms, scores, hessian, groups
-        weights = np.ones(len(terms)) if groups is None else groups.sizes
-        self.value = float(weights.dot(terms))
-        self.gradient: Array = weights.dot(scores)
+        if sums is None:
+            weights = np.ones(len(terms)) if groups is None else groups.sizes
+            sums = float(weights.dot(terms)), weights.dot(scores)
+        self.value, self.gradient = sums
 
     @classmethod
     def impossible(cls, nobs: int, size: int) -> "Likelihood":

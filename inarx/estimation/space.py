@@ -9,7 +9,6 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.quadratic import minimize_quadratic
-from inarx.kernels.newton import within_bounds
 from inarx.laws.parameter import Parameter as Parameter
 
 # A constraint with less slack than this is active, and one broken by less than this still holds.
@@ -78,16 +77,16 @@ class Space:
         return bool(self.fixed.all())
 
     @cached_property
-    def _bounds(self) -> list[tuple[float, float, float]]:
-        """Each parameter's bounds, and the distance from them within which it has reached them."""
-        return list(zip(self.lower.tolist(), self.upper.tolist(), (TOLERANCE * self._scale).tolist()))
+    def bounds(self) -> list[tuple[float, float, float]]:
+        """Each parameter's bounds and unit. On short vectors, a loop over these is quicker than numpy."""
+        return list(zip(self.lower.tolist(), self.upper.tolist(), self._scale.tolist()))
 
     def bounds_reached(self, params: Array) -> list[tuple[int, float]]:
         """The place of each parameter that is on a bound or beyond it, with that bound."""
         return [
-            (place, lower if value - lower < near else upper)
-            for place, (value, (lower, upper, near)) in enumerate(zip(params.tolist(), self._bounds))
-            if not (value - lower >= near and upper - value >= near)
+            (place, lower if value - lower < TOLERANCE * unit else upper)
+            for place, (value, (lower, upper, unit)) in enumerate(zip(params.tolist(), self.bounds))
+            if not (value - lower >= TOLERANCE * unit and upper - value >= TOLERANCE * unit)
         ]
 
     @cached_property
@@ -113,12 +112,9 @@ class Space:
 
     def contains(self, params: Array, margin: float = -TOLERANCE) -> bool:
         """Whether every condition holds with at least this much slack."""
-        if self.units is None:
-            inside = within_bounds(params, self.lower, self.upper, margin)
-        else:
-            inside = within_bounds(params / self.units, self.lower / self.units, self.upper / self.units, margin)
-        if not inside:
-            return False
+        for value, (lower, upper, unit) in zip(params.tolist(), self.bounds):
+            if not (value - lower >= margin * unit and upper - value >= margin * unit):
+                return False
         for constraint in self.constraints:
             # argmin finds a NaN as min does, in a fraction of the time on a short vector.
             slack = constraint.slack(params)

@@ -31,9 +31,11 @@ def adjust(
     """Apply `gaps`, `cumulative` and `negative`, in that order.
 
     `absent` marks the periods that had no row, `firsts` has the first cell of each series, and `before` is the running
-    total that precedes it. `replaced` is 0 in the cells that were left as they are.
+    total that precedes it. `replaced` is 0 in the cells that were left as they are. The counts are the numbers
+    themselves if no setting changes them.
     """
-    counts, totals = numbers.copy(), None
+    is_changed = settings.gaps == "zero" or settings.negative != "error"
+    counts, totals = numbers.copy() if is_changed else numbers, None
     if settings.cumulative:
         totals = numbers.copy()
         if settings.gaps == "zero":

@@ -5,17 +5,8 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, lean_kernel
+from inarx.kernels.compile import lean_kernel
 from inarx.kernels.signatures import Cube, Matrix, Vector
-
-
-@lean_kernel
-def within_bounds(params: Vector, lower: Vector, upper: Vector, margin: float) -> bool:
-    """Whether every parameter is at least `margin` inside its bounds. NaN is not."""
-    inside = True
-    for i in range(len(params)):
-        inside &= params[i] - lower[i] >= margin and upper[i] - params[i] >= margin
-    return inside
 
 
 def plain_step(gradient: Array, hessian: Array) -> Array:
@@ -46,13 +37,40 @@ def _solve(gradient: Vector, hessian: Matrix, root: Matrix, step: Vector) -> Non
         step[i] /= root[i, i]
 
 
-@kernel
-def pooled_hessian(sizes: Vector, slopes: Matrix, curves: Cube) -> Array:
-    """Σ sizes·(P″/P − (P′/P)(P′/P)′) over the rows, which is the Hessian of Σ sizes·log P."""
-    rows, size = slopes.shape
-    hessian = np.zeros((size, size))
-    for row in range(rows):
-        for i in range(size):
-            for j in range(size):
+def pooled_sums(sizes: Array, terms: Array, slopes: Array, curves: Array) -> tuple[float, Array, Array]:
+    """Σ sizes·log P over the rows, with its gradient and Hessian, from each row's log P, P′/P and P″/P."""
+    gradient, hessian = np.zeros(slopes.shape[1]), np.zeros(curves.shape[1:])
+    return _add_up(sizes, terms, slopes, curves, gradient, hessian), gradient, hessian
+
+
+@lean_kernel
+def _add_up(sizes: Vector, terms: Vector, slopes: Matrix, curves: Cube, gradient: Vector, hessian: Matrix) -> float:
+    value = 0.0
+    for row in range(len(sizes)):
+        value += sizes[row] * terms[row]
+        for i in range(len(gradient)):
+            gradient[i] += sizes[row] * slopes[row, i]
+            for j in range(len(gradient)):
                 hessian[i, j] += sizes[row] * (curves[row, i, j] - slopes[row, i] * slopes[row, j])
-    return hessian
+    return value
+
+
+@lean_kernel
+def invert_plainly(matrix: Matrix, inverse: Matrix) -> bool:
+    """Turn `inverse`, a copy of the matrix, into its inverse by Gauss-Jordan elimination, which needs no scaling.
+
+    It gives up, with False, when a pivot is far from its diagonal entry, as in a matrix that is nearly singular.
+    """
+    for k in range(len(matrix)):
+        pivot = inverse[k, k]
+        if not (1e-6 < pivot / matrix[k, k] < 10.0 and abs(pivot) > 1e-200):
+            return False
+        inverse[k, k] = 1.0
+        for j in range(len(matrix)):
+            inverse[k, j] /= pivot
+        for i in range(len(matrix)):
+            if i != k:
+                share, inverse[i, k] = inverse[i, k], 0.0
+                for j in range(len(matrix)):
+                    inverse[i, j] -= share * inverse[k, j]
+    return True

@@ -273,7 +273,7 @@ class Reader:
         named = f"The change in column {self.schema.target!r}" if settings.cumulative else what
         bad = (y < 0) | (y > MAX_COUNT) | (y > np.floor(y))
         self._blame(bad, lambda cell, at: check_counts(y[[cell]], named, lambda _: at))
-        y[bad] = np.nan
+        y = np.where(bad, np.nan, y)
 
         if placed.cells is not None or settings.counts_rows:
             periods = self._tally(self.rows >= 0)

@@ -1,19 +1,22 @@
 """INAR estimators that need only the conditional moments, and the starts that they give the likelihood."""
 
+import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from inarx._typing import Array
+from inarx.dynamics.lagged import LaggedSample
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.least_squares import least_squares, mean_equations, variance_step
 from inarx.estimation.moments import yule_walker
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
+from inarx.kernels.newton import plain_step
 from inarx.laws.count_law import CountLaw
 from inarx.models.inar.innovation import ParametricInnovation
 from inarx.models.inar.sample import InarData
@@ -34,33 +37,35 @@ class MomentEstimators:
         """The least squares point, moved inside the region, and rivals where the likelihood may have other peaks."""
         sample, rate, survival = self.data.distinct
         p = len(sample.lags)
-        means, covariance = _weighted_moments(sample.lagged, sample.counts, sample.weights)
-        lag_means, lag_covariance, with_count = means[:p], covariance[:p, :p], covariance[:p, p]
-        mean, variance = means[p], covariance[p, p]
+        means, covariance = _moments(sample)
+        (*lag_means, mean), (*with_count, variance) = means, covariance[p]
 
-        def start_with(alpha: Array) -> Array:
+        def start_with(alpha: list[float]) -> Array:
             alpha = survival.held(alpha, space)
-            arrivals = max(mean - alpha @ lag_means, 0.02 * mean, 1e-3)
+            arrivals = max(mean - _dot(alpha, lag_means), 0.02 * mean, 1e-3)
             shape: Sequence[float] = ()
             if self.law.shape_parameters:
-                residual_variance = variance - alpha @ (2 * with_count - lag_covariance @ alpha)
-                shape = self.law.start(arrivals, residual_variance - survival.thinning.variance(alpha) @ lag_means)
+                explained = 2 * _dot(alpha, with_count) - _dot(alpha, [_dot(alpha, row) for row in covariance])
+                from_thinning = survival.thinning.variance(np.array(alpha)) @ lag_means
+                shape = self.law.start(arrivals, variance - explained - from_thinning)
             coefficients = arrivals if rate.is_constant else rate.start(sample.counts, arrivals / max(mean, 1e-3))
             return self.layout.join(survival=survival.start(alpha), rate=coefficients, shape=shape)
 
-        if not np.count_nonzero(lag_means):
-            yield start_with(np.zeros(p))
+        if not any(lag_means):
+            yield start_with([0.0] * p)
             return
-        _, alpha, singular = lapack.dposv(lag_covariance, with_count)
-        alpha = np.full(p, 0.5 / p) if singular else np.maximum(alpha, 0.02 / p)
-        yield start_with(alpha * min(1.0, 0.95 / alpha.sum()))
+        curvature = np.array([[-value for value in row[:p]] for row in covariance[:p]])
+        slopes = plain_step(np.array(with_count), curvature).tolist()
+        alpha = [0.5 / p if math.isnan(slope) else max(slope, 0.02 / p) for slope in slopes]
+        alpha = [value * min(1.0, 0.95 / sum(alpha)) for value in alpha]
+        yield start_with(alpha)
         # Survival also explains a small variance, whatever the autocorrelation says. And with a long-tailed
         # innovation, a few outbreaks set the least squares slope but not the likelihood's.
         is_uncertain = sample.terms < 100 or not survival.is_constant
-        if variance < 0.75 * mean or is_uncertain:
-            yield start_with(np.full(p, 0.9 / p))
-        if variance > 10 * mean or is_uncertain:
-            yield start_with(np.full(p, 0.05 / p))
+        for total, is_likely in ((0.9, variance < 0.75 * mean), (0.05, variance > 10 * mean)):
+            # A rival next to the first start would only repeat its climb.
+            if (is_likely or is_uncertain) and sum(abs(value - total / p) for value in alpha) > 0.04:
+                yield start_with([total / p] * p)
 
     def fit_cls(self, search: Search) -> Estimate:
         space, (sample, rate, survival) = search.space.unbounded(), self.data.by_period
@@ -76,7 +81,7 @@ class MomentEstimators:
     def fit_yule_walker(self, search: Search) -> Estimate:
         space, lags = search.space.unbounded(), self.data.survival.lags
         y = self.data.y[self.data.hold_back - lags.max(initial=0) :]
-        alpha = yule_walker(y, lags, self.data.survival.held(np.full(len(lags), np.nan), space))
+        alpha = yule_walker(y, lags, np.array(self.data.survival.held([np.nan] * len(lags), space)))
         rate = np.nanmean(y) * (1 - alpha.sum())
         params = space.clip(self.layout.join(survival=alpha, rate=rate, shape=self._first_shape(search.space)))
         first = Estimate(params, mean_equations(self.data.by_period.rows.response, self._mean, params), space)
@@ -154,12 +159,19 @@ class MomentEstimators:
         return solve(search.space.lower)
 
 
-def _weighted_moments(lagged: Array, counts: Array, weights: Array) -> tuple[Array, Array]:
-    """The means and covariances of the lagged counts and, in the last place, the counts."""
-    rows = np.empty((lagged.shape[1] + 1, len(counts)))
-    rows[:-1], rows[-1] = lagged.T, counts
-    total = weights.sum()
-    means = rows @ weights / total
-    rows -= means[:, None]
-    rows *= np.sqrt(weights)
-    return means, rows @ rows.T / total
+def _moments(sample: LaggedSample) -> tuple[list[float], list[list[float]]]:
+    """The means and covariances of the lagged counts and, in the last place, the counts.
+
+    They come as lists, since numpy's cost for each call would outweigh the arithmetic on so few numbers.
+    """
+    rows = np.empty((len(sample.lags) + 2, len(sample)))
+    rows[0], rows[1:-1], rows[-1] = 1.0, sample.lagged.T, sample.counts
+    weighted = rows if sample.groups is None else rows * sample.groups.sizes
+    (total, *sums), *products = weighted.dot(rows.T).tolist()
+    covariance = [[(total * both - own * other) / total**2 for other, both in zip(sums, row)] for own, *row in products]
+    return [own / total for own in sums], covariance
+
+
+def _dot(first: list[float], second: list[float]) -> float:
+    """Over the length of the shorter list."""
+    return sum(map(operator.mul, first, second))

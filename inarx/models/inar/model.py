@@ -235,12 +235,13 @@ class INAR(Model):
         return ThinningResponse(self, [self._rate], lambda params: [self._form.unpack(params, self._survival)])
 
     def _notes(self, params: Array) -> list[Note]:
-        # Without regressors the notes do not depend on the rows, so none are selected.
-        parts = self._data.by_period if self._data.has_regressors else self._data
-        rate, survival = parts.rate, parts.survival
-        process, coefficients = self._form.unpack(params, survival)
-        notes = [*rate.notes(coefficients), *survival.notes(process), *self._form.notes(params)]
-        return notes + self._notes_on_later_counts(params)
+        if self._data.has_regressors:
+            _, rate, survival = self._data.by_period
+            process, coefficients = self._form.unpack(params, survival)
+            notes = [*rate.notes(coefficients), *survival.notes(process.alpha)]
+        else:
+            notes = self._survival.notes(params[: len(self._lags)])
+        return [*notes, *self._form.notes(params), *self._notes_on_later_counts(params)]
 
     def _notes_on_later_counts(self, params: Array) -> list[Note]:
         if not self.nobs or self._source.table is self._source.training:

@@ -13,7 +13,7 @@ from inarx.estimation.likelihood import Likelihood, estimate_at
 from inarx.estimation.search import Search, highest
 from inarx.estimation.space import Parameter, Space
 from inarx.kernels.inar import rule_out
-from inarx.kernels.newton import pooled_hessian
+from inarx.kernels.newton import pooled_sums
 from inarx.laws.count_law import CountLaw
 from inarx.models.inar.convolution import Transitions, convolve
 from inarx.models.inar.form import InarForm
@@ -66,7 +66,8 @@ class ParametricForm(InarForm):
             rows.check_size()
             terms, scores, second = convolve(rows, self._law, params[p : p + 1], params[p + 1 :])
             rule_out(terms, scores)
-            return Likelihood(terms, scores, pooled_hessian(sample.groups.sizes, scores, second), sample.groups)
+            value, gradient, hessian = pooled_sums(sample.groups.sizes, terms, scores, second)
+            return Likelihood(terms, scores, hessian, sample.groups, sums=(value, gradient))
         size = len(params)
         terms, scores, second = np.empty(len(sample)), np.empty((len(sample), size)), np.zeros((size, size))
         for first in range(0, len(sample), _ROWS_AT_ONCE):

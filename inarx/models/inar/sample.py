@@ -44,5 +44,6 @@ class InarData:
 
     def _select(self, grouped: bool) -> InarSample:
         sample = LaggedSample.select(self.y, self.used, self.survival.lags, grouped=grouped)
-        rows = sample.rows
+        # Rows are grouped only if there are no regressors, and then any rows of the rate will do.
+        rows = slice(len(sample)) if grouped else sample.rows
         return InarSample(sample, self.rate.rows(rows), self.survival.rows(rows))

@@ -7,6 +7,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import Note
+from inarx.dynamics.autoregression import has_mean
 from inarx.dynamics.conditioning import Origin
 from inarx.estimation.chain import Inner
 from inarx.estimation.layout import Coefficients, Columns, lag_parameters
@@ -57,16 +58,16 @@ class ConstantSurvival(NamedTuple):
         """The alphas as arguments of `chain_rule`, with the coefficients in these places."""
         return range(places.start, places.stop)
 
-    def held(self, alpha: Array, space: Space) -> Array:
+    def held(self, alpha: list[float], space: Space) -> list[float]:
         """These alphas, with the values of those that the space holds fixed."""
-        return np.where(space.fixed[: len(alpha)], space.lower[: len(alpha)], alpha)
+        return [lower if lower == upper else value for value, (lower, upper, _) in zip(alpha, space.bounds)]
 
-    def start(self, alpha: Array) -> Array:
+    def start(self, alpha: list[float]) -> list[float]:
         """Coefficients that give about these alphas."""
         return alpha
 
-    def notes(self, process: ThinningProcess) -> list[Note]:
-        return [] if process.has_mean else [Note("The alphas add up to 1, so the model is not stationary.")]
+    def notes(self, alpha: Array) -> list[Note]:
+        return [] if has_mean(alpha) else [Note("The alphas add up to 1, so the model is not stationary.")]
 
 
 class LogitSurvival(NamedTuple):
@@ -104,14 +105,14 @@ class LogitSurvival(NamedTuple):
     def arguments(self, places: slice, coefficients: Array, process: ThinningProcess) -> Sequence[Inner | int]:
         return [self.predictor.inner(places, coefficients, process.alpha[:, 0])]
 
-    def held(self, alpha: Array, space: Space) -> Array:
+    def held(self, alpha: list[float], space: Space) -> list[float]:
         return alpha
 
-    def start(self, alpha: Array) -> Array:
+    def start(self, alpha: list[float]) -> Array:
         return self.predictor.start_at(alpha[0])
 
-    def notes(self, process: ThinningProcess) -> list[Note]:
-        return extreme_notes("survival probability", process.alpha)
+    def notes(self, alpha: Array) -> list[Note]:
+        return extreme_notes("survival probability", alpha)
 
 
 Survival = ConstantSurvival | LogitSurvival
