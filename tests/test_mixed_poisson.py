@@ -167,3 +167,25 @@ def test_a_peak_with_moderate_weights_is_checked_against_least_squares_too():
 def test_the_likelihood_is_no_lower_than_at_the_least_squares_point():
     model = MixedPoisson(np.random.default_rng(11).poisson(1.5, 150), np.sin(0.9 * np.arange(150)))
     assert fit_quietly(model).llf >= fit_quietly(model, "cls").llf
+
+
+@pytest.mark.parametrize("weights", ["linear", "constant"])
+def test_a_pooled_search_ends_where_that_on_every_period_does(weights, monkeypatch):
+    y = MixedPoisson.generate_sample([2, 8, 0.3, 2e-5], 12_000, rng=0).astype(float)
+    y[::17] = np.nan
+    pooled = MixedPoisson(y, weights=weights).fit()
+    monkeypatch.setattr("inarx.models.mixed_poisson.sample._LONG", np.inf)
+    whole = MixedPoisson(y, weights=weights).fit()
+    assert pooled.converged
+    assert_allclose([pooled.params, pooled.bse], [whole.params, whole.bse], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["mle", "cls"])
+def test_a_fit_in_pieces_equals_one_on_all_periods_at_once(method, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, exposure = rng.normal(size=300), rng.uniform(1, 2, 300)
+    y = rng.poisson(exposure * np.where(rng.logistic(size=300) < x, 2, 9))
+    whole = MixedPoisson(y, x, exposure=exposure).fit(method)
+    monkeypatch.setattr("inarx.models.mixed_poisson.sample._CELLS_A_PIECE", 140)
+    pieces = MixedPoisson(y, x, exposure=exposure).fit(method)
+    assert_allclose([pieces.params, pieces.bse], [whole.params, whole.bse], rtol=1e-7)

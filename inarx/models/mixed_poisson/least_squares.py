@@ -55,13 +55,21 @@ class FactorialMoments:
         self._sample, self._targets = sample, targets / self._spreads[:, None]
 
     def _expand(self, params: Array) -> _Squares:
-        sample, (rates, mixture) = self._sample, self._sample.at(params)
-        distances, exposure = (rates[:, None] - sample.level) * sample.exposure, sample.exposure
+        value, psi = 0.0, np.empty((len(params), len(self._sample.counts)))
+        hessian, gram = np.zeros((2, len(params), len(params)))
+        for rows in self._sample.pieces():
+            own = self._expand_piece(params, rows)
+            value, hessian, gram, psi[:, rows] = value + own.value, hessian + own.hessian, gram + own.gram, own.psi.T
+        return _Squares(value, psi.sum(axis=1), hessian, psi.T, gram)
+
+    def _expand_piece(self, params: Array, rows: slice) -> _Squares:
+        (rates, mixture), exposure = self._sample.at(params, rows), self._sample.exposure[rows]
+        distances = (rates[:, None] - self._sample.level) * exposure
         value, gram, psi = 0.0, np.zeros((len(params), len(params))), np.zeros((len(params), len(exposure)))
         # The power of the distance with its two derivatives in λ, and their sums weighted by the residuals.
         power, weighted = np.zeros((2, 3, *distances.shape))
         power[0] = 1.0
-        for target, spread in zip(self._targets, self._spreads):
+        for target, spread in zip(self._targets[:, rows], self._spreads):
             power = power * distances + np.array([0 * distances, exposure * power[0], 2 * exposure * power[1]])
             resid = target - (mixture.weights * power[0]).sum(axis=0) / spread
             slopes = mixture.slopes(power[0], power[1]) / spread

@@ -191,6 +191,10 @@ class MixedPoisson(Model):
 
     def _fit_mle(self, search: Search) -> Estimate:
         """The maximum, with rates that have all but met made equal, so that the covariance sees what that loses."""
+        if search.start is None and (pooled := self._sample.pooled()) is not None:
+            # The many climbs run on the pooled sample, and only the last few steps on the whole.
+            best = search.best(pooled.likelihood, self._starts(search.space))
+            search = search if best is None else search._replace(start=best.params)
         estimate = super()._fit_mle(search)
         if search.start is None and (start := self._rival_start(estimate.params, search)) is not None:
             rival = super()._fit_mle(search._replace(start=start))

@@ -19,6 +19,9 @@ class Weights(ABC):
     def __init__(self, design: Array) -> None:
         self.design = design
 
+    def part(self, periods: slice) -> "Weights":
+        return type(self)(self.design[:, periods])
+
     @abstractmethod
     def values(self, thetas: Array) -> Array:
         """`thetas` has a row for each component but the last."""
