@@ -15,6 +15,8 @@ from inarx.models.gamma_cox.starts import starts
 
 # A trial that seems this much less likely than the best point so far is not worth a deeper lattice.
 _HOPELESS = 10.0
+# The rounding of the scores feigns a gain of about this much for each squared count. It matters from counts of 10⁵ on.
+_ROUNDING = 2e-27
 _POISSON = (
     "The counts vary no more than Poisson counts do, so the rate is taken as certain: nu is at its upper boundary, "
     "and rho, which then has no effect, is set to 0."
@@ -25,7 +27,8 @@ def fit_mle(sample: CoxSample, search: Search) -> Estimate:
     layout, space, inner = sample.layout, search.space, sample.space_in_d(search.space)
     firsts = list(starts(sample, inner)) if search.start is None else [sample.invert_nu(search.start)]
     criterion = _Criterion(sample, firsts[0])
-    found = maximum_likelihood(criterion, firsts, inner, maxiter=search.maxiter, tolerance=search.tolerance)
+    tolerance = max(search.tolerance, _ROUNDING * np.nansum(sample.y**2))
+    found = maximum_likelihood(criterion, firsts, inner, maxiter=search.maxiter, tolerance=tolerance)
     params, held, notes = space.clip(sample.invert_nu(found.params)), layout.split(space.fixed), []
     d, least_d = (sample.inner_layout.split(vector).d for vector in (found.params, inner.lower))
     is_poisson = d <= least_d * (1 + 1e-6) or not sample.y[sample.rows].any()

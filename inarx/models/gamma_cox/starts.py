@@ -18,7 +18,7 @@ _RHOS = np.array([0.0, 0.35, 0.6, 0.8, 0.92, 0.98])
 # A start that is this much less likely than the best is not followed up.
 _RIVAL = 1.5
 # The rough likelihood is differentiated with this step in log d and log(1 − rho), and climbed until so little is left.
-_STEP, _CLOSE, _MOST_STEPS = 0.01, 0.1, 5
+_STEP, _CLOSE, _MOST_STEPS = 0.01, 1e-3, 8
 
 
 class _Height(NamedTuple):
