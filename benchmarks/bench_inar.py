@@ -15,7 +15,7 @@ def against_glm(y, x=None, **options):
 
 
 def run(setup):
-    for nobs, target in ((500, 0.5), (5_000, 0.3), (50_000, 0.1)):
+    for nobs, target in ((500, 0.25), (5_000, 0.3), (50_000, 0.1)):
         yield Row(f"Poisson INAR(1), n = {nobs:,}", against_glm(series(nobs)), target)
     x = np.random.default_rng(0).normal(size=(5_000, 4))
     y = INAR.generate_sample([0.5, 0.6, 0.2, -0.2, 0.1, 0.3], 5_000, exog=x, rng=0).to_numpy()

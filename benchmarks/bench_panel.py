@@ -1,5 +1,8 @@
 """Many series: the accuracy of `forecast_many` on twelve public panels, and its time and memory."""
 
+import time
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -94,10 +97,25 @@ def accuracy(folder, panels):
         yield Row(f"{name}: counts in the central 90%", share, 0.95, 0.85)
 
 
+def scoring(folder, panels):
+    """Time of `scores()` against that of the forecast, on the series whose counts are in the thousands."""
+    for name, wide in {"hospital": panels["hospital"], "pbs": read_wide(folder, "pbs")}.items():
+        wide = wide.loc[:, wide.mean() > 1_000].iloc[:, :50]
+        for model in ("auto", inarx.INAR, inarx.INGARCH):
+            make = partial(inarx.forecast_many, steps=12, model=model)
+            make(wide.iloc[:-12, :2]).scores(wide.iloc[-12:])
+            start = time.perf_counter()
+            forecast = make(wide.iloc[:-12])
+            making = time.perf_counter() - start
+            label = f"{name}, {getattr(model, '__name__', model)}: time of scores(), against the forecast"
+            yield Row(label, once(partial(forecast.scores, wide.iloc[-12:])) / making, 1)
+
+
 def run(setup):
     if setup.data:
         panels = read_panels(setup.data)
         yield from accuracy(setup.data, panels)
+        yield from scoring(setup.data, panels)
     else:
         yield Row("accuracy, which needs --data", None)
     if setup.data and setup.statsforecast:
@@ -117,5 +135,7 @@ def run(setup):
     yield Row("the same: speed of two workers, against one", one / two, at_least=1.5)
     yield Row("the same: gigabytes, with quantiles", peak_gigabytes(LARGE_RUN), 2)
     yield Row("minutes of one core for a million series", one / 6, 5)
-    separate = seconds(lambda: inarx.forecast_many(small[:30_000], 12, inarx.INAR))[0]
-    yield Row("the same with model=INAR", separate * 2_000 / 60)
+    # The pool, which supplies the series that are all zeros, is learnt once. So its time is not scaled up.
+    few, more = seconds(*(lambda n=n: inarx.forecast_many(small[: 60 * n], 12, inarx.INAR) for n in (3_000, 9_000)))
+    yield Row("the same with model=INAR", (few + (more - few) * 997_000 / 6_000) / 60, 15)
+    yield Row("the same, scaled plainly from 9,000 series", more * 1e6 / 9_000 / 60, 15)

@@ -29,12 +29,14 @@ def chain_rule(gradient: Array, hessian: Array, arguments: Sequence[Inner | int]
     inner = {entry: argument for entry, argument in enumerate(arguments) if isinstance(argument, Inner)}
     plain = np.array([entry for entry in range(len(arguments)) if entry not in inner], np.intp)
     places = np.array([arguments[entry] for entry in plain], np.intp)
-    scores, total = np.zeros((len(gradient), size)), np.zeros((size, size))
+    # Long columns that are contiguous keep numpy's inner loops long.
+    scores, total = np.zeros((len(gradient), size), order="F"), np.zeros((size, size))
     if len(plain):
         scores[:, places] = gradient[:, plain]
-        total[places[:, None], places] = np.tensordot(np.ones(len(gradient)), hessian, 1)[plain[:, None], plain]
+        summed = np.ones(len(gradient)).dot(hessian.reshape(-1, len(arguments) ** 2)).reshape(hessian.shape[1:])
+        total[places[:, None], places] = summed[plain[:, None], plain]
     for entry, (own, jacobian, curvature) in inner.items():
-        scores[:, own] += jacobian * gradient[:, entry, None]
+        scores[:, own] += np.multiply(jacobian, gradient[:, entry, None], order="F")
         if len(plain):
             cross = (jacobian.T @ hessian[:, entry])[:, plain]
             total[own, places] += cross
@@ -42,5 +44,6 @@ def chain_rule(gradient: Array, hessian: Array, arguments: Sequence[Inner | int]
         if curvature is not None:
             total[own, own] += curvature(gradient[:, entry])
         for other_entry, other in inner.items():
-            total[own, other.places] += (jacobian.T * hessian[:, entry, other_entry]) @ other.jacobian
+            weighted = np.multiply(jacobian.T, hessian[:, entry, other_entry], order="C")
+            total[own, other.places] += weighted @ other.jacobian
     return scores, total

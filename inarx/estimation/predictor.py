@@ -110,7 +110,7 @@ class Predictor(NamedTuple):
         if self.link == "logit":
             probabilities = self._per_unit(values)
             values = values * (1 - probabilities) * (probabilities < _LARGEST_PROBABILITY)
-        return self.x * values[:, None]
+        return np.multiply(self.x, values[:, None], order="F")
 
     def curvature(self, values: Array, weights: Array) -> Array | float:
         """The weighted sum of the values' second derivatives."""
@@ -120,7 +120,7 @@ class Predictor(NamedTuple):
         if self.link == "logit":
             probabilities = self._per_unit(values)
             weights = weights * (1 - probabilities) * (1 - 2 * probabilities)
-        return (self.x.T * weights) @ self.x
+        return np.multiply(self.x.T, weights, order="C") @ self.x
 
     def inner(self, places: slice, coefficients: Array, values: Array) -> Inner:
         """This predictor as an argument of `chain_rule`, with its coefficients in these places."""

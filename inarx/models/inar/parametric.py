@@ -69,7 +69,8 @@ class ParametricForm(InarForm):
             value, gradient, hessian = pooled_sums(sample.groups.sizes, terms, scores, second)
             return Likelihood(terms, scores, hessian, sample.groups, sums=(value, gradient))
         size = len(params)
-        terms, scores, second = np.empty(len(sample)), np.empty((len(sample), size)), np.zeros((size, size))
+        terms, scores = np.empty(len(sample)), np.empty((len(sample), size), order="F")
+        second = np.zeros((size, size))
         for first in range(0, len(sample), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             terms[rows], scores[rows], summed = self._regression_terms(params, rows)
