@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
+from inarx.dynamics.faint_memory import LONG, faint_peaks, may_be_white
 from inarx.estimation.newton import Optimum
 from inarx.estimation.search import Search, highest
 from inarx.estimation.space import Curved, Space
@@ -72,9 +73,13 @@ def highest_peak(profile: Profile, ar: Product, ma: Product, series: Array, sear
         return optimum
 
     def climbs() -> Iterator[Optimum[Peak]]:
+        is_plain = ar.lags == ma.lags == (1,) and free.all()
+        if is_plain and may_be_white(series) and (peaks := faint_peaks(series, series)):
+            yield from (climb(np.array([alpha + beta, -beta])) for alpha, beta in peaks)
+            return
         first = climb(first_start(series, ar, ma))
         yield first
-        if not _is_sharp(first, free, ma):
+        if not _is_sharp(first, free, ma, _is_overwhelming(first, profile) and len(ma.lags) == 1):
             yield from map(climb, rival_starts(series, ar, ma, first.params))
 
     if search.start is not None:
@@ -114,10 +119,18 @@ def _settle_on_circle(optimum: Optimum[Peak], profile: Profile, ma: Polynomial) 
     return optimum._replace(params=params, expansion=peak)
 
 
-def _is_sharp(optimum: Optimum[Peak], free: Array, ma: Product) -> bool:
+def _is_overwhelming(optimum: Optimum[Peak], profile: Profile) -> bool:
+    """Whether a long sample is far from white noise, so that an MA unit root is no chance peak with an AR twin."""
+    residual = profile.residual
+    return len(residual) >= LONG and optimum.expansion.sigma2 < 0.9 * (residual @ residual) / len(residual)
+
+
+def _is_sharp(optimum: Optimum[Peak], free: Array, ma: Product, trusts_unit_root: bool) -> bool:
     """Whether a peak is so well determined, and so far from an MA unit root, that no rival need be sought."""
     if not optimum.converged or not ma.lags:
         return optimum.converged
     curvature = -optimum.expansion.hessian[free][:, free]
     steep = not lapack.dpotrf(curvature - np.eye(len(curvature)) / _SHARP**2)[1]
-    return steep and all(factor.within(optimum.params, 0.99 ** (1 / len(factor.lags))) for factor in ma.factors)
+    if not steep or trusts_unit_root:
+        return steep
+    return all(factor.within(optimum.params, 0.99 ** (1 / len(factor.lags))) for factor in ma.factors)

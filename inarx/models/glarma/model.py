@@ -16,6 +16,7 @@ from inarx.base.conditional.noise import Feedback
 from inarx.base.conditional.response import IndexResponse
 from inarx.base.specification import Simulation
 from inarx.dynamics.autoregression import is_stable
+from inarx.dynamics.faint_memory import faint_peaks, may_be_white, working_residuals
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.predictor import Predictor
@@ -180,9 +181,28 @@ class GLARMA(ConditionalModel):
             ar, ma = phi * np.isin(self._ar_lags, shared), -phi * np.isin(self._ma_lags, shared)
             yield layout.join(beta=beta, ar=ar, ma=ma)
 
+    def _faint_starts(self, search: Search) -> list[Array]:
+        """The highest peaks of a plain GLARMA(1, 1), if the sample is long and all but white noise."""
+        is_plain = self._x.shape[1] == 1 and self._exposure is None and not search.space.fixed.any()
+        if not (is_plain and self._options["order"] == ((1,), (1,)) and may_be_white(self._y)) or np.ptp(self._x):
+            return []
+        mean = self._counts.mean()
+        means = np.full(self.nobs, mean)
+        shape = np.array(self.law.start_from_fit(self._counts, means, None), float)
+        residuals = working_residuals(self.law.derivatives(self._counts, means, shape)) / mean
+        # In the units of y/mean, e is so many times as large. Z lowers the next e, so φ must exceed β by α.
+        size = mean / self.law.variance(means[:1], shape)[0] ** self._power
+        level = np.log(mean) / self._x[0]
+        return [
+            self._layout.join(beta=level, ar=beta + alpha, ma=alpha / size - beta - alpha, shape=shape)
+            for alpha, beta in faint_peaks(residuals, self._counts / mean)
+        ]
+
     def _fit_mle(self, search: Search) -> Estimate:
         margin = self._recursion.invertibility_margin
-        starts = self._starts(search.space) if search.start is None else [search.start]
+        starts = (
+            [search.start] if search.start is not None else self._faint_starts(search) or self._starts(search.space)
+        )
         estimate = fit_invertible(super()._fit_mle, search, starts, lambda params: margin(self._blocks(params)))
         self._refuse_overshoot(self._moments(estimate.params)[0])
         return estimate

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from inarx._typing import Array
 from inarx.base.conditional.least_squares import require_one_free_shape, variance_curve
 from inarx.base.conditional.stepping import are_valid
+from inarx.dynamics.faint_memory import LONG, faint_peaks, may_be_white, working_residuals
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.least_squares import least_squares, mean_equations, variance_step
@@ -201,7 +202,7 @@ class Estimator:
                 start[0] /= max(1 - coordinates.is_lag @ start, 1e-6)
             return start
 
-        starts = map(moved, self.starts(space) if search.start is None else [search.start])
+        starts = map(moved, self.starts(space, criterion) if search.start is None else [search.start])
         optimum = search._replace(space=region, start=None).best(
             expand, starts, is_clear=partial(self._is_clear, space=region, criterion=criterion)
         )
@@ -297,7 +298,22 @@ class Estimator:
     def _is_shape(self) -> Array:
         return self.layout.mask("shape")
 
-    def starts(self, space: Space) -> Iterator[Array]:
+    def _faint_peaks(self, space: Space, criterion: Criterion) -> list[tuple[float, float]]:
+        """The α and β of the highest peaks of a plain INGARCH(1, 1), if the sample is long and all but white noise."""
+        recursion = self.recursion
+        if len(recursion.y) < LONG or recursion.x.shape[1] or len(recursion.exposure) or self.integrated:
+            return []
+        lags = recursion.count_lags.tolist(), recursion.mean_lags.tolist()
+        if lags != ([1], [1]) or space.fixed[~self._is_shape].any() or not may_be_white(recursion.y):
+            return []
+        means = np.full(len(recursion.counts), recursion.mean_count)
+        shape = np.array(recursion.law.start_from_fit(recursion.counts, means, None), float)
+        residuals = working_residuals(criterion(means, shape))
+        if recursion.link.is_curved:
+            residuals /= recursion.mean_count
+        return faint_peaks(residuals, recursion.inputs[recursion.rows], positive=not recursion.link.is_curved)
+
+    def starts(self, space: Space, criterion: Criterion | None = None) -> Iterator[Array]:
         recursion = self.recursion
         p, q = len(recursion.count_lags), len(recursion.mean_lags)
         seen = recursion.inputs[recursion.rows]
@@ -326,6 +342,9 @@ class Estimator:
                 params = space.clip(params)
             return params
 
+        if criterion is not None and (peaks := self._faint_peaks(space, criterion)):
+            yield from (point(alpha, beta, 1.0) for alpha, beta in peaks)
+            return
         yield point(*_match_autocorrelations(seen), 1 / max(q, 1))
         rivals = _RIVALS + _LOG_LINK_RIVALS * recursion.link.is_curved if q else ((0.05, 0.0), (0.9, 0.0))
         for shares in np.eye(q) if q > 1 else [1.0]:

@@ -20,18 +20,19 @@ from inarx.models.ingarch.link import Link
 
 # From the means of the used counts and the law's shape to the terms of a criterion, with their derivatives in those.
 Criterion: TypeAlias = Callable[[Array, Array], Derivatives]
+# A search holds three expansions at a time. On a longer sample they drop their rows, which are worked out again for the
+# one that wins.
+_MOST_ROWS_KEPT = 1_000_000
 
 
 class Expansion(NamedTuple):
-    """A criterion and its derivatives at θ, with the terms, the means and the states' derivatives behind them."""
+    """A criterion and its derivatives at θ. `rows` has the terms, the means and the states' derivatives behind them."""
 
     value: float
     gradient: Array
     hessian: Array
     theta: Array
-    terms: Derivatives
-    means: Array
-    slopes: Array
+    rows: tuple[Derivatives, Array, Array] | None
     in_theta: tuple[Array, Array]
 
 
@@ -173,7 +174,7 @@ class Recursion:
     def expand(self, criterion: Criterion, coordinates: Coordinates, params: Array) -> Expansion:
         """The sum of a criterion's terms. It forms no scores, which makes it much faster than the likelihood."""
         theta = coordinates.theta(params)
-        states, _, slopes = self.run(theta)
+        states, slopes = self.run(theta)[::2]
         means = self.means(states)
         terms = criterion(means, theta[self._size :])
         in_theta = self._add_up(means, terms.gradient, terms.hessian, states, slopes, theta)
@@ -181,13 +182,19 @@ class Recursion:
         value = -np.inf if math.isnan(value) else value
         if criterion == self.log_probabilities:
             value -= self._rounding_scale
-        return Expansion(value, *coordinates.chain(params, *in_theta), theta, terms, means, slopes, in_theta)
+        rows = (terms, means, slopes) if len(states) <= _MOST_ROWS_KEPT else None
+        return Expansion(value, *coordinates.chain(params, *in_theta), theta, rows, in_theta)
+
+    def _rows_at(self, theta: Array) -> tuple[Derivatives, Array, Array]:
+        states, slopes = self.run(theta)[::2]
+        means = self.means(states)
+        return self.log_probabilities(means, theta[self._size :]), means, slopes
 
     def likelihood(self, expansion: Expansion, coordinates: Coordinates, params: Array) -> Likelihood:
         """The likelihood in these parameters, from an expansion at the same θ in any coordinates."""
-        (terms, gradient, _), slopes = expansion.terms, expansion.slopes[:, self.rows]
-        in_states = self._to_means(gradient[:, :1], expansion.means)[:, 0]
-        scores = (coordinates.jacobian(params)[: self._size].T @ slopes) * in_states
+        (terms, gradient, _), means, slopes = expansion.rows or self._rows_at(expansion.theta)
+        scores = coordinates.jacobian(params)[: self._size].T @ slopes[:, self.rows]
+        scores *= self._to_means(gradient[:, :1], means)[:, 0]
         if shapes := gradient.shape[1] - 1:
             scores[-shapes:] = gradient[:, 1:].T
         return Likelihood(terms, scores.T, coordinates.chain(params, *expansion.in_theta)[1])
