@@ -59,3 +59,33 @@ def test_ingarch_gives_the_same_errors_when_its_search_keeps_no_rows(polio, monk
     kept = model.fit()
     monkeypatch.setattr("inarx.models.ingarch.recursion._MOST_ROWS_KEPT", 0)
     assert model.fit().bse.equals(kept.bse)
+
+
+@pytest.mark.parametrize(
+    ("name", "nobs", "mean", "options", "words"),
+    [
+        ("MixedPoisson", 30_000, 4, {"k_components": 50}, "times the components.*fewer rows, components"),
+        ("CompoundPoisson", 300, 5e6, {}, 'steps of its likelihood.*method="cls"'),
+        ("CompoundPoisson", 300, 5e6, {"intensity": "constant", "exposure": np.arange(1, 301)}, "steps of its"),
+        ("CompoundPoisson", 200_000, 4, {"sizes": range(1, 51)}, "working numbers"),
+        (
+            "TimeVaryingPoisson",
+            200_000,
+            4,
+            {"intensity": "fourier", "period": 99, "harmonics": 45, "link": "log"},
+            "working numbers",
+        ),
+        ("GammaCox", 3_400_000, 4, {}, 'rows times the parameters.*method="cls" takes'),
+    ],
+)
+def test_a_poisson_process_that_is_too_large_is_refused(name, nobs, mean, options, words):
+    with pytest.raises(ValueError, match=f"too large.*{words}"):
+        getattr(inarx, name)(np.random.default_rng(0).poisson(mean, nobs), **options).fit()
+
+
+def test_gamma_cox_refuses_wide_lattices_before_it_lays_them():
+    y, params = np.random.default_rng(0).poisson(np.linspace(2, 6, 1_000_000)), [4.0, 5.0, 1 - 1e-6]
+    results = inarx.GammaCox(y).fix(params)
+    for call in (lambda: results.model.fit(start_params=params), results.filtered_rate, results.forecast):
+        with pytest.raises(ValueError, match=r"components of its filter at nu = 5 and rho = 0\.999999"):
+            call()

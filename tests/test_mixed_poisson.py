@@ -189,3 +189,11 @@ def test_a_fit_in_pieces_equals_one_on_all_periods_at_once(method, monkeypatch):
     monkeypatch.setattr("inarx.models.mixed_poisson.sample._CELLS_A_PIECE", 140)
     pieces = MixedPoisson(y, x, exposure=exposure).fit(method)
     assert_allclose([pieces.params, pieces.bse], [whole.params, whole.bse], rtol=1e-7)
+
+
+def test_the_rate_of_a_component_without_weight_stays_near_the_counts():
+    y = np.random.default_rng(0).poisson(4, 200)
+    with pytest.warns(inarx.BoundaryWarning, match="component 2 has no weight"):
+        results = MixedPoisson(y, weights="constant").fit(start_params=[4, 1e7, 1])
+    assert results.params["lambda[2]"] <= 2 * y.max() + 1
+    assert_allclose(results.llf, stats.poisson.logpmf(y, y.mean()).sum())

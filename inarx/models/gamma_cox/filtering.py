@@ -7,9 +7,10 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
-from inarx.kernels.gamma_filter import match_moments
+from inarx.kernels.gamma_filter import fill_scales, match_moments
 from inarx.models.gamma_cox.derivatives import Derivatives
 from inarx.models.gamma_cox.lattices import BeyondReach, Lattices
 from inarx.models.gamma_cox.mixtures import GammaMixtures
@@ -40,6 +41,19 @@ class GammaFilter:
 
     def usual_precision(self) -> Array:
         return np.tile(_USUAL_PRECISION, (len(self.counts), 1))
+
+    def check_work(self, job: str, most: float, cure: str) -> None:
+        """Refuse a job whose lattices would have more than about so many points in all.
+
+        The weights spread over a multiple of √m, and the stride grows with the root of m or of the rate, whichever is
+        less. The second term was fitted to timings: large counts make the lattice wider and each point dearer.
+        """
+        scales = np.empty(len(self.rates))
+        fill_scales(self.rates, self.d, self.rho, scales)
+        m = np.clip((1 / scales - 1) / self.d, 0, self.counts.cumsum())
+        points = 15 * np.sqrt(m / np.maximum(0.3 * np.minimum(m, self.rates), 1)) + 5 * np.log1p(self.rates)
+        measure = f"the components of its filter at nu = {1 / self.d:.4g} and rho = {self.rho:.6g}"
+        check_size(job, points.sum(), measure, most, cure)
 
     def rough_value(self, rows: Array) -> float:
         """The log-likelihood of `rows` (a mask), but for a constant, if each mixture is replaced by one gamma law."""
@@ -94,12 +108,12 @@ class GammaFilter:
 
     def predicted(self) -> GammaMixtures:
         """The chain in each row, given the counts before it."""
-        run, (lowest, log_weights) = self._checked(lambda run: _collect(run, "log_prior"))
+        run, (lowest, log_weights) = self._collected("log_prior")
         return self._mixtures(run.rows, run.scales, lowest, log_weights)
 
     def filtered(self) -> GammaMixtures:
         """The chain in each row, given the counts up to its own."""
-        run, (lowest, log_weights) = self._checked(lambda run: _collect(run, "log_weight"))
+        run, (lowest, log_weights) = self._collected("log_weight")
         r = run.scales / (1 + self.rates * self.d * run.scales)
         return self._mixtures(run.rows, r, lowest + self.counts, log_weights).take(np.arange(len(r) - 1))
 
@@ -112,11 +126,16 @@ class GammaFilter:
 
     def following(self) -> GammaMixtures:
         """The chain in the period after the sample."""
+        self.check_work("The forecast of Gamma Cox", 700_000_000, "Forecast from the last rows, with apply().")
         precision = self.usual_precision()
         precision[-_LAST_ROWS:, 0] = _LAST_DEPTH
         run, end = self._checked(_pass_through, precision)[0], len(self.counts) - 1
         points = run.points_of(end, end)
         return self._mixtures(run.rows[end:], run.scales[end:], points["m"][:1].copy(), points["log_prior"])
+
+    def _collected(self, field: str) -> tuple[Lattices, tuple[Array, Array]]:
+        self.check_work("The hidden rate of Gamma Cox", 80_000_000, "Take a part of the series, with apply().")
+        return self._checked(lambda run: _collect(run, field))
 
     def _mixtures(self, rows: Array, r: Array, lowest: Array, log_weights: Array) -> GammaMixtures:
         strides, sizes = rows["stride"].copy(), rows["size"].copy()

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import MultiplicativeResponse
@@ -112,6 +113,15 @@ class GammaCox(Model):
 
     def _starts(self, space: Space) -> Iterator[Array]:
         return map(self._sample.invert_nu, starts(self._sample, self._sample.space_in_d(space)))
+
+    def _check_size(self, method: str) -> None:
+        """The limit of memory. That of time depends on nu and rho, so `fit_mle` checks it once it has a start."""
+        size, cure = len(self._y) * len(self._layout), "Use fewer rows or regressors."
+        if method == "mle":
+            most, cure = 10_000_000, cure + (' method="cls" takes up to 25,000,000.' if size <= 25_000_000 else "")
+        else:
+            most = 25_000_000
+        check_size(f"The fit of {self._title}", size, "the rows times the parameters", most, cure)
 
     def _fit_mle(self, search: Search) -> Estimate:
         return fit_mle(self._sample, search)

@@ -17,6 +17,7 @@ from inarx.models.gamma_cox.starts import starts
 _HOPELESS = 10.0
 # The rounding of the scores feigns a gain of about this much for each squared count. It matters from counts of 10⁵ on.
 _ROUNDING = 2e-27
+_CURE = "Use fewer rows, or a model such as INGARCH. If the counts have a trend, give it a term, as in trend()."
 _POISSON = (
     "The counts vary no more than Poisson counts do, so the rate is taken as certain: nu is at its upper boundary, "
     "and rho, which then has no effect, is set to 0."
@@ -26,6 +27,8 @@ _POISSON = (
 def fit_mle(sample: CoxSample, search: Search) -> Estimate:
     layout, space, inner = sample.layout, search.space, sample.space_in_d(search.space)
     firsts = list(starts(sample, inner)) if search.start is None else [sample.invert_nu(search.start)]
+    # Each parameter adds a sixteenth to the time of a step.
+    sample.filter(firsts[0]).check_work("The fit of Gamma Cox", 60_000_000 / (1 + len(layout) / 16), _CURE)
     criterion = _Criterion(sample, firsts[0])
     tolerance = max(search.tolerance, _ROUNDING * np.nansum(sample.y**2))
     found = maximum_likelihood(criterion, firsts, inner, maxiter=search.maxiter, tolerance=tolerance)

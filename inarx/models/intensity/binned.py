@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import MultiplicativeResponse
@@ -112,6 +113,17 @@ class Binned(IntensityModel):
         return self._batches(params).likelihood(self._counts)
 
     # Estimation.
+
+    def _check_size(self, method: str) -> None:
+        """A fit holds about six copies of the numbers that are counted here."""
+        basis, sizes = self._intensity.basis, len(self._sizes)
+        a_row = len(self._layout) + 3.0 * sizes + sizes**2 / 5
+        if self._is_log:
+            # The basis is kept at the nodes of Gauss's rule, of which a wave that is short for a bin needs many.
+            nodes = basis.least_order + 2 + 8 * (self._window[1] - self._window[0]) / len(self._y) / basis.grain
+            a_row += nodes * (len(basis.names) + sizes) / 3
+        cure = "Use fewer rows or parameters, or add the counts up over longer periods."
+        check_size(f"The fit of {self._title}", self.nobs * a_row, "its working numbers", 85_000_000, cure)
 
     def _shares(self, counts: Array, means: Array) -> Iterator[Array]:
         """Guesses of the share of the counts that comes in each size, given a first fit of their means."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, Note
 from inarx.estimation.estimate import Estimate
@@ -21,8 +22,6 @@ from inarx.models.intensity.results import IntensityResults
 from inarx.predictive import compound
 
 _MOST_SIZES, _LARGEST_SIZE, _HIGHEST_ORDER = 50, 10_000, 100
-# Panjer's recursion takes a step for each unit of each count.
-_MOST_STEPS = 2_000_000_000
 # An intensity that is spread over fewer periods than this may be fitting the noise in them.
 _FEW_PERIODS = 10
 
@@ -134,12 +133,21 @@ class CompoundPoisson(Binned):
             return {}
         return {"sizes": sizes, "intensity": "linear" if f"lambda1[{sizes[0]}]" in names else "constant"}
 
+    def _check_size(self, method: str) -> None:
+        super()._check_size(method)
+        if method != "mle" or self._sizes.tolist() == [1]:
+            return
+        # Panjer's recursion takes a step for each unit of each count, unless all the rows have one law and share it.
+        is_shared = self._forms == ("constant",) and not self._x.shape[1] and self._exposure is None
+        is_shared = is_shared and not self._timeline.has_edges
+        kinds, units = len(self._sizes), np.nanmax(self._y, initial=0) if is_shared else np.nansum(self._y)
+        derivatives = self.nobs * (self._sizes[-1] / 2 + kinds**2 * len(self._layout) / 12)
+        # The length of the search grows with the number of sizes.
+        steps = kinds * (units * max(kinds / 4, 1) + derivatives)
+        cure = 'Use method="cls", fewer rows, or fewer and smaller sizes.'
+        check_size(f"The fit of {self._title}", steps, "the steps of its likelihood", 2_000_000_000, cure)
+
     def _fit_mle(self, search: Search) -> Estimate:
-        if self._forms != ("constant",) and (total := self._counts.values.sum()) > _MOST_STEPS:
-            raise ValueError(
-                f"The counts add up to {total:,.0f}, beyond the limit of {_MOST_STEPS:,} for the likelihood of "
-                'batches. Use method="cls".'
-            )
         return self._fit_without_spikes(super()._fit_mle, search)
 
     def _fit_cls(self, search: Search) -> Estimate:

@@ -79,10 +79,7 @@ class FactorialMoments:
 
     def best_inside(self, starts: Iterable[Array], search: Search) -> tuple[Optimum[_Squares], Space]:
         """The best valid point, and the space that was searched, in which the counts bound the rates."""
-        sample, space = self._sample, search.space
-        highest = max((sample.counts / sample.exposure).max(), space.lower[sample.is_rate].max())
-        ceiling = 2 * highest + 1 / sample.exposure.mean()
-        inside = replace(space, upper=np.where(sample.is_rate & ~space.fixed, ceiling, space.upper))
+        inside = replace(search.space, upper=self._sample.ceilings(search.space))
         if (best := search.within(inside).best(self._expand, starts)) is None:
             raise ValueError("The sum of squares overflows at the starting values. Check `fixed` and `start_params`.")
         return best, inside

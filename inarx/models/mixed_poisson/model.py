@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from inarx._limits import check_cells
+from inarx._limits import check_cells, check_size
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
 from inarx.base.effects.response import Response
@@ -182,6 +182,19 @@ class MixedPoisson(Model):
     def _starts(self, space: Space) -> Iterator[Array]:
         return starts(self._sample, space)
 
+    def _check_size(self, method: str) -> None:
+        size, measure = (
+            self.nobs * len(self._layout) * self._count,
+            "the rows times the parameters times the components",
+        )
+        if method == "cls":
+            size, measure, most = size * self._count, measure + " squared", 120_000_000
+        else:
+            # The search can pool the periods only if they differ in nothing but their counts and times.
+            most = 200_000_000 if self._kind != "logit" and self._exposure is None else 60_000_000
+        cure = "Use fewer rows, components or regressors."
+        check_size(f'The fit of {self._title} by "{method}"', size, measure, most, cure)
+
     def _estimate(self, method: str, search: Search) -> Estimate:
         if self._kind == "linear" and self._source.table is not self._source.training:
             last = max(self._source.training.calendar.length, self._first_row + len(self._y)) - 1
@@ -200,12 +213,14 @@ class MixedPoisson(Model):
             rival = super()._fit_mle(search._replace(start=start))
             if rival.converged and self.loglike(rival.params) > self.loglike(estimate.params) + 1e-7:
                 estimate = rival
-        params, merged = estimate.params.copy(), self._merged(estimate.params)
+        # The rate of a component without weight can drift to any height, and would then swell a forecast's table.
+        params = np.minimum(estimate.params, self._sample.ceilings(search.space))
+        merged = self._merged(params)
         for i in merged:
             kept, moved = (i + 1, i) if search.space.fixed[i + 1] else (i, i + 1)
             if not search.space.fixed[moved]:
                 params[moved] = params[kept]
-        if not len(merged):
+        if np.array_equal(params, estimate.params):
             return estimate
         with np.errstate(all="ignore"):
             peak = self._likelihood(params)

@@ -8,6 +8,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.space import Space
 from inarx.models.mixed_poisson.weights import Mixture, Straight, Weights
 from inarx.predictive.compound import Counts
 
@@ -67,6 +68,11 @@ class MixtureSample:
         sizes = np.bincount(cell).astype(float)
         form = Straight(np.array([np.bincount(cell, row) / sizes for row in self.form.design]))
         return MixtureSample((keys // spans).astype(float), self.exposure[: len(keys)], form, self.layout, sizes)
+
+    def ceilings(self, space: Space) -> Array:
+        """The upper bounds, with the free rates kept below a level at which they fit no count."""
+        highest = max((self.counts / self.exposure).max(), space.lower[self.is_rate].max())
+        return np.where(self.is_rate & ~space.fixed, 2 * highest + 1 / self.exposure.mean(), space.upper)
 
     def log_ratios(self, rates: Array, rows: slice = _ALL) -> Array:
         """Each component's log-probabilities, less those at the overall rate. Large counts keep their digits so."""
