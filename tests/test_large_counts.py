@@ -149,3 +149,17 @@ def test_brcinar_answers_as_its_tables_do(order, trend, monkeypatch):
     assert isinstance(results._one_step, ConvolvedLaws)
     for ours, theirs in zip(answers(results), expected):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-11)
+
+
+@pytest.mark.parametrize(("alpha", "rho"), SHAPES[:6])
+def test_two_lags_of_large_counts_have_the_probability_of_a_direct_convolution(alpha, rho):
+    lagged, k = np.array([2500, 1800]), np.arange(9001)
+    kept = np.convolve(by_every_unit(Pmf(2500, np.ones(1)), alpha, rho), stats.betabinom.pmf(k[:1801], 1800, 0.5, 20))
+    law = np.convolve(kept, stats.nbinom.pmf(k, 400 / 30, 1 / 31))
+    counts = np.arange(1000, 9000, 500)
+    given = transition.TransitionParts(
+        np.array([alpha, 0.5 / 20.5]), np.array([rho, 1 / 21.5]), np.full(16, 400.0), np.full(16, 30.0)
+    )
+    rows = counts, np.tile(lagged, (16, 1)), given
+    for logs in transition.log_probabilities(*rows), transition.derivatives(*rows)[0]:
+        assert_allclose(logs, np.log(law[counts]), atol=1e-8)

@@ -91,24 +91,15 @@ def survival_products(alpha: Array, rho: Array, largest: int, floor: float) -> A
 
 
 @kernel
-def _survivor_jets(products: Array, units: int, most: int) -> Array:
-    """The jets of 0, 1, … survivors of so many units, up to `most`, from one lag's `survival_products`."""
-    jets = np.empty((6, min(units, most) + 1))
-    staying, leaving = products[0], products[1]
-    at_ends = _inverse(_get(products[2], units))
-    between = times(at_ends, _get(products[3], 0))
-    for k in range(jets.shape[1]):
-        jet = times(_get(staying, k), _get(leaving, units - k))
-        put_jet(jets, k, times(jet, between if 0 < k < units else at_ends))
-    return jets
-
-
-@kernel
 def arrivals(rate: float, excess: float, most: int) -> Array:
     """The jets of 0..most arrivals."""
     jets = np.empty((6, most + 1))
     z, slope, curve = log_zero(1.0, excess)
-    put_jet(jets, 0, (rate * z, z, z * z, rate * slope, slope * (1 + rate * z), rate * (curve + rate * slope * slope)))
+    put_jet(
+        jets,
+        0,
+        (rate * z, z, z * z, rate * slope, slope * (1 + rate * z), rate * (curve + rate * slope * slope)),
+    )
     for i in range(most):
         f, spread = rate + i * excess, 1 + excess
         by_shape = (i - rate) / (f * spread)
@@ -119,25 +110,29 @@ def arrivals(rate: float, excess: float, most: int) -> Array:
 
 
 @kernel
-def _peak(logs: Array, tilt: float) -> tuple[int, float]:
-    place, height = 0, -np.inf
-    for k in range(len(logs)):
-        if logs[k] + tilt * k > height:
-            place, height = k, logs[k] + tilt * k
-    return place, height
+def _peak(logs: Array, last: int, tilt: float) -> int:
+    """The k up to `last` at which logs[k] + tilt·k is highest: an end, or the one peak between them."""
+    place, height, low, high, stride = 0, -np.inf, 0, last, 1 + last // 32
+    while True:
+        for k in range(low, high + 1, stride):
+            if logs[k] + tilt * k > height:
+                place, height = k, logs[k] + tilt * k
+        if stride == 1:
+            return last if logs[last] + tilt * last > height else place
+        low, high, stride = max(place - stride, 0), min(place + stride, last), 1 + stride // 16
 
 
 @kernel
-def _saddle_point(parts: list[Array], count: int) -> float:
-    """The t at which the peaks of the parts, tilted by e^{tk}, add up to the count."""
+def _saddle_point(logs: Array, lasts: Array) -> float:
+    """The t at which the peaks of the parts, tilted by e^{tk}, add up to the count, which is the arrivals' last."""
     low, high = -256.0, 256.0
     for _ in range(40):
         middle, total = (low + high) / 2, 0
-        for part in parts:
-            total += _peak(part[0], middle)[0]
-        if total == count:
+        for j in range(len(lasts)):
+            total += _peak(logs[j], lasts[j], middle)
+        if total == lasts[0]:
             return middle
-        low, high = (middle, high) if total < count else (low, middle)
+        low, high = (middle, high) if total < lasts[0] else (low, middle)
     return low
 
 
@@ -150,22 +145,48 @@ def scaled_parts(
     With a depth of 6 their derivatives come too. A tilt leaves the convolution at the count as it is, but
     moves that count from the tail to the peak.
     """
-    parts = [arriving[:, : count + 1].copy()]
+    logs, lasts = np.empty((len(units) + 1, count + 1)), np.empty(len(units) + 1, np.int64)
+    lasts[0] = count
+    for k in range(count + 1):
+        logs[0, k] = arriving[0, k]
     for j in range(len(units)):
-        parts.append(_survivor_jets(products[j], units[j], count))
-    tilt = _saddle_point(parts, count) if tilted else 0.0
-    scaled, log_scale = np.zeros((len(parts), depth, count + 1)), -tilt * count
-    for j in range(len(parts)):
-        part = parts[j]
-        height = _peak(part[0], tilt)[1]
+        x, own = units[j], products[j]
+        lasts[j + 1] = min(x, count)
+        for k in range(lasts[j + 1] + 1):
+            log = own[0, 0, k] + own[1, 0, x - k] - own[2, 0, x]
+            logs[j + 1, k] = log + own[3, 0, 0] if 0 < k < x else log
+    tilt = _saddle_point(logs, lasts) if tilted else 0.0
+    scaled, log_scale = np.zeros((len(lasts), depth, count + 1)), -tilt * count
+    for j in range(len(lasts)):
+        height = -np.inf
+        for k in range(lasts[j] + 1):
+            height = max(height, logs[j, k] + tilt * k)
         log_scale += height
-        for k in range(part.shape[1]):
-            log = part[0, k] + tilt * k - height
-            if log > _LOG_NEGLIGIBLE:
-                scaled[j, 0, k] = math.exp(log)
-                for entry in range(1, depth):
-                    scaled[j, entry, k] = scaled[j, 0, k] * part[entry, k]
+        for k in range(lasts[j] + 1):
+            log = logs[j, k] + tilt * k - height
+            scaled[j, 0, k] = math.exp(log) if log > _LOG_NEGLIGIBLE else 0.0
+    if depth > 1:
+        _add_derivatives(units, arriving, products, scaled)
     return scaled, log_scale
+
+
+@kernel
+def _add_derivatives(units: Array, arriving: Array, products: Array, scaled: Array) -> None:
+    """Fill in the derivatives of the parts' scaled probabilities, wherever those are not negligible."""
+    for k in range(scaled.shape[2]):
+        if scaled[0, 0, k] > 0.0:
+            for entry in range(1, 6):
+                scaled[0, entry, k] = scaled[0, 0, k] * arriving[entry, k]
+    for j in range(len(units)):
+        x, staying, leaving, part = units[j], products[j, 0], products[j, 1], scaled[j + 1]
+        at_ends = _inverse(_get(products[j, 2], x))
+        between = times(at_ends, _get(products[j, 3], 0))
+        for k in range(scaled.shape[2]):
+            p = part[0, k]
+            if p > 0.0:
+                jet = times(_get(staying, k), _get(leaving, x - k))
+                jet = times(jet, between if 0 < k < x else at_ends)
+                put_jet(part, k, (p, p * jet[1], p * jet[2], p * jet[3], p * jet[4], p * jet[5]))
 
 
 @vector_kernel

@@ -22,6 +22,8 @@ LONG_SUM = 2000
 _ROWS_AT_ONCE = 256
 # The FFT's error is absolute, so a smaller sum of scaled products has fewer than nine good digits.
 _RELIABLE = 1e-5
+# From this count on a direct sum takes seconds, and five good digits must do where no tilt gives more.
+_HUGE_COUNT, _RELIABLE_ENOUGH = 50_000, 1e-11
 
 
 class TransitionParts(NamedTuple):
@@ -159,6 +161,7 @@ def _by_transform(count: int, units: Array, arriving: Array, products: Array, ch
         for spectrum, chosen in zip(spectra[1:], choices.T[1:]):
             product *= spectrum[chosen]
         sums = fft.irfft(product, size)
-        if sums[0, place] > _RELIABLE * sums[0].max():
+        reliable = _RELIABLE_ENOUGH if tilted and count >= _HUGE_COUNT else _RELIABLE
+        if sums[0, place] > reliable * sums[0].max():
             return np.append(np.log(sums[0, place]) + log_scale, sums[1:, place] / sums[0, place])
     return np.full(len(choices), np.nan)
