@@ -11,16 +11,20 @@ multiplied by the product rule, which keeps its digits as a parameter nears a bo
 """
 
 import math
-from typing import TypeAlias
+from typing import Annotated, TypeAlias
 
 import numpy as np
+from numba import types
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, vector_kernel
+from inarx.kernels.compile import kernel, lean_kernel, vector_kernel
 from inarx.kernels.negbin import log_zero
 from inarx.kernels.sampling import binomial
+from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
 
 Jet: TypeAlias = tuple[float, float, float, float, float, float]
+# What `survival_products` gives: lags by products by entries of a jet by counts.
+Products: TypeAlias = Annotated[np.ndarray, types.float64[:, :, :, ::1]]
 
 # A part's probabilities are scaled to a peak of 1. Dropping those below e^-340 keeps products from underflowing.
 _LOG_NEGLIGIBLE = -340.0
@@ -29,7 +33,7 @@ _TRUSTED = 1e-100
 _NEGLIGIBLE = 1e-24
 
 
-@kernel
+@lean_kernel
 def times(a: Jet, b: Jet) -> Jet:
     return (
         a[0] + b[0],
@@ -41,22 +45,22 @@ def times(a: Jet, b: Jet) -> Jet:
     )
 
 
-@kernel
+@lean_kernel
 def _inverse(a: Jet) -> Jet:
     return -a[0], -a[1], 2 * a[1] * a[1] - a[2], -a[3], 2 * a[1] * a[3] - a[4], 2 * a[3] * a[3] - a[5]
 
 
-@kernel
+@lean_kernel
 def _get(jets: Array, k: int) -> Jet:
     return jets[0, k], jets[1, k], jets[2, k], jets[3, k], jets[4, k], jets[5, k]
 
 
-@kernel
+@lean_kernel
 def put_jet(jets: Array, k: int, jet: Jet) -> None:
     jets[0, k], jets[1, k], jets[2, k], jets[3, k], jets[4, k], jets[5, k] = jet
 
 
-@kernel
+@lean_kernel
 def _accumulate(jets: Array) -> None:
     """Replace factors by their running products. The logs reach 1e6, so their sum has Kahan's compensation."""
     lost = 0.0
@@ -68,7 +72,7 @@ def _accumulate(jets: Array) -> None:
 
 
 @kernel
-def survival_products(alpha: Array, rho: Array, largest: int, floor: float) -> Array:
+def survival_products(alpha: Vector, rho: Vector, largest: int, floor: float) -> Array:
     """For each lag, the three products of the beta-binomial law over k!, for k = 0..largest.
 
     Their first factors share κ, which is left out of them and kept as the first jet of a fourth row.
@@ -109,7 +113,7 @@ def arrivals(rate: float, excess: float, most: int) -> Array:
     return jets
 
 
-@kernel
+@lean_kernel
 def _peak(logs: Array, last: int, tilt: float) -> int:
     """The k up to `last` at which logs[k] + tilt·k is highest: an end, or the one peak between them."""
     place, height, low, high, stride = 0, -np.inf, 0, last, 1 + last // 32
@@ -122,7 +126,7 @@ def _peak(logs: Array, last: int, tilt: float) -> int:
         low, high, stride = max(place - stride, 0), min(place + stride, last), 1 + stride // 16
 
 
-@kernel
+@lean_kernel
 def _saddle_point(logs: Array, lasts: Array) -> float:
     """The t at which the peaks of the parts, tilted by e^{tk}, add up to the count, which is the arrivals' last."""
     low, high = -256.0, 256.0
@@ -138,15 +142,16 @@ def _saddle_point(logs: Array, lasts: Array) -> float:
 
 @kernel
 def scaled_parts(
-    count: int, units: Array, arriving: Array, products: Array, depth: int, tilted: bool
+    count: int, units: IntVector, arriving: Matrix, products: Products, depth: int, tilted: bool
 ) -> tuple[Array, float]:
     """The probabilities of 0..count in each part (arrivals, then each lag), and the log of their scale.
 
     With a depth of 6 their derivatives come too. A tilt leaves the convolution at the count as it is, but
     moves that count from the tail to the peak.
     """
-    logs, lasts = np.empty((len(units) + 1, count + 1)), np.empty(len(units) + 1, np.int64)
-    lasts[0] = count
+    scaled, lasts = np.zeros((len(units) + 1, depth, count + 1)), np.empty(len(units) + 1, np.int64)
+    # The probabilities are worked out as logarithms, in their own places.
+    logs, lasts[0] = scaled[:, 0], count
     for k in range(count + 1):
         logs[0, k] = arriving[0, k]
     for j in range(len(units)):
@@ -156,7 +161,7 @@ def scaled_parts(
             log = own[0, 0, k] + own[1, 0, x - k] - own[2, 0, x]
             logs[j + 1, k] = log + own[3, 0, 0] if 0 < k < x else log
     tilt = _saddle_point(logs, lasts) if tilted else 0.0
-    scaled, log_scale = np.zeros((len(lasts), depth, count + 1)), -tilt * count
+    log_scale = -tilt * count
     for j in range(len(lasts)):
         height = -np.inf
         for k in range(lasts[j] + 1):
@@ -170,7 +175,7 @@ def scaled_parts(
     return scaled, log_scale
 
 
-@kernel
+@lean_kernel
 def _add_derivatives(units: Array, arriving: Array, products: Array, scaled: Array) -> None:
     """Fill in the derivatives of the parts' scaled probabilities, wherever those are not negligible."""
     for k in range(scaled.shape[2]):
@@ -218,7 +223,9 @@ def _convolve_at_end(parts: Array, choices: Array, sums: Array) -> None:
 
 
 @kernel
-def transitions(counts: Array, lagged: Array, rates: Array, excess: Array, products: Array, choices: Array) -> Array:
+def transitions(
+    counts: IntVector, lagged: IntMatrix, rates: Vector, excess: Vector, products: Products, choices: IntMatrix
+) -> Array:
     """Each row's log P(count | lagged), and then the derivatives that the other `choices` name, over P."""
     results, depth = np.empty((len(counts), len(choices))), 1 if len(choices) == 1 else 6
     arriving = np.empty((6, 0))
@@ -237,8 +244,8 @@ def transitions(counts: Array, lagged: Array, rates: Array, excess: Array, produ
     return results
 
 
-@kernel
-def fill_survivors(stay: float, leave: float, rho: float, values: Array) -> tuple[int, int]:
+@lean_kernel
+def fill_survivors(stay: float, leave: float, rho: float, values: Vector) -> tuple[int, int]:
     """The law of the survivors of len(values) − 1 units, at least 2. `stay` is ακ, and `leave` is (1 − α)κ.
 
     Only the counts that matter are filled in, and the lowest and the highest of them are returned. The law falls away
@@ -262,7 +269,7 @@ def fill_survivors(stay: float, leave: float, rho: float, values: Array) -> tupl
 
 
 @vector_kernel
-def thin_mixture(lowest: int, first: Array, fewest: int, weights: Array, alpha: float, rho: float) -> Array:
+def thin_mixture(lowest: int, first: Vector, fewest: int, weights: Vector, alpha: float, rho: float) -> Array:
     """The law of the survivors when `fewest`, `fewest` + 1, … units have the given weights.
 
     `first` is their law for the fewest units, and both laws start at the count `lowest`. This is Pólya's urn: if k of x
@@ -295,7 +302,9 @@ def thin_mixture(lowest: int, first: Array, fewest: int, weights: Array, alpha: 
 
 
 @kernel
-def simulate_paths(paths: Array, start: int, lags: Array, alpha: Array, rho: Array, rng: np.random.Generator) -> None:
+def simulate_paths(
+    paths: IntMatrix, start: int, lags: IntVector, alpha: Vector, rho: Vector, rng: np.random.Generator
+) -> None:
     """Add the survivors to the innovations that `paths` (periods by repetitions) holds from the row `start` on."""
     for t in range(start, len(paths)):
         for r in range(paths.shape[1]):

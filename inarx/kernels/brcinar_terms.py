@@ -7,13 +7,13 @@ parameters, go through the product rule.
 
 import math
 
-from inarx._typing import Array
 from inarx.kernels.brcinar import Jet, put_jet, times
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import lean_kernel
 from inarx.kernels.negbin import log_zero, rising_sum
+from inarx.kernels.signatures import Matrix, Vector
 
 
-@kernel
+@lean_kernel
 def _later_factors(count: float, first: float, step: float) -> Jet:
     """Over 0 < i < count, with f = first + i·step: log(Πf/count!), Σ1/f, Σ1/f², Σi/f, Σi/f² and Σi²/f²."""
     if count <= 1.0:
@@ -35,7 +35,7 @@ def _later_factors(count: float, first: float, step: float) -> Jet:
     )
 
 
-@kernel
+@lean_kernel
 def _log_product(count: float, share: float, sign: float, kappa: float, rho: float) -> Jet:
     """log Π_{0<i<count}(share·κ + iρ)/count! with its own derivatives. `sign` is the share's slope in α."""
     log, inverses, squares, weighted, mixed, weighted_squares = _later_factors(count, share * kappa, rho)
@@ -45,14 +45,14 @@ def _log_product(count: float, share: float, sign: float, kappa: float, rho: flo
     return log, slope * inverses, -slope * slope * squares, weighted - share * inverses, by_both, by_rho_twice
 
 
-@kernel
+@lean_kernel
 def _exponential(log: float, m: float, mm: float, s: float, ms: float, ss: float) -> Jet:
     """The jet of a probability, from the derivatives of its logarithm."""
     return log, m, mm + m * m, s, ms + m * s, ss + s * s
 
 
-@kernel
-def survivor_jets(kept: Array, units: Array, alpha: float, rho: float, floor: float, jets: Array) -> None:
+@lean_kernel
+def survivor_jets(kept: Vector, units: Vector, alpha: float, rho: float, floor: float, jets: Matrix) -> None:
     """Fill in the jets of so many survivors of so many units."""
     stay, leave, kappa = max(alpha, floor), max(1.0 - alpha, floor), max(1.0 - rho, floor)
     c = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
@@ -73,8 +73,8 @@ def survivor_jets(kept: Array, units: Array, alpha: float, rho: float, floor: fl
         put_jet(jets, i, jet)
 
 
-@kernel
-def arrival_jets(counts: Array, rates: Array, excess: Array, jets: Array) -> None:
+@lean_kernel
+def arrival_jets(counts: Vector, rates: Vector, excess: Vector, jets: Matrix) -> None:
     """Fill in the jets of so many arrivals."""
     z = slope = curve = log_spread = 0.0
     for i in range(len(counts)):

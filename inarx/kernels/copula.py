@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, vector_kernel
+from inarx.kernels.compile import kernel, lean_kernel, vector_kernel
+from inarx.kernels.signatures import Vector
 
 _NEGLIGIBLE = 1e-19
 # The series is cut where r^k falls below this, or else at so many terms or so much work.
@@ -42,7 +43,7 @@ def negbin_window(mean: float, excess: float, reach: int) -> tuple[int, Array]:
     return low, values
 
 
-@kernel
+@lean_kernel
 def _mean_place(p: Array) -> float:
     total = 0.0
     for k in range(len(p)):
@@ -50,8 +51,8 @@ def _mean_place(p: Array) -> float:
     return total
 
 
-@kernel
-def extreme_covariance(p: Array, q: Array, sign: int) -> float:
+@lean_kernel
+def extreme_covariance(p: Vector, q: Vector, sign: int) -> float:
     """Fréchet's bound for two pmfs: their covariance when they rise together (1), or one falls (−1)."""
     p_mean, q_mean = _mean_place(p), _mean_place(q)
     i, j = len(p) - 1, len(q) - 1 if sign > 0 else 0
@@ -88,7 +89,7 @@ def _hermite_coefficients(thresholds: Array, terms: int) -> Array:
     return coefficients
 
 
-@kernel
+@lean_kernel
 def _sum_series(a: Array, b: Array, r: float, limit: float) -> float:
     """Σ a_k b_k r^k. One more term stands for the rest, such that the sum is `limit` at r = ±1."""
     total, at_end, power, sign = 0.0, 0.0, 1.0, 1.0
@@ -99,13 +100,13 @@ def _sum_series(a: Array, b: Array, r: float, limit: float) -> float:
     return total + (limit - at_end) * abs(power * r)
 
 
-@kernel
+@lean_kernel
 def _needs_more(r: float, terms: int, thresholds: int) -> bool:
     return terms < _MOST_TERMS and 4 * terms * thresholds <= _MOST_WORK and abs(r) ** terms > _SERIES_ERROR
 
 
 @kernel
-def covariance_at(first: Array, second: Array, r: float, limit: float) -> float:
+def covariance_at(first: Vector, second: Vector, r: float, limit: float) -> float:
     """The covariance of counts with these thresholds. `limit` is their Fréchet bound on the side of r."""
     terms = 32
     while _needs_more(r, terms, len(first) + len(second)):
@@ -114,7 +115,7 @@ def covariance_at(first: Array, second: Array, r: float, limit: float) -> float:
 
 
 @kernel
-def correlation_for(first: Array, second: Array, covariance: float, limit: float) -> float:
+def correlation_for(first: Vector, second: Vector, covariance: float, limit: float) -> float:
     """The inverse of `covariance_at`, for a covariance strictly between 0 and `limit`."""
     terms, sign = 32, 1.0 if covariance > 0 else -1.0
     while True:

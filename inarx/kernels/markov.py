@@ -4,10 +4,11 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
+from inarx.kernels.signatures import Cube, IntVector, Matrix, Vector
 
 
 @kernel
-def forward(kind: Array, density: Array, matrix: Array, start: Array) -> tuple[Array, Array]:
+def forward(kind: IntVector, density: Matrix, matrix: Matrix, start: Vector) -> tuple[Array, Array]:
     """The state's law before each period is seen, and each period's density given those before it.
 
     A period that is impossible in every state leaves the law as it was.
@@ -29,7 +30,7 @@ def forward(kind: Array, density: Array, matrix: Array, start: Array) -> tuple[A
 
 
 @kernel
-def backward(kind: Array, density: Array, matrix: Array, totals: Array) -> Array:
+def backward(kind: IntVector, density: Matrix, matrix: Matrix, totals: Vector) -> Array:
     """The density of the periods after t given its state, over their density given the periods up to t."""
     states = len(matrix)
     later = np.zeros((len(kind), states))
@@ -45,7 +46,7 @@ def backward(kind: Array, density: Array, matrix: Array, totals: Array) -> Array
 
 @kernel
 def differentiate(
-    kind: Array, jets: Array, matrix: Array, start_slopes: Array, predicted: Array, totals: Array, later: Array
+    kind: IntVector, jets: Cube, matrix: Matrix, start_slopes: Matrix, predicted: Matrix, totals: Vector, later: Matrix
 ) -> tuple[Array, Array, Array]:
     """Each period's score; the terms of L″/L that pair a factor of L with an earlier one; and ∂log L/∂density.
 
@@ -97,7 +98,7 @@ def differentiate(
 
 
 @kernel
-def most_likely_states(kind: Array, log_density: Array, log_matrix: Array, log_start: Array) -> Array:
+def most_likely_states(kind: IntVector, log_density: Matrix, log_matrix: Matrix, log_start: Vector) -> Array:
     """Viterbi's path."""
     states = len(log_start)
     best, came_from = np.zeros((len(kind), states)), np.zeros((len(kind), states), np.int64)
@@ -118,7 +119,7 @@ def most_likely_states(kind: Array, log_density: Array, log_matrix: Array, log_s
 
 
 @kernel
-def walk(cumulative: Array, start: Array, uniforms: Array) -> Array:
+def walk(cumulative: Matrix, start: IntVector, uniforms: Matrix) -> Array:
     """The states that follow `start`, steps by paths, given the running sums of the matrix's rows."""
     states = np.zeros(uniforms.shape, np.int64)
     for t in range(len(states)):

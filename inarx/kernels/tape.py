@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import lean_kernel
+from inarx.kernels.signatures import IntMatrix, Matrix
 
 _SUM, _DIFFERENCE, _PRODUCT, _QUOTIENT, _POSITIVE, _CHANGE = range(6)
 
@@ -65,8 +66,8 @@ class Tape:
         return jets
 
 
-@kernel
-def _replay(steps: Array, size: int, jets: Array) -> None:
+@lean_kernel
+def _replay(steps: IntMatrix, size: int, jets: Matrix) -> None:
     """Each step is the chain rule for some f(x, y) that is linear in x."""
     for step in range(len(steps)):
         operation, x, y, out = steps[step, 0], steps[step, 1], steps[step, 2], size + 1 + step

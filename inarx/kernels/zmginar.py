@@ -16,7 +16,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import kernel, lean_kernel
+from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
 from inarx.kernels.tape import Tape
 
 # A jet has the value, the three first derivatives in (α, π, μ), and the nine second ones.
@@ -85,8 +86,8 @@ def _taylor_terms() -> tuple[Tape, Array]:
     return tape, np.array([term.place for term in terms])
 
 
-@kernel
-def _sum_powers(ratio: float, sums: Array) -> None:
+@lean_kernel
+def _sum_powers(ratio: float, sums: Matrix) -> None:
     """H(k) = Σ_{i≤k} ratio^i and its two derivatives, a row for each k."""
     value, slope, curve = 1.0, 0.0, 0.0
     for k in range(len(sums)):
@@ -94,9 +95,16 @@ def _sum_powers(ratio: float, sums: Array) -> None:
         value, slope, curve = 1.0 + ratio * value, value + ratio * slope, 2.0 * slope + ratio * curve
 
 
-@kernel
+@lean_kernel
 def _convolve(
-    counts: Array, previous: Array, alpha: float, g: float, m: float, sums: Array, scales: Array, slopes: Array
+    counts: IntVector,
+    previous: IntVector,
+    alpha: float,
+    g: float,
+    m: float,
+    sums: Matrix,
+    scales: Vector,
+    slopes: Matrix,
 ) -> None:
     """For each row and part, S = Σ_l C(l+x−1, l)·(1 − q)^x·q^l·base^(n−l)·H(n−l), with q = α/(1+α).
 
@@ -163,7 +171,7 @@ def _convolve(
 
 
 @kernel
-def add_survivors(paths: Array, alpha: Array, rng: np.random.Generator) -> None:
+def add_survivors(paths: IntMatrix, alpha: Matrix, rng: np.random.Generator) -> None:
     """Turn innovations into counts. Row 0 of `paths` has the starting counts, and row t is thinned by alpha[t − 1]."""
     for t in range(len(alpha)):
         for path in range(paths.shape[1]):

@@ -22,7 +22,7 @@ LONG_SUM = 2000
 _ROWS_AT_ONCE = 256
 # The FFT's error is absolute, so a smaller sum of scaled products has fewer than nine good digits.
 _RELIABLE = 1e-5
-# From this count on a direct sum takes seconds, and five good digits must do where no tilt gives more.
+# From this count on a direct sum takes seconds. So the parts are always tilted, and five digits must do at worst.
 _HUGE_COUNT, _RELIABLE_ENOUGH = 50_000, 1e-11
 
 
@@ -147,9 +147,9 @@ def _by_every_term(counts: Array, lagged: Array, parts: TransitionParts, choices
 
 def _by_transform(count: int, units: Array, arriving: Array, products: Array, choices: Array) -> Array:
     """One row of `kernels.brcinar.transitions`, or NaN where the FFT cannot resolve it."""
-    for tilted in (False, True):
+    for tilted in (False, True) if count < _HUGE_COUNT else (True,):
         parts, log_scale = brcinar.scaled_parts(count, units, arriving, products, 1 + choices.max(), tilted)
-        matter = np.abs(parts).max(axis=1) > 1e-22
+        matter = (np.abs(parts).max(axis=1) if len(choices) > 1 else parts[:, 0]) > 1e-22
         first, stop = matter.argmax(axis=1), count + 1 - matter[:, ::-1].argmax(axis=1)
         place, span = count - first.sum(), (stop - first - 1).sum()
         if not (np.isfinite(log_scale) and 0 <= place <= span):
@@ -161,7 +161,7 @@ def _by_transform(count: int, units: Array, arriving: Array, products: Array, ch
         for spectrum, chosen in zip(spectra[1:], choices.T[1:]):
             product *= spectrum[chosen]
         sums = fft.irfft(product, size)
-        reliable = _RELIABLE_ENOUGH if tilted and count >= _HUGE_COUNT else _RELIABLE
+        reliable = _RELIABLE if count < _HUGE_COUNT else _RELIABLE_ENOUGH
         if sums[0, place] > reliable * sums[0].max():
             return np.append(np.log(sums[0, place]) + log_scale, sums[1:, place] / sums[0, place])
     return np.full(len(choices), np.nan)
