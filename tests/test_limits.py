@@ -1,6 +1,7 @@
 """Jobs that are too large are refused before the work starts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal
 
@@ -89,3 +90,13 @@ def test_gamma_cox_refuses_wide_lattices_before_it_lays_them():
     for call in (lambda: results.model.fit(start_params=params), results.filtered_rate, results.forecast):
         with pytest.raises(ValueError, match=r"components of its filter at nu = 5 and rho = 0\.999999"):
             call()
+
+
+def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths(monkeypatch):
+    wide = pd.DataFrame(np.random.default_rng(0).poisson(3, (20, 200)))
+    for call in (lambda: inarx.forecast_many(wide, 100_000), lambda: inarx.fit_many(wide, 2).get_forecast(100_000)):
+        with pytest.raises(ValueError, match=r"too large.*series times the steps"):
+            call()
+    monkeypatch.setattr("inarx.panel.joint._FEWEST_PATHS", 1_000_001)
+    with pytest.raises(ValueError, match=r"too large.*draws"):
+        inarx.forecast_many(wide, 2).simulate(1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx.panel.dependence import N_FACTORS, Dependence
 from inarx.panel.pooled.spread import Laws
@@ -69,6 +70,9 @@ class JointLaw:
         positions, places = np.unique(ends[:, None] + np.arange(steps), return_inverse=True)
         places = places.reshape(series, steps)
         in_use = self.dependence.by_step(self.loadings[:0], steps).shape[2]
+        # Time goes to the draws of the counts, and memory to those of the factors.
+        draws, cure = max(series * steps, 3 * in_use * len(positions)) * drawn, "Use fewer series or steps."
+        check_size("The simulation", draws, f"the draws for its {drawn:,} paths", 400_000_000, cure)
         factors = self.dependence.draw_factors(positions, (in_use, drawn), rng)
         result = np.empty((series, steps, repetitions), np.int64)
         for rows in self._blocks(drawn):

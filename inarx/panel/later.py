@@ -15,7 +15,7 @@ from inarx.inputs.calendar import OFF_GRID
 from inarx.inputs.gaps import FILL_CURE
 from inarx.inputs.values import Column, blanks, take
 from inarx.panel.ids import find_series
-from inarx.panel.layout import Panel, join_columns
+from inarx.panel.layout import Panel, check_horizon, join_columns
 from inarx.panel.reading import Reader
 from inarx.panel.schema import Schema
 from inarx.panel.timeline import Timeline
@@ -72,6 +72,7 @@ def name_periods(timeline: Timeline, start: int, stop: int) -> str:
 
 def with_future(recent: Panel, exog: Any, steps: int, schema: Schema, timeline: Timeline) -> Panel:
     """The recent rows with so many future cells. Their regressors come from `exog`, or else are those they had."""
+    check_horizon(len(recent), steps)
     if exog is None:
         return recent.with_steps(steps)
     nothing = pd.DataFrame({name: np.zeros(0) for name in (*schema.id_columns, schema.time, schema.target)})

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from inarx._limits import check_cells
+from inarx._limits import check_cells, check_size
 from inarx._typing import Array
 from inarx.inputs.calendar import Calendar
 from inarx.inputs.table import Table
@@ -17,6 +17,12 @@ from inarx.inputs.values import Column, join, read_labels, take
 def starts_of(lengths: Array) -> Array:
     check_cells(lengths.sum(dtype=float), "The panel", "Look for a mistyped date, or pass a Dask DataFrame.")
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def check_horizon(series: int, steps: int) -> None:
+    """Refuse a forecast with more rows than fit in memory beside their quantiles."""
+    cure = "Use fewer steps, or pass a Dask DataFrame with fewer series in each partition."
+    check_size("The forecast", series * steps, "the series times the steps", 15_000_000, cure)
 
 
 def ranges(firsts: Array, lengths: Array) -> Array:

@@ -31,7 +31,7 @@ from inarx.inputs.values import (
     take,
 )
 from inarx.panel.ids import find_series, number_series
-from inarx.panel.layout import Panel, starts_of
+from inarx.panel.layout import Panel, check_horizon, starts_of
 from inarx.panel.schema import Schema, as_long, with_index_as_columns
 from inarx.panel.timeline import Timeline, count_labels, find_timeline
 
@@ -119,6 +119,7 @@ class Reader:
         series, positions = series[rows], positions[rows]
 
         first, ends = self._spans(series, positions)
+        check_horizon(len(first), steps)
         starts = starts_of(ends - first + steps)
         self.panel = Panel(self.ids, self.calendar, first, starts, steps, np.empty(0), {}, None, self.faults)
         self.placed = self._place(rows, series, positions, self.what)
