@@ -76,7 +76,7 @@ def test_ingarch_gives_the_same_errors_when_its_search_keeps_no_rows(polio, monk
             {"intensity": "fourier", "period": 99, "harmonics": 45, "link": "log"},
             "working numbers",
         ),
-        ("GammaCox", 3_400_000, 4, {}, 'rows times the parameters.*method="cls" takes'),
+        ("GammaCox", 3_400_000, 4, {}, "rows times the parameters"),
     ],
 )
 def test_a_poisson_process_that_is_too_large_is_refused(name, nobs, mean, options, words):

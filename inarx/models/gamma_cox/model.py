@@ -117,11 +117,11 @@ class GammaCox(Model):
     def _check_size(self, method: str) -> None:
         """The limit of memory. That of time depends on nu and rho, so `fit_mle` checks it once it has a start."""
         size, cure = len(self._y) * len(self._layout), "Use fewer rows or regressors."
-        if method == "mle":
-            most, cure = 10_000_000, cure + (' method="cls" takes up to 25,000,000.' if size <= 25_000_000 else "")
-        else:
-            most = 25_000_000
+        most = 10_000_000 if method == "mle" else 25_000_000
         check_size(f"The fit of {self._title}", size, "the rows times the parameters", most, cure)
+        if method == "cls":
+            measure = "the rows times the parameters squared"
+            check_size(f'The fit of {self._title} by "cls"', size * len(self._layout), measure, 400_000_000, cure)
 
     def _fit_mle(self, search: Search) -> Estimate:
         return fit_mle(self._sample, search)

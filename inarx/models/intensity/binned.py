@@ -123,7 +123,7 @@ class Binned(IntensityModel):
             nodes = basis.least_order + 2 + 8 * (self._window[1] - self._window[0]) / len(self._y) / basis.grain
             a_row += nodes * (len(basis.names) + sizes) / 3
         cure = "Use fewer rows or parameters, or add the counts up over longer periods."
-        check_size(f"The fit of {self._title}", self.nobs * a_row, "its working numbers", 85_000_000, cure)
+        check_size(f"The fit of {self._title}", self.nobs * a_row, "its working numbers", 65_000_000, cure)
 
     def _shares(self, counts: Array, means: Array) -> Iterator[Array]:
         """Guesses of the share of the counts that comes in each size, given a first fit of their means."""

@@ -191,8 +191,9 @@ class MixedPoisson(Model):
             size, measure, most = size * self._count, measure + " squared", 120_000_000
         else:
             # The search can pool the periods only if they differ in nothing but their counts and times.
-            most = 200_000_000 if self._kind != "logit" and self._exposure is None else 60_000_000
+            most = 160_000_000 if self._kind != "logit" and self._exposure is None else 60_000_000
         cure = "Use fewer rows, components or regressors."
+        check_size(f"The fit of {self._title}", self.nobs, "the rows", 20_000_000, "Use fewer rows.")
         check_size(f'The fit of {self._title} by "{method}"', size, measure, most, cure)
 
     def _estimate(self, method: str, search: Search) -> Estimate:
