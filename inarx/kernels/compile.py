@@ -35,13 +35,16 @@ _REORDERING = {"reassoc", "contract", "arcp"}
 
 
 class _LeanLibrary(JITCodeLibrary):
-    """Code that is optimised once, as a whole.
-
-    numba first optimises each function on its own, which serves only to cancel counts of references.
-    """
+    """Code that is optimised once, as a whole. numba's two earlier rounds serve to cancel counts of references."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = str(self.codegen.target_data)
+
+    def _optimize_final_module(self) -> None:
+        # Later releases of numba give a builder beside the passes, which they need to run.
+        made = self.codegen._module_pass_manager()
+        passes, *builder = made if isinstance(made, tuple) else (made,)
+        passes.run(self._final_module, *builder)
 
 
 class _Compiler(Compiler):
