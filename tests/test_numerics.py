@@ -15,6 +15,7 @@ from inarx.estimation.least_squares import least_squares
 from inarx.estimation.moments import ljung_box
 from inarx.estimation.newton import maximize
 from inarx.estimation.quadratic import minimize_quadratic
+from inarx.estimation.search import Search
 from inarx.estimation.space import Curved, Parameter, Space
 from inarx.kernels.sampling import binomial
 from inarx.predictive.inversion import PgfLaws
@@ -140,3 +141,32 @@ def test_far_tails_are_exact_at_any_distance_and_on_a_lattice(size, mean, spacin
     laws = PgfLaws(log_pgf, np.full(len(counts), spacing * mean), np.ones(len(counts)))
     expected = stats.nbinom.logpmf(counts, size, size / (size + mean))
     assert_allclose(laws.logpmf(spacing * counts), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_quadratic_is_maximised_in_a_box_by_one_step(seed):
+    rng = np.random.default_rng(seed)
+    root, target = rng.normal(size=(6, 3)), rng.normal(0.5, 0.5, 3)
+
+    def expand(params):
+        resid = root @ (target - params)
+        return SimpleNamespace(value=-resid @ resid / 2, gradient=resid @ root, hessian=-root.T @ root)
+
+    optimum = maximize(expand, np.full(3, 0.5), Space.of([Parameter(name, 0.0, 1.0) for name in "abc"]))
+    assert optimum.iterations == 1
+    assert_allclose(optimum.params, optimize.lsq_linear(root, root @ target, (0, 1), "bvls").x, atol=1e-12)
+
+
+def test_a_climb_is_cut_short_only_on_its_way_to_a_known_peak():
+    points = []
+
+    def expand(params):
+        points.append(x := params[0])
+        return SimpleNamespace(
+            value=np.cos(x) + x / 10, gradient=np.array([0.1 - np.sin(x)]), hessian=np.array([[-np.cos(x)]])
+        )
+
+    search, starts = Search(Space.of([Parameter("x")])), np.array([[0.5], [-0.4], [6.0]])
+    alone, evaluations = [search.climb(expand, start).params for start in starts], len(points)
+    assert_allclose([optimum.params for optimum in search.climbs(expand, starts)], alone, atol=1e-6)
+    assert len(points) < 2 * evaluations

@@ -367,3 +367,8 @@ def test_a_series_whose_table_would_be_huge_is_pooled():
         forecast = forecast_many(wide.iloc[:30], 3, inarx.INAR, order=0, innovation="negbin", method="cls")
     assert forecast.report["status"].iloc[0] == "pooled"
     assert np.isfinite(forecast.scores(wide.iloc[30:])).all(axis=None)
+
+
+def test_a_class_learns_no_pool_unless_a_series_needs_it(monkeypatch):
+    monkeypatch.setattr("inarx.panel.job.Pool.learn", None)
+    assert not (forecast_many(sales(3), 2, inarx.INAR).report["status"] == "pooled").any()

@@ -46,7 +46,7 @@ class MomentEstimators:
             shape: Sequence[float] = ()
             if self.law.shape_parameters:
                 explained = 2 * _dot(alpha, with_count) - _dot(alpha, [_dot(alpha, row) for row in covariance])
-                from_thinning = survival.thinning.variance(np.array(alpha)) @ lag_means
+                from_thinning = _dot(survival.thinning.variance(np.array(alpha)).tolist(), lag_means)
                 shape = self.law.start(arrivals, variance - explained - from_thinning)
             coefficients = arrivals if rate.is_constant else rate.start(sample.counts, arrivals / max(mean, 1e-3))
             return self.layout.join(survival=survival.start(alpha), rate=coefficients, shape=shape)

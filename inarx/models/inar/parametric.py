@@ -62,9 +62,9 @@ class ParametricForm(InarForm):
         if sample.groups is not None:
             # Without regressors, the transition's own arguments are the parameters.
             p = len(sample.lags)
-            rows = Transitions(sample.counts, sample.lagged, params[None, :p], survival.thinning)
-            rows.check_size()
-            terms, scores, second = convolve(rows, self._law, params[p : p + 1], params[p + 1 :])
+            transitions = Transitions(sample.counts, sample.lagged, params[None, :p], survival.thinning)
+            transitions.check_size()
+            terms, scores, second = convolve(transitions, self._law, params[p : p + 1], params[p + 1 :])
             rule_out(terms, scores)
             value, gradient, hessian = pooled_sums(sample.groups.sizes, terms, scores, second)
             return Likelihood(terms, scores, hessian, sample.groups, sums=(value, gradient))
