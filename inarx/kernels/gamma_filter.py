@@ -22,11 +22,17 @@ import numpy as np
 from inarx.kernels.compile import lean_kernel
 from inarx.kernels.log_terms import Risings, log_poisson, log_rising
 from inarx.kernels.negbin import log_zero
-from inarx.kernels.signatures import IntVector, Matrix, Vector
+from inarx.kernels.signatures import IntVector, Vector
 
-# A period of the sample.
+# A period of the sample. The caller fills in the first six fields.
 ROW = np.dtype(
     [
+        ("count", np.int64),  # A missing count comes as a count of 0 at a rate of 0.
+        ("expected", float),  # e·r
+        ("stay", float),  # The probability q of the thinning after the count, and 1 − q.
+        ("leave", float),
+        ("depth", float),  # The weights are kept down to exp(−depth).
+        ("exponent", float),  # The stride may cause an error of exp(−exponent).
         ("start", np.int64),  # The lattice is points[start:start + size].
         ("size", np.int64),
         ("stride", np.int64),
@@ -66,6 +72,7 @@ Factors: TypeAlias = Annotated[np.ndarray, numba.from_dtype(FACTOR)[::1]]
 
 # A sum leaves out the terms that are this far below its largest, in logarithms.
 _SUM_DEPTH = 36.0
+_TURN = 2 * math.pi
 # numba tests every signed index for being negative, which an inner loop cannot afford.
 unsigned = np.uint64
 
@@ -93,13 +100,8 @@ def match_moments(counts: IntVector, rates: Vector, d: float, rho: float, shapes
 
 @lean_kernel
 def run_filter(
-    counts: IntVector,
-    rates: Vector,
-    scales: Vector,
-    risings: Risings,
     d: float,
-    rho: float,
-    precision: Matrix,
+    risings: Risings,
     first: int,
     last: int,
     rows: Rows,
@@ -110,133 +112,125 @@ def run_filter(
 ) -> int:
     """Filter from the row `first`, whose lattice is given, to the row `last` or until an array is full.
 
-    Returns the row that was reached. A missing count comes as a count of 0 at a rate of 0. A row of `precision` has
-    the depth, in logarithms, to which that row's weights are kept, and the exponent of the error that its stride may
-    cause. `risings` is the table for `log_rising`, and `sources` and `leavers` are working space.
+    Returns the row that was reached. `risings` is the table for `log_rising`, and `sources` and `leavers` are
+    working space.
     """
     for t in range(first, last + 1):
-        row, y = rows[t], counts[t]
-        mean, variance = _weigh(row, points, y, rates[t] * scales[t], d, risings)
+        row = rows[t]
+        mean, variance = _weigh(row, points, d, risings)
         if t == last or not math.isfinite(row.log_total):
             return t
-        following, r = rows[t + 1], scales[t + 1]
-        stay, leave = rho * scales[t] / (1.0 + rates[t] * d * scales[t]) / r, (1.0 - rho) / r
-        following.mean, following.variance = stay * mean, stay * (stay * variance + leave * mean)
-
+        following, kept = rows[t + 1], row.stay * mean
+        following.mean, following.variance = kept, row.stay * row.stay * variance + row.leave * kept
         # The curvature in m of the weights, of the next count's probability and of the next thinning.
-        next_odds = rho * r / (1.0 + rates[t + 1] * d * r) / (1.0 - rho)
-        curvature = (
-            1.0 / following.variance + d / (1.0 + d * following.mean) + next_odds / (following.mean + counts[t + 1])
-        )
+        curvature = 1.0 / following.variance + d / (1.0 + d * kept)
+        curvature += following.stay / following.leave / (kept + following.count)
         # Take the longest stride of 1, 2, 3, 4, 6, 8, 12, … that is exact enough. Any two have a large divisor.
         following.stride, longer = 1, 2
-        while 1.0 - math.cos(2 * math.pi / longer) > curvature * precision[t + 1, 1]:
+        while 1.0 - math.cos(_TURN / longer) > curvature * following.exponent:
             following.stride, longer = longer, 3 if longer == 2 else 2 * following.stride
-        if not _thin(row, following, y, mean, stay, leave, precision[t + 1, 0], points, shares, sources, leavers):
+        if not _thin(row, following, mean if mean > 1.0 else 1.0, points, shares, sources, leavers):
             return t
     return last
 
 
 @lean_kernel
-def _weigh(row: Any, points: Points, y: int, expected: float, d: float, risings: Risings) -> tuple[float, float]:
-    """Multiply the weights by P(y | m), where `expected` is e·r. Returns the new mean and variance of m + y."""
-    log_growth, start, stop = math.log1p(expected * d), row.start, row.start + row.size
+def _weigh(row: Any, points: Points, d: float, risings: Risings) -> tuple[float, float]:
+    """Multiply the weights by P(y | m). Returns the new mean and variance of m + y."""
+    log_growth, own = math.log1p(row.expected * d), range(row.start, row.start + row.size)
     top, mode = -np.inf, 0
-    for i in range(start, stop):
+    for i in own:
         point = points[i]
-        rising, point.rising_slope, point.rising_curve = log_rising(point.m, y, d, risings)
+        rising, point.rising_slope, point.rising_curve = log_rising(point.m, row.count, d, risings)
         point.log_weight = point.log_prior + rising - point.m * log_growth
         if point.log_weight > top:
             top, mode = point.log_weight, point.m
     total = first = second = cut_error = stride_error = 0.0
-    for i in range(start, stop):
+    for i in own:
         point = points[i]
         point.weight = weight = math.exp(point.log_weight - top)
+        distance = point.m - mode
         total += weight
-        first += weight * (point.m - mode)
-        second += weight * (point.m - mode) * (point.m - mode)
+        first += weight * distance
+        second += weight * distance * distance
         cut_error += weight * point.cut_error
         stride_error += weight * point.stride_error
     log_total, unit = top + math.log(total), 1.0 / total
-    for i in range(start, stop):
-        points[i].log_weight -= log_total
-        points[i].weight *= unit
-    zero, row.zero_slope, row.zero_curve = log_zero(expected, d)
+    for i in own:
+        point = points[i]
+        point.log_weight -= log_total
+        point.weight *= unit
+    zero, row.zero_slope, row.zero_curve = log_zero(row.expected, d)
     row.log_total, row.cut_error, row.stride_error = log_total + zero, cut_error * unit, stride_error * unit
-    return y + mode + first * unit, abs(second - first * first * unit) * unit
+    return row.count + mode + first * unit, abs(second - first * first * unit) * unit
 
 
 @lean_kernel
 def _thin(
-    row: Any,
-    following: Any,
-    y: int,
-    mean: float,
-    stay: float,
-    leave: float,
-    depth: float,
-    points: Points,
-    shares: Vector,
-    sources: Factors,
-    leavers: Factors,
+    row: Any, following: Any, mean: float, points: Points, shares: Vector, sources: Factors, leavers: Factors
 ) -> bool:
     """Lay the lattice of the following row, by a binomial thinning of m + y. Returns False if an array is full.
 
-    Binomial(m′; m, q) = Poisson(m′; qμ)·Poisson(m − m′; (1 − q)μ)/Poisson(m; μ) for any μ. With μ the mean of m,
-    none of the three is a difference of large numbers. So a term of the sum for m′ is a factor of m, from `sources`,
-    times a factor of m − m′, from `leavers`, and it follows from the term before without an exponential.
+    Binomial(m′; m, q) = Poisson(m′; qμ)·Poisson(m − m′; (1 − q)μ)/Poisson(m; μ) for any μ. With μ near the `mean` of
+    m, none of the three is a difference of large numbers. So a term of the sum for m′ is a factor of m, from
+    `sources`, times a factor of m − m′, from `leavers`, and it follows from the term before without an exponential.
     """
-    size, stride, new_stride = row.size, row.stride, following.stride
-    lowest = points[row.start].m + y
-    highest = lowest + stride * (size - 1)
+    stride, new_stride, depth, final = row.stride, following.stride, following.depth, row.size - 1
+    highest = points[row.start + final].m + row.count
     # m′ is a sum of independent Bernoulli variables, so Bernstein's inequality bounds how far its weights reach.
     reach = depth / 3 + math.sqrt(depth * (depth / 9 + 2 * following.variance))
-    low = int(following.mean - reach) // new_stride * new_stride if following.mean > reach else 0
-    high = int(following.mean + reach) if following.mean + reach < highest else highest
-    targets = (high - low) // new_stride + 1
+    low = math.floor((following.mean - reach) / new_stride) * new_stride if following.mean > reach else 0
+    high = math.floor(following.mean + reach)
+    jumps = ((high if high < highest else highest) - low) // new_stride
     spacing, rest = stride, new_stride
     while rest:
         spacing, rest = rest, spacing % rest
-    # From point i to point j there leave fewest + spacing·(step·i + new_step·(targets − 1 − j)).
+    # The numbers that can leave are `spacing` apart. From point i to point j it is leavers[gap + step·i], where the
+    # gap falls by new_step with each j, down to 0.
     step, new_step = stride // spacing, new_stride // spacing
-    fewest, gaps = lowest - low - new_stride * (targets - 1), step * (size - 1) + new_step * (targets - 1) + 1
-    place, used = row.start + size, points[row.start + size - 1].start + points[row.start + size - 1].size
-    if place + targets > len(points) or size > len(sources) or gaps > len(leavers):
+    gap, place = new_step * jumps, row.start + row.size
+    gaps, used = gap + step * final + 1, points[place - 1].start + points[place - 1].size
+    if place + jumps >= len(points) or gaps > len(leavers):
         return False
 
-    mean = mean if mean > 1.0 else 1.0
-    log_mean, log_staying, log_leaving = math.log(mean), math.log(mean * stay), math.log(mean * leave)
-    for i in range(size):
+    log_mean, log_before = math.log(mean), 0.0
+    for i in range(row.size):
         point, source = points[row.start + i], sources[i]
-        source.log = point.log_weight - log_poisson(lowest + stride * i, mean, log_mean)
-        source.ratio = math.exp(source.log - sources[i - 1].log) if i else 0.0
+        source.log = point.log_weight - log_poisson(point.m + row.count, mean, log_mean)
+        source.ratio, log_before = math.exp(source.log - log_before), source.log
         source.cut_error, source.stride_error = point.cut_error - row.cut_error, point.stride_error - row.stride_error
+    staying, leaving, gone = mean * row.stay, mean * row.leave, highest - low - spacing * (gaps - 1)
+    log_staying, log_leaving = math.log(staying), math.log(leaving)
     for i in range(gaps):
-        gone = fewest + spacing * i
-        leavers[i].log = log_poisson(gone, mean * leave, log_leaving) if gone >= 0 else -np.inf
-        leavers[i].ratio = math.exp(leavers[i].log - leavers[i - step].log) if i >= step and gone >= stride else 0.0
+        leaver = leavers[i]
+        leaver.log = log_poisson(gone, leaving, log_leaving) if gone >= 0 else -np.inf
+        if i >= step and gone >= stride:
+            leaver.ratio = math.exp(leaver.log - leavers[i - step].log)
+        gone += spacing
 
-    following.start, first, peak, last, m = place, 0, 0, 0, low
-    resolution = stride * stride * (1.0 - math.cos(2 * math.pi / stride))
-    for j in range(targets):
-        m, gap = low + new_stride * j, new_step * (targets - 1 - j)
-        # The largest term, and the first that counts, move up with m′.
+    following.start, first, peak, last = place, 0, 0, 0
+    resolution = stride * stride * (1.0 - math.cos(_TURN / stride))
+    for j in range(jumps + 1):
+        m, gap = low + new_stride * j, new_step * (jumps - j)
+        # The largest term, and the first and last that count, move up with m′.
         top, above = sources[peak].log + leavers[gap + step * peak].log, -np.inf
-        while peak + 1 < size:
-            above = sources[peak + 1].log + leavers[gap + step * (peak + 1)].log
+        while peak < final:
+            higher = peak + 1
+            above = sources[higher].log + leavers[gap + step * higher].log
             if above < top:
                 break
-            peak, top = peak + 1, above
-        log_factor = log_poisson(m, mean * stay, log_staying)
+            peak, top = higher, above
+        log_factor, least = log_poisson(m, staying, log_staying), top - _SUM_DEPTH
         is_faint = top + log_factor < -depth
         if is_faint and m + new_stride < following.mean:
             continue
-        while sources[first].log + leavers[gap + step * first].log < top - _SUM_DEPTH:
+        while True:
+            log_first = sources[first].log + leavers[gap + step * first].log
+            if not log_first < least:
+                break
             first += 1
         # The first negligible term stays, because near ρ = 0 its second derivative is not negligible.
-        while last + 1 < size and (
-            last < peak or sources[last].log + leavers[gap + step * last].log > top - _SUM_DEPTH
-        ):
+        while last < final and (last < peak or sources[last].log + leavers[gap + step * last].log > least):
             last += 1
         point = points[place]
         point.m, point.source, point.start, point.size = m, first, used, last + 1 - first
@@ -253,12 +247,9 @@ def _thin(
             cut_error += term * source.cut_error
             stride_error += term * source.stride_error
         used += point.size
-        point.unit = 1.0 / total
-        log_first = sources[first].log + leavers[gap + step * first].log
-        point.log_prior = log_first + log_factor + math.log(total * new_stride)
-        point.cut_error = cut_error * point.unit
-        point.stride_error = stride_error * point.unit
-        if stride > 1 and 0 < peak < size - 1:
+        point.unit, point.log_prior = 1.0 / total, log_first + log_factor + math.log(total * new_stride)
+        point.cut_error, point.stride_error = cut_error * point.unit, stride_error * point.unit
+        if stride > 1 and 0 < peak < final:
             # The second difference at the peak is stride²/variance.
             bend = 2 * top - above - sources[peak - 1].log - leavers[gap + step * (peak - 1)].log
             point.stride_error += math.exp(-resolution / bend)
@@ -269,8 +260,9 @@ def _thin(
 
     # An end is either cut, or it is the true end of the weights, which a stride above 1 treats wrongly.
     bottom, end = points[following.start], points[place - 1]
-    bottom.cut_error += bottom.m > 0
-    bottom.stride_error += bottom.m == 0 and new_stride > 1
-    end.cut_error += m + new_stride <= highest
-    end.stride_error += m + new_stride > highest and new_stride > 1
+    for point, is_cut in ((bottom, bottom.m > 0), (end, end.m + new_stride <= highest)):
+        if is_cut:
+            point.cut_error += 1.0
+        elif new_stride > 1:
+            point.stride_error += 1.0
     return True

@@ -11,12 +11,11 @@ a row t in its first half if t is even, and otherwise in its second.
 from inarx.kernels.compile import lean_kernel
 from inarx.kernels.gamma_filter import Points, Rows
 from inarx.kernels.lanes import WIDTH, add, load, store, zeros
-from inarx.kernels.signatures import IntVector, Matrix, Vector
+from inarx.kernels.signatures import Matrix, Vector
 
 
 @lean_kernel
 def carry_forward(
-    counts: IntVector,
     before: Matrix,
     after: Matrix,
     of_d: Matrix,
@@ -41,7 +40,7 @@ def carry_forward(
                 point = points[row.start + i]
                 own = add(add(load(sums, here + i, c), point.m, of_m), point.rising_slope, of_slope)
                 score = add(score, point.weight, own)
-                store(sums, here + i, c, add(own, point.m + counts[t], of_thinned))
+                store(sums, here + i, c, add(own, point.m + row.count, of_thinned))
             store(scores, t, c, score)
             for j in range(following.size):
                 point, own = points[following.start + j], zeros()

@@ -40,7 +40,7 @@ def log_zero(mean: float, dispersion: float) -> tuple[float, float, float]:
     if z > 0.02:
         ratio = math.log1p(z) / z
         slope = (ratio - 1.0 / (1.0 + z)) / z
-        curve = (1.0 / (1.0 + z) ** 2 - 2.0 * slope) / z
+        curve = (1.0 / ((1.0 + z) * (1.0 + z)) - 2.0 * slope) / z
     else:
         ratio = slope = curve = 0.0
         for n in range(11, -1, -1):

@@ -55,11 +55,11 @@ class Derivatives:
         run, (first, last, _) = self._run, stretch
         if (more := run.rows["size"][first : last + 1].max() - self._sums.shape[1]) > 0:
             self._sums = np.concatenate([self._sums, np.zeros((2, more, self._sums.shape[2]))], axis=1)
-        carry_forward(run.counts, *self._steps, *self._lattices(stretch), self._scores)
+        carry_forward(*self._steps, *self._lattices(stretch), self._scores)
 
     def scores(self) -> Array:
         """The gradient of each count's log-probability given those before it, a row each."""
-        run, unit = self._run, self._run.rates * self._run.scales
+        run, unit = self._run, self._run.expected
         scores = self._of_unit() * (self._fall * (_over(run.counts, unit) - 1))
         scores += self._scores.T[: len(scores)]
         scores[_D] += run.rows["zero_slope"] - run.counts * unit * self._fall

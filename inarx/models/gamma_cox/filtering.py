@@ -103,7 +103,7 @@ class GammaFilter:
     def moments(self) -> tuple[Array, Array]:
         """Each count's mean and variance given those before it."""
         run = self._checked(_pass_through)[0]
-        unit, size = self.rates * run.scales, 1 + self.d * run.rows["mean"]
+        unit, size = run.expected, 1 + self.d * run.rows["mean"]
         return (unit * size)[:-1], (unit * size + unit**2 * self.d * (size + self.d * run.rows["variance"]))[:-1]
 
     def predicted(self) -> GammaMixtures:
@@ -178,7 +178,7 @@ def _collect(run: Lattices, field: str) -> tuple[Array, Array]:
 
 
 def _terms(run: Lattices) -> Array:
-    unit = run.rates * run.scales
+    unit = run.expected
     return (
         run.rows["log_total"] + special.xlogy(run.counts, unit / (1 + run.d * unit)) - special.gammaln(run.counts + 1)
     )

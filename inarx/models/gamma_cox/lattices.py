@@ -37,9 +37,14 @@ class Lattices:
     """The filter's `rows`, and the `points` and `shares` of the stretch at hand, as `run_filter` describes them."""
 
     def __init__(self, counts: Array, rates: Array, d: float, rho: float, precision: Array) -> None:
-        self.counts, self.rates, self.d, self.rho, self.precision = counts, rates, d, rho, precision
+        self.counts, self.rates, self.d, self.rho = counts, rates, d, rho
         self.scales, self.rows = np.empty(len(counts)), np.zeros(len(counts), ROW)
         fill_scales(rates, d, rho, self.scales)
+        self.expected = rates * self.scales
+        carried = rho * self.scales / (1 + d * self.expected)
+        self.rows["count"], self.rows["expected"] = counts, self.expected
+        self.rows["stay"], self.rows["leave"] = carried / (1 - rho + carried), (1 - rho) / (1 - rho + carried)
+        self.rows["depth"], self.rows["exponent"] = precision.T
         self._risings = tabulate_risings(int(counts.sum()), d)
         self._stretches: list[Stretch] = []
         self._allocate(min(len(counts) * _ROOM_A_ROW, _USUAL_ROOM))
@@ -83,5 +88,4 @@ class Lattices:
         first, last, entry = stretch
         self.points[: len(entry)] = entry
         self.rows["start"][first], self.rows["size"][first] = 0, len(entry)
-        sample = self.counts, self.rates, self.scales, self._risings, self.d, self.rho, self.precision
-        return run_filter(*sample, first, last, self.rows, self.points, self.shares, *self._factors)
+        return run_filter(self.d, self._risings, first, last, self.rows, self.points, self.shares, *self._factors)
