@@ -55,14 +55,12 @@ class GammaFilter:
         measure = f"the components of its filter at nu = {1 / self.d:.4g} and rho = {self.rho:.6g}"
         check_size(job, points.sum(), measure, most, cure)
 
-    def rough_value(self, rows: Array) -> float:
-        """The log-likelihood of `rows` (a mask), but for a constant, if each mixture is replaced by one gamma law."""
+    def rough_terms(self, rows: Array) -> Array:
+        """The terms of `rows` (a mask), but for constants, if each mixture is replaced by one gamma law."""
         shapes, scales = np.empty((2, len(self.counts)))
         match_moments(self.counts, self.rates, self.d, self.rho, shapes, scales)
         y, nu, z = self.counts[:-1][rows], shapes[:-1][rows], (self.rates * scales)[:-1][rows]
-        return float(
-            np.sum(special.gammaln(nu + y) - special.gammaln(nu) + special.xlogy(y, z) - (nu + y) * np.log1p(z))
-        )
+        return special.gammaln(nu + y) - special.gammaln(nu) + special.xlogy(y, z) - (nu + y) * np.log1p(z)
 
     def terms(self) -> Array:
         """Each count's log-probability given those before it."""

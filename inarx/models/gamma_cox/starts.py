@@ -19,6 +19,8 @@ _RHOS = np.array([0.0, 0.35, 0.6, 0.8, 0.92, 0.98])
 _RIVAL = 1.5
 # The rough likelihood is differentiated with this step in log d and log(1 − rho), and climbed until so little is left.
 _STEP, _CLOSE, _MOST_STEPS = 0.01, 1e-3, 8
+# Its scores are differences over this relative change in the rates.
+_NUDGE = 1e-4
 
 
 class _Height(NamedTuple):
@@ -56,13 +58,13 @@ def starts(sample: CoxSample, space: Space) -> Iterator[Array]:
         yield points[0]
         return
     with np.errstate(all="ignore"):
-        heights = np.array([sample.filter(point).rough_value(sample.rows) for point in overdispersed])
+        heights = np.array([sample.filter(point).rough_terms(sample.rows).sum() for point in overdispersed])
     around = np.concatenate([[-np.inf], np.nan_to_num(heights, nan=-np.inf), [-np.inf]])
     heights = around[1:-1]
     for place in np.argsort(-heights, kind="stable"):
         if heights[place] >= max(around[place], around[place + 2], heights.max() - _RIVAL):
             d, rho = _climb(sample.filter(overdispersed[place]), sample.rows, space)
-            yield space.clip(layout.join(beta=beta, d=d, rho=rho))
+            yield _with_better_coefficients(sample, space.clip(layout.join(beta=beta, d=d, rho=rho)), space)
 
 
 def _variance_given(rho: float, counts: Array, rates: Array) -> float:
@@ -85,7 +87,7 @@ def _climb(start: GammaFilter, rows: Array, space: Space) -> tuple[float, float]
 
     def height(logs: Array) -> float:
         d, rho = from_logs(logs)
-        return replace(start, d=d, rho=rho).rough_value(rows)
+        return float(replace(start, d=d, rho=rho).rough_terms(rows).sum())
 
     def expand(logs: Array) -> _Height:
         centre = height(logs)
@@ -98,3 +100,22 @@ def _climb(start: GammaFilter, rows: Array, space: Space) -> tuple[float, float]
     return from_logs(
         maximize(expand, in_logs(start.d, start.rho), region, maxiter=_MOST_STEPS, tolerance=_CLOSE).params
     )
+
+
+def _with_better_coefficients(sample: CoxSample, start: Array, space: Space) -> Array:
+    """One scoring step on the rough likelihood, if that gains, since the Poisson regression ignored the chain."""
+    free, x = np.flatnonzero(sample.layout.mask("beta") & ~space.fixed), sample.rate.x
+    if not (x.shape[1] and len(free)):
+        return start
+
+    def terms(point: Array) -> Array:
+        return sample.filter(point).rough_terms(sample.rows)
+
+    nudges = np.eye(len(start))[free] * (_NUDGE / np.nanmax(np.abs(x), axis=0)[free, None])
+    with np.errstate(all="ignore"):
+        here = terms(start)
+        scores = np.array([terms(start + nudge) - here for nudge in nudges])
+        if not np.isfinite(scores).all():
+            return start
+        moved = start + np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), rcond=None)[0] @ nudges
+        return moved if terms(moved).sum() > here.sum() else start
