@@ -11,16 +11,24 @@ Each number is a jet: its value, its k derivatives in the coefficients, then a s
 `pairs`, which holds the places of the two first derivatives. With no derivatives the same code is the ordinary filter.
 """
 
+from typing import Annotated, TypeAlias
+
 import numpy as np
+from numba import types
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel, lean_kernel, lean_vector_kernel
+from inarx.kernels.signatures import Cube, IntVector, Mask, Matrix, Vector
 
 # What a row is to the filter. A diffuse row reveals a starting value, and a held row is seen but has no term.
 MISSING, DIFFUSE, HELD, TERM = 0, 1, 2, 3
 # The rows of the work array: f, 1/f, 1/√f, log f, and one to spare.
 _F, _INVERSE, _SCALE, _LOG, _SPARE = range(5)
 _NEGLIGIBLE = 1e-17
+
+Kinds: TypeAlias = Annotated[np.ndarray, types.int8[::1]]
+# An unsigned index spares numba its test for a negative one.
+Pairs: TypeAlias = Annotated[np.ndarray, types.uint64[:, ::1]]
 
 
 @lean_vector_kernel
@@ -130,7 +138,7 @@ def _chandrasekhar(P: Array, w: Array, pairs: Array, work: Array, gain: Array, w
 
 
 @kernel
-def stationary_equations(ar: Array) -> Array:
+def stationary_equations(ar: Vector) -> Array:
     """The matrix of the linear equations that the first column of the stationary P solves."""
     r = len(ar)
     matrix = np.zeros((r, r))
@@ -146,7 +154,7 @@ def stationary_equations(ar: Array) -> Array:
 
 
 @kernel
-def stationary_covariance(ar: Array, ma: Array, pairs: Array, inverse: Array) -> Array:
+def stationary_covariance(ar: Matrix, ma: Matrix, pairs: Pairs, inverse: Matrix) -> Array:
     """The P that a step without data leaves unchanged, given the inverse of `stationary_equations`.
 
     That step makes P[i, j] from P[i + 1, j + 1] and the first column alone, so the first column settles the rest.
@@ -178,20 +186,20 @@ def stationary_covariance(ar: Array, ma: Array, pairs: Array, inverse: Array) ->
 
 @lean_vector_kernel
 def kalman_filter(
-    data: Array,
-    kinds: Array,
-    ar: Array,
-    ma: Array,
-    pairs: Array,
-    P: Array,
-    diffuse_gains: Array,
+    data: Matrix,
+    kinds: Kinds,
+    ar: Matrix,
+    ma: Matrix,
+    pairs: Pairs,
+    P: Cube,
+    diffuse_gains: Cube,
     rank_one: bool,
     whole: bool,
-    state: Array,
-    errors: Array,
-    logs: Array,
-    sums: Array,
-    room: Array,
+    state: Cube,
+    errors: Matrix,
+    logs: Matrix,
+    sums: Matrix,
+    room: Matrix,
 ) -> None:
     """Filter each column of `data`, from `state` and P, and leave those two as they are after the last row.
 
@@ -259,7 +267,7 @@ def kalman_filter(
 
 
 @kernel
-def undo_moving_average(values: Array, usable: Array, lags: Array, ma: Array) -> Array:
+def undo_moving_average(values: Matrix, usable: Mask, lags: IntVector, ma: Vector) -> Array:
     """e_t = z_t − Σθ_j e_{t−j} for each column z, with e = 0 before the start and in the rows that are not usable."""
     errors = np.zeros(values.shape)
     for t in range(len(values)):
@@ -273,7 +281,7 @@ def undo_moving_average(values: Array, usable: Array, lags: Array, ma: Array) ->
 
 
 @kernel
-def roots_within(lags: Array, coefficients: Array, radius: float) -> bool:
+def roots_within(lags: IntVector, coefficients: Vector, radius: float) -> bool:
     """Whether each inverse root of 1 + Σc_j z^j is smaller than the radius, by Schur and Cohn's recursion."""
     degree = lags[-1] if len(lags) else 0
     a = np.zeros(degree + 1)

@@ -11,6 +11,7 @@ from inarx._typing import Array
 from inarx.kernels.compile import kernel
 from inarx.kernels.log_terms import log_poisson
 from inarx.kernels.negbin import rising_sum
+from inarx.kernels.signatures import Vector
 
 
 @kernel
@@ -21,7 +22,7 @@ def _log_poisson(count: float, mean: float) -> float:
 
 
 @kernel
-def binomial(counts: Array, means: Array, trials: Array) -> tuple[Array, Array, Array]:
+def binomial(counts: Vector, means: Vector, trials: Vector) -> tuple[Array, Array, Array]:
     """Successes and failures are independent Poisson counts, given their sum. That form suits any number of trials."""
     size = len(counts)
     value, gradient, hessian = np.empty(size), np.empty((size, 1)), np.empty((size, 1, 1))
@@ -36,7 +37,7 @@ def binomial(counts: Array, means: Array, trials: Array) -> tuple[Array, Array, 
 
 
 @kernel
-def betabinomial(counts: Array, means: Array, trials: Array, dispersion: float) -> tuple[Array, Array, Array]:
+def betabinomial(counts: Vector, means: Vector, trials: Vector, dispersion: float) -> tuple[Array, Array, Array]:
     """log P = log Binomial + S(c/p, y) + S(c/(1 − p), n − y) − S(c, n).
 
     Here S(r, k) = Σ_{i<k} log(1 + r·i), and c = d/(1 − d) is the odds of the dispersion d.

@@ -11,20 +11,17 @@ multiplied by the product rule, which keeps its digits as a parameter nears a bo
 """
 
 import math
-from typing import Annotated, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numba import types
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel, lean_kernel, vector_kernel
 from inarx.kernels.negbin import log_zero
 from inarx.kernels.sampling import binomial
-from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
+from inarx.kernels.signatures import Hypercube, IntMatrix, IntVector, Matrix, Vector
 
 Jet: TypeAlias = tuple[float, float, float, float, float, float]
-# What `survival_products` gives: lags by products by entries of a jet by counts.
-Products: TypeAlias = Annotated[np.ndarray, types.float64[:, :, :, ::1]]
 
 # A part's probabilities are scaled to a peak of 1. Dropping those below e^-340 keeps products from underflowing.
 _LOG_NEGLIGIBLE = -340.0
@@ -142,7 +139,7 @@ def _saddle_point(logs: Array, lasts: Array) -> float:
 
 @kernel
 def scaled_parts(
-    count: int, units: IntVector, arriving: Matrix, products: Products, depth: int, tilted: bool
+    count: int, units: IntVector, arriving: Matrix, products: Hypercube, depth: int, tilted: bool
 ) -> tuple[Array, float]:
     """The probabilities of 0..count in each part (arrivals, then each lag), and the log of their scale.
 
@@ -224,7 +221,7 @@ def _convolve_at_end(parts: Array, choices: Array, sums: Array) -> None:
 
 @kernel
 def transitions(
-    counts: IntVector, lagged: IntMatrix, rates: Vector, excess: Vector, products: Products, choices: IntMatrix
+    counts: IntVector, lagged: IntMatrix, rates: Vector, excess: Vector, products: Hypercube, choices: IntMatrix
 ) -> Array:
     """Each row's log P(count | lagged), and then the derivatives that the other `choices` name, over P."""
     results, depth = np.empty((len(counts), len(choices))), 1 if len(choices) == 1 else 6

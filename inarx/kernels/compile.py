@@ -17,10 +17,6 @@ from inarx.kernels.signatures import Signature, converted, declared_signatures, 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# numba compiles a kernel again for each literal that it is called with. A literal inside this is an ordinary integer.
-integer = cast(Callable[[int], int], np.int64)
-
-
 # Every option is set, since a kernel would otherwise take it from whichever caller happened to compile it first.
 _OPTIONS = {
     "nopython": True,

@@ -14,6 +14,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.count_laws import log_factorial
+from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 # Below this mean, two terms of the series in m are exact, whereas the sums lose digits.
 _TINY_MEAN = 1e-8
@@ -167,7 +168,7 @@ def _moments(mean: float, points: Array, masses: Array, bends: Array) -> tuple[f
 
 
 @kernel
-def solve_laws(means: Array, nu: float, laws: Array) -> None:
+def solve_laws(means: Vector, nu: float, laws: Matrix) -> None:
     """Fill a row of `laws` for each mean that is neither tiny nor infinite: the tilt, log_total and the `_moments`."""
     powers, nodes = _powers(nu), np.empty((3, 2 * _SIDE))
     for t in range(len(means)):
@@ -185,7 +186,9 @@ def _store(out: Array, t: int, value: float, m: float, nu: float, m_m: float, m_
 
 
 @kernel
-def expand(counts: Array, means: Array, nu: float, laws: Array, law_of: Array, of_variance: bool, out: Array) -> None:
+def expand(
+    counts: Vector, means: Vector, nu: float, laws: Matrix, law_of: IntVector, of_variance: bool, out: Matrix
+) -> None:
     """Fill a row of `out` for each count: log P or the variance, its gradient in (m, ν) and its flat Hessian.
 
     Row law_of[t] of `laws` is what `solve_laws` gives for means[t].
@@ -225,7 +228,9 @@ def expand(counts: Array, means: Array, nu: float, laws: Array, law_of: Array, o
 
 
 @kernel
-def sample(means: Array, nu: float, laws: Array, law_of: Array, rng: np.random.Generator, draws: Array) -> None:
+def sample(
+    means: Vector, nu: float, laws: Matrix, law_of: IntVector, rng: np.random.Generator, draws: IntVector
+) -> None:
     """Devroye's rejection method for a log-concave law: j steps from the mode, P ≤ top·min(1, e^(1 − top·j))."""
     for t in range(len(means)):
         m = means[t]

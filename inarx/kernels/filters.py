@@ -13,11 +13,14 @@ The series lie end to end, as in `smoothing`. A count y has the mean s·m, where
 """
 
 import itertools
+from typing import Annotated, TypeAlias
 
+import numba
 import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel
+from inarx.kernels.signatures import Hypercube, IntMatrix, IntVector, Vector
 
 # Every smoothing weight, with and without runs that fade, with a weak and a firm pull toward the panel's level, steady
 # or in decline.
@@ -59,6 +62,7 @@ _FIELDS = {
     **dict.fromkeys(["squares", "square_terms", "deviations", "deviation_terms"], _ERRORS),
 }
 RECORD = np.dtype([(name, float, shape) for name, shape in _FIELDS.items()])
+Records: TypeAlias = Annotated[np.ndarray, numba.from_dtype(RECORD)[::1]]
 # A slot of a cycle has, for each gain, discounted sums of these four.
 SLOT_COUNTS, SLOT_SIZES, SLOT_EXPECTED, SLOT_ERRORS = range(4)
 
@@ -162,7 +166,7 @@ def _beyond(bound: float, mean: float, index: float) -> tuple[float, float]:
 
 
 @kernel
-def moments_beyond(bounds: Array, means: Array, indices: Array) -> tuple[Array, Array]:
+def moments_beyond(bounds: Vector, means: Vector, indices: Vector) -> tuple[Array, Array]:
     """`_beyond` for each of several counts."""
     expected, variances = np.empty(len(bounds)), np.empty(len(bounds))
     for t in range(len(bounds)):
@@ -172,17 +176,17 @@ def moments_beyond(bounds: Array, means: Array, indices: Array) -> tuple[Array, 
 
 @kernel
 def advance(
-    records: Array,
-    cycles: Array,
-    y: Array,
-    censored_indices: Array,
-    scale: Array,
-    known: Array,
-    slots: Array,
-    starts: Array,
-    marks: Array,
-    marked_records: Array,
-    marked_cycles: Array,
+    records: Records,
+    cycles: Hypercube,
+    y: Vector,
+    censored_indices: Vector,
+    scale: Vector,
+    known: Vector,
+    slots: IntMatrix,
+    starts: IntVector,
+    marks: IntVector,
+    marked_records: Records,
+    marked_cycles: Hypercube,
 ) -> tuple[Array, Array]:
     """Take the counts into each series' record and its sums by slot, `cycles`, in place.
 

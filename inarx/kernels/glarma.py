@@ -12,6 +12,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
 from inarx.kernels.draws import Mixing, draw
+from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 # A rate or a probability is kept within these, so that no variance is zero.
 SMALLEST_RATE, LARGEST_PROBABILITY = 1e-60, 1 - 1e-14
@@ -20,16 +21,16 @@ _LARGEST_MEAN = 1e15
 
 @kernel
 def run_filter(
-    y: Array,
-    known: Array,
-    sizes: Array,
+    y: Vector,
+    known: Vector,
+    sizes: Vector,
     bounded: bool,
-    variance: Array,
+    variance: Matrix,
     power: float,
-    ar_lags: Array,
-    ar: Array,
-    ma_lags: Array,
-    ma: Array,
+    ar_lags: IntVector,
+    ar: Vector,
+    ma_lags: IntVector,
+    ma: Vector,
     mixing: Mixing,
     correlation: float | None,
     rng: np.random.Generator | None,
@@ -66,7 +67,14 @@ def run_filter(
 
 @kernel
 def forward(
-    x: Array, states: Array, residuals: Array, slopes: Array, ar_lags: Array, ar: Array, ma_lags: Array, ma: Array
+    x: Matrix,
+    states: Vector,
+    residuals: Vector,
+    slopes: Matrix,
+    ar_lags: IntVector,
+    ar: Vector,
+    ma_lags: IntVector,
+    ma: Vector,
 ) -> tuple[Array, Array, Array]:
     """The derivatives of W, Z + e and e in (β, φ, θ, shape). `slopes` has those of e_t in (W_t, shape)."""
     (n, k), p, q = x.shape, len(ar), len(ma)
@@ -97,7 +105,7 @@ def forward(
 
 @kernel
 def backward(
-    weights: Array, slopes: Array, ar_lags: Array, ar: Array, ma_lags: Array, ma: Array
+    weights: Vector, slopes: Matrix, ar_lags: IntVector, ar: Vector, ma_lags: IntVector, ma: Vector
 ) -> tuple[Array, Array]:
     """The whole effect of each Z_t, and of each e_t, on Σ weights·W. `slopes` is as in `forward`."""
     n = len(weights)

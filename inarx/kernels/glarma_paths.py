@@ -4,28 +4,28 @@ import math
 
 import numpy as np
 
-from inarx._typing import Array
 from inarx.kernels.compile import kernel
 from inarx.kernels.draws import Mixing, draw
 from inarx.kernels.glarma import LARGEST_PROBABILITY, SMALLEST_RATE
+from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
 
 _LARGEST_MEAN = 1e15
 
 
 @kernel
 def simulate_paths(
-    counts: Array,
-    means: Array,
-    known: Array,
-    sizes: Array,
+    counts: IntMatrix,
+    means: Vector,
+    known: Vector,
+    sizes: Vector,
     bounded: bool,
-    variance: Array,
+    variance: Matrix,
     power: float,
-    ar_lags: Array,
-    ar: Array,
-    ma_lags: Array,
-    ma: Array,
-    past: Array,
+    ar_lags: IntVector,
+    ar: Vector,
+    ma_lags: IntVector,
+    ma: Vector,
+    past: Matrix,
     mixing: Mixing,
     correlation: float | None,
     rng: np.random.Generator,

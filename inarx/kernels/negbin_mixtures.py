@@ -10,12 +10,13 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
+from inarx.kernels.signatures import Matrix, Vector
 
 _NODE_SPACING = 0.125
 
 
 @kernel
-def log_probabilities(y: Array, weights: Array, means: Array, extras: Array) -> Array:
+def log_probabilities(y: Vector, weights: Matrix, means: Matrix, extras: Matrix) -> Array:
     """log P(y) + log y!, which is all that a fit needs."""
     result, logs = np.empty(len(y)), np.empty(2)
     for i in range(len(y)):
@@ -30,7 +31,7 @@ def log_probabilities(y: Array, weights: Array, means: Array, extras: Array) -> 
 
 
 @kernel
-def walk_to_quantiles(level: float, weights: Array, means: Array, extras: Array, longest: int) -> Array:
+def walk_to_quantiles(level: float, weights: Matrix, means: Matrix, extras: Matrix, longest: int) -> Array:
     """The smallest counts whose cdf reaches the level, or −1 where that takes more than `longest` steps."""
     result = np.full(len(means), -1)
     for i in range(len(means)):
@@ -95,7 +96,7 @@ def _pairs_by_integrals(weights: Array, means: Array, extras: Array, reach: floa
 
 
 @kernel
-def pairs(weights: Array, means: Array, extras: Array) -> Array:
+def pairs(weights: Matrix, means: Matrix, extras: Matrix) -> Array:
     """P(X = X′) and E|X − X′| for two independent draws from each law, at a cost that hardly grows with the counts."""
     result = np.empty((2, len(means)))
     for i in range(len(means)):

@@ -10,6 +10,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
+from inarx.kernels.signatures import Matrix, Vector
 
 # An outbreak adds so many standard deviations on average, and goes on into the next period with this probability.
 OUTBREAK_SIZE, PERSISTENCE = 2.5, 0.7
@@ -67,7 +68,7 @@ def _updated_risk(risk: float, ratio: float) -> float:
 
 
 @kernel
-def quiet_weights(y: Array, means: Array, extras: Array, onset: float, longest: int) -> tuple[Array, float, float]:
+def quiet_weights(y: Vector, means: Vector, extras: Vector, onset: float, longest: int) -> tuple[Array, float, float]:
     """The probability that each period was quiet and fully reported, by the forward and backward passes.
 
     `onset` is the chance that an outbreak begins after a quiet period. Also returns the expected number of onsets,
@@ -102,7 +103,7 @@ def quiet_weights(y: Array, means: Array, extras: Array, onset: float, longest: 
 
 
 @kernel
-def dispersion_scores(y: Array, means: Array, extras: Array) -> Array:
+def dispersion_scores(y: Vector, means: Vector, extras: Vector) -> Array:
     """The derivative of each log-probability in log(extra), and 0 for a missing count."""
     scores = np.zeros(len(y))
     for t in range(len(y)):
@@ -115,11 +116,11 @@ def dispersion_scores(y: Array, means: Array, extras: Array) -> Array:
 
 @kernel
 def follow(
-    y: Array,
-    design: Array,
-    offset: Array,
-    coefficients: Array,
-    covariance: Array,
+    y: Vector,
+    design: Matrix,
+    offset: Vector,
+    coefficients: Vector,
+    covariance: Matrix,
     dispersion: tuple[float, float],
     chain: tuple[float, float],
     drift: float,

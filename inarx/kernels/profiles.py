@@ -4,6 +4,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
+from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 
 @kernel
@@ -16,7 +17,7 @@ def _running(values: Array, y: Array) -> Array:
 
 
 @kernel
-def baselines(y: Array, scale: Array, starts: Array, length: int) -> Array:
+def baselines(y: Vector, scale: Vector, starts: IntVector, length: int) -> Array:
     """Each count's expectation from the `length` periods around it, which hold one whole cycle. 0 without a count."""
     result = np.zeros(len(y))
     for i in range(len(starts) - 1):
@@ -36,7 +37,7 @@ def baselines(y: Array, scale: Array, starts: Array, length: int) -> Array:
 
 
 @kernel
-def sums_by_slot(values: Array, slots: Array, starts: Array, count: int, width: int) -> tuple[Array, Array]:
+def sums_by_slot(values: Vector, slots: IntVector, starts: IntVector, count: int, width: int) -> tuple[Array, Array]:
     """Each series' sums within `width` slots of each slot, and for each period that sum in the other cycles alone.
 
     A profile made of the second sums has not seen the count that it is judged on.
@@ -59,7 +60,7 @@ def sums_by_slot(values: Array, slots: Array, starts: Array, count: int, width: 
 
 @kernel
 def regression_terms(
-    y: Array, offset: Array, x: Array, slots: Array, starts: Array, count: int, coefficients: Array
+    y: Vector, offset: Vector, x: Matrix, slots: IntVector, starts: IntVector, count: int, coefficients: Matrix
 ) -> tuple[Array, Array, Array, Array]:
     """Each series' Poisson regression on x, given its total in each slot, at its own row of `coefficients`.
 

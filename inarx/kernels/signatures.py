@@ -20,6 +20,7 @@ from numba.np.numpy_support import as_dtype
 Vector: TypeAlias = Annotated[np.ndarray, types.float64[::1]]
 Matrix: TypeAlias = Annotated[np.ndarray, types.float64[:, ::1]]
 Cube: TypeAlias = Annotated[np.ndarray, types.float64[:, :, ::1]]
+Hypercube: TypeAlias = Annotated[np.ndarray, types.float64[:, :, :, ::1]]
 IntVector: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 IntMatrix: TypeAlias = Annotated[np.ndarray, types.int64[:, ::1]]
 # Half the memory of an IntVector, for an index with an entry for every period.

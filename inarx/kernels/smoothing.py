@@ -8,12 +8,13 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
+from inarx.kernels.signatures import IntVector, Vector
 
 _GAIN, _PULL, _LEAST_MEAN = 0.15, 0.2, 1e-6
 
 
 @kernel
-def describe(y: Array, scale: Array, starts: Array) -> Array:
+def describe(y: Vector, scale: Vector, starts: IntVector) -> Array:
     """For each series: the number of counts, their sum, the sum of their scales, and a first dispersion index.
 
     The index comes from successive differences, which a moving level hardly touches.
@@ -33,7 +34,7 @@ def describe(y: Array, scale: Array, starts: Array) -> Array:
 
 
 @kernel
-def quasi_likelihoods(y: Array, scale: Array, starts: Array, shapes: Array, rates: Array) -> Array:
+def quasi_likelihoods(y: Vector, scale: Vector, starts: IntVector, shapes: Vector, rates: Vector) -> Array:
     """Σ (y log μ − μ) after each series' first count, where μ is one step ahead under the series' gamma prior."""
     result = np.zeros(len(starts) - 1)
     for i in range(len(result)):
@@ -48,7 +49,7 @@ def quasi_likelihoods(y: Array, scale: Array, starts: Array, shapes: Array, rate
 
 
 @kernel
-def ceilings(y: Array, scale: Array, starts: Array, share: float) -> Array:
+def ceilings(y: Vector, scale: Vector, starts: IntVector, share: float) -> Array:
     """For each series, the highest rate y/scale that is left without the top one and a further `share` of them.
 
     The second row has the mean of the rates up to that, and the third the number of positive counts.

@@ -12,6 +12,7 @@ from inarx._typing import Array
 from inarx.kernels import inar
 from inarx.kernels.compile import kernel
 from inarx.kernels.inar import FLOOR, convolve_lag, fill_window, first_row, log_survival, saddle_point, survival_slopes
+from inarx.kernels.signatures import IntMatrix, IntVector, Matrix
 
 # A factor ends where its terms fall below this share of the largest.
 _CUTOFF = 1e-50
@@ -48,7 +49,9 @@ def _tilted_law(units: Array, alpha: Array, sign: float, aim: int, last: int, wo
 
 
 @kernel
-def survivor_windows(lagged: Array, alpha: Array, sign: float, first: Array, last: Array) -> tuple[Array, Array, Array]:
+def survivor_windows(
+    lagged: IntMatrix, alpha: Matrix, sign: float, first: IntVector, last: IntVector
+) -> tuple[Array, Array, Array]:
     """log P(survivors = s), and P′/P and P″/P in the alphas, for s = first[i], …, last[i] in one row after another.
 
     `alpha` has a row for each row of `lagged`. Every count that is asked for must be possible.

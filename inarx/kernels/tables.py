@@ -49,7 +49,7 @@ def _bisect(rising: Vector, starts: IntVector, levels: Vector, places: IntMatrix
 
 
 @kernel
-def distances(values: Array, starts: Array, places: Array) -> tuple[Array, Array]:
+def distances(values: Vector, starts: IntVector, places: IntVector) -> tuple[Array, Array]:
     """Each row's Σ P(k)² and Σ (P(X ≤ k) − [k ≥ y])², for the count y at `places`, in the row or beyond it."""
     squares, ranked = np.zeros(len(places)), np.zeros(len(places))
     for row in range(len(places)):
