@@ -4,6 +4,7 @@ import copy
 import html
 import textwrap
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import chain, repeat, zip_longest
 from typing import Any
 
@@ -31,6 +32,12 @@ def _escape(text: str, output_format: str) -> str:
     return latex.escape(text) if output_format in ("latex", "ltx") else text
 
 
+@lru_cache(maxsize=128)
+def _wrapped(note: str) -> str:
+    """Most notes are the same from fit to fit, and wrapping one takes as long as laying out a table."""
+    return textwrap.fill(note, _WIDTH, subsequent_indent="    ")
+
+
 class _TextCell(Cell):
     """A cell whose content is never markup. statsmodels escapes nothing in HTML, and only some signs in LaTeX."""
 
@@ -49,9 +56,7 @@ class _Summary(Summary):
         self.notes = notes
         self.tables, self._notes = tables, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
         if notes:
-            self.add_extra_txt(
-                ["Notes:", *(textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes)]
-            )
+            self.add_extra_txt(["Notes:", *map(_wrapped, self._notes)])
 
     def as_html(self) -> str:
         # These classes keep a notebook from typesetting what stands between two dollar signs.
@@ -155,7 +160,9 @@ def pairs_table(
 def _rare_holidays(results: Any) -> list[str]:
     """A sandwich error rests on the residuals of the holiday's own periods, and a few of those can all be small."""
     design = results.model._source.designs["exog"]
-    holidays = results.model._in_rows(results.model._x[:, design.holidays_among(design.names)])
+    if not np.count_nonzero(is_holiday := design.holidays_among(design.names)):
+        return []
+    holidays = results.model._in_rows(results.model._x[:, is_holiday])
     rare = int((np.count_nonzero(holidays, axis=0) < 10).sum())
     if not rare or results._fit.cov_kind not in ("sandwich", "hac", "cluster"):
         return []

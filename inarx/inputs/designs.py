@@ -206,7 +206,9 @@ def _dependent_columns(matrix: Array) -> list[int]:
     if (norms == 0).any():
         return [int(norms.argmin())]
     # The Gram matrix settles the clear cases at a fraction of the cost of a factorisation.
-    if np.linalg.eigvalsh(gram / norms / norms[:, None])[0] > 1e-10:
+    # Cholesky's method succeeds if no eigenvalue of the correlations is below 1e-10.
+    factor, failed = linalg.lapack.dpotrf(gram / norms / norms[:, None] - 1e-10 * np.eye(len(gram)))
+    if not failed and factor[-1, -1] > 0:
         return []
     triangle = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
     for last in range(1, matrix.shape[1]):

@@ -53,7 +53,7 @@ def split_columns(values: Any, what: str, stem: str, names: Sequence[str] | None
     # A pandas frame's columns are converted one by one, which is quicker than asking it for its dtypes.
     values = values if isinstance(values, pd.DataFrame) else to_pandas(values)
     if isinstance(values, pd.DataFrame) and not isinstance(values.columns, pd.RangeIndex):
-        found = [str(name) for name in values.columns]
+        found = [str(name) for name in values.columns.tolist()]
         if len(set(found)) < len(found):
             raise ValueError(f"{what} has duplicate columns named {next(n for n in found if found.count(n) > 1)!r}.")
         return dict(zip(found, (to_pandas(column) for _, column in values.items())))
