@@ -170,3 +170,16 @@ def test_a_climb_is_cut_short_only_on_its_way_to_a_known_peak():
     alone, evaluations = [search.climb(expand, start).params for start in starts], len(points)
     assert_allclose([optimum.params for optimum in search.climbs(expand, starts)], alone, atol=1e-6)
     assert len(points) < 2 * evaluations
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_quadratic_programme_that_starts_on_many_conditions_meets_those_of_optimality(seed):
+    rng = np.random.default_rng(seed)
+    root, gradient = rng.normal(size=(30, 12)), 10 * rng.normal(size=12) - 10
+    # Bounds without slack, one of them twice, and some conditions further off.
+    rows = np.vstack([np.eye(12)[[0, *range(9)]], rng.normal(size=(5, 12))])
+    slack = np.append(np.zeros(10), rng.random(5))
+    step = minimize_quadratic(root.T @ root, gradient, rows, slack)
+    left = rows @ step + slack
+    assert left.min() > -1e-12
+    assert optimize.nnls(rows[left < 1e-10].T, root.T @ root @ step - gradient)[1] < 1e-9

@@ -191,3 +191,9 @@ def test_least_squares_keeps_the_zeros_of_a_sample_that_varies_too_little():
     results = fit_quietly(ZMGINAR(y), "cls")
     assert results.params["pi"] < -1 / results.params["mu"]
     assert results.marginal.pmf(0) == pytest.approx(np.mean(y[1:] == 0))
+
+
+def test_four_regimes_reach_the_peak_that_climbing_from_every_start_finds(polio):
+    results = fit_quietly(ZMGINAR(polio, k_regimes=4))
+    assert results.converged
+    assert results.llf > -258.909

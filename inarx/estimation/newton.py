@@ -22,6 +22,8 @@ _RELATIVE_ROUNDING = 1e-11
 _NEAR_A_PEAK = 4.0
 # A parameter with less curvature than this has no scale of its own.
 _FLAT = 1e-100
+# Beyond this many active conditions, the curvature across them is replaced and not merely stiffened.
+_FEW_CONDITIONS = 4
 
 
 class Expansion(Protocol):
@@ -169,9 +171,18 @@ def _make_definite(curvature: Array, active: Array) -> Array:
         return curvature
     lengths = np.sqrt((active * active).sum(axis=1))
     normals = active[lengths > 0] / lengths[lengths > 0, None]
-    across = normals.T @ normals
-    for stiffness in (2.0, 30.0, 1e3) if len(normals) else ():
-        if not lapack.dpotrf(curvature + stiffness * across - ridge)[1]:
-            return curvature + stiffness * across
+    if len(normals) > _FEW_CONDITIONS:
+        # The stiffness that one of them needs would hold back all the others, and leaving any would take hundreds of
+        # steps. So every direction across them gets the curvature 1, which is that of the scaled parameters.
+        across = normals.T @ np.linalg.solve(normals @ normals.T + 1e-12 * np.eye(len(normals)), normals)
+        along = np.eye(len(curvature)) - across
+        curvature = along @ curvature @ along + across
+        if not lapack.dpotrf(curvature - 1e-8 * np.eye(len(curvature)))[1]:
+            return curvature
+    elif len(normals):
+        across = normals.T @ normals
+        for stiffness in (2.0, 30.0, 1e3):
+            if not lapack.dpotrf(curvature + stiffness * across - ridge)[1]:
+                return curvature + stiffness * across
     values, vectors = np.linalg.eigh(curvature)
     return (vectors * np.maximum(np.abs(values), 1e-8)) @ vectors.T

@@ -7,6 +7,10 @@ from scipy.linalg import lapack
 
 from inarx._typing import Array
 
+_NO_SLACK = 1e-10
+# Up to this many conditions are as soon taken in one by one.
+_FEW_CONDITIONS = 4
+
 
 def minimize_quadratic(curvature: Array, gradient: Array, rows: Array, slack: Array) -> Array:
     """The d that minimises d′Cd/2 − g′d subject to rows @ d + slack ≥ 0, for a positive definite C.
@@ -33,8 +37,7 @@ def minimize_quadratic(curvature: Array, gradient: Array, rows: Array, slack: Ar
 
 def _take_in_conditions(step: Array, root: Array, rows: Array, slack: Array) -> list[int]:
     """Move `step` from the free minimum until it meets the conditions, and give the numbers of those that bind."""
-    active: list[int] = []
-    multipliers: list[float] = []
+    active, multipliers = _take_in_at_once(step, root, rows, slack)
     for _ in range(20 * len(step)):
         excess = rows @ step + slack
         excess[active] = 0.0
@@ -62,6 +65,25 @@ def _take_in_conditions(step: Array, root: Array, rows: Array, slack: Array) -> 
         active.append(new)
         multipliers.append(new_multiplier)
     return active
+
+
+def _take_in_at_once(step: Array, root: Array, rows: Array, slack: Array) -> tuple[list[int], list[float]]:
+    """Start from the conditions that have no slack, if they are many, since most of those will bind again.
+
+    `step` moves to the minimum on those that are independent and keep a positive multiplier.
+    """
+    chosen = np.flatnonzero(slack <= _NO_SLACK)[: len(step)]
+    while len(chosen) > _FEW_CONDITIONS:
+        normals = rows[chosen] @ root
+        triangle = lapack.dgeqrf(normals.T)[0][: len(chosen)]
+        kept = triangle.diagonal() ** 2 > 1e-10 * (normals * normals).sum(axis=1)
+        if kept.all():
+            multipliers = lapack.dpotrs(triangle, -(rows[chosen] @ step + slack[chosen]))[0]
+            if (kept := multipliers > 0).all():
+                step += root @ (multipliers @ normals)
+                return chosen.tolist(), multipliers.tolist()
+        chosen = chosen[kept]
+    return [], []
 
 
 def _split(vector: Array, others: Array) -> tuple[list[float], Array]:

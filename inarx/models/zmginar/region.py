@@ -92,7 +92,7 @@ def _tail(alpha: float, pi: float, mu: float) -> float:
 
 
 def _tail_slopes(alpha: float, pi: float, mu: float) -> tuple[float, float, float]:
-    return -1.0, 0.0, 1 / (1 + mu) ** 2
+    return -1.0, 0.0, 1 / (1 + mu) / (1 + mu)
 
 
 def _ones(alpha: float, pi: float, mu: float) -> float:
@@ -102,14 +102,14 @@ def _ones(alpha: float, pi: float, mu: float) -> float:
 def _ones_slopes(alpha: float, pi: float, mu: float) -> tuple[float, float, float]:
     one_a = 1 + alpha * (1 + mu)
     ratio, one_b = (1 + mu) / one_a - 1, 1 + pi * mu
-    by_alpha = one_b * (alpha * ((1 + mu) / one_a) ** 2 - ratio)
-    return by_alpha, -alpha * ratio * mu, -alpha * (ratio * pi + one_b / one_a**2)
+    by_alpha = one_b * (alpha * (1 + ratio) * (1 + ratio) - ratio)
+    return by_alpha, -alpha * ratio * mu, -alpha * (ratio * pi + one_b / one_a / one_a)
 
 
 def _point(places: tuple[int, int, int], params: Array) -> tuple[float, float, float]:
     """One state's (α, π, μ). With μ ≤ 0 or α < 0 a bound is broken already, and the formulas have poles."""
     alpha, pi, mu = places
-    return max(params[alpha], 0.0), params[pi], max(params[mu], 0.0)
+    return max(params.item(alpha), 0.0), params.item(pi), max(params.item(mu), 0.0)
 
 
 def _slack(slack: Any, places: tuple[int, int, int], params: Array) -> Array:

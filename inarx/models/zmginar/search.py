@@ -24,6 +24,9 @@ _FEW_TERMS = 100
 _PERSISTENCES = ((0.9, 0.9), (0.4, 0.4), (0.99, 0.99), (0.05, 0.05), (0.85, 0.3), (0.3, 0.85))
 # On a series this long, a peak that the likeliest few starts all reach is taken as the highest.
 _LONG, _AGREEMENT = 1_000, 3
+# With this many regimes the starts are too many to follow to their ends. They go through rounds of so many steps,
+# after each of which so many are kept.
+_MANY_REGIMES, _ROUNDS = 4, ((6, 12), (14, 2))
 
 
 def starts(terms: DistinctTransitions, layout: ParameterLayout, space: Space) -> Iterator[Array]:
@@ -129,8 +132,22 @@ def _hidden_starts(evidence: Evidence, states: int, search: Search) -> list[Arra
         for low, high in ((0.3 * centre, (centre + 2 * top) / 3), (0.02 * centre, top))
         for stay in _PERSISTENCES
     ]
+    # A regime that never stays splits in the same way at every persistence.
+    points = list({point.round(10).tobytes(): point for point in points}.values())
     points.sort(key=lambda point: -evidence.height(search.space.restore(point)))
+    if states >= _MANY_REGIMES:
+        points = _most_promising(evidence, points, search)
     return [*points, start(0, process.alpha[0], process.alpha[0], (0.5, 0.5), 0.0)]
+
+
+def _most_promising(evidence: Evidence, points: list[Array], search: Search) -> list[Array]:
+    """Where the best of the climbs from these points stand after their first steps."""
+    for steps, kept in _ROUNDS:
+        climbs = search._replace(maxiter=min(steps, search.maxiter)).climbs(evidence.likelihood, points)
+        # Climbs that have reached the same height count as one.
+        by_height = {round(climb.expansion.value, 6): climb.params for climb in climbs}
+        points = [by_height[height] for height in sorted(filter(np.isfinite, by_height), reverse=True)[:kept]]
+    return points
 
 
 def _split(
