@@ -1,6 +1,10 @@
 """The sizes beyond which inarx refuses a job, so that it fails at once and not for lack of memory."""
 
+import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 MAX_COUNT = 10_000_000
 MAX_ROWS = 50_000_000
@@ -13,6 +17,13 @@ MAX_CELLS = 200_000_000
 CELLS_AT_ONCE = 1 << 18
 # The size of a file that the command line reads, and of a workbook once it is unpacked.
 MAX_FILE_BYTES = 250_000_000
+# What a fit may spend. Of 6 GB of address space, Python and the libraries reserve over 2. Of two minutes, some are left
+# for a slower machine.
+_BYTES, _MICROSECONDS = 3.2e9, 90e6
+
+SMALLER_MODEL = "Use fewer rows, lags or regressors, or add the counts up over longer periods."
+
+_ARE_LIFTED = ContextVar("are_lifted", default=False)
 
 
 def check_cells(cells: float, what: str, cure: str) -> None:
@@ -27,8 +38,35 @@ def check_size(job: str, size: float, measure: str, most: float, cure: str) -> N
     `size` is whatever drives the job's cost, and `measure` names it, as in "rows times parameters". The switch is an
     environment variable so that it reaches worker processes, the command line and programs that cannot be edited.
     """
-    if size > most and os.environ.get("INARX_LIMITS", "").lower() != "off":
+    if size > most and not _ARE_LIFTED.get() and os.environ.get("INARX_LIMITS", "").lower() != "off":
         raise ValueError(
             f"{job} is too large: {measure} come to {size:,.0f}, beyond the limit of {most:,.0f}. {cure} "
             "If you have the memory and the time, set the environment variable INARX_LIMITS=off."
         )
+
+
+def check_paths(counts: float, job: str) -> None:
+    """Refuse simulated paths of which the job's few copies would not fit."""
+    cure = "Use fewer steps or repetitions."
+    check_cells(counts, job, cure)
+    check_size(job, counts, "the simulated values", MAX_CELLS / 2, cure)
+
+
+def check_rows(
+    job: str, rows: int, row_bytes: float, row_microseconds: float, cure: str, measure: str = "the rows"
+) -> None:
+    """`check_size` for a job whose memory and time grow with its rows. The limit is cut to two digits."""
+    if rows * row_bytes > _BYTES / 2 or rows * row_microseconds > _MICROSECONDS / 2:
+        most = max(_BYTES / max(row_bytes, row_microseconds * _BYTES / _MICROSECONDS), 1.0)
+        unit = 10 ** max(math.floor(math.log10(most)) - 1, 0)
+        check_size(job, rows, measure, most // unit * unit, cure)
+
+
+@contextmanager
+def limits_lifted() -> Iterator[None]:
+    """`check_size` refuses nothing in here, so that a saved file opens on any machine that can hold it."""
+    token = _ARE_LIFTED.set(True)
+    try:
+        yield
+    finally:
+        _ARE_LIFTED.reset(token)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._errors import TooFewValuesError
-from inarx._limits import MAX_LAG
+from inarx._limits import MAX_LAG, check_size
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base.bootstrap import MAX_REPS
@@ -26,6 +26,8 @@ from inarx.inputs.options import read_choice, read_flag, read_real, read_rng, re
 from inarx.predictive.calibration import laws_for, log_probabilities, quantile_residuals
 from inarx.predictive.laws import Laws
 from inarx.predictive.scores import are_counts
+
+_CHECK_A_PART = "Check a part of the series, with apply(). The estimates and forecasts need no check."
 
 
 class Diagnostics(Inference):
@@ -57,7 +59,17 @@ class Diagnostics(Inference):
 
     @cached_property
     def _one_step(self) -> Laws:
+        self._check_length()
         return self.model._one_step(self._valid)
+
+    def _check_length(self) -> None:
+        check_size("A summary or check of this fit", self.model._y.size, "the counts", 15_000_000, _CHECK_A_PART)
+
+    def _check_tables(self) -> None:
+        """For the checks that tabulate the law of every count."""
+        if (laws := self._one_step).discrete and len(self._observed) > 100:
+            cells = (32 + 20 * np.sqrt(np.nan_to_num(np.abs(laws.variance), posinf=0.0))).sum()
+            check_size("A check of every count's law", cells, "their probabilities", 1_200_000_000, _CHECK_A_PART)
 
     @cached_property
     def _observed(self) -> Array:
@@ -79,6 +91,7 @@ class Diagnostics(Inference):
     @cached_property
     def _misfits(self) -> list[Note]:
         """Where the fit contradicts its sample. These never warn, so `fit` leaves them until they are asked for."""
+        self._check_length()
         return misfit_notes(self)
 
     def _with_notes(self, notes: Iterable[Note]) -> Self:
@@ -102,6 +115,7 @@ class Diagnostics(Inference):
         Series, or a DataFrame with a column a series
             The density in each bin. The heights average 1.
         """
+        self._check_tables()
         prediction = self.get_prediction()
         return pit_table(self._one_step, self._observed, prediction.index, prediction._name, bins)
 
@@ -114,6 +128,7 @@ class Diagnostics(Inference):
             By count: ``observed`` and ``expected``, and the shares up to that count, ``observed_cdf`` and
             ``expected_cdf``. Real values go into 20 bins, labelled by their upper ends.
         """
+        self._check_tables()
         prediction = self.get_prediction()
         return marginal_table(self._one_step, self._observed, prediction.index, prediction._name)
 
@@ -126,6 +141,7 @@ class Diagnostics(Inference):
             By default the seed is fixed, so that the residuals repeat.
         """
         self._require_terms()
+        self._check_tables()
         laws, generator = laws_for(self._one_step, self._observed), read_rng(0 if rng is None else rng)
         values = self._on_calendar(quantile_residuals(laws, self._observed, generator))
         return self.model._label(self.model._in_rows(values), self._fitted_index)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx._limits import check_cells
+from inarx._limits import CELLS_AT_ONCE, check_cells
 from inarx._typing import Array
 from inarx.inputs.by_label import read_numbers_by_label
 from inarx.inputs.options import listed, read_flag, read_real
@@ -17,6 +17,9 @@ from inarx.predictive.scores import score
 
 
 def read_points(values: Any, name: str) -> Array:
+    if isinstance(values, range):
+        check_cells(len(values), f"The values of {name}", "Ask for fewer.")
+        return np.arange(values.start, values.stop, values.step, dtype=float)
     try:
         points = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -43,8 +46,16 @@ class Distributions:
     def _columns(self, values: Array, points: Any) -> Any:
         return pd.DataFrame(values, index=self.index, columns=list(points))
 
-    def _answer(self, values: Array, points: Any) -> Any:
-        return self._column(values[:, 0]) if np.ndim(points) == 0 else self._columns(values, points)
+    def _table(self, function: Callable[[Array], Array], points: Array, labels: Any) -> Any:
+        """`function` at a vector of points. A large table is filled in pieces, since each makes several copies."""
+        size = max(16 * CELLS_AT_ONCE // max(len(self.index), 1), 1)
+        first = function(points[:size])
+        if len(points) <= size:
+            return self._column(first[:, 0]) if np.ndim(labels) == 0 else self._columns(first, labels)
+        table = np.empty((len(first), len(points)), first.dtype)
+        for start in range(0, len(points), size):
+            table[:, start : start + size] = function(points[start : start + size]) if start else first
+        return pd.DataFrame(table, index=self.index, columns=np.asarray(labels), copy=False)
 
     def _paired(self, values: Any, name: str) -> Array:
         """A number for each row."""
@@ -58,7 +69,7 @@ class Distributions:
 
     def _at(self, function: Callable[[Array], Array], k: Any, paired: bool) -> Any:
         if not read_flag("paired", paired):
-            return self._answer(function(self._table_points(k, "k")[None]), k)
+            return self._table(lambda points: function(points[None]), self._table_points(k, "k"), k)
         points = self._paired(k, "k")
         return self._column(np.where(np.isnan(points), np.nan, function(np.nan_to_num(points)[:, None])[:, 0]))
 
@@ -91,7 +102,7 @@ class Distributions:
             read_real(f"q for {listed(self.index[[row]])}" if paired else "q", levels[row], 0, 1)
         if paired:
             return self._column(paired_quantiles(self._laws, levels))
-        return self._answer(self._laws.quantile(levels), q)
+        return self._table(self._laws.quantile, levels, q)
 
     def _limits(self, alpha: float, *between: float) -> Array:
         alpha = read_real("alpha", alpha, 0, 1)

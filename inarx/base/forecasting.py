@@ -105,6 +105,7 @@ class Forecasting(Goodness):
 
     def scores(self) -> pd.DataFrame:
         """The scores of `get_prediction()` at the observed values. `Forecast.scores` defines them."""
+        self._check_tables()
         prediction = self.get_prediction()
         return pd.DataFrame(score(prediction._laws, self._observed), index=prediction.index)
 

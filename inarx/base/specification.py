@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from inarx._errors import TooFewValuesError
-from inarx._limits import check_cells
+from inarx._limits import check_paths
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import Response
@@ -328,12 +328,7 @@ class Specification(ABC):
             raise ValueError(f'method="{method}" takes no regressors and no exposure. Use "mle" or "cls".')
 
     def _simulate(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
-        series = len(self._source.recipe.series)
-        check_cells(
-            series * horizon.steps * simulation.repetitions,
-            "The simulation",
-            "Use fewer steps or repetitions.",
-        )
+        check_paths(len(self._source.recipe.series) * horizon.steps * simulation.repetitions, "The simulation")
         paths = self._paths(params, horizon, simulation)
         return paths if horizon.closed is None else np.where(horizon.closed[:, None], 0, paths)
 

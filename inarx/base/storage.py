@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx._limits import MAX_ROWS
+from inarx._limits import MAX_ROWS, limits_lifted
 from inarx._version import __version__
 from inarx.base.files import replacing
 from inarx.base.fit_state import dump_fit, load_fit
@@ -61,7 +61,7 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
         raise ValueError(f"{path} has format version {version}, and this inarx reads up to {VERSION}. Upgrade inarx.")
     try:
         # Damaged numbers may overflow on their way to being refused.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), limits_lifted():
             return _load_results(file, caller_namespace() if trust else None)
     except UntrustedCodeError:
         raise

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from inarx._limits import check_rows
 from inarx._warnings import EstimationWarning, Note, warn
 from inarx.base.arrays import FitArrays, ModelArrays, rules_of
 from inarx.base.attempts import attempt
@@ -85,6 +86,9 @@ def auto(
     cycle = cycle_that_rows_lose(source.table.calendar) if period is None else None
     period = seasonal_period(source.table.calendar) if period is None else read_real("period", period, above=0)
     nobs = int(np.count_nonzero(~np.isnan(source.table.y)))
+    columns = source.matrices["exog"].shape[1] + (min(period, 24) if period and period > 1 else 0)
+    cure = "Search on the last rows, and fit the winner to them all."
+    check_rows("The search of auto", len(source.table.y), 0, 90 + 30 * columns, cure)
     search = _Search(source, period, criterion, n_jobs)
 
     trend = is_trend_worth_trying(source, period)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from inarx._limits import check_cells
+from inarx._limits import MAX_CELLS, check_cells, check_size
 from inarx._typing import Array
 from inarx.inputs.options import listed
 from inarx.inputs.table import Table
@@ -21,6 +21,7 @@ from inarx.inputs.values import from_codes
 # - "as_glm": always, and it is named as in statsmodels' GLM.
 # - "never": never, since the model has one of its own.
 ConstantRule: TypeAlias = Literal["with_regressors", "always", "as_glm", "never"]
+MOST_COLUMNS = 2_000
 
 
 class Design(ABC):
@@ -183,6 +184,15 @@ class LabelsDesign(Design):
 
     def check_rank(self, matrix: Array) -> None:
         """Labels cannot be collinear."""
+
+
+def check_width(what: str, rows: int, columns: int) -> None:
+    """Refuse a part of a formula that has too many columns for any fit."""
+    cure = "Use fewer categories, lags or harmonics. fourier() with a few harmonics suits a long cycle."
+    if columns > rows:
+        cure = f"Too few values: the data have only {rows:,} rows. {cure}"
+    check_size(what, columns, "its columns", MOST_COLUMNS, cure)
+    check_size(what, rows * columns, "the rows times its columns", MAX_CELLS / 2, cure)
 
 
 def recode(table: Table, name: str, levels: list[Any]) -> pd.Categorical:

@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 
 from inarx._typing import Array
-from inarx.inputs.designs import ConstantRule, NumericDesign, recode
+from inarx.inputs.designs import MOST_COLUMNS, ConstantRule, NumericDesign, check_width, recode
 from inarx.inputs.formula import TERM_PREFIX, Factor, Formula, through_patsy
 from inarx.inputs.holiday_dates import HolidayBook
 from inarx.inputs.probing import TermProbe
@@ -90,6 +90,7 @@ class FormulaDesign(NumericDesign):
             if isinstance(column := table.columns[name], pd.Categorical)
         }
         vars(self).pop("_info", None)
+        self._check_size(table)
         matrix = self._evaluate(table)
         if self._has_code:
             for length in {min(2, len(matrix)), (len(matrix) + 1) // 2}:
@@ -98,6 +99,20 @@ class FormulaDesign(NumericDesign):
         self._kept: Any = slice(None)
         lasting = ~self.holidays_among(names) if self._holiday_factors else slice(None)
         return self._settle_constant(self._mark_missing(matrix, table), names, self._has_intercept, lasting)
+
+    def _check_size(self, table: Table) -> None:
+        """Refuse a matrix that no fit could use, before it is built. Each factor is looked at before patsy codes it."""
+        rows, widths = table.calendar.length, []
+        # No factor has more columns than rows, unless it is short enough to be harmless or is refused on its own.
+        for factor in self.formula.parsed.right if rows > MOST_COLUMNS else ():
+            if factor.term in ("season", "fourier") and factor.is_time_term:
+                values = self._time_term(factor, np.arange(1)).values
+                widths.append(len(values.categories) if factor.term == "season" else values.shape[1])
+                check_width(f"The term {factor.code}", rows, widths[-1])
+            for name in {*self._levels.keys() & {factor.column}, *factor.categories}.intersection(self.variables):
+                if factor.column or factor.code.replace(" ", "").startswith((f"C({name})", f"C({name},")):
+                    check_width(f"The term {factor.code}", rows, len(pd.unique(table.columns[str(name)])))
+        check_width("The formula", rows, sum(widths) if self._is_plain else len(self._info.column_names))
 
     def _refuse_empty_columns(self, table: Table) -> None:
         for factor in self.formula.parsed.right:
@@ -317,9 +332,12 @@ class FormulaDesign(NumericDesign):
             return {factor.code: list(own.get(factor.code, {"": factor.code}).values()) for factor in right}
         own |= {factor.code: self._lag_names(factor) for factor in right if factor.term == "lag"}
         renamed = {code + suffix: name for code, names in own.items() for suffix, name in names.items()}
-        names = self._info.column_names
-        for old in sorted(renamed, key=len, reverse=True):
-            names = [f":{name}:".replace(f":{old}:", f":{renamed[old]}:")[1:-1] for name in names]
+        names = [renamed.get(name, name) for name in self._info.column_names]
+        # Only the name of an interaction has other names within it.
+        joined = [place for place, name in enumerate(self._info.column_names) if ":" in name and name not in renamed]
+        for old in sorted(renamed, key=len, reverse=True) if joined else ():
+            for place in joined:
+                names[place] = f":{names[place]}:".replace(f":{old}:", f":{renamed[old]}:")[1:-1]
         return {term.name(): names[columns] for term, columns in self._info.term_slices.items() if term.factors}
 
     @property

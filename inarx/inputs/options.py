@@ -86,7 +86,8 @@ def show_lags(lags: Iterable[int]) -> str:
 
 def read_lag_index(lags: Any, first: int = 0, most: int = MAX_STEPS) -> pd.Index:
     """The lags of a table: from `first` up to a number, or as listed."""
-    wanted = range(first, read_whole("lags", lags, first, most) + 1) if np.ndim(lags) == 0 else lags
+    is_list = isinstance(lags, range) or np.ndim(lags) > 0
+    wanted = lags if is_list else range(first, read_whole("lags", lags, first, most) + 1)
     return pd.Index([read_whole("Each lag", lag, first, most) for lag in wanted], np.int64, name="lag")
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from scipy import fft, special
 
-from inarx._limits import CELLS_AT_ONCE, check_cells
+from inarx._limits import CELLS_AT_ONCE, check_cells, check_size
 from inarx._typing import Array
 from inarx.predictive.laws import CountLaws, Table
 
@@ -49,6 +49,8 @@ class PgfLaws(CountLaws):
 
     `direct_logpmf(k, rows)` is for models that can sum a tail probability directly. A mixture with
     well-separated modes needs it, since no contour gives the valley between them to full precision.
+
+    `effort()` is for a `log_pgf` that runs a recursion: the nanoseconds that one point takes, for each row.
     """
 
     def __init__(
@@ -59,12 +61,19 @@ class PgfLaws(CountLaws):
         *,
         direct_logpmf: Callable[[Array, Array], Array] | None = None,
         exact: bool = True,
+        effort: Callable[[], Array] | None = None,
     ) -> None:
         self.log_pgf, self.mean, self.variance, self.exact = log_pgf, mean, variance, exact
-        self._direct_logpmf = direct_logpmf
+        self._direct_logpmf, self._effort = direct_logpmf, effort
 
     def _tabulate(self) -> Table:
         check_cells(len(self.mean) * 16, "The table of probabilities", "Ask for fewer periods.")
+        if self._effort is not None:
+            # A law takes about so many points: those that find its window, and half of those in the window.
+            points = len(_TILTS) + 16 + 20 * np.sqrt(np.nan_to_num(np.abs(self.variance), posinf=0.0))
+            cure = "Forecast fewer steps, or use simulate. The means and variances need no table."
+            seconds = (points * self._effort()).sum() / 1e9
+            check_size("The table of probabilities", seconds, "its estimated seconds", 90, cure)
         return invert(self.log_pgf, len(self.mean))
 
     def cells(self) -> float:

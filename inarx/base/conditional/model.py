@@ -305,6 +305,11 @@ class ConditionalModel(Model):
 
     # Estimation.
 
+    @property
+    def _law_bytes(self) -> int:
+        """The memory that the derivatives of the law's shape take for each count."""
+        return 60 * len(self.law.shape_parameters) ** 2
+
     def _means(self, params: Array) -> Array:
         """The conditional means of the counts that have a term."""
         return self._in_terms(self.filter(params, False).means)

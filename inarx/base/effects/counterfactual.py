@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 from scipy.stats import qmc
 
-from inarx._limits import check_cells
+from inarx._limits import check_paths, check_size
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.specification import Simulation
@@ -42,7 +42,10 @@ class Counterfactual:
         self._names, self._several = list(source.recipe.series), model._rules.several
         self._title, self._start, self.index = model._title, start, horizon.calendar.index
         shape = len(self._names), horizon.steps
-        check_cells(shape[0] * shape[1] * simulation.repetitions, "The counterfactual", "Use fewer repetitions.")
+        check_paths(shape[0] * shape[1] * simulation.repetitions, "The counterfactual")
+        # The model runs through the earlier rows once for each draw of the parameters.
+        cure = "Apply the results to the later rows alone, with apply()."
+        check_size("The counterfactual", before.endog.size, "the counts before its start", 5_000_000, cure)
 
         prediction = before._predict_with_closures(results._valid, horizon, simulation)
         self._expected = prediction.periods.mean.reshape(shape)

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tsa.arima_process import arma_acovf
 
 from inarx._errors import TooFewValuesError
-from inarx._limits import check_cells
+from inarx._limits import check_cells, check_rows
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import AdditiveResponse
@@ -308,6 +308,14 @@ class ARMA(Model):
         if profile.is_exact:
             arma = np.zeros_like(arma)
         yield self._assemble(space, profile.least_squares, arma, max(np.mean(profile.residual**2), 1e-300))
+
+    def _check_size(self, method: str) -> None:
+        size, row_microseconds = len(self._layout), 0.0
+        cure = "Use fewer rows, lags or regressors."
+        if method == "mle":
+            row_microseconds = self._filter.microseconds_a_row(self._x.shape[1])
+            cure += ' method="cls" takes less time.'
+        check_rows(f"The fit of {self._title}", len(self._y), 50 * max(size, 3), row_microseconds, cure)
 
     def _fit_mle(self, search: Search) -> Estimate:
         """Search over the ARMA coefficients alone, since the others have closed forms given them."""

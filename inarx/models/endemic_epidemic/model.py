@@ -7,6 +7,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
+from inarx._limits import check_rows, check_size
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
@@ -283,6 +284,21 @@ class EndemicEpidemic(ConditionalModel):
         if not (self._sample.is_complete and self.nobs):
             return super()._likelihood(params)
         return complete_likelihood(self._pieces, self._at(params), self.law, self._layout.places("shape"))
+
+    def _check_size(self, method: str) -> None:
+        job, size, (periods, series) = f"The fit of {self._title}", len(self._layout), self._y.shape
+        check_size(job, size, "the parameters", 1_500, "Use fewer series, or fewer parts with a level for each.")
+        if np.isnan(self._y).any():
+            # A missing count passes its derivatives on, so every count has one in every parameter.
+            cell_bytes, cell_microseconds = 150 + 32 * size, 5.0 + 2 * size
+        else:
+            # The series' own levels cost no more than one parameter.
+            shared = size % series if size >= series > 20 else size
+            cell_bytes, cell_microseconds = 100 + 16 * len(self._lags), 3 + 0.3 * shared + 2.5 * len(self._lags)
+        links = 0 if self._structure.links is None else len(self._structure.links.sources)
+        row_microseconds = series * cell_microseconds + links * (0.03 if self._options["decay"] else 0.003)
+        cure = "Use fewer periods, series or parameters."
+        check_rows(job, periods, series * cell_bytes + 24 * size, row_microseconds, cure)
 
     def _fit_mle(self, search: Search) -> Estimate:
         starts, layout = self._starts(search.space), self._layout

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 from scipy import special
 
-from inarx._limits import check_cells
+from inarx._limits import SMALLER_MODEL, check_cells, check_rows
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
@@ -180,6 +180,14 @@ class GLARMA(ConditionalModel):
         for phi in (0.5, 0.9, -0.5) if len(shared) else (0.0,):
             ar, ma = phi * np.isin(self._ar_lags, shared), -phi * np.isin(self._ma_lags, shared)
             yield layout.join(beta=beta, ar=ar, ma=ma)
+
+    def _check_size(self, method: str) -> None:
+        size = len(self._layout)
+        # Where both parts have a lag, the search has three starts.
+        starts = 3 if len(self._ar_lags) and len(self._ma_lags) else 1
+        row_microseconds = starts * size * (0.8 + 0.02 * (size + (len(self._ar_lags) + len(self._ma_lags)) ** 2))
+        row_bytes = 130 + 75 * size + 2 * self._law_bytes
+        check_rows(f"The fit of {self._title}", len(self._y), row_bytes, row_microseconds, SMALLER_MODEL)
 
     def _faint_starts(self, search: Search) -> list[Array]:
         """The highest peaks of a plain GLARMA(1, 1), if the sample is long and all but white noise."""

@@ -1,13 +1,15 @@
 """The exact law of an INAR process's future."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.dynamics.conditioning import Origin
-from inarx.dynamics.outlook import Outlook
+from inarx.dynamics.outlook import FEW_STEPS, Outlook, without_tail
+from inarx.laws.poisson import Poisson
 from inarx.models.inar.generating import FuturePgf
 from inarx.models.inar.process import ThinningProcess
 from inarx.predictive.inversion import PgfLaws
@@ -27,10 +29,23 @@ class ThinningFuture:
         exact = self.origin.exact
         of_periods = FuturePgf.of(self.process, self.origin, self.rates, is_total=False)
         of_total = FuturePgf.of(self.process, self.origin, self.rates, is_total=True)
-        periods = PgfLaws(of_periods, mean, variance, exact=exact)
+        efforts = [partial(self._effort, total) if len(self.rates) > FEW_STEPS else None for total in (False, True)]
+        periods = PgfLaws(of_periods, mean, variance, exact=exact, effort=efforts[0])
         if self.process.innovation.support is not None:
             periods = _BoundedLaws(periods, self, self.process.innovation.support)
-        return Prediction(periods, PgfLaws(of_total, mean.sum(keepdims=True), np.array([total_variance]), exact=exact))
+        total = PgfLaws(of_total, mean.sum(keepdims=True), np.array([total_variance]), exact=exact, effort=efforts[1])
+        return Prediction(periods, total)
+
+    def _effort(self, is_total: bool) -> Array:
+        """The nanoseconds that `FuturePgf` takes for one point of each law."""
+        process, steps = self.process, len(self.rates)
+        # A step in the history, and one of any arrivals but Poisson's, takes a logarithm.
+        is_poisson = isinstance(getattr(process.innovation, "law", None), Poisson)
+        a_step = 2.5 * len(process.lags) + (5.0 if is_poisson else 45.0)
+        if is_total:
+            return np.array([a_step * steps + 50 * process.memory])
+        reach = len(without_tail(process.average.impulse(steps)))
+        return a_step * np.arange(self.origin.skipped + 1, steps + 1).clip(max=reach) + 50 * process.memory
 
     def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
         return self.process.simulate(self.origin.draw(repetitions, rng), self.rates, rng)[self.origin.skipped :]

@@ -93,7 +93,8 @@ class FuturePgf(StackablePgf):
             if first < future:
                 units = self.histories[series[first:future], :, memory + last[first:future] - back][:, None]
                 survivors[first:future] += log_power(units, z[: future - first, :, None])
-            later[back] = z[future - first :]
+            # A view would keep the rows that have dropped out, for as many steps as the longest lag.
+            later[back] = z[future - first :].copy() if memory > 1 else z[future - first :]
             later.pop(back - memory, None)
             if not self.is_total and back % 16 == 15 and all(map(self._is_negligible, later.values())):
                 break

@@ -35,6 +35,7 @@ from inarx.models.inar.process import ThinningProcess
 from inarx.models.inar.response import VaryingThinningResponse
 from inarx.models.inar.results import INARResults
 from inarx.models.inar.sample import InarData
+from inarx.models.inar.size import check_fit_size
 from inarx.models.inar.survival import ConstantSurvival, LogitSurvival, Survival
 from inarx.predictive.laws import Laws, Prediction
 
@@ -197,6 +198,13 @@ class INAR(Model):
             # Moments give no start for a nonparametric innovation, whose own search finds one.
             return iter(())
         return self._form.moment_estimators("cls").starts(space)
+
+    def _check_size(self, method: str) -> None:
+        rows, p = len(self._y), len(self._lags)
+        # No counts can bring so small a fit to its limit.
+        if rows * (1 + p**3 + self._x.shape[1]) > 10_000:
+            is_plain = self._exposure is None and not any(matrix.shape[1] for matrix in self._source.matrices.values())
+            check_fit_size(self._title, self._y, p, len(self._space.names), method, is_plain=is_plain)
 
     def _fit_mle(self, search: Search) -> Estimate:
         return self._form.fit_mle(search)

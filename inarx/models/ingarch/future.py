@@ -12,6 +12,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.base.conditional.stepping import are_valid
 from inarx.base.specification import Simulation
+from inarx.dynamics.outlook import FEW_STEPS, without_tail
 from inarx.inputs.calendar import Calendar
 from inarx.models.ingarch.process import Process, bad_mean
 from inarx.predictive.given_mean import law_of_sum, laws_at
@@ -58,9 +59,21 @@ class Future:
             note = "Very low counts would let the regressors drive the mean negative, so this forecast is simulated."
             return self._by_simulation(simulation, mean, variance, total_variance)._replace(notes=(note,))
         return Prediction(
-            PgfLaws(partial(self._log_pgf, False), mean, variance),
-            PgfLaws(partial(self._log_pgf, True), mean.sum(keepdims=True), total_variance),
+            self._exact(False, mean, variance), self._exact(True, mean.sum(keepdims=True), total_variance)
         )
+
+    def _exact(self, total: bool, mean: Array, variance: Array) -> PgfLaws:
+        effort = partial(self._effort, total) if len(self.known) > FEW_STEPS else None
+        return PgfLaws(partial(self._log_pgf, total), mean, variance, effort=effort)
+
+    def _effort(self, total: bool) -> Array:
+        """The nanoseconds that `_log_pgf` takes for one point of each law."""
+        process, steps = self.process, len(self.known)
+        a_step = 50.0 + 3 * (len(process.alpha) + len(process.beta))
+        if total:
+            return np.array([a_step * steps])
+        reach = len(without_tail(np.abs(process.impulse(steps)))) + process.memory
+        return np.arange(self.skipped + 1, steps + 1).clip(max=reach) * (a_step if np.ptp(self.exposure) else 4.0)
 
     def simulate(self, simulation: Simulation) -> tuple[Array, Array]:
         """Counts, steps by repetitions, and each step's average conditional mean."""
@@ -157,17 +170,20 @@ class Future:
         last = np.array([len(self.known) - 1]) if total else rows + self.skipped
         result, negligible = np.zeros_like(u), 1e-19 / (np.abs(self.known).max() + 2 / self.exposure.min())
         later: dict[int, Array] = {}
+        # At the same points and exposure all the rows have the same B, so one row stands for them.
+        distinct = 1 if len(rows) > 1 and not np.ptp(self.exposure) and (u == u[0]).all() else len(rows)
         for back in range(last[-1] + 1):
             first = int(np.searchsorted(last, back))
-            steps, here = last[first:, None] - back, u[first:]
+            steps, here = last[first:, None] - back, u[first:][:distinct]
+            exposure = self.exposure[steps[:distinct]]
             through_count, through_mean = (
                 sum((w * later[back - lag][-len(here) :] for lag, w in zip(lags, weights) if lag <= back), 0 * here)
                 for lags, weights in ((process.count_lags, process.alpha), (process.mean_lags, process.beta))
             )
-            z = special.expm1(through_count / self.exposure[steps])
+            z = special.expm1(through_count / exposure)
             if back < len(self.known) - self.skipped if total else back == 0:
                 z += here + here * z
-            later[back] = process.law.log_pgf(z, self.exposure[steps], process.shape, None) + through_mean
+            later[back] = process.law.log_pgf(z, exposure, process.shape, None) + through_mean
             result[first:] += self.known[steps] * later[back]
             later.pop(back - process.memory, None)
             if not total and back % 16 == 15 and not any((np.abs(b) > negligible).any() for b in later.values()):

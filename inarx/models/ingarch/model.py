@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from inarx._limits import SMALLER_MODEL, check_rows
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
@@ -327,6 +328,14 @@ class INGARCH(ConditionalModel):
 
     def _starts(self, space: Space) -> Iterator[Array]:
         return self._estimator.starts(space)
+
+    def _check_size(self, method: str) -> None:
+        size, mean_lags = len(self._layout), len(self._mean_lags)
+        # With several lags of the mean, the search tries four starts for each.
+        starts = 4 * mean_lags if mean_lags > 1 else 1
+        row_bytes = 40 * max(size, 3) + self._law_bytes
+        row_microseconds = starts * (0.4 + 0.02 * size**2 + 4 * len(self.law.shape_parameters) ** 2)
+        check_rows(f"The fit of {self._title}", len(self._y), row_bytes, row_microseconds, SMALLER_MODEL)
 
     def _fit_mle(self, search: Search) -> Estimate:
         estimate = self._estimator.maximum_likelihood(search)
