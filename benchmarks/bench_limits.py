@@ -6,54 +6,91 @@ import sys
 from benchmarks.harness import Row
 
 SECONDS = 120
-PRELUDE = """
+PRELUDE = f"""
 import resource, time, warnings
 resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, 6 * 10**9))
-import numpy as np, inarx
+resource.setrlimit(resource.RLIMIT_CPU, ({SECONDS}, {SECONDS}))
+import numpy as np, pandas as pd, inarx
 warnings.filterwarnings("ignore", category=inarx.InarxWarning)
-def counts(nobs, mean, series=1):
-    noise = np.random.default_rng(0).poisson(mean / 2, (nobs + 1, series))
-    return (noise[1:] + noise[:-1]).squeeze()
-def work(name, nobs, mean, steps=12, **options):
-    y = counts(nobs, mean, 2 if name == "BRCINAR" else 1)
-    return getattr(inarx, name)(y, **options).fit().get_forecast(steps).conf_int()
+def build(name, nobs, mean=4, **options):
+    series = {{"BRCINAR": 2, "EndemicEpidemic": 100}}.get(name, 1)
+    noise = np.random.default_rng(0).poisson(mean, (nobs, series))
+    return getattr(inarx, name)(noise.squeeze(), **options)
+def work(name, nobs, mean=4, steps=12, **options):
+    return build(name, nobs, mean, **options).fit().get_forecast(steps).conf_int()
+def formula(terms, nobs):
+    return inarx.INAR.from_formula(f"y ~ {{terms}}", pd.DataFrame({{"y": np.arange(nobs) % 5}}))
 """
-MODELS = (
-    *("INAR", "INGARCH", "ZMGINAR", "BRCINAR", "ARMA"),
-    *("TimeVaryingPoisson", "MixedPoisson", "CompoundPoisson", "GammaCox"),
-)
-WITHIN = {"mean count 100,000": "500, 100_000", "10 million rows": "10**7, 4", "100,000 steps": "500, 4, 100_000"}
-INAR_WITHIN = {
-    "counts near 10 million": "500, 9_900_000",
-    "50 million rows": "50_000_000, 4",
-    "30 lags": "2_000, 4, order=30",
-    "lag 10,000": "30_000, 4, order=[1, 10_000]",
+# Each model at the most rows that the manual gives it, on white noise, which has the hardest search.
+AT_THE_LIMIT = [
+    ("INAR", 50_000_000, ""),
+    ("INAR", 69_000, "order=30"),
+    ("INAR", 580_000, "mean=100_000"),
+    ("INGARCH", 26_000_000, ""),
+    ("INGARCH", 14_000_000, "distribution='negbin'"),
+    ("INGARCH", 10_000, "order=(30, 30)"),
+    ("GLARMA", 11_000_000, ""),
+    ("GLARMA", 6_600, "order=(30, 30)"),
+    ("ARMA", 21_000_000, ""),
+    ("ARMA", 16_000_000, "order=(1, 1)"),
+    ("ARMA", 2_200_000, "order=(2, 2)"),
+    ("EndemicEpidemic", 140_000, ""),
+    ("TimeVaryingPoisson", 12_500_000, ""),
+    ("CompoundPoisson", 6_000_000, ""),
+    ("MixedPoisson", 20_000_000, ""),
+    ("GammaCox", 3_300_000, ""),
+    ("ZMGINAR", 10_000_000, ""),
+    ("BRCINAR", 10_000_000, ""),
+]
+MODELS = list(dict.fromkeys(model for model, _, _ in AT_THE_LIMIT))
+# These forecasts are simulated, and would need fewer repetitions for 100,000 steps.
+SIMULATED = ("GLARMA", "EndemicEpidemic")
+WITHIN = {
+    "INAR, counts near 10 million": "work('INAR', 500, 9_900_000)",
+    "INAR, lag 10,000": "work('INAR', 30_000, order=[1, 10_000])",
+    "the summary of 15 million counts": "build('INAR', 15_000_000).fit().summary()",
+    "describe on 50 million counts": "inarx.describe(np.random.default_rng(0).poisson(4, 50_000_000))",
+    "100 million simulated values": "build('ARMA', 100).fit().simulate(1_000, 100_000)",
+    "a table of 200 million probabilities": "build('INAR', 100).fit().get_forecast(1_000).pmf(range(200_000))",
 }
 BEYOND = {
     "a count": "inarx.INAR([1, 2, 10**7 + 1])",
     "the rows": "inarx.INAR.generate_sample([0.5, 2], 10**9)",
-    "the steps": "work('INAR', 100, 4, 10**9)",
-    "the lags": "work('INAR', 100, 4, order=10**9)",
-    "the paths": "inarx.INAR(counts(100, 4)).fit().simulate(10**5, 10**5)",
+    "the steps": "work('INAR', 100, steps=10**9)",
+    "the lags": "work('INAR', 100, order=10**9)",
+    "the paths": "build('INAR', 100).fit().simulate(10**5, 10**5)",
+    "an order's rows": "work('INGARCH', 20_000, order=(30, 30))",
+    "a season": "formula('season(8760)', 100)",
+    "the harmonics": "formula('fourier(8760, 4000)', 20_000)",
+    "a table of probabilities": "build('INAR', 100).fit().get_forecast(1_000).pmf(range(10**6))",
+    "the steps of a long memory": "build('INAR', 100).fix([0.9999, 9]).get_forecast(20_000).conf_int()",
 }
 
 
 def capped(model, statement):
     """The statement's seconds once the model is compiled, or infinity if it fails or meets a cap."""
-    timed = f"start = time.perf_counter()\n{statement}\nprint(time.perf_counter() - start)"
-    code = f"{PRELUDE}\nwork({model!r}, 100, 4)\n{timed}"
+    timed = f"start = time.process_time()\n{statement}\nprint(time.process_time() - start)"
+    code = f"{PRELUDE}\nwork({model!r}, 100)\n{timed}"
     try:
-        run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=SECONDS, check=True)
-    except subprocess.SubprocessError as error:
-        print(str(error.stderr or "out of time").strip().splitlines()[-1], file=sys.stderr)
+        run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    except subprocess.CalledProcessError as error:
+        print((error.stderr or "out of time").strip().splitlines()[-1], file=sys.stderr)
         return float("inf")
     return float(run.stdout)
 
 
 def run(setup):
+    million, ten_million = (capped("INGARCH", f"build('INGARCH', {nobs}).fit()") for nobs in (10**6, 10**7))
+    yield Row("INGARCH on white noise: 10 million rows against ten times a million", ten_million / (10 * million), 2)
+    for model, nobs, options in AT_THE_LIMIT:
+        name = f"{model}({options}), {nobs:,} rows: fit and forecast"
+        yield Row(name, capped(model, f"work({model!r}, {nobs}, {options})"), SECONDS)
     for model in MODELS:
-        for label, sizes in (WITHIN | (INAR_WITHIN if model == "INAR" else {})).items():
-            yield Row(f"{model}, {label}: fit and forecast", capped(model, f"work({model!r}, {sizes})"), SECONDS)
+        yield Row(f"{model}, mean count 100,000", capped(model, f"work({model!r}, 500, 100_000)"), SECONDS)
+        if model not in SIMULATED:
+            yield Row(f"{model}, 100,000 steps", capped(model, f"work({model!r}, 500, steps=100_000)"), SECONDS)
+    for label, call in WITHIN.items():
+        yield Row(label, capped("INAR", call), SECONDS)
     for label, call in BEYOND.items():
         refused = f"try:\n    {call}\nexcept ValueError:\n    pass\nelse:\n    raise SystemExit('no error')"
         yield Row(f"the error beyond the limit on {label}", capped("INAR", refused), 1)

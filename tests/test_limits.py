@@ -100,3 +100,78 @@ def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths(monkeypatch):
     monkeypatch.setattr("inarx.panel.joint._FEWEST_PATHS", 1_000_001)
     with pytest.raises(ValueError, match=r"too large.*draws"):
         inarx.forecast_many(wide, 2).simulate(1)
+
+
+@pytest.mark.parametrize(
+    ("name", "nobs", "mean", "options"),
+    [
+        ("INAR", 100_000, 4, {"order": 30}),
+        ("INAR", 2_000, 1e6, {"order": 10}),
+        ("INGARCH", 20_000, 4, {"order": (30, 30)}),
+        ("GLARMA", 20_000, 4, {"order": (30, 30)}),
+        ("ARMA", 20_000, 4, {"order": (10, 10)}),
+    ],
+)
+def test_an_order_that_is_too_large_for_its_rows_is_refused(name, nobs, mean, options):
+    with pytest.raises(ValueError, match=rf"rows come to {nobs:,}, beyond the limit of .* Use fewer rows, lags"):
+        getattr(inarx, name)(np.random.default_rng(0).poisson(mean, nobs), **options).fit()
+
+
+def test_too_many_levels_of_regions_are_refused():
+    counts = np.random.default_rng(0).poisson(4, (10, 800))
+    with pytest.raises(ValueError, match="parameters come to 1,601"):
+        inarx.EndemicEpidemic(counts, endemic="C(series)", own="C(series)").fit()
+
+
+@pytest.mark.parametrize(
+    ("terms", "nobs", "words"),
+    [
+        ("season(8760)", 100, "Too few values"),
+        ("fourier(1e9, 100000000)", 100, "Too few values"),
+        ("season(168) * season(365)", 100, "Too few values"),
+        ("lag(x, list(range(10000)))", 100, "Too few values"),
+        ("season(8760)", 20_000, "columns come to 8,760"),
+        ("fourier(8760, 4000)", 20_000, "columns come to 8,000"),
+        ("season(1000)", 150_000, "rows times its columns"),
+        ("C(x)", 100_000, r"C\(x\) is too large"),
+    ],
+)
+def test_a_formula_that_is_too_wide_is_refused_before_it_is_built(terms, nobs, words):
+    with pytest.raises(ValueError, match=words):
+        inarx.INAR.from_formula(f"y ~ {terms}", pd.DataFrame({"y": 1, "x": np.arange(nobs)}))
+
+
+def test_a_saved_formula_opens_although_it_is_too_wide_now(polio, tmp_path, monkeypatch):
+    results = inarx.INAR.from_formula("cases ~ season(4)", polio).fit()
+    results.save(tmp_path / "fit.json")
+    monkeypatch.setattr("inarx.inputs.designs.MOST_COLUMNS", 2)
+    with pytest.raises(ValueError, match="too large"):
+        inarx.INAR.from_formula("cases ~ season(4)", polio)
+    assert inarx.load(tmp_path / "fit.json").forecast(3).equals(results.forecast(3))
+
+
+def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
+    y, large = polio["cases"].to_numpy(), np.random.default_rng(0).poisson(5e6, 100_000)
+    inar, drifting = inarx.INAR(y).fix([0.3, 1]), inarx.INGARCH(y, integrated=True).fix([0.2])
+    calls = {
+        "1,000,000 values of k": lambda: inar.get_forecast(1000).pmf(range(10**6)),
+        "values of k would take": lambda: inar.get_forecast(1).cdf(range(10**10)),
+        "Each lag is 100,001": lambda: inar.acf(range(10**10)),
+        "simulated values": lambda: inar.simulate(1_000, 150_000),
+        "Forecast fewer steps": lambda: drifting.get_forecast(20_000).conf_int(),
+        "estimated seconds": lambda: inarx.INAR(y).fix([0.9999, 9]).get_forecast(20_000).conf_int(),
+        "every count's law": lambda: inarx.INGARCH(large).fix([2e6, 0.3, 0.3]).scores(),
+        "new rows come to": lambda: inar.monitor(np.ones(100_000)),
+        "search of auto": lambda: inarx.auto(np.ones(1_100_000)),
+    }
+    for words, call in calls.items():
+        with pytest.raises(ValueError, match=words):
+            call()
+
+
+def test_a_table_in_pieces_is_the_same_table(polio, monkeypatch):
+    forecast, levels = inarx.INAR(polio["cases"]).fix([0.3, 1]).get_forecast(5), np.linspace(0.1, 0.9, 7)
+    whole = forecast.pmf(range(7)), forecast.quantile(levels)
+    monkeypatch.setattr("inarx.base.distributions.CELLS_AT_ONCE", 1)
+    pd.testing.assert_frame_equal(forecast.pmf(range(7)), whole[0])
+    pd.testing.assert_frame_equal(forecast.quantile(levels), whole[1])
