@@ -1,5 +1,7 @@
 """Poisson processes: time as a multiple of statsmodels' Poisson GLM on the same rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -22,6 +24,10 @@ def run(setup):
     seasonal = against_glm(inarx.TimeVaryingPoisson, [4, 2], 5_000, intensity="cosine", period=12)
     yield Row("cosine intensity, n = 5,000", seasonal, 1)
     yield Row("mixture, n = 5,000", against_glm(inarx.MixedPoisson, [2, 8, 0.3, 8e-5], 5_000), 10)
+    noise = np.random.default_rng(0).poisson(4, 1_000_000)
+    with warnings.catch_warnings(action="ignore", category=inarx.BoundaryWarning):
+        on_noise = ratio(fit(inarx.MixedPoisson, noise), glm(noise))
+    yield Row("mixture on white noise, n = 1,000,000", on_noise, 2)
     batches = {"lambda0[1]": 1.5, "lambda1[1]": 1e-4, "lambda0[2]": 1, "lambda1[2]": 1e-4}
     yield Row("batches, n = 5,000", against_glm(inarx.CompoundPoisson, batches, 5_000), 10)
     yield Row("GammaCox, n = 5,000", against_glm(inarx.GammaCox, [4, 3, 0.7], 5_000), 40)
@@ -38,4 +44,5 @@ def run(setup):
     daily = fit(inarx.TimeVaryingPoisson, calls, intensity="fourier", period=169, harmonics=4)
     yield Row("bank calls, daily Fourier intensity", ratio(daily, glm(calls)))
     model = inarx.GammaCox.from_formula("calls ~ fourier(169, 4)", calls.to_frame())
-    yield Row("bank calls, GammaCox with the same terms", ratio(model.fit, glm(calls)), 330)
+    # Version 0.1.0 took about 1,500, and the target is a quarter of that.
+    yield Row("bank calls, GammaCox with the same terms", ratio(model.fit, glm(calls)), 375)

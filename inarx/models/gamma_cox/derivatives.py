@@ -47,15 +47,19 @@ class Derivatives:
         before[_RHO, 1:] += 1 / (rho * (1 - rho))
         after[:, :-1] = -of_log_scale[:, 1:]
         after[_RHO, :-1] -= 1 / (1 - rho)
-        self._steps = _for_kernel(before), _for_kernel(after), _for_kernel(np.eye(len(direct))[:, [_D]])
-        self._scores = np.zeros(self._steps[0].shape)
-        self._sums = np.zeros((2, 1, self._scores.shape[1]))
+        self._steps: tuple[Array, Array, Array] = (
+            _for_kernel(before),
+            _for_kernel(after),
+            _for_kernel(np.eye(len(direct))[:, [_D]]),
+        )
+        self._scores: Array = np.zeros_like(self._steps[0])
+        self._sums: Array = np.zeros((2, 1, self._scores.shape[1]))
 
     def follow(self, stretch: Stretch) -> None:
         run, (first, last, _) = self._run, stretch
         if (more := run.rows["size"][first : last + 1].max() - self._sums.shape[1]) > 0:
             self._sums = np.concatenate([self._sums, np.zeros((2, more, self._sums.shape[2]))], axis=1)
-        carry_forward(*self._steps, *self._lattices(stretch), self._scores)
+        carry_forward(*self._arguments(stretch), self._scores)
 
     def scores(self) -> Array:
         """The gradient of each count's log-probability given those before it, a row each."""
@@ -73,16 +77,17 @@ class Derivatives:
         self._sums[:] = 0.0
         self._sums[end % 2, : run.rows["size"][end], -1] = run.points_of(end, end)["weight"]
         for stretch in run.backward():
-            curve += carry_back(*self._steps, *self._lattices(stretch), means, with_m, with_slope)
+            curve += carry_back(*self._arguments(stretch), means, with_m, with_slope)
         # The Hessian is this plus its transpose.
         half = ((before + after).T @ with_m + of_d.T @ with_slope)[:k, :k]
         half += self._half_at_means(means, x)
         half[_D, _D] += (curve + run.points["rising_curve"][0]) / 2
         return half + half.T
 
-    def _lattices(self, stretch: Stretch) -> tuple[int, int, Array, Array, Array, Array]:
+    def _arguments(self, stretch: Stretch) -> tuple[Array, Array, Array, int, int, Array, Array, Array, Array]:
+        """What both kernels take first."""
         run, sums = self._run, self._sums.reshape(-1, self._sums.shape[2])
-        return stretch.first, stretch.last, run.rows, run.points, run.shares, sums
+        return *self._steps, stretch.first, stretch.last, run.rows, run.points, run.shares, sums
 
     def _of_unit(self) -> Array:
         """The gradient of w = e·r."""
@@ -113,6 +118,7 @@ class Derivatives:
         w, y_over_e = e * r, _over(y, e)
         in_ww, in_wd = pressure * d * squared, (w - of_growth) * squared
 
+        # The second derivatives of the Lagrangian, by the letters of their two variables.
         ee = r * r * (in_ww + bend * d * d) - _over(y_over_e, e)
         er = -pressure * squared - bend * d
         rr = e * e * in_ww - (of_log_r / r + bend * e * d) / r

@@ -23,6 +23,7 @@ _LARGEST_ERROR = 1e-12
 _ATTEMPTS = 16
 # The derivatives divide by ρ. Below this they are taken here, and the terms are extrapolated.
 _LEAST_RHO = 1e-8
+_TAKE_A_PART = "Take a part of the series, with apply()."
 
 Found = TypeVar("Found")
 
@@ -117,6 +118,7 @@ class GammaFilter:
 
     def smoothed(self) -> GammaMixtures:
         """The chain in each row, given all counts. It is reversible, so the same filter runs back from the end."""
+        self.check_work("The smoothed rate of Gamma Cox", 40_000_000, _TAKE_A_PART)
         back = np.arange(len(self.counts) - 1)[::-1]
         order = np.append(back, len(back))
         later = replace(self, counts=self.counts[order], rates=self.rates[order]).predicted()
@@ -132,7 +134,7 @@ class GammaFilter:
         return self._mixtures(run.rows[end:], run.scales[end:], points["m"][:1].copy(), points["log_prior"])
 
     def _collected(self, field: str) -> tuple[Lattices, tuple[Array, Array]]:
-        self.check_work("The hidden rate of Gamma Cox", 80_000_000, "Take a part of the series, with apply().")
+        self.check_work("The hidden rate of Gamma Cox", 80_000_000, _TAKE_A_PART)
         return self._checked(lambda run: _collect(run, field))
 
     def _mixtures(self, rows: Array, r: Array, lowest: Array, log_weights: Array) -> GammaMixtures:

@@ -10,7 +10,8 @@ from inarx.kernels.gamma_filter import FACTOR, POINT, ROW, fill_scales, run_filt
 from inarx.kernels.log_terms import tabulate_risings
 
 # The number of shares that a stretch may take. It grows beyond the usual only if a single row needs more.
-_ROOM_A_ROW, _USUAL_ROOM, _MOST_ROOM = 1 << 10, 1 << 22, 1 << 25
+# A series that fits in one stretch is not run again on the way back.
+_ROOM_A_ROW, _USUAL_ROOM, _MOST_ROOM = 1 << 10, 1 << 24, 1 << 25
 _SHARES_A_POINT = 16
 
 
