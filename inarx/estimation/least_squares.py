@@ -101,6 +101,14 @@ def linear_least_squares(gram: Array, moments: Array, lower: Array, upper: Array
     bounded = np.minimum(np.maximum(solution, lower), upper)
     if (bounded == solution).all():
         return solution
+    # Most often the bounds that this solution breaks are the ones that bind.
+    free = bounded == solution
+    point = bounded.copy()
+    if free.any():
+        point[free] += lapack.dposv(gram[free][:, free], (moments - gram @ bounded)[free])[1]
+    presses_outward = (moments - gram @ point) * (solution - bounded) >= 0
+    if (presses_outward & (lower <= point) & (point <= upper)).all():
+        return point
     scale, size = gram.diagonal() ** -0.5, len(gram)
     rows, slack = np.concatenate([np.eye(size), -np.eye(size)]), np.concatenate([bounded - lower, upper - bounded])
     step = minimize_quadratic(

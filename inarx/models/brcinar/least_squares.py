@@ -27,14 +27,19 @@ def mean_by_least_squares(sample: SeriesSample, space: Space, start: Array | Non
     """Without regressors, the estimates are Yu and Choe's D⁻¹F."""
     in_mean, counts = sample.layout.in_mean, sample.rows.response
     space = Space(space.names[in_mean], space.lower[in_mean], space.upper[in_mean]).unbounded()
-    if not sample.rate.x.shape[1]:
-        design = sample.mean(np.zeros(len(space.names)))[1]
-        solution = linear_least_squares(design.T @ design, counts @ design, space.lower, space.upper)
-        if solution is not None:
-            return FirstStep(solution)
+    if (solution := _in_closed_form(sample, space)) is not None:
+        return FirstStep(solution)
     start = sample.mean_start() if start is None else start[in_mean]
     estimate = least_squares(counts, sample.mean, start, space, maxiter=maxiter)
     return FirstStep(estimate.params, estimate.converged, estimate.iterations)
+
+
+def _in_closed_form(sample: SeriesSample, space: Space) -> Array | None:
+    """The least squares within the bounds of a mean that is linear, which it is without regressors."""
+    if sample.rate.x.shape[1]:
+        return None
+    design = sample.mean(np.zeros(len(space.names)))[1]
+    return linear_least_squares(design.T @ design, sample.rows.response @ design, space.lower, space.upper)
 
 
 def mean_by_yule_walker(y: Array, layout: SeriesLayout, space: Space) -> FirstStep:
@@ -54,14 +59,15 @@ def valid_mean(sample: SeriesSample, space: Space, own: Array, maxiter: int) -> 
     """The alphas and the rate's coefficients in `own` if they are valid, and otherwise the best that are."""
     layout = sample.layout
     places = np.arange(len(layout))[layout.in_mean]
-    bounds, (lowest, highest) = space.part(places), alpha_bounds(layout, space)
-    lower, upper = bounds.lower.copy(), bounds.upper.copy()
+    lower, upper, (lowest, highest) = space.lower[places], space.upper[places], alpha_bounds(layout, space)
     lower[layout.alpha] = np.maximum(lower[layout.alpha], lowest)
     upper[layout.alpha] = np.minimum(upper[layout.alpha], highest)
     stationary = tuple(sum_of_alphas(places[layout.alpha], len(places)))
-    region = replace(bounds, lower=lower, upper=upper, constraints=stationary)
+    region = replace(space.part(places), lower=lower, upper=upper, constraints=stationary)
     if region.contains(own[places]):
         return FirstStep(own[places])
+    if (solution := _in_closed_form(sample, region)) is not None and region.contains(solution):
+        return FirstStep(solution)
     best = least_squares(sample.rows.response, sample.mean, sample.mean_start(), region, maxiter=maxiter)
     return FirstStep(best.params)
 

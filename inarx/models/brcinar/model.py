@@ -226,6 +226,14 @@ class BRCINAR(Model):
         ]
         return self._two_steps(search, firsts).params
 
+    def _admits_sample(self, params: Array) -> bool:
+        """Every count is possible if any number of units may be lost and any number may arrive."""
+        each = zip(self._layout.by_series(params), self._samples)
+        return all(
+            (process.alpha < 1).all() and (process.rho < 1).all() and (sample.rate.values(own) > 1e-100).all()
+            for (process, own), sample in each
+        ) or super()._admits_sample(params)
+
     def _nears_open_edge(self, params: Array) -> bool:
         coefficients = params[self._layout.own[:, self._layout.of_series.rate]]
         return any(sample.rate.notes(own) for sample, own in zip(self._samples, coefficients))

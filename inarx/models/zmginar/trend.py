@@ -18,8 +18,7 @@ def trend_notes(y: Array, process: ZMGINARProcess) -> list[Note]:
     ran_away = process.alpha.max() >= 1 or not 0 <= process.mean <= counts.max() or process.mu > 10 * counts.max()
     if counts.min() == counts.max() or (len(counts) < _LEAST_COUNTS and not ran_away):
         return []
-    _, places, ties = np.unique(counts, return_inverse=True, return_counts=True)
-    correlation = np.corrcoef(times, (ties.cumsum() - ties / 2)[places])[0, 1]
+    correlation = _rank_correlation(times, counts.astype(np.int64))
     if abs(correlation) < (_SOME_TREND if ran_away else _PLAIN_TREND):
         return []
     quarter = max(len(counts) // 4, 1)
@@ -30,3 +29,11 @@ def trend_notes(y: Array, process: ZMGINARProcess) -> list[Note]:
         f"{process.mean:,.1f}. Use INAR or INGARCH with trend() in the formula."
     )
     return [Note(text, EstimationWarning if ran_away else None)]
+
+
+def _rank_correlation(times: Array, counts: Array) -> float:
+    """The correlation of the times with the counts' ranks. Small counts can be ranked without sorting them."""
+    places = counts if counts.max() < 4 * len(counts) else np.unique(counts, return_inverse=True)[1]
+    ties = np.bincount(places)
+    ranks, times = (ties.cumsum() - ties / 2 - len(counts) / 2)[places], times - times.mean()
+    return float(ranks @ times / np.sqrt((ranks @ ranks) * (times @ times)))
