@@ -163,3 +163,18 @@ def test_two_lags_of_large_counts_have_the_probability_of_a_direct_convolution(a
     rows = counts, np.tile(lagged, (16, 1)), given
     for logs in transition.log_probabilities(*rows), transition.derivatives(*rows)[0]:
         assert_allclose(logs, np.log(law[counts]), atol=1e-8)
+
+
+def test_fits_that_would_take_too_long_are_refused_with_a_cure():
+    rng = np.random.default_rng(0)
+    for message, work in {
+        'method="cls", or a single lag': lambda: BRCINAR(rng.poisson(2e5, (69, 2)), order=2).fit("mle"),
+        'method="cls", or fewer rows': lambda: BRCINAR(rng.poisson(2e5, (11_000, 2))).fit("mle"),
+        "parameters come to 3,075": lambda: BRCINAR(rng.poisson(3, (9, 75))).fit(),
+        "pairs of series": lambda: BRCINAR(rng.integers(10**6, size=(9, 40))).fit(),
+        "fewer series": lambda: BRCINAR(rng.poisson(3, (9, 500))),
+        "terms of its likelihood": lambda: ZMGINAR(rng.poisson(9e6, 11_000)).fit(),
+        "fewer rows or regimes": lambda: ZMGINAR(rng.poisson(3, 60_000), k_regimes=6).fit(),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            work()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._errors import TooFewValuesError
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.effects.response import ThinningResponse
@@ -26,7 +27,7 @@ from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_lags, show_lags
 from inarx.inputs.source import Rules
 from inarx.inputs.table_options import TableOptions
-from inarx.models.brcinar import least_squares, likelihood
+from inarx.models.brcinar import least_squares, likelihood, limits
 from inarx.models.brcinar.copula import Copula, JointInnovations
 from inarx.models.brcinar.future import SeriesFuture
 from inarx.models.brcinar.joint import JointFuture
@@ -104,6 +105,8 @@ class BRCINAR(Model):
             **table_options,
         )
         self._series = self._source.recipe.series
+        pairs = len(self._series) * (len(self._series) - 1) // 2
+        check_cells(pairs**2, "The covariance matrix of the estimates", "Use fewer series, or forecast_many.")
         self._predictors = self._predictors_of(self._x, self._exposure)
         self._has_constant_rates = self._predictors[0].is_constant
         if self._x.shape[1]:
@@ -160,6 +163,12 @@ class BRCINAR(Model):
         return JointInnovations(rates, params[self._layout.sigma2], params[self._layout.phi])
 
     # Estimation.
+
+    def _check_size(self, method: str) -> None:
+        job = f"The fit of {self._title}"
+        limits.check_sample(job, self._y, len(self._layout), self._has_constant_rates)
+        if method == "mle":
+            limits.check_likelihood(job, self._distinct_samples, len(self._lags))
 
     def _require_terms(self, space: Space) -> None:
         for name, sample, own in zip(self._series, self._samples, self._layout.own):

@@ -16,7 +16,7 @@ from inarx.models.brcinar.parts import all_survivors, negbin_ratios
 # Derivatives on a bound are taken this far inside it.
 FLOOR = 1e-40
 # With two lags or more a direct sum costs the square of the count, and from here the FFT is quicker.
-_LARGE_COUNT = 1500
+_LARGE_COUNT = 900
 # With fewer lags it costs the count itself, and from here a rule that picks a few hundred terms is quicker.
 LONG_SUM = 2000
 _ROWS_AT_ONCE = 256

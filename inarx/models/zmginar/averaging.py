@@ -32,8 +32,6 @@ def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Predictio
         fallback.totals.variance = future.moments[2]
         return fallback._replace(notes=(_TOO_WIDE.format(future.process.mu),))
     most_work = _MOST_WORK if future.process.mu <= LONG_TAILED else _MOST_WORK_ON_TAILS
-    if not future.unknown and future.process.mu <= LONG_TAILED:
-        return Prediction(future.periods_on_path(), future.total_over_paths())
     fallback = simulated(*future.moments[:2])
     periods: Laws = fallback.periods
     notes = []
@@ -48,11 +46,14 @@ def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Predictio
     if future.length - future.skipped == 1 and periods.exact:
         return Prediction(periods, periods)
 
-    totals = _total_bound(future)
-    by_paths = 150 * totals * (float(states) ** min(future.unknown, 60) if future.unknown else future.length)
-    by_table = (counts / 20 + 10) * counts * totals * states * future.length
-    by_table = by_table if future.unknown and counts * totals * states < _MOST_CELLS else np.inf
     mean, _, variance = future.moments
+    if future.unknown:
+        totals = _total_bound(future)
+        by_paths = 150 * totals * float(states) ** min(future.unknown, 60)
+        by_table = (counts / 20 + 10) * counts * totals * states * future.length
+        by_table = by_table if counts * totals * states < _MOST_CELLS else np.inf
+    else:
+        by_paths, by_table = 150 * (20 * np.sqrt(abs(variance[0])) + counts) * future.length, np.inf
     if by_paths <= min(by_table, most_work):
         total = future.total_over_paths()
     elif by_table < most_work:

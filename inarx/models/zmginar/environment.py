@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.estimation.estimate import Estimate
@@ -84,6 +85,17 @@ class Environment(ABC):
 
     def fit_mle(self, search: Search) -> Estimate:
         return fit_known(self.distinct, self.layout, search)
+
+    def check_size(self, job: str, method: str) -> None:
+        rows, parameters, cure = len(self._y), len(self.layout), "Use fewer rows."
+        if method != "mle":
+            size, cure = rows * parameters, 'Use fewer rows, or method="mle".'
+            check_size(f'{job} by "{method}"', size, "the rows times the parameters", 60_000_000, cure)
+            return
+        check_size(job, rows, "the rows", 40_000_000, cure)
+        cells = len(self.distinct.counts) * parameters
+        check_size(job, cells, "the distinct transitions times the parameters", 100_000_000, cure)
+        check_size(job, self.distinct.work, "the terms of its likelihood", 30_000_000, cure)
 
     def state_laws(self, params: Array) -> Array:
         """The law of each term's state, a row each, given the counts before it."""

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from inarx._limits import check_cells
+from inarx._limits import check_cells, check_size
 from inarx._typing import Array
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
@@ -46,6 +46,12 @@ class HiddenRegimes(Environment):
 
     def likelihood(self, params: Array) -> Likelihood:
         return self._evidence.likelihood(params)
+
+    def check_size(self, job: str, method: str) -> None:
+        job, most, cure = f"{job} with {self.size} hidden regimes", 12_000_000, "Use fewer rows or regimes."
+        check_size(job, len(self._y) * self.size**3, "the rows times the cube of the regimes", most, cure)
+        terms = self._evidence.terms.work * self.size**3
+        check_size(job, terms, "the terms of its likelihood times the cube of the regimes", 20_000_000, cure)
 
     def check_estimable(self, method: str, space: Space) -> None:
         if method != "mle":

@@ -207,6 +207,9 @@ class ZMGINAR(Model):
 
     # Estimation.
 
+    def _check_size(self, method: str) -> None:
+        self._environment.check_size(f"The fit of {self._title}", method)
+
     def _likelihood(self, params: Array) -> Likelihood:
         return self._environment.likelihood(params)
 

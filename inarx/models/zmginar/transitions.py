@@ -51,6 +51,11 @@ class DistinctTransitions(NamedTuple):
     counts: Array
     groups: Groups
 
+    @property
+    def work(self) -> float:
+        """The likelihood's terms, roughly: the sum over survivors is about as long as the count's square root."""
+        return float(np.sum(5 + np.sqrt(self.previous)))
+
     def likelihood(self, layout: ParameterLayout, params: Array) -> Likelihood:
         process, size = ZMGINARProcess.of(layout.split(params)), len(params)
         terms, scores, hessian = np.empty(len(self.counts)), np.zeros((len(self.counts), size)), np.zeros((size, size))
