@@ -286,7 +286,8 @@ class EndemicEpidemic(ConditionalModel):
         return complete_likelihood(self._pieces, self._at(params), self.law, self._layout.places("shape"))
 
     def _check_size(self, method: str) -> None:
-        job, size, (periods, series) = f"The fit of {self._title}", len(self._layout), self._y.shape
+        job, size = f"The fit of {self._title}", len(self._layout)
+        periods, series = len(self._y), len(self._structure.series)
         check_size(job, size, "the parameters", 1_500, "Use fewer series, or fewer parts with a level for each.")
         if np.isnan(self._y).any():
             # A missing count passes its derivatives on, so every count has one in every parameter.
