@@ -43,8 +43,8 @@ class GammaFilter:
     def usual_precision(self) -> Array:
         return np.tile(_USUAL_PRECISION, (len(self.counts), 1))
 
-    def check_work(self, job: str, most: float, cure: str) -> None:
-        """Refuse a job whose lattices would have more than about so many points in all.
+    def components(self) -> float:
+        """About how many points the lattices have in all, which is what a run costs.
 
         The weights spread over a multiple of √m, and the stride grows with the root of m or of the rate, whichever is
         less. The second term was fitted to timings: large counts make the lattice wider and each point dearer.
@@ -53,8 +53,11 @@ class GammaFilter:
         fill_scales(self.rates, self.d, self.rho, scales)
         m = np.clip((1 / scales - 1) / self.d, 0, self.counts.cumsum())
         points = 15 * np.sqrt(m / np.maximum(0.3 * np.minimum(m, self.rates), 1)) + 5 * np.log1p(self.rates)
+        return float(points.sum())
+
+    def check_work(self, job: str, most: float, cure: str) -> None:
         measure = f"the components of its filter at nu = {1 / self.d:.4g} and rho = {self.rho:.6g}"
-        check_size(job, points.sum(), measure, most, cure)
+        check_size(job, self.components(), measure, most, cure)
 
     def rough_terms(self, rows: Array) -> Array:
         """The terms of `rows` (a mask), but for constants, if each mixture is replaced by one gamma law."""

@@ -9,6 +9,7 @@ from inarx._warnings import BoundaryWarning, Note
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.search import Search
+from inarx.models.gamma_cox.filtering import GammaFilter
 from inarx.models.gamma_cox.lattices import BeyondReach
 from inarx.models.gamma_cox.sample import CoxSample
 from inarx.models.gamma_cox.starts import starts
@@ -27,8 +28,9 @@ _POISSON = (
 def fit_mle(sample: CoxSample, search: Search) -> Estimate:
     layout, space, inner = sample.layout, search.space, sample.space_in_d(search.space)
     firsts = list(starts(sample, inner)) if search.start is None else [sample.invert_nu(search.start)]
-    # Each parameter adds a sixteenth to the time of a step.
-    sample.filter(firsts[0]).check_work("The fit of Gamma Cox", 60_000_000 / (1 + len(layout) / 16), _CURE)
+    # The climb with the widest lattices takes most of the time, and each parameter adds a sixteenth to it.
+    widest = max(map(sample.filter, firsts), key=GammaFilter.components)
+    widest.check_work("The fit of Gamma Cox", 60_000_000 / (1 + len(layout) / 16), _CURE)
     criterion = _Criterion(sample, firsts[0])
     tolerance = max(search.tolerance, _ROUNDING * np.nansum(sample.y**2))
     found = maximum_likelihood(criterion, firsts, inner, maxiter=search.maxiter, tolerance=tolerance)
