@@ -170,6 +170,8 @@ def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
         "estimated seconds": lambda: inarx.INAR(y).fix([0.9999, 9]).get_forecast(20_000).conf_int(),
         "every count's law": lambda: inarx.INGARCH(large).fix([2e6, 0.3, 0.3]).scores(),
         "new rows come to": lambda: inar.monitor(np.ones(100_000)),
+        "periods from start on": lambda: inarx.monitor(np.ones(140_000), start=100),
+        "test of 5,000 lags": lambda: inarx.INAR(np.tile(y, 120)).fix([0.3, 1]).test_serial_correlation(5_000),
         "search of auto": lambda: inarx.auto(np.ones(1_100_000)),
     }
     for words, call in calls.items():

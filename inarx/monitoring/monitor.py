@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._errors import TooFewValuesError
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.alarms import add_cusum, alarm_frame, read_cusum, series_by_period
@@ -102,7 +103,9 @@ def monitor(
     panel, several, remarks = read_counts(
         counts, {"id": id, "time": time, "target": target}, exposure, end, table_options
     )
-    calendar, rhythm = panel.calendar, Rhythm.of(panel.calendar, period)
+    calendar, cure = panel.calendar, "Leave out the oldest: a baseline looks back only a few cycles."
+    check_size("The history to monitor", calendar.length, "its periods", 4_000_000, cure)
+    rhythm = Rhythm.of(calendar, period)
     position = calendar.length - 1 if start is None else read_start(start, calendar)
     if not 0 <= position < calendar.length:
         raise ValueError(
@@ -113,6 +116,7 @@ def monitor(
 
     # Every series has a row for every period, so that one which has stopped reporting shows as missing.
     periods, each = calendar.length - position, np.arange(len(panel))
+    check_size("The monitoring", periods, "the periods from start on", 130_000, "Use a later start.")
     faults = _find_faults(panel)
     chunks = np.split(each, each[_SERIES_A_CHUNK::_SERIES_A_CHUNK])
     work = partial(_learn_chunk, position=position, rhythm=rhythm, memory=read_flag("memory", memory))

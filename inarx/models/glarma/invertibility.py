@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from inarx._limits import check_size
 from inarx._typing import Array
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.search import Search
@@ -21,13 +22,23 @@ _STEP = 1e-6
 
 
 def fit_invertible(
-    fit: Callable[[Search], Estimate], search: Search, starts: Iterable[Array], margin: Callable[[Array], float]
+    fit: Callable[[Search], Estimate],
+    search: Search,
+    starts: Iterable[Array],
+    margin: Callable[[Array], float],
+    rows: int,
 ) -> Estimate:
     """The highest peak with margin(params) ≥ 0. Only if no start leads to one may the fit end on that boundary."""
     brief = search._replace(maxiter=min(search.maxiter, _PATIENCE))
     climbs = (fit(brief._replace(start=start)) for start in starts)
     if peaks := [climb for climb in climbs if climb.converged and margin(climb.params) >= 0]:
         return max(peaks, key=lambda peak: peak.llf or 0.0)
+
+    # The boundary's curvature comes from differences, which take 2k² margins in each of some fifty steps.
+    size = search.space.dimension
+    seconds = 100 * size**2 * (1e-4 + rows * (1e-7 + 5e-9 * size))
+    cure = "No start led to a peak at which the recursion forgets its errors. Use a smaller order."
+    check_size("The search along the boundary of GLARMA", seconds, "its estimated seconds", 90, cure)
 
     def slack(params: Array) -> Array:
         # A recursion that explodes has no likelihood, which makes the step fail by itself.

@@ -211,7 +211,9 @@ class GLARMA(ConditionalModel):
         starts = (
             [search.start] if search.start is not None else self._faint_starts(search) or self._starts(search.space)
         )
-        estimate = fit_invertible(super()._fit_mle, search, starts, lambda params: margin(self._blocks(params)))
+        estimate = fit_invertible(
+            super()._fit_mle, search, starts, lambda params: margin(self._blocks(params)), self._end
+        )
         self._refuse_overshoot(self._moments(estimate.params)[0])
         return estimate
 

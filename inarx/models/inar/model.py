@@ -204,7 +204,8 @@ class INAR(Model):
         # No counts can bring so small a fit to its limit.
         if rows * (1 + p**3 + self._x.shape[1]) > 10_000:
             is_plain = self._exposure is None and not any(matrix.shape[1] for matrix in self._source.matrices.values())
-            check_fit_size(self._title, self._y, p, len(self._space.names), method, is_plain=is_plain)
+            law, size = self._family_law(), len(self._space.names)
+            check_fit_size(self._title, self._y, p, law, size, method, is_plain=is_plain)
 
     def _fit_mle(self, search: Search) -> Estimate:
         return self._form.fit_mle(search)

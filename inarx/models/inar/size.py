@@ -6,6 +6,8 @@ import numpy as np
 
 from inarx._limits import SMALLER_MODEL, check_rows
 from inarx._typing import Array
+from inarx.laws.count_law import CountLaw
+from inarx.models.inar.convolution import is_compiled
 
 # The level of the counts is judged from about so many of them.
 _GLIMPSE = 2_000
@@ -13,7 +15,9 @@ _GLIMPSE = 2_000
 _PASSES = 8
 
 
-def check_fit_size(title: str, y: Array, order: int, parameters: int, method: str, *, is_plain: bool) -> None:
+def check_fit_size(
+    title: str, y: Array, order: int, law: CountLaw | None, parameters: int, method: str, *, is_plain: bool
+) -> None:
     """`is_plain` says that there is no regressor or exposure, so that rows with the same counts share their work."""
     glimpse = np.nan_to_num(y[:: len(y) // _GLIMPSE + 1])
     distinct = (min(np.ptp(glimpse), 6 * glimpse.std()) + 2) ** (order + 1) if is_plain else np.inf
@@ -22,7 +26,8 @@ def check_fit_size(title: str, y: Array, order: int, parameters: int, method: st
         # The survivors of one lag spread over a window, and each further lag is convolved with every derivative so far.
         window = 5 + float(np.minimum(glimpse, 10 * np.sqrt(glimpse)).mean()) * (order > 0)
         convolutions = max(math.comb(order + 3, 3) - 4, 0)
-        nanoseconds = 150 + 6 * window + convolutions * window * (1 + 0.25 * min(window, 60)) + parameters**2 / 10
+        a_term = 6 if law is None or is_compiled(law) else 400
+        nanoseconds = 150 + a_term * window + convolutions * window * (1 + 0.25 * min(window, 60)) + parameters**2 / 10
         row_bytes, row_microseconds = row_bytes + 10 * (order + 2) ** 2, _PASSES * nanoseconds / 1000
         cure += ' method="cls" and INGARCH take less time.'
     # Each row also has its count and the number of its group.
