@@ -6,7 +6,7 @@ import numpy as np
 from statsmodels.api import OLS
 from statsmodels.tsa.api import VAR
 
-from benchmarks.harness import Row, ratio
+from benchmarks.harness import Row, glm, ratio, seconds
 from inarx import BRCINAR
 
 MEANS = {"alpha[a].L1": 0.45, "lambda[a]": 2.5, "alpha[b].L1": 0.3, "lambda[b]": 3.0, "phi": 1.5}
@@ -16,6 +16,19 @@ PARAMS = MEANS | {"var_alpha[a].L1": 0.12, "sigma2[a]": 4.5, "var_alpha[b].L1": 
 def against_var(nobs, order):
     y = BRCINAR.generate_sample(PARAMS, nobs, rng=0).to_numpy()
     return ratio(lambda: BRCINAR(y, order=order).fit().bse, lambda: VAR(y).fit(order).bse)
+
+
+def large_counts():
+    """Seasonal monthly counts near 1,500, and yearly ones near 200,000 that grow and wander."""
+    rng = np.random.default_rng(0)
+    monthly = 1_500 * np.exp(0.35 * np.cos(np.arange(114)[:, None] * np.pi / 6) + rng.normal(0, 0.1, (114, 2)))
+    results = BRCINAR(monthly.round()).fit()
+    forecast = ratio(lambda: results.get_forecast(12).summary_frame(), glm(monthly[:, 0].round()))
+    yield Row("12-step summary_frame, 114 rows of counts near 1,500, against the GLM", forecast, 300)
+    model = BRCINAR((50_000 * np.exp(rng.normal(0.035, 0.06, (69, 2)).cumsum(axis=0))).round())
+    fit, scores = seconds(lambda: model.fit("mle"), lambda: model.fit().scores())
+    yield Row("seconds for mle, 69 rows of counts near 200,000", fit, 2)
+    yield Row("seconds for a fit and its scores, the same rows", scores, 2)
 
 
 def coverage(samples=1_000, nobs=1_000):
@@ -38,4 +51,5 @@ def run(setup):
         for order in (1, 2):
             for nobs in (500, 50_000):
                 yield Row(f"least squares, order {order}, n = {nobs:,}", against_var(nobs, order), 1)
+        yield from large_counts()
         yield from coverage()

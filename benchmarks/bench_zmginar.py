@@ -2,7 +2,9 @@
 
 import warnings
 
-from benchmarks.harness import Row, glm, ratio
+import numpy as np
+
+from benchmarks.harness import Row, glm, once, ratio, seconds
 from inarx import ZMGINAR
 
 
@@ -16,3 +18,7 @@ def run(setup):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield Row("mean count 2,000, n = 500", ratio(lambda: ZMGINAR(large).fit().bse, glm(large)))
+        model = ZMGINAR((50_000 * np.exp(np.random.default_rng(0).normal(0.035, 0.06, 69).cumsum())).round())
+        (scores,) = seconds(lambda: model.fit().scores())
+        yield Row("seconds for a fit and its scores, 69 counts near 200,000", scores, 2)
+        yield Row("seconds for six hidden states, n = 500", once(ZMGINAR(y[:500], k_regimes=6).fit), 5)

@@ -124,11 +124,12 @@ class ConvolvedLaws(CountLaws):
         totals = np.zeros(last + 1)
         # A run of rows with the same arrivals needs one convolution, of their survivors' summed laws.
         waiting: dict[Arrivals, Pmf] = {}
-        for row in map(self._components, np.flatnonzero(chosen)):
+        for row in map(self._components, np.flatnonzero(chosen).tolist()):
             if len(waiting) > _AVERAGES_A_CONVOLUTION or not any(part.arrivals in waiting for part in row):
                 totals, waiting = totals + _summed(waiting, last), {}
             for weight, survivors, arrivals in row:
-                waiting[arrivals] = mix([waiting.get(arrivals, survivors), survivors], [arrivals in waiting, weight])
+                weighted = Pmf(survivors.lowest, weight * survivors.values)
+                waiting[arrivals] = mix([waiting[arrivals], weighted], np.ones(2)) if arrivals in waiting else weighted
         return (totals + _summed(waiting, last)).clip(0.0)
 
 

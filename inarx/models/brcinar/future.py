@@ -10,7 +10,6 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.dynamics.conditioning import Origin
 from inarx.dynamics.outlook import Outlook, without_tail
-from inarx.models.brcinar.long_sums import interpolated
 from inarx.models.brcinar.process import RandomCoefficientProcess
 from inarx.predictive.pmf import Pmf, mix
 
@@ -100,14 +99,10 @@ class SeriesFuture:
     def logpmf(self, step: int, count: int) -> float:
         """For an exact step, the sum over its possible lags, which reaches beyond the law's window."""
         t, memory = self.skipped + step, self.process.memory
-
-        def given(lagged: Array) -> Array:
-            counts, rates = np.full(len(lagged), count), np.full(len(lagged), self.rates[t])
-            return self.process.logpmf(counts, np.ascontiguousarray(lagged), rates)
-
         if len(self.process.lags) == 1 and t >= memory:
             before = self._laws[t - memory]
-            logs = interpolated(lambda units: given(units[:, None]), before.counts)
-            return float(special.logsumexp(logs, b=before.values))
-        logs = given(self.origin.histories[:, self.outlook.lag_places[t]])
-        return float(special.logsumexp(logs, b=self.origin.weights))
+            lagged, weights = before.counts[:, None], before.values
+        else:
+            lagged, weights = self.origin.histories[:, self.outlook.lag_places[t]], self.origin.weights
+        counts, rates = np.full(len(weights), count), np.full(len(weights), self.rates[t])
+        return float(special.logsumexp(self.process.logpmf(counts, np.ascontiguousarray(lagged), rates), b=weights))

@@ -67,7 +67,7 @@ def _gauss_rule(width: int) -> tuple[Array, Array]:
 
 
 def interpolated(function: Callable[[Array], Array], counts: Array) -> Array:
-    """A costly function at consecutive counts. Where a polynomial fits it to 1e-9, that stands in for it."""
+    """A costly function at rising counts. Where a polynomial fits it to 1e-9, that stands in for it."""
     if len(counts) <= 8 * _NODES:
         return function(counts)
     knots = counts[np.round((len(counts) - 1) * np.sin(np.linspace(0, np.pi / 2, _NODES + 4)) ** 2).astype(int)]

@@ -52,8 +52,8 @@ def thinned(units: Pmf, alpha: float, rho: float) -> Pmf:
         width = int(min(7 * deviation, low + 32))
         block = Pmf(low, units.values[low - units.lowest :][:width])
         if (mass := block.values.sum()) > 0:
-            first, values = _thin_block(block, stay, leave, rho)
-            mixture[first : first + len(values)] += values * (mass / values.sum())
+            law = _thin_block(block, stay, leave, rho)
+            mixture[law.lowest : law.highest + 1] += law.values * (mass / law.values.sum())
         low += width
     return Pmf(0, mixture).trimmed()
 

@@ -7,10 +7,13 @@ import numpy as np
 from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
 from inarx.kernels.brcinar import simulate_paths
+from inarx.models.brcinar.long_sums import interpolated
 from inarx.models.brcinar.parts import all_survivors, arrivals, thinned
 from inarx.models.brcinar.transition import TransitionParts, log_probabilities
 from inarx.predictive.laws import Table
 from inarx.predictive.pmf import Pmf, as_table
+
+_MANY_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,23 @@ class RandomCoefficientProcess(Autoregression):
         return 20 + 15 * deviations + np.minimum(40 * self.sigma2 / np.maximum(rates, 1e-100), 1e4 * deviations)
 
     def logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
-        """Each row's log P(count | lagged)."""
+        """Each row's log P(count | lagged).
+
+        A lag that is missing or yet to come gives many rows that differ in it alone, and the result is smooth in it.
+        """
+        if len(counts) > _MANY_ROWS and counts.min() == counts.max() and rates.min() == rates.max():
+            varies = lagged.min(axis=0) < lagged.max(axis=0)
+            if np.count_nonzero(varies) == 1:
+                distinct, places = np.unique(lagged[:, varies].ravel(), return_inverse=True)
+
+                def given(units: Array) -> Array:
+                    rows = slice(len(units))
+                    return self._logpmf(counts[rows], np.where(varies, units[:, None], lagged[0]), rates[rows])
+
+                return interpolated(given, distinct)[places]
+        return self._logpmf(counts, lagged, rates)
+
+    def _logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
         excess = np.maximum(self.sigma2 / np.where(rates > 1e-300, rates, np.inf) - 1, 0.0)
         return log_probabilities(counts, lagged, TransitionParts(self.alpha, self.rho, rates, excess))
 

@@ -43,7 +43,7 @@ def log_probabilities(counts: Array, lagged: Array, parts: TransitionParts) -> A
     logs = np.full(len(counts), np.nan)
     if len(parts.alpha) > 1:
         for t in np.flatnonzero((counts >= _LARGE_COUNT) & (parts.rates > 0)):
-            logs[t] = _by_windows(int(counts[t]), lagged[t], parts.rows(t[None]))
+            logs[t] = _by_windows(int(counts[t]), lagged[t], parts.rows(np.array([t])))
     if len(rest := np.flatnonzero(np.isnan(logs))):
         value_alone = np.zeros((1, len(parts.alpha) + 1), np.int64)
         logs[rest] = _evaluate(counts[rest], lagged[rest], parts.rows(rest), value_alone, 0.0)[:, 0]
