@@ -34,13 +34,13 @@ AT_THE_LIMIT = [
     ("ARMA", 21_000_000, ""),
     ("ARMA", 16_000_000, "order=(1, 1)"),
     ("ARMA", 2_200_000, "order=(2, 2)"),
-    ("EndemicEpidemic", 140_000, ""),
+    ("EndemicEpidemic", 100_000, ""),
     ("TimeVaryingPoisson", 12_500_000, ""),
     ("CompoundPoisson", 6_000_000, ""),
     ("MixedPoisson", 20_000_000, ""),
     ("GammaCox", 3_300_000, ""),
-    ("ZMGINAR", 10_000_000, ""),
-    ("BRCINAR", 10_000_000, ""),
+    ("ZMGINAR", 40_000_000, ""),
+    ("BRCINAR", 13_000_000, ""),
 ]
 MODELS = list(dict.fromkeys(model for model, _, _ in AT_THE_LIMIT))
 # These forecasts are simulated, and would need fewer repetitions for 100,000 steps.

@@ -295,7 +295,7 @@ class EndemicEpidemic(ConditionalModel):
         else:
             # The series' own levels cost no more than one parameter.
             shared = size % series if size >= series > 20 else size
-            cell_bytes, cell_microseconds = 100 + 16 * len(self._lags), 3 + 0.3 * shared + 2.5 * len(self._lags)
+            cell_bytes, cell_microseconds = 100 + 16 * len(self._lags), 5 + 0.3 * shared + 2.5 * len(self._lags)
         links = 0 if self._structure.links is None else len(self._structure.links.sources)
         row_microseconds = series * cell_microseconds + links * (0.03 if self._options["decay"] else 0.003)
         cure = "Use fewer periods, series or parameters."
