@@ -40,7 +40,7 @@ AT_THE_LIMIT = [
     ("MixedPoisson", 20_000_000, ""),
     ("GammaCox", 3_300_000, ""),
     ("ZMGINAR", 40_000_000, ""),
-    ("BRCINAR", 13_000_000, ""),
+    ("BRCINAR", 11_000_000, ""),
 ]
 MODELS = list(dict.fromkeys(model for model, _, _ in AT_THE_LIMIT))
 # These forecasts are simulated, and would need fewer repetitions for 100,000 steps.

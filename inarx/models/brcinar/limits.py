@@ -12,7 +12,7 @@ def check_sample(job: str, y: Array, parameters: int, has_constant_rates: bool) 
     """What every method needs: a covariance matrix, a score for each row, and a check that phi can be attained."""
     (rows, series), cure = y.shape, "Fit fewer series together, or use forecast_many."
     check_size(job, parameters, "the parameters", 3_000, cure)
-    check_size(job, rows * parameters, "the rows times the parameters", 120_000_000, "Use fewer rows, series or lags.")
+    check_size(job, rows * parameters, "the rows times the parameters", 100_000_000, "Use fewer rows, series or lags.")
     if series > 2:
         # Each pair is checked on the tables of its innovations, and with regressors in each period that is extreme.
         pairs, jump = series * (series - 1) // 2, np.fmax.reduce(np.abs(np.diff(y, axis=0)), initial=0).mean()
