@@ -8,15 +8,14 @@ from scipy import fft, stats
 
 from inarx._typing import Array
 from inarx.models.zmginar.future import ZMGINARFuture
-from inarx.models.zmginar.process import LONG_TAILED, THINNING
+from inarx.models.zmginar.process import THINNING
 from inarx.predictive.laws import Laws, Prediction, Table, TabulatedLaws
 
 _LOG_TAIL = np.log(1e-17)
 # Up to this many counts are thinned by one matrix. More are thinned in small blocks, which the FFT joins.
 _MOST_AT_ONCE, _BLOCK = 1024, 64
-# The work of each method is counted in about nanoseconds. Beyond this much, simulation stands in. Laws with
-# long tails are given less, since no single count in them has much probability.
-_MOST_WORK, _MOST_WORK_ON_TAILS = 2e10, 2e9
+# The work of each method is counted in about nanoseconds. Beyond this much, simulation stands in.
+_MOST_WORK = 2e10
 _MOST_CELLS = 5e7
 # The tail of a count is geometric with the mean mu. A transform on more counts than this takes gigabytes.
 _WIDEST_LAW = 2_000_000
@@ -31,7 +30,6 @@ def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Predictio
         fallback = simulated(*future.moments[:2])
         fallback.totals.variance = future.moments[2]
         return fallback._replace(notes=(_TOO_WIDE.format(future.process.mu),))
-    most_work = _MOST_WORK if future.process.mu <= LONG_TAILED else _MOST_WORK_ON_TAILS
     fallback = simulated(*future.moments[:2])
     periods: Laws = fallback.periods
     notes = []
@@ -39,7 +37,7 @@ def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Predictio
         periods = future.periods_on_path()
     elif future.length == 1:
         periods = future.process.one_step(np.array([future.last]), (future.law @ future.matrix)[None])
-    elif 600 * counts * states * future.length < most_work:
+    elif 600 * counts * states * future.length < _MOST_WORK:
         periods = _PeriodLaws(future, counts)
     else:
         notes.append("each period")
@@ -54,9 +52,9 @@ def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Predictio
         by_table = by_table if counts * totals * states < _MOST_CELLS else np.inf
     else:
         by_paths, by_table = 150 * (20 * np.sqrt(abs(variance[0])) + counts) * future.length, np.inf
-    if by_paths <= min(by_table, most_work):
+    if by_paths <= min(by_table, _MOST_WORK):
         total = future.total_over_paths()
-    elif by_table < most_work:
+    elif by_table < _MOST_WORK:
         tabulate = partial(_tabulate_total, future, counts, totals)
         total = TabulatedLaws(tabulate, mean=mean.sum(keepdims=True), variance=variance)
     else:
