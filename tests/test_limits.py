@@ -138,6 +138,8 @@ def test_too_many_levels_of_regions_are_refused():
         ("fourier(1e9, 100000000)", 100, "Too few values"),
         ("season(168) * season(365)", 100, "Too few values"),
         ("lag(x, list(range(10000)))", 100, "Too few values"),
+        ("bs(x, df=100000)", 100, "Too few values"),
+        ("cr(x, 50000)", 100, "Too few values"),
         ("season(8760)", 20_000, "columns come to 8,760"),
         ("fourier(8760, 4000)", 20_000, "columns come to 8,000"),
         ("season(1000)", 150_000, "rows times its columns"),

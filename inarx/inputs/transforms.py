@@ -1,5 +1,6 @@
 """What lets patsy work on inarx's columns, which are floats with NaN for a missing value."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from patsy.splines import BS
 from patsy.state import Center, Standardize
 
 from inarx._typing import Array
+from inarx.inputs.designs import check_width
 
 
 def _complete_rows(columns: tuple[Any, ...]) -> Array:
@@ -35,6 +37,8 @@ def _skipping_missing(transform: Any, *, several_columns: bool = False, keeps_na
     class Transform(transform):
         def memorize_chunk(self, *arguments: Any, **options: Any) -> None:
             columns, rest = split(arguments, options)
+            if transform in (BS, CR, CC) and isinstance(df := rest[0] if rest else options.get("df"), Real):
+                check_width("The spline", columns[0].size, int(df))
             if (complete := _complete_rows(columns)).any():
                 columns = tuple(values[complete] for values in columns)
             super().memorize_chunk(*columns, *rest, **options)

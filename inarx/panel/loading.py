@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from inarx._limits import limits_lifted
 from inarx.base import storage
 from inarx.inputs.formula import caller_namespace
 from inarx.panel.holders import InMemory
@@ -37,8 +38,9 @@ def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
         return storage.load(path, trust=trust)
     trusted = caller_namespace() if trust else None
     if Path(path).expanduser().is_dir():
-        return PanelResults(*OnDask.load(path, trusted))
-    with opened(path) as file:
+        with limits_lifted():
+            return PanelResults(*OnDask.load(path, trusted))
+    with opened(path) as file, limits_lifted():
         is_whole = None not in (file.document["common"].value, file.document["shard"].value)
         if is_whole:
             common = file.common(trusted)
