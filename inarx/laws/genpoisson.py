@@ -35,7 +35,7 @@ class GeneralizedPoisson(QuadraticLaw):
             return mean * u
         argument = -eta * np.exp(-eta) * s
         v = -special.lambertw(argument) / eta - 1
-        v = v if np.iscomplexobj(u) else np.where(argument > -1 / np.e, v.real, np.nan)
+        v = v if np.iscomplexobj(u) else np.where(argument > -np.exp(-1), v.real, np.nan)
         # A Newton step restores the digits that a small v has lost.
         growth = special.expm1(eta * v)
         v -= (v - u - s * growth) / (1 - eta * s * (1 + growth))
