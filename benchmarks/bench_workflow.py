@@ -3,6 +3,7 @@
 import os
 import tempfile
 
+import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.tsa.ar_model import AutoReg
@@ -12,10 +13,15 @@ from benchmarks.harness import Row, in_new_process, ratio
 from inarx import INAR
 
 FIRST_RUNS = [
-    ("`python -m inarx`", "from inarx.__main__ import main; main()", 4),
+    ("`python -m inarx`", "import runpy; runpy.run_module('inarx', run_name='__main__')", 4),
     ("`auto` and its forecast", "import inarx; inarx.auto('cases ~ 1', inarx.datasets.load('polio')).forecast(12)", 10),
 ]
 ONE_FIT = "import inarx; inarx.INAR(inarx.datasets.load('polio')).fit().bse"
+
+
+def first_run(code):
+    with tempfile.TemporaryDirectory() as cache:
+        return in_new_process(code, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1]
 
 
 def run(setup):
@@ -42,6 +48,5 @@ def run(setup):
         times = [in_new_process(ONE_FIT, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1] for _ in range(4)]
     yield Row("import and one fit, against `import statsmodels.api`", min(times[1:]) / peer, 2)
     for name, code, target in FIRST_RUNS:
-        with tempfile.TemporaryDirectory() as cache:
-            first = in_new_process(code, env=os.environ | {"NUMBA_CACHE_DIR": cache})[1]
-        yield Row(f"{name} with an empty cache, against `import statsmodels.api`", first / peer, target)
+        ratios = [first_run(code) / first_run("import statsmodels.api") for _ in range(3)]
+        yield Row(f"{name} with an empty cache, against `import statsmodels.api`", np.median(ratios), target)

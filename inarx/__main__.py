@@ -1,5 +1,7 @@
 """`python -m inarx`: fit a bundled series, and print the summary and a forecast. With arguments, it is `inarx`."""
 
+import atexit
+import gc
 import sys
 
 import inarx
@@ -17,6 +19,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    # On its way out, Python would spend half a second on searching the libraries' objects for garbage.
+    atexit.register(gc.freeze)
     if len(sys.argv) > 1:
         from inarx.cli.main import main as run_command
 

@@ -28,6 +28,8 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 _REORDERING = {"reassoc", "contract", "arcp"}
+# These steps of numba serve expressions of whole arrays, and comprehensions.
+_IDLE_WHEN_LEAN = {"nopython_rewrites", "inline_closure_likes"}
 
 
 class _LeanLibrary(JITCodeLibrary):
@@ -46,17 +48,28 @@ class _LeanLibrary(JITCodeLibrary):
 class _Compiler(Compiler):
     """numba's compiler, which runs only when the cache has no answer."""
 
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        if not self.state.flags.nrt:
+            pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _IDLE_WHEN_LEAN]
+            pipeline.finalize()
+        return [pipeline]
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         announce_compilation()
-        if not self.state.flags.nrt:
-            self.state.library = _LeanLibrary(self.state.targetctx.codegen(), function.__qualname__)
-            self.state.library.enable_object_caching()
+        codegen, flags = self.state.targetctx.codegen(), self.state.flags
+        # Whatever a kernel calls is optimised again inside it, so the calls need only one round of their own.
+        library = JITCodeLibrary if flags.nrt and not flags.no_cpython_wrapper else _LeanLibrary
+        self.state.library = library(codegen, function.__qualname__)
+        self.state.library.enable_object_caching()
+        usual, codegen._library_class = codegen._library_class, _LeanLibrary
         # Compiling makes millions of small objects, and searching them for garbage would add a tenth to the time.
         collecting = gc.isenabled()
         gc.disable()
         try:
             return super().compile_extra(function)
         finally:
+            codegen._library_class = usual
             if collecting:
                 gc.enable()
 

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from inarx.kernels.compile import inline_kernel, kernel, lean_kernel
-from inarx.kernels.negbin import log_zero, rising_sum
+from inarx.kernels.compile import inline_kernel, lean_kernel
+from inarx.kernels.negbin import log_zero, rising_sum, rising_sums
 from inarx.kernels.signatures import Cube, Matrix, Vector
 
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1.0) for k in range(256)])
@@ -40,19 +40,21 @@ def poisson(counts: Vector, means: Vector, value: Vector, gradient: Matrix, hess
         value[t], gradient[t, 0] = power - means[t], slope - 1.0
 
 
-@kernel
 def negbin(counts: Vector, means: Vector, d: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """log P = Σ_{i<y} log(1 + d·i) + log(m^y/y!) − y log(1 + d·m) + log P(0)."""
-    n = len(counts)
-    # The sum depends on the count alone, so it is worked out once for each small count that occurs.
-    rises = np.full((64, 3), np.nan)
-    for t in range(n):
+    # The sum depends on the count alone, so it is looked up for the small counts.
+    _fill_negbin(counts, means, d, rising_sums(d, 63), value, gradient, hessian)
+
+
+@lean_kernel
+def _fill_negbin(
+    counts: Vector, means: Vector, d: float, rises: Matrix, value: Vector, gradient: Matrix, hessian: Cube
+) -> None:
+    for t in range(len(counts)):
         y, m = counts[t], means[t]
-        if 0 <= y < len(rises):
+        if 0 <= y < rises.shape[1]:
             k = int(y)
-            if math.isnan(rises[k, 0]):
-                rises[k, 0], rises[k, 1], rises[k, 2] = rising_sum(d, y)
-            rise, rise_slope, rise_curve = rises[k, 0], rises[k, 1], rises[k, 2]
+            rise, rise_slope, rise_curve = rises[0, k], rises[1, k], rises[2, k]
         else:
             rise, rise_slope, rise_curve = rising_sum(d, y)
         power, slope, curve = _power_term(y, m)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel
+from inarx.kernels.compile import kernel, lean_kernel
 from inarx.kernels.draws import Mixing, draw
 from inarx.kernels.signatures import IntVector, Matrix, Vector
 
@@ -34,15 +34,16 @@ def run_filter(
     mixing: Mixing,
     correlation: float | None,
     rng: np.random.Generator | None,
-) -> tuple[Array, Array, Array]:
-    """The means, Z and e. They are NaN from the row at which the recursion explodes.
+    means: Vector,
+    states: Vector,
+    residuals: Vector,
+) -> None:
+    """Fill in the means, Z and e, up to the row at which the recursion explodes.
 
     Row t of `variance` is (a, b, floor), and V_t = m·max(a + b·m, floor). Given an `rng`, each count is first
     drawn, as `draws.draw` does, and written to `y`.
     """
-    n = len(y)
-    means, states, residuals = np.full(n, np.nan), np.full(n, np.nan), np.full(n, np.nan)
-    for t in range(n):
+    for t in range(len(y)):
         state = 0.0
         for i in range(len(ar)):
             if t >= ar_lags[i]:
@@ -62,11 +63,20 @@ def run_filter(
             y[t] = draw(mixing, correlation, rate if bounded else max(rate, SMALLEST_RATE), sizes[t], rng)
         means[t], states[t] = mean, state
         residuals[t] = 0.0 if math.isnan(y[t]) else (y[t] - mean) / (v if power == 1 else math.sqrt(v))
-    return means, states, residuals
 
 
-@kernel
 def forward(
+    x: Array, states: Array, residuals: Array, slopes: Array, ar_lags: Array, ar: Array, ma_lags: Array, ma: Array
+) -> tuple[Array, Array, Array]:
+    """The derivatives of W, Z + e and e in (β, φ, θ, shape). `slopes` has those of e_t in (W_t, shape)."""
+    shape = len(x), x.shape[1] + len(ar) + len(ma) + slopes.shape[1] - 1
+    derivatives = np.zeros(shape), np.empty(shape), np.empty(shape)
+    _carry_forward(x, states, residuals, slopes, ar_lags, ar, ma_lags, ma, *derivatives)
+    return derivatives
+
+
+@lean_kernel
+def _carry_forward(
     x: Matrix,
     states: Vector,
     residuals: Vector,
@@ -75,11 +85,11 @@ def forward(
     ar: Vector,
     ma_lags: IntVector,
     ma: Vector,
-) -> tuple[Array, Array, Array]:
-    """The derivatives of W, Z + e and e in (β, φ, θ, shape). `slopes` has those of e_t in (W_t, shape)."""
-    (n, k), p, q = x.shape, len(ar), len(ma)
-    size = k + p + q + slopes.shape[1] - 1
-    of_predictor, of_sum, of_residual = np.zeros((n, size)), np.empty((n, size)), np.empty((n, size))
+    of_predictor: Matrix,
+    of_sum: Matrix,
+    of_residual: Matrix,
+) -> None:
+    (n, size), k, p, q = of_sum.shape, x.shape[1], len(ar), len(ma)
     for t in range(n):
         for i in range(p):
             past = t - ar_lags[i]
@@ -100,16 +110,29 @@ def forward(
             direct = slopes[t, c - (k + p + q) + 1] if c >= k + p + q else 0.0
             of_residual[t, c] = slopes[t, 0] * of_predictor[t, c] + direct
             of_sum[t, c] = of_state + of_residual[t, c]
-    return of_predictor, of_sum, of_residual
 
 
-@kernel
 def backward(
-    weights: Vector, slopes: Matrix, ar_lags: IntVector, ar: Vector, ma_lags: IntVector, ma: Vector
+    weights: Array, slopes: Array, ar_lags: Array, ar: Array, ma_lags: Array, ma: Array
 ) -> tuple[Array, Array]:
     """The whole effect of each Z_t, and of each e_t, on Σ weights·W. `slopes` is as in `forward`."""
+    effects = np.empty(len(weights)), np.empty(len(weights))
+    _carry_back(weights, slopes, ar_lags, ar, ma_lags, ma, *effects)
+    return effects
+
+
+@lean_kernel
+def _carry_back(
+    weights: Vector,
+    slopes: Matrix,
+    ar_lags: IntVector,
+    ar: Vector,
+    ma_lags: IntVector,
+    ma: Vector,
+    of_state: Vector,
+    of_residual: Vector,
+) -> None:
     n = len(weights)
-    of_state, of_residual = np.empty(n), np.empty(n)
     for t in range(n - 1, -1, -1):
         through_ar = through_ma = 0.0
         for i in range(len(ar)):
@@ -120,4 +143,3 @@ def backward(
                 through_ma += ma[j] * of_state[t + ma_lags[j]]
         of_residual[t] = through_ar + through_ma
         of_state[t] = weights[t] + through_ar + slopes[t, 0] * of_residual[t]
-    return of_state, of_residual

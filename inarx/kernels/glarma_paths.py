@@ -25,20 +25,19 @@ def simulate_paths(
     ar: Vector,
     ma_lags: IntVector,
     ma: Vector,
-    past: Matrix,
+    states: Vector,
+    residuals: Vector,
     mixing: Mixing,
     correlation: float | None,
     rng: np.random.Generator,
 ) -> int:
     """Fill `counts` (steps by repetitions), and add each step's conditional means to `means`.
 
-    The two rows of `past` are the last values of Z and of e. The other arguments are as for `glarma.run_filter`.
-    The result is the step at which a mean overflows, or else −1.
+    `states` and `residuals` begin with the last values of Z and of e, and have room for the steps. The other arguments
+    are as for `glarma.run_filter`. The result is the step at which a mean overflows, or else −1.
     """
-    (steps, repetitions), memory = counts.shape, past.shape[1]
-    states, residuals = np.empty(memory + steps), np.empty(memory + steps)
-    for t in range(memory):
-        states[t], residuals[t] = past[0, t], past[1, t]
+    steps, repetitions = counts.shape
+    memory = len(states) - steps
     for r in range(repetitions):
         for t in range(steps):
             now, state = memory + t, 0.0

@@ -242,14 +242,16 @@ def simulate_paths(
     correlation: float | None,
     link: int,
     rng: np.random.Generator,
+    states: Vector,
+    inputs: Vector,
 ) -> int:
     """Fill `counts` (steps by repetitions), and add each step's conditional means to `means`.
 
     `known` is the part of each state that the new counts and states leave out. At a mean that is negative or
-    too large, it is written to `means` and its step returned. Otherwise the result is −1.
+    too large, it is written to `means` and its step returned. Otherwise the result is −1. `states` and `inputs` are
+    room for one path.
     """
     steps, repetitions = counts.shape
-    states, inputs = np.empty(steps), np.empty(steps)
     for r in range(repetitions):
         for t in range(steps):
             state = known[t]

@@ -63,7 +63,8 @@ class Recursion:
         curves = self._exact_curves(p)
         assert curves is not None
         rows = self.x @ p.beta, self.sizes, self.bounded, curves, self.power
-        start = np.array(state, float), *ingredients(recipe, self.bounded), rng
+        past = np.hstack([np.array(state, float), np.empty((2, len(self.y)))])
+        start = *np.ascontiguousarray(past), *ingredients(recipe, self.bounded), rng
         if (step := glarma_paths.simulate_paths(counts, means, *rows, *self._dynamics(p), *start)) >= 0:
             raise invalid_mean(np.inf, f"{label(step)}, on a simulated path")
         return counts, means / repetitions
@@ -104,7 +105,9 @@ class Recursion:
 
     def _pass(self, p: Blocks, y: Array, curves: Array, recipe: Recipe = _NO_DRAWS, rng: Any = None) -> _Run:
         sample, draws = (y, self.x @ p.beta, self.sizes, self.bounded), (*ingredients(recipe, self.bounded), rng)
-        return _Run(*glarma.run_filter(*sample, curves, self.power, *self._dynamics(p), *draws))
+        run = _Run(*(np.full(len(y), np.nan) for _ in _Run._fields))
+        glarma.run_filter(*sample, curves, self.power, *self._dynamics(p), *draws, *run)
+        return run
 
     def _touching_curves(self, p: Blocks, means: Array, least_share: float) -> Array:
         """For the first rows, the kernel's (a, b, floor) with which a·m + b·m² touches the variance at these means."""

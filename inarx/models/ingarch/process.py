@@ -117,7 +117,8 @@ class Process:
         law = *ingredients(self.recipe, self.bounded), self.link.code
         pads = NO_EXPOSURE if self.old_recursion or (exposure == 1).all() else 1 / exposure
         pads = 0.5 / exposure if self.link is Link.LOGIT else pads
-        if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng)) >= 0:
+        room = np.empty((2, len(known)))
+        if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng, *room)) >= 0:
             raise bad_mean(means[step], f"{label(step)}, on a simulated path", self.bounded)
         return counts, means / repetitions
 
