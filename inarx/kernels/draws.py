@@ -21,14 +21,9 @@ def ingredients(recipe: Sequence[float], bounded: bool) -> tuple[Mixing, float |
 @kernel
 def draw(mixing: Mixing, correlation: float | None, rate: float, size: float, rng: np.random.Generator) -> int:
     """A count with the mean size·rate. If there is a correlation, `size` is the number of trials."""
-    if correlation is None:
-        return _draw_count(mixing, size * rate, rng)
-    return _draw_successes(correlation, rate, size, rng)
-
-
-@kernel
-def _draw_count(mixing: Mixing, mean: float, rng: np.random.Generator) -> int:
-    a, b, children, inflation = mixing
+    if correlation is not None:
+        return _draw_successes(correlation, rate, size, rng)
+    (a, b, children, inflation), mean = mixing, size * rate
     if inflation > 0:
         if rng.random() < inflation:
             return 0
