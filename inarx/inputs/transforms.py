@@ -1,6 +1,5 @@
 """What lets patsy work on inarx's columns, which are floats with NaN for a missing value."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -37,7 +36,7 @@ def _skipping_missing(transform: Any, *, several_columns: bool = False, keeps_na
     class Transform(transform):
         def memorize_chunk(self, *arguments: Any, **options: Any) -> None:
             columns, rest = split(arguments, options)
-            if transform in (BS, CR, CC) and isinstance(df := rest[0] if rest else options.get("df"), Real):
+            if transform in (BS, CR, CC) and isinstance(df := rest[0] if rest else options.get("df"), int | np.integer):
                 check_width("The spline", columns[0].size, int(df))
             if (complete := _complete_rows(columns)).any():
                 columns = tuple(values[complete] for values in columns)

@@ -63,8 +63,8 @@ class Recursion:
         curves = self._exact_curves(p)
         assert curves is not None
         rows = self.x @ p.beta, self.sizes, self.bounded, curves, self.power
-        past = np.hstack([np.array(state, float), np.empty((2, len(self.y)))])
-        start = *np.ascontiguousarray(past), *ingredients(recipe, self.bounded), rng
+        states, residuals = (np.concatenate([past, np.empty(len(self.y))]) for past in state)
+        start = states, residuals, *ingredients(recipe, self.bounded), rng
         if (step := glarma_paths.simulate_paths(counts, means, *rows, *self._dynamics(p), *start)) >= 0:
             raise invalid_mean(np.inf, f"{label(step)}, on a simulated path")
         return counts, means / repetitions
