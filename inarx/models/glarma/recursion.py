@@ -64,8 +64,11 @@ class Recursion:
         assert curves is not None
         rows = self.x @ p.beta, self.sizes, self.bounded, curves, self.power
         states, residuals = (np.concatenate([past, np.empty(len(self.y))]) for past in state)
-        start = states, residuals, *ingredients(recipe, self.bounded), rng
-        if (step := glarma_paths.simulate_paths(counts, means, *rows, *self._dynamics(p), *start)) >= 0:
+        mixing, correlation = ingredients(recipe, self.bounded)
+        step = glarma_paths.simulate_paths(
+            counts, means, *rows, *self._dynamics(p), states, residuals, mixing, correlation, rng
+        )
+        if step >= 0:
             raise invalid_mean(np.inf, f"{label(step)}, on a simulated path")
         return counts, means / repetitions
 
