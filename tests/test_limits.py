@@ -125,6 +125,25 @@ def test_an_order_that_is_too_large_for_its_rows_is_refused(name, nobs, mean, op
         getattr(inarx, name)(np.random.default_rng(0).poisson(mean, nobs), **options).fit()
 
 
+def test_arma_has_a_lower_limit_only_where_its_likelihood_is_flat(monkeypatch):
+    monkeypatch.setattr("inarx._limits._MICROSECONDS", 200_000)
+    noise = np.random.default_rng(0).normal(size=3_000)
+    clear = signal.lfilter([1, 0.5, 0.4], [1, -0.9, 0.5], noise)
+    assert inarx.ARMA(clear, order=(2, 2)).fit().params.iloc[1:5].tolist() == pytest.approx(
+        [0.9, -0.5, 0.5, 0.4], abs=0.1
+    )
+    with pytest.raises(ValueError, match=r"rows come to 3,000.*several peaks.*start_params"):
+        inarx.ARMA(noise, order=(2, 2)).fit()
+    with estimation_warnings_allowed():
+        assert inarx.ARMA(noise, order=(2, 2)).fit(start_params=[0, 0.1, 0.1, 0.1, 0.1, 1]).converged
+
+
+def test_arma_refuses_long_white_noise_before_its_first_climb(monkeypatch):
+    monkeypatch.setattr(search, "maximize", lambda *args, **options: pytest.fail("It began to climb."))
+    with pytest.raises(ValueError, match="beyond the limit of 580,000"):
+        inarx.ARMA(np.random.default_rng(0).normal(size=600_000), order=(2, 2)).fit()
+
+
 def test_too_many_levels_of_regions_are_refused():
     counts = np.random.default_rng(0).poisson(4, (10, 800))
     with pytest.raises(ValueError, match="parameters come to 1,601"):

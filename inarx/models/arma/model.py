@@ -317,6 +317,17 @@ class ARMA(Model):
             cure += ' method="cls" takes less time.'
         check_rows(f"The fit of {self._title}", len(self._y), 50 * max(size, 3), row_microseconds, cure)
 
+    def _check_rivals(self, climbs: int) -> None:
+        """The lower limit of a flat likelihood. It depends on the values, which `_check_size` does not read."""
+        # A climb along a flat ridge takes about 4 microseconds for each row and coefficient.
+        along_ridges = 4.0 * climbs * np.count_nonzero(self._layout.mask("arma"))
+        row_microseconds = self._filter.microseconds_a_row(self._x.shape[1]) + along_ridges
+        cure = (
+            "Its likelihood may have several peaks, as when the order is higher than the data need. "
+            "Lower the order, or pass start_params to climb to one peak only."
+        )
+        check_rows(f"The search for the best {self._title}", len(self._y), 0.0, row_microseconds, cure)
+
     def _fit_mle(self, search: Search) -> Estimate:
         """Search over the ARMA coefficients alone, since the others have closed forms given them."""
         space, places = search.space, self._layout.places("arma")
@@ -326,7 +337,7 @@ class ARMA(Model):
         )
         over_arma = search._replace(space=region, start=None if search.start is None else search.start[places])
         with np.errstate(all="ignore"):
-            best = highest_peak(profile, ar, ma, self._unexplained(profile), over_arma)
+            best = highest_peak(profile, ar, ma, self._unexplained(profile), over_arma, self._check_rivals)
             if best is None or not np.isfinite(best.expansion.value):
                 raise ValueError(
                     "The likelihood cannot be computed here. Check `fixed` and `start_params`, or rescale."

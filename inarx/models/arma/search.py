@@ -1,6 +1,6 @@
 """The search for the maximum of the likelihood, which may have several peaks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -50,10 +50,13 @@ def _mirrored(region: Space, walls: list[Polynomial], mirrors: tuple[Polynomial,
     return replace(mirrored, constraints=(*mirrored.constraints, crossing))
 
 
-def highest_peak(profile: Profile, ar: Product, ma: Product, series: Array, search: Search) -> Optimum[Peak] | None:
+def highest_peak(
+    profile: Profile, ar: Product, ma: Product, series: Array, search: Search, check_rivals: Callable[[int], None]
+) -> Optimum[Peak] | None:
     """The best of the climbs from several starts, or the climb from the user's. None if no likelihood is finite.
 
     `search` is over the ARMA coefficients alone, and `series` is what they have to explain, with NaN in its gaps.
+    `check_rivals` is told how many more climbs a flat likelihood needs, and raises if they would take too long.
     """
     region, free = search.space, ~search.space.fixed
     if profile.is_exact or not free.any():
@@ -77,10 +80,16 @@ def highest_peak(profile: Profile, ar: Product, ma: Product, series: Array, sear
         if is_plain and may_be_white(series) and (peaks := faint_peaks(series, series)):
             yield from (climb(np.array([alpha + beta, -beta])) for alpha, beta in peaks)
             return
-        first = climb(first_start(series, ar, ma))
+        start = first_start(series, ar, ma)
+        if set(ar.lags) & set(ma.lags) and may_be_white(series):
+            # On white noise the AR and MA parts cancel along a ridge, so the rivals can be foreseen.
+            check_rivals(len(list(rival_starts(series, ar, ma, start))))
+        first = climb(start)
         yield first
         if not _is_sharp(first, free, ma, _is_overwhelming(first, profile) and len(ma.lags) == 1):
-            yield from map(climb, rival_starts(series, ar, ma, first.params))
+            rivals = list(rival_starts(series, ar, ma, first.params))
+            check_rivals(len(rivals))
+            yield from map(climb, rivals)
 
     if search.start is not None:
         return climb(search.start)
