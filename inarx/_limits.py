@@ -22,6 +22,9 @@ MAX_FILE_BYTES = 250_000_000
 _BYTES, _MICROSECONDS = 3.2e9, 90e6
 
 SMALLER_MODEL = "Use fewer rows, lags or regressors, or add the counts up over longer periods."
+FLAT_LIKELIHOOD = (
+    "Its likelihood may have several peaks, as when the order is higher than the data need. Use fewer lags or rows."
+)
 
 _ARE_LIFTED = ContextVar("are_lifted", default=False)
 
@@ -52,12 +55,17 @@ def check_paths(counts: float, job: str) -> None:
     check_size(job, counts, "the simulated values", MAX_CELLS / 2, cure)
 
 
+def most_rows(row_bytes: float, row_microseconds: float) -> float:
+    """The number of rows at which a job runs out of either memory or time."""
+    return max(_BYTES / max(row_bytes, row_microseconds * _BYTES / _MICROSECONDS), 1.0)
+
+
 def check_rows(
     job: str, rows: int, row_bytes: float, row_microseconds: float, cure: str, measure: str = "the rows"
 ) -> None:
     """`check_size` for a job whose memory and time grow with its rows. The limit is cut to two digits."""
     if rows * row_bytes > _BYTES / 2 or rows * row_microseconds > _MICROSECONDS / 2:
-        most = max(_BYTES / max(row_bytes, row_microseconds * _BYTES / _MICROSECONDS), 1.0)
+        most = most_rows(row_bytes, row_microseconds)
         unit = 10 ** max(math.floor(math.log10(most)) - 1, 0)
         check_size(job, rows, measure, most // unit * unit, cure)
 

@@ -138,10 +138,20 @@ def test_arma_has_a_lower_limit_only_where_its_likelihood_is_flat(monkeypatch):
         assert inarx.ARMA(noise, order=(2, 2)).fit(start_params=[0, 0.1, 0.1, 0.1, 0.1, 1]).converged
 
 
-def test_arma_refuses_long_white_noise_before_its_first_climb(monkeypatch):
+@pytest.mark.parametrize(("name", "options"), [("ARMA", {}), ("GLARMA", {}), ("INGARCH", {"link": "log"})])
+def test_long_white_noise_with_a_needless_order_is_refused_before_the_first_climb(name, options, monkeypatch):
     monkeypatch.setattr(search, "maximize", lambda *args, **options: pytest.fail("It began to climb."))
-    with pytest.raises(ValueError, match="beyond the limit of 580,000"):
-        inarx.ARMA(np.random.default_rng(0).normal(size=600_000), order=(2, 2)).fit()
+    with pytest.raises(ValueError, match=r"rows come to 2,000,000.*several peaks"):
+        getattr(inarx, name)(np.random.default_rng(0).poisson(4, 2_000_000), order=(2, 2), **options).fit()
+
+
+def test_the_limit_that_inar_states_does_not_depend_on_the_rows_it_was_given():
+    limits = set()
+    for nobs in (1_000_000, 3_000_000):
+        with pytest.raises(ValueError, match="beyond the limit") as refusal:
+            inarx.INAR(np.tile([0, 1_000], nobs // 2), order=1, innovation="compoisson").fit()
+        limits.add(str(refusal.value).partition("beyond the limit")[2])
+    assert len(limits) == 1
 
 
 def test_too_many_levels_of_regions_are_refused():

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tsa.arima_process import arma_acovf
 
 from inarx._errors import TooFewValuesError
-from inarx._limits import check_cells, check_rows
+from inarx._limits import FLAT_LIKELIHOOD, check_cells, check_rows
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import AdditiveResponse
@@ -322,10 +322,7 @@ class ARMA(Model):
         # A climb along a flat ridge takes about 4 microseconds for each row and coefficient.
         along_ridges = 4.0 * climbs * np.count_nonzero(self._layout.mask("arma"))
         row_microseconds = self._filter.microseconds_a_row(self._x.shape[1]) + along_ridges
-        cure = (
-            "Its likelihood may have several peaks, as when the order is higher than the data need. "
-            "Lower the order, or pass start_params to climb to one peak only."
-        )
+        cure = f"{FLAT_LIKELIHOOD} With start_params, the fit climbs to one peak only."
         check_rows(f"The search for the best {self._title}", len(self._y), 0.0, row_microseconds, cure)
 
     def _fit_mle(self, search: Search) -> Estimate:

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 from scipy import special
 
-from inarx._limits import SMALLER_MODEL, check_cells, check_rows
+from inarx._limits import FLAT_LIKELIHOOD, SMALLER_MODEL, check_cells, check_rows
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
@@ -186,8 +186,11 @@ class GLARMA(ConditionalModel):
         # Where both parts have a lag, the search has three starts.
         starts = 3 if len(self._ar_lags) and len(self._ma_lags) else 1
         row_microseconds = starts * size * (0.8 + 0.02 * (size + (len(self._ar_lags) + len(self._ma_lags)) ** 2))
-        row_bytes = 130 + 75 * size + 2 * self._law_bytes
-        check_rows(f"The fit of {self._title}", len(self._y), row_bytes, row_microseconds, SMALLER_MODEL)
+        row_bytes, cure = 130 + 75 * size + 2 * self._law_bytes, SMALLER_MODEL
+        if starts > 1 and size - len(self.law.shape_parameters) > 3 and may_be_white(self._y):
+            # Every start then creeps along a ridge. The plain order (1, 1) is spared that by its scan.
+            row_microseconds, cure = 3 * row_microseconds, FLAT_LIKELIHOOD
+        check_rows(f"The fit of {self._title}", len(self._y), row_bytes, row_microseconds, cure)
 
     def _faint_starts(self, search: Search) -> list[Array]:
         """The highest peaks of a plain GLARMA(1, 1), if the sample is long and all but white noise."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from inarx._limits import SMALLER_MODEL, check_rows
+from inarx._limits import SMALLER_MODEL, check_rows, most_rows
 from inarx._typing import Array
 from inarx.laws.count_law import CountLaw
 from inarx.models.inar.convolution import is_compiled
@@ -30,6 +30,7 @@ def check_fit_size(
         nanoseconds = 150 + a_term * window + convolutions * window * (1 + 0.25 * min(window, 60)) + parameters**2 / 10
         row_bytes, row_microseconds = row_bytes + 10 * (order + 2) ** 2, _PASSES * nanoseconds / 1000
         cure += ' method="cls" and INGARCH take less time.'
+    # If the distinct rows alone are too many, the limit lies among them, where no row can count on sharing.
+    share = distinct / len(y) if distinct < min(len(y), most_rows(40 + row_bytes, row_microseconds)) else 1.0
     # Each row also has its count and the number of its group.
-    share = min(distinct / len(y), 1.0)
     check_rows(f"The fit of {title}", len(y), 40 + share * row_bytes, share * row_microseconds, cure)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from inarx._limits import SMALLER_MODEL, check_rows
+from inarx._limits import FLAT_LIKELIHOOD, SMALLER_MODEL, check_rows
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
@@ -15,6 +15,7 @@ from inarx.base.conditional.rows import carried_forward
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.base.specification import Search, Simulation
+from inarx.dynamics.faint_memory import may_be_white
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, Coefficients, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.likelihood import Likelihood
@@ -335,7 +336,12 @@ class INGARCH(ConditionalModel):
         starts = 4 * mean_lags if mean_lags > 1 else 1
         row_bytes = 40 * max(size, 3) + self._law_bytes
         row_microseconds = starts * (0.4 + 0.02 * size**2 + 4 * len(self.law.shape_parameters) ** 2)
-        check_rows(f"The fit of {self._title}", len(self._y), row_bytes, row_microseconds, SMALLER_MODEL)
+        cure = SMALLER_MODEL
+        if mean_lags and len(self._count_lags) + mean_lags > 2 and may_be_white(self._y):
+            # Every start then creeps along a ridge. The plain order (1, 1) is spared that by its scan.
+            row_microseconds += mean_lags * size * (9.0 if self._link.is_curved else 1.2)
+            cure = FLAT_LIKELIHOOD
+        check_rows(f"The fit of {self._title}", len(self._y), row_bytes, row_microseconds, cure)
 
     def _fit_mle(self, search: Search) -> Estimate:
         estimate = self._estimator.maximum_likelihood(search)
