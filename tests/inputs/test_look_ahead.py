@@ -217,7 +217,7 @@ def test_a_term_may_say_what_a_missing_value_means(data, term, column):
 
 
 def test_a_fit_that_release_0_1_0_saved_with_a_missing_value_as_false_keeps_its_numbers(tmp_path):
-    saved = inarx.load(Path(__file__).parent / "saved" / "missing-as-false-0.1.0.json")
+    saved = inarx.load(Path(__file__).parents[1] / "saved" / "missing-as-false-0.1.0.json")
     saved.save(tmp_path / "again.json")
     for results in (saved, inarx.load(tmp_path / "again.json")):
         assert results.nobs == 29

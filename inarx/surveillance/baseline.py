@@ -7,11 +7,11 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels.outbreaks import LEAST_EXTRA, follow
-from inarx.monitoring.fitting import BaselineFit
-from inarx.monitoring.rhythm import Rhythm
-from inarx.monitoring.terms import build_terms
 from inarx.predictive.alarms import normal_scores, shares_of_alpha
 from inarx.predictive.bisection import bisect_quantiles
+from inarx.surveillance.fitting import BaselineFit
+from inarx.surveillance.rhythm import Rhythm
+from inarx.surveillance.terms import build_terms
 
 # Gauss and Hermite's rule with three points, which averages over the uncertainty of the dispersion.
 _NODES, _WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) / 6

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inarx._typing import Array
-from inarx.monitoring.rhythm import Rhythm
+from inarx.surveillance.rhythm import Rhythm
 
 LEVEL, TREND, JUMP, DRIFT = range(4)
 # The level's random walk is drawn with straight pieces. The latest has this many periods, and earlier ones more.

@@ -15,12 +15,12 @@ from inarx.base.alarms import add_cusum, alarm_frame, read_cusum, series_by_peri
 from inarx.base.parallel import run_all
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real
 from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
-from inarx.monitoring.baseline import Baseline, learn_baseline
-from inarx.monitoring.reading import read_counts, read_start
-from inarx.monitoring.rhythm import Rhythm
 from inarx.panel.layout import Panel, ranges
 from inarx.panel.remarks import say_doubts
 from inarx.predictive.alarms import discovery_thresholds, normal_scores
+from inarx.surveillance.baseline import Baseline, learn_baseline
+from inarx.surveillance.reading import read_counts, read_start
+from inarx.surveillance.rhythm import Rhythm
 
 _ALPHA = 0.01
 _SERIES_A_CHUNK = 100

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import inarx
 
-FILES = sorted(path for path in (Path(__file__).parent / "saved").glob("v*/*.json") if ".expected" not in path.name)
+FILES = sorted(path for path in (Path(__file__).parents[1] / "saved").glob("v*/*.json") if ".expected" not in path.name)
 REMOVED = object()
 ODD_VALUES = [
     REMOVED,

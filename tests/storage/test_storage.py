@@ -19,7 +19,7 @@ from inarx.inputs.formula import Formula
 from inarx.inputs.trust import unsafe_part
 from tests.helpers import assert_same_results, estimation_warnings_allowed, fit_quietly
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 FORMULA = "van_drivers_killed ~ center(np.log(kms)) + C(law) + fourier(12, 1)"
 FUTURE = {"kms": 18000, "law": 1}
 

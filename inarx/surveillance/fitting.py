@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx.kernels.outbreaks import LARGEST_LOG, LEAST_EXTRA, dispersion_scores, quiet_weights
-from inarx.monitoring.terms import DRIFT, LEVEL, Terms
+from inarx.surveillance.terms import DRIFT, LEVEL, Terms
 
 # The first rounds take the counts as they are. The next find the outbreaks, while the level may drift only a little.
 _PLAIN_ROUNDS, _STEADY_ROUNDS, _MOST_ROUNDS = 3, 6, 20

@@ -14,8 +14,8 @@ from pandas.testing import assert_frame_equal
 import inarx
 from inarx.base.parallel import run_all
 from inarx.panel import sample
-from tests.test_panel import everything, sales, split
-from tests.test_panel_state import KNOWN, days
+from tests.panel.test_panel import everything, sales, split
+from tests.panel.test_panel_state import KNOWN, days
 
 distributed = pytest.importorskip("distributed")
 dd = pytest.importorskip("dask.dataframe")

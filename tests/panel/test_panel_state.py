@@ -296,5 +296,5 @@ def test_saved_files_give_what_they_gave(name):
     """Beside each saved file is what it gave when it was written. Neither is ever rewritten."""
     if name == "partitions":
         pytest.importorskip("dask.dataframe")
-    path = Path(__file__).parent / "saved" / "panel_v1" / name
+    path = Path(__file__).parents[1] / "saved" / "panel_v1" / name
     assert_allclose(after_loading(path), np.loadtxt(path.with_suffix(".csv"), delimiter=","), rtol=1e-5)

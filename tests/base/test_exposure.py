@@ -15,7 +15,7 @@ from inarx import BRCINAR, INAR, INGARCH, CompoundPoisson, GammaCox, MixedPoisso
 from tests.helpers import assert_same_results, estimation_warnings_allowed
 
 ROWS = 80
-OLD_FILE = Path(__file__).parent / "saved" / "v1" / "ingarch-log-exposure.json"
+OLD_FILE = Path(__file__).parents[1] / "saved" / "v1" / "ingarch-log-exposure.json"
 MODELS = [
     (INGARCH, {}),
     (INGARCH, {"distribution": "negbin", "init": "mean"}),
