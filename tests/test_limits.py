@@ -183,7 +183,7 @@ def test_a_formula_that_is_too_wide_is_refused_before_it_is_built(terms, nobs, w
 def test_a_saved_formula_opens_although_it_is_too_wide_now(polio, tmp_path, monkeypatch):
     results = inarx.INAR.from_formula("cases ~ season(4)", polio).fit()
     results.save(tmp_path / "fit.json")
-    monkeypatch.setattr("inarx.inputs.designs.MOST_COLUMNS", 2)
+    monkeypatch.setattr("inarx.inputs.formulas.designs.MOST_COLUMNS", 2)
     with pytest.raises(ValueError, match="too large"):
         inarx.INAR.from_formula("cases ~ season(4)", polio)
     assert inarx.load(tmp_path / "fit.json").forecast(3).equals(results.forecast(3))

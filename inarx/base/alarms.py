@@ -9,9 +9,9 @@ import pandas as pd
 
 from inarx._limits import check_rows
 from inarx._typing import Array
-from inarx.inputs.future import Horizon, replay
 from inarx.inputs.options import read_real
-from inarx.inputs.source import Source
+from inarx.inputs.tables.future import Horizon, replay
+from inarx.inputs.tables.source import Source
 from inarx.predictive.alarms import cumulative_sums, cusum_limit, normal_scores
 from inarx.predictive.laws import Laws
 

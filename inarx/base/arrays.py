@@ -18,8 +18,8 @@ from inarx.base.model import Model
 from inarx.base.results import REPETITIONS, Results
 from inarx.base.specification import Search, Simulation
 from inarx.estimation.space import Space
-from inarx.inputs.future import Horizon
-from inarx.inputs.source import Rules, Source
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Rules, Source
 from inarx.predictive.laws import Laws, Prediction
 
 

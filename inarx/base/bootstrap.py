@@ -12,9 +12,9 @@ from inarx.base.parallel import run_all
 from inarx.base.specification import Search, Simulation, Specification
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.space import TOLERANCE
-from inarx.inputs.future import replay
-from inarx.inputs.look_ahead import refuse_fixed_outcomes
+from inarx.inputs.formulas.look_ahead import refuse_fixed_outcomes
 from inarx.inputs.options import read_rng, read_whole
+from inarx.inputs.tables.future import replay
 
 Sampler: TypeAlias = Callable[[np.random.Generator], Array]
 

@@ -8,7 +8,7 @@ import patsy
 from scipy.linalg import qr
 
 from inarx._typing import Array
-from inarx.inputs.formula import through_patsy
+from inarx.inputs.formulas.formula import through_patsy
 from inarx.inputs.options import listed
 
 # With each constraint scaled to length 1, anything smaller than this is rounding.

@@ -10,8 +10,8 @@ from inarx.base import bootstrap
 from inarx.base.specification import Specification
 from inarx.estimation.covariance import KERNELS, clustered_product, long_run_product, outer_product
 from inarx.estimation.estimate import Equations
-from inarx.inputs.clusters import read_clusters
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real, read_whole
+from inarx.inputs.tables.clusters import read_clusters
 
 
 class CovType(NamedTuple):

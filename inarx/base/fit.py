@@ -16,7 +16,7 @@ from inarx.estimation.covariance import sandwich
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed
-from inarx.inputs.table import Table
+from inarx.inputs.tables.table import Table
 
 METHOD_NAMES = {
     "mle": "maximum likelihood",

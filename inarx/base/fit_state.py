@@ -11,7 +11,7 @@ from inarx.base.cov_types import COV_TYPES, check_covariance, count_clusters
 from inarx.base.fit import Fit
 from inarx.inputs.entries import Entry, dump_numbers
 from inarx.inputs.state import dump_table, load_table_like
-from inarx.inputs.table import Table
+from inarx.inputs.tables.table import Table
 
 # Rounding leaves a covariance matrix far more nearly symmetric than this share of its largest entry.
 _ASYMMETRY = 0.01

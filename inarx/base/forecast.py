@@ -11,10 +11,10 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.distributions import Distributions, Total, read_points
-from inarx.inputs.actual import SampleReading, read_actual
 from inarx.inputs.by_label import as_series, find_labels, has_labels, read_numbers_by_label
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.options import listed, read_real, read_whole
+from inarx.inputs.tables.actual import SampleReading, read_actual
 from inarx.predictive.laws import Laws
 from inarx.predictive.rows import select_counts, select_rows
 from inarx.predictive.scores import score

@@ -16,11 +16,11 @@ from inarx.base.habits import also_takes
 from inarx.base.ranges import Range, join_laws, read_range
 from inarx.base.specification import Simulation
 from inarx.base.uncertainty import average_over_draws
-from inarx.inputs.actual import SampleReading
-from inarx.inputs.future import Horizon, read_horizon
-from inarx.inputs.offsets import with_offset
 from inarx.inputs.options import read_rng, read_whole
-from inarx.inputs.source import Source
+from inarx.inputs.tables.actual import SampleReading
+from inarx.inputs.tables.future import Horizon, read_horizon
+from inarx.inputs.tables.offsets import with_offset
+from inarx.inputs.tables.source import Source
 from inarx.predictive.laws import Prediction
 from inarx.predictive.scores import score
 

@@ -21,7 +21,7 @@ from inarx.base.labelled import labels_for
 from inarx.base.profile import profile_intervals
 from inarx.base.specification import Search
 from inarx.base.summary import TTestResults
-from inarx.inputs.formula import through_patsy
+from inarx.inputs.formulas.formula import through_patsy
 from inarx.inputs.options import listed, read_choice, read_flag, read_real
 
 

@@ -21,11 +21,11 @@ from inarx.base.results import Results
 from inarx.base.specification import Search, Specification
 from inarx.base.storage import MODELS
 from inarx.estimation.space import Space
-from inarx.inputs.formula import caller_namespace
+from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
-from inarx.inputs.reading import read_arrays, read_formula
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import MODEL_OPTIONS, TableOptions, TableSettings
+from inarx.inputs.tables.reading import read_arrays, read_formula
+from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions, TableSettings
 
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "fixed", "maxiter", "use_t", "scale", "disp")
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.calendar import Calendar, IntegerCalendar
-from inarx.inputs.frames import to_pandas
-from inarx.inputs.future import Horizon, horizon_of, read_given, replay
-from inarx.inputs.scenario import read_scenario
-from inarx.inputs.source import Source
-from inarx.inputs.table import is_row_numbers
+from inarx.inputs.dates.calendar import Calendar, IntegerCalendar
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.future import Horizon, horizon_of, read_given, replay
+from inarx.inputs.tables.scenario import read_scenario
+from inarx.inputs.tables.source import Source
+from inarx.inputs.tables.table import is_row_numbers
 from inarx.predictive.laws import Laws, Prediction
 from inarx.predictive.normal import NormalLaws
 from inarx.predictive.rows import select_rows

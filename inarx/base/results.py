@@ -18,10 +18,10 @@ from inarx.base.forecasting import REPETITIONS, Forecasting
 from inarx.base.habits import also_takes
 from inarx.base.summary import rename, summarize
 from inarx.base.tables import FrameSummary
-from inarx.inputs.offsets import with_offset
 from inarx.inputs.options import read_flag, read_lag_index
-from inarx.inputs.reading import read_more
-from inarx.inputs.source import Source
+from inarx.inputs.tables.offsets import with_offset
+from inarx.inputs.tables.reading import read_more
+from inarx.inputs.tables.source import Source
 
 __all__ = ["REPETITIONS", "Results"]
 

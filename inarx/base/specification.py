@@ -18,10 +18,10 @@ from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.search import Search as Search
 from inarx.estimation.space import Space
 from inarx.estimation.ties import tied_maximum
-from inarx.inputs.closures import VANISHING, open_exposure
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_whole
-from inarx.inputs.source import Rules, Source
+from inarx.inputs.tables.closures import VANISHING, open_exposure
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Rules, Source
 from inarx.laws.count_law import CountLaw
 from inarx.predictive.closed import ClosedLaws
 from inarx.predictive.laws import Laws, Prediction, TabulatedLaws, tabulate_draws

@@ -15,10 +15,10 @@ from inarx._version import __version__
 from inarx.base.files import replacing
 from inarx.base.fit_state import dump_fit, load_fit
 from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
-from inarx.inputs.formula import caller_namespace
+from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.option_state import dump_option, find_class, load_option
 from inarx.inputs.state import dump_source, load_source
-from inarx.inputs.table_options import MODEL_OPTIONS
+from inarx.inputs.tables.table_options import MODEL_OPTIONS
 from inarx.inputs.value_state import dump_label, load_label
 
 FORMAT, VERSION = "inarx.results", 2

@@ -9,7 +9,7 @@ from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.bootstrap import draw_estimates
 from inarx.base.inference import Inference
 from inarx.base.specification import Search, Simulation, Specification
-from inarx.inputs.future import Horizon
+from inarx.inputs.tables.future import Horizon
 from inarx.predictive.averages import average
 from inarx.predictive.laws import Prediction
 

@@ -12,8 +12,8 @@ import pandas as pd
 import inarx
 from inarx.cli.messages import note
 from inarx.cli.reading import Columns, FileFormat, read_file
-from inarx.inputs.regressors import require_columns
-from inarx.inputs.table_options import DUPLICATES, GAPS, NEGATIVE
+from inarx.inputs.tables.regressors import require_columns
+from inarx.inputs.tables.table_options import DUPLICATES, GAPS, NEGATIVE
 
 Decorator = Callable[[Any], Any]
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)

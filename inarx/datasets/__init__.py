@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from inarx.inputs.dates import read_time
+from inarx.inputs.dates.labels import read_time
 from inarx.inputs.options import read_choice
 
 __all__ = ["catalogue", "load"]

@@ -12,11 +12,11 @@ from inarx.base.arrays import ModelArrays
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, observed_season_terms
-from inarx.inputs.cycles import Cycle
-from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
-from inarx.inputs.formula import Formula
-from inarx.inputs.formula_design import FormulaDesign
-from inarx.inputs.source import Rules, Source
+from inarx.inputs.dates.cycles import Cycle
+from inarx.inputs.formulas.designs import ColumnsDesign, Design, LabelsDesign
+from inarx.inputs.formulas.formula import Formula
+from inarx.inputs.formulas.formula_design import FormulaDesign
+from inarx.inputs.tables.source import Rules, Source
 from inarx.models.gamma_cox import GammaCox
 from inarx.models.glarma import GLARMA
 from inarx.models.inar import INAR

@@ -10,7 +10,7 @@ from inarx._typing import Array
 from inarx.base.arrays import FitArrays, ModelArrays, rules_of
 from inarx.base.results import Results
 from inarx.evaluation.naming import name_all
-from inarx.inputs.calendar import show
+from inarx.inputs.dates.calendar import show
 from inarx.predictive.scores import score
 
 

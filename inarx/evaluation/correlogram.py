@@ -14,9 +14,9 @@ from inarx.base.arrays import FitArrays, ModelArrays
 from inarx.base.results import Results
 from inarx.estimation.moments import autocovariances, count_pairs, ljung_box, partial_autocorrelations
 from inarx.inputs.options import check_keywords, read_lag_index, read_real
-from inarx.inputs.reading import read_arrays
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions, TableSettings
+from inarx.inputs.tables.reading import read_arrays
+from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions, TableSettings
 
 _ANY_SERIES = Rules(counts=False, constant="never", exposure=False)
 _MOST_PANELS = 12

@@ -16,9 +16,9 @@ from inarx._typing import Array
 from inarx.base.summary import _Summary, number, pairs_table
 from inarx.evaluation.correlogram import read_series, sample_correlations
 from inarx.evaluation.trends import trend_and_season
-from inarx.inputs.adjustments import looks_cumulative, say_never_falls
-from inarx.inputs.seasons import seasonal_period
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.dates.seasons import seasonal_period
+from inarx.inputs.tables.adjustments import looks_cumulative, say_never_falls
+from inarx.inputs.tables.table_options import TableOptions
 
 # The unit root tests need a stretch with no missing value, of at least and at most so many.
 _SHORTEST, _LONGEST = 12, 10_000

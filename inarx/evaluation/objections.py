@@ -14,9 +14,9 @@ from inarx.base.attempts import attempt
 from inarx.base.results import Results
 from inarx.evaluation.candidates import Candidate
 from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, unobserved_seasons
-from inarx.inputs.closures import open_exposure
-from inarx.inputs.future import Horizon, horizon_of
-from inarx.inputs.source import Source
+from inarx.inputs.tables.closures import open_exposure
+from inarx.inputs.tables.future import Horizon, horizon_of
+from inarx.inputs.tables.source import Source
 from inarx.models.ingarch import INGARCH
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import Laws

@@ -19,10 +19,10 @@ from inarx.base.parallel import run_all
 from inarx.base.results import Results
 from inarx.evaluation.backtest_results import Backtest
 from inarx.evaluation.naming import name_all
-from inarx.inputs.formula import caller_namespace
-from inarx.inputs.frames import to_pandas
-from inarx.inputs.future import replay
+from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import check_keywords, read_real, read_whole
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.future import replay
 from inarx.panel.origins import rolling_forecasts
 from inarx.panel.running import warn_of
 from inarx.predictive.scores import score

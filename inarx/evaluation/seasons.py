@@ -3,7 +3,7 @@
 import numpy as np
 
 from inarx._typing import Array
-from inarx.inputs.cycles import Cycle
+from inarx.inputs.dates.cycles import Cycle
 
 # A sample needs so many cycles before anything is said about its seasons.
 FEWEST_CYCLES = 2

@@ -18,10 +18,10 @@ from inarx.evaluation.comparison import information_criteria, shared_periods
 from inarx.evaluation.objections import forecast_objection, objection
 from inarx.evaluation.seasons import unobserved_seasons
 from inarx.evaluation.trends import is_trend_steady, is_trend_worth_trying
+from inarx.inputs.dates.seasons import cycle_that_rows_lose, seasonal_period
 from inarx.inputs.options import check_keywords, read_choice, read_real
-from inarx.inputs.seasons import cycle_that_rows_lose, seasonal_period
-from inarx.inputs.source import Source
-from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
+from inarx.inputs.tables.source import Source
+from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions
 from inarx.models.inar import INAR
 from inarx.models.ingarch import INGARCH
 

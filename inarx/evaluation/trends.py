@@ -5,7 +5,7 @@ from scipy import special
 from statsmodels.regression.linear_model import OLS
 
 from inarx._typing import Array
-from inarx.inputs.source import Source
+from inarx.inputs.tables.source import Source
 
 _FEWEST_VALUES, _MOST_VALUES = 12, 1_000_000
 

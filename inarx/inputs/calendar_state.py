@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from inarx._warnings import InarxWarning, Note, warn
-from inarx.inputs.calendar import Calendar, DateCalendar, IntegerCalendar, PeriodCalendar
-from inarx.inputs.date_forms import FORMS
+from inarx.inputs.dates.calendar import Calendar, DateCalendar, IntegerCalendar, PeriodCalendar
+from inarx.inputs.dates.date_forms import FORMS
+from inarx.inputs.dates.opening import OpenCalendar
+from inarx.inputs.dates.spacing import UNITS, fixed_length
 from inarx.inputs.entries import Entry
-from inarx.inputs.opening import OpenCalendar
-from inarx.inputs.spacing import UNITS, fixed_length
 from inarx.inputs.value_state import (
     dump_label,
     dump_offset,

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from inarx.inputs.cycles import local_times
+from inarx.inputs.dates.cycles import local_times
+from inarx.inputs.dates.holiday_dates import HolidayBook, HolidayDates
 from inarx.inputs.entries import Entry
-from inarx.inputs.formula_design import FormulaDesign
-from inarx.inputs.holiday_dates import HolidayBook, HolidayDates
-from inarx.inputs.table import Table
+from inarx.inputs.formulas.formula_design import FormulaDesign
+from inarx.inputs.tables.table import Table
 from inarx.inputs.value_state import read_timestamp
 
 # A file holds the public holidays of so many years after its sample. Later ones come from the holidays package.

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx.inputs.by_series import read_sizes_by_series
 from inarx.inputs.calendar_state import dump_calendar, load_calendar
 from inarx.inputs.design_state import dump_settled, load_holidays, load_left_out
-from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.entries import Entry, UntrustedCodeError, dump_numbers
-from inarx.inputs.formula import Formula
-from inarx.inputs.formula_design import FormulaDesign
-from inarx.inputs.offsets import Offset
-from inarx.inputs.source import Recipe, Rules, Source
-from inarx.inputs.table import Table
+from inarx.inputs.formulas.designs import ColumnsDesign, Design, LabelsDesign
+from inarx.inputs.formulas.formula import Formula
+from inarx.inputs.formulas.formula_design import FormulaDesign
 from inarx.inputs.table_options_state import dump_settings, load_settings
-from inarx.inputs.trials import read_trials
+from inarx.inputs.tables.by_series import read_sizes_by_series
+from inarx.inputs.tables.offsets import Offset
+from inarx.inputs.tables.source import Recipe, Rules, Source
+from inarx.inputs.tables.table import Table
+from inarx.inputs.tables.trials import read_trials
 from inarx.inputs.trust import unsafe_part
 from inarx.inputs.value_state import dump_label, dump_value, load_label, load_value
 from inarx.inputs.values import Column, check_counts, from_codes, read_exposure

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from inarx.inputs.entries import Entry
-from inarx.inputs.table_options import DUPLICATES, GAPS, MISSING, NEGATIVE, TableSettings
+from inarx.inputs.tables.table_options import DUPLICATES, GAPS, MISSING, NEGATIVE, TableSettings
 from inarx.inputs.value_state import dump_offset, load_offset
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from inarx.inputs.formula import PROVIDED_FUNCTIONS, Formula, ModuleName
+from inarx.inputs.formulas.formula import PROVIDED_FUNCTIONS, Formula, ModuleName
 
 SAFE_NUMPY = frozenset(
     "abs absolute arcsinh ceil clip cos e exp expm1 floor log log10 log1p log2 maximum minimum pi power sign sin "  # noqa: SIM905

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from dateutil.relativedelta import weekday
 
+from inarx.inputs.dates.spacing import UNITS, self_contained
 from inarx.inputs.entries import Entry, UntrustedCodeError
-from inarx.inputs.formula import ModuleName
-from inarx.inputs.spacing import UNITS, self_contained
+from inarx.inputs.formulas.formula import ModuleName
 from inarx.inputs.trust import SAFE_NUMPY, is_safe_ufunc
 from inarx.inputs.zone_state import dump_zone, load_zone
 

@@ -9,7 +9,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.base.forecast import Forecast
 from inarx.inputs.by_label import has_labels, match_by_label
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.options import listed
 from inarx.inputs.values import blanks
 from inarx.panel.ids import index_of_rows, number_series

@@ -12,13 +12,13 @@ from inarx._typing import Array, Seed
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.forecast import Forecast, fan_bands
-from inarx.inputs.actual import read_actual
-from inarx.inputs.adjustments import adjust
 from inarx.inputs.by_label import find_labels
-from inarx.inputs.calendar import OFF_GRID, show
-from inarx.inputs.cells import Cells
-from inarx.inputs.frames import to_pandas
+from inarx.inputs.dates.calendar import OFF_GRID, show
 from inarx.inputs.options import listed, read_rng, read_whole
+from inarx.inputs.tables.actual import read_actual
+from inarx.inputs.tables.adjustments import adjust
+from inarx.inputs.tables.cells import Cells
+from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.values import check_counts, read_numbers
 from inarx.panel.aggregates import AggregateForecast, ends_of_groups, read_grouping
 from inarx.panel.dependence import Dependence

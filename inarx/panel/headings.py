@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx.inputs.dates import read_time
+from inarx.inputs.dates.labels import read_time
 from inarx.inputs.options import listed
 from inarx.inputs.values import blanks, holds_labels
 

@@ -10,13 +10,13 @@ import numpy as np
 from inarx._typing import Array
 from inarx.base.arrays import ModelArrays, rules_of
 from inarx.base.model import Model
-from inarx.inputs.designs import ColumnsDesign, Design, LabelsDesign
-from inarx.inputs.formula import Formula, bind
-from inarx.inputs.holiday_dates import read_holidays
+from inarx.inputs.dates.holiday_dates import read_holidays
+from inarx.inputs.formulas.designs import ColumnsDesign, Design, LabelsDesign
+from inarx.inputs.formulas.formula import Formula, bind
 from inarx.inputs.options import check_keywords, listed, read_real, read_whole
-from inarx.inputs.reading import design_of
-from inarx.inputs.source import Recipe, Rules
-from inarx.inputs.table_options import TABLE_OPTIONS
+from inarx.inputs.tables.reading import design_of
+from inarx.inputs.tables.source import Recipe, Rules
+from inarx.inputs.tables.table_options import TABLE_OPTIONS
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
 from inarx.panel.pool import Forecasts, Pool, future_of

@@ -9,10 +9,10 @@ import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
-from inarx.inputs import adjustments
-from inarx.inputs.bins import days_left_out
-from inarx.inputs.calendar import OFF_GRID
-from inarx.inputs.gaps import FILL_CURE
+from inarx.inputs.dates.bins import days_left_out
+from inarx.inputs.dates.calendar import OFF_GRID
+from inarx.inputs.dates.gaps import FILL_CURE
+from inarx.inputs.tables import adjustments
 from inarx.inputs.values import Column, blanks, take
 from inarx.panel.ids import find_series
 from inarx.panel.layout import Panel, check_horizon, join_columns

@@ -9,8 +9,8 @@ import pandas as pd
 
 from inarx._limits import check_cells, check_size
 from inarx._typing import Array
-from inarx.inputs.calendar import Calendar
-from inarx.inputs.table import Table
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.tables.table import Table
 from inarx.inputs.values import Column, join, read_labels, take
 
 

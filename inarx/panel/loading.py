@@ -6,7 +6,7 @@ from typing import Any
 
 from inarx._limits import limits_lifted
 from inarx.base import storage
-from inarx.inputs.formula import caller_namespace
+from inarx.inputs.formulas.formula import caller_namespace
 from inarx.panel.holders import InMemory
 from inarx.panel.on_dask import OnDask
 from inarx.panel.results import PanelResults

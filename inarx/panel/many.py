@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from inarx._limits import MAX_ROWS, MAX_STEPS
-from inarx.inputs.calendar import Calendar
-from inarx.inputs.cycles import DAY, usual_step
-from inarx.inputs.formula import caller_namespace
-from inarx.inputs.frames import to_pandas
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.cycles import DAY, usual_step
+from inarx.inputs.dates.time_columns import time_name
+from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import read_choice, read_whole
-from inarx.inputs.regressors import require_columns, unused_name
-from inarx.inputs.table_options import TABLE_OPTIONS, TableSettings
-from inarx.inputs.time_columns import time_name
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.regressors import require_columns, unused_name
+from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableSettings
 from inarx.panel.holders import InMemory, start_shard, without_history
 from inarx.panel.job import Job
 from inarx.panel.keywords import fingerprint

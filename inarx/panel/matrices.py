@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.designs import Design
-from inarx.inputs.formula import Factor
-from inarx.inputs.future import horizon_of
-from inarx.inputs.look_ahead import refuse_look_ahead
-from inarx.inputs.source import Recipe, Source
-from inarx.inputs.terms import TIME_TERMS
+from inarx.inputs.formulas.designs import Design
+from inarx.inputs.formulas.formula import Factor
+from inarx.inputs.formulas.look_ahead import refuse_look_ahead
+from inarx.inputs.formulas.terms import TIME_TERMS
+from inarx.inputs.tables.future import horizon_of
+from inarx.inputs.tables.source import Recipe, Source
 from inarx.panel.layout import Panel
 
 

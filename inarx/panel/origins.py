@@ -9,7 +9,7 @@ import numpy as np
 from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx.base.arrays import laws_of
-from inarx.inputs.frames import to_pandas
+from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.values import take
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.many import read_handling, read_job

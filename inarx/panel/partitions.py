@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx.inputs.date_forms import UTC_STAMPS
-from inarx.inputs.date_numbers import write_date_numbers
+from inarx.inputs.dates.date_forms import UTC_STAMPS
+from inarx.inputs.dates.date_numbers import write_date_numbers
+from inarx.inputs.dates.time_columns import time_parts, with_time_column
 from inarx.inputs.options import read_real
-from inarx.inputs.regressors import require_columns
-from inarx.inputs.slips import find_lookalikes
-from inarx.inputs.time_columns import time_parts, with_time_column
+from inarx.inputs.tables.regressors import require_columns
+from inarx.inputs.tables.slips import find_lookalikes
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.headings import date_headings
 from inarx.panel.ids import number_series

@@ -9,15 +9,15 @@ import pandas as pd
 
 from inarx._limits import MAX_COUNT
 from inarx._typing import Array
-from inarx.inputs import adjustments
-from inarx.inputs.calendar import OFF_GRID
-from inarx.inputs.cells import Cells, differing_labels
-from inarx.inputs.closures import explain_closed_count
-from inarx.inputs.dates import read_time
-from inarx.inputs.gaps import count_filled
+from inarx.inputs.dates.calendar import OFF_GRID
+from inarx.inputs.dates.gaps import count_filled
+from inarx.inputs.dates.labels import read_time
 from inarx.inputs.options import listed
-from inarx.inputs.regressors import require_columns
-from inarx.inputs.slips import find_lookalikes, say_lookalike
+from inarx.inputs.tables import adjustments
+from inarx.inputs.tables.cells import Cells, differing_labels
+from inarx.inputs.tables.closures import explain_closed_count
+from inarx.inputs.tables.regressors import require_columns
+from inarx.inputs.tables.slips import find_lookalikes, say_lookalike
 from inarx.inputs.values import (
     Column,
     as_number,

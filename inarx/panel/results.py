@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from inarx._limits import MAX_STEPS
-from inarx.inputs.frames import to_pandas
 from inarx.inputs.options import read_choice, read_whole
+from inarx.inputs.tables.frames import to_pandas
 from inarx.panel.holders import Holder
 from inarx.panel.keywords import fingerprint
 from inarx.panel.remarks import count_statuses, say_doubts

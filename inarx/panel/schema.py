@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from inarx._warnings import InarxWarning, Note, warn
-from inarx.inputs.frames import to_pandas
+from inarx.inputs.dates.time_columns import time_parts, with_time_column
 from inarx.inputs.options import listed, suggestion
-from inarx.inputs.regressors import reading_hint, require_columns
-from inarx.inputs.slips import find_time_column, plain
-from inarx.inputs.table import is_row_numbers
-from inarx.inputs.table_options import TableSettings
-from inarx.inputs.time_columns import time_parts, with_time_column
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.regressors import reading_hint, require_columns
+from inarx.inputs.tables.slips import find_time_column, plain
+from inarx.inputs.tables.table import is_row_numbers
+from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.values import (
     as_number,
     blanks,

@@ -14,10 +14,10 @@ from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.arrays import ModelArrays, methods_of, option_names_of
 from inarx.base.attempts import attempt
 from inarx.base.model import Model
-from inarx.inputs.future import Horizon, horizon_of
 from inarx.inputs.options import read_choice, read_whole
-from inarx.inputs.source import Source
-from inarx.inputs.table_options import MODEL_OPTIONS
+from inarx.inputs.tables.future import Horizon, horizon_of
+from inarx.inputs.tables.source import Source
+from inarx.inputs.tables.table_options import MODEL_OPTIONS
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors
 from inarx.predictive.inversion import PgfLaws, stack, stacking_kind

@@ -9,14 +9,14 @@ import pandas as pd
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.inputs.adjustments import say_partial
-from inarx.inputs.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
-from inarx.inputs.calendar import OFF_GRID, Calendar, make_calendar, show
-from inarx.inputs.date_forms import Reading
-from inarx.inputs.frequency import calendar_with_spacing
-from inarx.inputs.gaps import FILL_CURE, advise_on_gaps, doubt_fill, find_far_off
-from inarx.inputs.locating import closure_note, open_periods, read_sample_dates
-from inarx.inputs.opening import OPEN
+from inarx.inputs.dates.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
+from inarx.inputs.dates.calendar import OFF_GRID, Calendar, make_calendar, show
+from inarx.inputs.dates.date_forms import Reading
+from inarx.inputs.dates.frequency import calendar_with_spacing
+from inarx.inputs.dates.gaps import FILL_CURE, advise_on_gaps, doubt_fill, find_far_off
+from inarx.inputs.dates.locating import closure_note, open_periods, read_sample_dates
+from inarx.inputs.dates.opening import OPEN
+from inarx.inputs.tables.adjustments import say_partial
 from inarx.inputs.values import blanks
 
 # A nearly empty calendar of more periods than this takes minutes to fill, and is hardly ever meant.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.calendar import OFF_GRID
+from inarx.inputs.dates.calendar import OFF_GRID
 from inarx.panel.ids import find_series
 from inarx.panel.job import rows_of, tally
 from inarx.panel.later import LaterReader

@@ -14,7 +14,7 @@ from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.alarms import add_cusum, alarm_frame, read_cusum, series_by_period
 from inarx.base.parallel import run_all
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real
-from inarx.inputs.table_options import TABLE_OPTIONS, TableOptions
+from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions
 from inarx.panel.layout import Panel, ranges
 from inarx.panel.remarks import say_doubts
 from inarx.predictive.alarms import discovery_thresholds, normal_scores

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx.inputs.calendar import OFF_GRID, Calendar, IntegerCalendar
-from inarx.inputs.frames import to_pandas
-from inarx.inputs.reading import read_arrays
-from inarx.inputs.regressors import require_columns
-from inarx.inputs.slips import plain
-from inarx.inputs.source import Rules
-from inarx.inputs.table_options import TableSettings
-from inarx.inputs.time_columns import time_name, time_parts, with_time_column
+from inarx.inputs.dates.calendar import OFF_GRID, Calendar, IntegerCalendar
+from inarx.inputs.dates.time_columns import time_name, time_parts, with_time_column
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.reading import read_arrays
+from inarx.inputs.tables.regressors import require_columns
+from inarx.inputs.tables.slips import plain
+from inarx.inputs.tables.source import Rules
+from inarx.inputs.tables.table_options import TableSettings
 from inarx.panel.layout import Panel
 from inarx.panel.many import read_job
 from inarx.panel.partitions import is_dask

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inarx._typing import Array
-from inarx.inputs.calendar import Calendar
-from inarx.inputs.cycles import DAY, Cycle, usual_step
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.cycles import DAY, Cycle, usual_step
 from inarx.inputs.options import read_real
 
 _FEWEST = 20

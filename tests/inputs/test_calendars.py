@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import inarx
 from inarx import INAR, InarxWarning, forecast_many
-from inarx.inputs.times import read_duration
+from inarx.inputs.dates.times import read_duration
 
 
 def counts(size):

@@ -11,7 +11,7 @@ import pyarrow
 import pytest
 
 import inarx
-from inarx.inputs import holiday_dates
+from inarx.inputs.dates import holiday_dates
 from tests.helpers import needs_string_views
 
 HOURS = pd.date_range("2023-03-06", "2023-04-02 23:00", freq="h", tz="Europe/Berlin")

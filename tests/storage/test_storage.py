@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import inarx
 from inarx import INAR
 from inarx.base.storage import VERSION
-from inarx.inputs.formula import Formula
+from inarx.inputs.formulas.formula import Formula
 from inarx.inputs.trust import unsafe_part
 from tests.helpers import assert_same_results, estimation_warnings_allowed, fit_quietly
 

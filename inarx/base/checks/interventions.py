@@ -11,8 +11,8 @@ from inarx._warnings import warn
 from inarx.base.bootstrap import Refit, on_counts, replicate
 from inarx.base.checks.sensitivity import Residuals, neighbours, residuals
 from inarx.base.specification import Search, Specification
-from inarx.inputs.by_series import exposure_of
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.tables.by_series import exposure_of
 
 KINDS = ("spike", "pulse", "step")
 

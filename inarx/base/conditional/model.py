@@ -34,13 +34,13 @@ from inarx.estimation.layout import Blocks, Coefficients, ParameterLayout
 from inarx.estimation.least_squares import least_squares, variance_step
 from inarx.estimation.likelihood import Likelihood, maximum_likelihood
 from inarx.estimation.space import Curved, Linear, Space
-from inarx.inputs.calendar import IntegerCalendar
-from inarx.inputs.future import Horizon
+from inarx.inputs.dates.calendar import IntegerCalendar
 from inarx.inputs.law import match_law_to_trials, read_law
-from inarx.inputs.source import Rules, require_values
-from inarx.inputs.table import Table
-from inarx.inputs.table_options import MODEL_OPTIONS, TableOptions
-from inarx.inputs.trials import refuse_counts_above
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Rules, require_values
+from inarx.inputs.tables.table import Table
+from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions
+from inarx.inputs.tables.trials import refuse_counts_above
 from inarx.laws.count_law import CountLaw
 from inarx.predictive.given_mean import law_of_sum, laws_at
 from inarx.predictive.laws import CountLaws, Prediction

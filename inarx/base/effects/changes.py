@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.by_series import as_columns, refuse_partial_closures, split_by_series
-from inarx.inputs.dropping import bridge_gaps
-from inarx.inputs.future import DateMatcher, Horizon, horizon_of
 from inarx.inputs.options import listed
-from inarx.inputs.regressors import read_column
-from inarx.inputs.source import Source
-from inarx.inputs.table import Placement, Table
+from inarx.inputs.tables.by_series import as_columns, refuse_partial_closures, split_by_series
+from inarx.inputs.tables.dropping import bridge_gaps
+from inarx.inputs.tables.future import DateMatcher, Horizon, horizon_of
+from inarx.inputs.tables.regressors import read_column
+from inarx.inputs.tables.source import Source
+from inarx.inputs.tables.table import Placement, Table
 from inarx.inputs.values import Column, join, take
 
 

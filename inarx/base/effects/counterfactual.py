@@ -13,8 +13,8 @@ from inarx._limits import check_paths, check_size
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.specification import Simulation
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_flag, read_real, read_whole
+from inarx.inputs.tables.future import Horizon
 
 # So many parameter vectors share the paths. Since they are spread evenly, they do the work of many more random ones.
 _DRAWS = 128

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from inarx._typing import Array
-from inarx.inputs.source import Source
+from inarx.inputs.tables.source import Source
 
 # For each role, what several scenarios add to its matrix: by scenario, row of the fit and column. One row means all.
 Shifts: TypeAlias = Mapping[str, Array]

@@ -20,10 +20,10 @@ from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameter
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
-from inarx.inputs.designs import check_rank
-from inarx.inputs.future import Horizon
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.formulas.designs import check_rank
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.models.arma import least_squares
 from inarx.models.arma.differencing import Differencing
 from inarx.models.arma.filtering import Filtered, KalmanFilter

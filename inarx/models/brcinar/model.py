@@ -22,11 +22,11 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.predictor import Predictor, rate_unit
 from inarx.estimation.search import Search
 from inarx.estimation.space import Linear, Space
-from inarx.inputs.by_series import exposure_of
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed, read_lags, show_lags
-from inarx.inputs.source import Rules
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.by_series import exposure_of
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Rules
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.models.brcinar import least_squares, likelihood, limits
 from inarx.models.brcinar.copula import Copula, JointInnovations
 from inarx.models.brcinar.future import SeriesFuture

@@ -16,9 +16,9 @@ from inarx.base.results import Results
 from inarx.base.specification import Simulation
 from inarx.base.summary import number, pairs_table
 from inarx.estimation.moments import autocovariances
-from inarx.inputs.future import Horizon, read_horizon
-from inarx.inputs.offsets import with_offset
 from inarx.inputs.options import read_choice, read_whole
+from inarx.inputs.tables.future import Horizon, read_horizon
+from inarx.inputs.tables.offsets import with_offset
 from inarx.models.brcinar.copula import Copula
 from inarx.models.brcinar.least_squares import mean_by_least_squares
 from inarx.models.brcinar.process import RandomCoefficientProcess

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import patsy
 
-from inarx.inputs.formula import through_patsy
+from inarx.inputs.formulas.formula import through_patsy
 
 # The role of each part's shared regressors in the model's data.
 ROLES = {"endemic": "exog", "own": "own", "spread": "spread"}

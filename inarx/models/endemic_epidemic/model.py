@@ -18,12 +18,12 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, ParameterLayout, lags_in
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Linear
-from inarx.inputs.formula import caller_namespace
-from inarx.inputs.future import Horizon
+from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import check_keywords, read_choice, read_lags, show_lags
-from inarx.inputs.reading import read_formula
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import MODEL_OPTIONS, TableOptions, TableSettings
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.reading import read_formula
+from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions, TableSettings
 from inarx.laws.count_law import CountLaw
 from inarx.models.endemic_epidemic.estimators import fit_free, fit_shrunk
 from inarx.models.endemic_epidemic.formulas import ROLES, split_formula

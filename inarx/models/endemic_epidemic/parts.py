@@ -10,7 +10,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.base.conditional.rows import Rows
 from inarx.estimation.layout import Blocks, Coefficients, ParameterLayout
-from inarx.inputs.source import Source
+from inarx.inputs.tables.source import Source
 from inarx.laws.parameter import Parameter
 from inarx.models.endemic_epidemic.formulas import ROLES, PartFormula, SeriesRegressor
 from inarx.models.endemic_epidemic.reading import BY_SERIES, varying_regressors

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.by_series import column_of, split_by_series
-from inarx.inputs.designs import ColumnsDesign
-from inarx.inputs.formula import caller_namespace
-from inarx.inputs.frames import to_pandas
+from inarx.inputs.formulas.designs import ColumnsDesign
+from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import listed
-from inarx.inputs.reading import read_with_formulas
-from inarx.inputs.regressors import split_columns
-from inarx.inputs.series import split_series
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.table import is_row_numbers
-from inarx.inputs.table_options import TableSettings
+from inarx.inputs.tables.by_series import column_of, split_by_series
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.reading import read_with_formulas
+from inarx.inputs.tables.regressors import split_columns
+from inarx.inputs.tables.series import split_series
+from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table import is_row_numbers
+from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.values import read_numbers
 from inarx.models.endemic_epidemic.formulas import ROLES, split_formula
 

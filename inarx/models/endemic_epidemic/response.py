@@ -20,8 +20,8 @@ from inarx.base.conditional.response import (
 from inarx.base.effects.delta import Estimates, Uncertain
 from inarx.base.effects.regressors import Column, Regressor, Shifts, each_scenario
 from inarx.base.effects.response import NoLongRunError, Response
-from inarx.inputs.by_series import split_by_series
 from inarx.inputs.options import read_real
+from inarx.inputs.tables.by_series import split_by_series
 from inarx.models.endemic_epidemic.formulas import ROLES
 from inarx.models.endemic_epidemic.means import Means
 from inarx.models.endemic_epidemic.reading import BY_SERIES

@@ -11,8 +11,8 @@ from inarx.base.forecast import Forecast
 from inarx.base.joint_forecast import JointForecast
 from inarx.base.results import Results
 from inarx.base.summary import number, pairs_table
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice
+from inarx.inputs.tables.future import Horizon
 from inarx.predictive.laws import Prediction
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from inarx._typing import Array
-from inarx.inputs.source import Source
+from inarx.inputs.tables.source import Source
 from inarx.models.endemic_epidemic.formulas import split_formula
 from inarx.models.endemic_epidemic.means import Structure
 from inarx.models.endemic_epidemic.neighbours import Links, read_neighbours

@@ -18,8 +18,8 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.predictor import Predictor
 from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
-from inarx.inputs.future import Horizon
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.models.gamma_cox.filtering import GammaFilter
 from inarx.models.gamma_cox.future import CoxFuture
 from inarx.models.gamma_cox.least_squares import best_valid, fit_cls

@@ -21,10 +21,10 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Blocks, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.predictor import Predictor
 from inarx.estimation.search import Search
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_pair_of_lags, show_lags
-from inarx.inputs.source import Rules
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Rules
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.kernels.glarma import LARGEST_PROBABILITY, SMALLEST_RATE
 from inarx.laws.count_law import CountLaw
 from inarx.models.glarma.invertibility import fit_invertible

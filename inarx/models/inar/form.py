@@ -9,7 +9,7 @@ from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.dates.calendar import Calendar
 from inarx.models.inar.least_squares import MomentEstimators
 from inarx.models.inar.process import ThinningProcess
 from inarx.models.inar.sample import InarData

@@ -19,11 +19,11 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.predictor import Predictor
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.future import Horizon
 from inarx.inputs.law import read_law
 from inarx.inputs.options import read_choice, read_lags, read_real, show_lags
-from inarx.inputs.source import Source
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Source
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.laws.catalogue import LAWS
 from inarx.laws.count_law import CountLaw
 from inarx.laws.thinning import THINNINGS, Thinning

@@ -24,7 +24,7 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.newton import Optimum
 from inarx.estimation.search import Search, highest
 from inarx.estimation.space import Linear, Parameter, Space
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.dates.calendar import Calendar
 from inarx.kernels.inar import rule_out
 from inarx.models.inar.form import InarForm
 from inarx.models.inar.free_innovation import FreeInnovation, Remainders, Survivors

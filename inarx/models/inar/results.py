@@ -6,7 +6,7 @@ import pandas as pd
 
 from inarx._warnings import warn
 from inarx.base.results import Results
-from inarx.inputs.source import Source
+from inarx.inputs.tables.source import Source
 
 
 class INARResults(Results):

@@ -13,7 +13,7 @@ from inarx.estimation.chain import Inner
 from inarx.estimation.layout import Coefficients, Columns, lag_parameters
 from inarx.estimation.predictor import Predictor, extreme_notes
 from inarx.estimation.space import Parameter, Space
-from inarx.inputs.future import Horizon
+from inarx.inputs.tables.future import Horizon
 from inarx.laws.thinning import Thinning
 from inarx.models.inar.future import ThinningFuture, VaryingThinningFuture
 from inarx.models.inar.innovation import Innovation

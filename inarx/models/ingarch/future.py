@@ -13,7 +13,7 @@ from inarx._typing import Array
 from inarx.base.conditional.stepping import are_valid
 from inarx.base.specification import Simulation
 from inarx.dynamics.outlook import FEW_STEPS, without_tail
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.dates.calendar import Calendar
 from inarx.models.ingarch.process import Process, bad_mean
 from inarx.predictive.given_mean import law_of_sum, laws_at
 from inarx.predictive.inversion import PgfLaws

@@ -22,10 +22,10 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.moments import autocovariances
 from inarx.estimation.predictor import extreme_notes, rate_unit, vanishing_notes
 from inarx.estimation.space import Linear, Parameter, Space
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_choice, read_flag, read_pair_of_lags, show_lags
-from inarx.inputs.source import Source
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Source
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.laws.count_law import CountLaw
 from inarx.models.ingarch.coordinates import Coordinates, coordinates_of
 from inarx.models.ingarch.estimators import Estimator, probability_below_one

@@ -18,11 +18,11 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.predictor import Predictor
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.calendar import refuse_off_grid
-from inarx.inputs.designs import check_rank
-from inarx.inputs.future import Horizon, read_horizon
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.times import first_row
+from inarx.inputs.dates.calendar import refuse_off_grid
+from inarx.inputs.dates.times import first_row
+from inarx.inputs.formulas.designs import check_rank
+from inarx.inputs.tables.future import Horizon, read_horizon
+from inarx.inputs.tables.source import Rules, Source
 from inarx.laws.count_law import CountLaw
 from inarx.laws.poisson import Poisson
 from inarx.models.intensity.batches import Batches, multipliers

@@ -16,7 +16,7 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed, read_flag, read_whole
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.models.intensity.binned import Binned
 from inarx.models.intensity.results import IntensityResults
 from inarx.predictive import compound

@@ -19,13 +19,13 @@ from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.calendar import show
-from inarx.inputs.designs import check_rank
+from inarx.inputs.dates.calendar import show
+from inarx.inputs.dates.times import Clock, read_times
+from inarx.inputs.formulas.designs import check_rank
 from inarx.inputs.options import read_real, read_rng, read_whole
-from inarx.inputs.reading import read_arrays
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import TableSettings
-from inarx.inputs.times import Clock, read_times
+from inarx.inputs.tables.reading import read_arrays
+from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table_options import TableSettings
 from inarx.models.intensity.links import Integrator
 from inarx.models.intensity.process import IntensityModel
 from inarx.models.intensity.results import IntensityResults

@@ -2,7 +2,7 @@
 
 from typing import Any, Unpack
 
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.models.intensity.binned import Binned
 from inarx.models.intensity.events import PoissonEvents
 from inarx.models.intensity.results import IntensityResults

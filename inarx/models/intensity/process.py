@@ -16,8 +16,8 @@ from inarx.estimation.layout import Coefficients, ParameterLayout
 from inarx.estimation.predictor import rate_unit, vanishing_notes
 from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
+from inarx.inputs.dates.times import Clock, read_times
 from inarx.inputs.options import read_choice
-from inarx.inputs.times import Clock, read_times
 from inarx.models.intensity.basis import build_basis, read_forms
 from inarx.models.intensity.extremes import Floor
 from inarx.models.intensity.links import LINKS

@@ -10,8 +10,8 @@ import pandas as pd
 from inarx._typing import Array, Seed
 from inarx.base.forecast import Total
 from inarx.base.results import Results
+from inarx.inputs.dates.times import read_times
 from inarx.inputs.options import listed, read_flag, read_rng
-from inarx.inputs.times import read_times
 from inarx.predictive.compound import compound_laws
 
 _PLOTTED_BINS = 400

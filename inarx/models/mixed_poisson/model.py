@@ -20,10 +20,10 @@ from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.predictor import extreme_notes, rate_unit
 from inarx.estimation.search import Search
 from inarx.estimation.space import Linear, Parameter, Space
-from inarx.inputs.future import Horizon
+from inarx.inputs.dates.times import first_row
 from inarx.inputs.options import read_choice, read_whole
-from inarx.inputs.table_options import TableOptions
-from inarx.inputs.times import first_row
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.models.mixed_poisson.least_squares import FactorialMoments, best_valid
 from inarx.models.mixed_poisson.results import MixedPoissonResults
 from inarx.models.mixed_poisson.sample import MixtureSample, rates_and_thetas, weight_block

@@ -9,8 +9,8 @@ from scipy import special
 from inarx._limits import MAX_COUNT
 from inarx._typing import Array
 from inarx.base.results import Results
-from inarx.inputs.future import read_horizon
 from inarx.inputs.options import read_real, read_whole
+from inarx.inputs.tables.future import read_horizon
 
 
 class MixedPoissonResults(Results):

@@ -15,9 +15,9 @@ from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import listed
-from inarx.inputs.source import Source
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Source
 from inarx.models.zmginar import chain
 from inarx.models.zmginar.forward import ForwardPass
 from inarx.models.zmginar.process import ZMGINARProcess

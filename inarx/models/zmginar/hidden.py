@@ -11,8 +11,8 @@ from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.future import Horizon
-from inarx.inputs.source import Source
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Source
 from inarx.models.zmginar import chain
 from inarx.models.zmginar.environment import Environment, StatesAhead
 from inarx.models.zmginar.forward import Evidence, ForwardPass, unpack

@@ -9,7 +9,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.options import listed
-from inarx.inputs.regressors import split_columns
+from inarx.inputs.tables.regressors import split_columns
 from inarx.inputs.values import from_codes
 from inarx.models.zmginar.chain import draw_states, stationary_law
 

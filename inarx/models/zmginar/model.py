@@ -17,10 +17,10 @@ from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.future import Horizon
 from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
-from inarx.inputs.source import Rules, Source
-from inarx.inputs.table_options import TableOptions
+from inarx.inputs.tables.future import Horizon
+from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table_options import TableOptions
 from inarx.laws.zmgeom import broken_conditions
 from inarx.models.zmginar import averaging, chain
 from inarx.models.zmginar.environment import Environment, ObservedEnvironment, OneState

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from inarx._typing import Array
-from inarx.inputs import cycles
-from inarx.inputs.calendar import Calendar
-from inarx.inputs.seasons import seasonal_period
+from inarx.inputs.dates import cycles
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.seasons import seasonal_period
 from inarx.kernels import smoothing
 from inarx.kernels.profiles import baselines, sums_by_slot
 from inarx.panel.layout import Panel

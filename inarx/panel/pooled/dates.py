@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.calendar import Calendar
-from inarx.inputs.cycles import DAY, local_times, usual_step
-from inarx.inputs.holiday_dates import holidays_of_periods
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.cycles import DAY, local_times, usual_step
+from inarx.inputs.dates.holiday_dates import holidays_of_periods
 from inarx.kernels.profiles import baselines
 from inarx.panel.layout import Panel
 

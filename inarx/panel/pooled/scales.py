@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from inarx._typing import Array
-from inarx.inputs.cycles import DAY, usual_step
+from inarx.inputs.dates.cycles import DAY, usual_step
 from inarx.panel.layout import Panel
 from inarx.panel.pooled.cycles import Cycle, Season
 from inarx.panel.pooled.dates import KINDS, Dates

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from inarx._typing import Array
-from inarx.inputs.calendar import Calendar
+from inarx.inputs.dates.calendar import Calendar
 from inarx.kernels import filters, smoothing
 from inarx.panel.layout import Panel
 

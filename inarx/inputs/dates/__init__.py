@@ -1,0 +1,1 @@
+"""Dates: reading time labels, and the calendars that they lie on."""

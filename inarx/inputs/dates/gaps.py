@@ -1,0 +1,180 @@
+"""Judging absent dates: what to say of those that are filled, and which cures suit those that are refused."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx._warnings import InarxWarning, Note
+from inarx.inputs.dates.calendar import Calendar, DateCalendar, show
+from inarx.inputs.dates.opening import OpenCalendar, find_closures
+
+FILL_CURE = 'Pass gaps="missing" if the counts of absent periods are unknown, or gaps="zero" if they were zero.'
+_ADD_UP = 'add up the rows within periods, as with freq="D" and duplicates="sum"'
+_FILLINGS = {"zero": "zeros", "missing": "missing counts"}
+
+
+class FarOff(NamedTuple):
+    """Masks of the dates that lie far before and after the rest, and of those too far to be anything but a slip."""
+
+    early: Array
+    late: Array
+    absurd: Array
+
+
+def find_far_off(labels: pd.Index) -> FarOff:
+    """The few dates at either end that are cut off by a gap of many usual steps, and longer than the rest or a year."""
+    ticks = (labels.to_numpy() if labels.dtype.kind == "i" else labels.asi8).astype(float)
+    distinct, nowhere = np.unique(ticks), np.zeros(len(ticks), bool)
+    if len(distinct) < 6:
+        return FarOff(nowhere, nowhere, nowhere)
+    few = max(1, min(len(distinct) // 10, 3 + len(distinct) // 100))
+    span, gaps = distinct[-1 - few] - distinct[few], np.diff(distinct)
+    step = span / (len(distinct) - 2 * few - 1)
+    is_dated = isinstance(labels, pd.DatetimeIndex)
+    year = pd.Timedelta(days=365) / pd.Timedelta(1, unit=labels.unit) if is_dated else np.inf
+
+    def beyond(width: float) -> tuple[Array, Array]:
+        before, after = np.flatnonzero(gaps[:few] > width), np.flatnonzero(gaps[-few:] > width)
+        return (
+            ticks <= distinct[before[-1]] if len(before) else nowhere,
+            ticks >= distinct[after[0] - few] if len(after) else nowhere,
+        )
+
+    far = max(50 * step, min(span, year / 2))
+    absurd = max(far, 2 * span, 5 * year if is_dated else 100 * step)
+    return FarOff(*beyond(far), np.logical_or(*beyond(absurd)))
+
+
+def name_far_off(labels: pd.Index, far: Array, what: str) -> str:
+    rest = labels[~far]
+    return f"{what} has {show(labels[far][0])}, far from the other dates, {show(rest.min())} to {show(rest.max())}."
+
+
+def count_filled(filled: int, length: int, gaps: str) -> str:
+    return f"{filled:,} of the {length:,} periods had no row, and gaps={gaps!r} filled them with {_FILLINGS[gaps]}."
+
+
+def describe_fill(
+    calendar: Calendar, labels: pd.Index, positions: Array, what: str, gaps: str, *, spacing_given: bool
+) -> list[Note]:
+    """The number of periods that are filled, and a warning if they look like a fault in the dates."""
+    notes = [Note(count_filled(calendar.length - len(positions), calendar.length, gaps))]
+    if doubt := doubt_fill(calendar, labels, positions, what, gaps, spacing_given=spacing_given):
+        return [Note(f"{notes[0].text} {doubt}", InarxWarning)]
+    return notes
+
+
+def doubt_fill(
+    calendar: Calendar, labels: pd.Index, positions: Array, what: str, gaps: str, *, spacing_given: bool
+) -> str:
+    """Why the absent periods look like a fault in the distinct dates, or "" if they look like an ordinary table's."""
+    far = find_far_off(labels)
+    if (far.early | far.late).any():
+        return f"{name_far_off(labels, far.early | far.late, what)} Check that it is not mistyped."
+    positions = np.sort(positions)
+    if not spacing_given and (finer := too_fine(calendar, positions, what)):
+        return finer
+    if closures := _likely_closures(calendar, labels):
+        return (
+            f'They include {closures[0].describe_closures()}. If those are closures, pass freq="open" to leave them '
+            "out of the calendar."
+        )
+    return _regular_runs(calendar, positions) or _long_run(calendar, positions, gaps)
+
+
+def explain_gaps(calendar: Calendar, labels: pd.Index, positions: Array, what: str, *, spacing_given: bool) -> str:
+    """The error for absent periods, with the cures that suit them."""
+    far = find_far_off(labels)
+    if (far.early | far.late).any():
+        return f"{name_far_off(labels, far.early | far.late, what)} Correct that date, or drop its row."
+    positions, cure = np.sort(positions), _fill_cure(labels)
+    if not spacing_given and (finer := too_fine(calendar, positions, what)):
+        return finer
+    if not spacing_given and (closures := _likely_closures(calendar, labels)):
+        calendar, positions, cure = closures[0], np.sort(closures[1]), f"{cure} {_offer_open(closures[0])}"
+    first = np.append(positions != np.arange(len(positions)), True).argmax()
+    return (
+        f"{what} has no row for {calendar.label(int(first))}, and lacks {calendar.length - len(positions):,} of the "
+        f"periods {calendar.label(0)}, {calendar.label(1)}, … in all. {cure}"
+    )
+
+
+def advise_on_gaps(calendar: Calendar, labels: pd.Index, positions: Array, what: str) -> str:
+    """The cure for a panel's series that lacks a row, given the dates that any series has."""
+    closures = _likely_closures(calendar, labels)
+    finer = too_fine(calendar, np.sort(positions), what)
+    return finer or (f"{FILL_CURE} {_offer_open(closures[0])}" if closures else _fill_cure(labels))
+
+
+def _fill_cure(labels: pd.Index) -> str:
+    if labels.dtype.kind == "i" and 15_000 < labels[0] < 60_000:
+        return f'{FILL_CURE} If these are a spreadsheet\'s serial days, pass their spacing, such as freq="D" or "MS".'
+    return FILL_CURE
+
+
+def _likely_closures(calendar: Calendar, labels: pd.Index) -> tuple[OpenCalendar, Array] | None:
+    closures = find_closures(labels) if len(labels) >= 20 else None
+    return closures if closures and closures[0].length < 0.95 * calendar.length else None
+
+
+def _offer_open(calendar: OpenCalendar) -> str:
+    return f'Add freq="open" to leave out {calendar.describe_closures()}, for which there is never a row.'
+
+
+def too_fine(calendar: Calendar, positions: Array, what: str) -> str:
+    """A description of a spacing that is finer than most rows have, or ""."""
+    steps = np.diff(positions)
+    if len(steps) < 8 or (usual := np.median(steps)) < 2:
+        return ""
+    # Months differ in length by a ninth.
+    is_usual = np.abs(steps - usual) <= usual / 9
+    periods = f"{calendar.label(0)}, {calendar.label(1)}, …"
+    if is_usual.mean() >= 0.75:
+        off_step = np.flatnonzero(~is_usual & (steps % usual != 0))
+        row = off_step[0] if len(off_step) else (steps != usual).argmax()
+        odd = positions[0] if row == 0 and steps[1] == usual else positions[row + 1]
+        return (
+            f"{what} has {calendar.label(odd)}, which is out of step with the other dates. It makes the periods "
+            f"{periods}, though most rows are {usual:,.0f} of those apart. Correct that date, or {_ADD_UP}."
+        )
+    if isinstance(calendar, DateCalendar) and usual >= 20:
+        start, following = calendar.labels(0, 2)
+        if following - start <= pd.Timedelta(minutes=1):
+            return (
+                f"{what} is not evenly spaced: it looks like the times of events, which only the periods {periods} "
+                f"hold. To count them, {_ADD_UP}."
+            )
+    return ""
+
+
+def _regular_runs(calendar: Calendar, positions: Array) -> str:
+    steps = np.diff(positions)
+    runs = np.flatnonzero(steps > 1)
+    if len(runs) < 4:
+        return ""
+    lengths, distances = steps[runs] - 1, np.diff(positions[runs + 1])
+    length, distance = np.median(lengths), np.median(distances)
+    # A few single periods can be equally far apart by chance.
+    if len(runs) * length < 8 or min(np.mean(lengths == length), np.mean(distances == distance)) < 0.8:
+        return ""
+    return (
+        f"They follow a pattern, {length:,.0f} in every {distance:,.0f} periods from "
+        f"{calendar.label(positions[runs[0]] + 1)}. Check that the dates were read as you mean them."
+    )
+
+
+def _long_run(calendar: Calendar, positions: Array, gaps: str) -> str:
+    absent = np.diff(positions, prepend=-1) - 1
+    longest, after = int(absent.max()), positions[absent.argmax()]
+    # The share of the other periods that are absent says how long a run chance would give.
+    share = (absent.sum() - longest + 1) / (calendar.length - longest + 2)
+    stands_out = longest >= calendar.length / 2 or (gaps == "zero" and share < 0.1)
+    if longest < 14 or not stands_out or calendar.length * share**longest > 1e-6:
+        return ""
+    cure = ', and pass gaps="missing" if nothing was recorded then' if gaps == "zero" else ""
+    return (
+        f"{longest:,} of them are one run, from {calendar.label(after - longest)} to {calendar.label(after - 1)}. "
+        f"Check the dates on both sides of it{cure}."
+    )

@@ -1,0 +1,122 @@
+"""Points in continuous time, as numbers or timestamps, and the clock that turns them into elapsed time."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.labels import read_time
+from inarx.inputs.dates.spacing import fixed_length
+from inarx.inputs.options import read_real
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.values import blanks, read_numbers
+
+_DURATIONS = (str, datetime.timedelta, np.timedelta64, pd.offsets.Tick, pd.offsets.Day)
+_SPELLINGS = {"d": "D", "H": "h", "T": "min", "S": "s", "w": "W", "week": "W", "weeks": "W"}
+_SPELLINGS |= dict.fromkeys(("Y", "y", "year", "years"), "365.25D")
+
+
+def read_times(values: Any, what: str) -> pd.Index:
+    """One time or several, in the given order, as floats, timestamps or durations. A period stands for its start."""
+    values = to_pandas(values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not pd.api.types.is_list_like(values):
+        values = [values.item() if isinstance(values, np.ndarray) else values]
+    if getattr(values, "ndim", 1) != 1:
+        raise TypeError(f"{what} must be one column of numbers or timestamps.")
+    series = pd.Series(values if hasattr(values, "dtype") else list(values)).infer_objects()
+    if (missing := blanks(series)).any():
+        raise ValueError(f"{what} is missing in row {missing.argmax()}. Give it its time, or drop it.")
+    if series.dtype.kind == "m":
+        return pd.TimedeltaIndex(series).rename(None)
+    if series.dtype.kind != "M" and (series.dtype.kind in "biuf" or not len(series) or _is_number(series.iloc[0])):
+        return pd.Index(read_numbers(series, what, "row {}".format))
+    stamps = read_time(series, what)
+    return (stamps.start_time if isinstance(stamps, pd.PeriodIndex) else stamps).rename(None)
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def read_duration(name: str, value: Any) -> pd.Timedelta:
+    """A positive length of time, such as "h", "7D" or a Timedelta. A year is 365.25 days."""
+    text = _SPELLINGS.get(value, value) if isinstance(value, str) else value
+    text = fixed_length(value) if isinstance(value, pd.offsets.Day) else text
+    duration = pd.NaT
+    if isinstance(value, _DURATIONS) and not (isinstance(value, str) and (_is_number(value) or value.endswith("M"))):
+        try:
+            duration = pd.Timedelta(f"1{text}" if isinstance(text, str) and text[:1].isalpha() else text)
+        except ValueError:
+            duration = pd.NaT
+    if not duration > pd.Timedelta(0):
+        raise ValueError(f'{name} must be a fixed length of time, such as "h", "D", "7D" or "Y", not {value!r}.')
+    return duration
+
+
+def first_row(own: Calendar, other: Calendar) -> int:
+    """The row of a model's own calendar on which another starts, so that its functions of time keep their dates."""
+    if (first := own.start_of(other)) is None:
+        raise ValueError(
+            f"The model counts time in the periods {own.label(0)}, {own.label(1)}, …, and does not carry over to "
+            f"{other.label(0)}, {other.label(1)}, … Build a new model for that series."
+        )
+    return first
+
+
+class Clock(NamedTuple):
+    """Counts time from `origin`: a number, or else a timestamp or duration, with a `unit`."""
+
+    origin: Any
+    unit: Any = 1.0
+
+    @classmethod
+    def starting(cls, origin: Any, unit: Any, what: str) -> "Clock":
+        if not isinstance(origin, pd.Timestamp | pd.Timedelta):
+            if unit is not None:
+                raise ValueError(f"unit is for timestamps, but {what} is a number. Leave it out, or pass timestamps.")
+            return cls(float(origin))
+        if unit is None:
+            raise ValueError(
+                f'{what} is a timestamp, so the intensity needs a unit of time. Pass unit="D" or the like.'
+            )
+        return cls(origin, read_duration("unit", unit))
+
+    @property
+    def dated(self) -> bool:
+        return isinstance(self.unit, pd.Timedelta)
+
+    def elapsed(self, times: pd.Index, what: str) -> Array:
+        """The units from the origin to times that `read_times` has read."""
+        if times.dtype.kind != pd.Index([self.origin]).dtype.kind:
+            raise TypeError(
+                f"{what} has {times[0]}, but time starts at {self.origin}. Give both as numbers or as timestamps."
+            )
+        if isinstance(times, pd.DatetimeIndex) and (times.tz is None) != (self.origin.tz is None):
+            if times.tz is not None:
+                raise ValueError(f"{what} has a time zone, but the start {self.origin} has none. Give both one.")
+            times = times.tz_localize(self.origin.tz)
+        if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
+            times = times.tz_convert(self.origin.tz)
+        return np.array((times - self.origin) / self.unit, float)
+
+    def times(self, elapsed: Array) -> pd.Index:
+        """The inverse of `elapsed`, to the microsecond."""
+        if not self.dated:
+            return pd.Index(self.origin + self.unit * elapsed)
+        microseconds = np.round(elapsed * (self.unit / pd.Timedelta(microseconds=1))).astype("m8[us]")
+        return self.origin + pd.TimedeltaIndex(microseconds)
+
+    def span(self, name: str, value: Any) -> float:
+        """A positive number of units, which a dated clock also takes as a duration."""
+        if self.dated and isinstance(value, _DURATIONS):
+            return float(read_duration(name, value) / self.unit)
+        return read_real(name, value, above=0)

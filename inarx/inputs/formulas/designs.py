@@ -1,0 +1,244 @@
+"""Designs: the rules that turn a table's raw columns into a matrix of regressors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from inarx._limits import MAX_CELLS, check_cells, check_size
+from inarx._typing import Array
+from inarx.inputs.options import listed
+from inarx.inputs.tables.table import Table
+from inarx.inputs.values import from_codes
+
+# When a model's regressors have a constant:
+# - "with_regressors": only beside other regressors. Without them, a parameter of the model takes its place.
+# - "always": always, and it is named "const" even in a formula.
+# - "as_glm": always, and it is named as in statsmodels' GLM.
+# - "never": never, since the model has one of its own.
+ConstantRule: TypeAlias = Literal["with_regressors", "always", "as_glm", "never"]
+MOST_COLUMNS = 2_000
+
+
+class Design(ABC):
+    """Learns its columns from one table, and then builds the same ones from any other.
+
+    `variables` are the raw columns that it needs. A row with a missing value comes out as NaN.
+    """
+
+    variables: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    # Whether a forecast may go without future values.
+    optional = False
+    # Time terms count from so many periods before the first row.
+    lead = 0
+    # The categories of some columns, where the table to learn from has only the last rows of a longer sample.
+    known_levels: Mapping[str, Sequence[Any]] = MappingProxyType({})
+    # Whether the user asked for no constant, in a model that has its own apart from the regressors.
+    cannot_drop_constant = False
+
+    @property
+    def reads_other_rows(self) -> bool:
+        """Whether a term may take its value from rows other than its own, as x.shift(1) does."""
+        return False
+
+    @property
+    def longest_lag(self) -> int:
+        """The number of first rows for which a lag() has no value."""
+        return 0
+
+    def shortest_lag(self, name: str) -> int:
+        """How many steps a forecast can go before it needs a future value of a column."""
+        return 0
+
+    def for_rows(self, matrix: Array, used: Array, closed: Array) -> "tuple[Design, Array]":
+        """The design and its matrix without the columns that it may leave out if the `used` rows cannot tell them."""
+        return self, matrix
+
+    def holidays_among(self, names: Collection[str]) -> Array:
+        """Marks the names that are columns of a holiday() term."""
+        return np.zeros(len(names), bool)
+
+    @property
+    def remarks(self) -> list[str]:
+        """What a summary should say about the columns."""
+        return []
+
+    @abstractmethod
+    def learn(self, table: Table) -> Array:
+        """Settle the names and whatever else depends on the data, and return the table's matrix."""
+
+    @abstractmethod
+    def build(self, table: Table) -> Array: ...
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the columns that each term gives, apart from the constant."""
+        return {name: [name] for name in self.variables}
+
+    @property
+    def codings(self) -> dict[str, pd.DataFrame]:
+        """For each term that is one categorical factor, the values of its columns: a row for each level."""
+        return {}
+
+    def extend(self, sample: Table, matrix: Array, later: Table) -> Array:
+        """The matrix of the rows that follow a sample, whose own matrix is given."""
+        return self.build(later)
+
+    def terms_reading(self, table: Table, name: str, start: int, *, any_value: bool) -> dict[str, Array]:
+        """For each term that reads a column, the rows that change with the column's values from row `start` on.
+
+        Those values stay in the column's range, unless `any_value` is set.
+        """
+        return {name: np.arange(len(table.y)) >= start} if name in self.variables else {}
+
+    def check_rank(self, matrix: Array) -> None:
+        """Refuse collinear columns, given the rows that a fit uses."""
+        check_rank(matrix, self.names)
+
+
+class NumericDesign(Design):
+    """A design with a constant in front, where the model and the user want one."""
+
+    constant_name = "const"
+
+    def __init__(self, rule: ConstantRule, constant: bool) -> None:
+        self.rule, self.constant = rule, constant
+        self.adds_constant = False
+
+    def _settle_constant(self, matrix: Array, names: list[str], wanted: bool, lasting: Any = slice(None)) -> Array:
+        """Only the `lasting` columns may stand in for the constant."""
+        if self.rule == "with_regressors" and not names and not wanted:
+            raise ValueError("With no constant and no regressor the model has no level. Keep the constant.")
+        self.cannot_drop_constant = self.rule == "never" and not wanted
+        if not wanted or self.rule == "never":
+            self.adds_constant = False
+        else:
+            self.adds_constant = not spans_constant(matrix[:, lasting]) if names else self.rule != "with_regressors"
+        constant = "const" if self.rule == "always" else self.constant_name
+        self.names = (constant, *names) if self.adds_constant else tuple(names)
+        return self._with_constant(matrix)
+
+    def _with_constant(self, matrix: Array) -> Array:
+        return np.column_stack([np.ones(len(matrix)), matrix]) if self.adds_constant else matrix
+
+    def check_rank(self, matrix: Array) -> None:
+        if self.rule == "never":
+            check_rank(np.column_stack([np.ones(len(matrix)), matrix]), ("the model's own constant", *self.names))
+        else:
+            check_rank(matrix, self.names)
+
+
+class ColumnsDesign(NumericDesign):
+    """The columns of `exog`, as they are."""
+
+    def __init__(self, variables: tuple[str, ...], rule: ConstantRule, constant: bool) -> None:
+        super().__init__(rule, constant)
+        self.variables = variables
+
+    def __copy__(self) -> "ColumnsDesign":
+        # The general way of `copy` goes through pickling's machinery, which costs more than reading a short series.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def learn(self, table: Table) -> Array:
+        return self._settle_constant(self._stack(table), list(self.variables), self.constant)
+
+    def build(self, table: Table) -> Array:
+        return self._with_constant(self._stack(table))
+
+    def _stack(self, table: Table) -> Array:
+        length = table.calendar.length
+        if not self.variables:
+            return np.empty((length, 0))
+        check_cells(length * len(self.variables), "The regressors", "Use fewer of them.")
+        return np.column_stack([table.columns[name] for name in self.variables])
+
+
+class LabelsDesign(Design):
+    """At most one column of labels, such as regimes. The matrix holds each label's place in `levels`."""
+
+    optional = True
+
+    def __init__(self, variables: tuple[str, ...]) -> None:
+        if len(variables) > 1:
+            raise ValueError(f"This model takes one column of labels, but got {listed(variables)}.")
+        self.variables = self.names = variables
+        self.levels: list[Any] = []
+
+    def learn(self, table: Table) -> Array:
+        for name in self.variables:
+            self.levels = list(pd.Categorical(table.columns[name]).remove_unused_categories().categories)
+        return self.build(table)
+
+    def build(self, table: Table) -> Array:
+        if not self.variables:
+            return np.empty((table.calendar.length, 0))
+        codes = recode(table, self.variables[0], self.levels).codes
+        return np.where(codes < 0, np.nan, codes)[:, None]
+
+    def check_rank(self, matrix: Array) -> None:
+        """Labels cannot be collinear."""
+
+
+def check_width(what: str, rows: int, columns: int) -> None:
+    """Refuse a part of a formula that has too many columns for any fit."""
+    cure = "Use fewer categories, lags or harmonics. fourier() with a few harmonics suits a long cycle."
+    if columns > rows:
+        cure = f"Too few values: the data have only {rows:,} rows. {cure}"
+    check_size(what, columns, "its columns", MOST_COLUMNS, cure)
+    check_size(what, rows * columns, "the rows times its columns", MAX_CELLS / 2, cure)
+
+
+def recode(table: Table, name: str, levels: list[Any]) -> pd.Categorical:
+    """A column of labels on the levels that the model knows."""
+    column = pd.Categorical(table.columns[name])
+    place = {level: code for code, level in enumerate(levels)}
+    codes = np.array([*(place.get(level, -2) for level in column.categories), -1])[column.codes]
+    if (codes == -2).any():
+        row = int(codes.argmin())
+        raise ValueError(
+            f"Column {name!r} has {column[row]!r} at {table.calendar.label(row)}, a category that the model has "
+            f"never seen. It knows {listed(levels)}."
+        )
+    return from_codes(codes, levels)
+
+
+def _dependent_columns(matrix: Array) -> list[int]:
+    """The first set of columns of which one is a combination of the others, or none."""
+    gram = matrix.T @ matrix
+    norms = np.sqrt(gram.diagonal())
+    if (norms == 0).any():
+        return [int(norms.argmin())]
+    # The Gram matrix settles the clear cases at a fraction of the cost of a factorisation.
+    # Cholesky's method succeeds if no eigenvalue of the correlations is below 1e-10.
+    factor, failed = linalg.lapack.dpotrf(gram / norms / norms[:, None] - 1e-10 * np.eye(len(gram)))
+    if not failed and factor[-1, -1] > 0:
+        return []
+    triangle = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
+    for last in range(1, matrix.shape[1]):
+        if last >= len(triangle) or abs(triangle[last, last]) < 1e-9:
+            weights = linalg.solve_triangular(triangle[:last, :last], triangle[:last, last])
+            return [*np.flatnonzero(np.abs(weights) > 1e-7).tolist(), last]
+    return []
+
+
+def spans_constant(matrix: Array) -> bool:
+    complete = np.isfinite(matrix).all(axis=1)
+    matrix = matrix if complete.all() else matrix[complete]
+    if len(matrix) <= matrix.shape[1]:
+        return False
+    return matrix.shape[1] in _dependent_columns(np.column_stack([matrix, np.ones(len(matrix))]))
+
+
+def check_rank(matrix: Array, names: tuple[str, ...]) -> None:
+    involved = [names[column] for column in _dependent_columns(matrix)] if names else []
+    if len(involved) == 1:
+        raise ValueError(f"The regressor {involved[0]!r} is zero in every row that the fit uses. Drop it.")
+    if involved:
+        raise ValueError(f"The regressors {listed(involved)} are collinear in the rows that the fit uses. Drop one.")

@@ -1,0 +1,287 @@
+"""Reading a formula: its two sides, and the names that it uses."""
+
+import ast
+import builtins
+import importlib
+import re
+import sys
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from keyword import iskeyword
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from inarx.inputs.dates.holiday_dates import read_holidays
+from inarx.inputs.formulas.lags import LagCall, lag, lagged_nodes
+from inarx.inputs.formulas.terms import TIME_TERMS
+from inarx.inputs.formulas.transforms import TRANSFORMS, AsCondition
+from inarx.inputs.options import listed, suggestion
+
+Result = TypeVar("Result")
+
+PATSY_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# The functions that every formula may call, whatever the caller has defined.
+PROVIDED_FUNCTIONS = frozenset([*PATSY_FUNCTIONS, *TIME_TERMS, "lag", "abs"])
+# Programs written before inarx had these terms may define their own, which then go first.
+_REPLACEABLE = frozenset(["lag", "ramp", "holiday"])
+# inarx's terms run under this prefix, so that a column named holiday or season does not hide them.
+TERM_PREFIX = "_inarx_"
+_ABSENT = object()
+
+
+class Factor(NamedTuple):
+    """A piece of Python in a formula: the names that it reads and calls, and those it reads only inside C().
+
+    `code` is as the user wrote it, and `runnable` is what is run. `terms` are inarx's own terms among the calls.
+    `is_row_wise` is true if the text alone shows that each row's value comes from that row. If not, it still may.
+    """
+
+    code: str
+    tree: ast.Expression
+    reads: tuple[str, ...]
+    calls: tuple[str, ...]
+    categories: tuple[str, ...]
+    runnable: str
+    terms: frozenset[str]
+    is_row_wise: bool
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the factor is nothing else."""
+        return _column_name(self.tree.body)
+
+    @property
+    def term(self) -> str | None:
+        """The name of inarx's term, if the factor is nothing else."""
+        return name if (name := _called(self.tree.body)) in self.terms else None
+
+    @property
+    def is_time_term(self) -> bool:
+        return self.term in TIME_TERMS
+
+
+class Parsed(NamedTuple):
+    left: tuple[Factor, ...]
+    right: tuple[Factor, ...]
+    terms: tuple[patsy.Term, ...]
+
+
+def through_patsy(formula: str, call: Callable[[], Result], also: tuple[type[Exception], ...] = ()) -> Result:
+    """Run patsy, turning its error into a ValueError with no link to it, since PatsyError does not pickle."""
+    kinds: tuple[type[Exception], ...] = (patsy.PatsyError, SyntaxError, NotImplementedError, *also)
+    try:
+        return call()
+    except kinds as error:
+        cause = error.__cause__
+        message = str(cause) if isinstance(cause, ValueError) else getattr(error, "message", str(error))
+    raise ValueError(f"In the formula {formula!r}: {message}")
+
+
+def _called(node: ast.AST) -> str | None:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def _is_row_wise(node: ast.AST) -> bool:
+    if not isinstance(node, ast.Call):
+        return not isinstance(node, ast.Subscript)
+    if isinstance(node.func, ast.Attribute) and _column_name(node.func.value) == "np":
+        return node.func.attr == "where" or isinstance(getattr(np, node.func.attr, None), np.ufunc)
+    return _called(node) in PROVIDED_FUNCTIONS and _called(node) != "lag"
+
+
+def _column_name(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Call) and _called(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+        return str(node.args[0].value)
+    return node.id if isinstance(node, ast.Name) else None
+
+
+class _MakeRunnable(ast.NodeTransformer):
+    """Gives inarx's terms their prefix, and has each column that serves as a condition read as one."""
+
+    def __init__(self, terms: frozenset[str]) -> None:
+        self._terms = terms
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        match node.func:
+            case ast.Name(name) if name in self._terms:
+                node.func = ast.Name(TERM_PREFIX + name)
+            case ast.Attribute(owner, "where" | "mask") if node.args and _column_name(owner) not in ("np", "numpy"):
+                node.args[:1] = [self._condition(node.args[0])] if len(node.args) < 3 else node.args[:1]
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Invert):
+            node.operand = self._condition(node.operand)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            node.left, node.right = self._condition(node.left), self._condition(node.right)
+        return node
+
+    def _condition(self, node: ast.expr) -> ast.expr:
+        return node if isinstance(node, ast.Compare) else ast.Call(ast.Name(TERM_PREFIX + "condition"), [node], [])
+
+
+def _read_factor(code: str, replaced: frozenset[str]) -> Factor:
+    tree = ast.parse(code, mode="eval")
+    nodes = list(ast.walk(tree))
+    called = [node.func for node in nodes if isinstance(node, ast.Call) and _called(node)]
+    bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    reads = [name for node in nodes if node not in called and (name := _column_name(node)) and name not in bound]
+    wrapped = [_column_name(n.args[0]) for n in nodes if isinstance(n, ast.Call) and _called(n) == "C" and n.args]
+    categories = tuple(name for name in reads if reads.count(name) == wrapped.count(name))
+    calls = tuple(name for node in called if (name := _column_name(node)))
+    terms = frozenset([*TIME_TERMS, "lag"]).intersection(calls) - replaced
+    runnable = ast.unparse(_MakeRunnable(terms).visit(ast.parse(code, mode="eval")))
+    calls_own_function = not terms.issuperset(_REPLACEABLE.intersection(calls))
+    is_row_wise = not calls_own_function and all(map(_is_row_wise, nodes))
+    return Factor(code, tree, tuple(dict.fromkeys(reads)), calls, categories, runnable, terms, is_row_wise)
+
+
+@lru_cache(maxsize=256)
+def parse(formula: str, replaced: frozenset[str] = frozenset()) -> Parsed:
+    """`replaced` are the terms for which the caller has functions of the same name."""
+
+    def read() -> Parsed:
+        description = patsy.ModelDesc.from_formula(formula)
+        left, right = (
+            tuple(_read_factor(code, replaced) for code in dict.fromkeys(f.code for t in terms for f in t.factors))
+            for terms in (description.lhs_termlist, description.rhs_termlist)
+        )
+        if any(len(term.factors) != 1 for term in description.lhs_termlist):
+            raise ValueError(f"The left side of {formula!r} must list the series, joined by +.")
+        return Parsed(left, right, tuple(description.rhs_termlist))
+
+    return through_patsy(formula, read)
+
+
+class ModuleName(NamedTuple):
+    """Stands for a module in a formula's namespace, since modules do not pickle."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula's text, with the values and functions that it takes from the code that wrote it."""
+
+    text: str
+    namespace: dict[str, Any]
+
+    @property
+    def parsed(self) -> Parsed:
+        return parse(self.text, _replaced_terms(self.namespace))
+
+    def lag_names(self, factor: Factor) -> list[str]:
+        """The columns of a factor that is a call of lag(), such as x.L1."""
+        assert isinstance(factor.tree.body, ast.Call)
+        lagged, lags = LagCall.read(factor.tree.body, self.environment())
+        return [f"{_column_name(lagged) or ast.unparse(lagged)}.L{one}" for one in lags]
+
+    def lag_reach(self) -> tuple[dict[str, int], int]:
+        """The shortest lag() at which the right side reads each name, which is 0 outside one, and the longest lag."""
+        shortest: dict[str, int] = {}
+        longest = 0
+        for factor in self.parsed.right:
+            if "lag" not in factor.terms:
+                shortest |= dict.fromkeys(factor.reads, 0)
+                continue
+            for node, least, most in lagged_nodes(factor.tree, self.environment()):
+                longest = max(longest, most)
+                if name := _column_name(node):
+                    shortest[name] = min(shortest.get(name, least), least)
+        return shortest, longest
+
+    def environment(self) -> dict[str, Any]:
+        own = {
+            name: importlib.import_module(value.name) if isinstance(value, ModuleName) else value
+            for name, value in self.namespace.items()
+        }
+        helpers = {TERM_PREFIX + "lag": lag, TERM_PREFIX + "condition": AsCondition()}
+        return {**PATSY_FUNCTIONS, **TRANSFORMS, "np": np, **own, **helpers}
+
+
+def _replaced_terms(variables: Mapping[str, Any]) -> frozenset[str]:
+    return frozenset(name for name in _REPLACEABLE if name in variables and callable(variables[name]))
+
+
+def caller_namespace(eval_env: Any = 0) -> Mapping[str, Any]:
+    """The variables of the code that called into inarx, or of the frame `eval_env` levels above it."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    frame = sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("inarx."):
+        frame = frame.f_back
+    for _ in range(eval_env):
+        frame = frame.f_back or frame
+    return {**frame.f_globals, **frame.f_locals}
+
+
+def bind(text: Any, columns: Collection[str], length: int, caller: Mapping[str, Any]) -> tuple[Formula, dict[str, Any]]:
+    """Find each name of a formula. Also returns the caller's variables that serve as columns."""
+    if not isinstance(text, str):
+        raise TypeError(f"A formula must be a string such as 'cases ~ 1', not {type(text).__name__}.")
+    namespace, borrowed = {}, {}
+    replaced = _replaced_terms(caller)
+    try:
+        parsed = parse(text, replaced)
+    except ValueError as error:
+        error.args = (f"{error}{_quoting_hint(text, columns)}",)
+        raise
+    for factor in parsed.left + parsed.right:
+        for name in factor.calls:
+            if (name not in PROVIDED_FUNCTIONS or name in replaced) and name in caller:
+                namespace[name] = caller[name]
+        for name in factor.reads:
+            if name in columns or name == "np" or (name in PATSY_FUNCTIONS and name != factor.column):
+                continue
+            value: Any = caller[name] if name in caller else getattr(builtins, name, _ABSENT)
+            if value is not _ABSENT and name in _holiday_tables(factor):
+                namespace[name] = read_holidays(value)
+                continue
+            if getattr(value, "ndim", None) == 1 or isinstance(value, list):
+                if len(value) == length:
+                    borrowed[name] = value
+                    continue
+                value = np.asarray(value).tolist()
+            if value is _ABSENT or name == factor.column:
+                hint = f" The time term is written {name}(...)." if name in TIME_TERMS else suggestion(name, columns)
+                hint = _quoting_hint(text, columns) or hint
+                raise ValueError(
+                    f"The formula {text!r} uses {name!r}, which is not a column of the data.{hint} "
+                    f"The columns are {listed(columns)}."
+                )
+            value = value.item() if isinstance(value, np.generic) else value
+            namespace[name] = ModuleName(value.__name__) if isinstance(value, ModuleType) else value
+    return Formula(text, namespace), borrowed
+
+
+def _holiday_tables(factor: Factor) -> set[str | None]:
+    """The names that a factor passes to holiday() as its table."""
+    if "holiday" not in factor.terms:
+        return set()
+    calls = [node for node in ast.walk(factor.tree) if isinstance(node, ast.Call) and _called(node) == "holiday"]
+    tables = [one.value for call in calls for one in call.keywords if one.arg == "holidays"]
+    return {_column_name(table) for table in tables + [call.args[0] for call in calls if call.args]}
+
+
+def _quoting_hint(text: str, columns: Collection[str]) -> str:
+    """Advice for a formula that holds, without quotes, a column whose name is no name in Python."""
+    unquoted = re.sub(r"""'[^']*'|"[^"]*\"""", "", text)
+    for name in sorted(map(str, columns), key=len, reverse=True):
+        needs_quotes = iskeyword(name) or not (name.isidentifier() or name.isdigit() or not name.strip())
+        if needs_quotes and re.search(rf"(?<!\w){re.escape(name.strip())}(?!\w)", unquoted):
+            return f" Write the column {name!r} as Q({name!r}), since its name is not a plain one."
+    return ""

@@ -1,0 +1,141 @@
+"""Formula terms that are functions of time, and so extend into the future by themselves."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.cycles import DAY, Cycle, local_times, usual_step
+from inarx.inputs.dates.holiday_dates import HolidayBook, days_covered, mark_holidays, read_holidays, split_days_in_lieu
+from inarx.inputs.options import read_flag, read_real, read_whole
+
+TIME_TERMS = ("trend", "fourier", "season", "step", "pulse", "ramp", "holiday")
+# Up to this many columns, a term is built even on fewer rows, as a short series of a panel needs.
+_MOST_COLUMNS_UNCHECKED = 366
+
+
+class Term(NamedTuple):
+    """A term's values, and the name of each column by the suffix that patsy gives it."""
+
+    values: Any
+    names: dict[str, str]
+
+    @classmethod
+    def of_columns(cls, columns: dict[str, Array]) -> "Term":
+        names = {f"[{place}]": name for place, name in enumerate(columns)}
+        # patsy gives a lone column no suffix.
+        return cls(np.column_stack(list(columns.values())), names if len(names) > 1 else {"": names["[0]"]})
+
+
+class TimeTerms:
+    """The terms at the given consecutive positions of the calendar on which a model was first built."""
+
+    def __init__(self, calendar: Calendar, positions: Array, book: HolidayBook) -> None:
+        self._calendar, self._positions, self._book = calendar, positions, book
+        self._span = int(positions[0]), int(positions[-1]) + 1
+
+    def trend(self) -> Term:
+        """0, 1, 2, … from the first row."""
+        return Term(self._positions.astype(float), {"": "trend"})
+
+    def fourier(self, period: float | str, harmonics: int = 1) -> Term:
+        """cos and sin of 2πkt/period for k = 1..harmonics. The period is a number of rows, or a named cycle."""
+        cycle = Cycle(self._calendar, period) if isinstance(period, str) else None
+        rows = cycle.rows if cycle else read_real("The period of fourier()", period, above=1)
+        harmonics = read_whole("The number of harmonics of fourier()", harmonics, 1)
+        if 2 * harmonics > rows:
+            raise ValueError(f"fourier() with a period of {rows:g} has at most {int(rows // 2)} harmonics.")
+        self._check_width("fourier()", 2 * harmonics, "Use fewer harmonics.")
+        phase, stem = (cycle.phase(*self._span), f".{period}") if cycle else (None, f"{rows:g}")
+        columns = {}
+        for k in range(1, harmonics + 1):
+            angle = 2 * np.pi * (k * self._positions % rows) / rows if phase is None else 2 * np.pi * k * phase
+            columns[f"cos{stem}.{k}"] = np.cos(angle)
+            if 2 * k < rows:  # at 2k = period the sine is zero in every row
+                columns[f"sin{stem}.{k}"] = np.sin(angle)
+        return Term.of_columns(columns)
+
+    def season(self, period: int | str) -> Term:
+        """The season as a category: by the clock in a named cycle, or else counted from 1 at the first row."""
+        cure = "Use fourier() for a long period."
+        levels: Sequence[Any]
+        if isinstance(period, str):
+            cycle = Cycle(self._calendar, period)
+            self._check_width("season()", cycle.season_count, cure)
+            stem, levels, codes = period, cycle.seasons, cycle.season_of(*self._span)
+        else:
+            period = read_whole("The period of season()", period, 2)
+            self._check_width("season()", period, cure)
+            stem, levels, codes = f"season{period}", range(1, period + 1), self._positions % period
+        names = {f"[{coding}{level}]": f"{stem}.{level}" for level in levels for coding in ("", "T.")}
+        return Term(pd.Categorical.from_codes(codes, levels), names)
+
+    def holiday(self, holidays: Any, *, week_ending: bool = False) -> Term:
+        """For each holiday of a country or a table, 1 in the periods that it falls in."""
+        dates, stem = read_holidays(holidays), "holiday"
+        week_ending = read_flag("week_ending", week_ending)
+        first, last = days_covered(self._calendar, *self._span, week_ending=week_ending)
+        if isinstance(dates, str):
+            code, stem = dates, _identifier(dates.upper())
+            years = local_times(self._calendar, 0, 1)[0].year, self._last_year
+            # The sample's years settle the columns, so that later rows get the same ones.
+            known, in_lieu = split_days_in_lieu(self._book.dates(code, range(years[0], years[1] + 1)))
+            if usual_step(self._calendar) <= DAY:
+                known += in_lieu
+            if not known:
+                raise ValueError(f"No holidays of {code!r} are known for the years {years[0]} to {years[1]}.")
+            dates = self._book.dates(code, range(first[0].year, last[-1].year + 1))
+        else:
+            known = dates
+        names = list(dict.fromkeys(_identifier(name) for _, name in known))
+        check_cells(len(names) * len(first), "holiday()", "Use fewer names.")
+        marks = mark_holidays(tuple((day, _identifier(name)) for day, name in dates), first, last)
+        absent = np.zeros(len(first))
+        return Term.of_columns({f"{stem}.{name}": np.asarray(marks.get(name, absent)) for name in names})
+
+    @property
+    def _last_year(self) -> int:
+        return local_times(self._calendar, self._calendar.length - 1, self._calendar.length)[0].year
+
+    def ramp(self, when: Any) -> Term:
+        """0 up to and at `when`, and then 1, 2, …"""
+        start, name = self._locate("ramp", when)
+        return Term(np.maximum(self._positions - start, 0).astype(float), {"": name})
+
+    def step(self, when: Any) -> Term:
+        """0 before `when`, and 1 from it on."""
+        start, name = self._locate("step", when)
+        return Term((self._positions >= start).astype(float), {"": name})
+
+    def pulse(self, when: Any, decay: float = 0.0) -> Term:
+        """1 at `when`, and decay^k at k periods after it."""
+        if not 0 <= read_real("The decay of pulse()", decay) <= 1:
+            raise ValueError(f"The decay of pulse() must be from 0 (a spike) to 1 (a step), not {decay}.")
+        start, name = self._locate("pulse", when)
+        since = self._positions - start
+        values = np.where(since >= 0, float(decay) ** np.maximum(since, 0), 0.0)
+        return Term(values, {"": f"{name}.decay{decay:g}" if decay else name})
+
+    def _locate(self, term: str, when: Any) -> tuple[int, str]:
+        position = self._calendar.position(when, f"The date of {term}()")
+        return position, term + re.sub(r"\W+", ".", self._calendar.label(position))
+
+    def _check_width(self, term: str, columns: int, cure: str) -> None:
+        if columns > max(self._calendar.length, _MOST_COLUMNS_UNCHECKED):
+            raise ValueError(
+                f"Too few values: {term} has {columns:,} parameters to estimate, but the data have only "
+                f"{self._calendar.length:,} rows. {cure}"
+            )
+        check_cells(columns * len(self._positions), term, cure)
+
+
+@lru_cache(maxsize=1024)
+def _identifier(name: str) -> str:
+    """A name that a hypothesis can hold, such as New_Years_Day."""
+    return re.sub(r"\W+", "_", re.sub("['’]", "", name)).strip("_")

@@ -1,0 +1,238 @@
+"""The periods after a sample, with their regressors and exposure."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_STEPS
+from inarx._typing import Array
+from inarx.inputs.dates.bins import refuse_finer_rows
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.time_columns import join_parts, time_parts
+from inarx.inputs.formulas.look_ahead import hide_outcomes, refuse_look_ahead
+from inarx.inputs.options import listed, read_whole
+from inarx.inputs.tables.by_series import lasting_sizes, read_sizes_by_series, shaped_like
+from inarx.inputs.tables.closures import open_exposure
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.offsets import fold_offset
+from inarx.inputs.tables.regressors import as_vector, match_labels, read_column, require_columns, split_columns
+from inarx.inputs.tables.source import Source, require_values
+from inarx.inputs.tables.table import Placement, Table, is_row_numbers
+from inarx.inputs.values import Column, take
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The future periods. `matrices` lacks a role whose regressors are optional and were not given.
+
+    `closed` marks the known closures, if there are any. `exposure` is positive even there, for the process to run on.
+    """
+
+    calendar: Calendar
+    matrices: dict[str, Array]
+    exposure: Array | None = None
+    closed: Array | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.calendar.length
+
+    @property
+    def x(self) -> Array:
+        return self.matrices["exog"]
+
+    def head(self, steps: int) -> "Horizon":
+        """The first so many periods."""
+        closed = self.closed[:steps] if self.closed is not None and self.closed[:steps].any() else None
+        matrices = {role: matrix[:steps] for role, matrix in self.matrices.items()}
+        exposure = None if self.exposure is None else self.exposure[:steps]
+        return replace(
+            self, calendar=self.calendar.window(0, steps), matrices=matrices, exposure=exposure, closed=closed
+        )
+
+
+def read_steps(steps: Any, calendar: Calendar) -> int:
+    """A number of steps, or the label of the last one."""
+    if isinstance(steps, Real) or steps is None:
+        return read_whole("steps", steps, 1, MAX_STEPS)
+    count = calendar.position(steps, "steps") - calendar.length + 1
+    if count < 1:
+        raise ValueError(f"steps is {steps!r}, but the forecast starts at {calendar.label(calendar.length)}.")
+    return read_whole("steps", count, 1, MAX_STEPS)
+
+
+class Given(NamedTuple):
+    """The user's `exog` by column, the exposure, and any column of dates among them."""
+
+    columns: dict[str, Any]
+    exposure: Any
+    dates: Any
+    has_exog: bool
+
+
+def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
+    """Name the columns of the values that are given for so many rows."""
+    names, exog = source.regressors, exog if isinstance(exog, pd.DataFrame) else to_pandas(exog)
+    if source.outcomes and not isinstance(exog, dict | None):
+        # Columns without names may leave room for the counts, which are never read.
+        shape = np.shape(exog)
+        width = shape[-1] if len(shape) == 2 or (shape and rows == 1) else 1
+        names = list(source.table.columns) if width == len(source.table.columns) else names
+    if not names and not isinstance(exog, pd.DataFrame | dict | None):
+        raise ValueError("The model has no regressors, so its forecast takes no exog.")
+    columns = split_columns(exog, "The future exog", "x", names)
+    exposure = fold_offset(source.recipe, exposure, columns, columns.__getitem__)
+    if exposure is None and source.recipe.exposure in columns:
+        exposure = source.recipe.exposure
+    if isinstance(exposure, str):
+        require_columns(columns, [exposure], "The future exog")
+        exposure = columns[exposure]
+    if source.table.exposure is None and exposure is not None:
+        raise ValueError("The model has no exposure or offset, so its forecast takes none.")
+    if exposure is not None and source.table.exposure is not None and source.table.exposure.ndim == 1:
+        exposure = as_vector(exposure, f"The future {source.recipe.rules.size_noun}")
+    time = str(source.recipe.time or source.table.calendar.name)
+    parts = time_parts(columns, time)
+    dates = join_parts({part: columns[part] for part in parts}) if parts else columns.get(time)
+    return Given(columns, exposure, dates, exog is not None)
+
+
+def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any, trials: Any = None) -> Horizon:
+    exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
+    steps = read_steps(steps, source.table.calendar)
+    return horizon_of(source, read_future(source, steps, read_given(source, steps, exog, exposure)))
+
+
+def read_future(source: Source, steps: int, given: Given) -> Table:
+    """The periods after the sample, with their raw regressors and exposure."""
+    sample, steps = source.table, read_whole("steps", steps, 1, MAX_STEPS)
+    calendar = sample.calendar.window(len(sample.y), len(sample.y) + steps)
+    designs = [design for design in source.designs.values() if given.has_exog or not design.optional]
+    # A lagged column is needed for fewer steps, since the sample has its first values.
+    lengths = {
+        name: steps - min(lags)
+        for name in source.regressors
+        if (lags := [design.shortest_lag(name) for design in designs if name in design.variables])
+    }
+    needed = [name for name, length in lengths.items() if length > 0]
+    if needed and not given.has_exog:
+        raise ValueError(f"The forecast needs future values of {listed(needed)}. Pass them as exog=.")
+    require_columns(given.columns, needed, "The future exog")
+    if given.exposure is None and (lasting := lasting_sizes(sample.exposure)) is not None:
+        given = given._replace(exposure=dict(zip(source.recipe.series, lasting.tolist())))
+    if sample.exposure is not None and given.exposure is None:
+        if source.recipe.rules.bounded:
+            raise ValueError(
+                f"The counts are bounded, so the forecast needs the trials from {calendar.label(0)} on. "
+                "Pass them as trials=."
+            )
+        if source.recipe.offset is not None:
+            raise ValueError("The model has an offset, so the forecast needs its future values. Pass them as offset=.")
+        raise ValueError("The model has an exposure, so the forecast needs its future values. Pass them as exposure=.")
+    reader = _FutureReader(source, calendar, given.dates)
+    columns = {}
+    for name, length in lengths.items():
+        past = sample.columns[name]
+        if length == steps:
+            columns[name] = reader.read(name, given.columns[name], past)
+            continue
+        if length > 0:
+            shorter = _FutureReader(source, calendar.window(0, length), given.dates)
+            try:
+                past = shorter.read(name, given.columns[name], past)
+                if (absent := pd.isna(past)).any():
+                    raise ValueError(f"The future column {name!r} is missing at {calendar.label(absent.argmax())}.")
+            except ValueError as error:
+                error.args = (f"{error} With its lag, {steps} steps need its next {length} values.",)
+                raise
+        columns[name] = take(past, np.where(np.arange(steps) < length, np.arange(steps), -1))
+    exposure = None if sample.exposure is None else reader.read_exposure(given.exposure, sample.exposure)
+    return Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)
+
+
+def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a value for every step.") -> Horizon:
+    """The horizon whose raw columns are those of `future`. Any counts in it are never read."""
+    if len(source.table.y) < source.longest_lag:
+        raise ValueError(
+            f"Too few values: the formula has a lag of {source.longest_lag}, and the sample has only "
+            f"{len(source.table.y)} rows."
+        )
+    refuse_look_ahead(source)
+    future = hide_outcomes(source, future)
+    designs = {role: design for role, design in source.designs.items() if future.columns.keys() >= {*design.variables}}
+    matrices = {role: source.rows_after(role, future) for role in designs}
+    require_values(future, designs, matrices, True, cure, source.recipe.rules.size_noun)
+    exposure, closed = open_exposure(future.exposure, source.table.exposure), future.closed
+    return Horizon(future.calendar, matrices, exposure, closed if np.count_nonzero(closed) else None)
+
+
+def replay(source: Source, known: int, later: Table | None, stop: int | None = None) -> tuple[Source, Horizon]:
+    """The first `known` rows as the sample, and as the future the rest of it up to row `stop`, and then `later`."""
+    past, rest = source.head(known), source.table.window(known, stop or len(source.table.y))
+    if later is not None:
+        rest = replace(rest, columns={name: rest.columns[name] for name in later.columns}).followed_by(later)
+    return past, horizon_of(past, rest, "Fill it in: the forecast runs through that row.")
+
+
+class DateMatcher:
+    """Finds each period's row among given values: by the column of `dates` that came with them, else by their index."""
+
+    def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
+        self._source, self._calendar, self._dates = source, calendar, dates
+        self._matched: tuple[pd.Index, Placement | None] | None = None
+
+    def match(self, values: Any, what: str) -> Placement | None:
+        """The rows, or None if the values have no dates."""
+        if np.ndim(self._dates) == 1 and len(self._dates) == len(values):
+            index = pd.Index(self._dates)
+        elif not isinstance(values, pd.Series) or is_row_numbers(values.index):
+            return None
+        else:
+            index = values.index
+            if self._source.recipe.time is not None and index.dtype.kind in "iu" and index.name is None:
+                return None
+        if self._matched is None or not self._matched[0].equals(index):
+            if self._source.recipe.settings.is_binned:
+                refuse_finer_rows(index, self._calendar, what)
+            self._matched = index, match_labels(index, self._calendar, f"The index of {what.lower()}")
+        return self._matched[1]
+
+
+class _FutureReader:
+    """Finds each future period's row: by date, or else in order."""
+
+    def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
+        self._calendar, self._matcher = calendar, DateMatcher(source, calendar, dates)
+        self._rules, self._series = source.recipe.rules, source.recipe.series
+
+    def read_exposure(self, values: Any, past: Array) -> Array:
+        if past.ndim == 1:
+            return self.read(None, values, past)
+
+        def read(own: Any, place: int = 0) -> Array:
+            return self.read(None, as_vector(own, "The future exposure"), past[:, place])
+
+        by_series = read_sizes_by_series(values, self._series, read, self._calendar.label)
+        return shaped_like(read(values), past) if by_series is None else by_series
+
+    def read(self, name: str | None, values: Any, past: Column) -> Column:
+        what = f"The future {self._rules.size_noun}" if name is None else f"The future column {name!r}"
+        labels, steps = isinstance(past, pd.Categorical), self._calendar.length
+        if pd.api.types.is_scalar(values):
+            return read_column(name, values, Placement(self._calendar), labels=labels, bounded=self._rules.bounded)
+        placement = self._matcher.match(values, what)
+        if placement is None:
+            if len(values) < steps:
+                raise ValueError(f"{what} has {len(values)} rows: too few for {steps} steps.")
+            # A column that begins with the whole sample is the user's full table, past and future.
+            repeats = len(values) >= len(past) + steps and np.array_equal(np.asarray(values)[: len(past)], past)
+            placement = Placement(self._calendar, np.arange(steps) + (len(past) if repeats else 0))
+        elif placement.rows is not None and placement.rows.min() < 0:
+            raise ValueError(
+                f"{what} has no row for {self._calendar.label(int(placement.rows.argmin()))}. Its rows are matched by "
+                f"date, and must cover {self._calendar.label(0)} to {self._calendar.label(steps - 1)}."
+            )
+        return read_column(name, values, placement, labels=labels, bounded=self._rules.bounded)

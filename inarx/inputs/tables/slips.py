@@ -1,0 +1,94 @@
+"""Signs that a table was not meant to be read as it is."""
+
+import datetime
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.inputs.dates.labels import read_time
+from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.values import blanks
+
+_NAME_OF_A_TIME = re.compile(r"year|yr|date|month|week|day|quarter|period|time|ds|t", re.IGNORECASE)
+_YEAR_OR_DATE = re.compile(r"\d{4}|\d[-/.]\d\d?[-/.]\d|[A-Za-z]{3}[- ]\d\d")
+
+
+def find_unordered_dates(frame: pd.DataFrame, rows: Array | None, used: Collection[str]) -> str | None:
+    """A warning, if the frame has columns of dates and none of them runs forward in the order `rows`.
+
+    The `used` columns hold counts or regressors. Whole numbers pass for dates only under a heading such as "year".
+    """
+    unordered = []
+    others = [(place, name) for place, name in enumerate(frame.columns.tolist()) if str(name) not in used]
+    dtypes = frame.dtypes.tolist() if others else []
+    for place, name in others:
+        dtype, is_named = dtypes[place], bool(_NAME_OF_A_TIME.fullmatch(str(name).strip()))
+        if dtype.kind in "bcfm" or (dtype.kind in "iu" and not is_named) or np.ndim(column := frame[name]) > 1:
+            continue
+        column = to_pandas(column)
+        dates = _read_dates(column if rows is None else column.iloc[rows[rows >= 0]])
+        if dates is None:
+            continue
+        if dates.is_monotonic_increasing:
+            if dates.is_unique:
+                return None
+        # Small numbers that start again, as months do, say nothing about the order of the rows.
+        elif dates.dtype.kind != "i" or dates.is_unique or (dates.min() > 1000 and dates.is_monotonic_decreasing):
+            unordered.append((name, dates))
+    if not unordered:
+        return None
+    name, dates = max(unordered, key=lambda one: one[1].nunique())
+    how = "runs from the newest row to the oldest" if dates.is_monotonic_decreasing else "is out of order"
+    return (
+        f"Column {name!r} looks like dates and {how}, but the rows were taken in the order of the frame's index. "
+        + (f"Pass time={name!r} to sort them by it." if dates.is_unique else "Pass time= with the columns of the date.")
+    )
+
+
+def find_time_column(frame: pd.DataFrame) -> Any:
+    """The name of a column of numbers that is headed like a time and runs one way as a time does, or None."""
+    for name in frame.columns.tolist():
+        if _NAME_OF_A_TIME.fullmatch(str(name).strip()) and len(column := frame[name]) > 3:
+            runs_one_way = column.is_monotonic_increasing or column.is_monotonic_decreasing
+            if runs_one_way and column.nunique() > 1:
+                return name
+    return None
+
+
+def _read_dates(column: pd.Series) -> pd.Index | None:
+    first: Any = next((value for value in column.iloc[:20] if not pd.isna(value)), None)
+    is_date = isinstance(first, datetime.date | pd.Period) or (isinstance(first, str) and _YEAR_OR_DATE.search(first))
+    if not (is_date or column.dtype.kind in "iu"):
+        return None
+    try:
+        dates = read_time(pd.Index(column[~blanks(column)]), "")
+    except ValueError:
+        return None
+    return None if is_date and dates.dtype.kind == "i" and not _NAME_OF_A_TIME.fullmatch(str(column.name)) else dates
+
+
+def find_lookalikes(ids: pd.Index) -> dict[Any, Any]:
+    """For each id that differs from another only by spaces or case, that other id."""
+    if ids.dtype.kind in "biufmM":
+        return {}
+    groups: dict[Any, list[Any]] = {}
+    for one in ids.tolist():
+        groups.setdefault(tuple(map(plain, one)) if isinstance(one, tuple) else plain(one), []).append(one)
+    alike = (sorted(group, key=repr) for group in groups.values() if len(group) > 1)
+    return {one: group[1 if place == 0 else 0] for group in alike for place, one in enumerate(group)}
+
+
+def plain(label: Any) -> Any:
+    """Text without its case and its spare spaces."""
+    return " ".join(label.split()).casefold() if isinstance(label, str) else label
+
+
+def say_lookalike(other: Any) -> str:
+    return (
+        f"Its id differs from {other!r} only by spaces or case, and the two were kept apart. If they are one series, "
+        "tidy the ids with .str.strip() or .str.lower()."
+    )
