@@ -152,6 +152,8 @@ class DateCalendar(Calendar):
     first: pd.Timestamp
     offset: pd.DateOffset
     tz: Any = None
+    # Whether a date is the last day of its week or weeks, and not the first.
+    week_ending: bool = field(default=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         offset = self_contained(self.offset)

@@ -1,9 +1,12 @@
 """The options that say how a table is read, which every model and function takes alike."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+import inspect
+import textwrap
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from numbers import Real
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,71 +14,127 @@ import pandas as pd
 from inarx.inputs.dates.frequency import read_offset
 from inarx.inputs.options import listed, read_choice, read_flag, read_whole, suggestion
 
+Documented = TypeVar("Documented")
+
 GAPS = ("error", "missing", "zero")
-DUPLICATES = ("error", "sum")
+DUPLICATES = ("error", "sum", "drop")
 NEGATIVE = ("error", "zero", "missing")
+BLANKS = ("missing", "zero")
 MISSING = ("none", "drop", "raise")
 
 
-class _SharedOptions(TypedDict, total=False):
-    """The options as users pass them. `Model` describes each."""
+class Option(NamedTuple):
+    """How a keyword is checked and described. `kind` is its type as a docstring gives it."""
 
-    gaps: str
-    freq: Any
-    duplicates: str
-    negative: str
-    cumulative: bool
-    carry: bool | str | Sequence[str]
+    read: Callable[[str, Any], Any]
+    kind: str
+    meaning: str
+    choices: tuple[str, ...] = ()
 
 
-class TableOptions(_SharedOptions, total=False):
-    """With the options of statsmodels' models too, which only a model's constructor and `from_formula` take."""
-
-    missing: str
-    offset: Any
-    family: Any
+def _option(read: Callable[[str, Any], Any], kind: str, meaning: str) -> dict[str, Option]:
+    return {"option": Option(read, kind, meaning)}
 
 
-TABLE_OPTIONS = tuple(_SharedOptions.__annotations__)
-MODEL_OPTIONS = tuple(TableOptions.__annotations__)
+def _choice(choices: tuple[str, ...], meaning: str) -> dict[str, Option]:
+    kind = "{" + ", ".join(f'"{choice}"' for choice in choices) + "}"
+    return {"option": Option(partial(read_choice, choices=choices), kind, meaning, choices)}
+
+
+def _read_carry(name: str, carry: Any) -> bool | tuple[str, ...]:
+    if isinstance(carry, bool | np.bool_):
+        return bool(carry)
+    names = list(carry) if pd.api.types.is_list_like(carry) and not isinstance(carry, Mapping) else [carry]
+    if not all(isinstance(one, str) for one in names):
+        raise TypeError(f"{name} must be True, False or the names of regressors, not {carry!r}.")
+    return tuple(dict.fromkeys(names))
+
+
+def _read_freq(name: str, freq: Any) -> Any:
+    """Text, an offset or a whole number. Which of them suits the dates is checked once those are read."""
+    if isinstance(freq, str | pd.offsets.BaseOffset):
+        return freq
+    return read_whole(name, freq, 1) if isinstance(freq, Real) else read_offset(freq)
 
 
 @dataclass(frozen=True)
 class TableSettings:
-    """The options, checked and with their defaults. `counts_rows` says that the table has no column of counts."""
+    """The options, checked and with their defaults, and what else a fit remembers of its table's shape."""
 
-    gaps: str = "error"
-    freq: Any = None
-    duplicates: str = "error"
-    negative: str = "error"
-    cumulative: bool = False
-    carry: bool | tuple[str, ...] = False
-    counts_rows: bool = False
+    gaps: str = field(default="error", metadata=_choice(GAPS, "What absent dates mean."))
+    freq: Any = field(
+        default=None,
+        metadata=_option(
+            _read_freq,
+            "str, offset or int",
+            "The spacing of the dates, where they don't show it, or the periods within which rows are added up.",
+        ),
+    )
+    duplicates: str = field(
+        default="error",
+        metadata=_choice(DUPLICATES, "What several rows in one period are: parts to add up, or exact copies to drop."),
+    )
+    negative: str = field(
+        default="error",
+        metadata=_choice(NEGATIVE, "What becomes of a period's count if it is negative, as after returns."),
+    )
+    cumulative: bool = field(
+        default=False,
+        metadata=_option(read_flag, "bool", "Whether the table has running totals, whose differences are the counts."),
+    )
+    carry: bool | tuple[str, ...] = field(
+        default=False,
+        metadata=_option(
+            _read_carry,
+            "bool or list of str",
+            "The regressors whose last known value holds where they have none. True means all, and the exposure.",
+        ),
+    )
+    blanks: str | None = field(
+        default=None,
+        metadata=_choice(
+            BLANKS,
+            "What an empty cell or a dash among the counts means. By default it is missing, and a table that seems "
+            "to write its zeros so is refused.",
+        ),
+    )
+    week_ending: bool | None = field(
+        default=None,
+        metadata=_option(
+            read_flag,
+            "bool",
+            "Whether a week's date is its last day, which settles the week of a holiday. By default the dates tell.",
+        ),
+    )
+    # statsmodels' option, which only a model's constructor and `from_formula` take.
     missing: str = "none"
+    # Whether the table has no column of counts, so that each row is one case.
+    counts_rows: bool = False
+    # The columns of the ids, the dates and the counts, if the series of one model came as a long table.
+    long_columns: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, options: Mapping[str, Any]) -> "TableSettings":
         """The settings among `options`, which may hold other keywords too."""
-        if options.keys().isdisjoint(MODEL_OPTIONS):
-            return _DEFAULTS
-        return cls(
-            gaps=read_choice("gaps", options.get("gaps", "error"), GAPS),
-            freq=_read_freq(options.get("freq")),
-            duplicates=read_choice("duplicates", options.get("duplicates", "error"), DUPLICATES),
-            negative=read_choice("negative", options.get("negative", "error"), NEGATIVE),
-            cumulative=read_flag("cumulative", options.get("cumulative", False)),
-            carry=_read_carry(options.get("carry", False)),
-            missing=read_choice("missing", options.get("missing", "none"), MISSING),
-        )
+        given = {
+            name: OPTIONS[name].read(name, value)
+            for name, value in options.items()
+            if name in OPTIONS and value is not getattr(cls, name)
+        }
+        return cls(missing=read_choice("missing", options.get("missing", "none"), MISSING), **given)
+
+    @property
+    def is_summed(self) -> bool:
+        return self.duplicates == "sum"
 
     @property
     def is_binned(self) -> bool:
         """Whether rows are added up within the periods of `freq`."""
-        return self.duplicates == "sum" and self.freq is not None
+        return self.is_summed and self.freq not in (None, "open")
 
     def counting_rows(self) -> "TableSettings":
         """The settings for a log in which each row is one case."""
-        if self.duplicates != "sum" or self.cumulative:
+        if not self.is_summed or self.cumulative:
             raise ValueError(
                 'Without a column of counts the rows are counted. That needs duplicates="sum", and not cumulative=True.'
             )
@@ -95,20 +154,32 @@ class TableSettings:
                 )
 
 
-def _read_carry(carry: Any) -> bool | tuple[str, ...]:
-    if isinstance(carry, bool | np.bool_):
-        return bool(carry)
-    names = list(carry) if pd.api.types.is_list_like(carry) and not isinstance(carry, Mapping) else [carry]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"carry must be True, False or the names of regressors, not {carry!r}.")
-    return tuple(dict.fromkeys(names))
+OPTIONS: dict[str, Option] = {one.name: one.metadata["option"] for one in fields(TableSettings) if one.metadata}
+TABLE_OPTIONS = tuple(OPTIONS)
+MODEL_OPTIONS = (*TABLE_OPTIONS, "missing", "offset", "family")
 
 
-def _read_freq(freq: Any) -> Any:
-    """Text, an offset or a whole number. Which of them suits the dates is checked once those are read."""
-    if freq is None or isinstance(freq, str | pd.offsets.BaseOffset):
-        return freq
-    return read_whole("freq", freq, 1) if isinstance(freq, Real) else read_offset(freq)
+class TableOptions(TypedDict, total=False):
+    """The keywords of `MODEL_OPTIONS`, for type checkers."""
+
+    gaps: str
+    freq: Any
+    duplicates: str
+    negative: str
+    cumulative: bool
+    carry: bool | str | Sequence[str]
+    blanks: str | None
+    week_ending: bool | None
+    missing: str
+    offset: Any
+    family: Any
 
 
-_DEFAULTS = TableSettings()
+def documents_table_options(door: Documented) -> Documented:
+    """Describe the options at the end of the docstring of a function or class that takes them."""
+    entries = [
+        f"{name} : {option.kind}, optional\n{textwrap.indent(textwrap.fill(option.meaning, 100), '    ')}"
+        for name, option in OPTIONS.items()
+    ]
+    door.__doc__ = "\n".join([inspect.cleandoc(door.__doc__ or ""), "", "Other Parameters", "-" * 16, *entries])
+    return door
