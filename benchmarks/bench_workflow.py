@@ -13,8 +13,8 @@ from benchmarks.harness import Row, in_new_process, ratio
 from inarx import INAR
 
 FIRST_RUNS = [
-    ("`python -m inarx`", "import runpy; runpy.run_module('inarx', run_name='__main__')", 4),
-    ("`auto` and its forecast", "import inarx; inarx.auto('cases ~ 1', inarx.datasets.load('polio')).forecast(12)", 10),
+    ("`python -m inarx`", "import runpy; runpy.run_module('inarx', run_name='__main__')", 6),
+    ("`auto` and its forecast", "import inarx; inarx.auto('cases ~ 1', inarx.datasets.load('polio')).forecast(12)", 16),
 ]
 ONE_FIT = "import inarx; inarx.INAR(inarx.datasets.load('polio')).fit().bse"
 

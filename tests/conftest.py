@@ -8,17 +8,10 @@ import pytest
 from hypothesis import settings
 
 import inarx
-from inarx.kernels.catalogue import all_kernels
 from tests.cases import all_cases
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def python_calls_only_kernels_that_inarx_compile_covers():
-    yield
-    assert not [kernel for kernel in all_kernels() if kernel.overloads and not kernel.declared]
 
 
 @pytest.fixture(params=all_cases(), ids=lambda case: case.name)

@@ -1,75 +1,78 @@
-"""Where the machine code of the kernels is kept between runs."""
+"""Where the machine code of the kernels is kept between runs, and when it goes stale."""
 
 import hashlib
+import os
+import re
+import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property
-from importlib import resources
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
 
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
+import numba
+
+_CONFIGURING = threading.Lock()
 
 
 @cache
-def _digest_of_sources() -> str:
-    """A fingerprint of the source of every kernel."""
-    digest = hashlib.sha256()
-    for source in sorted(resources.files(__package__).iterdir(), key=lambda source: source.name):
-        if source.name.endswith(".py"):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()
+def fingerprint(source: Path) -> str:
+    """A digest of a file of kernels and of those that it imports, since machine code holds a copy of what it calls."""
+    text = source.read_text(encoding="utf-8")
+    imports = " ".join(re.findall(r"^from inarx\.kernels( import \([^)]*|\.\w+|.*)", text, re.MULTILINE))
+    imported = [source.with_name(f"{name}.py") for name in re.findall(r"\w+", imports)]
+    digests = [fingerprint(path) for path in imported if path.exists()]
+    return hashlib.sha256("".join([text, *digests]).encode()).hexdigest()
 
 
-class _Folder(FunctionCache):
-    """The first of numba's folders that can be written to. What it holds goes stale when any kernel changes.
-
-    numba would go by the date of a function's own file. But the machine code holds a copy of each kernel that it
-    calls, pip leaves the cache in place during an upgrade, and copying an image may change the dates.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, _digest_of_sources())
-
-
-class _AnyLocation(CompileResultCacheImpl):
-    """numba's choice of a folder, without its test of whether the folder can be written to."""
-
-    _locator_classes: ClassVar = [
-        type(locator.__name__, (locator,), {"ensure_cache_path": lambda _: None})
-        for locator in CompileResultCacheImpl._locator_classes
-    ]
+def cache_folder() -> Path | None:
+    """The first folder that takes machine code, or that holds some: one user may build an image that another runs."""
+    named = numba.config.CACHE_DIR
+    preferred = Path(named, "inarx") if named else Path(__file__).with_name("__pycache__")
+    personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "inarx")
+    for folder in (preferred, personal):
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK) or any(folder.glob("*.nbi")):
+                return folder
+    return None
 
 
-class _PreferredFolder(_Folder):
-    """The first of numba's folders, which may be read-only: an image is often built by one user and run by another."""
+@dataclass(frozen=True)
+class Locator:
+    """A cache locator, with the methods that numba's setting NUMBA_CACHE_LOCATOR_CLASSES asks for."""
 
-    _impl_class = _AnyLocation
+    folder: Path
+    source: Path
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "Locator | None":
+        folder = cache_folder()
+        return cls(folder, Path(file)) if folder and os.path.isfile(file) else None
+
+    def get_cache_path(self) -> str:
+        return str(self.folder)
+
+    def ensure_cache_path(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def get_source_stamp(self) -> str:
+        return fingerprint(self.source)
+
+    def get_disambiguator(self) -> str:
+        """A kernel's files keep their names when its line moves, so that new code overwrites the old."""
+        return "kernel"
 
 
-class KernelCache:
-    """One kernel's cache, with the methods that numba calls. It touches no file before the kernel is first used."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    @cached_property
-    def _writable(self) -> _Folder | None:
-        # If numba finds no folder to write to, each process compiles for itself.
-        with suppress(RuntimeError):
-            return _Folder(self._function)
-        return None
-
-    @property
-    def cache_path(self) -> str | None:
-        return None if self._writable is None else self._writable.cache_path
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(RuntimeError, OSError):
-            if (found := _PreferredFolder(self._function).load_overload(signature, context)) is not None:
-                return found
-        return None if self._writable is None else self._writable.load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if self._writable is not None:
-            self._writable.save_overload(signature, compiled)
+def cached_njit(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """numba's `njit` with our locator. Without a folder for the cache, each process compiles for itself."""
+    with _CONFIGURING:
+        usual = numba.config.CACHE_LOCATOR_CLASSES
+        numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
+        try:
+            return numba.njit(function, cache=True, **options)
+        except RuntimeError:
+            return numba.njit(function, **options)
+        finally:
+            numba.config.CACHE_LOCATOR_CLASSES = usual

@@ -10,7 +10,7 @@ A kernel that only other kernels call may leave its arrays as a plain `Array`.
 import inspect
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -58,19 +58,16 @@ def _types_of(hint: Any) -> list[types.Type]:
     return [_PLAIN[hint]] if hint in _PLAIN else []
 
 
-def matching(signatures: list[Signature], arguments: Sequence[Any]) -> Signature:
-    """The signature that has None in the same places as the arguments."""
-    for signature in signatures:
-        if [kind is types.none for kind in signature] == [value is None for value in arguments]:
-            return signature
-    raise TypeError("The arguments fit none of the kernel's signatures.")
+def converter(kind: types.Type) -> Callable[[Any], Any]:
+    """What gives a value that type. An array is copied only if it must be, and no conversion may drop a fraction."""
+    if not isinstance(kind, types.Array):
+        return operator.index if kind is types.int64 else lambda value: value
+    dtype = as_dtype(kind.dtype)
 
+    def convert(array: np.ndarray) -> np.ndarray:
+        if array.ndim != kind.ndim:
+            raise TypeError(f"A kernel expected an array of {kind.ndim} dimensions, and got one of {array.ndim}.")
+        array = array.astype(dtype, order="C", casting="safe", copy=False)
+        return array if array.flags.aligned else array.copy()
 
-def converted(value: Any, kind: types.Type) -> Any:
-    """The value as that type. An array is copied only if it must be, and no conversion may drop a fraction."""
-    if isinstance(kind, types.Array):
-        if value.ndim != kind.ndim:
-            raise TypeError(f"A kernel expected an array of {kind.ndim} dimensions, and got one of {value.ndim}.")
-        value = value.astype(as_dtype(kind.dtype), order="C", casting="safe", copy=False)
-        return value if value.flags.aligned else value.copy()
-    return operator.index(value) if kind is types.int64 else value
+    return convert

@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,51 +11,61 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from numba.core.errors import NumbaValueError
 from numpy.testing import assert_array_equal
 
 from inarx import kernels
 from inarx.cli.main import main
 from inarx.kernels import notice
-from inarx.kernels.catalogue import all_kernels
-from inarx.kernels.compile import lean_kernel
+from inarx.kernels.compile import KERNELS, lean_kernel
 from inarx.kernels.inar import rule_out
 from inarx.kernels.signatures import Vector
 
-HEAD = "from small.compile import kernel\n"
-PROGRAM = "from small.caller import outer; print(outer(1), sum(outer.stats.cache_hits.values()))"
-# Permissions do not bind the superuser, so this refuses the file with which numba tests a folder.
-READ_ONLY = "import tempfile\ndef refuse(**_): raise PermissionError\ntempfile.TemporaryFile = refuse\n"
+HEAD = "from inarx.kernels.compile import kernel\n"
+PROGRAM = """
+from inarx.kernels.caller import outer
+from inarx.kernels.compile import KERNELS
+print(outer(1), sum(len(kept[0].stats.cache_hits) for kernel in KERNELS for kept in kernel.versions.values()))
+"""
+# Permissions do not bind the superuser, so this refuses the test of a folder and the last step of writing a file.
+READ_ONLY = "import os\ndef refuse(*_): raise PermissionError\nos.access = lambda *_: False\nos.replace = refuse\n"
 
 
 @pytest.fixture
 def value_and_cache_hits(tmp_path):
-    package = tmp_path / "small"
-    package.mkdir()
-    (package / "__init__.py").touch()
+    package = tmp_path / "inarx" / "kernels"
+    package.mkdir(parents=True)
+    (package.parent / "__init__.py").touch()
     for name in ("cache.py", "compile.py", "notice.py", "signatures.py"):
-        source = Path(kernels.__file__).with_name(name).read_text(encoding="utf-8")
-        (package / name).write_text(source.replace("inarx.kernels", "small"), encoding="utf-8")
+        shutil.copy(Path(kernels.__file__).with_name(name), package)
 
-    def run(added, first=""):
+    def run(added, first="", **variables):
         # Writing the files again also gives them new dates.
+        (package / "unrelated.py").write_text(f"# {first!r}")
         (package / "callee.py").write_text(HEAD + f"@kernel\ndef inner(x):\n    return x + {added}\n")
         (package / "caller.py").write_text(
-            HEAD + "from small.callee import inner\n@kernel\ndef outer(x: int):\n    return 2 * inner(x)\n"
+            HEAD + "from inarx.kernels import callee\n@kernel\ndef outer(x: int):\n    return 2 * callee.inner(x)\n"
         )
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | variables
         command = [sys.executable, "-B", "-c", first + PROGRAM]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     return run
 
 
-def test_the_cache_serves_until_any_kernel_changes_even_if_it_is_read_only(value_and_cache_hits):
+def test_the_cache_serves_until_a_kernel_that_is_called_changes_even_if_it_is_read_only(value_and_cache_hits):
     assert value_and_cache_hits(1) == ["4", "0"]
     assert value_and_cache_hits(1, READ_ONLY) == ["4", "1"]
     assert value_and_cache_hits(2, READ_ONLY) == ["6", "0"]
-    assert value_and_cache_hits(2) == ["6", "0"]
-    assert value_and_cache_hits(2) == ["6", "1"]
+    assert value_and_cache_hits(2, NUMBA_DISABLE_JIT="1") == ["6", "0"]
+
+
+def test_a_damaged_cache_mends_itself(value_and_cache_hits, tmp_path):
+    value_and_cache_hits(1)
+    for pattern in ("*.nbc", "*.nbi"):
+        os.truncate(next(tmp_path.rglob(pattern)), 30)
+        assert value_and_cache_hits(1) == ["4", "0"]
+    value_and_cache_hits(1)
+    assert value_and_cache_hits(1) == ["4", "1"]
 
 
 @lean_kernel
@@ -70,15 +81,12 @@ def test_other_layouts_and_types_are_converted_and_not_compiled_for():
         table = np.zeros((3, 2))
         _scale(values, 2, np.int32(3), table[:, 1])
         assert_array_equal(table, [[0, 0], [0, 2], [0, 4]])
-    assert len(_scale.overloads) == 1
+    assert [len(kernel.versions) for kernel in KERNELS if kernel.function is _scale.__wrapped__] == [1]
 
 
 def test_another_byte_order_is_converted():
     out = np.zeros(3)
-    try:
-        _scale(np.arange(3, dtype=">f4"), 2.0, 3, out)
-    except NumbaValueError:
-        pytest.skip("This numba refuses such an array first. Users' arrays are made native when they are read.")
+    _scale(np.arange(3, dtype=">f4"), 2.0, 3, out)
     assert_array_equal(out, [0, 2, 4])
 
 
@@ -95,7 +103,7 @@ def test_a_kernel_is_pickled_by_name():
 def test_the_command_compiles_every_declared_signature(capsys):
     assert main(["compile"]) == 0
     assert "kernels are compiled" in capsys.readouterr().out
-    assert all(set(kernel.declared) <= set(kernel.overloads) for kernel in all_kernels())
+    assert all(kernel.versions.keys() == kernel.signatures.keys() for kernel in KERNELS)
 
 
 @pytest.mark.parametrize(("place", "notices"), [("terminal", 1), ("notebook", 1), ("log", 0)])
