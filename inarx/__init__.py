@@ -28,9 +28,9 @@ from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
 from inarx.models.mixed_poisson import MixedPoisson
 from inarx.models.zmginar import ZMGINAR
 from inarx.panel.forecast import PanelForecast
-from inarx.panel.loading import load
 from inarx.panel.many import fit_many, forecast_many
 from inarx.panel.results import PanelResults
+from inarx.storage.loading import load
 from inarx.surveillance.monitor import monitor
 from inarx.surveillance.plot import plot_monitor
 

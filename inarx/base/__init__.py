@@ -1,1 +1,1 @@
-"""What all models share: Model, Results, Forecast, the summary and storage."""
+"""What all models share: Model, Results, Forecast and the summary."""

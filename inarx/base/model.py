@@ -19,7 +19,6 @@ from inarx.base.habits import NotOffered, check_family, check_fit_keywords, chec
 from inarx.base.model_view import ModelView
 from inarx.base.results import Results
 from inarx.base.specification import Search, Specification
-from inarx.base.storage import MODELS
 from inarx.estimation.space import Space
 from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
@@ -28,6 +27,8 @@ from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions, TableSettings
 
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "fixed", "maxiter", "use_t", "scale", "disp")
+# Every subclass of Model, by name. A saved file can name these classes and no others.
+MODELS: dict[str, Any] = {}
 
 
 class Model(ModelView):

@@ -11,7 +11,6 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_params
 
 from inarx._warnings import Note
-from inarx.base import storage
 from inarx.base.alarms import monitor_with_model
 from inarx.base.effects.results import Effects
 from inarx.base.forecasting import REPETITIONS, Forecasting
@@ -188,12 +187,16 @@ class Results(Forecasting, Effects):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its data and the fit as JSON, which `inarx.load` reads."""
-        storage.save(self, path)
+        from inarx.storage.results import save_results
+
+        save_results(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, trust: bool = False) -> "Results":
         """The same as `inarx.load`."""
-        return storage.load(path, trust=trust)
+        from inarx.storage.loading import load
+
+        return load(path, trust=trust)
 
     def __repr__(self) -> str:
         return f"<{self.model._title} results for {self.model._heading}, {self.nobs} observations>"

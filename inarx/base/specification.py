@@ -222,11 +222,6 @@ class Specification(ABC):
         """The options, such as the order, that the names of a user's parameters imply."""
         return {}
 
-    @classmethod
-    def _upgrade_options(cls, options: dict[str, Any], source: Source, version: int) -> dict[str, Any]:
-        """The options with which today's class gives the numbers of a file saved in an older format `version`."""
-        return options
-
     # What the base makes of it.
 
     @cached_property

@@ -8,7 +8,6 @@ import click
 import pandas as pd
 
 import inarx
-from inarx.base.files import replacing
 from inarx.cli.options import (
     MODELS,
     OUTPUT,
@@ -22,6 +21,7 @@ from inarx.cli.options import (
 )
 from inarx.cli.reading import require
 from inarx.cli.writing import check_destinations, write_table
+from inarx.storage.files import replacing
 
 SOME_SERIES_FAILED = 3
 _UPDATE_OPTIONS = ("exog", "end", "errors", "n_jobs")

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from inarx.base.files import replacing
 from inarx.cli.reading import require
+from inarx.storage.files import replacing
 
 # A spreadsheet runs a cell that begins with one of these as a formula, unless an apostrophe comes first.
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")

@@ -1,6 +1,5 @@
 """Where a fit's series are held: in this process, or partition by partition on Dask."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,7 +15,6 @@ from inarx.panel.later import extended, shortened, with_future
 from inarx.panel.layout import Panel
 from inarx.panel.partitions import is_dask, refuse_levels
 from inarx.panel.running import Workers, forecast_panel, warn_of
-from inarx.panel.saving import write_file
 from inarx.panel.schema import as_long
 from inarx.panel.shard import Common, Shard
 from inarx.panel.timeline import count_labels
@@ -33,9 +31,6 @@ class Holder(ABC):
 
     @abstractmethod
     def update(self, common: Common, rows: Any, exog: Any, end: Any, workers: Workers) -> "tuple[Common, Holder]": ...
-
-    @abstractmethod
-    def save(self, common: Common, path: str | os.PathLike[str]) -> None: ...
 
 
 class InMemory(Holder):
@@ -60,9 +55,6 @@ class InMemory(Holder):
         common = running_to(common, [count_labels(rows[common.job.schema.time])], end)
         shard, moves = update_shard(self.shard, rows, exog, common, runs_to_end(common, end), workers)
         return with_all_moves(common, moves), InMemory(shard)
-
-    def save(self, common: Common, path: str | os.PathLike[str]) -> None:
-        write_file(path, common, self.shard)
 
 
 def start_shard(panel: Panel, common: Common, workers: Workers) -> Shard:

@@ -10,7 +10,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.base.arrays import ModelArrays, rules_of
 from inarx.base.model import Model
-from inarx.inputs.dates.holiday_dates import read_holidays
+from inarx.inputs.dates.holiday_dates import pinned_holidays, read_holidays
 from inarx.inputs.formulas.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formulas.formula import Formula, bind
 from inarx.inputs.options import check_keywords, listed, read_real, read_whole
@@ -163,7 +163,8 @@ class Job:
             raise ValueError("holidays= needs dates, but the periods are numbers. Name the column of dates with time=.")
         sound = np.flatnonzero(panel.faults == "")
         panel = panel.select(sound).with_steps(panel.steps if steps is None else steps)
-        return Pool.learn(panel, self.periods, self.holidays, groups[sound], panel.censored)
+        holidays = self.holidays and pinned_holidays(self.holidays, panel.calendar)
+        return Pool.learn(panel, self.periods, holidays, groups[sound], panel.censored)
 
     def run(self, panel: Panel, pool: "Pool | LazyPool", known: Known | None = None) -> Outcome:
         """The forecast from the whole history, or from the last rows and what is `known`."""

@@ -4,10 +4,7 @@ Every shard is the outcome of a task, and none is sent from the client. So if a 
 shards out again from the data or from the files that they were last saved in.
 """
 
-import os
-import uuid
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -28,7 +25,6 @@ from inarx.panel.partitions import (
     with_ids_as_columns,
 )
 from inarx.panel.running import Workers
-from inarx.panel.saving import INDEX, PART, opened, write_file
 from inarx.panel.schema import Schema, as_long, with_index_as_columns
 from inarx.panel.shard import Common, Shard
 from inarx.panel.timeline import count_labels
@@ -61,13 +57,13 @@ class OnDask(Holder):
     def tabulate(self, table: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
         from dask import compute, delayed
 
-        shared = list(map(_shared, arguments))
+        shared = list(map(share, arguments))
         return pd.concat(compute(*(delayed(table)(shard, *shared) for shard in self.shards)))
 
     def forecast(self, common: Common, steps: int, exog: Any, quantiles: Any, workers: Workers) -> Any:
         import dask.dataframe
 
-        schema, levels, shared = common.job.schema, read_levels(quantiles), _shared(common)
+        schema, levels, shared = common.job.schema, read_levels(quantiles), share(common)
         meta, work = result_columns(self.types, schema, levels), dask.delayed(_forecast)
         parts = [
             work(shard, shared, steps, future, meta, levels, Workers(1, workers.chunk_size))
@@ -79,9 +75,9 @@ class OnDask(Holder):
         from dask import compute, delayed, persist
 
         schema = common.job.schema
-        frames = as_long_lazily(rows, schema).to_delayed() if is_dask(rows) else [_shared(as_long(rows, schema))]
+        frames = as_long_lazily(rows, schema).to_delayed() if is_dask(rows) else [share(as_long(rows, schema))]
         common = running_to(common, list(compute(*(delayed(_tally)(frame, schema.time) for frame in frames))), end)
-        options = _shared(common), runs_to_end(common, end), Workers(1, workers.chunk_size)
+        options = share(common), runs_to_end(common, end), Workers(1, workers.chunk_size)
         done = [
             delayed(update_shard)(shard, own, future, *options)
             for shard, own, future in zip(self.shards, self._route(frames, schema), self._route_exog(exog, schema))
@@ -96,7 +92,7 @@ class OnDask(Holder):
         """For each shard, the rows of its series among the delayed frames."""
         from dask import delayed
 
-        owners = _shared(_Owners(self.ids, schema))
+        owners = share(_Owners(self.ids, schema))
         splits = [delayed(_Owners.split)(owners, frame) for frame in frames]
         return [delayed(_join)([split[k] for split in splits]) for k in range(len(self.shards))]
 
@@ -107,44 +103,8 @@ class OnDask(Holder):
                 return self._route(exog.to_delayed(), schema)
             return [exog.repartition(npartitions=1).to_delayed()[0]] * len(self.shards)
         if isinstance(exog, pd.DataFrame) and schema.has_ids(exog := with_index_as_columns(exog, schema)):
-            return self._route([_shared(exog)], schema)
-        return [_shared(exog)] * len(self.shards)
-
-    def save(self, common: Common, path: str | os.PathLike[str]) -> None:
-        """The workers write new parts beside the old ones, and then the list of parts is replaced in one step."""
-        from dask import compute, delayed
-
-        folder = Path(path).expanduser().resolve()
-        if folder.exists() and not folder.is_dir():
-            raise NotADirectoryError(f"Cannot save to {path}, which is a file. Results on Dask are saved as a folder.")
-        folder.mkdir(exist_ok=True)
-        token = uuid.uuid4().hex
-        names = [f"part-{token}-{k}.inarx" for k in range(len(self.shards))]
-        previous = _listed_parts(folder)
-        compute(*(delayed(write_file)(folder / name, None, shard) for name, shard in zip(names, self.shards)))
-        if not all((folder / name).exists() for name in names):
-            raise FileNotFoundError(
-                f"The workers do not write to the same {folder} as this process. Use a shared folder."
-            )
-        types = {name: str(dtype) for name, dtype in self.types.dtypes.items()}
-        write_file(folder / INDEX, common, None, parts=names, ids=self.ids, types=types)
-        self.shards = _read_lazily(folder, names, common)
-        # Results that were loaded from the previous parts may still be in use.
-        for file in folder.iterdir():
-            if PART.fullmatch(file.name) and file.name not in (*names, *previous):
-                file.unlink(missing_ok=True)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str], trusted: Mapping[str, Any] | None) -> tuple[Common, Self]:
-        folder = Path(path).expanduser().resolve()
-        with opened(folder / INDEX) as file:
-            common = file.common(trusted)
-            names, ids, types = (file.unpack(file.document[name]) for name in ("parts", "ids", "types"))
-            for name, _ in zip(names, ids, strict=True):
-                if not PART.fullmatch(name) or not (folder / name).is_file():
-                    raise ValueError(f"the folder lacks its part {name!r}")
-            columns = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
-        return common, cls(_read_lazily(folder, names, common), list(ids), columns)
+            return self._route([share(exog)], schema)
+        return [share(exog)] * len(self.shards)
 
 
 class _Owners:
@@ -164,7 +124,7 @@ class _Owners:
         return [frame.iloc[rows] for rows in np.split(order, np.searchsorted(shards[order], np.arange(1, self.count)))]
 
 
-def _shared(value: Any) -> Any:
+def share(value: Any) -> Any:
     """A value that is put in the graph once, however many tasks use it."""
     from dask import delayed
 
@@ -193,23 +153,3 @@ def _forecast(
 ) -> pd.DataFrame:
     forecast = forecast_shard(shard, common, steps, exog, workers)[0]
     return as_rows(forecast, steps, common.timeline, common.job.schema, meta, levels)
-
-
-def _listed_parts(folder: Path) -> tuple[str, ...]:
-    try:
-        with opened(folder / INDEX) as file:
-            return tuple(file.unpack(file.document["parts"]))
-    except (FileNotFoundError, ValueError):
-        return ()
-
-
-def _read_lazily(folder: Path, names: Any, common: Common) -> list[Any]:
-    from dask import delayed
-
-    shared = _shared(common)
-    return [delayed(_read_part)(folder / name, shared) for name in names]
-
-
-def _read_part(path: Path, common: Common) -> Shard:
-    with opened(path) as file:
-        return file.shard(common)

@@ -130,7 +130,9 @@ class PanelResults:
 
         Whatever happens on the way, `path` holds either what it held before or the whole of these results.
         """
-        self._holder.save(self._common, path)
+        from inarx.storage.panels import save_panel
+
+        save_panel(self._common, self._holder, path)
 
     def differing_options(self, **keywords: Any) -> list[str]:
         """The names of those keywords of `fit_many` that had another value in this fit.

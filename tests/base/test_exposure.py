@@ -1,21 +1,15 @@
 """The unit of the exposure must move only the constant, or scale the rate's parameters, in every model."""
 
-import json
-import pickle
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-import inarx
 from inarx import BRCINAR, INAR, INGARCH, CompoundPoisson, GammaCox, MixedPoisson, TimeVaryingPoisson
-from tests.helpers import assert_same_results, estimation_warnings_allowed
 
 ROWS = 80
-OLD_FILE = Path(__file__).parents[1] / "saved" / "v1" / "ingarch-log-exposure.json"
 MODELS = [
     (INGARCH, {}),
     (INGARCH, {"distribution": "negbin", "init": "mean"}),
@@ -94,27 +88,3 @@ def test_a_row_without_a_count_or_an_exposure_takes_the_last_exposure(polio):
     )
     assert results.llf == expected.llf
     assert "both missing in 3 of the rows" in " ".join(results.notes)
-
-
-def test_a_file_with_the_old_recursion_keeps_its_numbers_until_it_is_refitted(tmp_path):
-    expected = json.loads(OLD_FILE.with_suffix(".expected.json").read_text())
-    future, later = expected["future"], expected["appended"]
-    rows = pd.DataFrame(later["rows"], index=pd.PeriodIndex(expected["index"][:2], freq="M"))
-    loaded = inarx.load(OLD_FILE)
-    loaded.save(tmp_path / "again.json")
-    for results in (loaded, inarx.load(tmp_path / "again.json"), pickle.loads(pickle.dumps(loaded))):
-        assert_allclose(results.llf, expected["llf"], rtol=1e-12)
-        assert_allclose(results.fittedvalues, expected["fitted"], rtol=1e-12)
-        assert_allclose(results.forecast(3, **future), expected["forecast"], rtol=1e-8)
-        appended = results.append(rows)
-        assert_allclose(appended.llf, later["llf"], rtol=1e-12)
-        assert_allclose(appended.forecast(3, **future), later["forecast"], rtol=1e-8)
-        assert all("Refit it" in " ".join(one.notes) for one in (results, appended))
-
-    data = inarx.datasets.load("polio").iloc[:72].astype(float).assign(size=np.linspace(0.4, 1.2, 72))
-    data.iloc[[10, 11], 0] = np.nan
-    options = {"exposure": "size", "link": "log", "init": "mean", "distribution": "negbin"}
-    with estimation_warnings_allowed():
-        for refit, length in ((loaded.model.fit(), 70), (loaded.append(rows, refit=True), 72)):
-            assert_same_results(refit, INGARCH.from_formula("cases ~ 1", data[:length], **options).fit(), **future)
-            assert "Refit it" not in " ".join(refit.notes)

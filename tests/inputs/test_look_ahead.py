@@ -1,7 +1,6 @@
 """No prediction reads the counts that it predicts, and no missing regressor passes for False."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -214,13 +213,3 @@ def test_a_term_may_say_what_a_missing_value_means(data, term, column):
     by_hand = data.assign(x=column(data["x"]).astype(float))
     expected = fit_quietly(INAR.from_formula("y ~ x", by_hand[:80]))
     assert_allclose(results.forecast(10, data), expected.forecast(10, by_hand))
-
-
-def test_a_fit_that_release_0_1_0_saved_with_a_missing_value_as_false_keeps_its_numbers(tmp_path):
-    saved = inarx.load(Path(__file__).parents[1] / "saved" / "missing-as-false-0.1.0.json")
-    saved.save(tmp_path / "again.json")
-    for results in (saved, inarx.load(tmp_path / "again.json")):
-        assert results.nobs == 29
-        assert_allclose([results.llf, results.forecast(1, {"x": 1}).iloc[0]], [-60.36348819867014, 3.2298983591213775])
-        with pytest.raises(ValueError, match="'x' is missing"):
-            results.forecast(1, {"x": np.nan})

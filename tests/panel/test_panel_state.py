@@ -243,14 +243,14 @@ def edited(path, edit):
 
 
 def misshape_the_filters(file):
-    names, arrays = (file["shard"]["current"][part] for part in ("keys", "values"))
+    names, arrays = (file["shard"]["fields"]["current"][part] for part in ("keys", "values"))
     arrays[names.index("cycles")] = arrays[names.index("unit")]
 
 
 EDITS = {
-    "Upgrade inarx": lambda file: file.update(format_version=2),
+    "Upgrade inarx": lambda file: file.update(format_version=99),
     "not a file that inarx saved": lambda file: file.pop("format"),
-    "common.pool.record": lambda file: file["common"]["pool"].update(record="Popen"),
+    "Popen": lambda file: file["common"]["fields"]["pool"].update(record="Popen"),
     "wrong type or shape": misshape_the_filters,
     "damaged or incomplete": lambda file: file["shard"]["recent"].update(y=file["shard"]["recent"]["first"]),
     "trust=True": lambda file: file["common"]["job"].update(formula={"text": "y ~ print(1)", "namespace": {}}),

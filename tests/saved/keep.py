@@ -3,12 +3,13 @@
 import json
 from pathlib import Path
 
-from inarx.base.storage import VERSION
+from inarx.storage.schema import RESULTS, VERSIONS
 
 
 def keep(name, results, **future):
     """`future` holds the exog and exposure of a three-step forecast, as plain values."""
-    path = Path(__file__).parent / f"v{VERSION}" / f"{name}.json"
+    path = Path(__file__).parent / f"v{VERSIONS[RESULTS]}" / f"{name}.json"
+    path.parent.mkdir(exist_ok=True)
     results.save(path)
     forecast = results.forecast(3, **future)
     expected = {

@@ -1,7 +1,6 @@
 """Every calendar comes back from a file with its dates, or `save` refuses it."""
 
 import datetime
-import json
 import pickle
 import time
 from zoneinfo import ZoneInfo
@@ -58,16 +57,6 @@ def test_every_offset_survives(offset, tmp_path):
     assert list(again.forecast(ROWS).index) == list(dates[ROWS:])
     for results in (again, results_on(dates[:ROWS])):
         assert list(pickle.loads(pickle.dumps(results)).forecast(ROWS).index) == list(dates[ROWS:])
-
-
-def test_a_file_that_lost_its_business_days_opens_with_a_warning(tmp_path):
-    path = tmp_path / "fit.json"
-    results_on(pd.date_range("2021-02-06", periods=ROWS, freq=offsets.CDay(calendar=SIX_DAYS))).save(path)
-    state = json.loads(path.read_text()) | {"format_version": 1}
-    state["data"]["table"]["calendar"]["offset"] = {"class": "CustomBusinessDay", "n": 1, "arguments": {}}
-    path.write_text(json.dumps(state))
-    with pytest.warns(inarx.InarxWarning, match="business days"):
-        assert inarx.load(path).nobs == ROWS - 1
 
 
 @pytest.mark.parametrize("zone", ZONES, ids=str)

@@ -14,20 +14,25 @@ from numpy.testing import assert_allclose
 
 import inarx
 from inarx import INAR
-from inarx.base.storage import VERSION
 from inarx.inputs.formulas.formula import Formula
-from inarx.inputs.trust import unsafe_part
+from inarx.storage.schema import RESULTS, VERSIONS
+from inarx.storage.trust import unsafe_part
 from tests.helpers import assert_same_results, estimation_warnings_allowed, fit_quietly
 
 SAVED = Path(__file__).parents[1] / "saved"
+VERSION = VERSIONS[RESULTS]
+# The files of a format are saved when it is released.
+NEWEST_KEPT = VERSION - (inarx.__version__ == "0.2.0")
+# Its recursion has been corrected since: see test_migrations.
+REFITTED = SAVED / "v1" / "ingarch-log-exposure.expected.json"
 FORMULA = "van_drivers_killed ~ center(np.log(kms)) + C(law) + fourier(12, 1)"
 FUTURE = {"kms": 18000, "law": 1}
 
 
 @pytest.mark.parametrize(
-    "path", sorted(SAVED.glob("v*/*.expected.json")), ids=lambda path: f"{path.parent.name}/{path.name}"
+    "path", sorted({*SAVED.glob("v*/*.expected.json")} - {REFITTED}), ids=lambda path: f"{path.parent.name}/{path.name}"
 )
-def test_files_of_every_format_version_open(path):
+def test_files_of_every_format_version_open(path, tmp_path):
     """Beside each saved file is what it gave when it was written. Neither is ever rewritten."""
     expected = json.loads(path.read_text())
     results = inarx.load(str(path).replace(".expected", ""))
@@ -37,17 +42,19 @@ def test_files_of_every_format_version_open(path):
     forecast = results.forecast(3, **expected["future"])
     assert_allclose(forecast, expected["forecast"], rtol=1e-8)
     assert [str(label) for label in forecast.index] == expected["index"]
+    results.save(tmp_path / "again.json")
+    assert inarx.load(tmp_path / "again.json").forecast(3, **expected["future"]).equals(forecast)
 
 
 def test_every_format_version_has_saved_files():
-    for version in range(1, VERSION + 1):
+    for version in range(1, NEWEST_KEPT + 1):
         paths = [path for path in SAVED.glob(f"v{version}/*.json") if ".expected" not in path.name]
         assert {json.loads(path.read_text())["format_version"] for path in paths} == {version}
         assert all(path.with_suffix(".expected.json").exists() for path in paths)
 
 
 def test_every_model_has_a_saved_file():
-    saved = {json.loads(path.read_text()).get("model") for path in SAVED.glob(f"v{VERSION}/*.json")}
+    saved = {json.loads(path.read_text()).get("model") for path in SAVED.glob(f"v{NEWEST_KEPT}/*.json")}
     exported = (getattr(inarx, name) for name in inarx.__all__)
     classes = {model.__name__ for model in exported if isinstance(model, type) and issubclass(model, inarx.Model)}
     assert classes - {"Model"} <= saved

@@ -17,6 +17,8 @@ from inarx.inputs.options import listed
 # Pairs of a date in ISO form and a holiday's name.
 HolidayDates: TypeAlias = tuple[tuple[str, str], ...]
 
+# A fit keeps the public holidays of so many years after its sample.
+YEARS_AHEAD = 25
 _WHAT = "The table of holidays"
 # A day off in place of a holiday, or a date that rests on a sighting of the moon, is still that holiday.
 _QUALIFIER = re.compile(r"\s*\((observed|estimated|in lieu)[^)]*\)", re.IGNORECASE)
@@ -183,6 +185,15 @@ def mark_holidays(dates: HolidayDates, first: pd.DatetimeIndex, last: pd.Datetim
         days = np.array(texts, "datetime64[D]")
         columns[name] = (days.searchsorted(ends, side="right") > days.searchsorted(begins)).astype(float)
     return pd.DataFrame(columns, pd.RangeIndex(len(first)))
+
+
+def pinned_holidays(holidays: str | HolidayDates, calendar: Calendar) -> HolidayDates:
+    """A country's holidays as a table, which a later release of the holidays package cannot rename or move."""
+    if not isinstance(holidays, str):
+        return holidays
+    first, last = days_covered(calendar, 0, calendar.length)
+    years = range(first[0].year - 1, last[-1].year + YEARS_AHEAD + 1)
+    return split_days_in_lieu(HolidayBook().dates(holidays, years))[0]
 
 
 def holidays_of_periods(holidays: Any, calendar: Calendar, start: int, stop: int) -> pd.DataFrame:

@@ -57,8 +57,6 @@ class FormulaDesign(NumericDesign):
     """`clock` is the name under which the formula may read the time index, which needs no future values."""
 
     constant_name = "Intercept"
-    # Release 0.1.0 took a test of a missing value to be False. The tables of a fit that it saved are read its way.
-    tables_read_as_released: tuple[Table, ...] = ()
     # The columns that the sample could not tell from the others. None until a model has said which rows it uses.
     left_out: tuple[str, ...] | None = None
 
@@ -204,7 +202,7 @@ class FormulaDesign(NumericDesign):
     def _mark_missing(self, matrix: Array, table: Table) -> Array:
         """The matrix with NaN in each term's rows that hide a missing value, as I(x > 0) would behind False."""
         coded = [factor for factor in self.formula.parsed.right if not (factor.column or factor.is_time_term)]
-        if not coded or any(table is saved for saved in self.tables_read_as_released):
+        if not coded:
             return matrix
         scope, matrix = self._scope(table), matrix.copy()
         for factor in coded:

@@ -147,7 +147,7 @@ class Future:
 
     def _refuse_runaway(self, means: Array) -> None:
         """An explosive log link makes log m grow geometrically, so a few paths soon make the mean any number at all."""
-        if self.bounded or self.process.is_stationary or self.process.old_recursion:
+        if self.bounded or self.process.is_stationary:
             return
         beyond = means > _RUNAWAY * self.highest_rate * self.exposure[self.skipped :]
         if beyond.any():

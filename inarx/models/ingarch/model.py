@@ -1,7 +1,7 @@
 """The INGARCH(p, q) model."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial, wraps
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -12,8 +12,6 @@ from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional import ConditionalModel, Filtered, Row
 from inarx.base.conditional.response import IndexResponse
 from inarx.base.conditional.rows import carried_forward
-from inarx.base.model import Model
-from inarx.base.results import Results
 from inarx.base.specification import Search, Simulation
 from inarx.dynamics.faint_memory import may_be_white
 from inarx.estimation.estimate import Estimate
@@ -24,7 +22,6 @@ from inarx.estimation.predictor import extreme_notes, rate_unit, vanishing_notes
 from inarx.estimation.space import Linear, Parameter, Space
 from inarx.inputs.options import read_choice, read_flag, read_pair_of_lags, show_lags
 from inarx.inputs.tables.future import Horizon
-from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table_options import TableOptions
 from inarx.laws.count_law import CountLaw
 from inarx.models.ingarch.coordinates import Coordinates, coordinates_of
@@ -43,10 +40,6 @@ _UNIT_ROOT_GAP = 1e-6
 # Moments with no formula come from so many simulated periods. Without the compiled sampler, those are in many paths.
 _LONG_RUN, _PATHS_OF_LONG_RUN = 1_000_000, 200
 _STARTS = {"marginal": "marginal mean", "mean": "sample mean", "first": f"first {_FIRST_COUNTS} counts"}
-_OLD_RECURSION = (
-    "This fit was saved by inarx 0.1.0, whose log link was fed log(y/exposure + 1), so it depends on the unit of the "
-    "exposure. Its numbers are as they were then. Refit it with results.model.fit(), which uses log((y + 1)/exposure)."
-)
 
 
 class _FirstCounts(NamedTuple):
@@ -109,7 +102,6 @@ class INGARCH(ConditionalModel):
         exposure: Any = None,
         hold_back: int | None = None,
         constant: bool = True,
-        _old_recursion: bool = False,
         **table_options: Unpack[TableOptions],
     ) -> None:
         order = read_pair_of_lags(order, "the lags of the count and of the mean")
@@ -136,9 +128,6 @@ class INGARCH(ConditionalModel):
             "init": self._init,
             "integrated": integrated,
         }
-        self._old_recursion = read_flag("_old_recursion", _old_recursion)
-        if self._old_recursion:
-            options["_old_recursion"] = True
         super().__init__(
             endog,
             exog,
@@ -192,20 +181,6 @@ class INGARCH(ConditionalModel):
     def filter(self, params: Array, derivatives: bool) -> Filtered:
         return self._recursion.filtered(self._coordinates, params, derivatives)
 
-    @classmethod
-    def _upgrade_options(cls, options: dict[str, Any], source: Source, version: int) -> dict[str, Any]:
-        """Format 1 fed the log link log(y/exposure + 1), and its estimates hold for that recursion alone."""
-        if version == 1 and options.get("link") == "log" and source.table.exposure is not None:
-            return options | {"_old_recursion": True}
-        return options
-
-    @wraps(Model.fit)
-    def fit(self, *args: Any, **options: Any) -> Results:
-        if not self._old_recursion:
-            return super().fit(*args, **options)
-        corrected = {name: value for name, value in self._options.items() if name != "_old_recursion"}
-        return type(self)(self._source, hold_back=self.hold_back, **corrected).fit(*args, **options)
-
     @property
     def _title(self) -> str:
         p, q = map(show_lags, self._options["order"])
@@ -257,9 +232,7 @@ class INGARCH(ConditionalModel):
 
     def _process(self, p: Blocks) -> Process:
         lags = self._count_lags, self._mean_lags
-        return Process(
-            *lags, p.alpha, p.beta, self.law, p.shape, self._link, self._trials is not None, self._old_recursion
-        )
+        return Process(*lags, p.alpha, p.beta, self.law, p.shape, self._link, self._trials is not None)
 
     # The sample.
 
@@ -284,7 +257,7 @@ class INGARCH(ConditionalModel):
         y, used, x = (np.array(values[: self._end], order="C") for values in (self._y, self._used, self._x))
         exposure = NO_EXPOSURE if self._exposure is None else np.array(self._exposure[: self._end])
         pads = NO_EXPOSURE
-        if self._link.is_curved and len(exposure) and not self._old_recursion:
+        if self._link.is_curved and len(exposure):
             pads = (0.5 if self._link is Link.LOGIT else 1.0) / carried_forward(exposure)
         shift = 0.0
         if self._link is Link.LOGIT and self._init != "marginal":
@@ -293,7 +266,7 @@ class INGARCH(ConditionalModel):
         if self._link is Link.LOG and self._init != "marginal":
             # The counts before the sample are the first counts' mean, and 1 is added to them as to any count.
             first = self._first_counts
-            shift = float(np.log1p(1 / (first.rate if self._old_recursion else first.mean)))
+            shift = float(np.log1p(1 / first.mean))
         lags = self._count_lags, self._mean_lags
         return Recursion(y, used, x, exposure, pads, *lags, self._link, shift, self.law, self._term_trials)
 
@@ -358,7 +331,7 @@ class INGARCH(ConditionalModel):
         return self._estimator.best_valid(params, search)
 
     def _notes(self, params: Array) -> list[Note]:
-        notes = [Note(_OLD_RECURSION)] if self._old_recursion else []
+        notes = []
         if len(self._recursion.pads) and len(self._count_lags):
             notes += super()._notes(params)
         if self._init == "first" and (counts := self._first_counts.number) > _FIRST_COUNTS:

@@ -35,10 +35,7 @@ def bad_mean(mean: float, where: str, bounded: bool) -> ValueError:
 
 @dataclass(frozen=True)
 class Process:
-    """s_t = drive_t + Σ alpha[j]·z_{t − count_lags[j]} + Σ beta[j]·s_{t − mean_lags[j]}, as in the kernel.
-
-    With `old_recursion`, the log link's input is log(y/exposure + 1), as it was in inarx 0.1.0.
-    """
+    """s_t = drive_t + Σ alpha[j]·z_{t − count_lags[j]} + Σ beta[j]·s_{t − mean_lags[j]}, as in the kernel."""
 
     count_lags: Array
     mean_lags: Array
@@ -48,7 +45,6 @@ class Process:
     shape: Array
     link: Link
     bounded: bool
-    old_recursion: bool
 
     @property
     def memory(self) -> int:
@@ -115,7 +111,7 @@ class Process:
         dynamics = self.count_lags, self.alpha, self.mean_lags, self.beta
         assert self.recipe is not None
         law = *ingredients(self.recipe, self.bounded), self.link.code
-        pads = NO_EXPOSURE if self.old_recursion or (exposure == 1).all() else 1 / exposure
+        pads = NO_EXPOSURE if (exposure == 1).all() else 1 / exposure
         pads = 0.5 / exposure if self.link is Link.LOGIT else pads
         room = np.empty((2, len(known)))
         if (step := ingarch.simulate_paths(counts, means, known, exposure, pads, *dynamics, *law, rng, *room)) >= 0:

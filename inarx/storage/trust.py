@@ -23,6 +23,13 @@ _SPLINE_SIZES = {"bs": {"df": 1, "degree": 3}, "cr": {"df": 1}, "cc": {"df": 1}}
 _LARGEST_SIZE = 1000
 
 
+class UntrustedCodeError(ValueError):
+    """A file is sound, but needs code that the caller has not allowed or has not defined."""
+
+    def __init__(self, code: str, cure: str = "If you trust the file, load it with trust=True.") -> None:
+        super().__init__(f"The saved model runs the code {code!r}. {cure}")
+
+
 def is_safe_ufunc(value: Any) -> bool:
     return isinstance(value, np.ufunc) and value.__name__ in SAFE_NUMPY
 

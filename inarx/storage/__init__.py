@@ -1,0 +1,1 @@
+"""Saved files: their schema, the migrations from older formats, and the rule for trusted formulas."""

@@ -1,0 +1,126 @@
+"""The steps from each released format to the next. No other code knows of an old format.
+
+A step edits the parsed JSON in place, before the schema checks it. A new field with a default needs no step. Where a
+model's mathematics has been corrected, a step adds the reason to "outdated", and the model is then fitted anew.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from inarx._typing import Array
+from inarx._warnings import InarxWarning, Note, warn
+from inarx.base.model import Model
+from inarx.storage.values import unpack
+
+Document = dict[str, Any]
+
+_SETTINGS = ("gaps", "freq", "duplicates", "negative", "cumulative", "carry", "counts_rows", "missing")
+
+
+def upgrade_results(document: Document, load_model: Callable[[Document], Model]) -> None:
+    """Bring a file of one model up to date. `load_model` raises a ValueError if a document's model cannot be built."""
+    if document["format_version"] < 2:
+        _results_1_to_2(document)
+    if document["format_version"] < 3:
+        _results_2_to_3(document, load_model)
+
+
+def upgrade_panel(document: Document, arrays: dict[str, Array]) -> None:
+    """Bring a panel's file, or one file of its folder, up to date. `arrays` has what {"array": name} stands for."""
+    if document["format_version"] < 2:
+        _panel_1_to_2(document)
+
+
+def _results_1_to_2(document: Document) -> None:
+    data, options = document["data"], document["options"]
+    document.setdefault("candidates", None)
+    for table in filter(None, [data["table"], data["training"]]):
+        calendar = table["calendar"]
+        if "offset" in calendar:
+            calendar["offset"].setdefault("normalize", False)
+    calendar = data["table"]["calendar"]
+    is_custom = calendar["kind"] == "date" and calendar["offset"]["class"].startswith("Custom")
+    # Format 1 dropped the numpy calendar of an offset.
+    if is_custom and not unpack(calendar["offset"]).is_on_offset(pd.Timestamp(calendar["first"])):
+        text = "This file was saved without its business days, so the dates come back wrong. Fit and save again."
+        warn([Note(text, InarxWarning)])
+    for design in data["designs"].values():
+        design["missing_is_false"] = design["kind"] == "formula"
+    if document["model"] == "INGARCH" and options.get("link") == "log" and data["table"]["exposure"] is not None:
+        options["_old_recursion"] = True
+
+
+def _results_2_to_3(document: Document, load_model: Callable[[Document], Model]) -> None:
+    data = document["data"]
+    document["options"] = _retagged(document["options"])
+    outdated = document["outdated"] = []
+    if document["options"].pop("_old_recursion", False):
+        outdated.append("This model comes from inarx 0.1.0, whose log link was fed log(y/exposure + 1).")
+    recipe = data["recipe"] = {name: data.pop(name) for name in ("series", "formula", "time", "exposure")}
+    recipe["settings"] = {name: data.pop(name) for name in _SETTINGS if name in data}
+    if offset := data.pop("offset", None):
+        recipe["offset"] = [offset["column"], offset["beside_exposure"]]
+    data.setdefault("bounded", False)
+    took_missing_for_false = False
+    for design in data["designs"].values():
+        took_missing_for_false |= design.pop("missing_is_false", False)
+        countries = design.get("holidays", {}).items()
+        design["holidays"] = {code: {str(page["year"]): page["days"] for page in pages} for code, pages in countries}
+    if took_missing_for_false:
+        try:
+            load_model(document)
+        except ValueError:
+            recipe["settings"]["missing"] = "drop"
+            table = load_model(document)._source.table
+            dropped = [
+                f"{count:g} at {table.calendar.label(row)}"
+                for row, count in enumerate(data["table"]["y"])
+                if count is not None and pd.isna(table.y[row])
+            ]
+            outdated.append(
+                "This model comes from inarx 0.1.0, which took a test of a missing value, such as I(x > 0), for False. "
+                f'Those rows are left out, as by missing="drop". Their counts are {", ".join(dropped) or "missing"}.'
+            )
+
+
+def _panel_1_to_2(document: Document) -> None:
+    document.update(_retagged(document))
+    if common := document["common"]:
+        job = common.pop("job")
+        job["options"] |= job.pop("class_options")
+        job["holidays"] = {}
+        timeline = {name: common.pop(name) for name in ("labels", "positions", "is_binned")}
+        timeline["remarks"] = _tuple(common.pop("remarks"))
+        common["options"] = _mapping(common["options"])
+        document["common"] = {"job": job, "calendar": common.pop("calendar"), "timeline": timeline, "fields": common}
+    if shard := document["shard"]:
+        document["shard"] = {"recent": shard.pop("recent"), "fields": shard}
+    if "parts" in document:
+        document["parts"] = document["parts"]["value"]
+
+
+def _retagged(saved: Any) -> Any:
+    """The values with one spelling of tuples, mappings and records. Panels and laws had their own."""
+    match saved:
+        case list():
+            return [_retagged(item) for item in saved]
+        case {"items": list(items)}:
+            return _tuple(_retagged(items))
+        case {"type": "dict", "value": dict(items)}:
+            return _mapping({key: _retagged(item) for key, item in items.items()})
+        case {"type": "parameters", "value": list(parameters)}:
+            names = ("name", "lower", "upper", "unit", "start")
+            return _tuple([{"record": "Parameter", "fields": dict(zip(names, one))} for one in parameters])
+        case dict():
+            return {key: _retagged(item) for key, item in saved.items()}
+    return saved
+
+
+def _tuple(items: list[Any]) -> Document:
+    return {"type": "tuple", "value": items}
+
+
+def _mapping(items: Document) -> Document:
+    return {"keys": list(items), "values": list(items.values())}

@@ -1,0 +1,251 @@
+"""A panel's fit as a zip archive of one JSON document and of numeric arrays in numpy's format, and back."""
+
+import ast
+import io
+import json
+import os
+import re
+import uuid
+import zipfile
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_ROWS, MAX_STEPS
+from inarx._version import __version__
+from inarx.base.model import MODELS
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.cycles import local_times
+from inarx.inputs.dates.holiday_dates import HolidayBook
+from inarx.inputs.formulas.formula_design import FormulaDesign
+from inarx.panel.holders import Holder, InMemory
+from inarx.panel.job import Job
+from inarx.panel.layout import Panel
+from inarx.panel.on_dask import OnDask, share
+from inarx.panel.results import PanelResults
+from inarx.panel.schema import Schema
+from inarx.panel.shard import Common, Shard
+from inarx.panel.timeline import Timeline
+from inarx.storage.calendars import dump_calendar, dump_holidays, load_calendar
+from inarx.storage.files import check_format, refusing_damage, replacing
+from inarx.storage.migrations import upgrade_panel
+from inarx.storage.schema import (
+    PANEL,
+    VERSIONS,
+    SavedCommon,
+    SavedJob,
+    SavedPanel,
+    SavedShard,
+    fields_of,
+    from_json,
+    require,
+    to_json,
+)
+from inarx.storage.sources import Trusted, dump_formula, dump_settings, load_formula, load_settings
+from inarx.storage.values import Packer, build, find_class
+
+DOCUMENT = "panel.json"
+# The file of a folder that lists the partitions, and the names that those have.
+INDEX = "index.inarx"
+_PART = re.compile(r"part-[0-9a-f]{32}-\d+\.inarx")
+
+
+def save_panel(common: Common, holder: Holder, path: str | os.PathLike[str]) -> None:
+    path = Path(path).expanduser().resolve()
+    if isinstance(holder, OnDask):
+        _save_folder(common, holder, path)
+    elif path.is_dir():
+        raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Results that are not on Dask are one file.")
+    else:
+        _write(path, common, holder.shard)
+
+
+def load_panel(path: Path, trusted: Trusted) -> PanelResults:
+    is_folder = path.is_dir()
+    saved, packer = _read(path / INDEX if is_folder else path)
+    if saved.common is None or (saved.shard is None and not is_folder):
+        raise ValueError(f"{path} is one part of results that were saved from Dask. Load the folder that holds it.")
+    with refusing_damage(path):
+        common = _load_common(saved.common, replace(packer, trusted=trusted))
+        if not is_folder:
+            return PanelResults(common, InMemory(_load_shard(saved.shard, common, packer)))
+        ids = list(packer.unpack(saved.ids))
+        for name, _ in zip(saved.parts, ids, strict=True):
+            require(_PART.fullmatch(name) and (path / name).is_file(), f"the folder lacks its part {name!r}")
+        types = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in packer.unpack(saved.types).items()})
+    return PanelResults(common, OnDask(_read_lazily(path.resolve(), saved.parts, common), ids, types))
+
+
+def _save_folder(common: Common, holder: OnDask, folder: Path) -> None:
+    """The workers write new parts beside the old ones, and then the list of parts is replaced in one step."""
+    from dask import compute, delayed
+
+    if folder.is_file():
+        raise NotADirectoryError(f"Cannot save to {folder}, which is a file. Results on Dask are saved as a folder.")
+    folder.mkdir(exist_ok=True)
+    token = uuid.uuid4().hex
+    names = tuple(f"part-{token}-{place}.inarx" for place in range(len(holder.shards)))
+    kept = names
+    with suppress(FileNotFoundError, ValueError):
+        # Results that were loaded from the previous parts may still be in use.
+        kept += _read(folder / INDEX)[0].parts
+    compute(*(delayed(_write)(folder / name, None, shard) for name, shard in zip(names, holder.shards)))
+    if not all((folder / name).exists() for name in names):
+        raise FileNotFoundError(f"The workers do not write to the same {folder} as this process. Use a shared folder.")
+    _write(folder / INDEX, common, None, names, ids=holder.ids, types=holder.types.dtypes.astype(str).to_dict())
+    holder.shards = _read_lazily(folder, names, common)
+    for file in folder.iterdir():
+        if _PART.fullmatch(file.name) and file.name not in kept:
+            file.unlink(missing_ok=True)
+
+
+def _read_lazily(folder: Path, names: tuple[str, ...], common: Common) -> list[Any]:
+    from dask import delayed
+
+    shared = share(common)
+    return [delayed(_read_part)(folder / name, shared) for name in names]
+
+
+def _read_part(path: Path, common: Common) -> Shard:
+    saved, packer = _read(path)
+    with refusing_damage(path):
+        return _load_shard(saved.shard, common, packer)
+
+
+def _write(path: Path, common: Common | None, shard: Shard | None, parts: tuple[str, ...] = (), **more: Any) -> None:
+    arrays: dict[str, Any] = {}
+    packer = Packer(arrays)
+    saved = SavedPanel(PANEL, VERSIONS[PANEL], __version__, parts=parts, **packer.pack_all(more))
+    if common is not None:
+        calendar = common.timeline.calendar
+        timeline = packer.pack_all(fields_of(common.timeline, "calendar"))
+        fields = packer.pack_all(fields_of(common, "job", "timeline"))
+        saved.common = SavedCommon(_dump_job(common.job, calendar, packer), dump_calendar(calendar), timeline, fields)
+    if shard is not None:
+        recent = packer.pack_all(fields_of(shard.recent, "calendar"))
+        saved.shard = SavedShard(recent, packer.pack_all(fields_of(shard, "recent")))
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        # A ZipInfo has a fixed date, so equal results give equal files.
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), to_json(saved))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _read(path: Path) -> tuple[SavedPanel, Packer]:
+    with refusing_damage(path), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        document = check_format(json.loads(archive.read(DOCUMENT)) if DOCUMENT in names else None, PANEL)
+        require(not any(member.compress_type for member in archive.infolist()), "the archive is compressed")
+        arrays = {}
+        for name in set(names) - {DOCUMENT}:
+            # Reading to the end tests the checksum.
+            array = np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+            require(array.dtype.kind in "biuf", "an array holds something other than numbers")
+            arrays[name.removesuffix(".npy")] = array.astype(array.dtype.newbyteorder("="), copy=False)
+        upgrade_panel(document, arrays)
+        return from_json(document, SavedPanel), Packer(arrays)
+
+
+def _formula_design(job: Job) -> FormulaDesign | None:
+    regressors = job.regressors if job.separate is None else job.separate.regressors
+    design = regressors and regressors.designs["exog"]
+    return design if isinstance(design, FormulaDesign) else None
+
+
+def _dump_job(job: Job, calendar: Calendar, packer: Packer) -> SavedJob:
+    schema, separate = job.schema, job.separate
+    if separate is None:
+        groups = schema.groups if job.groups is None else dict(job.groups)
+        options = {"period": job.periods, "holidays": job.holidays, "groups": groups, "censored": schema.censored}
+        packed = packer.pack_all(options)
+    else:
+        fixed = None if separate.fixed is None else dict(separate.fixed)
+        options = separate.options | {"method": separate.method, "fixed": fixed, "maxiter": separate.maxiter}
+        packed = Packer(is_code=True).pack_all(options)
+    return SavedJob(
+        model=separate and separate.model.__name__,
+        schema=packer.pack_all(fields_of(schema, "settings")),
+        settings=dump_settings(schema.settings),
+        formula=dump_formula(job.formula),
+        holidays=dump_holidays(_holidays_of(_formula_design(job), calendar), calendar),
+        options=packed | {"window": job.window},
+    )
+
+
+def _holidays_of(design: FormulaDesign | None, calendar: Calendar) -> HolidayBook:
+    """The design's book, opened at each country of its formula, since the workers looked them up in copies of it."""
+    if design is None or not calendar.dated:
+        return HolidayBook()
+    for factor in design.formula.parsed.right:
+        for node in ast.walk(factor.tree) if "holiday" in factor.terms else ():
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "holiday":
+                argument = [*node.args, *(one.value for one in node.keywords if one.arg == "holidays")][0]
+                code = getattr(argument, "value", None) or design.formula.namespace.get(ast.unparse(argument))
+                if isinstance(code, str):
+                    design.holidays.dates(code, [local_times(calendar, 0, 1)[0].year])
+    return design.holidays
+
+
+def _load_common(saved: SavedCommon, packer: Packer) -> Common:
+    schema = build(Schema, packer.unpack_all(saved.job.schema), settings=load_settings(saved.job.settings))
+    formula = load_formula(saved.job.formula, [*schema.variables, schema.time], packer.trusted)
+    model = "auto" if saved.job.model is None else find_class(saved.job.model, MODELS)
+    job = Job.of(model, formula, schema, list(schema.variables), {}, packer.unpack_all(saved.job.options))
+    if design := _formula_design(job):
+        design.holidays = HolidayBook(saved.job.holidays)
+    timeline = build(Timeline, packer.unpack_all(saved.timeline), calendar=load_calendar(saved.calendar))
+    common = build(Common, packer.unpack_all(saved.fields), job=job, timeline=timeline)
+    require(len(timeline.labels) == len(timeline.positions), "the timeline's labels do not fit their positions")
+    require(common.dependence is None or common.dependence.is_valid, "the dependence is not valid")
+    require(0 < common.steps <= MAX_STEPS and 0 < common.keep <= MAX_ROWS, "steps or keep is out of range")
+    require(0 < common.fitted_length <= saved.calendar.length, "fitted_length does not fit the calendar")
+    return common
+
+
+def _load_shard(saved: SavedShard, common: Common, packer: Packer) -> Shard:
+    recent = build(Panel, packer.unpack_all(saved.recent), calendar=common.timeline.calendar)
+    shard = build(Shard, packer.unpack_all(saved.fields), recent=recent)
+    _check_shard(shard, common)
+    return shard
+
+
+def _check_shard(shard: Shard, common: Common) -> None:
+    """Refuse arrays that do not fit each other or the pool. Compiled code would read past their ends."""
+    recent, count = shard.recent, len(shard)
+    by_cell = [recent.y, recent.exposure, *recent.columns.values(), *recent.extras.values()]
+    by_series = [recent.ids, recent.lengths, recent.faults, recent.remarks, recent.doubts, *shard.levels.values()]
+    require(
+        {np.shape(one)[:1] for one in by_series} == {(count,)}
+        and {one.shape for one in by_cell if one is not None} == {(recent.starts[-1],)}
+        and recent.starts[0] == 0
+        and recent.lengths.min() > recent.steps == common.kept_steps
+        and recent.ids.is_unique,
+        "the recent rows do not fit together",
+    )
+    require(not ((recent.y < 0) | np.isinf(recent.y)).any(), "a count is negative or infinite")
+    # A series without counts shows which arrays this pool gives every series.
+    blank = recent.cut(np.zeros(1, np.int64), recent.ends[:1] - 1, recent.ends[:1], 0)
+    model = Shard.start(replace(blank, faults=np.array(["unused"], object)), common)
+    for field in ("current", "settled", "ledger"):
+        for name, like in getattr(model, field).items():
+            array = getattr(shard, field)[name]
+            is_alike = array.dtype == like.dtype and array.shape == (count, *like.shape[1:])
+            require(is_alike, f"shard.{field}.{name} has the wrong type or shape")
+    started, settled = shard.ledger["is_started"], shard.settled["end"]
+    require(
+        np.array_equal(recent.ends, shard.current["end"])
+        and recent.ends.max() <= common.timeline.calendar.length
+        and (settled <= recent.ends).all()
+        and (settled >= recent.first)[started].all(),
+        "the recent rows do not end where the filters do",
+    )
+    for records in (shard.current["records"][started], shard.settled["records"][started]):
+        require(not any(np.isnan(records[name]).any() for name in records.dtype.names), "a filter's state is missing")
+    loadings = shard.ledger["loadings"]
+    require(not (np.abs(loadings[:, 1:]) > 1).any() and not np.isinf(loadings).any(), "a loading is out of range")
+    shard.select(np.zeros(1, np.int64)).params(common)

@@ -1,0 +1,180 @@
+"""A model's data in their saved form, and back. Loading checks all that reading the user's data would have checked."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx.inputs.dates.holiday_dates import HolidayBook
+from inarx.inputs.formulas.designs import ColumnsDesign, Design, LabelsDesign
+from inarx.inputs.formulas.formula import Formula
+from inarx.inputs.formulas.formula_design import FormulaDesign
+from inarx.inputs.tables.by_series import read_sizes_by_series
+from inarx.inputs.tables.source import Recipe, Rules, Source
+from inarx.inputs.tables.table import Table
+from inarx.inputs.tables.table_options import TableSettings
+from inarx.inputs.tables.trials import read_trials
+from inarx.inputs.values import Column, check_counts, from_codes, read_exposure
+from inarx.storage.calendars import dump_calendar, dump_holidays, load_calendar
+from inarx.storage.schema import (
+    SavedDesign,
+    SavedFormula,
+    SavedLabels,
+    SavedRecipe,
+    SavedSettings,
+    SavedSource,
+    SavedTable,
+    fields_of,
+    require,
+)
+from inarx.storage.trust import UntrustedCodeError, unsafe_part
+from inarx.storage.values import Packer, pack, unpack
+
+Trusted = Mapping[str, Any] | None
+
+
+def dump_settings(settings: TableSettings) -> SavedSettings:
+    return SavedSettings(**fields_of(settings, "freq"), freq=pack(settings.freq))
+
+
+def load_settings(saved: SavedSettings) -> TableSettings:
+    values = fields_of(saved) | {"freq": unpack(saved.freq)}
+    TableSettings.read(values)
+    return TableSettings(**values)
+
+
+def dump_formula(formula: Formula | None) -> SavedFormula | None:
+    return formula and SavedFormula(formula.text, Packer(is_code=True).pack_all(formula.namespace))
+
+
+def load_formula(saved: SavedFormula | None, columns: Collection[Any], trusted: Trusted) -> Formula | None:
+    """`columns` are the names that the right side will find among the data."""
+    if saved is None:
+        return None
+    namespace = {}
+    for name, value in saved.namespace.items():
+        # A function is looked for under the name by which the formula knows it.
+        is_code = isinstance(value, dict) and value.get("type") == "code"
+        namespace[name] = Packer(trusted=trusted).unpack(value | {"value": name} if is_code else value)
+    formula = Formula(saved.text, namespace)
+    if trusted is None and (part := unsafe_part(formula, columns)):
+        raise UntrustedCodeError(part)
+    return formula
+
+
+def dump_table(table: Table | None) -> SavedTable | None:
+    if table is None:
+        return None
+    columns = {
+        name: SavedLabels(pack(list(column.categories)), column.codes) if isinstance(column, pd.Categorical) else column
+        for name, column in table.columns.items()
+    }
+    return SavedTable(**fields_of(table) | {"calendar": dump_calendar(table.calendar), "columns": columns})
+
+
+def _load_column(saved: list[float | None] | SavedLabels) -> Column:
+    if isinstance(saved, list):
+        return np.array(saved, float)
+    require(all(-1 <= code < len(saved.levels) for code in saved.codes), "a column's codes are not among its levels")
+    return from_codes(np.array(saved.codes, int), unpack(saved.levels))
+
+
+def load_table(saved: SavedTable, recipe: Recipe, like: Table | None = None) -> Table:
+    """A further table of a source must have the columns of the first, which it is `like`."""
+    rules, y, rows = recipe.rules, saved.y.astype(float), saved.calendar.length
+    require(y.shape == ((rows, len(recipe.series)) if rules.several else (rows,)), "y does not fit the calendar")
+    require(not np.isinf(y).any(), "y must be finite")
+    calendar = load_calendar(saved.calendar)
+    for name, counts in zip(recipe.series, y.reshape(rows, -1).T) if rules.counts else ():
+        check_counts(counts, f"Column {name!r}", calendar.label)
+    columns = {name: _load_column(column) for name, column in saved.columns.items()}
+    given_rows = saved.given_rows and np.array(saved.given_rows)
+    parts = [*columns.values(), saved.exposure, given_rows]
+    require(all(part is None or len(part) == rows for part in parts), "a column does not fit the calendar")
+    require(saved.totals is None or saved.totals.shape == y.shape, "the totals do not fit the counts")
+
+    def read_sizes(sizes: Array, place: int = 0) -> Array:
+        return (read_trials if rules.bounded else read_exposure)(sizes, calendar.label)
+
+    if (exposure := saved.exposure) is None:
+        require(not rules.bounded and recipe.exposure is None, "the table lacks its exposure or trials")
+    else:
+        require(rules.exposure and exposure.shape in (y.shape, (rows,)), "the exposure does not suit the model")
+        by_series = exposure.ndim > 1
+        exposure = (
+            read_sizes_by_series(exposure, recipe.series, read_sizes, calendar.label)
+            if by_series
+            else read_sizes(exposure)
+        )
+    read = {"calendar": calendar, "y": y, "columns": columns, "exposure": exposure, "given_rows": given_rows}
+    table = Table(**fields_of(saved) | read)
+    require(like is None or _layout(table) == _layout(like), "the tables differ in their columns")
+    return table
+
+
+def _layout(table: Table) -> tuple[dict[str, type], type]:
+    return {name: type(column) for name, column in table.columns.items()}, type(table.exposure)
+
+
+def _dump_design(design: Design, table: Table) -> SavedDesign:
+    if isinstance(design, FormulaDesign):
+        holidays = dump_holidays(design.holidays, table.calendar if table.calendar.dated else design.training.calendar)
+        formula = dump_formula(design.formula)
+        return SavedDesign(
+            "formula", design.variables, design.constant, formula, design.clock, design.left_out, holidays
+        )
+    if isinstance(design, ColumnsDesign):
+        return SavedDesign("columns", design.variables, design.constant)
+    return SavedDesign("labels", design.variables)
+
+
+def _load_design(saved: SavedDesign, rules: Rules, table: Table, trusted: Trusted) -> Design:
+    variables = saved.variables
+    require(len(table.columns.keys() & variables) == len(variables), "a design's variables must be columns")
+    require((saved.kind == "labels") == rules.labels, "the design does not suit the model")
+    require((saved.kind == "formula") == bool(saved.formula), "the design does not go with its formula")
+    if formula := load_formula(saved.formula, [*variables, saved.clock], trusted):
+        design = FormulaDesign(formula, variables, saved.clock, rules.constant, saved.constant)
+        design.holidays = HolidayBook(saved.holidays)
+        return design
+    for name in variables:
+        require(isinstance(table.columns[name], pd.Categorical) == rules.labels, f"column {name!r} has the wrong type")
+    return LabelsDesign(variables) if rules.labels else ColumnsDesign(variables, rules.constant, saved.constant)
+
+
+def dump_source(source: Source) -> SavedSource:
+    recipe = source.recipe
+    parts = {"settings": dump_settings(recipe.settings), "formula": dump_formula(recipe.formula)}
+    return SavedSource(
+        recipe=SavedRecipe(**fields_of(recipe, "rules") | parts),
+        bounded=recipe.rules.bounded,
+        designs={role: _dump_design(design, source.table) for role, design in source.designs.items()},
+        table=dump_table(source.table),
+        training=None if source.training is source.table else dump_table(source.training),
+    )
+
+
+def load_source(saved: SavedSource, rules: Rules, roles: Collection[str], trusted: Trusted) -> Source:
+    """`roles` are the sets of regressors that the model may have beside "exog"."""
+    series, main = saved.recipe.series, saved.designs["exog"]
+    rules = rules._replace(bounded=saved.bounded).for_series(len(series))
+    require(rules.trials or not rules.bounded, "the model takes no trials")
+    require(len(set(series)) == len(series) > 0 and (len(series) > 1) == rules.several, "the series do not suit it")
+    require(saved.designs.keys() <= {"exog", *roles}, "the model has no such regressors")
+    if formula := load_formula(saved.recipe.formula, [*main.variables, main.clock], trusted):
+        left = tuple(factor.column or factor.code for factor in formula.parsed.left)
+        require(left == series, "the series are not the formula's left side")
+    settings = load_settings(saved.recipe.settings)
+    recipe = Recipe(rules=rules, **fields_of(saved.recipe) | {"settings": settings, "formula": formula})
+    table = load_table(saved.table, recipe)
+    training = load_table(saved.training, recipe, table) if saved.training else table
+    designs = {role: _load_design(design, rules, training, trusted) for role, design in saved.designs.items()}
+    source = Source.learn(recipe, training, designs)
+    for role, design in source.designs.items():
+        if isinstance(design, FormulaDesign) and (left_out := saved.designs[role].left_out) is not None:
+            require(set(left_out) <= set(design.names[int(design.adds_constant) :]), "left_out has unknown columns")
+            source.designs[role] = design.leaving_out(left_out)
+            source.matrices[role] = source.designs[role].build(training) if left_out else source.matrices[role]
+    return source if training is table else source.with_table(table)
