@@ -21,7 +21,7 @@ def costs(name, build):
     fitted = build().fit()
 
     def fresh():
-        return type(fitted)(fitted.model, fitted._fit, fitted.llf)
+        return type(fitted)(fitted.model, fitted.record, fitted.llf)
 
     fit, effects, counterfactual = seconds(
         lambda: build().fit(), lambda: fresh().effects(), lambda: fresh().counterfactual({"law": 0}).total()

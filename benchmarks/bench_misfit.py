@@ -23,7 +23,7 @@ def has_note(case, nobs, seed, method):
 def run(setup):
     for nobs, samples in SAMPLES.items():
         for method in ("mle", "cls"):
-            cases = [case for case in all_cases() if method in (case.methods or case.model._methods)]
+            cases = [case for case in all_cases() if method in (case.methods or tuple(case.model.estimators))]
             notes = [has_note(case, nobs, seed, method) for case in cases for seed in range(samples)]
             notes = [note for note in notes if note is not None]
             name = f"% of {len(notes):,} true models with a note, {method}, n = {nobs:,}"

@@ -38,7 +38,9 @@ class Study:
 
     @property
     def fits(self):
-        return [(method, cov_type) for method in self.methods or self.model._methods for cov_type in self.cov_types]
+        return [
+            (method, cov_type) for method in self.methods or tuple(self.model.estimators) for cov_type in self.cov_types
+        ]
 
     def known_ahead(self, rows):
         """The regressor and trials in a slice of the rows, as keywords. They are the same in every sample."""

@@ -30,9 +30,23 @@ _ARE_LIFTED = ContextVar("are_lifted", default=False)
 
 
 def check_cells(cells: float, what: str, cure: str) -> None:
-    """Refuse an array of more than MAX_CELLS numbers."""
-    if not cells <= MAX_CELLS:
-        raise ValueError(f"{what} would take {cells:,.0f} numbers, beyond the limit of {MAX_CELLS:,}. {cure}")
+    """Refuse a job that would hold more than MAX_CELLS numbers at once, unless the user has lifted this limit.
+
+    The switch is an environment variable so that it reaches worker processes and the command line.
+    """
+    if cells <= MAX_CELLS:
+        return
+    if math.isfinite(cells) and (_ARE_LIFTED.get() or os.environ.get("INARX_LIMITS", "").lower() == "off"):
+        return
+    raise ValueError(
+        f"{what} is too large: it would take {cells:,.0f} numbers, beyond the limit of {MAX_CELLS:,}. {cure} "
+        "If you have the memory, set the environment variable INARX_LIMITS=off."
+    )
+
+
+def check_fit(title: str, counts: int, parameters: int) -> None:
+    """Refuse a fit whose scores and working arrays would not fit in memory."""
+    check_cells(counts * (1 + parameters), f"The fit of {title}", SMALLER_MODEL)
 
 
 def check_size(job: str, size: float, measure: str, most: float, cure: str) -> None:

@@ -17,7 +17,7 @@ def small_inar(monkeypatch):
     """INAR with a limit of 100 rows."""
 
     def check(model, method):
-        check_size(f"The fit of {model._title}", len(model._y), "the rows", 100, "Use fewer.")
+        check_size(f"The fit of {model.family.title}", len(model.sample.y), "the rows", 100, "Use fewer.")
 
     monkeypatch.setattr(inarx.INAR, "_check_size", check)
 

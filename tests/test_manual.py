@@ -48,5 +48,5 @@ def test_every_public_name_is_on_the_api_page():
     assert public - listed == set()
 
     models = [thing for thing in vars(inarx).values() if isinstance(thing, type) and issubclass(thing, inarx.Model)]
-    results = {model._results_class.__name__ for model in models}
+    results = {model.results_class.__name__ for model in models}
     assert results - {name.rpartition(".")[2] for name in listed} == set()

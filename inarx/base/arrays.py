@@ -14,9 +14,10 @@ from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.fit import OUTSIDE_THE_REGION
 from inarx.base.forecast import Distributions, Forecast
+from inarx.base.futures import Simulation, predict_laws
 from inarx.base.model import Model
 from inarx.base.results import REPETITIONS, Results
-from inarx.base.specification import Search, Simulation
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.tables.future import Horizon
 from inarx.inputs.tables.source import Rules, Source
@@ -25,17 +26,17 @@ from inarx.predictive.laws import Laws, Prediction
 
 def rules_of(family: type[Model]) -> Rules:
     """What a class of models takes as input."""
-    return family._rules
+    return family.rules
 
 
 def methods_of(family: type[Model]) -> tuple[str, ...]:
     """The methods of `fit`. The first is the default."""
-    return family._methods
+    return tuple(family.estimators)
 
 
 def option_names_of(family: type[Model]) -> list[str]:
     """The keyword arguments that a class of models takes."""
-    return family._option_names()
+    return family.option_names()
 
 
 def laws_of(forecast: Distributions) -> Laws:
@@ -59,48 +60,47 @@ class ModelArrays:
 
     @property
     def title(self) -> str:
-        return self.model._title
+        return self.model.family.title
 
     @property
     def details(self) -> list[tuple[str, str]]:
         """The labelled choices at the head of the summary, such as the distribution."""
-        return self.model._details()
+        return self.model.family.details()
 
     @property
     def source(self) -> Source:
-        return self.model._source
+        return self.model.source
 
     @property
     def y(self) -> Array:
-        return self.model._y
+        return self.model.sample.y
 
     @property
     def used(self) -> Array:
         """A mask of the counts that have a term in the fit's criterion."""
-        return self.model._used
+        return self.model.sample.used
 
     @property
     def rows(self) -> Array:
         """A mask of the periods that have a term of some series."""
-        return self.model._rows
+        return self.model.sample.rows
 
     def on(self, source: Source) -> Model:
         """The same model on other data."""
-        return self.model._on(source)
+        return self.model.on(source)
 
     def space(self, fixed: Any = None) -> Space:
         """The valid region, with the parameters that `fixed` names held at its values."""
-        return self.model._space if fixed is None else self.model._restrict(fixed)
+        return self.model.family.space if fixed is None else self.model.restrict(fixed)
 
     def estimate(self, method: str, fixed: Any, maxiter: int) -> PointEstimate:
         """A fit that spares the covariance and pandas. It raises a ValueError unless it converges."""
-        self.model._check_size(method)
         search = Search(self.space(fixed), None, maxiter)
-        estimate = self.model._estimate(method, search)
+        estimate = self.model.estimate(method, search)
         if not estimate.converged:
             raise ValueError(f"The optimiser did not converge in {estimate.iterations} iterations.")
-        valid = self.model._valid_point(method, estimate.params, search)
-        cautions = [note.text for note in (*estimate.notes, *self.model._notes(valid)) if note.category]
+        valid = self.model.valid_point(method, estimate.params, search)
+        cautions = [note.text for note in (*estimate.notes, *self.model.family.notes(valid)) if note.category]
         if active := estimate.space.active(estimate.params)[1]:
             cautions.append(f"The estimate lies on the boundary of the valid region ({'; '.join(active)}).")
         if not search.space.contains(estimate.params):
@@ -110,7 +110,7 @@ class ModelArrays:
     def predict(self, params: Array, horizon: Horizon) -> Prediction:
         """The laws that `get_forecast` would give by default at these valid parameters."""
         simulation = Simulation(REPETITIONS, np.random.default_rng(0))
-        return self.model._predict_with_closures(params, horizon, simulation)
+        return predict_laws(self.model.family, params, horizon, simulation)
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class FitArrays:
     @property
     def fixed(self) -> Array:
         """A mask of the parameters that the user held."""
-        return self.results._fit.fixed
+        return self.results.record.fixed
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -142,7 +142,7 @@ class FitArrays:
     @property
     def described(self) -> Array:
         """The series whose autocorrelations the model's `acf` gives."""
-        return self.results.model._described(self.results._valid)
+        return self.results.model.family.described(self.results.valid_params)
 
     def on(self, source: Source) -> Results:
         """The same estimates on other data."""

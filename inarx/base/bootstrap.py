@@ -1,20 +1,26 @@
 """The parametric bootstrap: samples like the user's, drawn from a fit and fitted again."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from inarx._typing import Array, Seed
 from inarx._warnings import EstimationWarning, Note
+from inarx.base.futures import Simulation
 from inarx.base.parallel import run_all
-from inarx.base.specification import Search, Simulation, Specification
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.search import Search
 from inarx.estimation.space import TOLERANCE
 from inarx.inputs.formulas.look_ahead import refuse_fixed_outcomes
 from inarx.inputs.options import read_rng, read_whole
 from inarx.inputs.tables.future import replay
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 Sampler: TypeAlias = Callable[[np.random.Generator], Array]
 
@@ -40,33 +46,33 @@ def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def on_counts(model: Specification, y: Array) -> Specification:
+def on_counts(model: Model, y: Array) -> Model:
     """The model with other counts in the same rows."""
-    return model._on(model._source.with_counts(y))
+    return model.on(model.source.with_counts(y))
 
 
 class Refit(NamedTuple):
     """A fit to be repeated on other counts."""
 
-    model: Specification
+    model: Model
     method: str
     search: Search
 
     @classmethod
-    def near(cls, params: Array, model: Specification, method: str, search: Search) -> "Refit":
+    def near(cls, params: Array, model: Model, method: str, search: Search) -> Refit:
         """For samples drawn at `params`, which is then a good start, unless it is on a boundary."""
         space = search.space
         inside = space.contains(params, margin=TOLERANCE) or not space.active(params)[1]
         return cls(model, method, search._replace(start=params if inside and model.nobs >= _SHORT else None))
 
-    def on(self, y: Array) -> Specification:
+    def on(self, y: Array) -> Model:
         return on_counts(self.model, y)
 
-    def estimate(self, model: Specification) -> Estimate:
+    def estimate(self, model: Model) -> Estimate:
         """The estimate for a model that `on` gave, or a ValueError."""
-        estimate = model._estimate(self.method, self.search)
+        estimate = model.estimate(self.method, self.search)
         if not estimate.converged and self.search.start is not None:
-            estimate = model._estimate(self.method, self.search._replace(start=None))
+            estimate = model.estimate(self.method, self.search._replace(start=None))
         if not (estimate.converged and np.isfinite(estimate.params).all()):
             raise ValueError("The optimiser did not converge.")
         return estimate
@@ -77,7 +83,7 @@ class Refit(NamedTuple):
     def valid_point(self, y: Array) -> Array:
         """The estimates, or the point that stands in for them if they are outside the valid region."""
         model = self.on(y)
-        return model._valid_point(self.method, self.estimate(model).params, self.search)
+        return model.valid_point(self.method, self.estimate(model).params, self.search)
 
 
 class Replicates(NamedTuple):
@@ -96,19 +102,19 @@ class Replicates(NamedTuple):
 
 def replicate(
     statistic: Callable[..., Any],
-    model: Specification,
+    model: Model,
     params: Array,
     reps: int,
     rng: Seed = None,
     n_jobs: int | None = None,
     *,
-    fitted: Specification | None = None,
+    fitted: Model | None = None,
 ) -> Replicates:
     """`statistic(y)` on samples drawn at `params`, with the model's regressors and its missing values.
 
     With `fitted`, the model on the sample that gave the estimates, it is `statistic(y, fitted_y)`.
     """
-    refuse_fixed_outcomes(model._source)
+    refuse_fixed_outcomes(model.source)
     sizes = np.diff([*range(0, reps, _BATCH), reps])
     seeds = read_rng(0 if rng is None else rng).integers(2**63, size=len(sizes))
     work = partial(_run_batch, statistic, partial(_draw_samples, *_samplers(model, fitted, params)))
@@ -121,7 +127,7 @@ def replicate(
 
 
 def draw_estimates(
-    model: Specification,
+    model: Model,
     valid: Array,
     method: str,
     search: Search,
@@ -149,16 +155,14 @@ def _run_batch(
     return outcomes
 
 
-def _samplers(
-    model: Specification, fitted: Specification | None, params: Array
-) -> tuple[Sampler, Sampler | int | None]:
+def _samplers(model: Model, fitted: Model | None, params: Array) -> tuple[Sampler, Sampler | int | None]:
     """How to draw the model's sample and the fitted one. Where that is the start of the other, it is a length."""
-    own = partial(_with_gaps, _sampler(model, params), np.isnan(model._y))
+    own = partial(_with_gaps, _sampler(model, params), np.isnan(model.sample.y))
     if fitted is None:
         return own, None
-    if np.array_equal(fitted._y, model._y[: len(fitted._y)], equal_nan=True):
-        return own, len(fitted._y)
-    return own, partial(_with_gaps, _sampler(fitted, params), np.isnan(fitted._y))
+    if np.array_equal(fitted.sample.y, model.sample.y[: len(fitted.sample.y)], equal_nan=True):
+        return own, len(fitted.sample.y)
+    return own, partial(_with_gaps, _sampler(fitted, params), np.isnan(fitted.sample.y))
 
 
 def _draw_samples(own: Sampler, fitted: Sampler | int | None, rng: np.random.Generator) -> tuple[Array, ...]:
@@ -172,16 +176,16 @@ def _with_gaps(draw: Sampler, missing: Array, rng: np.random.Generator) -> Array
     return np.where(missing, np.nan, draw(rng))
 
 
-def _sampler(model: Specification, params: Array) -> Sampler:
+def _sampler(model: Model, params: Array) -> Sampler:
     """Draws from the stationary model or, where there is none, paths from the sample's own first rows."""
     try:
-        model._draw(params, np.random.default_rng(0))
+        model.family.draw(params, np.random.default_rng(0))
     except ValueError:
-        known = max(int(model._rows.argmax()), 1)
-        past, horizon = replay(model._source, known, None)
-        return partial(_continue, model._on(past), params, horizon)
-    return partial(model._draw, params)
+        known = max(int(model.sample.rows.argmax()), 1)
+        past, horizon = replay(model.source, known, None)
+        return partial(_continue, model.on(past), params, horizon)
+    return partial(model.family.draw, params)
 
 
-def _continue(start: Specification, params: Array, horizon: Any, rng: np.random.Generator) -> Array:
-    return np.concatenate([start._y, start._paths(params, horizon, Simulation(1, rng))[..., 0].T])
+def _continue(start: Model, params: Array, horizon: Any, rng: np.random.Generator) -> Array:
+    return np.concatenate([start.sample.y, start.family.simulate(params, horizon, Simulation(1, rng))[..., 0].T])

@@ -1,17 +1,21 @@
 """The kinds of covariance, under our names and under statsmodels', with their options."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.base import bootstrap
-from inarx.base.specification import Specification
 from inarx.estimation.covariance import KERNELS, clustered_product, long_run_product, outer_product
 from inarx.estimation.estimate import Equations
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real, read_whole
 from inarx.inputs.tables.clusters import read_clusters
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 
 class CovType(NamedTuple):
@@ -51,7 +55,7 @@ _REFUSED = {
 
 
 def read_covariance(
-    model: Specification, method: str, cov_type: Any, cov_kwds: Any, **beside: Any
+    model: Model, method: str, cov_type: Any, cov_kwds: Any, **beside: Any
 ) -> tuple[str, dict[str, Any]]:
     """The name, and the user's options as plain values that can be saved. Some may come `beside` the others."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
@@ -61,7 +65,7 @@ def read_covariance(
         if value is not None and options.setdefault(name, value) != value:
             raise ValueError(f"{name} is {value!r}, but cov_kwds has {options[name]!r}. Give it once.")
     if options.get("groups") is not None and _read_name(cov_type) == "cluster":
-        options["groups"] = read_clusters(options["groups"], model._source.table, model._rows).tolist()
+        options["groups"] = read_clusters(options["groups"], model.source.table, model.sample.rows).tolist()
     return check_covariance(method, cov_type, options)
 
 
@@ -117,37 +121,40 @@ def count_clusters(cov_kwds: Mapping[str, Any]) -> int:
     return len(set(cov_kwds["groups"]) - {-1})
 
 
-def find_scale(model: Specification, params: Array, free: int, cov_kwds: Mapping[str, Any]) -> float:
+def find_scale(model: Model, params: Array, free: int, cov_kwds: Mapping[str, Any]) -> float:
     """The quasi-likelihood's factor on the covariance. "X2" is Σe² over the residual degrees of freedom."""
     scale = cov_kwds.get("scale", 1.0)
     if scale != "X2":
         return scale
-    mean, variance = model._moments(params)
-    used = model._in_rows(model._used)
-    squares = (model._in_rows(model._y) - mean)[used] ** 2
+    mean, variance = model.family.moments(params)
+    used = model.sample.in_rows(model.sample.used)
+    squares = (model.sample.in_rows(model.sample.y) - mean)[used] ** 2
     return float(np.sum(squares[squares > 0] / variance[used][squares > 0]) / (len(squares) - free))
 
 
 def bread_and_meat(
-    model: Specification, equations: Equations, free: int, cov_type: str, cov_kwds: Mapping[str, Any]
+    model: Model, equations: Equations, free: int, cov_type: str, cov_kwds: Mapping[str, Any]
 ) -> tuple[Array, Array]:
     """V and W, with any small-sample factor taken into W. `free` is the number of estimated parameters."""
     kind, nobs = COV_TYPES[cov_type].kind, model.nobs
-    if cov_kwds.get("maxlags", 0) >= len(model._rows):
+    if cov_kwds.get("maxlags", 0) >= len(model.sample.rows):
         raise ValueError(
-            f"maxlags is {cov_kwds['maxlags']}, but the sample has only {len(model._rows)} periods. Standard errors "
-            "shrink toward zero as maxlags nears that, so use far fewer, or leave it out."
+            f"maxlags is {cov_kwds['maxlags']}, but the sample has only {len(model.sample.y)} periods. Standard "
+            "errors shrink toward zero as maxlags nears that, so use far fewer, or leave it out."
         )
     corrected = cov_kwds.get("use_correction", cov_type in ("HC1", "cluster"))
     if corrected and nobs <= free:
         raise ValueError(f'The small-sample correction needs more periods than the {free} parameters. Use "HC0".')
     if kind == "cluster":
-        W, groups = clustered_product(equations, np.array(cov_kwds["groups"])[model._rows]), count_clusters(cov_kwds)
+        W, groups = (
+            clustered_product(equations, np.array(cov_kwds["groups"])[model.sample.rows]),
+            count_clusters(cov_kwds),
+        )
         return equations.V, W * groups / (groups - 1) * (nobs - 1) / (nobs - free) if corrected else W
     if kind == "hac":
-        W = long_run_product(equations, model._rows, cov_kwds.get("maxlags"), cov_kwds.get("kernel", "bartlett"))
+        W = long_run_product(equations, model.sample.rows, cov_kwds.get("maxlags"), cov_kwds.get("kernel", "bartlett"))
     elif equations.serial:
-        W = long_run_product(equations, model._rows, equations.lags)
+        W = long_run_product(equations, model.sample.rows, equations.lags)
     else:
         W = equations.V if kind == "oim" else outer_product(equations)
     return W if kind == "opg" else equations.V, W * nobs / (nobs - free) if corrected else W

@@ -23,9 +23,9 @@ class DiagnosticPlots(Diagnostics):
 
     def _shown(self, series: Any) -> list[str]:
         """The names of the series that a plot draws."""
-        names = self.model._source.recipe.series
+        names = self.model.source.recipe.series
         if series is None:
-            totals = np.nansum(self.model._y.reshape(-1, len(names)), axis=0)
+            totals = np.nansum(self.model.sample.y.reshape(-1, len(names)), axis=0)
             return [names[place] for place in np.sort(np.argsort(-totals, kind="stable")[:_MOST_SERIES])]
         chosen = series if pd.api.types.is_list_like(series) else [series]
         if not len(chosen):
@@ -37,12 +37,12 @@ class DiagnosticPlots(Diagnostics):
 
         shown = self._shown(series)
         chosen = [(draw, {name: data[name] for name in shown}) for draw, data in panels]
-        return diagnostics.plot(chosen, ax, fig, size, titled=self.model._rules.several)
+        return diagnostics.plot(chosen, ax, fig, size, titled=self.model.sample.rules.several)
 
     def _by_series(self, table: Any) -> dict[str, Any]:
         """A table with a column a series, or with (series, …) rows, taken apart."""
-        names = self.model._source.recipe.series
-        if not self.model._rules.several:
+        names = self.model.source.recipe.series
+        if not self.model.sample.rules.several:
             return {names[0]: table}
         return {name: table.loc[name] if isinstance(table.index, pd.MultiIndex) else table[name] for name in names}
 
@@ -50,16 +50,16 @@ class DiagnosticPlots(Diagnostics):
         self._require_terms()
         model, levels = self.model, np.array([1 - _BAND, 1 + _BAND]) / 2
         limits = np.concatenate([piece.quantile(levels) for _, piece in in_pieces(self._one_step)])
-        columns = np.stack([model._y, *map(self._on_calendar, (self._one_step.mean, *limits.T))], axis=-1)
-        index, names = model._source.table.calendar.index, ["observed", "mean", "lower", "upper"]
+        columns = np.stack([model.sample.y, *map(self._on_calendar, (self._one_step.mean, *limits.T))], axis=-1)
+        index, names = model.source.table.calendar.index, ["observed", "mean", "lower", "upper"]
         each = columns.reshape(len(index), -1, len(names)).swapaxes(0, 1)
-        return {name: pd.DataFrame(values, index, names) for name, values in zip(model._source.recipe.series, each)}
+        return {name: pd.DataFrame(values, index, names) for name, values in zip(model.source.recipe.series, each)}
 
     def _acf_frames(self, lags: int | None) -> dict[str, pd.DataFrame]:
         terms = self._require_terms(3)
         largest = min(24, max(terms // 4, 1)) if lags is None else read_whole("lags", lags, 1, terms - 1)
         wanted, frames = np.arange(largest + 1), {}
-        for name, values in zip(self.model._source.recipe.series, self._pearson_in_time()):
+        for name, values in zip(self.model.source.recipe.series, self._pearson_in_time()):
             covariances = autocovariances(values, wanted)
             limit = 1.96 / np.sqrt(count_pairs(~np.isnan(values), wanted).clip(1))
             frame = pd.DataFrame({"acf": covariances / (covariances[0] or np.nan), "limit": limit})
@@ -67,7 +67,7 @@ class DiagnosticPlots(Diagnostics):
         return frames
 
     def _frequency_frames(self) -> dict[str, pd.DataFrame]:
-        sizes = np.atleast_1d(self.model._used.sum(axis=0))
+        sizes = np.atleast_1d(self.model.sample.used.sum(axis=0))
         frames = self._by_series(self.marginal_calibration())
         return {name: frame[["observed", "expected"]] * size for (name, frame), size in zip(frames.items(), sizes)}
 

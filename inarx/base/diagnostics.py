@@ -38,32 +38,32 @@ class Diagnostics(Inference):
 
     @cached_property
     def _fitted_index(self) -> pd.Index:
-        return self.model._in_rows(self.model._source.table.calendar.index)
+        return self.model.sample.in_rows(self.model.source.table.calendar.index)
 
     @cached_property
     def _fitted(self) -> Array:
-        return self.model._moments(self._fit.params)[0]
+        return self.model.family.moments(self.record.params)[0]
 
     @cached_property
     def _zero_probabilities(self) -> Array:
         """P(0) for each row of `_one_step`."""
-        laws, zeros = self._one_step, np.zeros(np.count_nonzero(self.model._used))
+        laws, zeros = self._one_step, np.zeros(np.count_nonzero(self.model.sample.used))
         return np.exp(log_probabilities(laws, zeros) if laws.discrete else laws.logpmf(zeros))
 
     @cached_property
     def _pearson(self) -> Array:
-        mean, variance = self.model._moments(self._valid)
-        resid = self.model._in_rows(self.model._y) - mean
+        mean, variance = self.model.family.moments(self.valid_params)
+        resid = self.model.sample.in_rows(self.model.sample.y) - mean
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(resid == 0, 0.0, resid / np.sqrt(variance))
 
     @cached_property
     def _one_step(self) -> Laws:
         self._check_length()
-        return self.model._one_step(self._valid)
+        return self.model.family.one_step(self.valid_params)
 
     def _check_length(self) -> None:
-        check_size("A summary or check of this fit", self.model._y.size, "the counts", 15_000_000, _CHECK_A_PART)
+        check_size("A summary or check of this fit", self.model.sample.y.size, "the counts", 15_000_000, _CHECK_A_PART)
 
     def _check_tables(self) -> None:
         """For the checks that tabulate the law of every count."""
@@ -74,17 +74,17 @@ class Diagnostics(Inference):
     @cached_property
     def _observed(self) -> Array:
         """The value for each row of `_one_step`."""
-        return self.model._y.T[self.model._used.T]
+        return self.model.sample.y.T[self.model.sample.used.T]
 
     def _on_calendar(self, values: Array) -> Array:
         """One value for each row of `_one_step`, put into the shape of the sample, with NaN elsewhere."""
-        spread = np.full(self.model._y.T.shape, np.nan)
-        spread[self.model._used.T] = values
+        spread = np.full(self.model.sample.y.T.shape, np.nan)
+        spread[self.model.sample.used.T] = values
         return spread.T
 
     def _require_terms(self, least: int = 1) -> int:
         """The number of terms of the series that has fewest."""
-        if (terms := int(np.min(self.model._used.sum(axis=0)))) < least:
+        if (terms := int(np.min(self.model.sample.used.sum(axis=0)))) < least:
             raise TooFewValuesError(f"Too few values: this check needs {least} terms, but the fit has {terms}.")
         return terms
 
@@ -96,7 +96,7 @@ class Diagnostics(Inference):
 
     def _with_notes(self, notes: Iterable[Note]) -> Self:
         """The same results with further notes, which are saved with the fit."""
-        return type(self)(self.model, replace(self._fit, notes=(*self._fit.notes, *notes)))
+        return type(self)(self.model, replace(self.record, notes=(*self.record.notes, *notes)))
 
     def _complete_misfit(self, findings: list[str]) -> list[str]:
         """The clauses of a note on a misfit, with any that a family finds beyond its one-step laws."""
@@ -144,36 +144,38 @@ class Diagnostics(Inference):
         self._check_tables()
         laws, generator = laws_for(self._one_step, self._observed), read_rng(0 if rng is None else rng)
         values = self._on_calendar(quantile_residuals(laws, self._observed, generator))
-        return self.model._label(self.model._in_rows(values), self._fitted_index)
+        return self.model.sample.label(self.model.sample.in_rows(values), self._fitted_index)
 
     # Tests.
 
     @cached_property
     def _free_space(self) -> Space:
         """The valid region, with every parameter held that was not estimated."""
-        return self._fit.restrict(self.model._space).holding(self._fit.fixed | (self.method == "fixed"), self._valid)
+        return self.record.restrict(self.model.family.space).holding(
+            self.record.fixed | (self.method == "fixed"), self.valid_params
+        )
 
     @cached_property
     def _steps(self) -> Array:
-        return small_steps(self.model, self._valid, self._free_space)
+        return small_steps(self.model, self.valid_params, self._free_space)
 
     @cached_property
     def _neighbours(self) -> list[tuple[Array, Array]]:
-        return neighbours(self._valid, self._free_space, self._steps)
+        return neighbours(self.valid_params, self._free_space, self._steps)
 
     @cached_property
     def _outcomes(self) -> tuple[Outcomes, Outcomes]:
-        return score_tests.outcomes(self.model._one_step, self._observed, self._valid, self._neighbours)
+        return score_tests.outcomes(self.model.family.one_step, self._observed, self.valid_params, self._neighbours)
 
     def _series_masks(self) -> list[Array]:
         """Each series' rows of `_one_step`."""
-        sizes = np.atleast_1d(self.model._used.sum(axis=0))
+        sizes = np.atleast_1d(self.model.sample.used.sum(axis=0))
         return list(np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1))
 
     def _check(self, name: str, each: Sequence[dict[str, float]]) -> Check:
-        if not self.model._rules.several:
+        if not self.model.sample.rules.several:
             return Check(name, **{key: np.asarray(value).item() for key, value in each[0].items()})
-        return Check(name, **dict(pd.DataFrame(each, list(self.model._source.recipe.series))))
+        return Check(name, **dict(pd.DataFrame(each, list(self.model.source.recipe.series))))
 
     def test_serial_correlation(
         self, first: Any = None, /, lags: Any = None, *, method: str | None = "breusch-godfrey", df_adjust: bool = False
@@ -219,17 +221,17 @@ class Diagnostics(Inference):
         if not len(lags) or lags[-1] >= terms - len(self._neighbours):
             most = terms - len(self._neighbours) - 1
             raise ValueError(f"lags must be one or more lags from 1 to {most}, since the fit has {terms} terms.")
-        each = residuals(self.model, self._valid, self._neighbours)
+        each = residuals(self.model, self.valid_params, self._neighbours)
         return self._check("Serial correlation", [score_tests.serial_correlation(series, lags) for series in each])
 
     def _fitted_lags(self) -> int:
         """The degrees of freedom that the model's dynamics take from a portmanteau test."""
-        return len(self.model._lags)
+        return len(self.model.sample.lags)
 
     def _pearson_in_time(self) -> list[Array]:
         """Each series' Pearson residuals from its first on, with NaN in the periods that have none."""
         self._require_terms(3)
-        pearson = self._on_calendar(self._pearson.T[self.model._in_rows(self.model._used).T])
+        pearson = self._on_calendar(self._pearson.T[self.model.sample.in_rows(self.model.sample.used).T])
         each = np.where(np.isfinite(pearson), pearson, np.nan).reshape(len(pearson), -1).T
         return [values[np.isnan(values).argmin() :] for values in each]
 
@@ -244,7 +246,7 @@ class Diagnostics(Inference):
         read_choice("method", method or "breakvar", ("breakvar",))
         self._require_terms(6)
         return residual_tests.variance_break(
-            self._pearson_in_time(), alternative, use_f, normal=not self.model._rules.counts
+            self._pearson_in_time(), alternative, use_f, normal=not self.model.sample.rules.counts
         )
 
     def test_normality(self, method: str | None = "jarquebera") -> Array:
@@ -253,7 +255,7 @@ class Diagnostics(Inference):
         Counts are never normal, so for those it tests the `quantile_residuals`, which are under the model.
         """
         read_choice("method", method or "jarquebera", ("jarquebera",))
-        if not self.model._rules.counts:
+        if not self.model.sample.rules.counts:
             return residual_tests.normality(self._pearson_in_time())
         return residual_tests.normality(list(self.quantile_residuals().to_numpy().reshape(self.nobs, -1).T))
 

@@ -1,8 +1,10 @@
 """The record of a fit: everything about it that the model and the parameters do not determine."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -11,12 +13,16 @@ from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, EstimationWarning, Note
 from inarx.base import bootstrap
 from inarx.base.cov_types import COV_TYPES, bread_and_meat, count_clusters, find_scale
-from inarx.base.specification import Search, Specification
+from inarx.base.family import Family
 from inarx.estimation.covariance import sandwich
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed
 from inarx.inputs.tables.table import Table
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 METHOD_NAMES = {
     "mle": "maximum likelihood",
@@ -74,25 +80,30 @@ class Fit:
         return replace(space.holding(self.fixed, self.params), ties=self.ties)
 
     @classmethod
-    def given(cls, params: Array) -> "Fit":
+    def given(cls, params: Array) -> Fit:
         """Parameters that were not estimated, and so have no covariance."""
         unknown, size = np.full((len(params), len(params)), np.nan), len(params)
         return cls(params, "fixed", "none", {}, unknown, unknown, unknown, np.zeros(size, bool), np.ones(size, bool))
 
 
-def _is_constant(model: Specification) -> bool:
+def likelihood_name(family: Family) -> str:
+    """What a summary calls the family's log-likelihood."""
+    return "Composite Log Lik." if family.likelihood_kind == "composite" else "Log Likelihood"
+
+
+def _is_constant(model: Model) -> bool:
     """Whether a series never changes. Series that share their parameters count only if none of them changes."""
     # The first few values of a single series nearly always settle it.
-    if model._y.ndim == 1 and any(
-        first < second or first > second for first, second in pairwise(model._y[:8].tolist())
+    if model.sample.y.ndim == 1 and any(
+        first < second or first > second for first, second in pairwise(model.sample.y[:8].tolist())
     ):
         return False
-    is_constant = np.fmin.reduce(model._y) == np.fmax.reduce(model._y)
-    return bool(is_constant.all() if model._pools_series else is_constant.any())
+    is_constant = np.fmin.reduce(model.sample.y) == np.fmax.reduce(model.sample.y)
+    return bool(is_constant.all() if model.family.pools_series else is_constant.any())
 
 
 def record_fit(
-    model: Specification,
+    model: Model,
     estimate: Estimate,
     method: str,
     search: Search,
@@ -132,7 +143,7 @@ def record_fit(
     if any(unidentified.tolist()):
         text = f"The data do not identify {listed(compress(names, unidentified))}, so no standard error is given."
         notes.append(Note(text, EstimationWarning))
-    valid = model._valid_point(method, params, search)
+    valid = model.valid_point(method, params, search)
     if not search.space.contains(params):
         text = (
             f"The estimates are outside the valid region, which needs {'; '.join(search.space.broken(params))}. They "
@@ -142,7 +153,7 @@ def record_fit(
     elif valid is not params and not np.array_equal(valid, search.space.nearest(params)):
         text = "On that boundary the sample is impossible, so the likelihood and forecasts use a point just inside it."
         notes.append(Note(text))
-    if model._source.designs["exog"].cannot_drop_constant and not search.space.fixed.any():
+    if model.source.designs["exog"].cannot_drop_constant and not search.space.fixed.any():
         text = (
             'constant=False, like "- 1" in a formula, only keeps a constant out of the regressors. Any constant of '
             "the model's own is still estimated. To hold it at a value, use fit(fixed=...)."
@@ -185,5 +196,5 @@ def record_fit(
         scale=scale,
         ties=search.space.ties,
         valid=None if method == "mle" else valid,
-        sample=None if model._source.table is model._source.training else model._source.table,
+        sample=None if model.source.table is model.source.training else model.source.table,
     )

@@ -11,10 +11,10 @@ from inarx._typing import Array, Seed
 from inarx.base.bootstrap import MAX_REPS
 from inarx.base.fit import OUTSIDE_THE_REGION, Fit
 from inarx.base.forecast import Forecast, fan_bands
+from inarx.base.futures import Simulation, predict_laws, simulate_paths
 from inarx.base.goodness import Goodness
 from inarx.base.habits import also_takes
 from inarx.base.ranges import Range, join_laws, read_range
-from inarx.base.specification import Simulation
 from inarx.base.uncertainty import average_over_draws
 from inarx.inputs.options import read_rng, read_whole
 from inarx.inputs.tables.actual import SampleReading
@@ -54,11 +54,11 @@ class Forecasting(Goodness):
         return self._distributions(self._read_range(start, end, dynamic, exog, exposure, offset, trials))
 
     def _predict_each_term(self) -> Forecast:
-        calendar, names = self.model._source.table.calendar, self.model._source.recipe.series
-        reading = SampleReading.of(self.model._source, calendar)
-        if not self.model._rules.several:
+        calendar, names = self.model.source.table.calendar, self.model.source.recipe.series
+        reading = SampleReading.of(self.model.source, calendar)
+        if not self.model.sample.rules.several:
             return Forecast(self._one_step, self._fitted_index, name=names[0], calendar=calendar, reading=reading)
-        series, periods = np.nonzero(self.model._used.T)
+        series, periods = np.nonzero(self.model.sample.used.T)
         return Forecast(
             self._one_step,
             _series_by_period(names, calendar.index, series, periods),
@@ -69,21 +69,21 @@ class Forecasting(Goodness):
     def _read_range(
         self, start: Any, end: Any, dynamic: Any, exog: Any, exposure: Any, offset: Any, trials: Any
     ) -> Range:
-        source = self.model._source
+        source = self.model.source
         sizes = source.recipe.rules.exposure_or_trials(with_offset(exposure, offset), trials)
         return read_range(source, self.model.hold_back, start, end, dynamic, exog, sizes)
 
     def _with(self, source: Source) -> Self:
         """These estimates on other data, with the same rows held back."""
-        return self if source is self.model._source else type(self)(self.model._on(source), self._fit)
+        return self if source is self.model.source else type(self)(self.model.on(source), self.record)
 
     def _ahead(self, span: Range) -> Prediction | None:
         return None if span.past is None or span.horizon is None else self._with(span.past)._prediction(span.horizon)
 
     def _distributions(self, span: Range) -> Forecast:
         results, ahead, calendar = self._with(span.source), self._ahead(span), span.calendar
-        one_step = results._one_step if results.model._rows[span.first : span.known].any() else None
-        laws, series, rows = join_laws(span, results.model._used, one_step, ahead)
+        one_step = results._one_step if results.model.sample.rows[span.first : span.known].any() else None
+        laws, series, rows = join_laws(span, results.model.sample.used, one_step, ahead)
         names, notes = span.source.recipe.series, [] if ahead is None else list(ahead.notes)
         if absent := len(names) * calendar.length - len(rows):
             notes.append(f"Values without a term in the fit, which are left out: {absent}.")
@@ -92,7 +92,7 @@ class Forecasting(Goodness):
         is_whole_forecast = (
             span.horizon is not None and span.first == span.known and calendar.length == span.horizon.steps
         )
-        several, periods = self.model._rules.several, rows - span.first
+        several, periods = self.model.sample.rules.several, rows - span.first
         return Forecast(
             laws,
             _series_by_period(names, calendar.index, series, periods) if several else calendar.index[periods],
@@ -137,12 +137,12 @@ class Forecasting(Goodness):
             `end` lies there. What is not given inside the sample keeps its own values.
         """
         span = self._read_range(start, end, dynamic, exog, exposure, offset, trials)
-        return self.model._label(self._means_in(span), span.calendar.index)
+        return self.model.sample.label(self._means_in(span), span.calendar.index)
 
     def _means_in(self, span: Range) -> Array:
-        results, length = self._with(span.source), len(self.model._y)
-        means = np.full((max(span.last + 1, length), *self.model._y.shape[1:]), np.nan)
-        means[:length][results.model._rows] = results._fitted
+        results, length = self._with(span.source), len(self.model.sample.y)
+        means = np.full((max(span.last + 1, length), *self.model.sample.y.shape[1:]), np.nan)
+        means[:length][results.model.sample.rows] = results._fitted
         means[:length][span.source.table.closed] = 0.0
         if span.past is not None and span.horizon is not None:
             means[span.known : span.known + span.horizon.steps] = self._with(span.past)._means(span.horizon)
@@ -171,15 +171,15 @@ class Forecasting(Goodness):
                 "This forecast is simulated, so its derivatives are not known. get_forecast(parameter_draws=...) "
                 "allows for the estimates' uncertainty."
             )
-        params, units = self._valid, np.nan_to_num(self._bse)
+        params, units = self.valid_params, np.nan_to_num(self._bse)
         inverse = np.divide(1, units, out=np.zeros(len(units)), where=units > 0)
-        variances, directions = np.linalg.eigh(self._fit.cov * inverse * inverse[:, None])
+        variances, directions = np.linalg.eigh(self.record.cov * inverse * inverse[:, None])
         total = 0.0 * self._means_in(span)
         for step in (_STEP * units[:, None] * directions * np.sqrt(variances.clip(0.0))).T:
-            points = (self.model._space.nearest(point) for point in (params + step, params - step))
+            points = (self.model.family.space.nearest(point) for point in (params + step, params - step))
             up, down = (type(self)(self.model, Fit.given(point))._means_in(span) for point in points)
             total += ((up - down) / (2 * _STEP)) ** 2
-        return self.model._label(np.sqrt(total), span.calendar.index)
+        return self.model.sample.label(np.sqrt(total), span.calendar.index)
 
     def plot_predict(
         self,
@@ -200,22 +200,24 @@ class Forecasting(Goodness):
 
         span = self._read_range(start, end, dynamic, exog, exposure, offset, trials)
         table = self._distributions(span).summary_frame(0.05 if alpha is None else alpha)
-        observed = self._by_series(self.model._label(self.model._y, span.source.table.calendar.index))
+        observed = self._by_series(self.model.sample.label(self.model.sample.y, span.source.table.calendar.index))
         predicted = self._by_series(table)
         frames = {
             name: predicted[name].reindex(span.calendar.index).assign(observed=observed[name])
             for name in self._shown(series)
         }
-        return plot_predictions(frames, None if alpha is None else 1 - alpha, f"{self.model._title} predictions", ax)
+        return plot_predictions(
+            frames, None if alpha is None else 1 - alpha, f"{self.model.family.title} predictions", ax
+        )
 
     # After the sample.
 
     def _prediction(self, horizon: Horizon, repetitions: int = REPETITIONS, rng: Seed = 0) -> Prediction:
-        return self.model._predict_with_closures(self._valid, horizon, _seeded(repetitions, rng))
+        return predict_laws(self.model.family, self.valid_params, horizon, _seeded(repetitions, rng))
 
     def _means(self, horizon: Horizon) -> Array:
         means = self._prediction(horizon).periods.mean
-        return means.reshape(-1, horizon.steps).T if self.model._rules.several else means
+        return means.reshape(-1, horizon.steps).T if self.model.sample.rules.several else means
 
     @also_takes()
     def forecast(
@@ -235,8 +237,8 @@ class Forecasting(Goodness):
         trials : int or array_like, optional
             The future trials, which bounded counts need.
         """
-        horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset), trials)
-        return self.model._label(self._means(horizon), horizon.calendar.index)
+        horizon = read_horizon(self.model.source, steps, exog, with_offset(exposure, offset), trials)
+        return self.model.sample.label(self._means(horizon), horizon.calendar.index)
 
     @also_takes()
     def get_forecast(
@@ -268,11 +270,11 @@ class Forecasting(Goodness):
         n_jobs : int, optional
             The number of workers for that bootstrap, if there is one, as in joblib.
         """
-        horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset), trials)
+        horizon = read_horizon(self.model.source, steps, exog, with_offset(exposure, offset), trials)
         # A forecast of fewer steps must start from the same seed, so that it has the same draws of the parameters.
         shorter = partial(self._shorter_forecast, horizon, repetitions, deepcopy(rng), parameter_draws, n_jobs)
         prediction = self._prediction_with_draws(horizon, repetitions, rng, parameter_draws, n_jobs)
-        source = self.model._source
+        source = self.model.source
         if exog is not None and not source.table.columns and source.table.exposure is None:
             unused = "The model has no regressors to take from exog, so exog has no effect on this forecast."
             prediction = prediction._replace(notes=(*prediction.notes, unused))
@@ -298,7 +300,7 @@ class Forecasting(Goodness):
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
         notes = (*prediction.notes, OUTSIDE_THE_REGION) if self._is_outside else prediction.notes
-        name = None if self.model._rules.several else self.model.endog_names
+        name = None if self.model.sample.rules.several else self.model.endog_names
         index = self._future_index(horizon)
         return Forecast(
             prediction.periods,
@@ -307,12 +309,12 @@ class Forecasting(Goodness):
             name=name,
             notes=notes,
             calendar=horizon.calendar,
-            reading=SampleReading.of(self.model._source, horizon.calendar),
+            reading=SampleReading.of(self.model.source, horizon.calendar),
         )
 
     def _future_index(self, horizon: Horizon) -> pd.Index:
-        index, names = horizon.calendar.index, self.model._source.recipe.series
-        if not self.model._rules.several:
+        index, names = horizon.calendar.index, self.model.source.recipe.series
+        if not self.model.sample.rules.several:
             return index
         return _series_by_period(names, index, *np.divmod(np.arange(len(names) * len(index)), len(index)))
 
@@ -329,9 +331,9 @@ class Forecasting(Goodness):
         trials: Any = None,
     ) -> pd.DataFrame:
         """Paths from the end of the sample: a row a step, and a column a repetition."""
-        horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset), trials)
+        horizon = read_horizon(self.model.source, steps, exog, with_offset(exposure, offset), trials)
         simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(rng))
-        paths = self.model._simulate(self._valid, horizon, simulation)
+        paths = simulate_paths(self.model.family, self.valid_params, horizon, simulation)
         return pd.DataFrame(paths.reshape(-1, simulation.repetitions), index=self._future_index(horizon))
 
     def plot_forecast(
@@ -354,13 +356,13 @@ class Forecasting(Goodness):
         from inarx.plotting.forecast import plot_fans
 
         forecast = self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
-        past = self.model._label(self.model._y, self.model._source.table.calendar.index)
+        past = self.model.sample.label(self.model.sample.y, self.model.source.table.calendar.index)
         if history is None:
-            history = max(100, 4 * len(forecast.index) // len(self.model._source.recipe.series))
+            history = max(100, 4 * len(forecast.index) // len(self.model.source.recipe.series))
         past = past.iloc[-read_whole("history", history, 1) :]
-        past = past[self._shown(series)] if self.model._rules.several else past
+        past = past[self._shown(series)] if self.model.sample.rules.several else past
         bands = fan_bands(forecast, levels)
-        return plot_fans(past, forecast.predicted_mean, bands, f"{self.model._title} forecast", ax)
+        return plot_fans(past, forecast.predicted_mean, bands, f"{self.model.family.title} forecast", ax)
 
 
 def _seeded(repetitions: int, rng: Seed) -> Simulation:

@@ -63,17 +63,19 @@ class Goodness(DiagnosticPlots):
     @property
     def fittedvalues(self) -> Any:
         """The conditional means, one step ahead."""
-        return self.model._label(self._fitted, self._fitted_index)
+        return self.model.sample.label(self._fitted, self._fitted_index)
 
     @property
     def resid(self) -> Any:
         """The values less their conditional means."""
-        return self.model._label(self.model._in_rows(self.model._y) - self._fitted, self._fitted_index)
+        return self.model.sample.label(
+            self.model.sample.in_rows(self.model.sample.y) - self._fitted, self._fitted_index
+        )
 
     @property
     def resid_pearson(self) -> Any:
         """The residuals over their conditional standard deviations."""
-        return self.model._label(self._pearson, self._fitted_index)
+        return self.model.sample.label(self._pearson, self._fitted_index)
 
     @property
     def mu(self) -> Any:
@@ -114,20 +116,24 @@ class Goodness(DiagnosticPlots):
 
     @cached_property
     def _null(self) -> Estimate:
-        law = self.model._family_law() or Poisson()
-        held = self.params[self._fit.fixed]
+        law = self.model.family.law or Poisson()
+        held = self.params[self.record.fixed]
         return self._fit_null(law, np.array([held.get(one.name, np.nan) for one in law.shape_parameters]))
 
     def _fit_null(self, law: CountLaw, held: Array) -> Estimate:
         """Independent counts with one rate or probability. The entries of `held` that are not NaN hold the shape."""
-        if not self.model._rules.counts or self.model._rules.several:
+        if not self.model.sample.rules.counts or self.model.sample.rules.several:
             raise NotDefinedError(
                 "The null model, as in llnull and prsquared, is defined for a single series of counts. Fit the smaller "
                 "model that you have in mind, and use compare_lr_test or inarx.compare."
             )
         self._require_terms()
         y, trials = self._observed, self._term_trials
-        sizes = np.ones(len(y)) if self.model._exposure is None else self.model._in_rows(self.model._exposure)
+        sizes = (
+            np.ones(len(y))
+            if self.model.sample.exposure is None
+            else self.model.sample.in_rows(self.model.sample.exposure)
+        )
         rate = Parameter("rate", 0.0, np.inf if trials is None else 1.0, unit=1 / sizes.mean())
         space = Space.of([rate, *law.shape_parameters]).holding(np.append(False, ~np.isnan(held)), np.append(0, held))
 
@@ -146,7 +152,7 @@ class Goodness(DiagnosticPlots):
 
     @property
     def _term_trials(self) -> Array | None:
-        return self.model._in_rows(self.model._exposure) if self.model._source.recipe.rules.bounded else None
+        return self.model.sample.in_rows(self.model.sample.exposure) if self.model.source.recipe.rules.bounded else None
 
     @property
     def llnull(self) -> float:
@@ -178,9 +184,9 @@ class Goodness(DiagnosticPlots):
     def llr_pvalue(self) -> float:
         """The χ² p-value of `llr`. It errs on the large side where the null model is on a boundary."""
         df, shapes = self.df_model - self._null.space.dimension, self._null.space.names[1:]
-        held = set(self.params.index[self._fit.fixed]).difference(shapes)
-        is_plain = self.method == "mle" and not held and self._fit.ties is None and self._fitted_model is self.model
-        if self.model._family_law() is None or not is_plain or self.llr < -1e-6:
+        held = set(self.params.index[self.record.fixed]).difference(shapes)
+        is_plain = self.method == "mle" and not held and self.record.ties is None and self.fitted_model is self.model
+        if self.model.family.law is None or not is_plain or self.llr < -1e-6:
             raise NotDefinedError(
                 "llr has a χ² law only for an unrestricted maximum likelihood fit of a model that contains the null "
                 "model. Use compare_lr_test, which works out the right law."
@@ -190,13 +196,13 @@ class Goodness(DiagnosticPlots):
     # Against the saturated model.
 
     def _law_with_deviance(self) -> tuple[CountLaw, Array]:
-        law, shape = self.model._family_law(), self.model._shape_given_mean(self._valid)
-        if shape is None or not isinstance(law, _HAVE_DEVIANCE):
+        family, law = self.model.family, self.model.family.law
+        if not family.follows_law or not isinstance(law, _HAVE_DEVIANCE):
             raise NotDefinedError(
                 "A deviance needs counts that, given their conditional mean, are Poisson, negative binomial, binomial "
                 "or Conway-Maxwell-Poisson, and this model's are not. Use quantile_residuals() or resid_pearson."
             )
-        return law, shape
+        return law, self.valid_params[family.layout.places("shape")] if law.shape_parameters else np.empty(0)
 
     @cached_property
     def _saturated(self) -> Array:
@@ -227,4 +233,6 @@ class Goodness(DiagnosticPlots):
     @property
     def resid_deviance(self) -> Any:
         """The signed square roots of the terms of `deviance`."""
-        return self.model._label(self.model._in_rows(self._on_calendar(self._deviance_residuals)), self._fitted_index)
+        return self.model.sample.label(
+            self.model.sample.in_rows(self._on_calendar(self._deviance_residuals)), self._fitted_index
+        )

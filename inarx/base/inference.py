@@ -19,8 +19,8 @@ from inarx.base.cov_types import count_clusters, read_covariance
 from inarx.base.fit import Fit, record_fit
 from inarx.base.labelled import labels_for
 from inarx.base.profile import profile_intervals
-from inarx.base.specification import Search
 from inarx.base.summary import TTestResults
+from inarx.estimation.search import Search
 from inarx.inputs.formulas.formula import through_patsy
 from inarx.inputs.options import listed, read_choice, read_flag, read_real
 
@@ -36,26 +36,26 @@ class Inference(LikelihoodModelResults):
     """Wald inference from a `Fit`, on the normal approximation or with Student's t."""
 
     def __init__(self, model: Any, fit: Fit, llf: float | None = None) -> None:
-        self.model, self._fit = model, fit
+        self.model, self.record = model, fit
         if llf is not None:
             self.llf = llf
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.model, self._fit, vars(self).get("llf"))
+        return type(self), (self.model, self.record, vars(self).get("llf"))
 
     # These describe the fit, and setting one would change only its label. So they are read-only.
 
     @property
     def method(self) -> str:
-        return self._fit.method
+        return self.record.method
 
     @property
     def cov_type(self) -> str:
-        return self._fit.cov_type
+        return self.record.cov_type
 
     @property
     def converged(self) -> bool:
-        return self._fit.converged
+        return self.record.converged
 
     @property
     def nobs(self) -> int:
@@ -64,21 +64,21 @@ class Inference(LikelihoodModelResults):
     @property
     def scale(self) -> float:
         """The factor on the covariance, which is 1 unless the fit was given a `scale`."""
-        return self._fit.scale
+        return self.record.scale
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
         """The options of the covariance. Any groups are numbered, with −1 for a period that has no term."""
-        options = dict(self._fit.cov_kwds)
+        options = dict(self.record.cov_kwds)
         if "groups" in options:
-            options["groups"] = pd.Series(options["groups"], self._fitted_model._source.table.calendar.index)
+            options["groups"] = pd.Series(options["groups"], self.fitted_model.source.table.calendar.index)
         return options
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
         """How the search ended. As in statsmodels, ``fopt`` is minus the log-likelihood per term."""
-        fit, model = self._fit, self._fitted_model
-        llf = self.llf if model is self.model else model.loglike(self._valid)
+        fit, model = self.record, self.fitted_model
+        llf = self.llf if model is self.model else model.loglike(self.valid_params)
         return {
             "converged": fit.converged,
             "iterations": fit.iterations,
@@ -89,10 +89,10 @@ class Inference(LikelihoodModelResults):
     @property
     def df_resid_inference(self) -> int:
         """The degrees of freedom of t and F tests: `df_resid`, or with clusters one less than their number."""
-        if self.cov_type == "cluster" and self._fit.cov_kwds.get("df_correction", True):
-            return count_clusters(self._fit.cov_kwds) - 1
+        if self.cov_type == "cluster" and self.record.cov_kwds.get("df_correction", True):
+            return count_clusters(self.record.cov_kwds) - 1
         # The covariance belongs to the fitted sample, however few new rows `extend` has.
-        return self.df_resid if self._fit.hold_back is None else self._fitted_model.nobs - self.df_model
+        return self.df_resid if self.record.hold_back is None else self.fitted_model.nobs - self.df_model
 
     @property
     def use_t(self) -> bool:
@@ -101,11 +101,11 @@ class Inference(LikelihoodModelResults):
         Setting it changes `pvalues`, `conf_int`, the summary and `t_test`, and makes F tests of the Wald tests. A
         bootstrap keeps its percentile intervals.
         """
-        return self._fit.use_t
+        return self.record.use_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self._fit = replace(self._fit, use_t=bool(value))
+        self.record = replace(self.record, use_t=bool(value))
 
     def _critical_value(self, alpha: float) -> float:
         """The half-width of an interval at the level 1 − alpha, in standard errors."""
@@ -118,51 +118,51 @@ class Inference(LikelihoodModelResults):
         return 2 * (special.stdtr(self.df_resid_inference, lower) if self.use_t else special.ndtr(lower))
 
     @cached_property
-    def _fitted_model(self) -> Any:
+    def fitted_model(self) -> Any:
         """The model on the sample that gave the estimates, which `append` and `apply` leave behind."""
-        source = self.model._source
-        table = source.training if self._fit.sample is None else self._fit.sample
-        return self.model if table is source.table else self.model._on(source.with_table(table), self._fit.hold_back)
+        source = self.model.source
+        table = source.training if self.record.sample is None else self.record.sample
+        return self.model if table is source.table else self.model.on(source.with_table(table), self.record.hold_back)
 
     @cached_property
-    def _valid(self) -> Array:
+    def valid_params(self) -> Array:
         """The parameters or, if they are outside the valid region, the point that stands in for them."""
-        fit = self._fit
+        fit = self.record
         if fit.valid is not None:
             return fit.valid
         if self.method in ("mle", "fixed"):
             return fit.params
-        model = self._fitted_model
-        return model._valid_point(self.method, fit.params, Search(fit.restrict(model._space)))
+        model = self.fitted_model
+        return model.valid_point(self.method, fit.params, Search(fit.restrict(model.family.space)))
 
     @property
     def _is_outside(self) -> bool:
         """Whether the estimates lie outside the valid region of the sample that was fitted."""
-        params = self._fit.params
-        return not (np.array_equal(self._valid, params) or self._fitted_model._space.contains(params))
+        params = self.record.params
+        return not (np.array_equal(self.valid_params, params) or self.fitted_model.family.space.contains(params))
 
     def _by_name(self, values: Array) -> Any:
-        labels = labels_for(self.model._space.names)
+        labels = labels_for(self.model.family.space.names)
         return labels.series(values) if values.ndim == 1 else labels.frame(values)
 
     @cached_property
     def _loglikeobs(self) -> Array:
-        return self.model.loglikeobs(self._valid)
+        return self.model.loglikeobs(self.valid_params)
 
     @cached_property
     def _bse(self) -> Array:
-        pairs = zip(self._fit.cov.diagonal().tolist(), self._fit.no_error.tolist())
+        pairs = zip(self.record.cov.diagonal().tolist(), self.record.no_error.tolist())
         return np.array([math.nan if no_error or variance < 0 else math.sqrt(variance) for variance, no_error in pairs])
 
     @cached_property
     def _z(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._fit.params / self._bse
+            return self.record.params / self._bse
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._by_name(self._fit.params)
+        return self._by_name(self.record.params)
 
     @property
     def bse(self) -> pd.Series:
@@ -181,10 +181,10 @@ class Inference(LikelihoodModelResults):
 
     def _intervals(self, alpha: float) -> Array:
         tail = read_real("alpha", alpha, 0, 1) / 2
-        if self._fit.draws is not None:
-            return np.where(self._fit.fixed, np.nan, np.quantile(self._fit.draws, [tail, 1 - tail], axis=0)).T
+        if self.record.draws is not None:
+            return np.where(self.record.fixed, np.nan, np.quantile(self.record.draws, [tail, 1 - tail], axis=0)).T
         half_width = self._critical_value(alpha) * self._bse
-        return np.column_stack([self._fit.params - half_width, self._fit.params + half_width])
+        return np.column_stack([self.record.params - half_width, self.record.params + half_width])
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald", cols: Any = None) -> pd.DataFrame:
         """Confidence intervals at the level 1 − alpha, in columns 0 and 1.
@@ -203,10 +203,10 @@ class Inference(LikelihoodModelResults):
         return frame if cols is None else frame.loc[names]
 
     def _profile_intervals(self, alpha: float, chosen: Array) -> Array:
-        model, params = self._fitted_model, self._fit.params
-        if self.method != "mle" or not model._can_be_profiled:
+        model, params = self.fitted_model, self.record.params
+        if self.method != "mle" or model.family.likelihood_kind == "penalised":
             raise ValueError('Profile intervals need a fit by method="mle" that has no penalty. Use method="wald".')
-        space, critical = self._fit.restrict(model._space), self._critical_value(alpha)
+        space, critical = self.record.restrict(model.family.space), self._critical_value(alpha)
         # A parameter that is estimated beside the likelihood, as BRCINAR's phi is, keeps its Wald interval.
         beside = ~model.hessian(params).any(axis=0) & np.isfinite(self._bse)
         intervals = profile_intervals(model, space.holding(beside, params), params, self._bse, critical, chosen)
@@ -215,17 +215,17 @@ class Inference(LikelihoodModelResults):
     @property
     def draws(self) -> pd.DataFrame | None:
         """The bootstrap's estimates, a row for each refit that worked. None for any other covariance."""
-        draws = self._fit.draws
+        draws = self.record.draws
         return None if draws is None else pd.DataFrame(draws, columns=self.params.index, copy=True)
 
     @property
     def failed_refits(self) -> int:
         """The number of the bootstrap's refits that failed, and are left out of `draws`."""
-        return 0 if self._fit.draws is None else self._fit.cov_kwds["reps"] - len(self._fit.draws)
+        return 0 if self.record.draws is None else self.record.cov_kwds["reps"] - len(self.record.draws)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of the estimates. It takes the arguments of statsmodels' method."""
-        return self._plain.cov_params(*args, **kwargs) if args or kwargs else self._by_name(self._fit.cov)
+        return self._plain.cov_params(*args, **kwargs) if args or kwargs else self._by_name(self.record.cov)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -234,17 +234,17 @@ class Inference(LikelihoodModelResults):
     @property
     def sandwich(self) -> Sandwich:
         """V and W, such that `cov_params()` is V⁻¹WV⁻ᵀ/nobs at an interior optimum."""
-        return Sandwich(self._by_name(self._fit.V), self._by_name(self._fit.W))
+        return Sandwich(self._by_name(self.record.V), self._by_name(self.record.W))
 
     def get_robustcov_results(self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any) -> Self:
         """New results with the same estimates and another covariance. The keywords are `fit`'s `cov_kwds`."""
-        fit, model = self._fit, self._fitted_model
+        fit, model = self.record, self.fitted_model
         if fit.method == "fixed":
             raise ValueError("These parameters were given, not estimated, so they have no covariance. Use fit().")
         cov_type, cov_kwds = read_covariance(model, fit.method, cov_type, cov_kwds)
         # A fit does not keep its estimating equations. A search from its own estimates gives them again at once.
-        search = Search(fit.restrict(model._space), fit.params)
-        estimate = model._estimate(fit.method, search)
+        search = Search(fit.restrict(model.family.space), fit.params)
+        estimate = model.estimate(fit.method, search)
         allowed = 1e-3 * np.nan_to_num(self._bse) + 1e-6 * (1 + np.abs(fit.params))
         if not (np.abs(estimate.params - fit.params) <= allowed)[~fit.no_error].all():
             raise ValueError(
@@ -260,12 +260,12 @@ class Inference(LikelihoodModelResults):
     @cached_property
     def llf(self) -> float:
         """The log-likelihood, with every constant."""
-        return self.model.loglike(self._valid)
+        return self.model.loglike(self.valid_params)
 
     @property
     def df_model(self) -> int:
         """The number of parameters that were not held fixed, less one for each constraint that ties several."""
-        return int(np.count_nonzero(~self._fit.fixed)) - (0 if self._fit.ties is None else len(self._fit.ties))
+        return int(np.count_nonzero(~self.record.fixed)) - (0 if self.record.ties is None else len(self.record.ties))
 
     @property
     def df_resid(self) -> int:
@@ -291,7 +291,7 @@ class Inference(LikelihoodModelResults):
         """The same estimates as arrays, which is how statsmodels' tests index them."""
         if self.method == "fixed":
             raise ValueError("These parameters were given, not estimated, so they have no covariance. Use fit().")
-        plain = LikelihoodModelResults(self.model, self._fit.params, self._fit.cov)
+        plain = LikelihoodModelResults(self.model, self.record.params, self.record.cov)
         plain.df_resid, plain.use_t = self.df_resid_inference, self.use_t
         return plain
 

@@ -1,25 +1,36 @@
 """The class from which every model derives."""
 
 import inspect
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self, Unpack
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModel
 
-from inarx._limits import MAX_ROWS
+from inarx._errors import TooFewValuesError
+from inarx._limits import MAX_ROWS, check_fit
 from inarx._registry import register
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
+from inarx.base.checks.terms import restrictions_by_name
 from inarx.base.constraints import read_constraints
 from inarx.base.cov_types import read_covariance
-from inarx.base.fit import Fit, record_fit
+from inarx.base.family import Family
+from inarx.base.fit import Fit, likelihood_name, record_fit
 from inarx.base.habits import NotOffered, check_family, check_fit_keywords, check_model_keywords, read_method
-from inarx.base.model_view import ModelView
 from inarx.base.results import Results
-from inarx.base.specification import Search, Specification
+from inarx.base.sample import Sample
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.mle import TIES_NEED_LIKELIHOOD, mle
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
+from inarx.estimation.two_steps import best_valid, two_step_cls
 from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
 from inarx.inputs.tables.reading import read_arrays, read_formula
@@ -29,9 +40,14 @@ from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions, Table
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "fixed", "maxiter", "use_t", "scale", "disp")
 # Every subclass of Model, by name. A saved file can name these classes and no others.
 MODELS: dict[str, Any] = {}
+# Parameters that were printed and typed back in may miss a boundary by this much.
+_PRINTING_ERROR = 1e-7
+
+# A method of `fit`, as a function of a family.
+Estimator: TypeAlias = Callable[[Any, Search], Estimate]
 
 
-class Model(ModelView):
+class Model(LikelihoodModel, ABC):
     """The base of all models.
 
     Parameters
@@ -72,11 +88,25 @@ class Model(ModelView):
     param_names : list of str
     nobs : int
         The number of terms in the fit's criterion.
+    family : Family
+        The mathematics, on arrays.
+    sample : Sample
+        The data, as arrays.
+    options : dict
+        The plain keyword arguments from which the model is built again on other data, or from a saved file.
+
+    Notes
+    -----
+    A subclass reads its own keywords, passes them on as `options` with the `lags` that a term needs, and writes
+    `build_family`.
     """
 
-    _results_class: ClassVar[type[Results]] = Results
+    # What a class of models states about itself. The first of the estimators is the default method of `fit`.
+    rules: Rules = Rules()
+    estimators: ClassVar[Mapping[str, Estimator]] = {"mle": mle, "cls": two_step_cls}
+    results_class: ClassVar[type[Results]] = Results
     # Further sets of regressors, by role. The role "r" comes as `r_exog`, or as `r_formula` beside a formula.
-    _roles: ClassVar[tuple[str, ...]] = ()
+    roles: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -86,47 +116,57 @@ class Model(ModelView):
         exposure: Any = None,
         hold_back: int | None = None,
         constant: bool = True,
-        _options: dict[str, Any],
-        _other_exog: Mapping[str, Any] | None = None,
-        _trials: Any = None,
+        trials: Any = None,
+        options: Mapping[str, Any] | None = None,
+        lags: Sequence[int] = (),
+        other_exog: Mapping[str, Any] | None = None,
         **table_options: Unpack[TableOptions],
     ) -> None:
         if table_options.keys() - MODEL_OPTIONS:
-            check_model_keywords(type(self).__name__, table_options, self._option_names())
+            check_model_keywords(type(self).__name__, table_options, self.option_names())
         # statsmodels' own __init__ is passed over: it would read the data again, and more leniently.
         if not isinstance(endog, Source):
-            others = {role: values for role, values in (_other_exog or {}).items() if values is not None}
+            others = {role: values for role, values in (other_exog or {}).items() if values is not None}
             settings = TableSettings.read(table_options)
-            rules, exposure = self._rules_and_sizes(exposure, _trials)
+            rules, exposure = self.rules_and_sizes(exposure, trials)
             endog = read_arrays(
                 rules, endog, {"exog": exog, **others}, exposure, settings, constant, table_options.get("offset")
             )
         elif table_options.get("offset") is not None:
             raise ValueError(f"{type(self).__name__} takes no offset here. Pass its exponential as exposure=.")
-        Specification.__init__(self, endog, hold_back, _options)
-        if (family := table_options.get("family")) is not None:
-            check_family(family, self._family_law(), _options.get("link", "log"))
+        self.options = dict(options or {})
+        self.family = self.build_family(Sample.of(endog, hold_back, lags).without_idle_columns())
+        self.family.check_sample()
+        if (glm_family := table_options.get("family")) is not None:
+            check_family(glm_family, self.family.law, self.options.get("link", "log"))
+
+    @abstractmethod
+    def build_family(self, sample: Sample) -> Family:
+        """The model's mathematics on this sample."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         register(MODELS, cls)
 
     @classmethod
-    def _rules_and_sizes(cls, exposure: Any, trials: Any) -> tuple[Rules, Any]:
+    def rules_and_sizes(cls, exposure: Any, trials: Any) -> tuple[Rules, Any]:
         """The rules by which to read the data, and what goes in the place of the exposure."""
-        rules = cls._rules if trials is None else cls._rules._replace(bounded=True)
+        rules = cls.rules if trials is None else cls.rules._replace(bounded=True)
         if rules.bounded and not rules.trials:
             raise ValueError(f"{cls.__name__} takes no trials. INGARCH and GLARMA do.")
         return rules, rules.exposure_or_trials(exposure, trials)
 
     @classmethod
-    def _option_names(cls) -> list[str]:
+    def option_names(cls) -> list[str]:
         """The names of the keyword arguments that the class takes beside the counts."""
         names: list[str] = []
-        for family in cls.__mro__:
-            if "__init__" in vars(family):
+        for base in cls.__mro__:
+            if base is Model:
+                names += ["exog", "exposure", "hold_back", "constant"]
+                break
+            if "__init__" in vars(base):
                 # The first two are `self` and the counts.
-                parameters = list(inspect.signature(vars(family)["__init__"]).parameters.values())
+                parameters = list(inspect.signature(vars(base)["__init__"]).parameters.values())
                 names += [one.name for one in parameters[2:] if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
                 # A subclass that passes its other keywords on takes those of its parent too.
                 if parameters[-1].kind is not inspect.Parameter.VAR_KEYWORD or parameters[-1].name == "table_options":
@@ -165,16 +205,16 @@ class Model(ModelView):
         **options
             The options of the class, `gaps` and the others that say how a table is read among them.
         """
-        extra = [f"{role}_formula" for role in cls._roles]
+        extra = [f"{role}_formula" for role in cls.roles]
         if options:
-            known = [name for name in cls._option_names() if not name.endswith("exog")]
+            known = [name for name in cls.option_names() if not name.endswith("exog")]
             check_model_keywords(f"{cls.__name__}.from_formula", options, [*known, "time", *extra])
         formulas = {"exog": formula}
-        for role, keyword in zip(cls._roles, extra):
+        for role, keyword in zip(cls.roles, extra):
             if (text := options.pop(keyword, None)) is not None:
                 formulas[role] = text
         caller = caller_namespace(eval_env)
-        rules, exposure = cls._rules_and_sizes(exposure, options.pop("trials", None))
+        rules, exposure = cls.rules_and_sizes(exposure, options.pop("trials", None))
         source = read_formula(
             rules,
             formulas,
@@ -239,27 +279,24 @@ class Model(ModelView):
             Accepted as in statsmodels. `Results.mle_retvals` is there either way.
         """
         check_fit_keywords(unknown, _FIT_OPTIONS)
-        method = read_method(method, self._methods)
-        self._check_size(method)
+        method = read_method(method, tuple(self.estimators))
         cov_type = ("sandwich" if scale is None else "nonrobust") if cov_type is None else cov_type
         beside = {"use_correction": use_correction, "scale": scale}
         cov_type, cov_kwds = read_covariance(self, method, cov_type, cov_kwds, **beside)
         use_t = use_t is not None and read_flag("use_t", use_t)
-        space = self._space if fixed is None else self._restrict(fixed)
+        space = self.family.space if fixed is None else self.restrict(fixed)
         space = space if _ties is None else replace(space, ties=_ties)
         start = None if start_params is None else read_params("start_params", start_params, space.names)
         if start is not None and method == "mle":
             start = self._check_valid("start_params", np.where(space.fixed, space.lower, start))
         search = Search(space, start, read_whole("maxiter", maxiter, 1))
-        estimate = self._estimate(method, search)
-        results = self._results_class(
-            self, record_fit(self, estimate, method, search, cov_type, cov_kwds), estimate.llf
-        )
+        estimate = self.estimate(method, search)
+        results = self.results_class(self, record_fit(self, estimate, method, search, cov_type, cov_kwds), estimate.llf)
         if use_t:
             results.use_t = True
         if disp:
             ending = "Converged" if results.converged else "Did not converge"
-            print(f"{ending} in {estimate.iterations} iterations. {self._likelihood_name}: {results.llf:.6f}")
+            print(f"{ending} in {estimate.iterations} iterations. {likelihood_name(self.family)}: {results.llf:.6f}")
         warn(results._notes)
         return results
 
@@ -276,7 +313,7 @@ class Model(ModelView):
             raise TypeError('fit_constrained takes no fixed. Add those values to the constraints, as in "law = 0".')
         if isinstance(constraints, Mapping | pd.Series):
             return self.fit(start_params=start_params, fixed=constraints, **options)
-        fixed, ties = read_constraints(constraints, self._space.names)
+        fixed, ties = read_constraints(constraints, self.family.space.names)
         return self.fit(start_params=start_params, fixed=fixed or None, _ties=ties, **options)
 
     fit_regularized = NotOffered("To choose among models, use inarx.auto or inarx.compare.")
@@ -285,9 +322,9 @@ class Model(ModelView):
 
     def fix(self, params: Any) -> Results:
         """Results at the given parameters, by name or in order. Nothing is fitted, so `bse` is NaN."""
-        params = self._check_valid("params", read_params("params", params, self._space.names))
-        self._check_given(params)
-        return self._results_class(self, Fit.given(params))
+        params = self._check_valid("params", read_params("params", params, self.family.space.names))
+        self.family.check_params(params)
+        return self.results_class(self, Fit.given(params))
 
     @classmethod
     def generate_sample(cls, params: Any, nobs: int, *, rng: Seed = None, **options: Any) -> Any:
@@ -308,22 +345,183 @@ class Model(ModelView):
         names = [str(name) for name in params.keys()] if isinstance(params, Mapping | pd.Series) else []  # noqa: SIM118
         endog, options = cls._blank_sample(names, read_whole("nobs", nobs, 1, MAX_ROWS), options)
         model = cls(endog, **options)
-        model._source.require_regressors(np.ones(len(model._y), bool))
-        params = model._check_valid("params", read_params("params", params, model._space.names))
-        model._check_given(params)
-        table, counts = model._source.table, model._draw(params, read_rng(rng))
+        model.source.require_regressors(np.ones(len(model.sample.y), bool))
+        params = model._check_valid("params", read_params("params", params, model.family.space.names))
+        model.family.check_params(params)
+        table, counts = model.source.table, model.family.draw(params, read_rng(rng))
         counts[table.closed] = 0
-        return model._label(counts, table.calendar.index)
+        return model.sample.label(counts, table.calendar.index)
 
     def predict(self, params: Any, start: Any = None, end: Any = None, **options: Any) -> Any:
         """`Results.predict` at the given parameters."""
         return self.fix(params).predict(start, end, **options)
 
-    def _restrict(self, fixed: Any) -> Space:
+    def restrict(self, fixed: Any) -> Space:
+        """The valid region, with the parameters that `fixed` names held at its values."""
         if not isinstance(fixed, Mapping | pd.Series):
-            raise TypeError(f"fixed must be a dict of parameters by name, such as {{{self._space.names[0]!r}: 0}}.")
-        values = read_params("fixed", dict(fixed), self._space.names, partial=True)
+            raise TypeError(
+                f"fixed must be a dict of parameters by name, such as {{{self.family.space.names[0]!r}: 0}}."
+            )
+        values = read_params("fixed", dict(fixed), self.family.space.names, partial=True)
         held = ~np.isnan(values)
-        space = self._space.holding(held, values)
+        space = self.family.space.holding(held, values)
         self._check_valid("The fixed values", space.nearest(np.where(held, values, 0.0)))
         return space
+
+    def estimate(self, method: str, search: Search) -> Estimate:
+        """The estimates as arrays, without a covariance. The bootstrap and panels call this in place of `fit`."""
+        sample, title = self.sample, self.family.title
+        free = search.space.dimension
+        if (terms := int(np.count_nonzero(sample.used))) <= free:
+            self.source.refuse_empty_series()
+            raise TooFewValuesError(
+                f"Too few values: {title} has {free} parameters to estimate, but the data give only {terms} terms, "
+                f"after {sample.hold_back} leading rows and any missing counts. Use more data or a smaller model."
+            )
+        check_fit(title, sample.y.size, len(search.space.names))
+        for role, matrix in sample.matrices.items():
+            if matrix.shape[1]:
+                self._refuse_collinear(role, matrix)
+        if search.space.ties is not None and method != "mle":
+            raise ValueError(TIES_NEED_LIKELIHOOD.format(method=method, title=title))
+        return self.estimators[method](self.family, search)
+
+    def _refuse_collinear(self, role: str, matrix: Array) -> None:
+        self.sample.designs[role].check_rank(self.sample.in_rows(matrix))
+
+    def valid_point(self, method: str, params: Array, search: Search) -> Array:
+        """The parameters for likelihoods and forecasts, given estimates that this sample gave by this method."""
+        return params if method in ("mle", "fixed") else best_valid(self.family, params, search)
+
+    def on(self, source: Source, hold_back: int | None = None) -> Self:
+        """The same model on other data."""
+        return type(self)(source, hold_back=self.hold_back if hold_back is None else hold_back, **self.options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), hold_back=self.hold_back, **self.options), (self.source,)
+
+    @classmethod
+    def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The endog and options of a model to simulate from, given the names of the user's parameters."""
+        implied = cls._options_from_names(names) if names else {}
+        return np.zeros(nobs), implied | options
+
+    @classmethod
+    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
+        """The options, such as the order, that the names of a user's parameters imply."""
+        return {}
+
+    @property
+    def sample(self) -> Sample:
+        return self.family.sample
+
+    @property
+    def source(self) -> Source:
+        """The checked table, with the recipe by which more data of its kind are read."""
+        return self.sample.source
+
+    @property
+    def hold_back(self) -> int:
+        """The number of leading rows that the fit's criterion leaves out. It is settled when the model is built."""
+        return self.sample.hold_back
+
+    @property
+    def nobs(self) -> int:
+        return self.sample.nobs
+
+    # As statsmodels' tools see a model.
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with every constant. It is −inf outside the valid region."""
+        return float(self.loglikeobs(params).sum())
+
+    def loglikeobs(self, params: Any) -> Array:
+        """The `nobs` terms of the log-likelihood."""
+        params = read_params("params", params, self.family.space.names)
+        if not self.nobs or not self.family.space.contains(params, margin=-_PRINTING_ERROR):
+            return np.full(self.nobs, -np.inf)
+        with np.errstate(all="ignore"):
+            return self.family.loglikeobs(self.family.space.nearest(params))
+
+    def score(self, params: Any) -> Array:
+        """The gradient of the log-likelihood."""
+        return self._expand(params).gradient
+
+    def score_obs(self, params: Any) -> Array:
+        """The gradient of each term of the log-likelihood, a row each."""
+        likelihood = self._expand(params)
+        return likelihood.by_term(likelihood.scores)
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of the log-likelihood."""
+        return self._expand(params).hessian
+
+    def information(self, params: Any) -> Array:
+        """The observed information, which is minus the Hessian."""
+        return -self.hessian(params)
+
+    @property
+    def param_names(self) -> list[str]:
+        return list(self.family.space.names)
+
+    @property
+    def endog(self) -> Array:
+        return _read_only(self.sample.y)
+
+    @property
+    def exog(self) -> Array | None:
+        return _read_only(self.sample.x) if self.sample.x.shape[1] else None
+
+    @property
+    def endog_names(self) -> str:
+        return ", ".join(self.source.recipe.series)
+
+    @property
+    def heading(self) -> str:
+        """The series' names for a heading, or their number if they are many."""
+        count = len(self.source.recipe.series)
+        return f"{count} series" if self.family.pools_series and count > 3 else self.endog_names
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self.source.designs["exog"].names)
+
+    @property
+    def formula(self) -> str | None:
+        formula = self.source.recipe.formula
+        return None if formula is None else formula.text
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' tests and tables look for."""
+        names = self.param_names
+        return SimpleNamespace(param_names=names, cov_names=names, xnames=names, ynames=self.endog_names)
+
+    def __repr__(self) -> str:
+        return f"<{self.family.title} model of {self.heading}, {len(self.sample.y)} periods>"
+
+    def term_restrictions(self) -> dict[str, Array]:
+        """For each term, the matrix R such that Rθ = 0 leaves it without effect."""
+        return restrictions_by_name(self)
+
+    def coefficient_prefix(self, role: str) -> str:
+        """What the names of a role's coefficients begin with."""
+        return "" if role == "exog" else f"{role}."
+
+    def _expand(self, params: Any) -> Likelihood:
+        with np.errstate(all="ignore"):
+            return self.family.likelihood(
+                self._check_valid("params", read_params("params", params, self.family.space.names))
+            )
+
+    def _check_valid(self, what: str, params: Array) -> Array:
+        if not self.family.space.contains(params, margin=-_PRINTING_ERROR):
+            broken = "; ".join(self.family.space.broken(params, _PRINTING_ERROR))
+            raise ValueError(f"{what} lie outside the valid region of {self.family.title}, which needs {broken}.")
+        return self.family.space.nearest(params)
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view

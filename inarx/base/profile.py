@@ -1,17 +1,22 @@
 """Intervals from the profile likelihood, which follow its skew and never leave the valid region."""
 
+from __future__ import annotations
+
 import warnings
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import brentq
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, InarxWarning, Note, warn
-from inarx.base.specification import Specification
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 # A likelihood that has not fallen far enough after so many doublings of the step is taken never to.
 _DOUBLINGS = 20
@@ -20,7 +25,7 @@ _IMPOSSIBLE = 1e4
 
 
 def profile_intervals(
-    model: Specification, space: Space, params: Array, errors: Array, critical: float, chosen: Array
+    model: Model, space: Space, params: Array, errors: Array, critical: float, chosen: Array
 ) -> Array:
     """For the `chosen` parameters, the values at which twice the fall of the log-likelihood is at most `critical`².
 
@@ -48,9 +53,9 @@ def profile_intervals(
 class _Profile:
     """The log-likelihood as a function of one parameter, with the others at their best."""
 
-    def __init__(self, model: Specification, space: Space, params: Array, place: int) -> None:
+    def __init__(self, model: Model, space: Space, params: Array, place: int) -> None:
         self._model, self._space, self._place, self._estimate = model, space, place, float(params[place])
-        self._peak = model._loglikeobs(params).sum()
+        self._peak = model.family.loglikeobs(params).sum()
         # For each valid value tried: the best parameters there, and how far their log-likelihood is below the peak.
         self._tried = {self._estimate: (params, 0.0)}
 
@@ -96,8 +101,8 @@ class _Profile:
         # That start may rule out the sample, and then the model's own starts are tried.
         for chosen in (start, None):
             with suppress(ValueError):
-                best = start if space.fixed.all() else self._model._estimate("mle", Search(space, chosen)).params
-                if np.isfinite(fall := self._peak - self._model._loglikeobs(best).sum()):
+                best = start if space.fixed.all() else self._model.estimate("mle", Search(space, chosen)).params
+                if np.isfinite(fall := self._peak - self._model.family.loglikeobs(best).sum()):
                     self._tried[value] = best, fall
                     return fall
         return _IMPOSSIBLE

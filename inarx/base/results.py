@@ -48,17 +48,17 @@ class Results(Forecasting, Effects):
 
     @cached_property
     def _notes(self) -> tuple[Note, ...]:
-        return (*self._fit.notes, *self.model._notes(self._valid))
+        return (*self.record.notes, *self.model.family.notes(self.valid_params))
 
     @property
     def notes(self) -> list[str]:
         """The things to beware of, as the summary lists them, with any gross misfit of the sample."""
-        return [*self.model._source.table.remarks, *(note.text for note in (*self._notes, *self._misfits))]
+        return [*self.model.source.table.remarks, *(note.text for note in (*self._notes, *self._misfits))]
 
     def acf(self, lags: Any = 10) -> Any:
         """The model's autocorrelations at the lags 0..`lags`, or at a list of lags."""
         index = read_lag_index(lags)
-        return self.model._label(self.model._acf(self._valid, max(index, default=0))[index], index)
+        return self.model.sample.label(self.model.family.acf(self.valid_params, max(index, default=0))[index], index)
 
     def summary(
         self,
@@ -94,12 +94,12 @@ class Results(Forecasting, Effects):
 
     def _parameter_groups(self) -> dict[str, list[int]]:
         """The places of the parameters in each of the summary's tables, by heading."""
-        return {"": list(range(len(self._fit.params)))}
+        return {"": list(range(len(self.record.params)))}
 
     # On other data.
 
     def _on(self, source: Source, refit: bool = False) -> Self:
-        model, fit = self.model._on(source, self._fit.hold_back), replace(self._fit, hold_back=None)
+        model, fit = self.model.on(source, self.record.hold_back), replace(self.record, hold_back=None)
         if not read_flag("refit", refit):
             return type(self)(model, fit)
         if fit.cov_type == "cluster":
@@ -130,7 +130,7 @@ class Results(Forecasting, Effects):
         Without `refit`, the estimates and their covariance stay as they are. As in statsmodels, the regressors may
         come second, as in ``append(y, x)``.
         """
-        source, (refit, exog) = self.model._source, _refit_and_exog(refit, exog)
+        source, (refit, exog) = self.model.source, _refit_and_exog(refit, exog)
         exposure = source.recipe.rules.exposure_or_trials(with_offset(exposure, offset), trials)
         later = read_more(source, new, exog, exposure, following=True)
         return self._on(source.relearn(source.table.followed_by(later)) if refit else source.followed_by(later), refit)
@@ -143,9 +143,9 @@ class Results(Forecasting, Effects):
 
         Those are still predicted from the whole past, which is held back.
         """
-        source = self.append(new, exog=exog, exposure=exposure, offset=offset, trials=trials).model._source
-        fit = replace(self._fit, hold_back=self._fitted_model.hold_back)
-        return type(self)(self.model._on(source, max(len(self.model._y), self.model.hold_back)), fit)
+        source = self.append(new, exog=exog, exposure=exposure, offset=offset, trials=trials).model.source
+        fit = replace(self.record, hold_back=self.fitted_model.hold_back)
+        return type(self)(self.model.on(source, max(len(self.model.sample.y), self.model.hold_back)), fit)
 
     @also_takes(endog="other")
     def apply(
@@ -159,7 +159,7 @@ class Results(Forecasting, Effects):
         trials: Any = None,
     ) -> Self:
         """Results on another series. Time terms keep their dates, so January's effect stays in January."""
-        source, (refit, exog) = self.model._source, _refit_and_exog(refit, exog)
+        source, (refit, exog) = self.model.source, _refit_and_exog(refit, exog)
         exposure = source.recipe.rules.exposure_or_trials(with_offset(exposure, offset), trials)
         table = read_more(source, other, exog, exposure, following=False)
         return self._on(source.relearn(table) if refit else source.with_table(table), refit)
@@ -180,9 +180,13 @@ class Results(Forecasting, Effects):
         Each count is tested against this model's forecast from the counts before it, without those that raised an
         alarm. The estimates stay as they are. `alpha`, `cusum` and the frame are those of `inarx.monitor`.
         """
-        source = self.append(new, exog=exog, exposure=exposure, offset=offset, trials=trials).model._source
+        source = self.append(new, exog=exog, exposure=exposure, offset=offset, trials=trials).model.source
         return monitor_with_model(
-            source, len(self.model._y), lambda past, horizon: self._on(past)._prediction(horizon).periods, alpha, cusum
+            source,
+            len(self.model.sample.y),
+            lambda past, horizon: self._on(past)._prediction(horizon).periods,
+            alpha,
+            cusum,
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -199,7 +203,7 @@ class Results(Forecasting, Effects):
         return load(path, trust=trust)
 
     def __repr__(self) -> str:
-        return f"<{self.model._title} results for {self.model._heading}, {self.nobs} observations>"
+        return f"<{self.model.family.title} results for {self.model.heading}, {self.nobs} observations>"
 
 
 def _refit_and_exog(second: Any, exog: Any) -> tuple[Any, Any]:

@@ -17,7 +17,7 @@ from statsmodels.stats.contrast import ContrastResults
 from inarx._typing import Array
 from inarx.base import latex
 from inarx.base.constraints import show_ties
-from inarx.base.fit import METHOD_NAMES
+from inarx.base.fit import METHOD_NAMES, likelihood_name
 from inarx.estimation.moments import ljung_box
 
 _WIDTH = 78
@@ -159,12 +159,12 @@ def pairs_table(
 
 def _rare_holidays(results: Any) -> list[str]:
     """A sandwich error rests on the residuals of the holiday's own periods, and a few of those can all be small."""
-    design = results.model._source.designs["exog"]
+    design = results.model.source.designs["exog"]
     if not np.count_nonzero(is_holiday := design.holidays_among(design.names)):
         return []
-    holidays = results.model._in_rows(results.model._x[:, is_holiday])
+    holidays = results.model.sample.in_rows(results.model.sample.x[:, is_holiday])
     rare = int((np.count_nonzero(holidays, axis=0) < 10).sum())
-    if not rare or results._fit.cov_kind not in ("sandwich", "hac", "cluster"):
+    if not rare or results.record.cov_kind not in ("sandwich", "hac", "cluster"):
         return []
     return [
         f"Holidays that fall in fewer than 10 periods of the fit: {rare}. Their standard errors tend to be too "
@@ -181,16 +181,16 @@ def summarize(results: Any, alpha: float, title: str | None, eform: bool = False
         *results._effect_tables(alpha),
     ]
     notes = results.notes
-    notes += results.model._source.design_remarks
+    notes += results.model.source.design_remarks
     notes += _rare_holidays(results)
-    if results._fit.fixed.any():
-        notes.append(f"Held fixed: {', '.join(results.params.index[results._fit.fixed])}.")
-    if results._fit.ties is not None:
-        notes.append(f"Constraints: {show_ties(results._fit.ties, results.model.param_names)}.")
-    closed = results.model._source.table.closed
+    if results.record.fixed.any():
+        notes.append(f"Held fixed: {', '.join(results.params.index[results.record.fixed])}.")
+    if results.record.ties is not None:
+        notes.append(f"Constraints: {show_ties(results.record.ties, results.model.param_names)}.")
+    closed = results.model.source.table.closed
     if closed.any():
         notes.append(f"Closed periods, with an exposure of 0: {closed.sum()}. The terms that need them are left out.")
-    if missing := int(np.isnan(results.model._y[~closed]).sum()):
+    if missing := int(np.isnan(results.model.sample.y[~closed]).sum()):
         notes.append(f"Missing values: {missing}. The terms that need them are left out.")
     return _Summary(tables, notes + results._effect_notes())
 
@@ -210,18 +210,18 @@ def rename(summary: Summary, yname: str | None, xname: Sequence[str] | None, nam
 
 def _head(results: Any, title: str | None) -> SimpleTable:
     model = results.model
-    calendar = model._source.table.calendar
+    calendar = model.source.table.calendar
     left = [
-        ("Dep. Variable", model._heading),
-        ("Model", model._title),
-        *model._details(),
+        ("Dep. Variable", model.heading),
+        ("Model", model.family.title),
+        *model.family.details(),
         ("Method", METHOD_NAMES[results.method]),
         ("Covariance Type", results.cov_type),
         ("Sample", f"{calendar.label(0)} to {calendar.label(calendar.length - 1)}"),
     ]
     right = [
         ("No. Observations", str(results.nobs)),
-        (model._likelihood_name, f"{results.llf:.3f}"),
+        (likelihood_name(model.family), f"{results.llf:.3f}"),
         *((name.upper(), f"{getattr(results, name):.3f}") for name in ("aic", "bic", "hqic")),
         *([] if results.method == "fixed" else [("Converged", "yes" if results.converged else "NO")]),
     ]
@@ -233,7 +233,7 @@ def _estimates(results: Any, alpha: float) -> list[SimpleTable]:
     rows = [
         [number(value), number(error), number(score, 3), f"{p:.3f}", number(low, 3), number(high, 3)]
         for value, error, score, p, (low, high) in zip(
-            results._fit.params, results._bse, z, results._pvalues, results._intervals(alpha)
+            results.record.params, results._bse, z, results._pvalues, results._intervals(alpha)
         )
     ]
     letter = "t" if results.use_t else "z"
@@ -250,15 +250,15 @@ def _residual_checks(results: Any) -> list[SimpleTable]:
     model = results.model
     if results.nobs < 5:
         return []
-    y, used = (values.reshape(len(values), -1).T for values in (model._y, model._used))
+    y, used = (values.reshape(len(values), -1).T for values in (model.sample.y, model.sample.used))
     pearson = np.full(y.shape, np.nan)
-    pearson[:, model._rows] = results._pearson.reshape(results.nobs, -1).T
-    if model._rules.counts:
+    pearson[:, model.sample.rows] = results._pearson.reshape(results.nobs, -1).T
+    if model.sample.rules.counts:
         zeros = np.split(results._zero_probabilities, used.sum(axis=1).cumsum()[:-1])
-    if model._pools_series and len(y) > _MOST_TABLES:
+    if model.family.pools_series and len(y) > _MOST_TABLES:
         return [_pooled_checks(results, y, used, pearson, np.concatenate(zeros))]
     tables = []
-    for i, name in enumerate(model._source.recipe.series):
+    for i, name in enumerate(model.source.recipe.series):
         resid = pearson[i, used[i].argmax() :]
         resid = np.where(np.isfinite(resid), resid, np.nan)
         fitted = results._fitted_lags()
@@ -266,9 +266,9 @@ def _residual_checks(results: Any) -> list[SimpleTable]:
         statistic, pvalue = (values[-1] for values in ljung_box(resid, lags, fitted))
         left = [(f"Ljung-Box Q({lags})", f"{statistic:.2f}"), ("Prob(Q)", f"{pvalue:.3f}")]
         right = [("Pearson dispersion", f"{np.mean(pearson[i, used[i]] ** 2):.3f}")]
-        if model._rules.counts:
+        if model.sample.rules.counts:
             right.append(("Zeros, observed / fitted", f"{np.mean(y[i, used[i]] == 0):.3f} / {zeros[i].mean():.3f}"))
-        tables.append(pairs_table(left, right, f"Residuals of {name}" if model._rules.several else None))
+        tables.append(pairs_table(left, right, f"Residuals of {name}" if model.sample.rules.several else None))
     return tables
 
 

@@ -1,17 +1,24 @@
 """Forecasts that allow for the uncertainty in the parameters."""
 
+from __future__ import annotations
+
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from inarx._typing import Array, Seed
 from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.bootstrap import draw_estimates
+from inarx.base.futures import Simulation, predict_laws
 from inarx.base.inference import Inference
-from inarx.base.specification import Search, Simulation, Specification
+from inarx.estimation.search import Search
 from inarx.inputs.tables.future import Horizon
 from inarx.predictive.averages import average
 from inarx.predictive.laws import Prediction
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 # Where a forecast is simulated, the draws share its paths, but each has at least this many.
 _LEAST_PATHS = 50
@@ -40,8 +47,8 @@ def _valid_draws(
     results: Inference, count: int, rng: np.random.Generator, n_jobs: int | None
 ) -> tuple[Array, list[Note]]:
     """Valid points from a bootstrap of the sample that was fitted, and notes on the refits that failed."""
-    model, fit = results._fitted_model, results._fit
-    space = fit.restrict(model._space)
+    model, fit = results.fitted_model, results.record
+    space = fit.restrict(model.family.space)
     seed: Seed = rng
     if fit.draws is not None:
         if fit.method == "mle" or all(map(space.contains, fit.draws)):
@@ -49,12 +56,14 @@ def _valid_draws(
             return draws if fit.method == "mle" else np.array([space.nearest(params) for params in draws]), []
         # A draw's valid point depends on its own sample, so the fit's seed makes the same samples again.
         count, seed = min(count, fit.cov_kwds["reps"]), fit.cov_kwds["rng"]
-    replicates = draw_estimates(model, results._valid, fit.method, Search(space), count, seed, n_jobs, made_valid=True)
+    replicates = draw_estimates(
+        model, results.valid_params, fit.method, Search(space), count, seed, n_jobs, made_valid=True
+    )
     return replicates.values, replicates.notes()
 
 
 def _predict_at(
-    model: Specification, draws: Array, horizon: Horizon, simulation: Simulation
+    model: Model, draws: Array, horizon: Horizon, simulation: Simulation
 ) -> tuple[list[Prediction], list[str]]:
     paths = max(-(-simulation.repetitions // len(draws)), _LEAST_PATHS)
     predictions, failures = [], []
@@ -65,7 +74,7 @@ def _predict_at(
         for params, seed in zip(draws, simulation.rng.integers(2**63, size=len(draws))):
             try:
                 own = Simulation(paths, np.random.default_rng(seed))
-                predictions.append(model._predict_with_closures(params, horizon, own))
+                predictions.append(predict_laws(model.family, params, horizon, own))
             except ValueError as error:
                 failures.append(str(error))
     return predictions, failures

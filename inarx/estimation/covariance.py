@@ -8,7 +8,6 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple, weights_bartlett
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations
-from inarx.kernels.newton import invert_plainly
 
 KERNELS = {"bartlett": weights_bartlett, "uniform": weights_uniform}
 
@@ -57,9 +56,7 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     Directions in which V is singular are held fixed as well, and reported.
     """
     size = len(V)
-    pinned = unidentified = np.zeros(size, bool)
-    if not len(active) and invert_plainly(V, bread := V.copy()):
-        return Covariance(_between(bread, W, nobs), pinned, unidentified)
+    pinned = np.zeros(size, bool)
     diagonal = np.abs(V.diagonal())
     scale = np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
     units = scale * scale[:, None]

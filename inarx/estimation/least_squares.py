@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx.estimation.differences import jacobian_by_differences
+from inarx.estimation.estimable import Curve as Curve
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.newton import maximize
 from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import Curved, Space
-
-# From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
-Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 # Gauss and Newton's method needs far fewer steps than this, unless large residuals make it zigzag or creep.
 _PATIENCE = 30

@@ -10,7 +10,6 @@ from scipy.linalg import lapack
 from inarx._typing import Array
 from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.space import TOLERANCE, Space
-from inarx.kernels.newton import plain_step
 
 # The gain that a step promises is its squared length in standard errors.
 CONVERGED = 1e-13
@@ -105,34 +104,10 @@ def _lands_on(peak: Array, params: Array, step: Array) -> bool:
 
 def _newton_step(params: Array, gradient: Array, hessian: Array, space: Space) -> tuple[Array, Array | None]:
     """The best valid step for the quadratic model, and its end if that is valid without any mending of rounding."""
-    gradient, hessian = np.ascontiguousarray(gradient), np.ascontiguousarray(hessian)
-    step = plain_step(gradient, hessian)
-    if space.contains(end := params + step, margin=TOLERANCE):
+    _, step, indefinite = lapack.dposv(-hessian, gradient)
+    if not indefinite and space.contains(end := params + step, margin=TOLERANCE):
         return step, end
-    # Without a plain step, which is then NaN, the bounds to try are those on which the parameters stand.
-    reached = [] if space.constraints else space.bounds_reached(params if math.isnan(step[0]) else end)
-    if len(reached) == 1 and (on_bound := _step_to_bound(params, gradient, hessian, space, *reached[0])):
-        return on_bound
     return _step_among_conditions(params, gradient, hessian, space), None
-
-
-def _step_to_bound(
-    params: Array, gradient: Array, hessian: Array, space: Space, place: int, bound: float
-) -> tuple[Array, Array] | None:
-    """The step that puts one parameter on a bound and is best for the others, or None if another is better."""
-    move = bound - params[place]
-    held_gradient, held_hessian = gradient + move * hessian[place], hessian.copy()
-    held_hessian[place] = held_hessian[:, place] = 0.0
-    held_gradient[place], held_hessian[place, place] = move, -1.0
-    # On this bound another parameter may lose all its effect, as a dispersion does when the mean is zero.
-    if not max(held_hessian.diagonal().tolist()) < -_FLAT:
-        return None
-    step = plain_step(held_gradient, held_hessian)
-    end = params + step
-    end[place] = bound
-    slope = gradient[place] + hessian[place].dot(step)
-    presses_on_bound = (slope <= 0 and bound == space.lower[place]) or (slope >= 0 and bound == space.upper[place])
-    return (step, end) if presses_on_bound and len(space.bounds_reached(end)) == 1 else None
 
 
 def _step_among_conditions(params: Array, gradient: Array, hessian: Array, space: Space) -> Array:

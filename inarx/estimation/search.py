@@ -36,6 +36,20 @@ class Search(NamedTuple):
                 peaks.append(optimum)
             yield optimum
 
+    def highest(
+        self, expand: Callable[[Array], Point], starts: Iterable[Array], best: Optimum[Point] | None = None
+    ) -> Optimum[Point] | None:
+        """The highest of `best` and the climbs from the starts, or None if the criterion is finite at none of them."""
+        peaks = [best] if best is not None and best.converged else []
+        for start in starts:
+            optimum = maximize(expand, start, self.space, maxiter=self.maxiter, tolerance=self.tolerance, peaks=peaks)
+            if optimum.converged and not any(optimum is peak for peak in peaks):
+                peaks.append(optimum)
+            # A later climb must be higher by more than rounding to displace an earlier one.
+            if _height(optimum) > (-math.inf if best is None else _height(best) + 1e-9):
+                best = optimum
+        return best
+
     def best(
         self,
         expand: Callable[[Array], Point],
@@ -47,6 +61,11 @@ class Search(NamedTuple):
         """The `highest` of the climbs from the starts, or the climb from the user's `start` if there is one."""
         chosen = starts if self.start is None else [self.start]
         return highest((self.climb(expand, start) for start in chosen), is_clear=is_clear, agreement=agreement)
+
+
+def _height(optimum: Optimum[Point]) -> float:
+    """Of two climbs that end at the same height, one that converged is the better."""
+    return optimum.expansion.value + 1e-7 * optimum.converged
 
 
 def highest(

@@ -81,14 +81,6 @@ class Space:
         """Each parameter's bounds and unit. On short vectors, a loop over these is quicker than numpy."""
         return list(zip(self.lower.tolist(), self.upper.tolist(), self._scale.tolist()))
 
-    def bounds_reached(self, params: Array) -> list[tuple[int, float]]:
-        """The place of each parameter that is on a bound or beyond it, with that bound."""
-        return [
-            (place, lower if value - lower < TOLERANCE * unit else upper)
-            for place, (value, (lower, upper, unit)) in enumerate(zip(params.tolist(), self.bounds))
-            if not (value - lower >= TOLERANCE * unit and upper - value >= TOLERANCE * unit)
-        ]
-
     @cached_property
     def _scale(self) -> Array:
         return np.ones(len(self.names)) if self.units is None else self.units

@@ -1,4 +1,4 @@
-"""Maximum likelihood under linear equalities that tie parameters together."""
+"""The coordinates in which to search under linear equalities that tie parameters together."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -8,9 +8,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from inarx._typing import Array
-from inarx.estimation.estimate import Estimate
-from inarx.estimation.likelihood import Likelihood, maximum_likelihood
-from inarx.estimation.search import Search
+from inarx.estimation.estimable import Coordinates
+from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Curved, Linear, Space
 
 
@@ -54,30 +53,27 @@ class _Plane(NamedTuple):
         return Curved(one.label, lambda z: one.slack(self.point(z)), lambda z: one.jacobian(self.point(z)) @ self.basis)
 
 
-def tied_maximum(likelihood: Callable[[Array], Likelihood], starts: Iterable[Array], search: Search) -> Estimate:
-    """The highest point of the likelihood among those that meet `search.space.ties`."""
-    space = search.space
+def along_ties(
+    likelihood: Callable[[Array], Likelihood], starts: Iterable[Array], space: Space
+) -> tuple[Coordinates, list[Array]]:
+    """The coordinates of the points that meet `space.ties`, and starts among those points."""
     plane = _Plane.of(space)
     section = plane.section(space)
 
     def along(z: Array) -> Likelihood:
         if not space.contains(params := plane.point(z)):
-            return Likelihood(np.array([-np.inf]), np.zeros((1, len(z))), np.zeros((len(z), len(z))))
+            return Likelihood.impossible(1, len(z))
         full = likelihood(space.snap(params))
-        return Likelihood(
-            full.terms, full.scores @ plane.basis, plane.basis.T @ full.hessian @ plane.basis, full.groups
-        )
+        hessian = plane.basis.T @ full.hessian @ plane.basis
+        return Likelihood(full.terms, full.scores @ plane.basis, hessian, full.groups)
 
     # Each start gives two: its own values of the kept parameters, and its nearest point on the plane.
     guesses = [
-        section.nearest(z)
+        plane.point(section.nearest(z))
         for start in starts
         for z in (start[plane.kept], np.linalg.lstsq(plane.basis, start - plane.origin, rcond=None)[0])
     ]
-    guesses = [z for z in guesses if space.contains(plane.point(z))]
+    guesses = [params for params in guesses if space.contains(params)]
     if not guesses:
         raise ValueError("No point of the model's valid region was found that meets the constraints.")
-    best = maximum_likelihood(along, guesses, section, maxiter=search.maxiter, tolerance=search.tolerance)
-    params = space.snap(plane.point(best.params))
-    with np.errstate(all="ignore"):
-        return replace(best, params=params, equations=likelihood(params).equations(), space=space)
+    return Coordinates(section, along, lambda params: params[plane.kept], plane.point), guesses

@@ -47,12 +47,12 @@ def save_results(results: Results, path: str | os.PathLike[str]) -> None:
         VERSIONS[RESULTS],
         __version__,
         model=type(model).__name__,
-        options=Packer(is_code=True).pack_all(model._options),
+        options=Packer(is_code=True).pack_all(model.options),
         hold_back=model.hold_back,
         param_names=model.param_names,
-        fit=_dump_fit(results._fit),
+        fit=_dump_fit(results.record),
         candidates=None if results.candidates is None else _dump_frame(results.candidates),
-        data=dump_source(model._source),
+        data=dump_source(model.source),
     )
     with replacing(path) as file:
         file.write(f"{to_json(saved)}\n".encode())
@@ -63,12 +63,12 @@ def load_results(document: dict[str, Any], trusted: Trusted) -> Results:
     saved = from_json(document, SavedResults)
     model = _load_model(saved, trusted)
     _check_names(saved.param_names, model.param_names)
-    results = model._results_class(model, _load_fit(saved.fit, model))
+    results = model.results_class(model, _load_fit(saved.fit, model))
     if saved.outdated:
         results = _fitted_anew(results, saved.outdated)
     # The estimates come from the fitted sample, or else from the table that has replaced it.
-    samples = dict.fromkeys([results._fitted_model, model])
-    faults = [_fault_of_estimates(type(results)(sample, results._fit)) for sample in samples]
+    samples = dict.fromkeys([results.fitted_model, model])
+    faults = [_fault_of_estimates(type(results)(sample, results.record)) for sample in samples]
     require(not all(faults), faults[0])
     results.candidates = saved.candidates and _load_frame(saved.candidates)
     return results
@@ -81,7 +81,7 @@ def _load_model(saved: SavedResults, trusted: Trusted) -> Model:
         is_data = name in ("exposure", "trials", "constant", *MODEL_OPTIONS) or name.endswith("exog")
         require(not is_data, f"options.{name} belongs to the data")
     options = Packer(trusted=trusted).unpack_all(saved.options)
-    return model(load_source(saved.data, model._rules, model._roles, trusted), hold_back=saved.hold_back, **options)
+    return model(load_source(saved.data, model.rules, model.roles, trusted), hold_back=saved.hold_back, **options)
 
 
 def _check_names(saved_names: list[str], names: list[str]) -> None:
@@ -100,7 +100,7 @@ def _dump_fit(fit: Fit) -> SavedFit:
 
 
 def _load_fit(saved: SavedFit, model: Model) -> Fit:
-    source, size = model._source, len(model.param_names)
+    source, size = model.source, len(model.param_names)
     notes = tuple(Note(text, name and CATEGORIES[name]) for text, name in saved.notes)
     sample = saved.sample and load_table(saved.sample, source.recipe, source.table)
     fit = Fit(**fields_of(saved) | {"notes": notes, "sample": sample})
@@ -112,7 +112,7 @@ def _load_fit(saved: SavedFit, model: Model) -> Fit:
             require(array.shape == shape, f"fit.{name} must have the shape {shape}")
             require((array.dtype == bool) == (name in ("fixed", "no_error")), f"fit.{name} has the wrong type")
             require(name in ("cov", "V", "W") or np.isfinite(array).all(), f"fit.{name} must be finite")
-    require(fit.method in (*model._methods, "fixed"), "fit.method is not one of the model's")
+    require(fit.method in (*model.estimators, "fixed"), "fit.method is not one of the model's")
     _check_covariance(fit, len((sample or source.training).y))
     return fit
 
@@ -133,7 +133,7 @@ def _check_covariance(fit: Fit, periods: int) -> None:
 
 def _fault_of_estimates(results: Results) -> str:
     """Why no fit could have given these parameters, or else nothing."""
-    model, fit, space = results.model, results._fit, results.model._space
+    model, fit, space = results.model, results.record, results.model.family.space
     point = fit.params if fit.valid is None else fit.valid
     is_valid = space.contains(point, margin=-_ROUNDING)
     if not is_valid and (fit.method in ("mle", "fixed") or fit.valid is not None):
@@ -147,8 +147,8 @@ def _fault_of_estimates(results: Results) -> str:
     if not model.nobs:
         return "hold_back and the missing counts leave no terms from which the estimates could have come"
     if is_valid and fit.converged and not fit.fixed.any() and fit.ties is None:
-        fitted = results._fitted[model._in_rows(model._used)]
-        is_absurd = not np.abs(fitted).max() <= _ABSURD * (np.nanmax(np.abs(model._y)) + 1)
+        fitted = results._fitted[model.sample.in_rows(model.sample.used)]
+        is_absurd = not np.abs(fitted).max() <= _ABSURD * (np.nanmax(np.abs(model.sample.y)) + 1)
         if is_absurd or (fit.method == "mle" and not np.isfinite(results.llf)):
             return "the parameters cannot be estimates from the saved data"
     return ""
@@ -156,16 +156,16 @@ def _fault_of_estimates(results: Results) -> str:
 
 def _fitted_anew(results: Results, reasons: tuple[str, ...]) -> Results:
     """The same fit by today's code. Parameters that the user gave stay as they are."""
-    fit = results._fit
+    fit = results.record
     outcome = "The given parameters are kept, but its predictions have changed."
     if fit.method != "fixed":
         outcome = "It was fitted anew when it was loaded, so its estimates differ from the saved ones."
         held = results.params[fit.fixed] if fit.fixed.any() else None
         with warnings.catch_warnings(action="ignore"):
-            anew = results._fitted_model.fit(
+            anew = results.fitted_model.fit(
                 fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=held, use_t=fit.use_t
             )
-        fit = replace(anew._fit, sample=fit.sample, hold_back=fit.hold_back)
+        fit = replace(anew.record, sample=fit.sample, hold_back=fit.hold_back)
     return type(results)(results.model, replace(fit, notes=(Note(" ".join([*reasons, outcome])), *fit.notes)))
 
 

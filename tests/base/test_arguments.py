@@ -31,7 +31,7 @@ def test_every_method_holds_each_fixed_parameter(case):
     truth = case.true_params(model)
     if len(truth) < 2 or len(truth) > 8:
         truth = truth.iloc[: min(len(truth) - 1, 2)]
-    for method in case.methods or case.model._methods:
+    for method in case.methods or tuple(case.model.estimators):
         if method in ("yule_walker", "moments") and (case.regressor or case.exposure):
             continue
         for name, value in truth.items():

@@ -27,7 +27,10 @@ def test_every_model_can_be_bootstrapped(case):
     assert (results.bse.dropna() > 0).all()
     future = case.future(2)
     forecast = results.get_forecast(2, **future, parameter_draws=6)
-    means = [results.model.fix(results.model._space.nearest(draw)).forecast(2, **future) for draw in results._fit.draws]
+    means = [
+        results.model.fix(results.model.family.space.nearest(draw)).forecast(2, **future)
+        for draw in results.record.draws
+    ]
     exact = results.get_forecast(2, **future).exact
     assert_allclose(forecast.predicted_mean, np.mean(means, axis=0).ravel("F"), rtol=1e-9 if exact else 0.05)
     assert_allclose(np.sum(forecast.total().mean()), forecast.predicted_mean.sum())

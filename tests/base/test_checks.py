@@ -55,7 +55,7 @@ def test_a_restriction_has_its_likelihood_ratio(case):
     model, name = case.build(case.sample), next(iter(case.params))
     full, restricted = fit_quietly(model, "mle"), fit_quietly(model, "mle", fixed={name: case.params[name]})
     # A composite likelihood has no χ² law, and takes its p-value from the bootstrap.
-    reps = 3 if case.model._rules.several else None
+    reps = 3 if case.model.rules.several else None
     statistic, pvalue, df = full.compare_lr_test(restricted, reps=reps)
     assert_allclose([statistic, df], [2 * (full.llf - restricted.llf), 1])
     assert pvalue in (0.25, 0.5, 0.75, 1) if reps else np.isclose(pvalue, stats.chi2.sf(statistic, 1), rtol=1e-7)

@@ -19,7 +19,7 @@ def results(roads):
 
 @pytest.mark.parametrize(
     "case",
-    [case for case in all_cases() if case.regressor and not case.model._rules.labels],
+    [case for case in all_cases() if case.regressor and not case.model.rules.labels],
     ids=lambda case: case.name,
 )
 def test_it_is_the_forecast_from_before_the_start(case):

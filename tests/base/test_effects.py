@@ -16,7 +16,7 @@ from tests.user_code import BareINGARCH
 
 FORMULA = "drivers_killed ~ law + petrol_price + van_drivers_killed"
 ORDER_ZERO = [(INAR, {"order": 0}), (INGARCH, {"order": (0, 0), "link": "log"}), (GLARMA, {"order": (0, 0)})]
-WITH_REGRESSOR = [case for case in all_cases() if case.regressor and not case.model._rules.labels]
+WITH_REGRESSOR = [case for case in all_cases() if case.regressor and not case.model.rules.labels]
 WAVE = pd.DataFrame({"x": 0.5 * np.sin(np.arange(120))})
 
 

@@ -96,7 +96,7 @@ def test_forecasts_match_simulation(case):
 
 def test_estimates_recover_the_parameters(case):
     model = case.build(case.draw(case.long_nobs, seed=3))
-    for method in case.methods or case.model._methods:
+    for method in case.methods or tuple(case.model.estimators):
         results = model.fit(method)
         assert results.converged
         misses = (results.params - case.true_params(model)).abs()

@@ -67,14 +67,14 @@ def test_the_valid_point_keeps_the_level_and_survives(name, tmp_path):
 def test_inar_takes_the_non_negative_least_squares_point():
     results = fit_quietly(INAR(ALTERNATING, order=2), "cls")
     design = np.column_stack([ALTERNATING[1:-1], ALTERNATING[:-2], np.ones(67)])
-    assert_allclose(results._valid, optimize.nnls(design, ALTERNATING[2:].astype(float))[0], atol=1e-8)
+    assert_allclose(results.valid_params, optimize.nnls(design, ALTERNATING[2:].astype(float))[0], atol=1e-8)
 
 
 def test_a_valid_mean_is_kept_when_only_the_dispersion_is_outside(rng):
     y = np.convolve(rng.binomial(6, 0.7, 200), [1, 1], "valid")
     results = fit_quietly(INAR(y, innovation="negbin"), "yule_walker")
     assert results.params["dispersion"] < 0
-    assert_allclose(results._valid, [*results.params.iloc[:2], 0])
+    assert_allclose(results.valid_params, [*results.params.iloc[:2], 0])
 
 
 def test_a_negative_intensity_gives_way_to_the_best_line_through_zero():
@@ -86,12 +86,12 @@ def test_a_negative_intensity_gives_way_to_the_best_line_through_zero():
 def test_batch_sizes_share_out_the_best_mean(rng):
     y = rng.binomial(20, 0.5, 200)
     results = fit_quietly(CompoundPoisson(y, intensity="constant"), "cls")
-    assert_allclose(results._valid, [y.mean(), 0], atol=1e-7)
+    assert_allclose(results.valid_params, [y.mean(), 0], atol=1e-7)
 
 
 def test_zmginar_takes_the_admissible_mu_with_the_best_variance():
     y = ALTERNATING + 20
-    alpha, pi, mu = fit_quietly(ZMGINAR(y), "cls")._valid
+    alpha, pi, mu = fit_quietly(ZMGINAR(y), "cls").valid_params
     # The counts vary less than any such law does, and the least variance is that of a law without zeros.
     assert_allclose([alpha, mu * (1 - pi), 1 + pi * mu], [0, y[1:].mean(), 0], atol=1e-5)
 
@@ -111,7 +111,7 @@ def test_zmginar_takes_the_admissible_mu_with_the_best_variance():
 def test_fixed_values_and_units_hold_at_the_valid_point(model, fixed):
     results = fit_quietly(model, "cls", fixed=fixed)
     assert results._is_outside
-    assert {name: results._valid[model.param_names.index(name)] for name in fixed} == pytest.approx(fixed)
+    assert {name: results.valid_params[model.param_names.index(name)] for name in fixed} == pytest.approx(fixed)
     assert one_step_means(results).mean() == pytest.approx(results._observed.mean(), rel=0.05)
 
 

@@ -66,7 +66,7 @@ class Case:
 
     @property
     def counts(self):
-        return self.model._rules.counts
+        return self.model.rules.counts
 
     @cached_property
     def _sample(self):

@@ -95,7 +95,7 @@ class Trial:
 
     def check_units(self, results):
         """The units of the regressor and the exposure change nothing, nor do those of a series that is not counts."""
-        y_unit = 1.0 if self.variant.model._rules.counts else 1e-3
+        y_unit = 1.0 if self.variant.model.rules.counts else 1e-3
         if y_unit == 1 and not self.variant.uses("x") and not self.variant.uses("size"):
             return
         other = self.fit(results.method, y_unit=y_unit, **OTHER_UNITS)

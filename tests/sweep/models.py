@@ -33,7 +33,7 @@ class Variant:
 
     def __init__(self, model, formula="y ~ 1", *, methods=None, costly=False, **options):
         self.model, self.formula, self.options = model, formula, options
-        self.methods, self.costly = methods or model._methods, costly
+        self.methods, self.costly = methods or tuple(model.estimators), costly
 
     def is_slow_on(self, series):
         return self.costly and series["y"].max() > 5_000

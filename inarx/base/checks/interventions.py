@@ -1,6 +1,8 @@
 """A scan for a spike, a fading pulse or a step at an unknown date, after Fokianos and Fried (2010)."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,12 @@ from inarx._typing import Array, Seed
 from inarx._warnings import warn
 from inarx.base.bootstrap import Refit, on_counts, replicate
 from inarx.base.checks.sensitivity import Residuals, neighbours, residuals
-from inarx.base.specification import Search, Specification
+from inarx.estimation.search import Search
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.tables.by_series import exposure_of
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 KINDS = ("spike", "pulse", "step")
 
@@ -20,19 +25,19 @@ KINDS = ("spike", "pulse", "step")
 class _Scan(NamedTuple):
     """The scan as it was made of the user's sample, to be made again of others."""
 
-    model: Specification
+    model: Model
     refit: Refit
     params: Array
     steps: Array
     decays: list[float]
 
-    def at(self, model: Specification, params: Array) -> Array:
+    def at(self, model: Model, params: Array) -> Array:
         """The largest statistic, its row and the effect's size, for each series and within it each decay."""
         space = self.refit.search.space
         each = residuals(model, params, neighbours(params, space, self.steps))
-        numerator, denominator = model._regressor_filter(params)
+        numerator, denominator = model.family.response().regressor_filter(params)
         shapes = [(numerator, np.convolve(denominator, [1.0, -decay])) for decay in self.decays]
-        sizes = [exposure_of(model._exposure, place) for place in range(len(model._source.recipe.series))]
+        sizes = [exposure_of(model.sample.exposure, place) for place in range(len(model.source.recipe.series))]
         return np.array([_strongest(series, *shape, own) for series, own in zip(each, sizes) for shape in shapes])
 
     def statistics(self, y: Array, fitted_y: Array) -> Array:
@@ -41,8 +46,8 @@ class _Scan(NamedTuple):
 
 
 def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs: int | None) -> pd.DataFrame:
-    model, fitted, params = results.model, results._fitted_model, results._valid
-    space = results._fit.restrict(fitted._space).holding(results._free_space.fixed, params)
+    model, fitted, params = results.model, results.fitted_model, results.valid_params
+    space = results.record.restrict(fitted.family.space).holding(results._free_space.fixed, params)
     scan = _Scan(
         model, Refit.near(params, fitted, results.method, Search(space)), params, results._steps, list(decays.values())
     )
@@ -50,7 +55,7 @@ def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs:
     replicates = replicate(scan.statistics, model, params, reps, rng, n_jobs, fitted=fitted)
     warn(replicates.notes())
 
-    calendar, names, rows = model._source.table.calendar, model._source.recipe.series, rows.astype(int)
+    calendar, names, rows = model.source.table.calendar, model.source.recipe.series, rows.astype(int)
     columns = {
         "when": calendar.index[rows],
         "size": sizes,
@@ -59,7 +64,7 @@ def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs:
         "term": [_term(calendar, row, decay) for row, decay in zip(rows, scan.decays * len(names))],
     }
     index = pd.MultiIndex.from_product([names, decays], names=["series", "kind"])
-    frame = pd.DataFrame(columns, index if model._rules.several else index.droplevel("series"))
+    frame = pd.DataFrame(columns, index if model.sample.rules.several else index.droplevel("series"))
     frame.attrs["failed_refits"] = len(replicates.failures)
     return frame.sort_values(["pvalue", "statistic"], ascending=[True, False])
 

@@ -1,17 +1,22 @@
 """The likelihood ratio test, whose null law depends on where the restricted model lies in the full one."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
 from inarx.base.bootstrap import Refit, on_counts, replicate
-from inarx.base.specification import Search, Specification
 from inarx.estimation.chi_bar import chi_bar_sf
 from inarx.estimation.least_squares import least_squares
+from inarx.estimation.search import Search
 from inarx.inputs.options import listed
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 _REPS = 199
 # Log-likelihoods this close are equal, but for the optimiser's tolerance.
@@ -38,7 +43,7 @@ def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_
         )
     statistic = _statistic(full.llf - restricted.llf)
     normals = None
-    if not (full.model._ratio_has_chi2_law and restricted.model._ratio_has_chi2_law):
+    if not full.model.family.likelihood_kind == restricted.model.family.likelihood_kind == "full":
         _check_in_likelihood(full, restricted)
     elif reps is None and not _is_moved(full):
         # After append or apply the likelihoods are not at their maxima, so no χ² law holds then either.
@@ -63,18 +68,18 @@ def _statistic(gain: float) -> float:
 def _check_comparable(full: Any, restricted: Any) -> None:
     if full.method != "mle" or restricted.method not in ("mle", "fixed"):
         raise ValueError('A likelihood ratio needs maximum likelihood. Fit both models with method="mle".')
-    if (ties := full._fit.ties) is not None:
+    if (ties := full.record.ties) is not None:
         named = restricted.params.reindex(full.params.index, fill_value=0.0).to_numpy()
         if not np.allclose(ties[:, :-1] @ named, ties[:, -1]):
             raise ValueError("The restricted fit is not nested in this one, since it breaks this one's constraints.")
     first, second = full.model, restricted.model
-    if first._rules.counts != second._rules.counts:
+    if first.sample.rules.counts != second.sample.rules.counts:
         raise ValueError("A density and a probability have no likelihood ratio. Use the scores in inarx.compare.")
-    if not np.array_equal(first._y, second._y, equal_nan=True):
+    if not np.array_equal(first.sample.y, second.sample.y, equal_nan=True):
         raise ValueError("The two models were fitted to different data, so their likelihoods do not compare.")
-    if not np.array_equal(full._fitted_model._y, restricted._fitted_model._y, equal_nan=True):
+    if not np.array_equal(full.fitted_model.sample.y, restricted.fitted_model.sample.y, equal_nan=True):
         raise ValueError("The two sets of estimates come from different samples. Pass refit=True to append or apply.")
-    if not np.array_equal(first._used, second._used):
+    if not np.array_equal(first.sample.used, second.sample.used):
         cure = f"Build both with hold_back={max(first.hold_back, second.hold_back)}."
         if first.hold_back == second.hold_back:
             cure = "Their lags meet different missing values, so restrict the larger model with fit(fixed=...)."
@@ -85,8 +90,8 @@ def _check_in_likelihood(full: Any, restricted: Any) -> None:
     """Refuse a fixed value for a parameter that the likelihood leaves out, which the statistic would ignore."""
     if restricted.method == "fixed":
         return
-    idle = ~full.model.score_obs(full._valid).any(axis=0) & ~full._fit.fixed & ~full._fit.no_error
-    if held := [name for name in full.params.index[idle] if name in restricted.params.index[restricted._fit.fixed]]:
+    idle = ~full.model.score_obs(full.valid_params).any(axis=0) & ~full.record.fixed & ~full.record.no_error
+    if held := [name for name in full.params.index[idle] if name in restricted.params.index[restricted.record.fixed]]:
         raise ValueError(f"The likelihood does not depend on {listed(held)}. Use t_test or wald_test.")
 
 
@@ -97,16 +102,16 @@ def _embed(full: Any, restricted: Any) -> Array:
     `const`, the point is the one that gives each term of the likelihood the same value.
     """
     model, space = full.model, full._free_space
-    target, named = restricted.model._loglikeobs(restricted._valid), restricted.params
+    target, named = restricted.model.family.loglikeobs(restricted.valid_params), restricted.params
 
     def terms(params: Array) -> tuple[Array, Array]:
         try:
-            likelihood = model._likelihood(params)
+            likelihood = model.family.likelihood(params)
         except ValueError:
             return np.full(len(target), np.nan), np.zeros((len(target), len(params)))
         return likelihood.by_term(likelihood.terms), likelihood.by_term(likelihood.scores)
 
-    for others in (np.zeros(len(space.names)), full._valid):
+    for others in (np.zeros(len(space.names)), full.valid_params):
         start = space.nearest(np.array([named.get(name, other) for name, other in zip(space.names, others)]))
         with np.errstate(all="ignore"):
             if np.allclose(terms(start)[0], target, rtol=1e-11, atol=1e-11):
@@ -115,7 +120,7 @@ def _embed(full: Any, restricted: Any) -> Array:
             if np.allclose(terms(point)[0], target, rtol=_SAME_TERMS, atol=_SAME_TERMS):
                 return point
     raise ValueError(
-        f"The restricted {restricted.model._title} is not nested in this {model._title}: no parameters of this model "
+        f"The restricted {restricted.model.family.title} is not nested in this {model.family.title}: no parameters of this model "
         "give its likelihood. Pass reps= for a bootstrap test that needs no nesting, or use inarx.compare."
     )
 
@@ -127,9 +132,9 @@ def _tested_boundaries(full: Any, restricted: Any, point: Array) -> Array | None
     """
     space, free = full._free_space, ~full._free_space.fixed
     scores = full.model.score_obs(point)[:, free]
-    own = restricted.model.score_obs(restricted._valid)[:, ~restricted._free_space.fixed]
+    own = restricted.model.score_obs(restricted.valid_params)[:, ~restricted._free_space.fixed]
     norms = np.linalg.norm(scores, axis=0)
-    usual = np.linalg.norm(full.model.score_obs(full._valid)[:, free], axis=0)
+    usual = np.linalg.norm(full.model.score_obs(full.valid_params)[:, free], axis=0)
     if not (np.isfinite(scores).all() and np.isfinite(own).all() and (norms > 1e-3 * usual).all()):
         return None
     left, values, right = np.linalg.svd(scores / norms, full_matrices=False)
@@ -146,9 +151,9 @@ def _tested_boundaries(full: Any, restricted: Any, point: Array) -> Array | None
 
 
 def _bootstrap(full: Any, restricted: Any, statistic: float, reps: int, rng: Seed, n_jobs: int | None) -> float:
-    model, params = restricted.model, restricted._valid
-    larger = Refit(full._fitted_model, "mle", _search_of(full))
-    fitted = restricted._fitted_model
+    model, params = restricted.model, restricted.valid_params
+    larger = Refit(full.fitted_model, "mle", _search_of(full))
+    fitted = restricted.fitted_model
     smaller = Refit.near(params, fitted, "mle", _search_of(restricted))
     refitted = partial(_refitted_statistic, [(full.model, larger), (model, smaller)])
     replicates = replicate(refitted, model, params, reps, rng, n_jobs, fitted=fitted)
@@ -157,16 +162,16 @@ def _bootstrap(full: Any, restricted: Any, statistic: float, reps: int, rng: See
 
 
 def _search_of(results: Any) -> Search:
-    space = results._fit.restrict(results._fitted_model._space)
-    return Search(space.holding(results._free_space.fixed, results._valid))
+    space = results.record.restrict(results.fitted_model.family.space)
+    return Search(space.holding(results._free_space.fixed, results.valid_params))
 
 
 def _is_moved(results: Any) -> bool:
     """Whether the estimates come from other counts than those that the results hold."""
-    return not np.array_equal(results._fitted_model._y, results.model._y, equal_nan=True)
+    return not np.array_equal(results.fitted_model.sample.y, results.model.sample.y, equal_nan=True)
 
 
-def _refitted_statistic(refits: list[tuple[Specification, Refit]], y: Array, fitted_y: Array) -> float:
+def _refitted_statistic(refits: list[tuple[Model, Refit]], y: Array, fitted_y: Array) -> float:
     heights, is_same = [], np.array_equal(y, fitted_y, equal_nan=True)
     for model, refit in refits:
         estimate = refit.estimate(refit.on(fitted_y))

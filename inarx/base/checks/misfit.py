@@ -143,10 +143,10 @@ def misfit_notes(results: Any) -> list[Note]:
             return [Note(f"The fit could not be checked against its sample. {error}")]
         found = {name: "; ".join(results._complete_misfit(list(one.findings()))) for name, one in comparisons.items()}
         found = {name: findings for name, findings in found.items() if findings}
-        if found and results.model._pools_series and results.model._rules.several:
+        if found and results.model.family.pools_series and results.model.sample.rules.several:
             return [_pooled_note(found, len(comparisons))]
         for name, findings in found.items():
-            subject = f"the series {name!r}" if results.model._rules.several else "its sample"
+            subject = f"the series {name!r}" if results.model.sample.rules.several else "its sample"
             notes.append(Note(f"The fit contradicts {subject}: {findings}. {_advice(results, comparisons[name])}"))
     return notes
 
@@ -162,29 +162,31 @@ def _pooled_note(found: dict[str, str], count: int) -> Note:
 
 def _compare(results: Any) -> dict[str, Comparison]:
     model, y = results.model, results._observed
-    in_terms = model._in_rows(model._used).T
-    mean, variance = (values.T[in_terms] for values in model._moments(results._valid))
+    in_terms = model.sample.in_rows(model.sample.used).T
+    mean, variance = (values.T[in_terms] for values in model.family.moments(results.valid_params))
     zero = None
     # By Cantelli's inequality, P(0) ≤ σ²/(σ² + μ²). That spares large counts the making of their laws.
     if are_counts(y) and (not y.all() or np.max(variance / (variance + mean**2)) > _LEAST_GAP_IN_ZEROS):
         zero = results._zero_probabilities
-    series, rows = np.nonzero(model._used.reshape(len(model._y), -1).T)
+    series, rows = np.nonzero(model.sample.used.reshape(len(model.sample.y), -1).T)
     comparisons = {}
-    for number, name in enumerate(model._source.recipe.series):
+    for number, name in enumerate(model.source.recipe.series):
         if np.count_nonzero(own := series == number) >= _FEWEST_TERMS:
             own_zero = None if zero is None else zero[own]
-            comparisons[name] = Comparison(rows[own], y[own], mean[own], variance[own], own_zero, model._rules.counts)
+            comparisons[name] = Comparison(
+                rows[own], y[own], mean[own], variance[own], own_zero, model.sample.rules.counts
+            )
     return comparisons
 
 
 def _advice(results: Any, comparison: Comparison) -> str:
     """What to do about a misfit, from its likeliest cause."""
     model = results.model
-    if results.method == "fixed" or not np.array_equal(model._y, model._source.training.y, equal_nan=True):
+    if results.method == "fixed" or not np.array_equal(model.sample.y, model.source.training.y, equal_nan=True):
         return "The parameters were not estimated on this sample, so fit the model to it."
-    if results._fit.fixed.any() or results._fit.ties is not None:
+    if results.record.fixed.any() or results.record.ties is not None:
         return f"Free the fixed parameters, or try {_better_model(model, comparison)}."
-    better = _better_model(model, comparison) + (" for this series alone" if model._rules.several else "")
+    better = _better_model(model, comparison) + (" for this series alone" if model.sample.rules.several else "")
     if _estimator_may_be_at_fault(results, comparison):
         return (
             f'The estimates by {METHOD_NAMES[results.method]} may be at fault, so fit with method="mle". If the misfit '
@@ -192,7 +194,7 @@ def _advice(results: Any, comparison: Comparison) -> str:
         )
     if (row := _lone_outlier(comparison)) is not None:
         return (
-            f"One value, at {model._source.table.calendar.label(row)}, accounts for it. Set it to NaN if it is an "
+            f"One value, at {model.source.table.calendar.label(row)}, accounts for it. Set it to NaN if it is an "
             "error, or give it a pulse() term: detect_interventions() finds such terms."
         )
     return f"Try {better}."
@@ -201,9 +203,9 @@ def _advice(results: Any, comparison: Comparison) -> str:
 def _estimator_may_be_at_fault(results: Any, comparison: Comparison) -> bool:
     """Whether the likelihood could mend the misfit. It cannot give a Poisson law a variance above its mean."""
     model = results.model
-    if results.method == "mle" or "mle" not in model._methods:
+    if results.method == "mle" or "mle" not in tuple(model.estimators):
         return False
-    if comparison.level_is_off or not model._space.contains(results._fit.params):
+    if comparison.level_is_off or not model.family.space.contains(results.record.params):
         return True
     if not comparison.counts:
         return bool(comparison.dispersion_side)
@@ -229,7 +231,7 @@ def _better_model(model: Any, comparison: Comparison) -> str:
     y, mean = comparison.y, comparison.mean
     if not are_counts(y):
         return "other orders or a differenced series, which plot_correlogram helps to choose"
-    if model._source.recipe.rules.bounded:
+    if model.source.recipe.rules.bounded:
         # Any other law would let the counts pass their trials.
         can_widen = max(comparison.dispersion_side, comparison.zeros_side) > 0 and "dispersion" not in model.param_names
         return 'distribution="betabinomial"' if can_widen else _MORE_TERMS
@@ -238,8 +240,8 @@ def _better_model(model: Any, comparison: Comparison) -> str:
     order = "" if is_dependent else "order=0, "
     # The residuals' variance as a multiple of a Poisson law's. A wrong level would spoil them, so then the sample's.
     index = y.var() / y.mean() if comparison.level_is_off else np.mean((y - mean) ** 2) / y.mean()
-    has_regressors = not model._rules.labels and bool(np.ptp(model._in_rows(model._x), axis=0).any())
-    can_be_free = y.max() <= _SMALL_COUNT and not has_regressors and model._exposure is None
+    has_regressors = not model.sample.rules.labels and bool(np.ptp(model.sample.in_rows(model.sample.x), axis=0).any())
+    can_be_free = y.max() <= _SMALL_COUNT and not has_regressors and model.sample.exposure is None
     free_law = f'INAR({order}innovation="nonparametric")' if can_be_free else None
 
     if comparison.zeros_side > 0 and _is_zero_inflated(comparison, index):
@@ -248,7 +250,7 @@ def _better_model(model: Any, comparison: Comparison) -> str:
         choices = [f'INAR({order}innovation="compoisson")', "ARMA (whose variance is not tied to its mean)"]
     elif comparison.zeros_side < 0 and comparison.dispersion_side >= 0 and free_law:
         choices = [free_law]
-    elif index < _DISPERSION_RATIO and comparison.dispersion_side <= 0 and model._rules.counts:
+    elif index < _DISPERSION_RATIO and comparison.dispersion_side <= 0 and model.sample.rules.counts:
         choices = [f'INAR({order}innovation="poisson")']
     elif is_dependent:
         choices = ['INGARCH(distribution="negbin")']
@@ -268,6 +270,6 @@ def _is_zero_inflated(comparison: Comparison, index: float) -> bool:
 
 
 def _is_this_model(choice: str, model: Any) -> bool:
-    law = model._options.get("innovation", model._options.get("distribution"))
-    drops_lags = "order=0" in choice and len(model._lags) > 0
+    law = model.options.get("innovation", model.options.get("distribution"))
+    drops_lags = "order=0" in choice and len(model.sample.lags) > 0
     return choice.startswith(f"{type(model).__name__}(") and f'"{law}"' in choice and not drops_lags

@@ -3,14 +3,18 @@
 A test needs only the span of the derivatives, so plain differences stand in for them, with no divisor.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from inarx._typing import Array
-from inarx.base.specification import Specification
 from inarx.estimation.space import Space
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 # The most that a step may move a conditional mean, in standard deviations, or the logarithm of a variance.
 _LARGEST_MOVE = 3e-4
@@ -18,9 +22,9 @@ _LARGEST_MOVE = 3e-4
 _RANK = 1e-6
 
 
-def small_steps(model: Specification, params: Array, space: Space) -> Array:
+def small_steps(model: Model, params: Array, space: Space) -> Array:
     """For each parameter, a step that moves the predictions only a little, whatever its units."""
-    mean, variance = model._moments(params)
+    mean, variance = model.family.moments(params)
     steps = 1e-4 * np.maximum(np.abs(params), 0.1)
     moves = variance > 1e-9 * np.nanmean(variance)
     for i in np.flatnonzero(~space.fixed):
@@ -28,7 +32,7 @@ def small_steps(model: Specification, params: Array, space: Space) -> Array:
             step = np.where(np.arange(len(params)) == i, steps, 0.0)
             trial = params + step if space.contains(params + step) else space.nearest(params - step)
             with np.errstate(all="ignore"):
-                other_mean, other_variance = model._moments(trial)
+                other_mean, other_variance = model.family.moments(trial)
                 move = np.abs(other_mean - mean) / np.sqrt(variance) + np.abs(np.log(other_variance / variance))
             if (largest := move[moves].max(initial=0.0)) <= _LARGEST_MOVE:
                 break
@@ -54,7 +58,7 @@ class Span(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, columns: Array) -> "Span":
+    def of(cls, columns: Array) -> Span:
         norms = np.linalg.norm(columns, axis=0)
         if not (kept := norms > 1e-12 * np.sqrt(len(columns))).any():
             return cls(np.empty((len(columns), 0)), np.empty((len(norms), 0)))
@@ -79,13 +83,15 @@ class Residuals(NamedTuple):
     span: Span
 
 
-def residuals(model: Specification, params: Array, pairs: list[tuple[Array, Array]]) -> list[Residuals]:
+def residuals(model: Model, params: Array, pairs: list[tuple[Array, Array]]) -> list[Residuals]:
     """The Pearson residuals of each series, with what the estimates could have taken out of them."""
-    y, used = (values.reshape(len(values), -1) for values in (model._y, model._used))
+    y, used = (values.reshape(len(values), -1) for values in (model.sample.y, model.sample.used))
     mean, variance, *slopes = np.zeros((2 + len(pairs), *y.shape))
-    mean[model._rows], variance[model._rows] = (values.reshape(model.nobs, -1) for values in model._moments(params))
+    mean[model.sample.rows], variance[model.sample.rows] = (
+        values.reshape(model.nobs, -1) for values in model.family.moments(params)
+    )
     for slope, (up, down) in zip(slopes, pairs):
-        slope[model._rows] = (model._moments(up)[0] - model._moments(down)[0]).reshape(model.nobs, -1)
+        slope[model.sample.rows] = (model.family.moments(up)[0] - model.family.moments(down)[0]).reshape(model.nobs, -1)
     # A count with no variance is certain, and tells nothing about the others.
     varies = used & (variance > 0)
     weights = np.where(varies, variance, np.inf) ** -0.5

@@ -17,14 +17,14 @@ from inarx.inputs.options import listed
 def wald_test_terms(
     results: Any, skip_single: bool, extra: Iterable[tuple[str, Any]], combined: Iterable[str]
 ) -> WaldTestResults:
-    terms = results.model._term_restrictions()
+    terms = results.model.term_restrictions()
     tested = {term: matrix for term, matrix in terms.items() if len(matrix) > 1 or not skip_single}
     for word in [combined] if isinstance(combined, str) else combined:
         if not (matrices := [matrix for term, matrix in terms.items() if word in term]):
             raise ValueError(f"combine_terms has {word!r}, which is in no term. The terms are {listed(terms)}.")
         tested[word] = np.vstack(matrices)
     rows = {
-        term: _row(results, matrix, bool(matrix[:, results._fit.no_error].any())) for term, matrix in tested.items()
+        term: _row(results, matrix, bool(matrix[:, results.record.no_error].any())) for term, matrix in tested.items()
     }
     rows |= {name: _row(results, hypothesis) for name, hypothesis in extra}
     if not terms and not rows:
@@ -46,13 +46,13 @@ def t_test_pairwise(
     results: Any, term: str, method: str, alpha: float, labels: Iterable[str] | None
 ) -> MultiCompResult:
     codings = {
-        results.model._coefficient_prefix(role) + name: coding
-        for role, design in results.model._source.designs.items()
+        results.model.coefficient_prefix(role) + name: coding
+        for role, design in results.model.source.designs.items()
         for name, coding in design.codings.items()
     }
     if term not in codings:
         raise ValueError(f"{term!r} is not a categorical term of the formula. Those are: {listed(codings)}.")
-    coding, coefficients = codings[term].to_numpy(), results.model._term_restrictions()[term]
+    coding, coefficients = codings[term].to_numpy(), results.model.term_restrictions()[term]
     if len(coefficients) != coding.shape[1]:
         raise ValueError(f"{term!r} has coefficients for several series or components. Name those to test in t_test.")
     levels = list(codings[term].index if labels is None else labels)
@@ -75,12 +75,12 @@ def t_test_pairwise(
 def restrictions_by_name(model: Any) -> dict[str, Array]:
     """The restrictions of each term, found by the names of its columns among those of the parameters."""
     identity, restrictions = np.eye(len(model.param_names)), {}
-    for role, design in model._source.designs.items():
-        if model._rules.labels:
+    for role, design in model.source.designs.items():
+        if model.sample.rules.labels:
             # Each label has one of the leading parameters, and labels have no effect if those are equal.
             states = identity[: len(design.levels) if design.variables else 0]
             return {design.variables[0]: np.diff(states, axis=0)} if len(states) > 1 else {}
-        prefix = model._coefficient_prefix(role)
+        prefix = model.coefficient_prefix(role)
         in_terms = {column for columns in design.terms.values() for column in columns}
         terms = {column: [column] for column in design.names if column not in in_terms} | design.terms
         for term, columns in terms.items():

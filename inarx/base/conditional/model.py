@@ -25,8 +25,7 @@ from inarx.base.conditional.stepping import (
     simulate_hooks,
 )
 from inarx.base.effects.response import Response
-from inarx.base.model import Model
-from inarx.base.specification import Search, Simulation
+from inarx.base.specification import HookedModel, Search, Simulation
 from inarx.estimation.chain import Inner, chain_rule
 from inarx.estimation.differences import two_derivatives_by_differences
 from inarx.estimation.estimate import Equations, Estimate
@@ -52,7 +51,7 @@ _DATA_KEYWORDS = {"exog", "exposure", "trials", "hold_back", "constant", *MODEL_
 _ACF_PATHS, _ACF_STEPS = 50, 4000
 
 
-class ConditionalModel(Model):
+class ConditionalModel(HookedModel):
     """Given the past, a count follows `law` with a mean that a state determines.
 
     A subclass writes `layout`, `initial_state`, `mean` and `update`. The likelihood, least squares, checks,
@@ -81,7 +80,7 @@ class ConditionalModel(Model):
         The number of periods that run before a generated sample, so that its start is forgotten.
     """
 
-    _rules = Rules(constant="never", trials=True)
+    rules = Rules(constant="never", trials=True)
     law: Any = "poisson"
     vectorized: ClassVar[bool] = False
     burn_in: ClassVar[int] = 500
@@ -108,7 +107,7 @@ class ConditionalModel(Model):
         **table_options: Unpack[TableOptions],
     ) -> None:
         chosen = self.law if distribution is None else distribution
-        self.law = read_law("distribution", chosen, allow_bounded=self._rules.trials)
+        self.law = read_law("distribution", chosen, allow_bounded=self.rules.trials)
         super().__init__(
             endog,
             exog,
@@ -415,7 +414,7 @@ class ConditionalModel(Model):
         # A filter runs up to the last observed count.
         y[-1] = 1.0
         table = Table(IntegerCalendar(length=len(y)), y, {}, rows.sizes)
-        model = self._on(replace(self._source, table=table, matrices=dict(rows.matrices)))
+        model = self.on(replace(self._source, table=table, matrices=dict(rows.matrices)))
         model._used = np.ones(y.shape, bool)
         return model
 
@@ -446,7 +445,7 @@ class ConditionalModel(Model):
 
     def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
         counts = self._simulate_future(params, horizon, simulation)[0]
-        return counts if self._rules.several else counts[0]
+        return counts if self.rules.several else counts[0]
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         """The steps whose means no future count affects are exact. The later ones are simulated."""

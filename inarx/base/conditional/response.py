@@ -37,7 +37,8 @@ class ConditionalResponse(Response):
     def __init__(
         self, model: Any, *, linear: bool = False, meaning: str | None = None, log_scale: bool = False
     ) -> None:
-        super().__init__(model, meaning=meaning, log_scale=log_scale)
+        super().__init__(model.family, meaning=meaning, log_scale=log_scale)
+        self.model = model
         self._linear, self._burn_in = linear, BURN_INS[0]
         rows = model._periods[: model._end]
         # A period without trials has no term, and the recursion needs at least one.

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from inarx._limits import check_paths, check_size
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
-from inarx.base.specification import Simulation
+from inarx.base.futures import Simulation, predict_laws, simulate_paths
 from inarx.inputs.options import listed, read_flag, read_real, read_whole
 from inarx.inputs.tables.future import Horizon
 
@@ -38,20 +38,22 @@ class Counterfactual:
 
     def __init__(self, results: Any, before: Any, horizon: Horizon, simulation: Simulation) -> None:
         """`before` is the model on the rows before the start, since the policy has touched the later counts."""
-        model, source, start = results.model, results.model._source, len(before.endog)
-        self._names, self._several = list(source.recipe.series), model._rules.several
-        self._title, self._start, self.index = model._title, start, horizon.calendar.index
+        model, source, start = results.model, results.model.source, len(before.endog)
+        self._names, self._several = list(source.recipe.series), model.sample.rules.several
+        self._title, self._start, self.index = model.family.title, start, horizon.calendar.index
         shape = len(self._names), horizon.steps
         check_paths(shape[0] * shape[1] * simulation.repetitions, "The counterfactual")
         # The model runs through the earlier rows once for each draw of the parameters.
         cure = "Apply the results to the later rows alone, with apply()."
         check_size("The counterfactual", before.endog.size, "the counts before its start", 5_000_000, cure)
 
-        prediction = before._predict_with_closures(results._valid, horizon, simulation)
+        prediction = predict_laws(before.family, results.valid_params, horizon, simulation)
         self._expected = prediction.periods.mean.reshape(shape)
         self._paths, notes = _paths_over_draws(results, before, horizon, simulation)
 
-        counts = np.where(source.table.closed.T, 0.0, model._y.T).reshape(shape[0], -1)[:, : start + horizon.steps]
+        counts = np.where(source.table.closed.T, 0.0, model.sample.y.T).reshape(shape[0], -1)[
+            :, : start + horizon.steps
+        ]
         self._history, self._calendar = counts, source.table.calendar.window(0, start + horizon.steps)
         self._observed = counts[:, start:]
         if missing := int(np.isnan(self._observed).sum()):
@@ -155,7 +157,7 @@ def _paths_over_draws(results: Any, before: Any, horizon: Horizon, simulation: S
     draws, notes = _draw_parameters(results, min(_DRAWS, simulation.repetitions), simulation.rng)
     each, series = (
         Simulation(-(-simulation.repetitions // len(draws)), simulation.rng),
-        len(before._source.recipe.series),
+        len(before.source.recipe.series),
     )
     paths, failures = [], []
     with warnings.catch_warnings():
@@ -163,7 +165,7 @@ def _paths_over_draws(results: Any, before: Any, horizon: Horizon, simulation: S
         warnings.simplefilter("ignore", InarxWarning)
         for params in draws:
             try:
-                paths.append(before._simulate(params, horizon, each).reshape(series, horizon.steps, -1))
+                paths.append(simulate_paths(before.family, params, horizon, each).reshape(series, horizon.steps, -1))
             except ValueError as error:
                 failures.append(str(error))
     if 2 * len(failures) > len(draws):
@@ -197,6 +199,6 @@ def _draw_parameters(results: Any, count: int, rng: np.random.Generator) -> tupl
             "counterfactual has no interval. Use a smaller model."
         )
     notes = []
-    if held := [name for name, lacks in zip(space.names, results._fit.no_error & ~results._fit.fixed) if lacks]:
+    if held := [name for name, lacks in zip(space.names, results.record.no_error & ~results.record.fixed) if lacks]:
         notes.append(Note(f"There is no standard error for {listed(held)}, so the intervals take that as known."))
     return np.array(draws), notes

@@ -49,7 +49,7 @@ class MarginalEffects:
                 return np.hstack([np.where(weights, one, 0.0).sum(axis=over) / weights.sum(axis=over) for one in cells])
 
         if at == "all":
-            self.margeff, self._errors = added_up(results._valid, 1), None
+            self.margeff, self._errors = added_up(results.valid_params, 1), None
         else:
             self.margeff, slopes = results._estimates.propagate(lambda params: added_up(params, (0, 1)))
             unknown = lack_errors(results, regressors).repeat(len(groups))
@@ -89,7 +89,7 @@ class MarginalEffects:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of the effects, with a note on what they are effects on."""
         model, options, frame = self._results.model, self.margeff_options, self.summary_frame(alpha)
-        left = [("Dep. Variable", model.endog_names), ("Model", model._title)]
+        left = [("Dep. Variable", model.endog_names), ("Model", model.family.title)]
         head = pairs_table(left, [("Method", options["method"]), ("At", options["at"])], "Marginal Effects")
         rows = [
             [number(value), number(error), number(z, 3), f"{p:.3f}", number(low, 3), number(high, 3)]
@@ -97,8 +97,8 @@ class MarginalEffects:
         ]
         letter = "t" if self._results.use_t else "z"
         headers = [frame.columns[0], "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        per = "trial" if model._source.recipe.rules.bounded else "unit of exposure"
-        subject = "mean" if model._exposure is None else f"mean per {per}"
+        per = "trial" if model.source.recipe.rules.bounded else "unit of exposure"
+        subject = "mean" if model.sample.exposure is None else f"mean per {per}"
         note = f"These are effects on the same period's {subject}, given the past. effects() has the long run."
         return _Summary([head, TextTable(rows, headers, self.names)], [note])
 
@@ -125,7 +125,11 @@ class _Margins:
         model = results.model
         self._response, self._method, self._dummy, self._count = results._response, method, dummy, count
         self._sample = self._response.matrices
-        self._sizes = 1.0 if model._exposure is None else model._in_rows(model._exposure).reshape(model.nobs, -1)
+        self._sizes = (
+            1.0
+            if model.sample.exposure is None
+            else model.sample.in_rows(model.sample.exposure).reshape(model.nobs, -1)
+        )
         self._point = {role: matrix.copy() for role, matrix in self._sample.items()}
         centre = _CENTRES.get(at, lambda values: values)
         for regressor in self._response.regressors(join_lags=False):

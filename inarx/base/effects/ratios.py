@@ -20,14 +20,14 @@ class LogRatios(NamedTuple):
 
 def groups_of(response: Response) -> dict[str, Array]:
     """The series that an effect adds up, by the suffix of its name: all, and each one with coefficients of its own."""
-    names = response.model._source.recipe.series
+    names = response.sample.series
     alone = {f"[{name}]": row for name, row in zip(names, np.eye(len(names)))} if response.by_series else {}
     return {"": np.ones(len(names)), **alone}
 
 
 def lack_errors(results: Any, regressors: Sequence[Regressor]) -> Array:
     """Marks the regressors whose coefficients were all held, or of which the data leave one without an error."""
-    fit = results._fit
+    fit = results.record
     if results.method == "fixed" or not fit.no_error.any():
         return np.full(len(regressors), results.method == "fixed")
     own = [regressor.coefficients(results.model.param_names) for regressor in regressors]

@@ -1,9 +1,11 @@
 """How the mean of a model responds to its regressors. Every kind of effect is worked out from a `Response`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import signal
@@ -13,6 +15,10 @@ from inarx.base.effects.delta import Estimates, Uncertain
 from inarx.base.effects.regressors import Regressor, Shifts, each_scenario, regressors_of
 from inarx.dynamics.autoregression import Autoregression
 from inarx.estimation.predictor import Predictor
+
+if TYPE_CHECKING:
+    from inarx.base.family import Family
+    from inarx.base.model import Model
 
 NOT_STATIONARY = "The model is not stationary, so it has no long run."
 
@@ -44,23 +50,24 @@ class Response:
     by_series = False
     lasting: Collection[str] = ()
 
-    def __init__(self, model: Any, *, meaning: str | None = None, log_scale: bool = False) -> None:
-        self.model = model
+    def __init__(self, family: Family, *, meaning: str | None = None, log_scale: bool = False) -> None:
+        self.family = family
+        self.sample = family.sample
         self.meaning, self.log_scale = meaning or self.meaning, log_scale or self.log_scale
         # The cells that have a term in the fit, by row and series.
-        self.used: Array = model._in_rows(model._used).reshape(model.nobs, -1)
+        self.used: Array = self.sample.in_rows(self.sample.used).reshape(self.sample.nobs, -1)
 
     def regressors(self, *, join_lags: bool = True) -> list[Regressor]:
-        return regressors_of(self.model._source, join_lags=join_lags)
+        return regressors_of(self.sample.source, join_lags=join_lags)
 
     @cached_property
     def matrices(self) -> dict[str, Array]:
         """By role, the regressors in the rows of the fit. A middle axis, if any, runs over the series."""
-        return {role: self.model._in_rows(matrix) for role, matrix in self.model._source.matrices.items()}
+        return {role: self.sample.in_rows(matrix) for role, matrix in self.sample.source.matrices.items()}
 
-    def model_before(self, start: int, lasting: Mapping[str, Any]) -> Any:
+    def model_before(self, model: Model, start: int, lasting: Mapping[str, Any]) -> Model:
         """The model on the rows before `start`, with new values for some of its `lasting` regressors."""
-        return self.model._on(self.model._source.head(start))
+        return model.on(model.source.head(start))
 
     def is_stable(self, params: Array) -> bool:
         """Whether the recursion is stable, where the valid region does not see to that."""
@@ -68,15 +75,21 @@ class Response:
 
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         """Each period's mean given the observed past, when the regressors are shifted in that period alone."""
-        model, source, means = self.model, self.model._source, []
-        if model._counts_feed_back():
-            raise NotImplementedError(f"{model._title} does not say how its mean responds to a regressor.")
+        family, sample = self.family, self.sample
+        if family.counts_feed_back:
+            raise NotImplementedError(f"{family.title} does not say how its mean responds to a regressor.")
+        means = []
         for scenario in each_scenario(shifts):
-            matrices = {role: matrix.copy() for role, matrix in source.matrices.items()}
+            matrices = {role: matrix.copy() for role, matrix in sample.matrices.items()}
             for role, shift in scenario.items():
-                matrices[role][model._rows] += shift
-            means.append(model._on(replace(source, matrices=matrices))._moments(params)[0].reshape(self.used.shape))
+                matrices[role][sample.rows] += shift
+            shifted = family.on(replace(sample, source=replace(sample.source, matrices=matrices)))
+            means.append(shifted.moments(params)[0].reshape(self.used.shape))
         return np.array(means)
+
+    def regressor_filter(self, params: Array) -> tuple[Array, Array]:
+        """The polynomials b and a such that a regressor x moves the conditional mean by b(L)/a(L)·x."""
+        return np.ones(1), np.ones(1)
 
     def settled(self, params: Array, shifts: Shifts) -> Array:
         """The expected counts, when the regressors have been shifted for so long that the start is forgotten."""
@@ -104,7 +117,7 @@ class Response:
         return (means if self.used.all() else np.where(self.used, means, 0.0)).sum(axis=-2)
 
     def _fitted(self, params: Array) -> Array:
-        return self.model._moments(params)[0].reshape(self.used.shape)
+        return self.family.moments(params)[0].reshape(self.used.shape)
 
     def _weights(self, params: Array, steps: int) -> Array:
         return self._carry(params, np.outer(np.arange(steps + 1) == 0, np.ones(self.used.shape[1])))
@@ -130,7 +143,7 @@ class MultiplicativeResponse(Response):
     long_run_totals = immediate_totals
 
     def _factors(self, params: Array, shifts: Shifts) -> Array:
-        return np.exp(shifts["exog"] @ self.model._layout.split(params).beta)[..., None]
+        return np.exp(shifts["exog"] @ self.family.layout.split(params).beta)[..., None]
 
 
 class AdditiveResponse(Response):
@@ -138,11 +151,18 @@ class AdditiveResponse(Response):
 
     meaning = "A regressor's coefficient is the change in the level of the series when it rises by 1."
 
+    def __init__(self, family: Family, polynomials: Callable[[Array], tuple[Array, Array]]) -> None:
+        super().__init__(family)
+        self._polynomials = polynomials
+
+    def regressor_filter(self, params: Array) -> tuple[Array, Array]:
+        return self._polynomials(params)
+
     def immediate(self, params: Array, shifts: Shifts) -> Array:
-        return self._fitted(params) + (shifts["exog"] @ self.model._layout.split(params).beta)[..., None]
+        return self._fitted(params) + (shifts["exog"] @ self.family.layout.split(params).beta)[..., None]
 
     def _weights(self, params: Array, steps: int) -> Array:
-        autoregression, moving_average = self.model._regressor_filter(params)
+        autoregression, moving_average = self.regressor_filter(params)
         return signal.lfilter(moving_average, autoregression, signal.unit_impulse(steps + 1))[:, None]
 
 
@@ -160,13 +180,13 @@ class ThinningResponse(Response):
 
     def __init__(
         self,
-        model: Any,
+        family: Family,
         predictors: Sequence[Predictor],
         parts: Callable[[Array], Sequence[tuple[Autoregression, Array]]],
     ) -> None:
-        super().__init__(model, meaning=None if len(model._lags) else MultiplicativeResponse.meaning)
-        self.parts, self.by_series = parts, model._rules.several
-        self._predictors = [predictor.rows(model._rows) for predictor in predictors]
+        super().__init__(family, meaning=None if family.counts_feed_back else MultiplicativeResponse.meaning)
+        self.parts, self.by_series = parts, self.sample.rules.several
+        self._predictors = [predictor.rows(self.sample.rows) for predictor in predictors]
 
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         rates, factors = self._arrivals(params, shifts)

@@ -20,9 +20,9 @@ from inarx.base.effects.margins import MarginalEffects
 from inarx.base.effects.ratios import LogRatios, log_ratios
 from inarx.base.effects.regressors import Column, Regressor, raising
 from inarx.base.effects.response import NoLongRunError, Response
+from inarx.base.futures import Simulation
 from inarx.base.inference import Inference
 from inarx.base.ranges import position_of
-from inarx.base.specification import Simulation
 from inarx.base.summary import TextTable, number
 from inarx.inputs.options import listed, read_flag, read_real, read_rng, read_whole
 
@@ -104,7 +104,7 @@ class Effects(Inference):
         texts = list(expression.values() if isinstance(expression, Mapping) else np.ravel(np.array(expression, object)))
         if not texts:
             raise ValueError("nlcom needs an expression.")
-        fit, names = self._fit, self.model.param_names
+        fit, names = self.record, self.model.param_names
         values, gradients = map(np.array, zip(*(expressions.evaluate(text, names, fit.params) for text in texts)))
         errors = np.linalg.norm(gradients @ self._estimates.directions, axis=1)
         # A parameter that is fixed or pinned to a boundary counts as known, unlike one that is not identified.
@@ -139,24 +139,24 @@ class Effects(Inference):
         -------
         Series, or a DataFrame with a column a series
         """
-        steps, source = read_whole("steps", steps, 0, MAX_STEPS), self.model._source
+        steps, source = read_whole("steps", steps, 0, MAX_STEPS), self.model.source
         series, regressors = list(source.recipe.series), {one.name: one for one in self._regressors}
         if isinstance(impulse, str) and impulse in regressors:
             longest = min(max(column.lag for column in regressors[impulse].columns), steps)
             shifts = raising(
                 self._response.matrices, [[], *(regressors[impulse].at_lag(lag) for lag in range(longest + 1))]
             )
-            responses = self._response.after_pulse(self._valid, steps, shifts)
+            responses = self._response.after_pulse(self.valid_params, steps, shifts)
         elif impulse in series or (isinstance(impulse, Integral) and 0 <= int(impulse) < len(series)):
             place = series.index(impulse) if isinstance(impulse, str) else int(impulse)
-            responses = self._response.after_surprise(self._valid, steps, place)
+            responses = self._response.after_surprise(self.valid_params, steps, place)
         else:
             raise ValueError(
                 f"impulse must be a series or a regressor: {listed([*series, *regressors])}; got {impulse!r}."
             )
         responses = responses.cumsum(axis=0) if read_flag("cumulative", cumulative) else responses
-        responses = responses if self.model._rules.several else responses[:, 0]
-        return self.model._label(responses, pd.RangeIndex(steps + 1, name="step"))
+        responses = responses if self.model.sample.rules.several else responses[:, 0]
+        return self.model.sample.label(responses, pd.RangeIndex(steps + 1, name="step"))
 
     def counterfactual(
         self, changes: Any, start: Any = None, end: Any = None, *, repetitions: int = 4000, rng: Seed = None
@@ -178,7 +178,7 @@ class Effects(Inference):
         rng : int or Generator, optional
             Their seed. By default it is fixed, so that a result repeats.
         """
-        source, length = self.model._source, len(self.model._y)
+        source, length = self.model.source, len(self.model.sample.y)
         changes, label = Changes.read(source, changes, self._response.lasting), source.table.calendar.label
         last = length - 1 if end is None else position_of(source.table.calendar, end, "end")
         first = (
@@ -195,7 +195,7 @@ class Effects(Inference):
         if not first <= last < length:
             raise ValueError(f"end must lie in the sample, from {label(first)} to {label(length - 1)}; got {end!r}.")
         simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng))
-        before = self._response.model_before(first, changes.lasting)
+        before = self._response.model_before(self.model, first, changes.lasting)
         return Counterfactual(self, before, changes.horizon(source, first, last + 1), simulation)
 
     # What the methods above share.
@@ -204,15 +204,15 @@ class Effects(Inference):
     def _response(self) -> Response:
         if not self.nobs:
             raise ValueError("Too few values: effects are added up over the sample, and no count of it has a term.")
-        return self.model._mean_response()
+        return self.model.family.response()
 
     @cached_property
     def _regressors(self) -> list[Regressor]:
-        return [] if self.model._rules.labels else self._response.regressors()
+        return [] if self.model.sample.rules.labels else self._response.regressors()
 
     @cached_property
     def _estimates(self) -> Estimates:
-        return Estimates.of(self._valid, self._fit.cov, self._fitted_model._space)
+        return Estimates.of(self.valid_params, self.record.cov, self.fitted_model.family.space)
 
     @property
     def _degrees(self) -> int | None:
@@ -220,8 +220,10 @@ class Effects(Inference):
 
     def _require_regressors(self) -> list[Regressor]:
         if not self._regressors:
-            cure = "Its labels choose among regimes." if self.model._rules.labels else 'Add some, as in "y ~ law".'
-            raise ValueError(f"This {self.model._title} model has no regressors, and so no effects. {cure}")
+            cure = (
+                "Its labels choose among regimes." if self.model.sample.rules.labels else 'Add some, as in "y ~ law".'
+            )
+            raise ValueError(f"This {self.model.family.title} model has no regressors, and so no effects. {cure}")
         return self._regressors
 
     def _ratio_columns(self, ratios: LogRatios, alpha: float) -> Array:
@@ -240,7 +242,7 @@ class Effects(Inference):
         if not self.nobs or not self._regressors:
             return None, []
         meaning, shown = self._response.meaning, [one for one in self._regressors if not one.periodic]
-        if not self.model._rules.counts:
+        if not self.model.sample.rules.counts:
             return None, [meaning]
         if not 0 < len(shown) <= _MOST_IN_SUMMARY:
             return None, [f"{meaning} effects() has each regressor's immediate and long-run ratio."]
@@ -279,7 +281,7 @@ class Effects(Inference):
         """The regressors' coefficients as exp(coef), and the other parameters as they are."""
         chosen, names, letter = self._exponentiated(), np.array(self.model.param_names), "t" if self.use_t else "z"
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.where(chosen, np.exp(self._fit.params), self._fit.params)
+            values = np.where(chosen, np.exp(self.record.params), self.record.params)
             limits = np.where(chosen[:, None], np.exp(self._intervals(alpha)), self._intervals(alpha))
             errors = np.where(chosen, values, 1.0) * self._bse
         rows = np.array(

@@ -13,8 +13,7 @@ from inarx._limits import FLAT_LIKELIHOOD, check_cells, check_rows
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import AdditiveResponse
-from inarx.base.model import Model
-from inarx.base.specification import Simulation
+from inarx.base.specification import HookedModel, Simulation
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters, lags_in
 from inarx.estimation.likelihood import Likelihood
@@ -57,7 +56,7 @@ _EDGE_STEPS = 40
 _FAR_WORSE = 1.5
 
 
-class ARMA(Model):
+class ARMA(HookedModel):
     """Regression with Gaussian ARMA errors, on the series or on its differences.
 
     With the differencing Δ and white noise ε_t of variance ``sigma2``::
@@ -91,9 +90,9 @@ class ARMA(Model):
         Refused, since the model has no rate to scale.
     """
 
-    _rules = Rules(counts=False, constant="always", exposure=False)
+    rules = Rules(counts=False, constant="always", exposure=False)
     _methods = ("mle", "cls", "yule_walker")
-    _results_class = ARMAResults
+    results_class = ARMAResults
 
     def __init__(
         self,
@@ -429,7 +428,7 @@ class ARMA(Model):
         return self._in_rows(self._y) - resid, self._layout.split(valid).sigma2 * ratio
 
     def _mean_response(self) -> AdditiveResponse:
-        return AdditiveResponse(self)
+        return AdditiveResponse(self.family, self._polynomials)
 
     def _one_step(self, params: Array) -> Laws:
         return NormalLaws(*self._moments(params))
@@ -462,9 +461,6 @@ class ARMA(Model):
     def _polynomials(self, params: Array) -> tuple[Array, Array]:
         """φ(L)Δ(L) and θ(L)."""
         return np.convolve(self._ar.dense(params), self._differencing.polynomial), self._ma.dense(params)
-
-    def _regressor_filter(self, params: Array) -> tuple[Array, Array]:
-        return self._polynomials(params)
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         """The ARMA part starts from its stationary law, and the levels before the sample are zero."""

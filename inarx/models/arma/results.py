@@ -32,9 +32,9 @@ class ARMAResults(Results):
     @cached_property
     def _fitted(self) -> Array:
         """Where another point stands in for least squares estimates, these keep the residuals that they minimised."""
-        model, params = self.model, self._fit.params
+        model, params = self.model, self.record.params
         fitted = model._moments(params)[0]
-        if not np.array_equal(params, self._valid) and self._fit.method == "cls":
+        if not np.array_equal(params, self.valid_params) and self.record.method == "cls":
             recursion = model._recursion
             fitted[recursion.rows[model._used]] = model._y[recursion.rows] - recursion.residuals(params)[0]
         return fitted
@@ -47,42 +47,42 @@ class ARMAResults(Results):
     @property
     def polynomial_ar(self) -> pd.Series:
         """The coefficients of φ(L) = 1 − Σφ_j L^j, by lag from 0."""
-        return _by_lag(self.model._ar.ordinary.dense(self._fit.params), "ar")
+        return _by_lag(self.model._ar.ordinary.dense(self.record.params), "ar")
 
     @property
     def polynomial_ma(self) -> pd.Series:
         """The coefficients of θ(L) = 1 + Σθ_j L^j, by lag from 0."""
-        return _by_lag(self.model._ma.ordinary.dense(self._fit.params), "ma")
+        return _by_lag(self.model._ma.ordinary.dense(self.record.params), "ma")
 
     @property
     def polynomial_seasonal_ar(self) -> pd.Series:
         """The coefficients of the seasonal AR polynomial, by lag from 0."""
-        return _by_lag(self.model._ar.seasonal.dense(self._fit.params), "ar")
+        return _by_lag(self.model._ar.seasonal.dense(self.record.params), "ar")
 
     @property
     def polynomial_seasonal_ma(self) -> pd.Series:
         """The coefficients of the seasonal MA polynomial, by lag from 0."""
-        return _by_lag(self.model._ma.seasonal.dense(self._fit.params), "ma")
+        return _by_lag(self.model._ma.seasonal.dense(self.record.params), "ma")
 
     @property
     def polynomial_reduced_ar(self) -> pd.Series:
         """The product of `polynomial_ar` and `polynomial_seasonal_ar`."""
-        return _by_lag(self.model._ar.dense(self._fit.params), "ar")
+        return _by_lag(self.model._ar.dense(self.record.params), "ar")
 
     @property
     def polynomial_reduced_ma(self) -> pd.Series:
         """The product of `polynomial_ma` and `polynomial_seasonal_ma`."""
-        return _by_lag(self.model._ma.dense(self._fit.params), "ma")
+        return _by_lag(self.model._ma.dense(self.record.params), "ma")
 
     @property
     def seasonalarparams(self) -> Array:
         """The seasonal AR coefficients, such as ``ar.S.L12``."""
-        return self._fit.params[self.model._ar.seasonal.places].copy()
+        return self.record.params[self.model._ar.seasonal.places].copy()
 
     @property
     def seasonalmaparams(self) -> Array:
         """The seasonal MA coefficients, such as ``ma.S.L12``."""
-        return self._fit.params[self.model._ma.seasonal.places].copy()
+        return self.record.params[self.model._ma.seasonal.places].copy()
 
     @property
     def arparams(self) -> Array:
@@ -106,14 +106,14 @@ class ARMAResults(Results):
 
     def _roots(self, side: Product) -> Array:
         factors = (side.ordinary, side.seasonal)
-        inverse = np.concatenate([all_inverse_roots(factor, self._fit.params) for factor in factors])
+        inverse = np.concatenate([all_inverse_roots(factor, self.record.params) for factor in factors])
         inverse = inverse[np.argsort(-np.abs(inverse), kind="stable")]
         return 1 / inverse[inverse != 0]
 
     @property
     def intercept(self) -> float:
         """c = const·(1 − Σφ_j), as in y_t = c + Σφ_j y_{t−j} + …. It is 0 for a model with no constant."""
-        params, place = self._fit.params, self.model._constant
+        params, place = self.record.params, self.model._constant
         return 0.0 if place is None else float(params[place] * self.model._ar.dense(params).sum())
 
     def psi_weights(self, lags: Any = 10, *, integrated: bool = False) -> pd.Series:
@@ -136,30 +136,30 @@ class ARMAResults(Results):
 
     def _polynomials(self, integrated: bool) -> tuple[Array, Array]:
         if read_flag("integrated", integrated):
-            return self.model._polynomials(self._fit.params)
-        return self.model._ar.dense(self._fit.params), self.model._ma.dense(self._fit.params)
+            return self.model._polynomials(self.record.params)
+        return self.model._ar.dense(self.record.params), self.model._ma.dense(self.record.params)
 
     def acovf(self, lags: Any = 10) -> pd.Series:
         """The autocovariances γ_k = σ²Σψ_jψ_{j+k} at the lags 0..`lags`, or at a list of lags."""
-        return _at_lags(lambda last: self.model._autocovariances(self._valid, last), lags, self.model.endog_names)
+        return _at_lags(lambda last: self.model._autocovariances(self.valid_params, last), lags, self.model.endog_names)
 
     def pacf(self, lags: Any = 10) -> pd.Series:
         """The partial autocorrelations at the lags 0..`lags`, or at a list of lags. That of lag 0 is 1."""
         return _at_lags(
-            lambda last: partial_autocorrelations(self.model._acf(self._valid, last)),
+            lambda last: partial_autocorrelations(self.model._acf(self.valid_params, last)),
             lags,
             self.model.endog_names,
             MAX_LAG,
         )
 
     def _fitted_lags(self) -> int:
-        return int(np.count_nonzero(~self.model._layout.split(self._fit.fixed).arma))
+        return int(np.count_nonzero(~self.model._layout.split(self.record.fixed).arma))
 
     def _extra_tables(self) -> list[SimpleTable]:
         return [*self._constant_table(), *self._roots_table()]
 
     def _constant_table(self) -> list[SimpleTable]:
-        model, params = self.model, self._fit.params
+        model, params = self.model, self.record.params
         if model._constant is None:
             return []
         meaning = "the drift, or mean of the differences" if model._differencing.lags else "the mean"
@@ -167,7 +167,7 @@ class ARMAResults(Results):
             meaning += ", net of regressors"
         gradient = -params[model._constant] * model._ar.jacobian(params).sum(axis=0)
         gradient[model._constant] = model._ar.dense(params).sum()
-        variance = gradient @ self._fit.cov @ gradient
+        variance = gradient @ self.record.cov @ gradient
         left = [("Intercept, const * (1 - sum of ar)", number(self.intercept))]
         right = [("std err", number(float(variance) ** 0.5 if variance > 0 else np.nan))]
         return [pairs_table(left, right, f"{model.param_names[model._constant]} is {meaning}")]

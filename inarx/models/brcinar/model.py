@@ -14,8 +14,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.effects.response import ThinningResponse
-from inarx.base.model import Model
-from inarx.base.specification import Simulation
+from inarx.base.specification import HookedModel, Simulation
 from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
@@ -42,7 +41,7 @@ from inarx.predictive.laws import Laws, Prediction
 _CHEAP = 1e6
 
 
-class BRCINAR(Model):
+class BRCINAR(HookedModel):
     """Count series that move together: INAR(p) with random coefficients and correlated innovations.
 
     Each series i thins its own past, with coefficients that are drawn anew each period::
@@ -73,10 +72,9 @@ class BRCINAR(Model):
     in order, it makes two series, or those that its option ``series`` names.
     """
 
-    _rules = Rules(several=True)
+    rules = Rules(several=True)
     _methods = ("cls", "yule_walker", "mle")
-    _results_class = BRCINARResults
-    _likelihood_name = "Composite Log Lik."
+    results_class = BRCINARResults
 
     @property
     def _ratio_has_chi2_law(self) -> bool:
@@ -315,7 +313,7 @@ class BRCINAR(Model):
         return means, variances
 
     def _mean_response(self) -> ThinningResponse:
-        return ThinningResponse(self, self._predictors, self._layout.by_series)
+        return ThinningResponse(self.family, self._predictors, self._layout.by_series)
 
     def _one_step(self, params: Array) -> Laws:
         processes, coefficients = zip(*self._layout.by_series(params))

@@ -66,7 +66,7 @@ class BRCINARResults(Results):
 
     @cached_property
     def _processes(self) -> list[RandomCoefficientProcess]:
-        return [process for process, _ in self.model._layout.by_series(self._valid)]
+        return [process for process, _ in self.model._layout.by_series(self.valid_params)]
 
     @property
     def resid_corr(self) -> pd.DataFrame:
@@ -120,8 +120,8 @@ class BRCINARResults(Results):
         """The innovations' means, and the counts' means and variances."""
         if not self.model._has_constant_rates:
             raise ValueError(f"With regressors or an exposure, the {purpose} change with time. Fit a model without.")
-        self.model._require_stationary(self._valid, purpose)
-        rates = np.concatenate([rate for _, rate in self.model._layout.by_series(self._valid)])
+        self.model._require_stationary(self.valid_params, purpose)
+        rates = np.concatenate([rate for _, rate in self.model._layout.by_series(self.valid_params)])
         means, variances = np.transpose([one.stationary_moments(rate) for one, rate in zip(self._processes, rates)])
         return rates, means, variances
 
@@ -147,7 +147,7 @@ class BRCINARResults(Results):
             lags = range(-read_whole("lags", lags, 0, MAX_STEPS), int(lags) + 1)
         wanted = [read_whole("Each lag", lag, -MAX_STEPS, MAX_STEPS) for lag in lags]
         (rates, _, variances), layout = self._stationary("cross-correlations"), self.model._layout
-        attained = Copula(rates, self._valid[layout.sigma2], self._valid[layout.phi]).covariances
+        attained = Copula(rates, self.valid_params[layout.sigma2], self.valid_params[layout.phi]).covariances
         span = 1 + max(process.forgetting_time for process in self._processes)
         psi = [process.impulse(span + max(map(abs, wanted), default=0)) for process in self._processes]
         columns = {}
@@ -180,7 +180,7 @@ class BRCINARResults(Results):
     @cached_property
     def _notes(self) -> tuple[Note, ...]:
         notes = super()._notes
-        if self._fit.cov_kind not in ("oim", "opg"):
+        if self.record.cov_kind not in ("oim", "opg"):
             return notes
         text = (
             f'cov_type="{self.cov_type}" treats the series as independent, so tests across them are wrong. '
@@ -222,7 +222,7 @@ class BRCINARResults(Results):
         """Joint paths from the end of the sample: (series, period) rows, and a column a repetition."""
         paths = super().simulate(steps, repetitions, rng, exog=exog, exposure=exposure, offset=offset, trials=trials)
         horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset))
-        joint = self.model._future(self._valid, horizon, Simulation(1, np.random.default_rng(0)))
+        joint = self.model._future(self.valid_params, horizon, Simulation(1, np.random.default_rng(0)))
         warn(Note(text, ForecastWarning) for text in joint.departures)
         return paths
 

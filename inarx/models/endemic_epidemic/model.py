@@ -85,10 +85,10 @@ class EndemicEpidemic(ConditionalModel):
     `generate_sample` takes the names of the series from `neighbours`, or from its option ``series``.
     """
 
-    _rules = Rules(several=True, or_one=True, constant="always")
-    _roles = ("own", "spread", BY_SERIES)
+    rules = Rules(several=True, or_one=True, constant="always")
+    roles = ("own", "spread", BY_SERIES)
     _methods = ("mle",)
-    _results_class = EndemicEpidemicResults
+    results_class = EndemicEpidemicResults
     _pools_series = True
     vectorized = True
 
@@ -109,7 +109,7 @@ class EndemicEpidemic(ConditionalModel):
         _lasting: Iterable[tuple[str, Any]] = (),
         **table_options: Unpack[TableOptions],
     ) -> None:
-        check_keywords(type(self).__name__, table_options, self._option_names())
+        check_keywords(type(self).__name__, table_options, self.option_names())
         lags = read_lags("order", order)
         has_decay = decay is not None and bool(read_choice("decay", decay, ["power"]))
         formulas = parts_in_use(endemic, own, spread, neighbours is not None, has_decay, lags)
@@ -118,16 +118,14 @@ class EndemicEpidemic(ConditionalModel):
             offset = table_options.pop("offset")
             exposure = np.exp(pd.Series(offset) if isinstance(offset, dict) else offset)
         if not isinstance(counts, Source):
-            counts, lasting = read_data(
-                self._rules, counts, exog, exposure, formulas, TableSettings.read(table_options)
-            )
-        self._rules, self._lags = counts.recipe.rules, np.array(lags or [1], np.int64)
+            counts, lasting = read_data(self.rules, counts, exog, exposure, formulas, TableSettings.read(table_options))
+        self.rules, self._lags = counts.recipe.rules, np.array(lags or [1], np.int64)
         options: dict[str, Any] = {"endemic": endemic, "own": own, "spread": spread, "decay": decay, "order": lags}
         options |= {"distribution": distribution, "_lasting": tuple(lasting.items())}
         super().__init__(counts, distribution=distribution, hold_back=hold_back, _options=options, **table_options)
         self._structure: Structure = build_structure(self._source, formulas, lasting, neighbours, has_decay, self._lags)
         links = self._structure.links
-        self._options["neighbours"] = None if links is None else ("links", *links)
+        self.options["neighbours"] = None if links is None else ("links", *links)
 
     @classmethod
     def from_formula(
@@ -146,7 +144,7 @@ class EndemicEpidemic(ConditionalModel):
         ``own=`` and ``spread=`` may read the frame's columns too. Regressors that differ between the series need the
         class itself. The other arguments are those of `Model.from_formula`.
         """
-        check_keywords(f"{cls.__name__}.from_formula", options, [n for n in cls._option_names() if n != "exog"])
+        check_keywords(f"{cls.__name__}.from_formula", options, [n for n in cls.option_names() if n != "exog"])
         if not isinstance(formula, str) or "~" not in formula:
             raise ValueError(f'The formula must name the series on its left, as in "a + b ~ 1", but is {formula!r}.')
         left, right = (side.strip() for side in formula.split("~", 1))
@@ -161,7 +159,7 @@ class EndemicEpidemic(ConditionalModel):
         formulas.setdefault("exog", f"{left} ~ 1")
         settings, caller = TableSettings.read(options), caller_namespace(eval_env)
         source = read_formula(
-            cls._rules,
+            cls.rules,
             formulas,
             data,
             caller,
@@ -215,10 +213,10 @@ class EndemicEpidemic(ConditionalModel):
         matrices = {role: values[None] for role, values in row.regressors.items()}
         rates = p.means.transmission(Rows(np.array([row.t]), matrices, np.array([row.exposure]), False))
         means = rates.endemic[0] + rates.passed_on(0, rates.weighted_past(state, len(state)))
-        return means if self._rules.several else means[..., 0]
+        return means if self.rules.several else means[..., 0]
 
     def update(self, p: Blocks, state: tuple[Array, ...], y: Any, row: Row) -> tuple[Array, ...]:
-        return *state[1:], y if self._rules.several else np.asarray(y)[..., None]
+        return *state[1:], y if self.rules.several else np.asarray(y)[..., None]
 
     def filter(self, params: Array, derivatives: bool) -> Filtered:
         shape = (self._end, *self._y.shape[1:])
@@ -248,10 +246,10 @@ class EndemicEpidemic(ConditionalModel):
         used[: self.hold_back] = False
         return used
 
-    def _term_restrictions(self) -> dict[str, Array]:
+    def term_restrictions(self) -> dict[str, Array]:
         return term_restrictions(self._structure, self._layout)
 
-    def _coefficient_prefix(self, role: str) -> str:
+    def coefficient_prefix(self, role: str) -> str:
         return "endemic." if role == "exog" else f"{role}."
 
     def _refuse_collinear(self, role: str, matrix: Array) -> None:
@@ -297,7 +295,7 @@ class EndemicEpidemic(ConditionalModel):
             shared = size % series if size >= series > 20 else size
             cell_bytes, cell_microseconds = 100 + 16 * len(self._lags), 5 + 0.3 * shared + 2.5 * len(self._lags)
         links = 0 if self._structure.links is None else len(self._structure.links.sources)
-        row_microseconds = series * cell_microseconds + links * (0.03 if self._options["decay"] else 0.003)
+        row_microseconds = series * cell_microseconds + links * (0.03 if self.options["decay"] else 0.003)
         cure = "Use fewer periods, series or parameters."
         check_rows(job, periods, series * cell_bytes + 24 * size, row_microseconds, cure)
 
@@ -355,7 +353,7 @@ class EndemicEpidemic(ConditionalModel):
         past = [np.tile(counts, (repetitions, 1)) for counts in self.initial_state(p)]
         with np.errstate(all="ignore"):
             counts = p.means.transmission(rows).simulate(past, np.arange(-burn_in, len(rows)).clip(0), draw)[burn_in:]
-        return counts if self._rules.several else counts[..., 0]
+        return counts if self.rules.several else counts[..., 0]
 
     def _draw(self, params: Array, rng: np.random.Generator) -> Array:
         """If cases multiply at the first period's rates, there is no stationary start, and the first row serves."""

@@ -38,18 +38,19 @@ class RegionResponse(Response):
     log_scale = True
 
     def __init__(self, model: Any) -> None:
-        super().__init__(model)
+        super().__init__(model.family)
+        self.model = model
         self._parts, self._sample = model._structure.parts, model._periods[: model._end]
         self._terms = {term.term: (part, term) for part in self._parts.values() for term in part.regressors}
-        self.lasting = [name for name, _ in model._options["_lasting"]]
+        self.lasting = [name for name, _ in model.options["_lasting"]]
 
-    def model_before(self, start: int, lasting: Mapping[str, Any]) -> Any:
-        model, series = self.model, self.model._structure.series
-        values = dict(model._options["_lasting"])
+    def model_before(self, model: Any, start: int, lasting: Mapping[str, Any]) -> Any:
+        series = model._structure.series
+        values = dict(model.options["_lasting"])
         for name, new in lasting.items():
             parts = split_by_series(new, series, f"the regressor {name!r}") or [new] * len(series)
             values[name] = [read_real(f"The new {name} of {one!r}", part) for one, part in zip(series, parts)]
-        options = model._options | {"_lasting": tuple(values.items())}
+        options = model.options | {"_lasting": tuple(values.items())}
         return type(model)(model._source.head(start), hold_back=model.hold_back, **options)
 
     def regressors(self, *, join_lags: bool = True) -> list[Regressor]:

@@ -21,7 +21,7 @@ class EndemicEpidemicResults(Results):
 
     @cached_property
     def _by_part(self) -> dict[str, Array]:
-        return self.model._cases_by_part(self._valid)
+        return self.model._cases_by_part(self.valid_params)
 
     def _places(self, series: Any) -> list[int]:
         names = self.model._source.recipe.series
@@ -52,7 +52,7 @@ class EndemicEpidemicResults(Results):
     @property
     def spectral_radii(self) -> pd.Series:
         """The largest eigenvalue of the matrix of own and spread rates, in each period."""
-        radii = self.model._transmission(self._valid).spectral_radii()
+        radii = self.model._transmission(self.valid_params).spectral_radii()
         return pd.Series(radii, index=self._fitted_index, name="spectral radius")
 
     @property
@@ -63,7 +63,7 @@ class EndemicEpidemicResults(Results):
     @property
     def weights(self) -> pd.DataFrame | None:
         """The weights w_ji, with a row for each source j. With ``C(pair)`` they include each pair's coefficient."""
-        weights, names = self.model._transmission(self._valid).weights, list(self.model._source.recipe.series)
+        weights, names = self.model._transmission(self.valid_params).weights, list(self.model._source.recipe.series)
         if weights is None or isinstance(weights, np.ndarray):
             return None if weights is None else pd.DataFrame(weights, index=names, columns=names, copy=True)
         columns = weights.tocsc()
@@ -114,7 +114,7 @@ class EndemicEpidemicResults(Results):
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
         forecast = super()._forecast(horizon, prediction)
-        return JointForecast.of(forecast) if self.model._rules.several else forecast
+        return JointForecast.of(forecast) if self.model.rules.several else forecast
 
 
 def _sum_across(values: Array) -> Array:

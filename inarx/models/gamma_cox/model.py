@@ -10,8 +10,7 @@ from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import MultiplicativeResponse
-from inarx.base.model import Model
-from inarx.base.specification import Simulation
+from inarx.base.specification import HookedModel, Simulation
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
@@ -34,7 +33,7 @@ from inarx.predictive.laws import Laws, Prediction
 _NU, _RHO = Parameter("nu", 1e-6, 1e10), Parameter("rho", 0.0, 1 - 1e-6)
 
 
-class GammaCox(Model):
+class GammaCox(HookedModel):
     """Poisson counts whose rate is random and persistent.
 
     The rate follows a Markov chain X_t with a gamma law of mean 1 and shape ``nu``, and the autocorrelations
@@ -55,7 +54,7 @@ class GammaCox(Model):
     """
 
     _methods = ("mle", "moments", "cls")
-    _results_class = GammaCoxResults
+    results_class = GammaCoxResults
 
     def __init__(
         self,
@@ -145,7 +144,7 @@ class GammaCox(Model):
         return mean[self._rows], variance[self._rows]
 
     def _mean_response(self) -> MultiplicativeResponse:
-        return MultiplicativeResponse(self)
+        return MultiplicativeResponse(self.family)
 
     def _one_step(self, params: Array) -> Laws:
         run, rows = self._filter(params), np.flatnonzero(self._rows)

@@ -24,12 +24,12 @@ class GammaCoxResults(Results):
     @cached_property
     def _fitted(self) -> Array:
         """The filter has no meaning outside the valid region, so the valid point stands in."""
-        return self.model._moments(self._valid)[0]
+        return self.model._moments(self.valid_params)[0]
 
     @property
     def _chain(self) -> tuple[float, float]:
         """nu and rho at the valid point."""
-        p = self.model._layout.split(self._valid)
+        p = self.model._layout.split(self.valid_params)
         return float(p.nu), float(p.rho)
 
     def _fitted_lags(self) -> int:
@@ -43,16 +43,16 @@ class GammaCoxResults(Results):
         DataFrame
             The ``mean``, the ``lower`` and ``upper`` quantiles that hold 1 − alpha between them, and the ``std``.
         """
-        return self._rate_frame(self.model._filter(self._valid).filtered(), alpha)
+        return self._rate_frame(self.model._filter(self.valid_params).filtered(), alpha)
 
     def smoothed_rate(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each period's rate given all the counts, with the columns of `filtered_rate`."""
-        return self._rate_frame(self.model._filter(self._valid).smoothed(), alpha)
+        return self._rate_frame(self.model._filter(self.valid_params).smoothed(), alpha)
 
     def _rate_frame(self, chain: GammaMixtures, alpha: float) -> pd.DataFrame:
         tail, (mean, variance) = read_real("alpha", alpha, 0, 1) / 2, chain.moments
         columns = {"mean": mean, "lower": chain.quantile(tail), "upper": chain.quantile(1 - tail), "std": variance**0.5}
-        rates, index = self.model._mean_rates(self._valid), self.model._source.table.calendar.index
+        rates, index = self.model._mean_rates(self.valid_params), self.model._source.table.calendar.index
         return pd.DataFrame({name: rates * values for name, values in columns.items()}, index=index)
 
     def plot_rate(self, alpha: float = 0.05, *, smoothed: bool = True, ax: Any = None) -> Any:
@@ -90,7 +90,7 @@ class GammaCoxResults(Results):
         wanted = np.arange(1, read_whole("lags", lags, 1, MAX_LAG) + 1)
         estimate = powers_of_rho(model._y[model.hold_back :], wanted)
         departures = partial(_departures, model.hold_back, wanted)
-        draws = replicate(departures, model, self._valid, read_whole("reps", reps, 2, MAX_REPS), rng).values
+        draws = replicate(departures, model, self.valid_params, read_whole("reps", reps, 2, MAX_REPS), rng).values
         implied = estimate[0] ** wanted
         lower, upper = implied + np.quantile(draws, [tail, 1 - tail], axis=0)
         columns = {"estimate": estimate, "implied": implied, "lower": lower, "upper": upper}
@@ -141,7 +141,7 @@ class GammaCoxResults(Results):
 
     def _two_means(self, means: Any) -> tuple[float, float]:
         if means is None:
-            rates = self.model._mean_rates(self._valid)
+            rates = self.model._mean_rates(self.valid_params)
             if self.model._x.shape[1] or np.nanmin(rates) < np.nanmax(rates):
                 raise ValueError(
                     "With regressors or a varying exposure, each period has its own mean. Pass means=(earlier, later)."

@@ -61,9 +61,9 @@ class GLARMA(ConditionalModel):
         For bounded counts, the number of trials in each period, or the name of its column.
     """
 
-    _rules = Rules(constant="as_glm", trials=True)
+    rules = Rules(constant="as_glm", trials=True)
     _methods = ("mle",)
-    _results_class = GLARMAResults
+    results_class = GLARMAResults
     vectorized = True
     burn_in = 0
 
@@ -195,7 +195,7 @@ class GLARMA(ConditionalModel):
     def _faint_starts(self, search: Search) -> list[Array]:
         """The highest peaks of a plain GLARMA(1, 1), if the sample is long and all but white noise."""
         is_plain = self._x.shape[1] == 1 and self._exposure is None and not search.space.fixed.any()
-        if not (is_plain and self._options["order"] == ((1,), (1,)) and may_be_white(self._y)) or np.ptp(self._x):
+        if not (is_plain and self.options["order"] == ((1,), (1,)) and may_be_white(self._y)) or np.ptp(self._x):
             return []
         mean = self._counts.mean()
         means = np.full(self.nobs, mean)
@@ -259,7 +259,7 @@ class GLARMA(ConditionalModel):
 
     @property
     def _title(self) -> str:
-        return "GLARMA({}, {})".format(*map(show_lags, self._options["order"]))
+        return "GLARMA({}, {})".format(*map(show_lags, self.options["order"]))
 
     def _details(self) -> list[tuple[str, str]]:
-        return [("Link", self._regression.link), *super()._details(), ("Residuals", self._options["residuals"])]
+        return [("Link", self._regression.link), *super()._details(), ("Residuals", self.options["residuals"])]

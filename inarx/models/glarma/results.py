@@ -13,7 +13,7 @@ class GLARMAResults(Results):
         super().__init__(model, fit, llf)
         if llf is None:
             # New counts can make the recursion explode at parameters that suited the old ones.
-            model._check_given(self._valid)
+            model._check_given(self.valid_params)
 
     def _fitted_lags(self) -> int:
         return int(self.model._layout.mask("ar", "ma").sum())

@@ -10,8 +10,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.effects.response import ThinningResponse
-from inarx.base.model import Model
-from inarx.base.specification import Simulation
+from inarx.base.specification import HookedModel, Simulation
 from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout, lags_in
@@ -42,7 +41,7 @@ from inarx.predictive.laws import Laws, Prediction
 _VALIDATION = ("validation", "validate", "cv", "auto")
 
 
-class INAR(Model):
+class INAR(HookedModel):
     """Integer-valued autoregression with regressors.
 
     Each count is what survives from earlier counts, plus new arrivals::
@@ -75,8 +74,8 @@ class INAR(Model):
     """
 
     _methods = ("mle", "cls", "yule_walker")
-    _roles = ("thinning",)
-    _results_class = INARResults
+    roles = ("thinning",)
+    results_class = INARResults
 
     def __init__(
         self,
@@ -131,14 +130,14 @@ class INAR(Model):
         return LogitSurvival(self._lags, thinning, self._source.designs["thinning"], Predictor(x, link="logit"))
 
     def _family_law(self) -> CountLaw | None:
-        return _read_innovation(self._options["innovation"])
+        return _read_innovation(self.options["innovation"])
 
     def _shape_given_mean(self, params: Array) -> Array | None:
         is_plain = not len(self._lags) and self._family_law() is not None
         return params[self._layout.places("shape")] if is_plain else None
 
-    def _on(self, source: Source, hold_back: int | None = None) -> Self:
-        model = super()._on(source, hold_back)
+    def on(self, source: Source, hold_back: int | None = None) -> Self:
+        model = super().on(source, hold_back)
         if source.training is self._source.training and "_penalty" in vars(self):
             model._penalty = self._penalty
         return model
@@ -150,8 +149,8 @@ class INAR(Model):
     def _details(self) -> list[tuple[str, str]]:
         details = [("Thinning", self._survival.thinning.name)] if len(self._lags) else []
         details.append(("Innovation", self._form.label))
-        if "penalty" in self._options:
-            how = ", validated" if self._options["penalty"] in _VALIDATION else ""
+        if "penalty" in self.options:
+            how = ", validated" if self.options["penalty"] in _VALIDATION else ""
             details.append(("Penalty", f"{self._penalty:.3g}{how}"))
         return details
 
@@ -179,14 +178,14 @@ class INAR(Model):
 
     @property
     def _can_be_profiled(self) -> bool:
-        return "penalty" not in self._options
+        return "penalty" not in self.options
 
     @cached_property
     def _penalty(self) -> float:
         """The roughness penalty, as given or as validation chooses it on the sample that was fitted."""
-        if (penalty := self._options.get("penalty", 0.0)) not in _VALIDATION:
+        if (penalty := self.options.get("penalty", 0.0)) not in _VALIDATION:
             return penalty
-        form = self._on(self._source.with_table(self._source.training))._form
+        form = self.on(self._source.with_table(self._source.training))._form
         assert isinstance(form, NonparametricForm)
         return form.validate()
 
@@ -241,7 +240,7 @@ class INAR(Model):
     def _mean_response(self) -> ThinningResponse:
         if not self._survival.is_constant:
             return VaryingThinningResponse(self)
-        return ThinningResponse(self, [self._rate], lambda params: [self._form.unpack(params, self._survival)])
+        return ThinningResponse(self.family, [self._rate], lambda params: [self._form.unpack(params, self._survival)])
 
     def _notes(self, params: Array) -> list[Note]:
         if self._data.has_regressors:

@@ -19,7 +19,8 @@ class VaryingThinningResponse(ThinningResponse):
             process, coefficients = model._form.unpack(params, model._survival)
             return [(process.average, coefficients)]
 
-        super().__init__(model, [model._rate], average_parts)
+        super().__init__(model.family, [model._rate], average_parts)
+        self.model = model
         self.meaning = (
             "exp(coef) is the ratio by which a regressor moves the rate of arrivals or, on the thinning, the odds "
             "that a unit survives."

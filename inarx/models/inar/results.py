@@ -19,13 +19,13 @@ class INARResults(Results):
         With regressors or an exposure, it is the law at the sample's average rate.
         """
         form = self.model._form
-        pmf = form.innovation_pmf(self._valid)
+        pmf = form.innovation_pmf(self.valid_params)
         return pd.Series(pmf, pd.RangeIndex(len(pmf), name="innovation"), name=form.label, copy=True)
 
     @property
     def survival(self) -> pd.Series:
         """α_t in the rows of `fittedvalues`, or Σα_j with several lags. It varies with the thinning's regressors."""
-        alpha = self.model._in_sample(self._valid)[0].alpha
+        alpha = self.model._in_sample(self.valid_params)[0].alpha
         return pd.Series(alpha.sum(axis=-1), self._fitted_index, name="survival")
 
     @property
@@ -35,5 +35,5 @@ class INARResults(Results):
 
     def _on(self, source: Source, refit: bool = False) -> Self:
         results = super()._on(source, refit)
-        warn(results.model._notes_on_later_counts(results._valid))
+        warn(results.model._notes_on_later_counts(results.valid_params))
         return results

@@ -85,7 +85,7 @@ class INGARCH(ConditionalModel):
         nor the last beta is then a parameter.
     """
 
-    _results_class = INGARCHResults
+    results_class = INGARCHResults
     vectorized = True
 
     def __init__(
@@ -183,11 +183,11 @@ class INGARCH(ConditionalModel):
 
     @property
     def _title(self) -> str:
-        p, q = map(show_lags, self._options["order"])
+        p, q = map(show_lags, self.options["order"])
         return f"{'Integrated ' * self._integrated}INGARCH({p}, {q})"
 
     def _details(self) -> list[tuple[str, str]]:
-        link = self._options["link"]
+        link = self.options["link"]
         return [("Link", link), ("Distribution", self.law.label), ("Starts from", _STARTS[self._init])]
 
     @classmethod

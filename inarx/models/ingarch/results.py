@@ -17,16 +17,16 @@ class INGARCHResults(Results):
 
     def __init__(self, model: Any, fit: Fit, llf: float | None = None) -> None:
         super().__init__(model, fit, llf)
-        model._require_valid_means(self._valid)
+        model._require_valid_means(self.valid_params)
 
     @property
     def persistence(self) -> float:
         """Σα + Σβ. The nearer it is to 1, the longer a surprise lasts."""
-        return self.model._process(self.model._blocks(self._fit.params)).persistence
+        return self.model._process(self.model._blocks(self.record.params)).persistence
 
     @cached_property
     def _marginal(self) -> tuple[float, float]:
-        return self.model._stationary_moments(self._valid, 0)[:2]
+        return self.model._stationary_moments(self.valid_params, 0)[:2]
 
     @property
     def marginal_mean(self) -> float:

@@ -41,7 +41,7 @@ _GUESSED_BINS = "The bins are uneven. Forecasts take those after the last edge t
 class Binned(IntensityModel):
     """Row t counts Σ_k k·N_kt, where the N_kt are independent and Poisson with the means exposure·exp(x′β)·∫h_k."""
 
-    _rules = Rules(constant="never")
+    rules = Rules(constant="never")
 
     def _read_process(
         self, intensity: Any, period: Any, harmonics: Any, link: str, edges: Any, future_edges: Any, unit: Any
@@ -55,13 +55,13 @@ class Binned(IntensityModel):
         self._window = self._edges[0], self._edges[-1]
         span = timeline.starts(np.array(trained_on.length)).item()
         form = self._read_intensity(intensity, period, harmonics, link, span, unit_bins=edges is None)
-        self._options |= form | timeline.options
+        self.options |= form | timeline.options
 
     def _counts_feed_back(self) -> bool:
         return False
 
-    def _on(self, source: Source, hold_back: int | None = None) -> Self:
-        options = self._options | self._timeline.options_for(source.training.calendar)
+    def on(self, source: Source, hold_back: int | None = None) -> Self:
+        options = self.options | self._timeline.options_for(source.training.calendar)
         build: Any = type(self)
         return build(source, hold_back=self.hold_back if hold_back is None else hold_back, **options)
 
@@ -193,7 +193,7 @@ class Binned(IntensityModel):
     def _start_from_centre(self, method: str, search: Search) -> Array:
         """With a regressor such as the year, θ and β lie along a curved valley, which centring straightens."""
         centre = self._typical[1]
-        centred = self._on(replace(self._source, matrices={"exog": self._x - centre}))
+        centred = self.on(replace(self._source, matrices={"exog": self._x - centre}))
         space = centred._space.holding(search.space.fixed, search.space.lower)
         p = self._layout.split(centred._estimate(method, search.within(space)).params)
         if abs(centre @ p.beta) > 150:
@@ -233,7 +233,7 @@ class Binned(IntensityModel):
         return self._first_row < 0 or self._first_row + len(self._y) > self._source.training.calendar.length
 
     def _mean_response(self) -> MultiplicativeResponse:
-        return MultiplicativeResponse(self)
+        return MultiplicativeResponse(self.family)
 
     def _one_step(self, params: Array) -> Laws:
         return compound.compound_laws(self._valid_batches(params), self._sizes)

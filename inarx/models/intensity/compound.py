@@ -85,7 +85,7 @@ class CompoundPoisson(Binned):
         As for `TimeVaryingPoisson`. Each size has its own coefficients, such as ``lambda0[2]`` and ``lambda1[2]``.
     """
 
-    _results_class = CompoundResults
+    results_class = CompoundResults
     _names_sizes = True
 
     def __init__(

@@ -62,7 +62,7 @@ class EventResults(IntensityResults):
 
     @cached_property
     def _fitted(self) -> Array:
-        return self.model._gaps(self._valid)
+        return self.model._gaps(self.valid_params)
 
     @cached_property
     def _pearson(self) -> Array:
@@ -93,7 +93,7 @@ class EventResults(IntensityResults):
         if not read_whole("repetitions", repetitions):
             return TimeRescalingTest(statistic, float(stats.kstwo.sf(statistic, self.nobs)))
         generator = read_rng(0 if rng is None else rng)
-        replicas = self.model._replicas(self._valid, self._fit.fixed | (self.method == "fixed"), generator)
+        replicas = self.model._replicas(self.valid_params, self.record.fixed | (self.method == "fixed"), generator)
         distances = np.array(
             [_distance(model._gaps(params)) for _, (model, params) in zip(range(repetitions), replicas)]
         )
@@ -130,8 +130,8 @@ class EventResults(IntensityResults):
                 f"A step of a forecast is one unit of time, which rounding loses after a window of {end:.3g} units. "
                 "Give the times in a larger unit."
             )
-        factors, index = model._pieces(self._valid, end, end, exog, exposure)[1], model._labels(edges[:-1])
-        batches, negative = model._held(self._valid, edges, factors)
+        factors, index = model._pieces(self.valid_params, end, end, exog, exposure)[1], model._labels(edges[:-1])
+        batches, negative = model._held(self.valid_params, edges, factors)
         notes = model._warn_if_held(negative, lambda step: f"at step {step + 1} ({show(index[step])})")
         return batches, index.rename("time"), notes
 
@@ -223,9 +223,9 @@ class PoissonEvents(IntensityModel):
     term's score has a mean of zero given the past, as the sandwich covariance needs.
     """
 
-    _rules = Rules(counts=False, constant="never", exposure=False)
+    rules = Rules(counts=False, constant="never", exposure=False)
     _methods = ("mle",)
-    _results_class = EventResults
+    results_class = EventResults
     _moments = _one_step = _paths = _draw = _acf = _needs_counts
 
     def __init__(
@@ -257,7 +257,7 @@ class PoissonEvents(IntensityModel):
                 f"The window is {self._window[1]:.3g} units long, and all the events lie in its first "
                 f"{self._y[-1]:.3g}, which rounding cannot tell from its start. Check start and end."
             )
-        self._options |= self._read_intensity(intensity, period, harmonics, link, self._window[1])
+        self.options |= self._read_intensity(intensity, period, harmonics, link, self._window[1])
 
     def _place(self, events: pd.Index, options: dict[str, Any]) -> pd.Series:
         if not len(events):
@@ -277,7 +277,7 @@ class PoissonEvents(IntensityModel):
 
     def _details(self) -> list[tuple[str, str]]:
         unit = [("Unit", str(self._clock.unit).removeprefix("0 days ").removesuffix(" 00:00:00"))] * self._clock.dated
-        limits = (show(self._options[name]).removesuffix(".0")[:19] for name in ("start", "end"))
+        limits = (show(self.options[name]).removesuffix(".0")[:19] for name in ("start", "end"))
         return [*super()._details(), *zip(("Start", "End"), limits), *unit]
 
     def __repr__(self) -> str:
@@ -330,7 +330,7 @@ class PoissonEvents(IntensityModel):
         while True:
             times = self._intensity.draw_times(params, np.array(self._window), np.ones(1), rng)
             if len(times) > np.count_nonzero(~fixed):
-                model = self._on(read_arrays(self._rules, times, {"exog": None}, None, TableSettings(), False))
+                model = self.on(read_arrays(self.rules, times, {"exog": None}, None, TableSettings(), False))
                 yield model, model._estimate("mle", Search(model._space.holding(fixed, params), params)).params
 
     def _observed(self, params: Array) -> tuple[Array, Array, Array]:

@@ -136,7 +136,7 @@ class _ExponentialIntegrals:
     def __init__(self, basis: Basis, left: Array, right: Array) -> None:
         self._basis, self._panels = basis, basis.panels(left, right)
         self._growth = basis.growth(_RADII * np.max(self._panels.right - self._panels.left, initial=0) / 2)
-        self._rules: dict[int, tuple[Array, Array]] = {}
+        self.rules: dict[int, tuple[Array, Array]] = {}
 
     def _order(self, theta: Array) -> int:
         """If the exponent changes by at most g within R half-widths, q nodes leave an error of about e^g/(2R)^2q."""
@@ -145,9 +145,9 @@ class _ExponentialIntegrals:
 
     def __call__(self, theta: Array) -> Expanded:
         order, panels = self._order(theta), self._panels
-        if (rule := self._rules.get(order)) is None:
+        if (rule := self.rules.get(order)) is None:
             nodes, weights = panels.rule(order)
-            rule = self._rules[order] = self._basis.values(nodes), weights
+            rule = self.rules[order] = self._basis.values(nodes), weights
         columns, weights = rule
         flat = columns.reshape(len(theta), -1)
         masses = np.exp(theta @ flat).reshape(weights.shape) * weights

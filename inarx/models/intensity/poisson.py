@@ -47,7 +47,7 @@ class TimeVaryingPoisson(Binned):
         The unit of time, such as "D", when the edges are timestamps.
     """
 
-    _results_class = IntensityResults
+    results_class = IntensityResults
 
     def __init__(
         self,

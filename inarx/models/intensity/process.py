@@ -10,7 +10,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
-from inarx.base.model import Model
+from inarx.base.specification import HookedModel
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout
 from inarx.estimation.predictor import rate_unit, vanishing_notes
@@ -30,7 +30,7 @@ _NO_BATCHES = 1e-8
 _LOG_OF_NOTHING = -100.0
 
 
-class IntensityModel(Model):
+class IntensityModel(HookedModel):
     """A model whose parameters are the coefficients θ of each size's intensity in turn, and then β.
 
     Times are elapsed times on `_clock`, and the sample runs over `_window`.
@@ -161,7 +161,7 @@ class IntensityModel(Model):
             text = f"{cause}: the {self._subject(k)} is zero throughout, which is a boundary of the model."
             notes.append(Note(text, BoundaryWarning))
         # Between two events that are tied or close, a tiny expected count is no sign of a boundary.
-        if self._rules.counts and (self._is_log or self._x.shape[1]):
+        if self.rules.counts and (self._is_log or self._x.shape[1]):
             for k, row in enumerate(expected):
                 if k not in absent:
                     notes += vanishing_notes(self._subject(k), np.abs(row))

@@ -27,8 +27,8 @@ class IntensityResults(Results):
     @cached_property
     def llf(self) -> float:
         """The log-likelihood, with every constant."""
-        if self.model._space.contains(self._valid):
-            return self.model.loglike(self._valid)
+        if self.model._space.contains(self.valid_params):
+            return self.model.loglike(self.valid_params)
         # Rows were added in which the intensity is held at zero.
         return float(self._one_step.logpmf(self.model._in_rows(self.model._y)).sum())
 
@@ -74,12 +74,14 @@ class IntensityResults(Results):
 
     def _rates(self, elapsed: Array, index: pd.Index) -> tuple[Array, list[Array]]:
         """Each size's intensity, and its derivatives in that size's coefficients."""
-        model, thetas = self.model, self.model._thetas(self._valid)
+        model, thetas = self.model, self.model._thetas(self.valid_params)
         columns = model._intensity.basis.values(elapsed)
         with np.errstate(over="ignore", invalid="ignore"):
             rates = [model._intensity.expand(theta, columns) for theta in thetas]
         values = np.array([rate.values for rate in rates])
-        outside = (elapsed < model._window[0]) | (elapsed > model._window[1]) | (not model._space.contains(self._valid))
+        outside = (
+            (elapsed < model._window[0]) | (elapsed > model._window[1]) | (not model._space.contains(self.valid_params))
+        )
         model._warn_if_held((values < -1e-9 * np.abs(thetas) @ np.abs(columns)) & outside, lambda i: f"at {index[i]}")
         return np.maximum(values, 0.0), [rate.slopes for rate in rates]
 
@@ -87,10 +89,10 @@ class IntensityResults(Results):
         model = self.model
         order = np.argsort(elapsed)
         edges, back = np.append(min(model._window[0], 0.0), elapsed[order]), np.argsort(order)
-        pieces, negative = model._held(self._valid, edges, 1.0)
+        pieces, negative = model._held(self.valid_params, edges, 1.0)
         model._warn_if_held(negative, lambda i: f"before {index[order[i]]}")
         integrate = model._intensity.over(edges[:-1], edges[1:])
-        slopes = [integrate(theta).slopes.cumsum(axis=1)[:, back] for theta in model._thetas(self._valid)]
+        slopes = [integrate(theta).slopes.cumsum(axis=1)[:, back] for theta in model._thetas(self.valid_params)]
         return pieces.cumsum(axis=1)[:, back], slopes
 
     def _band(
@@ -101,7 +103,7 @@ class IntensityResults(Results):
             raise ValueError(f"size must be one of the model's sizes, {listed(sizes.tolist())}, not {size!r}.")
         weights = sizes if size is None else sizes == size
         value, gradient = weights @ values, np.concatenate([weight * rows for weight, rows in zip(weights, slopes)])
-        cov = self._fit.cov[: len(gradient), : len(gradient)]
+        cov = self.record.cov[: len(gradient), : len(gradient)]
         with np.errstate(all="ignore"):
             error = np.sqrt(np.maximum((cov @ gradient * gradient).sum(axis=0), 0.0))
             if self.model._is_log:
@@ -141,8 +143,8 @@ class IntensityResults(Results):
                 own_scale.append(own)
         if limits["end"] < limits["start"]:
             raise ValueError(f"end must not be before start; got start={start!r} and end={end!r}.")
-        edges, factors = model._pieces(self._valid, limits["start"], limits["end"], exog, exposure)
-        batches, negative = model._held(self._valid, edges, factors)
+        edges, factors = model._pieces(self.valid_params, limits["start"], limits["end"], exog, exposure)
+        batches, negative = model._held(self.valid_params, edges, factors)
         model._warn_if_held(negative, lambda _: "in this interval")
         return edges, factors, batches, all(own_scale)
 
@@ -157,7 +159,7 @@ class IntensityResults(Results):
         edges, factors, _, own_scale = self._interval(start, end, exog, exposure)
         model, generator = self.model, read_rng(rng)
         batches = (
-            model._intensity.draw_times(theta, edges, factors, generator) for theta in model._thetas(self._valid)
+            model._intensity.draw_times(theta, edges, factors, generator) for theta in model._thetas(self.valid_params)
         )
         times = np.sort(np.concatenate([np.repeat(times, size) for times, size in zip(batches, model._sizes)]))
         return pd.Series(model._labels(np.append(edges[0], times))[1:] if own_scale else times, name="time")
@@ -184,7 +186,7 @@ class IntensityResults(Results):
         return np.linspace(start, end, int(np.clip(8 * (end - start) / self.model._intensity.basis.grain, 400, 20_000)))
 
     def _observed_rates(self, start: float, end: float) -> pd.Series:
-        edges, counts, factors = self.model._observed(self._valid)
+        edges, counts, factors = self.model._observed(self.valid_params)
         middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         shown = np.flatnonzero(np.isfinite(counts * factors) & (middles >= start) & (middles <= end))
         groups = np.arange(len(shown)) // max(-(-len(shown) // _PLOTTED_BINS), 1)
@@ -195,8 +197,8 @@ class IntensityResults(Results):
 
     def _running_count(self) -> pd.Series:
         """The count so far on the intensity's scale. A missing count adds what is expected of it."""
-        edges, counts, factors = self.model._observed(self._valid)
-        expected = self.model._sizes @ self.model._held(self._valid, np.append(min(edges[0], 0.0), edges), 1.0)[0]
+        edges, counts, factors = self.model._observed(self.valid_params)
+        expected = self.model._sizes @ self.model._held(self.valid_params, np.append(min(edges[0], 0.0), edges), 1.0)[0]
         steps = np.append(expected[0], np.where(np.isnan(counts * factors), expected[1:], counts / factors))
         return pd.Series(steps.cumsum(), index=edges)
 

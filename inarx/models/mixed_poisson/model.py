@@ -12,8 +12,7 @@ from inarx._limits import check_cells, check_size
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
 from inarx.base.effects.response import Response
-from inarx.base.model import Model
-from inarx.base.specification import Simulation
+from inarx.base.specification import HookedModel, Simulation
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout
 from inarx.estimation.likelihood import Likelihood
@@ -40,7 +39,7 @@ _SAME_RATE, _NO_WEIGHT = 1e-4, 1e-9
 _FAINT_WEIGHT = 1e-3
 
 
-class MixedPoisson(Model):
+class MixedPoisson(HookedModel):
     """Independent counts, each from one of several Poisson components whose weights may change.
 
     With S = 0, 1, … for the period::
@@ -62,7 +61,7 @@ class MixedPoisson(Model):
         a_i(S) = weight[i] + slope[i]·S, kept between 0 and 1 over the sample; weight[i] alone; or the logit.
     """
 
-    _results_class = MixedPoissonResults
+    results_class = MixedPoissonResults
 
     def __init__(
         self,
@@ -259,7 +258,7 @@ class MixedPoisson(Model):
 
     def _mean_response(self) -> Response:
         meaning = "exp(coef) is the ratio by which a regressor moves the odds of a component against the last one."
-        return Response(self, meaning=meaning, log_scale=True)
+        return Response(self.family, meaning=meaning, log_scale=True)
 
     def _one_step(self, params: Array) -> Laws:
         return self._mixtures(params).laws()

@@ -19,12 +19,12 @@ class MixedPoissonResults(Results):
     @property
     def weights(self) -> pd.DataFrame:
         """The probability of each component, a column each, in the periods of the fit."""
-        return self._by_component(self.model._mixtures(self._valid).weights)
+        return self._by_component(self.model._mixtures(self.valid_params).weights)
 
     @property
     def membership(self) -> pd.DataFrame:
         """The probability of each component, a column each, given the period's own count."""
-        logs = self.model._mixtures(self._valid).log_joint(self.model._sample.counts)
+        logs = self.model._mixtures(self.valid_params).log_joint(self.model._sample.counts)
         return self._by_component(_shares(logs))
 
     def conditional_rate(
@@ -49,9 +49,9 @@ class MixedPoissonResults(Results):
         count, elapsed = read_whole("count", count, 0, MAX_COUNT), read_real("elapsed", elapsed, 0)
         if steps is not None:
             horizon = read_horizon(self.model._source, steps, exog, exposure)
-            mixtures, index = self.model._future(self._valid, horizon)[0], horizon.calendar.index
+            mixtures, index = self.model._future(self.valid_params, horizon)[0], horizon.calendar.index
         elif exog is None and exposure is None:
-            mixtures, index = self.model._mixtures(self._valid), self._fitted_index
+            mixtures, index = self.model._mixtures(self.valid_params), self._fitted_index
         else:
             raise ValueError("exog and exposure are for periods after the sample. Pass steps= with them.")
         logs = mixtures._replace(means=mixtures.means * elapsed).log_joint(np.full(len(index), count))

@@ -110,10 +110,10 @@ class Environment(ABC):
 
     # Checks that some kinds of environment need.
 
-    def check_estimable(self, method: str, space: Space) -> None:  # noqa: B027
+    def check_estimable(self, method: str, space: Space) -> None:
         """Refuse a fit for which the sample does not tell enough of the states."""
 
-    def check_chain(self, params: Array) -> None:  # noqa: B027
+    def check_chain(self, params: Array) -> None:
         """Refuse a user's parameters if the chain that they give cannot start a sample."""
 
     def notes(self) -> list[Note]:

@@ -10,8 +10,8 @@ import numpy as np
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
-from inarx.base.model import Model
-from inarx.base.specification import Simulation
+from inarx.base.futures import predict_by_simulation
+from inarx.base.specification import HookedModel, Simulation
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
@@ -37,7 +37,7 @@ from inarx.models.zmginar.trend import trend_notes
 from inarx.predictive.laws import Laws, Prediction
 
 
-class ZMGINAR(Model):
+class ZMGINAR(HookedModel):
     """The zero-modified geometric INAR(1) in a random environment.
 
     For series with too many or too few zeros, whose persistence may change with a regime Z::
@@ -67,9 +67,9 @@ class ZMGINAR(Model):
         The model takes no exposure, and has no regression constant.
     """
 
-    _rules = Rules(constant="never", exposure=False, labels=True)
+    rules = Rules(constant="never", exposure=False, labels=True)
     _methods = ("mle", "cls", "yule_walker")
-    _results_class = ZMGINARResults
+    results_class = ZMGINARResults
     _lags = ONE_LAG
 
     def __init__(
@@ -249,7 +249,7 @@ class ZMGINAR(Model):
         return self._process(params).one_step(previous, self._environment.state_laws(params))
 
     def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
-        simulated = partial(self._predict_by_simulation, params, horizon, simulation)
+        simulated = partial(predict_by_simulation, self.family, params, horizon, simulation)
         return averaging.predict(self._future(params, horizon), simulated)
 
     def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:

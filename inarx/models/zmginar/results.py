@@ -41,7 +41,7 @@ class ZMGINARResults(Results):
 
         For an observed environment these are the shares of the sample's moves, with NaN for a state that has none.
         """
-        matrix, states = self._environment.transition_matrix(self._valid), self._environment.index
+        matrix, states = self._environment.transition_matrix(self.valid_params), self._environment.index
         return pd.DataFrame(matrix, states.rename("from"), states.rename("to"), copy=True)
 
     @property
@@ -58,7 +58,7 @@ class ZMGINARResults(Results):
 
     @cached_property
     def _filter(self) -> ForwardPass:
-        return self._environment.forward_pass(self._valid)
+        return self._environment.forward_pass(self.valid_params)
 
     @property
     def _periods(self) -> pd.Index:
@@ -87,7 +87,7 @@ class ZMGINARResults(Results):
         from inarx.plotting.regimes import plot_regimes
 
         model, environment = self.model, self._environment
-        shares = self._by_regime(environment.state_shares(self._valid))
+        shares = self._by_regime(environment.state_shares(self.valid_params))
         counts = model._label(model._y, model._source.table.calendar.index)
         alpha = pd.Series(self._process.alpha, environment.index)
         return plot_regimes(counts, shares, alpha, environment.shares_name, ax)
@@ -96,7 +96,7 @@ class ZMGINARResults(Results):
 
     @property
     def _process(self) -> ZMGINARProcess:
-        return self._environment.process(self._valid)
+        return self._environment.process(self.valid_params)
 
     def _codes(self, states: Any) -> Array:
         labels, known = read_labels(states), self._environment.labels
@@ -109,7 +109,7 @@ class ZMGINARResults(Results):
 
     def _weights(self, state: Any) -> Array:
         if state is None:
-            return stationary_law(self._environment.whole_matrix(self._valid))
+            return stationary_law(self._environment.whole_matrix(self.valid_params))
         return np.eye(self._environment.size)[self._codes(pd.Series([state], dtype=object))[0]]
 
     @property

@@ -1,0 +1,179 @@
+"""The mathematics that a model holds. A family has no search, reads no table and formats nothing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.base.effects.response import Response
+from inarx.base.futures import Simulation, predict_by_simulation
+from inarx.base.sample import Sample
+from inarx.estimation.differences import jacobian_by_differences
+from inarx.estimation.estimable import Coordinates, LikelihoodKind, Squares
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import ParameterLayout
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.newton import Expansion, Optimum
+from inarx.estimation.space import Space
+from inarx.inputs.tables.future import Horizon
+from inarx.laws.count_law import CountLaw
+from inarx.predictive.laws import Laws, Prediction
+
+Options = TypeVar("Options")
+
+
+class Family(ABC, Generic[Options]):
+    """The models of one kind on one sample, a model for each value of the parameters.
+
+    A subclass sets `title` and `layout`, and writes the abstract methods. The others have defaults that follow from
+    those. Every method receives valid parameters, except that least squares may pass any to `moments` and the curves.
+
+    Parameters
+    ----------
+    sample : Sample
+    options
+        The choices, such as the order, as a frozen dataclass.
+
+    Attributes
+    ----------
+    title : str
+        The short name, such as "INAR(1)".
+    layout : ParameterLayout
+        The parameters in named blocks. Those of the law are the block ``shape``.
+    law : CountLaw or None
+        The law that the counts would follow without dynamics or regressors.
+    follows_law : bool
+        Whether each count has that law given its conditional mean.
+    counts_feed_back : bool
+        Whether a count moves the later ones.
+    pools_series : bool
+        Whether several series share their parameters, so that a check is of them all and not of each.
+    likelihood_kind : {"full", "composite", "penalised"}
+        Only the ratio of full likelihoods has a χ² law. A composite one can still be profiled.
+    """
+
+    title: str
+    layout: ParameterLayout
+    law: CountLaw | None = None
+    follows_law = False
+    counts_feed_back = True
+    pools_series = False
+    likelihood_kind: LikelihoodKind = "full"
+
+    def __init__(self, sample: Sample, options: Options) -> None:
+        self.sample = sample
+        self.options = options
+
+    def on(self, sample: Sample) -> Self:
+        """The same family on another sample."""
+        return type(self)(sample, self.options)
+
+    # The parameters.
+
+    @cached_property
+    def space(self) -> Space:
+        """The valid region. By default it is the layout's bounds."""
+        return self.layout.space()
+
+    def check_params(self, params: Array) -> None:
+        """Refuse a user's parameters for a reason that the space cannot state."""
+
+    def check_sample(self) -> None:
+        """Refuse a sample on which the family cannot run. By default, a row with a term needs its regressors."""
+        self.sample.source.require_regressors(self.sample.rows)
+
+    # Estimation.
+
+    @abstractmethod
+    def starts(self, space: Space) -> Iterable[Array]:
+        """Where the search starts. The first point lies well inside `space`, and has the sample's level."""
+
+    def rivals(self, peak: Optimum[Expansion], space: Space) -> Iterable[Array]:
+        """Further starts, given the highest peak so far, whose derivatives are in the search's coordinates."""
+        return ()
+
+    def coordinates(self, space: Space) -> Coordinates | None:
+        """Other coordinates for the search, where they make the likelihood easier to climb."""
+        return None
+
+    @abstractmethod
+    def likelihood(self, params: Array) -> Likelihood:
+        """The log-likelihood's terms, one for each of the sample's `rows`, with their derivatives."""
+
+    def loglikeobs(self, params: Array) -> Array:
+        """Those terms alone."""
+        likelihood = self.likelihood(params)
+        return likelihood.by_term(likelihood.terms)
+
+    def squares(self, space: Space, *, valid: bool) -> Squares:
+        """The problem of least squares. With `valid` its region must be `space`, and otherwise it may be wider."""
+        in_variance = self.layout.mask("shape") if "shape" in self.layout.blocks else np.zeros(len(self.layout), bool)
+        return Squares(self.sample.counts, self.mean_curve, self.variance_curve, in_variance, space, self.starts(space))
+
+    def settle(self, estimate: Estimate, method: str) -> Estimate:
+        """Choose among estimates that fit alike: put labels in order, and hold the parameters that have no effect."""
+        return estimate
+
+    # In the sample.
+
+    @abstractmethod
+    def moments(self, params: Array) -> tuple[Array, Array]:
+        """The conditional mean and variance in the sample's `rows`, with a column a series if there are several."""
+
+    def mean_curve(self, params: Array) -> tuple[Array, Array]:
+        """The conditional mean of each of the sample's `counts`, and its Jacobian. The default takes differences."""
+        return self._curve_by_differences(params, 0)
+
+    def variance_curve(self, params: Array) -> tuple[Array, Array]:
+        """The same for the conditional variance."""
+        return self._curve_by_differences(params, 1)
+
+    def _curve_by_differences(self, params: Array, moment: int) -> tuple[Array, Array]:
+        used = self.sample.in_rows(self.sample.used)
+
+        def values(at: Array) -> Array:
+            return self.moments(at)[moment][used]
+
+        return values(params), jacobian_by_differences(values, params, self.space)
+
+    @abstractmethod
+    def one_step(self, params: Array) -> Laws:
+        """The law of each used count given the past, one series after another."""
+
+    @abstractmethod
+    def acf(self, params: Array, largest_lag: int) -> Array:
+        """The autocorrelations from lag 0, with a column a series if there are several."""
+
+    def described(self, params: Array) -> Array:
+        """The series whose autocorrelations `acf` gives."""
+        return self.sample.y
+
+    def response(self) -> Response:
+        """How the mean responds to the regressors, and to a count."""
+        return Response(self)
+
+    def details(self) -> list[tuple[str, str]]:
+        """The labelled choices at the head of the summary."""
+        return [] if self.law is None else [("Distribution", self.law.label)]
+
+    def notes(self, params: Array) -> list[Note]:
+        """What a user should know about these parameters."""
+        return []
+
+    # After the sample.
+
+    def predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        """The laws of the future counts and of their total, which tabulate only when asked. The default simulates."""
+        return predict_by_simulation(self, params, horizon, simulation)
+
+    @abstractmethod
+    def simulate(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
+        """Simulated futures, steps by repetitions. With several series, those come first."""
+
+    @abstractmethod
+    def draw(self, params: Array, rng: np.random.Generator) -> Array:
+        """A new sample from the stationary model, shaped as the counts and with their regressors."""
