@@ -120,8 +120,8 @@ def _embed(full: Any, restricted: Any) -> Array:
             if np.allclose(terms(point)[0], target, rtol=_SAME_TERMS, atol=_SAME_TERMS):
                 return point
     raise ValueError(
-        f"The restricted {restricted.model.family.title} is not nested in this {model.family.title}: no parameters of this model "
-        "give its likelihood. Pass reps= for a bootstrap test that needs no nesting, or use inarx.compare."
+        f"The restricted {restricted.model.family.title} is not nested in this {model.family.title}: no parameters "
+        "of this model give its likelihood. Pass reps= for a bootstrap test, which needs none, or use inarx.compare."
     )
 
 

@@ -41,7 +41,7 @@ class CompoundResults(IntensityResults):
     def _cumulants(self, order: int) -> Array:
         order = read_whole("order", order, 1, _HIGHEST_ORDER)
         with np.errstate(over="ignore", invalid="ignore"):
-            return compound.cumulants(self.model._valid_batches(self._valid), self.model._sizes, order)
+            return compound.cumulants(self.model._valid_batches(self.valid_params), self.model._sizes, order)
 
     def _by_order(self, values: Array) -> pd.DataFrame:
         if not np.isfinite(values).all():
@@ -55,7 +55,7 @@ class CompoundResults(IntensityResults):
         batch can arrive, it is NaN.
         """
         if t is None:
-            rates, index = self.model._valid_batches(self._valid), self._fitted_index
+            rates, index = self.model._valid_batches(self.valid_params), self._fitted_index
         else:
             elapsed, index = self._times(t)
             rates = self._rates(elapsed, index)[0]
