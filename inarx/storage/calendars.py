@@ -27,7 +27,9 @@ def dump_calendar(calendar: Calendar) -> AnyCalendar:
     dates = calendar.index.as_unit(first.unit)
     zone = dump_zone(calendar.tz, dates[0], dates[-1])
     slots = calendar.slots if isinstance(calendar, OpenCalendar) else None
-    saved = SavedDates(first.isoformat(), first.unit, pack(calendar.offset), zone, slots, **shared)
+    saved = SavedDates(
+        first.isoformat(), first.unit, pack(calendar.offset), zone, slots, calendar.week_ending, **shared
+    )
     # The spacing does not settle every date: a time of day occurs twice when the clocks go back, for one.
     rows = np.flatnonzero(load_calendar(saved).index.asi8 != dates.asi8)
     saved.exceptions = np.column_stack([rows, dates.asi8[rows]]).tolist()
@@ -48,7 +50,8 @@ def load_calendar(saved: AnyCalendar) -> Calendar:
         calendar = PeriodCalendar(first=saved.first, dtype=pd.PeriodDtype(offset), **shared)
     else:
         first = pd.Timestamp(saved.first).as_unit(saved.unit)
-        spaced = DateCalendar(first=first, offset=unpack(saved.offset), tz=load_zone(saved.tz), **shared)
+        shared |= {"tz": load_zone(saved.tz), "week_ending": saved.week_ending}
+        spaced = DateCalendar(first=first, offset=unpack(saved.offset), **shared)
         calendar = _with_irregular_dates(spaced, saved)
     is_rising = calendar.index.is_monotonic_increasing and calendar.index.is_unique
     # pandas holds some periods that it cannot write out.

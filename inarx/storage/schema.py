@@ -78,6 +78,7 @@ class SavedDates(SavedCalendar, tag="date"):
     offset: Packed
     tz: str | float | None
     open: Annotated[tuple[Rows, ...], Meta(min_length=1)] | None = None
+    week_ending: bool = False
     exceptions: list[tuple[Rows, int]] = []
 
 
