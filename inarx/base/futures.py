@@ -42,7 +42,7 @@ def predict_laws(family: Family, params: Array, horizon: Horizon, simulation: Si
         horizon = replace(horizon, exposure=(np.where(closed, VANISHING, 1.0) * horizon.exposure.T).T)
     # The totals get a generator of their own, since laws simulate only when first asked.
     for_totals = Simulation(simulation.repetitions, simulation.rng.spawn(1)[0])
-    periods, totals, notes = family.predict(params, replace(horizon, closed=None), simulation)
+    periods, totals, notes = family.predict(params, horizon, simulation)
     series = len(family.sample.series)
     periods = ClosedLaws(periods, np.tile(closed, series))
     if family.counts_feed_back:

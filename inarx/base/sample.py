@@ -14,6 +14,7 @@ from inarx.inputs.formulas.designs import Design
 from inarx.inputs.options import read_whole
 from inarx.inputs.tables.closures import open_exposure
 from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,10 @@ class Sample:
         least = max(lags, default=0)
         hold_back = least if hold_back is None else read_whole("hold_back", hold_back, least)
         hold_back = max(hold_back, source.longest_lag)
-        seen = ~np.isnan(source.table.y)
-        used = seen.copy()
+        used = ~np.isnan(source.table.y)
+        known = ~np.isnan(_through_closures(source.table))
         for lag in lags:
-            used[lag:] &= seen[:-lag]
+            used[lag:] &= known[:-lag]
         used[:hold_back] = False
         return cls(source, np.array(lags, np.int64), hold_back, used)
 
@@ -64,6 +65,11 @@ class Sample:
     def y(self) -> Array:
         """The counts, with NaN where one is missing or the period is closed."""
         return self.source.table.y
+
+    @cached_property
+    def past(self) -> Array:
+        """The counts as a lag reads them. In a closure that is the last open count, so Monday follows Saturday."""
+        return _through_closures(self.source.table)
 
     @property
     def x(self) -> Array:
@@ -150,3 +156,10 @@ class Sample:
         """For estimators that need a stationary series."""
         if self.has_regressors:
             raise ValueError(f'method="{method}" takes no regressors and no exposure. Use "mle" or "cls".')
+
+
+def _through_closures(table: Table) -> Array:
+    if not (closed := table.closed).any():
+        return table.y
+    last_open = np.maximum.accumulate(np.where(closed, 0, np.arange(len(closed))))
+    return table.y[last_open]

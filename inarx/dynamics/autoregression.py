@@ -70,6 +70,26 @@ class Autoregression:
         return min(self.memory * generations, _LONGEST_BURN_IN)
 
 
+def rates_holding_level(lags: Array, alpha: Array, history: Array, rates: Array, closed: Array) -> Array:
+    """The rates, changed in the `closed` steps so that the mean stays there at that of the last open one.
+
+    A lag that falls in a closure reads the last open count, and this gives the later steps the means that follow from
+    that. `history` has the means before the first step, and `alpha` a row for each step or one for all.
+    """
+    if not len(lags) or not closed.any():
+        return rates
+    rates = rates.copy()
+    alpha = np.broadcast_to(alpha, (len(rates), len(lags)))
+    means = np.append(history, rates)
+    for step in range(np.flatnonzero(closed)[-1] + 1):
+        now = len(history) + step
+        survivors = alpha[step] @ means[now - lags]
+        if closed[step]:
+            rates[step] = max(means[now - 1] - survivors, 0.0)
+        means[now] = survivors + rates[step]
+    return rates
+
+
 def has_mean(alpha: Array) -> bool:
     """Whether an autoregression with these coefficients, none of them negative, has a stationary mean."""
     return sum(alpha.tolist()) < 1 - 1e-10

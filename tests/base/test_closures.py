@@ -14,7 +14,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::inarx.InarxWarning")
 FAMILIES = {
     "Poisson": (inarx.INAR, {"order": 0}),
     "zinb": (inarx.INAR, {"order": 0, "innovation": "zinb"}),
-    "INAR": (inarx.INAR, {}),
     "INGARCH": (inarx.INGARCH, {}),
     "log INGARCH": (inarx.INGARCH, {"link": "log", "distribution": "negbin"}),
     "GammaCox": (inarx.GammaCox, {}),
@@ -82,8 +81,25 @@ def test_a_season_that_is_always_closed_needs_no_level(closed_day):
     results = inarx.INAR.from_formula("y ~ season('week')", table, exposure="open", order=0).fit()
     means = table.y.groupby(table.index.day_of_week).mean()
     np.testing.assert_allclose(results.forecast(7, exposure=table.open[:7].tolist()), means, rtol=1e-6)
-    with pytest.raises(ValueError, match="The cause may be the closures"):
-        inarx.INAR.from_formula("y ~ season('week')", table, exposure="open").fit()
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ season('week')"])
+def test_monday_follows_saturday_as_if_the_closed_rows_were_absent(formula):
+    table = shop()
+    closed = inarx.INAR.from_formula(formula, table, exposure="open", innovation="poisson").fit()
+    absent = inarx.INAR.from_formula(formula, table[table.open > 0], exposure="open", innovation="poisson").fit()
+    assert closed.nobs == absent.nobs and closed.llf == pytest.approx(absent.llf)
+    means = closed.forecast(14, exposure=table.open[:14].tolist())
+    np.testing.assert_allclose(means[means > 0], absent.forecast(12, exposure=2.0), rtol=1e-6)
+
+
+def test_a_weekly_lag_keeps_its_weekday_across_closures():
+    table = shop()
+    results = inarx.INAR(table.y, exposure=table.open, order=[1, 7], innovation="poisson").fix([0.3, 0.4, 1.0])
+    assert results.nobs == 114
+    first, second = results.forecast(8, exposure=table.open[:8].tolist()).iloc[[0, 7]]
+    assert first == pytest.approx(0.3 * table.y.iloc[-2] + 0.4 * table.y.iloc[-7] + 2)
+    assert second == pytest.approx(0.3 * results.forecast(6, exposure=2.0).iloc[-1] + 0.4 * first + 2)
 
 
 def test_closures_at_the_other_doors():

@@ -138,7 +138,7 @@ class BRCINAR(HookedModel):
         return pd.DataFrame(np.zeros((nobs, len(series))), columns=series), options
 
     def _select(self, grouped: bool) -> list[SeriesSample]:
-        columns = zip(self._y.T, self._used.T, self._predictors)
+        columns = zip(self.sample.past.T, self._used.T, self._predictors)
         return [
             SeriesSample.select(y, used, self._rows, rate, self._layout.of_series, grouped=grouped)
             for y, used, rate in columns
@@ -333,10 +333,10 @@ class BRCINAR(HookedModel):
         rates = np.array([rate.future_values(coefficients) for rate, (_, coefficients) in ahead])
         futures = []
         for i, (process, coefficients) in enumerate(self._layout.by_series(params)):
-            start = end_of_last_complete_run(self._y[:, i], process.memory, self._series[i])
+            start = end_of_last_complete_run(self.sample.past[:, i], process.memory, self._series[i])
             self._require_rows_from(start)
             in_sample = self._predictors[i].rows(slice(start, None)).values(coefficients)
-            origin = find_origin(process, self._y[:, i], start, in_sample, simulation.rng)
+            origin = find_origin(process, self.sample.past[:, i], start, in_sample, simulation.rng)
             skipped = in_sample[len(in_sample) - origin.skipped :]
             futures.append(SeriesFuture(process, origin, np.concatenate([skipped, rates[i]])))
         first = len(self._y) - max(future.skipped for future in futures)

@@ -1,6 +1,5 @@
 """Integer-valued autoregression."""
 
-from inarx.models.inar.model import INAR
-from inarx.models.inar.results import INARResults
+from inarx.models.inar.model import INAR, INARResults
 
 __all__ = ["INAR", "INARResults"]

@@ -62,12 +62,6 @@ def convolve(rows: Transitions, law: CountLaw, rates: Array, shape: Array) -> Co
     return by_summation(rows, law, rates, shape)
 
 
-def is_compiled(law: CountLaw) -> bool:
-    """Whether `convolve` has a compiled sum for this law."""
-    parent = law.parent if type(law) is ZeroInflated else law
-    return type(parent) in (Poisson, NegativeBinomial, GeneralizedPoisson, Geometric)
-
-
 def survivors_alone(rows: Transitions) -> Convolution:
     """`convolve` when nothing arrives. The derivatives in the rate are zero."""
     return _compiled(rows, inar.NO_INNOVATION, np.ones(1), 0.0)

@@ -8,7 +8,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.laws.thinning import Thinning, log_power
 from inarx.models.inar.convolution import Convolution, Transitions, survivors_alone
-from inarx.models.inar.innovation import Innovation
+from inarx.models.inar.process import Innovation
 
 
 class Remainders(NamedTuple):

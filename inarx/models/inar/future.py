@@ -1,19 +1,110 @@
-"""The exact law of an INAR process's future."""
+"""The exact law of an INAR process's future, from its generating function."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Self
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.dynamics.conditioning import Origin
-from inarx.dynamics.outlook import FEW_STEPS, Outlook, without_tail
-from inarx.laws.poisson import Poisson
-from inarx.models.inar.generating import FuturePgf
-from inarx.models.inar.process import ThinningProcess
-from inarx.predictive.inversion import PgfLaws
+from inarx.dynamics.outlook import Outlook
+from inarx.laws.mixtures import log_mixture
+from inarx.laws.thinning import log_power
+from inarx.models.inar.process import ParametricInnovation, ThinningProcess
+from inarx.predictive.inversion import PgfLaws, StackablePgf
 from inarx.predictive.laws import Prediction
+
+
+@dataclass(frozen=True)
+class FuturePgf(StackablePgf):
+    """log E(1 + u)^Y, where Y is the count at a step of the forecast or, if `is_total`, the sum of them all.
+
+    `alpha`, `rates` and `histories` have the series along their first axis, and are otherwise as in the process, the
+    future and its origin. The series share all the rest of `process` and `origin`. The rows run series by series.
+    """
+
+    process: ThinningProcess
+    origin: Origin
+    alpha: Array
+    rates: Array
+    histories: Array
+    is_total: bool
+
+    @classmethod
+    def of(cls, process: ThinningProcess, origin: Origin, rates: Array, *, is_total: bool) -> Self:
+        return cls(process, origin, process.alpha_in(slice(None))[None], rates[None], origin.histories[None], is_total)
+
+    @property
+    def kind(self) -> Hashable | None:
+        process, innovation = self.process, self.process.innovation
+        if not isinstance(innovation, ParametricInnovation) or len(self.origin.weights) > 1:
+            return None
+        laws = process.thinning.name, id(innovation.law), innovation.shape.tobytes()
+        return *laws, process.lags.tobytes(), self.alpha.shape, self.rates.shape, self.origin.skipped, self.is_total
+
+    def stack(self, members: Sequence[Self]) -> Self:
+        return replace(
+            self,
+            alpha=np.concatenate([member.alpha for member in members]),
+            rates=np.concatenate([member.rates for member in members]),
+            histories=np.concatenate([member.histories for member in members]),
+        )
+
+    def __call__(self, u: Array, rows: Array) -> Array:
+        steps, skipped = self.rates.shape[1], self.origin.skipped
+        if self.is_total:
+            return self._going_back(u, rows, np.full(len(rows), steps - 1))
+        series, step = np.divmod(rows, steps - skipped)
+        by_step, result = np.argsort(step, kind="stable"), np.empty_like(u)
+        result[by_step] = self._going_back(u[by_step], series[by_step], step[by_step] + skipped)
+        return result
+
+    def _going_back(self, u: Array, series: Array, last: Array) -> Array:
+        """The values for these series, where `last`, which never falls, is the last step that adds to Y.
+
+        z is the generating function of all that one unit adds to Y, through itself and its descendants:
+        z_k = s_k Π_j g_j(z_{k+j}), going back from the last step. Every row takes the same number of steps
+        back at a time, and drops out when it has passed through its history. All values are held less 1.
+        """
+        process, memory, weights = self.process, self.process.memory, self.origin.weights
+        steps_counted = self.rates.shape[1] - self.origin.skipped if self.is_total else 1
+        arrivals = np.zeros_like(u)
+        survivors = np.zeros((*u.shape, len(weights)), u.dtype)
+        later: dict[int, Array] = {}
+        # Going back, the rows before `future` have reached their history, and those before `first` have passed it.
+        edges = np.searchsorted(last, np.arange(-memory, last[-1] + memory + 1)).tolist()
+        for back, (first, future) in enumerate(zip(edges, edges[memory:])):
+            z = u[first:].copy() if back < steps_counted else np.zeros_like(u[first:])
+            is_blank = back >= steps_counted
+            for j, lag in enumerate(process.lags.tolist()):
+                if back >= lag:
+                    # Only descendants in the future count: those in the history are in it already.
+                    count = min(len(z), len(later[back - lag]))
+                    own, tail = slice(len(last) - count, None), z[len(z) - count :]
+                    step = last[own] - back + lag if self.alpha.shape[1] > 1 else 0
+                    offspring = process.thinning.pgf_minus_one(
+                        self.alpha[series[own], step, j][:, None], later[back - lag][len(later[back - lag]) - count :]
+                    )
+                    tail += offspring if is_blank else offspring + tail * offspring
+                    is_blank = False
+            if future < len(last):
+                rates = self.rates[series[future:], last[future:] - back][:, None]
+                arrivals[future:] += process.innovation.log_pgf(z[future - first :], rates)
+            if first < future:
+                units = self.histories[series[first:future], :, memory + last[first:future] - back][:, None]
+                survivors[first:future] += log_power(units, z[: future - first, :, None])
+            # A view would keep the rows that have dropped out, for as many steps as the longest lag.
+            later[back] = z[future - first :].copy() if memory > 1 else z[future - first :]
+            later.pop(back - memory, None)
+            if not self.is_total and back % 16 == 15 and all(map(self._is_negligible, later.values())):
+                break
+        return arrivals + (survivors[..., 0] if len(weights) == 1 else log_mixture(survivors, weights))
+
+    def _is_negligible(self, values: Array) -> bool:
+        """Whether units this far back no longer move the generating function. It has diverged where NaN."""
+        return not (np.abs(values) > 1e-19 / (1 + self.rates.max() + self.histories.max(initial=0))).any()
 
 
 @dataclass(frozen=True)
@@ -29,23 +120,11 @@ class ThinningFuture:
         exact = self.origin.exact
         of_periods = FuturePgf.of(self.process, self.origin, self.rates, is_total=False)
         of_total = FuturePgf.of(self.process, self.origin, self.rates, is_total=True)
-        efforts = [partial(self._effort, total) if len(self.rates) > FEW_STEPS else None for total in (False, True)]
-        periods = PgfLaws(of_periods, mean, variance, exact=exact, effort=efforts[0])
+        periods = PgfLaws(of_periods, mean, variance, exact=exact)
         if self.process.innovation.support is not None:
             periods = _BoundedLaws(periods, self, self.process.innovation.support)
-        total = PgfLaws(of_total, mean.sum(keepdims=True), np.array([total_variance]), exact=exact, effort=efforts[1])
+        total = PgfLaws(of_total, mean.sum(keepdims=True), np.array([total_variance]), exact=exact)
         return Prediction(periods, total)
-
-    def _effort(self, is_total: bool) -> Array:
-        """The nanoseconds that `FuturePgf` takes for one point of each law."""
-        process, steps = self.process, len(self.rates)
-        # A step in the history, and one of any arrivals but Poisson's, takes a logarithm.
-        is_poisson = isinstance(getattr(process.innovation, "law", None), Poisson)
-        a_step = 2.5 * len(process.lags) + (5.0 if is_poisson else 45.0)
-        if is_total:
-            return np.array([a_step * steps + 50 * process.memory])
-        reach = len(without_tail(process.average.impulse(steps)))
-        return a_step * np.arange(self.origin.skipped + 1, steps + 1).clip(max=reach) + 50 * process.memory
 
     def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
         return self.process.simulate(self.origin.draw(repetitions, rng), self.rates, rng)[self.origin.skipped :]
@@ -63,7 +142,9 @@ class VaryingThinningFuture(ThinningFuture):
     """The same for one lag whose α changes with time. The origin then has a single history."""
 
     def _moments(self) -> tuple[Array, Array, float]:
-        alpha, skipped, last_count = self.process.alpha[:, 0], self.origin.skipped, self.origin.histories[0, 0]
+        alpha = self.process.alpha[:, 0]
+        skipped = self.origin.skipped
+        last_count = self.origin.histories[0, 0]
         means = _accumulate(alpha, self.rates, float(last_count))
         shock_variances = self.process.moments(np.append(last_count, means[:-1])[:, None], self.rates)[1]
         # A shock's weight in the total is w_t = counted_t + α_{t+1}·w_{t+1}, which is solved from the last step back.
@@ -87,8 +168,10 @@ class _BoundedLaws(PgfLaws):
         self.beyond_support = future.process.innovation.beyond_support
 
     def logpmf(self, k: Array) -> Array:
-        future, process, origin = self._future, self._future.process, self._future.origin
-        memory, steps, active = process.memory, len(future.rates), process.lags[process.alpha > 0]
+        future = self._future
+        process, origin = future.process, future.origin
+        memory, steps = process.memory, len(future.rates)
+        active = process.lags[process.alpha > 0]
         lowest, highest = self._support
         # The largest count is reached when every unit survives, and geometric successors have no limit.
         most = np.append(origin.histories.max(axis=0), np.zeros(steps))

@@ -1,47 +1,66 @@
-"""The INAR(p) model."""
+"""The INAR(p) model and its results."""
 
 import re
-from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, Self, Unpack
 
 import numpy as np
+import pandas as pd
 
-from inarx._typing import Array
-from inarx._warnings import Note
-from inarx.base.effects.response import ThinningResponse
-from inarx.base.specification import HookedModel, Simulation
-from inarx.dynamics.conditioning import end_of_last_complete_run, find_origin
-from inarx.estimation.estimate import Estimate
-from inarx.estimation.layout import ParameterLayout, lags_in
-from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.predictor import Predictor
-from inarx.estimation.search import Search
-from inarx.estimation.space import Space
+from inarx._warnings import warn
+from inarx.base.model import Model
+from inarx.base.results import Results
+from inarx.base.sample import Sample
+from inarx.estimation.layout import lags_in
+from inarx.estimation.mle import mle
+from inarx.estimation.two_steps import two_step_cls
 from inarx.inputs.law import read_law
-from inarx.inputs.options import read_choice, read_lags, read_real, show_lags
-from inarx.inputs.tables.future import Horizon
+from inarx.inputs.options import read_choice, read_lags, read_real
 from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table_options import TableOptions
 from inarx.laws.catalogue import LAWS
 from inarx.laws.count_law import CountLaw
-from inarx.laws.thinning import THINNINGS, Thinning
-from inarx.models.inar.form import InarForm
-from inarx.models.inar.future import ThinningFuture
-from inarx.models.inar.nonparametric import NonparametricForm
-from inarx.models.inar.parametric import ParametricForm
-from inarx.models.inar.process import ThinningProcess
-from inarx.models.inar.response import VaryingThinningResponse
-from inarx.models.inar.results import INARResults
-from inarx.models.inar.sample import InarData
-from inarx.models.inar.size import check_fit_size
-from inarx.models.inar.survival import ConstantSurvival, LogitSurvival, Survival
-from inarx.predictive.laws import Laws, Prediction
-
-_VALIDATION = ("validation", "validate", "cv", "auto")
+from inarx.laws.thinning import THINNINGS
+from inarx.models.inar.family import InarFamily, InarOptions
+from inarx.models.inar.nonparametric import NonparametricFamily
+from inarx.models.inar.parametric import ParametricFamily, match_autocorrelations
 
 
-class INAR(HookedModel):
+class INARResults(Results):
+    """A fitted INAR model."""
+
+    model: "INAR"
+
+    @property
+    def innovation_pmf(self) -> pd.Series:
+        """P(ε = k) from k = 0, to the largest count if nonparametric, and otherwise until under 1e-12 is left.
+
+        With regressors or an exposure, it is the law at the sample's average rate.
+        """
+        family = self.model.family
+        pmf = family.innovation_pmf(self.valid_params)
+        name = dict(family.details())["Innovation"]
+        return pd.Series(pmf, pd.RangeIndex(len(pmf), name="innovation"), name=name, copy=True)
+
+    @property
+    def survival(self) -> pd.Series:
+        """α_t in the rows of `fittedvalues`, or Σα_j with several lags. It varies with the thinning's regressors."""
+        alpha = self.model.family.in_sample(self.valid_params)[0].alpha
+        return pd.Series(alpha.sum(axis=-1), self._fitted_index, name="survival")
+
+    @property
+    def penalty(self) -> float:
+        """The roughness penalty of a nonparametric fit, as given or as validation chose it."""
+        family = self.model.family
+        return family.penalty if isinstance(family, NonparametricFamily) else 0.0
+
+    def _on(self, source: Source, refit: bool = False) -> Self:
+        results = super()._on(source, refit)
+        if isinstance(family := results.model.family, NonparametricFamily):
+            warn(family.notes_on_later_counts(results.valid_params))
+        return results
+
+
+class INAR(Model):
     """Integer-valued autoregression with regressors.
 
     Each count is what survives from earlier counts, plus new arrivals::
@@ -71,11 +90,23 @@ class INAR(HookedModel):
         Regressors w_t for order 1, with α_t = 1/(1 + exp(−w_t′δ)). In `from_formula` they come as
         ``thinning_formula="~ law"``. Their coefficients are named ``thinning.<column>``, and their future values
         go in the forecast's `exog`, beside the others.
+
+    References
+    ----------
+    Du and Li's form of the process, and Drost, van den Akker and Werker's (2009) nonparametric estimator.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> polio = inarx.datasets.load("polio")
+    >>> inarx.INAR(polio["cases"], innovation="poisson").fit().params.round(2).to_dict()
+    {'alpha.L1': 0.18, 'lambda': 1.1}
     """
 
-    _methods = ("mle", "cls", "yule_walker")
+    estimators = {"mle": mle, "cls": two_step_cls, "yule_walker": match_autocorrelations}
     roles = ("thinning",)
     results_class = INARResults
+    family: InarFamily
 
     def __init__(
         self,
@@ -93,76 +124,36 @@ class INAR(HookedModel):
         **table_options: Unpack[TableOptions],
     ) -> None:
         lags = read_lags("order", order)
-        self._lags = np.array(lags, np.int64)
         operator = THINNINGS[read_choice("thinning", thinning, THINNINGS)]
-        law = _read_innovation(innovation)
+        self._choices = InarOptions(operator, _read_innovation(innovation), _read_penalty(penalty))
         options: dict[str, Any] = {"order": lags, "thinning": thinning, "innovation": innovation}
-        if penalty := _read_penalty(penalty):
-            options["penalty"] = penalty
-        if penalty and law is not None:
-            raise ValueError('A penalty smooths a free pmf, so it needs innovation="nonparametric".')
+        if self._choices.penalty != 0:
+            if self._choices.law is not None:
+                raise ValueError('A penalty smooths a free pmf, so it needs innovation="nonparametric".')
+            options["penalty"] = self._choices.penalty or "validation"
         super().__init__(
             endog,
             exog,
             exposure=exposure,
             hold_back=hold_back,
             constant=constant,
-            _options=options,
-            _other_exog={"thinning": thinning_exog},
+            options=options,
+            lags=lags,
+            other_exog={"thinning": thinning_exog},
             **table_options,
         )
-        self._rate, self._survival = Predictor(self._x, self._exposure), self._choose_survival(operator)
-        self._data = InarData(self._y, self._used, self.hold_back, self._rate, self._survival)
-        self._form: InarForm
-        if law is None:
-            # The support is that of the sample that was fitted, so it moves only with a refit.
-            largest = int(np.fmax.reduce(self._source.training.y, initial=1))
-            self._form = NonparametricForm(self._data, largest, lambda: self._penalty)
-        else:
-            self._form = ParametricForm(self._data, law, self._source.designs["exog"])
 
-    def _choose_survival(self, thinning: Thinning) -> Survival:
-        x = self._source.matrices.get("thinning")
-        if x is None or not x.shape[1]:
-            return ConstantSurvival(self._lags, thinning)
-        if self._lags.tolist() != [1]:
-            raise ValueError(f"Regressors on the thinning need order=1, but the model is {self._title}.")
-        return LogitSurvival(self._lags, thinning, self._source.designs["thinning"], Predictor(x, link="logit"))
-
-    def _family_law(self) -> CountLaw | None:
-        return _read_innovation(self.options["innovation"])
-
-    def _shape_given_mean(self, params: Array) -> Array | None:
-        is_plain = not len(self._lags) and self._family_law() is not None
-        return params[self._layout.places("shape")] if is_plain else None
+    def build_family(self, sample: Sample) -> InarFamily:
+        return (NonparametricFamily if self._choices.law is None else ParametricFamily)(sample, self._choices)
 
     def on(self, source: Source, hold_back: int | None = None) -> Self:
         model = super().on(source, hold_back)
-        if source.training is self._source.training and "_penalty" in vars(self):
-            model._penalty = self._penalty
+        old, new = self.family, model.family
+        # Validation depends on the fitted sample alone, so a bootstrap need not repeat it.
+        is_known = source.training is self.source.training and "penalty" in vars(old)
+        if is_known and isinstance(old, NonparametricFamily) and isinstance(new, NonparametricFamily):
+            new.penalty = old.penalty
         return model
-
-    @property
-    def _title(self) -> str:
-        return f"INAR({show_lags(self._lags)})"
-
-    def _details(self) -> list[tuple[str, str]]:
-        details = [("Thinning", self._survival.thinning.name)] if len(self._lags) else []
-        details.append(("Innovation", self._form.label))
-        if "penalty" in self.options:
-            how = ", validated" if self.options["penalty"] in _VALIDATION else ""
-            details.append(("Penalty", f"{self._penalty:.3g}{how}"))
-        return details
-
-    @property
-    def _layout(self) -> ParameterLayout:
-        return self._form.layout
-
-    def _counts_feed_back(self) -> bool:
-        return len(self._lags) > 0
-
-    def _build_space(self) -> Space:
-        return self._form.space()
 
     @classmethod
     def _blank_sample(cls, names: list[str], nobs: int, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -174,115 +165,6 @@ class INAR(HookedModel):
         support = [int(match[1]) for name in names if (match := re.fullmatch(r"pmf\[(\d+)\]", name))]
         return np.full(nobs, max(support, default=0)), options
 
-    # Estimation.
-
-    @property
-    def _can_be_profiled(self) -> bool:
-        return "penalty" not in self.options
-
-    @cached_property
-    def _penalty(self) -> float:
-        """The roughness penalty, as given or as validation chooses it on the sample that was fitted."""
-        if (penalty := self.options.get("penalty", 0.0)) not in _VALIDATION:
-            return penalty
-        form = self.on(self._source.with_table(self._source.training))._form
-        assert isinstance(form, NonparametricForm)
-        return form.validate()
-
-    def _likelihood(self, params: Array) -> Likelihood:
-        return self._form.likelihood(params)
-
-    def _starts(self, space: Space) -> Iterator[Array]:
-        if self._family_law() is None:
-            # Moments give no start for a nonparametric innovation, whose own search finds one.
-            return iter(())
-        return self._form.moment_estimators("cls").starts(space)
-
-    def _check_size(self, method: str) -> None:
-        rows, p = len(self._y), len(self._lags)
-        # No counts can bring so small a fit to its limit.
-        if rows * (1 + p**3 + self._x.shape[1]) > 10_000:
-            is_plain = self._exposure is None and not any(matrix.shape[1] for matrix in self._source.matrices.values())
-            law, size = self._family_law(), len(self._space.names)
-            check_fit_size(self._title, self._y, p, law, size, method, is_plain=is_plain)
-
-    def _fit_mle(self, search: Search) -> Estimate:
-        return self._form.fit_mle(search)
-
-    def _fit_cls(self, search: Search) -> Estimate:
-        return self._form.moment_estimators("cls").fit_cls(search)
-
-    def _fit_yule_walker(self, search: Search) -> Estimate:
-        self._refuse_regressors("yule_walker")
-        return self._form.moment_estimators("yule_walker").fit_yule_walker(search)
-
-    def _best_valid(self, method: str, params: Array, search: Search) -> Array:
-        return self._form.moment_estimators(method).best_valid(params, search)
-
-    def _nears_open_edge(self, params: Array) -> bool:
-        return bool(self._x.shape[1] and self._data.by_period.rate.notes(self._layout.split(params).rate))
-
-    # In the sample.
-
-    def _in_sample(self, params: Array) -> tuple[ThinningProcess, Array]:
-        """The process and its rates in the periods of the criterion."""
-        process, coefficients = self._form.unpack(params, self._data.by_period.survival)
-        return process, self._data.by_period.rate.values(coefficients)
-
-    def _moments(self, params: Array) -> tuple[Array, Array]:
-        process, rates = self._in_sample(params)
-        return process.moments(self._data.by_period.rows.design, rates)
-
-    def _one_step(self, params: Array) -> Laws:
-        process, rates = self._in_sample(params)
-        return process.one_step(self._data.by_period.rows.lagged, rates)
-
-    def _mean_response(self) -> ThinningResponse:
-        if not self._survival.is_constant:
-            return VaryingThinningResponse(self)
-        return ThinningResponse(self.family, [self._rate], lambda params: [self._form.unpack(params, self._survival)])
-
-    def _notes(self, params: Array) -> list[Note]:
-        if self._data.has_regressors:
-            _, rate, survival = self._data.by_period
-            process, coefficients = self._form.unpack(params, survival)
-            notes = [*rate.notes(coefficients), *survival.notes(process.alpha)]
-        else:
-            notes = self._survival.notes(params[: len(self._lags)])
-        return [*notes, *self._form.notes(params), *self._notes_on_later_counts(params)]
-
-    def _notes_on_later_counts(self, params: Array) -> list[Note]:
-        if not self.nobs or self._source.table is self._source.training:
-            return []
-        return self._form.notes_on_later_counts(params, self._source.table.calendar)
-
-    # After the sample.
-
-    def _predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
-        return self._future(params, horizon, simulation).predict()
-
-    def _paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
-        return self._future(params, horizon, simulation).simulate(*simulation)
-
-    def _future(self, params: Array, horizon: Horizon, simulation: Simulation) -> ThinningFuture:
-        start = end_of_last_complete_run(self._y, int(self._lags[-1]) if len(self._lags) else 0)
-        self._require_rows_from(start)
-        survival = self._survival.through(start, horizon)
-        process, coefficients = self._form.unpack(params, survival)
-        in_sample = self._rate.rows(slice(start, None)).values(coefficients)
-        ahead = Predictor(horizon.x, horizon.exposure).future_values(coefficients)
-        origin = find_origin(process, self._y, start, in_sample, simulation.rng)
-        return survival.future(process, origin, np.concatenate([in_sample[len(in_sample) - origin.skipped :], ahead]))
-
-    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
-        process, coefficients = self._form.unpack(params, self._survival)
-        return process.draw_stationary(self._rate.values(coefficients), rng)
-
-    def _acf(self, params: Array, largest_lag: int) -> Array:
-        process = self._in_sample(params)[0].average
-        process.require_stationary("autocorrelations")
-        return process.acf(largest_lag)
-
 
 def _read_innovation(innovation: Any) -> CountLaw | None:
     """The law, or None for a nonparametric innovation."""
@@ -293,11 +175,11 @@ def _read_innovation(innovation: Any) -> CountLaw | None:
     return read_law("innovation", innovation)
 
 
-def _read_penalty(penalty: Any) -> float | str:
-    if isinstance(penalty, float) and penalty == 0:
-        return 0.0
+def _read_penalty(penalty: Any) -> float | None:
+    """The penalty, or None if validation is to choose it."""
     if isinstance(penalty, str):
-        return "validation" if penalty in _VALIDATION else read_choice("penalty", penalty, _VALIDATION[:1])
+        read_choice("penalty", penalty, ("validation",))
+        return None
     if (number := 0.0 if penalty is None else read_real("penalty", penalty)) < 0:
         raise ValueError(f'penalty must be 0 or more, or "validation", not {penalty}.')
     return number

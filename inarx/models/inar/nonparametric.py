@@ -4,8 +4,8 @@ The parameters are the alphas and pmf[1], …, pmf[K]; pmf[0] is what is left. A
 concave in the pmf, so the search runs over the alphas alone and solves for the pmf at each.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, NoReturn
 
@@ -16,20 +16,19 @@ from scipy.optimize import nnls
 from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note
+from inarx.base.sample import Sample
 from inarx.dynamics.autoregression import sum_of_alphas
 from inarx.dynamics.lagged import LaggedSample
+from inarx.estimation.estimable import Coordinates
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
-from inarx.estimation.newton import Optimum
-from inarx.estimation.search import Search, highest
+from inarx.estimation.search import Search
 from inarx.estimation.space import Linear, Parameter, Space
-from inarx.inputs.dates.calendar import Calendar
 from inarx.kernels.inar import rule_out
-from inarx.models.inar.form import InarForm
+from inarx.models.inar.family import InarFamily, InarOptions
 from inarx.models.inar.free_innovation import FreeInnovation, Remainders, Survivors
 from inarx.models.inar.process import ThinningProcess
-from inarx.models.inar.sample import InarData
 from inarx.models.inar.survival import Survival
 
 _LARGEST_COUNT = 300
@@ -62,28 +61,43 @@ class _Profile(NamedTuple):
     pmf: Array
 
 
-class NonparametricForm(InarForm):
-    """The innovation has a probability for each count up to `largest`.
+class NonparametricFamily(InarFamily):
+    """The innovation has a probability for each count up to the largest of the sample that was fitted."""
 
-    `penalty` gives the roughness penalty when it is first needed, since it may have to be chosen by validation.
-    """
-
-    def __init__(self, data: InarData, largest: int, penalty: Callable[[], float]) -> None:
-        if data.has_regressors:
+    def __init__(self, sample: Sample, options: InarOptions) -> None:
+        super().__init__(sample, options)
+        if not self.is_homogeneous:
             raise ValueError('innovation="nonparametric" takes no regressors and no exposure. Use "negbin" with those.')
-        if largest > _LARGEST_COUNT:
+        self.largest = int(np.fmax.reduce(sample.source.training.y, initial=1))
+        if self.largest > _LARGEST_COUNT:
             raise ValueError(
-                f"A nonparametric innovation has a parameter for each count up to the largest, {largest:,}, "
+                f"A nonparametric innovation has a parameter for each count up to the largest, {self.largest:,}, "
                 f'which is beyond the limit of {_LARGEST_COUNT}. Use a parametric one, such as "negbin".'
             )
-        probabilities = [Parameter(f"pmf[{k}]", 0.0, 1.0) for k in range(1, largest + 1)]
-        super().__init__(data, FreeInnovation.label, ParameterLayout(survival=data.survival.block(), pmf=probabilities))
-        self.lags, self.largest, self._penalty = data.survival.lags, largest, penalty
+        probabilities = [Parameter(f"pmf[{k}]", 0.0, 1.0) for k in range(1, self.largest + 1)]
+        self.layout = ParameterLayout(survival=self.survival.block(), pmf=probabilities)
+        self.likelihood_kind = "full" if options.penalty == 0 else "penalised"
 
+    @cached_property
     def space(self) -> Space:
         layout = self.layout
         rest = Linear("pmf[0], which is 1 less the others, >= 0", -1.0 * layout.mask("pmf")[None], 1.0)
-        return PmfSpace.of(layout.parameters, rest, *sum_of_alphas(np.arange(len(self.lags)), len(layout)))
+        return PmfSpace.of(layout.parameters, rest, *sum_of_alphas(np.arange(len(self.sample.lags)), len(layout)))
+
+    @cached_property
+    def penalty(self) -> float:
+        """The roughness penalty, as given or as validation chooses it on the sample that was fitted."""
+        if self.options.penalty is not None:
+            return self.options.penalty
+        source = self.sample.source
+        fitted = Sample.of(source.with_table(source.training), self.sample.hold_back, self.sample.lags.tolist())
+        return self.on(fitted).validate()
+
+    def details(self) -> list[tuple[str, str]]:
+        if self.options.penalty == 0:
+            return super().details()
+        how = ", validated" if self.options.penalty is None else ""
+        return [*super().details(), ("Penalty", f"{self.penalty:.3g}{how}")]
 
     def _split(self, params: Array) -> tuple[Array, Array]:
         """The alphas, and the pmf from the count 0 on."""
@@ -100,31 +114,35 @@ class NonparametricForm(InarForm):
 
     def notes(self, params: Array) -> list[Note]:
         rest = self.innovation_pmf(params)[0]
-        return [Note(f"pmf[0] = {rest:.4f} is 1 less the others. One that is zero has no standard error.")]
+        text = f"pmf[0] = {rest:.4f} is 1 less the others. One that is zero has no standard error."
+        return [*super().notes(params), Note(text), *self.notes_on_later_counts(params)]
 
-    def notes_on_later_counts(self, params: Array, calendar: Calendar) -> list[Note]:
+    def notes_on_later_counts(self, params: Array) -> list[Note]:
+        """A warning if the pmf rules out a count that came after the fit."""
+        source = self.sample.source
+        if not self.sample.nobs or source.table is source.training:
+            return []
         with np.errstate(all="ignore"):
-            likelihood = self.likelihood(params)
-        impossible = np.flatnonzero(self.data.used)[likelihood.by_term(likelihood.terms) == -np.inf]
+            impossible = np.flatnonzero(self.sample.used)[self.loglikeobs(params) == -np.inf]
         if not len(impossible):
             return []
         text = (
-            f"The count at {calendar.label(impossible[0])} lies beyond the fitted support of the "
+            f"The count at {self.sample.calendar.label(impossible[0])} lies beyond the fitted support of the "
             "nonparametric innovation, so the log-likelihood is -inf. Pass refit=True to take it in."
         )
         return [Note(text, ForecastWarning)]
 
     @property
     def _sample(self) -> LaggedSample:
-        return self.data.distinct.rows
+        return self.distinct_terms.rows
 
     @cached_property
     def _survivors(self) -> Survivors:
         sample = self._sample
-        return Survivors(sample.counts, sample.lagged, np.arange(self.largest + 1), self.data.survival.thinning)
+        return Survivors(sample.counts, sample.lagged, np.arange(self.largest + 1), self.survival.thinning)
 
     def likelihood(self, params: Array) -> Likelihood:
-        p, weights = len(self.lags), self._sample.weights
+        p, weights = len(self.sample.lags), self._sample.weights
         alpha, pmf = self._split(params)
         table = self._survivors.at(alpha)
         terms, slopes, curves = table.mix(pmf)
@@ -138,36 +156,39 @@ class NonparametricForm(InarForm):
         rule_out(terms, slopes)
         return Likelihood(terms, scores, hessian, self._sample.groups)
 
-    def fit_mle(self, search: Search) -> Estimate:
-        p, space, penalty = len(self.lags), search.space, self._penalty()
-        problem = self._problem(self._sample.weights, penalty, space)
-        starts = problem.peaks(self._rays(space)) if search.start is None else [self._split(search.start)[0]]
-        best = highest((problem.climb(start, search) for start in starts), bonus=0.0, margin=0.0)
-        if best is None:
-            raise ValueError("The data are impossible at the values given. Check `fixed` and `start_params`.")
-        alpha, peak, converged, iterations = best
-        params = space.clip(self.layout.join(survival=alpha, pmf=peak.pmf[1:]))
-        with np.errstate(all="ignore"):
-            likelihood = self.likelihood(params)
-        equations = likelihood.equations()
-        if penalty:
-            differences = np.diff(np.eye(self.largest + 1), axis=0)
-            jacobian = np.hstack([np.zeros((self.largest, p)), differences[:, 1:] - differences[:, :1]])
-            equations = equations._replace(
-                psi=equations.psi - 2 * penalty * np.diff(peak.pmf) @ jacobian,
-                V=equations.V + 2 * penalty * jacobian.T @ jacobian,
-            )
-        return Estimate(params, equations, space, converged, iterations, likelihood.value)
+    def starts(self, space: Space) -> Iterator[Array]:
+        """The highest peaks of a scan of the alphas, each with a flat pmf, since the search solves for that."""
+        problem = self._problem(self._sample.weights, self.penalty, space)
+        for alpha in problem.peaks(self._rays(space)):
+            yield self.layout.join(survival=alpha, pmf=problem.vertices[1:].mean(axis=1))
 
-    def moment_estimators(self, method: str) -> NoReturn:
-        raise ValueError(f'Moments do not determine a nonparametric innovation. Use method="mle", not "{method}".')
+    def coordinates(self, space: Space) -> Coordinates:
+        problem = self._problem(self._sample.weights, self.penalty, space)
+
+        def outward(alpha: Array) -> Array:
+            return self.layout.join(survival=alpha, pmf=problem.profile(alpha).pmf[1:])
+
+        return Coordinates(problem.space, problem.profile, lambda params: self._split(params)[0], outward)
+
+    def settle(self, estimate: Estimate, method: str) -> Estimate:
+        """The equations gain the derivatives of the penalty."""
+        differences = np.diff(np.eye(self.largest + 1), axis=0)
+        jacobian = np.hstack([np.zeros((self.largest, len(self.sample.lags))), differences[:, 1:] - differences[:, :1]])
+        equations = estimate.equations
+        psi = equations.psi - 2 * self.penalty * np.diff(self.innovation_pmf(estimate.params)) @ jacobian
+        V = equations.V + 2 * self.penalty * jacobian.T @ jacobian
+        return replace(estimate, equations=equations._replace(psi=psi, V=V))
+
+    def squares(self, space: Space, *, valid: bool) -> NoReturn:
+        raise ValueError('Moments do not determine a nonparametric innovation. Use method="mle".')
 
     def validate(self) -> float:
         """The penalty with the best quadratic score on five blocks of consecutive terms, each held out in turn.
 
         The log score would not serve: one held-out outlier makes it infinite at all but the largest penalties.
         """
-        sample, space, losses = self._sample, self.space(), np.zeros(len(_PENALTIES))
+        sample, space = self._sample, self.space
+        losses = np.zeros(len(_PENALTIES))
         assert sample.groups is not None
         if len(sample.groups.of_term) < 2 * _FOLDS:
             raise TooFewValuesError(
@@ -180,16 +201,16 @@ class NonparametricForm(InarForm):
                 problem = self._problem(weights, penalty, space)
                 if i == 0 or i % 4 == 1:
                     alpha = problem.peaks(self._rays(space))[0]
-                alpha, peak, _, _ = problem.climb(alpha, Search(space, maxiter=10))
+                alpha, peak, _, _ = Search(problem.space, maxiter=10).climb(problem.profile, alpha)
                 innovation = FreeInnovation(peak.pmf)
-                process = self.data.survival.process(alpha, innovation)
+                process = self.survival.process(alpha, innovation)
                 laws = process.one_step(sample.lagged[rows], np.full(len(rows), innovation.mean))
                 squares = laws.table.row_sums(laws.table.values**2)
                 losses[i] += sizes @ (squares - 2 * laws.pmf(sample.counts[rows, None])[:, 0])
         return _PENALTIES[losses.argmin()]
 
     def _problem(self, weights: Array, penalty: float, space: Space) -> "_PmfProblem":
-        p = len(self.lags)
+        p = len(self.sample.lags)
         held = np.where(space.fixed, space.lower, 0.0)[p:]
         vertices = (1 - held.sum()) * np.eye(self.largest + 1)[:, np.append(True, ~space.fixed[p:])]
         vertices[1:] += held[:, None]
@@ -199,7 +220,7 @@ class NonparametricForm(InarForm):
 
     def _rays(self, space: Space) -> Iterator[Array]:
         """Rows of alphas from none to nearly all surviving. The larger the counts, the closer the peaks can lie."""
-        p, sample = len(self.lags), self._sample
+        p, sample = len(self.sample.lags), self._sample
         if space.fixed[:p].all() or not sample.lagged.any():
             yield np.zeros((1, p))
             return
@@ -235,13 +256,8 @@ class _PmfProblem:
         found.sort(key=lambda peak: -peak[0])
         return [alpha for height, alpha in found[:5] if height >= found[0][0] - _WITHIN_REACH]
 
-    def climb(self, alpha: Array, search: Search) -> Optimum[_Profile]:
-        if len(alpha):
-            return search.within(self.space).climb(self._profile, alpha)
-        with np.errstate(all="ignore"):
-            return Optimum(alpha, self._profile(alpha), True, 0)
-
-    def _profile(self, alpha: Array) -> _Profile:
+    def profile(self, alpha: Array) -> _Profile:
+        """The criterion at the best pmf for these alphas."""
         table, weights = self.survivors.at(alpha), self.weights
         value, shares = self._solve(table, 1e-7)
         pmf, support = self.vertices @ shares, np.flatnonzero(shares)

@@ -1,107 +1,195 @@
 """INAR with an innovation from a family of count laws."""
 
-from functools import lru_cache
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from inarx._typing import Array
+from inarx.base.sample import Sample
 from inarx.dynamics.autoregression import sum_of_alphas
-from inarx.estimation.chain import Inner, chain_rule
+from inarx.estimation.chain import chain_rule
+from inarx.estimation.estimable import Squares
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.layout import Columns, ParameterLayout
-from inarx.estimation.likelihood import Likelihood, estimate_at
-from inarx.estimation.search import Search, highest
-from inarx.estimation.space import Parameter, Space
-from inarx.kernels.inar import rule_out
-from inarx.kernels.newton import pooled_sums
+from inarx.estimation.layout import ParameterLayout
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.moments import yule_walker
+from inarx.estimation.search import Search
+from inarx.estimation.space import Space
+from inarx.estimation.two_steps import solve
 from inarx.laws.count_law import CountLaw
-from inarx.models.inar.convolution import Transitions, convolve
-from inarx.models.inar.form import InarForm
-from inarx.models.inar.innovation import ParametricInnovation
-from inarx.models.inar.least_squares import MomentEstimators
-from inarx.models.inar.process import ThinningProcess
-from inarx.models.inar.sample import InarData
-from inarx.models.inar.survival import Survival, alpha_block
+from inarx.models.inar.family import InarFamily, InarOptions
+from inarx.models.inar.process import ParametricInnovation, ThinningProcess
+from inarx.models.inar.survival import ConstantSurvival, Survival
 
 # The kernel gives a matrix for each row, so long series go through it in pieces.
 _ROWS_AT_ONCE = 1 << 15
+_RUNAWAY = -1e4
 
 
-@lru_cache(maxsize=64)
-def _plain_layout(lags: tuple[int, ...], shape: tuple[Parameter, ...]) -> ParameterLayout:
-    """Without regressors the layout does not depend on the data, so the many models of a panel share one."""
-    return ParameterLayout(survival=alpha_block(lags), rate=[Parameter("lambda", 0.0)], shape=shape)
+class ParametricFamily(InarFamily):
+    """The parameters are the blocks `survival`, `rate` and `shape`."""
 
+    law: CountLaw
 
-@lru_cache(maxsize=64)
-def _space_of(parameters: tuple[Parameter, ...], lag_count: int) -> Space:
-    return Space.of(parameters, *sum_of_alphas(np.arange(lag_count), len(parameters)))
+    def __init__(self, sample: Sample, options: InarOptions) -> None:
+        super().__init__(sample, options)
+        rate = self.rate.block(sample.designs["exog"])
+        self.layout = ParameterLayout(survival=self.survival.block(), rate=rate, shape=self.law.shape_parameters)
 
-
-class ParametricForm(InarForm):
-    """The parameters are the blocks `survival`, `rate` and `shape`. `design` has the rate's regressors."""
-
-    def __init__(self, data: InarData, law: CountLaw, design: Columns) -> None:
-        shape = law.shape_parameters
-        if data.has_regressors:
-            layout = ParameterLayout(survival=data.survival.block(), rate=data.rate.block(design), shape=shape)
-        else:
-            layout = _plain_layout(tuple(data.survival.lags.tolist()), shape)
-        super().__init__(data, law.label, layout)
-        self._law, self._estimators = law, MomentEstimators(data, law, layout)
-
+    @cached_property
     def space(self) -> Space:
-        return _space_of(tuple(self.layout.parameters), len(self.data.survival.lags))
+        return self.layout.space(*sum_of_alphas(np.arange(len(self.sample.lags)), len(self.layout)))
 
     def unpack(self, params: Array, survival: Survival) -> tuple[ThinningProcess, Array]:
         blocks = self.layout.split(params)
-        return survival.process(blocks.survival, ParametricInnovation(self._law, blocks.shape)), blocks.rate
+        return survival.process(blocks.survival, ParametricInnovation(self.law, blocks.shape)), blocks.rate
+
+    def innovation_pmf(self, params: Array) -> Array:
+        process, coefficients = self.unpack(params, self.terms.survival)
+        rate = np.nanmean(self.rate.values(coefficients))
+        laws = process.average.one_step(np.zeros((1, len(process.lags)), np.int64), np.array([rate]))
+        largest = laws.quantile(np.array([1 - 5e-13])).item()
+        return laws.pmf(np.arange(largest + 1)[None])[0]
+
+    # The likelihood.
 
     def likelihood(self, params: Array) -> Likelihood:
-        sample, _, survival = self.data.distinct
-        if sample.groups is not None:
-            # Without regressors, the transition's own arguments are the parameters.
-            p = len(sample.lags)
-            transitions = Transitions(sample.counts, sample.lagged, params[None, :p], survival.thinning)
-            transitions.check_size()
-            terms, scores, second = convolve(transitions, self._law, params[p : p + 1], params[p + 1 :])
-            rule_out(terms, scores)
-            value, gradient, hessian = pooled_sums(sample.groups.sizes, terms, scores, second)
-            return Likelihood(terms, scores, hessian, sample.groups, sums=(value, gradient))
-        size = len(params)
-        terms, scores = np.empty(len(sample)), np.empty((len(sample), size), order="F")
-        second = np.zeros((size, size))
-        for first in range(0, len(sample), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            terms[rows], scores[rows], summed = self._regression_terms(params, rows)
+        rows = self.distinct_terms.rows
+        terms = np.empty(len(rows))
+        scores = np.empty((len(rows), len(params)), order="F")
+        second = np.zeros((len(params), len(params)))
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            piece = slice(first, first + _ROWS_AT_ONCE)
+            terms[piece], scores[piece], summed = self._transitions(params, piece)
             second += summed
         # (log P)″ = P″/P − (P′/P)².
-        return Likelihood(terms, scores, second - scores.T @ scores)
+        return Likelihood(terms, scores, second - (scores.T * rows.weights) @ scores, rows.groups)
 
-    def _regression_terms(self, params: Array, rows: slice) -> tuple[Array, Array, Array]:
-        """In some rows: each one's log P and P′/P, and their sum of P″/P, in the parameters."""
-        (sample, rate, survival), layout = self.data.distinct, self.layout
-        rate, survival, blocks = rate.rows(rows), survival.rows(rows), layout.split(params)
-        process = survival.process(blocks.survival, ParametricInnovation(self._law, blocks.shape))
-        rates = rate.values(blocks.rate)
-        terms, slopes, curves = process.transition(sample.counts[rows], sample.lagged[rows], rates)
-        arguments: list[Inner | int] = [
-            *survival.arguments(layout.places("survival"), blocks.survival, process),
-            rate.inner(layout.places("rate"), blocks.rate, rates),
+    def _transitions(self, params: Array, piece: slice) -> tuple[Array, Array, Array]:
+        """In some of the distinct rows: each one's log P and P′/P, and the sum of P″/P, in the parameters."""
+        rows, rate, survival = self.distinct_terms
+        rate = rate.rows(piece)
+        survival = survival.rows(piece)
+        layout = self.layout
+        process, coefficients = self.unpack(params, survival)
+        rates = rate.values(coefficients)
+        terms, slopes, curves = process.transition(rows.counts[piece], rows.lagged[piece], rates)
+        if self.is_homogeneous:
+            # The transition's own arguments are then the parameters.
+            return terms, slopes, (curves.T @ rows.weights[piece]).T
+        arguments = [
+            *survival.arguments(layout.places("survival"), params[layout.places("survival")], process),
+            rate.inner(layout.places("rate"), coefficients, rates),
             *range(len(params))[layout.places("shape")],
         ]
         return terms, *chain_rule(slopes, curves, arguments, len(params))
 
-    def fit_mle(self, search: Search) -> Estimate:
-        starts = self._estimators.starts(search.space) if search.start is None else [search.start]
-        return estimate_at(highest(search.climbs(self.likelihood, starts)), search.space)
+    def starts(self, space: Space) -> Iterator[Array]:
+        """The least squares point, moved inside the region, and others where the likelihood may have more peaks."""
+        order = len(self.sample.lags)
+        means, covariance = self._lag_moments
+        if not means[:-1].any():
+            yield self._start_with(np.zeros(order), space)
+            return
+        slopes = np.linalg.lstsq(covariance[:-1, :-1], covariance[:-1, -1], rcond=None)[0]
+        alpha = np.maximum(slopes, 0.02 / order)
+        alpha *= min(1.0, 0.95 / alpha.sum())
+        yield self._start_with(alpha, space)
+        # Survival also explains a small variance, whatever the autocorrelation says. And with a long-tailed
+        # innovation, a few outbreaks set the least squares slope but not the likelihood's.
+        is_uncertain = self.sample.nobs < 100 or not isinstance(self.survival, ConstantSurvival)
+        if is_uncertain or covariance[-1, -1] < 0.75 * means[-1]:
+            yield self._start_with(np.full(order, 0.9 / order), space)
+        if is_uncertain or covariance[-1, -1] > 10 * means[-1]:
+            yield self._start_with(np.full(order, 0.05 / order), space)
 
-    def moment_estimators(self, method: str) -> MomentEstimators:
-        return self._estimators
+    @cached_property
+    def _lag_moments(self) -> tuple[Array, Array]:
+        """The means and covariances of the lagged counts and, in the last place, the counts."""
+        rows = self.distinct_terms.rows
+        values = np.vstack([rows.lagged.T, rows.counts])
+        shares = rows.weights / rows.terms
+        means = values @ shares
+        centred = values - means[:, None]
+        return means, (centred * shares) @ centred.T
 
-    def innovation_pmf(self, params: Array) -> Array:
-        process, coefficients = self.unpack(params, self.data.by_period.survival)
-        rate = np.nanmean(self.data.rate.values(coefficients))
-        laws = process.average.one_step(np.zeros((1, len(process.lags)), np.int64), np.array([rate]))
-        largest = laws.quantile(np.array([1 - 5e-13])).item()
-        return laws.pmf(np.arange(largest + 1)[None])[0]
+    def _start_with(self, alpha: Array, space: Space) -> Array:
+        """The point with these alphas that has the sample's mean and variance."""
+        rows, rate, survival = self.distinct_terms
+        means, covariance = self._lag_moments
+        alpha = self._with_held(alpha, space)
+        arrivals = max(means[-1] - alpha @ means[:-1], 0.02 * means[-1], 1e-3)
+        contrast = np.append(-alpha, 1.0)
+        variance = contrast @ covariance @ contrast - survival.thinning.variance(alpha) @ means[:-1]
+        coefficients = arrivals if rate.is_constant else rate.start(rows.counts, arrivals / max(means[-1], 1e-3))
+        shape = self.law.start(arrivals, variance) if self.law.shape_parameters else ()
+        return self.layout.join(survival=survival.start(alpha), rate=coefficients, shape=shape)
+
+    def _with_held(self, alpha: Array, space: Space) -> Array:
+        """These alphas, with the values of those that the space holds fixed."""
+        if not isinstance(self.survival, ConstantSurvival):
+            return alpha
+        return np.where(space.fixed[: len(alpha)], space.lower[: len(alpha)], alpha)
+
+    # The conditional moments.
+
+    def mean_curve(self, params: Array) -> tuple[Array, Array]:
+        rows, rate, survival = self.terms
+        blocks = self.layout.split(params)
+        process, rates = self.in_sample(params)
+        in_survival = survival.slopes(blocks.survival, process, rows.design)
+        in_shape = np.zeros((len(rates), len(blocks.shape)))
+        jacobian = np.hstack([in_survival, rate.jacobian(blocks.rate, rates), in_shape])
+        return process.survivors(rows.design) + rates, jacobian
+
+    def variance_curve(self, params: Array) -> tuple[Array, Array]:
+        rows, rate, survival = self.terms
+        blocks = self.layout.split(params)
+        process, rates = self.in_sample(params)
+        variance, slopes = ParametricInnovation(self.law, blocks.shape).variance_with_slopes(rates)
+        in_alpha = rows.design * survival.thinning.variance_slope(process.alpha)
+        in_survival = survival.slopes(blocks.survival, process, in_alpha)
+        jacobian = np.hstack([in_survival, rate.jacobian(blocks.rate, rates) * slopes[:, :1], slopes[:, 1:]])
+        return process.variance_of_survivors(rows.design) + variance, jacobian
+
+    def squares(self, space: Space, *, valid: bool) -> Squares:
+        rows, rate, survival = self.terms
+        is_shape = self.layout.mask("shape")
+        if np.count_nonzero(is_shape & ~space.fixed) > 1:
+            names = " from ".join(parameter.name for parameter in self.law.shape_parameters)
+            raise ValueError(f'The variance alone cannot tell {names}. Fix one of them, or use method="mle".')
+        start = next(self.starts(space))
+        if valid:
+            return Squares(rows.response, self.mean_curve, self.variance_curve, is_shape, space, [start])
+        if isinstance(survival, ConstantSurvival):
+            start = self.layout.join(rate=rate.start(rows.response), shape=start[is_shape])
+        # The mean's parameters are free. So is a shape from below, if the variance is a formula that goes on there.
+        goes_on = self.law.quadratic_variance(start[is_shape]) is not None
+        wide = space.unbounded()
+        lower = wide.lower if goes_on else np.where(is_shape, space.lower, wide.lower)
+        region = replace(wide, lower=lower, upper=np.where(is_shape, space.upper, wide.upper))
+        return Squares(rows.response, self.mean_curve, self.variance_curve, is_shape, region, [start])
+
+    def settle(self, estimate: Estimate, method: str) -> Estimate:
+        """If no shape makes the variance as small as the data's, least squares runs away, and the bound stands in."""
+        is_shape = self.layout.mask("shape")
+        if not (estimate.params[is_shape] < _RUNAWAY).any():
+            return estimate
+        region = replace(estimate.space, lower=np.where(is_shape, self.space.lower, estimate.space.lower))
+        squares = self.squares(estimate.space, valid=True)
+        return solve(replace(squares, region=region, starts=[estimate.params], solved=True), estimate.iterations)
+
+
+def match_autocorrelations(family: InarFamily, search: Search) -> Estimate:
+    """Yule and Walker's alphas, the rate that gives the sample's mean, and least squares for the variance."""
+    sample = family.sample
+    sample.refuse_regressors("yule_walker")
+    squares = family.squares(search.space, valid=False)
+    order = len(sample.lags)
+    y = sample.y[sample.hold_back - sample.lags.max(initial=0) :]
+    alpha = yule_walker(y, sample.lags, np.where(search.space.fixed, search.space.lower, np.nan)[:order])
+    params = next(iter(squares.starts))
+    params[: order + 1] = np.append(alpha, np.nanmean(y) * (1 - alpha.sum()))
+    return family.settle(solve(replace(squares, starts=[params], solved=True), search.maxiter), "yule_walker")

@@ -1,18 +1,73 @@
-"""The INAR recursion at given parameters: its transition law, its moments and its sampler."""
+"""The INAR recursion at given parameters: its arrivals, its transition law, its moments and its sampler."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from inarx._typing import Array
-from inarx.dynamics.autoregression import Autoregression
-from inarx.kernels.inar import rule_out, simulate_paths
+from inarx.dynamics.autoregression import Autoregression, rates_holding_level
+from inarx.kernels.inar import FLOOR, rule_out, simulate_paths
+from inarx.laws.count_law import CountLaw
 from inarx.laws.thinning import Thinning, log_power
-from inarx.models.inar.convolution import Transitions
-from inarx.models.inar.innovation import Innovation
+from inarx.models.inar.convolution import Convolution, Transitions, convolve
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import Table
+
+
+class Innovation(ABC):
+    """Arrivals with the means `rates`."""
+
+    label: str
+    # The lowest and highest count that can arrive, for a law that has a highest.
+    support: tuple[int, int] | None = None
+    # The warning to give when a count that is scored lies outside the support.
+    beyond_support: str | None = None
+
+    @abstractmethod
+    def variance(self, rates: Array) -> Array: ...
+
+    @abstractmethod
+    def log_pgf(self, u: Array, rates: Array) -> Array:
+        """log E(1 + u)^ε."""
+
+    @abstractmethod
+    def sample(self, rates: Array, rng: np.random.Generator) -> Array:
+        """One draw for each rate."""
+
+    @abstractmethod
+    def convolve(self, rows: Transitions, rates: Array) -> Convolution:
+        """The probability that survivors and arrivals add up to each row's count."""
+
+
+class ParametricInnovation(Innovation):
+    """A count law with its shape."""
+
+    def __init__(self, law: CountLaw, shape: Array) -> None:
+        self.law = law
+        self.shape = shape
+        self.label = law.label
+
+    def variance(self, rates: Array) -> Array:
+        return self.law.variance(self._within_reach(rates), self.shape)
+
+    def variance_with_slopes(self, rates: Array) -> tuple[Array, Array]:
+        """The variance at each rate, and its derivatives in (rate, *shape)."""
+        return self.law.variance_derivatives(self._within_reach(rates), self.shape)[:2]
+
+    def _within_reach(self, rates: Array) -> Array:
+        """Least squares can give a negative rate, at which only a quadratic variance still has a value."""
+        return np.maximum(rates, FLOOR) if self.law.quadratic_variance(self.shape) is None else rates
+
+    def log_pgf(self, u: Array, rates: Array) -> Array:
+        return self.law.log_pgf(u, rates, self.shape)
+
+    def sample(self, rates: Array, rng: np.random.Generator) -> Array:
+        return self.law.sample(rates, self.shape, rng)
+
+    def convolve(self, rows: Transitions, rates: Array) -> Convolution:
+        return convolve(rows, self.law, rates, self.shape)
 
 
 @dataclass(frozen=True)
@@ -87,6 +142,10 @@ class ThinningProcess(Autoregression):
     def _logpmf_in_rows(self, lagged: Array, rates: Array, counts: Array, rows: Array) -> Array:
         return self.rows(rows).logpmf(counts, lagged[rows], rates[rows])
 
+    def holding_level(self, history: Array, rates: Array, closed: Array) -> Array:
+        """The rates with which the mean stands still in the `closed` steps, after these earlier means."""
+        return rates_holding_level(self.lags, self.alpha_in(slice(None)), history, rates, closed)
+
     def simulate(self, history: Array, rates: Array, rng: np.random.Generator) -> Array:
         """Paths, steps by repetitions, that continue the columns of `history` (oldest count first)."""
         innovations = self.innovation.sample(np.repeat(rates[:, None], history.shape[1], axis=1), rng).astype(np.int64)
@@ -94,7 +153,7 @@ class ThinningProcess(Autoregression):
         simulate_paths(paths, self.lags, self.alpha_in(slice(None)), self.thinning.sign, innovations, rng)
         return paths[len(history) :]
 
-    def draw_stationary(self, rates: Array, rng: np.random.Generator) -> Array:
+    def draw_stationary(self, rates: Array, closed: Array, rng: np.random.Generator) -> Array:
         """A series that has been running at its first rate and average α for so long that its start is forgotten."""
         average = self.average
         average.require_stationary("stationary sample")
@@ -102,7 +161,10 @@ class ThinningProcess(Autoregression):
             rates = np.where(unknown, np.nanmean(rates), rates)
         burn_in = average.burn_in(decay=20)
         rates = np.concatenate([np.full(burn_in, rates[0]), rates])
-        return self._after_burn_in(burn_in).simulate(average.typical_history(rates[0]), rates, rng)[burn_in:, 0]
+        process = self._after_burn_in(burn_in)
+        history = average.typical_history(rates[0])
+        rates = process.holding_level(history[:, 0], rates, np.append(np.zeros(burn_in, bool), closed))
+        return process.simulate(history, rates, rng)[burn_in:, 0]
 
     def _after_burn_in(self, periods: int) -> "ThinningProcess":
         """The process with so many periods at its average α put in front."""
