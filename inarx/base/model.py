@@ -384,7 +384,8 @@ class Model(LikelihoodModel, ABC):
                 self._refuse_collinear(role, matrix)
         if search.space.ties is not None and method != "mle":
             raise ValueError(TIES_NEED_LIKELIHOOD.format(method=method, title=title))
-        return self.estimators[method](self.family, search)
+        with np.errstate(all="ignore"):
+            return self.estimators[method](self.family, search)
 
     def _refuse_collinear(self, role: str, matrix: Array) -> None:
         self.sample.designs[role].check_rank(self.sample.in_rows(matrix))

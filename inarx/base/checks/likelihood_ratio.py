@@ -176,5 +176,5 @@ def _refitted_statistic(refits: list[tuple[Model, Refit]], y: Array, fitted_y: A
     for model, refit in refits:
         estimate = refit.estimate(refit.on(fitted_y))
         known = estimate.llf if is_same else None
-        heights.append(on_counts(model, y)._loglikeobs(estimate.params).sum() if known is None else known)
+        heights.append(on_counts(model, y).family.loglikeobs(estimate.params).sum() if known is None else known)
     return _statistic(heights[0] - heights[1])
