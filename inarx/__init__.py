@@ -26,6 +26,7 @@ from inarx.models.inar import INAR
 from inarx.models.ingarch import INGARCH
 from inarx.models.intensity import CompoundPoisson, TimeVaryingPoisson
 from inarx.models.mixed_poisson import MixedPoisson
+from inarx.models.unobserved_components import UnobservedComponents
 from inarx.models.zmginar import ZMGINAR
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.many import fit_many, forecast_many
@@ -55,6 +56,7 @@ __all__ = [
     "PanelResults",
     "Results",
     "TimeVaryingPoisson",
+    "UnobservedComponents",
     "__version__",
     "auto",
     "backtest",

@@ -145,13 +145,20 @@ def bread_and_meat(
     corrected = cov_kwds.get("use_correction", cov_type in ("HC1", "cluster"))
     if corrected and nobs <= free:
         raise ValueError(f'The small-sample correction needs more periods than the {free} parameters. Use "HC0".')
-    if kind == "cluster":
+    if equations.W is not None:
+        if kind in ("hac", "cluster", "opg"):
+            raise ValueError(
+                f'cov_type="{cov_type}" needs a score for each period, which {model.family.title} does not have. '
+                "Its default covariance already allows for the dependence between periods."
+            )
+        W = equations.V if kind == "oim" else equations.W
+    elif kind == "cluster":
         W, groups = (
             clustered_product(equations, np.array(cov_kwds["groups"])[model.sample.rows]),
             count_clusters(cov_kwds),
         )
         return equations.V, W * groups / (groups - 1) * (nobs - 1) / (nobs - free) if corrected else W
-    if kind == "hac":
+    elif kind == "hac":
         W = long_run_product(equations, model.sample.rows, cov_kwds.get("maxlags"), cov_kwds.get("kernel", "bartlett"))
     elif equations.serial:
         W = long_run_product(equations, model.sample.rows, equations.lags)

@@ -52,8 +52,8 @@ class Family(ABC, Generic[Options]):
         Whether a count moves the later ones.
     pools_series : bool
         Whether several series share their parameters, so that a check is of them all and not of each.
-    likelihood_kind : {"full", "composite", "penalised"}
-        Only the ratio of full likelihoods has a χ² law. A composite one can still be profiled.
+    likelihood_kind : {"full", "composite", "penalised", "integrated"}
+        Only the ratio of full likelihoods has a χ² law. A composite or integrated one can still be profiled.
     """
 
     title: str
@@ -108,6 +108,10 @@ class Family(ABC, Generic[Options]):
         """Those terms alone."""
         likelihood = self.likelihood(params)
         return likelihood.by_term(likelihood.terms)
+
+    def loglike(self, params: Array) -> float:
+        """The log-likelihood. Only an integrated one is not the sum of `loglikeobs`, by which models are compared."""
+        return float(self.loglikeobs(params).sum())
 
     def squares(self, space: Space, *, valid: bool) -> Squares:
         """The problem of least squares. With `valid` its region must be `space`, and otherwise it may be wider."""

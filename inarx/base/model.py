@@ -153,7 +153,7 @@ class Model(LikelihoodModel, ABC):
         """The rules by which to read the data, and what goes in the place of the exposure."""
         rules = cls.rules if trials is None else cls.rules._replace(bounded=True)
         if rules.bounded and not rules.trials:
-            raise ValueError(f"{cls.__name__} takes no trials. INGARCH and GLARMA do.")
+            raise ValueError(f"{cls.__name__} takes no trials. INGARCH, GLARMA and UnobservedComponents do.")
         return rules, rules.exposure_or_trials(exposure, trials)
 
     @classmethod
@@ -434,7 +434,13 @@ class Model(LikelihoodModel, ABC):
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with every constant. It is −inf outside the valid region."""
-        return float(self.loglikeobs(params).sum())
+        params = read_params("params", params, self.family.space.names)
+        if not self.nobs:
+            return 0.0
+        if not self.family.space.contains(params, margin=-_PRINTING_ERROR):
+            return -np.inf
+        with np.errstate(all="ignore"):
+            return self.family.loglike(self.family.space.nearest(params))
 
     def loglikeobs(self, params: Any) -> Array:
         """The `nobs` terms of the log-likelihood."""

@@ -55,7 +55,7 @@ class _Profile:
 
     def __init__(self, model: Model, space: Space, params: Array, place: int) -> None:
         self._model, self._space, self._place, self._estimate = model, space, place, float(params[place])
-        self._peak = model.family.loglikeobs(params).sum()
+        self._peak = model.family.loglike(params)
         # For each valid value tried: the best parameters there, and how far their log-likelihood is below the peak.
         self._tried = {self._estimate: (params, 0.0)}
 
@@ -102,7 +102,7 @@ class _Profile:
         for chosen in (start, None):
             with suppress(ValueError):
                 best = start if space.fixed.all() else self._model.estimate("mle", Search(space, chosen)).params
-                if np.isfinite(fall := self._peak - self._model.family.loglikeobs(best).sum()):
+                if np.isfinite(fall := self._peak - self._model.family.loglike(best)):
                     self._tried[value] = best, fall
                     return fall
         return _IMPOSSIBLE

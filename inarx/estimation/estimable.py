@@ -13,7 +13,7 @@ from inarx.estimation.space import Space
 
 # From the parameters to the fitted values of the terms, and their Jacobian in all the parameters.
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
-LikelihoodKind: TypeAlias = Literal["full", "composite", "penalised"]
+LikelihoodKind: TypeAlias = Literal["full", "composite", "penalised", "integrated"]
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,8 @@ class Equations(NamedTuple):
     `psi` has a row for each term in time order, or for each of `groups`. V = −mean(∂ψ/∂θ′). `serial` says
     that ψ_t is serially correlated even when the model is right, so that W needs a HAC estimate. `lags`
     is that estimate's largest lag, where the model knows better than the default. `prior` is added to W: it is
-    the variance that parameters which are themselves random bring to the equations.
+    the variance that parameters which are themselves random bring to the equations. An estimator whose equations are
+    no sum over the periods gives `W` itself, and no `psi`.
     """
 
     psi: Array
@@ -43,6 +44,7 @@ class Equations(NamedTuple):
     serial: bool = False
     lags: int | None = None
     prior: Array | None = None
+    W: Array | None = None
 
 
 @dataclass(frozen=True)

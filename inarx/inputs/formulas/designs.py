@@ -209,7 +209,7 @@ def recode(table: Table, name: str, levels: list[Any]) -> pd.Categorical:
     return from_codes(codes, levels)
 
 
-def _dependent_columns(matrix: Array) -> list[int]:
+def dependent_columns(matrix: Array) -> list[int]:
     """The first set of columns of which one is a combination of the others, or none."""
     gram = matrix.T @ matrix
     norms = np.sqrt(gram.diagonal())
@@ -233,11 +233,11 @@ def spans_constant(matrix: Array) -> bool:
     matrix = matrix if complete.all() else matrix[complete]
     if len(matrix) <= matrix.shape[1]:
         return False
-    return matrix.shape[1] in _dependent_columns(np.column_stack([matrix, np.ones(len(matrix))]))
+    return matrix.shape[1] in dependent_columns(np.column_stack([matrix, np.ones(len(matrix))]))
 
 
 def check_rank(matrix: Array, names: tuple[str, ...]) -> None:
-    involved = [names[column] for column in _dependent_columns(matrix)] if names else []
+    involved = [names[column] for column in dependent_columns(matrix)] if names else []
     if len(involved) == 1:
         raise ValueError(f"The regressor {involved[0]!r} is zero in every row that the fit uses. Drop it.")
     if involved:

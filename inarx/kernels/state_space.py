@@ -1,0 +1,313 @@
+"""Kalman filters for counts whose linear predictor is an offset plus loading′state.
+
+The state moves as state ← transition·state + noise, where the noise has independent entries with the variances
+`noise`. A missing count is NaN, and a count without a bound has infinite `trials`.
+"""
+
+import math
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.kernels.compile import inline_kernel, lean_kernel
+from inarx.kernels.negbin import rising_sum
+from inarx.kernels.signatures import IntMatrix, Matrix, Vector
+
+# Each count holds its predictor with this faint precision, so that zeros alone have a finite mode, near −11.
+_ANCHOR = 1e-6
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
+_LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2
+
+
+@lean_kernel
+def _outcome(count: float, logit: float, odds: float) -> tuple[float, float, float]:
+    """The successes' part of a beta-binomial log-probability, with its slope and minus its curvature in the logit."""
+    chance = 1.0 / (1.0 + math.exp(min(-logit, 100.0)))
+    other = 1.0 / (1.0 + math.exp(min(logit, 100.0)))
+    ratio = odds / chance
+    rise, slope, curve = rising_sum(ratio, count) if odds > 0 else (0.0, 0.0, 0.0)
+    effective = count - ratio * slope
+    weight = other * (chance * effective - other * ratio * (slope + ratio * curve))
+    return count * math.log(chance) + rise, other * effective, weight
+
+
+@lean_kernel
+def _log_density(count: float, predictor: float, trials: float, dispersion: float) -> float:
+    """The log-probability of a count, less the terms without the predictor."""
+    if trials < math.inf:
+        odds = dispersion / (1.0 - dispersion)
+        return _outcome(count, predictor, odds)[0] + _outcome(trials - count, -predictor, odds)[0]
+    mean = math.exp(predictor)
+    return count * predictor - ((count + 1.0 / dispersion) * math.log1p(dispersion * mean) if dispersion > 0 else mean)
+
+
+@inline_kernel
+def _score_and_weight(count: float, predictor: float, trials: float, dispersion: float) -> tuple[float, float]:
+    """The slope of `_log_density`, and minus its curvature."""
+    if trials < math.inf:
+        odds = dispersion / (1.0 - dispersion)
+        _, up, weight = _outcome(count, predictor, odds)
+        _, down, other_weight = _outcome(trials - count, -predictor, odds)
+        return up - down, max(weight + other_weight, 0.0)
+    mean = math.exp(predictor)
+    shrink = 1.0 / (1.0 + dispersion * mean)
+    return (count - mean) * shrink, mean * shrink * (1.0 + dispersion * count) * shrink
+
+
+@inline_kernel
+def _damped(step: float) -> float:
+    """A weight changes by at most a factor of e over a step of 1, so Newton's method is trusted only that far."""
+    return step if abs(step) <= 1.0 else math.copysign(1.0 + math.log(abs(step)), step)
+
+
+@lean_kernel
+def linearize(
+    counts: Vector,
+    trials: Vector,
+    offset: Vector,
+    anchor: Vector,
+    predictor: Vector,
+    dispersion: float,
+    weights: Vector,
+    columns: Matrix,
+) -> None:
+    """Fill in the weights, and as the last column the working counts, of one step of Newton's method."""
+    for t in range(len(counts)):
+        if not math.isnan(counts[t]):
+            score, weight = _score_and_weight(counts[t], predictor[t], trials[t], dispersion)
+            weights[t] = weight + _ANCHOR
+            columns[t, -1] = predictor[t] - offset[t] + (score + _ANCHOR * (anchor[t] - predictor[t])) / weights[t]
+
+
+@inline_kernel
+def _multiply(places: Array, entries: Array, matrix: Array, out: Array) -> None:
+    """out = transition·matrix, where the transition has these `entries` in these `places` (row, column)."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = 0.0
+    for e in range(len(entries)):
+        for j in range(out.shape[1]):
+            out[places[e, 0], j] += entries[e] * matrix[places[e, 1], j]
+
+
+@inline_kernel
+def _advance(places: Array, entries: Array, noise: Array, moments: Array, spare: Array) -> None:
+    """Move the moments, which are the state's covariance beside one or more means, a period on."""
+    size = len(noise)
+    _multiply(places, entries, moments, spare)
+    for i in range(size):
+        for j in range(moments.shape[1]):
+            moments[i, j] = spare[i, j] if j >= size else 0.0
+        moments[i, i] = noise[i]
+    for e in range(len(entries)):
+        for i in range(size):
+            moments[places[e, 0], i] += entries[e] * spare[i, places[e, 1]]
+
+
+@inline_kernel
+def _read(loading: Array, moments: Array, out: Array, t: int) -> float:
+    """out[t] = loading′moments. Returns the variance of loading′state."""
+    for j in range(moments.shape[1]):
+        out[t, j] = 0.0
+    for i in range(len(loading)):
+        if loading[i] != 0:
+            for j in range(moments.shape[1]):
+                out[t, j] += loading[i] * moments[i, j]
+    variance = 0.0
+    for i in range(len(loading)):
+        variance += loading[i] * out[t, i]
+    return variance
+
+
+@lean_kernel
+def filter_columns(
+    places: IntMatrix,
+    entries: Vector,
+    noise: Vector,
+    loading: Vector,
+    moments: Matrix,
+    spare: Matrix,
+    weights: Vector,
+    columns: Matrix,
+    errors: Matrix,
+    precisions: Vector,
+    other: Vector,
+    readings: Matrix,
+) -> float:
+    """Filter each column as if it were the observations, and return Σ log(1 + weight·variance).
+
+    A row of `errors` gets the state's covariance with the predictor, and then the columns' predictions less their
+    values, whose precision is in `precisions`. A row of `readings`, if there are any, gets other′moments.
+    """
+    size = len(noise)
+    log_determinant = 0.0
+    product = 1.0
+    for t in range(len(weights)):
+        if len(readings):
+            _read(other, moments, readings, t)
+        growth = 1.0 + weights[t] * _read(loading, moments, errors, t)
+        precisions[t] = weights[t] / growth
+        for j in range(columns.shape[1]):
+            errors[t, size + j] -= columns[t, j]
+        for i in range(size):
+            gain = errors[t, i] * precisions[t]
+            for j in range(moments.shape[1]):
+                moments[i, j] -= gain * errors[t, j]
+        _advance(places, entries, noise, moments, spare)
+        product *= growth
+        if product > 1e100:
+            log_determinant += math.log(product)
+            product = 1.0
+    return log_determinant + math.log(product)
+
+
+@lean_kernel
+def step_to_mode(
+    places: IntMatrix,
+    entries: Vector,
+    noise: Vector,
+    loading: Vector,
+    errors: Matrix,
+    precisions: Vector,
+    coefficients: Vector,
+    weights: Vector,
+    columns: Matrix,
+    offset: Vector,
+    predictor: Vector,
+    pull: Matrix,
+) -> tuple[float, float]:
+    """Smooth the working counts less their regression, and move the predictor there in the rows with a count.
+
+    Returns the longest move, and the sum of the squared standardised noises. pull[0] ends as the slope of the
+    log-likelihood in the first state.
+    """
+    size = len(noise)
+    longest = 0.0
+    squares = 0.0
+    for t in range(len(weights) - 1, -1, -1):
+        for i in range(size):
+            squares += noise[i] * pull[0, i] ** 2
+            pull[1, i] = 0.0
+        for e in range(len(entries)):
+            pull[1, places[e, 1]] += entries[e] * pull[0, places[e, 0]]
+        surprise = -errors[t, -1]
+        for j in range(len(coefficients)):
+            surprise += errors[t, size + j] * coefficients[j]
+        for i in range(size):
+            surprise -= errors[t, i] * pull[1, i]
+        surprise *= precisions[t]
+        for i in range(size):
+            pull[0, i] = pull[1, i] + loading[i] * surprise
+        if weights[t] > 0:
+            step = offset[t] + columns[t, -1] - surprise / weights[t] - predictor[t]
+            predictor[t] += _damped(step)
+            longest = max(longest, abs(step))
+    return longest, squares
+
+
+@lean_kernel
+def smooth_columns(
+    reversed_places: IntMatrix,
+    entries: Vector,
+    other: Vector,
+    loading: Vector,
+    errors: Matrix,
+    precisions: Vector,
+    readings: Matrix,
+    pulls: Matrix,
+    spare: Matrix,
+    work: Matrix,
+    variances: Vector,
+) -> None:
+    """Turn the columns' `readings` from predicted to smoothed values, and fill in the variances of other′state.
+
+    `pulls` holds Durbin and Koopman's N beside each column's −r. It and `work`, of three rows, come as zeros.
+    """
+    size = len(loading)
+    for t in range(len(precisions) - 1, -1, -1):
+        _advance(reversed_places, entries, work[2, :size], pulls, spare)
+        precision = precisions[t]
+        through_gain = _read(errors[t, :size], pulls, work, 0)
+        for i in range(size):
+            for j in range(size):
+                crossed = loading[i] * work[0, j] + work[0, i] * loading[j]
+                pulls[i, j] += precision * (loading[i] * loading[j] * (1.0 + precision * through_gain) - crossed)
+            for j in range(size, pulls.shape[1]):
+                pulls[i, j] += precision * loading[i] * (errors[t, j] - work[0, j])
+        variances[t] = -_read(readings[t, :size], pulls, work, 1)
+        for i in range(size):
+            variances[t] += other[i] * readings[t, i]
+        for j in range(size, pulls.shape[1]):
+            readings[t, j] -= work[1, j]
+
+
+@lean_kernel
+def _update(count: float, mean: float, variance: float, trials: float, dispersion: float) -> tuple[float, float]:
+    """The normal law that stands in for the predictor's, once a count is seen, by quadrature about the mode."""
+    mode = mean
+    precision = 1.0 / variance
+    for _ in range(200):
+        score, weight = _score_and_weight(count, mode, trials, dispersion)
+        precision = weight + 1.0 / variance
+        step = (score - (mode - mean) / variance) / precision
+        mode += _damped(step)
+        if abs(step) < 1e-6:
+            break
+    peak = _log_density(count, mode, trials, dispersion) - (mode - mean) ** 2 / (2.0 * variance)
+    total = first = second = 0.0
+    for i in range(len(_NODES)):
+        shift = _NODES[i] / math.sqrt(precision)
+        height = _log_density(count, mode + shift, trials, dispersion) - (mode + shift - mean) ** 2 / (2.0 * variance)
+        mass = math.exp(height - peak + _LOG_WEIGHTS[i])
+        total += mass
+        first += mass * shift
+        second += mass * (shift * shift if trials < math.inf else math.expm1(shift))
+    first /= total
+    second /= total
+    # Zeros skew the law to the left, and a normal law with its variance would have too high a rate. So under the log
+    # link the variance is the one that keeps the rate's mean.
+    spread = second - first * first if trials < math.inf else 2.0 * (math.log1p(second) - first)
+    return mode + first, min(spread, variance)
+
+
+@lean_kernel
+def filter_counts(
+    places: IntMatrix,
+    entries: Vector,
+    noise: Vector,
+    loadings: Matrix,
+    moments: Matrix,
+    spare: Matrix,
+    work: Matrix,
+    counts: Vector,
+    trials: Vector,
+    offset: Vector,
+    dispersion: float,
+    means: Matrix,
+    variances: Matrix,
+) -> None:
+    """Keep a normal law of the state. loadings[0] is read before each count, and the other loadings after it."""
+    size = len(noise)
+    for t in range(len(counts)):
+        variance = variances[0, t] = _read(loadings[0], moments, work, 0)
+        means[0, t] = work[0, size]
+        if variance > 1e-14 and not math.isnan(counts[t]):
+            mean = offset[t] + means[0, t]
+            new_mean, new_variance = _update(counts[t], mean, variance, trials[t], dispersion)
+            for i in range(size):
+                gain = work[0, i] / variance
+                moments[i, size] += gain * (new_mean - mean)
+                for j in range(size):
+                    moments[i, j] -= gain * work[0, j] * (1.0 - new_variance / variance)
+        for row in range(1, len(loadings)):
+            variances[row, t] = _read(loadings[row], moments, work, 0)
+            means[row, t] = work[0, size]
+        _advance(places, entries, noise, moments, spare)
+
+
+@lean_kernel
+def carry_loading(places: IntMatrix, entries: Vector, loadings: Matrix) -> None:
+    """Given zeros below the first row, fill in loadings[t] = loadings[0]·transition^t."""
+    for t in range(1, len(loadings)):
+        for e in range(len(entries)):
+            loadings[t, places[e, 1]] += entries[e] * loadings[t - 1, places[e, 0]]

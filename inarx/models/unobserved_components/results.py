@@ -1,0 +1,133 @@
+"""The results of `UnobservedComponents`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from inarx.base.results import Results
+from inarx.base.summary import TextTable
+from inarx.inputs.options import read_choice, read_real
+from inarx.models.unobserved_components.smoothing import Smoother
+
+
+@dataclass(frozen=True)
+class Component:
+    """A component in every period, on the link's scale.
+
+    Attributes
+    ----------
+    smoothed, smoothed_cov : Series
+        Its mode and variance given all the counts. The variance includes that of the regression coefficients.
+    filtered, filtered_cov : Series
+        Its mean and variance given the counts up to and with each period, at the estimated coefficients.
+    """
+
+    smoothed: pd.Series
+    smoothed_cov: pd.Series
+    filtered: pd.Series
+    filtered_cov: pd.Series
+
+    def conf_int(self, alpha: float = 0.05, which: str = "smoothed") -> pd.DataFrame:
+        """The band of the component, at the estimated variances.
+
+        Parameters
+        ----------
+        alpha : float
+            The band holds the probability 1 − alpha.
+        which : {"smoothed", "filtered"}
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``.
+        """
+        centre = getattr(self, read_choice("which", which, ("smoothed", "filtered")))
+        reach = -special.ndtri(read_real("alpha", alpha, 0, 1) / 2) * getattr(self, f"{which}_cov") ** 0.5
+        return pd.DataFrame({"lower": centre - reach, "upper": centre + reach})
+
+
+class UnobservedComponentsResults(Results):
+    """A fitted `UnobservedComponents`. A component that the model lacks is None."""
+
+    @cached_property
+    def components(self) -> dict[str, Component]:
+        """Each component of the model, by name."""
+        family = self.model.family
+        params = self.valid_params
+        values = family.values(params)
+        readings = family.structure.form(values).components
+        filtered = family.filter(params, tuple(readings.values())).readings
+        at_coefficients = Smoother(family.structure, family.given_regression(params), family.x[:, :0])
+        with_coefficients = Smoother(family.structure, family.counts, family.x)
+        components = {}
+        for row, name in enumerate(readings):
+            smoothed = at_coefficients.smoothed(values, name).mean, with_coefficients.smoothed(values, name).variance
+            columns = *smoothed, filtered.mean[row], filtered.variance[row]
+            index = family.sample.calendar.index
+            components[name] = Component(*(pd.Series(column, index, name=name) for column in columns))
+        return components
+
+    @property
+    def level(self) -> Component | None:
+        """The level."""
+        return self.components.get("level")
+
+    @property
+    def trend(self) -> Component | None:
+        """The slope: what the level is expected to gain by the next period."""
+        return self.components.get("trend")
+
+    @property
+    def seasonal(self) -> Component | None:
+        """The season of the option `seasonal`."""
+        return self.components.get("seasonal")
+
+    @property
+    def freq_seasonal(self) -> list[Component] | None:
+        """The seasons of the option `freq_seasonal`, in its order."""
+        return [one for name, one in self.components.items() if name.startswith("freq_seasonal")] or None
+
+    @property
+    def autoregressive(self) -> Component | None:
+        """The autoregression."""
+        return self.components.get("autoregressive")
+
+    def plot_components(self, which: str = "smoothed", alpha: float = 0.05, *, ax: Any = None) -> Any:
+        """The counts with their expected values, and below them each component with its band.
+
+        Parameters
+        ----------
+        which : {"smoothed", "filtered"}
+            Whether the components are given all the counts, or those up to each period.
+        alpha : float
+            The bands hold the probability 1 − alpha.
+        ax : Figure or array of Axes, optional
+            Where to draw: one axes for the counts, and one for each component.
+
+        Returns
+        -------
+        Figure
+        """
+        from inarx.plotting.states import plot_states
+
+        sample = self.model.sample
+        panels = {
+            name: one.conf_int(alpha, which).assign(centre=getattr(one, which)) for name, one in self.components.items()
+        }
+        predictor = self.model.family.given_regression(self.valid_params).offset
+        predictor = predictor + sum(panel["centre"].to_numpy() for name, panel in panels.items() if name != "trend")
+        expected = np.exp(predictor) if sample.trials is None else sample.trials * special.expit(predictor)
+        counts = sample.label(sample.y, sample.calendar.index)
+        return plot_states(counts, expected, panels, which, "log rate" if sample.trials is None else "log odds", ax)
+
+    def _extra_tables(self, alpha: float = 0.05) -> list[TextTable]:
+        if not self.model.family.structure.has_slope or self.trend is None:
+            return []
+        growth = np.expm1([self.trend.smoothed.iloc[-1], *self.trend.conf_int(alpha).iloc[-1]])
+        name = f"Current growth of the {'rate' if self.model.sample.trials is None else 'odds'}"
+        headers = ["per period", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        return [TextTable([[f"{100 * value:+.3g}%" for value in growth]], headers, [name])]

@@ -1,0 +1,132 @@
+"""Laws of counts whose linear predictor is itself normal."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.kernels.mixed_laws import tabulate
+from inarx.laws.binomial import BetaBinomial
+from inarx.predictive.bisection import bisect_quantiles
+from inarx.predictive.laws import ROUNDING, CountLaws, Table
+from inarx.predictive.negbin import NegativeBinomialLaws
+
+_NODES = np.linspace(-6, 6, 49)
+_WEIGHTS = special.softmax(-(_NODES**2) / 2)
+# Each component takes this share of the predictor's variance into its own dispersion, which fills the gaps between
+# the nodes however large the counts are. A gamma law stands in well for a lognormal one only while it is narrow.
+_SHARE = 1 / 32
+_MOST_SHARED = 0.25
+_CELLS_A_PIECE = 2_000_000
+
+
+@dataclass
+class NormalPredictorLaws(CountLaws):
+    """Mixtures of negative binomial laws under the log link, or with `trials` of beta-binomial ones under the logit.
+
+    Attributes
+    ----------
+    centre, spread : ndarray
+        The mean and variance of each row's predictor.
+    dispersion : ndarray
+        That of each count's law given its predictor. At 0 it is Poisson or binomial.
+    ceiling : ndarray
+        Under the log link, a predictor above this counts as this.
+    """
+
+    centre: Array
+    spread: Array
+    dispersion: Array
+    ceiling: Array
+    trials: Array | None = None
+
+    def __post_init__(self) -> None:
+        shared = np.minimum(_SHARE * self.spread, _MOST_SHARED)
+        predictors = self.centre[:, None] + np.sqrt(self.spread - shared)[:, None] * _NODES
+        if self.trials is None:
+            self._means = np.exp(np.clip(predictors + shared[:, None] / 2, -200, self.ceiling[:, None]))
+            self._dispersions = self.dispersion + (1 + self.dispersion) * np.expm1(shared)
+            within = self._means * (1 + self._dispersions[:, None] * self._means)
+        else:
+            chances = special.expit(np.clip(predictors, -30, 30))
+            self._means = self.trials[:, None] * chances
+            correlation = shared * special.expit(self.centre) * special.expit(-self.centre)
+            self._dispersions = self.dispersion + (1 - self.dispersion) * correlation
+            within = self._means * (1 - chances) * (1 + (self.trials - 1) * self._dispersions)[:, None]
+        self.mean = self._means @ _WEIGHTS
+        self.variance = (within + (self._means - self.mean[:, None]) ** 2) @ _WEIGHTS
+
+    def take(self, rows: Array | slice) -> "NormalPredictorLaws":
+        """The laws of some rows."""
+        trials = None if self.trials is None else self.trials[rows]
+        return type(self)(self.centre[rows], self.spread[rows], self.dispersion[rows], self.ceiling[rows], trials)
+
+    def _components(self, rows: Array | slice = slice(None)) -> NegativeBinomialLaws:
+        means = self._means[rows]
+        return NegativeBinomialLaws(means.ravel(), (means * (1 + self._dispersions[rows, None] * means)).ravel())
+
+    @cached_property
+    def _has_table(self) -> bool:
+        """Whether to answer from the table. The tails of large unbounded counts come from their closed form."""
+        return self.trials is not None or self.cells() < 2000 * len(self.mean)
+
+    def _mix(self, name: str, k: Array, rows: Array | slice = slice(None)) -> Array:
+        if self._has_table:
+            return getattr(super(), name)(k)
+        counts = np.broadcast_to(k, (len(self.mean[rows]), k.shape[1])).repeat(len(_NODES), axis=0)
+        return _WEIGHTS @ getattr(self._components(rows), name)(counts).reshape(-1, len(_NODES), k.shape[1])
+
+    def pmf(self, k: Array) -> Array:
+        return self._mix("pmf", k)
+
+    def cdf(self, k: Array) -> Array:
+        return self._mix("cdf", k)
+
+    def sf(self, k: Array) -> Array:
+        return self._mix("sf", k)
+
+    def quantile(self, q: Array) -> Array:
+        return super().quantile(q) if self._has_table else np.column_stack([self._bisect(level) for level in q])
+
+    def _bisect(self, level: float) -> Array:
+        def has_reached(rows: Array, counts: Array) -> Array:
+            return self._mix("cdf", counts[:, None], rows)[:, 0] >= level * (1 - ROUNDING)
+
+        return bisect_quantiles(has_reached, self.mean, self.variance, level / (1 - level)).astype(np.int64)
+
+    def logpmf(self, k: Array) -> Array:
+        if self.trials is None:
+            logs = self._components().logpmf(k.repeat(len(_NODES)))
+        else:
+            rows = zip(k, self._means, self._dispersions[:, None], self.trials)
+            logs = np.array([BetaBinomial().logpmf(*row) for row in rows])
+        return special.logsumexp(logs.reshape(self._means.shape) + np.log(_WEIGHTS), axis=1)
+
+    def cells(self) -> float:
+        return float(self._widths().sum())
+
+    def _widths(self) -> Array:
+        """A guess at the width of each row's table."""
+        reach = 40 * (1 + self._dispersions * self._means[:, -1]) + 20 * np.sqrt(self.variance)
+        return self._means[:, -1] - self._means[:, 0] + reach
+
+    def pieces(self) -> Iterator[tuple[slice | Array, CountLaws]]:
+        edges = [0, *(1 + np.flatnonzero(np.diff(self._widths().cumsum() // _CELLS_A_PIECE))), len(self.mean)]
+        for rows in map(slice, edges, edges[1:]):
+            yield rows, self.take(rows)
+
+    def _tabulate(self) -> Table:
+        check_cells(self.cells(), "The table of probabilities", "Use pmf, cdf or quantile, which need none.")
+        trials = np.full(len(self.mean), np.inf) if self.trials is None else self.trials
+        lowest = self.mean.astype(np.int64)
+        stops = lowest + 1
+        arguments = _WEIGHTS, self._means, self._dispersions, trials, lowest, stops, np.empty_like(self._means)
+        tabulate(*arguments, lowest, np.empty(0))
+        starts = np.append(0, np.cumsum(stops - lowest))
+        values = np.zeros(starts[-1])
+        tabulate(*arguments, starts[:-1] - lowest, values)
+        return Table(lowest, starts, values)
