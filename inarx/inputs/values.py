@@ -19,6 +19,9 @@ Labeller: TypeAlias = Callable[[int], str]
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Numbers in a form that is not read, such as "1,5", "12 %" or "$1 200". They must not pass for labels.
 _DRESSED_NUMBER = re.compile(r"[-+−(]?[$€£¥]?\s?[-+−]?\d[\d\s.,'’]*[%$€£¥)]?")
+_DASH = re.compile(r"[-\u2010-\u2015\u2212]{1,3}")
+# What publishers print in place of a count that is too small to disclose.
+_SUPPRESSED = re.compile(r"([<≤]=? ?|\d+ ?(-|to) ?)\d+|\*+|\[[cx]\]|suppressed|masked|confidential", re.IGNORECASE)
 
 
 def is_blank(value: Any) -> bool:
@@ -30,7 +33,15 @@ def blanks(values: Any) -> Array:
     values = values if isinstance(values, pd.Index | pd.Series) else pd.Series(values, copy=False)
     if values.dtype.kind in "biufmM" or isinstance(values.dtype, pd.PeriodDtype):
         return np.asarray(values.isna())
-    return np.array([is_blank(value) for value in values.to_numpy(object)], bool)
+    codes, distinct = pd.factorize(values)
+    return np.array([*map(is_blank, distinct), True])[codes]
+
+
+def mark_dashes(values: Any) -> Array:
+    if values.dtype.kind in "biuf":
+        return np.zeros(len(values), bool)
+    codes, distinct = pd.factorize(values)
+    return np.array([*(bool(_DASH.fullmatch(str(value).strip())) for value in distinct), False])[codes]
 
 
 def index_of(values: Any) -> pd.Index | None:
@@ -42,6 +53,11 @@ def at_rows(values: Any, rows: Array) -> Any:
     return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]
 
 
+def value_at(values: Any, row: int) -> Any:
+    """One row's value, as a Python object."""
+    return at_rows(values, np.array([row])).tolist()[0]
+
+
 def as_number(value: Any) -> float | None:
     if is_blank(value):
         return np.nan
@@ -50,69 +66,91 @@ def as_number(value: Any) -> float | None:
     return float(value) if isinstance(value, Real | Decimal | np.bool_) else None
 
 
-def read_numbers(values: Any, what: str, label: Labeller) -> Array:
-    """Finite floats, with NaN for missing values."""
-    if isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
-        values = values.to_numpy()
+def as_numbers(values: Any) -> Array:
+    """New floats, with NaN for a missing value and inf for one that is no number."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         numbers = values.astype(float)
-        numbers = numbers.filled(np.nan) if isinstance(numbers, np.ma.MaskedArray) else numbers
-        if values.dtype.kind != "f":
-            return numbers
-    else:
-        values = values if isinstance(values, pd.Series) else pd.Series(values)
-        if values.dtype.kind in "biuf":
-            numbers = np.array(values.to_numpy(float, na_value=np.nan))
-        else:
-            read = [as_number(value) for value in values.to_numpy(object)]
-            if None in read:
-                row = read.index(None)
-                raise ValueError(
-                    f"{what} has {values.iloc[row]!r} at {label(row)}, which is not a number. Write it as a plain "
-                    "number such as 1234.5, or as NaN if it is missing (read_csv has `na_values`, `decimal` "
-                    "and `thousands`)."
-                )
-            numbers = np.array(read, float)
-    infinite = np.isinf(numbers)
-    if infinite.any():
-        raise ValueError(
-            f"{what} is infinite at {label(int(infinite.argmax()))}. Correct it, or use NaN if it is missing."
+        return numbers.filled(np.nan) if isinstance(numbers, np.ma.MaskedArray) else numbers
+    values = values if isinstance(values, pd.Series) else pd.Series(values)
+    if values.dtype.kind in "biuf":
+        return (
+            np.array(values.array, float)
+            if isinstance(values.dtype, np.dtype)
+            else values.to_numpy(float, True, np.nan)
         )
+    codes, distinct = pd.factorize(values)
+    return np.array([*(np.inf if number is None else number for number in map(as_number, distinct)), np.nan])[codes]
+
+
+def explain_number(value: Any, what: str, at: str) -> str:
+    """What is wrong with a value that `as_numbers` gives as infinite."""
+    if as_number(value) is not None:
+        return f"{what} is infinite at {at}. Correct it, or leave it empty if it is missing."
+    if _SUPPRESSED.fullmatch(str(value).strip()):
+        return (
+            f"{what} has {value!r} at {at}, a suppressed count, which is not a number. Write a likely count in its "
+            "place, such as 2 for <5, or use longer periods or larger areas. Leaving such cells empty would drop the "
+            "small counts and raise every forecast."
+        )
+    return (
+        f"{what} has {value!r} at {at}, which is not a number. Write it as a plain number such as 1234.5, or leave it "
+        "empty if it is missing."
+    )
+
+
+def read_numbers(values: Any, what: str, label: Labeller) -> Array:
+    """Finite floats, with NaN for missing values."""
+    numbers = as_numbers(values)
+    if np.count_nonzero(unread := np.isinf(numbers)):
+        row = int(unread.argmax())
+        raise ValueError(explain_number(value_at(pd.Series(values), row), what, label(row)))
     return numbers
 
 
-def mark_non_counts(numbers: Array) -> Array:
+def mark_non_counts(numbers: Array, most: float = MAX_COUNT) -> Array:
     """Marks all but NaN and the whole numbers from 0 to the limit."""
-    return (numbers < 0) | (numbers > MAX_COUNT) | (numbers > np.floor(numbers))
+    return (numbers < 0) | (numbers > most) | (numbers > np.floor(numbers))
 
 
-def check_counts(numbers: Array, what: str, label: Labeller) -> None:
-    bad = mark_non_counts(numbers)
-    if not np.count_nonzero(bad):
-        return
-    row = int(bad.argmax())
-    found = f"{what} is {numbers[row]:.15g} at {label(row)}"
-    if numbers[row] > MAX_COUNT:
-        raise ValueError(f"{found}, beyond the limit of {MAX_COUNT:,} for a count. ARMA suits values this large.")
-    if numbers[row] < 0:
-        raise ValueError(
+def explain_count(number: float, what: str, at: str) -> str:
+    found = f"{what} is {number:.15g} at {at}"
+    if number > MAX_COUNT:
+        return f"{found}, beyond the limit of {MAX_COUNT:,} for a count. ARMA suits values this large."
+    if number < 0:
+        return (
             f'{found}, but a count cannot be negative. For returns or corrections, pass negative="zero" or '
             'negative="missing". Use NaN for a missing count, and ARMA for real values.'
         )
-    raise ValueError(
-        f"{found}, but a count must be a whole number. For a rate, pass the counts with `exposure`; for real "
-        "values, use ARMA."
+    return (
+        f"{found}, but a count must be a whole number. For a rate, pass the counts with `exposure`; for real values, "
+        "use ARMA."
+    )
+
+
+def check_counts(numbers: Array, what: str, label: Labeller) -> None:
+    if np.count_nonzero(bad := mark_non_counts(numbers)):
+        row = int(bad.argmax())
+        raise ValueError(explain_count(numbers[row], what, label(row)))
+
+
+def explain_size(value: Any, at: str, *, bounded: bool) -> str:
+    """What is wrong with an exposure, or with the trials of `bounded` counts."""
+    what, number = "The number of trials" if bounded else "The exposure", as_number(value)
+    if number is None or np.isinf(number):
+        return explain_number(value, what, at)
+    if bounded:
+        return f"{what} is {number:.15g} at {at}, but it must be a whole number from 0 to {MAX_COUNT:,}."
+    return (
+        f"{what} is {number:g} at {at}, but it must be positive, or 0 for a closure. If it is unknown, set the count "
+        "and the exposure to NaN."
     )
 
 
 def read_exposure(values: Any, label: Labeller) -> Array:
     numbers = read_numbers(values, "The exposure", label)
-    if (numbers < 0).any():
-        row = int((numbers < 0).argmax())
-        raise ValueError(
-            f"The exposure is {numbers[row]:g} at {label(row)}, but it must be positive, or 0 for a closure. If "
-            "it is unknown, set the count and the exposure to NaN."
-        )
+    if (negative := numbers < 0).any():
+        row = int(negative.argmax())
+        raise ValueError(explain_size(numbers[row], label(row), bounded=False))
     return numbers
 
 
@@ -153,16 +191,6 @@ def holds_labels(values: pd.Series) -> bool:
         isinstance(value, str) and as_number(value) is None and not _DRESSED_NUMBER.fullmatch(value.strip())
         for value in present
     )
-
-
-def read_variable(values: pd.Series, what: str, label: Labeller) -> Column:
-    """A formula's column, as labels or as numbers."""
-    if holds_labels(values):
-        return read_labels(values)
-    try:
-        return read_numbers(values, what, label)
-    except ValueError as error:
-        raise ValueError(f"{error} If the column holds categories, put it in C().") from None
 
 
 def take(column: Column, rows: Array) -> Column:

@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx._limits import MAX_COUNT, check_cells
+from inarx._limits import check_cells
 from inarx._typing import Array, Seed
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.forecast import Forecast, fan_bands
 from inarx.inputs.by_label import find_labels
-from inarx.inputs.dates.calendar import OFF_GRID, show
+from inarx.inputs.dates.calendar import show
 from inarx.inputs.options import listed, read_rng, read_whole
-from inarx.inputs.tables.actual import read_actual
-from inarx.inputs.tables.adjustments import adjust
-from inarx.inputs.tables.cells import Cells
+from inarx.inputs.tables.actual import read_actual, read_reached
 from inarx.inputs.tables.frames import to_pandas
-from inarx.inputs.values import check_counts, read_numbers
+from inarx.inputs.tables.reader import Reader
+from inarx.inputs.tables.timeline import Timeline
 from inarx.panel.aggregates import AggregateForecast, ends_of_groups, read_grouping
 from inarx.panel.dependence import Dependence
 from inarx.panel.ids import find_series, index_of_rows
@@ -27,11 +26,9 @@ from inarx.panel.job import Outcome
 from inarx.panel.joint import JointLaw
 from inarx.panel.layout import Panel
 from inarx.panel.pooled.spread import Laws
-from inarx.panel.reading import find_positions, rank_times
 from inarx.panel.remarks import count_statuses
 from inarx.panel.schema import Schema, as_long
 from inarx.panel.separate import FittedLaws
-from inarx.panel.timeline import Timeline
 from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
 from inarx.predictive.stacked import StackedLaws
@@ -240,30 +237,20 @@ class PanelForecast(Forecast):
 
     def _by_label(self, frame: pd.DataFrame) -> Array:
         schema, size = self._schema, len(self.index)
-        series = find_series(self._ids, frame, schema.id_columns)
-        positions = find_positions(self._timeline, frame[schema.time], "The time column of actual")
-        steps = np.where(positions == OFF_GRID, -1, positions) - self._ends[series]
-        rows = np.flatnonzero((series >= 0) & (steps >= 0) & (steps < self._steps))
-        cells = series[rows] * self._steps + steps[rows]
-        if not len(rows):
+        series, times = find_series(self._ids, frame, schema.id_columns), frame[schema.time]
+        positions = self._timeline.locate(times, "The time column of actual")
+        ends = self._ends[series]
+        if not ((series >= 0) & (positions >= ends) & (positions < ends + self._steps)).any():
             raise ValueError(
                 f"actual has none of the forecast's series and periods, such as {self._label(0)}. Its values are "
                 "matched by id and date."
             )
-        if not schema.is_summed and (repeats := np.bincount(cells) > 1).any():
-            raise ValueError(f"actual repeats {self._label(int(repeats.argmax()))}. Keep one row for each.")
-        kept = ~np.isnan(self._laws.mean[cells])
-        rows, placed = rows[kept], Cells(cells[kept], size)
-        numbers = read_numbers(frame[schema.target].iloc[rows], "actual", lambda row: self._label(placed.of_row[row]))
-        if schema.settings.cumulative and self._timeline.is_binned:
-            numbers[~placed.latest(rank_times(frame[schema.time].iloc[rows], "The time column of actual"))] = 0.0
-        # The actual values omit their zeros as the data did, up to the last date that they have.
-        absent = (placed.row_counts == 0) & ((self._ends[:, None] + np.arange(self._steps)).ravel() <= positions.max())
+        reader = Reader(self._timeline.calendar, schema.settings, self._ends, np.arange(0, size + 1, self._steps))
         before = np.nan if self._last_totals is None else self._last_totals
-        values = adjust(placed.total(numbers), absent, np.arange(0, size, self._steps), schema.settings, before).counts
         # The limit on counts is for fitting. One value beyond it must not cost all the series their scores.
-        is_huge = (values > MAX_COUNT) & (values < 2.0**53) & (values == np.floor(values))
-        check_counts(np.where(is_huge, 0.0, values), "actual", self._label)
+        values = read_reached(reader, frame[schema.target], positions, series, times, "actual", before, 2.0**53).counts
+        for one in np.flatnonzero((reader.faults != "") & ~np.isnan(self._laws.mean[:: self._steps])):
+            raise ValueError(f"Series {self._ids.tolist()[one]!r}: {reader.faults[one]}")
         return values
 
     def _label(self, row: int) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from inarx.inputs.dates.labels import read_time
 from inarx.inputs.options import listed
+from inarx.inputs.tables.adjustments import say_left_out
 from inarx.inputs.values import blanks, holds_labels
 
 # Whole numbers in this range may be years.
@@ -53,8 +54,13 @@ def holds_times(index: pd.Index) -> bool:
         return False
 
 
-def melt_dates(frame: pd.DataFrame, ids: list[Any], time: Any, target: Any) -> pd.DataFrame | None:
-    """The long frame, or None unless the headings are dates. Other columns hold for all the dates of their row."""
+def melt_dates(
+    frame: pd.DataFrame, ids: list[Any], time: Any, target: Any
+) -> tuple[pd.DataFrame, tuple[str, ...]] | None:
+    """The long frame and a remark on its footer, or None unless the headings are dates.
+
+    Other columns hold for all the dates of their row.
+    """
     has_ids = all(name in frame.columns for name in ids)
     if not has_ids and (len(ids) > 1 or not date_headings(frame.columns, years=True) or holds_times(frame.index)):
         return None
@@ -67,12 +73,15 @@ def melt_dates(frame: pd.DataFrame, ids: list[Any], time: Any, target: Any) -> p
         others = others.assign(**{str(ids[0]): names.array})
     if not dates:
         return None
-    rows, periods = np.divmod(np.arange(len(frame) * len(dates)), len(dates))
-    long = others.iloc[rows].reset_index(drop=True)
-    long[time], long[target] = pd.Index(dates).take(periods), frame[dates].to_numpy().ravel()
-    # An empty row, as spreadsheets leave, has no id. It must not get dates either.
-    is_empty = np.all([blanks(column) for _, column in others[ids].items()], axis=0) & frame[dates].isna().all(axis=1)
-    return long[~is_empty.to_numpy()[rows]] if is_empty.any() else long
+    # A row without counts is no series if it has no id either, or if it lies below the last row that has counts.
+    is_empty = frame[dates].isna().all(axis=1).to_numpy()
+    is_nameless = np.all([blanks(column) for _, column in others[ids].items()], axis=0)
+    is_footer = np.logical_and.accumulate(is_empty[::-1])[::-1] & ~is_empty.all() & ~is_nameless
+    kept = np.flatnonzero(~(is_footer | (is_empty & is_nameless)))
+    long = others.iloc[kept.repeat(len(dates))].reset_index(drop=True)
+    long[time] = pd.Index(dates).take(np.tile(np.arange(len(dates)), len(kept)))
+    long[target] = frame[dates].to_numpy()[kept].ravel()
+    return long, (say_left_out(is_footer.sum(), str(others[ids[0]][is_footer].iloc[0])),) if is_footer.any() else ()
 
 
 def _names_of_rows(frame: pd.DataFrame, others: pd.DataFrame) -> pd.Index | pd.Series | None:

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from inarx.inputs.options import listed
+from inarx.inputs.tables.timeline import count_labels
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.later import extended, shortened, with_future
 from inarx.panel.layout import Panel
 from inarx.panel.partitions import is_dask, refuse_levels
 from inarx.panel.running import Workers, forecast_panel, warn_of
-from inarx.panel.schema import as_long
+from inarx.panel.schema import read_long
 from inarx.panel.shard import Common, Shard
-from inarx.panel.timeline import count_labels
 from inarx.panel.updating import update_shard, with_all_moves
 
 
@@ -51,8 +51,9 @@ class InMemory(Holder):
     def update(self, common: Common, rows: Any, exog: Any, end: Any, workers: Workers) -> tuple[Common, Holder]:
         if is_dask(rows) or is_dask(exog):
             raise TypeError("These results are not on Dask, so they take no Dask frame. Call its compute() first.")
-        rows = as_long(rows, common.job.schema)
+        rows, remarks = read_long(rows, common.job.schema)
         common = running_to(common, [count_labels(rows[common.job.schema.time])], end)
+        common = replace(common, timeline=replace(common.timeline, remarks=remarks + common.timeline.remarks))
         shard, moves = update_shard(self.shard, rows, exog, common, runs_to_end(common, end), workers)
         return with_all_moves(common, moves), InMemory(shard)
 

@@ -16,6 +16,7 @@ from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.regressors import require_columns, unused_name
 from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableSettings
+from inarx.inputs.tables.timeline import Timeline
 from inarx.panel.holders import InMemory, start_shard, without_history
 from inarx.panel.job import Job
 from inarx.panel.keywords import fingerprint
@@ -28,7 +29,6 @@ from inarx.panel.running import Workers, find_loadings, forecast_panel, learn_de
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.shard import Common
-from inarx.panel.timeline import Timeline
 
 
 def forecast_many(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.inputs.tables.timeline import count_labels
 from inarx.panel.holders import Holder, forecast_shard, running_to, runs_to_end, start_shard, without_history
 from inarx.panel.ids import find_series, number_series
 from inarx.panel.layout import Panel
@@ -27,7 +28,6 @@ from inarx.panel.partitions import (
 from inarx.panel.running import Workers
 from inarx.panel.schema import Schema, as_long, with_index_as_columns
 from inarx.panel.shard import Common, Shard
-from inarx.panel.timeline import count_labels
 from inarx.panel.updating import update_shard, with_all_moves
 
 

@@ -12,6 +12,7 @@ from inarx.inputs.dates.time_columns import time_parts, with_time_column
 from inarx.inputs.options import read_real
 from inarx.inputs.tables.regressors import require_columns
 from inarx.inputs.tables.slips import find_lookalikes
+from inarx.inputs.tables.timeline import Timeline, count_labels, find_timeline
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.headings import date_headings
 from inarx.panel.ids import number_series
@@ -21,8 +22,7 @@ from inarx.panel.pool import Pool
 from inarx.panel.reading import read_panel, trimmed
 from inarx.panel.running import Workers, forecast_panel
 from inarx.panel.sample import Sample
-from inarx.panel.schema import Schema, as_long, with_index_as_columns
-from inarx.panel.timeline import Timeline, count_labels, find_timeline
+from inarx.panel.schema import Schema, as_long
 
 # So many summaries are merged in one task.
 _FAN_IN = 8
@@ -110,7 +110,7 @@ def with_ids_as_columns(frame: Any, schema: Schema) -> Any:
 
 
 def _survey(frame: pd.DataFrame, job: Job) -> tuple[pd.Series, Any]:
-    frame = with_index_as_columns(frame, job.schema)
+    frame = as_long(frame, job.schema)
     return count_labels(frame[job.schema.time]), number_series(frame, job.schema.id_columns)[1].to_numpy(object)
 
 
@@ -129,9 +129,8 @@ def _timeline(surveys: list[tuple[pd.Series, Any]], job: Job) -> Timeline:
             f"Series {ids[ids.duplicated()][0]!r} has rows in more than one partition. Bring each series into one with "
             f"data.shuffle(on={schema.id_columns if len(schema.id_columns) > 1 else schema.id!r})."
         )
-    return find_timeline(
-        [tally for tally, _ in surveys], schema.time, schema.freq, schema.end, summed=schema.is_summed, gaps=schema.gaps
-    )
+    tallies = [tally for tally, _ in surveys if len(tally)] or [surveys[0][0]]
+    return find_timeline(pd.concat(tallies).groupby(level=0).sum(), schema.time_column, schema.settings, schema.end)
 
 
 def _read(

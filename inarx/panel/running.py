@@ -10,6 +10,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.parallel import run_all
+from inarx.inputs.tables.timeline import Timeline
 from inarx.panel.dependence import Dependence
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.job import Job, Known, LazyPool, Outcome
@@ -17,7 +18,6 @@ from inarx.panel.layout import Panel
 from inarx.panel.pool import Pool
 from inarx.panel.remarks import add_remarks
 from inarx.panel.sample import Sample
-from inarx.panel.timeline import Timeline
 
 # A chunk has about so many cells, or so many series where each needs its own fit or design.
 _CHUNK_CELLS, _CHUNK_FITS = 200_000, 100

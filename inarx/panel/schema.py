@@ -9,6 +9,7 @@ import pandas as pd
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs.dates.time_columns import time_parts, with_time_column
 from inarx.inputs.options import listed, suggestion
+from inarx.inputs.tables.extra_rows import find_extra_rows
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.regressors import reading_hint, require_columns
 from inarx.inputs.tables.slips import find_time_column, plain
@@ -48,8 +49,13 @@ class Schema:
         return list(self.id) if isinstance(self.id, tuple) else [self.id]
 
     @property
+    def time_column(self) -> str:
+        """What messages call the dates."""
+        return f"The time column {self.time!r}"
+
+    @property
     def is_summed(self) -> bool:
-        return self.settings.duplicates == "sum"
+        return self.settings.is_summed
 
     def has_ids(self, frame: Any) -> bool:
         return all(name in frame.columns for name in self.id_columns)
@@ -57,10 +63,6 @@ class Schema:
     @property
     def gaps(self) -> str:
         return self.settings.gaps
-
-    @property
-    def freq(self) -> Any:
-        return self.settings.freq
 
     @property
     def known_ahead(self) -> list[str]:
@@ -95,29 +97,50 @@ def _with_levels(frame: pd.DataFrame, levels: list[Any]) -> pd.DataFrame:
 
 
 def as_long(data: Any, schema: Schema) -> pd.DataFrame:
-    """The data with a row for each series and period. A wide frame's columns become a categorical id, in order."""
+    return read_long(data, schema)[0]
+
+
+def read_long(data: Any, schema: Schema) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The data with a row for each series and period, and a remark on the rows that are no data.
+
+    A wide frame's columns become a categorical id, in order. Dates and counts without ids are one series.
+    """
     data = to_pandas(data)
     data = with_time_column(data, schema.time) if isinstance(data, pd.DataFrame) else data
-    frame = with_index_as_columns(data, schema)
-    if (
-        schema.time not in frame.columns
-        and (long := melt_dates(frame, schema.id_columns, schema.time, schema.target)) is not None
-    ):
-        return long
-    has_ids = len(schema.id_columns) > 1 or schema.has_ids(frame)
-    if has_ids or (schema.target in frame.columns and schema.time in getattr(data, "columns", ())):
-        what = "The long frame (see id=, time=, target=)"
-        require_columns(frame.columns, [*schema.id_columns, schema.time], what)
-        if schema.settings.counts_rows and schema.target not in frame.columns:
-            is_empty = blanks(frame[schema.time]) & blanks(frame[schema.id_columns[0]])
-            return frame.assign(**{schema.target: np.where(is_empty, np.nan, 1.0)})
-        require_columns(frame.columns, [schema.target], what)
-        return frame
-    _refuse_near_misses(frame, schema)
+    frame, ids = with_index_as_columns(data, schema), schema.id_columns
+    if schema.time not in frame.columns and (melted := melt_dates(frame, ids, schema.time, schema.target)):
+        return melted
+    if len(ids) == 1 and not schema.has_ids(frame):
+        _refuse_near_misses(frame, schema)
+        # Beside a time index, a column "y" may be one of the series of a wide frame.
+        is_named = schema.time in getattr(data, "columns", ()) or (
+            schema.time in frame.columns and schema.target != "y"
+        )
+        if not is_named or not (schema.target in frame.columns or schema.settings.counts_rows):
+            return _melt_series(frame, schema)
+        if schema.id == "unique_id":
+            frame = frame.assign(unique_id=pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [schema.target]))
+            ids = []
+    is_counted = schema.settings.counts_rows and schema.target not in frame.columns
+    counts = [] if is_counted else [schema.target]
+    require_columns(frame.columns, [*ids, schema.time, *counts], "The long frame (see id=, time=, target=)")
+    own = frame if ids else frame.drop(columns=schema.id)
+    extra, remarks = find_extra_rows(
+        frame[schema.time], [frame[name] for name in ids], [frame[name] for name in counts], own
+    )
+    frame = frame if extra is None else frame[~extra]
+    return frame.assign(**{schema.target: 1.0}) if is_counted else frame, remarks
+
+
+def _melt_series(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The long form of a frame that has a column a series."""
     times = frame[schema.time] if schema.time in frame.columns else frame.index
     wide = frame.drop(columns=[schema.time, *time_parts(frame.columns, schema.time)], errors="ignore")
     if wide.columns.nlevels > 1 or frame.index.nlevels > 1 or not wide.shape[1]:
         raise ValueError(f"The data need a column {schema.id!r} (or pass id=), or else one column for each series.")
+    extra, remarks = find_extra_rows(times, (), [column for _, column in wide.items()], wide)
+    if extra is not None:
+        times, wide = times[~extra], wide[~extra]
     for name, dtype in wide.dtypes.items():
         if dtype.kind not in "biuf" and _is_no_series(wide[name], is_row_numbers(frame.index)):
             raise ValueError(
@@ -139,7 +162,7 @@ def as_long(data: Any, schema: Schema) -> pd.DataFrame:
         schema.time: pd.Index(times).take(periods),
         schema.target: wide.to_numpy().ravel("F"),
     }
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame(columns, copy=False), remarks
 
 
 def _refuse_near_misses(frame: pd.DataFrame, schema: Schema) -> None:

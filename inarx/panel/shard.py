@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.inputs.tables.timeline import Timeline
 from inarx.panel.dependence import N_FACTORS, Dependence
 from inarx.panel.job import Job, Known, rows_of, tally
 from inarx.panel.layout import Panel, starts_of
@@ -15,7 +16,6 @@ from inarx.panel.pool import Pool
 from inarx.panel.pooled.scales import State
 from inarx.panel.reading import trimmed
 from inarx.panel.remarks import add_remarks
-from inarx.panel.timeline import Timeline
 
 # A position later than any.
 NEVER = np.iinfo(np.int32).max

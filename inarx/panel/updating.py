@@ -17,7 +17,7 @@ from inarx.panel.layout import Panel
 from inarx.panel.matrices import levels_of
 from inarx.panel.pool import Pool
 from inarx.panel.pooled.scales import State
-from inarx.panel.reading import find_positions, read_panel, trimmed
+from inarx.panel.reading import read_panel, trimmed
 from inarx.panel.running import Workers
 from inarx.panel.shard import NEVER, Common, Shard, digests
 
@@ -44,7 +44,7 @@ def update_shard(
     schema, timeline, count = common.job.schema, common.timeline, len(shard)
     shard = replace(shard, recent=replace(shard.recent, calendar=timeline.calendar))
     series = find_series(shard.recent.ids, rows, schema.id_columns)
-    positions = find_positions(timeline, rows[schema.time], f"The time column {schema.time!r}")
+    positions = timeline.locate(rows[schema.time], schema.time_column)
     is_known = (series >= 0) & (positions != OFF_GRID)
 
     def earliest(among: Array) -> Array:

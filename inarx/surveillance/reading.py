@@ -72,19 +72,9 @@ def _only_series(
 def _read_one(counts: Any, exposure: Any, end: Any, settings: TableSettings) -> tuple[Panel, bool, tuple[str, ...]]:
     if isinstance(exposure, str):
         raise TypeError("The counts are a single series, so exposure must be its values, not the name of a column.")
-    source = read_arrays(Rules(), counts, {"exog": None}, exposure, settings, True)
+    source = read_arrays(Rules(), counts, {"exog": None}, exposure, settings, True, end=end)
     table = source.table
     y, sizes, calendar = table.y, table.exposure, table.calendar
-    if end is not None:
-        if (added := calendar.position(end, "end") + 1 - len(y)) < 0:
-            raise ValueError(
-                f"end is {end!r}, but the data run to {calendar.label(len(y) - 1)}. Drop the later rows, or move end."
-            )
-        if added and settings.gaps == "error":
-            raise ValueError('The data stop before end. Say what the later periods hold: gaps="zero" or "missing".')
-        y = np.append(y, np.full(added, 0.0 if settings.gaps == "zero" else np.nan))
-        sizes = None if sizes is None else np.append(sizes, np.full(added, np.nan))
-        calendar = calendar.window(0, len(y))
     ids, starts = pd.Index(source.recipe.series), np.array([0, len(y)])
     return Panel(ids, calendar, starts[:1], starts, 0, y, {}, sizes, np.full(1, "", object)), False, table.remarks
 

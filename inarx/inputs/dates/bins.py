@@ -10,9 +10,7 @@ from pandas.tseries import offsets
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, check_span, make_calendar
 from inarx.inputs.dates.frequency import calendar_with_spacing, read_offset
-from inarx.inputs.dates.labels import read_time
 from inarx.inputs.dates.spacing import UNITS
-from inarx.inputs.values import blanks
 
 # These periods are labelled by their last day, and all others by their start.
 _LABELLED_BY_END = (
@@ -114,20 +112,6 @@ def refuse_unbinned(dates: pd.Index, what: str) -> None:
                 f"{what} has times of day that are not evenly spaced, such as {dates[0]}. Pass the length of the "
                 'periods within which to add up the rows, such as freq="D" or freq="h".'
             )
-
-
-def refuse_finer_rows(index: pd.Index, calendar: Calendar, what: str) -> None:
-    """Beside counts that were added up, a value by day must not pass for its whole week because it has its date."""
-    dates = read_time(index[~blanks(index)], what)
-    if not calendar.dated or not isinstance(dates, pd.DatetimeIndex) or not len(dates):
-        return
-    bins = find_bins(calendar, dates)
-    inside = (bins >= 0) & (bins < calendar.length)
-    if (repeated := pd.Index(bins[inside]).duplicated()).any():
-        raise ValueError(
-            f"{what} has several rows in the period {calendar.label(bins[inside][repeated][0])}. Give it one row for "
-            "each period, as .resample(freq).mean() does for a regressor and .resample(freq).sum() for an exposure."
-        )
 
 
 def days_left_out(calendar: Calendar, dates: pd.Index) -> tuple[int, int]:

@@ -283,7 +283,7 @@ def make_calendar(labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
         elif len(labels) > 1:
             offset, positions = infer_spacing(labels)
         else:
-            raise ValueError(f"{what} has one date, {show(labels[0])}: too few to tell their spacing.")
+            raise ValueError(f"{what} has one date, {show(labels[0])}: too few to tell their spacing. Pass freq=.")
         calendar = DateCalendar(first=without_zone(labels[0], offset), offset=offset, tz=labels.tz, length=0)
     else:
         step, positions = common_step(ticks)

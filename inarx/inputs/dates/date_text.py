@@ -22,11 +22,12 @@ from inarx.inputs.dates.date_forms import (
     periods_of,
 )
 from inarx.inputs.dates.date_numbers import read_date_numbers
+from inarx.inputs.dates.month_names import month_numbers
 from inarx.inputs.dates.spacing import is_evenly_spaced
 from inarx.inputs.dates.weeks import read_weeks, week_starts
 from inarx.inputs.dates.zones import read_offsets
 
-_NAME = r"[A-Za-z]{3,9}\.?"
+_NAME = r"[^\W\d_]{3,14}\.?"
 _DAY = r"(\d\d?)(?:st|nd|rd|th|\.)?"
 _WEEKDAY = rf"(?:{_NAME},? )?"
 _CLOCK = r"(?:[T ,]+(\d\d?(?::\d\d| ?[AaPp]\.?[Mm]).*))?"
@@ -63,7 +64,10 @@ _WEEKS = [
     re.compile(r"(?:w|wk|week|ew|kw)[- ]?(?P<part>\d\d?)[-/, ]+(?P<year>\d{4})", re.IGNORECASE),
 ]
 _FISCAL_YEAR = re.compile(r"(?:FY ?)?(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})")
-_MONTH_NAMES = "january february march april may june july august september october november december"
+_FORMS = [_NUMBER, _FISCAL_YEAR, *_WEEKS, *_QUARTERS, *_MONTHS, *(pattern for pattern, _ in _DAYS)]
+# The marks after the year, month and day in Chinese, Japanese and Korean, and the small words of other languages.
+_AFTER_A_PART = re.compile("[年月년월] ?(?=\\d)")
+_FILLER = re.compile("[年月日년월일]| del?(?= )| [гр]\\.$")
 # The latest of some two-digit years is taken to be no later than this.
 _LAST_SHORT_YEAR = 2049
 
@@ -71,7 +75,7 @@ _LAST_SHORT_YEAR = 2049
 def read_date_text(texts: list[str], context: Context) -> Reading:
     if not texts:
         return Reading(pd.RangeIndex(0))
-    texts, what = [" ".join(text.split()) for text in texts], context.what
+    texts, what = list(map(_tidy, texts)), context.what
     if _match_all(_NUMBER, texts, what):
         return read_date_numbers(np.array(texts, float), context)
     if fiscal := _fiscal_years(texts, context):
@@ -95,6 +99,20 @@ def read_date_text(texts: list[str], context: Context) -> Reading:
     raise ValueError(f"{what} has {texts[0]!r}, which cannot be read as a date. {CURE}")
 
 
+def _tidy(text: str) -> str:
+    text = " ".join(text.split())
+    return text if text.isascii() and " de" not in text else _FILLER.sub("", _AFTER_A_PART.sub("-", text))
+
+
+def unlike_the_dates(texts: list[str]) -> Array | None:
+    """Marks the texts that are not in the commonest form of a date among them, or None if none has such a form."""
+    texts = list(map(_tidy, texts))
+    sample = texts[:: 1 + len(texts) // 30]
+    form = max(_FORMS, key=lambda pattern: sum(pattern.fullmatch(text) is not None for text in sample))
+    unlike = np.array([form.fullmatch(text) is None for text in texts], bool)
+    return None if unlike.all() else unlike
+
+
 def _match_all(pattern: re.Pattern[str], texts: list[str], what: str) -> list[Any]:
     """Every text's match, or nothing if the first text has another form."""
     if not pattern.fullmatch(texts[0]):
@@ -110,17 +128,11 @@ def _refuse_unread(unread: Any, texts: list[str], what: str) -> None:
         raise ValueError(f"{what} has {texts[unread.argmax()]!r}, which is not a date. {CURE}")
 
 
-def _number(field: str) -> int:
-    """The value of digits or of a month's name, and 0 for any other word."""
-    if field.isdigit():
-        return int(field)
-    start = field.rstrip(".").lower()
-    return next((number for number, name in enumerate(_MONTH_NAMES.split(), 1) if name.startswith(start)), 0)
-
-
 def _numbers(fields: Sequence[str]) -> Array:
+    """The values of digits or of months' names, and 0 for any other word."""
     codes, distinct = pd.factorize(np.array(fields, object))
-    return np.array([_number(field) for field in distinct])[codes]
+    months = month_numbers([field for field in distinct if not field.isdigit()])
+    return np.array([int(field) if field.isdigit() else months[field] for field in distinct])[codes]
 
 
 def _with_century(years: Array) -> Array:

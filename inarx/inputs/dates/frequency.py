@@ -1,20 +1,15 @@
 """The calendar whose spacing the user gives as `freq`."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from inarx._typing import Array
 from inarx.inputs.dates.calendar import (
     Calendar,
     DateCalendar,
     IntegerCalendar,
-    check_span,
     make_calendar,
-    refuse_off_grid,
-    refuse_repeats,
     show,
     without_zone,
 )
@@ -53,18 +48,6 @@ def _on_clock_of(dates: pd.Index, offset: pd.DateOffset) -> pd.DateOffset:
         return offset
     off_local, off_elapsed = (np.count_nonzero((one - one[0]) % length) for one in (local, dates))
     return on_local_clock(length) if off_local < off_elapsed or len(dates) == 1 else offset
-
-
-def make_calendar_with(freq: Any, labels: pd.Index, what: str) -> tuple[Calendar, Array | None]:
-    """As `make_calendar`, on the spacing `freq` unless that is None."""
-    if freq is None:
-        return make_calendar(labels, what)
-    refuse_repeats(labels, what)
-    calendar = calendar_with_spacing(pd.Series(1, labels.sort_values()), freq, what)
-    positions = calendar.locate(labels)
-    refuse_off_grid(positions, labels, calendar, what)
-    check_span(length := int(positions.max()) + 1)
-    return replace(calendar, name=labels.name).window(0, length), positions
 
 
 def read_offset(freq: Any) -> pd.DateOffset:

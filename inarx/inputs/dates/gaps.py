@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx._warnings import InarxWarning, Note
-from inarx.inputs.dates.calendar import Calendar, DateCalendar, show
+from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, show
 from inarx.inputs.dates.opening import OpenCalendar, find_closures
 
 FILL_CURE = 'Pass gaps="missing" if the counts of absent periods are unknown, or gaps="zero" if they were zero.'
 _ADD_UP = 'add up the rows within periods, as with freq="D" and duplicates="sum"'
+# A nearly empty calendar of more periods than this takes minutes to fill, and is hardly ever meant.
+_LONG_CALENDAR = 500_000
 _FILLINGS = {"zero": "zeros", "missing": "missing counts"}
 
 
@@ -47,71 +48,63 @@ def find_far_off(labels: pd.Index) -> FarOff:
     return FarOff(*beyond(far), np.logical_or(*beyond(absurd)))
 
 
-def name_far_off(labels: pd.Index, far: Array, what: str) -> str:
-    rest = labels[~far]
-    return f"{what} has {show(labels[far][0])}, far from the other dates, {show(rest.min())} to {show(rest.max())}."
-
-
 def count_filled(filled: int, length: int, gaps: str) -> str:
     return f"{filled:,} of the {length:,} periods had no row, and gaps={gaps!r} filled them with {_FILLINGS[gaps]}."
 
 
-def describe_fill(
-    calendar: Calendar, labels: pd.Index, positions: Array, what: str, gaps: str, *, spacing_given: bool
-) -> list[Note]:
-    """The number of periods that are filled, and a warning if they look like a fault in the dates."""
-    notes = [Note(count_filled(calendar.length - len(positions), calendar.length, gaps))]
-    if doubt := doubt_fill(calendar, labels, positions, what, gaps, spacing_given=spacing_given):
-        return [Note(f"{notes[0].text} {doubt}", InarxWarning)]
-    return notes
+def judge_gaps(calendar: Calendar, positions: Array, what: str, gaps: str, *, spacing_given: bool) -> str:
+    """Why the periods up to the last of these rising positions that have no row look like a fault in the dates.
 
-
-def doubt_fill(
-    calendar: Calendar, labels: pd.Index, positions: Array, what: str, gaps: str, *, spacing_given: bool
-) -> str:
-    """Why the absent periods look like a fault in the distinct dates, or "" if they look like an ordinary table's."""
+    It is "" if they look like an ordinary table's. Under gaps="error" it is the whole error, with the cures that suit.
+    """
+    if positions[-1] < len(positions):
+        return ""
+    labels = calendar.labels(0, int(positions[-1]) + 1)[positions]
     far = find_far_off(labels)
-    if (far.early | far.late).any():
-        return f"{name_far_off(labels, far.early | far.late, what)} Check that it is not mistyped."
-    positions = np.sort(positions)
-    if not spacing_given and (finer := too_fine(calendar, positions, what)):
+    if (is_far := far.early | far.late).any():
+        rest = labels[~is_far]
+        found = f"{what} has {show(labels[is_far][0])}, far from the other dates, {show(rest[0])} to {show(rest[-1])}."
+        return f"{found} Check that it is not mistyped."
+    if not spacing_given and (finer := _too_fine(calendar, positions, what)):
         return finer
-    if closures := _likely_closures(calendar, labels):
+    closures = _likely_closures(calendar, labels)
+    if gaps != "error" and closures:
         return (
             f'They include {closures[0].describe_closures()}. If those are closures, pass freq="open" to leave them '
             "out of the calendar."
         )
-    return _regular_runs(calendar, positions) or _long_run(calendar, positions, gaps)
-
-
-def explain_gaps(calendar: Calendar, labels: pd.Index, positions: Array, what: str, *, spacing_given: bool) -> str:
-    """The error for absent periods, with the cures that suit them."""
-    far = find_far_off(labels)
-    if (far.early | far.late).any():
-        return f"{name_far_off(labels, far.early | far.late, what)} Correct that date, or drop its row."
-    positions, cure = np.sort(positions), _fill_cure(labels)
-    if not spacing_given and (finer := too_fine(calendar, positions, what)):
-        return finer
-    if not spacing_given and (closures := _likely_closures(calendar, labels)):
-        calendar, positions, cure = closures[0], np.sort(closures[1]), f"{cure} {_offer_open(closures[0])}"
+    if gaps != "error":
+        return _regular_runs(calendar, positions) or _long_run(calendar, positions, gaps)
+    if closures and not spacing_given:
+        calendar, positions = closures
+        cure = f'Add freq="open" to leave out {calendar.describe_closures()}, for which there is never a row.'
+    elif labels.dtype.kind == "i" and 15_000 < labels[0] < 60_000:
+        cure = 'If these are a spreadsheet\'s serial days, pass their spacing, such as freq="D" or "MS".'
+    else:
+        return ""
     first = np.append(positions != np.arange(len(positions)), True).argmax()
-    return (
-        f"{what} has no row for {calendar.label(int(first))}, and lacks {calendar.length - len(positions):,} of the "
-        f"periods {calendar.label(0)}, {calendar.label(1)}, … in all. {cure}"
-    )
+    return f"{what} has no row for {calendar.label(int(first))}. {FILL_CURE} {cure}"
 
 
-def advise_on_gaps(calendar: Calendar, labels: pd.Index, positions: Array, what: str) -> str:
-    """The cure for a panel's series that lacks a row, given the dates that any series has."""
-    closures = _likely_closures(calendar, labels)
-    finer = too_fine(calendar, np.sort(positions), what)
-    return finer or (f"{FILL_CURE} {_offer_open(closures[0])}" if closures else _fill_cure(labels))
-
-
-def _fill_cure(labels: pd.Index) -> str:
-    if labels.dtype.kind == "i" and 15_000 < labels[0] < 60_000:
-        return f'{FILL_CURE} If these are a spreadsheet\'s serial days, pass their spacing, such as freq="D" or "MS".'
-    return FILL_CURE
+def refuse_near_spacing(calendar: Calendar, positions: Array, what: str) -> None:
+    """Refuse dates that have no spacing of their own, so that the calendar which holds them is mostly empty."""
+    steps = np.diff(positions[positions != OFF_GRID])
+    if calendar.dated and calendar.length > max(_LONG_CALENDAR, 10 * len(positions)):
+        raise ValueError(
+            f"{what} looks like the timestamps of a log: its {len(positions):,} dates make {calendar.length:,} "
+            f"periods, nearly all empty. To count them, {_ADD_UP}, or pass freq= if this spacing is meant."
+        )
+    if (
+        len(steps) >= 5
+        and steps.min() >= 3
+        and steps.max() <= 1.5 * steps.min()
+        and np.mean(steps == np.median(steps)) < 0.9
+    ):
+        raise ValueError(
+            f"{what} is not evenly spaced: its rows are {steps.min():,} to {steps.max():,} of the periods "
+            f"{calendar.label(0)}, {calendar.label(1)}, … apart, as retail months of four and five weeks are. No "
+            "rows are absent. Label them by their month, or 1, 2, 3, …, and give their lengths as the exposure."
+        )
 
 
 def _likely_closures(calendar: Calendar, labels: pd.Index) -> tuple[OpenCalendar, Array] | None:
@@ -119,11 +112,7 @@ def _likely_closures(calendar: Calendar, labels: pd.Index) -> tuple[OpenCalendar
     return closures if closures and closures[0].length < 0.95 * calendar.length else None
 
 
-def _offer_open(calendar: OpenCalendar) -> str:
-    return f'Add freq="open" to leave out {calendar.describe_closures()}, for which there is never a row.'
-
-
-def too_fine(calendar: Calendar, positions: Array, what: str) -> str:
+def _too_fine(calendar: Calendar, positions: Array, what: str) -> str:
     """A description of a spacing that is finer than most rows have, or ""."""
     steps = np.diff(positions)
     if len(steps) < 8 or (usual := np.median(steps)) < 2:

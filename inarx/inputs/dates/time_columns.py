@@ -22,6 +22,8 @@ _LAYOUTS = {
     ("date", "hour"): "{} {}:00",
     ("date", "time"): "{} {}",
 }
+# Two numbers whose columns' names do not tell what they are, joined as in 202152.
+_MONTH_OR_WEEK = "{}{:0>2}"
 
 
 def time_name(time: Any) -> Any:
@@ -55,6 +57,8 @@ def join_parts(columns: dict[Any, Any]) -> np.ndarray:
     parts = pd.DataFrame({name: np.asarray(columns[name], object) for name in names})
     codes = parts.groupby(names, sort=False, dropna=False).ngroup().to_numpy()
     distinct = parts.iloc[np.unique(codes, return_index=True)[1]]
+    if layout == _MONTH_OR_WEEK and any(_as_text(part)[:1].isalpha() for part in distinct[names[1]].dropna()[:1]):
+        layout = "{}-{}"
     texts = np.array([layout.format(*map(_as_text, row)) for row in distinct.to_numpy(object)], object)
     texts[np.any([blanks(distinct[name]) for name in names], axis=0)] = None
     return texts[codes]
@@ -69,8 +73,8 @@ def _layout(names: list[Any]) -> tuple[list[Any], str]:
     if len(parts) == len(names):
         known = ", ".join(str(list(layout)) for layout in _LAYOUTS)
         raise ValueError(f"time is {names!r}, which does not make a date. The lists that do are like {known}.")
-    # The names do not tell, so the order does. Two parts are joined as in 202152, which may be a month or a week.
-    return names, {2: "{}{:0>2}", 3: "{}-{}-{}", 4: "{}-{}-{} {}:00"}[len(names)]
+    # The names do not tell, so the order does.
+    return names, {2: _MONTH_OR_WEEK, 3: "{}-{}-{}", 4: "{}-{}-{} {}:00"}[len(names)]
 
 
 def _part_named(name: Any) -> str | None:

@@ -1,26 +1,28 @@
 """The values that came to pass, matched to the rows of a forecast."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from inarx._limits import MAX_COUNT
 from inarx._typing import Array
-from inarx.inputs.dates.bins import find_bins
-from inarx.inputs.dates.calendar import Calendar, make_calendar, refuse_repeats, show
-from inarx.inputs.dates.labels import read_time
+from inarx.inputs.dates.calendar import Calendar, make_calendar, show
 from inarx.inputs.dates.time_columns import with_time_column
 from inarx.inputs.options import listed
-from inarx.inputs.tables.adjustments import adjust
-from inarx.inputs.tables.cells import Cells
+from inarx.inputs.tables.adjustments import Adjusted
 from inarx.inputs.tables.frames import to_pandas
-from inarx.inputs.tables.logs import as_cases
-from inarx.inputs.tables.regressors import as_array, as_vector, match_labels, require_columns
+from inarx.inputs.tables.long import as_long_frame
+from inarx.inputs.tables.reader import Reader
+from inarx.inputs.tables.regressors import as_array, as_vector, require_columns
+from inarx.inputs.tables.series import as_cases
 from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table import is_row_numbers
 from inarx.inputs.tables.table_options import TableSettings
-from inarx.inputs.values import at_rows, blanks, check_counts, index_of, read_numbers
+from inarx.inputs.tables.timeline import align
+from inarx.inputs.values import index_of
 
 
 class SampleReading(NamedTuple):
@@ -37,10 +39,7 @@ class SampleReading(NamedTuple):
         table, totals = source.table, {}
         if table.totals is not None and 0 < (row := table.calendar.locate(calendar.labels(0, 1))[0]) <= len(table.y):
             totals = dict(zip(source.recipe.series, np.atleast_1d(table.totals[row - 1]).tolist()))
-        return cls(source.recipe.settings, totals)
-
-
-_AS_GIVEN = SampleReading(TableSettings(), {})
+        return cls(replace(source.recipe.settings, missing="none"), totals)
 
 
 def read_actual(
@@ -53,7 +52,13 @@ def read_actual(
     reading: SampleReading | None = None,
 ) -> Array:
     """A value for each row of `index`, which has periods or (series, period) pairs. NaN where there is none."""
-    actual, (settings, totals_before) = to_pandas(actual), reading or _AS_GIVEN
+    settings, totals_before = reading or SampleReading(TableSettings(), {})
+    actual = to_pandas(actual)
+    if (long := as_long_frame(actual, settings)) is not None:
+        id, time, target = settings.long_columns[:3]
+        long = long.assign(**{target: 1.0}) if settings.counts_rows and target not in long.columns else long
+        require_columns(long.columns, [time, target], "actual")
+        actual = long.set_index([id, time])[target]
     if isinstance(actual, Mapping):
         by_series = all(np.ndim(column) for column in actual.values())
         actual = pd.DataFrame(actual) if by_series else pd.Series(actual)
@@ -70,27 +75,42 @@ def read_actual(
     values, found = np.full(len(index), np.nan), False
     for key, rows, column in _by_series(actual, index, name):
         what = "actual" if key is None else f"The actual series {key!r}"
-        if settings != _AS_GIVEN.settings:
-            before = totals_before.get(str(name if key is None else key), np.nan)
-            column = _adjusted(column, periods[rows], calendar, what, settings, before)
-        places = _find_rows(column, periods[rows], calendar, what)
-        present = rows[places >= 0]
-        found |= bool(len(present))
-
-        def label(row: int, present: Array = present) -> str:
-            return show(periods[present[row]])
-
-        taken = places[places >= 0]
-        numbers = read_numbers(at_rows(column, taken), what, label)
-        if counts:
-            check_counts(numbers, what, label)
-        values[present] = numbers
+        wanted = calendar.locate(periods[rows])
+        positions = _find_positions(column, periods[rows], wanted, calendar, what, settings.is_binned)
+        before = totals_before.get(str(name if key is None else key), np.nan)
+        if settings.cumulative and (positions == -1).any():
+            earlier = Reader(calendar.window(-1, 0), settings)
+            before = read_reached(earlier, column, positions + 1, 0, index_of(column), what, np.nan, None).totals
+        most = MAX_COUNT if counts else None
+        read = read_reached(Reader(calendar, settings), column, positions, 0, index_of(column), what, before, most)
+        values[rows] = read.counts[wanted]
+        found |= np.isin(wanted, positions).any() or not np.isnan(values[rows]).all()
     if not found:
         raise ValueError(
             f"actual has none of the forecast's periods, {show(periods.min())} to {show(periods.max())}. Its values "
             "are matched by date; pass a list or an array to match them in order."
         )
     return values
+
+
+def read_reached(
+    reader: Reader,
+    values: Any,
+    positions: Array,
+    series: Any,
+    times: Any,
+    what: str,
+    before: Any,
+    most: float | None,
+) -> Adjusted:
+    """Actual values in a reader's cells. Up to their last date, they omit zeros as the sample did."""
+    placement = reader.place(positions, series, times, what)
+    assert placement.rows is not None
+    own = np.arange(reader.starts[-1]) + np.repeat(reader.first - reader.starts[:-1], np.diff(reader.starts))
+    absent = (placement.rows < 0) & (own <= positions.max())
+    adjusted = reader.counts(values, placement, absent, what, before, most)
+    reader.refuse_unclear_blanks(is_sample=False)
+    return adjusted
 
 
 def _count_rows(actual: Any, time: Any, name: str | None) -> Any:
@@ -102,38 +122,6 @@ def _count_rows(actual: Any, time: Any, name: str | None) -> Any:
             actual = actual.index
     cases = as_cases(actual)
     return actual if cases is None else cases
-
-
-def _adjusted(
-    column: Any, periods: pd.Index, calendar: Calendar, what: str, settings: TableSettings, before: float
-) -> Any:
-    """The counts in the periods that raw values reach, as a Series by period."""
-    labels, dates = index_of(column), None
-    if labels is not None and not (is_row_numbers(labels) and len(column) == len(periods)):
-        column = column[~blanks(labels)]
-        dates = read_time(column.index, _name_index_of(what))
-    if dates is None or not len(dates) or not calendar.can_locate(dates):
-        if len(column) != len(periods):
-            return column  # Matching it to the periods will say what is wrong.
-        dates = periods
-    is_summed = settings.duplicates == "sum"
-    positions = find_bins(calendar, dates) if settings.is_binned else calendar.locate(dates)
-    # Cell 0 is the period before the calendar, whose running total the first count needs.
-    rows = np.flatnonzero((positions >= (-1 if settings.cumulative else 0)) & (positions < calendar.length))
-    cells = Cells(positions[rows] + 1, calendar.length + 1)
-    if not is_summed:
-        refuse_repeats(dates[rows], _name_index_of(what))
-    taken = at_rows(column, rows)
-    numbers = read_numbers(taken, what, lambda row: show(dates[rows[row]]))
-    if settings.cumulative:
-        numbers[~cells.latest(dates[rows].factorize(sort=True)[0])] = 0.0
-    numbers = cells.total(numbers)
-    before = before if np.isnan(numbers[0]) else numbers[0]
-    # The actual values omit their zeros as the sample did, up to the last date that they have.
-    reached = np.arange(calendar.length) <= positions.max()
-    absent = (cells.row_counts[1:] == 0) & reached
-    counts = adjust(numbers[1:], absent, np.zeros(1, np.int64), settings, before).counts
-    return pd.Series(counts, calendar.index)[reached if settings.gaps == "zero" else ~absent & reached]
 
 
 def _calendar_of(periods: pd.Index) -> Calendar:
@@ -171,22 +159,18 @@ def _by_series(actual: Any, index: pd.Index, name: str | None) -> list[tuple[Any
     return [(key, own, columns[str(key)]) for key, own in zip(keys, rows)]
 
 
-def _name_index_of(what: str) -> str:
-    return f"The index of {what[0].lower()}{what[1:]}"
-
-
-def _find_rows(column: Any, periods: pd.Index, calendar: Calendar, what: str) -> Array:
-    """The user's row for each period, or −1: by label if the labels tell the time, and otherwise in order."""
+def _find_positions(
+    column: Any, periods: pd.Index, wanted: Array, calendar: Calendar, what: str, binned: bool
+) -> Array:
+    """The position of each value: by label if the labels tell the time, and otherwise those `wanted`, in order."""
     labels, in_order = index_of(column), len(column) == len(periods)
-    if labels is not None and labels.equals(periods):
-        return np.arange(len(periods))
-    if labels is not None and not (in_order and is_row_numbers(labels)):
-        placement = match_labels(labels, calendar, _name_index_of(what))
-        if placement is not None and placement.rows is not None:
-            return placement.rows[calendar.locate(periods)]
+    if labels is not None and not labels.equals(periods) and not (in_order and is_row_numbers(labels)):
+        positions = align(calendar, labels, f"The index of {what[0].lower()}{what[1:]}", binned=binned)
+        if positions is not None:
+            return positions
     if not in_order:
         raise ValueError(
             f"{what} has {len(column)} values, but the forecast has {len(periods)} periods. Pass one value for each, "
             f"or a Series with labels such as {show(periods[0])}."
         )
-    return np.arange(len(periods))
+    return wanted

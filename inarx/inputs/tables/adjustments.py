@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.tables.cells import Cells
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.values import Column, take
 
@@ -70,6 +69,8 @@ def carry_forward(column: Column, firsts: Array, open_cells: Array | bool = True
 
 def never_falls(counts: Array, firsts: Array) -> Array:
     """For each series, whether it looks like a running total."""
+    if len(firsts) == 1 and np.count_nonzero(np.diff(counts[:30]) < 0):
+        return np.zeros(1, bool)  # Nearly every series shows a fall at once.
     rising = _only_rises(counts, firsts)
     # A fall may hide across a missing count. Few series get this far, so the slower check is seldom needed.
     return rising & _only_rises(counts[last_marked(~np.isnan(counts), firsts)], firsts) if rising.any() else rising
@@ -83,21 +84,38 @@ def _only_rises(counts: Array, firsts: Array) -> Array:
 
 
 def looks_cumulative(counts: Array) -> bool:
-    """`never_falls` for one series, which nearly always shows a fall at once."""
-    start = counts[:30]
-    return not np.count_nonzero(start[1:] < start[:-1]) and bool(never_falls(counts, np.zeros(1, np.int64))[0])
+    return bool(never_falls(counts, np.zeros(1, np.int64))[0])
 
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def say_summed(rows: int, periods: int, settings: TableSettings) -> str:
+def say_combined(rows: int, periods: int, settings: TableSettings) -> str:
+    if not settings.is_summed:
+        return f"Dropped {counted(rows - periods, 'row')} as exact copies."
     if settings.counts_rows:
         return f"Counted {counted(rows, 'row')} in {counted(periods, 'period')}."
     if settings.cumulative:
         return f"Combined {counted(rows, 'row')} into {counted(periods, 'period')}, each with its latest total."
     return f"Added up {counted(rows, 'row')} into {counted(periods, 'period')}."
+
+
+def say_left_out(rows: int, example: str) -> str:
+    return f"Left out {counted(rows, 'row')} of totals or notes, such as {example[:60]!r}."
+
+
+def say_blanks(number: int, settings: TableSettings) -> str:
+    if settings.blanks == "zero":
+        return f"Read {counted(number, 'blank count')} as 0."
+    return f"Read the dash in {counted(number, 'cell')} as a missing count."
+
+
+def say_differing_labels(name: str, where: str) -> str:
+    return (
+        f"Column {name!r} has different categories in the rows of {where}, which are added up. Give it one category "
+        "for each period, or code it as numbers, which are averaged."
+    )
 
 
 def say_differenced(differences: int) -> str:
@@ -130,17 +148,7 @@ SUMMED_EXPOSURE = (
     "The exposure was added up over the rows of each period, although it is the same in all of them. If it describes "
     "the whole period and not the row, keep it in one row of each period and leave the others empty."
 )
-
-
-def add_up_exposure(cells: Cells, sizes: Array, settings: TableSettings) -> tuple[Array, Array]:
-    """Each cell's exposure, and a mask of the cells whose several rows all have the same one.
-
-    Beside a count, an exposure belongs to its row, so the two are added up alike. Where a row is one case, the
-    exposure can only describe the period, and is averaged like a regressor.
-    """
-    if settings.counts_rows:
-        return cells.mean(sizes), np.zeros(cells.size, bool)
-    known = ~np.isnan(sizes)
-    given = Cells(cells.of_row[known], cells.size)
-    least, greatest = given.extremes(sizes[known])
-    return given.total(sizes[known]), (given.row_counts > 1) & (least == greatest)
+SUMMED_COPIES = (
+    "Wherever a period has several rows they have the same count, and they were added up. If they are exact copies, "
+    'pass duplicates="drop".'
+)

@@ -53,10 +53,3 @@ class Cells:
         last = np.full(self.size, np.iinfo(np.int64).min)
         np.maximum.at(last, self.of_row, moments)
         return moments == last[self.of_row]
-
-
-def differing_labels(name: str, where: str) -> str:
-    return (
-        f"Column {name!r} has different categories in the rows of {where}, which are added up. Give it one category "
-        "for each period, or code it as numbers, which are averaged."
-    )

@@ -9,7 +9,6 @@ import pandas as pd
 
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
-from inarx.inputs.dates.bins import refuse_finer_rows
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.time_columns import join_parts, time_parts
 from inarx.inputs.formulas.look_ahead import hide_outcomes, refuse_look_ahead
@@ -17,10 +16,12 @@ from inarx.inputs.options import listed, read_whole
 from inarx.inputs.tables.by_series import lasting_sizes, read_sizes_by_series, shaped_like
 from inarx.inputs.tables.closures import open_exposure
 from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.long import as_given, as_long_frame, regressors_among
 from inarx.inputs.tables.offsets import fold_offset
+from inarx.inputs.tables.reader import Placement
 from inarx.inputs.tables.regressors import as_vector, match_labels, read_column, require_columns, split_columns
 from inarx.inputs.tables.source import Source, require_values
-from inarx.inputs.tables.table import Placement, Table, is_row_numbers
+from inarx.inputs.tables.table import Table, is_row_numbers
 from inarx.inputs.values import Column, take
 
 
@@ -76,6 +77,12 @@ class Given(NamedTuple):
 def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
     """Name the columns of the values that are given for so many rows."""
     names, exog = source.regressors, exog if isinstance(exog, pd.DataFrame) else to_pandas(exog)
+    if (long := as_long_frame(exog, source.recipe.settings)) is not None:
+        id, time, _, *size = source.recipe.settings.long_columns
+        require_columns(long.columns, [time], "The future exog")
+        wide = long.astype({id: str}).pivot(index=time, columns=id)
+        exposure = wide[size[0]] if exposure is None and size and size[0] in long.columns else exposure
+        exog = as_given({name: wide[name] for name in regressors_among(long, source.table)}, source.table)
     if source.outcomes and not isinstance(exog, dict | None):
         # Columns without names may leave room for the counts, which are never read.
         shape = np.shape(exog)
@@ -195,9 +202,8 @@ class DateMatcher:
             if self._source.recipe.time is not None and index.dtype.kind in "iu" and index.name is None:
                 return None
         if self._matched is None or not self._matched[0].equals(index):
-            if self._source.recipe.settings.is_binned:
-                refuse_finer_rows(index, self._calendar, what)
-            self._matched = index, match_labels(index, self._calendar, f"The index of {what.lower()}")
+            binned = self._source.recipe.settings.is_binned
+            self._matched = index, match_labels(index, self._calendar, f"The index of {what.lower()}", binned=binned)
         return self._matched[1]
 
 

@@ -1,6 +1,6 @@
 """Reading a model's data, from arrays or from a formula with a frame, and reading more data of the same kind."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,25 +10,19 @@ from inarx.inputs.formulas.formula import Factor, Formula, bind, parse
 from inarx.inputs.formulas.formula_design import FormulaDesign
 from inarx.inputs.formulas.look_ahead import refuse_look_ahead
 from inarx.inputs.options import listed, read_flag
-from inarx.inputs.tables.assembly import Assembly
 from inarx.inputs.tables.by_series import lasting_sizes
-from inarx.inputs.tables.frame_reader import FrameReader
+from inarx.inputs.tables.formula_frame import FormulaFrame
 from inarx.inputs.tables.frames import to_pandas
-from inarx.inputs.tables.logs import as_cases, place
+from inarx.inputs.tables.long import as_given, as_long_frame, regressors_among, widen
 from inarx.inputs.tables.offsets import Offset, fold_offset, with_offset
-from inarx.inputs.tables.regressors import (
-    align_with_counts,
-    as_vector,
-    read_column,
-    require_columns,
-    split_columns,
-)
-from inarx.inputs.tables.sample_exposure import read_sample_exposure
-from inarx.inputs.tables.series import check_series_count, split_series
+from inarx.inputs.tables.regressors import as_vector, require_columns, split_columns
+from inarx.inputs.tables.sample_reader import SampleReader
+from inarx.inputs.tables.series import as_cases, check_series_count, split_series
 from inarx.inputs.tables.source import Recipe, Rules, Source
-from inarx.inputs.tables.table import TIME_INDEX, Table
+from inarx.inputs.tables.table import Table
 from inarx.inputs.tables.table_options import TableSettings
-from inarx.inputs.values import index_of, read_variable
+from inarx.inputs.tables.timeline import Timeline
+from inarx.inputs.values import index_of
 
 
 def read_arrays(
@@ -39,10 +33,11 @@ def read_arrays(
     settings: TableSettings,
     constant: bool,
     offset: Any = None,
+    end: Any = None,
 ) -> Source:
-    """`regressors` has the user's exog for each role."""
+    """`regressors` has the user's exog for each role. `end` is a last period beyond that of the rows."""
     endog = to_pandas(endog)
-    if settings.duplicates == "sum" and (cases := as_cases(endog)) is not None:
+    if settings.is_summed and (cases := as_cases(endog)) is not None:
         endog, settings = cases, settings.counting_rows()
     series = split_series(endog, rules)
     columns: dict[str, Any] = {}
@@ -67,7 +62,8 @@ def read_arrays(
     recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name, offset=Offset.of(offset, exposure))
     exposure = fold_offset(recipe, with_offset(exposure, offset), (), columns.__getitem__)
     settings.check_carried([*columns, exposure_name])
-    return Source.learn(recipe, _table_of_arrays(recipe, series, columns, exposure), designs)
+    reader = SampleReader(recipe, series, _index_of(series, columns), end=end)
+    return Source.learn(recipe, reader.table(columns, exposure, columns if rules.labels else ()), designs)
 
 
 def read_formula(
@@ -83,8 +79,8 @@ def read_formula(
     offset: Any = None,
 ) -> Source:
     """`formulas` has a formula for each role. That of "exog" names the series on its left."""
-    frame = FrameReader(data, time)
-    if settings.duplicates == "sum" and (text := frame.counting_formula(formulas["exog"], exposure, caller)):
+    frame = FormulaFrame(data, time)
+    if settings.is_summed and (text := frame.counting_formula(formulas["exog"], exposure, caller)):
         formulas, settings = {**formulas, "exog": text}, settings.counting_rows()
         frame.count_rows(str(parse(text).left[0].column))
     designs: dict[str, Design] = {}
@@ -111,17 +107,20 @@ def read_formula(
     exposure_name = exposure if isinstance(exposure, str) else None
     recipe = Recipe(rules, series, settings, main, frame.time, exposure_name, Offset.of(offset, exposure))
     exposure = fold_offset(recipe, with_offset(exposure, offset), frame.names, frame.__getitem__)
-    placement = frame.place(recipe.settings)
-    columns = {}
-    used = list(dict.fromkeys(name for design in designs.values() for name in design.variables))
-    settings.check_carried([*used, exposure_name])
-    for name in used:
-        if rules.labels or all(name in factor.categories for factor in factors if name in factor.reads):
-            columns[name] = read_column(name, frame[name], placement, labels=True)
-        else:
-            values = read_variable(placement.arrange(frame[name]), f"Column {name!r}", placement.label)
-            columns[name] = placement.spread(values, name)
-    source = Source.learn(recipe, frame.table(recipe, placement, columns, exposure), designs)
+    return _learn_formulas(frame.reader(recipe), frame.__getitem__, frame.exposure(exposure), designs, factors)
+
+
+def _learn_formulas(
+    reader: SampleReader, column: Callable[[str], Any], exposure: Any, designs: dict[str, Design], factors: list[Factor]
+) -> Source:
+    """Read the columns that the designs use. One that the `factors` read only inside C() holds categories."""
+    recipe = reader.recipe
+    used = {name: column(name) for design in designs.values() for name in design.variables}
+    recipe.settings.check_carried([*used, recipe.exposure])
+    in_formulas = {name for factor in factors for name in factor.reads}
+    uncoded = {name for factor in factors for name in factor.reads if name not in factor.categories}
+    labels = used if recipe.rules.labels else in_formulas - uncoded
+    source = Source.learn(recipe, reader.table(used, exposure, labels, uncoded), designs)
     refuse_look_ahead(source)
     return source
 
@@ -136,6 +135,7 @@ def read_with_formulas(
     exposure: Any,
     settings: TableSettings,
     further: Mapping[str, Design],
+    timeline: Timeline | None = None,
 ) -> Source:
     """Counts from `split_series`, with the right side of a formula for each role, and `further` designs as they are."""
     rules, columns, designs = rules.for_series(len(series)), dict(columns), dict(further)
@@ -150,20 +150,9 @@ def read_with_formulas(
     if exposure_name is not None:
         require_columns(columns, [exposure_name], "exog")
         exposure = columns[exposure_name]
-    used = {name: columns[name] for design in designs.values() for name in design.variables}
-    settings.check_carried([*used, exposure_name])
-    labelled = [name for name, values in used.items() if _is_read_as_labels(name, values, factors)]
     recipe = Recipe(rules, tuple(series), settings, exposure=exposure_name)
-    source = Source.learn(recipe, _table_of_arrays(recipe, series, used, exposure, None, labelled), designs)
-    refuse_look_ahead(source)
-    return source
-
-
-def _is_read_as_labels(name: str, values: Any, factors: list[Factor]) -> bool:
-    reading = [factor for factor in factors if name in factor.reads]
-    if not reading or all(name in factor.categories for factor in reading):
-        return bool(reading)
-    return isinstance(read_variable(pd.Series(values), f"Column {name!r}", str), pd.Categorical)
+    reader = SampleReader(recipe, series, _index_of(series, columns), timeline=timeline)
+    return _learn_formulas(reader, columns.__getitem__, exposure, designs, factors)
 
 
 def design_of(formula: Formula, variables: tuple[str, ...], clock: str | None, rules: Rules, constant: bool) -> Design:
@@ -179,8 +168,13 @@ def design_of(formula: Formula, variables: tuple[str, ...], clock: str | None, r
 def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: bool) -> Table:
     """Data like the source's: rows that follow it, or a series of their own."""
     recipe, needed = source.recipe, list(source.table.columns)
-    sample, after = (source.table, source.table.calendar) if following else (None, None)
-    new = to_pandas(new)
+    sample, timeline, new = source.table if following else None, None, to_pandas(new)
+    if (long := as_long_frame(new, recipe.settings)) is not None:
+        sizes = [name for name in recipe.settings.long_columns[3:] if name in long.columns and exposure is None]
+        names = [*regressors_among(long, source.table), *sizes]
+        new, wide, timeline = widen(long, names, recipe.settings, recipe.series, sample)
+        exposure = wide.pop(sizes[0]) if sizes else exposure
+        exog = as_given(wide, source.table) | split_columns(exog, "exog", "x", needed) or None
     if source.table.exposure is None and exposure is not None:
         raise ValueError("The model has no exposure, so it takes none for new data.")
     offset_name = recipe.offset.column if recipe.offset else None
@@ -193,19 +187,16 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         exposure_name = exposure if isinstance(exposure, str) else recipe.exposure
         if extra and not extra.keys() & {*needed, exposure_name, offset_name, recipe.time, *recipe.series}:
             raise ValueError(f"exog has {listed(extra)}, but the model's regressors are {listed(needed)}.")
-        frame = FrameReader(new, recipe.time, time_optional=True)
-        if recipe.settings.duplicates == "sum" and recipe.time is not None and frame.clock is None:
+        frame = FormulaFrame(new, recipe.time, time_optional=True)
+        if recipe.settings.is_summed and recipe.time is not None and frame.clock is None:
             # Taken in order, each row of a log would pass for a period.
             require_columns(frame.names, [recipe.time], "The new data")
         frame.borrow(extra)
         if recipe.settings.counts_rows and recipe.series[0] not in frame.names:
             frame.count_rows(recipe.series[0])
         exposure = fold_offset(recipe, exposure, frame.names, frame.__getitem__)
-        placement = frame.place(recipe.settings, after)
-        columns = {
-            name: read_column(name, frame[name], placement, labels=name in source.label_columns) for name in needed
-        }
-        table = frame.table(recipe, placement, columns, recipe.exposure if exposure is None else exposure, sample)
+        reader, columns = frame.reader(recipe, sample), {name: frame[name] for name in needed}
+        exposure = frame.exposure(recipe.exposure if exposure is None else exposure)
     else:
         require_columns(extra, needed, "exog")
         exposure = fold_offset(recipe, exposure, extra, extra.__getitem__)
@@ -215,7 +206,8 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
             new = cases
         series = split_series(new, recipe.rules, recipe.series)
         columns = {name: extra[name] for name in needed}
-        table = _table_of_arrays(recipe, series, columns, exposure, sample, source.label_columns)
+        reader = SampleReader(recipe, series, _index_of(series, columns), sample, timeline=timeline)
+    table = reader.table(columns, exposure, source.label_columns)
     if source.table.exposure is not None and table.exposure is None:
         if recipe.rules.bounded:
             raise ValueError("The counts are bounded, so the new data need their trials too: pass trials=.")
@@ -225,31 +217,8 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
     return table
 
 
-def _table_of_arrays(
-    recipe: Recipe,
-    series: dict[str, Any],
-    columns: dict[str, Any],
-    exposure: Any,
-    sample: Table | None = None,
-    labelled: Any = (),
-) -> Table:
-    rules, first = recipe.rules, next(iter(series.values()))
-    index, length = index_of(first), len(first)
-    if index is None:
-        indexes = (index_of(values) for values in columns.values())
-        index = next((found for found in indexes if found is not None and len(found) == length), None)
-    placement = place(
-        index, length, list(series.values()), TIME_INDEX, recipe.settings, sample.calendar if sample else None
-    )
-    assembly = Assembly(recipe, placement, sample)
-    assembly.read_counts(series)
-    read = {
-        name: read_column(
-            name,
-            values,
-            align_with_counts(values, f"Column {name!r}", index, length, placement),
-            labels=rules.labels or name in labelled,
-        )
-        for name, values in columns.items()
-    }
-    return assembly.table(read, read_sample_exposure(recipe, exposure, index, length, placement, assembly.notes))
+def _index_of(series: Mapping[str, Any], columns: Mapping[str, Any]) -> pd.Index | None:
+    """The labels of the counts' rows. If the counts have none, a regressor with as many rows may lend its own."""
+    first = next(iter(series.values()))
+    indexes = map(index_of, (first, *columns.values()))
+    return next((index for index in indexes if index is not None and len(index) == len(first)), None)

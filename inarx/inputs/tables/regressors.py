@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.dates.calendar import Calendar, refuse_repeats
+from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.options import listed, suggestion
 from inarx.inputs.tables.by_series import as_columns
 from inarx.inputs.tables.frames import to_pandas
-from inarx.inputs.tables.table import Placement, is_row_numbers
-from inarx.inputs.tables.trials import read_trials
-from inarx.inputs.values import Column, blanks, read_exposure, read_labels, read_numbers
+from inarx.inputs.tables.reader import Placement, Reader
+from inarx.inputs.tables.table_options import TableSettings
+from inarx.inputs.tables.timeline import align
+from inarx.inputs.values import Column
 
 
 def as_vector(values: Any, what: str) -> Any:
@@ -107,20 +108,18 @@ def unused_name(stem: str, taken: Collection[Any]) -> str:
     return unused_name(f"{stem}_", taken) if stem in taken else stem
 
 
-def match_labels(index: pd.Index, calendar: Calendar, what: str) -> Placement | None:
-    """Rows for the calendar's periods by their labels, or None if those are not of the calendar's kind."""
-    if index.dtype == calendar.index.dtype and index.equals(calendar.index):
-        return Placement(calendar)
-    dated = np.flatnonzero(~blanks(index)) if index.nlevels == 1 else np.arange(len(index))
-    labels = calendar.read(index[dated], what)
-    if not calendar.can_locate(labels) or not len(labels):
+def match_labels(index: pd.Index, calendar: Calendar, what: str, *, binned: bool = False) -> Placement | None:
+    """One row for each of the calendar's periods by their labels, or None if those are not of the calendar's kind."""
+    if (positions := align(calendar, index, what, binned=binned)) is None:
         return None
-    positions = calendar.locate(labels)
-    wanted = (positions >= 0) & (positions < calendar.length)
-    refuse_repeats(calendar.index[positions[wanted]], what)
-    rows = np.full(calendar.length, -1)
-    rows[positions[wanted]] = dated[wanted]
-    return Placement(calendar, rows)
+    placement = Reader(calendar, TableSettings()).place(positions)
+    if placement.cells is not None:
+        at = calendar.label(int((placement.cells.row_counts > 1).argmax()))
+        raise ValueError(
+            f"{what} repeats {at}: it has several rows in the period {at}. Give it one row for each period, as "
+            ".resample(freq).mean() does for a regressor and .resample(freq).sum() for an exposure."
+        )
+    return placement
 
 
 def read_column(
@@ -130,31 +129,13 @@ def read_column(
 
     A scalar holds for every period.
     """
+    reader = Reader(placement.calendar, TableSettings())
     if pd.api.types.is_scalar(values):
-        placement, values = Placement(placement.calendar), pd.Series([values] * placement.calendar.length)
-    values = placement.arrange(values)
+        values, placement = for_every_period(values, placement.calendar)
     if name is None:
-        return placement.spread((read_trials if bounded else read_exposure)(values, placement.label))
-    return placement.spread(
-        read_labels(values) if labels else read_numbers(values, f"Column {name!r}", placement.label), name
-    )
+        return reader.sizes(values, placement, bounded=bounded)
+    return reader.labels(name, values, placement) if labels else reader.regressor(name, values, placement)
 
 
-def align_with_counts(values: Any, what: str, index: pd.Index | None, length: int, counts: Placement) -> Placement:
-    """Where a column's rows go, given the index, length and placement of the counts."""
-    if pd.api.types.is_scalar(values):
-        return counts
-    if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
-        shuffled = not counts.calendar.dated and index.sort_values().equals(values.index)
-        if shuffled or not is_row_numbers(values.index):
-            counts.check_labels(values.index, f"The index of {what}")
-            matched = match_labels(values.index, counts.calendar, f"The index of {what}")
-            if matched is not None:
-                return matched
-    if len(values) == length:
-        return counts
-    if len(values) == counts.calendar.length:
-        return Placement(counts.calendar)
-    raise ValueError(
-        f"{what} has {len(values)} rows, but there are {length} counts. They must be aligned, row for row."
-    )
+def for_every_period(value: Any, calendar: Calendar) -> tuple[pd.Series, Placement]:
+    return pd.Series([value]), Placement(calendar, np.zeros(calendar.length, np.int64))

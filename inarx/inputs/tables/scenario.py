@@ -12,9 +12,10 @@ from inarx.inputs.dates.time_columns import time_parts
 from inarx.inputs.options import listed
 from inarx.inputs.tables.by_series import refuse_partial_closures, split_by_series
 from inarx.inputs.tables.future import DateMatcher, Given, read_future, read_given
+from inarx.inputs.tables.reader import Placement
 from inarx.inputs.tables.regressors import as_vector, read_column, require_columns
 from inarx.inputs.tables.source import Source
-from inarx.inputs.tables.table import Placement, Table
+from inarx.inputs.tables.table import Table
 from inarx.inputs.values import Column, join, take
 
 

@@ -12,7 +12,10 @@ from inarx.inputs.tables.regressors import (
     split_columns,
 )
 from inarx.inputs.tables.source import Rules
-from inarx.inputs.values import index_of
+from inarx.inputs.values import as_number, blanks, index_of
+
+# The name of the counts in a log that has no column of them.
+COUNT = "count"
 
 
 def check_series_count(names: tuple[str, ...], rules: Rules, what: str) -> None:
@@ -48,3 +51,15 @@ def split_series(endog: Any, rules: Rules, names: tuple[str, ...] | None = None)
         if len(values) != len(first) or (isinstance(values, pd.Series) and not values.index.equals(index_of(first))):
             raise ValueError(f"The series {name!r} is not on the same dates as the first. Join them in one DataFrame.")
     return {"y": first} if list(series) == ["y1"] and getattr(first, "name", None) != "y1" else series
+
+
+def as_cases(endog: Any) -> pd.Series | None:
+    """A count of 1 at each time, if the values are timestamps or the text of dates."""
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    if isinstance(endog, Mapping) or not pd.api.types.is_list_like(endog) or np.ndim(endog) != 1:
+        return None
+    times = pd.Index(endog)
+    if times.dtype.kind in "biuf" or (known := times[~blanks(times)]).empty or as_number(known[0]) is not None:
+        return None
+    return pd.Series(np.where(blanks(times), np.nan, 1.0), times, name=COUNT)

@@ -10,10 +10,12 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.dates.labels import read_time
+from inarx.inputs.tables.adjustments import counted
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.values import blanks
 
 _NAME_OF_A_TIME = re.compile(r"year|yr|date|month|week|day|quarter|period|time|ds|t", re.IGNORECASE)
+_BLANKS_CURE = 'Pass blanks="zero" if those stand for zero, or blanks="missing" if their counts are unknown.'
 _YEAR_OR_DATE = re.compile(r"\d{4}|\d[-/.]\d\d?[-/.]\d|[A-Za-z]{3}[- ]\d\d")
 
 
@@ -23,16 +25,22 @@ def find_unordered_dates(frame: pd.DataFrame, rows: Array | None, used: Collecti
     The `used` columns hold counts or regressors. Whole numbers pass for dates only under a heading such as "year".
     """
     unordered = []
+    frame = frame if rows is None else frame.iloc[rows[rows >= 0]]
     others = [(place, name) for place, name in enumerate(frame.columns.tolist()) if str(name) not in used]
     dtypes = frame.dtypes.tolist() if others else []
     for place, name in others:
         dtype, is_named = dtypes[place], bool(_NAME_OF_A_TIME.fullmatch(str(name).strip()))
         if dtype.kind in "bcfm" or (dtype.kind in "iu" and not is_named) or np.ndim(column := frame[name]) > 1:
             continue
-        column = to_pandas(column)
-        dates = _read_dates(column if rows is None else column.iloc[rows[rows >= 0]])
-        if dates is None:
+        if (dates := _read_dates(to_pandas(column))) is None:
             continue
+        if not dates.is_unique and len(dates) == len(frame) and (dates.dtype.kind != "i" or dates.min() > 1000):
+            names = frame.drop(columns=[one for one in frame.columns if _NAME_OF_A_TIME.fullmatch(str(one))])
+            if (ids := find_series_column(names, dates.factorize()[0], least_rows=3)) is not None:
+                return (
+                    f"Column {name!r} looks like dates that repeat once for each value of {ids!r}, but all the rows "
+                    f"were taken as one series. Select one, or pass id={ids!r} and time={name!r} to forecast_many."
+                )
         if dates.is_monotonic_increasing:
             if dates.is_unique:
                 return None
@@ -47,6 +55,34 @@ def find_unordered_dates(frame: pd.DataFrame, rows: Array | None, used: Collecti
         f"Column {name!r} looks like dates and {how}, but the rows were taken in the order of the frame's index. "
         + (f"Pass time={name!r} to sort them by it." if dates.is_unique else "Pass time= with the columns of the date.")
     )
+
+
+def find_series_column(frame: pd.DataFrame, periods: Array, least_rows: int = 2) -> Any:
+    """The name of a column that has a few recurring values, none of them twice in a period, or None."""
+    most = np.bincount(periods).max()
+    for name, column in frame.items():
+        codes, distinct = pd.factorize(to_pandas(column).astype(str))
+        is_few = most <= len(distinct) <= min(2 * most, len(frame) / least_rows)
+        if is_few and pd.Index(periods * (len(distinct) + 1) + codes).is_unique:
+            return name
+    return None
+
+
+def refuse_hidden_zeros(numbers: Array, blank_cells: int, dashes: int) -> None:
+    """Refuse a table that has no 0, if it has dashes or if its small counts show that its blanks may be the zeros."""
+    zeros, ones, twos = (np.count_nonzero(numbers == count) for count in range(3))
+    known = np.count_nonzero(~np.isnan(numbers))
+    # Chao's lower bound on the number of zeros to expect, which holds for any mixture of Poisson laws.
+    expected = ones * (ones - 1) / (2 * twos + 2)
+    are_the_zeros = 4 <= expected <= 4 * blank_cells
+    # With so many blanks, even a small chance that they are zeros would ruin the forecast.
+    are_many = blank_cells >= max(known / 2, 5) and ones >= max(known / 20, 1)
+    if not zeros and (dashes or are_the_zeros or are_many):
+        raise ValueError(
+            f"The counts have no 0, but {counted(dashes, 'cell')} with a dash. {_BLANKS_CURE}"
+            if dashes
+            else f"The counts are small and have no 0, but {counted(blank_cells, 'empty cell')}. {_BLANKS_CURE}"
+        )
 
 
 def find_time_column(frame: pd.DataFrame) -> Any:

@@ -6,19 +6,15 @@ The mean of a bounded count is trials × probability, so a table keeps the trial
 
 from typing import Any
 
-from inarx._limits import MAX_COUNT
 from inarx._typing import Array
-from inarx.inputs.values import Labeller, mark_non_counts, read_numbers
+from inarx.inputs.values import Labeller, explain_size, mark_non_counts, read_numbers
 
 
 def read_trials(values: Any, label: Labeller) -> Array:
     numbers = read_numbers(values, "The number of trials", label)
     if (bad := mark_non_counts(numbers)).any():
         row = int(bad.argmax())
-        raise ValueError(
-            f"The number of trials is {numbers[row]:.15g} at {label(row)}, but it must be a whole number from 0 to "
-            f"{MAX_COUNT:,}."
-        )
+        raise ValueError(explain_size(numbers[row], label(row), bounded=True))
     return numbers
 
 

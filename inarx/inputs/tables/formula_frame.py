@@ -1,31 +1,25 @@
-"""The frame that comes with a formula: its columns by name, its time, and the table that they make."""
+"""The frame that comes with a formula: its columns by name, its time, and the series on the formula's left."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
-from inarx._warnings import InarxWarning, Note
-from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.time_columns import time_name, with_time_column
-from inarx.inputs.formulas.formula import Factor, Formula, through_patsy
-from inarx.inputs.tables.assembly import Assembly
+from inarx.inputs.formulas.formula import Factor, Formula, parse, through_patsy
+from inarx.inputs.options import listed, suggestion
 from inarx.inputs.tables.frames import to_pandas
-from inarx.inputs.tables.logs import counting_formula, place
-from inarx.inputs.tables.regressors import (
-    as_vector,
-    require_columns,
-)
-from inarx.inputs.tables.sample_exposure import read_sample_exposure
-from inarx.inputs.tables.slips import find_unordered_dates
+from inarx.inputs.tables.regressors import as_vector, require_columns, unused_name
+from inarx.inputs.tables.sample_reader import SampleReader
+from inarx.inputs.tables.series import COUNT
 from inarx.inputs.tables.source import Recipe
-from inarx.inputs.tables.table import TIME_INDEX, Placement, Table, is_row_numbers
-from inarx.inputs.tables.table_options import TableSettings
-from inarx.inputs.values import Column, read_numbers
+from inarx.inputs.tables.table import Table, is_row_numbers
+from inarx.inputs.values import read_numbers
 
 
-class FrameReader:
+class FormulaFrame:
     """The user's frame, read column by column. `clock` is the name of its time column or index."""
 
     def __init__(self, data: Any, time: Any, *, time_optional: bool = False) -> None:
@@ -61,7 +55,23 @@ class FrameReader:
             self.names.append(name)
 
     def counting_formula(self, text: Any, exposure: Any, caller: Mapping[str, Any]) -> str | None:
-        return counting_formula(text, self._data.rename(columns=str), [self.time, exposure], caller)
+        """The formula with a name for the counts, if the frame is a log that has no column of them."""
+        if not isinstance(text, str):
+            return None
+        left, right, _ = parse(text)
+        if not left:
+            return f"{unused_name(COUNT, self.names)} ~ {text.split('~', 1)[-1].strip()}"
+        name = left[0].column
+        if len(left) > 1 or name is None or name in self.names or np.shape(caller.get(name, 0)) == (self.length,):
+            return None
+        taken = {self.time, str(exposure), *(read for factor in right for read in factor.reads)}
+        # A name that is no column may be a slip, if another column could hold the counts.
+        if any(dtype.kind in "iuf" for other, dtype in self._data.dtypes.items() if str(other) not in taken):
+            raise ValueError(
+                f"The data have no column {name!r}.{suggestion(name, self.names)} The columns are "
+                f"{listed(self.names)}. To count the rows, leave the formula's left side empty, as in '~ 1'."
+            )
+        return text
 
     def count_rows(self, name: str) -> None:
         """Add a column with a count of 1 in each row."""
@@ -76,39 +86,19 @@ class FrameReader:
             raise ValueError(f"The data have duplicate columns named {name!r}. Keep one.")
         return to_pandas(column)
 
-    def place(self, settings: TableSettings, after: Calendar | None = None) -> Placement:
-        labels = self._data.index if self.time is None else pd.Index(self[self.time], name=self.time)
-        what = TIME_INDEX if self.time is None else f"The time column {self.time!r}"
-        return place(
-            labels, self.length, (to_pandas(column) for _, column in self._data.items()), what, settings, after
-        )
+    def exposure(self, exposure: Any) -> Any:
+        """The column of that name, or the values, in the frame's order if they have its row labels in another."""
+        exposure, index = self[exposure] if isinstance(exposure, str) else exposure, self._data.index
+        if self.time is None or not isinstance(exposure, pd.Series) or exposure.index.equals(index):
+            return exposure
+        return exposure.reindex(index) if exposure.index.is_unique and set(exposure.index) == set(index) else exposure
 
-    def table(
-        self,
-        recipe: Recipe,
-        placement: Placement,
-        columns: dict[str, Column],
-        exposure: Any,
-        sample: Table | None = None,
-    ) -> Table:
+    def reader(self, recipe: Recipe, sample: Table | None = None) -> SampleReader:
         assert recipe.formula is not None
         left = recipe.formula.parsed.left
         series = {name: self._evaluate(recipe.formula, factor) for name, factor in zip(recipe.series, left)}
-        assembly = Assembly(recipe, placement, sample)
-        assembly.read_counts(series)
-        if (
-            self.clock is None
-            and not placement.calendar.dated
-            and (slip := find_unordered_dates(self._data, placement.rows, [*series, *columns]))
-        ):
-            assembly.notes.append(Note(slip, InarxWarning))
-        exposure = self[exposure] if isinstance(exposure, str) else exposure
-        if self.time is not None and isinstance(exposure, pd.Series) and not exposure.index.equals(self._data.index):
-            shuffled = exposure.index.is_unique and set(exposure.index) == set(self._data.index)
-            exposure = exposure.reindex(self._data.index) if shuffled else exposure
-        return assembly.table(
-            columns, read_sample_exposure(recipe, exposure, self._data.index, self.length, placement, assembly.notes)
-        )
+        times = None if self.time is None else pd.Index(self[self.time], name=self.time)
+        return SampleReader(recipe, series, self._data.index, sample, times=times, frame=self._data)
 
     def _evaluate(self, formula: Formula, factor: Factor) -> Any:
         if factor.column is not None:

@@ -1,0 +1,365 @@
+"""The one reader: from the rows of a table to the cells of its series. A cell is a period of one series."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_COUNT
+from inarx._typing import Array
+from inarx._warnings import InarxWarning, Note
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.gaps import FILL_CURE, count_filled
+from inarx.inputs.tables import adjustments
+from inarx.inputs.tables.cells import Cells
+from inarx.inputs.tables.slips import find_lookalikes, find_series_column, refuse_hidden_zeros
+from inarx.inputs.tables.table_options import TableSettings
+from inarx.inputs.tables.timeline import Timeline, number_labels
+from inarx.inputs.values import (
+    Column,
+    as_numbers,
+    at_rows,
+    explain_count,
+    explain_number,
+    explain_size,
+    join,
+    mark_dashes,
+    mark_non_counts,
+    read_labels,
+    take,
+    value_at,
+)
+
+# The first cell of a series that is alone.
+_START = np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a table's rows fall. `rows` has a row for each cell, or −1, and None means 0, 1, 2, …
+
+    Only if some cell has several rows, `members` lists all the rows that have a cell, and `cells` says which. Then
+    `times` are the rows' labels, `what` names those, and `frame` is the table, in which to look for the reason.
+    """
+
+    calendar: Calendar
+    rows: Array | None = None
+    members: Array | None = None
+    cells: Cells | None = None
+    times: Any = None
+    what: str = ""
+    frame: pd.DataFrame | None = None
+
+    def arrange(self, column: Column) -> Column:
+        """A column's values by cell, or by member if some cell has several."""
+        rows = self.rows if self.members is None else self.members
+        return column if rows is None else take(column, rows)
+
+    def count(self, marks: Array) -> Array:
+        """The number of marked rows in each cell, given an arranged mask."""
+        return marks if self.cells is None else np.bincount(self.cells.of_row[marks], minlength=self.cells.size)
+
+    @cached_property
+    def series_column(self) -> Any:
+        """The name of a column that tells the rows of each cell apart, as the ids of a stacked panel do."""
+        if self.frame is None or self.cells is None:
+            return None
+        return find_series_column(self.frame.iloc[self.members], self.cells.of_row)
+
+
+class Reader:
+    """Reads columns into the cells of some series, which lie end to end, and keeps what there is to say of each.
+
+    Series i has the cells from starts[i] to starts[i + 1], begins at the calendar's position first[i], and ends with
+    `steps` future cells. A bad value goes into `faults` and spoils no other series. Without `starts` there is one
+    series over the whole calendar, and its first fault is raised.
+    """
+
+    def __init__(
+        self,
+        calendar: Calendar,
+        settings: TableSettings,
+        first: Array = _START,
+        starts: Array | None = None,
+        steps: int = 0,
+    ) -> None:
+        self.calendar = calendar
+        self.settings = settings
+        self.first = first
+        self.is_alone = starts is None
+        self.starts = np.array([0, calendar.length]) if starts is None else starts
+        self.steps = steps
+        self.faults = np.full(len(first), "", object)
+        self.notes: dict[int, list[Note]] = defaultdict(list)
+        # The numbers of the counts as they were written, and how many cells were empty or had a dash.
+        self._written: list[Array] = []
+        self._blanks = self._dashes = 0
+
+    @cached_property
+    def is_past(self) -> Array:
+        past = np.ones(self.starts[-1], bool)
+        past[self.starts[1:, None] + np.arange(-self.steps, 0)] = False
+        return past
+
+    def tally(self, values: Array) -> Array:
+        """The sum over each series' cells, of whole numbers or of a mask."""
+        return np.add.reduceat(values, self.starts[:-1], dtype=np.int64) if len(self.first) else self.first
+
+    def remark(self, numbers: Array, say: Callable[[int], str], category: type[Warning] | None = None) -> None:
+        """Add a sentence to the notes of each sound series whose number is not 0. `say` gets the series' place."""
+        for one in np.flatnonzero(numbers).tolist():
+            if not self.faults[one]:
+                self.notes[one].append(Note(say(one), category))
+
+    def blame(self, bad: Array, explain: Callable[[int, str], str]) -> None:
+        """Give each series the fault that `explain` finds with its first bad cell and that cell's label."""
+        if not np.count_nonzero(bad):
+            return
+        cells = np.flatnonzero(bad)
+        series, firsts = np.unique(np.searchsorted(self.starts, cells, "right") - 1, return_index=True)
+        labels: dict[int, str] = {}
+        for one, cell in zip(series, cells[firsts]):
+            if not self.faults[one]:
+                position = self.first[one] + cell - self.starts[one]
+                labels[position] = labels.get(position) or self.calendar.label(position)
+                self.faults[one] = explain(cell, labels[position])
+        if self.is_alone:
+            raise ValueError(self.faults[0])
+
+    def place(
+        self, positions: Array, series: Any = 0, times: Any = None, what: str = "", frame: pd.DataFrame | None = None
+    ) -> Placement:
+        """Find each row's cell, given its position and its series. One outside its series' span has none."""
+        # The last place serves the rows whose series is −1.
+        first = np.append(self.first, 0)
+        ends = first + np.append(np.diff(self.starts), 0)
+        members = np.flatnonzero((positions >= first[series]) & (positions < ends[series]))
+        cells = (self.starts - first)[series] + positions
+        cells = cells if len(members) == len(cells) else cells[members]
+        rows = np.full(self.starts[-1], -1)
+        rows[cells] = members
+        if np.count_nonzero(rows >= 0) == len(members):
+            return Placement(self.calendar, rows)
+        return Placement(self.calendar, rows, members, Cells(cells, len(rows)), times, what, frame)
+
+    def report_dates(self, timeline: Timeline, absent: Array, what: str) -> None:
+        """Say how the dates were read, and refuse or count the `absent` cells, which have no row."""
+        gaps, filled = self.settings.gaps, self.tally(absent)
+        if gaps == "error":
+            self.blame(absent, lambda _, at: timeline.on_gaps or f"{what} has no row for {at}. {FILL_CURE}")
+        for one in np.flatnonzero(self.faults == "").tolist() if timeline.notes else ():
+            self.notes[one] += timeline.notes
+        lengths = np.diff(self.starts) - self.steps
+        self.remark(
+            filled,
+            lambda one: f"{count_filled(filled[one], lengths[one], gaps)} {timeline.on_gaps}".rstrip(),
+            InarxWarning if timeline.on_gaps else None,
+        )
+        self.remark(
+            self.first < timeline.usual_start,
+            lambda one: (
+                f"It starts at {self.calendar.label(self.first[one])}, far from all other dates. Check that date."
+            ),
+            InarxWarning,
+        )
+
+    def counts(
+        self,
+        values: Any,
+        placement: Placement,
+        absent: Array,
+        what: str,
+        before: Array | float = np.nan,
+        most: float | None = MAX_COUNT,
+    ) -> adjustments.Adjusted:
+        """The counts in the cells, after the settings have acted on a column's numbers.
+
+        `absent` marks the cells that `gaps` fills, and `before` has the running total that precedes each series.
+        No count may be above `most`, and None allows any real value.
+        """
+        settings, numbers = self.settings, self._add_up(self._written_counts(values, placement, what), placement)
+        if settings.missing == "raise":
+            cure = 'which missing="raise" forbids. Fill it in, or write "drop".'
+            self.blame(np.isnan(numbers) & ~absent, lambda _, at: f"{what} is missing at {at}, {cure}")
+        y, _, replaced = adjusted = self.adjust(numbers, absent, before)
+        if most is not None:
+            named = f"The change in {what[0].lower()}{what[1:]}" if settings.cumulative else what
+            bad = mark_non_counts(y, most)
+            self.blame(bad, lambda cell, at: explain_count(y[cell], named, at))
+            y[bad] = np.nan
+        if settings.cumulative:
+            known = self.tally(~np.isnan(y))
+            self.remark(known, lambda one: adjustments.say_differenced(known[one]))
+        elif most is not None and len(self.first):
+            rising = adjustments.never_falls(numbers, self.starts[:-1])
+            self.remark(rising, lambda _: adjustments.say_never_falls(what), InarxWarning)
+        if settings.negative != "error":
+            number, total = self.tally(replaced < 0), np.add.reduceat(replaced, self.starts[:-1])
+            self.remark(number, lambda one: adjustments.say_replaced(number[one], total[one], settings))
+        return adjusted
+
+    def adjust(self, numbers: Array, absent: Array, before: Array | float) -> adjustments.Adjusted:
+        return adjustments.adjust(numbers, absent, self.starts[:-1], self.settings, before)
+
+    def refuse_unclear_blanks(self, *, is_sample: bool) -> None:
+        """Refuse blanks that may stand for zeros, once all the counts are read. Only a sample has enough to tell."""
+        omits_zeros = self.settings.gaps == "zero" or self.settings.is_summed
+        empty = self._blanks if is_sample and not omits_zeros else 0
+        if self.settings.blanks is None and (empty or self._dashes):
+            refuse_hidden_zeros(np.concatenate(self._written), empty, self._dashes)
+
+    def _written_counts(self, values: Any, placement: Placement, what: str) -> Array:
+        """The numbers of a column of counts, arranged, with its blanks and dashes as `blanks` has them."""
+        numbers = as_numbers(values)
+        marked = np.zeros(len(numbers), bool)
+        if len(unread := np.flatnonzero(~np.isfinite(numbers))):
+            is_dash = mark_dashes(at_rows(values, unread))
+            blank = unread[is_dash | np.isnan(numbers[unread])]
+            # A dash is always counted, and an empty cell only if it becomes a zero.
+            marked[unread[is_dash]] = True
+            marked[blank] |= self.settings.blanks == "zero"
+            numbers[blank] = 0.0 if self.settings.blanks == "zero" else np.nan
+        numbers = self._checked(numbers, values, placement, np.isinf, lambda one, at: explain_number(one, what, at))
+        if len(unread):
+            self._blanks += len(blank)
+            self._dashes += int(is_dash.sum())
+            changed = self.tally(placement.count(placement.arrange(marked.astype(float)) == 1))
+            self.remark(changed, lambda one: adjustments.say_blanks(changed[one], self.settings))
+        self._written.append(numbers)
+        return numbers
+
+    def _add_up(self, numbers: Array, placement: Placement) -> Array:
+        settings, cells = self.settings, placement.cells
+        if cells is None and not settings.counts_rows:
+            return numbers
+        periods = self.tally(~np.isnan(numbers) if cells is None else cells.row_counts > 0)
+        rows = periods if cells is None else self.tally(cells.row_counts)
+        if cells is not None:
+            self._check_repeats(numbers, placement)
+        self.remark(
+            (rows > periods) | settings.counts_rows,
+            lambda one: adjustments.say_combined(rows[one], periods[one], settings),
+        )
+        if cells is None:
+            return numbers
+        if not settings.is_summed:
+            return cells.mean(numbers)
+        if settings.cumulative:
+            # A period's running total is that of its last date, and not the sum over its dates.
+            codes, labels = number_labels(pd.Index(placement.times)[placement.members])
+            moments = self.calendar.read(labels, placement.what).factorize(sort=True)[0][codes]
+            return cells.total(np.where(cells.latest(moments), numbers, 0.0))
+        # If the rows were parts of their periods, those of each period would seldom agree.
+        shares = np.unique(numbers, return_counts=True)[1] / len(numbers)
+        is_doubtful = (self.tally(cells.varies(numbers)) == 0) & ((shares @ shares) ** (rows - periods) < 1e-6)
+        self.remark(is_doubtful, lambda _: adjustments.SUMMED_COPIES, InarxWarning)
+        return cells.total(numbers)
+
+    def _check_repeats(self, numbers: Array, placement: Placement) -> None:
+        """Refuse several rows in a cell, unless they are added up, or are copies that are dropped."""
+        cells = placement.cells
+        if cells is None or self.settings.is_summed:
+            return
+        differ = cells.varies(np.nan_to_num(numbers, nan=np.finfo(float).max))
+        # In a log of single sales every row has the same count, and none is a copy.
+        are_copies = not differ.any() and (len(numbers) <= 2 or len(pd.unique(numbers)) > 1)
+
+        def explain(_: int, at: str) -> str:
+            start = f"{placement.what} repeats {at}"
+            if (name := placement.series_column) is not None:
+                return (
+                    f"{start}, once for each value of {name!r}. If those are separate series, select one, or name "
+                    f'{name!r} in the id= of many series. To add them up, pass duplicates="sum".'
+                )
+            if are_copies:
+                return f'{start}, in rows that are exact copies. To keep one of each, pass duplicates="drop".'
+            return (
+                f'{start}. Keep one row for each period, or if the rows are parts of its count, pass duplicates="sum".'
+            )
+
+        self.blame(differ if self.settings.duplicates == "drop" else cells.row_counts > 1, explain)
+
+    def numbers(
+        self, values: Any, placement: Placement, is_bad: Callable[[Array], Array], explain: Callable[[Any, str], str]
+    ) -> Array:
+        """A column's numbers, arranged. `explain` gets a value that is bad or no number, and its period's label."""
+        numbers = self._checked(as_numbers(values), values, placement, is_bad, explain)
+        self._check_repeats(numbers, placement)
+        return numbers
+
+    def _checked(
+        self,
+        numbers: Array,
+        values: Any,
+        placement: Placement,
+        is_bad: Callable[[Array], Array],
+        explain: Callable[[Any, str], str],
+    ) -> Array:
+        numbers = placement.arrange(numbers)
+        if np.count_nonzero(bad := np.isinf(numbers) | is_bad(numbers)):
+            rows = np.where(bad, placement.arrange(np.arange(len(values), dtype=float)), np.nan)
+            rows = rows if placement.cells is None else placement.cells.extremes(rows)[0]
+            self.blame(~np.isnan(rows), lambda cell, at: explain(value_at(values, int(rows[cell])), at))
+            numbers[bad] = np.nan
+        return numbers
+
+    def regressor(self, name: str, values: Any, placement: Placement, cure: str = "") -> Array:
+        """A numeric regressor, which is averaged over the rows of a cell. `cure` is for a value that is no number."""
+        what = f"Column {name!r}"
+        numbers = self.numbers(values, placement, np.isinf, lambda one, at: explain_number(one, what, at) + cure)
+        if placement.cells is None:
+            return numbers
+        varying = self.tally(placement.cells.varies(numbers))
+        self.remark(varying, lambda one: adjustments.say_averaged(name, varying[one]))
+        return placement.cells.mean(numbers)
+
+    def labels(self, name: str, values: Any, placement: Placement) -> Column:
+        """A column of categories, of which the rows of a cell must have the same."""
+        labels = placement.arrange(read_labels(values))
+        if placement.cells is not None:
+            self._check_repeats(labels.codes.astype(float), placement)
+            labels, differ = placement.cells.common(labels)
+            self.blame(differ, lambda _, at: adjustments.say_differing_labels(name, at))
+        labels = labels.remove_unused_categories()
+        for label, other in list(find_lookalikes(labels.categories).items())[:1]:
+            text = f"Column {name!r} has {label!r} and {other!r}, which differ only by case and were kept apart."
+            self.remark(self.tally(labels == label), lambda _, text=text: text, InarxWarning)  # type: ignore[misc]
+        return labels
+
+    def sizes(self, values: Any, placement: Placement, *, bounded: bool = False) -> Array:
+        """An exposure, or the trials of `bounded` counts.
+
+        Beside a count, a size belongs to its row, so the two are added up alike. Where a row is one case, the size can
+        only describe the period, and is averaged.
+        """
+        is_bad = mark_non_counts if bounded else lambda sizes: sizes < 0
+        sizes = self.numbers(values, placement, is_bad, lambda one, at: explain_size(one, at, bounded=bounded))
+        if (cells := placement.cells) is None:
+            return sizes
+        if self.settings.counts_rows or not self.settings.is_summed:
+            return cells.mean(sizes)
+        known = ~np.isnan(sizes)
+        given, rows = Cells(cells.of_row[known], cells.size), cells.row_counts
+        repeated = (given.row_counts > 1) & ~given.varies(sizes[known])
+        is_uneven = np.maximum.reduceat(rows, self.starts[:-1]) * self.tally(rows > 0) > self.tally(rows)
+        is_doubtful = is_uneven & (self.tally(repeated) == self.tally(rows > 1))
+        self.remark(is_doubtful, lambda _: adjustments.SUMMED_EXPOSURE, InarxWarning)
+        return given.total(sizes[known])
+
+    def carried(self, name: str | None, column: Column, earlier: Column | None = None) -> Column:
+        """A column with its last known value where the past has none. A future value is never carried.
+
+        `earlier` is the column before a series that is alone, and an exposure that came as values has no name.
+        """
+        if not self.settings.carries(name):
+            return column
+        whole = column if earlier is None else join(earlier[-1:], column)
+        lead = len(whole) - len(column)
+        whole, carried = adjustments.carry_forward(whole, self.starts[:-1], np.append([True] * lead, self.is_past) > 0)
+        number = self.tally(carried[lead:])
+        self.remark(number, lambda one: adjustments.say_carried(name, number[one]))
+        return whole[lead:]

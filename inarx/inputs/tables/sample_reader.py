@@ -1,0 +1,210 @@
+"""One model's table. Its series are read as a panel of one, a column at a time, and share their rows."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import MAX_COUNT, MAX_ROWS
+from inarx._typing import Array
+from inarx._warnings import InarxWarning, Note, warn
+from inarx.inputs.dates.calendar import OFF_GRID, IntegerCalendar
+from inarx.inputs.tables.by_series import exposure_of, read_sizes_by_series, shaped_like
+from inarx.inputs.tables.extra_rows import find_extra_rows
+from inarx.inputs.tables.reader import Placement, Reader
+from inarx.inputs.tables.regressors import as_vector, for_every_period, match_labels
+from inarx.inputs.tables.slips import find_unordered_dates
+from inarx.inputs.tables.source import Recipe
+from inarx.inputs.tables.table import Table, is_row_numbers
+from inarx.inputs.tables.table_options import TableSettings
+from inarx.inputs.tables.timeline import Timeline, continue_timeline, count_labels, find_timeline
+from inarx.inputs.values import Column, at_rows, blanks, holds_labels, index_of, read_labels
+
+_GIVE_DATES = "Make them the index, or name their column with time= beside a formula."
+_IN_ORDER = pd.RangeIndex(0)
+
+
+def locate_rows(
+    times: pd.Index,
+    ids: Sequence[Any],
+    counts: Sequence[Any],
+    frame: pd.DataFrame | None,
+    what: str,
+    settings: TableSettings,
+    sample: Table | None,
+    end: Any = None,
+) -> tuple[Timeline, Array]:
+    """The timeline of one model's rows, which may follow a `sample`, and each row's position: OFF_GRID if no data."""
+    extra, remarks = find_extra_rows(times, ids, () if settings.counts_rows else counts, frame)
+    kept = times if extra is None else times[~extra]
+    tally = count_labels(kept)
+    if 0 < tally.sum() < len(kept):
+        row = (blanks(times) if extra is None else blanks(times) & ~extra).argmax()
+        raise ValueError(f"{what} is empty in row {row}, which has values. Give it its date, or drop it.")
+    if sample is None or tally.empty:
+        timeline = find_timeline(tally, what, settings, end, alone=True)
+    else:
+        timeline = continue_timeline(sample.calendar, tally.index, what, settings)
+    if (lost := timeline.positions == OFF_GRID).any():
+        raise ValueError(timeline.explain(timeline.labels[lost.argmax()], what))
+    positions = np.full(len(times), OFF_GRID)
+    positions[slice(None) if extra is None else ~extra] = timeline.locate(kept, what)
+    return replace(timeline, remarks=remarks + timeline.remarks), positions
+
+
+class SampleReader(Reader):
+    """Reads the `series` of a recipe, and then the columns that go with them.
+
+    The rows are labelled by `times`, or else by the counts' `index`, and may follow a `sample`. Rows that are the
+    periods of a `timeline` already need no labels.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        series: Mapping[str, Any],
+        index: pd.Index | None,
+        sample: Table | None = None,
+        *,
+        times: pd.Index | None = None,
+        frame: pd.DataFrame | None = None,
+        timeline: Timeline | None = None,
+        end: Any = None,
+    ) -> None:
+        self.recipe, self.series, self.index, self.sample, self.frame = recipe, series, index, sample, frame
+        self.length = len(next(iter(series.values())))
+        self.what = "The time index" if times is None else f"The time column {times.name!r}"
+        times = index if times is None else times
+        if not 0 < self.length <= MAX_ROWS:
+            limit = f"The data have {self.length:,} rows, beyond the limit of {MAX_ROWS:,}."
+            raise ValueError(limit if self.length else "The data have no rows: too few values.")
+        positions = None
+        if timeline is None and (timeline := self._timeline_of_order(times, end)) is None:
+            times = pd.RangeIndex(self.length) if times is None else times
+            counts = list(series.values())
+            timeline, positions = locate_rows(times, (), counts, frame, self.what, recipe.settings, sample, end)
+        super().__init__(timeline.calendar, recipe.settings)
+        self.timeline = timeline
+        self.placement = (
+            Placement(self.calendar) if positions is None else self.place(positions, 0, times, self.what, frame)
+        )
+
+    def _timeline_of_order(self, times: pd.Index | None, end: Any) -> Timeline | None:
+        """The timeline of rows whose labels say nothing of their time, so that each is the next period."""
+        settings, is_numbered = self.recipe.settings, is_row_numbers(times)
+        if self.sample is not None:
+            earlier = self.sample.calendar
+            # Whole numbers without a name are the row numbers of some larger frame.
+            if is_numbered or (earlier.dated and times is not None and times.dtype.kind in "iu" and times.name is None):
+                return Timeline(earlier.window(earlier.length, earlier.length + self.length), _IN_ORDER, np.zeros(0))
+        elif is_numbered and settings.freq is not None and not isinstance(settings.freq, int):
+            raise ValueError(f"freq is {settings.freq!r}, but the rows have no dates. {_GIVE_DATES}")
+        elif is_numbered and settings.is_summed:
+            raise ValueError(f'duplicates="sum" adds up rows by their dates, but the rows have none. {_GIVE_DATES}')
+        elif is_numbered and end is None:
+            return Timeline(IntegerCalendar(length=self.length), _IN_ORDER, np.zeros(0))
+        return None
+
+    def table(
+        self, columns: Mapping[str, Any], exposure: Any, labels: Collection[str], either: Collection[str] = ()
+    ) -> Table:
+        """The finished table. This is where the user is warned of anything doubtful.
+
+        The columns in `labels` hold categories, and those in `either` do if they are text.
+        """
+        notes, rules, rows = self.notes[0], self.recipe.rules, self.placement.rows
+        absent = np.zeros(self.length, bool) if rows is None else rows < 0
+        y, totals = self._read_series(absent)
+        read = {}
+        for name, values in columns.items():
+            is_counts = name in self.recipe.series and self.recipe.formula is not None
+            if is_counts:
+                # A term such as y.shift(1) reads the counts, and not the raw numbers that they were made from.
+                counts = y.reshape(len(y), -1)[:, self.recipe.series.index(name)]
+                read[name] = read_labels(counts) if name in labels else counts.copy()
+            else:
+                column = self._read_column(name, values, name in labels, name in either)
+                read[name] = self.carried(name, column, self.sample and self.sample.columns[name])
+        sizes = None if exposure is None else self._read_exposure(exposure)
+        if self.frame is not None and not self.calendar.dated and self.calendar.name is None:
+            slip = find_unordered_dates(self.frame, rows, [*self.series, *columns])
+            notes += [Note(slip, InarxWarning)] if slip else []
+        warn(notes)
+        return Table(
+            self.calendar,
+            y if rules.several else y[:, 0],
+            read,
+            sizes,
+            totals=totals if totals is None or rules.several else totals[:, 0],
+            remarks=(*(note.text for note in notes), *self.timeline.remarks),
+            given_rows=rows if self.placement.cells is None else None,
+        )
+
+    def _read_series(self, absent: Array) -> tuple[Array, Array | None]:
+        """The counts and any running totals, a column a series. What is not said of every series gets its name."""
+        befores = np.full(len(self.series), np.nan)
+        if self.sample is not None and self.sample.totals is not None:
+            befores = np.atleast_1d(self.sample.totals[-1])
+        most = MAX_COUNT if self.recipe.rules.counts else None
+        notes, read, said = self.notes[0], [], []
+        for (name, values), before in zip(self.series.items(), befores):
+            read.append(self.counts(values, self.placement, absent, f"Column {name!r}", before, most))
+            said.append(notes.copy())
+            notes.clear()
+        if most is not None:
+            self.refuse_unclear_blanks(is_sample=self.sample is None)
+        self.report_dates(self.timeline, absent, self.what)
+        shared = [note for note in said[0] if all(note in own for own in said)]
+        notes += shared
+        for name, own in zip(self.series, said):
+            notes += [Note(f"{name}: {note.text}", note.category) for note in own if note not in shared]
+        totals = np.column_stack([one.totals for one in read]) if self.settings.cumulative else None
+        return np.column_stack([one.counts for one in read]), totals
+
+    def _read_column(self, name: str, values: Any, is_labels: bool, is_either: bool) -> Column:
+        values, placement = self._place_beside(values, f"Column {name!r}")
+        if is_either and not is_labels:
+            rows = placement.rows
+            is_labels = holds_labels(pd.Series(values if rows is None else at_rows(values, rows[rows >= 0])))
+        if is_labels:
+            return self.labels(name, values, placement)
+        return self.regressor(name, values, placement, " If the column holds categories, put it in C()." * is_either)
+
+    def _read_exposure(self, exposure: Any) -> Array:
+        """A column, or one for each series."""
+        rules, what = self.recipe.rules, f"The {self.recipe.rules.size_noun}"
+        if not rules.exposure:
+            raise ValueError("This model takes no exposure. INAR, INGARCH and the Poisson models do.")
+
+        def read(own: Any, place: int = 0) -> Array:
+            return self.sizes(*self._place_beside(as_vector(own, what), what), bounded=rules.bounded)
+
+        by_series = read_sizes_by_series(exposure, self.recipe.series, read, self.calendar.label)
+        sizes = read(exposure) if by_series is None else by_series
+        earlier = None if self.sample is None else self.sample.exposure
+        sizes = sizes if earlier is None else shaped_like(sizes, earlier)
+        if sizes.ndim == 1:
+            return self.carried(self.recipe.exposure, sizes, earlier)
+        columns = [self.carried(self.recipe.exposure, own, exposure_of(earlier, i)) for i, own in enumerate(sizes.T)]
+        return np.column_stack(columns)
+
+    def _place_beside(self, values: Any, what: str) -> tuple[Any, Placement]:
+        """Where a column's rows go: by label if it has labels of its own, and otherwise with the counts' rows."""
+        if pd.api.types.is_scalar(values):
+            return for_every_period(values, self.calendar)
+        own, index = index_of(values), self.index
+        if own is not None and index is not None and not own.equals(index):
+            shuffled = not self.calendar.dated and index.sort_values().equals(own)
+            if shuffled or not is_row_numbers(own):
+                matched = match_labels(own, self.calendar, f"The index of {what}", binned=self.settings.is_binned)
+                if matched is not None:
+                    return values, matched
+        if len(values) == self.length:
+            return values, self.placement
+        if len(values) == self.calendar.length:
+            return values, Placement(self.calendar)
+        raise ValueError(
+            f"{what} has {len(values)} rows, but there are {self.length} counts. They must be aligned, row for row."
+        )

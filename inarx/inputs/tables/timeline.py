@@ -1,0 +1,277 @@
+"""The calendar on which a table's rows lie, and `align`, which puts any later labels on it."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.inputs.dates.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
+from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, check_span, make_calendar, show
+from inarx.inputs.dates.date_forms import CDC_WEEKS, ISO_WEEKS, Reading
+from inarx.inputs.dates.frequency import calendar_with_spacing
+from inarx.inputs.dates.gaps import find_far_off, judge_gaps, refuse_near_spacing
+from inarx.inputs.dates.labels import read_dates
+from inarx.inputs.dates.opening import OPEN, find_closures
+from inarx.inputs.dates.zones import restore_local_clock
+from inarx.inputs.tables.adjustments import say_partial
+from inarx.inputs.tables.table_options import TableSettings
+from inarx.inputs.values import blanks
+
+# The share of the rows that may lie off the spacing of the others without changing it.
+_STRAYS = 0.05
+
+
+def align(calendar: Calendar, labels: Any, what: str, *, binned: bool = False) -> Array | None:
+    """The position on a calendar of each label as a user wrote it, or None if the labels are of another kind.
+
+    A label that is blank has OFF_GRID, and so has one between two periods, unless the periods are bins.
+    """
+    if calendar.known is not None and labels.dtype == calendar.known.dtype and calendar.known.equals(labels):
+        return np.arange(calendar.length)
+    codes, distinct = number_labels(labels)
+    dates = calendar.read(distinct, what)
+    if not len(dates) or not calendar.can_locate(dates):
+        return None
+    return np.append(find_bins(calendar, dates) if binned else calendar.locate(dates), OFF_GRID)[codes]
+
+
+def number_labels(labels: Any) -> tuple[Array, pd.Index]:
+    """The distinct labels in plain types, and each row's place among them, which is −1 for a blank."""
+    if isinstance(labels, pd.Index) and labels.is_unique:
+        codes, distinct = np.arange(len(labels)), labels
+    else:
+        codes, distinct = pd.factorize(labels)
+        distinct = pd.Index(distinct, name=labels.name) if distinct.nlevels == 1 else distinct
+    if isinstance(distinct, pd.MultiIndex):
+        return codes, distinct
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = pd.Index(np.asarray(distinct, object) if distinct.hasnans else distinct.categories[distinct.codes])
+    if (blank := blanks(distinct)).any():
+        codes = np.append(np.where(blank, -1, (~blank).cumsum() - 1), -1)[codes]
+        distinct = distinct[~blank]
+    return codes, distinct.astype(object) if pd.api.types.is_string_dtype(distinct.dtype) else distinct
+
+
+def count_labels(labels: Any) -> pd.Series:
+    """The number of rows with each label: all that the calendar needs to know of a chunk of rows."""
+    codes, distinct = number_labels(labels)
+    return pd.Series(np.bincount(codes + 1, minlength=len(distinct) + 1)[1:], distinct)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A calendar, with the position of each label as the user wrote it: OFF_GRID if it has none.
+
+    If it `is_binned`, a label has the position of the period in which it falls. `remarks` hold for all the series.
+    """
+
+    calendar: Calendar
+    labels: pd.Index
+    positions: Array
+    is_binned: bool = False
+    remarks: tuple[str, ...] = ()
+    # How the dates were read, which goes into every series' report.
+    notes: tuple[Note, ...] = ()
+    # Why the periods that no series has look like a fault in the dates, if they do.
+    on_gaps: str = ""
+    # The labels that lie too far from the rest to have a position.
+    far_off: tuple[Any, ...] = ()
+    # A series that starts before this position does so far from all the others.
+    usual_start: int = 0
+    # The days of the first period that come before a log's first row, and those of the last after its last row.
+    days_left_out: tuple[int, int] = (0, 0)
+
+    def locate(self, labels: Any, what: str) -> Array:
+        """The position of each row's label. The timeline's own labels are not read again."""
+        if labels is self.labels:
+            return self.positions
+        codes, distinct = number_labels(labels)
+        places = (
+            self.labels.get_indexer(distinct) if distinct.dtype == self.labels.dtype else np.full(len(distinct), -1)
+        )
+        positions = np.append(self.positions, OFF_GRID)[places]
+        if len(new := np.flatnonzero(places < 0)):
+            found = align(self.calendar, distinct[new], what, binned=self.is_binned)
+            if found is None:
+                raise ValueError(f"{what} has {distinct[new[0]]}, but the periods are like {self.calendar.label(0)}.")
+            positions[new] = found
+        return np.append(positions, OFF_GRID)[codes]
+
+    def explain(self, label: Any, what: str) -> str:
+        """Why a label has no position."""
+        first, second, last = map(self.calendar.label, (0, 1, self.calendar.length - 1))
+        if blanks(pd.Index([label]))[0]:
+            return f"{what} is empty in a row that has values. Give it its date, or drop it."
+        if label in self.far_off:
+            return (
+                f"{what} has {show(label)}, far from the other dates, {first} to {last}. Correct that date, or drop "
+                "its row."
+            )
+        return (
+            f"{what} has {show(label)}, which is not a period of the data. Its periods are {first}, {second} and so "
+            "on. Correct the date, or pass freq=."
+        )
+
+
+def find_timeline(
+    tally: pd.Series, what: str, settings: TableSettings, end: Any = None, *, alone: bool = False
+) -> Timeline:
+    """The calendar from the first label to the last or to `end`, given the `count_labels` of the rows.
+
+    In a panel, a few stray dates get no position, so that they spoil only their own series. A series that is `alone`
+    has no others to protect, and keeps every date that it can.
+    """
+    if tally.empty:
+        raise ValueError(f"{what} is empty in every row: too few values.")
+    labels, rows = tally.index, tally.to_numpy()
+    freq = None if settings.freq == OPEN else settings.freq
+    readable, (dates, form, notes) = _read_most(labels, what, freq, alone)
+    far = find_far_off(dates)
+    # A late date would move the end of every series, whereas an early one lengthens only its own.
+    moves_the_end = not alone and end is None and rows[readable][far.late].sum() <= _STRAYS * rows.sum()
+    is_far = far.absurd | (far.late & moves_the_end)
+    kept = readable[~is_far]
+    dates = dates[~is_far] if is_far.any() else dates
+
+    calendar, found, closures = _find_calendar(pd.Series(rows[kept], dates), what, settings, alone)
+    placed = found != OFF_GRID
+    first, stop = int(found[placed].min()), int(found.max()) + 1
+    calendar = replace(calendar, form=form, name=labels.name)
+    if end is not None:
+        if (last := calendar.position(end, "end")) < stop - 1:
+            raise ValueError(
+                f"end is {end!r}, but the data run to {calendar.label(stop - 1)}. Drop the later rows, or move end."
+            )
+        stop = last + 1
+    check_span(stop - first)
+    calendar = _with_week_ending(calendar, dates, settings).window(first, stop)
+    positions = np.full(len(labels), OFF_GRID)
+    positions[kept[placed]] = found[placed] - first
+    usual = np.unique(positions[kept[placed & (alone | ~far.early[~is_far])]])
+    left_out = days_left_out(calendar, dates) if settings.is_binned else (0, 0)
+    return Timeline(
+        calendar,
+        labels,
+        positions,
+        settings.is_binned,
+        remarks=(say_partial(*left_out),) if any(left_out) else (),
+        notes=notes + closures,
+        on_gaps=judge_gaps(calendar, usual, what, settings.gaps, spacing_given=freq is not None),
+        far_off=tuple(labels[readable[is_far]]),
+        usual_start=int(usual[0]),
+        days_left_out=left_out,
+    )
+
+
+def continue_timeline(sample: Calendar, labels: pd.Index, what: str, settings: TableSettings) -> Timeline:
+    """The periods after one model's sample, up to the last of some distinct labels."""
+    positions = align(sample, labels, what, binned=settings.is_binned)
+    if positions is None:
+        raise ValueError(f"{what} starts at {labels[0]}, but the sample's periods are like {sample.label(0)}.")
+    if (positions == OFF_GRID).any():
+        raise ValueError(Timeline(sample, labels, positions).explain(labels[positions.argmin()], what))
+    if positions.min() < sample.length:
+        raise ValueError(
+            f"{what} repeats {sample.label(positions.min())}: new rows must follow the sample, one a period, from "
+            f"{sample.label(sample.length)}. Use apply() for a series that replaces the sample."
+        )
+    later, usual = sample.window(sample.length, int(positions.max()) + 1), np.unique(positions)
+    dates = sample.read(labels, what)
+    if later.length > len(usual) and find_far_off(sample.index.append(sample.labels_at(usual))).absurd.any():
+        last = labels[positions.argmax()]
+        raise ValueError(Timeline(sample, labels, positions, far_off=(last,)).explain(last, what))
+    left_out = days_left_out(sample, dates) if settings.is_binned else (0, 0)
+    return Timeline(
+        later,
+        labels,
+        positions - sample.length,
+        settings.is_binned,
+        remarks=(say_partial(*left_out),) if any(left_out) else (),
+        on_gaps=judge_gaps(later, usual - sample.length, what, settings.gaps, spacing_given=True),
+        days_left_out=left_out,
+    )
+
+
+def _read_most(labels: pd.Index, what: str, freq: Any, alone: bool) -> tuple[Array, Reading]:
+    """The places of the labels that are dates, and those dates on their local clock."""
+    readable = np.arange(len(labels))
+    try:
+        reading = read_dates(labels, what, freq=freq)
+    except ValueError:
+        if alone:
+            raise
+        readable = readable[pd.to_datetime(labels.astype(str), errors="coerce", format="mixed", utc=True).notna()]
+        if not len(labels) / 2 <= len(readable) < len(labels):
+            raise
+        reading = read_dates(labels[readable], what, freq=freq)
+    return readable, restore_local_clock(reading, what) if freq in (None, "D") else reading
+
+
+def _find_calendar(
+    tally: pd.Series, what: str, settings: TableSettings, alone: bool
+) -> tuple[Calendar, Array, tuple[Note, ...]]:
+    """A calendar for dates with so many rows each, their positions on it, and a note of any closures."""
+    dates, freq = tally.index, settings.freq
+    if settings.is_binned:
+        calendar = calendar_of_bins(dates, freq, what)
+        return calendar, find_bins(calendar, dates), ()
+    if settings.is_summed:
+        refuse_unbinned(dates, what)
+    is_sorted = dates.is_monotonic_increasing and dates.is_unique
+    tally = tally if is_sorted else tally.groupby(level=0).sum()
+    if freq not in (None, OPEN):
+        calendar = calendar_with_spacing(tally, freq, what)
+        return calendar, calendar.locate(dates), ()
+    calendar = make_calendar(tally.index, what)[0]
+    if calendar.length == len(tally) and is_sorted:
+        return calendar, np.arange(len(dates)), ()
+    calendar = calendar if alone else _without_strays(calendar, tally, what)
+    if calendar.length > len(tally):
+        refuse_near_spacing(calendar, calendar.locate(tally.index), what)
+        closures = find_closures(tally.index) if freq == OPEN or settings.gaps == "error" else None
+        # Unless the user asks for the open periods, the closures must explain every gap.
+        if closures and closures[0].length < calendar.length and (freq == OPEN or closures[0].length == len(tally)):
+            note = Note(
+                f"The data leave out {closures[0].describe_closures()}, so the calendar is the open periods: lags and "
+                'forecasts skip the closures. Pass gaps="zero" or gaps="missing" to keep them in it.'
+            )
+            return closures[0], closures[0].locate(dates), (note,)
+    return calendar, calendar.locate(dates), ()
+
+
+def _without_strays(calendar: Calendar, tally: pd.Series, what: str) -> Calendar:
+    """A much wider spacing than that of all the dates, if it holds all but a few stray rows."""
+    rows = tally.to_numpy()
+    for least in (2, 0.2 * rows.max()):
+        common = tally.index[rows >= least]
+        if 3 <= len(common) < len(rows):
+            wider = make_calendar(common, what)[0]
+            positions = wider.locate(tally.index)
+            is_stray = positions == OFF_GRID
+            if (
+                np.ptp(calendar.locate(common)) >= 2 * (wider.length - 1)
+                and rows[is_stray].sum() <= _STRAYS * rows.sum()
+            ):
+                return wider.window(int(positions[~is_stray].min()), int(positions.max()) + 1)
+    return calendar
+
+
+def _with_week_ending(calendar: Calendar, dates: pd.Index, settings: TableSettings) -> Calendar:
+    """A week ends on its date, as in pandas, unless that is a Monday or something else says that it begins there."""
+    if not isinstance(calendar, DateCalendar):
+        return calendar
+    is_weekly = isinstance(calendar.offset, pd.offsets.Week)
+    heading = str(calendar.name).lower()
+    if settings.is_binned and (calendar.locate(dates) == OFF_GRID).any():
+        ends = is_weekly
+    elif settings.week_ending is not None:
+        ends = settings.week_ending
+    elif calendar.form in (ISO_WEEKS, CDC_WEEKS) or re.search("start|begin|commenc", heading):
+        ends = False
+    else:
+        ends = bool(re.search("(?<!cal)end", heading)) or (is_weekly and calendar.first.day_of_week > 0)
+    return replace(calendar, week_ending=ends)
