@@ -17,7 +17,6 @@ from inarx.base.forecast import Distributions, Forecast
 from inarx.base.futures import Simulation, predict_laws
 from inarx.base.model import Model
 from inarx.base.results import REPETITIONS, Results
-from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.tables.future import Horizon
 from inarx.inputs.tables.source import Rules, Source
@@ -91,16 +90,15 @@ class ModelArrays:
 
     def space(self, fixed: Any = None) -> Space:
         """The valid region, with the parameters that `fixed` names held at its values."""
-        return self.model.family.space if fixed is None else self.model.restrict(fixed)
+        return self.model.family.space if fixed is None else self.model.for_params(fixed).restrict(fixed)
 
     def estimate(self, method: str, fixed: Any, maxiter: int) -> PointEstimate:
         """A fit that spares the covariance and pandas. It raises a ValueError unless it converges."""
-        search = Search(self.space(fixed), None, maxiter)
-        estimate = self.model.estimate(method, search)
+        model, search, estimate = self.model.for_params(fixed).search(method, fixed, maxiter=maxiter)
         if not estimate.converged:
             raise ValueError(f"The optimiser did not converge in {estimate.iterations} iterations.")
-        valid = self.model.valid_point(method, estimate.params, search)
-        cautions = [note.text for note in (*estimate.notes, *self.model.family.notes(valid)) if note.category]
+        valid = model.valid_point(method, estimate.params, search)
+        cautions = [note.text for note in (*estimate.notes, *model.family.notes(valid)) if note.category]
         if active := estimate.space.active(estimate.params)[1]:
             cautions.append(f"The estimate lies on the boundary of the valid region ({'; '.join(active)}).")
         if not search.space.contains(estimate.params):
@@ -110,7 +108,7 @@ class ModelArrays:
     def predict(self, params: Array, horizon: Horizon) -> Prediction:
         """The laws that `get_forecast` would give by default at these valid parameters."""
         simulation = Simulation(REPETITIONS, np.random.default_rng(0))
-        return predict_laws(self.model.family, params, horizon, simulation)
+        return predict_laws(self.model.for_params(params).family, params, horizon, simulation)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.base import bootstrap
-from inarx.estimation.covariance import KERNELS, clustered_product, long_run_product, outer_product
+from inarx.estimation.covariance import KERNELS, clustered_product, long_run_product, plain_product
 from inarx.estimation.estimate import Equations
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real, read_whole
 from inarx.inputs.tables.clusters import read_clusters
@@ -25,9 +25,11 @@ class CovType(NamedTuple):
     options: tuple[str, ...] = ()
 
 
-_SANDWICH, _INFORMATION = CovType("sandwich"), CovType("oim", ("scale",))
+_SANDWICH = CovType("sandwich")
+_INFORMATION = CovType("oim", ("scale",))
 _HAC = CovType("hac", ("maxlags", "use_correction", "kernel"))
 COV_TYPES = {
+    "corrected": CovType("corrected"),
     "sandwich": _SANDWICH,
     "oim": _INFORMATION,
     "hac": _HAC,
@@ -42,7 +44,7 @@ COV_TYPES = {
     "robust": _SANDWICH,
     "robust_approx": _SANDWICH,
 }
-_NEEDS_LEVERAGE = 'needs the leverage of each row in a linear regression. Write cov_type="HC1", or "bootstrap".'
+_NEEDS_LEVERAGE = 'is for linear regression. The default, cov_type="corrected", allows for the leverage of each row.'
 _NEEDS_PANEL = 'is for stacked panels, and a model here has one row a period. Write cov_type="HAC".'
 _REFUSED = {
     "hc2": _NEEDS_LEVERAGE,
@@ -81,8 +83,6 @@ def check_covariance(method: str, cov_type: Any, cov_kwds: Mapping[str, Any]) ->
     """As `read_covariance`, once any groups have become a number for each period."""
     cov_type, options = _read_name(cov_type), dict(cov_kwds)
     kind, known = COV_TYPES[cov_type]
-    if kind == "sandwich" and not options:
-        return cov_type, options
     if "use_correction" in options and kind == "sandwich":
         raise TypeError(f'cov_type="{cov_type}" has no option \'use_correction\'. "HC1" is "HC0" with the correction.')
     if "scale" in options and kind != "oim":
@@ -90,7 +90,7 @@ def check_covariance(method: str, cov_type: Any, cov_kwds: Mapping[str, Any]) ->
     check_keywords(f'cov_type="{cov_type}"', options, known)
     if kind in ("oim", "opg") and method != "mle":
         raise ValueError(
-            f'cov_type="{cov_type}" needs a likelihood, so it does not go with method="{method}". Use "sandwich".'
+            f'cov_type="{cov_type}" needs a likelihood, so it does not go with method="{method}". Leave it out.'
         )
     if kind == "bootstrap":
         return cov_type, bootstrap.read_options(options)
@@ -135,33 +135,31 @@ def find_scale(model: Model, params: Array, free: int, cov_kwds: Mapping[str, An
 def bread_and_meat(
     model: Model, equations: Equations, free: int, cov_type: str, cov_kwds: Mapping[str, Any]
 ) -> tuple[Array, Array]:
-    """V and W, with any small-sample factor taken into W. `free` is the number of estimated parameters."""
-    kind, nobs = COV_TYPES[cov_type].kind, model.nobs
-    if cov_kwds.get("maxlags", 0) >= len(model.sample.rows):
+    """V and W as statsmodels has them, with any small-sample factor in W. `free` counts the estimated parameters."""
+    kind = COV_TYPES[cov_type].kind
+    nobs = model.nobs
+    rows = model.sample.rows
+    if cov_kwds.get("maxlags", 0) >= len(rows):
         raise ValueError(
-            f"maxlags is {cov_kwds['maxlags']}, but the sample has only {len(model.sample.y)} periods. Standard "
+            f"maxlags is {cov_kwds['maxlags']}, but the sample has only {len(rows)} periods. Standard "
             "errors shrink toward zero as maxlags nears that, so use far fewer, or leave it out."
         )
-    corrected = cov_kwds.get("use_correction", cov_type in ("HC1", "cluster"))
-    if corrected and nobs <= free:
-        raise ValueError(f'The small-sample correction needs more periods than the {free} parameters. Use "HC0".')
-    if equations.W is not None:
-        if kind in ("hac", "cluster", "opg"):
-            raise ValueError(
-                f'cov_type="{cov_type}" needs a score for each period, which {model.family.title} does not have. '
-                "Its default covariance already allows for the dependence between periods."
-            )
-        W = equations.V if kind == "oim" else equations.W
-    elif kind == "cluster":
-        W, groups = (
-            clustered_product(equations, np.array(cov_kwds["groups"])[model.sample.rows]),
-            count_clusters(cov_kwds),
+    if equations.W is not None and kind in ("hac", "cluster", "opg"):
+        raise ValueError(
+            f'cov_type="{cov_type}" needs a score for each period, which {model.family.title} does not have. '
+            "Its default covariance already allows for the dependence between periods."
         )
-        return equations.V, W * groups / (groups - 1) * (nobs - 1) / (nobs - free) if corrected else W
+    if kind == "cluster":
+        W = clustered_product(equations, np.array(cov_kwds["groups"])[rows])
     elif kind == "hac":
-        W = long_run_product(equations, model.sample.rows, cov_kwds.get("maxlags"), cov_kwds.get("kernel", "bartlett"))
-    elif equations.serial:
-        W = long_run_product(equations, model.sample.rows, equations.lags)
+        W = long_run_product(equations, rows, cov_kwds.get("maxlags"), cov_kwds.get("kernel", "bartlett"))
     else:
-        W = equations.V if kind == "oim" else outer_product(equations)
-    return W if kind == "opg" else equations.V, W * nobs / (nobs - free) if corrected else W
+        W = equations.V if kind == "oim" else plain_product(equations, rows)
+    if cov_kwds.get("use_correction", cov_type in ("HC1", "cluster")):
+        if nobs <= free:
+            raise ValueError(f'The small-sample correction needs more periods than the {free} parameters. Use "HC0".')
+        W = W * nobs / (nobs - free)
+        if kind == "cluster":
+            groups = count_clusters(cov_kwds)
+            W *= groups / (groups - 1) * (nobs - 1) / nobs
+    return W if kind == "opg" else equations.V, W

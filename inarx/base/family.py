@@ -12,6 +12,7 @@ from inarx._warnings import Note
 from inarx.base.effects.response import Response
 from inarx.base.futures import Simulation, predict_by_simulation
 from inarx.base.sample import Sample
+from inarx.estimation.covariance import MeanEquation, corrected_product
 from inarx.estimation.differences import jacobian_by_differences
 from inarx.estimation.estimable import Coordinates, LikelihoodKind, Squares
 from inarx.estimation.estimate import Estimate
@@ -121,6 +122,17 @@ class Family(ABC, Generic[Options]):
     def settle(self, estimate: Estimate, method: str) -> Estimate:
         """Choose among estimates that fit alike: put labels in order, and hold the parameters that have no effect."""
         return estimate
+
+    def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
+        """W of the default covariance, and the degrees of freedom of its t law if those are not the residual ones."""
+        if estimate.equations.W is not None:
+            return estimate.equations.W, None
+        used = self.sample.in_rows(self.sample.used)
+        mean, gradient = self.mean_curve(estimate.params)
+        variance = self.moments(self.space.nearest(estimate.params))[1][used]
+        equation = MeanEquation(self.sample.counts - mean, variance, gradient, np.nonzero(used)[0])
+        free = ~estimate.space.fixed
+        return corrected_product(estimate.equations, self.sample.rows, equation, free, weighted=method == "mle"), None
 
     # In the sample.
 

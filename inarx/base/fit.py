@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import compress, pairwise
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from inarx._warnings import BoundaryWarning, EstimationWarning, Note
 from inarx.base import bootstrap
 from inarx.base.cov_types import COV_TYPES, bread_and_meat, count_clusters, find_scale
 from inarx.base.family import Family
+from inarx.base.unsettled import find_runaways, widen_weak_lags
 from inarx.estimation.covariance import sandwich
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.search import Search
@@ -33,6 +35,8 @@ METHOD_NAMES = {
 }
 OUTSIDE_THE_REGION = "The estimates are outside the valid region, so the forecast uses the valid point that fits best."
 _FEW_CLUSTERS = 30
+# This factor on a variance stands for infinity, and still leaves digits for the contrasts that the data do settle.
+_BOUNDLESS = 1e6
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,10 @@ class Fit:
     is None, the results work it out from the sample that was fitted. That sample is the source's training table,
     unless `sample` has another. `hold_back` is that sample's, where `extend` has since held back more.
 
-    `scale` is a quasi-likelihood's factor, which `cov` and W include. `ties` is as in `Space`.
+    `scale` is a quasi-likelihood's factor, which `cov` and W include. `ties` is as in `Space`. `df` is the degrees
+    of freedom of t tests, where they are not the residual ones. `law_chosen` says that `fit` chose the law.
+
+    `spread` and `shift` make the `normal_law`, where that differs from the estimates and `cov`.
     """
 
     params: Array
@@ -69,6 +76,19 @@ class Fit:
     scale: float = 1.0
     ties: Array | None = None
     hold_back: int | None = None
+    df: int | None = None
+    law_chosen: bool = False
+    spread: Array | None = None
+    shift: Array | None = None
+
+    def normal_law(self, valid: Array) -> tuple[Array, Array]:
+        """The centre and covariance of the parameters that the data allow, given the valid point.
+
+        Unlike `cov`, it lets an estimate leave its boundary. A coefficient that has run off to infinity is centred
+        where the likelihood starts to fall.
+        """
+        centre = valid if self.shift is None else valid + self.shift
+        return centre, np.nan_to_num(self.cov if self.spread is None else self.spread)
 
     @property
     def cov_kind(self) -> str:
@@ -91,110 +111,147 @@ def likelihood_name(family: Family) -> str:
     return "Composite Log Lik." if family.likelihood_kind == "composite" else "Log Likelihood"
 
 
-def _is_constant(model: Model) -> bool:
-    """Whether a series never changes. Series that share their parameters count only if none of them changes."""
-    # The first few values of a single series nearly always settle it.
-    if model.sample.y.ndim == 1 and any(
-        first < second or first > second for first, second in pairwise(model.sample.y[:8].tolist())
-    ):
-        return False
-    is_constant = np.fmin.reduce(model.sample.y) == np.fmax.reduce(model.sample.y)
-    return bool(is_constant.all() if model.family.pools_series else is_constant.any())
-
-
 def record_fit(
-    model: Model,
-    estimate: Estimate,
-    method: str,
-    search: Search,
-    cov_type: str,
-    cov_kwds: dict[str, Any],
+    model: Model, estimate: Estimate, method: str, search: Search, cov_type: str, cov_kwds: dict[str, Any]
 ) -> Fit:
     """Add the covariance to an estimate, and a note for each thing to beware of."""
-    params, equations, names = estimate.params, estimate.equations, search.space.names
+    params = estimate.params
+    space = search.space
+    kind = COV_TYPES[cov_type].kind
     normals, active = estimate.space.active(params)
+    valid = model.valid_point(method, params, search)
+    df = None
     with np.errstate(all="ignore"):
-        scale = find_scale(model, params, search.space.dimension, cov_kwds)
-        V, W = bread_and_meat(model, equations, search.space.dimension, cov_type, cov_kwds)
-        W = W if scale == 1 else scale * W
-        W = W if equations.prior is None or cov_type == "oim" else W + equations.prior
+        if kind == "corrected":
+            V = estimate.equations.V
+            W, df = model.family.score_variance(estimate, method)
+        else:
+            V, W = bread_and_meat(model, estimate.equations, space.dimension, cov_type, cov_kwds)
+        scale = find_scale(model, params, space.dimension, cov_kwds)
+        W = scale * W
+        if estimate.equations.prior is not None and kind != "oim":
+            W = W + estimate.equations.prior
         cov, pinned, unidentified = sandwich(V, W, model.nobs, normals)
-
-    notes = []
-    if cov_kwds.get("kernel") == "uniform" and (negative := cov.diagonal() < 0).any():
-        text = (
-            f'The uniform kernel gives {listed(compress(names, negative))} a negative variance. Use kernel="bartlett".'
+        fit = Fit(
+            params=params,
+            method=method,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            cov=cov,
+            V=V,
+            W=W,
+            fixed=space.fixed,
+            no_error=pinned | unidentified,
+            active=tuple(active),
+            converged=bool(estimate.converged),
+            iterations=estimate.iterations,
+            scale=scale,
+            ties=space.ties,
+            df=df,
+            valid=None if method == "mle" else valid,
+            sample=None if model.source.table is model.source.training else model.source.table,
         )
-        notes.append(Note(text, EstimationWarning))
-    if not estimate.converged:
+        fit = _beyond_the_peak(model, fit, valid, space, normals)
+    notes = list(_notes_on_estimates(model, fit, valid, space, fit.no_error & ~pinned))
+    if kind == "bootstrap":
+        replicates = bootstrap.draw_estimates(model, valid, method, search, **cov_kwds)
+        cov = np.cov(replicates.values, rowvar=False) * np.outer(~fit.no_error, ~fit.no_error)
+        fit = replace(fit, cov=cov, draws=replicates.values)
+        text = f"Standard errors and percentile intervals come from {len(replicates.values)} bootstrap refits"
+        notes += [Note(text + ("." if replicates.failures else ", of which none failed.")), *replicates.notes()]
+    else:
+        notes += _notes_on_covariance(fit, space, estimate.equations.serial)
+    return replace(fit, notes=(*notes, *estimate.notes))
+
+
+def _beyond_the_peak(model: Model, fit: Fit, valid: Array, space: Space, normals: Array) -> Fit:
+    """Allow for what the derivatives at the estimates miss: the far side of a boundary, and a level likelihood."""
+    nobs = model.nobs
+    identity = np.eye(len(valid))
+    curvature = sandwich(fit.V, fit.V.T, nobs, normals)
+    runaways = find_runaways(model.family, valid, space, curvature)
+    stops = identity[[one.place for one in runaways]]
+    cov, pinned, unidentified = fit.cov, fit.no_error, fit.no_error
+    if runaways:
+        cov, pinned, unidentified = sandwich(fit.V, fit.W, nobs, np.concatenate([normals, stops]))
+    spread = cov
+    if (fit.no_error & ~space.fixed).any() or fit.active:
+        V = fit.V
+        if fit.method == "mle":
+            # On a boundary the Hessian need not be definite. The scores' own variance takes its place, at its size.
+            ratios = (fit.W.diagonal() / V.diagonal())[~(pinned | unidentified)]
+            V = fit.W / (np.median(ratios) if len(ratios) else 1.0)
+        ties = identity[:0] if space.ties is None else space.ties[:, :-1]
+        released = sandwich(V, fit.W, nobs, np.concatenate([identity[space.fixed], ties, stops]))
+        spread = cov if released.unidentified.any() else released.matrix
+    if fit.cov_kind == "corrected":
+        cov = widen_weak_lags(model, fit.method, fit.params, space, cov, curvature.matrix)
+        if not runaways and cov is not fit.cov:
+            fit = replace(fit, cov=cov, W=fit.W + np.nan_to_num(nobs * fit.V @ (cov - fit.cov) @ fit.V.T))
+    if not runaways:
+        return fit if spread is fit.cov else replace(fit, spread=spread)
+    deviations = np.array([one.deviation for one in runaways])
+    fit = replace(fit, spread=spread + deviations.T @ deviations, shift=np.sum([one.shift for one in runaways], axis=0))
+    if fit.cov_kind == "sandwich":
+        return fit
+    no_error = pinned | unidentified | deviations.any(axis=0)
+    return replace(fit, cov=cov + _BOUNDLESS * deviations.T @ deviations, no_error=no_error)
+
+
+def _notes_on_estimates(model: Model, fit: Fit, valid: Array, space: Space, unsettled: Array) -> Iterator[Note]:
+    if not fit.converged:
         text = (
-            f"The optimiser did not converge in {estimate.iterations} iterations, so the estimates may not be the "
+            f"The optimiser did not converge in {fit.iterations} iterations, so the estimates may not be the "
             "best. Try start_params, a larger maxiter or a smaller model."
         )
-        notes.append(Note(text, ConvergenceWarning))
-    if active:
+        yield Note(text, ConvergenceWarning)
+    if fit.active:
         text = (
-            f"The estimate lies on the boundary of the valid region ({'; '.join(active)}). The covariance holds "
+            f"The estimate lies on the boundary of the valid region ({'; '.join(fit.active)}). The covariance holds "
             "that fixed, and the normal approximation is poor there."
         )
-        notes.append(Note(text, BoundaryWarning))
-    if _is_constant(model):
-        notes.append(Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning))
-    if any(unidentified.tolist()):
-        text = f"The data do not identify {listed(compress(names, unidentified))}, so no standard error is given."
-        notes.append(Note(text, EstimationWarning))
-    valid = model.valid_point(method, params, search)
-    if not search.space.contains(params):
+        yield Note(text, BoundaryWarning)
+    is_constant = np.fmin.reduce(model.sample.y) == np.fmax.reduce(model.sample.y)
+    if is_constant.all() if model.family.pools_series else is_constant.any():
+        yield Note("The series is constant, which puts the fit on the boundary of the model.", BoundaryWarning)
+    infinite = unsettled & (False if fit.shift is None else fit.shift != 0)
+    if infinite.any():
         text = (
-            f"The estimates are outside the valid region, which needs {'; '.join(search.space.broken(params))}. They "
+            f"The data bound {listed(compress(space.names, infinite))} on one side at most, so no standard error is "
+            "given. Read the interval, or test with compare_lr_test."
+        )
+        yield Note(text, BoundaryWarning)
+    if (unidentified := unsettled & ~infinite).any():
+        text = f"The data do not identify {listed(compress(space.names, unidentified))}, so no standard error is given."
+        yield Note(text, EstimationWarning)
+    if not space.contains(fit.params):
+        text = (
+            f"The estimates are outside the valid region, which needs {'; '.join(space.broken(fit.params))}. They "
             "are reported as they are; the likelihood and forecasts use the valid point that fits best."
         )
-        notes.append(Note(text, EstimationWarning))
-    elif valid is not params and not np.array_equal(valid, search.space.nearest(params)):
-        text = "On that boundary the sample is impossible, so the likelihood and forecasts use a point just inside it."
-        notes.append(Note(text))
-    if model.source.designs["exog"].cannot_drop_constant and not search.space.fixed.any():
-        text = (
+        yield Note(text, EstimationWarning)
+    elif valid is not fit.params and not np.array_equal(valid, space.nearest(fit.params)):
+        yield Note(
+            "On that boundary the sample is impossible, so the likelihood and forecasts use a point just inside it."
+        )
+    if model.source.designs["exog"].cannot_drop_constant and not space.fixed.any():
+        yield Note(
             'constant=False, like "- 1" in a formula, only keeps a constant out of the regressors. Any constant of '
             "the model's own is still estimated. To hold it at a value, use fit(fixed=...)."
         )
-        notes.append(Note(text))
-    draws = None
-    if cov_type == "bootstrap":
-        replicates = bootstrap.draw_estimates(model, valid, method, search, **cov_kwds)
-        draws, has_error = replicates.values, ~(pinned | unidentified)
-        cov = np.cov(draws, rowvar=False) * np.outer(has_error, has_error)
-        text = f"Standard errors and percentile intervals come from {len(draws)} bootstrap refits"
-        notes += [Note(text + ("." if replicates.failures else ", of which none failed.")), *replicates.notes()]
-    elif cov_type == "cluster":
-        if (groups := count_clusters(cov_kwds)) < _FEW_CLUSTERS:
+
+
+def _notes_on_covariance(fit: Fit, space: Space, is_serial: bool) -> Iterator[Note]:
+    if fit.cov_kwds.get("kernel") == "uniform" and (negative := fit.cov.diagonal() < 0).any():
+        names = listed(compress(space.names, negative))
+        yield Note(f'The uniform kernel gives {names} a negative variance. Use kernel="bartlett".', EstimationWarning)
+    if fit.cov_type == "cluster":
+        if (groups := count_clusters(fit.cov_kwds)) < _FEW_CLUSTERS:
             text = (
                 f"There are only {groups} clusters. With under {_FEW_CLUSTERS}, standard errors tend to be too small."
             )
-            notes.append(Note(text, EstimationWarning if groups <= search.space.dimension else None))
-    elif "scale" in cov_kwds:
-        notes.append(
-            Note(f"The covariance is multiplied by the scale {scale:.4g}. Forecasts and the likelihood are not.")
-        )
-    elif equations.serial:
-        notes.append(Note("These estimating equations are serially correlated, so W is a HAC estimate."))
-    return Fit(
-        params=params,
-        method=method,
-        cov_type=cov_type,
-        cov_kwds=cov_kwds,
-        cov=cov,
-        V=V,
-        W=W,
-        fixed=search.space.fixed,
-        no_error=pinned | unidentified,
-        active=tuple(active),
-        converged=bool(estimate.converged),
-        iterations=estimate.iterations,
-        notes=(*notes, *estimate.notes),
-        draws=draws,
-        scale=scale,
-        ties=search.space.ties,
-        valid=None if method == "mle" else valid,
-        sample=None if model.source.table is model.source.training else model.source.table,
-    )
+            yield Note(text, EstimationWarning if groups <= space.dimension else None)
+    elif "scale" in fit.cov_kwds:
+        yield Note(f"The covariance is multiplied by the scale {fit.scale:.4g}. The law of the counts is not.")
+    elif is_serial:
+        yield Note("These estimating equations are serially correlated, so W is a HAC estimate.")

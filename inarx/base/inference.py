@@ -89,6 +89,8 @@ class Inference(LikelihoodModelResults):
     @property
     def df_resid_inference(self) -> int:
         """The degrees of freedom of t and F tests: `df_resid`, or with clusters one less than their number."""
+        if self.record.df is not None:
+            return self.record.df
         if self.cov_type == "cluster" and self.record.cov_kwds.get("df_correction", True):
             return count_clusters(self.record.cov_kwds) - 1
         # The covariance belongs to the fitted sample, however few new rows `extend` has.
@@ -183,8 +185,21 @@ class Inference(LikelihoodModelResults):
         tail = read_real("alpha", alpha, 0, 1) / 2
         if self.record.draws is not None:
             return np.where(self.record.fixed, np.nan, np.quantile(self.record.draws, [tail, 1 - tail], axis=0)).T
-        half_width = self._critical_value(alpha) * self._bse
-        return np.column_stack([self.record.params - half_width, self.record.params + half_width])
+        fit = self.record
+        critical = self._critical_value(alpha)
+        plain = fit.params[:, None] + np.outer(self._bse, [-critical, critical])
+        if fit.cov_kind != "corrected":
+            return plain
+        lower, upper = fit.restrict(self.fitted_model.family.space).ranges
+        centre, spread = fit.normal_law(fit.params.clip(lower, upper))
+        side = np.sign(centre - fit.params.clip(lower, upper))
+        errors = np.fmax(self._bse, np.sqrt(spread.diagonal().clip(0)))
+        # An estimate that the data say nothing of may lie anywhere in its range.
+        errors[fit.no_error & (errors == 0)] = np.inf
+        low = np.where(side > 0, lower, np.maximum(centre - critical * errors, lower))
+        high = np.where(side < 0, upper, np.minimum(centre + critical * errors, upper))
+        is_limited = (np.isfinite(lower) | np.isfinite(upper) | (side != 0)) & ~fit.fixed
+        return np.where(is_limited[:, None], np.column_stack([low, high]), plain)
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald", cols: Any = None) -> pd.DataFrame:
         """Confidence intervals at the level 1 − alpha, in columns 0 and 1.
@@ -252,8 +267,11 @@ class Inference(LikelihoodModelResults):
             )
         estimate = replace(estimate, params=fit.params, converged=fit.converged, iterations=fit.iterations)
         other = record_fit(model, estimate, fit.method, search, cov_type, cov_kwds)
-        use_t = fit.use_t if use_t is None else read_flag("use_t", use_t)
-        other = replace(other, use_t=use_t, valid=fit.valid, sample=fit.sample, hold_back=fit.hold_back)
+        if use_t is None:
+            # Student's t comes and goes with the default covariance.
+            use_t = cov_type == "corrected" or (fit.use_t and fit.cov_type != "corrected")
+        kept = {name: getattr(fit, name) for name in ("valid", "sample", "hold_back", "law_chosen")}
+        other = replace(other, use_t=read_flag("use_t", use_t), **kept)
         warn(note for note in other.notes if note not in fit.notes)
         return type(self)(self.model, other, vars(self).get("llf"))
 

@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -36,6 +37,7 @@ from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
 from inarx.inputs.tables.reading import read_arrays, read_formula
 from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions, TableSettings
+from inarx.laws.count_law import CountLaw
 
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "fixed", "maxiter", "use_t", "scale", "disp")
 # Every subclass of Model, by name. A saved file can name these classes and no others.
@@ -64,7 +66,7 @@ class Model(LikelihoodModel, ABC):
         By default a missing count is allowed, and a missing regressor is an error. "drop" makes the count of such a
         row missing, and leaves the period in its place. "raise" refuses a missing count too.
     family : statsmodels Family, optional
-        Accepted from a GLM's script where it agrees with the model's law and link. It changes nothing.
+        Accepted from a GLM's script where it agrees with the model's link. `Poisson()` names that law.
     hold_back : int, optional
         The number of leading rows to leave out of the fit's criterion. By default, as few as the model needs.
     gaps : {"error", "missing", "zero"}
@@ -107,6 +109,8 @@ class Model(LikelihoodModel, ABC):
     results_class: ClassVar[type[Results]] = Results
     # Further sets of regressors, by role. The role "r" comes as `r_exog`, or as `r_formula` beside a formula.
     roles: ClassVar[tuple[str, ...]] = ()
+    # The option that names the law, if it may be None. The family is then the Poisson or binomial one until `fit`.
+    law_option: ClassVar[str | None] = None
 
     def __init__(
         self,
@@ -139,6 +143,8 @@ class Model(LikelihoodModel, ABC):
         self.family.check_sample()
         if (glm_family := table_options.get("family")) is not None:
             check_family(glm_family, self.family.law, self.options.get("link", "log"))
+            if self.law_option is not None:
+                self.options[self.law_option] = self.options[self.law_option] or "poisson"
 
     @abstractmethod
     def build_family(self, sample: Sample) -> Family:
@@ -239,7 +245,7 @@ class Model(LikelihoodModel, ABC):
         start_params: Any = None,
         fixed: Mapping[str, float] | None = None,
         maxiter: int = 200,
-        use_t: bool | None = False,
+        use_t: bool | None = None,
         use_correction: bool | None = None,
         scale: str | float | None = None,
         disp: bool | int = False,
@@ -253,11 +259,11 @@ class Model(LikelihoodModel, ABC):
         ----------
         method : str, optional
             One of the methods that the class lists. The first is the default.
-        cov_type : {"sandwich", "oim", "hac", "bootstrap", "opg", "cluster"}
-            V⁻¹WV⁻ᵀ/n, the default; the inverse of the observed information; the sandwich with a Bartlett-weighted W;
-            the covariance of the estimates on samples drawn from the fit, with percentile intervals; W⁻¹/n; or the
-            sandwich with W from sums within groups. statsmodels' "HC0", "nonrobust" and "HAC" name the first three,
-            and "HC1" is "HC0" times n/(n − k).
+        cov_type : {"corrected", "sandwich", "oim", "hac", "bootstrap", "opg", "cluster"}
+            V⁻¹WV⁻ᵀ/n with W corrected for leverage, the default; the same with the plain W; the inverse of the observed
+            information; the sandwich with a Bartlett-weighted W; the covariance of the estimates on samples drawn
+            from the fit, with percentile intervals; W⁻¹/n; or the sandwich with W from sums within groups.
+            statsmodels' "HC0", "nonrobust" and "HAC" name the second to fourth, and "HC1" is "HC0" times n/(n − k).
         cov_kwds : dict, optional
             For "hac": ``maxlags``, ``kernel`` and ``use_correction``. For "cluster": ``groups``, ``use_correction`` and
             ``df_correction``. For "bootstrap": ``reps`` (1000), ``rng`` (a fixed seed) and ``n_jobs``.
@@ -267,8 +273,9 @@ class Model(LikelihoodModel, ABC):
             Parameters to hold at given values, for a restricted fit.
         maxiter : int
             The most Newton steps to take. An estimate in closed form takes none.
-        use_t : bool
-            Whether tests and intervals use Student's t in place of the normal law. See `Results.use_t`.
+        use_t : bool, optional
+            Whether tests and intervals use Student's t in place of the normal law. By default they do with the
+            "corrected" covariance alone.
         use_correction : bool, optional
             The same as in `cov_kwds`: whether to apply statsmodels' small-sample factor.
         scale : "X2" or float, optional
@@ -277,28 +284,110 @@ class Model(LikelihoodModel, ABC):
             Whether to print how the search ended.
         full_output : bool
             Accepted as in statsmodels. `Results.mle_retvals` is there either way.
+
+        Returns
+        -------
+        Results
+            Where no law was named, theirs is the Poisson or the negative binomial law, whichever has the lower AIC.
         """
         check_fit_keywords(unknown, _FIT_OPTIONS)
         method = read_method(method, tuple(self.estimators))
-        cov_type = ("sandwich" if scale is None else "nonrobust") if cov_type is None else cov_type
-        beside = {"use_correction": use_correction, "scale": scale}
-        cov_type, cov_kwds = read_covariance(self, method, cov_type, cov_kwds, **beside)
-        use_t = use_t is not None and read_flag("use_t", use_t)
-        space = self.family.space if fixed is None else self.restrict(fixed)
-        space = space if _ties is None else replace(space, ties=_ties)
-        start = None if start_params is None else read_params("start_params", start_params, space.names)
-        if start is not None and method == "mle":
-            start = self._check_valid("start_params", np.where(space.fixed, space.lower, start))
-        search = Search(space, start, read_whole("maxiter", maxiter, 1))
-        estimate = self.estimate(method, search)
-        results = self.results_class(self, record_fit(self, estimate, method, search, cov_type, cov_kwds), estimate.llf)
-        if use_t:
-            results.use_t = True
+        if cov_type is None:
+            cov_type = "corrected" if scale is None else "nonrobust"
+        cov_type, cov_kwds = read_covariance(
+            self, method, cov_type, cov_kwds, use_correction=use_correction, scale=scale
+        )
+        use_t = cov_type == "corrected" if use_t is None else read_flag("use_t", use_t)
+        model = self.for_params(fixed)
+        # A scale stands for the dispersion, as in a quasi-Poisson GLM.
+        choose = model.law_is_open and "scale" not in cov_kwds
+        model, search, estimate = model.search(method, fixed, start_params, maxiter, _ties, choose_law=choose)
+        record = replace(
+            record_fit(model, estimate, method, search, cov_type, cov_kwds), use_t=use_t, law_chosen=choose
+        )
+        results = model.results_class(model, record, estimate.llf)
         if disp:
             ending = "Converged" if results.converged else "Did not converge"
             print(f"{ending} in {estimate.iterations} iterations. {likelihood_name(self.family)}: {results.llf:.6f}")
         warn(results._notes)
         return results
+
+    def search(
+        self,
+        method: str,
+        fixed: Any = None,
+        start_params: Any = None,
+        maxiter: int = 200,
+        ties: Array | None = None,
+        *,
+        choose_law: bool = True,
+    ) -> tuple[Self, Search, Estimate]:
+        """`fit` without the covariance: the model under the law that suits the data, its search, and the estimate."""
+        start = None
+        if start_params is not None:
+            names = self.for_params(start_params).family.space.names
+            start = dict(zip(names, read_params("start_params", start_params, names)))
+        maxiter = read_whole("maxiter", maxiter, 1)
+        search = self._search_from(method, fixed, start, maxiter, ties)
+        fits = [(self, search, self.estimate(method, search))]
+        if not (choose_law and self.law_is_open):
+            return fits[0]
+        # The wider law has no say where it cannot be fitted, as with one term too few.
+        with suppress(ValueError):
+            wider = self.with_dispersion()
+            if ties is not None:
+                ties = np.insert(ties, wider.param_names.index("dispersion"), 0.0, axis=1)
+            search = wider._search_from(method, fixed, start, maxiter, ties)
+            fits.append((wider, search, wider.estimate(method, search)))
+
+        def aic(fit: tuple[Self, Search, Estimate]) -> float:
+            model, search, estimate = fit
+            llf = estimate.llf if method == "mle" else None
+            if llf is None:
+                llf = model.loglike(model.valid_point(method, estimate.params, search))
+            return 2 * (search.space.dimension - llf)
+
+        return min(fits, key=aic)
+
+    def _search_from(
+        self, method: str, fixed: Any, start: dict[str, float] | None, maxiter: int, ties: Array | None
+    ) -> Search:
+        space = self.family.space if fixed is None else self.restrict(fixed)
+        if ties is not None:
+            space = replace(space, ties=ties)
+        if start is None:
+            return Search(space, None, maxiter)
+        # A start that leaves the dispersion out is one of the Poisson law, where that is zero.
+        point = np.array([start.get(name, 0.0) for name in space.names])
+        if method == "mle":
+            point = self._check_valid("start_params", np.where(space.fixed, space.lower, point))
+        return Search(space, point, maxiter)
+
+    @property
+    def law_is_open(self) -> bool:
+        """Whether no law was named, so that `fit` chooses one."""
+        return self.law_option is not None and self.options[self.law_option] is None
+
+    def with_law(self, law: str | CountLaw | None) -> Self:
+        """The same model under another law, or with None under the one that `fit` will choose."""
+        assert self.law_option is not None
+        return type(self)(self.source, hold_back=self.hold_back, **self.options | {self.law_option: law})
+
+    def with_plain_law(self) -> Self:
+        """The same model under the Poisson law, or the binomial if it has trials."""
+        return self.with_law("binomial" if self.sample.rules.bounded else "poisson")
+
+    def with_dispersion(self) -> Self:
+        """The same model under the negative binomial law, or the beta-binomial if it has trials."""
+        return self.with_law("betabinomial" if self.sample.rules.bounded else "negbin")
+
+    def for_params(self, params: Any) -> Self:
+        """This model or, if its law is open and the parameters have a dispersion, the one that takes it."""
+        if params is None or not self.law_is_open or "dispersion" in self.family.space.names:
+            return self
+        if isinstance(params, Mapping | pd.Series):
+            return self.with_dispersion() if "dispersion" in params else self
+        return self.with_dispersion() if np.size(params) == len(self.family.space.names) + 1 else self
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Results:
         """Estimate the parameters under linear equalities. The other arguments are those of `fit`.
@@ -313,7 +402,12 @@ class Model(LikelihoodModel, ABC):
             raise TypeError('fit_constrained takes no fixed. Add those values to the constraints, as in "law = 0".')
         if isinstance(constraints, Mapping | pd.Series):
             return self.fit(start_params=start_params, fixed=constraints, **options)
-        fixed, ties = read_constraints(constraints, self.family.space.names)
+        try:
+            fixed, ties = read_constraints(constraints, self.family.space.names)
+        except ValueError:
+            if not self.law_is_open:
+                raise
+            return self.with_dispersion().fit_constrained(constraints, start_params, **options)
         return self.fit(start_params=start_params, fixed=fixed or None, _ties=ties, **options)
 
     fit_regularized = NotOffered("To choose among models, use inarx.auto or inarx.compare.")
@@ -322,9 +416,10 @@ class Model(LikelihoodModel, ABC):
 
     def fix(self, params: Any) -> Results:
         """Results at the given parameters, by name or in order. Nothing is fitted, so `bse` is NaN."""
-        params = self._check_valid("params", read_params("params", params, self.family.space.names))
-        self.family.check_params(params)
-        return self.results_class(self, Fit.given(params))
+        model = self.for_params(params)
+        params = model._read_valid(params)
+        model.family.check_params(params)
+        return model.results_class(model, Fit.given(params))
 
     @classmethod
     def generate_sample(cls, params: Any, nobs: int, *, rng: Seed = None, **options: Any) -> Any:
@@ -344,9 +439,9 @@ class Model(LikelihoodModel, ABC):
         """
         names = [str(name) for name in params.keys()] if isinstance(params, Mapping | pd.Series) else []  # noqa: SIM118
         endog, options = cls._blank_sample(names, read_whole("nobs", nobs, 1, MAX_ROWS), options)
-        model = cls(endog, **options)
+        model = cls(endog, **options).for_params(params)
         model.source.require_regressors(np.ones(len(model.sample.y), bool))
-        params = model._check_valid("params", read_params("params", params, model.family.space.names))
+        params = model._read_valid(params)
         model.family.check_params(params)
         table, counts = model.source.table, model.family.draw(params, read_rng(rng))
         counts[table.closed] = 0
@@ -434,21 +529,23 @@ class Model(LikelihoodModel, ABC):
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with every constant. It is −inf outside the valid region."""
-        params = read_params("params", params, self.family.space.names)
+        family = self.for_params(params).family
+        params = read_params("params", params, family.space.names)
         if not self.nobs:
             return 0.0
-        if not self.family.space.contains(params, margin=-_PRINTING_ERROR):
+        if not family.space.contains(params, margin=-_PRINTING_ERROR):
             return -np.inf
         with np.errstate(all="ignore"):
-            return self.family.loglike(self.family.space.nearest(params))
+            return family.loglike(family.space.nearest(params))
 
     def loglikeobs(self, params: Any) -> Array:
         """The `nobs` terms of the log-likelihood."""
-        params = read_params("params", params, self.family.space.names)
-        if not self.nobs or not self.family.space.contains(params, margin=-_PRINTING_ERROR):
+        family = self.for_params(params).family
+        params = read_params("params", params, family.space.names)
+        if not self.nobs or not family.space.contains(params, margin=-_PRINTING_ERROR):
             return np.full(self.nobs, -np.inf)
         with np.errstate(all="ignore"):
-            return self.family.loglikeobs(self.family.space.nearest(params))
+            return family.loglikeobs(family.space.nearest(params))
 
     def score(self, params: Any) -> Array:
         """The gradient of the log-likelihood."""
@@ -516,10 +613,12 @@ class Model(LikelihoodModel, ABC):
         return "" if role == "exog" else f"{role}."
 
     def _expand(self, params: Any) -> Likelihood:
+        model = self.for_params(params)
         with np.errstate(all="ignore"):
-            return self.family.likelihood(
-                self._check_valid("params", read_params("params", params, self.family.space.names))
-            )
+            return model.family.likelihood(model._read_valid(params))
+
+    def _read_valid(self, params: Any) -> Array:
+        return self._check_valid("params", read_params("params", params, self.family.space.names))
 
     def _check_valid(self, what: str, params: Array) -> Array:
         if not self.family.space.contains(params, margin=-_PRINTING_ERROR):

@@ -98,6 +98,13 @@ class Results(Forecasting, Effects):
 
     # On other data.
 
+    @property
+    def model_to_refit(self) -> Any:
+        """The model with its law open if `fit` chose that, and otherwise named."""
+        if self.record.law_chosen and self.record.ties is None:
+            return self.model.with_law(None)
+        return self.model.with_plain_law() if self.model.law_is_open else self.model
+
     def _on(self, source: Source, refit: bool = False) -> Self:
         model, fit = self.model.on(source, self.record.hold_back), replace(self.record, hold_back=None)
         if not read_flag("refit", refit):
@@ -109,6 +116,7 @@ class Results(Forecasting, Effects):
             )
         if fit.method == "fixed":
             return model.fit(use_t=fit.use_t)
+        model = self.model_to_refit.on(source, self.record.hold_back)
         fixed = self.params[fit.fixed] if fit.fixed.any() else None
         return model.fit(
             fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=fixed, use_t=fit.use_t, _ties=fit.ties

@@ -157,21 +157,6 @@ def pairs_table(
     return TextTable(rows, title=title, aligns="lrlr")
 
 
-def _rare_holidays(results: Any) -> list[str]:
-    """A sandwich error rests on the residuals of the holiday's own periods, and a few of those can all be small."""
-    design = results.model.source.designs["exog"]
-    if not np.count_nonzero(is_holiday := design.holidays_among(design.names)):
-        return []
-    holidays = results.model.sample.in_rows(results.model.sample.x[:, is_holiday])
-    rare = int((np.count_nonzero(holidays, axis=0) < 10).sum())
-    if not rare or results.record.cov_kind not in ("sandwich", "hac", "cluster"):
-        return []
-    return [
-        f"Holidays that fall in fewer than 10 periods of the fit: {rare}. Their standard errors tend to be too "
-        'small with this covariance. For tests of them, use cov_type="oim" or "bootstrap".'
-    ]
-
-
 def summarize(results: Any, alpha: float, title: str | None, eform: bool = False) -> Summary:
     tables = [
         _head(results, title),
@@ -182,7 +167,9 @@ def summarize(results: Any, alpha: float, title: str | None, eform: bool = False
     ]
     notes = results.notes
     notes += results.model.source.design_remarks
-    notes += _rare_holidays(results)
+    if results.record.law_chosen:
+        laws = "binomial and beta-binomial" if results.model.sample.rules.bounded else "Poisson and negative binomial"
+        notes.append(f"The law was chosen by AIC between the {laws}. To name one, pass {results.model.law_option}=.")
     if results.record.fixed.any():
         notes.append(f"Held fixed: {', '.join(results.params.index[results.record.fixed])}.")
     if results.record.ties is not None:

@@ -10,6 +10,8 @@ from inarx._typing import Array
 from inarx.estimation.estimate import Equations
 
 KERNELS = {"bartlett": weights_bartlett, "uniform": weights_uniform}
+# From this leverage on, the model's variance takes the whole place of a count's own squared residual.
+_HIGH_LEVERAGE = 1 / 8
 
 
 class Covariance(NamedTuple):
@@ -20,21 +22,80 @@ class Covariance(NamedTuple):
     unidentified: Array
 
 
-def outer_product(equations: Equations) -> Array:
-    """W = mean(ψψ′)."""
-    psi, groups = equations.psi, equations.groups
-    if groups is None:
-        return psi.T @ psi / len(psi)
-    return (psi.T * groups.sizes).dot(psi) / len(groups.of_term)
+class MeanEquation(NamedTuple):
+    """For each count with a term: its residual, its variance, the gradient of its mean, and the number of its term."""
+
+    resid: Array
+    variance: Array
+    gradient: Array
+    term: Array
 
 
-def _by_term(equations: Equations) -> Array:
+def by_term(equations: Equations) -> Array:
+    """ψ, with a row for each term."""
     return equations.psi if equations.groups is None else equations.psi[equations.groups.of_term]
+
+
+def plain_product(equations: Equations, used: Array) -> Array:
+    """W = mean(ψψ′), or its HAC estimate where the equations are serially correlated."""
+    if equations.W is not None:
+        return equations.W
+    if equations.serial:
+        return long_run_product(equations, used, equations.lags)
+    psi = by_term(equations)
+    return psi.T @ psi / len(psi)
+
+
+def corrected_product(equations: Equations, used: Array, mean: MeanEquation, free: Array, *, weighted: bool) -> Array:
+    """W, corrected for the way in which a fit draws the residuals toward zero.
+
+    The part of ψ_t that is linear in the residual is a_t·u_t. With the leverage h and w = min(1, 8h), the square u²
+    gives way to (1 − w)·u²/(1 − h) + w·φ·v, where v is the model's variance and φ the Pearson dispersion. So a count
+    speaks for itself where it has little leverage, and the model speaks for it where it has much. The rest of ψ_t,
+    such as the score of a dispersion, stays as it is. `weighted` says that ψ is a likelihood's score.
+    """
+    psi = by_term(equations)
+    resid, variance, gradient, term = mean
+    precision = np.where(variance > 0, 1 / variance, 0.0)
+    slopes = gradient * precision[:, None] if weighted else gradient
+    inverse = np.zeros_like(equations.V)
+    inverse[np.ix_(free, free)] = _pseudo_inverse((slopes.T @ gradient)[np.ix_(free, free)])
+    influence = slopes @ inverse
+    leverage = np.einsum("ij,ij->i", influence, gradient).clip(0, 1)
+    if not weighted:
+        # Whatever the scale of the equations, their estimate of the mean has the influence of least squares.
+        slopes = influence @ equations.V.T * len(psi)
+    dispersion = resid**2 @ precision / max(len(resid) - leverage.sum(), 1)
+    if equations.serial:
+        # The model's variance knows nothing of the correlation, so it only makes up what the fit has absorbed.
+        share = leverage
+    else:
+        share = np.minimum(leverage / _HIGH_LEVERAGE, 1)
+        change = np.sqrt((1 - share) / (1 - np.minimum(leverage, _HIGH_LEVERAGE))) - 1
+        changes = slopes * (change * resid)[:, None]
+        if len(changes) > len(psi):
+            changes = np.add.reduceat(changes, np.searchsorted(term, np.arange(len(psi))))
+        equations = Equations(psi + changes, equations.V)
+    modelled = (slopes.T * (share * dispersion * variance)) @ slopes
+    return plain_product(equations, used) + modelled / len(psi)
+
+
+def _pseudo_inverse(gram: Array) -> Array:
+    scale = _unit_scale(gram)
+    values, vectors = np.linalg.eigh(np.nan_to_num(gram * scale * scale[:, None]))
+    vectors = vectors[:, values > 1e-12] * scale[:, None]
+    return (vectors / values[values > 1e-12]) @ vectors.T
+
+
+def _unit_scale(matrix: Array) -> Array:
+    """The factors on the rows and columns that give the matrix a unit diagonal."""
+    diagonal = np.abs(matrix.diagonal())
+    return np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
 
 
 def clustered_product(equations: Equations, clusters: Array) -> Array:
     """W from the sums of ψ within clusters, which are numbered from 0, with an entry for each term."""
-    psi = _by_term(equations)
+    psi = by_term(equations)
     sums = np.zeros((clusters.max() + 1, psi.shape[1]))
     np.add.at(sums, clusters, psi)
     return sums.T @ sums / len(psi)
@@ -42,7 +103,7 @@ def clustered_product(equations: Equations, clusters: Array) -> Array:
 
 def long_run_product(equations: Equations, used: Array, maxlags: int | None = None, kernel: str = "bartlett") -> Array:
     """W with weighted autocovariances added. A period without a term counts as ψ = 0."""
-    psi = _by_term(equations)
+    psi = by_term(equations)
     in_time = np.zeros((len(used), psi.shape[1]))
     in_time[used] = psi
     if maxlags is None:
@@ -56,31 +117,25 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     Directions in which V is singular are held fixed as well, and reported.
     """
     size = len(V)
-    pinned = np.zeros(size, bool)
-    diagonal = np.abs(V.diagonal())
-    scale = np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
+    scale = _unit_scale(V)
     units = scale * scale[:, None]
     scaled = V * units
-    if not len(active):
-        basis = np.eye(size)
-    else:
+    basis = np.eye(size)
+    pinned = np.zeros(size, bool)
+    if len(active):
         normals = active * scale
         basis = null_space(normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300), rcond=1e-10)
         pinned = np.linalg.norm(basis, axis=1) < 1e-9
         basis[pinned] = 0.0
-    # A pinned parameter's own derivatives may be infinite on its bound, and play no part.
-    moving = np.outer(~pinned, ~pinned)
-    scaled, W = np.where(moving, scaled, 0.0), np.where(moving, W, 0.0)
+        # A pinned parameter's own derivatives may be infinite on its bound, and play no part.
+        moving = np.outer(~pinned, ~pinned)
+        scaled = np.where(moving, scaled, 0.0)
+        W = np.where(moving, W, 0.0)
     if pinned.all() or not (np.isfinite(scaled).all() and np.isfinite(W).all()):
         return Covariance(np.zeros((size, size)), pinned, ~pinned)
     left, values, right = np.linalg.svd(basis.T @ scaled @ basis)
     regular = values > 1e-14 * max(values[0], 1.0)
     unidentified = np.linalg.norm(basis @ right[~regular].T, axis=1) > 1e-3
-    inverse = basis @ (right[regular].T / values[regular]) @ left[:, regular].T @ basis.T
-    return Covariance(_between(inverse * units, W, nobs), pinned, unidentified)
-
-
-def _between(bread: Array, W: Array, nobs: int) -> Array:
-    """bread·W·bread′/n, made exactly symmetric."""
-    matrix = bread.dot(W).dot(bread.T)
-    return (matrix + matrix.T) / (2.0 * nobs)
+    bread = basis @ (right[regular].T / values[regular]) @ left[:, regular].T @ basis.T * units
+    matrix = bread @ W @ bread.T
+    return Covariance((matrix + matrix.T) / (2.0 * nobs), pinned, unidentified)

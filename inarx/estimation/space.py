@@ -99,6 +99,23 @@ class Space:
         lower, upper = np.where(self.fixed, self.lower, -np.inf), np.where(self.fixed, self.upper, np.inf)
         return Space(self.names, lower, upper, units=self.units)
 
+    @cached_property
+    def ranges(self) -> tuple[Array, Array]:
+        """Each parameter's least and greatest value, by its bounds and by each linear condition taken alone."""
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        for constraint in self.constraints:
+            if isinstance(constraint, Linear):
+                for row, offset in zip(constraint.matrix, constraint.slack(np.zeros(len(lower)))):
+                    most = row * np.select([row > 0, row < 0], [self.upper, self.lower])
+                    for place in np.flatnonzero(row):
+                        limit = -(offset + np.delete(most, place).sum()) / row[place]
+                        if row[place] > 0:
+                            lower[place] = max(lower[place], limit)
+                        else:
+                            upper[place] = min(upper[place], limit)
+        return lower, upper
+
     def clip(self, params: Array) -> Array:
         return np.minimum(np.maximum(params, self.lower), self.upper)
 

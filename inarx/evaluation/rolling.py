@@ -117,7 +117,7 @@ def backtest(
 def _roll_models(
     named: dict[Any, Any], plan: _Plan, options: dict[str, Any], n_jobs: int | None
 ) -> dict[Any, list[_Outcome]]:
-    models = {name: item.model if isinstance(item, Results) else item for name, item in named.items()}
+    models = {name: item.model_to_refit if isinstance(item, Results) else item for name, item in named.items()}
     span = plan.steps + (plan.windows - 1) * plan.stride
     _check_same_ending(models, span, plan.window)
     jobs = []

@@ -104,8 +104,8 @@ def _load_fit(saved: SavedFit, model: Model) -> Fit:
     notes = tuple(Note(text, name and CATEGORIES[name]) for text, name in saved.notes)
     sample = saved.sample and load_table(saved.sample, source.recipe, source.table)
     fit = Fit(**fields_of(saved) | {"notes": notes, "sample": sample})
-    shapes = dict.fromkeys(["params", "valid", "fixed", "no_error"], (size,))
-    shapes |= dict.fromkeys(["cov", "V", "W"], (size, size))
+    shapes = dict.fromkeys(["params", "valid", "fixed", "no_error", "shift"], (size,))
+    shapes |= dict.fromkeys(["cov", "V", "W", "spread"], (size, size))
     shapes |= {"draws": (*np.shape(fit.draws)[:1], size), "ties": (*np.shape(fit.ties)[:1], size + 1)}
     for name, shape in shapes.items():
         if (array := getattr(fit, name)) is not None:
@@ -113,6 +113,8 @@ def _load_fit(saved: SavedFit, model: Model) -> Fit:
             require((array.dtype == bool) == (name in ("fixed", "no_error")), f"fit.{name} has the wrong type")
             require(name in ("cov", "V", "W") or np.isfinite(array).all(), f"fit.{name} must be finite")
     require(fit.method in (*model.estimators, "fixed"), "fit.method is not one of the model's")
+    require(model.law_option is not None or not fit.law_chosen, "fit.law_chosen does not go with the model")
+    require(fit.df is None or fit.df > 0, "fit.df must be positive")
     _check_covariance(fit, len((sample or source.training).y))
     return fit
 

@@ -36,7 +36,7 @@ from inarx.estimation.space import Curved, Linear, Space
 from inarx.inputs.dates.calendar import IntegerCalendar
 from inarx.inputs.law import match_law_to_trials, read_law
 from inarx.inputs.tables.future import Horizon
-from inarx.inputs.tables.source import Rules, require_values
+from inarx.inputs.tables.source import Rules, Source, require_values
 from inarx.inputs.tables.table import Table
 from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions
 from inarx.inputs.tables.trials import refuse_counts_above
@@ -107,6 +107,9 @@ class ConditionalModel(HookedModel):
         **table_options: Unpack[TableOptions],
     ) -> None:
         chosen = self.law if distribution is None else distribution
+        if distribution is None and self.law_option is not None:
+            is_bounded = endog.recipe.rules.bounded if isinstance(endog, Source) else trials is not None
+            chosen = "binomial" if is_bounded else "poisson"
         self.law = read_law("distribution", chosen, allow_bounded=self.rules.trials)
         super().__init__(
             endog,

@@ -52,9 +52,10 @@ class GLARMA(ConditionalModel):
         As for every `Model`.
     order : (p, q)
         The lags of φ and of θ, each a number of lags or a list of them.
-    distribution : str or CountLaw
+    distribution : str or CountLaw, optional
         The law of a count given its mean: "poisson", "negbin", "negbin1", "geometric", "genpoisson", "compoisson",
-        "zip" or "zinb"; with `trials`, "binomial" or "betabinomial"; or one of your own.
+        "zip" or "zinb"; with `trials`, "binomial" or "betabinomial"; or one of your own. By default `fit` takes
+        the first or the second of either list, whichever has the lower AIC.
     residuals : {"pearson", "score"}
         Whether e is y − m over the law's standard deviation, or over its variance.
     trials : array_like or str, optional
@@ -64,6 +65,7 @@ class GLARMA(ConditionalModel):
     rules = Rules(constant="as_glm", trials=True)
     _methods = ("mle",)
     results_class = GLARMAResults
+    law_option = "distribution"
     vectorized = True
     burn_in = 0
 
@@ -73,7 +75,7 @@ class GLARMA(ConditionalModel):
         exog: Any = None,
         *,
         order: Any = (0, 1),
-        distribution: str | CountLaw = "poisson",
+        distribution: str | CountLaw | None = None,
         residuals: str = "pearson",
         trials: Any = None,
         exposure: Any = None,

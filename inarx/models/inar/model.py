@@ -79,11 +79,12 @@ class INAR(Model):
         The number of lags, or the lags themselves. Order 0 is count regression.
     thinning : {"binomial", "negbin"}
         Whether a unit survives or not, or leaves a geometric number of successors.
-    innovation : str or CountLaw
+    innovation : str or CountLaw, optional
         A law without trials: "poisson", "negbin", "negbin1", "geometric", "zip", "zinb", "genpoisson",
         "compoisson", or an instance of a `CountLaw`. The mean is λ in each of these. Or "nonparametric", which
         estimates every probability up to the largest count, as ``pmf[1]``, ``pmf[2]``, …, with P(0) as the rest.
-        That takes no regressors, and is fitted by "mle".
+        That takes no regressors, and is fitted by "mle". By default `fit` takes "poisson" or "negbin", whichever
+        has the lower AIC.
     penalty : float or "validation"
         For "nonparametric": the fit maximises llf − nobs·penalty·Σ_k (pmf[k + 1] − pmf[k])².
     thinning_exog : array_like, optional
@@ -106,6 +107,7 @@ class INAR(Model):
     estimators = {"mle": mle, "cls": two_step_cls, "yule_walker": match_autocorrelations}
     roles = ("thinning",)
     results_class = INARResults
+    law_option = "innovation"
     family: InarFamily
 
     def __init__(
@@ -115,7 +117,7 @@ class INAR(Model):
         *,
         order: Any = 1,
         thinning: str = "binomial",
-        innovation: str | CountLaw = "poisson",
+        innovation: str | CountLaw | None = None,
         penalty: float | str = 0.0,
         thinning_exog: Any = None,
         exposure: Any = None,
@@ -125,7 +127,9 @@ class INAR(Model):
     ) -> None:
         lags = read_lags("order", order)
         operator = THINNINGS[read_choice("thinning", thinning, THINNINGS)]
-        self._choices = InarOptions(operator, _read_innovation(innovation), _read_penalty(penalty))
+        self._choices = InarOptions(
+            operator, _read_innovation("poisson" if innovation is None else innovation), _read_penalty(penalty)
+        )
         options: dict[str, Any] = {"order": lags, "thinning": thinning, "innovation": innovation}
         if self._choices.penalty != 0:
             if self._choices.law is not None:

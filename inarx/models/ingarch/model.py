@@ -71,9 +71,10 @@ class INGARCH(ConditionalModel):
         The lags of the count and of the mean, each a number of lags or a list of them.
     link : {"identity", "log", "logit"}
         The identity link needs ω, α and β to be 0 or more. The logit link is for counts out of `trials`.
-    distribution : str or CountLaw
+    distribution : str or CountLaw, optional
         The law of a count given its mean: "poisson", "negbin", "negbin1", "geometric", "genpoisson", "compoisson",
-        "zip" or "zinb"; with `trials`, "binomial" or "betabinomial"; or one of your own.
+        "zip" or "zinb"; with `trials`, "binomial" or "betabinomial"; or one of your own. By default `fit` takes
+        the first or the second of either list, whichever has the lower AIC.
     trials : array_like or str, optional
         For a law of bounded counts, the number of trials n or the name of its column. The recursion is then for the
         probability m/n, and is fed y/n. Under the logit link it is fed logit((y + ½)/(n + 1)).
@@ -86,6 +87,7 @@ class INGARCH(ConditionalModel):
     """
 
     results_class = INGARCHResults
+    law_option = "distribution"
     vectorized = True
 
     def __init__(
@@ -95,7 +97,7 @@ class INGARCH(ConditionalModel):
         *,
         order: Any = (1, 1),
         link: str = "identity",
-        distribution: str | CountLaw = "poisson",
+        distribution: str | CountLaw | None = None,
         init: str | None = None,
         integrated: bool = False,
         trials: Any = None,

@@ -82,6 +82,7 @@ class UnobservedComponents(Model):
     rules = Rules(constant="never", trials=True)
     estimators: ClassVar[Mapping[str, Estimator]] = {"mle": laplace}
     results_class = UnobservedComponentsResults
+    law_option = "distribution"
     family: ComponentsFamily
 
     def __init__(

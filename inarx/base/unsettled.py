@@ -1,0 +1,115 @@
+"""Estimates that the data do not settle, where the curvature at the peak says too little of the likelihood."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from inarx._typing import Array
+from inarx.estimation.covariance import Covariance
+from inarx.estimation.search import Search
+from inarx.estimation.space import Space
+
+if TYPE_CHECKING:
+    from inarx.base.family import Family
+    from inarx.base.model import Model
+
+# After zeros alone, the fall of the log-likelihood is the expected count. These are its median and its 97.5% point
+# under Jeffreys' prior, which a normal law of the coefficient is made to match.
+_FALLS = special.gammaincinv(0.5, [0.5, 0.975])
+
+
+class Runaway(NamedTuple):
+    """A direction in which the likelihood rises for ever, as that of a dummy on zeros alone does.
+
+    `shift` leads from the estimates back to where the likelihood starts to fall, and `deviation` is one standard
+    deviation from there. Holding the parameter in `place` stops the direction.
+    """
+
+    place: int
+    shift: Array
+    deviation: Array
+
+
+def find_runaways(family: Family, params: Array, space: Space, curvature: Covariance) -> list[Runaway]:
+    """The directions in which coefficients have gone so far that the mean no longer answers to them.
+
+    `curvature` is V⁻¹/n, which is huge in such a direction.
+    """
+    is_flat = curvature.unidentified | (params**2 < 1e-6 * np.abs(curvature.matrix.diagonal()))
+    suspects = np.flatnonzero(is_flat & np.isinf(space.lower) & np.isinf(space.upper) & (params != 0))
+    if not len(suspects) or space.ties is not None:
+        return []
+    without = params.copy()
+    without[suspects] = 0.0
+    gradient, usual = (family.mean_curve(point)[1][:, suspects] for point in (params, space.nearest(without)))
+    scale = np.fmax(np.linalg.norm(gradient, axis=0), np.linalg.norm(usual, axis=0)).clip(1e-300)
+    _, values, right = np.linalg.svd(np.nan_to_num(gradient / scale), full_matrices=False)
+    if not len(flat := right[values < 1e-8]):
+        return []
+    # Each direction is to move one of these parameters, and none of the others among them.
+    pivots = linalg.qr(flat, mode="r", pivoting=True)[1][: len(flat)]
+    moves = np.linalg.solve(flat[:, pivots], flat) / scale
+    peak = family.loglike(params)
+    runaways = []
+    for pivot, move in zip(pivots, moves):
+        back = np.zeros(len(params))
+        back[suspects] = -move / move[pivot] * params[suspects[pivot]]
+        back[np.abs(back) < 1e-6 * np.abs(params)] = 0.0
+
+        def fall(length: float, back: Array = back) -> float:
+            return float(np.fmin(peak - family.loglike(space.nearest(params + length * back)), 1e6))
+
+        with suppress(ValueError):
+            middle, far = (_first_crossing(fall, height) for height in _FALLS)
+            runaways.append(Runaway(suspects[pivot], middle * back, (far - middle) / 1.96 * back))
+    return runaways
+
+
+def _first_crossing(function: Callable[[float], float], height: float) -> float:
+    """Where a rising function reaches the height, or a ValueError if it does not."""
+    end = next((end for end in 2.0 ** np.arange(6) if function(end) > height), 0.0)
+    return optimize.brentq(lambda length: function(length) - height, 0.0, end, xtol=1e-6)
+
+
+def widen_weak_lags(model: Model, method: str, params: Array, space: Space, cov: Array, curvature: Array) -> Array:
+    """The covariance, widened until no weakly identified lag is more significant than a fit without it shows.
+
+    One lag's coefficient can have no effect where another's is zero or cancels it, as INGARCH's β has none without
+    α. The peak is then sharp by chance, on a ridge that is nearly level.
+    """
+    is_lag = [re.search(r"\.L\d+$", name) is not None for name in space.names]
+    lags = np.flatnonzero(is_lag & (cov.diagonal() > 0) & (curvature.diagonal() > 0))
+    if len(lags) < 2 or space.ties is not None:
+        return cov
+    errors = np.sqrt(cov.diagonal()[lags])
+    scores = np.abs(params[lags]) / errors
+    cancels = np.abs(cov[np.ix_(lags, lags)]) > 0.95 * np.outer(errors, errors)
+    is_doubtful = ((cancels | (scores < 4)) & ~np.eye(len(lags), dtype=bool)).any(axis=1)
+    widened = cov
+    for place in lags[is_doubtful & (scores > 1)]:
+        without = space.holding(np.arange(len(params)) == place, np.zeros(len(params)))
+        with suppress(ValueError):
+            smaller = model.estimate(method, Search(without, tolerance=1e-4)).params
+            ratio = _gain(model.family, method, params, smaller)
+            if method == "mle":
+                ratio *= min(curvature[place, place] / cov[place, place], 1.0)
+            # The two statistics differ a little in any small sample.
+            variance = params[place] ** 2 / max(ratio, 1e-2)
+            if variance > 1.5 * widened[place, place]:
+                along = cov[place] / cov[place, place]
+                widened = widened + (variance - widened[place, place]) * np.outer(along, along)
+    return widened
+
+
+def _gain(family: Family, method: str, params: Array, smaller: Array) -> float:
+    """The likelihood ratio statistic, or its like for least squares."""
+    if method == "mle":
+        return float(2 * (family.loglike(params) - family.loglike(smaller)))
+    least, other = (np.sum((family.sample.counts - family.mean_curve(point)[0]) ** 2) for point in (params, smaller))
+    return float(len(family.sample.counts) * np.log(other / least))
