@@ -173,8 +173,6 @@ def test_fits_that_would_take_too_long_are_refused_with_a_cure():
         "parameters come to 3,075": lambda: BRCINAR(rng.poisson(3, (9, 75))).fit(),
         "pairs of series": lambda: BRCINAR(rng.integers(10**6, size=(9, 40))).fit(),
         "fewer series": lambda: BRCINAR(rng.poisson(3, (9, 500))),
-        "terms of its likelihood": lambda: ZMGINAR(rng.poisson(9e6, 11_000)).fit(),
-        "fewer rows or regimes": lambda: ZMGINAR(rng.poisson(3, 60_000), k_regimes=6).fit(),
     }.items():
         with pytest.raises(ValueError, match=message):
             work()

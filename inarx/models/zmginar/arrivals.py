@@ -18,7 +18,9 @@ class GeometricArrivals(Arrivals):
     """
 
     def __init__(self, zero: float, positive: Sequence[Tail], negative: Sequence[Tail] = ()) -> None:
-        self.zero, self.positive, self.negative = zero, positive, negative
+        self.zero = zero
+        self.positive = positive
+        self.negative = negative
 
     @classmethod
     def over_steps(cls, shrink: float, spread: float, pi: float, mu: float) -> "GeometricArrivals":
@@ -27,8 +29,11 @@ class GeometricArrivals(Arrivals):
         The generating function is (1 − au)(1 − bu)/((1 − μu)(1 − cu)). Its partial fractions stay bounded, because
         μ − c is the sum of μ − a and a − c, and neither is negative.
         """
-        a, b, mean = spread + mu * shrink, pi * mu, mu * (1 - pi)
-        c, slack = spread + b * shrink, max(mu - a, 0.0)
+        a = spread + mu * shrink
+        b = pi * mu
+        mean = mu * (1 - pi)
+        c = spread + b * shrink
+        slack = max(mu - a, 0.0)
         share = slack / (slack + shrink * mean) if slack else 0.0
         tails = (share * mean / (1 + mu), mu), ((1 - share) * (c - b) / (1 + c), c)
         return cls((1 + a) * (1 + b) / ((1 + mu) * (1 + c)), tails)

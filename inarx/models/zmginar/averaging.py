@@ -1,6 +1,5 @@
 """Forecast distributions averaged over the environment's chain, by recursions on (state, count)."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,63 +12,61 @@ from inarx.predictive.laws import Laws, Prediction, Table, TabulatedLaws
 
 _LOG_TAIL = np.log(1e-17)
 # Up to this many counts are thinned by one matrix. More are thinned in small blocks, which the FFT joins.
-_MOST_AT_ONCE, _BLOCK = 1024, 64
-# The work of each method is counted in about nanoseconds. Beyond this much, simulation stands in.
-_MOST_WORK = 2e10
+_MOST_AT_ONCE = 1024
+_BLOCK = 64
+# The exact recursions hold at most so many probabilities. Beyond that, simulation stands in.
 _MOST_CELLS = 5e7
 # The tail of a count is geometric with the mean mu. A transform on more counts than this takes gigabytes.
 _WIDEST_LAW = 2_000_000
 _LONG_TAIL = 50_000
-_TOO_WIDE = "With mu = {:,.0f}, the exact laws have tails too long to tabulate, so they are simulated."
+# A sum over the environment's paths evaluates at most so many values of generating functions. One such value is as
+# much work as so many multiplications in a product of matrices.
+_MOST_VALUES = 1.3e8
+_PRODUCTS_A_VALUE = 3_000
 
 
-def predict(future: ZMGINARFuture, simulated: Callable[[Array, Array], Prediction]) -> Prediction:
-    """The exact laws, each by the cheapest method. `simulated(mean, variance)` serves where all cost too much."""
-    counts, states = _count_bound(future), len(future.law)
-    if _is_too_wide(future, counts):
-        fallback = simulated(*future.moments[:2])
-        fallback.totals.variance = future.moments[2]
-        return fallback._replace(notes=(_TOO_WIDE.format(future.process.mu),))
-    fallback = simulated(*future.moments[:2])
-    periods: Laws = fallback.periods
-    notes = []
+def predict(future: ZMGINARFuture, simulated: Prediction) -> Prediction:
+    """The exact laws, and the `simulated` ones in the place of any that are too large."""
+    counts = _count_bound(future)
+    periods = total = None
+    # A long horizon of narrow laws is tabulated piece by piece, but a long tail is not.
+    if counts <= _LONG_TAIL or (
+        counts <= _WIDEST_LAW and max(counts * future.length, 5 * _total_bound(future)) <= _MOST_CELLS
+    ):
+        periods = _exact_periods(future, counts)
+        total = periods if future.length - future.skipped == 1 else _exact_total(future, counts)
+    inexact = " and of ".join(name for name, laws in (("each period", periods), ("the total", total)) if laws is None)
+    note = (
+        f"With mu = {future.process.mu:,.4g} and so many steps, the exact laws are too large to tabulate, so the law "
+        f"of {inexact} is simulated."
+    )
+    return Prediction(periods or simulated.periods, total or simulated.totals, (note,) if inexact else ())
+
+
+def _exact_periods(future: ZMGINARFuture, counts: int) -> Laws | None:
     if not future.unknown:
-        periods = future.periods_on_path()
-    elif future.length == 1:
-        periods = future.process.one_step(np.array([future.last]), (future.law @ future.matrix)[None])
-    elif 600 * counts * states * future.length < _MOST_WORK:
-        periods = _PeriodLaws(future, counts)
-    else:
-        notes.append("each period")
-    if future.length - future.skipped == 1 and periods.exact:
-        return Prediction(periods, periods)
+        return future.periods_on_path()
+    if future.length == 1:
+        return future.process.one_step(np.array([future.last]), (future.law @ future.matrix)[None])
+    return _PeriodLaws(future, counts) if 1.5 * counts * len(future.law) * future.length < _MOST_CELLS else None
 
+
+def _exact_total(future: ZMGINARFuture, counts: int) -> Laws | None:
+    """A sum over the environment's paths suits a short horizon, and a recursion suits small counts."""
     mean, _, variance = future.moments
-    if future.unknown:
-        totals = _total_bound(future)
-        by_paths = 150 * totals * float(states) ** min(future.unknown, 60)
-        by_table = (counts / 20 + 10) * counts * totals * states * future.length
-        by_table = by_table if counts * totals * states < _MOST_CELLS else np.inf
-    else:
-        by_paths, by_table = 150 * (20 * np.sqrt(abs(variance[0])) + counts) * future.length, np.inf
-    if by_paths <= min(by_table, _MOST_WORK):
-        total = future.total_over_paths()
-    elif by_table < _MOST_WORK:
-        tabulate = partial(_tabulate_total, future, counts, totals)
-        total = TabulatedLaws(tabulate, mean=mean.sum(keepdims=True), variance=variance)
-    else:
-        total = fallback.totals
-        total.variance = variance
-        notes.append("the total")
-    text = "The counts are too large or the horizon too long for an exact answer, so the law of "
-    return Prediction(periods, total, (f"{text}{' and of '.join(notes)} is simulated.",) if notes else ())
-
-
-def _is_too_wide(future: ZMGINARFuture, counts: int) -> bool:
-    """Whether a long tail, and not just a long horizon, makes the tables of the periods or of the total too large."""
-    if counts <= _LONG_TAIL:
-        return False
-    return counts > _WIDEST_LAW or max(counts * future.length, 5 * _total_bound(future)) > _MOST_CELLS
+    if not future.unknown:
+        by_paths = (20 * np.sqrt(abs(variance[0])) + counts) * future.length
+        return future.total_over_paths() if by_paths <= _MOST_VALUES else None
+    totals = _total_bound(future)
+    cells = counts * totals * len(future.law)
+    by_paths = totals * float(len(future.law)) ** min(future.unknown, 60)
+    by_recursion = cells * (counts + 200) * future.length / _PRODUCTS_A_VALUE if cells < _MOST_CELLS else np.inf
+    if min(by_paths, by_recursion) > _MOST_VALUES:
+        return None
+    if by_paths <= by_recursion:
+        return future.total_over_paths()
+    tabulate = partial(_tabulate_total, future, counts, totals)
+    return TabulatedLaws(tabulate, mean=mean.sum(keepdims=True), variance=variance)
 
 
 class _PeriodLaws(TabulatedLaws):
@@ -78,11 +75,13 @@ class _PeriodLaws(TabulatedLaws):
     def __init__(self, future: ZMGINARFuture, size: int) -> None:
         mean, variance, _ = future.moments
         super().__init__(partial(_tabulate_periods, future, size), mean=mean, variance=variance)
-        self._future, self._size = future, size
+        self._future = future
+        self._size = size
 
     def logpmf(self, k: Array) -> Array:
         """An outlier gets a longer recursion. Beyond that one, the tail is geometric."""
-        result, far = super().logpmf(k), np.flatnonzero(k >= self._size // 2)
+        result = super().logpmf(k)
+        far = np.flatnonzero(k >= self._size // 2)
         if len(far):
             size = int(min(k.max() + self._size, 6 * self._size))
             laws = _tabulate_periods(self._future, size).values.reshape(-1, size)
@@ -109,7 +108,8 @@ def _tabulate_periods(future: ZMGINARFuture, size: int) -> Table:
 
 def _tabulate_total(future: ZMGINARFuture, counts: int, totals: int) -> Table:
     """The recursion on (state, total so far, count)."""
-    process, previous = future.process, np.append(np.arange(counts), future.last)[:, None]
+    process = future.process
+    previous = np.append(np.arange(counts), future.last)[:, None]
     transitions = [
         process.add_innovation(_thinned(alpha, previous, counts), j) for j, alpha in enumerate(process.alpha)
     ]
@@ -118,7 +118,8 @@ def _tabulate_total(future: ZMGINARFuture, counts: int, totals: int) -> Table:
         joint = np.tensordot(matrix.T, joint, 1)
         joint = np.array([one @ (table[:-1] if step else table[-1:]) for one, table in zip(joint, transitions)])
         if step >= future.skipped:
-            before, joint = joint, np.zeros((len(joint), min(joint.shape[1] + counts, totals), counts))
+            before = joint
+            joint = np.zeros((len(joint), min(joint.shape[1] + counts, totals), counts))
             for count in range(min(counts, totals)):
                 joint[:, count : count + before.shape[1], count] = before[:, : totals - count, count]
     return Table.from_rows([joint.sum(axis=(0, 2))])
@@ -138,7 +139,8 @@ class _Thinner:
     """
 
     def __init__(self, alpha: float, size: int) -> None:
-        self._size, self._block = size, size if size <= _MOST_AT_ONCE else _BLOCK
+        self._size = size
+        self._block = size if size <= _MOST_AT_ONCE else _BLOCK
         self._matrix = _thinned(alpha, np.arange(self._block)[:, None], self._width(alpha, self._block))
         self._powers = []
         units = self._block
@@ -179,7 +181,8 @@ def _total_bound(future: ZMGINARFuture) -> int:
     """A bound for every path: each step is given the most survivors and the most arrivals of any state."""
     process = future.process
     u = np.geomspace(1e-9, 1, 200) / max(process.mu, 1e-3)
-    z, arrivals = np.zeros_like(u), np.zeros_like(u)
+    z = np.zeros_like(u)
+    arrivals = np.zeros_like(u)
     with np.errstate(all="ignore"):
         for step in range(future.length):
             z = u + z + u * z if step < future.length - future.skipped else z

@@ -40,7 +40,8 @@ def stationary_law(matrix: Array) -> Array:
 
 def expand_stationary_law(matrix: Array) -> tuple[Array, Array, Array]:
     """The law q and its first and second derivatives in the free entries, which come first. dq = q·dP·F."""
-    fundamental, states = _fundamental(matrix), len(matrix)
+    fundamental = _fundamental(matrix)
+    states = len(matrix)
     law = np.maximum(fundamental.sum(axis=0), 0.0)
     rows, columns = np.divmod(np.arange(states * (states - 1)), max(states - 1, 1))
     shifts = fundamental[columns] - fundamental[-1]
@@ -53,3 +54,8 @@ def draw_states(matrix: Array, law: Array, steps: int, repetitions: int, rng: np
     """The states, steps by repetitions, that follow one drawn from `law`."""
     start = rng.choice(len(law), repetitions, p=law / law.sum())
     return walk(matrix.cumsum(axis=1), start, rng.random((steps, repetitions)))
+
+
+def draw_stationary(matrix: Array, steps: int, rng: np.random.Generator) -> Array:
+    """One path of the stationary chain."""
+    return draw_states(matrix, stationary_law(matrix), steps, 1, rng)[:, 0]

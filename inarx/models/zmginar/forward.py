@@ -1,25 +1,15 @@
 """The forward algorithm over a hidden environment, and what it tells of the states."""
 
-from functools import cached_property
-from math import isqrt
-
 import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
 from inarx.kernels.markov import backward, differentiate, forward, most_likely_states
 from inarx.kernels.zmginar import JET
-from inarx.models.zmginar.chain import complete, expand_stationary_law
+from inarx.models.zmginar.chain import expand_stationary_law
 from inarx.models.zmginar.process import ZMGINARProcess
 from inarx.models.zmginar.region import regime_layout
 from inarx.models.zmginar.transitions import SECOND, DistinctTransitions, Transitions, places_of_state
-
-
-def unpack(params: Array) -> tuple[ZMGINARProcess, Array]:
-    """The process and the transition matrix. With r regimes there are r² + 2 parameters."""
-    states = isqrt(len(params) - 2)
-    p = regime_layout(states).split(params)
-    return ZMGINARProcess.of(p), complete(p.moves, states)
 
 
 class Evidence:
@@ -38,48 +28,41 @@ class Evidence:
         self.used = periods[periods >= hold_back]
         self.held_back = hold_back if len(self.used) < len(periods) else 0
 
-    def likelihood(self, params: Array) -> Likelihood:
-        whole = ForwardPass(self.terms, self.kind, params)
-        terms = (np.log(whole.totals) + whole.scales[self.kind])[self.used]
-        scores, hessian = whole.derivatives()
-        if self.held_back:
-            hessian -= ForwardPass(self.terms, self.kind[: self.held_back], params).derivatives()[1]
-        return Likelihood(terms, scores.take(self.used, axis=0), hessian)
-
-    def height(self, params: Array) -> float:
-        """The log-likelihood alone, without the cost of its derivatives."""
-        whole = self.filter(params)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return float((np.log(whole.totals) + whole.scales[self.kind])[self.used].sum())
-
-    def filter(self, params: Array) -> "ForwardPass":
-        return ForwardPass(self.terms, self.kind, params)
-
 
 class ForwardPass:
     """The forward pass from the chain's stationary law. Laws of the state have a row a period."""
 
-    def __init__(self, terms: DistinctTransitions, kind: Array, params: Array) -> None:
-        process, self.matrix = unpack(params)
-        self.kind = kind
-        self.scales, self.jets = _densities(terms, process)
+    def __init__(self, evidence: Evidence, process: ZMGINARProcess, matrix: Array) -> None:
+        self.evidence = evidence
+        self.kind = evidence.kind
+        self.matrix = matrix
+        self.scales, self.jets = _densities(evidence.terms, process)
         self.density = self.jets[..., 0].copy()
-        self.start, self._start_slopes, self._start_curves = expand_stationary_law(self.matrix)
-        self.predicted, self.totals = forward(kind, self.density, self.matrix, self.start)
+        self.start, self._start_slopes, self._start_curves = expand_stationary_law(matrix)
+        self.predicted, self.totals = forward(self.kind, self.density, matrix, self.start)
 
-    @cached_property
-    def _later(self) -> Array:
-        return backward(self.kind, self.density, self.matrix, self.totals)
+    @property
+    def terms(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return (np.log(self.totals) + self.scales[self.kind])[self.evidence.used]
+
+    def likelihood(self) -> Likelihood:
+        scores, hessian = self._derivatives(len(self.kind))
+        if self.evidence.held_back:
+            hessian -= self._derivatives(self.evidence.held_back)[1]
+        return Likelihood(self.terms, scores.take(self.evidence.used, axis=0), hessian)
 
     @property
     def filtered(self) -> Array:
-        joint, totals = self.predicted * self.density[self.kind], self.totals[:, None]
+        joint = self.predicted * self.density[self.kind]
+        totals = self.totals[:, None]
         return np.divide(joint, totals, out=self.predicted.copy(), where=totals > 0)
 
     @property
     def smoothed(self) -> Array:
         filtered = self.filtered
-        joint = filtered * np.where(filtered > 0, self._later, 0.0)
+        later = backward(self.kind, self.density, self.matrix, self.totals)
+        joint = filtered * np.where(filtered > 0, later, 0.0)
         return joint / joint.sum(axis=1, keepdims=True)
 
     @property
@@ -87,8 +70,8 @@ class ForwardPass:
         with np.errstate(divide="ignore"):
             return most_likely_states(self.kind, np.log(self.density), np.log(self.matrix), np.log(self.start))
 
-    def derivatives(self) -> tuple[Array, Array]:
-        """Each period's score, and the Hessian of the log-likelihood.
+    def _derivatives(self, periods: int) -> tuple[Array, Array]:
+        """The score of each of so many first periods, and the Hessian of their log-likelihood.
 
         The likelihood L is a product of matrices. L″ has a term for each pair of factors, which the kernel
         sums, and one for each factor's own second derivative: the densities' and the starting law's.
@@ -98,8 +81,10 @@ class ForwardPass:
         moves = layout.places("moves")
         start_slopes = np.zeros((states, len(layout)))
         start_slopes[:, moves] = self._start_slopes.T
+        kind = self.kind[:periods]
+        later = backward(kind, self.density, self.matrix, self.totals)
         scores, pairs, weights = differentiate(
-            self.kind, self.jets, self.matrix, start_slopes, self.predicted, self.totals, self._later
+            kind, self.jets, self.matrix, start_slopes, self.predicted, self.totals, later
         )
         gradient = np.ones(len(scores)) @ scores
         hessian = pairs + pairs.T - np.outer(gradient, gradient)
@@ -107,14 +92,16 @@ class ForwardPass:
             places = places_of_state(layout, state)
             hessian[places[:, None], places] += (weights[:, state] @ self.jets[:, state, SECOND]).reshape(3, 3)
         # The first period has no count before it, so its density is 1.
-        hessian[moves, moves] += self._start_curves @ self._later[0]
+        hessian[moves, moves] += self._start_curves @ later[0]
         return scores, hessian
 
 
 def _densities(terms: DistinctTransitions, process: ZMGINARProcess) -> tuple[Array, Array]:
     """A log scale for each kind of period, and on that scale its jet in each state."""
-    kinds, states = len(terms.counts) + 1, len(process.alpha)
-    scales, jets = np.zeros((kinds, states)), np.zeros((kinds, states, JET))
+    kinds = len(terms.counts) + 1
+    states = len(process.alpha)
+    scales = np.zeros((kinds, states))
+    jets = np.zeros((kinds, states, JET))
     jets[-1, :, 0] = 1.0
     for state in range(states):
         scales[:-1, state], jets[:-1, state] = process.expand(terms.counts, terms.previous, state)

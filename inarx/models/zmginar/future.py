@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,23 @@ from inarx.predictive.laws import Laws
 from inarx.predictive.pmf import Pmf
 
 
+class StatesAhead(NamedTuple):
+    """The states after the last observed count.
+
+    The first steps have the `known` states. After them the environment moves by `matrix`, and `law` is that of its
+    state just before the first such move.
+    """
+
+    known: Array
+    matrix: Array
+    law: Array
+
+
 @dataclass(frozen=True)
 class ZMGINARFuture:
     """The `length` counts after the count `last`, of which the first `skipped` are missing ones in the sample.
 
-    The first steps have the `known` states. After them the environment moves by `matrix`, and `law` is that
-    of its state just before.
+    `known`, `matrix` and `law` are those of `StatesAhead`.
     """
 
     process: ZMGINARProcess
@@ -60,20 +72,27 @@ class ZMGINARFuture:
         With d a count and S the total so far, both less the marginal mean, a step maps the expectations
         of 1, d, d², S and S·d within each state to the same a step later.
         """
-        alpha, level = self.process.alpha, self.process.mean
-        noise, slope = self.process.moments(level, slice(None))[1], THINNING.variance(alpha)
+        alpha = self.process.alpha
+        level = self.process.mean
+        noise = self.process.moments(level, slice(None))[1]
+        slope = THINNING.variance(alpha)
         start = self.last - level
         within = np.outer([1.0, start, start**2, 0.0, 0.0], self.law)
-        means, squares, total_square = np.empty(self.length), np.empty(self.length), 0.0
+        means = np.empty(self.length)
+        squares = np.empty(self.length)
+        total_square = 0.0
         for step, matrix in enumerate(self.moves()):
             chance, d, square, total, product = within @ matrix
             d, square, product = alpha * d, alpha**2 * square + noise * chance + slope * d, alpha * product
             if step >= self.skipped:
                 total_square += (2 * product + square).sum()
-                total, product = total + d, product + square
+                total = total + d
+                product = product + square
             within = np.array([chance, d, square, total, product])
-            means[step], squares[step] = d.sum(), square.sum()
-        means, squares = means[self.skipped :], squares[self.skipped :]
+            means[step] = d.sum()
+            squares[step] = square.sum()
+        means = means[self.skipped :]
+        squares = squares[self.skipped :]
         return level + means, squares - means**2, np.array([total_square - means.sum() ** 2])
 
     def periods_on_path(self) -> Laws:
@@ -86,7 +105,8 @@ class ZMGINARFuture:
         spread = np.empty(len(alpha))
         for step, value in enumerate(alpha):
             spread[step] = value * (1 + spread[step - 1]) if step else value
-        shrink, spread = alpha.cumprod()[self.skipped :], spread[self.skipped :]
+        shrink = alpha.cumprod()[self.skipped :]
+        spread = spread[self.skipped :]
         log_pgf = partial(self._log_period_pgf, shrink, spread)
         if self.process.mu <= LONG_TAILED:
             return PgfLaws(log_pgf, *self.moments[:2])
@@ -105,7 +125,9 @@ class ZMGINARFuture:
         return [Component(1.0, Pmf(int(table.lowest[0]), table.values), arrivals)]
 
     def _log_period_pgf(self, shrink: Array, spread: Array, u: Array, rows: Array) -> Array:
-        process, shrink, spread = self.process, shrink[rows, None], spread[rows, None]
+        process = self.process
+        shrink = shrink[rows, None]
+        spread = spread[rows, None]
         survivor = shrink * u / (1 - spread * u)
         # Φ(u) over Φ(survivor), with the latter's fraction cleared, since Φ may vanish.
         ratio = (1 - (spread + process.mu * shrink) * u) / (1 - (spread + process.pi * process.mu * shrink) * u)
@@ -124,8 +146,11 @@ class ZMGINARFuture:
 
         z is the generating function, less 1, of all that one unit adds to the total with its descendants.
         """
-        process, states, u = self.process, len(self.law), u[:, None]
-        z, arrivals = np.zeros_like(u), np.zeros_like(u)
+        process = self.process
+        states = len(self.law)
+        u = u[:, None]
+        z = np.zeros_like(u)
+        arrivals = np.zeros_like(u)
         # The chance of each path, given each state before it.
         chances = np.ones((states, 1))
         for step in range(self.length - 1, -1, -1):

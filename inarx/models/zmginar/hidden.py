@@ -1,100 +1,212 @@
-"""Hidden regimes: an environment that is a Markov chain, known only through the counts."""
+"""ZMGINAR with hidden regimes: an environment that is a Markov chain, known only through the counts."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from inarx._limits import check_cells, check_size
+from inarx._limits import check_cells
 from inarx._typing import Array
+from inarx._warnings import EstimationWarning, Note
+from inarx.base.sample import Sample
+from inarx.estimation.estimable import Coordinates
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.layout import ParameterLayout
-from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.likelihood import IMPOSSIBLE_START, Likelihood
+from inarx.estimation.mle import moved_to
 from inarx.estimation.search import Search
-from inarx.estimation.space import Space
+from inarx.estimation.space import Linear, Space
 from inarx.inputs.tables.future import Horizon
-from inarx.inputs.tables.source import Source
 from inarx.models.zmginar import chain
-from inarx.models.zmginar.environment import Environment, StatesAhead
-from inarx.models.zmginar.forward import Evidence, ForwardPass, unpack
-from inarx.models.zmginar.region import regime_layout
-from inarx.models.zmginar.search import fit_hidden
+from inarx.models.zmginar.family import ZMGINARFamily, ZMGINAROptions
+from inarx.models.zmginar.forward import Evidence, ForwardPass
+from inarx.models.zmginar.future import StatesAhead
+from inarx.models.zmginar.observed import KnownStates
+from inarx.models.zmginar.process import ZMGINARProcess
+from inarx.models.zmginar.region import inside, regime_layout
 
 MAX_REGIMES = 6
+# How a regime is split in two: the chances that its low and its high half stay as they are.
+_PERSISTENCES = ((0.9, 0.9), (0.4, 0.4), (0.99, 0.99), (0.05, 0.05), (0.85, 0.3), (0.3, 0.85))
+# With two regimes and a series this long, a peak that the three likeliest starts all reach is taken as the highest.
+_LONG = 1_000
+# With this many regimes the starts are too many to follow to their ends. They go through rounds of so many steps,
+# after each of which so many are kept.
+_MANY_REGIMES = 4
+_ROUNDS = ((6, 12), (14, 2))
+_SAME_ALPHA = Note(
+    "Two regimes have the same alpha, so the data do not identify the transition probabilities, and those have "
+    "no standard errors. Use fewer regimes.",
+    EstimationWarning,
+)
 
 
-class HiddenRegimes(Environment):
-    """The regimes count from 1, and the probabilities of the moves between them are parameters of the model."""
+def family_of(sample: Sample, regimes: int) -> ZMGINARFamily:
+    """The family with so many hidden regimes. With one, the states are those that the sample labels, if any."""
+    return (KnownStates if regimes == 1 else HiddenRegimes)(sample, ZMGINAROptions(regimes))
+
+
+class HiddenRegimes(ZMGINARFamily):
+    """The regimes count from 1 in rising order of alpha, and the probabilities of their moves are parameters."""
 
     shares_name = "smoothed probability"
 
-    def __init__(self, source: Source, used: Array, hold_back: int, regimes: int) -> None:
-        super().__init__(source, used, list(range(1, regimes + 1)))
-        self._hold_back = hold_back
+    def __init__(self, sample: Sample, options: ZMGINAROptions) -> None:
+        super().__init__(sample, options)
+        self.states = pd.Index(np.arange(1, options.regimes + 1), name="regime")
+        self.layout = regime_layout(options.regimes)
 
-    @property
-    def description(self) -> str:
-        return f"hidden, {self.size} states"
+    def details(self) -> list[tuple[str, str]]:
+        return [("Environment", f"hidden, {len(self.states)} states")]
 
-    @cached_property
-    def layout(self) -> ParameterLayout:
-        return regime_layout(self.size)
+    def transition_matrix(self, params: Array) -> Array:
+        return chain.complete(self.layout.split(params).moves, len(self.states))
+
+    def check_params(self, params: Array) -> None:
+        chain.stationary_law(self.transition_matrix(params))
 
     @cached_property
     def _evidence(self) -> Evidence:
-        check_cells(len(self._y) * len(self.layout), "The forward algorithm", "Use fewer regimes or rows.")
-        return Evidence(self._y, self._hold_back)
+        check_cells(len(self.sample.y) * len(self.layout), "The forward algorithm", "Use fewer regimes or rows.")
+        return Evidence(self.sample.y, self.sample.hold_back)
+
+    def forward_pass(self, params: Array) -> ForwardPass:
+        return ForwardPass(self._evidence, self.process(params), self.transition_matrix(params))
 
     def likelihood(self, params: Array) -> Likelihood:
-        return self._evidence.likelihood(params)
+        return self.forward_pass(params).likelihood()
 
-    def check_size(self, job: str, method: str) -> None:
-        job, most, cure = f"{job} with {self.size} hidden regimes", 12_000_000, "Use fewer rows or regimes."
-        check_size(job, len(self._y) * self.size**3, "the rows times the cube of the regimes", most, cure)
-        terms = self._evidence.terms.work * self.size**3
-        check_size(job, terms, "the terms of its likelihood times the cube of the regimes", 20_000_000, cure)
+    def loglikeobs(self, params: Array) -> Array:
+        return self.forward_pass(params).terms
 
-    def check_estimable(self, method: str, space: Space) -> None:
-        if method != "mle":
-            raise ValueError(f'method="{method}" needs the state of each period, and these are hidden. Use "mle".')
+    # The search.
 
-    def fit_mle(self, search: Search) -> Estimate:
-        estimate = fit_hidden(self._evidence, self.size, search)
+    def starts(self, space: Space) -> Iterator[Array]:
+        """The best fit with one regime fewer, with each regime split in two in several ways, likeliest first.
+
+        Last comes that fit with a regime merely doubled, so that another regime never lowers the likelihood.
+        """
+        space = self._ordered(space)
+        (alpha, pi, mu), matrix = self._fit_fewer(space)
+        top = mu / (1 + mu)
+        points = []
+        for split, centre in enumerate(alpha):
+            for halves in ((0.3 * centre, (centre + 2 * top) / 3), (0.02 * centre, top)):
+                for stay in _PERSISTENCES:
+                    alphas, moves = _split(alpha, matrix, split, halves, stay, blur=0.01)
+                    points.append(inside(self.layout, space, alphas, pi, mu, moves))
+        # A regime that never stays splits in the same way at every persistence.
+        points = list({point.round(10).tobytes(): point for point in points}.values())
+        points.sort(key=lambda point: -self.loglikeobs(space.restore(point)).sum())
+        yield from self._most_promising(points, space)
+        alphas, moves = _split(alpha, matrix, 0, (alpha[0], alpha[0]), (0.5, 0.5), blur=0.0)
+        yield self.layout.join(alpha=alphas, pi=pi, mu=mu, moves=moves)
+
+    def _fit_fewer(self, space: Space) -> tuple[ZMGINARProcess, Array]:
+        """The process and the chain with one regime fewer, and with pi and mu held as they are in `space`."""
+        fewer = family_of(self.sample, len(self.states) - 1)
+        held = self.layout.split(space.fixed)
+        values = self.layout.split(space.lower)
+        chosen = fewer.layout.join(pi=held.pi, mu=held.mu).astype(bool)
+        space = fewer.space.holding(chosen, fewer.layout.join(pi=values.pi, mu=values.mu))
+        peak = Search(space).highest(fewer.likelihood, fewer.starts(space))
+        if peak is None:
+            raise ValueError(IMPOSSIBLE_START)
+        return fewer.process(peak.params), fewer.transition_matrix(peak.params)
+
+    def _most_promising(self, points: list[Array], space: Space) -> list[Array]:
+        """Where climbing from every start would be slow, the ends of the best of some first climbs."""
+        if len(self.states) == 2 and self.sample.nobs >= _LONG:
+            climbs = [Search(space, tolerance=1e-7).climb(self.likelihood, point) for point in points[:3]]
+            ends = [climb.params for climb in climbs]
+            return ends[:1] if np.ptp([climb.expansion.value for climb in climbs]) < 1e-6 else ends + points[3:]
+        for steps, kept in _ROUNDS if len(self.states) >= _MANY_REGIMES else ():
+            climbs = [Search(space, maxiter=steps).climb(self.likelihood, point) for point in points]
+            # Climbs that have reached the same height count as one.
+            by_height = {round(climb.expansion.value, 6): climb.params for climb in climbs}
+            points = [by_height[height] for height in sorted(filter(np.isfinite, by_height), reverse=True)[:kept]]
+        return points
+
+    def _are_named(self, space: Space) -> bool:
+        """Whether fixed values tell the regimes apart, so that those cannot be renumbered after the search."""
+        return bool(space.fixed[self.layout.mask("alpha", "moves")].any())
+
+    def _ordered(self, space: Space) -> Space:
+        """The space with the alphas in rising order, if the regimes are named and their fixed alphas allow that."""
+        is_held = space.fixed & self.layout.mask("alpha")
+        if not self._are_named(space) or (np.diff(space.lower[is_held]) < 0).any():
+            return space
+        rises = np.diff(np.eye(len(self.layout))[self.layout.places("alpha")], axis=0)
+        return replace(space, constraints=(*space.constraints, Linear("the alphas rise with the regime", rises)))
+
+    def coordinates(self, space: Space) -> Coordinates:
+        return Coordinates(self._ordered(space), self.likelihood, np.asarray, np.asarray)
+
+    def settle(self, estimate: Estimate, method: str) -> Estimate:
+        space = self._ordered(estimate.space)
+        alpha, pi, mu = self.process(estimate.params)
+        if not self._are_named(space) and space.ties is None and (np.diff(alpha) < 0).any():
+            alphas, moves = _in_rising_order(alpha, self.transition_matrix(estimate.params))
+            estimate = moved_to(estimate, self, self.layout.join(alpha=alphas, pi=pi, mu=mu, moves=moves))
         # As mu runs off, a regime can owe its mean to jumps so rare and large that the likelihood never pays for them.
-        fitted, counts = self.moments(estimate.params)[0].mean(), self.transitions.counts
-        if not search.space.fixed.any() and fitted > 2 * max(counts.max(), 1):
+        fitted = self.moments(estimate.params)[0].mean()
+        counts = self.sample.counts
+        if not space.fixed.any() and fitted > 2 * max(counts.max(), 1):
             raise ValueError(
                 f"Hidden regimes do not suit these counts: the likelihood's best fit predicts {fitted:,.1f} on "
                 f"average, where they average {counts.mean():,.1f}. That happens when a series drifts or stays far "
                 "from zero, unlike the geometric law of ZMGINAR. Use INAR or INGARCH."
             )
-        return estimate
+        # Where two regimes share their alpha, the moves between them are arbitrary and their slopes are rounding.
+        if np.diff(np.sort(alpha)).min() <= 1e-6:
+            space = space.holding(self.layout.mask("moves"), estimate.params)
+            estimate = replace(estimate, notes=(_SAME_ALPHA,))
+        return super().settle(replace(estimate, space=space), method)
 
-    def transition_matrix(self, params: Array) -> Array:
-        return unpack(params)[1]
-
-    def check_chain(self, params: Array) -> None:
-        chain.stationary_law(self.transition_matrix(params))
+    # What the counts tell of the regimes.
 
     def state_laws(self, params: Array) -> Array:
-        return self._evidence.filter(params).predicted[self._used]
+        return self.forward_pass(params).predicted[self.sample.used]
 
     def moments(self, params: Array) -> tuple[Array, Array]:
         return self.process(params).mixed_moments(self.transitions.previous, self.state_laws(params))
 
-    def forward_pass(self, params: Array) -> ForwardPass:
-        forward = self._evidence.filter(params)
+    def checked_pass(self, params: Array) -> ForwardPass:
+        """The forward pass, for a purpose that needs every count to be possible."""
+        forward = self.forward_pass(params)
         if not forward.totals.all():
-            where = self._source.table.calendar.label(int(forward.totals.argmin()))
+            where = self.sample.calendar.label(int(forward.totals.argmin()))
             raise ValueError(f"At these parameters the count at {where} is impossible in every regime.")
         return forward
 
     def state_shares(self, params: Array) -> Array:
-        return self.forward_pass(params).smoothed
+        return self.checked_pass(params).smoothed
 
-    def states_ahead(self, params: Array, last: int, horizon: Horizon) -> StatesAhead:
-        forward = self._evidence.filter(params)
-        return StatesAhead(np.empty(0, np.int64), forward.matrix, forward.filtered[last])
+    def states_ahead(self, params: Array, horizon: Horizon) -> StatesAhead:
+        forward = self.forward_pass(params)
+        return StatesAhead(np.empty(0, np.int64), forward.matrix, forward.filtered[self.sample.end - 1])
 
     def draw_states(self, params: Array, rng: np.random.Generator) -> Array:
-        matrix = self.transition_matrix(params)
-        return chain.draw_states(matrix, chain.stationary_law(matrix), len(self._y), 1, rng)[:, 0]
+        return chain.draw_stationary(self.transition_matrix(params), len(self.sample.y), rng)
+
+
+def _in_rising_order(alpha: Array, matrix: Array) -> tuple[Array, Array]:
+    """The alphas and the free entries of the transition matrix, with the regimes numbered by their alphas."""
+    order = np.argsort(alpha, kind="stable")
+    return alpha[order], matrix[order][:, order[:-1]].ravel()
+
+
+def _split(
+    alpha: Array, matrix: Array, split: int, alphas: tuple[float, float], stay: tuple[float, float], blur: float
+) -> tuple[Array, Array]:
+    """The same with one regime cut into halves that have these `alphas`. `blur` moves the chain off its bounds."""
+    copies = np.append(np.arange(len(alpha)), split)
+    halves = [split, len(alpha)]
+    alpha = alpha[copies]
+    alpha[halves] = alphas
+    shares = np.full((len(copies), 2), 0.5)
+    shares[halves] = [[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]]
+    larger = matrix[copies][:, copies]
+    larger[:, halves] *= shares
+    return _in_rising_order(alpha, (1 - blur) * larger + blur / len(copies))

@@ -10,8 +10,6 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.options import listed
 from inarx.inputs.tables.regressors import split_columns
-from inarx.inputs.values import from_codes
-from inarx.models.zmginar.chain import draw_states, stationary_law
 
 
 def as_exog(labels: Any) -> dict[str, Any]:
@@ -72,8 +70,3 @@ def read_chain(given: Any, names: list[str]) -> tuple[Array, list[Any]]:
             f"{labels[bad.argmax()]!r} is {matrix[bad.argmax()].tolist()}."
         )
     return matrix / matrix.sum(axis=1, keepdims=True), labels
-
-
-def draw_labels(matrix: Array, labels: list[Any], nobs: int, rng: np.random.Generator) -> pd.Categorical:
-    """A path of the stationary chain."""
-    return from_codes(draw_states(matrix, stationary_law(matrix), nobs, 1, rng)[:, 0], labels)

@@ -10,38 +10,49 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_banded
 
-from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.least_squares import complex_step, least_squares, mean_equations, variance_step
 from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
+from inarx.models.zmginar.family import ZMGINARFamily
 from inarx.models.zmginar.process import conditional_variance
 from inarx.models.zmginar.region import MARGIN, range_of_mu
-from inarx.models.zmginar.transitions import Transitions
+
+
+def fit_cls(family: ZMGINARFamily, search: Search) -> Estimate:
+    return family.settle(MomentEstimators(family, search).fit_cls(), "cls")
+
+
+def fit_yule_walker(family: ZMGINARFamily, search: Search) -> Estimate:
+    y = family.sample.y[family.sample.hold_back - 1 :]
+    return family.settle(MomentEstimators(family, search).fit_yule_walker(y), "yule_walker")
 
 
 class MomentEstimators:
-    """The estimators on one sample, for one search. `layout` is that of the model's parameters."""
+    """The estimators on one sample, for one search."""
 
-    def __init__(self, sample: Transitions, layout: ParameterLayout, search: Search) -> None:
-        self._sample, self._layout, self._search = sample, layout, search
+    def __init__(self, family: ZMGINARFamily, search: Search) -> None:
+        if family.options.regimes > 1:
+            raise ValueError('This method needs the state of each period, and these are hidden. Use method="mle".')
+        self._sample = family.transitions
+        self._layout = layout = family.layout
+        self._search = search
         self._inner = ParameterLayout(alpha=layout.blocks["alpha"], mean=Parameter("mean"), excess=Parameter("excess"))
-        self._of_mean, self._of_excess = self._inner.places("mean").start, self._inner.places("excess").start
+        self._of_mean = self._inner.places("mean").start
+        self._of_excess = self._inner.places("excess").start
         # The lower bound of a parameter that is held is its value.
-        self._held, self._lower = layout.split(search.space.fixed), layout.split(search.space.lower)
+        self._held = layout.split(search.space.fixed)
+        self._lower = layout.split(search.space.lower)
+        self._family = family
         self._states = len(self._held.alpha)
 
     def _mean(self, point: Array) -> tuple[Array, Array]:
         """The conditional means, and their Jacobian."""
-        (states, previous, _), p = self._sample, self._inner.split(point)
-        check_cells(len(states) * len(point), "Least squares", 'Use method="mle".')
-        alpha, distance = p.alpha[states], previous - p.mean
-        jacobian = np.zeros((len(states), len(point)))
-        jacobian[np.arange(len(states)), states] = distance
-        jacobian[:, self._of_mean] = 1 - alpha
-        return p.mean + alpha * distance, jacobian
+        p = self._inner.split(point)
+        means, by_alpha, by_level = self._sample.mean_curve(p.alpha, p.mean)
+        return means, np.column_stack([by_alpha, by_level, np.zeros(len(means))])
 
     def _variance(self, point: Array) -> tuple[Array, Array]:
         """The conditional variances, and their Jacobian."""
@@ -54,7 +65,8 @@ class MomentEstimators:
 
     def _to_point(self, params: Array) -> tuple[Array, Array]:
         """(α, mean, excess) at (α, π, μ), and the Jacobian."""
-        p, shared = self._layout.split(params), slice(self._states, None)
+        p = self._layout.split(params)
+        shared = slice(self._states, None)
         jacobian = np.eye(len(params))
         jacobian[shared, shared] = [[-p.mu, 1 - p.pi], [p.mu, 1 + p.pi]]
         return self._inner.join(alpha=p.alpha, mean=p.mu * (1 - p.pi), excess=p.mu * (1 + p.pi)), jacobian
@@ -63,24 +75,25 @@ class MomentEstimators:
 
     def _space_of_points(self) -> Space:
         """It has no bounds, but holds the alphas that the user holds, and the mean if both pi and mu are held."""
-        held, lower = self._held, self._lower
+        held = self._held
+        lower = self._lower
         holds_mean = held.pi and held.mu
         chosen = self._inner.join(alpha=held.alpha, mean=holds_mean).astype(bool)
         values = self._inner.join(alpha=lower.alpha, mean=lower.mu * (1 - lower.pi) if holds_mean else 0.0)
         return Space(self._search.space.names, np.where(chosen, values, -np.inf), np.where(chosen, values, np.inf))
 
     def fit_cls(self) -> Estimate:
-        search, space, counts = self._search, self._space_of_points(), self._sample.counts
-        if search.start is None:
-            start = self._inner.join(mean=counts.mean(), excess=counts.mean())
-        else:
-            start = self._to_point(search.start)[0]
+        search = self._search
+        space = self._space_of_points()
+        counts = self._sample.counts
+        start = self._inner.join(mean=counts.mean(), excess=counts.mean())
         without_excess = space.holding(self._inner.mask("excess"), start)
         return self._finish(least_squares(counts, self._mean, start, without_excess, maxiter=search.maxiter), space)
 
     def fit_yule_walker(self, y: Array) -> Estimate:
         """The sample mean of y, and each state's autocorrelation at lag 1."""
-        (states, previous, counts), space = self._sample, self._space_of_points()
+        states, previous, counts = self._sample
+        space = self._space_of_points()
         level = space.lower[self._of_mean] if space.fixed[self._of_mean] else np.nanmean(y)
         lagged = previous - level
         products = np.bincount(states, lagged * (counts - level), self._states)
@@ -102,7 +115,8 @@ class MomentEstimators:
         psi, V, *_ = mean_equations(counts, self._mean, point)
         if self._states > 1:
             fitted, jacobian = self._mean(point)
-            alpha, ones = self._inner.split(point).alpha[self._sample.states], np.ones(len(fitted))
+            alpha = self._inner.split(point).alpha[self._sample.states]
+            ones = np.ones(len(fitted))
             weights = solve_banded((0, 1), np.array([-alpha.clip(-1, 1), ones]), ones)
             psi[:, self._of_mean] = weights * (counts - fitted)
             V[self._of_mean] = weights @ jacobian / len(weights)
@@ -112,15 +126,20 @@ class MomentEstimators:
 
     def _finish(self, estimate: Estimate, space: Space) -> Estimate:
         """Settle the excess, and return to (α, π, μ)."""
-        held, lower, mean = self._held, self._lower, estimate.params[self._of_mean]
+        held = self._held
+        lower = self._lower
+        mean = estimate.params[self._of_mean]
         if held.pi or held.mu:
             # The mean alone gives the parameter that is free, so its equation stands for both.
             pi = lower.pi if held.pi else 1 - mean / lower.mu
             mu = lower.mu if held.mu else mean / (1 - lower.pi)
             psi, V, *_ = estimate.equations
-            psi[:, self._of_excess], V[self._of_excess] = psi[:, self._of_mean], V[self._of_mean]
+            psi[:, self._of_excess] = psi[:, self._of_mean]
+            V[self._of_excess] = V[self._of_mean]
         else:
-            counts, is_excess, maxiter = self._sample.counts, self._inner.mask("excess"), self._search.maxiter
+            counts = self._sample.counts
+            is_excess = self._inner.mask("excess")
+            maxiter = self._search.maxiter
             estimate = variance_step(estimate, counts, self._mean, self._variance, is_excess, space, maxiter=maxiter)
             psi, V, *_ = estimate.equations
             # A series of zeros and ones can give μ = 0 exactly, where π is infinite. μ then takes its lower bound.
@@ -137,8 +156,11 @@ class MomentEstimators:
 
         An alpha stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.
         """
-        counts, held, lower = self._sample.counts, self._held, self._lower
-        level, largest_alpha = max(counts.mean(), MARGIN), np.where(held.alpha, lower.alpha, 1 - 1 / len(counts))
+        counts = self._sample.counts
+        held = self._held
+        lower = self._lower
+        level = max(counts.mean(), MARGIN)
+        largest_alpha = np.where(held.alpha, lower.alpha, 1 - 1 / len(counts))
         if not (held.pi or held.mu):
             p = self._inner.split(self._best_mean(params, level, largest_alpha))
             if (mu := self._best_mu(p.alpha, p.mean)) is not None:
@@ -148,7 +170,9 @@ class MomentEstimators:
 
     def _best_mean(self, params: Array, level: float, largest_alpha: Array) -> Array:
         """The point with the best conditional mean, with an excess of zero."""
-        counts, search, join = self._sample.counts, self._search, self._inner.join
+        counts = self._sample.counts
+        search = self._search
+        join = self._inner.join
         lowest = join(alpha=self._lower.alpha, mean=level / len(counts))
         bounds = Space(search.space.names, lowest, join(alpha=largest_alpha, mean=np.inf))
         point = self._to_point(params)[0]
@@ -164,11 +188,13 @@ class MomentEstimators:
         if not lowest <= highest:
             return None
         # The variance is linear in the excess, which is 2μ less the mean.
-        counts, point = self._sample.counts, self._inner.join(alpha=alpha, mean=mean)
+        counts = self._sample.counts
+        point = self._inner.join(alpha=alpha, mean=mean)
         variance, jacobian = self._variance(point)
         slopes = jacobian[:, self._of_excess]
         excess = slopes @ ((counts - self._mean(point)[0]) ** 2 - variance) / (slopes @ slopes)
-        mu, zeros = (mean + excess) / 2, np.mean(counts == 0)
+        mu = (mean + excess) / 2
+        zeros = np.mean(counts == 0)
         if mu <= mean - 1 and 0 < zeros < 1:
             # That variance would rule out the sample's zeros, so their share, 1 − mean/(1 + μ), sets μ.
             mu = mean / (1 - zeros) - 1
@@ -177,13 +203,8 @@ class MomentEstimators:
 
     def _best_within_edges(self, level: float, largest_alpha: Array) -> Array:
         """Least squares on the conditional mean in (α, π, μ), with every condition of the region in force."""
-
-        def mean(params: Array) -> tuple[Array, Array]:
-            point, by_params = self._to_point(params)
-            fitted, by_point = self._mean(point)
-            return fitted, by_point @ by_params
-
-        pi, space = 0.0, self._search.space
+        pi = 0.0
+        space = self._search.space
         if self._held.pi:
             pi = self._lower.pi
         elif self._held.mu:
@@ -192,4 +213,6 @@ class MomentEstimators:
         upper = space.upper.copy()
         upper[self._layout.places("alpha")] = largest_alpha
         region = replace(space, upper=upper)
-        return least_squares(self._sample.counts, mean, start, region, maxiter=self._search.maxiter).params
+        return least_squares(
+            self._sample.counts, self._family.mean_curve, start, region, maxiter=self._search.maxiter
+        ).params

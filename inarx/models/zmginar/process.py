@@ -82,8 +82,10 @@ class ZMGINARProcess(NamedTuple):
 
         Otherwise ε is 0. The two chances are zero on the region's two edges.
         """
-        a, c = self.alpha * (1 + self.mu), self.alpha * (1 + self.pi * self.mu)
-        factor, tail_slack = self.mean / (1 + self.mu) ** 2, np.maximum(self.mu - a, 0.0)
+        a = self.alpha * (1 + self.mu)
+        c = self.alpha * (1 + self.pi * self.mu)
+        factor = self.mean / (1 + self.mu) ** 2
+        tail_slack = np.maximum(self.mu - a, 0.0)
         return c, factor * np.maximum(1 + a - c * tail_slack, 0.0) / (1 + c), factor * tail_slack
 
     def add_innovation(self, pmf: Array, state: int) -> Array:
@@ -124,7 +126,8 @@ class ZMGINARProcess(NamedTuple):
     def _log_pgf(self, previous: Array, weights: Array, u: Array, rows: Array) -> Array:
         # Only the states that a row can be in are evaluated: one, if the environment is observed.
         states = np.argsort(-weights[rows], axis=1)[:, : np.count_nonzero(weights[rows], axis=1).max()]
-        alpha, u = self.alpha[states][:, None], u[..., None]
+        alpha = self.alpha[states][:, None]
+        u = u[..., None]
         survivors = log_power(previous[rows, None, None], THINNING.pgf_minus_one(alpha, u))
         terms = survivors + self.log_innovation_pgf(alpha, u)
         return terms[..., 0] if states.shape[1] == 1 else log_mixture(terms, weights[rows[:, None], states][:, None])

@@ -4,9 +4,9 @@ With a = α(1+μ), the far tail needs a ≤ μ, and P(ε = 1) ≥ 0 needs (1+π�
 the second condition cuts a band out of the middle of α's range, so the region is not convex.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from inarx.estimation.space import Curved, Linear, Parameter, Space
 
 # How far inside μ > 0, π < 1 and 1 + πμ > 0 the region is closed.
 MARGIN = 1e-8
+# From one state's (α, π, μ) to the slack of a condition, followed by its three slopes.
+Condition: TypeAlias = Callable[[float, float, float], tuple[float, float, float, float]]
 
 
 def build_layout(alphas: Sequence[str], moves: Sequence[str] = ()) -> ParameterLayout:
@@ -38,19 +40,20 @@ def regime_layout(regimes: int) -> ParameterLayout:
 
 
 def build_space(layout: ParameterLayout) -> Space:
-    names, places = layout.names, layout.split(np.arange(len(layout)))
+    names = layout.names
+    places = layout.split(np.arange(len(layout)))
 
-    def curved(label: str, slack: Any, slopes: Any, alpha: int) -> Curved:
+    def curved(label: str, condition: Condition, alpha: int) -> Curved:
         """A condition on one state's (α, π, μ), as one on all the parameters."""
-        own = int(alpha), int(places.pi), int(places.mu)
-        return Curved(label, partial(_slack, slack, own), partial(_jacobian, slopes, own))
+        own = [int(alpha), int(places.pi), int(places.mu)]
+        return Curved(label, partial(_slack, condition, own), partial(_jacobian, condition, own))
 
-    constraints: list[Linear | Curved] = [curved("pi > -1/mu", _zeros, _zeros_slopes, 0)]
+    constraints: list[Linear | Curved] = [curved("pi > -1/mu", _zeros, 0)]
     for place in places.alpha:
         name = names[place]
         one = f"(1 + {name}*(1 + mu))*(1 + {name}*(1 + pi*mu)) >= {name}*(1 + mu)*(1 + pi*mu)"
-        constraints.append(curved(f"{name} <= mu/(1 + mu)", _tail, _tail_slopes, place))
-        constraints.append(curved(one, _ones, _ones_slopes, place))
+        constraints.append(curved(f"{name} <= mu/(1 + mu)", _tail, place))
+        constraints.append(curved(one, _ones, place))
     for row in places.moves.reshape(len(places.alpha), -1):
         # For a row with a single free entry, its own bound says as much.
         if len(row) > 1:
@@ -79,44 +82,53 @@ def range_of_mu(alpha: Array, mean: float) -> tuple[float, float]:
     return lowest, float(roots.min(initial=mean / MARGIN))
 
 
-def _zeros(alpha: float, pi: float, mu: float) -> float:
-    return 1 + pi * mu - MARGIN
+def inside(layout: ParameterLayout, space: Space, alpha: Array, pi: float, mu: float, moves: Any = 0.0) -> Array:
+    """A point near the given one that has the fixed values and, if they allow it, is off the region's edges."""
+    held = layout.split(space.fixed)
+    values = layout.split(space.lower)
+    alpha = np.where(held.alpha, values.alpha, alpha)
+    pi = values.pi if held.pi else pi
+    mu = values.mu if held.mu else mu
+    if not held.mu:
+        largest_held = alpha[held.alpha].max(initial=0.0)
+        mu = max(mu, 1.02 * largest_held / max(1 - largest_held, MARGIN))
+        if held.pi and pi < 0:
+            mu = min(mu, -0.99 / pi)
+    alpha = np.where(held.alpha, alpha, alpha.clip(0.0, 0.98 * mu / (1 + mu)))
+    if not held.pi:
+        # The load is in proportion to 1 + πμ, which is cut until no state's load exceeds 0.9.
+        cut = max(load(alpha, pi, mu).max() / 0.9, 1.0)
+        pi = max(((1 + pi * mu) / cut - 1) / mu, (2 * MARGIN - 1) / mu)
+    return layout.join(alpha=alpha, pi=pi, mu=mu, moves=moves)
 
 
-def _zeros_slopes(alpha: float, pi: float, mu: float) -> tuple[float, float, float]:
-    return 0.0, mu, pi
+def _zeros(alpha: float, pi: float, mu: float) -> tuple[float, float, float, float]:
+    return 1 + pi * mu - MARGIN, 0.0, mu, pi
 
 
-def _tail(alpha: float, pi: float, mu: float) -> float:
-    return mu / (1 + mu) - alpha
+def _tail(alpha: float, pi: float, mu: float) -> tuple[float, float, float, float]:
+    return mu / (1 + mu) - alpha, -1.0, 0.0, 1 / (1 + mu) / (1 + mu)
 
 
-def _tail_slopes(alpha: float, pi: float, mu: float) -> tuple[float, float, float]:
-    return -1.0, 0.0, 1 / (1 + mu) / (1 + mu)
-
-
-def _ones(alpha: float, pi: float, mu: float) -> float:
-    return 1 - load(alpha, pi, mu)
-
-
-def _ones_slopes(alpha: float, pi: float, mu: float) -> tuple[float, float, float]:
+def _ones(alpha: float, pi: float, mu: float) -> tuple[float, float, float, float]:
     one_a = 1 + alpha * (1 + mu)
-    ratio, one_b = (1 + mu) / one_a - 1, 1 + pi * mu
+    one_b = 1 + pi * mu
+    ratio = (1 + mu) / one_a - 1
     by_alpha = one_b * (alpha * (1 + ratio) * (1 + ratio) - ratio)
-    return by_alpha, -alpha * ratio * mu, -alpha * (ratio * pi + one_b / one_a / one_a)
+    return 1 - load(alpha, pi, mu), by_alpha, -alpha * ratio * mu, -alpha * (ratio * pi + one_b / one_a / one_a)
 
 
-def _point(places: tuple[int, int, int], params: Array) -> tuple[float, float, float]:
-    """One state's (α, π, μ). With μ ≤ 0 or α < 0 a bound is broken already, and the formulas have poles."""
-    alpha, pi, mu = places
-    return max(params.item(alpha), 0.0), params.item(pi), max(params.item(mu), 0.0)
+def _evaluate(condition: Condition, places: list[int], params: Array) -> tuple[float, ...]:
+    """With μ ≤ 0 or α < 0 a bound is broken already, and the formulas have poles."""
+    alpha, pi, mu = map(params.item, places)
+    return condition(max(alpha, 0.0), pi, max(mu, 0.0))
 
 
-def _slack(slack: Any, places: tuple[int, int, int], params: Array) -> Array:
-    return np.array([slack(*_point(places, params))])
+def _slack(condition: Condition, places: list[int], params: Array) -> Array:
+    return np.array(_evaluate(condition, places, params)[:1])
 
 
-def _jacobian(slopes: Any, places: tuple[int, int, int], params: Array) -> Array:
-    row, (alpha, pi, mu) = np.zeros((1, len(params))), places
-    row[0, alpha], row[0, pi], row[0, mu] = slopes(*_point(places, params))
+def _jacobian(condition: Condition, places: list[int], params: Array) -> Array:
+    row = np.zeros((1, len(params)))
+    row.put(places, _evaluate(condition, places, params)[1:])
     return row

@@ -11,9 +11,9 @@ from inarx.estimation.layout import ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.models.zmginar.process import ZMGINARProcess
 
-ONE_LAG = np.array([1])
 # After its value, a jet has the three first derivatives in (α, π, μ), and then the nine second ones.
-FIRST, SECOND = slice(1, 4), slice(4, None)
+FIRST = slice(1, 4)
+SECOND = slice(4, None)
 
 
 class Transitions(NamedTuple):
@@ -26,9 +26,16 @@ class Transitions(NamedTuple):
     @classmethod
     def select(cls, y: Array, used: Array, states: Array | None = None) -> "Transitions":
         """The periods in the mask `used`. Without `states`, which has an entry a period, all are in the first state."""
-        sample = LaggedSample.select(y, used, ONE_LAG)
+        sample = LaggedSample.select(y, used, np.array([1]))
         codes = np.zeros(len(sample), np.int64) if states is None else states[sample.rows].astype(np.int64)
         return cls(codes, sample.lagged[:, 0], sample.counts)
+
+    def mean_curve(self, alpha: Array, level: float) -> tuple[Array, Array, Array]:
+        """The conditional means, with their slopes in the alphas and in the marginal mean `level`."""
+        distance = self.previous - level
+        by_alpha = np.zeros((len(distance), len(alpha)))
+        by_alpha[np.arange(len(distance)), self.states] = distance
+        return level + alpha[self.states] * distance, by_alpha, 1 - alpha[self.states]
 
     def distinct(self) -> "DistinctTransitions":
         # Each transition is written as one number with three digits in this base, which sorts by state first.
@@ -38,7 +45,8 @@ class Transitions(NamedTuple):
         centred = (keys - keys.max(initial=0) // 2).astype(float)
         first, groups = group_periods(centred, np.ones(len(keys), bool), np.empty(0, np.int64))
         order = np.argsort(keys[first])
-        rows, rank = first[order], np.argsort(order)
+        rows = first[order]
+        rank = np.argsort(order)
         groups = Groups(rank[groups.of_term], groups.sizes[order])
         return DistinctTransitions(self.states[rows], self.previous[rows], self.counts[rows], groups)
 
@@ -51,14 +59,12 @@ class DistinctTransitions(NamedTuple):
     counts: Array
     groups: Groups
 
-    @property
-    def work(self) -> float:
-        """The likelihood's terms, roughly: the sum over survivors is about as long as the count's square root."""
-        return float(np.sum(5 + np.sqrt(self.previous)))
-
     def likelihood(self, layout: ParameterLayout, params: Array) -> Likelihood:
-        process, size = ZMGINARProcess.of(layout.split(params)), len(params)
-        terms, scores, hessian = np.empty(len(self.counts)), np.zeros((len(self.counts), size)), np.zeros((size, size))
+        process = ZMGINARProcess.of(layout.split(params))
+        size = len(params)
+        terms = np.empty(len(self.counts))
+        scores = np.zeros((len(self.counts), size))
+        hessian = np.zeros((size, size))
         edges = self.states.searchsorted(np.arange(len(process.alpha) + 1))
         for state, rows in enumerate(map(slice, edges, edges[1:])):
             scales, jets = process.expand(self.counts[rows], self.previous[rows], state)

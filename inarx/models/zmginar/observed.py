@@ -1,0 +1,163 @@
+"""ZMGINAR when the state of each period is known: the data give it as a label, or there is only one."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array
+from inarx._warnings import Note
+from inarx.base.sample import Sample
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.space import Space
+from inarx.inputs.options import listed
+from inarx.inputs.tables.future import Horizon
+from inarx.models.zmginar import chain
+from inarx.models.zmginar.family import ZMGINARFamily, ZMGINAROptions
+from inarx.models.zmginar.future import StatesAhead
+from inarx.models.zmginar.region import MARGIN, build_layout, inside, load, regime_layout
+from inarx.models.zmginar.transitions import DistinctTransitions, Transitions
+
+MAX_LABELS = 100
+# With fewer terms than this in a state, the likelihood often has a second peak.
+_FEW_TERMS = 100
+
+
+class KnownStates(ZMGINARFamily):
+    """The environment's chain is estimated by counting the moves between the labels."""
+
+    shares_name = "observed state"
+
+    def __init__(self, sample: Sample, options: ZMGINAROptions) -> None:
+        super().__init__(sample, options)
+        design: Any = sample.designs["exog"]
+        self.is_labelled = bool(design.names)
+        if not self.is_labelled:
+            self.states = pd.RangeIndex(1, 2, name="regime")
+            self.layout = regime_layout(1)
+        elif 0 < len(design.levels) <= MAX_LABELS:
+            self.states = pd.Index(design.levels, name=design.names[0], tupleize_cols=False)
+            self.layout = build_layout([f"alpha[{label}]" for label in design.levels])
+        else:
+            raise ValueError(
+                f"Column {design.variables[0]!r} has {len(design.levels):,} different labels, and the limit is 1 to "
+                f"{MAX_LABELS}. Each label is a state with its own alpha: group the values first, as with pd.cut."
+            )
+        # Each period's place in `states`, or NaN if it has no label.
+        self._codes = sample.x[:, 0] if self.is_labelled else np.zeros(len(sample.y))
+
+    def details(self) -> list[tuple[str, str]]:
+        size = len(self.states)
+        return [("Environment", f"observed, {size} state{'s' * (size > 1)}" if self.is_labelled else "none")]
+
+    @cached_property
+    def transitions(self) -> Transitions:
+        return Transitions.select(self.sample.y, self.sample.used, self._codes)
+
+    @cached_property
+    def _distinct(self) -> DistinctTransitions:
+        return self.transitions.distinct()
+
+    def likelihood(self, params: Array) -> Likelihood:
+        return self._distinct.likelihood(self.layout, params)
+
+    def starts(self, space: Space) -> Iterator[Array]:
+        """The least squares slopes with the marginal law's estimates, and more where there may be other peaks.
+
+        Those lie on both sides of the band that the region leaves out.
+        """
+        states, previous, counts, (_, sizes) = self._distinct
+        size = len(self.states)
+        held = self.layout.split(space.fixed)
+        mean = sizes @ counts / sizes.sum()
+        positive = counts > 0
+        mu = max(sizes @ (counts - positive) / max(sizes @ positive, 1), MARGIN)
+        pi = 1 - mean / mu
+        lagged = previous - mean
+        squares = np.bincount(states, sizes * lagged**2, size)
+        slopes = np.bincount(states, sizes * lagged * (counts - mean), size) / np.maximum(squares, 1e-9)
+        yield inside(self.layout, space, slopes, pi, mu)
+
+        # The second condition of the region is tightest at this alpha.
+        tightest = (np.sqrt(1 + mu) - 1) / (1 + mu)
+        is_clear_of_edges = load(tightest, pi, mu) < 0.7 and 1 + pi * mu > 0.2 and slopes.max() < mu / (1 + mu)
+        if is_clear_of_edges and np.bincount(states, sizes, size).min() >= _FEW_TERMS and not held.alpha.any():
+            return
+        yield inside(self.layout, space, np.zeros(size), pi, mu)
+        if mean:
+            # At α = μ/(1+μ) the whole of a count can come from the one before.
+            yield inside(self.layout, space, np.ones(size), 1 - mean / max(mu, 0.1), max(mu, 0.1))
+        if held.pi:
+            yield inside(self.layout, space, slopes, pi, min(mu, 3.0))
+
+    def settle(self, estimate: Estimate, method: str) -> Estimate:
+        terms = np.bincount(self.transitions.states, minlength=len(self.states))
+        if unused := self.states[(terms == 0) & ~self.layout.split(estimate.space.fixed).alpha].tolist():
+            raise ValueError(
+                f"The state {unused[0]!r} of {self.states.name!r} is never used in a transition: no period with that "
+                "label has both its count and the one before, so its alpha cannot be estimated. Merge it with "
+                "another state."
+            )
+        return super().settle(estimate, method)
+
+    def moments(self, params: Array) -> tuple[Array, Array]:
+        return self.process(params).moments(self.transitions.previous, self.transitions.states)
+
+    def mean_curve(self, params: Array) -> tuple[Array, Array]:
+        process = self.process(params)
+        means, by_alpha, by_level = self.transitions.mean_curve(process.alpha, process.mean)
+        return means, np.column_stack([by_alpha, -process.mu * by_level, (1 - process.pi) * by_level])
+
+    @cached_property
+    def _shares_of_moves(self) -> Array:
+        """A state that this sample never leaves takes its row from the sample on which the model was first built."""
+        if len(self.states) == 1:
+            return np.ones((1, 1))
+        source = self.sample.source
+        moves = chain.count_moves(self._codes, len(self.states))
+        if source.training is not source.table:
+            first = chain.count_moves(source.designs["exog"].build(source.training)[:, 0], len(self.states))
+            moves = np.where(moves.any(axis=1, keepdims=True), moves, first)
+        with np.errstate(invalid="ignore"):
+            return moves / moves.sum(axis=1, keepdims=True)
+
+    def transition_matrix(self, params: Array) -> Array:
+        return self._shares_of_moves
+
+    def notes(self, params: Array) -> list[Note]:
+        if not (never_left := self.states[np.isnan(self._shares_of_moves[:, 0])].tolist()):
+            return []
+        text = (
+            f"The sample has no move out of {listed(never_left)}, so a forecast needs the future environment as exog."
+        )
+        return [Note(text)]
+
+    def state_laws(self, params: Array) -> Array:
+        return np.eye(len(self.states))[self.transitions.states]
+
+    def state_shares(self, params: Array) -> Array:
+        if not self.is_labelled:
+            raise ValueError("This model has no regimes to plot. Give it an environment or k_regimes.")
+        return (self._codes[:, None] == np.arange(len(self.states))).astype(float)
+
+    def states_ahead(self, params: Array, horizon: Horizon) -> StatesAhead:
+        end = self.sample.end
+        rows = np.arange(len(self._codes))
+        identity = np.eye(len(self.states))
+        if len(self.states) == 1:
+            return StatesAhead(np.zeros(len(rows) - end + horizon.steps, np.int64), identity, identity[0])
+        if "exog" in horizon.matrices:
+            self.sample.require_rows_from(end)
+            return StatesAhead(np.append(self._codes[end:], horizon.x[:, 0]).astype(np.int64), identity, identity[0])
+        # The chain takes over from the last label, which may come before the end of the sample.
+        last = rows[~np.isnan(self._codes)].max(initial=end - 1)
+        self.sample.source.require_regressors((rows >= min(end, last)) & (rows <= last), forecasting=True)
+        known = self._codes[end : last + 1].astype(np.int64)
+        return StatesAhead(known, self.whole_matrix(params), identity[int(self._codes[last])])
+
+    def draw_states(self, params: Array, rng: np.random.Generator) -> Array:
+        # A period without a label has no term in the fit, so any state will do for it.
+        return np.nan_to_num(self._codes).astype(np.int64)
