@@ -83,6 +83,9 @@ class Family(ABC, Generic[Options]):
     def check_params(self, params: Array) -> None:
         """Refuse a user's parameters for a reason that the space cannot state."""
 
+    def check_estimable(self, method: str, space: Space) -> None:
+        """Refuse a fit whose free parameters this sample cannot tell apart."""
+
     def check_sample(self) -> None:
         """Refuse a sample on which the family cannot run. By default, a row with a term needs its regressors."""
         self.sample.source.require_regressors(self.sample.rows)

@@ -477,6 +477,7 @@ class Model(LikelihoodModel, ABC):
         for role, matrix in sample.matrices.items():
             if matrix.shape[1]:
                 self._refuse_collinear(role, matrix)
+        self.family.check_estimable(method, search.space)
         if search.space.ties is not None and method != "mle":
             raise ValueError(TIES_NEED_LIKELIHOOD.format(method=method, title=title))
         with np.errstate(all="ignore"):

@@ -1,6 +1,5 @@
 """Poisson processes with an intensity that is a function of time."""
 
-from inarx.models.intensity.compound import CompoundPoisson
-from inarx.models.intensity.poisson import TimeVaryingPoisson
+from inarx.models.intensity.model import CompoundPoisson, TimeVaryingPoisson
 
 __all__ = ["CompoundPoisson", "TimeVaryingPoisson"]

@@ -1,209 +1,81 @@
 """The Poisson process whose events come in batches."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Unpack
+from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, special
 
-from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, Note
+from inarx.base.model import Estimator
+from inarx.estimation.estimable import Squares
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.inputs.options import listed, read_flag, read_whole
-from inarx.inputs.tables.table_options import TableOptions
-from inarx.models.intensity.binned import Binned
-from inarx.models.intensity.results import IntensityResults
+from inarx.inputs.options import listed
+from inarx.models.intensity.binned import BinnedFamily, binned_cls
+from inarx.models.intensity.least_squares import Cumulants
 from inarx.predictive import compound
 
-_MOST_SIZES, _LARGEST_SIZE, _HIGHEST_ORDER = 50, 10_000, 100
 # An intensity that is spread over fewer periods than this may be fitting the noise in them.
 _FEW_PERIODS = 10
+_ROUNDING = 1e-12
 
 
-class CompoundResults(IntensityResults):
-    """The results of `CompoundPoisson`."""
+class CompoundFamily(BinnedFamily):
+    """Batches of several sizes, each with its own intensity."""
 
-    def cumulants(self, order: int = 4) -> pd.DataFrame:
-        """κ_r = Σ_k k^r H_k for r = 1..order, a column each, in the periods of the fit."""
-        return self._by_order(self._cumulants(order))
+    title = "Compound Poisson"
+    names_sizes = True
 
-    def moments(self, order: int = 4, *, central: bool = False) -> pd.DataFrame:
-        """E y^r, or E(y − Ey)^r if `central`, for r = 1..order, a column each, in the periods of the fit."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self._by_order(compound.moments(self._cumulants(order), central=read_flag("central", central))[1:])
-
-    def _cumulants(self, order: int) -> Array:
-        order = read_whole("order", order, 1, _HIGHEST_ORDER)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return compound.cumulants(self.model._valid_batches(self.valid_params), self.model._sizes, order)
-
-    def _by_order(self, values: Array) -> pd.DataFrame:
-        if not np.isfinite(values).all():
-            raise ValueError("Values of that order are too large for floating-point numbers. Ask for a lower one.")
-        return pd.DataFrame(values.T, index=self._fitted_index, columns=pd.RangeIndex(1, len(values) + 1, name="order"))
-
-    def batch_distribution(self, t: Any = None) -> pd.DataFrame:
-        """The probability that a batch has each size, a column a size.
-
-        It is h_k(t)/Σ_j h_j(t) at the times `t`, and by default H_k/Σ_j H_j in each period of the fit. Where no
-        batch can arrive, it is NaN.
-        """
-        if t is None:
-            rates, index = self.model._valid_batches(self.valid_params), self._fitted_index
-        else:
-            elapsed, index = self._times(t)
-            rates = self._rates(elapsed, index)[0]
-        with np.errstate(invalid="ignore"):
-            shares = rates / rates.sum(axis=0)
-        return pd.DataFrame(shares.T, index=index, columns=pd.Index(self.model._sizes, name="size", copy=True))
-
-
-class CompoundPoisson(Binned):
-    """Counts of events that arrive in batches, with an intensity for each batch size.
-
-    Batches of size k arrive as a Poisson process with the intensity h_k(s), so that::
-
-        y_t = Σ_k k·N_kt,    N_kt ~ Poisson(H_kt),    H_kt = exposure_t · exp(x_t′β) · ∫ h_k(s) ds
-
-    The methods of `fit` are "mle", by Panjer's recursion, and "cls", least squares on as many cumulants as there are
-    sizes. The results have what those of `TimeVaryingPoisson` have, and ``cumulants``, ``moments`` and
-    ``batch_distribution``.
-
-    Parameters
-    ----------
-    endog, exog, exposure, hold_back, constant, **table_options
-        As for every `Model`. The regressors get no constant, since the intensities have it.
-    sizes : list of int
-        The sizes that a batch can have.
-    intensity, period, harmonics, link, edges, future_edges, unit
-        As for `TimeVaryingPoisson`. Each size has its own coefficients, such as ``lambda0[2]`` and ``lambda1[2]``.
-    """
-
-    results_class = CompoundResults
-    _names_sizes = True
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        sizes: Any = (1, 2),
-        intensity: Any = "linear",
-        period: Any = None,
-        harmonics: int | None = None,
-        link: str = "identity",
-        edges: Any = None,
-        future_edges: Any = None,
-        unit: Any = None,
-        exposure: Any = None,
-        hold_back: int | None = None,
-        constant: bool = True,
-        **table_options: Unpack[TableOptions],
-    ) -> None:
-        options = {"sizes": _read_sizes(sizes)}
-        self._sizes = np.array(options["sizes"], np.int64)
-        super().__init__(
-            endog, exog, exposure=exposure, hold_back=hold_back, constant=constant, _options=options, **table_options
-        )
-        self._read_process(intensity, period, harmonics, link, edges, future_edges, unit)
-        if self._sizes[0] > 1 and not (made := compound.can_make(np.nan_to_num(self._y), self._sizes)).all():
+    def check_sample(self) -> None:
+        super().check_sample()
+        y = self.sample.y
+        if self.sizes[0] > 1 and not (made := compound.can_make(np.nan_to_num(y), self.sizes)).all():
             row = int(made.argmin())
             raise ValueError(
-                f"Column {self.endog_names!r} is {self._y[row]:.0f} at {self._source.table.calendar.label(row)}, which "
-                f"batches of the sizes {listed(options['sizes'])} cannot make. Add a size, such as 1."
+                f"Column {self.sample.series[0]!r} is {y[row]:.0f} at {self.sample.calendar.label(row)}, which "
+                f"batches of the sizes {listed(self.sizes.tolist())} cannot make. Add a size, such as 1."
             )
 
-    @property
-    def _title(self) -> str:
-        return "Compound Poisson"
+    def details(self) -> list[tuple[str, str]]:
+        return [("Batch sizes", listed(self.sizes.tolist(), most=6)), *super().details()]
 
-    def _details(self) -> list[tuple[str, str]]:
-        return [("Batch sizes", listed(self._sizes.tolist(), most=6)), *super()._details()]
+    def loglikeobs(self, params: Array) -> Array:
+        """An intensity on its bound leaves a rounding error, which must not pass for a chance of such a batch."""
+        batches = self.expected(params)
+        if not self.is_log:
+            batches = np.where(batches > _ROUNDING * batches.sum(axis=0), batches, 0.0)
+        return self._counts.log_probabilities(batches)[0]
 
-    @classmethod
-    def _options_from_names(cls, names: list[str]) -> dict[str, Any]:
-        sizes = [int(match[1]) for name in names if (match := re.fullmatch(r"(?:lambda|a)0\[(\d+)\]", name))]
-        if not sizes:
-            return {}
-        return {"sizes": sizes, "intensity": "linear" if f"lambda1[{sizes[0]}]" in names else "constant"}
+    def cumulants(self, space: Space) -> Cumulants:
+        """The criterion of least squares."""
+        linear = not (self.is_log or self.sample.x.shape[1] or space.fixed.any())
+        return Cumulants(self.sample.counts, self.sizes, self.batches, linear=linear)
 
-    def _check_size(self, method: str) -> None:
-        super()._check_size(method)
-        if method != "mle" or self._sizes.tolist() == [1]:
-            return
-        # Panjer's recursion takes a step for each unit of each count, unless all the rows have one law and share it.
-        is_shared = self._forms == ("constant",) and not self._x.shape[1] and self._exposure is None
-        is_shared = is_shared and not self._timeline.has_edges
-        kinds, units = len(self._sizes), np.nanmax(self._y, initial=0) if is_shared else np.nansum(self._y)
-        derivatives = self.nobs * (self._sizes[-1] / 2 + kinds**2 * len(self._layout) / 12)
-        # The length of the search grows with the number of sizes.
-        steps = kinds * (units * max(kinds / 4, 1) + derivatives)
-        cure = 'Use method="cls", fewer rows, or fewer and smaller sizes.'
-        check_size(f"The fit of {self._title}", steps, "the steps of its likelihood", 2_000_000_000, cure)
+    def squares(self, space: Space, *, valid: bool) -> Squares:
+        """The mean alone cannot tell the sizes apart, so the cumulants solve this."""
+        width = len(self.intensity.basis.names)
+        solution = self.cumulants(space).best_valid(next(self.starts(space)), space, width)
+        return replace(super().squares(space, valid=valid), starts=[solution], solved=True)
 
-    def _fit_mle(self, search: Search) -> Estimate:
-        return self._fit_without_spikes(super()._fit_mle, search)
-
-    def _fit_cls(self, search: Search) -> Estimate:
-        """Where the cumulants call for a negative number of batches, a log-linear intensity runs toward nothing."""
-        estimate = self._fit_without_spikes(super()._fit_cls, search)
-        if not self._is_log or len(self._sizes) == 1 or not self._counts.values.any():
-            return estimate
-        params, dead = self._without_absent(estimate.params, search.space)
-        if not dead.any():
-            return estimate
-        living = self._sizes[~self._thetas(dead)[:, 0]]
-        if not (len(living) and compound.can_make(self._counts.values, living).all()):
-            raise ValueError(
-                f"No positive intensities for batches of the sizes {listed(self._sizes.tolist())} match the cumulants "
-                'of these counts, so least squares has no solution under the log link. Use method="mle", or other '
-                "sizes: the variance over the mean must lie between the smallest size and the largest."
-            )
-        space = estimate.space.holding(dead, params)
-        return replace(super()._fit_cls(search._replace(space=space, start=params)), notes=estimate.notes)
-
-    def _fit_without_spikes(self, fit: Callable[[Search], Estimate], search: Search) -> Estimate:
-        """The fit, with a constant intensity for each size whose own trend only fits the noise of a few periods.
-
-        A rare size can gain a little by putting all its batches in the last periods, and its forecast then explodes.
-        Such a fit stands only if its log-likelihood beats that of a constant intensity by log n.
-        """
-        estimate = fit(search)
-        if not (spikes := self._spikes(estimate.params, search.space)).any():
-            return estimate
-        held = np.zeros(len(estimate.params), bool)
-        self._thetas(held)[spikes, 1:] = True
-        steady = fit(search._replace(space=search.space.holding(held, np.zeros(len(held))), start=None))
-        with np.errstate(all="ignore"):
-            gain = self._loglikeobs(estimate.params).sum() - self._loglikeobs(steady.params).sum()
-        if estimate.converged and self._admits_sample(steady.params) and gain > np.log(self.nobs) * spikes.sum():
-            return estimate
-        text = (
-            f"The data do not show how batches of size {listed(self._sizes[spikes].tolist())} change over time: left "
-            "free, they all fall in a few periods. Their intensity is held constant."
-        )
-        return replace(steady, notes=(*steady.notes, Note(text, BoundaryWarning)))
-
-    def _spikes(self, params: Array, space: Space) -> Array:
+    def spikes(self, params: Array, space: Space) -> Array:
         """A mask of the sizes whose log-linear intensity is packed into a few periods, although the counts are not."""
-        basis = self._intensity.basis
-        if not (self._is_log and basis.has_constant and len(basis.names) > 1 and len(self._sizes) > 1):
-            return np.zeros(len(self._sizes), bool)
+        basis = self.intensity.basis
+        if not (self.is_log and basis.has_constant and len(basis.names) > 1 and len(self.sizes) > 1):
+            return np.zeros(len(self.sizes), bool)
         with np.errstate(all="ignore"):
-            expected = self._expected(params)
-            periods, overall = _effective_periods(expected), _effective_periods(self._sizes @ expected)
+            expected = self.expected(params)
+            periods, overall = _effective_periods(expected), _effective_periods(self.sizes @ expected)
         is_spread = periods >= min(_FEW_PERIODS, overall / 2)
-        return ~is_spread & ~self._thetas(space.fixed).any(axis=1)
+        return ~is_spread & ~self.thetas(space.fixed).any(axis=1)
 
     def _shares(self, counts: Array, means: Array) -> Iterator[Array]:
         """Shares that match the dispersion, and rivals where the counts favour the multiples of some size."""
-        sizes = self._sizes
+        sizes = self.sizes
         if len(sizes) == 1:
             yield np.ones(1)
             return
@@ -230,11 +102,51 @@ def _local_variance(resid: Array) -> float:
     return float(np.mean(np.diff(resid) ** 2) / 2) if len(resid) > 1 else 0.0
 
 
-def _read_sizes(sizes: Any) -> tuple[int, ...]:
-    if isinstance(sizes, str) or not isinstance(sizes, Iterable):
-        raise TypeError(f"sizes must be a list of batch sizes, such as (1, 2, 3), not {sizes!r}.")
-    read = sorted(read_whole("Each of the sizes", size, 1, _LARGEST_SIZE) for size in sizes)
-    if len(set(read)) < len(read):
-        raise ValueError(f"sizes repeats a size: {read}.")
-    read_whole("The number of sizes", len(read), 1, _MOST_SIZES)
-    return tuple(read)
+def compound_mle(family: CompoundFamily, search: Search) -> Estimate:
+    return _without_spikes(mle, family, search)
+
+
+def compound_cls(family: CompoundFamily, search: Search) -> Estimate:
+    """Where the cumulants call for a negative number of batches, a log-linear intensity runs toward nothing."""
+    estimator = partial(binned_cls, estimator=_match_cumulants)
+    estimate = _without_spikes(estimator, family, search)
+    counts = family.sample.counts
+    params, dead = family.without_absent(estimate.params, search.space)
+    if not (family.is_log and len(family.sizes) > 1 and counts.any() and dead.any()):
+        return estimate
+    living = family.sizes[~family.thetas(dead)[:, 0]]
+    if not (len(living) and compound.can_make(counts, living).all()):
+        raise ValueError(
+            f"No positive intensities for batches of the sizes {listed(family.sizes.tolist())} match the cumulants "
+            'of these counts, so least squares has no solution under the log link. Use method="mle", or other '
+            "sizes: the variance over the mean must lie between the smallest size and the largest."
+        )
+    search = search._replace(space=estimate.space.holding(dead, params), start=params)
+    return replace(estimator(family, search), notes=estimate.notes)
+
+
+def _match_cumulants(family: CompoundFamily, search: Search) -> Estimate:
+    start = next(family.starts(search.space)) if search.start is None else search.start
+    return family.cumulants(search.space).fit(start, search.space.unbounded(), search.maxiter)
+
+
+def _without_spikes(estimator: Estimator, family: CompoundFamily, search: Search) -> Estimate:
+    """The fit, with a constant intensity for each size whose own trend only fits the noise of a few periods.
+
+    A rare size can gain a little by putting all its batches in the last periods, and its forecast then explodes.
+    Such a fit stands only if its log-likelihood beats that of a constant intensity by log n.
+    """
+    estimate = estimator(family, search)
+    if not (spikes := family.spikes(estimate.params, search.space)).any():
+        return estimate
+    held = np.zeros(len(estimate.params), bool)
+    family.thetas(held)[spikes, 1:] = True
+    steady = estimator(family, search._replace(space=search.space.holding(held, np.zeros(len(held))), start=None))
+    gain = family.loglikeobs(estimate.params).sum() - family.loglikeobs(steady.params).sum()
+    if estimate.converged and np.log(family.sample.nobs) * spikes.sum() < gain < np.inf:
+        return estimate
+    text = (
+        f"The data do not show how batches of size {listed(family.sizes[spikes].tolist())} change over time: left "
+        "free, they all fall in a few periods. Their intensity is held constant."
+    )
+    return replace(steady, notes=(*steady.notes, Note(text, BoundaryWarning)))

@@ -14,9 +14,10 @@ from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.results import REPETITIONS
+from inarx.base.sample import Sample
 from inarx.base.summary import pairs_table
-from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.dates.calendar import show
@@ -27,8 +28,8 @@ from inarx.inputs.tables.reading import read_arrays
 from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.models.intensity.links import Integrator
-from inarx.models.intensity.process import IntensityModel
-from inarx.models.intensity.results import IntensityResults
+from inarx.models.intensity.process import IntensityFamily, IntensityOptions
+from inarx.models.intensity.results import IntensityModel, IntensityResults
 from inarx.predictive import compound
 
 # From this many units of time on, adding one unit to a floating-point number no longer changes it.
@@ -51,6 +52,79 @@ class TimeRescalingTest(NamedTuple):
     pvalue: float
 
 
+class EventFamily(IntensityFamily):
+    """The sample's values are the times of the events, in a window from 0 to `length`."""
+
+    title = "Poisson process"
+    moments = one_step = simulate = draw = acf = _needs_counts
+
+    def __init__(self, sample: Sample, options: IntensityOptions, clock: Clock, length: float) -> None:
+        self.window = 0.0, length
+        super().__init__(sample, options, clock, length)
+
+    def check_sample(self) -> None:
+        times, length = self.sample.y, self.window[1]
+        if not (np.diff(times, prepend=0.0, append=length) >= -_ROUNDING * length).all():
+            raise ValueError("The times of the events must be in order, and between start and end.")
+        if length >= _LONGEST_COUNTABLE and times[-1] <= _ROUNDING * length:
+            raise ValueError(
+                f"The window is {length:.3g} units long, and all the events lie in its first {times[-1]:.3g}, which "
+                "rounding cannot tell from its start. Check start and end."
+            )
+
+    def details(self) -> list[tuple[str, str]]:
+        limits = [show(time).removesuffix(".0")[:19] for time in self.clock.times(np.array(self.window))]
+        details = [*super().details(), *zip(("Start", "End"), limits)]
+        if self.clock.dated:
+            details.append(("Unit", str(self.clock.unit).removeprefix("0 days ").removesuffix(" 00:00:00")))
+        return details
+
+    @cached_property
+    def _at_events(self) -> Array:
+        return self.intensity.basis.values(self.sample.y)
+
+    @cached_property
+    def _integrate(self) -> Integrator:
+        return self.intensity.over(np.append(0.0, self.sample.y[:-1]), np.append(self.sample.y[:-1], self.window[1]))
+
+    def expected(self, params: Array) -> Array:
+        return self._integrate(params).values[None]
+
+    def gaps(self, params: Array) -> Array:
+        return self.held(params, np.append(0.0, self.sample.y), 1.0)[0][0]
+
+    def _unit(self, params: Array) -> float:
+        return self.window[1] / self.sample.nobs
+
+    def likelihood(self, params: Array) -> Likelihood:
+        integrals, columns = self._integrate(params), self._at_events
+        hessian = np.zeros((len(params), len(params))) - integrals.curvature(np.ones(self.sample.nobs))
+        logs, slopes = params @ columns, columns
+        if not self.is_log:
+            logs, slopes = np.log(np.maximum(logs, 0.0)), columns / logs
+            hessian -= slopes @ slopes.T
+        return Likelihood(logs - integrals.values, (slopes - integrals.slopes).T, hessian)
+
+    def starts(self, space: Space) -> Iterator[Array]:
+        held = np.where(space.fixed, space.lower, np.nan)
+        start = self.intensity.start(self.sample.nobs / self.window[1], self._at_events, held)
+        if not self.is_log and self.intensity.basis.has_constant and not space.fixed[0]:
+            # With other coefficients held, the level must still lift every event off zero.
+            start[0] += max(0.1 * self.sample.nobs / self.window[1] - (start @ self._at_events).min(), 0.0)
+        yield start
+
+    def check_estimable(self, method: str, space: Space) -> None:
+        basis, free = self.intensity.basis, ~space.fixed
+        if basis.is_custom:
+            check_rank(basis.values(basis.grid(*self.window))[free].T, tuple(np.array(basis.names, object)[free]))
+
+    def histogram(self, params: Array) -> tuple[Array, Array, Array]:
+        cycles = self.window[1] / (self.intensity.basis.period or np.inf)
+        bins = int(np.clip(max(2 * np.sqrt(self.sample.nobs), min(8 * cycles, self.sample.nobs / 3)), 1, 10_000))
+        counts, edges = np.histogram(self.sample.y, bins, self.window)
+        return edges, counts, np.ones(bins)
+
+
 class EventResults(IntensityResults):
     """The results of `TimeVaryingPoisson.from_events`.
 
@@ -58,11 +132,13 @@ class EventResults(IntensityResults):
     model, and the residuals are 1 less those. A step of a forecast is one unit of time, from the window's end.
     """
 
+    model: "PoissonEvents"
+
     append = apply = predict = _read_range = test_normality = test_heteroskedasticity = _needs_counts
 
     @cached_property
     def _fitted(self) -> Array:
-        return self.model._gaps(self.valid_params)
+        return self.model.family.gaps(self.valid_params)
 
     @cached_property
     def _pearson(self) -> Array:
@@ -93,9 +169,9 @@ class EventResults(IntensityResults):
         if not read_whole("repetitions", repetitions):
             return TimeRescalingTest(statistic, float(stats.kstwo.sf(statistic, self.nobs)))
         generator = read_rng(0 if rng is None else rng)
-        replicas = self.model._replicas(self.valid_params, self.record.fixed | (self.method == "fixed"), generator)
+        replicas = self.model.replicas(self.valid_params, self.record.fixed | (self.method == "fixed"), generator)
         distances = np.array(
-            [_distance(model._gaps(params)) for _, (model, params) in zip(range(repetitions), replicas)]
+            [_distance(replica.gaps(params)) for _, (replica, params) in zip(range(repetitions), replicas)]
         )
         return TimeRescalingTest(statistic, float((1 + np.sum(distances >= statistic)) / (1 + repetitions)))
 
@@ -111,7 +187,7 @@ class EventResults(IntensityResults):
         return [pairs_table([("Time-rescaling KS", f"{test.statistic:.4f}")], [("Prob(KS)", f"{test.pvalue:.3f}")])]
 
     def _running_count(self) -> pd.Series:
-        return pd.Series(np.arange(self.nobs + 1.0), index=np.append(0.0, self.model._y))
+        return pd.Series(np.arange(self.nobs + 1.0), index=np.append(0.0, self.model.sample.y))
 
     def _after(
         self, steps: Any, exog: Any, exposure: Any, offset: Any, trials: Any
@@ -121,18 +197,19 @@ class EventResults(IntensityResults):
             raise ValueError("A model of event times has no trials, so it takes none here.")
         if offset is not None:
             raise ValueError("A model of event times takes no offset. Pass its exponential as exposure=.")
-        model, end = self.model, self.model._window[1]
+        family = self.model.family
+        end = self.model.family.window[1]
         if not isinstance(steps, Real):
-            steps = np.ceil(model._read_times(steps, "steps")[0].item() - end - 1e-9)
+            steps = np.ceil(family.locate(steps, "steps")[0].item() - end - 1e-9)
         edges = end + np.arange(read_whole("steps", steps, 1, MAX_STEPS) + 1)
         if edges[-1] >= _LONGEST_COUNTABLE:
             raise ValueError(
                 f"A step of a forecast is one unit of time, which rounding loses after a window of {end:.3g} units. "
                 "Give the times in a larger unit."
             )
-        factors, index = model._pieces(self.valid_params, end, end, exog, exposure)[1], model._labels(edges[:-1])
-        batches, negative = model._held(self.valid_params, edges, factors)
-        notes = model._warn_if_held(negative, lambda step: f"at step {step + 1} ({show(index[step])})")
+        factors, index = family.pieces(self.valid_params, end, end, exog, exposure)[1], family.labels(edges[:-1])
+        batches, negative = family.held(self.valid_params, edges, factors)
+        notes = family.warn_if_held(negative, lambda step: f"at step {step + 1} ({show(index[step])})")
         return batches, index.rename("time"), notes
 
     def forecast(
@@ -165,7 +242,7 @@ class EventResults(IntensityResults):
         return shorter(len(index))._with_shorter(shorter)
 
     def _forecast_of_batches(self, batches: Array, index: pd.Index, notes: tuple[str, ...], steps: int) -> Forecast:
-        periods, totals, _ = self.model._ahead(batches[:, :steps], notes)
+        periods, totals, _ = self.model.family.ahead(batches[:, :steps], notes)
         return Forecast(periods, index[:steps], totals, name=self.model.endog_names, notes=notes)
 
     def simulate(
@@ -183,7 +260,7 @@ class EventResults(IntensityResults):
         batches, index, _ = self._after(steps, exog, exposure, offset, trials)
         repetitions = read_whole("repetitions", repetitions, 1)
         check_cells(len(index) * repetitions, "The simulation", "Use fewer steps or repetitions.")
-        return pd.DataFrame(compound.draw(batches, self.model._sizes, read_rng(rng), repetitions), index=index)
+        return pd.DataFrame(compound.draw(batches, self.model.family.sizes, read_rng(rng), repetitions), index=index)
 
     def plot_forecast(
         self,
@@ -202,13 +279,14 @@ class EventResults(IntensityResults):
         from inarx.plotting.forecast import plot_fans
 
         self._shown(series)  # There is one series, so this only refuses another name.
-        model, forecast = self.model, self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
+        family = self.model.family
+        forecast = self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
         history = max(100, 4 * len(forecast.index)) if history is None else read_whole("history", history, 1)
-        edges = model._window[1] + np.arange(-min(history, max(int(model._window[1]), 1)), 1)
-        index = model._labels(edges[:-1]).rename("time")
-        past = pd.Series(np.histogram(model._y, edges)[0], index=index, name=model.endog_names)
+        edges = family.window[1] + np.arange(-min(history, max(int(family.window[1]), 1)), 1)
+        index = family.labels(edges[:-1]).rename("time")
+        past = pd.Series(np.histogram(family.sample.y, edges)[0], index=index, name=self.model.endog_names)
         bands = fan_bands(forecast, levels)
-        return plot_fans(past, forecast.predicted_mean, bands, f"{model._title} forecast", ax)
+        return plot_fans(past, forecast.predicted_mean, bands, f"{family.title} forecast", ax)
 
 
 def _distance(gaps: Array) -> float:
@@ -224,9 +302,9 @@ class PoissonEvents(IntensityModel):
     """
 
     rules = Rules(counts=False, constant="never", exposure=False)
-    _methods = ("mle",)
+    estimators = {"mle": mle}
     results_class = EventResults
-    _moments = _one_step = _paths = _draw = _acf = _needs_counts
+    family: EventFamily
 
     def __init__(
         self,
@@ -244,26 +322,23 @@ class PoissonEvents(IntensityModel):
         events = None if isinstance(times, Source) else read_times(times, "times")
         first, last = _read_limit(start, "start", events), _read_limit(end, "end", events)
         self._clock = Clock.starting(first[0], unit, "start")
-        self._window = 0.0, self._clock.elapsed(last, "end").item()
-        if self._window[1] <= 0:
+        self._length = self._clock.elapsed(last, "end").item()
+        if self._length <= 0:
             raise ValueError(f"end must be after start; got start={show(first[0])} and end={show(last[0])}.")
         options = {"start": first[0], "end": last[0], "unit": self._clock.unit if self._clock.dated else None}
-        super().__init__(times if events is None else self._place(events, options), _options=options)
-        # Saved times do not pass through `_place`.
-        if not (np.diff(self._y, prepend=0.0, append=self._window[1]) >= -_ROUNDING * self._window[1]).all():
-            raise ValueError("The times of the events must be in order, and between start and end.")
-        if self._window[1] >= _LONGEST_COUNTABLE and self._y[-1] <= _ROUNDING * self._window[1]:
-            raise ValueError(
-                f"The window is {self._window[1]:.3g} units long, and all the events lie in its first "
-                f"{self._y[-1]:.3g}, which rounding cannot tell from its start. Check start and end."
-            )
-        self.options |= self._read_intensity(intensity, period, harmonics, link, self._window[1])
+        self._form = IntensityOptions.read(intensity, period, harmonics, link)
+        super().__init__(times if events is None else self._place(events, options), options=options)
+
+    def build_family(self, sample: Sample) -> EventFamily:
+        family = EventFamily(sample, self._form, self._clock, self._length)
+        self.options |= family.plain_options
+        return family
 
     def _place(self, events: pd.Index, options: dict[str, Any]) -> pd.Series:
         if not len(events):
             raise ValueError("times is empty: too few values. A window without events is a count of zero.")
         elapsed = self._clock.elapsed(events, "times")
-        if (outside := (elapsed < 0) | (elapsed > self._window[1])).any():
+        if (outside := (elapsed < 0) | (elapsed > self._length)).any():
             raise ValueError(
                 f"times has {show(events[outside.argmax()])}, which is outside the window from "
                 f"{show(options['start'])} to {show(options['end'])} ({outside.sum():,} in all). Move start and end, "
@@ -271,73 +346,17 @@ class PoissonEvents(IntensityModel):
             )
         return pd.Series(np.sort(elapsed), index=pd.RangeIndex(1, len(events) + 1, name="event"), name="events")
 
-    @property
-    def _title(self) -> str:
-        return "Poisson process"
-
-    def _details(self) -> list[tuple[str, str]]:
-        unit = [("Unit", str(self._clock.unit).removeprefix("0 days ").removesuffix(" 00:00:00"))] * self._clock.dated
-        limits = (show(self.options[name]).removesuffix(".0")[:19] for name in ("start", "end"))
-        return [*super()._details(), *zip(("Start", "End"), limits), *unit]
-
     def __repr__(self) -> str:
-        return f"<{self._title} model of {self.nobs} events>"
+        return f"<{self.family.title} model of {self.nobs} events>"
 
-    @cached_property
-    def _at_events(self) -> Array:
-        return self._intensity.basis.values(self._y)
-
-    @cached_property
-    def _integrate(self) -> Integrator:
-        return self._intensity.over(np.append(0.0, self._y[:-1]), np.append(self._y[:-1], self._window[1]))
-
-    def _expected(self, params: Array) -> Array:
-        return self._integrate(params).values[None]
-
-    def _gaps(self, params: Array) -> Array:
-        return self._held(params, np.append(0.0, self._y), 1.0)[0][0]
-
-    def _unit(self, params: Array) -> float:
-        return self._window[1] / self.nobs
-
-    def _likelihood(self, params: Array) -> Likelihood:
-        integrals, columns = self._integrate(params), self._at_events
-        hessian = np.zeros((len(params), len(params))) - integrals.curvature(np.ones(self.nobs))
-        logs, slopes = params @ columns, columns
-        if not self._is_log:
-            logs, slopes = np.log(np.maximum(logs, 0.0)), columns / logs
-            hessian -= slopes @ slopes.T
-        return Likelihood(logs - integrals.values, (slopes - integrals.slopes).T, hessian)
-
-    def _starts(self, space: Space) -> Iterator[Array]:
-        held = np.where(space.fixed, space.lower, np.nan)
-        start = self._intensity.start(self.nobs / self._window[1], self._at_events, held)
-        if not self._is_log and self._intensity.basis.has_constant and not space.fixed[0]:
-            # With other coefficients held, the level must still lift every event off zero.
-            start[0] += max(0.1 * self.nobs / self._window[1] - (start @ self._at_events).min(), 0.0)
-        yield start
-
-    def _fit_mle(self, search: Search) -> Estimate:
-        basis, free = self._intensity.basis, ~search.space.fixed
-        if basis.is_custom:
-            check_rank(basis.values(basis.grid(*self._window))[free].T, tuple(np.array(basis.names, object)[free]))
-        return super()._fit_mle(search)
-
-    def _replicas(
-        self, params: Array, fixed: Array, rng: np.random.Generator
-    ) -> Iterator[tuple["PoissonEvents", Array]]:
+    def replicas(self, params: Array, fixed: Array, rng: np.random.Generator) -> Iterator[tuple[EventFamily, Array]]:
         """Simulated processes with enough events to fit, each with its estimates."""
         while True:
-            times = self._intensity.draw_times(params, np.array(self._window), np.ones(1), rng)
+            times = self.family.intensity.draw_times(params, np.array(self.family.window), np.ones(1), rng)
             if len(times) > np.count_nonzero(~fixed):
                 model = self.on(read_arrays(self.rules, times, {"exog": None}, None, TableSettings(), False))
-                yield model, model._estimate("mle", Search(model._space.holding(fixed, params), params)).params
-
-    def _observed(self, params: Array) -> tuple[Array, Array, Array]:
-        cycles = self._window[1] / (self._intensity.basis.period or np.inf)
-        bins = int(np.clip(max(2 * np.sqrt(self.nobs), min(8 * cycles, self.nobs / 3)), 1, 10_000))
-        counts, edges = np.histogram(self._y, bins, self._window)
-        return edges, counts, np.ones(bins)
+                search = Search(model.family.space.holding(fixed, params), params)
+                yield model.family, model.estimate("mle", search).params
 
 
 def _read_limit(value: Any, name: str, events: pd.Index | None) -> pd.Index:

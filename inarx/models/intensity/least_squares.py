@@ -68,18 +68,18 @@ class Cumulants:
                 break
         return Estimate(params, self._equations(params), space, settled and step.converged, rounds)
 
-    def best_valid(self, start: Array, space: Space, width: int, maxiter: int) -> Array:
+    def best_valid(self, start: Array, space: Space, width: int) -> Array:
         """The valid point with the best mean, which the higher orders then share out among the sizes.
 
         Each size has `width` coefficients.
         """
-        params = least_squares(self._counts, self._mean, start, space, maxiter=maxiter).params
+        params = least_squares(self._counts, self._mean, start, space).params
         trades = self._trades(space.fixed, width)
         # The target of order r needs the cumulants up to order r − 2, so each round settles two more orders.
         for _ in range(len(self._sizes) // 2 if trades.size else 0):
             cumulants = self._expand(params)[0]
             target = (self._weights * (cumulants + self._errors(cumulants)[0])).ravel()
-            params = least_squares_along(target, self._curve, params, trades, space, maxiter=maxiter)
+            params = least_squares_along(target, self._curve, params, trades, space)
         return params
 
     def _mean(self, params: Array) -> tuple[Array, Array]:

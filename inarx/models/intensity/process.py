@@ -1,7 +1,8 @@
-"""What the models of counts in bins and of event times share: an intensity for each batch size, over a window."""
+"""What the families of counts in bins and of event times share: an intensity for each batch size, over a window."""
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +11,12 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning, ForecastWarning, Note, warn
-from inarx.base.specification import HookedModel
+from inarx.base.family import Family
+from inarx.base.sample import Sample
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout
+from inarx.estimation.mle import moved_to
 from inarx.estimation.predictor import rate_unit, vanishing_notes
-from inarx.estimation.search import Search
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.dates.times import Clock, read_times
 from inarx.inputs.options import read_choice
@@ -30,31 +32,55 @@ _NO_BATCHES = 1e-8
 _LOG_OF_NOTHING = -100.0
 
 
-class IntensityModel(HookedModel):
-    """A model whose parameters are the coefficients θ of each size's intensity in turn, and then β.
+@dataclass(frozen=True)
+class IntensityOptions:
+    """The form of the intensity as the user gave it."""
 
-    Times are elapsed times on `_clock`, and the sample runs over `_window`.
+    forms: tuple[Any, ...]
+    period: Any
+    harmonics: int | None
+    link: str
+    sizes: tuple[int, ...] = (1,)
+
+    @classmethod
+    def read(cls, intensity: Any, period: Any, harmonics: Any, link: str) -> "IntensityOptions":
+        return cls(read_forms(intensity), period, harmonics, read_choice("link", link, LINKS))
+
+
+class IntensityFamily(Family[IntensityOptions]):
+    """The parameters are the coefficients θ of each size's intensity in turn, and then β.
+
+    Times are elapsed times on `clock`, and the sample runs over `window`. The intensity's basis suits the first
+    `span` units of time.
     """
 
-    _sizes: Array = np.array([1])
-    _names_sizes = False
-    _clock: Clock
-    _window: tuple[float, float]
+    counts_feed_back = False
+    names_sizes = False
+    window: tuple[float, float]
 
-    def _read_intensity(
-        self, intensity: Any, period: Any, harmonics: Any, link: str, span: float, *, unit_bins: bool = False
-    ) -> dict[str, Any]:
-        """Settle the intensity's form, and return its options as plain values."""
-        self._forms = read_forms(intensity)
-        period = None if period is None else self._clock.span("period", period)
-        rows = self._source.training.calendar.length
-        basis = build_basis(self._forms, period, harmonics, span, rows, unit_bins=unit_bins)
-        self._intensity = LINKS[read_choice("link", link, LINKS)](basis)
-        self._is_log = link == "log"
-        return {"intensity": self._forms, "period": period, "harmonics": harmonics, "link": link}
+    def __init__(
+        self, sample: Sample, options: IntensityOptions, clock: Clock, span: float, *, unit_bins: bool = False
+    ) -> None:
+        super().__init__(sample, options)
+        self.clock = clock
+        self.sizes = np.array(options.sizes, np.int64)
+        self.forms = options.forms
+        self.is_log = options.link == "log"
+        period = None if options.period is None else clock.span("period", options.period)
+        rows = sample.source.training.calendar.length
+        basis = build_basis(self.forms, period, options.harmonics, span, rows, unit_bins=unit_bins)
+        self.intensity = LINKS[options.link](basis)
+        self.layout = self._build_layout()
+        # The same options as plain values, with the period in units of time.
+        self.plain_options = {
+            "intensity": self.forms,
+            "period": period,
+            "harmonics": options.harmonics,
+            "link": options.link,
+        }
 
     @abstractmethod
-    def _expected(self, params: Array) -> Array:
+    def expected(self, params: Array) -> Array:
         """The expected batches of each size (a row) in each term of the fit."""
 
     @abstractmethod
@@ -62,106 +88,103 @@ class IntensityModel(HookedModel):
         """A factor that brings an intensity of the data's size to about 1."""
 
     @abstractmethod
-    def _observed(self, params: Array) -> tuple[Array, Array, Array]:
+    def histogram(self, params: Array) -> tuple[Array, Array, Array]:
         """For plots: the edges of some bins, their counts, and what multiplies the intensity in each."""
 
-    def _pieces(self, params: Array, start: float, end: float, exog: Any, exposure: Any) -> tuple[Array, Array]:
+    def pieces(self, params: Array, start: float, end: float, exog: Any, exposure: Any) -> tuple[Array, Array]:
         """An interval, cut where the intensity's multiplier changes, and the multiplier in each piece."""
         if exog is not None or exposure is not None:
             raise ValueError("The model has no regressors and no exposure, so it takes none here.")
         return np.array([start, end]), np.ones(1)
 
-    def _details(self) -> list[tuple[str, str]]:
-        forms = " + ".join(form if isinstance(form, str) else "function" for form in self._forms)
-        period = self._intensity.basis.period
-        return [("Intensity", forms), *([("Period", f"{period:g}")] if period else []), ("Link", self._intensity.link)]
+    def details(self) -> list[tuple[str, str]]:
+        forms = " + ".join(form if isinstance(form, str) else "function" for form in self.forms)
+        period = self.intensity.basis.period
+        return [("Intensity", forms), *([("Period", f"{period:g}")] if period else []), ("Link", self.intensity.link)]
 
     # The parameters.
 
-    @cached_property
-    def _layout(self) -> ParameterLayout:
-        names, unit = self._intensity.basis.names, 1.0 if self._is_log else rate_unit(self._exposure)
-        suffixes = [f"[{size}]" for size in self._sizes] if self._names_sizes else [""]
+    def _build_layout(self) -> ParameterLayout:
+        names, unit = self.intensity.basis.names, 1.0 if self.is_log else rate_unit(self.sample.exposure)
+        suffixes = [f"[{size}]" for size in self.sizes] if self.names_sizes else [""]
         return ParameterLayout(
             theta=[Parameter(name + suffix, unit=unit) for suffix in suffixes for name in names],
-            beta=Coefficients(self._source.designs["exog"]),
+            beta=Coefficients(self.sample.source.designs["exog"]),
         )
 
     @cached_property
     def _blocks(self) -> list[slice]:
         """The places of each size's θ. The first of them holds its level, where the intensity has a constant."""
-        width = len(self._intensity.basis.names)
-        return [slice(k * width, (k + 1) * width) for k in range(len(self._sizes))]
+        width = len(self.intensity.basis.names)
+        return [slice(k * width, (k + 1) * width) for k in range(len(self.sizes))]
 
-    def _thetas(self, params: Array) -> Array:
+    def thetas(self, params: Array) -> Array:
         """A view of θ, with a row for each size."""
-        return params[self._layout.places("theta")].reshape(len(self._sizes), -1)
+        return params[self.layout.places("theta")].reshape(len(self.sizes), -1)
 
     def _beta(self, params: Array) -> Array:
-        return params[self._layout.places("beta")]
+        return params[self.layout.places("beta")]
 
     def _subject(self, k: int) -> str:
-        return f"intensity of size {self._sizes[k]}" if self._names_sizes else "intensity"
+        return f"intensity of size {self.sizes[k]}" if self.names_sizes else "intensity"
 
-    def _build_space(self) -> Space:
-        if self._is_log:
-            return self._layout.space()
-        parameters = list(self._layout.parameters)
+    @cached_property
+    def space(self) -> Space:
+        if self.is_log:
+            return self.layout.space()
+        parameters = list(self.layout.parameters)
         if self._can_bound_levels():
             for block in self._blocks:
                 parameters[block.start] = parameters[block.start]._replace(lower=0.0)
         constraints = [
             floor.constraint(f"the {self._subject(k)} >= 0", block, self._unit)
             for k, block in enumerate(self._blocks)
-            for floor in Floor.covering(self._intensity.basis, *self._window)
+            for floor in Floor.covering(self.intensity.basis, *self.window)
         ]
         return Space.of(parameters, *constraints)
 
     def _can_bound_levels(self) -> bool:
         """Whether lambda0 is the intensity at the start, and of an ordinary size. A bound then puts it exactly on 0."""
-        if not self._intensity.basis.is_straight or self._window[0] != 0 or self._x.shape[1]:
+        if not self.intensity.basis.is_straight or self.window[0] != 0 or self.sample.x.shape[1]:
             return False
-        return bool(self._unit(np.zeros(len(self._layout))) * rate_unit(self._exposure) < 1e3)
+        return bool(self._unit(np.zeros(len(self.layout))) * rate_unit(self.sample.exposure) < 1e3)
 
     def _absent(self, expected: Array) -> Array:
         return np.flatnonzero(np.abs(expected).sum(axis=1) < _NO_BATCHES)
 
-    def _without_absent(self, params: Array, space: Space) -> tuple[Array, Array]:
+    def without_absent(self, params: Array, space: Space) -> tuple[Array, Array]:
         """The parameters with each intensity that has died away put exactly at nothing, and a mask of those moved."""
         params, dead = params.copy(), np.zeros(len(params), bool)
-        for k in self._absent(self._expected(params)):
+        for k in self._absent(self.expected(params)):
             block = self._blocks[k]
             # Coefficients that are held at zero, apart from the level, are already where this would put them.
             can_move = not space.fixed[block.start] and not params[block][space.fixed[block]].any()
-            if can_move and (self._intensity.basis.has_constant or not self._is_log):
+            if can_move and (self.intensity.basis.has_constant or not self.is_log):
                 dead[block], params[block] = True, 0.0
-                params[block.start] = _LOG_OF_NOTHING if self._is_log else 0.0
+                params[block.start] = _LOG_OF_NOTHING if self.is_log else 0.0
         return params, dead
 
-    def _fit_mle(self, search: Search) -> Estimate:
-        estimate = super()._fit_mle(search)
-        params, dead = self._without_absent(estimate.params, search.space)
-        if not dead.any():
+    def settle(self, estimate: Estimate, method: str) -> Estimate:
+        """An intensity that has died away is held at nothing."""
+        params, dead = self.without_absent(estimate.params, estimate.space)
+        if method != "mle" or not dead.any():
             return estimate
-        with np.errstate(all="ignore"):
-            peak = self._likelihood(params)
-        space = estimate.space.holding(dead, params)
+        moved = moved_to(estimate, self, params)
         # With no events and no intensity, the data are certain: nothing is more likely.
-        converged = estimate.converged or peak.value == 0
-        return Estimate(params, peak.equations(), space, converged, estimate.iterations, peak.value, estimate.notes)
+        return replace(moved, space=estimate.space.holding(dead, params), converged=moved.converged or moved.llf == 0)
 
-    def _notes(self, params: Array) -> list[Note]:
-        if not self.nobs:
+    def notes(self, params: Array) -> list[Note]:
+        if not self.sample.nobs:
             return []
         with np.errstate(all="ignore"):
-            expected = self._expected(params)
+            expected = self.expected(params)
         absent, notes = self._absent(expected), []
         for k in absent:
-            cause = f"The data do not support batches of size {self._sizes[k]}" if self._names_sizes else "No events"
+            cause = f"The data do not support batches of size {self.sizes[k]}" if self.names_sizes else "No events"
             text = f"{cause}: the {self._subject(k)} is zero throughout, which is a boundary of the model."
             notes.append(Note(text, BoundaryWarning))
         # Between two events that are tied or close, a tiny expected count is no sign of a boundary.
-        if self.rules.counts and (self._is_log or self._x.shape[1]):
+        if self.sample.rules.counts and (self.is_log or self.sample.x.shape[1]):
             for k, row in enumerate(expected):
                 if k not in absent:
                     notes += vanishing_notes(self._subject(k), np.abs(row))
@@ -171,42 +194,42 @@ class IntensityModel(HookedModel):
 
     def _elapsed(self, times: pd.Index, what: str) -> Array:
         """Dates, as time since the start."""
-        return self._clock.elapsed(times, what)
+        return self.clock.elapsed(times, what)
 
-    def _labels(self, elapsed: Array) -> pd.Index:
+    def labels(self, elapsed: Array) -> pd.Index:
         """Times on the data's own scale, for plots."""
-        return self._clock.times(elapsed)
+        return self.clock.times(elapsed)
 
-    def _read_times(self, t: Any, what: str) -> tuple[Array, pd.Index, bool]:
+    def locate(self, t: Any, what: str) -> tuple[Array, pd.Index, bool]:
         """The user's times as elapsed time and as labels, and whether they were on the data's own scale."""
-        times, clock = read_times(t, what), self._clock
+        times, clock = read_times(t, what), self.clock
         if not len(times):
             raise ValueError(f"{what} is empty. Give one time or more.")
         own_scale = times.dtype.kind != "f"
         if not own_scale and not clock.dated:
             # As in `predict`, numbers are labels only if those are years or the like, too large to be mistaken.
-            span = self._window[1] * clock.unit
+            span = self.window[1] * clock.unit
             own_scale = clock.origin > 3 * span and times.min() >= clock.origin - span
         if not own_scale:
             elapsed = times.to_numpy()
         else:
             elapsed = clock.elapsed(times, what) if times.dtype.kind == "f" else self._elapsed(times, what)
-        if elapsed.min() < min(self._window[0], 0.0):
+        if elapsed.min() < min(self.window[0], 0.0):
             raise ValueError(f"{what} has {times[elapsed.argmin()]}, which is before the sample starts.")
         return elapsed, times.rename("time"), own_scale
 
     # Outside the sample.
 
-    def _held(self, params: Array, edges: Array, factors: Array | float) -> tuple[Array, Array]:
+    def held(self, params: Array, edges: Array, factors: Array | float) -> tuple[Array, Array]:
         """The expected batches between the edges with no intensity below zero, and a mask of where one was held."""
         with np.errstate(over="ignore", invalid="ignore"):
-            integrals, negative = zip(*(self._intensity.held(theta, edges) for theta in self._thetas(params)))
+            integrals, negative = zip(*(self.intensity.held(theta, edges) for theta in self.thetas(params)))
             batches = np.array(integrals) * factors
         if not np.isfinite(batches).all():
             raise ValueError("The intensity grows beyond any number. Ask for less time, or check the regressors.")
         return batches, np.array(negative)
 
-    def _warn_if_held(self, negative: Array, where: Callable[[int], str]) -> tuple[str, ...]:
+    def warn_if_held(self, negative: Array, where: Callable[[int], str]) -> tuple[str, ...]:
         """`negative` is sizes by places, and `where` words a place."""
         falls = [
             f"the {self._subject(k)} falls below zero {where(int(row.argmax()))}"
@@ -219,7 +242,7 @@ class IntensityModel(HookedModel):
         warn([Note(text, ForecastWarning)])
         return (text,)
 
-    def _ahead(self, batches: Array, notes: tuple[str, ...]) -> Prediction:
+    def ahead(self, batches: Array, notes: tuple[str, ...]) -> Prediction:
         """Disjoint bins are independent, so the total is made of the sum of their batches."""
         total = batches.sum(axis=1, keepdims=True)
-        return Prediction(compound_laws(batches, self._sizes), compound_laws(total, self._sizes), notes)
+        return Prediction(compound_laws(batches, self.sizes), compound_laws(total, self.sizes), notes)

@@ -9,12 +9,20 @@ import pandas as pd
 
 from inarx._typing import Array, Seed
 from inarx.base.forecast import Total
+from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.inputs.dates.times import read_times
 from inarx.inputs.options import listed, read_flag, read_rng
+from inarx.models.intensity.process import IntensityFamily
 from inarx.predictive.compound import compound_laws
 
 _PLOTTED_BINS = 400
+
+
+class IntensityModel(Model):
+    """A model whose family is an intensity in continuous time."""
+
+    family: IntensityFamily
 
 
 class IntensityResults(Results):
@@ -24,13 +32,15 @@ class IntensityResults(Results):
     years or the like, too large to be mistaken for such a count, those do as well.
     """
 
+    model: IntensityModel
+
     @cached_property
     def llf(self) -> float:
         """The log-likelihood, with every constant."""
-        if self.model._space.contains(self.valid_params):
+        if self.model.family.space.contains(self.valid_params):
             return self.model.loglike(self.valid_params)
         # Rows were added in which the intensity is held at zero.
-        return float(self._one_step.logpmf(self.model._in_rows(self.model._y)).sum())
+        return float(self._one_step.logpmf(self.model.sample.counts).sum())
 
     def intensity(self, t: Any = None, alpha: float = 0.05, *, size: int | None = None) -> pd.DataFrame:
         """λ(t), the expected count per unit of time, with a pointwise band by the delta method.
@@ -67,38 +77,39 @@ class IntensityResults(Results):
 
     def _times(self, t: Any) -> tuple[Array, pd.Index]:
         if t is not None:
-            return self.model._read_times(t, "t")[:2]
-        start, end = self.model._window
+            return self.model.family.locate(t, "t")[:2]
+        start, end = self.model.family.window
         elapsed = np.linspace(start, end, 201)
-        return elapsed, self.model._labels(elapsed).rename("time")
+        return elapsed, self.model.family.labels(elapsed).rename("time")
 
     def _rates(self, elapsed: Array, index: pd.Index) -> tuple[Array, list[Array]]:
         """Each size's intensity, and its derivatives in that size's coefficients."""
-        model, thetas = self.model, self.model._thetas(self.valid_params)
-        columns = model._intensity.basis.values(elapsed)
+        family = self.model.family
+        thetas = self.model.family.thetas(self.valid_params)
+        columns = family.intensity.basis.values(elapsed)
         with np.errstate(over="ignore", invalid="ignore"):
-            rates = [model._intensity.expand(theta, columns) for theta in thetas]
+            rates = [family.intensity.expand(theta, columns) for theta in thetas]
         values = np.array([rate.values for rate in rates])
         outside = (
-            (elapsed < model._window[0]) | (elapsed > model._window[1]) | (not model._space.contains(self.valid_params))
+            (elapsed < family.window[0]) | (elapsed > family.window[1]) | (not family.space.contains(self.valid_params))
         )
-        model._warn_if_held((values < -1e-9 * np.abs(thetas) @ np.abs(columns)) & outside, lambda i: f"at {index[i]}")
+        family.warn_if_held((values < -1e-9 * np.abs(thetas) @ np.abs(columns)) & outside, lambda i: f"at {index[i]}")
         return np.maximum(values, 0.0), [rate.slopes for rate in rates]
 
     def _integrals(self, elapsed: Array, index: pd.Index) -> tuple[Array, list[Array]]:
-        model = self.model
+        family = self.model.family
         order = np.argsort(elapsed)
-        edges, back = np.append(min(model._window[0], 0.0), elapsed[order]), np.argsort(order)
-        pieces, negative = model._held(self.valid_params, edges, 1.0)
-        model._warn_if_held(negative, lambda i: f"before {index[order[i]]}")
-        integrate = model._intensity.over(edges[:-1], edges[1:])
-        slopes = [integrate(theta).slopes.cumsum(axis=1)[:, back] for theta in model._thetas(self.valid_params)]
+        edges, back = np.append(min(family.window[0], 0.0), elapsed[order]), np.argsort(order)
+        pieces, negative = family.held(self.valid_params, edges, 1.0)
+        family.warn_if_held(negative, lambda i: f"before {index[order[i]]}")
+        integrate = family.intensity.over(edges[:-1], edges[1:])
+        slopes = [integrate(theta).slopes.cumsum(axis=1)[:, back] for theta in family.thetas(self.valid_params)]
         return pieces.cumsum(axis=1)[:, back], slopes
 
     def _band(
         self, name: str, values: Array, slopes: list[Array], index: pd.Index, alpha: float, size: int | None
     ) -> pd.DataFrame:
-        sizes, z = self.model._sizes, self._critical_value(alpha)
+        sizes, z = self.model.family.sizes, self._critical_value(alpha)
         if size is not None and size not in sizes.tolist():
             raise ValueError(f"size must be one of the model's sizes, {listed(sizes.tolist())}, not {size!r}.")
         weights = sizes if size is None else sizes == size
@@ -106,7 +117,7 @@ class IntensityResults(Results):
         cov = self.record.cov[: len(gradient), : len(gradient)]
         with np.errstate(all="ignore"):
             error = np.sqrt(np.maximum((cov @ gradient * gradient).sum(axis=0), 0.0))
-            if self.model._is_log:
+            if self.model.family.is_log:
                 factor = np.exp(z * error / np.where(value > 0, value, 1.0))
                 lower, upper = value / factor, value * factor
             else:
@@ -129,23 +140,24 @@ class IntensityResults(Results):
             With ``mean()``, ``var()``, ``pmf``, ``cdf``, ``sf``, ``quantile`` and ``conf_int``.
         """
         batches = self._interval(start, end, exog, exposure)[2]
-        return Total(compound_laws(batches.sum(axis=1, keepdims=True), self.model._sizes), None)
+        return Total(compound_laws(batches.sum(axis=1, keepdims=True), self.model.family.sizes), None)
 
     def _interval(self, start: Any, end: Any, exog: Any, exposure: Any) -> tuple[Array, Array, Array, bool]:
         """The edges, multipliers and expected batches of an interval's pieces, and whether it came on the own scale."""
-        model, given = self.model, {"start": start, "end": end}
-        limits, own_scale = dict(zip(given, model._window)), []
+        family = self.model.family
+        given = {"start": start, "end": end}
+        limits, own_scale = dict(zip(given, family.window)), []
         for name, value in given.items():
             if value is not None:
                 if len(read_times(value, name)) != 1:
                     raise TypeError(f"{name} must be one time, not {value!r}.")
-                (limits[name],), _, own = model._read_times(value, name)
+                (limits[name],), _, own = family.locate(value, name)
                 own_scale.append(own)
         if limits["end"] < limits["start"]:
             raise ValueError(f"end must not be before start; got start={start!r} and end={end!r}.")
-        edges, factors = model._pieces(self.valid_params, limits["start"], limits["end"], exog, exposure)
-        batches, negative = model._held(self.valid_params, edges, factors)
-        model._warn_if_held(negative, lambda _: "in this interval")
+        edges, factors = family.pieces(self.valid_params, limits["start"], limits["end"], exog, exposure)
+        batches, negative = family.held(self.valid_params, edges, factors)
+        family.warn_if_held(negative, lambda _: "in this interval")
         return edges, factors, batches, all(own_scale)
 
     def simulate_events(
@@ -157,12 +169,13 @@ class IntensityResults(Results):
         on the data's own. The other arguments are those of `count_distribution`.
         """
         edges, factors, _, own_scale = self._interval(start, end, exog, exposure)
-        model, generator = self.model, read_rng(rng)
+        family = self.model.family
+        generator = read_rng(rng)
         batches = (
-            model._intensity.draw_times(theta, edges, factors, generator) for theta in model._thetas(self.valid_params)
+            family.intensity.draw_times(theta, edges, factors, generator) for theta in family.thetas(self.valid_params)
         )
-        times = np.sort(np.concatenate([np.repeat(times, size) for times, size in zip(batches, model._sizes)]))
-        return pd.Series(model._labels(np.append(edges[0], times))[1:] if own_scale else times, name="time")
+        times = np.sort(np.concatenate([np.repeat(times, size) for times, size in zip(batches, family.sizes)]))
+        return pd.Series(family.labels(np.append(edges[0], times))[1:] if own_scale else times, name="time")
 
     def plot_intensity(self, t: Any = None, alpha: float = 0.05, *, cumulative: bool = False, ax: Any = None) -> Any:
         """The intensity, or the cumulative intensity, with its band and the data. Returns the matplotlib figure.
@@ -171,22 +184,25 @@ class IntensityResults(Results):
         """
         from inarx.plotting.intensity import plot_intensity
 
-        model, cumulative = self.model, read_flag("cumulative", cumulative)
-        elapsed = self._curve_times() if t is None else np.sort(model._read_times(t, "t")[0])
-        index = model._labels(elapsed).rename("time")
+        family = self.model.family
+        cumulative = read_flag("cumulative", cumulative)
+        elapsed = self._curve_times() if t is None else np.sort(family.locate(t, "t")[0])
+        index = family.labels(elapsed).rename("time")
         parts = self._integrals(elapsed, index) if cumulative else self._rates(elapsed, index)
         band = self._band("cumulative intensity" if cumulative else "intensity", *parts, index, alpha, None)
         observed = self._running_count() if cumulative else self._observed_rates(elapsed[0], elapsed[-1])
         observed = observed[(observed.index >= elapsed[0]) & (observed.index <= elapsed[-1])]
-        observed.index = model._labels(np.append(elapsed[0], observed.index))[1:]
-        return plot_intensity(band, observed, 1 - alpha, model._title, cumulative, ax)
+        observed.index = family.labels(np.append(elapsed[0], observed.index))[1:]
+        return plot_intensity(band, observed, 1 - alpha, family.title, cumulative, ax)
 
     def _curve_times(self) -> Array:
-        start, end = self.model._window
-        return np.linspace(start, end, int(np.clip(8 * (end - start) / self.model._intensity.basis.grain, 400, 20_000)))
+        start, end = self.model.family.window
+        return np.linspace(
+            start, end, int(np.clip(8 * (end - start) / self.model.family.intensity.basis.grain, 400, 20_000))
+        )
 
     def _observed_rates(self, start: float, end: float) -> pd.Series:
-        edges, counts, factors = self.model._observed(self.valid_params)
+        edges, counts, factors = self.model.family.histogram(self.valid_params)
         middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         shown = np.flatnonzero(np.isfinite(counts * factors) & (middles >= start) & (middles <= end))
         groups = np.arange(len(shown)) // max(-(-len(shown) // _PLOTTED_BINS), 1)
@@ -197,14 +213,17 @@ class IntensityResults(Results):
 
     def _running_count(self) -> pd.Series:
         """The count so far on the intensity's scale. A missing count adds what is expected of it."""
-        edges, counts, factors = self.model._observed(self.valid_params)
-        expected = self.model._sizes @ self.model._held(self.valid_params, np.append(min(edges[0], 0.0), edges), 1.0)[0]
+        edges, counts, factors = self.model.family.histogram(self.valid_params)
+        expected = (
+            self.model.family.sizes
+            @ self.model.family.held(self.valid_params, np.append(min(edges[0], 0.0), edges), 1.0)[0]
+        )
         steps = np.append(expected[0], np.where(np.isnan(counts * factors), expected[1:], counts / factors))
         return pd.Series(steps.cumsum(), index=edges)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its data and the fit as JSON. An intensity function is saved by its name alone."""
-        for form in filter(callable, self.model._forms):
+        for form in filter(callable, self.model.family.forms):
             if not getattr(form, "__name__", "").isidentifier():
                 raise ValueError(
                     "A file keeps only the name of an intensity function, and this one has none. Define it with def."

@@ -80,7 +80,7 @@ class FactorialMoments:
     def best_inside(self, starts: Iterable[Array], search: Search) -> tuple[Optimum[_Squares], Space]:
         """The best valid point, and the space that was searched, in which the counts bound the rates."""
         inside = replace(search.space, upper=self._sample.ceilings(search.space))
-        if (best := search.within(inside).best(self._expand, starts)) is None:
+        if (best := search.within(inside).highest(self._expand, starts)) is None:
             raise ValueError("The sum of squares overflows at the starting values. Check `fixed` and `start_params`.")
         return best, inside
 
@@ -104,7 +104,7 @@ class FactorialMoments:
         return Estimate(best.params, equations, space, best.converged, best.iterations, notes=tuple(notes))
 
 
-def best_valid(sample: MixtureSample, starts: Iterable[Array], search: Search) -> Array:
+def mean_first(sample: MixtureSample, starts: Iterable[Array], search: Search) -> Array:
     """The best valid point for all the orders, moved from there to where it fits the mean best."""
     overall = FactorialMoments(sample).best_inside(starts, search)[0]
     return FactorialMoments(sample, _MEAN_FIRST).best_inside([overall.params], search)[0].params

@@ -17,7 +17,8 @@ SHORT = 1000
 
 def starts(sample: MixtureSample, space: Space) -> Iterator[Array]:
     """Peaks of the mixture with constant weights, and even splits, which suit weights that move far."""
-    count, short = sample.components, len(sample.counts) < SHORT
+    count = sample.components
+    short = len(sample.counts) < SHORT
     if count == 1:
         yield np.array([sample.level])
         return
