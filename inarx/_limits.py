@@ -15,8 +15,8 @@ MAX_LAGS = 30
 MAX_CELLS = 200_000_000
 # Generating functions are evaluated in pieces of about this many numbers, which keeps their working arrays small.
 CELLS_AT_ONCE = 1 << 18
-# The size of a file that the command line reads, and of a workbook once it is unpacked.
-MAX_FILE_BYTES = 250_000_000
+# The size of a file that the command line reads. A workbook may unpack to a quarter of that.
+MAX_FILE_BYTES = 1_000_000_000
 # What a fit may spend. Of 6 GB of address space, Python and the libraries reserve over 2. Of two minutes, some are left
 # for a slower machine.
 _BYTES, _MICROSECONDS = 3.2e9, 90e6

@@ -8,6 +8,7 @@ import click
 import pandas as pd
 
 import inarx
+from inarx.cli.messages import require
 from inarx.cli.options import (
     MODELS,
     OUTPUT,
@@ -19,7 +20,6 @@ from inarx.cli.options import (
     series_flags,
     table_flags,
 )
-from inarx.cli.reading import require
 from inarx.cli.writing import check_destinations, write_table
 from inarx.storage.files import replacing
 
@@ -105,6 +105,7 @@ def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
 @table_flags
 @click.argument("formula")
 @model_flags
+@click.option("--trials", help="The column of the numbers of trials, for bounded counts.")
 @click.option("--method", help="How to estimate, such as mle or cls.")
 @click.option("--cov-type", help="The covariance, such as sandwich or hac.")
 @click.option("--save", type=OUTPUT, help="Save the fit, for inarx.load.")

@@ -2,15 +2,15 @@
 
 import re
 import warnings
+from importlib.util import find_spec
 
 import click
 
+from inarx.inputs.tables.table_options import OPTIONS
+
 # The library's messages name keywords, such as gaps="zero". Here each of them is a flag.
-_KEYWORDS = (
-    "id|time|target|formula|exog|exposure|gaps|freq|duplicates|negative|cumulative|carry|end|errors|period|holidays"
-    "|groups|censored|window|trials"
-)
-_KEYWORD = re.compile(rf"""(?<![\w.(])({_KEYWORDS})=("[^"]*"|'[^']*'|\[[^\]]*\]|\w+)?""")
+_KEYWORDS = "id|time|target|formula|exog|exposure|trials|missing|end|errors|period|holidays|groups|censored|window"
+_KEYWORD = re.compile(rf"""(?<![\w.(])({_KEYWORDS}|{"|".join(OPTIONS)})=("[^"]*"|'[^']*'|\[[^\]]*\]|\w+)?""")
 
 
 class ReadingNote(UserWarning):
@@ -19,6 +19,11 @@ class ReadingNote(UserWarning):
 
 def note(text: str) -> None:
     warnings.warn(text, ReadingNote, stacklevel=2)
+
+
+def require(package: str, purpose: str) -> None:
+    if not find_spec(package):
+        raise ValueError(f'{purpose} needs {package}. Install inarx with its "files" extra, or pip install {package}.')
 
 
 def say(kind: str, text: object) -> None:
@@ -31,8 +36,11 @@ def say(kind: str, text: object) -> None:
 
 def _as_flag(keyword: re.Match[str]) -> str:
     name, value = keyword.groups()
-    if value in (None, "True"):
-        return f"--{name}"
+    name = name.replace("_", "-")
+    if value in (None, "True", "False"):
+        return f"--no-{name}" if value == "False" else f"--{name}"
+    if name == "missing":
+        return f"--option {keyword[0]}"
     if (name, value) == ("target", "None"):
         return "--count-rows"
     return " ".join(f"--{name} {one}" for one in re.findall(r"""[^\[\]"', ][^\[\]"',]*""", value))

@@ -1,8 +1,9 @@
 """The flags that several commands share, and what they mean to the library."""
 
 import ast
+import re
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,7 @@ import pandas as pd
 import inarx
 from inarx.cli.messages import note
 from inarx.cli.reading import Columns, FileFormat, read_file
-from inarx.inputs.tables.regressors import require_columns
-from inarx.inputs.tables.table_options import DUPLICATES, GAPS, NEGATIVE
+from inarx.inputs.tables.table_options import OPTIONS
 
 Decorator = Callable[[Any], Any]
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -34,21 +34,40 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
+def _read_encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError as error:
+        raise ValueError(error) from None
+    return name
+
+
+def _read_separator(text: str) -> str:
+    if len(separator := "\t" if text in ("tab", r"\t") else text) != 1:
+        raise ValueError(f"it must be one character, or tab, not {text!r}.")
+    return separator
+
+
+def _flag_of(name: str) -> Decorator:
+    option, flag = OPTIONS[name], name.replace("_", "-")
+    if option.kind == "bool":
+        return click.option(f"--{flag}/--no-{flag}", default=None, help=option.meaning)
+    choices = click.Choice(option.choices) if option.choices else None
+    return click.option(f"--{flag}", type=choices, multiple="list" in option.kind, help=option.meaning)
+
+
 table_flags = together(
     click.argument("file", type=INPUT),
     click.option("--time", multiple=True, help="The column of dates. Repeat it for year and week columns."),
     click.option("--exposure", help="The column of the exposure."),
-    click.option("--gaps", type=click.Choice(GAPS), help="What absent dates mean.  [default: error]"),
-    click.option("--freq", help="The spacing of the dates, such as D or MS, or the periods in which to add up."),
-    click.option("--duplicates", type=click.Choice(DUPLICATES), help="What to do with several rows of a period."),
-    click.option("--negative", type=click.Choice(NEGATIVE), help="What to do with a negative count."),
-    click.option("--cumulative", is_flag=True, help="The counts are running totals."),
-    click.option("--carry", multiple=True, help="A regressor to carry forward where it is missing."),
+    *map(_flag_of, OPTIONS),
 )
 series_flags = together(
     click.option("--id", multiple=True, help="The column that names the series. Repeat it for several."),
     click.option("--target", help="The column of counts.  [default: y, or every column of a wide table]"),
-    click.option("--count-rows", is_flag=True, help="Each row is one case. It goes with --duplicates sum."),
+    click.option(
+        "--count-rows", is_flag=True, default=None, help="Each row is one case. It goes with --duplicates sum."
+    ),
     click.option("--end", help="The last period of every series."),
     click.option("--errors", type=click.Choice(["warn", "raise"]), help="Whether a bad series stops the run."),
     click.option("--n-jobs", type=int, help="The number of workers, or -1 for every core."),
@@ -68,8 +87,10 @@ forecasting_flags = together(
     click.option("--chunk-size", type=int, help="The number of series that a worker takes at a time."),
 )
 format_flags = together(
-    click.option("--encoding", help="The file's encoding, if it is guessed wrongly."),
-    click.option("--separator", help="The character between cells, or tab, if it is guessed wrongly."),
+    click.option("--encoding", help="The file's encoding, if it is guessed wrongly.", type=_read_encoding),
+    click.option(
+        "--separator", help="The character between cells, or tab, if it is guessed wrongly.", type=_read_separator
+    ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it open."),
     click.option("--sheet", help="The sheet of a workbook."),
 )
@@ -91,27 +112,50 @@ def read_settings(settings: tuple[str, ...]) -> dict[str, Any]:
 
 def read_table(file: Path, flags: dict[str, Any], formula: str = "") -> tuple[pd.DataFrame, dict[str, Any]]:
     """The file's table, and the keywords for the library: the flags that were given, and no others."""
-    given = {name: value for name, value in flags.items() if value is not None and value is not False and value != ()}
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
     form = FileFormat(**{field.name: given.pop(field.name, None) for field in fields(FileFormat)})
     settings = read_settings(given.pop("option", ()))
-    ids = given.get("id", ("unique_id",))
-    names = [given[name] for name in ("exposure", "censored") if name in given] + [given.get("target", "y")]
-    labels = [*ids, *([given["groups"]] if "groups" in given else [])]
-    columns = Columns(given.get("time", ()), labels, names, given.get("formula", formula))
+    columns = _columns_in_use(given, formula or given.get("formula", ""), settings)
+    keywords = {name: _one_or_list(value) for name, value in given.items()}
+    if "exog" in given:
+        every = replace(columns, counts=None, required=())
+        keywords["exog"] = read_file(given["exog"], FileFormat(form.encoding, decimal=form.decimal), every)[0]
+        if "formula" not in given:
+            columns = replace(columns, others=[*columns.others, *keywords["exog"]])
+    if "holidays" in given and Path(given["holidays"]).is_file():
+        keywords["holidays"] = read_file(Path(given["holidays"]), FileFormat(form.encoding), Columns())[0]
     frame, time = read_file(file, form, columns)
+    if time:
+        keywords["time"] = _one_or_list(tuple(time))
     if time and "time" not in given and time != ["ds"]:
         note(f"The dates were taken from {' and '.join(map(repr, time))}. Choose another column with --time.")
-    keywords = {name: _one_or_list(value) for name, value in (given | ({"time": tuple(time)} if time else {})).items()}
-    if "exog" in keywords:
-        others = Columns(time, labels, names, columns.formula)
-        keywords["exog"] = read_file(keywords["exog"], FileFormat(form.encoding, decimal=form.decimal), others)[0]
-    if "holidays" in keywords and Path(keywords["holidays"]).is_file():
-        keywords["holidays"] = read_file(Path(keywords["holidays"]), FileFormat(form.encoding), Columns())[0]
-    if keywords.get("freq", "").isdigit():
-        keywords["freq"] = int(keywords["freq"])
-    if keywords.get("end", "").isdigit():
-        keywords["end"] = int(keywords["end"])
+    for name in ("freq", "end"):
+        if keywords.get(name, "").isdigit():
+            keywords[name] = int(keywords[name])
     return frame, keywords | settings
+
+
+def _columns_in_use(given: dict[str, Any], formula: str, settings: dict[str, Any]) -> Columns:
+    def named(*flags: str) -> list[str]:
+        return [given[flag] for flag in flags if flag in given]
+
+    def words(text: str) -> list[str]:
+        return re.findall(r"""(?<=Q\(["'])[^"']+|[^\W\d]\w*""", text)
+
+    left, _, right = formula.rpartition("~")
+    counts = named("target") + words(left)
+    # A model's own option may be a formula too, or a column's name.
+    options = [word for value in settings.values() if isinstance(value, str) for word in (value, *words(value))]
+    others = [*named("exposure", "trials", "censored", "reported"), *words(right), *options]
+    return Columns(
+        time=given.get("time", ()),
+        ids=given.get("id", ["unique_id"]),
+        labels=named("groups"),
+        counts=counts if counts or formula or "count_rows" in given else None,
+        others=[name for name in others if name and name not in counts],
+        required=[*given.get("id", ()), *named("exposure", "trials")],
+        whole_rows=given.get("duplicates") == "drop",
+    )
 
 
 def read_panel(file: Path, flags: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -121,26 +165,9 @@ def read_panel(file: Path, flags: dict[str, Any]) -> tuple[pd.DataFrame, dict[st
         if "target" in keywords:
             raise click.UsageError("--count-rows is for a file without counts, so it does not go with --target.")
         keywords["target"] = None
-    is_long = "id" in keywords or "unique_id" in frame
-    if not is_long and "time" in keywords and "duplicates" not in keywords:
-        _refuse_unnamed_ids(frame, keywords["time"], file.name)
-    if not is_long and "time" in keywords and keywords.keys() & {"target", "formula"}:
-        # One series, beside columns that are not to be forecast.
-        frame = frame.assign(unique_id=keywords.get("target") or "y")
-    elif not is_long and "time" not in keywords and all(frame.dtypes == "float64"):
+    if "time" not in keywords and all(dtype.kind in "if" for dtype in frame.dtypes):
         note("No column of dates was found, so the rows are taken in order. Name one with --time.")
     return frame, keywords
-
-
-def _refuse_unnamed_ids(frame: pd.DataFrame, time: str | list[str], name: str) -> None:
-    times = [time] if isinstance(time, str) else time
-    require_columns(frame.columns, times, name)
-    texts = [heading for heading in frame.columns.drop(times) if frame[heading].dtype.kind not in "iufb"]
-    if texts and frame.duplicated(times).any():
-        raise ValueError(
-            f"The dates of {name} repeat. If it has several series, name their column, as in --id {texts[0]}, and "
-            "the counts with --target."
-        )
 
 
 def _one_or_list(value: Any) -> Any:

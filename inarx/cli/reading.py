@@ -1,35 +1,30 @@
-"""Reading a user's file into a frame."""
+"""Reading the columns in use of a user's file into a frame. The rules about rows and counts are the library's."""
 
-import datetime as dt
+import csv
+import io
 import re
-import zipfile
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
-from importlib.util import find_spec
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
+import numpy as np
 import pandas as pd
 
-from inarx._limits import MAX_CELLS, MAX_FILE_BYTES
-from inarx.cli.cells import find_table, fold, split_text
-from inarx.cli.encodings import decode
-from inarx.cli.messages import note
-from inarx.cli.numbers import find_decimal_mark, read_column, read_dates
+from inarx._limits import MAX_FILE_BYTES, check_cells
+from inarx.cli.cells import Column, decimal_marks, tidy
+from inarx.cli.delimited import Delimited
+from inarx.cli.messages import note, require
+from inarx.cli.workbook import Sheet
+from inarx.inputs.tables.extra_rows import TOTAL
+from inarx.inputs.tables.regressors import require_columns
+from inarx.inputs.values import blanks, is_blank
 
-# The first bytes of a file tell its kind. A workbook is a zip archive.
-_PARQUET_START, _WORKBOOK_START = b"PAR1", b"PK\x03\x04"
-# Where no column of dates is named, the first of these that the table has. "" is a first column without a heading.
+# Where no column of dates is named, the first of these that the table has. "column 1" has no heading.
 _USUAL_TIMES = (
-    ("ds",),
-    ("date",),
-    ("timestamp",),
-    ("datetime",),
-    ("year", "month", "day"),
-    ("year", "month"),
-    ("year", "quarter"),
-    ("year", "week"),
-    *((name,) for name in ("time", "day", "week", "month", "quarter", "year", "period", "")),
+    "ds,date,timestamp,datetime,year+month+day,year+month,year+quarter,year+week,time,day,week,month,quarter,year,"
+    "period,column 1"
 )
 
 
@@ -45,141 +40,173 @@ class FileFormat:
 
 @dataclass(frozen=True)
 class Columns:
-    """The parts that columns play. `labels` stay text, and `names` has any others that were asked for."""
+    """The names that may be columns in use, by their parts. `labels` stay text, and the `required` must be there.
+
+    Without `counts` the table may be wide, and then all its columns are in use. With `whole_rows` all are read.
+    """
 
     time: Sequence[str] = ()
+    ids: Sequence[str] = ()
     labels: Sequence[str] = ()
-    names: Sequence[str] = ()
-    formula: str = ""
+    counts: Sequence[str] | None = None
+    others: Sequence[str] = ()
+    required: Sequence[str] = ()
+    whole_rows: bool = False
 
     @property
-    def wanted(self) -> list[str]:
-        return [*self.time, *self.labels, *self.names, *re.findall(r"[^\W\d]\w*", self.formula)]
+    def wanted(self) -> set[str]:
+        return {*self.time, *self.ids, *self.labels, *(self.counts or ["y"]), *self.others}
+
+    def choose(self, headings: list[str], what: str) -> tuple[list[str], list[str], list[str]]:
+        """The columns of dates, the others that are in use, and all those to read."""
+        require_columns(pd.Index(headings), [*self.time, *self.required], what)
+        time = list(self.time) or _usual_time(headings)
+        has_ids = bool(self.ids) and set(self.ids) <= set(headings)
+        is_wide = (self.counts is None and "y" not in headings) or (has_ids and not time)
+        used = [name for name in headings if name not in time and (is_wide or name in self.wanted)]
+        # Without ids and dates, the other columns tell a stacked panel from one series, and a row from a blank line.
+        return time, used, [*time, *used] if has_ids and time and not self.whole_rows else headings
 
 
 def read_file(path: Path, form: FileFormat, columns: Columns) -> tuple[pd.DataFrame, list[str]]:
     """The table in a CSV, TSV, xlsx or Parquet file, and the names of its columns of dates."""
-    with path.open("rb") as file:
-        _check_size(path.stat().st_size, path.name)
+    with path.open("rb") as opened:
+        file = opened if opened.seekable() else io.BytesIO(opened.read(MAX_FILE_BYTES + 1))
+        if file.seek(0, io.SEEK_END) > MAX_FILE_BYTES:
+            raise ValueError(f"{path.name} is beyond the limit of {MAX_FILE_BYTES / 1e6:,.0f} MB. Split it by series.")
+        file.seek(0)
+        # The first bytes of a file tell its kind. A workbook is a zip archive.
         start = file.read(4)
-        is_text = start not in (_PARQUET_START, _WORKBOOK_START)
-        content = start + file.read(MAX_FILE_BYTES) if is_text else b""
-    if form.sheet is not None and start != _WORKBOOK_START:
-        raise ValueError(f"--sheet is for a workbook, and {path.name} is none.")
-    if start == _PARQUET_START:
-        frame = _with_wanted_case(_read_parquet(path), columns.wanted)
-        return frame, list(columns.time) or _usual_time(frame.columns)
-    if is_text:
-        _check_size(len(content), path.name)
-        text = decode(content, path.name, form.encoding)
-        cells = split_text(text, path.name, "\t" if form.separator in ("tab", r"\t") else form.separator)
-        # Semicolons are the separator of the languages that write decimal commas, and tabs tell nothing.
-        usual_mark = None if re.search("[;\t]", text[:10_000]) else "."
-    else:
-        cells, usual_mark = _read_sheet(path, form.sheet), "."
-    wanted = [*columns.wanted, *(name for names in _USUAL_TIMES[:2] for name in names)]
-    table = _with_wanted_case(find_table(cells, path.name, wanted), columns.wanted)
-    time = list(columns.time) or _usual_time(table.columns)
-    values = [name for name in table if name not in (*time, *columns.labels)]
-    texts = (text for name in values for text in table[name].unique())
-    mark = form.decimal or find_decimal_mark(texts, path.name, usual_mark)
-    read = {name: read_column(table[name], mark) for name in values}
-    read |= {name: read_dates(table[name]) for name in time if name in table}
-    frame = pd.DataFrame({name: read.get(name, table[name].mask(table[name] == "")) for name in table})
-    _refuse_mixed_regressors(frame, columns.formula, path.name)
-    if time == [""]:
-        frame, time = frame.rename(columns={"": "ds"}), ["ds"]
-    return frame.reset_index(drop=True), time
+        file.seek(0)
+        if start == b"PK\x03\x04":
+            return _read_table(Sheet(file, path.name, form.sheet), path.name, form.decimal, columns)
+        if form.sheet is not None:
+            raise ValueError(f"--sheet is for a workbook, and {path.name} is none.")
+        if start == b"PAR1":
+            return _read_parquet(file, path.name, columns)
+        try:
+            with Delimited(file, path.name, form.encoding, form.separator) as text:
+                return _read_table(text, path.name, form.decimal, columns)
+        except (UnicodeError, csv.Error) as error:
+            raise ValueError(f"{path.name} cannot be read as text: {error}. Check it, or pass --encoding.") from None
 
 
-def require(package: str, purpose: str) -> None:
-    if not find_spec(package):
-        raise ValueError(f'{purpose} needs {package}. Install inarx with its "files" extra, or pip install {package}.')
+def _read_table(
+    file: Delimited | Sheet, name: str, decimal: str | None, columns: Columns
+) -> tuple[pd.DataFrame, list[str]]:
+    header, written = _find_header(file, name, columns.wanted)
+    headings = _with_wanted_case([one or f"column {place}" for place, one in enumerate(written, 1)], columns.wanted)
+    first_row = next((row for row in file.top[header + 1 :] if any(row)), None)
+    if first_row is None:
+        raise ValueError(f"{name} has no rows under its header.")
+    has_row_numbers = not written[0] and len(written) > 2 and first_row[0] in ("0", "1", "")
+    is_unicode = file.encoding.lower().startswith("utf")
+    what = name if is_unicode else f"{name}, read as {file.encoding} (see --encoding),"
+    time, used, read = columns.choose(headings[has_row_numbers:], what)
+    for heading in used + time:
+        if headings.count(heading) > 1:
+            raise ValueError(f"{name} has two columns named {heading!r}. Rename one.")
+    places = {headings.index(heading): heading for heading in read}
+    values = set(used) - {*columns.ids, *columns.labels}
+    # Where the point is sure to be the decimal mark, pandas reads a column of plain numbers far faster.
+    numeric = [
+        place
+        for place, cell in enumerate(first_row)
+        if file.usual_mark and decimal != "," and places.get(place) in values and re.fullmatch(r"-?[\d.]+", cell)
+    ]
+    cells = file.columns(header, len(headings), sorted(places), numeric).rename(columns=places)
+    text = _text_columns(cells)
+    is_empty = np.ones(len(cells), bool)
+    for place, heading in places.items():
+        # Files that were joined repeat their header.
+        is_empty &= text[heading].is_among("", written[place]) if heading in text else cells[heading].isna().to_numpy()
+    if is_empty.any() or not time:
+        cells = cells[~is_empty] if time else _without_footer(cells[~is_empty], name)
+        text = _text_columns(cells)
+    keys = [text[heading] for heading in (*time, *columns.ids) if heading in text]
+    if len(read) < len(headings[has_row_numbers:]) and any((key.texts == "").any() for key in keys):
+        # The other columns may say what a row without its date or id is, such as a total.
+        return _read_table(file, name, decimal, replace(columns, whole_rows=True))
+
+    marks = decimal_marks({heading: text[heading] for heading in text if heading in values}, decimal, file.usual_mark)
+    frame = {}
+    for place, heading in sorted(places.items()):
+        if heading in time:
+            frame["ds" if time == ["column 1"] else heading] = text[heading].as_dates()
+        elif heading in marks:
+            frame[heading] = text[heading].as_numbers(marks[heading], is_counts=heading not in columns.others)
+        else:
+            frame[heading] = text[heading].as_labels() if heading in set(used) - values else cells[heading].array
+        if not written[place] and heading not in time and blanks(frame[heading]).all():
+            del frame[heading]
+    return pd.DataFrame(frame, copy=False), ["ds"] if time == ["column 1"] else time
 
 
-def _check_size(size: int, what: str) -> None:
-    if size > MAX_FILE_BYTES:
-        raise ValueError(
-            f"{what} has {size / 1e6:,.0f} MB, beyond the limit of {MAX_FILE_BYTES / 1e6:,.0f} MB. Split it by "
-            "series, or pass it to forecast_many as a Dask frame."
-        )
+def _text_columns(cells: pd.DataFrame) -> dict[str, Column]:
+    return {heading: Column(column) for heading, column in cells.items() if column.dtype.kind not in "if"}
 
 
-def _read_parquet(path: Path) -> pd.DataFrame:
+def _without_footer(cells: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The rows above any last totals and lone remarks. The library finds those by their dates, where there are any."""
+    while len(cells) > 1 and cells.shape[1] > 1:
+        first, *others = [str(cell) for cell in cells.iloc[-1] if not is_blank(cell)] or [""]
+        if not (TOTAL.search(first) or (not others and re.search(r"[^\W\d]{4}|^\W{3}", first))):
+            break
+        note(f"Line {cells.index[-1]} of {name} was left out as a footer: {first!r}.")
+        cells = cells.iloc[:-1]
+    return cells
+
+
+def _find_header(file: Delimited | Sheet, name: str, wanted: Collection[str]) -> tuple[int, list[str]]:
+    """The place and the cells of the first row that names most of the wanted columns, and is no mere title."""
+    reaches = [max((place for place, cell in enumerate(row, 1) if cell.strip()), default=0) for row in file.top]
+    if not (counts := Counter(filter(None, reaches))):
+        raise ValueError(f"{name} is empty.")
+    usual = max(counts, key=lambda reach: (counts[reach], reach))
+    names = {*map(_fold, wanted), *re.split("[+,]", _USUAL_TIMES)}
+    matches = [sum(_fold(cell) in names for cell in row) for row in file.top]
+    header = max(
+        (row for row, reach in enumerate(reaches) if reach >= usual or matches[row] > 1), key=matches.__getitem__
+    )
+    # In text, a cell beyond the last heading is the sign of a stray separator.
+    cells = tidy(file.top[header][: reaches[header] if isinstance(file, Delimited) else None])
+    if not cells.str.contains(r"[^\W\d]|^$").any():
+        raise ValueError(f"{name} has no header: line {header + 1} holds only numbers and dates. Add a line of names.")
+    return header, [" ".join(cell.split()) for cell in cells]
+
+
+def _read_parquet(file: BinaryIO, name: str, columns: Columns) -> tuple[pd.DataFrame, list[str]]:
     require("pyarrow", "Reading Parquet")
     from pyarrow import parquet
 
+    written = parquet.read_schema(file).names
+    headings = dict(zip(written, _with_wanted_case(written, columns.wanted)))
+    time, _, read = columns.choose(list(headings.values()), name)
     # A small file can unpack to a huge table.
-    shape = parquet.read_metadata(path)
-    if (cells := shape.num_rows * shape.num_columns) > MAX_CELLS:
-        raise ValueError(f"{path.name} has {cells:,} cells, beyond the limit of {MAX_CELLS:,}. Split it by series.")
-    frame = pd.read_parquet(path)
-    if frame.index.names == [None] and frame.index.dtype.kind == "i":
-        return frame
-    return frame.reset_index(names="ds" if frame.index.names == [None] else None)
+    check_cells(parquet.read_metadata(file).num_rows * len(read), name, "Split it by series.")
+    frame = pd.read_parquet(file, columns=[heading for heading in written if headings[heading] in read])
+    if frame.index.names == [None] and frame.index.dtype.kind != "i":
+        frame.index.name = "ds"
+        time = time or ["ds"]
+    return frame.reset_index(drop=frame.index.names == [None]).rename(columns=headings), time
 
 
-def _read_sheet(path: Path, sheet: str | None) -> pd.DataFrame:
-    require("openpyxl", "Reading xlsx")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            _check_size(sum(member.file_size for member in archive.infolist()), f"Unpacked, {path.name}")
-        with pd.ExcelFile(path, engine="openpyxl") as book:
-            names = book.sheet_names
-            if sheet is not None and sheet not in names:
-                raise ValueError(f"{path.name} has no sheet {sheet!r}. Its sheets are {', '.join(map(repr, names))}.")
-            sheets = pd.read_excel(book, [sheet] if sheet else names, header=None, dtype=object, na_filter=False)
-    except (zipfile.BadZipFile, KeyError, SyntaxError):
-        raise ValueError(f"{path.name} is damaged, or is a zip file and not an xlsx workbook.") from None
-    chosen, cells = max(sheets.items(), key=lambda pair: pair[1].size)
-    if len(sheets) > 1:
-        note(f"{path.name} has {len(names)} sheets. The largest, {chosen!r}, was read; --sheet chooses another.")
-    if cells.empty:
-        raise ValueError(f"The sheet {chosen!r} of {path.name} is empty.")
-    return cells.apply(_as_text).set_axis(cells.index + 1)
+def _fold(heading: str) -> str:
+    """A heading in lower case with underscores for spaces, so that Unit Price matches unit_price."""
+    return re.sub(r"[\s_]+", "_", heading.casefold().strip(" \ufeff"))
 
 
-def _as_text(column: pd.Series) -> pd.Series:
-    """A sheet's cells as a CSV file would have them, so that both are read in one way."""
-    stamps = [cell for cell in column if isinstance(cell, dt.datetime)]
-    are_days = all(stamp.time() == dt.time() for stamp in stamps)
-
-    def text(cell: Any) -> str:
-        return str(cell.date() if are_days and isinstance(cell, dt.datetime) else cell)
-
-    return column.map(text).astype(object)
+def _with_wanted_case(headings: list[str], wanted: Collection[str]) -> list[str]:
+    """The headings with Date renamed to date, if that was asked for and the file has no other."""
+    absent = {_fold(name): name for name in wanted if name not in headings}
+    folded = Counter(map(_fold, headings))
+    return [absent.get(_fold(one), one) if folded[_fold(one)] == 1 and one not in wanted else one for one in headings]
 
 
-def _with_wanted_case(frame: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
-    """The frame with Date renamed to date, if that was asked for and the file has no other."""
-    absent = {fold(name): name for name in wanted if name not in frame}
-    folded = pd.Index([fold(heading) for heading in frame])
-    once = ~folded.duplicated(keep=False)
-    return frame.set_axis(
-        [
-            absent.get(key, heading) if is_once and heading not in wanted else heading
-            for heading, key, is_once in zip(frame, folded, once)
-        ],
-        axis=1,
-    )
-
-
-def _usual_time(headings: Iterable[Any]) -> list[str]:
-    found = {str(heading).casefold(): heading for heading in headings}
-    if "" in found and all(re.search(r"\d{4}|\d/\d", heading) for heading in found if heading):
+def _usual_time(headings: list[str]) -> list[str]:
+    found = {heading.casefold(): heading for heading in headings}
+    if all(re.search(r"\d{4}|\d/\d", heading) for heading in headings[1:]) and headings[0] == "column 1":
         # The dates are the headings, and the first column names the series.
         return []
-    return next(([found[name] for name in names] for names in _USUAL_TIMES if found.keys() >= set(names)), [])
-
-
-def _refuse_mixed_regressors(frame: pd.DataFrame, formula: str, name: str) -> None:
-    """One mistyped price would turn the whole column into categories."""
-    right = formula.partition("~")[2]
-    for heading in frame.columns[frame.dtypes == object]:  # noqa: E721
-        if re.search(rf"(?<!\w)(?<!C\(){re.escape(heading)}(?!\w)", right):
-            is_text = frame[heading].dropna().map(lambda cell: isinstance(cell, str))
-            if is_text.any() and not is_text.all():
-                line = is_text.idxmax()
-                raise ValueError(
-                    f"Line {line} of {name} has {frame.at[line, heading]!r} among the numbers of {heading!r}."
-                )
+    usual = (names.split("+") for names in _USUAL_TIMES.split(","))
+    return next(([found[name] for name in names] for names in usual if found.keys() >= set(names)), [])

@@ -1,16 +1,17 @@
 """Writing a table of results."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from inarx.cli.reading import require
+from inarx.cli.messages import require
 from inarx.storage.files import replacing
 
-# A spreadsheet runs a cell that begins with one of these as a formula, unless an apostrophe comes first.
-_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain negative number.
+_FORMULA = re.compile(r"[=+@\t\r]|-(?!\d+(\.\d+)?\Z)")
 _PARQUET = (".parquet", ".pq")
 
 
@@ -53,4 +54,4 @@ def _holds_text(column: pd.Series) -> bool:
 
 
 def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_SIGNS) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

@@ -60,7 +60,7 @@ FORMS = {
     "byte-order mark": lambda t: t.to_csv(index=False, lineterminator="\r\n").encode("utf-8-sig"),
     "Unicode text": lambda t: t.to_csv(index=False, sep="\t").encode("utf-16"),
     "UTF-16 without a mark": lambda t: t.to_csv(index=False, sep="|").encode("utf-16-le"),
-    "German": lambda t: grouped(t, ".").to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
+    "German": lambda t: t.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
     "thousands": lambda t: grouped(t, ",").to_csv(index=False).encode(),
     "declared separator": lambda t: ("sep=;\n" + t.to_csv(index=False, sep=";")).encode(),
     "title": lambda t: ("Sales, by day,,\nExported,today\n\n" + t.to_csv(index=False)).encode(),
@@ -133,6 +133,8 @@ def test_the_nightly_update(run, sales):
 def test_an_id_is_never_written_as_a_formula(run, sales):
     sales.assign(item=sales["item"].replace({"007": "=1+1", "NA": "@SUM(A1)"})).to_csv("sales.csv", index=False)
     assert read(run("forecast", "sales.csv", "--steps", 1, *NAMES).out).item.tolist()[:2] == ["'=1+1", "'@SUM(A1)"]
+    sales.assign(item=sales["item"].replace({"007": "-1", "NA": "-1+1"})).to_csv("sales.csv", index=False)
+    assert read(run("forecast", "sales.csv", "--steps", 1, *NAMES).out).item.tolist()[:2] == ["-1", "'-1+1"]
 
 
 def test_a_failed_series_has_its_own_exit_status(run, sales):
@@ -175,7 +177,7 @@ def test_mistakes_in_the_command(run, sales, monkeypatch):
         ((*NAMES, "--quantiles", "95"), 2, "--quantiles"),
         ((*NAMES, "--output", "sales.csv"), 1, "overwrite"),
         ((*NAMES, "--output", "absent/out.csv"), 1, "no folder"),
-        ((), 1, "--id item"),
+        (("--target", "units"), 1, "--id"),
     ):
         done = run("forecast", "sales.csv", "--steps", 1, *arguments)
         assert (done.status, done.err.count("\n")) == (status, 1)

@@ -14,7 +14,7 @@ from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.timeline import number_labels
 from inarx.inputs.values import as_numbers, blanks, is_blank
 
-_TOTAL = re.compile(r"\b(sub)?tota+l|\b(sum|summe|suma|summa|somme|razem|celkem)\b|gesamt|合[計计]|итого|всего", re.I)
+TOTAL = re.compile(r"\b(sub)?tota+l|\b(sum|summe|suma|summa|somme|razem|celkem)\b|gesamt|合[計计]|итого|всего", re.I)
 
 
 def find_extra_rows(
@@ -38,7 +38,7 @@ def find_extra_rows(
         for label, row in zip(labels, cells)
     ]
     is_extra = np.zeros(len(times), bool)
-    is_extra[keyless] = [bool(_TOTAL.search(text)) for text in texts]
+    is_extra[keyless] = [bool(TOTAL.search(text)) for text in texts]
     if counts:
         numbers = np.column_stack([as_numbers(column) for column in counts])
         has_count = np.isfinite(numbers).any(axis=1)
@@ -66,7 +66,7 @@ def _mark_undated(times: Any) -> Array:
     texts, undated = labels[is_text].tolist(), np.zeros(len(labels), bool)
     unlike = unlike_the_dates(texts)
     # If no text is a date, it is a note only beside labels that are.
-    undated[is_text] = not is_text.all() if unlike is None else unlike | [bool(_TOTAL.search(text)) for text in texts]
+    undated[is_text] = not is_text.all() if unlike is None else unlike | [bool(TOTAL.search(text)) for text in texts]
     return np.append(undated, True)[codes]
 
 

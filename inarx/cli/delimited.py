@@ -1,0 +1,91 @@
+"""The cells of a text file."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from itertools import chain, islice
+from typing import BinaryIO
+
+import chardet
+import pandas as pd
+
+from inarx.cli.messages import note
+
+TOP_ROWS = 200
+# Spaces also part a date from its time, and commas a number from its decimals, so they must fit clearly better.
+_SEPARATORS = {"\t": 1, ";": 1, "|": 1, ",": 0.7, " ": 0.3}
+_BLOCK = 1 << 18
+
+
+class Delimited(io.TextIOWrapper):
+    """A text file whose `top` rows are split at once. `usual_mark` is the decimal mark that its separator implies."""
+
+    def __init__(self, file: BinaryIO, name: str, encoding: str | None, separator: str | None) -> None:
+        super().__init__(file, encoding or _guess_encoding(file, name))
+        # Excel's "sep=;" needs no reading, since it is narrower than the table.
+        lines = [line.replace("\0", "") for line in islice(self, TOP_ROWS)]
+        self.separator = separator or max(_SEPARATORS, key=lambda one: _SEPARATORS[one] * _regularity(lines, one))
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+        self.top, self._line_numbers = zip(*((row, reader.line_num) for row in reader)) if lines else ((), ())
+        # Semicolons are the separator of the languages that write decimal commas, and tabs tell nothing.
+        self.usual_mark = None if self.separator in ";\t" else "."
+
+    def columns(self, header: int, width: int, places: list[int], numeric: list[int]) -> pd.DataFrame:
+        """The cells at these places, under a header of this width, by line. pandas parses the `numeric` ones."""
+        first = self._line_numbers[header]
+        self.seek(0)
+        for _ in range(first):
+            self.readline()
+        # A line in front tells pandas which columns are text. Its one more cell shows the lines that have too many.
+        example = self.separator.join("0" if place in numeric else "x" for place in range(width + 1))
+        blocks = chain([example + "\n"], iter(lambda: self.read(_BLOCK), ""))
+        stream = io.StringIO()
+        stream.read = lambda size: next(blocks, "")  # type: ignore[method-assign, assignment, misc]
+        try:
+            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+                cells = pd.read_csv(
+                    stream,
+                    sep=self.separator,
+                    header=None,
+                    usecols=[*places, width],
+                    dtype=dict.fromkeys({*places, width} - {*numeric}, "category"),
+                    na_values={place: ["", "NA"] for place in numeric},
+                    keep_default_na=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                )
+        except pd.errors.ParserError as error:
+            if unclosed := re.search(r"inside string starting at row (\d+)", str(error)):
+                raise ValueError(f"A quotation mark on line {first + int(unclosed[1])} is never closed.") from None
+            raise
+        cells = cells.set_axis(cells.index + first).iloc[1:]
+        beyond = cells.pop(width)
+        if (is_stray := beyond != "").any():
+            raise ValueError(
+                f"Line {is_stray.idxmax()} has the cell {beyond[is_stray].iloc[0]!r} in a column that has no heading "
+                f"on line {first}. Check for a separator inside a name or a number."
+            )
+        return cells
+
+
+def _guess_encoding(file: BinaryIO, name: str) -> str:
+    # Digits and English would drown the few words that tell, so chardet sees those alone, and each of them once.
+    block = next((one for one in iter(lambda: file.read(_BLOCK), b"") if b"\0" in one or not one.isascii()), b"")
+    words = dict.fromkeys(word for word in re.split(rb'[\t\n\r",;]', block + file.readline()) if not word.isascii())
+    sample = block if b"\0" in block else b" ".join(words)
+    encoding = chardet.detect(sample, encoding_era=chardet.EncodingEra.MODERN_WEB, prefer_superset=True)["encoding"]
+    file.seek(0)
+    if encoding is None:
+        raise ValueError(f"{name} is not a text file. Save it as CSV, xlsx or Parquet.")
+    if not encoding.lower().startswith("utf") and words:
+        note(f"{name} is not UTF-8, and was read as {encoding}. If its names look wrong, pass --encoding.")
+    return encoding
+
+
+def _regularity(lines: list[str], separator: str) -> float:
+    """The share of lines that the separator splits into the commonest number of cells, or 0 if that number is 1."""
+    widths = Counter(len(row) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True) if any(row))
+    width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
+    return 0 if width == 1 else count / widths.total()
