@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from inarx._limits import check_cells, check_size
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.tables.table import Table
@@ -20,9 +20,9 @@ def starts_of(lengths: Array) -> Array:
 
 
 def check_horizon(series: int, steps: int) -> None:
-    """Refuse a forecast with more rows than fit in memory beside their quantiles."""
+    """Refuse a forecast with more rows than fit in memory, at 13 numbers each with their laws and quantiles."""
     cure = "Use fewer steps, or pass a Dask DataFrame with fewer series in each partition."
-    check_size("The forecast", series * steps, "the series times the steps", 15_000_000, cure)
+    check_cells(13 * series * steps, "The forecast", cure)
 
 
 def ranges(firsts: Array, lengths: Array) -> Array:

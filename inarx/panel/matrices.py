@@ -2,20 +2,25 @@
 
 import ast
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.inputs.dates.calendar import IntegerCalendar
 from inarx.inputs.formulas.designs import Design
 from inarx.inputs.formulas.formula import Factor
+from inarx.inputs.formulas.formula_design import FormulaDesign, StackedDesign
 from inarx.inputs.formulas.look_ahead import refuse_look_ahead
 from inarx.inputs.formulas.terms import TIME_TERMS
 from inarx.inputs.tables.future import horizon_of
 from inarx.inputs.tables.source import Recipe, Source
-from inarx.panel.layout import Panel
+from inarx.inputs.tables.table import Table
+from inarx.panel.layout import Panel, ranges, starts_of
 
 
 @dataclass(frozen=True)
@@ -90,8 +95,26 @@ def with_matrices(panel: Panel, regressors: Regressors | None, levels: Mapping[s
                 faults[one] = f"The exposure is missing at {at}. Give it in the data or in exog."
     if regressors is None:
         return replace(panel, columns={}, faults=faults)
-    y = panel.y.copy()
-    for one in np.flatnonzero(faults == "").tolist():
+    y, is_done = panel.y.copy(), faults != ""
+
+    def put(names: Sequence[str], matrix: Array, cells: Array | slice) -> None:
+        for name, values in zip(names, matrix.T):
+            if name not in columns:
+                columns[name] = np.zeros(len(y))
+            columns[name][cells] = values
+
+    for series, known in _batches(panel, regressors, levels, np.flatnonzero(~is_done)):
+        cells = ranges(panel.starts[series], panel.lengths[series])
+        stacked = StackedDesign(regressors.designs["exog"], panel.calendar, panel.positions[cells])  # type: ignore[arg-type]
+        stacked.known_levels = known
+        raw = {name: panel.columns[name][cells] for name in stacked.variables}
+        # A series with a fault goes on to be read by itself, which finds the date and the cause.
+        with suppress(ValueError):
+            matrix = stacked.learn(Table(IntegerCalendar(length=len(cells)), y[cells], raw))
+            put(stacked.names, matrix, cells)
+            lacking = needed[cells] & ~np.isfinite(matrix).all(axis=1)
+            is_done[series] = ~np.logical_or.reduceat(lacking, starts_of(panel.lengths[series])[:-1])
+    for one in np.flatnonzero(~is_done).tolist():
         past, future = panel.tables(one)
         design = copy.copy(regressors.designs["exog"])
         design.lead = int(panel.first[one])
@@ -109,11 +132,26 @@ def with_matrices(panel: Panel, regressors: Regressors | None, levels: Mapping[s
             faults[one] = str(error)
             continue
         y[panel.starts[one] : panel.starts[one] + held_back] = np.nan
-        for name, values in zip(source.designs["exog"].names, matrix.T):
-            if name not in columns:
-                columns[name] = np.zeros(len(panel.y))
-            columns[name][panel.starts[one] : panel.starts[one + 1]] = values
+        put(source.designs["exog"].names, matrix, slice(panel.starts[one], panel.starts[one + 1]))
     return replace(panel, y=y, columns=columns, faults=faults)
+
+
+def _batches(
+    panel: Panel, regressors: Regressors, levels: Mapping[str, Array] | None, sound: Array
+) -> Iterator[tuple[Array, dict[str, Any]]]:
+    """The series that have the same categories, with those, if each row's regressors depend on that row alone."""
+    design = regressors.designs["exog"]
+    labels = tuple(name for name in design.variables if isinstance(panel.columns[name], pd.Categorical))
+    reads_counts = not set(regressors.recipe.series).isdisjoint(design.variables)
+    if not isinstance(design, FormulaDesign) or design.clock or reads_counts or regressors.reach(labels) != 0:
+        return
+    levels = levels or levels_of(panel)
+    alike: dict[tuple[Any, ...], list[int]] = {}
+    for one in sound.tolist():
+        alike.setdefault(tuple(levels[name][one] for name in labels), []).append(one)
+    for own, series in alike.items():
+        if all(own):
+            yield np.array(series), dict(zip(labels, own))
 
 
 def _rows_before_the_lags(source: Source) -> int:

@@ -51,12 +51,10 @@ def _on_clock_of(dates: pd.Index, offset: pd.DateOffset) -> pd.DateOffset:
 
 
 def read_offset(freq: Any) -> pd.DateOffset:
-    # pandas has renamed these between versions.
-    named = {"M": pd.offsets.MonthEnd(), "Q": pd.offsets.QuarterEnd(), "Y": pd.offsets.YearEnd()}
-    named |= {f"{key}E": value for key, value in named.items()} | {"H": pd.offsets.Hour()}
-    named |= {"Q-DEC": pd.offsets.QuarterEnd(), "Y-DEC": pd.offsets.YearEnd(), "A-DEC": pd.offsets.YearEnd()}
+    # Periods still go by these names, which pandas has taken away from the spacings of timestamps.
+    named = {"M": "ME", "Q": "QE", "Y": "YE", "H": "h", "Q-DEC": "QE", "Y-DEC": "YE", "A-DEC": "YE"}
     try:
-        offset = named[freq] if freq in named else pd.tseries.frequencies.to_offset(freq)
+        offset = pd.tseries.frequencies.to_offset(named.get(freq, freq))
     except (TypeError, ValueError):
         offset = None
     if offset is None or offset.n < 1:

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.cycles import DAY, local_times, months_in_a_step, usual_step
 from inarx.inputs.dates.labels import read_time
@@ -20,8 +21,9 @@ HolidayDates: TypeAlias = tuple[tuple[str, str], ...]
 # A fit keeps the public holidays of so many years after its sample.
 YEARS_AHEAD = 25
 _WHAT = "The table of holidays"
-# A day off in place of a holiday, or a date that rests on a sighting of the moon, is still that holiday.
-_QUALIFIER = re.compile(r"\s*\((observed|estimated|in lieu)[^)]*\)", re.IGNORECASE)
+# A day off in place of a holiday, or a date that rests on a sighting of the moon, is still that holiday. The days off
+# that are swapped for a working weekend are named by that date, and count as one holiday.
+_QUALIFIER = re.compile(r"\s*\((observed|estimated|in lieu|substituted)[^)]*\)", re.IGNORECASE)
 # It is also listed under the holiday's name with this ending, since it may have an effect of its own.
 _OBSERVED = " (observed)"
 
@@ -137,6 +139,13 @@ class HolidayBook:
                 pages[year] = public_holidays(code, year)
         return tuple(pair for year in years for pair in pages[year])
 
+    def around(self, code: str, first: int, last: int) -> HolidayDates:
+        """The holidays of these years and the three before, with a warning if those of the first are unknown."""
+        dates = self.dates(code, range(first - 3, last + 1))
+        if not self.dates(code, [first]):
+            warn([Note(f"No holidays of {code!r} are known for {first}, so its days are all ordinary.", InarxWarning)])
+        return dates
+
     def pages(self, last_year: int) -> dict[str, dict[int, HolidayDates]]:
         """All that was looked up, and the same countries' holidays up to `last_year`."""
         for code, years in self._pages.items():
@@ -148,9 +157,9 @@ class HolidayBook:
 
 
 def days_covered(
-    calendar: Calendar, start: int, stop: int, *, week_ending: bool = False
+    calendar: Calendar, start: int, stop: int, *, week_ending: bool | None = None
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """The first and the last day of each period. A week's date is its first day, or with `week_ending` its last."""
+    """The first and the last day of each period. The calendar says whether a week ends on its date, by default."""
     if not calendar.dated:
         raise ValueError(
             f"Holidays need dates, but the periods are {calendar.label(0)}, {calendar.label(1)} and so on. Name the "
@@ -171,6 +180,7 @@ def days_covered(
             return own.to_period("M").to_timestamp(), after.to_period("M").to_timestamp() - DAY
         if step < 32 * DAY:
             return own.to_period("M").to_timestamp(), (own.to_period("M") + 1).to_timestamp() - DAY
+    week_ending = getattr(calendar, "week_ending", False) if week_ending is None else week_ending
     return (before + DAY, own) if week_ending else (own, after - DAY)
 
 
@@ -187,12 +197,29 @@ def mark_holidays(dates: HolidayDates, first: pd.DatetimeIndex, last: pd.Datetim
     return pd.DataFrame(columns, pd.RangeIndex(len(first)))
 
 
+def warn_of_unknown_years(dates: HolidayDates, first: pd.DatetimeIndex, last: pd.DatetimeIndex) -> None:
+    """Warn if these periods reach beyond the years of a table, to a date on which a yearly holiday would come again."""
+    final = int(max(dates)[0][:4])
+    if last[-1].year <= final:
+        return
+    yearly = set.intersection(*({name for day, name in dates if int(day[:4]) == final - back} for back in range(3)))
+    start, end = (f"{day:%Y-%m-%d}" for day in (first[0], last[-1]))
+    for day, name in dates:
+        years = range(max(final + 1, first[0].year), last[-1].year + 1)
+        if name in yearly and int(day[:4]) == final and any(start <= f"{year}{day[4:]}" <= end for year in years):
+            text = (
+                f"The holidays are known only up to {final}, so later ones such as {name} are taken for ordinary days. "
+                "Give a table of holidays that covers those years."
+            )
+            return warn([Note(text, ForecastWarning)])
+
+
 def pinned_holidays(holidays: str | HolidayDates, calendar: Calendar) -> HolidayDates:
     """A country's holidays as a table, which a later release of the holidays package cannot rename or move."""
     if not isinstance(holidays, str):
         return holidays
     first, last = days_covered(calendar, 0, calendar.length)
-    years = range(first[0].year - 1, last[-1].year + YEARS_AHEAD + 1)
+    years = range(first[0].year - 3, last[-1].year + YEARS_AHEAD + 1)
     return split_days_in_lieu(HolidayBook().dates(holidays, years))[0]
 
 
@@ -200,8 +227,8 @@ def holidays_of_periods(holidays: Any, calendar: Calendar, start: int, stop: int
     """A row for each position from `start` to `stop` − 1, and a 0/1 column for each holiday that falls in one."""
     dates = read_holidays(holidays)
     first, last = days_covered(calendar, start, stop)
-    if isinstance(dates, str):
-        dates = tuple(pair for year in range(first[0].year, last[-1].year + 1) for pair in public_holidays(dates, year))
-        dates = split_days_in_lieu(dates)[0]
+    dates = pinned_holidays(dates, calendar.window(start, stop))
+    if dates:
+        warn_of_unknown_years(dates, first, last)
     marks = mark_holidays(dates, first, last)
     return marks.loc[:, marks.any()]

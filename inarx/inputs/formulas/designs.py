@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from inarx._limits import MAX_CELLS, check_cells, check_size
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.options import listed
 from inarx.inputs.tables.table import Table
@@ -140,12 +140,6 @@ class ColumnsDesign(NumericDesign):
         super().__init__(rule, constant)
         self.variables = variables
 
-    def __copy__(self) -> "ColumnsDesign":
-        # The general way of `copy` goes through pickling's machinery, which costs more than reading a short series.
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
     def learn(self, table: Table) -> Array:
         return self._settle_constant(self._stack(table), list(self.variables), self.constant)
 
@@ -191,8 +185,11 @@ def check_width(what: str, rows: int, columns: int) -> None:
     cure = "Use fewer categories, lags or harmonics. fourier() with a few harmonics suits a long cycle."
     if columns > rows:
         cure = f"Too few values: the data have only {rows:,} rows. {cure}"
-    check_size(what, columns, "its columns", MOST_COLUMNS, cure)
-    check_size(what, rows * columns, "the rows times its columns", MAX_CELLS / 2, cure)
+    if columns > MOST_COLUMNS:
+        raise ValueError(
+            f"{what} is too large: it has {columns:,} columns, beyond the limit of {MOST_COLUMNS:,}. {cure}"
+        )
+    check_cells(2 * rows * columns, what, cure)
 
 
 def recode(table: Table, name: str, levels: list[Any]) -> pd.Categorical:

@@ -1,7 +1,6 @@
 """The design of a formula's right side, through patsy."""
 
 import copy
-import warnings
 from collections.abc import Collection
 from functools import cached_property, partial
 from typing import Any
@@ -11,6 +10,8 @@ import pandas as pd
 import patsy
 
 from inarx._typing import Array
+from inarx.inputs.dates.calendar import Calendar, DateCalendar
+from inarx.inputs.dates.cycles import DAY, usual_step
 from inarx.inputs.dates.holiday_dates import HolidayBook
 from inarx.inputs.formulas.designs import MOST_COLUMNS, ConstantRule, NumericDesign, check_width, recode
 from inarx.inputs.formulas.formula import TERM_PREFIX, Factor, Formula, through_patsy
@@ -110,7 +111,8 @@ class FormulaDesign(NumericDesign):
             for name in {*self._levels.keys() & {factor.column}, *factor.categories}.intersection(self.variables):
                 if factor.column or factor.code.replace(" ", "").startswith((f"C({name})", f"C({name},")):
                     check_width(f"The term {factor.code}", rows, len(pd.unique(table.columns[str(name)])))
-        check_width("The formula", rows, sum(widths) if self._is_plain else len(self._info.column_names))
+        check_width("The formula", rows, sum(widths))
+        check_width("The formula", rows, len(self._info.column_names))
 
     def _refuse_empty_columns(self, table: Table) -> None:
         for factor in self.formula.parsed.right:
@@ -163,12 +165,19 @@ class FormulaDesign(NumericDesign):
 
     @property
     def remarks(self) -> list[str]:
-        if not self.left_out:
-            return []
-        return [
-            "Left out, because the rows that the fit uses lack them or cannot tell them from the other terms: "
-            f"{', '.join(self.left_out)}. Forecasts give them no effect of their own."
-        ]
+        remarks, calendar = [], self.training.calendar
+        guesses_weeks = any("week_ending" not in code for code in self._holiday_factors)
+        if guesses_weeks and isinstance(calendar, DateCalendar) and usual_step(calendar) == 7 * DAY:
+            remarks.append(
+                f"Holidays take each date for the {'last' if calendar.week_ending else 'first'} day of its week. "
+                f"If it is not, pass week_ending={not calendar.week_ending}."
+            )
+        if self.left_out:
+            remarks.append(
+                "Left out, because the rows that the fit uses lack them or cannot tell them from the other terms: "
+                f"{', '.join(self.left_out)}. Forecasts give them no effect of their own."
+            )
+        return remarks
 
     def build(self, table: Table) -> Array:
         return self._with_constant(self._mark_missing(self._evaluate(table), table)[:, self._kept])
@@ -235,13 +244,13 @@ class FormulaDesign(NumericDesign):
             )
         return first
 
-    def _time_terms(self, positions: Array) -> TimeTerms:
+    def time_terms(self, positions: Array) -> TimeTerms:
         calendar = self.training.calendar
         calendar = calendar.window(-self.lead, calendar.length) if self.lead else calendar
         return TimeTerms(calendar, positions + self.lead, self.holidays)
 
     def _data(self, table: Table, origin: int) -> dict[str, Any]:
-        terms = self._time_terms(origin + np.arange(table.calendar.length))
+        terms = self.time_terms(origin + np.arange(table.calendar.length))
         data: dict[str, Any] = {TERM_PREFIX + name: partial(_values, getattr(terms, name)) for name in TIME_TERMS}
         for name in self.variables:
             # Categories keep the order in which they were read, so that grade > "low" has an answer.
@@ -264,24 +273,11 @@ class FormulaDesign(NumericDesign):
         return self._run(lambda: patsy.design_matrix_builders([terms], lambda: iter([data]), environment)[0])
 
     def _run(self, call: Any) -> Any:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            # Old releases of patsy call pandas functions that are deprecated, which users cannot act on.
-            warnings.filterwarnings("ignore", category=DeprecationWarning, module="patsy")
+        with np.errstate(all="ignore"):
             return through_patsy(self.formula.text, call)
 
-    @property
-    def _is_plain(self) -> bool:
-        """Whether each term is a numeric column or time term by itself. Those need no coding, so they skip patsy."""
-        parsed = self.formula.parsed
-        return all(len(term.factors) < 2 for term in parsed.terms) and all(
-            factor.term != "season"
-            if factor.is_time_term
-            else factor.column in self.variables and factor.column not in self._levels
-            for factor in parsed.right
-        )
-
     def _time_term(self, factor: Factor, positions: Array) -> Term:
-        terms = self._time_terms(positions)
+        terms = self.time_terms(positions)
         scope = self.formula.environment() | {TERM_PREFIX + name: getattr(terms, name) for name in TIME_TERMS}
         return through_patsy(
             self.formula.text, lambda: eval(factor.runnable, scope), also=(ValueError, TypeError, NameError)
@@ -289,16 +285,10 @@ class FormulaDesign(NumericDesign):
 
     def _evaluate(self, table: Table, origin: int | None = None) -> Array:
         """The columns other than the intercept."""
-        origin, length = self._origin(table) if origin is None else origin, table.calendar.length
-        if self._is_plain:
-            columns = [
-                table.columns[factor.column]
-                if factor.column
-                else self._time_term(factor, origin + np.arange(length)).values
-                for factor in self.formula.parsed.right
-            ]
-            return np.column_stack(columns) if columns else np.empty((length, 0))
+        origin = self._origin(table) if origin is None else origin
         info, action = self._info, _KeepMissing()
+        if not info.factor_infos:
+            return np.empty((table.calendar.length, 0))
         data = self._data(table, origin)
         matrix = np.asarray(self._run(lambda: patsy.build_design_matrices([info], data, NA_action=action)[0]))
         if len(matrix) != table.calendar.length:
@@ -326,8 +316,6 @@ class FormulaDesign(NumericDesign):
     def _all_terms(self) -> dict[str, list[str]]:
         right = self.formula.parsed.right
         own = {factor.code: self._time_term(factor, np.arange(1)).names for factor in right if factor.is_time_term}
-        if self._is_plain:
-            return {factor.code: list(own.get(factor.code, {"": factor.code}).values()) for factor in right}
         own |= {factor.code: self._lag_names(factor) for factor in right if factor.term == "lag"}
         renamed = {code + suffix: name for code, names in own.items() for suffix, name in names.items()}
         names = [renamed.get(name, name) for name in self._info.column_names]
@@ -360,3 +348,14 @@ class FormulaDesign(NumericDesign):
                 "whole sample does. Use center(x) or standardize(x), which remember the sample, or compute the "
                 "column beforehand if its values are known in advance."
             )
+
+
+class StackedDesign(FormulaDesign):
+    """A formula that works row by row, on the rows of many series at once. Each row has a position on `calendar`."""
+
+    def __init__(self, design: FormulaDesign, calendar: Calendar, positions: Array) -> None:
+        super().__init__(design.formula, design.variables, design.clock, design.rule, design.constant)
+        self.holidays, self.calendar, self.positions = design.holidays, calendar, positions
+
+    def time_terms(self, positions: Array) -> TimeTerms:
+        return TimeTerms(self.calendar, self.positions[positions], self.holidays)

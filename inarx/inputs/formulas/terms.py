@@ -12,7 +12,14 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.cycles import DAY, Cycle, local_times, usual_step
-from inarx.inputs.dates.holiday_dates import HolidayBook, days_covered, mark_holidays, read_holidays, split_days_in_lieu
+from inarx.inputs.dates.holiday_dates import (
+    HolidayBook,
+    days_covered,
+    mark_holidays,
+    read_holidays,
+    split_days_in_lieu,
+    warn_of_unknown_years,
+)
 from inarx.inputs.options import read_flag, read_real, read_whole
 
 TIME_TERMS = ("trend", "fourier", "season", "step", "pulse", "ramp", "holiday")
@@ -34,11 +41,13 @@ class Term(NamedTuple):
 
 
 class TimeTerms:
-    """The terms at the given consecutive positions of the calendar on which a model was first built."""
+    """The terms at the given positions of the calendar on which a model was first built."""
 
     def __init__(self, calendar: Calendar, positions: Array, book: HolidayBook) -> None:
         self._calendar, self._positions, self._book = calendar, positions, book
-        self._span = int(positions[0]), int(positions[-1]) + 1
+        self._span = int(positions.min()), int(positions.max()) + 1
+        # The place of each position within that span.
+        self._rows = positions - self._span[0]
 
     def trend(self) -> Term:
         """0, 1, 2, … from the first row."""
@@ -52,7 +61,7 @@ class TimeTerms:
         if 2 * harmonics > rows:
             raise ValueError(f"fourier() with a period of {rows:g} has at most {int(rows // 2)} harmonics.")
         self._check_width("fourier()", 2 * harmonics, "Use fewer harmonics.")
-        phase, stem = (cycle.phase(*self._span), f".{period}") if cycle else (None, f"{rows:g}")
+        phase, stem = (cycle.phase(*self._span)[self._rows], f".{period}") if cycle else (None, f"{rows:g}")
         columns = {}
         for k in range(1, harmonics + 1):
             angle = 2 * np.pi * (k * self._positions % rows) / rows if phase is None else 2 * np.pi * k * phase
@@ -68,7 +77,7 @@ class TimeTerms:
         if isinstance(period, str):
             cycle = Cycle(self._calendar, period)
             self._check_width("season()", cycle.season_count, cure)
-            stem, levels, codes = period, cycle.seasons, cycle.season_of(*self._span)
+            stem, levels, codes = period, cycle.seasons, cycle.season_of(*self._span)[self._rows]
         else:
             period = read_whole("The period of season()", period, 2)
             self._check_width("season()", period, cure)
@@ -76,10 +85,10 @@ class TimeTerms:
         names = {f"[{coding}{level}]": f"{stem}.{level}" for level in levels for coding in ("", "T.")}
         return Term(pd.Categorical.from_codes(codes, levels), names)
 
-    def holiday(self, holidays: Any, *, week_ending: bool = False) -> Term:
+    def holiday(self, holidays: Any, *, week_ending: bool | None = None) -> Term:
         """For each holiday of a country or a table, 1 in the periods that it falls in."""
         dates, stem = read_holidays(holidays), "holiday"
-        week_ending = read_flag("week_ending", week_ending)
+        week_ending = None if week_ending is None else read_flag("week_ending", week_ending)
         first, last = days_covered(self._calendar, *self._span, week_ending=week_ending)
         if isinstance(dates, str):
             code, stem = dates, _identifier(dates.upper())
@@ -90,14 +99,16 @@ class TimeTerms:
                 known += in_lieu
             if not known:
                 raise ValueError(f"No holidays of {code!r} are known for the years {years[0]} to {years[1]}.")
-            dates = self._book.dates(code, range(first[0].year, last[-1].year + 1))
+            dates = self._book.around(code, first[0].year, last[-1].year)
         else:
             known = dates
+        if dates:
+            warn_of_unknown_years(dates, first, last)
         names = list(dict.fromkeys(_identifier(name) for _, name in known))
-        check_cells(len(names) * len(first), "holiday()", "Use fewer names.")
+        check_cells(len(names) * len(self._rows), "holiday()", "Use fewer names.")
         marks = mark_holidays(tuple((day, _identifier(name)) for day, name in dates), first, last)
         absent = np.zeros(len(first))
-        return Term.of_columns({f"{stem}.{name}": np.asarray(marks.get(name, absent)) for name in names})
+        return Term.of_columns({f"{stem}.{name}": np.asarray(marks.get(name, absent))[self._rows] for name in names})
 
     @property
     def _last_year(self) -> int:

@@ -18,12 +18,6 @@ def _complete_rows(columns: tuple[Any, ...]) -> Array:
     return ~np.logical_or.reduce(gaps)
 
 
-def _nullable_as_floats(values: Any) -> Any:
-    """Before pandas 2.2, numpy sees a nullable column as objects, which patsy would take for categories."""
-    is_nullable = isinstance(values, pd.Series) and isinstance(values.dtype, pd.api.extensions.ExtensionDtype)
-    return values.astype(float) if is_nullable else values
-
-
 def _skipping_missing(transform: Any, *, several_columns: bool = False, keeps_nan: bool = False) -> Any:
     """A stateful transform that learns from the rows that have a value, since one NaN would spoil patsy's."""
 
@@ -45,7 +39,7 @@ def _skipping_missing(transform: Any, *, several_columns: bool = False, keeps_na
         def transform(self, *arguments: Any, **options: Any) -> Any:
             columns, rest = split(arguments, dict(options))
             if keeps_nan or (complete := _complete_rows(columns)).all():
-                return super().transform(*map(_nullable_as_floats, arguments), **options)
+                return super().transform(*arguments, **options)
             if not complete.any():
                 # Only the number of columns is wanted, and a knot is a value that every spline takes.
                 knots = getattr(self, "_all_knots", None)

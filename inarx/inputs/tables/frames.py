@@ -50,11 +50,15 @@ def _read_column(column: Any) -> pd.Series:
     if dtype == narwhals.Datetime and dtype.time_zone is not None:
         instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.Series(instants, name=name).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    arrow_type = getattr(column.to_native(), "type", None)
+    if getattr(arrow_type, "ordered", False) or hasattr(arrow_type, "extension_name"):
+        # narwhals knows neither the order of Arrow's categories nor pandas' periods.
+        return column.to_native().to_pandas().rename(name)
     if dtype == narwhals.Enum:
         return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True), name=name)
-    if dtype.is_integer() and column.null_count():
+    if dtype.is_integer() and (column.null_count() or dtype in (narwhals.Int128, narwhals.UInt128)):
         # As floats, long ids would lose digits.
-        return pd.Series(column.to_list(), dtype="Int64", name=name)
+        return pd.Series(column.to_list(), dtype="Int64" if abs(column.max() or 0) < 2**63 else object, name=name)
     if dtype.is_temporal() or dtype.is_integer() or dtype.is_float() or dtype == narwhals.String:
         return pd.Series(column.to_numpy(), name=name)
     return pd.Series(column.to_list(), name=name)

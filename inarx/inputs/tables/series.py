@@ -30,9 +30,6 @@ def check_series_count(names: tuple[str, ...], rules: Rules, what: str) -> None:
 
 def split_series(endog: Any, rules: Rules, names: tuple[str, ...] | None = None) -> dict[str, Any]:
     """The values of each series, by its name. New data for a model must have its `names`."""
-    if type(endog) is np.ndarray and endog.ndim == 1 and names is None and not rules.several:
-        # The commonest input is one unnamed series, which needs none of the checks below.
-        return {"y": endog}
     if rules.several and isinstance(endog, list | tuple) and all(isinstance(one, pd.Series) for one in endog):
         if len({one.name for one in endog}) < len(endog) and any(one.name is not None for one in endog):
             raise ValueError(f"endog has duplicate names: {listed(one.name for one in endog)}.")

@@ -65,10 +65,6 @@ class Recipe:
     exposure: str | None = None
     offset: Offset | None = None
 
-    @property
-    def gaps(self) -> str:
-        return self.settings.gaps
-
 
 @dataclass(frozen=True)
 class Source:
@@ -185,7 +181,7 @@ class Source:
             if forecasting
             else 'Fill it in, or set that count to NaN. missing="drop" does so for every such row.'
         )
-        if self.recipe.gaps == "zero":
+        if self.recipe.settings.gaps == "zero":
             cure += ' With gaps="zero", regressors must cover the whole calendar: carry=True repeats their last values.'
         require_values(self.table, self.designs, self.matrices, rows, cure, self.recipe.rules.size_noun)
 
