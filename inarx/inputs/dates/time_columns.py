@@ -57,7 +57,7 @@ def join_parts(columns: dict[Any, Any]) -> np.ndarray:
     parts = pd.DataFrame({name: np.asarray(columns[name], object) for name in names})
     codes = parts.groupby(names, sort=False, dropna=False).ngroup().to_numpy()
     distinct = parts.iloc[np.unique(codes, return_index=True)[1]]
-    if layout == _MONTH_OR_WEEK and any(_as_text(part)[:1].isalpha() for part in distinct[names[1]].dropna()[:1]):
+    if layout == _MONTH_OR_WEEK and not all(_as_text(part).isdigit() for part in distinct[names[1]].dropna()[:1]):
         layout = "{}-{}"
     texts = np.array([layout.format(*map(_as_text, row)) for row in distinct.to_numpy(object)], object)
     texts[np.any([blanks(distinct[name]) for name in names], axis=0)] = None

@@ -9,12 +9,13 @@ import pandas as pd
 
 from inarx._warnings import Note
 from inarx.inputs.dates.calendar import OFF_GRID
-from inarx.inputs.dates.time_columns import with_time_column
+from inarx.inputs.dates.time_columns import time_name, with_time_column
 from inarx.inputs.options import listed
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.reader import Reader
 from inarx.inputs.tables.regressors import require_columns
 from inarx.inputs.tables.sample_reader import locate_rows
+from inarx.inputs.tables.series import COUNT
 from inarx.inputs.tables.table import Table
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.tables.timeline import Timeline
@@ -27,6 +28,14 @@ class Widened(NamedTuple):
     counts: pd.DataFrame
     columns: dict[str, pd.DataFrame]
     timeline: Timeline
+
+
+def with_long_columns(settings: TableSettings, id: Any, time: Any, target: Any, exposure: Any) -> TableSettings:
+    """The settings, with the names of the columns by which later rows are read too."""
+    if time is None:
+        raise TypeError("A long table needs time=, the name of its column of dates.")
+    names = (id, time_name(time), target or COUNT, *([exposure] if isinstance(exposure, str) else []))
+    return replace(settings.counting_rows() if target is None else settings, long_columns=tuple(map(str, names)))
 
 
 def as_long_frame(data: Any, settings: TableSettings) -> pd.DataFrame | None:

@@ -110,7 +110,7 @@ class TableSettings:
     missing: str = "none"
     # Whether the table has no column of counts, so that each row is one case.
     counts_rows: bool = False
-    # The columns of the ids, the dates and the counts, if the series of one model came as a long table.
+    # The columns of the ids, dates, counts and any exposure, if the series of one model came as a long table.
     long_columns: tuple[str, ...] = ()
 
     @classmethod

@@ -72,6 +72,9 @@ class EndemicEpidemic(ConditionalModel):
         weights adds up to 1. A distance of 0 or infinity is no link.
     distribution : str or CountLaw
         Any law of unbounded counts. Its shape is the same in all the series.
+    id, time, target : str, optional
+        The columns of the series' names, the dates and the counts, if `counts` is a long table. The formulas and
+        `exposure` may then name its other columns.
     exog : DataFrame or dict, optional
         The regressors that the formulas name. In a dict, one may be a Series by name or a frame like `counts`.
     order : int or list of int
@@ -103,6 +106,9 @@ class EndemicEpidemic(ConditionalModel):
         decay: str | None = None,
         distribution: str | CountLaw = "negbin",
         *,
+        id: str | None = None,
+        time: str | list[str] | None = None,
+        target: str | None = "y",
         exog: Any = None,
         order: Any = 1,
         hold_back: int | None = None,
@@ -118,7 +124,8 @@ class EndemicEpidemic(ConditionalModel):
             offset = table_options.pop("offset")
             exposure = np.exp(pd.Series(offset) if isinstance(offset, dict) else offset)
         if not isinstance(counts, Source):
-            counts, lasting = read_data(self.rules, counts, exog, exposure, formulas, TableSettings.read(table_options))
+            settings = TableSettings.read(table_options)
+            counts, lasting = read_data(self.rules, counts, exog, exposure, formulas, settings, (id, time, target))
         self.rules, self._lags = counts.recipe.rules, np.array(lags or [1], np.int64)
         options: dict[str, Any] = {"endemic": endemic, "own": own, "spread": spread, "decay": decay, "order": lags}
         options |= {"distribution": distribution, "_lasting": tuple(lasting.items())}
@@ -141,8 +148,8 @@ class EndemicEpidemic(ConditionalModel):
     ) -> Self:
         """Build the model from a frame. The formula names the series on its left and the endemic part on its right.
 
-        ``own=`` and ``spread=`` may read the frame's columns too. Regressors that differ between the series need the
-        class itself. The other arguments are those of `Model.from_formula`.
+        ``own=`` and ``spread=`` may read the frame's columns too. With ``id=`` the frame is long, and the left side is
+        its column of counts. The other arguments are those of `Model.from_formula`.
         """
         check_keywords(f"{cls.__name__}.from_formula", options, [n for n in cls.option_names() if n != "exog"])
         if not isinstance(formula, str) or "~" not in formula:
@@ -152,6 +159,8 @@ class EndemicEpidemic(ConditionalModel):
             raise ValueError(f"The endemic part is given twice, as {right!r} and {options['endemic']!r}. Keep one.")
         if not constant:
             options["endemic"] += " - 1"
+        if options.get("id") is not None:
+            return cls(data, exposure=exposure, time=time, target=left or None, **options)
         formulas = {}
         for part, role in ROLES.items():
             if split := split_formula(part, options.get(part, "1"), ()):

@@ -1,5 +1,6 @@
 """From the user's counts, regressors and three formulas to the model's data."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import listed
 from inarx.inputs.tables.by_series import column_of, split_by_series
 from inarx.inputs.tables.frames import to_pandas
+from inarx.inputs.tables.long import Widened, as_long_frame, as_shared, widen, with_long_columns
 from inarx.inputs.tables.reading import read_with_formulas
 from inarx.inputs.tables.regressors import split_columns
 from inarx.inputs.tables.series import split_series
@@ -26,9 +28,26 @@ BY_SERIES = "by_series"
 
 
 def read_data(
-    rules: Rules, counts: Any, exog: Any, exposure: Any, formulas: Mapping[str, Any], settings: TableSettings
+    rules: Rules,
+    counts: Any,
+    exog: Any,
+    exposure: Any,
+    formulas: Mapping[str, Any],
+    settings: TableSettings,
+    long: tuple[Any, Any, Any] = (None, None, "y"),
 ) -> tuple[Source, dict[str, Array]]:
-    """The source, and the regressors that have one lasting value for each series."""
+    """The source, and the regressors that have one lasting value for each series.
+
+    `long` names the columns of the ids, the dates and the counts, if the counts come as a long table.
+    """
+    timeline = None
+    if long[0] is not None:
+        settings = with_long_columns(settings, *long, exposure)
+        counts, columns, timeline = _read_long(counts, formulas, settings)
+        exposure = columns.pop(exposure) if isinstance(exposure, str) else exposure
+        exog = {name: _simplest(table) for name, table in columns.items()} | _by_name(to_pandas(exog))
+    elif long[1:] != (None, "y"):
+        raise TypeError("time= and target= name the columns of a long table, so they need its id= too.")
     counts = split_series(to_pandas(counts), rules)
     series = tuple(counts)
     exposure = _name_sizes(exposure, series, len(counts[series[0]]))
@@ -44,6 +63,7 @@ def read_data(
         exposure=exposure,
         settings=settings,
         further={BY_SERIES: ColumnsDesign(tuple(columns), rules.constant, constant=False)} if columns else {},
+        timeline=timeline,
     )
     used = {term.regressor for formula in parts.values() if formula for term in formula.regressors}
     unused = [name for name in [*varying, *lasting] if name not in used]
@@ -53,6 +73,31 @@ def read_data(
             "spread=, or leave it out."
         )
     return source, lasting
+
+
+def _read_long(data: Any, formulas: Mapping[str, Any], settings: TableSettings) -> Widened:
+    """The counts of a long table, its exposure, and the columns that the formulas name."""
+    frame = as_long_frame(data, settings)
+    if frame is None:
+        found = [str(name) for name in getattr(to_pandas(data), "columns", ())]
+        raise ValueError(f"The table has no column {settings.long_columns[0]!r} (see id=). It has {listed(found)}.")
+    text = " ".join(map(str, formulas.values()))
+    names = [name for name in frame.columns if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", text)]
+    names = [name for name in names if name not in settings.long_columns[:3]]
+    return widen(frame, dict.fromkeys([*names, *settings.long_columns[3:]]), settings)
+
+
+def _simplest(table: pd.DataFrame) -> Any:
+    """A regressor as one column if the series share it, or else as one value a series if it never changes."""
+    if (shared := as_shared(table)) is not None:
+        return shared
+    return table.bfill().iloc[0] if (table.nunique() == 1).all() else table
+
+
+def _by_name(exog: Any) -> dict[Any, Any]:
+    if isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex):
+        return dict(exog.items())
+    return dict(exog) if isinstance(exog, Mapping) else split_columns(exog, "exog", "x")
 
 
 def _name_sizes(exposure: Any, series: tuple[str, ...], periods: int) -> Any:
@@ -77,13 +122,9 @@ def _sort_regressors(
     exog: Any, series: tuple[str, ...]
 ) -> tuple[dict[str, Any], dict[str, list[Any]], dict[str, Array]]:
     """Those that all series share, those with a column a series, and those with a number a series."""
-    if isinstance(exog, pd.DataFrame):
-        exog = dict(exog.items()) if not isinstance(exog.columns, pd.RangeIndex) else exog
-    if not isinstance(exog, Mapping):
-        exog = split_columns(exog, "exog", "x")
     shared: dict[str, Any] = {}
     varying, lasting = {}, {}
-    for name, values in exog.items():
+    for name, values in _by_name(exog).items():
         what = f"the regressor {name!r}"
         parts = split_by_series(values, series, what)
         if parts is None:
