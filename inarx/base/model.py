@@ -36,7 +36,7 @@ from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
 from inarx.inputs.tables.reading import read_arrays, read_formula
 from inarx.inputs.tables.source import Rules, Source
-from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions, TableSettings
+from inarx.inputs.tables.table_options import MODEL_OPTIONS, TableOptions, TableSettings, documents_table_options
 from inarx.laws.count_law import CountLaw
 
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "start_params", "fixed", "maxiter", "use_t", "scale", "disp")
@@ -49,6 +49,7 @@ _PRINTING_ERROR = 1e-7
 Estimator: TypeAlias = Callable[[Any, Search], Estimate]
 
 
+@documents_table_options
 class Model(LikelihoodModel, ABC):
     """The base of all models.
 
@@ -69,18 +70,6 @@ class Model(LikelihoodModel, ABC):
         Accepted from a GLM's script where it agrees with the model's link. `Poisson()` names that law.
     hold_back : int, optional
         The number of leading rows to leave out of the fit's criterion. By default, as few as the model needs.
-    gaps : {"error", "missing", "zero"}
-        What absent dates mean.
-    freq : str, offset or int, optional
-        The spacing of the dates, where they don't show it. With duplicates="sum", the periods within which to add up.
-    duplicates : {"error", "sum"}
-        What several rows in one period mean. With "sum", a series of timestamps alone is a log whose rows are counted.
-    negative : {"error", "zero", "missing"}
-        What becomes of a period's count if it is negative, as after returns or corrections.
-    cumulative : bool
-        Whether the series holds running totals. The counts are then their differences, and the first is missing.
-    carry : bool or list of str
-        The regressors whose last known value holds where they have none. True means all, and the exposure.
     constant : bool
         Whether to add a constant to the regressors. One that is the model's own, such as INGARCH's ``omega``,
         stays in any case: hold it with ``fit(fixed=...)``.

@@ -16,7 +16,7 @@ from inarx.estimation.moments import autocovariances, count_pairs, ljung_box, pa
 from inarx.inputs.options import check_keywords, read_lag_index, read_real
 from inarx.inputs.tables.reading import read_arrays
 from inarx.inputs.tables.source import Rules, Source
-from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions, TableSettings
+from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions, TableSettings, documents_table_options
 
 _ANY_SERIES = Rules(counts=False, constant="never", exposure=False)
 _MOST_PANELS = 12
@@ -28,6 +28,7 @@ def read_series(series: Any, options: TableOptions, owner: str) -> Source:
     return read_arrays(_ANY_SERIES, series, {"exog": None}, None, TableSettings.read(options), False)
 
 
+@documents_table_options
 def correlogram(
     series: Any, lags: Any = None, *, alpha: float = 0.05, **table_options: Unpack[TableOptions]
 ) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from inarx.evaluation.correlogram import read_series, sample_correlations
 from inarx.evaluation.trends import trend_and_season
 from inarx.inputs.dates.seasons import seasonal_period
 from inarx.inputs.tables.adjustments import looks_cumulative, say_never_falls
-from inarx.inputs.tables.table_options import TableOptions
+from inarx.inputs.tables.table_options import TableOptions, documents_table_options
 
 # The unit root tests need a stretch with no missing value, of at least and at most so many.
 _SHORTEST, _LONGEST = 12, 10_000
@@ -45,6 +45,7 @@ class Description(_Summary):
         return self.as_text()
 
 
+@documents_table_options
 def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
     """The level, dispersion, zeros, dependence, trend and stationarity of a series, and the models they point to.
 

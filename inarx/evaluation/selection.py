@@ -21,7 +21,7 @@ from inarx.evaluation.trends import is_trend_steady, is_trend_worth_trying
 from inarx.inputs.dates.seasons import cycle_that_rows_lose, seasonal_period
 from inarx.inputs.options import check_keywords, read_choice, read_real
 from inarx.inputs.tables.source import Source
-from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions
+from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions, documents_table_options
 from inarx.models.inar import INAR
 from inarx.models.ingarch import INGARCH
 
@@ -33,6 +33,7 @@ _THIN = 4.0
 _DOUBTFUL_TREND = 8.0
 
 
+@documents_table_options
 def auto(
     endog: Any,
     exog: Any = None,

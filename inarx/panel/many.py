@@ -1,6 +1,6 @@
 """The door to many series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.regressors import require_columns, unused_name
-from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableSettings
+from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableSettings, documents_table_options
 from inarx.inputs.tables.timeline import Timeline
 from inarx.panel.holders import InMemory, start_shard, without_history
 from inarx.panel.job import Job
@@ -31,6 +31,7 @@ from inarx.panel.schema import Schema
 from inarx.panel.shard import Common
 
 
+@documents_table_options
 def forecast_many(
     data: Any,
     steps: int,
@@ -42,12 +43,6 @@ def forecast_many(
     formula: str | None = None,
     exog: Any = None,
     exposure: str | None = None,
-    gaps: str = "error",
-    freq: Any = None,
-    duplicates: str = "error",
-    negative: str = "error",
-    cumulative: bool = False,
-    carry: bool | str | Sequence[str] = False,
     end: Any = None,
     errors: str = "warn",
     n_jobs: int | None = None,
@@ -61,7 +56,8 @@ def forecast_many(
     ----------
     data : DataFrame, of pandas, polars, Arrow or Dask
         Long, with a row for each series and period; wide, with a column a series on a time index; or with a row a
-        series and the dates as headings. A Dask frame is not wide, and has each series within one partition.
+        series and the dates as headings. Dates and counts without ids are one series.
+        A Dask frame is not wide, and has each series within one partition.
     steps : int
         The number of periods after each series' last.
     model : "auto" or a model class
@@ -78,15 +74,9 @@ def forecast_many(
         and a dict of numbers holds for all dates too. It also fills past periods for which the data have no value.
     exposure : str, optional
         The name of the exposure's column.
-    gaps : {"error", "missing", "zero"}
-        What absent dates mean. With "zero", every series runs to `end`.
-    freq : str, offset or int, optional
-        The spacing of the dates, where they don't show it. With duplicates="sum", the periods within which to add up.
-    duplicates, negative, cumulative, carry
-        How to read logs, returns, running totals and omitted regressors, as for a `Model`. The report counts what
-        they change in each series.
     end : date, optional
-        The last period of every series. With gaps="zero" it defaults to the panel's last date.
+        The last period of every series. With gaps="zero" every series runs to it, by default
+        the panel's last date.
     errors : {"warn", "raise"}
         Whether a series with bad values gets NaN and its reason, with one warning for the run, or stops the run.
     n_jobs : int, optional
@@ -107,8 +97,7 @@ def forecast_many(
     PanelForecast, or for a Dask frame a lazy frame of means and quantiles
     """
     steps = read_whole("steps", steps, 1, MAX_STEPS)
-    schema = {"id": id, "time": time, "target": target, "gaps": gaps, "freq": freq, "end": end, "exposure": exposure}
-    schema |= {"duplicates": duplicates, "negative": negative, "cumulative": cumulative, "carry": carry}
+    schema = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure}
     data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller_namespace(), model=model, formula=formula, **schema, **options)
     errors, chunk_size = read_handling(errors, chunk_size)
@@ -121,6 +110,7 @@ def forecast_many(
     return forecast
 
 
+@documents_table_options
 def fit_many(
     data: Any,
     steps: int,
@@ -132,12 +122,6 @@ def fit_many(
     formula: str | None = None,
     exog: Any = None,
     exposure: str | None = None,
-    gaps: str = "error",
-    freq: Any = None,
-    duplicates: str = "error",
-    negative: str = "error",
-    cumulative: bool = False,
-    carry: bool | str | Sequence[str] = False,
     end: Any = None,
     errors: str = "warn",
     n_jobs: int | None = None,
@@ -166,8 +150,8 @@ def fit_many(
     """
     steps = read_whole("steps", steps, 1, MAX_STEPS)
     keep = None if keep is None else read_whole("keep", keep, 1, MAX_ROWS)
-    keywords = {"id": id, "time": time, "target": target, "gaps": gaps, "freq": freq, "end": end, "exposure": exposure}
-    keywords |= {"duplicates": duplicates, "negative": negative, "cumulative": cumulative, "carry": carry}
+    keywords = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure}
+    keywords |= {name: getattr(TableSettings, name) for name in TABLE_OPTIONS}
     keywords |= {"model": model, "formula": formula, **options}
     data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller_namespace(), **keywords)

@@ -14,7 +14,7 @@ from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.alarms import add_cusum, alarm_frame, read_cusum, series_by_period
 from inarx.base.parallel import run_all
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real
-from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions
+from inarx.inputs.tables.table_options import TableOptions, documents_table_options
 from inarx.panel.layout import Panel, ranges
 from inarx.panel.remarks import say_doubts
 from inarx.predictive.alarms import discovery_thresholds, normal_scores
@@ -33,6 +33,7 @@ class _Messages(dict[Any, str]):
         return self
 
 
+@documents_table_options
 def monitor(
     counts: Any,
     start: Any = None,
@@ -94,7 +95,7 @@ def monitor(
         Several series give the rows (series, period). ``attrs["failed"]`` is the number of series that were not
         monitored in full, and ``attrs["messages"]`` says by series why, and what reading changed.
     """
-    check_keywords("monitor", table_options, [*list(signature(monitor).parameters)[1:-1], *TABLE_OPTIONS])
+    check_keywords("monitor", table_options, list(signature(monitor).parameters)[1:-1])
     alpha, sum_limit = read_real("alpha", alpha, 0, 1), read_cusum(cusum)
     if fdr is not None and alpha != _ALPHA:
         raise ValueError("Pass alpha, the chance of a false alarm in each series, or fdr, but not both.")

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from inspect import Parameter
 from numbers import Real
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
@@ -176,10 +177,15 @@ class TableOptions(TypedDict, total=False):
 
 
 def documents_table_options(door: Documented) -> Documented:
-    """Describe the options at the end of the docstring of a function or class that takes them."""
+    """Put the options into the docstring of a function or class that takes them, and into a function's signature."""
     entries = [
         f"{name} : {option.kind}, optional\n{textwrap.indent(textwrap.fill(option.meaning, 100), '    ')}"
         for name, option in OPTIONS.items()
     ]
     door.__doc__ = "\n".join([inspect.cleandoc(door.__doc__ or ""), "", "Other Parameters", "-" * 16, *entries])
+    if inspect.isfunction(door):
+        signature = inspect.signature(door)
+        *own, rest = signature.parameters.values()
+        shown = [Parameter(name, Parameter.KEYWORD_ONLY, default=getattr(TableSettings, name)) for name in OPTIONS]
+        vars(door)["__signature__"] = signature.replace(parameters=[*own, *shown, rest])
     return door
