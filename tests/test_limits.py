@@ -76,28 +76,11 @@ def test_ingarch_gives_the_same_errors_when_its_search_keeps_no_rows(polio, monk
             {"intensity": "fourier", "period": 99, "harmonics": 45, "link": "log"},
             "working numbers",
         ),
-        ("GammaCox", 3_400_000, 4, {}, "rows times the parameters"),
     ],
 )
 def test_a_poisson_process_that_is_too_large_is_refused(name, nobs, mean, options, words):
     with pytest.raises(ValueError, match=f"too large.*{words}"):
         getattr(inarx, name)(np.random.default_rng(0).poisson(mean, nobs), **options).fit()
-
-
-def test_gamma_cox_counts_the_lattices_of_every_start(monkeypatch):
-    y = np.random.default_rng(0).poisson(np.linspace(2, 6, 200_000))
-    starts = [np.array([4.0, 0.2, 0.0]), np.array([4.0, 0.2, 1 - 1e-6])]
-    monkeypatch.setattr("inarx.models.gamma_cox.search.starts", lambda sample, space: starts)
-    with pytest.raises(ValueError, match=r"rho = 0\.999999"):
-        inarx.GammaCox(y).fit()
-
-
-def test_gamma_cox_refuses_wide_lattices_before_it_lays_them():
-    y, params = np.random.default_rng(0).poisson(np.linspace(2, 6, 1_000_000)), [4.0, 5.0, 1 - 1e-6]
-    results = inarx.GammaCox(y).fix(params)
-    for call in (lambda: results.model.fit(start_params=params), results.filtered_rate, results.forecast):
-        with pytest.raises(ValueError, match=r"components of its filter at nu = 5 and rho = 0\.999999"):
-            call()
 
 
 def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths(monkeypatch):

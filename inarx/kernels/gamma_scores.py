@@ -8,6 +8,8 @@ These have a column for each parameter, and zeros up to a multiple of four. So h
 a row t in its first half if t is even, and otherwise in its second.
 """
 
+import math
+
 from inarx.kernels.compile import lean_kernel
 from inarx.kernels.gamma_filter import Points, Rows
 from inarx.kernels.lanes import WIDTH, add, load, store, zeros
@@ -26,10 +28,12 @@ def carry_forward(
     shares: Vector,
     sums: Matrix,
     scores: Matrix,
+    with_m: Matrix,
 ) -> None:
     """From the row `first` to the row `last`, carry each point's mean sum of the steps that led to it.
 
-    A row's score is by how much its count moves the mean of those sums.
+    A row's score is by how much its count moves the mean of those sums. `with_m` gets their covariance with m
+    before the count.
     """
     half = len(sums) >> 1
     for t in range(first, last):
@@ -42,12 +46,16 @@ def carry_forward(
                 score = add(score, point.weight, own)
                 store(sums, here + i, c, add(own, point.m + row.count, of_thinned))
             store(scores, t, c, score)
+            covariance = zeros()
             for j in range(following.size):
                 point, own = points[following.start + j], zeros()
                 start, source = point.start, here + point.source
                 for i in range(point.size):
                     own = add(own, shares[start + i], load(sums, source + i, c))
-                store(sums, half - here + j, c, add(add(zeros(), point.unit, own), -1.0, score))
+                own = add(add(zeros(), point.unit, own), -1.0, score)
+                store(sums, half - here + j, c, own)
+                covariance = add(covariance, math.exp(point.log_prior) * (point.m - following.mean), own)
+            store(with_m, t + 1, c, covariance)
 
 
 @lean_kernel

@@ -115,6 +115,10 @@ def test_scores_and_hessian_match_differences(mean, hold_back):
     steps = 1e-4 * np.array([1, 1, 1, 1, 20, 0.2])
     assert_allclose(model.score_obs(params), differences(model.loglikeobs, params, steps), rtol=1e-5, atol=2e-5)
     assert_allclose(model.hessian(params), differences(model.score, params, steps), rtol=1e-5, atol=1e-6)
+    means, slopes = model.family.mean_curve(params)
+    assert_allclose(means, model.fix(params).fittedvalues)
+    expected = differences(lambda at: model.family.moments(at)[0], params, steps)
+    assert_allclose(slopes, expected, rtol=1e-5, atol=1e-7 * mean)
 
 
 def test_the_curvature_at_no_persistence_counts_the_pairs_that_stay():
@@ -302,6 +306,11 @@ def test_bad_input_is_refused(polio):
     ):
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_a_fit_that_would_not_fit_in_memory_is_refused():
+    with pytest.raises(ValueError, match="too large"):
+        GammaCox(np.ones(3_400_000)).fit()
 
 
 def test_the_rate_plot_shows_the_band(polio, pyplot):

@@ -18,7 +18,8 @@ from inarx.kernels.gamma_scores import carry_back, carry_forward
 from inarx.kernels.lanes import WIDTH
 from inarx.models.gamma_cox.lattices import Lattices, Stretch
 
-_D, _RHO = -2, -1
+_D = -2
+_RHO = -1
 
 
 class Derivatives:
@@ -28,8 +29,12 @@ class Derivatives:
     """
 
     def __init__(self, run: Lattices, slopes: Array) -> None:
-        self._run, self._of_rate = run, np.ascontiguousarray(slopes.T)
-        e, r, d, rho = run.rates, run.scales, run.d, run.rho
+        self._run = run
+        self._of_rate = np.ascontiguousarray(slopes.T)
+        e = run.rates
+        r = run.scales
+        d = run.d
+        rho = run.rho
         self._fall = fall = 1 / (1 + d * e * r)
         # r′ = 1 − ρ + ρ·r·fall. Its gradient is a linear recursion, which LAPACK solves as a bidiagonal system.
         self._recursion = np.ones((len(r), 2)).T
@@ -37,12 +42,19 @@ class Derivatives:
         carried = (r * fall)[:-1]
         direct = np.zeros((len(self._of_rate) + 2, len(r)))
         direct[:_D, 1:] = -rho * d * carried**2 * self._of_rate[:, :-1]
-        direct[_D, 1:], direct[_RHO, 1:] = -rho * carried**2 * e[:-1], carried - 1
+        direct[_D, 1:] = -rho * carried**2 * e[:-1]
+        direct[_RHO, 1:] = carried - 1
         self._of_scale = lapack.dtbtrs(self._recursion, direct.T, uplo="L", diag="U", overwrite_b=True)[0].T
 
+        # The gradients of w and of G.
+        self._of_unit = self._of_scale * e
+        self._of_unit[:_D] += self._of_rate * r
+        self._of_growth = self._of_unit * (d * fall)
+        self._of_growth[_D] += e * r * fall
         # The gradients of the factors of m before the count, and of m + y in the thinning after it.
-        before, after, of_log_scale = self._of_unit() * (-d * fall), np.zeros(direct.shape), self._of_scale / r
-        before[_D] -= e * r * fall
+        before = -self._of_growth
+        after = np.zeros(direct.shape)
+        of_log_scale = self._of_scale / r
         before[:, 1:] += before[:, :-1] + of_log_scale[:, :-1]
         before[_RHO, 1:] += 1 / (rho * (1 - rho))
         after[:, :-1] = -of_log_scale[:, 1:]
@@ -53,27 +65,48 @@ class Derivatives:
             _for_kernel(np.eye(len(direct))[:, [_D]]),
         )
         self._scores: Array = np.zeros_like(self._steps[0])
+        self._with_m: Array = np.zeros_like(self._scores)
         self._sums: Array = np.zeros((2, 1, self._scores.shape[1]))
 
     def follow(self, stretch: Stretch) -> None:
-        run, (first, last, _) = self._run, stretch
+        run = self._run
+        first, last, _ = stretch
         if (more := run.rows["size"][first : last + 1].max() - self._sums.shape[1]) > 0:
             self._sums = np.concatenate([self._sums, np.zeros((2, more, self._sums.shape[2]))], axis=1)
-        carry_forward(*self._arguments(stretch), self._scores)
+        carry_forward(*self._arguments(stretch), self._scores, self._with_m)
 
     def scores(self) -> Array:
         """The gradient of each count's log-probability given those before it, a row each."""
-        run, unit = self._run, self._run.expected
-        scores = self._of_unit() * (self._fall * (_over(run.counts, unit) - 1))
+        run = self._run
+        unit = self._run.expected
+        scores = self._of_unit * (self._fall * (_over(run.counts, unit) - 1))
         scores += self._scores.T[: len(scores)]
         scores[_D] += run.rows["zero_slope"] - run.counts * unit * self._fall
         return scores.T
 
+    def mean_curve(self) -> tuple[Array, Array]:
+        """Each count's mean w·(1 + d·E m) given those before it, and its gradient.
+
+        The gradient of E m is the covariance of m with the gradient of a path, up to the row's own count.
+        """
+        run = self._run
+        size = len(self._of_unit)
+        of_m = self._with_m.T[:size] + run.rows["variance"] * (self._steps[0].T[:size] + self._of_growth)
+        level = 1 + run.d * run.rows["mean"]
+        gradient = self._of_unit * level + run.expected * run.d * of_m
+        gradient[_D] += run.expected * run.rows["mean"]
+        return run.expected * level, gradient.T
+
     def hessian(self, x: Array) -> Array:
         """The Hessian of the whole sample. The rates' second derivatives are slopes ⊗ x."""
-        run, end, k = self._run, len(self._run.counts) - 1, len(self._of_scale)
+        run = self._run
+        end = len(self._run.counts) - 1
+        k = len(self._of_scale)
         before, after, of_d = self._steps
-        means, with_m, with_slope, curve = np.zeros(end + 1), np.zeros(before.shape), np.zeros(of_d.shape), 0.0
+        means = np.zeros(end + 1)
+        with_m = np.zeros(before.shape)
+        with_slope = np.zeros(of_d.shape)
+        curve = 0.0
         self._sums[:] = 0.0
         self._sums[end % 2, : run.rows["size"][end], -1] = run.points_of(end, end)["weight"]
         for stretch in run.backward():
@@ -86,14 +119,9 @@ class Derivatives:
 
     def _arguments(self, stretch: Stretch) -> tuple[Array, Array, Array, int, int, Array, Array, Array, Array]:
         """What both kernels take first."""
-        run, sums = self._run, self._sums.reshape(-1, self._sums.shape[2])
+        run = self._run
+        sums = self._sums.reshape(-1, self._sums.shape[2])
         return *self._steps, stretch.first, stretch.last, run.rows, run.points, run.shares, sums
-
-    def _of_unit(self) -> Array:
-        """The gradient of w = e·r."""
-        gradient = self._of_scale * self._run.rates
-        gradient[:_D] += self._of_rate * self._run.scales
-        return gradient
 
     def _half_at_means(self, means: Array, x: Array) -> Array:
         """Half the mean of a path's Hessian, without log_rising. The rest is linear in m, so the means of m give it.
@@ -101,10 +129,16 @@ class Derivatives:
         Each row's term is a function of (e, r, d, ρ). The recursion for r enters with Lagrange multipliers, chosen so
         that the second derivatives of r drop out.
         """
-        run, fall = self._run, self._fall
-        y, e, r, d, rho = run.counts, run.rates, run.scales, run.d, run.rho
+        run = self._run
+        fall = self._fall
+        y = run.counts
+        e = run.rates
+        r = run.scales
+        d = run.d
+        rho = run.rho
         # The last row is the period after the sample, which has no count and is not thinned.
-        thinned, kept = np.append((means + y)[:-1], 0.0), np.append(means[1:], 0.0)
+        thinned = np.append((means + y)[:-1], 0.0)
+        kept = np.append(means[1:], 0.0)
         of_log_r = y + kept - np.append(0.0, thinned[:-1])
         # A row's term holds −of_growth·G − G/d, whose slope in w is −pressure·fall.
         of_growth = thinned + kept
@@ -115,8 +149,10 @@ class Derivatives:
         squared = fall * fall
         pull = np.append(multipliers[1:], 0.0) * squared
         bend = 2 * rho * pull * fall * r
-        w, y_over_e = e * r, _over(y, e)
-        in_ww, in_wd = pressure * d * squared, (w - of_growth) * squared
+        w = e * r
+        y_over_e = _over(y, e)
+        in_ww = pressure * d * squared
+        in_wd = (w - of_growth) * squared
 
         # The second derivatives of the Lagrangian, by the letters of their two variables.
         ee = r * r * (in_ww + bend * d * d) - _over(y_over_e, e)
@@ -124,7 +160,8 @@ class Derivatives:
         rr = e * e * in_ww - (of_log_r / r + bend * e * d) / r
         ed = r * (in_wd + bend * (d * w - 1) / 2)
         rd = e * (in_wd - bend)
-        of_e, of_r = self._of_rate, self._of_scale
+        of_e = self._of_rate
+        of_r = self._of_scale
         half = (of_r * (rr / 2)) @ of_r.T
         half[:_D] += (of_e * er) @ of_r.T
         half[:_D, :_D] += (of_e * (ee / 2)) @ of_e.T

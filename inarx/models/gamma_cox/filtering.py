@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
-from inarx._limits import check_size
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.estimation.likelihood import Likelihood
-from inarx.kernels.gamma_filter import fill_scales, match_moments
+from inarx.kernels.gamma_filter import match_moments
 from inarx.models.gamma_cox.derivatives import Derivatives
 from inarx.models.gamma_cox.lattices import BeyondReach, Lattices
 from inarx.models.gamma_cox.mixtures import GammaMixtures
@@ -18,14 +19,21 @@ from inarx.models.gamma_cox.mixtures import GammaMixtures
 # Weights are kept down to exp(−75), and a stride may err by exp(−33), until a row needs more.
 _USUAL_PRECISION = (75.0, 33.0)
 # A forecast may be scored on a count far in its tail, which rests on the last rows' smallest weights.
-_LAST_ROWS, _LAST_DEPTH = 30, 700.0
+_LAST_ROWS = 30
+_LAST_DEPTH = 700.0
 _LARGEST_ERROR = 1e-12
 _ATTEMPTS = 16
 # The derivatives divide by ρ. Below this they are taken here, and the terms are extrapolated.
 _LEAST_RHO = 1e-8
-_TAKE_A_PART = "Take a part of the series, with apply()."
 
 Found = TypeVar("Found")
+
+
+class FilterLikelihood(Likelihood):
+    """With the `precision` that its lattices needed, and the conditional means with their Jacobian."""
+
+    precision: Array
+    mean_curve: tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -43,35 +51,23 @@ class GammaFilter:
     def usual_precision(self) -> Array:
         return np.tile(_USUAL_PRECISION, (len(self.counts), 1))
 
-    def components(self) -> float:
-        """About how many points the lattices have in all, which is what a run costs.
-
-        The weights spread over a multiple of √m, and the stride grows with the root of m or of the rate, whichever is
-        less. The second term was fitted to timings: large counts make the lattice wider and each point dearer.
-        """
-        scales = np.empty(len(self.rates))
-        fill_scales(self.rates, self.d, self.rho, scales)
-        m = np.clip((1 / scales - 1) / self.d, 0, self.counts.cumsum())
-        points = 15 * np.sqrt(m / np.maximum(0.3 * np.minimum(m, self.rates), 1)) + 5 * np.log1p(self.rates)
-        return float(points.sum())
-
-    def check_work(self, job: str, most: float, cure: str) -> None:
-        measure = f"the components of its filter at nu = {1 / self.d:.4g} and rho = {self.rho:.6g}"
-        check_size(job, self.components(), measure, most, cure)
-
     def rough_terms(self, rows: Array) -> Array:
         """The terms of `rows` (a mask), but for constants, if each mixture is replaced by one gamma law."""
         shapes, scales = np.empty((2, len(self.counts)))
         match_moments(self.counts, self.rates, self.d, self.rho, shapes, scales)
-        y, nu, z = self.counts[:-1][rows], shapes[:-1][rows], (self.rates * scales)[:-1][rows]
+        y = self.counts[:-1][rows]
+        nu = shapes[:-1][rows]
+        z = (self.rates * scales)[:-1][rows]
         return special.gammaln(nu + y) - special.gammaln(nu) + special.xlogy(y, z) - (nu + y) * np.log1p(z)
 
     def terms(self) -> Array:
         """Each count's log-probability given those before it."""
         return _terms(self._checked(_pass_through)[0])[:-1]
 
-    def likelihood(self, slopes: Array, x: Array, rows: Array, precision: Array, floor: float | None) -> Likelihood:
-        """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `precision` is raised in place.
+    def likelihood(
+        self, slopes: Array, x: Array, rows: Array, precision: Array | None, floor: float
+    ) -> FilterLikelihood:
+        """The terms of `rows` (a mask), with derivatives in (coefficients, d, rho). `precision` is the first to try.
 
         A likelihood that comes out below `floor` is of no interest to the caller, and is not made exact.
         """
@@ -83,45 +79,52 @@ class GammaFilter:
             return derivatives
 
         def is_hopeless(run: Lattices) -> bool:
-            return floor is not None and not _terms(run)[:-1][rows].sum() >= floor
+            return floor > -np.inf and not _terms(run)[:-1][rows].sum() >= floor
 
         shifted = replace(self, rho=max(self.rho, _LEAST_RHO))
         with np.errstate(all="ignore"):
             run, derivatives = shifted._checked(differentiate, precision, is_hopeless)
-            terms, scores, hessian = _terms(run)[:-1][rows], derivatives.scores()[:-1][rows], derivatives.hessian(x)
+            terms = _terms(run)[:-1][rows]
+            scores = derivatives.scores()[:-1][rows]
+            hessian = derivatives.hessian(x)
+            means, mean_slopes = derivatives.mean_curve()
             # The likelihood given the counts that are held back is that of all counts less that of those.
             if self.rates[: (first := int(rows.argmax()))].any() or self.counts[:first].any():
-                counts, rates = np.append(self.counts[:first], 0), np.append(self.rates[:first], 0.0)
+                counts = np.append(self.counts[:first], 0)
+                rates = np.append(self.rates[:first], 0.0)
                 own_slopes = np.vstack([slopes[:first], np.zeros(slopes.shape[1])])
                 hessian -= (
                     replace(self, counts=counts, rates=rates)
-                    .likelihood(own_slopes, x[: first + 1], np.ones(first, bool), precision[: first + 1], None)
+                    .likelihood(own_slopes, x[: first + 1], np.ones(first, bool), run.precision[: first + 1], -np.inf)
                     .hessian
                 )
         if shifted.rho > self.rho:
             terms = np.where(np.isfinite(terms), terms - (shifted.rho - self.rho) * scores[:, -1], terms)
-        return Likelihood(terms, scores, hessian)
+        likelihood = FilterLikelihood(terms, scores, hessian)
+        likelihood.precision = run.precision
+        likelihood.mean_curve = means[:-1][rows], mean_slopes[:-1][rows]
+        return likelihood
 
     def moments(self) -> tuple[Array, Array]:
         """Each count's mean and variance given those before it."""
         run = self._checked(_pass_through)[0]
-        unit, size = run.expected, 1 + self.d * run.rows["mean"]
+        unit = run.expected
+        size = 1 + self.d * run.rows["mean"]
         return (unit * size)[:-1], (unit * size + unit**2 * self.d * (size + self.d * run.rows["variance"]))[:-1]
 
     def predicted(self) -> GammaMixtures:
         """The chain in each row, given the counts before it."""
-        run, (lowest, log_weights) = self._collected("log_prior")
+        run, (lowest, log_weights) = self._checked(partial(_collect, "log_prior"))
         return self._mixtures(run.rows, run.scales, lowest, log_weights)
 
     def filtered(self) -> GammaMixtures:
         """The chain in each row, given the counts up to its own."""
-        run, (lowest, log_weights) = self._collected("log_weight")
+        run, (lowest, log_weights) = self._checked(partial(_collect, "log_weight"))
         r = run.scales / (1 + self.rates * self.d * run.scales)
         return self._mixtures(run.rows, r, lowest + self.counts, log_weights).take(np.arange(len(r) - 1))
 
     def smoothed(self) -> GammaMixtures:
         """The chain in each row, given all counts. It is reversible, so the same filter runs back from the end."""
-        self.check_work("The smoothed rate of Gamma Cox", 40_000_000, _TAKE_A_PART)
         back = np.arange(len(self.counts) - 1)[::-1]
         order = np.append(back, len(back))
         later = replace(self, counts=self.counts[order], rates=self.rates[order]).predicted()
@@ -129,19 +132,16 @@ class GammaFilter:
 
     def following(self) -> GammaMixtures:
         """The chain in the period after the sample."""
-        self.check_work("The forecast of Gamma Cox", 700_000_000, "Forecast from the last rows, with apply().")
         precision = self.usual_precision()
         precision[-_LAST_ROWS:, 0] = _LAST_DEPTH
-        run, end = self._checked(_pass_through, precision)[0], len(self.counts) - 1
+        run = self._checked(_pass_through, precision)[0]
+        end = len(self.counts) - 1
         points = run.points_of(end, end)
         return self._mixtures(run.rows[end:], run.scales[end:], points["m"][:1].copy(), points["log_prior"])
 
-    def _collected(self, field: str) -> tuple[Lattices, tuple[Array, Array]]:
-        self.check_work("The hidden rate of Gamma Cox", 80_000_000, _TAKE_A_PART)
-        return self._checked(lambda run: _collect(run, field))
-
     def _mixtures(self, rows: Array, r: Array, lowest: Array, log_weights: Array) -> GammaMixtures:
-        strides, sizes = rows["stride"].copy(), rows["size"].copy()
+        strides = rows["stride"].copy()
+        sizes = rows["size"].copy()
         return GammaMixtures(1 / self.d, self.d * r, lowest, strides, sizes, log_weights).normalised()
 
     def _checked(
@@ -151,7 +151,7 @@ class GammaFilter:
         is_hopeless: Callable[[Lattices], bool] = lambda run: False,
     ) -> tuple[Lattices, Found]:
         """Traverse runs until no row's error estimate is too large, each time with more precision before such rows."""
-        precision = self.usual_precision() if precision is None else precision
+        precision = self.usual_precision() if precision is None else precision.copy()
         for attempt in range(_ATTEMPTS):
             run = Lattices(self.counts, self.rates, self.d, max(self.rho, 1e-100), precision)
             found = traverse(run)
@@ -171,12 +171,14 @@ def _pass_through(run: Lattices) -> None:
         pass
 
 
-def _collect(run: Lattices, field: str) -> tuple[Array, Array]:
+def _collect(field: str, run: Lattices) -> tuple[Array, Array]:
     """Each row's lowest m, and this field of all the points."""
-    lowest, values = np.empty(len(run.counts), np.int64), list[Array]()
+    lowest = np.empty(len(run.counts), np.int64)
+    values = list[Array]()
     for first, last, _ in run.forward():
         lowest[first : last + 1] = run.points["m"][run.rows["start"][first : last + 1]]
         values.append(run.points_of(first + bool(values), last)[field].copy())
+        check_cells(3 * sum(map(len, values)), "The hidden rate", "Take a part of the series, with apply().")
     return lowest, np.concatenate(values)
 
 

@@ -41,11 +41,13 @@ class CoxFuture:
         return rng.poisson(self.rates[:, None] * chain)
 
     def _chain_moments(self, carried: Array) -> tuple[Array, Array]:
-        (mean, variance), fresh = self.start.moments, 1 - carried
+        mean, variance = self.start.moments
+        fresh = 1 - carried
         return carried * mean + fresh, carried**2 * variance + fresh * (2 * carried * mean + fresh) / self.start.nu
 
     def _total_log_pgf(self, u: Array, rows: Array) -> Array:
-        log_pgf, v = np.zeros_like(u), np.zeros_like(u)
+        log_pgf = np.zeros_like(u)
+        v = np.zeros_like(u)
         for rate in self.rates[:0:-1]:
             factor, v = _step_back(v - rate * u, self.start.nu, self.rho)
             log_pgf += factor

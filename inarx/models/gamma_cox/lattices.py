@@ -11,7 +11,9 @@ from inarx.kernels.log_terms import tabulate_risings
 
 # The number of shares that a stretch may take. It grows beyond the usual only if a single row needs more.
 # A series that fits in one stretch is not run again on the way back.
-_ROOM_A_ROW, _USUAL_ROOM, _MOST_ROOM = 1 << 10, 1 << 24, 1 << 25
+_ROOM_A_ROW = 1 << 10
+_USUAL_ROOM = 1 << 24
+_MOST_ROOM = 1 << 25
 _SHARES_A_POINT = 16
 
 
@@ -38,13 +40,20 @@ class Lattices:
     """The filter's `rows`, and the `points` and `shares` of the stretch at hand, as `run_filter` describes them."""
 
     def __init__(self, counts: Array, rates: Array, d: float, rho: float, precision: Array) -> None:
-        self.counts, self.rates, self.d, self.rho = counts, rates, d, rho
-        self.scales, self.rows = np.empty(len(counts)), np.zeros(len(counts), ROW)
+        self.counts = counts
+        self.rates = rates
+        self.d = d
+        self.rho = rho
+        self.precision = precision
+        self.scales = np.empty(len(counts))
+        self.rows = np.zeros(len(counts), ROW)
         fill_scales(rates, d, rho, self.scales)
         self.expected = rates * self.scales
         carried = rho * self.scales / (1 + d * self.expected)
-        self.rows["count"], self.rows["expected"] = counts, self.expected
-        self.rows["stay"], self.rows["leave"] = carried / (1 - rho + carried), (1 - rho) / (1 - rho + carried)
+        self.rows["count"] = counts
+        self.rows["expected"] = self.expected
+        self.rows["stay"] = carried / (1 - rho + carried)
+        self.rows["leave"] = (1 - rho) / (1 - rho + carried)
         self.rows["depth"], self.rows["exponent"] = precision.T
         self._risings = tabulate_risings(int(counts.sum()), d)
         self._stretches: list[Stretch] = []
@@ -52,7 +61,9 @@ class Lattices:
 
     def forward(self) -> Iterator[Stretch]:
         """Run the filter, and pause after each stretch."""
-        first, end, entry = 0, len(self.counts) - 1, np.zeros(1, POINT)
+        first = 0
+        end = len(self.counts) - 1
+        entry = np.zeros(1, POINT)
         self.rows["stride"][0] = 1
         while True:
             last = self._run(Stretch(first, end, entry))
@@ -67,7 +78,8 @@ class Lattices:
             yield self._stretches[-1]
             if last == end:
                 return
-            first, entry = last, self.points_of(last, last).copy()
+            first = last
+            entry = self.points_of(last, last).copy()
             entry["start"] = entry["size"] = 0
 
     def backward(self) -> Iterator[Stretch]:
@@ -82,11 +94,13 @@ class Lattices:
         return self.points[self.rows["start"][first] : self.rows["start"][last] + self.rows["size"][last]]
 
     def _allocate(self, room: int) -> None:
-        self.shares, self.points = np.empty(room), np.empty(room // _SHARES_A_POINT, POINT)
+        self.shares = np.empty(room)
+        self.points = np.empty(room // _SHARES_A_POINT, POINT)
         self._factors = np.empty((2, len(self.points)), FACTOR)
 
     def _run(self, stretch: Stretch) -> int:
         first, last, entry = stretch
         self.points[: len(entry)] = entry
-        self.rows["start"][first], self.rows["size"][first] = 0, len(entry)
+        self.rows["start"][first] = 0
+        self.rows["size"][first] = len(entry)
         return run_filter(self.d, self._risings, first, last, self.rows, self.points, self.shares, *self._factors)

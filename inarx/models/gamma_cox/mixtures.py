@@ -51,7 +51,8 @@ class GammaMixtures:
 
     def _log_risings(self, first: Array, count: Array) -> Array:
         """log Γ(ν + first + count) − log Γ(ν + first) − count·log ν."""
-        values, table = np.empty(len(first)), tabulate_risings(int(first.max() + count.max()), 1 / self.nu)
+        values = np.empty(len(first))
+        table = tabulate_risings(int(first.max() + count.max()), 1 / self.nu)
         fill_log_risings(first, count, 1 / self.nu, table, values)
         return values
 
@@ -77,7 +78,8 @@ class GammaMixtures:
         """Without the negligible components at either end."""
         places = np.flatnonzero(self.log_weights > _LOG_NEGLIGIBLE)
         bounds = np.searchsorted(places, self._starts)
-        first, last = places[bounds[:-1]], places[bounds[1:] - 1]
+        first = places[bounds[:-1]]
+        last = places[bounds[1:] - 1]
         sizes = last - first + 1
         log_weights = self.log_weights[_lattice(first, np.ones_like(sizes), sizes)]
         return replace(self, lowest=self._m[first], sizes=sizes, log_weights=log_weights)
@@ -93,10 +95,12 @@ class GammaMixtures:
         """log E exp(−vX) in the given rows, and NaN for a real v beyond the pole."""
         log_base = -special.log1p(self.scale[rows, None] * v)
         steps = self.stride[rows, None] * log_base
-        peaks, sums = np.empty(steps.shape, np.int64), np.empty(steps.shape, complex)
+        peaks = np.empty(steps.shape, np.int64)
+        sums = np.empty(steps.shape, complex)
         with np.errstate(all="ignore"):
             bases = np.exp(steps)
-            log_sizes, factors = np.ascontiguousarray(steps.real), np.array([bases, 1 / bases], complex).view(float)
+            log_sizes = np.ascontiguousarray(steps.real)
+            factors = np.array([bases, 1 / bases], complex).view(float)
             power_sums(self.log_weights, self._ratios, self._starts, rows, log_sizes, factors, peaks, sums.view(float))
             largest = self.log_weights[self._starts[rows, None] + peaks] + peaks * steps
             rest = np.log(sums if np.iscomplexobj(v) else sums.real)
@@ -130,7 +134,8 @@ class GammaMixtures:
 
     def quantile(self, level: float) -> Array:
         """Newton's method on log(X/scale), from the gamma law with the same moments and inside a bracket."""
-        own, (mean, variance) = self.trimmed(), self.moments
+        own = self.trimmed()
+        mean, variance = self.moments
 
         def gamma_quantile(shape: Array) -> Array:
             return np.log(np.maximum(special.gammaincinv(shape, level), 1e-300))
@@ -143,7 +148,8 @@ class GammaMixtures:
                 break
             here = point[rows]
             cdf, slope = own.take(rows)._cdf_of_log(here)
-            low[rows], high[rows] = np.where(cdf < level, here, low[rows]), np.where(cdf < level, high[rows], here)
+            low[rows] = np.where(cdf < level, here, low[rows])
+            high[rows] = np.where(cdf < level, high[rows], here)
             with np.errstate(all="ignore"):
                 newton = here - (cdf - level) / slope
             inside = (low[rows] <= newton) & (newton <= high[rows])
@@ -155,7 +161,8 @@ class GammaMixtures:
 
     def _cdf_of_log(self, point: Array) -> tuple[Array, Array]:
         """The cdf and density of log(X/scale) at one point a row."""
-        shape, x = self.nu + self._m, self._each(np.exp(point))
+        shape = self.nu + self._m
+        x = self._each(np.exp(point))
         density = np.exp(shape * self._each(point) - x - special.gammaln(shape))
         return self._average(special.gammainc(shape, x)), self._average(density)
 
@@ -166,7 +173,8 @@ class GammaMixtures:
         Γ(ν + m + j)/(Γ(ν + m)Γ(ν + j)) · (new scale/own scale)^m · (new scale/other scale)^j.
         """
         scale = 1 / (1 / self.scale + 1 / other.scale - self.nu)
-        stride, lowest = np.gcd(self.stride, other.stride), self.lowest + other.lowest
+        stride = np.gcd(self.stride, other.stride)
+        lowest = self.lowest + other.lowest
         sizes = 1 + ((self.sizes - 1) * self.stride + (other.sizes - 1) * other.stride) // stride
         check_cells(sizes.sum(), "The smoothed rate", "Smooth a part of the series, with apply().")
 
@@ -177,7 +185,8 @@ class GammaMixtures:
             logs = own.log_weights - log_gamma(own._m) + own._m * own._each(np.log(scale / own.scale))
             return logs, own._starts, own.stride // stride
 
-        factors, starts = log_gamma(_lattice(lowest, stride, sizes)), np.concatenate([[0], sizes.cumsum()])
+        factors = log_gamma(_lattice(lowest, stride, sizes))
+        starts = np.concatenate([[0], sizes.cumsum()])
         with np.errstate(divide="ignore"):
             log_weights = np.log(log_convolve(*side(self), *side(other), factors, starts))
         return GammaMixtures(self.nu, scale, lowest, stride, sizes, log_weights).normalised().trimmed()

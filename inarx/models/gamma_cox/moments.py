@@ -7,8 +7,8 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
-from inarx.estimation.layout import ParameterLayout
-from inarx.estimation.space import Space
+from inarx.estimation.search import Search
+from inarx.models.gamma_cox.family import GammaCoxFamily
 
 
 def underdispersed(method: str) -> ValueError:
@@ -50,21 +50,27 @@ def hac_lags(mean: float, nu: float, rho: float, nobs: int) -> int:
     return int(max(min(lags, nobs / 8), 4 * (nobs / 100) ** (2 / 9)))
 
 
-def fit_moments(y: Array, layout: ParameterLayout, space: Space) -> Estimate:
-    """`y` is NaN in the rows without a term. With u = y − λ: Eu = 0, Eu² = λ + λ²/ν and Eu_t·u_{t−1} = ρλ²/ν."""
-    seen, held = ~np.isnan(y), layout.split(space.fixed)
-    values, holds_mean = layout.split(space.lower), held.beta.item()
-    mean = values.beta.item() if holds_mean else y[seen].mean()
+def fit_moments(family: GammaCoxFamily, search: Search) -> Estimate:
+    """With u = y − λ: Eu = 0, Eu² = λ + λ²/ν and Eu_t·u_{t−1} = ρλ²/ν."""
+    family.sample.refuse_regressors("moments")
+    y = family.y[family.sample.hold_back :]
+    seen = ~np.isnan(y)
+    space = search.space
+    holds_mean, holds_nu, holds_rho = space.fixed
+    mean, nu, rho = space.lower
+    if not holds_mean:
+        mean = y[seen].mean()
     resid = y - mean
-    excess = mean**2 / values.nu if held.nu else np.nanmean(resid**2) - mean
+    excess = mean**2 / nu if holds_nu else np.nanmean(resid**2) - mean
     if not (excess > 0 and mean > 0):
         raise underdispersed("the moments")
     # The paper's r_1 − ȳ² exceeds the mean of u_t·u_{t−1} by λ times that of u_t + u_{t−1}.
     shift = 0.0 if holds_mean else mean
-    nu = values.nu if held.nu else mean**2 / excess
-    rho = values.rho if held.rho else (mean_products(resid + shift, np.array([1]))[0] - shift**2) / excess
+    nu = nu if holds_nu else mean**2 / excess
+    rho = rho if holds_rho else (mean_products(resid + shift, np.array([1]))[0] - shift**2) / excess
 
-    resid, paired = np.where(seen, resid, 0.0), np.append(False, seen[1:] & seen[:-1])
+    resid = np.where(seen, resid, 0.0)
+    paired = np.append(False, seen[1:] & seen[:-1])
     # Each u_t stays in its own row, once for each pair that it is in. Differences u_t − u_{t−1} would swell a HAC sum.
     lagged = paired * (resid * np.roll(resid, 1) - rho * excess) + shift * resid * (1.0 * paired + np.roll(paired, -1))
     psi = np.column_stack([resid, resid**2 - mean - excess, lagged])[seen]
@@ -73,4 +79,4 @@ def fit_moments(y: Array, layout: ParameterLayout, space: Space) -> Estimate:
         [[1.0, 0, 0], slopes + np.eye(3)[0], (rho * slopes + np.array([2 * shift, 0, excess])) * paired[seen].mean()]
     )
     equations = Equations(psi, V, serial=True, lags=hac_lags(mean, nu, rho, len(psi)))
-    return Estimate(layout.join(beta=mean, nu=nu, rho=rho), equations, space.unbounded())
+    return Estimate(np.array([mean, nu, rho]), equations, space.unbounded())

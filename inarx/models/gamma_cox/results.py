@@ -1,7 +1,9 @@
 """The results of `GammaCox`: the hidden rate, a check of fit across lags, and the laws of two periods."""
 
+from __future__ import annotations
+
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,19 +19,24 @@ from inarx.models.gamma_cox.future import CoxFuture
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 from inarx.models.gamma_cox.moments import powers_of_rho
 
+if TYPE_CHECKING:
+    from inarx.models.gamma_cox.model import GammaCox
+
 
 class GammaCoxResults(Results):
     """The results of `GammaCox`. A period's rate is e_t·X_t, the mean of its count if the chain were known."""
 
+    model: GammaCox
+
     @cached_property
     def _fitted(self) -> Array:
         """The filter has no meaning outside the valid region, so the valid point stands in."""
-        return self.model._moments(self.valid_params)[0]
+        return self.model.family.moments(self.valid_params)[0]
 
     @property
     def _chain(self) -> tuple[float, float]:
         """nu and rho at the valid point."""
-        p = self.model._layout.split(self.valid_params)
+        p = self.model.family.layout.split(self.valid_params)
         return float(p.nu), float(p.rho)
 
     def _fitted_lags(self) -> int:
@@ -38,31 +45,61 @@ class GammaCoxResults(Results):
     def filtered_rate(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each period's rate given the counts up to its own, at the estimates.
 
+        Parameters
+        ----------
+        alpha : float
+            The band holds the rate with the probability 1 − alpha.
+
         Returns
         -------
         DataFrame
             The ``mean``, the ``lower`` and ``upper`` quantiles that hold 1 − alpha between them, and the ``std``.
         """
-        return self._rate_frame(self.model._filter(self.valid_params).filtered(), alpha)
+        return self._rate_frame(self.model.family.filter(self.valid_params).filtered(), alpha)
 
     def smoothed_rate(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each period's rate given all the counts, with the columns of `filtered_rate`."""
-        return self._rate_frame(self.model._filter(self.valid_params).smoothed(), alpha)
+        """Each period's rate given all the counts.
+
+        Parameters
+        ----------
+        alpha : float
+            The band holds the rate with the probability 1 − alpha.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `filtered_rate`.
+        """
+        return self._rate_frame(self.model.family.filter(self.valid_params).smoothed(), alpha)
 
     def _rate_frame(self, chain: GammaMixtures, alpha: float) -> pd.DataFrame:
-        tail, (mean, variance) = read_real("alpha", alpha, 0, 1) / 2, chain.moments
+        tail = read_real("alpha", alpha, 0, 1) / 2
+        mean, variance = chain.moments
         columns = {"mean": mean, "lower": chain.quantile(tail), "upper": chain.quantile(1 - tail), "std": variance**0.5}
-        rates, index = self.model._mean_rates(self.valid_params), self.model._source.table.calendar.index
+        rates = self.model.family.mean_rates(self.valid_params)
+        index = self.model.sample.calendar.index
         return pd.DataFrame({name: rates * values for name, values in columns.items()}, index=index)
 
     def plot_rate(self, alpha: float = 0.05, *, smoothed: bool = True, ax: Any = None) -> Any:
-        """The smoothed rate, or else the filtered one, with its band and the counts. Returns the matplotlib figure."""
+        """The smoothed rate, or else the filtered one, with its band and the counts.
+
+        Parameters
+        ----------
+        alpha : float
+            The band holds the rate with the probability 1 − alpha.
+        smoothed : bool
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
         from inarx.plotting.intensity import plot_intensity
 
         name = "smoothed rate" if read_flag("smoothed", smoothed) else "filtered rate"
         band = (self.smoothed_rate if smoothed else self.filtered_rate)(alpha).rename(columns={"mean": name})
-        counts = self.model._label(self.model._y, band.index)
-        return plot_intensity(band, counts, 1 - alpha, self.model._title, False, ax)
+        counts = self.model.sample.label(self.model.sample.y, band.index)
+        return plot_intensity(band, counts, 1 - alpha, self.model.family.title, False, ax)
 
     def lag_check(self, lags: int = 10, alpha: float = 0.05, *, reps: int = 1000, rng: Seed = None) -> pd.DataFrame:
         """A check of fit: the moment estimate of rho^T at each lag T should be the T-th power of the first.
@@ -84,11 +121,12 @@ class GammaCoxResults(Results):
             By lag: the ``estimate`` (r_T − ȳ²)/(s² − ȳ), the power that is ``implied``, the band's ``lower`` and
             ``upper`` ends, and whether the estimate is ``outside`` it.
         """
-        model, tail = self.model, read_real("alpha", alpha, 0, 1) / 2
-        if not model._rate.is_constant:
+        model = self.model
+        tail = read_real("alpha", alpha, 0, 1) / 2
+        if not model.family.rate.is_constant:
             raise ValueError("The check across lags takes no regressors and no exposure. Use test_serial_correlation.")
         wanted = np.arange(1, read_whole("lags", lags, 1, MAX_LAG) + 1)
-        estimate = powers_of_rho(model._y[model.hold_back :], wanted)
+        estimate = powers_of_rho(model.sample.y[model.hold_back :], wanted)
         departures = partial(_departures, model.hold_back, wanted)
         draws = replicate(departures, model, self.valid_params, read_whole("reps", reps, 2, MAX_REPS), rng).values
         implied = estimate[0] ** wanted
@@ -115,7 +153,8 @@ class GammaCoxResults(Results):
         Total
             With ``mean()``, ``var()``, ``pmf``, ``cdf``, ``sf``, ``quantile`` and ``conf_int``.
         """
-        (earlier, later), (nu, rho) = self._two_means(means), self._chain
+        earlier, later = self._two_means(means)
+        nu, rho = self._chain
         given = GammaMixtures.single(nu, read_whole("count", count, 0, MAX_COUNT), 1 / (nu + earlier))
         return Total(
             CoxFuture(given, rho, np.array([later])).after(np.array([read_whole("lag", lag, 1, MAX_STEPS)])), None
@@ -124,7 +163,16 @@ class GammaCoxResults(Results):
     def joint_density(self, first: Any, second: Any, lag: int = 1, *, means: Any = None) -> Any:
         """The density of the rates of two periods `lag` apart, which is Kibble's bivariate gamma.
 
-        `first` and `second` are numbers or arrays that broadcast. `means` is as in `conditional_distribution`.
+        Parameters
+        ----------
+        first, second : float or array_like
+            The earlier rate and the later, which broadcast.
+        lag, means
+            As in `conditional_distribution`.
+
+        Returns
+        -------
+        float or ndarray
         """
         earlier, later = self._two_means(means)
         if not earlier > 0:
@@ -132,7 +180,8 @@ class GammaCoxResults(Results):
         nu, rho = self._chain
         carried = rho ** read_whole("lag", lag, 1, MAX_STEPS)
         x, z = np.broadcast_arrays(_read_rates("first", first) / earlier, _read_rates("second", second) / later)
-        inside, scale = (x > 0) & (z > 0), (1 - carried) / (2 * nu)
+        inside = (x > 0) & (z > 0)
+        scale = (1 - carried) / (2 * nu)
         density = np.zeros(x.shape)
         density[inside] = stats.gamma.pdf(x[inside], nu, scale=1 / nu)
         inside &= density > 0
@@ -141,8 +190,8 @@ class GammaCoxResults(Results):
 
     def _two_means(self, means: Any) -> tuple[float, float]:
         if means is None:
-            rates = self.model._mean_rates(self.valid_params)
-            if self.model._x.shape[1] or np.nanmin(rates) < np.nanmax(rates):
+            rates = self.model.family.mean_rates(self.valid_params)
+            if self.model.sample.x.shape[1] or np.nanmin(rates) < np.nanmax(rates):
                 raise ValueError(
                     "With regressors or a varying exposure, each period has its own mean. Pass means=(earlier, later)."
                 )

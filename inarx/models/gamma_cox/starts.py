@@ -8,19 +8,22 @@ import numpy as np
 from scipy import signal
 
 from inarx._typing import Array
-from inarx.estimation.likelihood import Likelihood, maximum_likelihood
-from inarx.estimation.newton import maximize
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.predictor import Predictor
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.models.gamma_cox.filtering import GammaFilter
-from inarx.models.gamma_cox.sample import CoxSample
 
+# The places of nu, or of d = 1/nu, and of rho. The coefficients of the rate come before them.
+NU = -2
+RHO = -1
 _RHOS = np.array([0.0, 0.35, 0.6, 0.8, 0.92, 0.98])
 # A start that is this much less likely than the best is not followed up.
 _RIVAL = 1.5
 # The rough likelihood is differentiated with this step in log d and log(1 − rho), and climbed until so little is left.
-_STEP, _CLOSE, _MOST_STEPS = 0.01, 1e-3, 8
-# Its scores are differences over this relative change in the rates.
-_NUDGE = 1e-4
+_STEP = 0.01
+_CLOSE = 1e-3
+_MOST_STEPS = 8
 
 
 class _Height(NamedTuple):
@@ -29,10 +32,9 @@ class _Height(NamedTuple):
     hessian: Array
 
 
-def start_coefficients(sample: CoxSample, space: Space) -> Array:
-    """The Poisson regression, which is consistent whatever the chain does."""
-    counts, rate = sample.y[sample.rows], sample.rate.rows(sample.rows)
-    own = space.part(np.flatnonzero(sample.layout.mask("beta")))
+def poisson_coefficients(counts: Array, rate: Predictor, space: Space) -> Array:
+    """The Poisson regression, which is consistent whatever the chain does. `space` is that of all the parameters."""
+    own = space.part(np.arange(rate.size))
     if not rate.x.shape[1]:
         return own.clip(rate.start(counts))
 
@@ -41,30 +43,28 @@ def start_coefficients(sample: CoxSample, space: Space) -> Array:
         terms = counts * (rate.x @ coefficients) - means
         return Likelihood(terms, rate.x * (counts - means)[:, None], -np.asarray(rate.curvature(means, np.ones(1))))
 
-    return maximum_likelihood(poisson, [own.clip(rate.start(counts))], own, maxiter=6).params
+    return Search(own, maxiter=6).climb(poisson, own.clip(rate.start(counts))).params
 
 
-def starts(sample: CoxSample, space: Space) -> Iterator[Array]:
-    """The peaks along a grid of rho, each with the d that suits it, and then climbed. `space` is in d."""
-    layout, beta = sample.inner_layout, start_coefficients(sample, space)
-    held, lower = layout.split(space.fixed), layout.split(space.lower)
-    rates = np.where(sample.rows, sample.rate.values(beta), 0.0)
-    counts = np.where(sample.rows, sample.y, 0.0)
-    rhos = np.array([lower.rho]) if held.rho else _RHOS
-    points = [space.clip(layout.join(beta=beta, d=_variance_given(rho, counts, rates), rho=rho)) for rho in rhos]
+def chain_starts(run: GammaFilter, rows: Array, space: Space) -> Iterator[tuple[float, float]]:
+    """d and rho at the peaks along a grid of rho, each with the d that suits it, and then climbed. `space` is in d."""
+    counts = run.counts[:-1] * rows
+    rates = run.rates[:-1] * rows
+    least_d = space.lower[NU]
+    grid = [
+        replace(run, d=float(np.clip(_variance_given(rho, counts, rates), least_d, space.upper[NU])), rho=rho)
+        for rho in np.unique(_RHOS.clip(space.lower[RHO], space.upper[RHO])).tolist()
+    ]
     # At d = 0 every rho is as likely as the next, so one such point will do, and only if there is no other.
-    overdispersed = [point for point in points if held.d or layout.split(point).d > lower.d]
+    overdispersed = [point for point in grid if space.fixed[NU] or point.d > least_d]
     if not overdispersed:
-        yield points[0]
+        yield grid[0].d, grid[0].rho
         return
-    with np.errstate(all="ignore"):
-        heights = np.array([sample.filter(point).rough_terms(sample.rows).sum() for point in overdispersed])
-    around = np.concatenate([[-np.inf], np.nan_to_num(heights, nan=-np.inf), [-np.inf]])
-    heights = around[1:-1]
+    heights = np.nan_to_num([point.rough_terms(rows).sum() for point in overdispersed], nan=-np.inf)
+    around = np.pad(heights, 1, constant_values=-np.inf)
     for place in np.argsort(-heights, kind="stable"):
         if heights[place] >= max(around[place], around[place + 2], heights.max() - _RIVAL):
-            d, rho = _climb(sample.filter(overdispersed[place]), sample.rows, space)
-            yield _with_better_coefficients(sample, space.clip(layout.join(beta=beta, d=d, rho=rho)), space)
+            yield _climb(overdispersed[place], rows, space)
 
 
 def _variance_given(rho: float, counts: Array, rates: Array) -> float:
@@ -96,26 +96,6 @@ def _climb(start: GammaFilter, rows: Array, space: Space) -> tuple[float, float]
         hessian[0, 1] = hessian[1, 0] = height(logs + _STEP) - centre - up.sum()
         return _Height(centre, (up - down) / (2 * _STEP), hessian / _STEP**2)
 
-    region = Space(space.names[-2:], in_logs(*space.lower[-2:]), in_logs(*space.upper[-2:]))
-    return from_logs(
-        maximize(expand, in_logs(start.d, start.rho), region, maxiter=_MOST_STEPS, tolerance=_CLOSE).params
-    )
-
-
-def _with_better_coefficients(sample: CoxSample, start: Array, space: Space) -> Array:
-    """One scoring step on the rough likelihood, if that gains, since the Poisson regression ignored the chain."""
-    free, x = np.flatnonzero(sample.layout.mask("beta") & ~space.fixed), sample.rate.x
-    if not (x.shape[1] and len(free)):
-        return start
-
-    def terms(point: Array) -> Array:
-        return sample.filter(point).rough_terms(sample.rows)
-
-    nudges = np.eye(len(start))[free] * (_NUDGE / np.nanmax(np.abs(x), axis=0)[free, None])
-    with np.errstate(all="ignore"):
-        here = terms(start)
-        scores = np.array([terms(start + nudge) - here for nudge in nudges])
-        if not np.isfinite(scores).all():
-            return start
-        moved = start + np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), rcond=None)[0] @ nudges
-        return moved if terms(moved).sum() > here.sum() else start
+    region = Space(space.names[NU:], in_logs(*space.lower[NU:]), in_logs(*space.upper[NU:]))
+    search = Search(region, maxiter=_MOST_STEPS, tolerance=_CLOSE)
+    return from_logs(search.climb(expand, in_logs(start.d, start.rho)).params)
