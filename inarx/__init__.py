@@ -9,8 +9,8 @@ from inarx._version import __version__
 from inarx._warnings import BoundaryWarning, EstimationWarning, ForecastWarning, InarxWarning
 from inarx.base.forecast import Forecast
 from inarx.base.model import Model
+from inarx.base.reporting.tables import summary_col
 from inarx.base.results import Results
-from inarx.base.tables import summary_col
 from inarx.evaluation.comparison import compare
 from inarx.evaluation.correlogram import correlogram, plot_correlogram, plot_lags
 from inarx.evaluation.description import describe

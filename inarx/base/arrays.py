@@ -125,17 +125,17 @@ class FitArrays:
     @property
     def notes(self) -> tuple[Note, ...]:
         """The notes of the fit, with the classes of their warnings."""
-        return self.results._notes
+        return self.results.cautions
 
     @property
     def loglikeobs(self) -> Array:
         """The terms of the log-likelihood, one for each of the model's `rows`."""
-        return self.results._loglikeobs
+        return self.results.in_sample.loglikeobs
 
     @property
     def one_step(self) -> Laws:
         """The law of each used count given the past, one series after another."""
-        return self.results._one_step
+        return self.results.in_sample.one_step
 
     @property
     def described(self) -> Array:
@@ -144,10 +144,10 @@ class FitArrays:
 
     def on(self, source: Source) -> Results:
         """The same estimates on other data."""
-        return self.results._on(source)
+        return self.results.on(source)
 
     def with_notes(self, notes: Iterable[Note]) -> Results:
-        return self.results._with_notes(notes)
+        return self.results.with_notes(notes)
 
     def predict(self, horizon: Horizon, repetitions: int = REPETITIONS) -> Prediction:
         return self.results._prediction(horizon, repetitions)

@@ -113,6 +113,12 @@ class Family(ABC, Generic[Options]):
         likelihood = self.likelihood(params)
         return likelihood.by_term(likelihood.terms)
 
+    @property
+    def comparable_periods(self) -> int:
+        """The number of periods to which an information criterion is scaled: all that have a value."""
+        y = self.sample.y
+        return int(np.count_nonzero(~np.isnan(y).reshape(len(y), -1).all(axis=1)))
+
     def loglike(self, params: Array) -> float:
         """The log-likelihood. Only an integrated one is not the sum of `loglikeobs`, by which models are compared."""
         return float(self.loglikeobs(params).sum())

@@ -95,6 +95,12 @@ class Fit:
         """The covariance under our own name, which is "sandwich" where the user wrote "HC0"."""
         return COV_TYPES[self.cov_type].kind if self.cov_type in COV_TYPES else self.cov_type
 
+    @property
+    def bse(self) -> Array:
+        """The standard errors, with NaN where there is none."""
+        variances = self.cov.diagonal()
+        return np.sqrt(np.where(self.no_error | (variances < 0), np.nan, variances))
+
     def restrict(self, space: Space) -> Space:
         """The model's space under the fixed values and ties of this fit."""
         return replace(space.holding(self.fixed, self.params), ties=self.ties)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from inarx._typing import Array, Seed
 from inarx.base.bootstrap import MAX_REPS
+from inarx.base.checks.plots import by_series, shown
 from inarx.base.fit import OUTSIDE_THE_REGION, Fit
 from inarx.base.forecast import Forecast, fan_bands
 from inarx.base.futures import Simulation, predict_laws, simulate_paths
-from inarx.base.goodness import Goodness
 from inarx.base.habits import also_takes
 from inarx.base.ranges import Range, join_laws, read_range
 from inarx.base.uncertainty import average_over_draws
@@ -29,7 +29,7 @@ REPETITIONS = 10_000
 _STEP = 1e-4
 
 
-class Forecasting(Goodness):
+class Forecasting:
     """Means, distributions and paths."""
 
     @also_takes()
@@ -57,10 +57,12 @@ class Forecasting(Goodness):
         calendar, names = self.model.source.table.calendar, self.model.source.recipe.series
         reading = SampleReading.of(self.model.source, calendar)
         if not self.model.sample.rules.several:
-            return Forecast(self._one_step, self._fitted_index, name=names[0], calendar=calendar, reading=reading)
+            return Forecast(
+                self.in_sample.one_step, self.in_sample.index, name=names[0], calendar=calendar, reading=reading
+            )
         series, periods = np.nonzero(self.model.sample.used.T)
         return Forecast(
-            self._one_step,
+            self.in_sample.one_step,
             _series_by_period(names, calendar.index, series, periods),
             calendar=calendar,
             reading=reading,
@@ -82,12 +84,12 @@ class Forecasting(Goodness):
 
     def _distributions(self, span: Range) -> Forecast:
         results, ahead, calendar = self._with(span.source), self._ahead(span), span.calendar
-        one_step = results._one_step if results.model.sample.rows[span.first : span.known].any() else None
+        one_step = results.in_sample.one_step if results.model.sample.rows[span.first : span.known].any() else None
         laws, series, rows = join_laws(span, results.model.sample.used, one_step, ahead)
         names, notes = span.source.recipe.series, [] if ahead is None else list(ahead.notes)
         if absent := len(names) * calendar.length - len(rows):
             notes.append(f"Values without a term in the fit, which are left out: {absent}.")
-        if self._is_outside:
+        if self.is_outside:
             notes.append(OUTSIDE_THE_REGION)
         is_whole_forecast = (
             span.horizon is not None and span.first == span.known and calendar.length == span.horizon.steps
@@ -105,9 +107,8 @@ class Forecasting(Goodness):
 
     def scores(self) -> pd.DataFrame:
         """The scores of `get_prediction()` at the observed values. `Forecast.scores` defines them."""
-        self._check_tables()
         prediction = self.get_prediction()
-        return pd.DataFrame(score(prediction._laws, self._observed), index=prediction.index)
+        return pd.DataFrame(score(prediction._laws, self.in_sample.observed), index=prediction.index)
 
     @also_takes()
     def predict(
@@ -142,7 +143,7 @@ class Forecasting(Goodness):
     def _means_in(self, span: Range) -> Array:
         results, length = self._with(span.source), len(self.model.sample.y)
         means = np.full((max(span.last + 1, length), *self.model.sample.y.shape[1:]), np.nan)
-        means[:length][results.model.sample.rows] = results._fitted
+        means[:length][results.model.sample.rows] = results.in_sample.fitted
         means[:length][span.source.table.closed] = 0.0
         if span.past is not None and span.horizon is not None:
             means[span.known : span.known + span.horizon.steps] = self._with(span.past)._means(span.horizon)
@@ -164,14 +165,14 @@ class Forecasting(Goodness):
         This is the ``se_mean`` of a GLM. A `Forecast`'s own ``se_mean`` is ARIMA's, that of the value itself.
         """
         span = self._read_range(start, end, dynamic, exog, exposure, offset, trials)
-        if self.method == "fixed" or self._is_outside:
+        if self.method == "fixed" or self.is_outside:
             raise ValueError("Standard errors of the means need estimates that lie in the valid region. Use fit().")
         if (ahead := self._ahead(span)) is not None and not ahead.periods.exact:
             raise ValueError(
                 "This forecast is simulated, so its derivatives are not known. get_forecast(parameter_draws=...) "
                 "allows for the estimates' uncertainty."
             )
-        params, units = self.valid_params, np.nan_to_num(self._bse)
+        params, units = self.valid_params, np.nan_to_num(self.record.bse)
         inverse = np.divide(1, units, out=np.zeros(len(units)), where=units > 0)
         variances, directions = np.linalg.eigh(self.record.cov * inverse * inverse[:, None])
         total = 0.0 * self._means_in(span)
@@ -200,11 +201,13 @@ class Forecasting(Goodness):
 
         span = self._read_range(start, end, dynamic, exog, exposure, offset, trials)
         table = self._distributions(span).summary_frame(0.05 if alpha is None else alpha)
-        observed = self._by_series(self.model.sample.label(self.model.sample.y, span.source.table.calendar.index))
-        predicted = self._by_series(table)
+        observed = by_series(
+            self.model.sample, self.model.sample.label(self.model.sample.y, span.source.table.calendar.index)
+        )
+        predicted = by_series(self.model.sample, table)
         frames = {
             name: predicted[name].reindex(span.calendar.index).assign(observed=observed[name])
-            for name in self._shown(series)
+            for name in shown(self.model.sample, series)
         }
         return plot_predictions(
             frames, None if alpha is None else 1 - alpha, f"{self.model.family.title} predictions", ax
@@ -299,7 +302,7 @@ class Forecasting(Goodness):
         )
 
     def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
-        notes = (*prediction.notes, OUTSIDE_THE_REGION) if self._is_outside else prediction.notes
+        notes = (*prediction.notes, OUTSIDE_THE_REGION) if self.is_outside else prediction.notes
         name = None if self.model.sample.rules.several else self.model.endog_names
         index = self._future_index(horizon)
         return Forecast(
@@ -360,7 +363,7 @@ class Forecasting(Goodness):
         if history is None:
             history = max(100, 4 * len(forecast.index) // len(self.model.source.recipe.series))
         past = past.iloc[-read_whole("history", history, 1) :]
-        past = past[self._shown(series)] if self.model.sample.rules.several else past
+        past = past[shown(self.model.sample, series)] if self.model.sample.rules.several else past
         bands = fan_bands(forecast, levels)
         return plot_fans(past, forecast.predicted_mean, bands, f"{self.model.family.title} forecast", ax)
 

@@ -298,7 +298,7 @@ class Model(LikelihoodModel, ABC):
         if disp:
             ending = "Converged" if results.converged else "Did not converge"
             print(f"{ending} in {estimate.iterations} iterations. {likelihood_name(self.family)}: {results.llf:.6f}")
-        warn(results._notes)
+        warn(results.cautions)
         return results
 
     def search(

@@ -11,7 +11,6 @@ from inarx._typing import Array, Seed
 from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.bootstrap import draw_estimates
 from inarx.base.futures import Simulation, predict_laws
-from inarx.base.inference import Inference
 from inarx.estimation.search import Search
 from inarx.inputs.tables.future import Horizon
 from inarx.predictive.averages import average
@@ -19,13 +18,14 @@ from inarx.predictive.laws import Prediction
 
 if TYPE_CHECKING:
     from inarx.base.model import Model
+    from inarx.base.results import Results
 
 # Where a forecast is simulated, the draws share its paths, but each has at least this many.
 _LEAST_PATHS = 50
 
 
 def average_over_draws(
-    results: Inference, count: int, horizon: Horizon, simulation: Simulation, n_jobs: int | None
+    results: Results, count: int, horizon: Horizon, simulation: Simulation, n_jobs: int | None
 ) -> Prediction:
     """The average of the predictive laws at `count` bootstrap estimates, each given the observed sample."""
     if results.method == "fixed":
@@ -44,7 +44,7 @@ def average_over_draws(
 
 
 def _valid_draws(
-    results: Inference, count: int, rng: np.random.Generator, n_jobs: int | None
+    results: Results, count: int, rng: np.random.Generator, n_jobs: int | None
 ) -> tuple[Array, list[Note]]:
     """Valid points from a bootstrap of the sample that was fitted, and notes on the refits that failed."""
     model, fit = results.fitted_model, results.record

@@ -47,7 +47,10 @@ def find_runaways(family: Family, params: Array, space: Space, curvature: Covari
         return []
     without = params.copy()
     without[suspects] = 0.0
-    gradient, usual = (family.mean_curve(point)[1][:, suspects] for point in (params, space.nearest(without)))
+    try:
+        gradient, usual = (family.mean_curve(point)[1][:, suspects] for point in (params, space.nearest(without)))
+    except ValueError:
+        return []
     scale = np.fmax(np.linalg.norm(gradient, axis=0), np.linalg.norm(usual, axis=0)).clip(1e-300)
     _, values, right = np.linalg.svd(np.nan_to_num(gradient / scale), full_matrices=False)
     if not len(flat := right[values < 1e-8]):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.iolib.summary import Summary
 
-from inarx.base.summary import TextTable, _Summary, number
+from inarx.base.reporting.tables import TextSummary, TextTable, number
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.options import listed, read_choice, read_whole
 
@@ -134,7 +134,7 @@ class Backtest:
         for status, text in (("failed", "failed, and those origins are left out"), ("warned", "came with a warning")):
             if count := int((self.report["status"] == status).sum()):
                 notes.append(f"{count} of {len(self.report)} forecasts {text}: see `report`.")
-        return _Summary(tables, notes)
+        return TextSummary(tables, notes)
 
     def plot(self, *, score: str = "rps", fig: Any = None) -> Any:
         """Each model's score and coverage by step, and its running score by origin. Returns the figure."""

@@ -13,7 +13,7 @@ from statsmodels.tsa.stattools import adfuller, kpss
 
 from inarx._errors import TooFewValuesError
 from inarx._typing import Array
-from inarx.base.summary import _Summary, number, pairs_table
+from inarx.base.reporting.tables import TextSummary, number, pairs_table
 from inarx.evaluation.correlogram import read_series, sample_correlations
 from inarx.evaluation.trends import trend_and_season
 from inarx.inputs.dates.seasons import seasonal_period
@@ -26,7 +26,7 @@ _LEVEL = 0.05
 _TESTS = ("ljung_box", "trend", "season", "adf", "kpss")
 
 
-class Description(_Summary):
+class Description(TextSummary):
     """What `describe` found. It prints as a summary does.
 
     Attributes

@@ -149,7 +149,7 @@ def _fault_of_estimates(results: Results) -> str:
     if not model.nobs:
         return "hold_back and the missing counts leave no terms from which the estimates could have come"
     if is_valid and fit.converged and not fit.fixed.any() and fit.ties is None:
-        fitted = results._fitted[model.sample.in_rows(model.sample.used)]
+        fitted = results.in_sample.fitted[model.sample.in_rows(model.sample.used)]
         is_absurd = not np.abs(fitted).max() <= _ABSURD * (np.nanmax(np.abs(model.sample.y)) + 1)
         if is_absurd or (fit.method == "mle" and not np.isfinite(results.llf)):
             return "the parameters cannot be estimates from the saved data"

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from inarx.base.latex import escape
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
@@ -20,7 +21,6 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import inarx
 from inarx import ARMA, GLARMA, INAR, INGARCH
-from inarx.base.latex import escape
 
 FORMULA = "van_drivers_killed ~ law + petrol_price"
 ROADS = inarx.datasets.load("road_deaths").assign(log_kms=lambda frame: np.log(frame["kms"]))

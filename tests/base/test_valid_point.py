@@ -57,7 +57,7 @@ def test_the_valid_point_keeps_the_level_and_survives(name, tmp_path):
     results = fit_quietly(build(), method)
     assert any("outside the valid region" in note for note in results.notes)
     assert np.isfinite(results.llf)
-    assert one_step_means(results).mean() == pytest.approx(results._observed.mean(), rel=0.22)
+    assert one_step_means(results).mean() == pytest.approx(results.in_sample.observed.mean(), rel=0.22)
 
     results.save(tmp_path / "fit.json")
     for again in (inarx.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(results))):
@@ -110,9 +110,9 @@ def test_zmginar_takes_the_admissible_mu_with_the_best_variance():
 )
 def test_fixed_values_and_units_hold_at_the_valid_point(model, fixed):
     results = fit_quietly(model, "cls", fixed=fixed)
-    assert results._is_outside
+    assert results.is_outside
     assert {name: results.valid_params[model.param_names.index(name)] for name in fixed} == pytest.approx(fixed)
-    assert one_step_means(results).mean() == pytest.approx(results._observed.mean(), rel=0.05)
+    assert one_step_means(results).mean() == pytest.approx(results.in_sample.observed.mean(), rel=0.05)
 
 
 def test_other_data_do_not_move_the_valid_point(tmp_path):

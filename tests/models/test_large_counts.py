@@ -104,7 +104,7 @@ def test_a_far_count_in_a_forecast_has_the_sum_over_the_count_before():
 
 
 def answers(results):
-    laws, k = results._one_step, np.array([[-np.inf, -1, 0, 1, 2.5, 10**9, np.inf, *range(3, 9000, 7)]])
+    laws, k = results.in_sample.one_step, np.array([[-np.inf, -1, 0, 1, 2.5, 10**9, np.inf, *range(3, 9000, 7)]])
     whole = [results.scores(), results.pit(), results.marginal_calibration(), results.quantile_residuals()]
     part = results.get_prediction(4, 7)
     return [*whole, laws.pmf(k), laws.cdf(k), laws.sf(k), laws.quantile(np.array([1e-6, 0.5, 0.999])), part.cdf(500)]
@@ -128,7 +128,7 @@ def test_zmginar_answers_as_its_tables_do(params, monkeypatch):
         results = ZMGINAR(y, k_regimes=regimes).fix(params)
         forecast = results.get_forecast(3)
         ahead = [forecast.summary_frame(), forecast.scores([0, 300, 5000]), forecast.pmf(range(0, 3000, 50))]
-        return isinstance(results._one_step, ConvolvedLaws), [*answers(results), *ahead]
+        return isinstance(results.in_sample.one_step, ConvolvedLaws), [*answers(results), *ahead]
 
     is_convolved, found = all_answers()
     for module in process, future:
@@ -146,7 +146,7 @@ def test_brcinar_answers_as_its_tables_do(order, trend, monkeypatch):
     expected = answers(fit_quietly(model))
     monkeypatch.setattr(one_step, "_WIDE", 0)
     results = fit_quietly(model)
-    assert isinstance(results._one_step, ConvolvedLaws)
+    assert isinstance(results.in_sample.one_step, ConvolvedLaws)
     for ours, theirs in zip(answers(results), expected):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-11)
 

@@ -93,5 +93,5 @@ def test_a_long_sample_is_scored_in_pieces(polio, monkeypatch):
     whole = model.fix([0.2, 1.1]).scores()
     monkeypatch.setattr(inversion, "_CELLS_A_PIECE", 1000)
     results = model.fix([0.2, 1.1])
-    assert len(list(results._one_step.pieces())) > 3
+    assert len(list(results.in_sample.one_step.pieces())) > 3
     pd.testing.assert_frame_equal(results.scores(), whole)

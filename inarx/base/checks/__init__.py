@@ -1,1 +1,1 @@
-"""Checks of a fit, each written once for every model. `inarx.base.diagnostics` puts them on the results."""
+"""Checks of a fit, each written once for every model, as functions that `Results` binds."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,16 @@ from scipy.signal import convolve, lfilter, unit_impulse
 
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
-from inarx.base.bootstrap import Refit, on_counts, replicate
-from inarx.base.checks.sensitivity import Residuals, neighbours, residuals
+from inarx.base.bootstrap import MAX_REPS, Refit, on_counts, replicate
+from inarx.base.checks.sensitivity import Residuals, neighbours, residuals, small_steps
 from inarx.estimation.search import Search
 from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.options import read_choice, read_real, read_whole
 from inarx.inputs.tables.by_series import exposure_of
 
 if TYPE_CHECKING:
     from inarx.base.model import Model
+    from inarx.base.results import Results
 
 KINDS = ("spike", "pulse", "step")
 
@@ -45,17 +48,56 @@ class _Scan(NamedTuple):
         return self.at(on_counts(self.model, y), params)[:, 0]
 
 
-def detect(results: Any, decays: dict[str, float], reps: int, rng: Seed, n_jobs: int | None) -> pd.DataFrame:
-    model, fitted, params = results.model, results.fitted_model, results.valid_params
-    space = results.record.restrict(fitted.family.space).holding(results._free_space.fixed, params)
-    scan = _Scan(
-        model, Refit.near(params, fitted, results.method, Search(space)), params, results._steps, list(decays.values())
-    )
+def detect_interventions(
+    results: Results,
+    kinds: Any = KINDS,
+    *,
+    decay: float = 0.8,
+    reps: int = 199,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Scan for an effect that starts at an unknown date.
+
+    For every date τ, a score statistic tests adding size·δ^(t − τ) to the conditional mean from τ on. δ is 0
+    for a spike, `decay` for a fading pulse and 1 for a step. The scan is then repeated on samples drawn from
+    the fit, so the p-values allow for the search over dates, kinds and series.
+
+    Parameters
+    ----------
+    kinds : str or list of {"spike", "pulse", "step"}
+    decay : float
+        The share of a pulse that is left after one period.
+    reps : int
+        The number of bootstrap samples.
+    rng : int or Generator, optional
+        Their seed, which is fixed by default.
+    n_jobs : int, optional
+        The number of workers, as in joblib.
+
+    Returns
+    -------
+    DataFrame
+        A row for each kind (and series), the strongest first: ``when`` it starts, its ``size`` per unit of
+        exposure, the ``statistic``, the ``pvalue``, and the ``term`` that adds it to a formula.
+    """
+    every = dict(zip(KINDS, (0.0, read_real("decay", decay, 0, 1), 1.0)))
+    kinds = [kinds] if isinstance(kinds, str) or not isinstance(kinds, Iterable) else list(kinds) or [None]
+    decays = {kind: every[kind] for kind in (read_choice("Each kind", kind, every) for kind in kinds)}
+    reps = read_whole("reps", reps, 1, MAX_REPS)
+    results.in_sample.require_terms(3)
+    model = results.model
+    fitted = results.fitted_model
+    params = results.valid_params
+    refit = Refit.near(params, fitted, results.method, Search(results.free_space(fitted)))
+    scan = _Scan(model, refit, params, small_steps(model, params, results.free_space(model)), list(decays.values()))
     statistics, rows, sizes = scan.at(model, params).T
     replicates = replicate(scan.statistics, model, params, reps, rng, n_jobs, fitted=fitted)
     warn(replicates.notes())
 
-    calendar, names, rows = model.source.table.calendar, model.source.recipe.series, rows.astype(int)
+    calendar = model.sample.calendar
+    names = model.sample.series
+    rows = rows.astype(int)
     columns = {
         "when": calendar.index[rows],
         "size": sizes,

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
 
 from inarx._typing import Array, Seed
-from inarx._warnings import warn
-from inarx.base.bootstrap import Refit, on_counts, replicate
+from inarx._warnings import InarxWarning, warn
+from inarx.base.bootstrap import MAX_REPS, Refit, on_counts, replicate
+from inarx.base.cov_types import find_scale
 from inarx.estimation.chi_bar import chi_bar_sf
+from inarx.estimation.covariance import sandwich
 from inarx.estimation.least_squares import least_squares
 from inarx.estimation.search import Search
-from inarx.inputs.options import listed
+from inarx.inputs.options import listed, read_whole
 
 if TYPE_CHECKING:
     from inarx.base.model import Model
+    from inarx.base.results import Results
 
 _REPS = 199
 # Log-likelihoods this close are equal, but for the optimiser's tolerance.
@@ -33,15 +40,48 @@ class LikelihoodRatio(NamedTuple):
     df: int
 
 
-def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_jobs: int | None) -> LikelihoodRatio:
-    _check_comparable(full, restricted)
-    df = full.df_model - restricted._free_space.dimension
+def compare_lr_test(
+    results: Results, restricted: Results, *, reps: int | None = None, rng: Seed = None, n_jobs: int | None = None
+) -> LikelihoodRatio:
+    """Test a restricted fit against this one by the likelihood ratio.
+
+    The null law of 2(llf − restricted.llf) is χ² if the restricted model lies inside this one's valid region,
+    and a mixture of χ² laws if it lies on the boundary, as ``alpha.L1 = 0`` or ``dispersion = 0`` does. Where
+    the restriction leaves a parameter without effect, or the likelihood is composite, the law comes from 199
+    bootstrap samples.
+
+    A law that `fit` chose is made the same in both models. Where the counts vary more than the law allows, the
+    p-value allows for that as the covariance does.
+
+    Parameters
+    ----------
+    restricted : Results
+        A maximum likelihood fit to the same rows, with `fixed` or of a smaller model; or results from `fix`.
+    reps : int, optional
+        Take the null law from this many bootstrap samples in any case. The models then need not be nested.
+    rng : int or Generator, optional
+        The bootstrap's seed, which is fixed by default. Like `n_jobs`, it matters only where there is a bootstrap.
+    n_jobs : int, optional
+        The number of workers, as in joblib.
+
+    Returns
+    -------
+    statistic, pvalue, df
+        A named tuple.
+    """
+    if not isinstance(restricted, LikelihoodModelResults) or not hasattr(restricted, "record"):
+        raise TypeError(f"restricted must be the results of an inarx model's fit(), not {type(restricted).__name__}.")
+    reps = None if reps is None else read_whole("reps", reps, 1, MAX_REPS)
+    _check_comparable(results, restricted)
+    full, restricted = _under_one_law(results, restricted)
+    space = restricted.free_space(restricted.model)
+    df = full.df_model - space.dimension
     if df < 1:
         raise ValueError(
             f"The restricted fit must have fewer free parameters than this one, which has {full.df_model}. "
             "Call larger.compare_lr_test(smaller), or use inarx.compare for models that are not nested."
         )
-    statistic = _statistic(full.llf - restricted.llf)
+    statistic = _statistic(full.in_sample.loglikeobs.sum() - restricted.in_sample.loglikeobs.sum())
     normals = None
     if not full.model.family.likelihood_kind == restricted.model.family.likelihood_kind == "full":
         _check_in_likelihood(full, restricted)
@@ -56,16 +96,82 @@ def likelihood_ratio(full: Any, restricted: Any, reps: int | None, rng: Seed, n_
         normals = _tested_boundaries(full, restricted, point)
     if statistic == 0:
         return LikelihoodRatio(0.0, 1.0, df)
+    tested = ~full.params.index.isin(restricted.params.index[~space.fixed]) & ~full.record.fixed
+    if restricted.record.ties is not None:
+        tested |= full.params.index.isin(restricted.params.index[restricted.record.ties[:, :-1].any(axis=0)])
+    scaled = as_if_law_held(full, statistic, df, tested)
     if normals is None:
-        return LikelihoodRatio(statistic, _bootstrap(full, restricted, statistic, reps or _REPS, rng, n_jobs), df)
-    return LikelihoodRatio(statistic, chi_bar_sf(statistic, df, normals), df)
+        return LikelihoodRatio(statistic, _bootstrap(full, restricted, scaled, reps or _REPS, rng, n_jobs), df)
+    return LikelihoodRatio(statistic, chi_bar_sf(scaled, df, normals), df)
+
+
+def excess_variance(results: Results, tested: Array) -> float:
+    """By how much the likelihood understates the variance of the `tested` estimates, if the law is too narrow.
+
+    This is Rao and Scott's factor. It is 1 unless a `scale` was given or Pearson's statistic rejects the law.
+    """
+    fit = results.record
+    model = results.fitted_model
+    if "scale" in fit.cov_kwds:
+        return fit.scale
+    shape = [] if model.family.law is None else [one.name for one in model.family.law.shape_parameters]
+    if not model.sample.rules.counts or results.params.index[tested].isin(shape).any():
+        return 1.0
+    with np.errstate(all="ignore"):
+        df = len(model.sample.counts) - results.df_model
+        dispersion = find_scale(model, results.valid_params, results.df_model, {"scale": "X2"})
+        if not special.chdtrc(df, df * dispersion) < 0.05:
+            return 1.0
+        normals = results.free_space(model).active(fit.params)[0]
+        ratios = fit.bse**2 / sandwich(fit.V, fit.V, model.nobs, normals).matrix.diagonal()
+    known = ratios[tested & np.isfinite(ratios)]
+    return max(float(known.mean()) if len(known) else dispersion, 1.0)
+
+
+def as_if_law_held(results: Results, statistic: float, df: int, tested: Array) -> float:
+    """The χ² statistic that is as significant as this likelihood ratio is, given any `excess_variance`."""
+    factor = excess_variance(results, tested)
+    if abs(factor - 1) < 1e-9 or statistic < 0:
+        return statistic
+    # The factor is an estimate, so the scaled statistic has an F law.
+    pvalue = special.fdtrc(df, results.df_resid_inference, statistic / df / factor)
+    return min(float(special.chdtri(df, pvalue)), statistic / factor)
+
+
+def _under_one_law(full: Results, restricted: Results) -> tuple[Results, Results]:
+    """The two fits, made again where the law that `fit` chose would otherwise be a part of the hypothesis."""
+    if type(full.model) is not type(restricted.model) or _is_moved(full):
+        return full, restricted
+    if full.record.law_chosen and "dispersion" in restricted.params and "dispersion" not in full.params:
+        return _refitted(full, full.model.with_dispersion()), restricted
+    if not restricted.record.law_chosen or full.model.law_option is None:
+        return full, restricted
+    plain = restricted.model.with_plain_law()
+    shape = full.model.family.law.shape_parameters if full.model.family.law else None
+    # Where the law is all that differs, a named one is tested against the Poisson law.
+    is_test_of_law = shape is None or full.df_model - len(shape) == restricted.df_model - (
+        not restricted.model.law_is_open
+    )
+    model = plain if is_test_of_law else plain.with_law(full.model.options[full.model.law_option])
+    return full, restricted if model.family.law is restricted.model.family.law else _refitted(restricted, model)
+
+
+def _refitted(results: Results, model: Model) -> Results:
+    fit = results.record
+    ties = fit.ties
+    if ties is not None:
+        columns = pd.DataFrame(ties, columns=[*results.model.param_names, ""])
+        ties = columns.reindex(columns=[*model.param_names, ""], fill_value=0.0).to_numpy()
+    with warnings.catch_warnings(action="ignore", category=InarxWarning):
+        named = model.with_plain_law() if model.law_is_open else model
+        return named.fit(fixed=results.params[fit.fixed], _ties=ties)
 
 
 def _statistic(gain: float) -> float:
     return 0.0 if abs(gain) < _SAME_HEIGHT else float(2 * gain)
 
 
-def _check_comparable(full: Any, restricted: Any) -> None:
+def _check_comparable(full: Results, restricted: Results) -> None:
     if full.method != "mle" or restricted.method not in ("mle", "fixed"):
         raise ValueError('A likelihood ratio needs maximum likelihood. Fit both models with method="mle".')
     if (ties := full.record.ties) is not None:
@@ -86,7 +192,7 @@ def _check_comparable(full: Any, restricted: Any) -> None:
         raise ValueError(f"The likelihoods cover different rows, {full.nobs} and {restricted.nobs} of them. {cure}")
 
 
-def _check_in_likelihood(full: Any, restricted: Any) -> None:
+def _check_in_likelihood(full: Results, restricted: Results) -> None:
     """Refuse a fixed value for a parameter that the likelihood leaves out, which the statistic would ignore."""
     if restricted.method == "fixed":
         return
@@ -95,14 +201,16 @@ def _check_in_likelihood(full: Any, restricted: Any) -> None:
         raise ValueError(f"The likelihood does not depend on {listed(held)}. Use t_test or wald_test.")
 
 
-def _embed(full: Any, restricted: Any) -> Array:
+def _embed(full: Results, restricted: Results) -> Array:
     """The full model's parameters at which it is the restricted fit.
 
     Names are tried first, with 0 for what the smaller model lacks. Where they differ, as `lambda` does from
     `const`, the point is the one that gives each term of the likelihood the same value.
     """
-    model, space = full.model, full._free_space
-    target, named = restricted.model.family.loglikeobs(restricted.valid_params), restricted.params
+    model = full.model
+    space = full.free_space(model)
+    target = restricted.in_sample.loglikeobs
+    named = restricted.params
 
     def terms(params: Array) -> tuple[Array, Array]:
         try:
@@ -125,14 +233,15 @@ def _embed(full: Any, restricted: Any) -> Array:
     )
 
 
-def _tested_boundaries(full: Any, restricted: Any, point: Array) -> Array | None:
+def _tested_boundaries(full: Results, restricted: Results, point: Array) -> Array | None:
     """The unit normals of the boundaries on which the whole restricted model lies, in units of the information.
 
     None if the information is singular there, as when a restriction leaves another parameter without effect.
     """
-    space, free = full._free_space, ~full._free_space.fixed
+    space = full.free_space(full.model)
+    free = ~space.fixed
     scores = full.model.score_obs(point)[:, free]
-    own = restricted.model.score_obs(restricted.valid_params)[:, ~restricted._free_space.fixed]
+    own = restricted.model.score_obs(restricted.valid_params)[:, ~restricted.free_space(restricted.model).fixed]
     norms = np.linalg.norm(scores, axis=0)
     usual = np.linalg.norm(full.model.score_obs(full.valid_params)[:, free], axis=0)
     if not (np.isfinite(scores).all() and np.isfinite(own).all() and (norms > 1e-3 * usual).all()):
@@ -150,23 +259,18 @@ def _tested_boundaries(full: Any, restricted: Any, point: Array) -> Array | None
     return normals[np.abs(normals @ along).max(axis=1, initial=0.0) < 1e-3]
 
 
-def _bootstrap(full: Any, restricted: Any, statistic: float, reps: int, rng: Seed, n_jobs: int | None) -> float:
+def _bootstrap(full: Results, restricted: Results, statistic: float, reps: int, rng: Seed, n_jobs: int | None) -> float:
     model, params = restricted.model, restricted.valid_params
-    larger = Refit(full.fitted_model, "mle", _search_of(full))
+    larger = Refit(full.fitted_model, "mle", Search(full.free_space(full.fitted_model)))
     fitted = restricted.fitted_model
-    smaller = Refit.near(params, fitted, "mle", _search_of(restricted))
+    smaller = Refit.near(params, fitted, "mle", Search(restricted.free_space(fitted)))
     refitted = partial(_refitted_statistic, [(full.model, larger), (model, smaller)])
     replicates = replicate(refitted, model, params, reps, rng, n_jobs, fitted=fitted)
     warn(replicates.notes())
     return float((1 + np.count_nonzero(replicates.values >= statistic)) / (1 + len(replicates.values)))
 
 
-def _search_of(results: Any) -> Search:
-    space = results.record.restrict(results.fitted_model.family.space)
-    return Search(space.holding(results._free_space.fixed, results.valid_params))
-
-
-def _is_moved(results: Any) -> bool:
+def _is_moved(results: Results) -> bool:
     """Whether the estimates come from other counts than those that the results hold."""
     return not np.array_equal(results.fitted_model.sample.y, results.model.sample.y, equal_nan=True)
 
@@ -175,6 +279,6 @@ def _refitted_statistic(refits: list[tuple[Model, Refit]], y: Array, fitted_y: A
     heights, is_same = [], np.array_equal(y, fitted_y, equal_nan=True)
     for model, refit in refits:
         estimate = refit.estimate(refit.on(fitted_y))
-        known = estimate.llf if is_same else None
+        known = estimate.llf if is_same and model.family.likelihood_kind != "integrated" else None
         heights.append(on_counts(model, y).family.loglikeobs(estimate.params).sum() if known is None else known)
     return _statistic(heights[0] - heights[1])

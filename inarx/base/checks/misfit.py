@@ -4,10 +4,12 @@ A misfit must be both large enough to matter and far beyond chance. Size alone w
 significance alone would flag every long real series.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -17,6 +19,10 @@ from inarx._warnings import Note
 from inarx.base.fit import METHOD_NAMES
 from inarx.inputs.options import listed
 from inarx.predictive.scores import are_counts
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
+    from inarx.base.results import Results
 
 # The probability of each tail that counts as beyond chance. The tests are approximate, so it is far below 1%.
 _CHANCE = 5e-5
@@ -92,7 +98,7 @@ class Comparison:
         """1 if there are grossly more zeros than the fit says, −1 if grossly fewer, and otherwise 0."""
         return 0 if self.zero is None else _compare_zeros(self.y, float(self.zero.mean()))
 
-    def without(self, place: int) -> "Comparison":
+    def without(self, place: int) -> Comparison:
         kept = np.arange(len(self.y)) != place
         zero = None if self.zero is None else self.zero[kept]
         return replace(
@@ -131,7 +137,7 @@ def _compare_zeros(y: Array, fitted: float) -> int:
     return -int(special.bdtr(zeros, terms, fitted) < _CHANCE)
 
 
-def misfit_notes(results: Any) -> list[Note]:
+def misfit_notes(results: Results) -> list[Note]:
     """A note for each series that the fit grossly contradicts. None of them warns."""
     if results.nobs < _FEWEST_TERMS:
         return []
@@ -141,7 +147,7 @@ def misfit_notes(results: Any) -> list[Note]:
             comparisons = _compare(results)
         except (ValueError, ArithmeticError, MemoryError) as error:
             return [Note(f"The fit could not be checked against its sample. {error}")]
-        found = {name: "; ".join(results._complete_misfit(list(one.findings()))) for name, one in comparisons.items()}
+        found = {name: "; ".join(results.complete_misfit(list(one.findings()))) for name, one in comparisons.items()}
         found = {name: findings for name, findings in found.items() if findings}
         if found and results.model.family.pools_series and results.model.sample.rules.several:
             return [_pooled_note(found, len(comparisons))]
@@ -160,14 +166,14 @@ def _pooled_note(found: dict[str, str], count: int) -> Note:
     )
 
 
-def _compare(results: Any) -> dict[str, Comparison]:
-    model, y = results.model, results._observed
+def _compare(results: Results) -> dict[str, Comparison]:
+    model, y = results.model, results.in_sample.observed
     in_terms = model.sample.in_rows(model.sample.used).T
     mean, variance = (values.T[in_terms] for values in model.family.moments(results.valid_params))
     zero = None
     # By Cantelli's inequality, P(0) ≤ σ²/(σ² + μ²). That spares large counts the making of their laws.
     if are_counts(y) and (not y.all() or np.max(variance / (variance + mean**2)) > _LEAST_GAP_IN_ZEROS):
-        zero = results._zero_probabilities
+        zero = results.in_sample.zero_probabilities
     series, rows = np.nonzero(model.sample.used.reshape(len(model.sample.y), -1).T)
     comparisons = {}
     for number, name in enumerate(model.source.recipe.series):
@@ -179,7 +185,7 @@ def _compare(results: Any) -> dict[str, Comparison]:
     return comparisons
 
 
-def _advice(results: Any, comparison: Comparison) -> str:
+def _advice(results: Results, comparison: Comparison) -> str:
     """What to do about a misfit, from its likeliest cause."""
     model = results.model
     if results.method == "fixed" or not np.array_equal(model.sample.y, model.source.training.y, equal_nan=True):
@@ -200,7 +206,7 @@ def _advice(results: Any, comparison: Comparison) -> str:
     return f"Try {better}."
 
 
-def _estimator_may_be_at_fault(results: Any, comparison: Comparison) -> bool:
+def _estimator_may_be_at_fault(results: Results, comparison: Comparison) -> bool:
     """Whether the likelihood could mend the misfit. It cannot give a Poisson law a variance above its mean."""
     model = results.model
     if results.method == "mle" or "mle" not in tuple(model.estimators):
@@ -226,7 +232,7 @@ def _lone_outlier(comparison: Comparison) -> int | None:
     return int(comparison.rows[place]) if stands_out and dispersion < _DISPERSION_RATIO else None
 
 
-def _better_model(model: Any, comparison: Comparison) -> str:
+def _better_model(model: Model, comparison: Comparison) -> str:
     """A model whose law can have the sample's dispersion and zeros, with dynamics if the sample needs them."""
     y, mean = comparison.y, comparison.mean
     if not are_counts(y):
@@ -269,7 +275,7 @@ def _is_zero_inflated(comparison: Comparison, index: float) -> bool:
     return _compare_zeros(comparison.y, float(np.mean(np.exp(-np.log1p(dispersion * mean) / dispersion)))) > 0
 
 
-def _is_this_model(choice: str, model: Any) -> bool:
-    law = model.options.get("innovation", model.options.get("distribution"))
+def _is_this_model(choice: str, model: Model) -> bool:
+    law = model.options.get("innovation", model.options.get("distribution")) or "poisson"
     drops_lags = "order=0" in choice and len(model.sample.lags) > 0
     return choice.startswith(f"{type(model).__name__}(") and f'"{law}"' in choice and not drops_lags

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import special, stats
 
-from inarx._limits import check_cells, check_rows
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.base.checks.sensitivity import Residuals, Span
 from inarx.predictive.calibration import log_probabilities
@@ -76,9 +76,7 @@ def serial_correlation(residuals: Residuals, lags: Array) -> dict[str, float]:
     The statistic is −n·log(1 − R²) with Bartlett's correction, which is nearer its χ² law than nR² is.
     """
     pearson, weights, span = residuals
-    check_cells(len(pearson) * len(lags), "The lagged residuals", "Use fewer lags.")
-    cure = 'Use fewer lags or rows, or method="ljungbox".'
-    check_rows(f"The test of {len(lags):,} lags", len(pearson), 56 * len(lags), 5e-4 * len(lags) ** 2, cure)
+    check_cells(7 * len(pearson) * len(lags), "The lagged residuals", "Use fewer lags.")
     lagged = np.zeros((len(pearson), len(lags)))
     for column, lag in zip(lagged.T, lags):
         column[lag:] = pearson[:-lag]

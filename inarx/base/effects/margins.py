@@ -11,7 +11,7 @@ from inarx._typing import Array
 from inarx.base.effects.delta import Uncertain, two_sided_pvalues
 from inarx.base.effects.ratios import groups_of, lack_errors
 from inarx.base.effects.regressors import Regressor
-from inarx.base.summary import TextTable, _Summary, number, pairs_table
+from inarx.base.reporting.tables import TextSummary, TextTable, number, pairs_table
 from inarx.inputs.options import listed, read_choice, read_flag, read_real
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -76,7 +76,7 @@ class MarginalEffects:
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The lower and the upper limits, in two columns."""
-        return self.margeff[:, None] + self._results._critical_value(alpha) * np.outer(self.margeff_se, [-1, 1])
+        return self.margeff[:, None] + self._results.critical_value(alpha) * np.outer(self.margeff_se, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each regressor, with the columns of statsmodels' frame, spelt as they are there."""
@@ -100,7 +100,7 @@ class MarginalEffects:
         per = "trial" if model.source.recipe.rules.bounded else "unit of exposure"
         subject = "mean" if model.sample.exposure is None else f"mean per {per}"
         note = f"These are effects on the same period's {subject}, given the past. effects() has the long run."
-        return _Summary([head, TextTable(rows, headers, self.names)], [note])
+        return TextSummary([head, TextTable(rows, headers, self.names)], [note])
 
 
 def _read_held(atexog: Any, model: Any, regressors: list[Regressor]) -> dict[str, float]:

@@ -21,16 +21,15 @@ from inarx.base.effects.ratios import LogRatios, log_ratios
 from inarx.base.effects.regressors import Column, Regressor, raising
 from inarx.base.effects.response import NoLongRunError, Response
 from inarx.base.futures import Simulation
-from inarx.base.inference import Inference
 from inarx.base.ranges import position_of
-from inarx.base.summary import TextTable, number
+from inarx.base.reporting.tables import TextTable, number
 from inarx.inputs.options import listed, read_flag, read_real, read_rng, read_whole
 
 # A summary shows the long-run ratios of at most so many regressors, apart from seasons and holidays.
 _MOST_IN_SUMMARY = 12
 
 
-class Effects(Inference):
+class Effects:
     """Ratios, marginal effects, impulse responses and counterfactuals."""
 
     def effects(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -110,7 +109,7 @@ class Effects(Inference):
         # A parameter that is fixed or pinned to a boundary counts as known, unlike one that is not identified.
         is_pinned = (fit.cov.diagonal() == 0) & bool(fit.active)
         errors[(errors == 0) | gradients[:, fit.no_error & ~fit.fixed & ~is_pinned].any(axis=1)] = np.nan
-        distance, half_width = values - read_real("null", null), self._critical_value(alpha) * errors
+        distance, half_width = values - read_real("null", null), self.critical_value(alpha) * errors
         columns = {
             "estimate": values,
             "std err": errors,
@@ -229,7 +228,7 @@ class Effects(Inference):
     def _ratio_columns(self, ratios: LogRatios, alpha: float) -> Array:
         """The ratio, its lower and upper limit, and its p-value."""
         _, values, errors = ratios
-        half_width = self._critical_value(alpha) * errors
+        half_width = self.critical_value(alpha) * errors
         with np.errstate(over="ignore"):
             ends = np.exp([values, values - half_width, values + half_width])
         return np.column_stack([*ends, two_sided_pvalues(values, errors, self._degrees)])
@@ -282,12 +281,14 @@ class Effects(Inference):
         chosen, names, letter = self._exponentiated(), np.array(self.model.param_names), "t" if self.use_t else "z"
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.where(chosen, np.exp(self.record.params), self.record.params)
-            limits = np.where(chosen[:, None], np.exp(self._intervals(alpha)), self._intervals(alpha))
-            errors = np.where(chosen, values, 1.0) * self._bse
+            limits = np.where(chosen[:, None], np.exp(self.intervals(alpha)), self.intervals(alpha))
+            errors = np.where(chosen, values, 1.0) * self.record.bse
         rows = np.array(
             [
                 [number(value), number(error), number(z, 3), f"{p:.3f}", number(low, 3), number(high, 3)]
-                for value, error, z, p, (low, high) in zip(values, errors, self._z, self._pvalues, limits)
+                for value, error, z, p, (low, high) in zip(
+                    values, errors, self.tvalues.to_numpy(), self.pvalues.to_numpy(), limits
+                )
             ]
         )
         headers = ["std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

@@ -1,6 +1,5 @@
 """The results of ARMA."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from statsmodels.tsa.arima_process import ArmaProcess
 
 from inarx._limits import MAX_LAG, MAX_STEPS
 from inarx._typing import Array
+from inarx.base.reporting.tables import number, pairs_table
 from inarx.base.results import Results
-from inarx.base.summary import number, pairs_table
 from inarx.estimation.moments import partial_autocorrelations
 from inarx.inputs.options import read_flag, read_lag_index
 from inarx.models.arma.notes import all_inverse_roots
@@ -29,8 +28,7 @@ class ARMAResults(Results):
     Roots and weights are those of the whole process, with the seasonal polynomials multiplied in.
     """
 
-    @cached_property
-    def _fitted(self) -> Array:
+    def conditional_means(self) -> Array:
         """Where another point stands in for least squares estimates, these keep the residuals that they minimised."""
         model, params = self.model, self.record.params
         fitted = model._moments(params)[0]
@@ -152,10 +150,10 @@ class ARMAResults(Results):
             MAX_LAG,
         )
 
-    def _fitted_lags(self) -> int:
+    def fitted_lags(self) -> int:
         return int(np.count_nonzero(~self.model._layout.split(self.record.fixed).arma))
 
-    def _extra_tables(self) -> list[SimpleTable]:
+    def extra_tables(self) -> list[SimpleTable]:
         return [*self._constant_table(), *self._roots_table()]
 
     def _constant_table(self) -> list[SimpleTable]:

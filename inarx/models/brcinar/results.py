@@ -12,9 +12,9 @@ from inarx._typing import Array, Seed
 from inarx._warnings import EstimationWarning, ForecastWarning, Note, warn
 from inarx.base.forecast import Forecast
 from inarx.base.joint_forecast import JointForecast
+from inarx.base.reporting.tables import number, pairs_table
 from inarx.base.results import Results
 from inarx.base.specification import Simulation
-from inarx.base.summary import number, pairs_table
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.tables.future import Horizon, read_horizon
@@ -178,8 +178,8 @@ class BRCINARResults(Results):
     # What the base asks of a family.
 
     @cached_property
-    def _notes(self) -> tuple[Note, ...]:
-        notes = super()._notes
+    def cautions(self) -> tuple[Note, ...]:
+        notes = super().cautions
         if self.record.cov_kind not in ("oim", "opg"):
             return notes
         text = (
@@ -188,12 +188,12 @@ class BRCINARResults(Results):
         )
         return (*notes, Note(text, EstimationWarning))
 
-    def _parameter_groups(self) -> dict[str, list[int]]:
+    def parameter_groups(self) -> dict[str, list[int]]:
         layout = self.model._layout
         groups = {f"Series {name}": own for name, own in zip(self._series, layout.own.tolist())}
         return groups | {"Covariance of the innovations": layout.phi.tolist()}
 
-    def _extra_tables(self) -> list[Any]:
+    def extra_tables(self) -> list[Any]:
         correlations, layout, stationarity = self.resid_corr.to_numpy(), self.model._layout, self.is_stationary
         left = [
             ("Residual correlation" + (f" {name}" if len(layout.pairs) > 1 else ""), number(correlations[pair], 3))

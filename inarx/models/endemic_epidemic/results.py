@@ -9,8 +9,8 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.base.forecast import Forecast
 from inarx.base.joint_forecast import JointForecast
+from inarx.base.reporting.tables import number, pairs_table
 from inarx.base.results import Results
-from inarx.base.summary import number, pairs_table
 from inarx.inputs.options import read_choice
 from inarx.inputs.tables.future import Horizon
 from inarx.predictive.laws import Prediction
@@ -42,7 +42,7 @@ class EndemicEpidemicResults(Results):
         """
         places = self._places(series)
         sums = {name: _sum_across(cases[:, places]) for name, cases in self._by_part.items()}
-        return pd.DataFrame(sums, index=self._fitted_index)
+        return pd.DataFrame(sums, index=self.in_sample.index)
 
     def shares(self, series: Any = None) -> pd.Series:
         """The share of the fitted cases that comes from each part, in the chosen series or in all."""
@@ -53,7 +53,7 @@ class EndemicEpidemicResults(Results):
     def spectral_radii(self) -> pd.Series:
         """The largest eigenvalue of the matrix of own and spread rates, in each period."""
         radii = self.model._transmission(self.valid_params).spectral_radii()
-        return pd.Series(radii, index=self._fitted_index, name="spectral radius")
+        return pd.Series(radii, index=self.in_sample.index, name="spectral radius")
 
     @property
     def spectral_radius(self) -> float:
@@ -98,7 +98,7 @@ class EndemicEpidemicResults(Results):
         }
         return plot_stacks(panels, ax)
 
-    def _extra_tables(self) -> list[Any]:
+    def extra_tables(self) -> list[Any]:
         if not self.nobs:
             return []
         radii, links = self.spectral_radii, self.model._structure.links

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,8 +28,7 @@ class GammaCoxResults(Results):
 
     model: GammaCox
 
-    @cached_property
-    def _fitted(self) -> Array:
+    def conditional_means(self) -> Array:
         """The filter has no meaning outside the valid region, so the valid point stands in."""
         return self.model.family.moments(self.valid_params)[0]
 
@@ -39,7 +38,7 @@ class GammaCoxResults(Results):
         p = self.model.family.layout.split(self.valid_params)
         return float(p.nu), float(p.rho)
 
-    def _fitted_lags(self) -> int:
+    def fitted_lags(self) -> int:
         return 1
 
     def filtered_rate(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -15,5 +15,5 @@ class GLARMAResults(Results):
             # New counts can make the recursion explode at parameters that suited the old ones.
             model._check_given(self.valid_params)
 
-    def _fitted_lags(self) -> int:
+    def fitted_lags(self) -> int:
         return int(self.model._layout.mask("ar", "ma").sum())

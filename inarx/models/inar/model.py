@@ -45,7 +45,7 @@ class INARResults(Results):
     def survival(self) -> pd.Series:
         """α_t in the rows of `fittedvalues`, or Σα_j with several lags. It varies with the thinning's regressors."""
         alpha = self.model.family.in_sample(self.valid_params)[0].alpha
-        return pd.Series(alpha.sum(axis=-1), self._fitted_index, name="survival")
+        return pd.Series(alpha.sum(axis=-1), self.in_sample.index, name="survival")
 
     @property
     def penalty(self) -> float:
@@ -53,8 +53,8 @@ class INARResults(Results):
         family = self.model.family
         return family.penalty if isinstance(family, NonparametricFamily) else 0.0
 
-    def _on(self, source: Source, refit: bool = False) -> Self:
-        results = super()._on(source, refit)
+    def on(self, source: Source) -> Self:
+        results = super().on(source)
         if isinstance(family := results.model.family, NonparametricFamily):
             warn(family.notes_on_later_counts(results.valid_params))
         return results

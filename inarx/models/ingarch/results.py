@@ -38,5 +38,5 @@ class INGARCHResults(Results):
         """The long-run variance of the counts. A large "negbin" dispersion makes it infinite."""
         return self._marginal[1]
 
-    def _fitted_lags(self) -> int:
+    def fitted_lags(self) -> int:
         return int(self.model._layout.mask("alpha", "beta").sum())

@@ -12,10 +12,12 @@ from scipy import stats
 from inarx._limits import MAX_STEPS, check_cells
 from inarx._typing import Array, Seed
 from inarx._warnings import Note
+from inarx.base.checks.plots import shown
 from inarx.base.forecast import Forecast, fan_bands
+from inarx.base.in_sample import InSample
+from inarx.base.reporting.tables import pairs_table
 from inarx.base.results import REPETITIONS
 from inarx.base.sample import Sample
-from inarx.base.summary import pairs_table
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
@@ -136,16 +138,17 @@ class EventResults(IntensityResults):
 
     append = apply = predict = _read_range = test_normality = test_heteroskedasticity = _needs_counts
 
-    @cached_property
-    def _fitted(self) -> Array:
+    def conditional_means(self) -> Array:
         return self.model.family.gaps(self.valid_params)
 
     @cached_property
-    def _pearson(self) -> Array:
-        return 1 - self._fitted
+    def in_sample(self) -> InSample:
+        arrays = super().in_sample
+        arrays.pearson = 1 - arrays.fitted
+        return arrays
 
     @cached_property
-    def _misfits(self) -> list[Note]:
+    def misfits(self) -> list[Note]:
         """Event times have no counts to compare with the fit. `time_rescaling_test` is their check."""
         return []
 
@@ -165,7 +168,7 @@ class EventResults(IntensityResults):
         rng : int or Generator, optional
             Their seed. By default it is fixed, so that a test repeats.
         """
-        statistic = _distance(self._fitted)
+        statistic = _distance(self.in_sample.fitted)
         if not read_whole("repetitions", repetitions):
             return TimeRescalingTest(statistic, float(stats.kstwo.sf(statistic, self.nobs)))
         generator = read_rng(0 if rng is None else rng)
@@ -180,9 +183,9 @@ class EventResults(IntensityResults):
         from inarx.plotting.intensity import plot_rescaled_gaps
 
         half_width = stats.kstwo.isf(read_real("alpha", alpha, 0, 1), self.nobs)
-        return plot_rescaled_gaps(pd.Series(-np.expm1(-self._fitted)), half_width, 1 - alpha, ax)
+        return plot_rescaled_gaps(pd.Series(-np.expm1(-self.in_sample.fitted)), half_width, 1 - alpha, ax)
 
-    def _extra_tables(self) -> list[Any]:
+    def extra_tables(self) -> list[Any]:
         test = self.time_rescaling_test()
         return [pairs_table([("Time-rescaling KS", f"{test.statistic:.4f}")], [("Prob(KS)", f"{test.pvalue:.3f}")])]
 
@@ -278,7 +281,7 @@ class EventResults(IntensityResults):
         """A fan chart after the counts in the last `history` units of time. Returns the matplotlib figure."""
         from inarx.plotting.forecast import plot_fans
 
-        self._shown(series)  # There is one series, so this only refuses another name.
+        shown(self.model.sample, series)  # There is one series, so this only refuses another name.
         family = self.model.family
         forecast = self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
         history = max(100, 4 * len(forecast.index)) if history is None else read_whole("history", history, 1)

@@ -182,7 +182,9 @@ class CompoundResults(IntensityResults):
     def _by_order(self, values: Array) -> pd.DataFrame:
         if not np.isfinite(values).all():
             raise ValueError("Values of that order are too large for floating-point numbers. Ask for a lower one.")
-        return pd.DataFrame(values.T, index=self._fitted_index, columns=pd.RangeIndex(1, len(values) + 1, name="order"))
+        return pd.DataFrame(
+            values.T, index=self.in_sample.index, columns=pd.RangeIndex(1, len(values) + 1, name="order")
+        )
 
     def batch_distribution(self, t: Any = None) -> pd.DataFrame:
         """The probability that a batch has each size, a column a size.
@@ -191,7 +193,7 @@ class CompoundResults(IntensityResults):
         batch can arrive, it is NaN.
         """
         if t is None:
-            rates, index = self.model.family.valid_batches(self.valid_params), self._fitted_index
+            rates, index = self.model.family.valid_batches(self.valid_params), self.in_sample.index
         else:
             elapsed, index = self._times(t)
             rates = self._rates(elapsed, index)[0]

@@ -40,7 +40,7 @@ class IntensityResults(Results):
         if self.model.family.space.contains(self.valid_params):
             return self.model.loglike(self.valid_params)
         # Rows were added in which the intensity is held at zero.
-        return float(self._one_step.logpmf(self.model.sample.counts).sum())
+        return float(self.in_sample.one_step.logpmf(self.model.sample.counts).sum())
 
     def intensity(self, t: Any = None, alpha: float = 0.05, *, size: int | None = None) -> pd.DataFrame:
         """λ(t), the expected count per unit of time, with a pointwise band by the delta method.
@@ -109,7 +109,7 @@ class IntensityResults(Results):
     def _band(
         self, name: str, values: Array, slopes: list[Array], index: pd.Index, alpha: float, size: int | None
     ) -> pd.DataFrame:
-        sizes, z = self.model.family.sizes, self._critical_value(alpha)
+        sizes, z = self.model.family.sizes, self.critical_value(alpha)
         if size is not None and size not in sizes.tolist():
             raise ValueError(f"size must be one of the model's sizes, {listed(sizes.tolist())}, not {size!r}.")
         weights = sizes if size is None else sizes == size

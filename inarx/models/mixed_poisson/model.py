@@ -65,14 +65,14 @@ class MixedPoissonResults(Results):
             horizon = read_horizon(self.model.source, steps, exog, exposure)
             mixtures, index = self.model.family.future(self.valid_params, horizon)[0], horizon.calendar.index
         elif exog is None and exposure is None:
-            mixtures, index = self.model.family.mixtures(self.valid_params), self._fitted_index
+            mixtures, index = self.model.family.mixtures(self.valid_params), self.in_sample.index
         else:
             raise ValueError("exog and exposure are for periods after the sample. Pass steps= with them.")
         logs = mixtures._replace(means=mixtures.means * elapsed).log_joint(np.full(len(index), count))
         return pd.Series((_shares(logs) * mixtures.means).sum(axis=0), index=index, name="rate")
 
     def _by_component(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values.T, self._fitted_index, pd.RangeIndex(1, len(values) + 1, name="component"))
+        return pd.DataFrame(values.T, self.in_sample.index, pd.RangeIndex(1, len(values) + 1, name="component"))
 
 
 def _shares(logs: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from inarx.base.reporting.tables import TextTable
 from inarx.base.results import Results
-from inarx.base.summary import TextTable
 from inarx.inputs.options import read_choice, read_real
 from inarx.models.unobserved_components.smoothing import Smoother
 
@@ -124,7 +124,7 @@ class UnobservedComponentsResults(Results):
         counts = sample.label(sample.y, sample.calendar.index)
         return plot_states(counts, expected, panels, which, "log rate" if sample.trials is None else "log odds", ax)
 
-    def _extra_tables(self, alpha: float = 0.05) -> list[TextTable]:
+    def extra_tables(self, alpha: float = 0.05) -> list[TextTable]:
         if not self.model.family.structure.has_slope or self.trend is None:
             return []
         growth = np.expm1([self.trend.smoothed.iloc[-1], *self.trend.conf_int(alpha).iloc[-1]])

@@ -11,8 +11,8 @@ from statsmodels.iolib.table import SimpleTable
 
 from inarx._limits import MAX_COUNT, check_cells
 from inarx._typing import Array
+from inarx.base.reporting.tables import TextTable, number, pairs_table
 from inarx.base.results import Results
-from inarx.base.summary import TextTable, number, pairs_table
 from inarx.inputs.options import listed, read_lag_index
 from inarx.inputs.values import read_labels
 from inarx.laws.zmgeom import zmgeom
@@ -229,7 +229,7 @@ class ZMGINARResults(Results):
         expected = self._long_run_zeros() * len(self.model.sample.counts)
         return bool(expected > _MANY_ZEROS and np.count_nonzero(self.model.sample.y == 0) < expected / _MANY_ZEROS)
 
-    def _complete_misfit(self, findings: list[str]) -> list[str]:
+    def complete_misfit(self, findings: list[str]) -> list[str]:
         """One-step laws expect no small count after a large one, so they miss a sample that is never near zero."""
         if self._lacks_zeros():
             observed = np.mean(self.model.sample.counts == 0)
@@ -251,7 +251,7 @@ class ZMGINARResults(Results):
             return "none in the sample"
         return "few in the sample" if self._lacks_zeros() else "inflated (pi > 0)"
 
-    def _extra_tables(self) -> list[Any]:
+    def extra_tables(self) -> list[Any]:
         _, pi, mu = self._process
         zeros = pairs_table(
             [("Zeros", self._verdict_on_zeros()), ("Marginal mean", number(mu * (1 - pi), 3))],

@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtri
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, InarxWarning, Note, warn
+from inarx.base.checks.likelihood_ratio import excess_variance
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed
 
 if TYPE_CHECKING:
     from inarx.base.model import Model
+    from inarx.base.results import Results
 
 # A likelihood that has not fallen far enough after so many doublings of the step is taken never to.
 _DOUBLINGS = 20
@@ -24,18 +27,24 @@ _DOUBLINGS = 20
 _IMPOSSIBLE = 1e4
 
 
-def profile_intervals(
-    model: Model, space: Space, params: Array, errors: Array, critical: float, chosen: Array
-) -> Array:
-    """For the `chosen` parameters, the values at which twice the fall of the log-likelihood is at most `critical`².
-
-    `params` is the maximum in `space`, and `errors` has its standard errors, which only set the first step.
-    """
-    intervals, surpassed = np.full((len(params), 2), np.nan), []
+def profile_intervals(results: Results, alpha: float, chosen: Array, wald: Array) -> Array:
+    """For the `chosen` parameters, the values that a likelihood ratio test at the level alpha accepts."""
+    model = results.fitted_model
+    params = results.record.params
+    errors = results.record.bse
+    if results.method != "mle" or model.family.likelihood_kind == "penalised":
+        raise ValueError('Profile intervals need a fit by method="mle" that has no penalty. Use method="wald".')
+    # A parameter that is estimated beside the likelihood, as BRCINAR's phi is, keeps its Wald interval.
+    beside = ~model.hessian(params).any(axis=0) & np.isfinite(errors)
+    space = results.free_space(model).holding(beside, params)
+    intervals = wald.copy()
+    surpassed = []
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # The restricted fits lie on boundaries by design.
         warnings.simplefilter("ignore", InarxWarning)
         for place in np.flatnonzero(chosen & ~space.fixed).tolist():
+            factor = excess_variance(results, np.arange(len(params)) == place)
+            critical = -ndtri(alpha / 2) if factor == 1 else results.critical_value(alpha) * factor**0.5
             step = critical * errors[place] if errors[place] > 0 else 0.05 * (abs(params[place]) or 0.1)
             profile = _Profile(model, space, params, place)
             intervals[place] = profile.limit(-step, critical), profile.limit(step, critical)
@@ -54,7 +63,10 @@ class _Profile:
     """The log-likelihood as a function of one parameter, with the others at their best."""
 
     def __init__(self, model: Model, space: Space, params: Array, place: int) -> None:
-        self._model, self._space, self._place, self._estimate = model, space, place, float(params[place])
+        self._model = model
+        self._space = space
+        self._place = place
+        self._estimate = float(params[place])
         self._peak = model.family.loglike(params)
         # For each valid value tried: the best parameters there, and how far their log-likelihood is below the peak.
         self._tried = {self._estimate: (params, 0.0)}

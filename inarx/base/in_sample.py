@@ -1,0 +1,92 @@
+"""What a fit says of its own sample, as arrays that the measures, checks and tables share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._errors import TooFewValuesError
+from inarx._typing import Array
+from inarx.base.family import Family
+from inarx.predictive.calibration import log_probabilities
+from inarx.predictive.laws import Laws
+
+
+@dataclass
+class InSample:
+    """A family at a valid point. Each array is made when it is first read.
+
+    `fitted` and `pearson` have the sample's `rows`, with a column a series if there are several. `one_step`,
+    `observed` and `zero_probabilities` have an entry for each count with a term, one series after another.
+    """
+
+    family: Family
+    params: Array
+    conditional_means: Callable[[], Array]
+
+    @cached_property
+    def index(self) -> pd.Index:
+        sample = self.family.sample
+        return sample.in_rows(sample.calendar.index)
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.conditional_means()
+
+    @cached_property
+    def pearson(self) -> Array:
+        sample = self.family.sample
+        mean, variance = self.family.moments(self.params)
+        resid = sample.in_rows(sample.y) - mean
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(resid == 0, 0.0, resid / np.sqrt(variance))
+
+    @cached_property
+    def loglikeobs(self) -> Array:
+        if not self.family.sample.nobs:
+            return np.empty(0)
+        with np.errstate(all="ignore"):
+            return self.family.loglikeobs(self.params)
+
+    @cached_property
+    def one_step(self) -> Laws:
+        return self.family.one_step(self.params)
+
+    @cached_property
+    def observed(self) -> Array:
+        sample = self.family.sample
+        return sample.y.T[sample.used.T]
+
+    @cached_property
+    def zero_probabilities(self) -> Array:
+        laws = self.one_step
+        zeros = np.zeros(len(self.observed))
+        return np.exp(log_probabilities(laws, zeros) if laws.discrete else laws.logpmf(zeros))
+
+    def on_calendar(self, values: Array) -> Array:
+        """One value for each of `observed`, put into the shape of the sample, with NaN elsewhere."""
+        used = self.family.sample.used
+        spread = np.full(used.T.shape, np.nan)
+        spread[used.T] = values
+        return spread.T
+
+    def label(self, values: Array) -> Any:
+        """Values in the sample's `rows` as a Series, or as a frame for several series."""
+        return self.family.sample.label(values, self.index)
+
+    def require_terms(self, least: int = 1) -> int:
+        """The number of terms of the series that has fewest."""
+        if (terms := int(np.min(self.family.sample.used.sum(axis=0)))) < least:
+            raise TooFewValuesError(f"Too few values: this check needs {least} terms, but the fit has {terms}.")
+        return terms
+
+    def pearson_in_time(self) -> list[Array]:
+        """Each series' Pearson residuals from its first on, with NaN in the periods that have none."""
+        self.require_terms(3)
+        sample = self.family.sample
+        pearson = self.on_calendar(self.pearson.T[sample.in_rows(sample.used).T])
+        each = np.where(np.isfinite(pearson), pearson, np.nan).reshape(len(pearson), -1).T
+        return [values[np.isnan(values).argmin() :] for values in each]

@@ -1,0 +1,1 @@
+"""Summaries and tables, as text, HTML, LaTeX and CSV."""
