@@ -46,9 +46,6 @@ class _Hooks(Family[Any]):
             "full" if self.model._ratio_has_chi2_law else "composite" if self.model._can_be_profiled else "penalised"
         )
     )
-    comparable_periods: Any = property(
-        lambda self: super().comparable_periods - getattr(getattr(self.model, "_differencing", None), "degree", 0)
-    )
     check_params: Any = property(lambda self: self.model._check_given)
     starts: Any = property(lambda self: self.model._starts)
     likelihood: Any = property(lambda self: self.model._likelihood)

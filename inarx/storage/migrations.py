@@ -73,7 +73,7 @@ def _results_2_to_3(document: Document, load_model: Callable[[Document], Model])
             load_model(document)
         except ValueError:
             recipe["settings"]["missing"] = "drop"
-            table = load_model(document)._source.table
+            table = load_model(document).source.table
             dropped = [
                 f"{count:g} at {table.calendar.label(row)}"
                 for row, count in enumerate(data["table"]["y"])

@@ -12,6 +12,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import inarx
+from inarx.base.family import Family
 from tests.helpers import assert_same_results, differences, estimation_warnings_allowed, fit_quietly
 
 
@@ -302,3 +303,11 @@ def test_hold_back_leaves_out_leading_rows(case):
 def test_the_fan_chart_is_labelled(case, pyplot):
     figure = case.truth.plot_forecast(6, **case.future(6))
     assert [ax.get_ylabel() for ax in figure.axes] == list(pd.DataFrame(case.sample).columns)
+
+
+def test_the_mean_s_gradient_is_its_slope(case):
+    family, params = case.truth.model.family, case.truth.params.to_numpy()
+    means, slopes = family.mean_curve(params)
+    expected_means, expected_slopes = Family.mean_curve(family, params)
+    np.testing.assert_allclose(means, expected_means, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(slopes, expected_slopes, rtol=1e-4, atol=1e-5 * np.abs(expected_slopes).max())

@@ -54,7 +54,7 @@ def test_likelihood_and_total_equal_the_joint_normal_law():
 def test_least_squares_and_yule_walker_equal_those_of_statsmodels(lake):
     y = lake["level"].to_numpy()
     ols = sm.OLS(y[2:], np.column_stack([np.ones(96), y[1:-1], y[:-2]])).fit(cov_type="HC0")
-    results = ARMA(lake, order=(2, 0)).fit("cls")
+    results = ARMA(lake, order=(2, 0)).fit("cls", cov_type="sandwich")
     assert_allclose([results.intercept, *results.params[1:3]], ols.params, rtol=1e-7)
     assert_allclose(results.bse[1:3], ols.bse[1:], rtol=1e-6)
     assert_allclose(ARMA(lake, order=(2, 0)).fit("yule_walker").params[1:3], sample_yule_walker(y - y.mean()))

@@ -57,19 +57,6 @@ class KalmanFilter:
         self._kinds = kinds[self.span][0 if self.in_levels else differencing.degree :]
         self._size = max(ar.degree + self.in_levels * differencing.degree, ma.degree, 1)
 
-    def microseconds_a_row(self, regressors: int) -> float:
-        """About how long a whole search for the maximum likelihood takes, for each row."""
-        k, size = len(self.ar.places) + len(self.ma.places), self._size
-        width = (k + 1) * (k + 2) / 2
-        # A gap unsettles the covariance until the state has run out, and MA roots near the unit circle do so for good.
-        unsettled = 1.0 if self.ma.lags else min(size * float(np.mean(self._kinds == kernels.MISSING)), 1.0)
-        is_rank_one = size > _LONG_STATE and not (self.has_gaps or self.in_levels)
-        products = size * (1 + regressors) + unsettled * size * (2 if is_rank_one else size / 2 + 2)
-        # An MA part gives the likelihood rival peaks, the more so beside an AR part at the same lags.
-        pairs = len(set(self.ar.own_lags.tolist()) & set(self.ma.own_lags.tolist()))
-        passes = max(15 * min(len(self.ma.places), 3) ** 2, 3) + 20 * pairs**1.5
-        return passes * (0.05 + products * (0.012 + 0.0012 * width))
-
     def prepare(self, levels: Array) -> Array:
         """Columns with a row a period, as `run` takes them."""
         return levels[self.span] if self.in_levels else self.differencing.apply(levels[self.span])

@@ -29,6 +29,18 @@ def likelihood(kalman: KalmanFilter, y: Array, x: Array, p: Blocks) -> Likelihoo
     return Likelihood(log_densities(filtered, p.sigma2), scores, _derivatives(filtered, p.sigma2)[1])
 
 
+def error_slopes(kalman: KalmanFilter, y: Array, x: Array, p: Blocks) -> tuple[Array, Array]:
+    """The one-step errors e·√f, and their derivatives in (β, φ, θ, σ²)."""
+    filtered = _filter_residual(kalman, y, x, p.beta, p.arma)
+    e = filtered.errors[:, 0]
+    places = _Places.of(filtered)
+    slopes = np.zeros((len(e), places.sigma2 + 1))
+    slopes[:, places.mean] = filtered.errors[:, 1:]
+    slopes[:, places.arma] += 0.5 * e[:, None] * filtered.logs[:, 1:]
+    root = np.exp(0.5 * filtered.logs[:, 0])
+    return e * root, slopes * root[:, None]
+
+
 class _Places(NamedTuple):
     """Where each block lies among the derivatives. A profile has only the free β, so the layout cannot say."""
 
@@ -95,7 +107,10 @@ class Profile:
     """
 
     def __init__(self, kalman: KalmanFilter, y: Array, x: Array, sigma2: float | None, least_sigma2: float) -> None:
-        self._kalman, self._sigma2, self._least_sigma2 = kalman, sigma2, least_sigma2
+        self._kalman = kalman
+        self._sigma2 = sigma2
+        self._least_sigma2 = least_sigma2
+        self._last: tuple[Array, Peak] | None = None
         white = kalman.whiten(np.column_stack([x, y]))
         triangle = np.triu(lapack.dgeqrf(white)[0][: x.shape[1]])
         self._to_beta = lapack.dtrtri(triangle[:, :-1])[0] if x.shape[1] else np.empty((0, 0))
@@ -113,6 +128,12 @@ class Profile:
         return bool(self.residual @ self.residual <= len(self.residual) * self._least_sigma2)
 
     def __call__(self, coefficients: Array) -> Peak:
+        # The end of a climb is asked for again, for its β and σ².
+        if self._last is None or not np.array_equal(self._last[0], coefficients):
+            self._last = coefficients.copy(), self._expand(coefficients)
+        return self._last[1]
+
+    def _expand(self, coefficients: Array) -> Peak:
         shift = self._generalized_least_squares(coefficients)
         filtered = _filter_residual(self._kalman, self._data[:, 0], self._data[:, 1:], shift, coefficients)
         n, squares = self._kalman.terms, filtered.sums[0, 0]

@@ -1,6 +1,6 @@
 """The results of ARMA."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from inarx.inputs.options import read_flag, read_lag_index
 from inarx.models.arma.notes import all_inverse_roots
 from inarx.models.arma.product import Product
 
+if TYPE_CHECKING:
+    from inarx.models.arma.model import ARMA
+
 # The summary lists this many roots of each polynomial, nearest the unit circle first.
 _ROOTS_SHOWN = 3
 
@@ -28,13 +31,18 @@ class ARMAResults(Results):
     Roots and weights are those of the whole process, with the seasonal polynomials multiplied in.
     """
 
+    model: "ARMA"
+
     def conditional_means(self) -> Array:
         """Where another point stands in for least squares estimates, these keep the residuals that they minimised."""
-        model, params = self.model, self.record.params
-        fitted = model._moments(params)[0]
+        family = self.model.family
+        params = self.record.params
+        fitted = family.moments(params)[0]
         if not np.array_equal(params, self.valid_params) and self.record.method == "cls":
-            recursion = model._recursion
-            fitted[recursion.rows[model._used]] = model._y[recursion.rows] - recursion.residuals(params)[0]
+            recursion = family.recursion
+            fitted[recursion.rows[family.sample.used]] = (
+                family.sample.y[recursion.rows] - recursion.residuals(params)[0]
+            )
         return fitted
 
     @property
@@ -45,62 +53,62 @@ class ARMAResults(Results):
     @property
     def polynomial_ar(self) -> pd.Series:
         """The coefficients of φ(L) = 1 − Σφ_j L^j, by lag from 0."""
-        return _by_lag(self.model._ar.ordinary.dense(self.record.params), "ar")
+        return _by_lag(self.model.family.ar.ordinary.dense(self.record.params), "ar")
 
     @property
     def polynomial_ma(self) -> pd.Series:
         """The coefficients of θ(L) = 1 + Σθ_j L^j, by lag from 0."""
-        return _by_lag(self.model._ma.ordinary.dense(self.record.params), "ma")
+        return _by_lag(self.model.family.ma.ordinary.dense(self.record.params), "ma")
 
     @property
     def polynomial_seasonal_ar(self) -> pd.Series:
         """The coefficients of the seasonal AR polynomial, by lag from 0."""
-        return _by_lag(self.model._ar.seasonal.dense(self.record.params), "ar")
+        return _by_lag(self.model.family.ar.seasonal.dense(self.record.params), "ar")
 
     @property
     def polynomial_seasonal_ma(self) -> pd.Series:
         """The coefficients of the seasonal MA polynomial, by lag from 0."""
-        return _by_lag(self.model._ma.seasonal.dense(self.record.params), "ma")
+        return _by_lag(self.model.family.ma.seasonal.dense(self.record.params), "ma")
 
     @property
     def polynomial_reduced_ar(self) -> pd.Series:
         """The product of `polynomial_ar` and `polynomial_seasonal_ar`."""
-        return _by_lag(self.model._ar.dense(self.record.params), "ar")
+        return _by_lag(self.model.family.ar.dense(self.record.params), "ar")
 
     @property
     def polynomial_reduced_ma(self) -> pd.Series:
         """The product of `polynomial_ma` and `polynomial_seasonal_ma`."""
-        return _by_lag(self.model._ma.dense(self.record.params), "ma")
+        return _by_lag(self.model.family.ma.dense(self.record.params), "ma")
 
     @property
     def seasonalarparams(self) -> Array:
         """The seasonal AR coefficients, such as ``ar.S.L12``."""
-        return self.record.params[self.model._ar.seasonal.places].copy()
+        return self.record.params[self.model.family.ar.seasonal.places].copy()
 
     @property
     def seasonalmaparams(self) -> Array:
         """The seasonal MA coefficients, such as ``ma.S.L12``."""
-        return self.record.params[self.model._ma.seasonal.places].copy()
+        return self.record.params[self.model.family.ma.seasonal.places].copy()
 
     @property
     def arparams(self) -> Array:
         """The AR coefficients, from ``ar.L1`` on."""
-        return self.params[[f"ar.L{lag}" for lag in self.model._order[0]]].to_numpy(copy=True)
+        return self.record.params[self.model.family.ar.ordinary.places].copy()
 
     @property
     def maparams(self) -> Array:
         """The MA coefficients, from ``ma.L1`` on."""
-        return self.params[[f"ma.L{lag}" for lag in self.model._order[1]]].to_numpy(copy=True)
+        return self.record.params[self.model.family.ma.ordinary.places].copy()
 
     @property
     def arroots(self) -> pd.Series:
         """The roots of φ(z), smallest first. The process is stationary if all lie outside the unit circle."""
-        return pd.Series(self._roots(self.model._ar), name="arroots")
+        return pd.Series(self._roots(self.model.family.ar), name="arroots")
 
     @property
     def maroots(self) -> pd.Series:
         """The roots of θ(z), smallest first. The process is invertible if all lie outside the unit circle."""
-        return pd.Series(self._roots(self.model._ma), name="maroots")
+        return pd.Series(self._roots(self.model.family.ma), name="maroots")
 
     def _roots(self, side: Product) -> Array:
         factors = (side.ordinary, side.seasonal)
@@ -111,8 +119,8 @@ class ARMAResults(Results):
     @property
     def intercept(self) -> float:
         """c = const·(1 − Σφ_j), as in y_t = c + Σφ_j y_{t−j} + …. It is 0 for a model with no constant."""
-        params, place = self.record.params, self.model._constant
-        return 0.0 if place is None else float(params[place] * self.model._ar.dense(params).sum())
+        params, place = self.record.params, self.model.family.constant
+        return 0.0 if place is None else float(params[place] * self.model.family.ar.dense(params).sum())
 
     def psi_weights(self, lags: Any = 10, *, integrated: bool = False) -> pd.Series:
         """The weights of the MA(∞) form w_t = Σψ_j ε_{t−j}, which are the response to a unit shock.
@@ -134,45 +142,48 @@ class ARMAResults(Results):
 
     def _polynomials(self, integrated: bool) -> tuple[Array, Array]:
         if read_flag("integrated", integrated):
-            return self.model._polynomials(self.record.params)
-        return self.model._ar.dense(self.record.params), self.model._ma.dense(self.record.params)
+            return self.model.family.polynomials(self.record.params)
+        return self.model.family.ar.dense(self.record.params), self.model.family.ma.dense(self.record.params)
 
     def acovf(self, lags: Any = 10) -> pd.Series:
         """The autocovariances γ_k = σ²Σψ_jψ_{j+k} at the lags 0..`lags`, or at a list of lags."""
-        return _at_lags(lambda last: self.model._autocovariances(self.valid_params, last), lags, self.model.endog_names)
+        return _at_lags(
+            lambda last: self.model.family.autocovariances(self.valid_params, last), lags, self.model.endog_names
+        )
 
     def pacf(self, lags: Any = 10) -> pd.Series:
         """The partial autocorrelations at the lags 0..`lags`, or at a list of lags. That of lag 0 is 1."""
         return _at_lags(
-            lambda last: partial_autocorrelations(self.model._acf(self.valid_params, last)),
+            lambda last: partial_autocorrelations(self.model.family.acf(self.valid_params, last)),
             lags,
             self.model.endog_names,
             MAX_LAG,
         )
 
     def fitted_lags(self) -> int:
-        return int(np.count_nonzero(~self.model._layout.split(self.record.fixed).arma))
+        return int(np.count_nonzero(~self.model.family.layout.split(self.record.fixed).arma))
 
     def extra_tables(self) -> list[SimpleTable]:
         return [*self._constant_table(), *self._roots_table()]
 
     def _constant_table(self) -> list[SimpleTable]:
-        model, params = self.model, self.record.params
-        if model._constant is None:
+        family = self.model.family
+        params = self.record.params
+        if family.constant is None:
             return []
-        meaning = "the drift, or mean of the differences" if model._differencing.lags else "the mean"
-        if model._x.shape[1] > 1:
+        meaning = "the drift, or mean of the differences" if family.differencing.lags else "the mean"
+        if family.sample.x.shape[1] > 1:
             meaning += ", net of regressors"
-        gradient = -params[model._constant] * model._ar.jacobian(params).sum(axis=0)
-        gradient[model._constant] = model._ar.dense(params).sum()
+        gradient = -params[family.constant] * family.ar.jacobian(params).sum(axis=0)
+        gradient[family.constant] = family.ar.dense(params).sum()
         variance = gradient @ self.record.cov @ gradient
         left = [("Intercept, const * (1 - sum of ar)", number(self.intercept))]
         right = [("std err", number(float(variance) ** 0.5 if variance > 0 else np.nan))]
-        return [pairs_table(left, right, f"{model.param_names[model._constant]} is {meaning}")]
+        return [pairs_table(left, right, f"{self.model.param_names[family.constant]} is {meaning}")]
 
     def _roots_table(self) -> list[SimpleTable]:
         sides = []
-        for polynomial in (self.model._ar, self.model._ma):
+        for polynomial in (self.model.family.ar, self.model.family.ma):
             roots = self._roots(polynomial)
             roots = roots[roots.imag >= -1e-12][:_ROOTS_SHOWN]
             sides.append([(f"{polynomial.ordinary.label} root", _show_root(root)) for root in roots])
