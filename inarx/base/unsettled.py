@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 # After zeros alone, the fall of the log-likelihood is the expected count. These are its median and its 97.5% point
 # under Jeffreys' prior, which a normal law of the coefficient is made to match.
 _FALLS = special.gammaincinv(0.5, [0.5, 0.975])
+# So many standard errors leave no doubt that a lag has an effect.
+_CLEAR = 4
 
 
 class Runaway(NamedTuple):
@@ -86,14 +88,17 @@ def widen_weak_lags(model: Model, method: str, params: Array, space: Space, cov:
     One lag's coefficient can have no effect where another's is zero or cancels it, as INGARCH's β has none without
     α. The peak is then sharp by chance, on a ridge that is nearly level.
     """
-    is_lag = [re.search(r"\.L\d+$", name) is not None for name in space.names]
+    is_lag = np.array([re.search(r"\.L\d+$", name) is not None for name in space.names])
+    if method != "mle" and sum(is_lag) > 1:
+        # Least squares says nothing of a lag in the variance.
+        is_lag &= model.family.mean_curve(params)[1].any(axis=0)
     lags = np.flatnonzero(is_lag & (cov.diagonal() > 0) & (curvature.diagonal() > 0))
     if len(lags) < 2 or space.ties is not None:
         return cov
     errors = np.sqrt(cov.diagonal()[lags])
     scores = np.abs(params[lags]) / errors
     cancels = np.abs(cov[np.ix_(lags, lags)]) > 0.95 * np.outer(errors, errors)
-    is_doubtful = ((cancels | (scores < 4)) & ~np.eye(len(lags), dtype=bool)).any(axis=1)
+    is_doubtful = ((cancels | (scores < _CLEAR)) & ~np.eye(len(lags), dtype=bool)).any(axis=1)
     widened = cov
     for place in lags[is_doubtful & (scores > 1)]:
         without = space.holding(np.arange(len(params)) == place, np.zeros(len(params)))
@@ -102,9 +107,9 @@ def widen_weak_lags(model: Model, method: str, params: Array, space: Space, cov:
             ratio = _gain(model.family, method, params, smaller)
             if method == "mle":
                 ratio *= min(curvature[place, place] / cov[place, place], 1.0)
-            # The two statistics differ a little in any small sample.
+            # The two statistics differ in any small sample, which is harmless where both are large.
             variance = params[place] ** 2 / max(ratio, 1e-2)
-            if variance > 1.5 * widened[place, place]:
+            if ratio < _CLEAR**2 and variance > 2 * widened[place, place]:
                 along = cov[place] / cov[place, place]
                 widened = widened + (variance - widened[place, place]) * np.outer(along, along)
     return widened
@@ -114,5 +119,7 @@ def _gain(family: Family, method: str, params: Array, smaller: Array) -> float:
     """The likelihood ratio statistic, or its like for least squares."""
     if method == "mle":
         return float(2 * (family.loglike(params) - family.loglike(smaller)))
-    least, other = (np.sum((family.sample.counts - family.mean_curve(point)[0]) ** 2) for point in (params, smaller))
-    return float(len(family.sample.counts) * np.log(other / least))
+    sample = family.sample
+    series = np.nonzero(sample.used.reshape(len(sample.y), -1))[1]
+    least, other = (np.bincount(series, (sample.counts - family.mean_curve(at)[0]) ** 2) for at in (params, smaller))
+    return float(np.bincount(series) @ np.log(other / least))

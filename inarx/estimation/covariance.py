@@ -58,13 +58,17 @@ def corrected_product(equations: Equations, used: Array, mean: MeanEquation, fre
     resid, variance, gradient, term = mean
     precision = np.where(variance > 0, 1 / variance, 0.0)
     slopes = gradient * precision[:, None] if weighted else gradient
-    inverse = np.zeros_like(equations.V)
-    inverse[np.ix_(free, free)] = _pseudo_inverse((slopes.T @ gradient)[np.ix_(free, free)])
+    gram = slopes.T @ gradient
+    inverse = _pseudo_inverse(gram * np.outer(free, free))
     influence = slopes @ inverse
     leverage = np.einsum("ij,ij->i", influence, gradient).clip(0, 1)
     if not weighted:
-        # Whatever the scale of the equations, their estimate of the mean has the influence of least squares.
+        # Least squares has this influence. Equations that use higher moments too have it only on a count that all
+        # but settles a parameter by itself.
         slopes = influence @ equations.V.T * len(psi)
+        in_mean = gram.diagonal() > 0
+        if not np.allclose(len(psi) * equations.V.diagonal()[in_mean] / gram.diagonal()[in_mean], 1, atol=0.2):
+            slopes[leverage < 2 * _HIGH_LEVERAGE] = 0.0
     dispersion = resid**2 @ precision / max(len(resid) - leverage.sum(), 1)
     if equations.serial:
         # The model's variance knows nothing of the correlation, so it only makes up what the fit has absorbed.
