@@ -14,6 +14,7 @@ from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.fit import OUTSIDE_THE_REGION
 from inarx.base.forecast import Distributions, Forecast
+from inarx.base.forecasting import Forecaster
 from inarx.base.futures import Simulation, predict_laws
 from inarx.base.model import Model
 from inarx.base.results import REPETITIONS, Results
@@ -150,7 +151,7 @@ class FitArrays:
         return self.results.with_notes(notes)
 
     def predict(self, horizon: Horizon, repetitions: int = REPETITIONS) -> Prediction:
-        return self.results._prediction(horizon, repetitions)
+        return Forecaster(repetitions, parameter_draws=0).predict(self.results, horizon)
 
     def forecast(self, horizon: Horizon) -> Forecast:
-        return self.results._forecast(horizon, self.predict(horizon))
+        return Forecaster().forecast(self.results, horizon)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 from operator import methodcaller
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,6 @@ class Forecast(Distributions):
 
     # Without this, Python would iterate by asking for the series 0, 1, 2, …
     __iter__ = None
-    _shorter: "Callable[[int], Forecast] | None" = None
 
     def __init__(
         self,
@@ -49,21 +48,34 @@ class Forecast(Distributions):
         notes: tuple[str, ...] = (),
         calendar: Calendar | None = None,
         reading: SampleReading | None = None,
+        between: "Callable[[int, int], Forecast] | None" = None,
     ) -> None:
         super().__init__(laws, index, name)
         self._totals, self.notes, self._calendar = totals, list(notes), calendar
         self._reading = reading
+        self._between = between
 
-    def _with_shorter(self, shorter: "Callable[[int], Forecast]") -> Self:
-        """Attach the function that makes the same forecast for fewer steps, which `total(steps=)` needs."""
-        self._shorter = shorter
-        return self
+    def between(self, first: int, stop: int) -> "Forecast":
+        """The forecast of the steps from `first` up to `stop`, counted from 0, whose `total` is over those alone.
 
-    def _derived(self, forecast: "Forecast", method: str, *arguments: Any) -> "Forecast":
-        """`forecast` is what this method gave. The same method gives it for fewer steps."""
-        if self._shorter is None:
-            return forecast
-        return forecast._with_shorter(partial(_call_on_shorter, self._shorter, methodcaller(method, *arguments)))
+        Parameters
+        ----------
+        first, stop : int
+            As in a slice: ``between(7, 14)`` is the second week of a daily forecast.
+
+        Returns
+        -------
+        Forecast
+        """
+        if self._between is None:
+            raise ValueError("This forecast has only its whole total. Forecast fewer steps for a shorter one.")
+        steps = len(self.index) // (1 if self._series is None else len(self._series))
+        first = read_whole("first", first, 0, steps - 1)
+        return self._between(first, read_whole("stop", stop, first + 1, steps))
+
+    def _derived(self, method: str, *arguments: Any) -> "Callable[[int, int], Forecast]":
+        """The `between` of the forecast that this method gives."""
+        return partial(_call_between, self, methodcaller(method, *arguments))
 
     @cached_property
     def _series(self) -> pd.Index | None:
@@ -197,7 +209,7 @@ class Forecast(Distributions):
         normal: Any = self._laws, self._totals
         laws, totals = (None if one is None else one.discretize() for one in normal)
         assert laws is not None
-        rounded = Forecast(
+        return Forecast(
             laws,
             self.index,
             totals,
@@ -205,8 +217,8 @@ class Forecast(Distributions):
             notes=(*self.notes,),
             calendar=self._calendar,
             reading=self._reading,
+            between=self._derived("discretize"),
         )
-        return self._derived(rounded, "discretize")
 
     def total(self, steps: Any = None) -> Total:
         """The distribution of the sum over the periods.
@@ -244,9 +256,7 @@ class Forecast(Distributions):
 
     def _totals_over(self, series: Array, steps: Array) -> Laws:
         """The laws of these series' totals, each over its own number of steps."""
-        if self._shorter is None:
-            raise ValueError("This forecast has only its whole total. Forecast fewer steps for a shorter one.")
-        totals = {count: self._shorter(count).total()._laws for count in np.unique(steps).tolist()}
+        totals = {count: self.between(0, count).total()._laws for count in np.unique(steps).tolist()}
         if self._series is None:
             return totals[steps[0]]
         parts = [(np.flatnonzero(steps == count), laws) for count, laws in totals.items()]
@@ -292,6 +302,7 @@ class SeriesForecast(Forecast):
             notes=(*whole.notes,),
             calendar=whole._calendar,
             reading=whole._reading,
+            between=whole._derived("__getitem__", whole._series[place]),
         )
 
     def _totals_over(self, series: Array, steps: Array) -> Laws:
@@ -307,8 +318,8 @@ def _joined(name: Any) -> Any:
     return "/".join(map(str, name)) if isinstance(name, tuple) else name
 
 
-def _call_on_shorter(shorter: Callable[[int], Forecast], call: Callable[[Forecast], Forecast], steps: int) -> Forecast:
-    return call(shorter(steps))
+def _call_between(forecast: Forecast, call: Callable[[Forecast], Forecast], first: int, stop: int) -> Forecast:
+    return call(forecast.between(first, stop))
 
 
 def fan_bands(forecast: Forecast, levels: Any) -> dict[float, pd.DataFrame]:

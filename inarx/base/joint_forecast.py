@@ -12,9 +12,10 @@ from inarx.base.forecast import Forecast
 from inarx.inputs.options import read_whole
 from inarx.inputs.tables.by_series import positions_of
 from inarx.predictive.averages import average
-from inarx.predictive.closed import ClosedLaws
+from inarx.predictive.closed import ClosedLaws, with_closures
 from inarx.predictive.joint import Joint
 from inarx.predictive.laws import Laws
+from inarx.predictive.widened import WidenedLaws, widen
 
 # The sum of more series than this is not named after them.
 _MOST_NAMES = 10
@@ -23,15 +24,12 @@ _MOST_NAMES = 10
 class JointForecast(Forecast):
     """A `Forecast` with (series, period) rows, which also knows how the series move together."""
 
-    @classmethod
-    def of(cls, forecast: Forecast) -> "JointForecast":
-        """The same forecast, whose laws must come from a `Joint` future."""
-        joint = cls.__new__(cls)
-        vars(joint).update(vars(forecast), notes=[*forecast.notes, *_departures(forecast._laws)])
-        return joint
+    def __init__(self, laws: Laws, *arguments: Any, **options: Any) -> None:
+        super().__init__(laws, *arguments, **options)
+        self.notes += _departures(laws)
 
     def cov(self, step: object = 1) -> pd.DataFrame:
-        """The exact covariance matrix of the series in one period.
+        """The covariance matrix of the series in one period.
 
         It is simulated only for a law of your own, or any other whose variance is not quadratic in its mean.
 
@@ -53,7 +51,12 @@ class JointForecast(Forecast):
         means = [joint.mean[:, number - 1] for joint in joints]
         within = np.mean([joint.covariance(number - 1) for joint in joints], axis=0)
         between = np.cov(np.transpose(means), ddof=0)
-        return pd.DataFrame(0.0 if self._closed[number - 1] else within + between, index=names, columns=names)
+        covariance = within + between
+        if isinstance(self._laws, WidenedLaws):
+            slopes, _, noise, spread, _ = self._laws.widening.take(slice(number - 1, None, steps))
+            covariance = np.sqrt(np.outer(spread, spread)) * (noise[0] * covariance + slopes @ slopes.T)
+            np.fill_diagonal(covariance, self._laws.variance[number - 1 :: steps])
+        return pd.DataFrame(0.0 if self._closed[number - 1] else covariance, index=names, columns=names)
 
     def aggregate(self, by: Mapping[Any, Any] | pd.Series | None = None) -> Forecast:
         """The forecast of the sum across the series, dependence included: a row a period.
@@ -76,16 +79,20 @@ class JointForecast(Forecast):
             index, name = pd.MultiIndex.from_product([groups, periods], names=[groups.name, self.index.names[-1]]), None
         each = [joint.predict_sums(members, ~closed) for joint in self._joints()]
         sums, totals = (laws[0] if len(laws) == 1 else average(laws) for laws in list(zip(*each))[:2])
-        summed = Forecast(
-            ClosedLaws(sums, np.tile(closed, len(members))) if closed.any() else sums,
+        sums = with_closures(sums, np.tile(closed, len(members)))
+        if isinstance(self._laws, WidenedLaws) and isinstance(self._totals, WidenedLaws):
+            sums = widen(sums, self._laws.widening.summed(members, self._laws.variance))
+            totals = widen(totals, self._totals.widening.summed(members, self._totals.variance))
+        return Forecast(
+            sums,
             index,
             totals,
             name=name,
             notes=(*self.notes,),
             calendar=self._calendar,
             reading=self._reading,
+            between=self._derived("aggregate", by),
         )
-        return self._derived(summed, "aggregate", by)
 
     @property
     def _closed(self) -> Array:
@@ -111,7 +118,13 @@ def _read_groups(by: Any, series: list[str]) -> tuple[Array, pd.Index]:
 
 
 def _at_each_draw(laws: Any) -> list[Any]:
-    return getattr(laws, "parts", [laws])
+    return [laws.at_estimates] if isinstance(laws, WidenedLaws) else getattr(laws, "parts", [laws])
+
+
+def is_joint(laws: Laws) -> bool:
+    """Whether these laws come from a `Joint` future."""
+    first = _at_each_draw(laws)[0]
+    return hasattr(first.if_open if isinstance(first, ClosedLaws) else first, "joint")
 
 
 def _joints(laws: Any) -> list[Joint]:

@@ -1,7 +1,7 @@
 """The periods that a prediction covers: some in the sample, one step ahead, and the rest as a forecast."""
 
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from inarx.predictive.laws import Laws, Prediction
 from inarx.predictive.normal import NormalLaws
 from inarx.predictive.rows import select_rows
 from inarx.predictive.stacked import StackedLaws
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
 
 
 class Range(NamedTuple):
@@ -38,9 +41,10 @@ class Range(NamedTuple):
         return self.source.table.calendar.window(self.first, self.last + 1)
 
 
-def read_range(source: Source, hold_back: int, start: Any, end: Any, dynamic: Any, exog: Any, exposure: Any) -> Range:
+def read_range(model: "Model", start: Any, end: Any, dynamic: Any, exog: Any, exposure: Any, trials: Any) -> Range:
     """The arguments of `Results.predict`."""
-    calendar, length = source.table.calendar, len(source.table.y)
+    source, calendar, length = model.source, model.sample.calendar, len(model.sample.y)
+    exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
     if isinstance(start, dict) or (not isinstance(start, tuple) and np.ndim(start) > 0):
         # A GLM takes the new rows as its first argument.
         if exog is not None or end is not None:
@@ -58,7 +62,7 @@ def read_range(source: Source, hold_back: int, start: Any, end: Any, dynamic: An
     if dynamic is not False and dynamic is not None:
         delay = 0 if dynamic is True else dynamic
         known = first + int(delay) if isinstance(delay, Integral) else position_of(calendar, dynamic, "dynamic")
-        known = min(max(known, hold_back, 1), length)
+        known = min(max(known, model.hold_back, 1), length)
     source, later = read_scenario(source, min(first, known), last + 1, exog, exposure)
     if known == length and later is not None:
         return Range(first, last, known, source, source, horizon_of(source, later))
@@ -133,6 +137,8 @@ def join_laws(span: Range, used: Array, one_step: Laws | None, ahead: Prediction
         raise ValueError("No period from start to end has a term in the fit, so none has a one-step distribution.")
     series, rows = np.concatenate([part.series for part in parts]), np.concatenate([part.rows for part in parts])
     order = np.lexsort((rows, series))
+    if len(parts) == 1 and len(order) == len(parts[0].laws.mean):
+        return parts[0].laws, series, rows
     if not parts[0].laws.discrete:
         mean, variance = np.hstack([[part.laws.mean[part.chosen], part.laws.variance[part.chosen]] for part in parts])
         return NormalLaws(mean[order], variance[order]), series[order], rows[order]

@@ -16,17 +16,20 @@ from statsmodels.iolib.table import SimpleTable
 
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.base import inference, new_data
+from inarx.base import forecasting, inference, new_data
 from inarx.base.alarms import monitor_with_model
 from inarx.base.checks import calibration, goodness, interventions, likelihood_ratio, plots, residual_tests, terms
 from inarx.base.checks.misfit import misfit_notes
 from inarx.base.cov_types import count_clusters
-from inarx.base.effects.results import Effects
+from inarx.base.effects import expressions, margins, ratios, studies
+from inarx.base.effects.delta import Estimates
+from inarx.base.effects.response import Response
 from inarx.base.fit import Fit
-from inarx.base.forecasting import REPETITIONS, Forecasting
+from inarx.base.forecasting import AT_ESTIMATES, REPETITIONS
 from inarx.base.habits import NotOffered
 from inarx.base.in_sample import InSample
 from inarx.base.reporting import summary as summaries
+from inarx.base.uncertainty import Uncertainty
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.options import read_lag_index
@@ -48,7 +51,7 @@ class Sandwich(NamedTuple):
     W: pd.DataFrame
 
 
-class Results(Forecasting, Effects, LikelihoodModelResults):
+class Results(LikelihoodModelResults):
     """A fitted model. `Model.fit` and `Model.fix` make one.
 
     Attributes
@@ -249,6 +252,42 @@ class Results(Forecasting, Effects, LikelihoodModelResults):
     null_deviance = property(goodness.null_deviance)
     resid_deviance = property(goodness.resid_deviance)
 
+    # Predictions and effects.
+
+    predict = forecasting.predict
+    get_prediction = forecasting.get_prediction
+    predict_bse = forecasting.predict_bse
+    plot_predict = forecasting.plot_predict
+    scores = forecasting.scores
+    forecast = forecasting.forecast
+    get_forecast = forecasting.get_forecast
+    simulate = forecasting.simulate
+    plot_forecast = forecasting.plot_forecast
+    effects = ratios.effects
+    plot_effect = ratios.plot_effect
+    impulse_responses = ratios.impulse_responses
+    get_margeff = margins.get_margeff
+    nlcom = expressions.nlcom
+    counterfactual = studies.counterfactual
+    excess = studies.excess
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty | None:
+        """What forecasts know of the error of the estimates. Given parameters have none."""
+        return Uncertainty.of(self)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The estimates with the directions in which they vary, for the delta method."""
+        return Estimates.of(self.valid_params, self.record.cov, self.fitted_model.family.space)
+
+    @cached_property
+    def response(self) -> Response:
+        """How the mean responds to the regressors."""
+        if not self.nobs:
+            raise ValueError("Too few values: effects are added up over the sample, and no count of it has a term.")
+        return self.model.family.response()
+
     # Checks.
 
     pit = calibration.pit
@@ -318,7 +357,7 @@ class Results(Forecasting, Effects, LikelihoodModelResults):
         return monitor_with_model(
             source,
             len(self.model.sample.y),
-            lambda past, horizon: self._on(past)._prediction(horizon).periods,
+            lambda past, horizon: AT_ESTIMATES.predict(self.on(past), horizon).periods,
             alpha,
             cusum,
         )

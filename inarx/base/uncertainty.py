@@ -1,27 +1,235 @@
-"""Forecasts that allow for the uncertainty in the parameters."""
+"""How the error of the estimates enters a forecast: by the delta method, or by a bootstrap if that is asked for."""
 
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from inarx._typing import Array, Seed
 from inarx._warnings import ForecastWarning, InarxWarning, Note, warn
 from inarx.base.bootstrap import draw_estimates
-from inarx.base.futures import Simulation, predict_laws
+from inarx.base.effects.delta import Estimates
+from inarx.base.family import Family
+from inarx.base.futures import Simulation, predict_laws, simulate_paths
 from inarx.estimation.search import Search
+from inarx.estimation.space import Space
 from inarx.inputs.tables.future import Horizon
 from inarx.predictive.averages import average
-from inarx.predictive.laws import Prediction
+from inarx.predictive.laws import Laws, Prediction
+from inarx.predictive.widened import Widening, widen, widen_paths
 
 if TYPE_CHECKING:
-    from inarx.base.model import Model
     from inarx.base.results import Results
 
-# Where a forecast is simulated, the draws share its paths, but each has at least this many.
-_LEAST_PATHS = 50
+Predict: TypeAlias = Callable[[Array, Simulation], Prediction]
+
+# Where a forecast is simulated, each of the other values of the parameters gets paths within these limits, and as many
+# as give about so many counts.
+_LEAST_PATHS, _MOST_PATHS, _COUNTS = 50, 1000, 2_000_000
+# The step of a difference in standard errors, where a forecast is exact. Simulated ones take a whole standard error.
+_STEP = 1e-3
+# A coefficient that ran off to infinity is centred at the median of Jeffreys' law. The mean is so many errors further.
+_MEDIAN_TO_MEAN = 0.66
+# Counts that vary this many times as much as the model's law get a note.
+_NOTABLE_NOISE = 1.5
+
+
+class Outlook(NamedTuple):
+    """A forecast as a function of the parameters.
+
+    `sizes` has each period's exposure or trials, series by series. It is 1 in a model without, and 0 in a closure.
+    """
+
+    predict: Predict
+    space: Space
+    sizes: Array
+    bounded: bool = False
+
+    @classmethod
+    def of(cls, family: Family, horizon: Horizon) -> Outlook:
+        sizes = np.ones((len(family.sample.series), horizon.steps))
+        if horizon.exposure is not None:
+            sizes = sizes * horizon.exposure.T
+        if horizon.closed is not None:
+            sizes[:, horizon.closed] = 0.0
+
+        def predict(params: Array, simulation: Simulation) -> Prediction:
+            return predict_laws(family, params, horizon, simulation)
+
+        return cls(predict, family.space, sizes.ravel(), family.sample.rules.bounded)
+
+
+class Uncertainty(NamedTuple):
+    """All that a forecast needs to know of the error of a fit.
+
+    Attributes
+    ----------
+    params : ndarray
+        The valid point at which to forecast.
+    directions : ndarray
+        A column for each independent error of the estimates, one standard error long.
+    noise : float
+        The ratio of the counts' variance to that of the fitted law.
+    counts, exposure : float
+        The number of counts that were fitted, and their average exposure or trials.
+    """
+
+    params: Array
+    directions: Array
+    noise: float
+    counts: float
+    exposure: float
+
+    @classmethod
+    def of(cls, results: Results) -> Uncertainty | None:
+        """That of a fit, or None if its parameters were all given."""
+        record, family = results.record, results.fitted_model.family
+        if results.method == "fixed" or record.fixed.all():
+            return None
+        params, covariance = record.normal_law(results.valid_params)
+        shift, errors = params - results.valid_params, np.sqrt(covariance.diagonal())
+        if (has_run_off := np.abs(shift) > errors).any():
+            params = params + _MEDIAN_TO_MEAN * (errors[has_run_off] / np.abs(shift[has_run_off])).min() * shift
+        params, sample = family.space.nearest(params), family.sample
+        directions = _along_edges(Estimates.of(params, covariance, family.space).directions, params, family.space)
+        sizes = 1.0 if sample.exposure is None else sample.in_rows(sample.exposure).mean()
+        return cls(params, directions, _noise(results), len(sample.counts), float(sizes))
+
+    def predict(self, outlook: Outlook, simulation: Simulation) -> Prediction:
+        """The laws of the future counts and of their totals."""
+        prediction = outlook.predict(self.params, simulation)
+        periods, totals = self._widenings(outlook, prediction)
+        notes = list(prediction.notes)
+        if self.noise > _NOTABLE_NOISE:
+            notes.append(f"The counts vary {self.noise:.3g} times as much as the fitted law, and so does the forecast.")
+        return Prediction(widen(*periods), widen(*totals), tuple(notes))
+
+    def simulate(self, family: Family, horizon: Horizon, simulation: Simulation) -> Array:
+        """Paths by series, step and repetition."""
+        paths = simulate_paths(family, self.params, horizon, simulation)
+        paths = paths.reshape(-1, horizon.steps, simulation.repetitions)
+        return self.widened_paths(Outlook.of(family, horizon), paths, simulation.rng)
+
+    def widened_paths(self, outlook: Outlook, paths: Array, rng: np.random.Generator) -> Array:
+        """Paths at the estimates, each with an error of the estimates added."""
+        with warnings.catch_warnings(action="ignore", category=InarxWarning):
+            prediction = outlook.predict(self.params, _common_paths(len(outlook.sizes)))
+        return widen_paths(paths, *self._widenings(outlook, prediction), rng)
+
+    def _widenings(
+        self, outlook: Outlook, prediction: Prediction
+    ) -> tuple[tuple[Laws, Widening], tuple[Laws, Widening]]:
+        """The laws of the periods with their widening, and those of the totals with theirs."""
+        periods, totals, _ = prediction
+        predict, space, sizes, bounded = outlook
+        rows, series = len(periods.mean), len(totals.mean)
+        slopes, spread = self._differences(prediction, predict, space)
+        lift, trials = np.zeros(rows), sizes if bounded else None
+        if periods.discrete:
+            slopes, lift = self._off_the_bounds(periods.mean, slopes, sizes, bounded)
+        of_periods = Widening(slopes, lift, np.full(rows, self.noise), spread[:rows], trials)
+
+        def add(values: Array) -> Array:
+            return values.reshape(series, rows // series, *values.shape[1:]).sum(axis=1)
+
+        noise = np.full(series, self.noise)
+        of_totals = Widening(add(slopes), add(lift), noise, spread[rows:], add(sizes) if bounded else None)
+        return (periods, of_periods), (totals, of_totals)
+
+    def _differences(self, prediction: Prediction, predict: Predict, space: Space) -> tuple[Array, Array]:
+        """The slopes of the periods' means, and the spread of the periods and then of the totals.
+
+        With s the standard error of a law's log(variance/mean), its spread is 1 + s², up to 2.
+        """
+        rows, centre = len(prediction.periods.mean), _moments(prediction)
+        longest = _STEP if prediction.periods.exact and prediction.totals.exact else 1.0
+
+        def toward(direction: Array) -> tuple[float, Array]:
+            for step in longest * 0.25 ** np.arange(7):
+                if space.contains(point := self.params + step * direction):
+                    try:
+                        return step, _moments(predict(space.snap(point), _common_paths(rows)))
+                    except ValueError:
+                        continue
+            return 0.0, centre
+
+        slopes, midpoints = np.zeros((2, self.directions.shape[1], len(centre)))
+        # A neighbour's warnings would only repeat those at the estimates, with other numbers.
+        with warnings.catch_warnings(action="ignore", category=InarxWarning), np.errstate(all="ignore"):
+            for place, direction in enumerate(self.directions.T):
+                (up, above), (down, below) = toward(direction), toward(-direction)
+                # A short step would magnify the noise of a simulation.
+                length = max(up + down, 1.0 if longest == 1 else 1e-100)
+                slopes[place] = np.nan_to_num((above - below) / length, posinf=0.0, neginf=0.0)
+                midpoints[place] = np.nan_to_num((above + below) / 2, posinf=0.0, neginf=0.0)
+        squares = (slopes[:, rows:] ** 2).sum(axis=0)
+        if longest == 1 and len(slopes):
+            # The midpoints differ by the simulation's noise alone, of which the slopes have as much.
+            squares -= len(slopes) * midpoints[:, rows:].var(axis=0)
+        return slopes[:, :rows].T, 1 + squares.clip(0, 1)
+
+    def _off_the_bounds(self, mean: Array, slopes: Array, sizes: Array, bounded: bool) -> tuple[Array, Array]:
+        """The slopes and the lifts that give each mean a gamma law with a shape of ½ or more.
+
+        That is Jeffreys' law for a rate after zeros alone, so the data can leave no mean less settled. It puts the mean
+        at ½ over the number of zeros, which lies between one and all the counts.
+        """
+        most = sizes / self.exposure / 2
+        most = np.minimum(most, sizes / 2) if bounded else most
+        is_high = bounded & (mean > sizes / 2)
+        room, errors = np.where(is_high, sizes - mean, mean), np.linalg.norm(slopes, axis=1)
+        lifted = np.maximum(room, np.clip(errors / np.sqrt(2), most / self.counts, most))
+        largest = np.sqrt(2) * lifted
+        kept = slopes * np.minimum(largest / errors.clip(1e-100), 1.0)[:, None]
+        lacking = np.where(lifted > room, np.sqrt((largest**2 - errors**2).clip(0)), 0.0)
+        return np.column_stack([kept, lacking]), np.where(is_high, room - lifted, lifted - room)
+
+
+def _common_paths(rows: int) -> Simulation:
+    """The same random numbers at every value of the parameters, which takes much of the noise out of a difference."""
+    return Simulation(min(max(_COUNTS // rows, _LEAST_PATHS), _MOST_PATHS), np.random.default_rng(0))
+
+
+def _moments(prediction: Prediction) -> Array:
+    """The periods' means, and then the logarithm of the dispersion of each period and each total."""
+    with np.errstate(all="ignore"):
+        logs = [np.log(laws.variance / (laws.mean if laws.discrete else 1.0)) for laws in prediction[:2]]
+    return np.concatenate([prediction.periods.mean, *logs])
+
+
+def _along_edges(directions: Array, params: Array, space: Space) -> Array:
+    """On a boundary, directions that each leave at most one of its edges, so that one way along each is valid."""
+    normals = space.active(params)[0] @ directions
+    normals = normals[np.abs(normals).max(axis=1, initial=0.0) > 1e-10]
+    if not len(normals):
+        return directions
+    inward = linalg.pinv(normals)
+    return directions @ np.column_stack([linalg.null_space(normals), inward / np.linalg.norm(inward, axis=0)])
+
+
+def _noise(results: Results) -> float:
+    """The ratio of the counts' variance to that of the fitted law.
+
+    A fitted dispersion is short of the degrees of freedom that the estimates took. A law that was chosen from several
+    stands as it is. In any other model, the Pearson dispersion tells.
+    """
+    model, record = results.fitted_model, results.record
+    family, counts = model.family, model.sample.counts
+    lost = len(counts) / max(len(counts) - record.restrict(family.space).dimension, 1)
+    if record.scale != 1:
+        return max(record.scale, 1.0)
+    if "shape" in family.layout.blocks and (family.layout.mask("shape") & ~record.fixed).any():
+        return lost
+    if model.law_option is not None:
+        return 1.0
+    used = model.sample.in_rows(model.sample.used)
+    mean, variance = (values[used] for values in family.moments(results.valid_params))
+    squares = np.divide((counts - mean) ** 2, variance, out=np.zeros(len(counts)), where=variance > 0)
+    return max(lost * float(squares.mean()), 1.0)
 
 
 def average_over_draws(
@@ -31,7 +239,16 @@ def average_over_draws(
     if results.method == "fixed":
         raise ValueError("These parameters were given, not estimated, so they have no parameter_draws. Use fit().")
     draws, notes = _valid_draws(results, count, simulation.rng, n_jobs)
-    predictions, failures = _predict_at(results.model, draws, horizon, simulation)
+    paths = max(-(-simulation.repetitions // len(draws)), _LEAST_PATHS)
+    predictions, failures = [], []
+    with warnings.catch_warnings(action="ignore", category=InarxWarning):
+        # Laws simulate only when first asked, so each needs a generator of its own.
+        for params, seed in zip(draws, simulation.rng.integers(2**63, size=len(draws))):
+            try:
+                own = Simulation(paths, np.random.default_rng(seed))
+                predictions.append(predict_laws(results.model.family, params, horizon, own))
+            except ValueError as error:
+                failures.append(str(error))
     if not predictions:
         raise ValueError(f"None of the parameter draws gives a forecast. The first: {failures[0]}")
     if failures:
@@ -60,21 +277,3 @@ def _valid_draws(
         model, results.valid_params, fit.method, Search(space), count, seed, n_jobs, made_valid=True
     )
     return replicates.values, replicates.notes()
-
-
-def _predict_at(
-    model: Model, draws: Array, horizon: Horizon, simulation: Simulation
-) -> tuple[list[Prediction], list[str]]:
-    paths = max(-(-simulation.repetitions // len(draws)), _LEAST_PATHS)
-    predictions, failures = [], []
-    with warnings.catch_warnings():
-        # A draw's warnings would only repeat those of the forecast at the estimates, with other numbers.
-        warnings.simplefilter("ignore", InarxWarning)
-        # Laws simulate only when first asked, so each needs a generator of its own.
-        for params, seed in zip(draws, simulation.rng.integers(2**63, size=len(draws))):
-            try:
-                own = Simulation(paths, np.random.default_rng(seed))
-                predictions.append(predict_laws(model.family, params, horizon, own))
-            except ValueError as error:
-                failures.append(str(error))
-    return predictions, failures

@@ -42,15 +42,8 @@ class AverageCountLaws(_Average, CountLaws):
     def _tabulate(self) -> Table:
         cure = "Use fewer steps or parameter_draws."
         check_cells(len(self.parts) * len(self.parts[0].table.values), "The laws of the parameter draws", cure)
-        tables = [part.table for part in self.parts]
-        lowest = np.min([table.lowest for table in tables], axis=0)
-        widths = np.max([table.lowest + table.widths for table in tables], axis=0) - lowest
-        check_cells(widths.sum(dtype=float), "The table of probabilities", cure)
-        starts = np.concatenate([[0], widths.cumsum()])
-        values = np.zeros(starts[-1])
-        for table in tables:
-            values[table.counts + np.repeat(starts[:-1] - lowest, table.widths)] += table.values
-        return Table(lowest, starts, values / len(tables))
+        weight = np.full(len(self.mean), 1 / len(self.parts))
+        return Table.mix([(weight, part.table) for part in self.parts])
 
 
 class AverageNormalLaws(_Average):

@@ -72,6 +72,27 @@ class Table:
         lowest = np.concatenate([table.lowest for table in tables])
         return cls(lowest, widths.cumsum(), np.concatenate([table.values for table in tables]))
 
+    @classmethod
+    def empty(cls, lowest: Array, widths: Array) -> "Table":
+        """Rows of zeros."""
+        check_cells(widths.sum(dtype=float), "The table of probabilities", "Ask for fewer periods.")
+        return cls(lowest, np.append(0, widths.cumsum()), np.zeros(widths.sum()))
+
+    @classmethod
+    def mix(cls, parts: Sequence[tuple[Array, "Table"]]) -> "Table":
+        """The sum of tables that each have a weight for every row."""
+        lowest = np.min([np.where(weight > 0, table.lowest, 2**62) for weight, table in parts], axis=0)
+        stops = np.max([np.where(weight > 0, table.lowest + table.widths, 0) for weight, table in parts], axis=0)
+        mixed = cls.empty(lowest, stops - lowest)
+        for weight, table in parts:
+            weights = weight.repeat(table.widths)
+            places = table.counts + np.repeat(mixed.starts[:-1] - lowest, table.widths)
+            mixed.values[places[weights > 0]] += (weights * table.values)[weights > 0]
+        return mixed
+
+    def shifted(self, shift: Array) -> "Table":
+        return Table(self.lowest + shift, self.starts, self.values)
+
     @property
     def widths(self) -> Array:
         return self.starts[1:] - self.starts[:-1]

@@ -11,6 +11,7 @@ from inarx.predictive.convolved import ConvolvedLaws
 from inarx.predictive.laws import ROUNDING, CountLaws, Laws, Table
 from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 from inarx.predictive.stacked import StackedLaws
+from inarx.predictive.widened import WidenedLaws
 
 # With no more distinct levels than this, it is quickest to find every row's quantile at all of them.
 _FEW_LEVELS = 4
@@ -60,6 +61,8 @@ def select_counts(laws: Laws, rows: Array) -> CountLaws:
         return laws.take(rows)
     if isinstance(laws, ClosedLaws):
         return ClosedLaws(select_counts(laws.if_open, rows), laws.closed[rows])
+    if isinstance(laws, WidenedLaws):
+        return WidenedLaws(select_counts(laws.at_estimates, rows), laws.widening.take(rows))
     if isinstance(laws, ConvolvedLaws):
         return laws.of_rows(rows, SelectedLaws(laws, rows))
     return SelectedLaws(laws, rows)

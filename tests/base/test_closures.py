@@ -59,7 +59,12 @@ def test_a_closure_adds_no_term_and_is_forecast_as_zero(family, options, tmp_pat
 
 def test_the_total_of_independent_counts_stays_exact():
     table = shop()
-    total = inarx.INAR(table.y, exposure=table.open, order=0).fit().get_forecast(5, exposure=AHEAD).total()
+    total = (
+        inarx.INAR(table.y, exposure=table.open, order=0)
+        .fit()
+        .get_forecast(5, exposure=AHEAD, parameter_draws=0)
+        .total()
+    )
     expected = stats.poisson.pmf(np.arange(50), 5 * table.y.sum() / table.open.sum())
     np.testing.assert_allclose(np.ravel(total.pmf(np.arange(50))), expected, atol=1e-9)
 

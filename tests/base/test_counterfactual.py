@@ -44,7 +44,7 @@ def test_no_count_from_the_start_on_is_used(roads):
 
 
 def test_the_interval_has_the_noise_and_the_estimates_in_it(roads):
-    fitted = GLARMA.from_formula("drivers_killed ~ law", roads, order=(0, 0)).fit()
+    fitted = GLARMA.from_formula("drivers_killed ~ law", roads, order=(0, 0), distribution="poisson").fit()
     total = fitted.counterfactual({"law": 0}).total()
     noise, estimates = total["expected"], (total["expected"] * fitted.bse["Intercept"]) ** 2
     half_width = stats.norm.ppf(0.975) * np.sqrt(noise + estimates)

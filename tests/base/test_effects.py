@@ -15,7 +15,11 @@ from tests.cases import all_cases
 from tests.user_code import BareINGARCH
 
 FORMULA = "drivers_killed ~ law + petrol_price + van_drivers_killed"
-ORDER_ZERO = [(INAR, {"order": 0}), (INGARCH, {"order": (0, 0), "link": "log"}), (GLARMA, {"order": (0, 0)})]
+ORDER_ZERO = [
+    (INAR, {"order": 0, "innovation": "poisson"}),
+    (INGARCH, {"order": (0, 0), "link": "log", "distribution": "poisson"}),
+    (GLARMA, {"order": (0, 0), "distribution": "poisson"}),
+]
 WITH_REGRESSOR = [case for case in all_cases() if case.regressor and not case.model.rules.labels]
 WAVE = pd.DataFrame({"x": 0.5 * np.sin(np.arange(120))})
 
@@ -87,7 +91,7 @@ def test_ratios_agree_with_predictions_and_with_paths(case):
 
 
 def test_inar_has_closed_forms(roads):
-    results = INAR.from_formula("drivers_killed ~ law", roads).fit()
+    results = INAR.from_formula("drivers_killed ~ law", roads, innovation="poisson").fit()
     alpha, _, law = results.params
     effects = results.effects().loc["law"]
     assert_allclose(
@@ -261,7 +265,7 @@ def test_regions_respond_to_shared_lasting_and_varying_regressors():
         return np.log(model.fix(params).effects().loc[("x", "long run"), "ratio"])
 
     gradient = approx_fprime(results.params.to_numpy(), log_ratio, 1e-6)
-    half_width = 1.959964 * np.sqrt(gradient @ results.cov_params().to_numpy() @ gradient)
+    half_width = results.critical_value(0.05) * np.sqrt(gradient @ results.cov_params().to_numpy() @ gradient)
     assert_allclose(np.log(long_run.loc["x", "upper"] / long_run.loc["x", "ratio"]), half_width, rtol=1e-3)
     assert_allclose(model.fix(params).impulse_responses(1, "b").iloc[1], 0.7 * np.exp([-2, -1.2, -2]), rtol=1e-2)
     margins = results.get_margeff()

@@ -68,8 +68,8 @@ def test_a_population_moves_omega_by_the_formula(roads):
     plain, scaled = INGARCH.from_formula("drivers_killed ~ law", roads, link="log").fit(), fit(17.9e6)
     assert_allclose(scaled.params.drop("omega"), plain.params.drop("omega"), rtol=1e-6)
     assert_allclose(scaled.params["omega"], plain.params["omega"] - (1 - plain.persistence) * np.log(17.9e6))
-    paths = scaled.simulate(6, 20, rng=0, exog={"law": 1}, exposure=17.9e6)
-    assert paths.equals(plain.simulate(6, 20, rng=0, exog={"law": 1}))
+    paths = scaled.simulate(6, 20, rng=0, exog={"law": 1}, exposure=17.9e6, parameter_draws=0)
+    assert paths.equals(plain.simulate(6, 20, rng=0, exog={"law": 1}, parameter_draws=0))
     assert_allclose(scaled.marginal_mean, plain.marginal_mean, rtol=1e-3)
     samples = (
         INGARCH.generate_sample([0.5 - 0.3 * np.log(size), 0.4, 0.3], 50, rng=0, link="log", exposure=np.full(50, size))

@@ -136,7 +136,7 @@ def test_bounded_counts_are_a_logistic_regression(tested, tmp_path):
     assert_allclose(results.llf, peer.llf)
     results.save(tmp_path / "fit.json")
     future, chance = {"exog": {"x": 0.0}, "trials": [4, 0, 9]}, stats.logistic.cdf(results.params["const"])
-    forecast = inarx.load(tmp_path / "fit.json").get_forecast(3, repetitions=500, **future)
+    forecast = inarx.load(tmp_path / "fit.json").get_forecast(3, repetitions=500, parameter_draws=0, **future)
     assert_allclose(forecast.predicted_mean, chance * np.array([4, 0, 9]))
     assert_allclose(forecast.pmf(range(7)).iloc[0], stats.binom.pmf(range(7), 4, chance))
     assert list(results.simulate(3, 200, rng=0, **future).max(axis=1)) == [4, 0, 9]

@@ -63,7 +63,11 @@ def test_a_poisson_glm_with_an_offset(regression, tmp_path):
     assert_allclose(ours.predict(future, offset=future["log_kms"]), wanted.predicted_mean, rtol=1e-6)
     assert_allclose(ours.forecast(12, future, offset=future["log_kms"]), wanted.predicted_mean, rtol=1e-6)
     assert_allclose(ours.predict_bse(future, offset=future["log_kms"]), wanted.se_mean, rtol=1e-5)
-    assert_allclose(ours.get_prediction(future, offset=future["log_kms"]).se_mean ** 2, wanted.predicted_mean, 1e-6)
+    assert_allclose(
+        ours.get_prediction(future, offset=future["log_kms"], parameter_draws=0).se_mean ** 2,
+        wanted.predicted_mean,
+        1e-6,
+    )
     with pytest.raises(ValueError, match="Pass them as offset="):
         ours.forecast(12, future)
 
@@ -136,7 +140,7 @@ def test_a_dropped_period_does_not_join_its_neighbours():
 )
 def test_get_prediction_is_that_of_arima(arma, span):
     exog = {} if span[1] == 120 else {"exog": np.linspace(0.1, 0.12, 6)[:, None]}
-    ours, theirs = (results.get_prediction(*span, **exog) for results in arma)
+    ours, theirs = arma[0].get_prediction(*span, **exog, parameter_draws=0), arma[1].get_prediction(*span, **exog)
     assert_same(ours, theirs, "predicted_mean se_mean var_pred_mean")
     assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-6)
     assert ours.index.equals(theirs.predicted_mean.index)

@@ -1,13 +1,16 @@
 """The delta method, along the directions in which the estimates vary."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from inarx._typing import Array
 from inarx.estimation.space import Space
+
+if TYPE_CHECKING:
+    from inarx.base.results import Results
 
 # The step of a difference, in standard errors.
 _STEP = 1e-6
@@ -55,7 +58,7 @@ class Estimates(NamedTuple):
         return Uncertain(values, slopes)
 
 
-def two_sided_pvalues(values: Array, errors: Array, degrees: int | None) -> Array:
-    """From Student's t with so many degrees of freedom, or else from the normal law. No error gives no p-value."""
+def two_sided_pvalues(results: "Results", values: Array, errors: Array) -> Array:
+    """From the law of the fit's tests, Student's t or the normal. No error gives no p-value."""
     lower = -np.abs(values) / np.where(errors > 0, errors, np.nan)
-    return 2 * (special.ndtr(lower) if degrees is None else special.stdtr(degrees, lower))
+    return 2 * (special.stdtr(results.df_resid_inference, lower) if results.use_t else special.ndtr(lower))

@@ -1,14 +1,22 @@
 """Arithmetic on the parameters, written as text. The text is parsed and walked, and never run as code."""
 
+from __future__ import annotations
+
 import ast
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from inarx._typing import Array
-from inarx.inputs.options import listed
+from inarx.base.effects.delta import two_sided_pvalues
+from inarx.inputs.options import listed, read_real
+
+if TYPE_CHECKING:
+    from inarx.base.results import Results
 
 # Each function with its derivative.
 _FUNCTIONS: dict[str, tuple[Callable, Callable]] = {
@@ -30,6 +38,44 @@ _OPERATORS: dict[type, Callable] = {
     ast.Div: lambda a, b: (a / b, 1 / b, -a / b**2),
     ast.Pow: lambda a, b: (a**b, b * a ** (b - 1), a**b * np.log(a)),
 }
+
+
+def nlcom(results: Results, expression: Any, alpha: float = 0.05, *, null: float = 0.0) -> pd.DataFrame:
+    """Functions of the parameters, with standard errors by the delta method.
+
+    Parameters
+    ----------
+    expression : str, list of str, or dict of them by label
+        Such as ``"law / (1 - alpha.L1)"``. It may hold the parameters' names, numbers, + - * / and **, and exp,
+        log, sqrt, abs, sin, cos, arctan, expit and logit. It is never run as code.
+    alpha : float
+    null : float
+        The value that ``z`` and ``pvalue`` test against. For a ratio, pass 1.
+
+    Returns
+    -------
+    DataFrame
+        A row for each expression: ``estimate``, ``std err``, ``z``, ``pvalue``, ``lower`` and ``upper``.
+    """
+    texts = list(expression.values() if isinstance(expression, Mapping) else np.ravel(np.array(expression, object)))
+    if not texts:
+        raise ValueError("nlcom needs an expression.")
+    fit, names = results.record, results.model.param_names
+    values, gradients = map(np.array, zip(*(evaluate(text, names, fit.params) for text in texts)))
+    errors = np.linalg.norm(gradients @ results.estimates.directions, axis=1)
+    # A parameter that is fixed or pinned to a boundary counts as known, unlike one that is not identified.
+    is_pinned = (fit.cov.diagonal() == 0) & bool(fit.active)
+    errors[(errors == 0) | gradients[:, fit.no_error & ~fit.fixed & ~is_pinned].any(axis=1)] = np.nan
+    distance, half_width = values - read_real("null", null), results.critical_value(alpha) * errors
+    columns = {
+        "estimate": values,
+        "std err": errors,
+        "z": distance / errors,
+        "pvalue": two_sided_pvalues(results, distance, errors),
+        "lower": values - half_width,
+        "upper": values + half_width,
+    }
+    return pd.DataFrame(columns, list(expression) if isinstance(expression, Mapping) else texts)
 
 
 def evaluate(text: str, names: Sequence[str], params: Array) -> tuple[float, Array]:

@@ -1,7 +1,10 @@
 """Marginal effects, with the options and the attributes of statsmodels' ``get_margeff``."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,16 +12,50 @@ from statsmodels.iolib.summary import Summary
 
 from inarx._typing import Array
 from inarx.base.effects.delta import Uncertain, two_sided_pvalues
-from inarx.base.effects.ratios import groups_of, lack_errors
-from inarx.base.effects.regressors import Regressor
+from inarx.base.effects.ratios import groups_of, lack_errors, require_regressors
+from inarx.base.effects.regressors import Move, Regressor, Shifts, within_reach
 from inarx.base.reporting.tables import TextSummary, TextTable, number, pairs_table
 from inarx.inputs.options import listed, read_choice, read_flag, read_real
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
+    from inarx.base.results import Results
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _POINTS = ("overall", "mean", "median", "zero", "all")
 _CENTRES: dict[str, Callable[[Array], Any]] = {"mean": np.mean, "median": np.median, "zero": lambda _: 0.0}
 # The step of a derivative, as a share of the regressor's standard deviation.
 _STEP = 2e-4
+
+
+def get_margeff(
+    results: Results,
+    at: str = "overall",
+    method: str = "dydx",
+    atexog: Any = None,
+    dummy: bool = False,
+    count: bool = False,
+) -> MarginalEffects:
+    """The effects of the regressors on the same period's mean, given the observed past.
+
+    As in statsmodels, the mean is taken per unit of exposure, or per trial, where the model has those.
+
+    Parameters
+    ----------
+    at : {"overall", "mean", "median", "zero", "all"}
+        Average the effects at the observed regressors, or with all regressors at that value, or give each period's.
+    method : {"dydx", "eyex", "dyex", "eydx"}
+        The derivative, the elasticity, or one of the two semi-elasticities.
+    atexog : dict, optional
+        Values at which to hold some regressors, by name or by their place in `exog`.
+    dummy, count : bool
+        Take the change from 0 to 1 for a regressor with just those values, and a step of 1 for one of counts.
+
+    Returns
+    -------
+    MarginalEffects
+    """
+    return MarginalEffects(results, at, method, atexog, dummy, count)
 
 
 class MarginalEffects:
@@ -33,27 +70,28 @@ class MarginalEffects:
     margeff_options : dict
     """
 
-    def __init__(self, results: Any, at: str, method: str, atexog: Any, dummy: bool, count: bool) -> None:
+    def __init__(self, results: Results, at: str, method: str, atexog: Any, dummy: bool, count: bool) -> None:
         at, method = read_choice("at", at, _POINTS), read_choice("method", method, _METHODS)
         if (read_flag("dummy", dummy) | read_flag("count", count)) and (method.endswith("ex") or at == "all"):
             raise ValueError('dummy and count need method="dydx" or "eydx", and do not go with at="all".')
         self._results, self.margeff_options = results, {"at": at, "method": method}
-        regressors, groups = results._response.regressors(join_lags=False), groups_of(results._response)
+        regressors, groups = require_regressors(results, join_lags=False), groups_of(results.response)
         self.names = [regressor.name + suffix for regressor in regressors for suffix in groups]
-        margins = _Margins(results, at, method, _read_held(atexog, results.model, regressors), dummy, count)
-        weights = results._response.used[..., None] * np.array(list(groups.values())).T
+        margins = _Margins(results, regressors, at, _read_held(atexog, results.model, regressors))
+        weights = results.response.used[..., None] * np.array(list(groups.values())).T
 
-        def added_up(params: Array, over: Any) -> Array:
-            cells = [margins.of(one, params)[..., None] for one in regressors]
+        def added_up(step: _Step, over: int | tuple[int, int], params: Array) -> Array:
             with np.errstate(invalid="ignore"):
-                return np.hstack([np.where(weights, one, 0.0).sum(axis=over) / weights.sum(axis=over) for one in cells])
+                cells = np.where(weights, margins.of(step, method, params)[..., None], 0.0)
+                return cells.sum(axis=over) / weights.sum(axis=over)
 
+        steps = (margins.step(regressor, dummy, count) for regressor in regressors)
         if at == "all":
-            self.margeff, self._errors = added_up(results.valid_params, 1), None
+            self.margeff, self._errors = np.hstack([added_up(step, 1, results.valid_params) for step in steps]), None
         else:
-            self.margeff, slopes = results._estimates.propagate(lambda params: added_up(params, (0, 1)))
-            unknown = lack_errors(results, regressors).repeat(len(groups))
-            self._errors = Uncertain(self.margeff, slopes), unknown
+            each = [results.estimates.propagate(partial(added_up, step, (0, 1))) for step in steps]
+            self.margeff, slopes = map(np.concatenate, zip(*each))
+            self._errors = Uncertain(self.margeff, slopes), lack_errors(results, regressors).repeat(len(groups))
 
     @property
     def margeff_cov(self) -> Array:
@@ -72,7 +110,7 @@ class MarginalEffects:
 
     @property
     def pvalues(self) -> Array:
-        return two_sided_pvalues(self.margeff, self.margeff_se, self._results._degrees)
+        return two_sided_pvalues(self._results, self.margeff, self.margeff_se)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The lower and the upper limits, in two columns."""
@@ -103,7 +141,7 @@ class MarginalEffects:
         return TextSummary([head, TextTable(rows, headers, self.names)], [note])
 
 
-def _read_held(atexog: Any, model: Any, regressors: list[Regressor]) -> dict[str, float]:
+def _read_held(atexog: Any, model: Model, regressors: list[Regressor]) -> dict[str, float]:
     """The values at which to hold some regressors, which are given by name or by their place in the model's exog."""
     if atexog is None:
         return {}
@@ -118,38 +156,71 @@ def _read_held(atexog: Any, model: Any, regressors: list[Regressor]) -> dict[str
     return held
 
 
+class _Step(NamedTuple):
+    """The shifts to a regressor's values below and above `x`, which are `length` apart."""
+
+    shifts: Shifts
+    x: Array
+    length: Array
+
+
 class _Margins:
     """The effects in each row and series, with the regressors moved to the point that was asked for."""
 
-    def __init__(self, results: Any, at: str, method: str, held: dict[str, float], dummy: bool, count: bool) -> None:
-        model = results.model
-        self._response, self._method, self._dummy, self._count = results._response, method, dummy, count
-        self._sample = self._response.matrices
-        self._sizes = (
-            1.0
-            if model.sample.exposure is None
-            else model.sample.in_rows(model.sample.exposure).reshape(model.nobs, -1)
-        )
-        self._point = {role: matrix.copy() for role, matrix in self._sample.items()}
-        centre = _CENTRES.get(at, lambda values: values)
-        for regressor in self._response.regressors(join_lags=False):
-            for _, role, place, _ in regressor.columns:
-                self._point[role][..., place] = held.get(regressor.name, centre(self._sample[role][..., place]))
+    def __init__(self, results: Results, regressors: list[Regressor], at: str, held: dict[str, float]) -> None:
+        self._response, self._sample, self._held = results.response, results.model.sample, held
+        self._centre = _CENTRES.get(at, lambda values: values)
+        self._observed = self._response.matrices
+        self._point = {role: matrix.copy() for role, matrix in self._observed.items()}
+        for regressor in sorted(regressors, key=lambda one: one.is_variable):
+            if regressor.is_variable and regressor.name in self._sample.source.table.columns:
+                moved = self._move(regressor, self._values(regressor)[1]).lasting()
+                for _, role, place, _ in regressor.columns:
+                    self._point[role][:, place] = self._sample.in_rows(moved[role][:, place])
+            else:
+                for _, role, place, _ in regressor.columns:
+                    self._point[role][..., place] = held.get(
+                        regressor.name, self._centre(self._point[role][..., place])
+                    )
 
-    def of(self, regressor: Regressor, params: Array) -> Array:
+    def _values(self, regressor: Regressor) -> tuple[Array, Array]:
+        """A regressor's observed values, and those at the point. A variable has them for every row of the table."""
+        if regressor.is_variable:
+            observed = np.asarray(self._sample.source.table.columns[regressor.name], float)
+            centre = self._centre(self._sample.in_rows(observed))
+            return observed, 0 * observed + self._held.get(regressor.name, observed if np.ndim(centre) else centre)
         _, role, place, _ = regressor.columns[0]
-        observed, x = self._sample[role][..., place], self._point[role][..., place]
+        return self._observed[role][..., place], self._point[role][..., place]
+
+    def _move(self, variable: Regressor, values: Array | None) -> Move:
+        return within_reach(Move(self._sample.source, variable, values))
+
+    def step(self, regressor: Regressor, dummy: bool, count: bool) -> _Step:
+        shifts = {role: np.stack([point - self._observed[role]] * 2) for role, point in self._point.items()}
+        if regressor.is_variable and regressor.name not in self._sample.source.table.columns:
+            for role, rise in self._response.shifts_to(self._move(regressor, None).lasting()).items():
+                shifts[role][1] += _STEP * rise[0]
+            return _Step(shifts, np.flatnonzero(self._sample.rows), np.full(self._sample.nobs, _STEP))
+        observed, x = self._values(regressor)
+        observed = observed[~np.isnan(observed)]
         is_dummy = bool(np.isin(observed, (0, 1)).all())
         is_count = not is_dummy and bool(((observed >= 0) & (observed % 1 == 0)).all())
-        if self._dummy and is_dummy:
-            low, high = np.zeros_like(x), np.ones_like(x)
-        else:
-            step = 1.0 if self._count and is_count else _STEP * (observed.std() or 1.0)
-            low, high = x - step, x + step
-        shifts = {role: np.stack([point - self._sample[role]] * 2) for role, point in self._point.items()}
-        for column in regressor.columns:
-            shifts[column.role][..., column.place] += [low - x, high - x]
+        step = 1.0 if count and is_count else _STEP * (observed.std() or 1.0)
+        low, high = (0 * x, 0 * x + 1) if dummy and is_dummy else (x - step, x + step)
+        if not regressor.is_variable:
+            for column in regressor.columns:
+                shifts[column.role][..., column.place] += [low - x, high - x]
+            return _Step(shifts, x, high - low)
+        moves = [self._move(regressor, values) for values in (low, x, high)]
+        below, here, above = (self._response.shifts_to(move.passing()[0]) for move in moves)
+        for role, shift in shifts.items():
+            shift += np.concatenate([below[role], above[role]]) - here[role]
+        return _Step(shifts, self._sample.in_rows(x), self._sample.in_rows(moves[2].values - moves[0].values))
+
+    def of(self, step: _Step, method: str, params: Array) -> Array:
+        sample = self._sample
+        sizes = 1.0 if sample.exposure is None else sample.in_rows(sample.exposure).reshape(sample.nobs, -1)
         with np.errstate(all="ignore"):
-            means = self._response.immediate(params, shifts) / self._sizes
-            rise = np.log(means[1] / means[0]) if self._method.startswith("ey") else means[1] - means[0]
-        return rise * ((x if self._method.endswith("ex") else 1.0) / (high - low)).reshape(len(x), -1)
+            means = self._response.immediate(params, step.shifts) / sizes
+            rise = np.log(means[1] / means[0]) if method.startswith("ey") else means[1] - means[0]
+        return rise * ((step.x if method.endswith("ex") else 1.0) / step.length).reshape(sample.nobs, -1)

@@ -1,21 +1,179 @@
-"""Immediate and long-run ratios."""
+"""The ratios by which regressors move the expected counts, and the impulse responses behind them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from statsmodels.iolib.table import SimpleTable
 
-from inarx._limits import CELLS_AT_ONCE
+from inarx._limits import CELLS_AT_ONCE, MAX_STEPS
 from inarx._typing import Array
-from inarx.base.effects.delta import Estimates, Uncertain
-from inarx.base.effects.regressors import Column, Regressor, Shifts, raising
-from inarx.base.effects.response import Response
+from inarx._warnings import EstimationWarning, Note, warn
+from inarx.base.effects.delta import Estimates, Uncertain, two_sided_pvalues
+from inarx.base.effects.regressors import Column, Move, Regressor, Shifts, raising, read_change, rise_of
+from inarx.base.effects.response import NoLongRunError, Response
+from inarx.base.reporting.tables import TextTable, number
+from inarx.inputs.options import listed, read_choice, read_flag, read_whole
+
+if TYPE_CHECKING:
+    from inarx.base.results import Results
+
+_HORIZONS = ("immediate", "long run")
+_COLUMNS = ["ratio", "lower", "upper", "pvalue"]
+# A summary shows the long-run ratios of at most so many regressors, apart from seasons and holidays.
+_MOST_IN_SUMMARY = 12
+_POINTS_OF_A_CURVE = 41
+
+# A regressor that rises by 1, or a variable that moves from the first values to the second.
+Contrast = Regressor | tuple[Move, Move]
 
 
-class LogRatios(NamedTuple):
-    names: list[str]
-    values: Array
-    errors: Array
+def effects(results: Results, alpha: float = 0.05, *, change: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """The ratio by which each regressor moves the expected count when it rises by 1. Models can be compared by it.
+
+    The "immediate" ratio is for a rise in one period alone, and the "long run" ratio for a rise in all periods,
+    once the start is forgotten. Each divides the expected counts with the rise by those without, both added up
+    over the sample. A variable moves through every term that reads it: its lags, powers, splines and interactions.
+
+    Parameters
+    ----------
+    alpha : float
+        The share that the intervals should miss. They come from the delta method on the log scale.
+    change : dict, optional
+        In place of a rise by 1, the value that each of some variables moves from, and the values that it moves to,
+        as in ``{"temp": (18, [25, 30])}``.
+
+    Returns
+    -------
+    DataFrame
+        The columns are ``ratio``, ``lower``, ``upper`` and ``pvalue``. The rows are (regressor, horizon), or with
+        `change` (variable, value, horizon).
+
+    Examples
+    --------
+    >>> import inarx
+    >>> roads = inarx.datasets.load("road_deaths")
+    >>> results = inarx.GLARMA.from_formula("drivers_killed ~ law + season(12)", roads).fit()
+    >>> results.effects().loc[("law", "long run"), "ratio"].round(1).item()
+    0.8
+    """
+    regressors, suffixes = require_regressors(results), groups_of(results.response)
+    contrasts: Sequence[Contrast] = regressors
+    labels: list[tuple[Any, ...]] = [(one.name + suffix,) for one in regressors for suffix in suffixes]
+    if change is not None:
+        contrasts = moves = read_change(results.model.source, change)
+        labels = [(to.variable.name + suffix, to.values[0]) for _, to in moves for suffix in suffixes]
+    table = np.full((len(labels), 2, len(_COLUMNS)), np.nan)
+    table[:, 0] = ratio_columns(results, contrasts, False, alpha)
+    try:
+        table[:, 1] = ratio_columns(results, contrasts, True, alpha)
+        if undefined := [label[0] for label, ratios in zip(labels, table[..., 0]) if np.isnan(ratios).any()]:
+            warn([Note(_no_ratio(undefined), EstimationWarning)])
+    except NoLongRunError as error:
+        warn([Note(str(error), EstimationWarning)])
+    rows = pd.DataFrame([(*label, horizon) for label in labels for horizon in _HORIZONS])
+    # Levels in the order of the rows keep the index sorted, which looking up a row needs.
+    codes, levels = zip(*(pd.factorize(rows[level]) for level in rows))
+    names = ["regressor", "horizon"] if change is None else ["variable", "value", "horizon"]
+    return pd.DataFrame(table.reshape(len(rows), -1), pd.MultiIndex(levels, codes, names=names), _COLUMNS)
+
+
+def plot_effect(
+    results: Results,
+    variable: str,
+    reference: float | None = None,
+    *,
+    horizon: str = "long run",
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Draw the ratio of `effects` against the values of a variable, over its range in the sample.
+
+    Parameters
+    ----------
+    variable : str
+        A numeric column of the data.
+    reference : float, optional
+        The value at which the ratio is 1. By default, the median.
+    horizon : {"long run", "immediate"}
+    alpha : float
+        The share that the band should miss at each value.
+    ax : Axes or Figure, optional
+
+    Returns
+    -------
+    Figure
+    """
+    from inarx.plotting.effects import plot_curve
+
+    source = results.model.source
+    numeric = [name for name in source.regressors if not isinstance(source.table.columns[name], pd.Categorical)]
+    observed = pd.Series(source.table.columns[read_choice("variable", variable, numeric)], name=variable).dropna()
+    reference = observed.median() if reference is None else reference
+    values = np.union1d(np.linspace(observed.min(), observed.max(), _POINTS_OF_A_CURVE), [reference])
+    is_long_run = read_choice("horizon", horizon, _HORIZONS) == "long run"
+    columns = ratio_columns(results, read_change(source, {variable: (reference, values)}), is_long_run, alpha)
+    curve = pd.DataFrame(columns[:: len(groups_of(results.response))], values, _COLUMNS)
+    return plot_curve(curve, observed, f"{horizon} ratio, against {reference:g}", 1 - alpha, ax)
+
+
+def impulse_responses(results: Results, steps: int = 1, impulse: Any = 0, *, cumulative: bool = False) -> Any:
+    """What a passing shock adds to the expected values, in its own period and the next `steps`.
+
+    A model that is not linear is followed along its means, from rest at the average regressors.
+
+    Parameters
+    ----------
+    steps : int
+    impulse : int or str
+        By default the shock is one count more than was expected. With several series, give the number or the name
+        of the one that has it. The name of a regressor raises that by 1 for one period instead.
+    cumulative : bool
+        Whether to add up the responses.
+
+    Returns
+    -------
+    Series, or a DataFrame with a column a series
+    """
+    steps, source = read_whole("steps", steps, 0, MAX_STEPS), results.model.source
+    series, regressors = list(source.recipe.series), {one.name: one for one in results.response.regressors()}
+    if isinstance(impulse, str) and impulse in regressors:
+        shifts = _pulse(results.response, regressors[impulse], steps)
+        responses = results.response.after_pulse(results.valid_params, steps, shifts)
+    elif impulse in series or (isinstance(impulse, Integral) and 0 <= int(impulse) < len(series)):
+        place = series.index(impulse) if isinstance(impulse, str) else int(impulse)
+        responses = results.response.after_surprise(results.valid_params, steps, place)
+    else:
+        raise ValueError(f"impulse must be a series or a regressor: {listed([*series, *regressors])}; got {impulse!r}.")
+    responses = responses.cumsum(axis=0) if read_flag("cumulative", cumulative) else responses
+    responses = responses if results.model.sample.rules.several else responses[:, 0]
+    return results.model.sample.label(responses, pd.RangeIndex(steps + 1, name="step"))
+
+
+def _pulse(response: Response, regressor: Regressor, steps: int) -> Shifts:
+    """No shift, and then that of a rise by 1 at each lag from 0. That of a variable is its average over the sample."""
+    if not regressor.is_variable:
+        longest = min(max(column.lag for column in regressor.columns), steps)
+        return raising(response.matrices, [[], *(regressor.at_lag(lag) for lag in range(longest + 1))])
+    before, after = rise_of(response.sample.source, regressor)
+    lags = after.passing(steps)
+    shifts = raising(response.matrices, [[]] * (1 + len(lags)))
+    for sign, each in ((1, lags), (-1, [] if before is None else before.passing(steps))):
+        for lag, matrices in enumerate(each):
+            for role, shift in response.shifts_to(matrices).items():
+                shifts[role][1 + lag] += sign * shift[0].mean(axis=0)
+    return shifts
+
+
+def require_regressors(results: Results, *, join_lags: bool = True) -> list[Regressor]:
+    if not (regressors := results.response.regressors(join_lags=join_lags)):
+        cure = "Its labels choose among regimes." if results.model.sample.rules.labels else 'Add some, as in "y ~ law".'
+        raise ValueError(f"This {results.model.family.title} model has no regressors, and so no effects. {cure}")
+    return regressors
 
 
 def groups_of(response: Response) -> dict[str, Array]:
@@ -25,7 +183,7 @@ def groups_of(response: Response) -> dict[str, Array]:
     return {"": np.ones(len(names)), **alone}
 
 
-def lack_errors(results: Any, regressors: Sequence[Regressor]) -> Array:
+def lack_errors(results: Results, regressors: Sequence[Regressor]) -> Array:
     """Marks the regressors whose coefficients were all held, or of which the data leave one without an error."""
     fit = results.record
     if results.method == "fixed" or not fit.no_error.any():
@@ -34,31 +192,126 @@ def lack_errors(results: Any, regressors: Sequence[Regressor]) -> Array:
     return np.array([mask.any() and (fit.fixed[mask].all() or (fit.no_error & ~fit.fixed)[mask].any()) for mask in own])
 
 
-def log_ratios(results: Any, regressors: Sequence[Regressor], *, long_run: bool) -> LogRatios:
-    """For each regressor and group of series, the logarithm of the ratio with its standard error."""
-    response, groups = results._response, groups_of(results._response)
-    totals = response.long_run_totals if long_run else response.immediate_totals
-    scenarios = [regressor.columns if long_run else regressor.at_lag(0) for regressor in regressors]
-    size = max(4 * CELLS_AT_ONCE // response.used.size, 4)
+def ratio_columns(results: Results, contrasts: Sequence[Contrast], long_run: bool, alpha: float) -> Array:
+    """For each contrast and group of series: the ratio, its lower and upper limit, and its p-value."""
+    response, critical = results.response, results.critical_value(alpha)
+    regressors = [one if isinstance(one, Regressor) else one[1].variable for one in contrasts]
+    ratios = _log_ratios(response, results.estimates, contrasts, long_run)
+    is_unknown = lack_errors(results, regressors)
+    values, errors = ratios.values, np.where(is_unknown[:, None], np.nan, ratios.errors)
+    lower, upper = values - critical * errors, values + critical * errors
+    centre, covariance = results.record.normal_law(results.valid_params)
+    has_run_off = np.abs(centre - results.valid_params) > np.sqrt(covariance.diagonal())
+    for place in np.flatnonzero(is_unknown & has_run_off.any()):
+        if has_run_off[regressors[place].coefficients(results.model.param_names)].any():
+            # The interval is open on the side of the estimate, and ends where the likelihood has fallen on the other.
+            estimates = Estimates.of(centre, covariance, results.estimates.space)
+            near = _log_ratios(response, estimates, [contrasts[place]], long_run)
+            is_below = values[place] <= near.values[0]
+            lower[place] = np.where(is_below, -np.inf, near.values[0] - critical * near.errors[0])
+            upper[place] = np.where(is_below, near.values[0] + critical * near.errors[0], np.inf)
+    with np.errstate(over="ignore"):
+        columns = [*np.exp([values, lower, upper]), two_sided_pvalues(results, values, errors)]
+    return np.column_stack([column.ravel() for column in columns])
+
+
+def _log_ratios(response: Response, estimates: Estimates, contrasts: Sequence[Contrast], long_run: bool) -> Uncertain:
+    """By contrast and group of series."""
+    groups = np.array(list(groups_of(response).values()))
+
+    def logs(by_series: Uncertain) -> Array:
+        """By scenario and group, the logarithm of the total and then its slopes."""
+        # A response whose series share their coefficients may have added them up already.
+        members = groups[:, : by_series.values.shape[1]]
+        sums = (by_series.values @ members.T)[..., None]
+        # A ratio says nothing unless both totals are positive.
+        sums = np.where(sums > 0, sums, np.nan)
+        return np.concatenate([np.log(sums), members @ by_series.slopes / sums], axis=-1)
+
+    def of_columns(scenarios: list[list[Column]]) -> Iterator[Array]:
+        totals = response.long_run_totals if long_run else response.immediate_totals
+        size = max(4 * CELLS_AT_ONCE // response.used.size, 4)
+        for first in range(0, len(scenarios), size):
+            each = logs(totals(estimates, raising(response.matrices, [[], *scenarios[first : first + size]])))
+            yield from each[1:] - each[0]
+
+    def of_move(move: Move | None) -> Array:
+        if id(move) not in known:
+            matrices = response.sample.matrices if move is None else move.lasting() if long_run else move.passing()[0]
+            if long_run:
+                known[id(move)] = move, logs(response.lasting_totals(estimates, matrices))[0]
+            else:
+                known[id(move)] = move, logs(response.immediate_totals(estimates, response.shifts_to(matrices)))[0]
+        return known[id(move)][1]
+
+    known: dict[int, tuple[Move | None, Array]] = {}
+    plain = [one for one in contrasts if isinstance(one, Regressor) and not one.is_variable]
+    of_plain, rows = of_columns([one.columns if long_run else one.at_lag(0) for one in plain]), []
     with np.errstate(all="ignore"):
-        pieces = [
-            _against_sample(results, totals, scenarios[first : first + size], np.array(list(groups.values())))
-            for first in range(0, len(scenarios), size)
+        for one in contrasts:
+            if isinstance(one, Regressor) and not one.is_variable:
+                rows.append(next(of_plain))
+            else:
+                before, after = rise_of(response.sample.source, one) if isinstance(one, Regressor) else one
+                rows.append(of_move(after) - of_move(before))
+    return Uncertain(np.array(rows)[..., 0], np.array(rows)[..., 1:])
+
+
+def _no_ratio(names: list[str]) -> str:
+    return f"There is no ratio for {listed(names)}: with a rise by 1, the means are not positive or do not settle."
+
+
+# The summary.
+
+
+def effect_tables(results: Results, alpha: float) -> tuple[list[SimpleTable], list[str]]:
+    """The table of long-run ratios, if there is one, and the notes on what the coefficients mean."""
+    if not results.nobs or not (regressors := results.response.regressors()):
+        return [], []
+    meaning, shown = results.response.meaning, [one for one in regressors if not one.periodic]
+    if not results.model.sample.rules.counts:
+        return [], [meaning]
+    if not 0 < len(shown) <= _MOST_IN_SUMMARY:
+        return [], [f"{meaning} effects() has each regressor's immediate and long-run ratio."]
+    try:
+        columns = ratio_columns(results, shown, True, alpha)
+    except (NoLongRunError, NotImplementedError) as error:
+        return [], [f"{meaning} {error}"]
+    names = [one.name + suffix for one in shown for suffix in groups_of(results.response)]
+    notes = [f"{meaning} A long-run ratio is that of the expected counts after a lasting rise by 1; see effects()."]
+    if undefined := [name for name, ratio in zip(names, columns[:, 0]) if np.isnan(ratio)]:
+        notes.append(_no_ratio(undefined))
+    rows = [[number(ratio), f"{p:.3f}", number(lower), number(upper)] for ratio, lower, upper, p in columns]
+    headers = ["ratio", f"P>|{'t' if results.use_t else 'z'}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return [TextTable(rows, headers, names, "Long-run ratios")], notes
+
+
+def _exponentiated(results: Results) -> Array:
+    """Marks the coefficients that ``summary(eform=True)`` shows as ratios."""
+    regressors, response = require_regressors(results), results.response
+    if not response.log_scale:
+        raise ValueError(f"eform=True needs a log or logit link. {response.meaning} Use effects() for ratios.")
+    constant = Regressor("", [Column(name, "exog", 0, 0) for name in ("const", "Intercept")], False)
+    return np.any([one.coefficients(results.model.param_names) for one in (*regressors, constant)], axis=0)
+
+
+def ratio_tables(results: Results, alpha: float) -> list[SimpleTable]:
+    """The regressors' coefficients as exp(coef), and the other parameters as they are."""
+    chosen, names, letter = _exponentiated(results), np.array(results.model.param_names), "t" if results.use_t else "z"
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.where(chosen, np.exp(results.record.params), results.record.params)
+        limits = np.where(chosen[:, None], np.exp(results.intervals(alpha)), results.intervals(alpha))
+        errors = np.where(chosen, values, 1.0) * results.record.bse
+    rows = np.array(
+        [
+            [number(value), number(error), number(z, 3), f"{p:.3f}", number(low, 3), number(high, 3)]
+            for value, error, z, p, (low, high) in zip(values, errors, results.tvalues, results.pvalues, limits)
         ]
-    values, errors = np.concatenate([one.values for one in pieces]), np.concatenate([one.errors for one in pieces])
-    errors[lack_errors(results, regressors)] = np.nan
-    names = [regressor.name + suffix for regressor in regressors for suffix in groups]
-    return LogRatios(names, values.ravel(), errors.ravel())
-
-
-def _against_sample(
-    results: Any, totals: Callable[[Estimates, Shifts], Uncertain], scenarios: Sequence[list[Column]], groups: Array
-) -> Uncertain:
-    by_series = totals(results._estimates, raising(results._response.matrices, [[], *scenarios]))
-    # A response whose series share their coefficients may have added them up already.
-    groups = groups[:, : by_series.values.shape[1]]
-    sums, slopes = by_series.values @ groups.T, groups @ by_series.slopes
-    # A ratio says nothing unless both totals are positive.
-    sums = np.where(sums > 0, sums, np.nan)
-    slopes = slopes / sums[..., None]
-    return Uncertain(np.log(sums[1:] / sums[0]), slopes[1:] - slopes[0])
+    )
+    headers = ["std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    widths = [max(map(len, names)), *(max(9, *map(len, column)) for column in rows.T)]
+    return [
+        TextTable(rows[part].tolist(), [first, *headers], names[part].tolist(), widths=widths)
+        for first, part in (("exp(coef)", chosen), ("coef", ~chosen))
+        if part.any()
+    ]

@@ -12,7 +12,7 @@ from scipy import signal
 
 from inarx._typing import Array
 from inarx.base.effects.delta import Estimates, Uncertain
-from inarx.base.effects.regressors import Regressor, Shifts, each_scenario, regressors_of
+from inarx.base.effects.regressors import Regressor, Shifts, each_scenario, raising, regressors_of
 from inarx.dynamics.autoregression import Autoregression
 from inarx.estimation.predictor import Predictor
 
@@ -58,7 +58,7 @@ class Response:
         self.used: Array = self.sample.in_rows(self.sample.used).reshape(self.sample.nobs, -1)
 
     def regressors(self, *, join_lags: bool = True) -> list[Regressor]:
-        return regressors_of(self.sample.source, join_lags=join_lags)
+        return [] if self.sample.rules.labels else regressors_of(self.sample.source, join_lags=join_lags)
 
     @cached_property
     def matrices(self) -> dict[str, Array]:
@@ -101,6 +101,19 @@ class Response:
     def long_run_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
         return estimates.propagate(lambda params: self.total(self.settled(params, shifts)))
 
+    def shifts_to(self, matrices: Mapping[str, Array]) -> Shifts:
+        """The one scenario in which the sample has these matrices."""
+        return {
+            role: (self.sample.in_rows(matrices[role]) - own if own.ndim == 2 else np.zeros((1, own.shape[-1])))[None]
+            for role, own in self.matrices.items()
+        }
+
+    def lasting_totals(self, estimates: Estimates, matrices: Mapping[str, Array]) -> Uncertain:
+        """The long-run totals of that scenario."""
+        source = replace(self.sample.source, matrices=dict(matrices))
+        response = self.family.on(replace(self.sample, source=source)).response()
+        return response.long_run_totals(estimates, raising(self.matrices, [[]]))
+
     def after_surprise(self, params: Array, steps: int, series: int) -> Array:
         """What one count more than was expected in a series adds to the means, by step from 0 and by series."""
         return self._weights(params, steps) * (np.arange(self.used.shape[1]) == series)
@@ -127,7 +140,14 @@ class Response:
         return direct
 
 
-class MultiplicativeResponse(Response):
+class _InstantResponse(Response):
+    """The regressors act in their own period, beside a process that they do not move."""
+
+    def lasting_totals(self, estimates: Estimates, matrices: Mapping[str, Array]) -> Uncertain:
+        return self.immediate_totals(estimates, self.shifts_to(matrices))
+
+
+class MultiplicativeResponse(_InstantResponse):
     """The mean is proportional to exp(x′β), and counts do not move it. β is the layout's block `beta`."""
 
     meaning = "exp(coef) is a rate ratio: raising a regressor by 1 multiplies the expected count by it at once."
@@ -137,7 +157,9 @@ class MultiplicativeResponse(Response):
         return self._fitted(params) * self._factors(params, shifts)
 
     def immediate_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
-        """In units of the sample's own total, which cancels from a ratio and can be slow to work out."""
+        """If all rows move alike, in units of the sample's total, which cancels from a ratio and can be slow."""
+        if shifts["exog"].shape[1] > 1:
+            return super().immediate_totals(estimates, shifts)
         return estimates.propagate(lambda params: self._factors(params, shifts)[:, 0])
 
     long_run_totals = immediate_totals
@@ -146,7 +168,7 @@ class MultiplicativeResponse(Response):
         return np.exp(shifts["exog"] @ self.family.layout.split(params).beta)[..., None]
 
 
-class AdditiveResponse(Response):
+class AdditiveResponse(_InstantResponse):
     """x′β, with β the layout's block `beta`, is added to an ARMA process."""
 
     meaning = "A regressor's coefficient is the change in the level of the series when it rises by 1."

@@ -12,6 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from inarx._typing import Array
 from inarx.base.constraints import show_ties
+from inarx.base.effects.ratios import effect_tables, ratio_tables
 from inarx.base.fit import METHOD_NAMES, likelihood_name
 from inarx.base.reporting.tables import FrameSummary, TextSummary, TextTable, number, pairs_table
 from inarx.estimation.moments import ljung_box
@@ -49,12 +50,13 @@ def summary(
     Summary
         It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
     """
+    effects, effect_notes = effect_tables(results, alpha)
     tables = [
         _head(results, title, yname),
-        *(results._ratio_tables(alpha) if read_flag("eform", eform) else _estimates(results, alpha)),
+        *(ratio_tables(results, alpha) if read_flag("eform", eform) else _estimates(results, alpha)),
         *results.extra_tables(),
         *_residual_checks(results),
-        *results._effect_tables(alpha),
+        *effects,
     ]
     if xname is not None:
         names = results.model.param_names
@@ -63,7 +65,7 @@ def summary(
         new = dict(zip(names, map(str, xname)))
         for row in chain.from_iterable(tables[1:]):
             row[0].data = new.get(row[0].data, row[0].data)
-    return TextSummary(tables, [*results.notes, *_remarks(results), *results._effect_notes()])
+    return TextSummary(tables, [*results.notes, *_remarks(results), *effect_notes])
 
 
 def summary2(

@@ -81,6 +81,11 @@ class Design(ABC):
         return {name: [name] for name in self.variables}
 
     @property
+    def factors_read(self) -> dict[str, list[set[str]]]:
+        """For each term, what each of its factors reads as numbers: raw columns, and time terms such as "trend()"."""
+        return {}
+
+    @property
     def codings(self) -> dict[str, pd.DataFrame]:
         """For each term that is one categorical factor, the values of its columns: a row for each level."""
         return {}

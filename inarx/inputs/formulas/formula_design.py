@@ -305,12 +305,23 @@ class FormulaDesign(NumericDesign):
         kept = {term: [n for n in names if n not in self.left_out] for term, names in self._all_terms().items()}
         return {term: names for term, names in kept.items() if names}
 
+    @property
+    def factors_read(self) -> dict[str, list[set[str]]]:
+        reads = {
+            factor.code: {*factor.reads}.intersection(self.variables).difference(factor.categories)
+            | {f"{name}()" for name in factor.terms - {"lag"}}
+            for factor in self.formula.parsed.right
+        }
+        return {term.name(): [reads[one.code] for one in term.factors] for term in self.formula.parsed.terms}
+
     def _lag_names(self, factor: Factor) -> dict[str, str]:
         """The name of each column of a lag(), by the suffix that patsy gives it."""
         names, info = self.formula.lag_names(factor), self._info.factor_infos[_PatsyFactor(factor)]
         if info.type == "categorical":
             suffixes = [f"[{coding}{level}]" for level in info.categories for coding in ("", "T.")]
             return {suffix: names[0] + suffix for suffix in suffixes}
+        if (width := info.num_columns // len(names)) > 1:
+            names = [f"{name}[{column}]" for name in names for column in range(width)]
         return {f"[{place}]" if len(names) > 1 else "": name for place, name in enumerate(names)}
 
     def _all_terms(self) -> dict[str, list[str]]:

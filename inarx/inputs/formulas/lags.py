@@ -20,16 +20,18 @@ def read_term_lags(lags: Any) -> list[int]:
 
 
 def lag(x: Any, lags: Any = 1) -> Any:
-    """The values so many rows earlier, a column for each lag.
+    """The values so many rows earlier, a column for each lag, or for each lag and column of a spline.
 
     Before the sample the first value stands in. No fit has a term for those rows, but a recursion may start in them.
     """
     lags = read_term_lags(lags)
-    if np.ndim(x) != 1:
-        raise ValueError("lag() takes one column, as in lag(x, 1). For categories, write C(lag(x, 1)).")
+    if np.ndim(x) not in (1, 2):
+        raise ValueError("lag() takes a column or a spline, as in lag(x, 1). For categories, write C(lag(x, 1)).")
+    check_cells(np.size(x) * len(lags), "lag()", "Use fewer lags.")
+    rows = np.maximum(np.arange(len(x))[:, None] - lags, 0)
+    if np.ndim(x) == 2:
+        return np.asarray(x, float)[rows].reshape(len(rows), -1)
     column = pd.Series(x)
-    check_cells(len(column) * len(lags), "lag()", "Use fewer lags.")
-    rows = np.maximum(np.arange(len(column))[:, None] - lags, 0)
     if column.dtype.kind in "biuf":
         values = column.to_numpy(float, na_value=np.nan)[rows]
         return pd.Series(values[:, 0]) if len(lags) == 1 else values

@@ -108,9 +108,14 @@ def read_given(source: Source, rows: int, exog: Any, exposure: Any) -> Given:
 
 
 def read_horizon(source: Source, steps: Any, exog: Any, exposure: Any, trials: Any = None) -> Horizon:
+    return horizon_of(source, read_later(source, steps, exog, exposure, trials))
+
+
+def read_later(source: Source, steps: Any, exog: Any, exposure: Any, trials: Any = None) -> Table:
+    """The periods that a forecast's arguments describe."""
     exposure = source.recipe.rules.exposure_or_trials(exposure, trials)
     steps = read_steps(steps, source.table.calendar)
-    return horizon_of(source, read_future(source, steps, read_given(source, steps, exog, exposure)))
+    return read_future(source, steps, read_given(source, steps, exog, exposure))
 
 
 def read_future(source: Source, steps: int, given: Given) -> Table:

@@ -10,20 +10,17 @@ import pandas as pd
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array, Seed
 from inarx._warnings import EstimationWarning, ForecastWarning, Note, warn
-from inarx.base.forecast import Forecast
-from inarx.base.joint_forecast import JointForecast
 from inarx.base.reporting.tables import number, pairs_table
 from inarx.base.results import Results
 from inarx.base.specification import Simulation
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.options import read_choice, read_whole
-from inarx.inputs.tables.future import Horizon, read_horizon
+from inarx.inputs.tables.future import read_horizon
 from inarx.inputs.tables.offsets import with_offset
 from inarx.models.brcinar.copula import Copula
 from inarx.models.brcinar.least_squares import mean_by_least_squares
 from inarx.models.brcinar.process import RandomCoefficientProcess
 from inarx.models.brcinar.randomness import RandomnessTest, one_sided_test, variance_contributions
-from inarx.predictive.laws import Prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,9 +202,6 @@ class BRCINARResults(Results):
         ]
         return [pairs_table(left, right)]
 
-    def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
-        return JointForecast.of(super()._forecast(horizon, prediction))
-
     def simulate(
         self,
         steps: Any,
@@ -218,9 +212,19 @@ class BRCINARResults(Results):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
+        parameter_draws: int | None = None,
     ) -> pd.DataFrame:
         """Joint paths from the end of the sample: (series, period) rows, and a column a repetition."""
-        paths = super().simulate(steps, repetitions, rng, exog=exog, exposure=exposure, offset=offset, trials=trials)
+        paths = super().simulate(
+            steps,
+            repetitions,
+            rng,
+            exog=exog,
+            exposure=exposure,
+            offset=offset,
+            trials=trials,
+            parameter_draws=parameter_draws,
+        )
         horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset))
         joint = self.model._future(self.valid_params, horizon, Simulation(1, np.random.default_rng(0)))
         warn(Note(text, ForecastWarning) for text in joint.departures)

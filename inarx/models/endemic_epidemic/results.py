@@ -7,13 +7,9 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.base.forecast import Forecast
-from inarx.base.joint_forecast import JointForecast
 from inarx.base.reporting.tables import number, pairs_table
 from inarx.base.results import Results
 from inarx.inputs.options import read_choice
-from inarx.inputs.tables.future import Horizon
-from inarx.predictive.laws import Prediction
 
 
 class EndemicEpidemicResults(Results):
@@ -111,10 +107,6 @@ class EndemicEpidemicResults(Results):
         return [
             pairs_table(left, [(f"Share of cases, {name}", f"{share:.3f}") for name, share in self.shares().items()])
         ]
-
-    def _forecast(self, horizon: Horizon, prediction: Prediction) -> Forecast:
-        forecast = super()._forecast(horizon, prediction)
-        return JointForecast.of(forecast) if self.model.rules.several else forecast
 
 
 def _sum_across(values: Array) -> Array:

@@ -14,10 +14,12 @@ from inarx._typing import Array, Seed
 from inarx._warnings import Note
 from inarx.base.checks.plots import shown
 from inarx.base.forecast import Forecast, fan_bands
+from inarx.base.futures import Simulation
 from inarx.base.in_sample import InSample
 from inarx.base.reporting.tables import pairs_table
 from inarx.base.results import REPETITIONS
 from inarx.base.sample import Sample
+from inarx.base.uncertainty import Outlook
 from inarx.estimation.covariance import plain_product
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
@@ -198,10 +200,8 @@ class EventResults(IntensityResults):
     def _running_count(self) -> pd.Series:
         return pd.Series(np.arange(self.nobs + 1.0), index=np.append(0.0, self.model.sample.y))
 
-    def _after(
-        self, steps: Any, exog: Any, exposure: Any, offset: Any, trials: Any
-    ) -> tuple[Array, pd.Index, tuple[str, ...]]:
-        """The expected counts in the units of time after the window, when each starts, and any notes."""
+    def _edges(self, steps: Any, offset: Any, trials: Any) -> Array:
+        """The edges of the units of time after the window."""
         if trials is not None:
             raise ValueError("A model of event times has no trials, so it takes none here.")
         if offset is not None:
@@ -216,16 +216,26 @@ class EventResults(IntensityResults):
                 f"A step of a forecast is one unit of time, which rounding loses after a window of {end:.3g} units. "
                 "Give the times in a larger unit."
             )
-        factors, index = family.pieces(self.valid_params, end, end, exog, exposure)[1], family.labels(edges[:-1])
-        batches, negative = family.held(self.valid_params, edges, factors)
-        notes = family.warn_if_held(negative, lambda step: f"at step {step + 1} ({show(index[step])})")
-        return batches, index.rename("time"), notes
+        return edges
+
+    def _batches(self, edges: Array, exog: Any, exposure: Any, params: Array) -> tuple[Array, tuple[str, ...]]:
+        """The expected counts between the edges, and any notes."""
+        family, end = self.model.family, self.model.family.window[1]
+        batches, negative = family.held(params, edges, family.pieces(params, end, end, exog, exposure)[1])
+        when = family.labels(edges[:-1])
+        return batches, family.warn_if_held(negative, lambda step: f"at step {step + 1} ({show(when[step])})")
+
+    def _outlook(self, edges: Array, exog: Any, exposure: Any) -> Outlook:
+        family = self.model.family
+        # A unit of time is worth so many of the sample's terms, which are events.
+        sizes = np.full(len(edges) - 1, self.nobs / np.ptp(family.window))
+        return Outlook(lambda at, _: family.ahead(*self._batches(edges, exog, exposure, at)), family.space, sizes)
 
     def forecast(
         self, steps: Any = 1, exog: Any = None, exposure: Any = None, *, offset: Any = None, trials: Any = None
     ) -> pd.Series:
         """The expected count in each of the next `steps` units of time, labelled by when it starts."""
-        return self.get_forecast(steps, exog, exposure, offset=offset, trials=trials).predicted_mean
+        return self.get_forecast(steps, exog, exposure, offset=offset, trials=trials, parameter_draws=0).predicted_mean
 
     def get_forecast(
         self,
@@ -240,19 +250,25 @@ class EventResults(IntensityResults):
         parameter_draws: int | None = None,
         n_jobs: int | None = None,
     ) -> Forecast:
-        """The exact distribution of the count in each of the next `steps` units of time, and of their total.
+        """The distribution of the count in each of the next `steps` units of time, and of their total.
 
         Nothing is simulated, so `repetitions`, `rng` and `n_jobs` have nothing to act on.
         """
-        if parameter_draws is not None:
+        if parameter_draws:
             _needs_counts(self)
-        batches, index, notes = self._after(steps, exog, exposure, offset, trials)
-        shorter = partial(self._forecast_of_batches, batches, index, notes)
-        return shorter(len(index))._with_shorter(shorter)
+        edges = self._edges(steps, offset, trials)
+        return self._between(edges, exog, exposure, parameter_draws is None, 0, len(edges) - 1)
 
-    def _forecast_of_batches(self, batches: Array, index: pd.Index, notes: tuple[str, ...], steps: int) -> Forecast:
-        periods, totals, _ = self.model.family.ahead(batches[:, :steps], notes)
-        return Forecast(periods, index[:steps], totals, name=self.model.endog_names, notes=notes)
+    def _between(self, edges: Array, exog: Any, exposure: Any, widened: bool, first: int, stop: int) -> Forecast:
+        edges, simulation = edges[first : stop + 1], Simulation(1, np.random.default_rng(0))
+        outlook = self._outlook(edges, exog, exposure)
+        if widened and self.uncertainty is not None:
+            periods, totals, notes = self.uncertainty.predict(outlook, simulation)
+        else:
+            periods, totals, notes = outlook.predict(self.valid_params, simulation)
+        index = self.model.family.labels(edges[:-1]).rename("time")
+        between = partial(self._between, edges, exog, exposure, widened)
+        return Forecast(periods, index, totals, name=self.model.endog_names, notes=notes, between=between)
 
     def simulate(
         self,
@@ -264,12 +280,18 @@ class EventResults(IntensityResults):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
+        parameter_draws: int | None = None,
     ) -> pd.DataFrame:
         """Counts in the next units of time: a row a step, and a column a repetition."""
-        batches, index, _ = self._after(steps, exog, exposure, offset, trials)
+        family, edges, rng = self.model.family, self._edges(steps, offset, trials), read_rng(rng)
         repetitions = read_whole("repetitions", repetitions, 1)
-        check_cells(len(index) * repetitions, "The simulation", "Use fewer steps or repetitions.")
-        return pd.DataFrame(compound.draw(batches, self.model.family.sizes, read_rng(rng), repetitions), index=index)
+        check_cells(len(edges) * repetitions, "The simulation", "Use fewer steps or repetitions.")
+        paths = compound.draw(
+            self._batches(edges, exog, exposure, self.valid_params)[0], family.sizes, rng, repetitions
+        )
+        if parameter_draws is None and self.uncertainty is not None:
+            paths = self.uncertainty.widened_paths(self._outlook(edges, exog, exposure), paths[None], rng)[0]
+        return pd.DataFrame(paths, index=family.labels(edges[:-1]).rename("time"))
 
     def plot_forecast(
         self,
@@ -279,6 +301,7 @@ class EventResults(IntensityResults):
         *,
         offset: Any = None,
         trials: Any = None,
+        parameter_draws: int | None = None,
         history: int | None = None,
         levels: tuple[float, ...] = (0.5, 0.8, 0.95),
         series: Any = None,
@@ -289,7 +312,9 @@ class EventResults(IntensityResults):
 
         shown(self.model.sample, series)  # There is one series, so this only refuses another name.
         family = self.model.family
-        forecast = self.get_forecast(steps, exog, exposure, offset=offset, trials=trials)
+        forecast = self.get_forecast(
+            steps, exog, exposure, offset=offset, trials=trials, parameter_draws=parameter_draws
+        )
         history = max(100, 4 * len(forecast.index)) if history is None else read_whole("history", history, 1)
         edges = family.window[1] + np.arange(-min(history, max(int(family.window[1]), 1)), 1)
         index = family.labels(edges[:-1]).rename("time")

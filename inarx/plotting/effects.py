@@ -1,4 +1,4 @@
-"""The figure of an interrupted time series: what was observed, and what would have been."""
+"""The figures of a study: what would have been without an event, and the curve of a variable's effect."""
 
 from typing import Any
 
@@ -8,7 +8,13 @@ from inarx.plotting.canvas import DATA, GUIDE, LEGEND_ABOVE, MODEL, label_time, 
 
 
 def plot_counterfactual(
-    observed: pd.Series, periods: pd.DataFrame, running: pd.DataFrame | None, level: float, title: str, ax: Any
+    observed: pd.Series,
+    periods: pd.DataFrame,
+    running: pd.DataFrame | None,
+    level: float,
+    title: str,
+    difference: str,
+    ax: Any,
 ) -> Any:
     """`periods` and `running` are a counterfactual's frames, by period and cumulative. The second may be left out."""
     figure, axes = make_axes(ax, 1 if running is None else 2, sharex=True)
@@ -23,7 +29,7 @@ def plot_counterfactual(
     if running is not None:
         axes[1].axhline(0, color=GUIDE, linewidth=0.8)
         _line_in_band(axes[1], after, running[["difference", "lower", "upper"]], level)
-        axes[1].set_ylabel("expected less observed,\nrunning total")
+        axes[1].set_ylabel(f"{difference},\nrunning total")
     for panel in axes:
         panel.axvline(after[0], color=GUIDE, linewidth=1, linestyle=":")
     label_time(axes[-1], observed.index)
@@ -33,7 +39,21 @@ def plot_counterfactual(
 def _line_in_band(ax: Any, when: Any, table: pd.DataFrame, level: float) -> None:
     line, lower, upper = table.to_numpy().T
     is_point = len(table) == 1
-    ax.plot(when, line, color=MODEL, linestyle="--", marker="o" if is_point else "", label="counterfactual")
+    ax.plot(when, line, color=MODEL, linestyle="--", marker="o" if is_point else "", label="expected")
     ax.fill_between(
         when, lower, upper, color=MODEL, alpha=0.2, linewidth=6 * is_point, label=f"{100 * level:g}% interval"
     )
+
+
+def plot_curve(curve: pd.DataFrame, observed: pd.Series, label: str, level: float, ax: Any) -> Any:
+    """The ratios of `curve` in their band, above a tick for each observed value of the variable."""
+    figure, (panel,) = make_axes(ax, size=(7, 4))
+    panel.axhline(1, color=GUIDE, linewidth=0.8)
+    panel.plot(curve.index, curve["ratio"], color=MODEL, label="ratio")
+    lower, upper = (curve[limit].fillna(curve["ratio"]) for limit in ("lower", "upper"))
+    panel.fill_between(curve.index, lower, upper, color=MODEL, alpha=0.2, lw=0, label=f"{100 * level:g}% interval")
+    panel.plot(observed, 0 * observed + 0.02, "|", color=DATA, alpha=0.3, transform=panel.get_xaxis_transform())
+    literal(panel.set_xlabel(str(observed.name)))
+    panel.set_ylabel(label)
+    panel.legend(ncols=2, **LEGEND_ABOVE)
+    return figure

@@ -1,0 +1,277 @@
+"""The counts as they would have been without a policy or an event, beside those that were observed."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from inarx._typing import Array, Seed
+from inarx._warnings import Note, warn
+from inarx.base.effects.changes import Changes
+from inarx.base.futures import Simulation, predict_laws, simulate_paths
+from inarx.base.ranges import position_of
+from inarx.inputs.options import listed, read_flag, read_real, read_rng, read_whole
+from inarx.inputs.tables.future import Horizon, replay
+from inarx.inputs.tables.source import Source
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
+    from inarx.base.results import Results
+
+
+def counterfactual(
+    results: Results, changes: Any, start: Any = None, end: Any = None, *, repetitions: int = 4000, rng: Seed = None
+) -> Counterfactual:
+    """The counts as they would have been under other regressors, and the cases that a policy averted.
+
+    It is the forecast from just before `start`, at the estimates from the whole sample. It uses no later count.
+
+    Parameters
+    ----------
+    changes : dict
+        The values without the policy, such as ``{"law": 0}``. A key is a column of the data, which changes every
+        term that reads it; the exposure; or a term such as ``step("1983-02")``, or the name of its coefficient. A
+        value is a scalar, a Series by date, or a value for each period of the sample or from `start` on.
+    start, end : int, str or date, optional
+        Row numbers or labels, both included. By default, from the first changed value to the end of the sample.
+    repetitions : int
+        The number of simulated paths behind the intervals.
+    rng : int or Generator, optional
+        Their seed. By default it is fixed, so that a result repeats.
+
+    Returns
+    -------
+    Counterfactual
+    """
+    source, length = results.model.source, len(results.model.sample.y)
+    changes, label = Changes.read(source, changes, results.response.lasting), source.table.calendar.label
+    last = length - 1 if end is None else position_of(source.table.calendar, end, "end")
+    first = (
+        changes.first_change(source, length) if start is None else position_of(source.table.calendar, start, "start")
+    )
+    if not (earliest := max(results.model.hold_back, 1)) <= first < length:
+        got = f"the changes begin at {label(first)}. Pass start=" if start is None else f"got {start!r}"
+        raise ValueError(
+            f"start must lie in the sample, from {label(earliest)} to {label(length - 1)}, since a counterfactual "
+            f"is a forecast from the periods before it; {got}."
+        )
+    if not first <= last < length:
+        raise ValueError(f"end must lie in the sample, from {label(first)} to {label(length - 1)}; got {end!r}.")
+    before = results.response.model_before(results.model, first, changes.lasting)
+    return Counterfactual(results, before, changes.horizon(source, first, last + 1), source, repetitions, rng)
+
+
+def excess(
+    results: Results,
+    new: Any,
+    *,
+    exog: Any = None,
+    exposure: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    repetitions: int = 4000,
+    rng: Seed = None,
+) -> Excess:
+    """The rows after the sample against their forecast, as in a study of excess deaths or of a campaign.
+
+    Fit the model to the rows before the event, with any control series as regressors. The forecast uses the new rows'
+    regressors and exposure, and none of their counts.
+
+    Parameters
+    ----------
+    new, exog, exposure, offset, trials
+        The rows that follow the sample, as in `append`.
+    repetitions, rng
+        As in `counterfactual`.
+
+    Returns
+    -------
+    Excess
+
+    Examples
+    --------
+    >>> import inarx
+    >>> roads = inarx.datasets.load("road_deaths")
+    >>> before = inarx.INAR.from_formula("drivers_killed ~ season(12)", roads[:"1983-01"]).fit()
+    >>> bool(before.excess(roads["1983-02":]).total()["upper"] < 0)
+    True
+    """
+    source = results.append(new, exog=exog, exposure=exposure, offset=offset, trials=trials).model.source
+    return Excess(
+        results, results.model, replay(source, len(results.model.sample.y), None)[1], source, repetitions, rng
+    )
+
+
+class Counterfactual:
+    """The counts from `start` on as they would have been under other regressors, beside those that were observed.
+
+    ``difference`` is expected less observed, so it is positive where a policy averted cases. ``lower`` and ``upper``
+    are its limits, which cover the noise of the counts and the uncertainty of the estimates.
+
+    Attributes
+    ----------
+    index : Index
+        The periods.
+    notes : list of str
+        The things to beware of.
+    """
+
+    # The sign of the expected counts in `difference`, and that difference in words.
+    _sign, _difference = 1, "expected less observed"
+
+    def __init__(
+        self, results: Results, before: Model, horizon: Horizon, source: Source, repetitions: int, rng: Seed
+    ) -> None:
+        """`before` is the model on the rows before the start, and `source` has the later counts too."""
+        family, start = before.family, len(before.sample.y)
+        self._names, self._several = list(source.recipe.series), source.recipe.rules.several
+        self._title, self._start, self.index = family.title, start, horizon.calendar.index
+        simulation = Simulation(read_whole("repetitions", repetitions, 1), read_rng(0 if rng is None else rng))
+        prediction = predict_laws(family, results.valid_params, horizon, simulation)
+        self._expected, notes = prediction.periods.mean.reshape(len(self._names), horizon.steps), []
+        if results.uncertainty is None:
+            paths = simulate_paths(family, results.valid_params, horizon, simulation)
+            notes.append(Note("The parameters have no covariance, so the intervals cover only the counts' noise."))
+        else:
+            paths = results.uncertainty.simulate(family, horizon, simulation)
+        self._paths = paths.reshape(*self._expected.shape, -1)
+        table = source.table.window(0, start + horizon.steps)
+        self._history = np.where(table.closed.T, 0.0, table.y.T).reshape(len(self._names), -1)
+        self._calendar, self._observed = table.calendar, self._history[:, start:]
+        if missing := int(np.isnan(self._observed).sum()):
+            notes.append(Note(f"Missing counts from the start on: {missing}. The totals leave their periods out."))
+        warn(notes)
+        self.notes = [*prediction.notes, *(note.text for note in notes)]
+
+    def summary_frame(self, alpha: float = 0.05, *, cumulative: bool = False) -> pd.DataFrame:
+        """A row for each period, or for each series and period.
+
+        Parameters
+        ----------
+        alpha : float
+            The share that the intervals should miss.
+        cumulative : bool
+            Whether a row has the totals up to its period.
+
+        Returns
+        -------
+        DataFrame
+            The entries of `total`, and ``expected_lower`` and ``expected_upper``, the limits of the expected count.
+        """
+        cumulative = read_flag("cumulative", cumulative)
+        frames = [self._frame([place], alpha, cumulative) for place in range(len(self._names))]
+        if not self._several:
+            return frames[0]
+        return pd.concat(frames, keys=self._names, names=["series", self.index.name or "period"])
+
+    def total(self, alpha: float = 0.05, *, series: Any = None) -> pd.Series:
+        """The sums over all the periods that have a count.
+
+        Parameters
+        ----------
+        alpha : float
+            The share that the interval should miss.
+        series : str or list of str, optional
+            The series to add up. By default, all.
+
+        Returns
+        -------
+        Series
+            ``observed``, ``expected``, ``difference``, ``lower`` and ``upper``.
+        """
+        chosen = self._places(series)
+        observed, expected, paths = (values.sum(axis=0, keepdims=True) for values in self._added(chosen, True))
+        columns = self._columns(observed, expected, paths, alpha)
+        return pd.Series({name: float(columns[name][0]) for name in list(columns)[:5]}, name="total")
+
+    def plot(
+        self,
+        alpha: float = 0.05,
+        *,
+        cumulative: bool = False,
+        history: int | None = None,
+        series: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """The observed counts, and from the start on those expected without the policy, with their band.
+
+        Parameters
+        ----------
+        alpha, series
+            As in `total`.
+        cumulative : bool
+            Whether to add a panel with the running total of the difference.
+        history : int, optional
+            The number of periods to show before the start.
+        ax : Axes, list of Axes or Figure, optional
+
+        Returns
+        -------
+        Figure
+        """
+        from inarx.plotting.effects import plot_counterfactual
+
+        chosen = self._places(series)
+        name = self._names[chosen[0]] if len(chosen) == 1 else f"total of {len(chosen)} series"
+        observed = pd.Series(self._history[chosen].sum(axis=0), self._calendar.index, name=name)
+        if history is not None:
+            observed = observed.iloc[max(self._start - read_whole("history", history), 0) :]
+        running = self._frame(chosen, alpha, True) if read_flag("cumulative", cumulative) else None
+        title = f"{self._title} {type(self).__name__.lower()}"
+        return plot_counterfactual(
+            observed, self._frame(chosen, alpha, False), running, 1 - alpha, title, self._difference, ax
+        )
+
+    def __repr__(self) -> str:
+        observed, expected, difference, lower, upper = (f"{value:,.1f}" for value in self.total())
+        first, last = map(self._calendar.label, (self._start, self._calendar.length - 1))
+        return (
+            f"<{type(self).__name__} from {first} to {last}: {expected} expected, {observed} observed, a difference of "
+            f"{difference} (95%: {lower} to {upper})>"
+        )
+
+    def _places(self, series: Any) -> list[int]:
+        if series is None:
+            return list(range(len(self._names)))
+        wanted = list(dict.fromkeys(map(str, series if pd.api.types.is_list_like(series) else [series])))
+        if not wanted or not set(wanted) <= set(self._names):
+            raise ValueError(f"series is {series!r}, but the series are {listed(self._names)}.")
+        return [self._names.index(name) for name in wanted]
+
+    def _added(self, chosen: list[int], only_observed: bool) -> tuple[Array, Array, Array]:
+        """The observed counts, the expected ones and the paths, each added up over the chosen series."""
+        observed = self._observed[chosen]
+        counted = ~np.isnan(observed) if only_observed else np.ones(observed.shape, bool)
+        paths = sum(self._paths[place] * own[:, None] for place, own in zip(chosen, counted))
+        return observed.sum(axis=0, where=counted), self._expected[chosen].sum(axis=0, where=counted), np.asarray(paths)
+
+    def _frame(self, chosen: list[int], alpha: float, cumulative: bool) -> pd.DataFrame:
+        observed, expected, paths = (
+            one.cumsum(axis=0) if cumulative else one for one in self._added(chosen, cumulative)
+        )
+        return pd.DataFrame(self._columns(observed, expected, paths, alpha), self.index)
+
+    def _columns(self, observed: Array, expected: Array, paths: Array, alpha: float) -> dict[str, Array]:
+        tail = read_real("alpha", alpha, 0, 1) / 2
+        limits = np.quantile(paths, [tail, 1 - tail], axis=1, method="inverted_cdf").astype(float)
+        lower, upper = np.sort(self._sign * (limits - observed), axis=0)
+        return {
+            "observed": observed,
+            "expected": expected,
+            "difference": self._sign * (expected - observed),
+            "lower": lower,
+            "upper": upper,
+            "expected_lower": limits[0],
+            "expected_upper": limits[1],
+        }
+
+
+class Excess(Counterfactual):
+    """The counts after a sample beside their forecast.
+
+    It is a `Counterfactual` whose ``difference`` is observed less expected, and so positive for an excess.
+    """
+
+    _sign, _difference = -1, "observed less expected"

@@ -1,0 +1,241 @@
+"""Forecasts that allow for the error of the estimates: the laws and paths at the estimates, made wider."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from inarx._typing import Array
+from inarx.predictive.laws import ROUNDING, CountLaws, Laws, Table, TabulatedLaws
+from inarx.predictive.lognormal import NormalPredictorLaws
+from inarx.predictive.negbin import NegativeBinomialLaws
+from inarx.predictive.normal import NormalLaws
+
+# A beta law whose two parameters add up to more than the inverse of this is a point, to rounding.
+_LEAST_CORRELATION = 1e-7
+
+
+class Widening(NamedTuple):
+    """What the error of the estimates does to some laws, with an entry for each.
+
+    A law with the mean m and the variance v gets the mean m + lift, and the variance
+    spread·(noise·v + |slopes|²), with the Poisson variance of its lift.
+
+    Attributes
+    ----------
+    slopes : ndarray
+        How far each mean moves with each of several independent errors of variance 1, which have a column each.
+    lift : ndarray
+        It is 0, except for a mean that the data cannot tell from its bound.
+    noise : ndarray
+        The ratio of the counts' variance to that of the fitted law.
+    spread : ndarray
+        The factor for the error in the variance itself, which ν/(ν − 2) is in Student's law.
+    trials : ndarray or None
+        The largest value of each bounded count.
+    """
+
+    slopes: Array
+    lift: Array
+    noise: Array
+    spread: Array
+    trials: Array | None
+
+    def take(self, rows: Array | slice) -> "Widening":
+        trials = None if self.trials is None else self.trials[rows]
+        return Widening(self.slopes[rows], self.lift[rows], self.noise[rows], self.spread[rows], trials)
+
+    def summed(self, members: Array, variance: Array) -> "Widening":
+        """That of sums across series, whose laws come series by series with this variance.
+
+        `members` has a row for each sum, with 1 for each of its series.
+        """
+
+        def add(values: Array) -> Array:
+            return (members @ values.reshape(members.shape[1], -1)).reshape(-1, *values.shape[1:])
+
+        weights = variance.clip(1e-100, 1e100)
+        noise, spread = (add(weights * factor) / add(weights) for factor in (self.noise, self.spread))
+        trials = None if self.trials is None else add(self.trials)
+        return Widening(add(self.slopes), add(self.lift), noise, spread, trials)
+
+    def extra(self, variance: Array) -> Array:
+        """What is added to each variance, apart from the lift's. An infinite one gets nothing."""
+        with np.errstate(invalid="ignore"):
+            extra = (self.spread * self.noise - 1) * variance + self.spread * (self.slopes**2).sum(axis=1)
+        return np.where(np.isfinite(extra), extra, 0.0)
+
+
+def widen(laws: Laws, widening: Widening) -> Laws:
+    """The laws with the mean and the variance that `widening` gives them."""
+    extra = widening.extra(laws.variance)
+    if not isinstance(laws, CountLaws):
+        return NormalLaws(laws.mean, laws.variance + extra)
+    if isinstance(laws, NormalPredictorLaws) and laws.trials is None and not widening.lift.any():
+        # These laws stay of their kind when their mean is multiplied by a lognormal factor.
+        more = np.log1p(extra / (laws.variance - laws.mean + laws.mean**2).clip(1e-100))
+        return replace(laws, centre=laws.centre - more / 2, spread=laws.spread + more)
+    return WidenedLaws(laws, widening)
+
+
+class WidenedLaws(CountLaws):
+    """A mixture of the laws `at_estimates` with wider ones, which bring all the extra variance.
+
+    The wider law's weight is 1 − exp(−2·extra/variance). So a small error leaves the exact law nearly as it is, and a
+    large one gives a single smooth law. That is negative binomial, as a Poisson count with a gamma mean is, or
+    beta-binomial for bounded counts. It keeps the exact law's excess of zeros.
+    """
+
+    def __init__(self, at_estimates: CountLaws, widening: Widening) -> None:
+        self.at_estimates, self.widening, self.exact = at_estimates, widening, at_estimates.exact
+        mean, variance, lift = at_estimates.mean, at_estimates.variance, widening.lift
+        extra = widening.extra(variance) + np.abs(lift)
+        # A law that is very skewed already is little like a negative binomial one, so it keeps more of its weight.
+        skew = ((variance - mean) / (1 + mean) ** 2).clip(1, 20)
+        self._weight = -np.expm1(-2 * extra / variance.clip(1e-100) / skew)
+        is_wider = self._weight > 0
+        weight = np.where(is_wider, self._weight, 1.0)
+        wide_mean = np.where(is_wider, mean + lift / weight, 0.5)
+        wide_variance = np.where(is_wider, variance + extra / weight, 1.0)
+        if (trials := widening.trials) is None:
+            self._wide_moments = wide_mean, np.maximum(wide_variance, wide_mean % 1)
+        else:
+            wide_mean = wide_mean.clip(0, trials)
+            most = wide_mean * (trials - wide_mean)
+            self._wide_moments = wide_mean, wide_variance.clip(most / trials.clip(1), most)
+        self.mean = mean + lift
+        added = self._wide_moments[1] - np.where(is_wider, variance, 0.0) + (1 - weight) * (lift / weight) ** 2
+        self.variance = variance + self._weight * added
+
+    @cached_property
+    def _parts(self) -> list[tuple[Array, Array, CountLaws]]:
+        """The weight, the shift and the laws of each part of the mixture."""
+        own, weight, none = self.at_estimates, self._weight, np.zeros(len(self.mean), np.int64)
+        mean, variance = self._wide_moments
+        if self.widening.trials is not None:
+            wide = TabulatedLaws(lambda: _beta_binomial(mean, variance, self.widening.trials))
+            return [(1 - weight, none, own), (weight, none, wide)]
+        zero = np.zeros((1, 1))
+        usual = NegativeBinomialLaws(own.mean.clip(1e-100), own.variance.clip(max=1e100)).pmf(zero)[:, 0]
+        zeros = (own.pmf(zero)[:, 0] - usual) / (1 - usual).clip(1e-6)
+        zeros = np.where(zeros > 1e-12, np.minimum(zeros, variance / (variance + mean**2)), 0.0)
+        mean, square = mean / (1 - zeros), (variance + mean**2) / (1 - zeros)
+        variance = np.where(zeros > 0, square - mean**2, variance)
+        # A law with less variance than its mean is a whole number plus a count that has a little more.
+        shift = np.ceil(mean - variance).clip(0, np.floor(mean)).astype(np.int64)
+        wide = NegativeBinomialLaws((mean - shift).clip(1e-100), variance)
+        certain = TabulatedLaws(lambda: Table(none, np.arange(len(none) + 1), np.ones(len(none))))
+        return [(1 - weight, none, own), (weight * (1 - zeros), shift, wide), (weight * zeros, none, certain)]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_parts"}
+
+    def _mix(self, method: str, k: Array) -> Array:
+        terms = (weight[:, None] * getattr(laws, method)(k - shift[:, None]) for weight, shift, laws in self._parts)
+        return np.minimum(sum(terms), 1.0)
+
+    def pmf(self, k: Array) -> Array:
+        return self._mix("pmf", k)
+
+    def cdf(self, k: Array) -> Array:
+        return self._mix("cdf", k)
+
+    def sf(self, k: Array) -> Array:
+        return self._mix("sf", k)
+
+    def logpmf(self, k: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.logaddexp.reduce([np.log(weight) + laws.logpmf(k - shift) for weight, shift, laws in self._parts])
+
+    def quantile(self, q: Array) -> Array:
+        """By bisection between the quantiles of the parts."""
+        own = np.array([shift[:, None] + laws.quantile(q) for _, shift, laws in self._parts[:2]])
+        below, reached = np.full(own.shape[1:], -1), own.max(axis=0)
+        while (reached - below > 1).any():
+            middle = (below + reached + 1) // 2
+            enough = (middle == reached) | (self.cdf(middle.astype(float)) >= q * (1 - ROUNDING))
+            below, reached = np.where(enough, below, middle), np.where(enough, middle, reached)
+        return reached
+
+    def _tabulate(self) -> Table:
+        return Table.mix([(weight, laws.table.shifted(shift)) for weight, shift, laws in self._parts])
+
+    def pieces(self) -> Iterator[tuple[slice | Array, CountLaws]]:
+        for rows, piece in self.at_estimates.pieces():
+            yield rows, self if piece is self.at_estimates else WidenedLaws(piece, self.widening.take(rows))
+
+
+def _beta_binomial(mean: Array, variance: Array, trials: Array) -> Table:
+    trials = trials.clip(1)
+    p = (mean / trials).clip(1e-100, 1 - 1e-16)
+    dispersion = variance / (trials * p * (1 - p))
+    size = 1 / ((dispersion - 1) / (trials - 1).clip(1)).clip(_LEAST_CORRELATION, 1 - 1e-9) - 1
+    reach = 9 * np.sqrt(variance) + 30 * dispersion
+    lowest = (mean - reach).clip(0).astype(np.int64)
+    table = Table.empty(lowest, np.minimum(mean + reach, trials).astype(np.int64) + 1 - lowest)
+    arguments = (values.repeat(table.widths) for values in (trials, p * size, (1 - p) * size))
+    table.values[:] = stats.betabinom.pmf(table.counts, *arguments)
+    table.values[:] /= table.row_sums(table.values).repeat(table.widths)
+    return table
+
+
+def widen_paths(
+    paths: Array, periods: tuple[Laws, Widening], totals: tuple[Laws, Widening], rng: np.random.Generator
+) -> Array:
+    """Paths at the estimates, by series, step and repetition, moved to have the moments of the widened laws.
+
+    Each path gets means of its own. Where one is lower than that at the estimates, the count is thinned, and where it
+    is higher, cases are added. A Poisson count so stays Poisson.
+    """
+    (laws, widening), shape = periods, paths.shape
+    errors, error_variance = _errors_of_means(shape, periods, totals, rng)
+    counts = paths.reshape(errors.shape)
+    if not laws.discrete:
+        return (counts + errors).reshape(shape)
+    rows = np.flatnonzero((error_variance > 0) & (laws.mean + widening.lift > 0))
+    mean, variance, lift, error_variance = (
+        values[rows, None] for values in (laws.mean, laws.variance, widening.lift, error_variance)
+    )
+    levels, own, centre = special.ndtr(errors[rows] / np.sqrt(error_variance)), counts[rows], mean + lift
+    if widening.trials is None:
+        means = special.gammaincinv(centre**2 / error_variance, levels) * error_variance / centre
+        # A count that varies more than a Poisson count tells of the rate behind it, and the added cases follow that.
+        follows = (1 - mean / variance.clip(1e-100)).clip(0)
+        added = rng.poisson((means - mean).clip(0) * (1 - follows + follows * own / mean.clip(1e-100)))
+    else:
+        trials = widening.trials[rows, None]
+        size = (centre * (trials - centre) / error_variance - 1).clip(1e-3)
+        means = trials * special.betaincinv(size * centre / trials, size * (1 - centre / trials), levels)
+        added = rng.binomial(
+            (trials - own).astype(np.int64), ((means - mean) / (trials - mean).clip(1e-100)).clip(0, 1)
+        )
+    counts[rows] = rng.binomial(own.astype(np.int64), (means / mean.clip(1e-100)).clip(0, 1)) + added
+    return counts.reshape(shape)
+
+
+def _errors_of_means(
+    shape: tuple[int, ...], periods: tuple[Laws, Widening], totals: tuple[Laws, Widening], rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Normal errors for each period and path, and their variances.
+
+    They are the estimates' errors and independent noise. As much of the noise is common to a series' periods as gives
+    its total the right variance.
+    """
+    (laws, widening), (series, steps, repetitions) = periods, shape
+    slopes = widening.slopes * np.sqrt(widening.spread)[:, None]
+    variance = np.nan_to_num(laws.variance, posinf=0.0).reshape(series, steps)
+    noise = variance * (widening.spread * widening.noise - 1).reshape(series, steps)
+    summed = (slopes.reshape(series, steps, -1).sum(axis=1) ** 2).sum(axis=1) + noise.sum(axis=1)
+    pairs = np.sqrt(variance).sum(axis=1) ** 2 - variance.sum(axis=1)
+    lacking = (totals[1].extra(totals[0].variance) - summed).clip(0)
+    common = (
+        variance * np.divide(lacking, pairs, out=np.zeros(series), where=np.count_nonzero(variance, 1) > 1)[:, None]
+    )
+    noise = (noise - common).clip(0)
+    errors = np.sqrt(common)[..., None] * rng.standard_normal((series, 1, repetitions))
+    errors = errors + np.sqrt(noise)[..., None] * rng.standard_normal(shape)
+    errors = errors.reshape(-1, repetitions) + slopes @ rng.standard_normal((slopes.shape[1], repetitions))
+    return errors, (common + noise).ravel() + (slopes**2).sum(axis=1)
