@@ -26,19 +26,10 @@ AT_THE_LIMIT = [
     ("INAR", 50_000_000, ""),
     ("INAR", 69_000, "order=30"),
     ("INAR", 580_000, "mean=100_000"),
-    ("INGARCH", 26_000_000, ""),
-    ("INGARCH", 14_000_000, "distribution='negbin'"),
-    ("INGARCH", 4_600_000, "order=(2, 2)"),
-    ("INGARCH", 920_000, "order=(2, 2), link='log'"),
-    ("INGARCH", 10_000, "order=(30, 30)"),
-    ("GLARMA", 11_000_000, ""),
-    ("GLARMA", 1_600_000, "order=(2, 2)"),
-    ("GLARMA", 6_600, "order=(30, 30)"),
     ("ARMA", 21_000_000, ""),
     ("ARMA", 16_000_000, "order=(1, 1)"),
     ("ARMA", 1_500_000, "order=(2, 1)"),
     ("ARMA", 580_000, "order=(2, 2)"),
-    ("EndemicEpidemic", 100_000, ""),
     ("TimeVaryingPoisson", 12_500_000, ""),
     ("CompoundPoisson", 6_000_000, ""),
     ("MixedPoisson", 20_000_000, ""),
@@ -63,7 +54,6 @@ BEYOND = {
     "the steps": "work('INAR', 100, steps=10**9)",
     "the lags": "work('INAR', 100, order=10**9)",
     "the paths": "build('INAR', 100).fit().simulate(10**5, 10**5)",
-    "an order's rows": "work('INGARCH', 20_000, order=(30, 30))",
     "a flat likelihood's rows": "work('ARMA', 2_200_000, order=(2, 2))",
     "a season": "formula('season(8760)', 100)",
     "the harmonics": "formula('fourier(8760, 4000)', 20_000)",
@@ -85,8 +75,6 @@ def capped(model, statement):
 
 
 def run(setup):
-    million, ten_million = (capped("INGARCH", f"build('INGARCH', {nobs}).fit()") for nobs in (10**6, 10**7))
-    yield Row("INGARCH on white noise: 10 million rows against ten times a million", ten_million / (10 * million), 2)
     for model, nobs, options in AT_THE_LIMIT:
         name = f"{model}({options}), {nobs:,} rows: fit and forecast"
         yield Row(name, capped(model, f"work({model!r}, {nobs}, {options})"), SECONDS)

@@ -1,6 +1,8 @@
 """What the author of a count law or of a model needs. The manual's page on extending inarx has an example of each."""
 
-from inarx.base.conditional import ConditionalModel, Filtered, Row
+from inarx.base.conditional.family import Filtered
+from inarx.base.conditional.model import ConditionalModel
+from inarx.base.conditional.rows import Row
 from inarx.estimation.layout import ParameterLayout, lag_parameters
 from inarx.estimation.predictor import Predictor
 from inarx.estimation.space import Curved, Linear

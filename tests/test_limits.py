@@ -55,13 +55,6 @@ def test_the_scan_finds_a_faint_memory_and_leaves_a_clear_one():
     assert faint_memory.faint_peaks(clear, clear) == []
 
 
-def test_ingarch_gives_the_same_errors_when_its_search_keeps_no_rows(polio, monkeypatch):
-    model = inarx.INGARCH(polio["cases"], distribution="negbin")
-    kept = model.fit()
-    monkeypatch.setattr("inarx.models.ingarch.recursion._MOST_ROWS_KEPT", 0)
-    assert model.fit().bse.equals(kept.bse)
-
-
 @pytest.mark.parametrize(
     ("name", "nobs", "mean", "options", "words"),
     [
@@ -98,8 +91,6 @@ def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths(monkeypatch):
     [
         ("INAR", 100_000, 4, {"order": 30}),
         ("INAR", 2_000, 1e6, {"order": 10}),
-        ("INGARCH", 20_000, 4, {"order": (30, 30)}),
-        ("GLARMA", 20_000, 4, {"order": (30, 30)}),
         ("ARMA", 20_000, 4, {"order": (10, 10)}),
     ],
 )
@@ -121,7 +112,7 @@ def test_arma_has_a_lower_limit_only_where_its_likelihood_is_flat(monkeypatch):
         assert inarx.ARMA(noise, order=(2, 2)).fit(start_params=[0, 0.1, 0.1, 0.1, 0.1, 1]).converged
 
 
-@pytest.mark.parametrize(("name", "options"), [("ARMA", {}), ("GLARMA", {}), ("INGARCH", {"link": "log"})])
+@pytest.mark.parametrize(("name", "options"), [("ARMA", {})])
 def test_long_white_noise_with_a_needless_order_is_refused_before_the_first_climb(name, options, monkeypatch):
     monkeypatch.setattr(search, "maximize", lambda *args, **options: pytest.fail("It began to climb."))
     with pytest.raises(ValueError, match=r"rows come to 2,000,000.*several peaks"):
@@ -174,13 +165,12 @@ def test_a_saved_formula_opens_although_it_is_too_wide_now(polio, tmp_path, monk
 
 def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
     y, large = polio["cases"].to_numpy(), np.random.default_rng(0).poisson(5e6, 100_000)
-    inar, drifting = inarx.INAR(y).fix([0.3, 1]), inarx.INGARCH(y, integrated=True).fix([0.2])
+    inar = inarx.INAR(y).fix([0.3, 1])
     calls = {
         "1,000,000 values of k": lambda: inar.get_forecast(1000).pmf(range(10**6)),
         "values of k would take": lambda: inar.get_forecast(1).cdf(range(10**10)),
         "Each lag is 100,001": lambda: inar.acf(range(10**10)),
         "simulated values": lambda: inar.simulate(1_000, 150_000),
-        "Forecast fewer steps": lambda: drifting.get_forecast(20_000).conf_int(),
         "estimated seconds": lambda: inarx.INAR(y).fix([0.9999, 9]).get_forecast(20_000).conf_int(),
         "every count's law": lambda: inarx.INGARCH(large).fix([2e6, 0.3, 0.3]).scores(),
         "new rows come to": lambda: inar.monitor(np.ones(100_000)),

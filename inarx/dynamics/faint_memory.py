@@ -9,7 +9,6 @@ import numpy as np
 from scipy import fft
 
 from inarx._typing import Array
-from inarx.laws.derivatives import Derivatives
 
 # A shorter series is climbed quickly enough, and its peaks are too far from α = 0 for the first order to rank them.
 LONG = 100_000
@@ -25,11 +24,6 @@ def may_be_white(series: Array) -> bool:
         return False
     centred = series - series.mean()
     return bool(abs(centred[1:] @ centred[:-1]) < _CLEAR * (centred @ centred) / np.sqrt(len(series)))
-
-
-def working_residuals(terms: Derivatives) -> Array:
-    """The residuals whose least squares agree with a criterion, from its terms at one mean for all the counts."""
-    return terms.gradient[:, 0] / -terms.hessian[:, 0, 0].mean()
 
 
 def faint_peaks(residuals: Array, inputs: Array, *, positive: bool = False) -> list[tuple[float, float]]:

@@ -36,7 +36,8 @@ class Squares:
     Step one fits `mean` to `target` from each of the `starts`. Step two fits `variance` to the squared residuals, in
     the parameters that `in_variance` marks. The estimates may lie anywhere in `region`, which can be wider than the
     valid one. With `solved`, the first start is the solution of step one, as where that has a closed form. `serial`
-    says that `mean` is not the full conditional mean, so that the equations are serially correlated.
+    says that `mean` is not the full conditional mean, so that the equations are serially correlated. `rivals` gives
+    further starts, from the best estimate of step one and its information.
     """
 
     target: Array
@@ -47,6 +48,7 @@ class Squares:
     starts: Iterable[Array]
     solved: bool = False
     serial: bool = False
+    rivals: Callable[[Array, Array], Iterable[Array]] | None = None
 
 
 class Estimable(Protocol):

@@ -1,5 +1,6 @@
 """Conditional least squares in two steps, and the valid point that stands in for its estimates, for every family."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ def two_step_cls(family: Estimable, search: Search) -> Estimate:
     with np.errstate(all="ignore"):
         squares = family.squares(search.space, valid=False)
         if search.start is not None and not squares.solved:
-            squares = replace(squares, starts=[search.start])
+            squares = replace(squares, starts=[search.start], rivals=None)
         return family.settle(solve(squares, search.maxiter), "cls")
 
 
@@ -34,8 +35,15 @@ def solve(squares: Squares, maxiter: int) -> Estimate:
 
 def _fit_mean(squares: Squares, maxiter: int) -> Estimate:
     region = squares.region
-    best, least = None, np.inf
-    for start in squares.starts:
+    best: Estimate | None = None
+    least = np.inf
+
+    def starts() -> Iterator[Array]:
+        yield from squares.starts
+        if best is not None and squares.rivals is not None:
+            yield from squares.rivals(best.params, best.equations.V * len(squares.target) ** 2 / least)
+
+    for start in starts():
         start = region.clip(start)
         if squares.solved:
             return Estimate(start, mean_equations(squares.target, squares.mean, start), region)

@@ -21,6 +21,13 @@ def read_law(option: str, given: Any, *, allow_bounded: bool = False) -> CountLa
     return law
 
 
+def law_for_sample(distribution: Any, has_trials: bool) -> CountLaw:
+    """The law that `distribution` names or, while that is open, the one without a dispersion."""
+    if distribution is None:
+        distribution = "binomial" if has_trials else "poisson"
+    return read_law("distribution", distribution, allow_bounded=True)
+
+
 def match_law_to_trials(law: CountLaw, has_trials: bool) -> None:
     """Refuse a bounded law without trials, and trials with a law that would ignore them."""
     if law.bounded and not has_trials:

@@ -105,13 +105,3 @@ def genpoisson(counts: Vector, means: Vector, eta: float, value: Vector, gradien
         hessian[t, 0, 0] = kept * kept * curve - over_mean**2
         hessian[t, 0, 1] = hessian[t, 1, 0] = kept * (y - m) * curve - slope
         hessian[t, 1, 1] = (y - m) ** 2 * curve - over_kept**2
-
-
-@lean_kernel
-def squares(counts: Vector, means: Vector, variance: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
-    """The criterion of least squares, −(y − m)²/(2·variance), in the form of a law. Its shape has no effect."""
-    n = len(counts)
-    precision = 1.0 / variance
-    for t in range(n):
-        resid = counts[t] - means[t]
-        value[t], gradient[t, 0], hessian[t, 0, 0] = -0.5 * resid * resid * precision, resid * precision, -precision

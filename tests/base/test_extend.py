@@ -86,7 +86,10 @@ def test_a_users_model_keeps_its_options_and_its_law(frame, tmp_path):
 
 
 def test_a_users_model_is_backtested_as_the_built_in_one_is(frame):
-    models = {"own": Lagged(frame["y"], hold_back=1), "built in": INGARCH(frame["y"], order=(1, 0), hold_back=1)}
+    models = {
+        "own": Lagged(frame["y"], hold_back=1),
+        "built in": INGARCH(frame["y"], order=(1, 0), hold_back=1, distribution="poisson"),
+    }
     own, built_in = (inarx.backtest(model, windows=2).forecasts.select_dtypes("number") for model in models.values())
     assert_allclose(own, built_in, rtol=1e-4)
 

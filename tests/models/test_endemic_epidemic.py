@@ -71,7 +71,7 @@ def test_fits_agree_with_hhh4(options, llf, table):
 
 
 def test_the_endemic_part_alone_is_a_poisson_regression():
-    results = EndemicEpidemic(MEASLES, None, SHARES, "trend()", None, distribution="poisson").fit()
+    results = EndemicEpidemic(MEASLES, None, SHARES, "trend()", None, distribution="poisson").fit(cov_type="sandwich")
     y = MEASLES.to_numpy()[1:]
     periods = np.repeat(np.arange(1, len(MEASLES)), y.shape[1])
     glm = sm.GLM(y.ravel(), sm.add_constant(periods), sm.families.Poisson(), exposure=np.tile(SHARES, len(y)))
@@ -199,7 +199,7 @@ def test_districts_without_cases_or_neighbours_are_fine():
     lonely.loc["d03402"] = lonely["d03402"] = 0.0
     assert (MEASLES.sum() == 0).any()
     fits = [
-        EndemicEpidemic(MEASLES, lonely, SHARES, f"{SEASONAL} + {levels}").fit()
+        fit_quietly(EndemicEpidemic(MEASLES, lonely, SHARES, f"{SEASONAL} + {levels}"))
         for levels in ("1", "shrunk(series)", "C(series)")
     ]
     assert fits[0].llf < fits[1].llf < fits[2].llf

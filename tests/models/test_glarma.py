@@ -54,7 +54,7 @@ R_FITS = {
 @pytest.mark.parametrize("name", R_FITS)
 def test_fits_agree_with_r(name):
     (formula, data, options), llf, params, errors = R_FITS[name]
-    model = GLARMA.from_formula(formula, data, **options)
+    model = GLARMA.from_formula(formula, data, **{"distribution": "poisson"} | options)
     results = model.fit(cov_type="oim")
     assert_allclose([model.fix(params).llf, results.llf], llf, atol=1e-7, rtol=0)
     assert_allclose(results.params, params, atol=1e-5)
@@ -74,21 +74,30 @@ def test_without_lags_it_is_a_glm_with_exact_forecasts():
 
 @pytest.mark.parametrize("residuals", ["pearson", "score"])
 @pytest.mark.parametrize("law", [*LAWS.values(), BareNegativeBinomial()], ids=lambda law: law.label)
-def test_the_compiled_filter_and_its_derivatives_agree_with_the_hooks(law, residuals):
+def test_the_compiled_filter_and_its_derivatives_agree_with_the_plain_recursion(law, residuals):
     frame = ROBBERY.iloc[50:110].astype(float)
     frame.iloc[[0, 17, 18], 0] = np.nan
     sizes = {"trials" if law.bounded else "exposure": "tried"}
     options = {"order": ([1, 3], 2), "distribution": law, "residuals": residuals, **sizes}
     model = GLARMA.from_formula("convicted ~ from_2001", frame, **options)
     params = np.array([-0.8, 0.4, 0.2, -0.1, -0.05, 0.1, *law.start(4.0, 6.0, 12.0)])
-    assert_allclose(model.filter(params, False).means, model._run_hooks(params).means, rtol=1e-10)
+    means, arma, errors = [], [0.0] * 3, [0.0] * 3
+    for y, size, x in frame[["convicted", "tried", "from_2001"]].to_numpy():
+        arma.append(
+            0.2 * (arma[-1] + errors[-1]) - 0.1 * (arma[-3] + errors[-3]) - 0.05 * errors[-1] + 0.1 * errors[-2]
+        )
+        rate = np.exp(-0.8 + 0.4 * x + arma[-1])
+        means.append(size * (rate / (1 + rate) if law.bounded else rate))
+        variance = law.variance(np.array(means[-1:]), params[6:], np.array([size]) if law.bounded else None)[0]
+        errors.append(np.nan_to_num(y - means[-1]) / variance ** (0.5 if residuals == "pearson" else 1))
+    assert_allclose(model.family.filter(params).means, means, rtol=1e-10)
     steps = np.full(len(params), 1e-4)
     assert_allclose(model.score(params), differences(model.loglike, params, steps), rtol=1e-4, atol=1e-4)
     assert_allclose(model.hessian(params), differences(model.score, params, steps), rtol=1e-3, atol=1e-3)
 
 
 def test_steps_before_the_first_lag_are_exact():
-    results = GLARMA(POLIO["cases"], order=(0, [3])).fit()
+    results = GLARMA(POLIO["cases"], order=(0, [3]), distribution="poisson").fit()
     const, theta = results.params
     means = np.exp(const + theta * results.resid_pearson.to_numpy()[-3:])
     assert results.get_forecast(3).exact

@@ -50,7 +50,7 @@ def plain_means(y, params, link="identity", init="marginal", x=None, exposure=No
     ],
 )
 def test_reference_fits(data, params, llf):
-    model = INGARCH(inarx.datasets.load(data), order=[1, 1])
+    model = INGARCH(inarx.datasets.load(data), order=[1, 1], distribution="poisson")
     results = model.fit()
     assert_allclose([model.fix(params).llf, results.llf], llf, atol=1e-6)
     assert_allclose(results.params, params, rtol=1e-4)
@@ -100,9 +100,9 @@ def test_the_series_for_the_rising_sum_equals_the_sum():
 def test_without_feedback_the_log_link_is_count_regression(roads, distribution, form):
     y = roads["drivers_killed"].to_numpy()
     x = np.column_stack([np.ones(len(y) - 1), np.log1p(y[:-1]), roads["law"].iloc[1:]])
-    results = INGARCH(
-        y, roads["law"].to_numpy(), order=(1, 0), link="log", distribution=distribution, hold_back=1
-    ).fit()
+    results = INGARCH(y, roads["law"].to_numpy(), order=(1, 0), link="log", distribution=distribution, hold_back=1).fit(
+        cov_type="sandwich"
+    )
     peer = sm.NegativeBinomial(y[1:], x, loglike_method=form) if form else sm.Poisson(y[1:], x)
     expected = peer.fit(results.params.to_numpy() * 1.0001, method="newton", disp=0, cov_type="HC0")
     assert_allclose(
@@ -117,7 +117,7 @@ def test_least_squares_matches_scipy(polio):
         return y - plain_means(y, dict(zip(names, point)))
 
     expected = optimize.least_squares(resid, [0.6, 0.3, 0.2], jac="3-point", xtol=1e-14, ftol=1e-14, gtol=1e-14)
-    results = INGARCH(y, distribution="negbin").fit("cls")
+    results = INGARCH(y, distribution="negbin").fit("cls", cov_type="sandwich")
     assert_allclose(results.params[names], expected.x, rtol=1e-5)
     influence = np.linalg.pinv(expected.jac) * expected.fun
     assert_allclose(results.cov_params().loc[names, names], influence @ influence.T, rtol=1e-4)
@@ -134,7 +134,9 @@ def test_the_integrated_form_is_exponential_smoothing():
     assert_allclose(results.fittedvalues, expected.fittedvalues)
     assert_allclose(results.forecast(5), expected.forecast(5))
     assert results.get_forecast(5).exact
-    assert_allclose(INGARCH(y, integrated=True).fit("cls").params, smoother.fit().params["smoothing_level"], rtol=1e-4)
+    assert_allclose(
+        INGARCH(y, integrated=True).fit("cls").params.iloc[0], smoother.fit().params["smoothing_level"], rtol=1e-4
+    )
     with pytest.raises(ValueError, match="not stationary"):
         results.acf(3)
 
@@ -257,7 +259,7 @@ def test_a_fit_stops_where_a_regressor_would_make_a_mean_negative(method):
     x = np.linspace(0, 1, 60)
     y = np.random.default_rng(0).poisson(12 * np.maximum(0.6 - x, 0))
     with pytest.warns(inarx.BoundaryWarning, match="the mean >= 0 in every row"):
-        results = INGARCH(y, x, order=(0, 0)).fit(method)
+        results = INGARCH(y, x, order=(0, 0), distribution="poisson").fit(method)
     # On that boundary the mean is omega·(1 − x), for which both estimators have a formula.
     omega = y.sum() / (1 - x).sum() if method == "mle" else y @ (1 - x) / ((1 - x) @ (1 - x))
     assert_allclose(results.params, [omega, -omega], rtol=1e-6)
@@ -271,14 +273,32 @@ def epidemics(seed):
 
 
 @pytest.mark.parametrize("distribution", ["poisson", "negbin", "negbin1"])
-def test_the_log_link_converges_when_its_start_runs_off(distribution):
+def test_the_log_link_converges_on_epidemics(distribution):
     for seed in range(3):
         y = epidemics(seed)
-        with pytest.warns(inarx.EstimationWarning, match='run off.*init="mean"'):
-            results = INGARCH(y, link="log", distribution=distribution).fit()
+        results = fit_quietly(INGARCH(y, link="log", distribution=distribution))
         assert results.converged
         assert not (results.bse < 1e-5).any()
         assert results.forecast(12).max() < y.max()
+
+
+@pytest.mark.parametrize(("zeros", "mean"), [(5, 50), (15, 8), (30, 8), (60, 3)])
+def test_leading_zeros_do_not_send_the_log_link_to_a_unit_root(zeros, mean, tmp_path):
+    later = np.random.default_rng(0).poisson(mean, 85)
+    y = np.append(np.zeros(zeros), later)
+    results = fit_quietly(INGARCH(y, link="log"))
+    assert results.nobs == len(later)
+    assert f"first {zeros} periods" in " ".join(results.notes)
+    assert_allclose(results.forecast(24).iloc[-1], later.mean(), rtol=0.1)
+    results.save(tmp_path / "fit.json")
+    assert_allclose(inarx.load(tmp_path / "fit.json").llf, results.llf)
+    assert INGARCH(y, link="log", init="marginal").nobs == len(y)
+
+
+def test_leading_zeros_stay_where_they_are_ordinary_or_explained(polio):
+    assert INGARCH(polio, link="log").nobs == len(polio)
+    launched = 1.0 * (np.arange(100) >= 15)
+    assert INGARCH(np.random.default_rng(0).poisson(8 * launched), launched, link="log").nobs == 100
 
 
 def test_an_explosive_log_link_forecast_is_refused_when_it_runs_away():

@@ -9,17 +9,13 @@ normal around μ, and with the variance v that the linearised recursion gives it
 The same drive gives the skeleton's level, so each level of the skeleton has its expected count.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import numpy as np
 from scipy import special
 
 from inarx._typing import Array
+from inarx.base.conditional.recursion import Recursion
 from inarx.base.effects.delta import Uncertain
 from inarx.base.effects.response import NOT_STATIONARY, NoLongRunError
-from inarx.dynamics.autoregression import is_stable
-from inarx.laws.count_law import CountLaw
 
 # The law is summed at levels of s so far apart, over so many counts, and the rest is worked out on a finer grid.
 _SPACING, _COUNTS, _FINE_SPACING = 0.4, 64, 0.02
@@ -30,25 +26,11 @@ _LARGEST_VARIANCE = 2.0
 _NODES, _WEIGHTS = special.roots_hermitenorm(9)
 
 
-class Feedback(NamedTuple):
-    """The polynomials a and b from the constant term up, and z as a function of the count, its mean and its trials."""
-
-    of_inputs: Array
-    of_levels: Array
-    input: Callable[[Array, Array, Array | None], Array]
-
-    @property
-    def is_stable(self) -> bool:
-        return is_stable(np.append(1.0, -self.of_levels[1:]))
-
-
 class NoiseCorrection:
     """Turns a skeleton into expected counts. With `trials`, one for each row, the link is the logit."""
 
-    def __init__(self, feedback: Feedback, law: CountLaw, shape: Array, trials: Any) -> None:
-        if not feedback.is_stable:
-            raise NoLongRunError(NOT_STATIONARY)
-        self._feedback, self._law, self._shape = feedback, law, shape
+    def __init__(self, recursion: Recursion, trials: Array | None) -> None:
+        self._recursion = recursion
         self._trials = None if trials is None else np.reshape(trials, (-1, 1))
         self._typical_trials = None if trials is None else float(np.ceil(np.mean(trials)))
         self._levels = np.arange(_LOWEST, _HIGHEST, _FINE_SPACING)
@@ -74,11 +56,13 @@ class NoiseCorrection:
         return None if self._typical_trials is None else np.full(values.shape, self._typical_trials)
 
     def _input(self, y: Array, means: Array) -> Array:
-        return self._feedback.input(y, means, self._trials_like(means))
+        # An exposure would only shift the input, as the drive does.
+        return self._recursion.input(y, means, self._typical_trials or 1.0)
 
     def _tabulate(self) -> Array:
         """For each level of the skeleton, the link of the expected count less that level."""
-        a, b, _ = self._feedback
+        a = self._recursion.polynomial(self._recursion.a)
+        b = self._recursion.polynomial(self._recursion.b)
         coarse, fine = np.arange(_LOWEST, _HIGHEST + _SPACING, _SPACING), self._levels
         means = self._mean_at(coarse)
         gap, noise = self._input_moments(means)
@@ -109,7 +93,9 @@ class NoiseCorrection:
 
     def _input_moments(self, means: Array) -> tuple[Array, Array]:
         """At each mean, E z less the z of the mean count, and the variance of z."""
-        deviations = np.sqrt(self._law.variance(means, self._shape, self._trials_like(means)))
+        law = self._recursion.law
+        shape = self._recursion.shape
+        deviations = np.sqrt(law.variance(means, shape, self._trials_like(means)))
         # The counts are taken one by one where they are few, and else in bins that widen as their square root does.
         ends = np.sqrt(np.clip([means - 8 * deviations, means + 10 * deviations], 1, self._most))
         edges = np.floor(np.linspace(ends[0], ends[1], _COUNTS + 1, axis=1) ** 2)
@@ -118,7 +104,7 @@ class NoiseCorrection:
         # Zero is a bin by itself, since a law may have a spike there.
         counts, widths = np.insert(counts, 0, 0.0, axis=1), np.insert(np.diff(edges, axis=1), 0, 1.0, axis=1)
         spread = means[:, None].repeat(_COUNTS + 1, axis=1)
-        logp = self._law.logpmf(counts.ravel(), spread.ravel(), self._shape, self._trials_like(counts.ravel()))
+        logp = law.logpmf(counts.ravel(), spread.ravel(), shape, self._trials_like(counts.ravel()))
         weights = widths * np.exp(logp).reshape(counts.shape)
         weights /= weights.sum(axis=1, keepdims=True)
         inputs = self._input(counts.ravel(), spread.ravel()).reshape(counts.shape)

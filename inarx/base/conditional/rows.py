@@ -1,7 +1,8 @@
 """What is known ahead about each period, in the form that a conditional model's hooks receive."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,16 +48,28 @@ class Rows:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __iter__(self) -> Iterator[Row]:
+    @cached_property
+    def each(self) -> list[Row]:
+        rows = []
         for i, t in enumerate(self.positions.tolist()):
             regressors = {role: matrix[i] for role, matrix in self.matrices.items()}
             size = 1.0 if self.sizes is None else self.sizes[i]
             exposure, trials = (1.0, size) if self.bounded else (size, None)
-            yield Row(t, regressors["exog"], exposure, trials, regressors)
+            rows.append(Row(t, regressors["exog"], exposure, trials, regressors))
+        return rows
 
     def __getitem__(self, chosen: slice | Array) -> "Rows":
         matrices = {role: matrix[chosen] for role, matrix in self.matrices.items()}
         return Rows(self.positions[chosen], matrices, None if self.sizes is None else self.sizes[chosen], self.bounded)
+
+    @property
+    def x(self) -> Array:
+        return self.matrices["exog"]
+
+    @cached_property
+    def units(self) -> Array:
+        """The sizes, or ones where there are none."""
+        return np.ones(len(self)) if self.sizes is None else self.sizes
 
     @property
     def trials(self) -> Array | None:
@@ -74,6 +87,15 @@ class Rows:
         return Rows(
             np.arange(length), matrices, np.ceil(sizes) if self.bounded and sizes is not None else sizes, self.bounded
         )
+
+    def after_burn_in(self, length: int) -> "Rows":
+        """These rows, after so many periods at their average regressors."""
+        longer = self.average(length).followed_by(self.matrices, self.sizes)
+        return replace(longer, positions=(longer.positions - length).clip(0))
+
+    def shifted(self, shift: Mapping[str, Array]) -> "Rows":
+        """These rows with an amount added to the regressors of some roles."""
+        return replace(self, matrices={role: matrix + shift.get(role, 0.0) for role, matrix in self.matrices.items()})
 
 
 def carried_forward(sizes: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
-from inarx._limits import CELLS_AT_ONCE, check_cells, check_rows, check_size
+from inarx._limits import CELLS_AT_ONCE, check_cells
 from inarx._typing import Array
 from inarx.laws.count_law import CountLaw
 from inarx.models.endemic_epidemic.transmission import Transmission, weighted_sum
@@ -23,7 +23,7 @@ _MOST_WORK = 1e6
 class RegionFuture(Joint):
     """The periods after the last observed count. The last `steps` of them are those that were asked for.
 
-    `past` has the rows before them. `simulate()` gives paths by series, step and repetition.
+    `past` has the rows before them. `simulate()` gives paths by series, step and repetition, and their means.
     """
 
     def __init__(
@@ -33,7 +33,7 @@ class RegionFuture(Joint):
         steps: int,
         law: CountLaw,
         shape: Array,
-        simulate: Callable[[], Array],
+        simulate: Callable[[], tuple[Array, Array]],
     ) -> None:
         self._rates, self._law, self._shape, self._simulate, self.steps = rates, law, shape, simulate, steps
         self._length, self._size = rates.endemic.shape
@@ -53,7 +53,7 @@ class RegionFuture(Joint):
 
     @cached_property
     def paths(self) -> Array:
-        return self._simulate()
+        return self._simulate()[0]
 
     # Moments. A count is its conditional mean plus a shock that is uncorrelated with all else.
 
@@ -66,13 +66,6 @@ class RegionFuture(Joint):
         assert self._variance_coefficients is not None
         (linear, quadratic), rates, memory = self._variance_coefficients, self._rates, int(self._rates.lags[-1])
         check_cells((memory * self._size) ** 2, "The covariances", "Use fewer series or lags.")
-        job, cure = "The forecast's variance", "Use fewer series, lags or steps. The means need no variance."
-        check_size(job, (memory * self._size) ** 2, "the covariances", 60_000_000, cure)
-        # A dense matrix of weights costs a product of matrices in each step.
-        nanoseconds = 50 + 0.1 * self._size * isinstance(rates.weights, np.ndarray)
-        check_rows(
-            job, self._length, 0, memory * len(rates.lags) * self._size**2 * nanoseconds / 1000, cure, "the steps"
-        )
         # recent[k][j] is the covariance of the counts k + 1 periods ago with those j + 1 periods ago.
         nothing = np.zeros((self._size, self._size))
         recent = deque((deque([nothing] * memory, memory) for _ in range(memory)), memory)

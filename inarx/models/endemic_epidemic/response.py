@@ -1,22 +1,17 @@
 """How the means of an endemic-epidemic model respond to its regressors."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from inarx._typing import Array
-from inarx.base.conditional.response import (
-    BURN_INS,
-    LONGEST_SLOW_BURN_IN,
-    NO_LONG_RUN,
-    after_burn_in,
-    is_at_rest,
-    shifted,
-)
+from inarx.base.conditional.response import BURN_INS, NO_LONG_RUN, is_at_rest
 from inarx.base.effects.delta import Estimates, Uncertain
 from inarx.base.effects.regressors import Column, Regressor, Shifts, each_scenario
 from inarx.base.effects.response import NoLongRunError, Response
@@ -26,6 +21,10 @@ from inarx.models.endemic_epidemic.formulas import ROLES
 from inarx.models.endemic_epidemic.means import Means
 from inarx.models.endemic_epidemic.reading import BY_SERIES
 from inarx.models.endemic_epidemic.transmission import Transmission
+
+if TYPE_CHECKING:
+    from inarx.base.model import Model
+    from inarx.models.endemic_epidemic.family import RegionFamily
 
 
 class RegionResponse(Response):
@@ -37,21 +36,22 @@ class RegionResponse(Response):
     meaning = "exp(coef) is the ratio by which a regressor moves the rate of its own part of the mean."
     log_scale = True
 
-    def __init__(self, model: Any) -> None:
-        super().__init__(model.family)
-        self.model = model
-        self._parts, self._sample = model._structure.parts, model._periods[: model._end]
-        self._terms = {term.term: (part, term) for part in self._parts.values() for term in part.regressors}
-        self.lasting = [name for name, _ in model.options["_lasting"]]
+    family: RegionFamily
 
-    def model_before(self, model: Any, start: int, lasting: Mapping[str, Any]) -> Any:
-        series = model._structure.series
+    def __init__(self, family: RegionFamily) -> None:
+        super().__init__(family)
+        self._parts = family.structure.parts
+        self._terms = {term.term: (part, term) for part in self._parts.values() for term in part.regressors}
+        self.lasting = list(family.options.lasting)
+
+    def model_before(self, model: Model, start: int, lasting: Mapping[str, Any]) -> Model:
+        series = self.sample.series
         values = dict(model.options["_lasting"])
         for name, new in lasting.items():
             parts = split_by_series(new, series, f"the regressor {name!r}") or [new] * len(series)
             values[name] = [read_real(f"The new {name} of {one!r}", part) for one, part in zip(series, parts)]
         options = model.options | {"_lasting": tuple(values.items())}
-        return type(model)(model._source.head(start), hold_back=model.hold_back, **options)
+        return type(model)(model.source.head(start), hold_back=model.hold_back, **options)
 
     def regressors(self, *, join_lags: bool = True) -> list[Regressor]:
         shared = [one for one in super().regressors(join_lags=join_lags) if one.columns[0].role != BY_SERIES]
@@ -61,13 +61,16 @@ class RegionResponse(Response):
 
     @cached_property
     def matrices(self) -> dict[str, Array]:
-        rows, by_series = self._sample[np.flatnonzero(self.model._rows)], np.empty((*self.used.shape, len(self._terms)))
+        rows = self.family.rows[np.flatnonzero(self.sample.rows)]
+        by_series = np.empty((*self.used.shape, len(self._terms)))
         for place, (part, term) in enumerate(self._terms.values()):
             by_series[..., place] = part.values_of(term, rows)
         return {**rows.matrices, BY_SERIES: by_series}
 
     def immediate(self, params: Array, shifts: Shifts) -> Array:
-        p, cases, means = self.model._layout.split(params), self.model._cases_by_part(params), []
+        p = self.family.layout.split(params)
+        cases = self.family.cases_by_part(params)
+        means = []
         for name, part in self._parts.items():
             # Free levels take the place of the constant, which is the first column and is never shifted.
             shared, coefficients = shifts[ROLES[name]], getattr(p, name)
@@ -87,11 +90,12 @@ class RegionResponse(Response):
 
     def _settled_total(self, params: Array, shift: Mapping[str, Array]) -> tuple[float, Array]:
         """The expected cases in all the series with their gradient, or NaN if they do not settle."""
-        structure, rises = copy.copy(self.model._structure), dict(zip(self._terms, shift[BY_SERIES][0]))
+        structure = copy.copy(self.family.structure)
+        rises = dict(zip(self._terms, shift[BY_SERIES][0]))
         structure.parts = {name: part.raised(rises) for name, part in self._parts.items()}
-        means, shared = Means(structure, self.model._layout, params), {**shift, BY_SERIES: np.zeros(1)}
-        for burn_in in (length for length in BURN_INS if length <= LONGEST_SLOW_BURN_IN):
-            rows = shifted(after_burn_in(self._sample, burn_in), shared)
+        means = Means(structure, self.family.layout, params)
+        for burn_in in BURN_INS:
+            rows = self.family.rows.after_burn_in(burn_in).shifted({**shift, BY_SERIES: np.zeros(1)})
             rates = means.transmission(rows)
             counts = _expected_counts(rates)
             if is_at_rest(counts[:burn_in]):
@@ -102,7 +106,7 @@ class RegionResponse(Response):
             return np.nan, np.zeros(len(params))
         # Going backward, a case is worth itself and all the later ones that it gives rise to.
         worth = np.zeros(counts.shape)
-        worth[burn_in + np.flatnonzero(self.model._rows)] = self.used
+        worth[burn_in + np.flatnonzero(self.sample.rows)] = self.used
         total = float(np.vdot(worth, counts))
         for row in range(len(rows) - 1, rates.lags[-1] - 1, -1):
             worth[row - rates.lags] += rates.lag_weights[:, None] * rates.pulled_back(row, worth[row])
@@ -115,7 +119,7 @@ class RegionResponse(Response):
         return self._carry(params, direct)
 
     def _carry(self, params: Array, direct: Array) -> Array:
-        rates = self.model._at(params).transmission(self._sample.average(len(direct)))
+        rates = self.family.at(params).transmission(self.family.rows.average(len(direct)))
         return _expected_counts(replace(rates, endemic=direct))
 
 

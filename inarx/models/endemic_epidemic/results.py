@@ -1,7 +1,7 @@
 """The results of an endemic-epidemic model."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,21 @@ from inarx.base.reporting.tables import number, pairs_table
 from inarx.base.results import Results
 from inarx.inputs.options import read_choice
 
+if TYPE_CHECKING:
+    from inarx.models.endemic_epidemic.model import EndemicEpidemic
+
 
 class EndemicEpidemicResults(Results):
     """A fitted `EndemicEpidemic`. With several series, its forecasts have ``cov`` and ``aggregate``."""
 
+    model: "EndemicEpidemic"
+
     @cached_property
     def _by_part(self) -> dict[str, Array]:
-        return self.model._cases_by_part(self.valid_params)
+        return self.model.family.cases_by_part(self.valid_params)
 
     def _places(self, series: Any) -> list[int]:
-        names = self.model._source.recipe.series
+        names = self.model.sample.series
         if series is None:
             return list(range(len(names)))
         chosen = series if pd.api.types.is_list_like(series) else [series]
@@ -48,7 +53,7 @@ class EndemicEpidemicResults(Results):
     @property
     def spectral_radii(self) -> pd.Series:
         """The largest eigenvalue of the matrix of own and spread rates, in each period."""
-        radii = self.model._transmission(self.valid_params).spectral_radii()
+        radii = self.model.family.transmission(self.valid_params).spectral_radii()
         return pd.Series(radii, index=self.in_sample.index, name="spectral radius")
 
     @property
@@ -59,7 +64,7 @@ class EndemicEpidemicResults(Results):
     @property
     def weights(self) -> pd.DataFrame | None:
         """The weights w_ji, with a row for each source j. With ``C(pair)`` they include each pair's coefficient."""
-        weights, names = self.model._transmission(self.valid_params).weights, list(self.model._source.recipe.series)
+        weights, names = self.model.family.transmission(self.valid_params).weights, list(self.model.sample.series)
         if weights is None or isinstance(weights, np.ndarray):
             return None if weights is None else pd.DataFrame(weights, index=names, columns=names, copy=True)
         columns = weights.tocsc()
@@ -82,12 +87,12 @@ class EndemicEpidemicResults(Results):
         """
         from inarx.plotting.components import plot_stacks
 
-        names = self.model._source.recipe.series
-        counts = self.model._in_rows(self.model._y).reshape(self.nobs, -1)
+        names = self.model.sample.series
+        counts = self.model.sample.in_rows(self.model.sample.y).reshape(self.nobs, -1)
         chosen: dict[str, list[str]] = {names[place]: [names[place]] for place in self._places(series)}
         if series is None and len(names) > 1:
             chosen = {f"All {len(names)} series": list(names)}
-        parts = list(self.model._structure.parts)
+        parts = list(self.model.family.structure.parts)
         panels = {
             title: (_sum_across(counts[:, self._places(members)]), self.components(members)[parts])
             for title, members in chosen.items()
@@ -97,11 +102,11 @@ class EndemicEpidemicResults(Results):
     def extra_tables(self) -> list[Any]:
         if not self.nobs:
             return []
-        radii, links = self.spectral_radii, self.model._structure.links
+        radii, links = self.spectral_radii, self.model.family.structure.links
         low, high = number(radii.min()), number(radii.max())
         left = [
             ("Spectral radius", high if low == high else f"{low} to {high}"),
-            ("Series", str(len(self.model._source.recipe.series))),
+            ("Series", str(len(self.model.sample.series))),
             ("Links between them", str(0 if links is None else len(links.values))),
         ]
         return [

@@ -1,5 +1,6 @@
 """The recursion through a sample: the means, and the likelihood."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,9 +8,8 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.base.conditional import Filtered
+from inarx.base.conditional.family import are_valid
 from inarx.base.conditional.rows import Rows
-from inarx.base.conditional.stepping import are_valid
 from inarx.estimation.likelihood import Likelihood
 from inarx.laws.count_law import CountLaw
 from inarx.models.endemic_epidemic.means import Means, Structure
@@ -75,7 +75,7 @@ class RegionSample:
             for run, past in zip(runs, lagged)
         ]
 
-    def filter(self, means: Means) -> Filtered:
+    def filter(self, means: Means) -> tuple[Array, Array, Callable[[Array], Array]]:
         """The means with their full derivatives, which include those that come through the replaced counts."""
         periods, rates = np.arange(len(self.counts)), means.transmission(self.rows)
         expected, slopes = means.expand(self.rows, self.lagged(self.filled(means), periods))
@@ -87,7 +87,7 @@ class RegionSample:
             filled = np.sum([weight * self.missing[t] * jacobian[t] for t, weight in earlier], axis=0)
             jacobian[row] += rates.passed_on(row, filled)
         curvature = partial(self._curvature, means, slopes, jacobian, after_gaps)
-        return Filtered(expected, jacobian.transpose(0, 2, 1), curvature)
+        return expected, jacobian.transpose(0, 2, 1), curvature
 
     def _curvature(self, means: Means, slopes: Slopes, jacobian: Array, after_gaps: Array, weights: Array) -> Array:
         """A replaced count gets the weight of the later means that it moves, by a pass backward through the sample."""

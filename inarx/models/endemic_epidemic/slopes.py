@@ -78,6 +78,18 @@ class Slopes:
             add_products(total, one, other, weights, table)
         return total
 
+    def along(self, directions: Array) -> Array:
+        """The derivatives along each column of `directions`, by period, direction and series."""
+        total = np.zeros(())
+        for basis, table in self.first.items():
+            if basis.x is None:
+                factors = np.zeros((directions.shape[1], table.shape[1]))
+                factors[:, basis.series] = directions[basis.places].T
+            else:
+                factors = (basis.x @ directions[basis.places])[:, :, None]
+            total = total + table[:, None] * factors
+        return total
+
     def jacobian(self, periods: int, series: int) -> Array:
         """The derivatives in full, by period, parameter and series."""
         jacobian = np.zeros((periods, self.size, series))

@@ -1,6 +1,5 @@
 """Generalised linear models with an ARMA process of past residuals in their predictor."""
 
-from inarx.models.glarma.model import GLARMA
-from inarx.models.glarma.results import GLARMAResults
+from inarx.models.glarma.model import GLARMA, GLARMAResults
 
 __all__ = ["GLARMA", "GLARMAResults"]

@@ -1,59 +1,53 @@
-"""The condition that a GLARMA recursion forgets its errors.
+"""Maximum likelihood among the GLARMA recursions that forget their errors.
 
-Where it magnifies them instead, the likelihood has ever narrower ridges that fit the noise of the sample, and a search
+Where one magnifies them instead, the likelihood has ever narrower ridges that fit the noise of the sample, and a search
 never ends. An ARMA model keeps out of that region through the roots of a polynomial. Here the recursion is not linear,
 so the condition has to be read from the sample.
 """
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from inarx._limits import check_size
 from inarx._typing import Array
+from inarx.estimation.differences import jacobian_by_differences
 from inarx.estimation.estimate import Estimate
+from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
 from inarx.estimation.space import Curved
+from inarx.models.glarma.family import GLARMAFamily
 
 # A search that has not ended after so many steps has most likely met such a ridge.
 _PATIENCE = 60
-_STEP = 1e-6
 
 
-def fit_invertible(
-    fit: Callable[[Search], Estimate],
-    search: Search,
-    starts: Iterable[Array],
-    margin: Callable[[Array], float],
-    rows: int,
-) -> Estimate:
-    """The highest peak with margin(params) ≥ 0. Only if no start leads to one may the fit end on that boundary."""
+def invertible_mle(family: GLARMAFamily, search: Search) -> Estimate:
+    """The highest peak inside that region. Only if no start leads to one may the fit end on its boundary."""
+    space = search.space
     brief = search._replace(maxiter=min(search.maxiter, _PATIENCE))
-    climbs = (fit(brief._replace(start=start)) for start in starts)
-    if peaks := [climb for climb in climbs if climb.converged and margin(climb.params) >= 0]:
-        return max(peaks, key=lambda peak: peak.llf or 0.0)
-
-    # The boundary's curvature comes from differences, which take 2k² margins in each of some fifty steps.
-    size = search.space.dimension
-    seconds = 100 * size**2 * (1e-4 + rows * (1e-7 + 5e-9 * size))
-    cure = "No start led to a peak at which the recursion forgets its errors. Use a smaller order."
-    check_size("The search along the boundary of GLARMA", seconds, "its estimated seconds", 90, cure)
+    starts = family.starts(replace(space, ties=None)) if search.start is None else [search.start]
+    climbs = (mle(family, brief._replace(start=start)) for start in starts)
 
     def slack(params: Array) -> Array:
         # A recursion that explodes has no likelihood, which makes the step fail by itself.
-        return np.nan_to_num([margin(params)], nan=1.0, neginf=1.0)
+        return np.nan_to_num([family.invertibility_margin(params)], nan=1.0, neginf=1.0)
 
     def jacobian(params: Array) -> Array:
-        steps = _STEP * np.maximum(np.abs(params), 1e-3)
-        lows = np.maximum(params - steps, np.where(search.space.fixed, params, search.space.lower))
-        highs = np.minimum(params + steps, np.where(search.space.fixed, params, search.space.upper))
-        row = np.zeros((1, len(params)))
-        for place in np.flatnonzero(highs > lows):
-            low, high = params.copy(), params.copy()
-            low[place], high[place] = lows[place], highs[place]
-            row[:, place] = (slack(high) - slack(low)) / (highs[place] - lows[place])
-        return row
+        return jacobian_by_differences(slack, params, family.space, np.maximum(np.abs(params), 1e-3) / 6)
 
-    condition = Curved("a recursion that does not magnify its errors", slack, jacobian)
-    return fit(search.within(replace(search.space, constraints=(*search.space.constraints, condition))))
+    if peaks := [climb for climb in climbs if climb.converged and slack(climb.params) >= 0]:
+        estimate = max(peaks, key=lambda peak: peak.llf or 0.0)
+    else:
+        condition = Curved("a recursion that does not magnify its errors", slack, jacobian)
+        estimate = mle(family, search.within(replace(space, constraints=(*space.constraints, condition))))
+    _refuse_overshoot(family.means(estimate.params), family.sample.counts)
+    return estimate
+
+
+def _refuse_overshoot(means: Array, counts: Array) -> None:
+    """An outbreak's first residual enters the log mean, and a long-tailed law forgives the huge mean after it."""
+    if means.mean() > 2 * counts.mean() and means.max() > 3 * max(counts.max(), 1):
+        raise ValueError(
+            f"The recursion overshoots after sudden rises: its means reach {means.max():,.0f}, where the counts "
+            f'reach {counts.max():,.0f}. GLARMA does not suit this series. Use INGARCH(distribution="negbin").'
+        )

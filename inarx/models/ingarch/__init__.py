@@ -1,6 +1,5 @@
 """Count models whose conditional mean follows its own past and that of the counts."""
 
-from inarx.models.ingarch.model import INGARCH
-from inarx.models.ingarch.results import INGARCHResults
+from inarx.models.ingarch.model import INGARCH, INGARCHResults
 
 __all__ = ["INGARCH", "INGARCHResults"]

@@ -1,0 +1,303 @@
+"""The recursion s = drive + a(L)·z + b(L)·s of `kernels.feedback`, which INGARCH and GLARMA share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from inarx._typing import Array
+from inarx.base.conditional.family import ConditionalFamily, are_valid
+from inarx.base.conditional.rows import Rows
+from inarx.base.family import Options
+from inarx.base.futures import Simulation
+from inarx.dynamics.autoregression import is_stable
+from inarx.kernels import feedback
+from inarx.kernels.draws import ingredients
+from inarx.laws.count_law import CountLaw, Recipe
+
+# A run has settled when the kernel's variances are the law's to this share, which usually takes four passes.
+_AGREEMENT = 1e-12
+_MOST_PASSES = 60
+# With an infinite variance, every residual is zero.
+_NO_RESIDUALS = np.array([[0.0, 0.0, np.inf]])
+_NO_DRAWS = (*ingredients(Recipe(), False), None)
+
+
+class Link(Enum):
+    """The scale of the levels. A rate is a mean over its size, which is the exposure or the trials."""
+
+    identity = feedback.IDENTITY
+    log = feedback.LOG
+    logit = feedback.LOGIT
+
+    def level(self, rate: Any) -> Any:
+        return np.log(rate) if self is Link.log else special.logit(rate) if self is Link.logit else rate
+
+    def rate(self, level: Any) -> Any:
+        return np.exp(level) if self is Link.log else special.expit(level) if self is Link.logit else level
+
+    def padded(self, count: Any, size: Any) -> Any:
+        """The link of a count. The padding keeps it finite at 0, and at the number of trials."""
+        if self is Link.logit:
+            return np.log((count + 0.5) / (size - count + 0.5))
+        return np.log((count + 1) / size) if self is Link.log else count / size
+
+    def derivatives(self, means: Array, sizes: Array) -> tuple[Array, Array | float]:
+        """The first two derivatives of the means in their levels."""
+        if self is Link.logit:
+            rise = means * (1 - means / sizes)
+            return rise, rise * (1 - 2 * means / sizes)
+        return (means, means) if self is Link.log else (sizes, 0.0)
+
+
+class History(NamedTuple):
+    """Levels s and inputs z, with the oldest first."""
+
+    levels: Array
+    inputs: Array
+
+    def last(self, number: int) -> "History":
+        return History(*(values[len(values) - number :].copy() for values in self))
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """The recursion at given parameters. `a` and `b` have a coefficient for each of the ascending `lags`.
+
+    At `power` 0 the input is the count's padded link, and otherwise it is (count − mean)/variance^power.
+    """
+
+    lags: Array
+    a: Array
+    b: Array
+    link: Link
+    power: float
+    law: CountLaw
+    shape: Array
+
+    @property
+    def memory(self) -> int:
+        return int(self.lags[-1]) if len(self.lags) else 0
+
+    def polynomial(self, coefficients: Array, constant: float = 0.0) -> Array:
+        """The lag polynomial with these coefficients, from its constant term up."""
+        polynomial = np.zeros(self.memory + 1)
+        polynomial[0] = constant
+        polynomial[self.lags] = coefficients
+        return polynomial
+
+    @cached_property
+    def moving_average(self) -> Array:
+        """1 − b(L). Counts that are fed back under the identity link are an ARMA process with these polynomials."""
+        return self.polynomial(-self.b, 1.0)
+
+    @cached_property
+    def autoregression(self) -> Array:
+        """1 − a(L) − b(L)."""
+        return self.polynomial(-self.a - self.b, 1.0)
+
+    @property
+    def is_stationary(self) -> bool:
+        """A count's padded link follows its level where counts are large, and a residual does not."""
+        coefficients = self.b if self.power else self.a + self.b
+        if (coefficients >= 0).all():
+            return bool(coefficients.sum() < 1 - 1e-10)
+        return is_stable(self.polynomial(-coefficients, 1.0))
+
+    def input(self, y: Array, means: Array, size: float) -> Array:
+        if not self.power:
+            return self.link.padded(y, size)
+        trials = np.full(means.shape, size) if self.link is Link.logit else None
+        return (y - means) / self.law.variance(means, self.shape, trials) ** self.power
+
+    def run(self, drive: Array, y: Array, rows: Rows, start: History) -> tuple[Array, History]:
+        """The means, which are NaN from where the recursion fails, and the history with these rows added.
+
+        The kernel takes a variance c·m + d·m² in each row, which is exact for most laws. For any other, that curve
+        touches the law's variance at the last pass's mean, and the passes go on until the two agree. This is Newton's
+        method on the whole series, and each pass settles at least one more row.
+        """
+        if (curves := self._exact_curves(rows)) is not None:
+            return self._pass(drive, y, rows, start, curves)
+        curves = np.repeat(_NO_RESIDUALS, len(y), axis=0)
+        for _ in range(_MOST_PASSES):
+            all_means, history = self._pass(drive, y, rows, start, curves)
+            means = all_means[~np.isnan(all_means)]
+            linear, quadratic, floor = curves[: len(means)].T
+            touching = self._touching_curves(means, rows[: len(means)].trials, 1e-3)
+            taken = np.maximum(linear + quadratic * means, floor)
+            right = touching[:, 0] + touching[:, 1] * means
+            # Near certainty, c + d·m is a small difference of large terms, so the error is judged by those.
+            unsettled = ~(np.abs(taken - right) <= _AGREEMENT * (right + np.abs(touching[:, 0])))
+            if not unsettled.any():
+                return all_means, history
+            curves[: len(means)] = touching
+        # The recursion magnifies the smallest error without end, which counts as an explosion.
+        all_means[unsettled.argmax() :] = np.nan
+        return all_means, history
+
+    def _exact_curves(self, rows: Rows) -> Array | None:
+        """The curves of a law whose variance is known to be quadratic in its mean, as that of every recipe is."""
+        if not self.power:
+            return _NO_RESIDUALS
+        if (quadratic := self.law.quadratic_variance(self.shape)) is not None:
+            return np.array([[*quadratic, 0.0]])
+        return None if self.law.recipe(self.shape) is None else self._touching_curves(rows.units / 2, rows.trials, 0.0)
+
+    def _touching_curves(self, means: Array, trials: Array | None, least_share: float) -> Array:
+        variance, gradient = self.law.variance_gradient(means, self.shape, trials)
+        ratio = variance / means
+        slope = (gradient[:, 0] - ratio) / means
+        return np.column_stack([ratio - slope * means, slope, least_share * ratio])
+
+    def _pass(self, drive: Array, y: Array, rows: Rows, start: History, curves: Array) -> tuple[Array, History]:
+        levels, inputs = self._room(start, 1, len(y))
+        means = np.zeros(len(y))
+        no_draws = np.empty((0, 1), np.int64)
+        failed = feedback.run(y, drive, rows.units, curves, *self._terms, *_NO_DRAWS, no_draws, means, levels, inputs)
+        if failed >= 0:
+            means[failed:] = np.nan
+        return means, History(levels[0], inputs[0])
+
+    @cached_property
+    def _terms(self) -> tuple[Array, Array, Array, int, float]:
+        return self.lags, self.a, self.b, self.link.value, self.power
+
+    def _room(self, start: History, paths: int, steps: int) -> Array:
+        room = np.empty((2, paths, self.memory + steps))
+        room[0, :, : self.memory] = start.levels
+        room[1, :, : self.memory] = start.inputs
+        return room
+
+    def carry(self, direct: Array, gains: Array) -> Array:
+        """What small changes of the drive add up to in the levels, given each input's derivative in its level."""
+        before = np.zeros(self.memory)
+        changes = np.append(before, direct)[None]
+        gains = np.append(before, gains)
+        fixed = np.zeros((len(self.lags), 1))
+        feedback.carry_forward(changes, gains, gains, gains, self.lags, self.a, self.b, fixed, fixed)
+        return changes[0, self.memory :]
+
+    def simulate(self, drive: Array, rows: Rows, start: History, simulation: Simulation) -> tuple[Array, Array, int]:
+        """Counts by step and repetition, each step's sum of means, and the step that fails or else −1."""
+        repetitions, rng = simulation
+        counts = np.empty((len(rows), repetitions), np.int64)
+        means = np.zeros(len(rows))
+        unseen = np.full(len(rows), np.nan)
+        recipe = self.law.recipe(self.shape)
+        if recipe is not None and (curves := self._exact_curves(rows)) is not None:
+            law = *ingredients(recipe, rows.bounded), rng
+            levels, inputs = self._room(start, 1, len(rows))
+            failed = feedback.run(unseen, drive, rows.units, curves, *self._terms, *law, counts, means, levels, inputs)
+            return counts, means, failed
+        # The kernel cannot draw this law, so it takes all the paths one step at a time.
+        room = self._room(start, repetitions, 1)
+        for step, size in enumerate(rows.units):
+            now = slice(step, step + 1)
+            row = unseen[now], drive[now], rows.units[now], _NO_RESIDUALS
+            if feedback.run(*row, *self._terms, *_NO_DRAWS, counts, means[now], room[0], room[1]) >= 0:
+                return counts, means, step
+            each = size * self.link.rate(room[0, :, -1])
+            if self.power:
+                each = each.clip(
+                    size * feedback.SMALLEST_RATE, size * feedback.LARGEST_PROBABILITY if rows.bounded else None
+                )
+            trials = np.full(repetitions, size) if rows.bounded else None
+            if not (valid := are_valid(each, trials)).all():
+                means[step] = each[valid.argmin()]
+                return counts, means, step
+            counts[step] = self.law.sample(each, self.shape, rng, trials)
+            room[1, :, -1] = self.input(counts[step], each, size)
+            room[..., :-1] = room[..., 1:]
+        return counts, means, -1
+
+
+class FeedbackFamily(ConditionalFamily[Options]):
+    """A family whose means follow a `Recursion`, and whose state is a `History`.
+
+    The coefficients are linear in the parameters: a = `a_slopes` @ params, and b = `b_slopes` @ params + `b_offset`.
+    """
+
+    link: Link
+    power = 0.0
+    lags: Array
+    a_slopes: Array
+    b_slopes: Array
+    b_offset: Array | float = 0.0
+
+    @abstractmethod
+    def drive(self, params: Array, x: Array) -> Array:
+        """The part of each level that these regressors give."""
+
+    def lag_slopes(self, block: str, lags: Any) -> Array:
+        """The matrix that takes the parameters of a block to the coefficients of these lags."""
+        slopes = np.zeros((len(self.lags), len(self.layout)))
+        slopes[:, self.layout.places(block)] = self.lags[:, None] == np.array(lags)
+        return slopes
+
+    def recursion(self, params: Array) -> Recursion:
+        b = self.b_slopes @ params + self.b_offset
+        return Recursion(self.lags, self.a_slopes @ params, b, self.link, self.power, self.law, self.shape(params))
+
+    def settled_steps(self, params: Array) -> float:
+        return min(self.lags[self.a_slopes @ params != 0], default=np.inf)
+
+    def check_params(self, params: Array) -> None:
+        """The results check the means, since new counts can make them invalid too."""
+
+    def check_every_row(self, params: Array) -> None:
+        self.check_means(self.filter(params).means, self.rows)
+
+    def paths(self, params: Array, state: History, rows: Rows, simulation: Simulation) -> tuple[Array, Array]:
+        counts, means, failed = self.recursion(params).simulate(self.drive(params, rows.x), rows, state, simulation)
+        if failed >= 0:
+            raise self.failed_path(means[failed], rows.positions[failed])
+        return counts, means / simulation.repetitions
+
+
+class Linearised:
+    """The derivatives of a run's levels.
+
+    `slopes` comes with those of the start and the drive, a row for each parameter, and is completed in place. `gains`
+    has the derivative of each input in its level. Both cover the whole `history`.
+    """
+
+    def __init__(
+        self, family: FeedbackFamily, recursion: Recursion, history: History, slopes: Array, gains: Array
+    ) -> None:
+        self._family = family
+        self._arguments = recursion.lags, recursion.a, recursion.b
+        self._memory = recursion.memory
+        self._slopes = slopes
+        self._gains = gains
+        feedback.carry_forward(slopes, gains, *history, *self._arguments, family.a_slopes, family.b_slopes)
+        self.slopes = slopes[:, self._memory :]
+
+    def curvature(self, weights: Array, means: Array, rows: Rows, bends: Array | None) -> tuple[Array, History]:
+        """The weighted sum of the means' second derivatives, and the whole effect of each level and input on that sum.
+
+        The levels' second derivatives are never formed: each step's own are weighted by its effect. Those of the start
+        and the drive are left to the caller. `bends` has the second derivative of each input in its level.
+        """
+        family = self._family
+        rise, bend = family.link.derivatives(means, rows.units)
+        on_level, on_input = np.zeros((2, len(self._gains)))
+        np.multiply(weights, rise, out=on_level[self._memory :])
+        in_a, in_b = np.zeros((2, *family.a_slopes.shape))
+        feedback.carry_back(self._slopes, self._gains, *self._arguments, on_level, on_input, in_a, in_b)
+        cross = family.a_slopes.T @ in_a + family.b_slopes.T @ in_b
+        total = cross + cross.T
+        if family.link is not Link.identity:
+            curves = weights * bend if bends is None else weights * bend + on_input[self._memory :] * bends
+            total += (self.slopes * curves) @ self.slopes.T
+        return total, History(on_level, on_input)
+
+    def jacobian(self, means: Array, rows: Rows) -> Array:
+        """The derivatives of the means, a column for each parameter."""
+        if self._family.link is Link.identity and rows.sizes is None:
+            return self.slopes.T
+        return (self.slopes * self._family.link.derivatives(means, rows.units)[0]).T

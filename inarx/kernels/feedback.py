@@ -1,0 +1,155 @@
+"""The recursion of INGARCH and GLARMA, and the derivatives through it.
+
+    s_t = drive_t + Σ_j a_j z_{t−lag_j} + Σ_j b_j s_{t−lag_j}
+
+The level s is the link of the mean per unit of size, which is the exposure or the trials. The input z is what a count
+feeds back. Arrays of levels and inputs begin with those that come before the first row.
+"""
+
+import math
+
+import numpy as np
+
+from inarx.kernels.compile import inline_kernel, kernel, lean_kernel
+from inarx.kernels.draws import Mixing, draw
+from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
+
+IDENTITY, LOG, LOGIT = 0, 1, 2
+LARGEST_MEAN = 1e15
+# Where residuals are fed back, a rate or a probability is kept within these, so that no variance is zero.
+SMALLEST_RATE = 1e-60
+LARGEST_PROBABILITY = 1 - 1e-14
+
+
+@inline_kernel
+def _padded_link(count: float, size: float, link: int) -> float:
+    if link == LOGIT:
+        return math.log((count + 0.5) / (size - count + 0.5))
+    return math.log((count + 1.0) / size) if link == LOG else count / size
+
+
+@kernel
+def run(
+    y: Vector,
+    drive: Vector,
+    sizes: Vector,
+    variance: Matrix,
+    lags: IntVector,
+    a: Vector,
+    b: Vector,
+    link: int,
+    power: float,
+    mixing: Mixing,
+    correlation: float | None,
+    rng: np.random.Generator | None,
+    draws: IntMatrix,
+    means: Vector,
+    levels: Matrix,
+    inputs: Matrix,
+) -> int:
+    """Run once for each column of `draws`, and add each row's means to `means`.
+
+    With an `rng` the counts are drawn into `draws`. Otherwise they are `y`, with the mean in the place of a NaN.
+    `levels` and `inputs` have a row for each path, or one that all the paths use in turn.
+
+    At `power` 0 the input is the link of the count. Otherwise it is the residual (y − m)/V^power, where
+    V = m·max(c + d·m, floor), and `variance` has (c, d, floor) for each row or for all.
+
+    The result is −1, or else the row at which the recursion fails, whose mean is then left in `means`.
+    """
+    memory = levels.shape[1] - len(drive)
+    for path in range(draws.shape[1]):
+        own = np.uint64(min(path, len(levels) - 1))
+        for t in range(len(drive)):
+            level = drive[t]
+            for j in range(len(lags)):
+                past = np.uint64(memory + t - lags[j])
+                level += a[j] * inputs[own, past] + b[j] * levels[own, past]
+            rate = level if link == IDENTITY else math.exp(level) if link == LOG else 1.0 / (1.0 + math.exp(-level))
+            fails = not (sizes[t] * rate < LARGEST_MEAN and math.isfinite(level))
+            if power > 0:
+                # Holding the rate within its limits must not make a count possible that the recursion rules out.
+                if rate < SMALLEST_RATE:
+                    fails |= y[t] > 0
+                    rate = SMALLEST_RATE
+                elif link == LOGIT and rate > LARGEST_PROBABILITY:
+                    fails |= y[t] < sizes[t]
+                    rate = LARGEST_PROBABILITY
+            mean = sizes[t] * rate
+            if fails:
+                means[t] = np.inf
+                return t
+            count = mean if math.isnan(y[t]) else y[t]
+            if rng is not None:
+                if rate < 0 or (correlation is not None and rate > 1):
+                    means[t] = mean
+                    return t
+                count = draws[t, path] = draw(mixing, correlation, rate, sizes[t], rng)
+            means[t] += mean
+            now = np.uint64(memory + t)
+            levels[own, now] = level
+            if power > 0:
+                row = min(t, len(variance) - 1)
+                spread = mean * max(variance[row, 0] + variance[row, 1] * mean, variance[row, 2])
+                inputs[own, now] = (count - mean) / (spread if power == 1 else math.sqrt(spread))
+            else:
+                inputs[own, now] = _padded_link(count, sizes[t], link)
+    return -1
+
+
+@lean_kernel
+def carry_forward(
+    slopes: Matrix,
+    gains: Vector,
+    levels: Vector,
+    inputs: Vector,
+    lags: IntVector,
+    a: Vector,
+    b: Vector,
+    a_slopes: Matrix,
+    b_slopes: Matrix,
+) -> None:
+    """Turn the derivatives of the start and the drive, a row for each parameter, into those of the levels.
+
+    `gains` has the derivative of each input in its own level. `a_slopes` and `b_slopes` have those of a and b.
+    """
+    for t in range(lags[-1] if len(lags) else 0, slopes.shape[1]):
+        now = np.uint64(t)
+        for j in range(len(lags)):
+            past = np.uint64(t - lags[j])
+            kept = a[j] * gains[past] + b[j]
+            for i in range(len(slopes)):
+                direct = a_slopes[j, i] * inputs[past] + b_slopes[j, i] * levels[past]
+                # What a pulse leaves decays for ever, and subnormal numbers are slow to work with.
+                carried = 0.0 if abs(slopes[i, past]) < 1e-200 else kept * slopes[i, past]
+                slopes[i, now] += direct + carried
+
+
+@lean_kernel
+def carry_back(
+    slopes: Matrix,
+    gains: Vector,
+    lags: IntVector,
+    a: Vector,
+    b: Vector,
+    on_level: Vector,
+    on_input: Vector,
+    in_a: Matrix,
+    in_b: Matrix,
+) -> None:
+    """Turn the weights `on_level` into each level's whole effect on their weighted sum, and fill in each input's.
+
+    `in_a` and `in_b` get the derivatives in the parameters of that sum's gradient in a and b, at fixed effects.
+    """
+    for t in range(slopes.shape[1] - 1, (lags[-1] if len(lags) else 0) - 1, -1):
+        now = np.uint64(t)
+        effect = on_level[now] + gains[now] * on_input[now]
+        on_level[now] = effect
+        for j in range(len(lags)):
+            past = np.uint64(t - lags[j])
+            on_input[past] += a[j] * effect
+            on_level[past] += b[j] * effect
+            through_input = effect * gains[past]
+            for i in range(len(slopes)):
+                in_a[j, i] += through_input * slopes[i, past]
+                in_b[j, i] += effect * slopes[i, past]

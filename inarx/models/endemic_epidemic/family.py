@@ -1,0 +1,323 @@
+"""The mathematics of the endemic-epidemic model."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx._warnings import BoundaryWarning, Note
+from inarx.base.conditional.family import ConditionalFamily, Filtered
+from inarx.base.conditional.rows import Rows
+from inarx.base.futures import Simulation
+from inarx.base.sample import Sample
+from inarx.estimation.estimable import Coordinates
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.newton import Expansion, Optimum
+from inarx.estimation.space import Linear, Space
+from inarx.inputs.options import listed, show_lags
+from inarx.inputs.tables.future import Horizon
+from inarx.kernels.feedback import LARGEST_MEAN
+from inarx.laws.count_law import CountLaw
+from inarx.models.endemic_epidemic.clustering import two_way_product
+from inarx.models.endemic_epidemic.future import RegionFuture
+from inarx.models.endemic_epidemic.means import Means
+from inarx.models.endemic_epidemic.response import RegionResponse
+from inarx.models.endemic_epidemic.sample import Piece, RegionSample, complete_likelihood
+from inarx.models.endemic_epidemic.setup import build_structure
+from inarx.models.endemic_epidemic.transmission import Transmission
+from inarx.predictive.laws import Prediction
+
+# The shares of the cases that the own and the spread part are first given, and the decay.
+_GUESSES = ((0.5, 0.15, 2.0), (0.1, 0.4, 0.5), (0.1, 0.02, 5.0))
+# A parameter with less information than this, or a part with fewer cases in the whole sample, is all but zero.
+_NO_INFORMATION = 1e-8
+_NO_CASES = 1e-6
+# A simulated sample starts once this share of its start is left, or after so many periods.
+_FORGOTTEN = 1e-9
+_LONGEST_BURN_IN = 5000
+_SHRUNK = Note(
+    "The shrunk levels maximise a penalised likelihood. The log-likelihood leaves the penalty out, and the "
+    "information criteria count each level in full. Compare such models with backtest."
+)
+_GROWS = Note("The spectral radius of the average rates is 1 or more, so forecasts grow without end.")
+
+
+@dataclass(frozen=True)
+class RegionOptions:
+    """`formulas` has the parts that are switched on, and `lasting` the regressors with one value for each series."""
+
+    formulas: Mapping[str, str]
+    lasting: Mapping[str, Array]
+    neighbours: Any
+    has_decay: bool
+    lags: tuple[int, ...]
+    law: CountLaw
+
+
+class RegionFamily(ConditionalFamily[RegionOptions]):
+    """The state is the latest rows of counts, with the oldest first."""
+
+    pools_series = True
+
+    def __init__(self, sample: Sample, options: RegionOptions) -> None:
+        # A count has a term even if one before it is missing.
+        used = ~np.isnan(sample.y)
+        used[: sample.hold_back] = False
+        super().__init__(sample.using(used), options)
+        self.title = "EndemicEpidemic" + ("" if options.lags == (1,) else f"({show_lags(options.lags)})")
+        self.law = options.law
+        self.structure = build_structure(
+            sample.source, options.formulas, options.lasting, options.neighbours, options.has_decay, sample.lags
+        )
+        self.layout = self.structure.layout()
+        self.layout.append("shape", self.law.shape_parameters)
+        self.likelihood_kind = "penalised" if self.structure.shrunk else "full"
+
+    @cached_property
+    def space(self) -> Space:
+        if len(self.options.lags) < 3:
+            return self.layout.space()
+        return self.layout.space(Linear("sum of the lags' weights <= 1", -self.layout.join(lag_weights=1.0)[None], 1.0))
+
+    def term_restrictions(self) -> dict[str, Array]:
+        """For each term, the matrix R such that Rθ = 0 leaves it without effect. Free levels are then equal."""
+        layout = self.layout
+        identity = np.eye(len(layout))
+        names = layout.names
+        restrictions: dict[str, Array] = {}
+        for name, part in self.structure.parts.items():
+            places: dict[str, list[int]] = {}
+            for place in np.flatnonzero(layout.mask(name, f"{name}_each")).tolist():
+                places.setdefault(layout.terms.get(names[place], names[place]), []).append(place)
+            restrictions |= {term: identity[own] for term, own in places.items()}
+            if part.levels in ("free", "pairs"):
+                block, term = ("pairs", "C(pair)") if part.levels == "pairs" else (f"{name}_levels", "C(series)")
+                if len(differences := np.diff(identity[layout.places(block)], axis=0)):
+                    restrictions[f"{name}.{term}"] = differences
+        return restrictions
+
+    # The recursion.
+
+    def at(self, params: Array) -> Means:
+        return Means(self.structure, self.layout, params)
+
+    @cached_property
+    def regions(self) -> RegionSample:
+        return RegionSample(self.y.reshape(len(self.y), len(self.sample.series)), self.rows, self.sample.lags)
+
+    def initial_state(self, params: Array) -> Array:
+        first = self.regions.counts[0] if len(self.y) else np.zeros(len(self.sample.series))
+        return np.tile(first, (self.sample.lags[-1], 1))
+
+    def last_state(self, params: Array) -> Array:
+        return self.regions.last_counts(self.at(params))
+
+    def filter(self, params: Array, derivatives: bool = False) -> Filtered:
+        with np.errstate(all="ignore"):
+            if not derivatives:
+                return Filtered(self.regions.expected(self.at(params)).reshape(self.y.shape))
+            means, jacobian, curvature = self.regions.filter(self.at(params))
+        return Filtered(means.reshape(self.y.shape), jacobian.reshape(*self.y.shape, -1), curvature)
+
+    def paths(self, params: Array, state: Array, rows: Rows, simulation: Simulation) -> tuple[Array, Array]:
+        averages = []
+
+        def draw(row: int, means: Array) -> Array:
+            if not means.max() < LARGEST_MEAN:
+                raise self.failed_path(means.max(), rows.positions[row])
+            averages.append(means.mean(axis=0))
+            return self.law.sample(means, self.shape(params), simulation.rng, None)
+
+        past = [np.tile(counts, (simulation.repetitions, 1)) for counts in state]
+        with np.errstate(all="ignore"):
+            counts = self.at(params).transmission(rows).simulate(past, np.arange(len(rows)), draw)
+        return counts if self.sample.rules.several else counts[..., 0], np.array(averages)
+
+    def cases_by_part(self, params: Array) -> dict[str, Array]:
+        """The expected cases from each part, by period and series. They are NaN where a count has no term."""
+        periods = np.flatnonzero(self.sample.rows)
+        used = self.sample.used[periods].reshape(len(periods), len(self.sample.series))
+        with np.errstate(all="ignore"):
+            parts = self.regions.by_part(self.at(params))
+        return {name: np.where(used, cases[periods], np.nan) for name, cases in parts.items()}
+
+    def transmission(self, params: Array) -> Transmission:
+        """The rates in the periods that have a term."""
+        return self.at(params).transmission(self.rows[np.flatnonzero(self.sample.rows)])
+
+    # Estimation.
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        return self.regions.pieces(self.structure, np.flatnonzero(self.sample.rows))
+
+    def likelihood(self, params: Array) -> Likelihood:
+        if not (self.regions.is_complete and self.sample.nobs):
+            return super().likelihood(params)
+        return complete_likelihood(self.pieces, self.at(params), self.law, self.layout.places("shape"))
+
+    @cached_property
+    def shrunk_levels(self) -> dict[int, slice]:
+        """The places of each set of shrunk levels, by the place of their standard deviation σ."""
+        sd_places = np.flatnonzero(self.layout.mask("level_sd")).tolist()
+        return {place: self.layout.places(f"{name}_levels") for place, name in zip(sd_places, self.structure.shrunk)}
+
+    def precisions(self, params: Array) -> Array:
+        """1/σ² in the places of the shrunk levels, and 0 elsewhere."""
+        precisions = np.zeros(len(params))
+        for sd_place, places in self.shrunk_levels.items():
+            precisions[places] = params[sd_place] ** -2
+        return precisions
+
+    def penalised(self, params: Array) -> Likelihood:
+        """The value, gradient and Hessian have the penalty Σb²/2σ² on the shrunk levels b. The terms do not."""
+        there = self.likelihood(params)
+        precisions = self.precisions(params)
+        there.value -= 0.5 * float(precisions @ params**2)
+        there.gradient = there.gradient - precisions * params
+        there.hessian = there.hessian - np.diag(precisions)
+        return there
+
+    def coordinates(self, space: Space) -> Coordinates | None:
+        return Coordinates(space, self.penalised, np.asarray, np.asarray) if self.structure.shrunk else None
+
+    def starts(self, space: Space) -> Iterator[Array]:
+        return islice(self._guesses(space), 1)
+
+    def rivals(self, peak: Optimum[Expansion], space: Space) -> Iterator[Array]:
+        """None are needed if every rate has a part in the peak."""
+        is_idle = (-peak.expansion.hessian.diagonal() < _NO_INFORMATION) & ~space.fixed
+        if peak.converged and not is_idle.any():
+            return
+        guesses = self._guesses(space)
+        first = next(guesses)
+        # A long step can leave a log rate on the plateau far below its peak. Such a one is put back at its start.
+        if (stranded := is_idle & (peak.expansion.gradient >= 0) & (peak.params < first - 10)).any():
+            yield np.where(stranded, first, peak.params)
+        yield from guesses
+
+    def _guesses(self, space: Space) -> Iterator[Array]:
+        """Rates that give about as many cases as there are."""
+        structure = self.structure
+        sample = self.regions
+        parts = structure.parts
+        links = structure.links
+        size = len(structure.series)
+        seen = ~sample.missing
+        sizes = 1.0 if sample.rows.sizes is None else sample.rows.sizes.reshape(len(seen), -1)
+        # Half a case more keeps the rate of a series without any above zero.
+        cases = np.nansum(sample.counts, axis=0) + 0.5
+        exposures = (seen * sizes).sum(axis=0)
+        pooled = np.full(size, cases.sum() / exposures.sum())
+        each = np.divide(cases, exposures, out=pooled.copy(), where=exposures > 0)
+        reach = 1.0 if links is None or structure.has_decay else links.values.sum() / size
+        for number, (own, spread, decay) in enumerate(_GUESSES):
+            endemic = 1 - own * ("own" in parts) - spread * ("spread" in parts)
+            rates = {
+                "endemic": endemic * (each if parts["endemic"].levels == "free" else pooled),
+                "own": np.full(size, own),
+                "spread": np.full(size, spread / reach),
+            }
+            blocks = {
+                key: value
+                for name, part in parts.items()
+                for key, value in part.start(rates[name], sample.rows).items()
+            }
+            if number == 0 and parts["endemic"].has_intercept:
+                # The course of all the cases together shows the seasons, which saves Newton's method some steps.
+                periods = np.flatnonzero(seen.any(axis=1))
+                course = (np.nansum(sample.counts, axis=1)[periods] + 0.5) / (seen * sizes).sum(axis=1)[periods]
+                blocks |= parts["endemic"].pattern(np.log(endemic * course), sample.rows[periods])
+            start = self.layout.join(**blocks, decay=decay, lag_weights=0.7 / len(structure.lags), level_sd=0.5)
+            yield self.with_shape(start, space)
+
+    def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
+        return two_way_product(self, estimate)
+
+    # After the sample.
+
+    def predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        if not len(self.y):
+            raise ValueError("Too few values: a forecast needs at least one observed count.")
+        rows = self.future_rows(horizon)
+        with np.errstate(all="ignore"):
+            future = RegionFuture(
+                self.at(params).transmission(rows),
+                self.last_state(params),
+                horizon.steps,
+                self.law,
+                self.shape(params),
+                partial(self.future_paths, params, horizon, simulation),
+            )
+        self.check_means(future.all_means, rows)
+        prediction = future.predict_sums(None, np.ones(horizon.steps, bool))
+        if not (replaced := int(self.regions.missing[-self.sample.lags[-1] :].sum())):
+            return prediction
+        note = (
+            f"The forecast starts from {replaced} missing counts, which it takes to equal their means. Its "
+            "distributions leave out that uncertainty."
+        )
+        return prediction._replace(notes=(note,))
+
+    def burn_in(self, params: Array) -> int:
+        """If cases multiply at the first period's rates, there is no stationary start, and the first row serves."""
+        radius = self.at(params).transmission(self.periods[:1]).spectral_radii()[0]
+        # Each generation of cases keeps this share of the start, and takes at most the longest lag.
+        generations = np.log(_FORGOTTEN) / np.log(max(radius, _FORGOTTEN)) if radius < 1 else 0.0
+        return int(min(np.ceil(generations) * self.sample.lags[-1], _LONGEST_BURN_IN))
+
+    def acf(self, params: Array, largest_lag: int) -> Array:
+        if self.at(params).transmission(self.rows.average(1)).average_reaches_one():
+            raise ValueError("The spectral radius is 1 or more, so the model is not stationary, and has no acf.")
+        return super().acf(params, largest_lag)
+
+    # What a user should know.
+
+    def response(self) -> RegionResponse:
+        return RegionResponse(self)
+
+    def notes(self, params: Array) -> list[Note]:
+        notes = super().notes(params)
+        if not self.sample.nobs:
+            return notes
+        rates = self.transmission(params)
+        notes += self._vanished_parts(params, rates)
+        if self.structure.shrunk:
+            notes.append(_SHRUNK)
+        if rates.average_reaches_one():
+            notes.append(_GROWS)
+        return notes
+
+    def _vanished_parts(self, params: Array, rates: Transmission) -> Iterator[Note]:
+        structure = self.structure
+        cases = self.cases_by_part(params)
+        series = np.array(structure.series, object)
+        links = structure.links
+        for name, part in structure.parts.items():
+            vanished = np.nansum(cases[name], axis=0) < _NO_CASES
+            if vanished.all():
+                cure = {"own": " Pass own=None to leave it out.", "spread": " The model may do without neighbours."}
+                text = f"The {name} part is all but zero, on the model's boundary, so its coefficients mean little."
+                yield Note(text + cure.get(name, ""), BoundaryWarning)
+            elif part.levels == "free" and vanished.any():
+                yield Note(
+                    f"The {name} part is all but zero in {listed(series[vanished])}, whose free levels and their "
+                    "standard errors therefore mean little. Levels from shrunk(series) stay finite."
+                )
+            elif part.levels == "pairs" and links is not None:
+                reach = np.broadcast_to(rates.spread.max(axis=0), len(series))[links.targets]
+                passed = (
+                    rates.weights[links.sources, links.targets] * np.nansum(self.regions.counts, axis=0)[links.sources]
+                )
+                if (idle := passed * reach < _NO_CASES).any():
+                    pairs = series[links.sources[idle]] + "." + series[links.targets[idle]]
+                    text = (
+                        f"The spread is all but zero in the pairs {listed(pairs)}, on the model's boundary, so their "
+                        "levels and standard errors mean little."
+                    )
+                    yield Note(text, BoundaryWarning)

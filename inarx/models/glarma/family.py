@@ -1,0 +1,218 @@
+"""The mathematics of GLARMA."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx._warnings import EstimationWarning, Note
+from inarx.base.conditional.family import Filtered
+from inarx.base.conditional.recursion import FeedbackFamily, History, Linearised, Link
+from inarx.base.conditional.response import FeedbackResponse
+from inarx.base.conditional.rows import Rows
+from inarx.base.sample import Sample
+from inarx.dynamics.faint_memory import faint_peaks, may_be_white
+from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters
+from inarx.estimation.predictor import Predictor
+from inarx.estimation.space import Space
+from inarx.inputs.options import show_lags
+from inarx.laws.count_law import CountLaw
+
+# The power of the variance by which each kind of residual is divided.
+POWERS = {"pearson": 0.5, "score": 1.0}
+
+
+@dataclass(frozen=True)
+class GLARMAOptions:
+    ar_lags: tuple[int, ...]
+    ma_lags: tuple[int, ...]
+    law: CountLaw
+    residuals: str
+
+
+class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
+    """The level s = x′β + Z follows s = (1 − φ(L))·x′β + (φ + θ)(L)·e + φ(L)·s.
+
+    A state has Z in the place of s, which is the same as taking x′β to be zero before the rows that follow it.
+    """
+
+    def __init__(self, sample: Sample, options: GLARMAOptions) -> None:
+        super().__init__(sample, options)
+        self.title = f"GLARMA({show_lags(options.ar_lags)}, {show_lags(options.ma_lags)})"
+        self.law = options.law
+        self.link = Link.logit if sample.rules.bounded else Link.log
+        self.power = POWERS[options.residuals]
+        self.layout = ParameterLayout(
+            beta=Coefficients(sample.designs["exog"]),
+            ar=lag_parameters("ar", options.ar_lags),
+            ma=lag_parameters("ma", options.ma_lags),
+            shape=self.law.shape_parameters,
+        )
+        self.lags = np.array(sorted({*options.ar_lags, *options.ma_lags}), np.int64)
+        self.b_slopes = self.lag_slopes("ar", options.ar_lags)
+        self.a_slopes = self.b_slopes + self.lag_slopes("ma", options.ma_lags)
+
+    # The recursion.
+
+    def _lagged_sum(self, coefficients: Array, values: Array) -> Array:
+        """Σ_j coefficient_j·values_{t−lag_j}, with t along the last axis."""
+        total = np.zeros(values.shape)
+        for lag, coefficient in zip(self.lags, coefficients):
+            if coefficient:
+                total[..., lag:] += coefficient * values[..., :-lag]
+        return total
+
+    def _by_lag(self, weights: Array, values: Array) -> Array:
+        """The derivatives of weights @ `_lagged_sum` in its coefficients, a row for each lag."""
+        sums = [values[:, :-lag] @ weights[lag:] for lag in self.lags]
+        return np.array(sums).reshape(len(self.lags), len(values))
+
+    def drive(self, params: Array, x: Array) -> Array:
+        regression = x @ params[self.layout.places("beta")]
+        return regression - self._lagged_sum(self.b_slopes @ params, regression)
+
+    def initial_state(self, params: Array) -> History:
+        return History(*np.zeros((2, self.lags.max(initial=0))))
+
+    def run(
+        self, params: Array, y: Array, rows: Rows, state: History | None = None, *, derivatives: bool = False
+    ) -> Filtered:
+        recursion = self.recursion(params)
+        memory = recursion.memory
+        beta = self.layout.places("beta")
+        shape = self.layout.places("shape")
+        with np.errstate(all="ignore"):
+            means, history = recursion.run(self.drive(params, rows.x), y, rows, state or self.initial_state(params))
+            history.levels[memory:] -= rows.x @ params[beta]
+            if not derivatives or np.isnan(means[-1:]).any():
+                return Filtered(means, state=history.last(memory))
+            first, second = self._residual_derivatives(params, y, means, rows)
+            slopes = np.zeros((len(params), memory + len(y)))
+            slopes[beta, memory:] = rows.x.T - self._lagged_sum(recursion.b, rows.x.T)
+            slopes[shape, memory:] = self._lagged_sum(recursion.a, first[1:])
+            linearised = Linearised(self, recursion, history, slopes, np.append(np.zeros(memory), first[0]))
+        if not np.isfinite(slopes).all():
+            return Filtered(means)
+
+        def curvature(weights: Array) -> Array:
+            total, effects = linearised.curvature(weights, means, rows, second[0, 0])
+            on_level, on_residual = (values[memory:] for values in effects)
+            cross = np.zeros(total.shape)
+            cross[:, beta] = -self.b_slopes.T @ self._by_lag(on_level, rows.x.T)
+            cross[:, shape] = self.a_slopes.T @ self._by_lag(on_level, first[1:])
+            cross[:, shape] += linearised.slopes @ (second[0, 1:] * on_residual).T
+            total[shape, shape] += second[1:, 1:] @ on_residual
+            return total + cross + cross.T
+
+        return Filtered(means, linearised.jacobian(means, rows), curvature)
+
+    def _residual_derivatives(self, params: Array, y: Array, means: Array, rows: Rows) -> tuple[Array, Array]:
+        """The two derivatives of e = (y − m)·V^−power in (level, *shape), with the rows along the last axis."""
+        power = self.power
+        rise, bend = self.link.derivatives(means, rows.units)
+        variance, gradient, hessian = self.law.variance_derivatives(means, self.shape(params), rows.trials)
+        # The derivatives of V, each over V.
+        first = np.divide(gradient.T, variance, order="C")
+        second = np.divide(hessian.T, variance, order="C")
+        second[0] *= rise
+        second[:, 0] *= rise
+        second[0, 0] += first[0] * bend
+        first[0] *= rise
+        # Those of V^−power, each over V^−power.
+        second = power * ((1 + power) * first * first[:, None] - second)
+        first *= -power
+        scale = np.where(np.isnan(y), 0.0, variance**-power)
+        residuals = np.nan_to_num(y - means) * scale
+        cross = scale * rise * first
+        first *= residuals
+        first[0] -= scale * rise
+        second *= residuals
+        second[0] -= cross
+        second[:, 0] -= cross
+        second[0, 0] -= scale * bend
+        return first, second
+
+    def invertibility_margin(self, params: Array) -> float:
+        """log(n/G), where G is the mean square of what unit errors in every row add up to in the level.
+
+        G is near 1 for a short memory, and about n/2 for one that never fades. It is NaN if the recursion explodes.
+        """
+        recursion = self.recursion(params)
+        means = self.filter(params).means
+        if np.isnan(means).any():
+            return np.nan
+        gains = self._residual_derivatives(params, self.y, means, self.rows)[0][0]
+        errors = recursion.carry(self._unit_errors - self._lagged_sum(recursion.b, self._unit_errors), gains)
+        return float(np.log(len(errors) / np.mean(errors**2)))
+
+    @cached_property
+    def _unit_errors(self) -> Array:
+        """Fixed signs that have every frequency in them."""
+        return np.random.default_rng(0).choice([-1.0, 1.0], len(self.y))
+
+    def check_means(self, means: Array, rows: Rows) -> None:
+        if (exploded := np.isnan(means)).any():
+            when = self.sample.calendar.label(int(rows.positions[exploded.argmax()]))
+            raise ValueError(
+                f"The recursion explodes at {when}: the mean overflows or rules out the count. Check the counts up to "
+                "there, or fit anew."
+            )
+
+    # Estimation.
+
+    @cached_property
+    def _regression(self) -> Predictor:
+        sizes = None if self.rows.sizes is None else self.in_terms(self.rows.sizes)
+        return Predictor(self.in_terms(self.rows.x), sizes, "logit" if self.rows.bounded else "log", "mean")
+
+    def starts(self, space: Space) -> Iterator[Array]:
+        """Each start has Z = 0, so none can explode. Where both parts have a lag, θ = −φ gives that for any φ."""
+        options = self.options
+        beta = self._regression.start(self.sample.counts) if self.rows.x.shape[1] else np.empty(0)
+        if faint := self._faint_starts(space):
+            yield from faint
+            return
+        shared = np.intersect1d(options.ar_lags, options.ma_lags)[:1]
+        for phi in (0.5, 0.9, -0.5) if len(shared) else (0.0,):
+            ar = phi * np.isin(options.ar_lags, shared)
+            ma = -phi * np.isin(options.ma_lags, shared)
+            yield self.with_shape(self.layout.join(beta=beta, ar=ar, ma=ma), space)
+
+    def _faint_starts(self, space: Space) -> list[Array]:
+        """The highest peaks of a plain GLARMA(1, 1), if the sample is long and all but white noise."""
+        x = self.rows.x
+        is_plain = self.options.ar_lags == self.options.ma_lags == (1,) and self.rows.sizes is None
+        if not (is_plain and x.shape[1] == 1 and may_be_white(self.y)) or np.ptp(x) or space.fixed.any():
+            return []
+        mean = self.sample.counts.mean()
+        level = np.log(mean) / x[0]
+        shape = self.shape(self.with_shape(self.layout.join(beta=level), space))
+        # In the units of y/mean, e is so many times as large. Z lowers the next e, so φ must exceed β by α.
+        size = mean / self.law.variance(np.array([mean]), shape)[0] ** self.power
+        relative = self.sample.counts / mean
+        return [
+            self.layout.join(beta=level, ar=beta + alpha, ma=alpha / size - beta - alpha, shape=shape)
+            for alpha, beta in faint_peaks(relative, relative)
+        ]
+
+    # What a user should know.
+
+    def details(self) -> list[tuple[str, str]]:
+        return [("Link", self.link.name), *super().details(), ("Residuals", self.options.residuals)]
+
+    def response(self) -> FeedbackResponse:
+        subject = "odds" if self.sample.rules.bounded else "mean"
+        meaning = f"exp(coef) is the ratio by which a regressor moves the {subject} at once, as in a GLM."
+        return FeedbackResponse(self, "beta", meaning)
+
+    def notes(self, params: Array) -> list[Note]:
+        notes = super().notes(params) + self._regression.notes(params[self.layout.places("beta")])
+        if not self.recursion(params).is_stationary:
+            text = (
+                "The autoregression is explosive or has a unit root, so Z is not stationary and forecasts do not "
+                "settle. Consider a trend, or a smaller order."
+            )
+            notes.append(Note(text, EstimationWarning))
+        return notes

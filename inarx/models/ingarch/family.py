@@ -1,0 +1,480 @@
+"""The mathematics of INGARCH."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from inarx._typing import Array
+from inarx._warnings import EstimationWarning, Note
+from inarx.base.conditional.family import Filtered
+from inarx.base.conditional.recursion import FeedbackFamily, History, Linearised, Link
+from inarx.base.conditional.response import FeedbackResponse
+from inarx.base.conditional.rows import Rows
+from inarx.base.futures import Simulation
+from inarx.base.sample import Sample
+from inarx.dynamics.faint_memory import faint_peaks, may_be_white
+from inarx.estimation.estimable import Coordinates, Squares
+from inarx.estimation.estimate import Estimate
+from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.mle import moved_to
+from inarx.estimation.newton import Expansion, Optimum
+from inarx.estimation.predictor import extreme_notes, rate_unit, vanishing_notes
+from inarx.estimation.space import Curved, Linear, Parameter, Space
+from inarx.inputs.options import show_lags
+from inarx.inputs.tables.future import Horizon
+from inarx.laws.count_law import CountLaw
+from inarx.models.ingarch import future
+from inarx.predictive.laws import Prediction
+
+_FIRST_COUNTS = 12
+STARTS = {"marginal": "marginal mean", "mean": "sample mean", "first": f"first {_FIRST_COUNTS} counts"}
+# The marginal mean is ω/(1 − Σα − Σβ), so a recursion that starts from it keeps the sum this far below 1.
+_UNIT_ROOT_GAP = 1e-6
+# Under the identity link, a mean is held this far above zero, and a probability this far below 1.
+_LEAST_MEAN = 1e-8
+_CERTAINTY_GAP = 1e-9
+# A run of leading zeros that is less likely than this is taken to come before the series began.
+_UNLIKELY = 0.01
+# The sums of the alphas and of the betas at the further starts, from a short memory to a very long one.
+_RIVALS = ((0.3, 0.02), (0.15, 0.6), (0.05, 0.92), (0.01, 0.985))
+_RIVALS_WITH_SIGNS = ((0.3, -0.6), (-0.1, 0.6))
+_RIVALS_WITHOUT_BETA = ((0.05, 0.0), (0.9, 0.0))
+# A peak is taken to be the only one if it rests on this many terms, and an alpha is this many errors from zero.
+_MANY_TERMS = 400
+_CLEAR = 6.0
+_AT_ONCE = {
+    Link.identity: "A regressor's coefficient is what a rise by 1 adds to the rate in the same period",
+    Link.log: "exp(coef) is the ratio by which a regressor moves the mean in the same period",
+    Link.logit: "exp(coef) is the ratio by which a regressor moves the odds in the same period",
+}
+
+
+@dataclass(frozen=True)
+class INGARCHOptions:
+    count_lags: tuple[int, ...]
+    mean_lags: tuple[int, ...]
+    link: Link
+    law: CountLaw
+    init: str
+    integrated: bool
+    skips_leading_zeros: bool
+
+
+class _FirstCounts(NamedTuple):
+    """The counts that stand in for those before the sample: how many, and the level and the input that they give."""
+
+    number: int
+    level: float
+    input: float
+
+
+class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
+    """s_t = ω + x_t′γ + Σ α_j z_{t−j} + Σ β_j s_{t−j}, where the input z is the link of a count."""
+
+    def __init__(self, sample: Sample, options: INGARCHOptions) -> None:
+        self._skipped = _zeros_before_the_start(sample) if options.skips_leading_zeros else 0
+        if self._skipped:
+            sample = sample.using(sample.used & (np.arange(len(sample.y)) >= self._skipped))
+        super().__init__(sample, options)
+        self.law = options.law
+        self.link = options.link
+        integrated = options.integrated
+        self.title = (
+            f"{'Integrated ' * integrated}INGARCH({show_lags(options.count_lags)}, {show_lags(options.mean_lags)})"
+        )
+        self._is_linear = self.link is Link.identity
+        least = 0.0 if self._is_linear else -np.inf
+        unit = rate_unit(sample.exposure) if self._is_linear else 1.0
+        mean_lags = options.mean_lags[:-1] if integrated else options.mean_lags
+        self.layout = ParameterLayout(
+            omega=[] if integrated else [Parameter("omega", least, unit=unit)],
+            alpha=lag_parameters("alpha", options.count_lags, least, 1.0 if integrated else np.inf),
+            beta=lag_parameters("beta", mean_lags, max(least, -1.0), 1.0),
+            gamma=Coefficients(sample.designs["exog"], unit=unit),
+            shape=self.law.shape_parameters,
+        )
+        self._is_lag = self.layout.join(alpha=1.0, beta=1.0)
+        self.lags = np.array(sorted({*options.count_lags, *options.mean_lags}), np.int64)
+        self.a_slopes = self.lag_slopes("alpha", options.count_lags)
+        self.b_slopes = self.lag_slopes("beta", mean_lags)
+        if integrated:
+            # The last beta is 1 less the others and the alphas.
+            self.b_offset = 1.0 * (self.lags == options.mean_lags[-1])
+            self.b_slopes -= np.outer(self.b_offset, self._is_lag)
+
+    @cached_property
+    def space(self) -> Space:
+        options = self.options
+        below_one = -self._is_lag[None]
+        conditions = []
+        if options.integrated:
+            if self._is_lag.sum() > 1:
+                conditions.append(Linear(f"the implied beta.L{options.mean_lags[-1]} >= 0", below_one, 1.0))
+            return self.layout.space(*conditions)
+        if options.init == "marginal" and len(self.lags):
+            conditions.append(Linear("the sum of the alphas and betas < 1", below_one, 1 - _UNIT_ROOT_GAP))
+        if len(options.mean_lags) > 1:
+            is_beta = self.layout.join(beta=1.0)
+            conditions.append(Linear("the sum of the betas within -1 and 1", np.stack([is_beta, -is_beta]), 1.0))
+        if self.sample.rules.bounded and self._is_linear and not self.sample.x.shape[1]:
+            # No run of successes can then take the probability past 1.
+            row = below_one - self.layout.join(omega=1.0)
+            conditions.append(Linear("omega plus the sum of the alphas and betas < 1", row, 1 - _CERTAINTY_GAP))
+        return self.layout.space(*conditions)
+
+    def persistence(self, params: Array) -> float:
+        """Σα + Σβ."""
+        return 1.0 if self.options.integrated else float(self._is_lag @ params)
+
+    # The recursion.
+
+    @cached_property
+    def y(self) -> Array:
+        y = self.sample.y[: self.sample.end]
+        return np.where(np.arange(len(y)) < self._skipped, np.nan, y) if self._skipped else y
+
+    def drive(self, params: Array, x: Array) -> Array:
+        omega = 0.0 if self.options.integrated else params[0]
+        return x @ params[self.layout.places("gamma")] + omega if x.shape[1] else np.full(len(x), omega)
+
+    @cached_property
+    def _first_counts(self) -> _FirstCounts:
+        seen = np.flatnonzero(~np.isnan(self.y))
+        if self.options.init == "first":
+            # From a start of zero these forms would rule out every positive count.
+            needs_positive = self.options.integrated or not self._is_linear
+            positive = int((self.y[seen] > 0).argmax()) + 1 if needs_positive and len(seen) else 0
+            seen = seen[: max(_FIRST_COUNTS, positive)]
+        number = len(seen) or 1
+        size = self.rows.units[seen].sum() or 1.0
+        total = max(self.y[seen].sum(), 1e-10 * (self.link is Link.log))
+        if self.link is Link.logit:
+            # Half a count keeps the logit finite when all these trials had one outcome.
+            total = min(max(total, 0.5), size - 0.5)
+        return _FirstCounts(len(seen), self.link.level(total / size), self.link.padded(total / number, size / number))
+
+    def initial_state(self, params: Array) -> History:
+        memory = self.lags.max(initial=0)
+        if self.options.init == "marginal":
+            before = np.full(memory, params[0] / (1 - self._is_lag @ params))
+            return History(before, before)
+        return History(np.full(memory, self._first_counts.level), np.full(memory, self._first_counts.input))
+
+    def run(
+        self, params: Array, y: Array, rows: Rows, state: History | None = None, *, derivatives: bool = False
+    ) -> Filtered:
+        recursion = self.recursion(params)
+        memory = recursion.memory
+        means, history = recursion.run(self.drive(params, rows.x), y, rows, state or self.initial_state(params))
+        if not derivatives or np.isnan(means[-1:]).any():
+            return Filtered(means, state=history.last(memory))
+        slopes = np.zeros((len(params), memory + len(y)))
+        slopes[self.layout.places("omega"), memory:] = 1.0
+        slopes[self.layout.places("gamma"), memory:] = rows.x.T
+        start_slopes, start_curvature = self._start_derivatives(params)
+        slopes[:, :memory] = start_slopes[:, None]
+        # An observed count's input is fixed. That of a missing one moves with its level, as the start's does.
+        gains = np.zeros(memory + len(y))
+        gains[:memory] = 1.0
+        bends = None
+        if (missing := np.isnan(y)).any():
+            bends = np.zeros(len(y))
+            gains[memory:][missing], bends[missing] = self._input_derivatives(means[missing], rows.units[missing])
+        linearised = Linearised(self, recursion, history, slopes, gains)
+
+        def curvature(weights: Array) -> Array:
+            total, effects = linearised.curvature(weights, means, rows, bends)
+            return total + (effects.levels[:memory] + effects.inputs[:memory]).sum() * start_curvature
+
+        return Filtered(means, linearised.jacobian(means, rows), curvature)
+
+    def _start_derivatives(self, params: Array) -> tuple[Array, Array | float]:
+        """The gradient and Hessian of the level before the sample."""
+        if self.options.init != "marginal":
+            return np.zeros(len(params)), 0.0
+        gap = 1 - self._is_lag @ params
+        gradient = self._is_lag * (params[0] / gap**2)
+        gradient[0] = 1 / gap
+        half = gradient[:, None] * (self._is_lag / gap)
+        return gradient, half + half.T
+
+    def _input_derivatives(self, means: Array, sizes: Array) -> tuple[Array | float, Array | float]:
+        """The two derivatives in its level of the input that a mean gives."""
+        if self._is_linear:
+            return 1.0, 0.0
+        rise, bend = self.link.derivatives(means, sizes)
+        above = 1 / (means + (1.0 if self.link is Link.log else 0.5))
+        below = 0.0 if self.link is Link.log else 1 / (sizes - means + 0.5)
+        return (above + below) * rise, (above + below) * bend + (below**2 - above**2) * rise**2
+
+    def invalid_mean(self, mean: float, where: str) -> ValueError:
+        if self._is_linear and self.sample.rules.bounded:
+            cure = 'Use link="logit", under which it stays inside.'
+            return ValueError(f"The probability leaves the range 0 to 1 at {where}. {cure}")
+        if mean < 0:
+            cure = 'Use link="log", under which it stays positive.'
+            return ValueError(f"The regressors drive the mean negative at {where}. {cure}")
+        return super().invalid_mean(mean, where)
+
+    # Estimation.
+
+    def _region(self, space: Space, unguarded: Array) -> Space:
+        """Where estimates are sought. `unguarded` marks the rows whose means the criterion would let fall below 0."""
+        condition: Linear | Curved
+        is_alpha = self.layout.mask("alpha")
+        if self._is_linear and self.sample.x.shape[1] and unguarded.any():
+            unit = self.rows.units[unguarded] * self._level / max(self.sample.counts.mean(), 1.0)
+
+            def slack(params: Array) -> Array:
+                return np.nan_to_num(self.filter(params).means[unguarded] / unit - _LEAST_MEAN, nan=1.0)
+
+            def jacobian(params: Array) -> Array:
+                slopes = self.filter(params, True).jacobian
+                return np.zeros((len(unit), len(params))) if slopes is None else slopes[unguarded] / unit[:, None]
+
+            condition = Curved("the mean >= 0 in every row", slack, jacobian)
+        elif not self._is_linear and self._is_sparse and not space.fixed[self._is_lag > 0].any():
+            rows = np.vstack([np.eye(len(is_alpha))[is_alpha], self._is_lag])
+            condition = Linear("each alpha, and the sum of the alphas and betas, >= -1", rows, 1.0)
+        else:
+            return space
+        return replace(space, constraints=(*space.constraints, condition))
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        """Whether at some lag no positive count follows another, which would send that α to minus infinity."""
+        positive = self.y > 0
+        return any(not (positive[lag:] & positive[:-lag]).any() for lag in self.options.count_lags)
+
+    def _likelihood_region(self, space: Space) -> Space:
+        return self._region(space, ~(self.sample.used[: len(self.y)] & (self.y > 0)))
+
+    def coordinates(self, space: Space) -> Coordinates:
+        """The marginal level in the place of ω, which makes the likelihood smooth up to Σα + Σβ = 1."""
+        region = self._likelihood_region(space)
+        if self.options.init != "marginal" or space.fixed[0] or region is not space or self.sample.rules.bounded:
+            return Coordinates(region, self.likelihood, np.asarray, np.asarray)
+        is_omega = self.layout.mask("omega")
+
+        def inward(params: Array) -> Array:
+            return np.where(is_omega, params / max(1 - self._is_lag @ params, _UNIT_ROOT_GAP), params)
+
+        def outward(point: Array) -> Array:
+            return np.where(is_omega, point * (1 - self._is_lag @ point), point)
+
+        def criterion(point: Array) -> Likelihood:
+            there = self.likelihood(outward(point))
+            jacobian = np.eye(len(point))
+            jacobian[0] = -point[0] * self._is_lag
+            jacobian[0, 0] = 1 - self._is_lag @ point
+            cross = np.outer(is_omega, self._is_lag * there.gradient[0])
+            there.hessian = jacobian.T @ there.hessian @ jacobian - cross - cross.T
+            there.gradient = there.gradient @ jacobian
+            return there
+
+        return Coordinates(region, criterion, inward, outward)
+
+    def squares(self, space: Space, *, valid: bool) -> Squares:
+        squares = super().squares(space, valid=valid)
+        if not (valid or self.options.integrated or self.sample.rules.bounded):
+            # The signs are free. Beyond the other conditions the recursion has no start, or does not forget it.
+            lower = np.where(self.layout.mask("beta"), -1.0, -np.inf)
+            # Only a quadratic variance has a value beyond the bounds of the shape.
+            if self.law.quadratic_variance(self.shape(space.lower.clip(0.0))) is None:
+                lower = np.where(squares.in_variance, space.lower, lower)
+            space = replace(space, lower=np.where(space.fixed, space.lower, lower))
+        region = self._region(space, np.ones(len(self.y), bool))
+        return replace(
+            squares, region=region, rivals=lambda params, information: self._rivals(params, information, space)
+        )
+
+    def settle(self, estimate: Estimate, method: str) -> Estimate:
+        params = estimate.params
+        if method == "cls":
+            if not self._is_linear and (self.means(params)[self.sample.counts > 0] == 0).any():
+                raise ValueError(
+                    "Least squares drives the mean to zero where the count is positive, so its fit rules out the "
+                    'sample. Use method="mle", or a smaller order.'
+                )
+            return estimate
+        is_free = ~estimate.space.fixed
+        is_constant = self.options.init == "marginal" and not (self.a_slopes @ params).any() and not self.rows.x.size
+        if is_constant and is_free[0] and (betas := params * (self.layout.mask("beta") & is_free)).any():
+            # With no alpha the mean is constant whatever the betas are.
+            simpler = params - betas
+            simpler[0] *= (1 - self._is_lag @ simpler) / (1 - self._is_lag @ params)
+            estimate = moved_to(estimate, self, simpler)
+        return replace(estimate, space=self._likelihood_region(estimate.space))
+
+    @cached_property
+    def _level(self) -> float:
+        """The level that gives the sample's mean rate."""
+        size = self.in_terms(self.rows.units).sum()
+        rate = max(self.sample.counts.sum(), 0.1) / size
+        return float(self.link.level(min(rate, 1 - 0.1 / size) if self.link is Link.logit else rate))
+
+    @cached_property
+    def _inputs(self) -> Array:
+        return self.link.padded(self.sample.counts, self.in_terms(self.rows.units))
+
+    def _start(self, alpha: float, beta: float, shares: Array | float, space: Space) -> Array:
+        """The point with these sums of the alphas and the betas that has the sample's level."""
+        layout = self.layout
+        options = self.options
+        betas = np.ones(len(options.mean_lags)) * shares * (1 - alpha if options.integrated else beta)
+        params = layout.join(alpha=alpha / max(len(options.count_lags), 1), beta=betas[: len(layout.blocks["beta"])])
+        params = space.nearest(params)
+        if options.integrated:
+            return self.with_shape(params, space)
+        p = layout.split(params)
+        average_input = self._level if self._is_linear else self._inputs.mean()
+        drive = self._level * (1 - p.beta.sum()) - average_input * p.alpha.sum()
+        if options.init == "marginal" and not self._is_linear:
+            # The level before the sample must not be far from the sample's either.
+            drive = np.clip(drive, *((1 - self._is_lag @ params) * (self._level + np.array([-5, 5]))))
+        is_free = layout.mask("gamma") & ~space.fixed
+        if not space.fixed[0]:
+            params[0] = max(drive, 1e-6 * self._level) if self._is_linear else drive
+        elif self._is_linear and params[0] == 0 and is_free.any():
+            # With omega held at zero, the regressors must carry the level, or the first mean is zero.
+            columns = self.rows.x[:, is_free[layout.places("gamma")]]
+            params[is_free] = np.linalg.lstsq(columns, np.full(len(columns), drive), rcond=None)[0]
+        return self.with_shape(params, space)
+
+    @cached_property
+    def _faint_peaks(self) -> list[tuple[float, float]]:
+        """The α and β of the highest peaks of a plain INGARCH(1, 1), if the sample is long and all but white noise."""
+        options = self.options
+        is_plain = options.count_lags == options.mean_lags == (1,) and not options.integrated
+        if not is_plain or self.sample.has_regressors or not may_be_white(self.y):
+            return []
+        counts = self.sample.counts
+        return faint_peaks(
+            counts if self._is_linear else counts / counts.mean(), self._inputs, positive=self._is_linear
+        )
+
+    def starts(self, space: Space) -> Iterator[Array]:
+        for alpha, beta in self._faint_peaks or [_match_autocorrelations(self._inputs)]:
+            yield self._start(alpha, beta, 1 / max(len(self.options.mean_lags), 1), space)
+
+    def rivals(self, peak: Optimum[Expansion], space: Space) -> Iterator[Array]:
+        return self._rivals(peak.params, -peak.expansion.hessian if peak.converged else None, space)
+
+    def _rivals(self, params: Array, information: Array | None, space: Space) -> Iterator[Array]:
+        mean_lags = len(self.options.mean_lags)
+        if self._faint_peaks or (information is not None and self._is_clear(params, information, space)):
+            return
+        sums = _RIVALS + _RIVALS_WITH_SIGNS * (not self._is_linear) if mean_lags else _RIVALS_WITHOUT_BETA
+        for shares in np.eye(mean_lags) if mean_lags else [0.0]:
+            for alpha, beta in sums:
+                yield self._start(alpha, beta, shares, space)
+
+    def _is_clear(self, params: Array, information: Array, space: Space) -> bool:
+        """Whether a peak can be taken for the only one."""
+        mean_lags = len(self.options.mean_lags)
+        if not mean_lags and (self.options.init != "marginal" or not len(self.lags)):
+            return True
+        in_mean = np.flatnonzero(~self.layout.mask("shape"))
+        is_inside = space.part(in_mean).contains(params[in_mean], margin=1e-3)
+        is_inside &= self.options.init != "marginal" or self.persistence(params) < 1 - 1e-3
+        if mean_lags > 1 or self.sample.nobs < _MANY_TERMS or not is_inside:
+            return False
+        _, covariance, failed = lapack.dposv(information[: len(in_mean), : len(in_mean)], np.eye(len(in_mean)))
+        alpha = self.layout.places("alpha")
+        return not failed and bool((params[alpha] ** 2 > _CLEAR**2 * covariance.diagonal()[alpha]).any())
+
+    # What a user should know.
+
+    def details(self) -> list[tuple[str, str]]:
+        return [("Link", self.link.name), *super().details(), ("Starts from", STARTS[self.options.init])]
+
+    def response(self) -> FeedbackResponse:
+        later = ", which the lags then carry on." if len(self.lags) else "."
+        return FeedbackResponse(self, "gamma", _AT_ONCE[self.link] + later)
+
+    def notes(self, params: Array) -> list[Note]:
+        options = self.options
+        notes = [] if self._is_linear or not options.count_lags else super().notes(params)
+        if self._skipped:
+            text = (
+                f"The first {self._skipped} periods have no count above zero, which the later ones make unlikely, so "
+                'the series is taken to begin after them. Pass init="marginal" to fit them too.'
+            )
+            notes.append(Note(text))
+        if options.init == "first" and (counts := self._first_counts.number) > _FIRST_COUNTS:
+            text = f"The first {_FIRST_COUNTS} counts are zero, so the start is the mean of the first {counts}."
+            notes.append(Note(text))
+        if options.integrated:
+            last = 1 - self._is_lag @ params
+            return [*notes, Note(f"The model is integrated: omega = 0 and beta.L{options.mean_lags[-1]} = {last:.4f}.")]
+        if not self._settles(params):
+            persistence = self.persistence(params)
+            cure = "integrated=True" if self._is_linear else 'link="identity"'
+            if options.init == "marginal":
+                cure = 'init="mean" or "first", which let the sum pass 1'
+            text = (
+                f"The fit is explosive or has a unit root (the alphas and betas add up to {persistence:.4f}), so it is "
+                f"not stationary and its forecasts do not settle. Consider a trend, or {cure}."
+            )
+            notes.append(Note(text, EstimationWarning))
+        if self.trials is not None and self.link is Link.logit:
+            return notes + extreme_notes("probability", self.means(params) / self.trials)
+        return notes if self._is_linear else notes + vanishing_notes("mean", self.means(params))
+
+    def _settles(self, params: Array) -> bool:
+        return self.persistence(params) < 1 - 2 * _UNIT_ROOT_GAP and self.recursion(params).is_stationary
+
+    # After the sample.
+
+    def predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
+        return future.predict(self, params, horizon, simulation)
+
+    def draw(self, params: Array, rng: np.random.Generator) -> Array:
+        # With no stationary law to draw from, a sample like this one starts where this one did.
+        if not self._settles(params) and self.sample.counts.any():
+            return super().draw(params, rng)
+        counts = np.zeros(len(self.sample.y), np.int64)
+        counts[: len(self.rows)] = future.stationary_paths(self, params, self.rows, Simulation(1, rng))[:, 0]
+        return counts
+
+    def acf(self, params: Array, largest_lag: int) -> Array:
+        _, variance, acf = future.stationary_moments(self, params, largest_lag)
+        if variance == np.inf:
+            raise ValueError(
+                "The dispersion is so large that the variance is infinite, so there are no autocorrelations."
+            )
+        return acf
+
+
+def _zeros_before_the_start(sample: Sample) -> int:
+    """The number of rows before the first positive count, if a stationary series would hardly begin with their zeros.
+
+    A log link can give such a run its low means only through a start far below the sample. The marginal start is the
+    long-run level too, so the fit would go to a unit root to part the two. Regressors may explain the run instead.
+    """
+    first = int((sample.y > 0).argmax())
+    later = sample.y[first:][sample.used[first:]]
+    share_of_zeros = (np.count_nonzero(later == 0) + 1) / (len(later) + 2)
+    if len(later) < _FIRST_COUNTS or share_of_zeros ** sample.used[:first].sum() >= _UNLIKELY:
+        return 0
+    is_explained = (np.ptp(sample.x[first : sample.end], axis=0) == 0) & (np.ptp(sample.x[: sample.end], axis=0) > 0)
+    return 0 if is_explained.any() else first
+
+
+def _match_autocorrelations(values: Array) -> tuple[float, float]:
+    """The α and β of the INGARCH(1, 1) process with the first two autocorrelations, kept well inside the region."""
+    if values.min() == values.max():
+        return 0.0, 0.0
+    centred = values - values.sum() / len(values)
+    squares = float(centred @ centred)
+    first = min(max(float(centred[1:] @ centred[:-1]) / squares, 0.05), 0.9)
+    persistence = min(max(float(centred[2:] @ centred[:-2]) / squares / first, first + 0.05), 0.95)
+    gap = 1 - persistence**2
+    alpha = 2 * first * gap / (gap + math.sqrt(gap**2 + 4 * (persistence - first) * first * gap))
+    return alpha, persistence - alpha
