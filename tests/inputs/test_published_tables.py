@@ -74,6 +74,8 @@ def test_totals_and_footnotes_are_left_out_and_counted(door):
         ([{"month": "Total", "cases": whole + 3}], None),
         ([{"month": "Kokku", "cases": whole}], 0),
         ([{"cases": year}], 12),
+        ([{"month": "2018-Annual", "cases": year}], 12),
+        ([{"month": "Average", "cases": 29.5}], None),
         ([{"month": "2018 subtotal", "cases": year}], 12),
         ([{"month": "month", "cases": "cases"}], 24),
         ([{"month": "Revised in"}, {"month": "2018."}, {"month": "Source: the registry"}], None),
@@ -88,6 +90,11 @@ def test_totals_and_footnotes_are_left_out_and_counted(door):
 def test_a_count_without_a_date_is_never_left_out(door, label):
     with pytest.raises(ValueError, match=label or "empty"):
         door(with_rows(table(), [{"month": label, "cases": 31}], 20))
+
+
+def test_a_total_below_rows_that_are_taken_in_order():
+    counts, said = by_model(with_rows(table(), [{"month": "Total", "cases": 1400}]), time=None)
+    assert counts.tolist() == table().cases.tolist() and "Left out 1 row" in said
 
 
 def test_totals_by_id_and_by_date_and_a_footer_among_the_ids():

@@ -109,7 +109,10 @@ def unlike_the_dates(texts: list[str]) -> Array | None:
     texts = list(map(_tidy, texts))
     sample = texts[:: 1 + len(texts) // 30]
     form = max(_FORMS, key=lambda pattern: sum(pattern.fullmatch(text) is not None for text in sample))
-    unlike = np.array([form.fullmatch(text) is None for text in texts], bool)
+    matches = list(map(form.fullmatch, texts))
+    unlike = np.array([match is None for match in matches], bool)
+    if form in _MONTHS and not unlike.all():
+        unlike[~unlike] = _numbers([match["part"] for match in matches if match]) == 0
     return None if unlike.all() else unlike
 
 

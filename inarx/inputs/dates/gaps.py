@@ -94,16 +94,13 @@ def refuse_near_spacing(calendar: Calendar, positions: Array, what: str) -> None
             f"{what} looks like the timestamps of a log: its {len(positions):,} dates make {calendar.length:,} "
             f"periods, nearly all empty. To count them, {_ADD_UP}, or pass freq= if this spacing is meant."
         )
-    if (
-        len(steps) >= 5
-        and steps.min() >= 3
-        and steps.max() <= 1.5 * steps.min()
-        and np.mean(steps == np.median(steps)) < 0.9
-    ):
+    if len(steps) >= 5 and steps.min() >= 3 and steps.max() <= 1.5 * steps.min():
+        odd = positions[positions != OFF_GRID][1 + np.abs(steps - np.median(steps)).argmax()]
         raise ValueError(
-            f"{what} is not evenly spaced: its rows are {steps.min():,} to {steps.max():,} of the periods "
-            f"{calendar.label(0)}, {calendar.label(1)}, … apart, as retail months of four and five weeks are. No "
-            "rows are absent. Label them by their month, or 1, 2, 3, …, and give their lengths as the exposure."
+            f"{what} is not evenly spaced, as at {calendar.label(odd)}: its rows are {steps.min():,} to "
+            f"{steps.max():,} of the periods {calendar.label(0)}, {calendar.label(1)}, … apart. Correct that date if "
+            "it is a slip. Label retail months of four and five weeks by their month, or 1, 2, 3, …, and give their "
+            "lengths as the exposure."
         )
 
 

@@ -34,7 +34,8 @@ def _read(words: list[str], names: tuple[tuple[str, int], ...]) -> list[int]:
 def _names(language: str) -> tuple[tuple[str, int], ...]:
     from babel.dates import get_month_names
 
-    return tuple(
+    # German spreadsheets shorten March in a way of their own.
+    return (("mrz", 3),) * (language == "de") + tuple(
         (_plain(name), number)
         for width in ("wide", "abbreviated")
         for context in ("format", "stand-alone")

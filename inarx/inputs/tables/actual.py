@@ -77,14 +77,14 @@ def read_actual(
         what = "actual" if key is None else f"The actual series {key!r}"
         wanted = calendar.locate(periods[rows])
         positions = _find_positions(column, periods[rows], wanted, calendar, what, settings.is_binned)
-        before = totals_before.get(str(name if key is None else key), np.nan)
+        before: Any = totals_before.get(str(name if key is None else key), np.nan)
         if settings.cumulative and (positions == -1).any():
             earlier = Reader(calendar.window(-1, 0), settings)
             before = read_reached(earlier, column, positions + 1, 0, index_of(column), what, np.nan, None).totals
         most = MAX_COUNT if counts else None
         read = read_reached(Reader(calendar, settings), column, positions, 0, index_of(column), what, before, most)
         values[rows] = read.counts[wanted]
-        found |= np.isin(wanted, positions).any() or not np.isnan(values[rows]).all()
+        found = found or bool(np.isin(wanted, positions).any()) or not np.isnan(values[rows]).all()
     if not found:
         raise ValueError(
             f"actual has none of the forecast's periods, {show(periods.min())} to {show(periods.max())}. Its values "

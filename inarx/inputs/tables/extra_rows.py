@@ -22,8 +22,8 @@ def find_extra_rows(
 ) -> tuple[Array | None, tuple[str, ...]]:
     """A mask of the rows to leave out, or None, and a remark that counts those which are not empty.
 
-    Such a row lacks its date or its id, and either has no count or is a total. Any other row that lacks them is left
-    for the reader to refuse. Without `counts` the rows are cases, and any value beside the time makes one.
+    Such a row lacks its date or its id, and has no count, is a total or is in the footer. Any other that lacks them is
+    left for the reader to refuse. Without `counts`, any value beside the time makes a case.
     """
     lacks = [_mark_undated(times), *map(blanks, ids)]
     is_keyless = np.logical_or.reduce(lacks)
@@ -44,8 +44,10 @@ def find_extra_rows(
         has_count = np.isfinite(numbers).any(axis=1)
         is_extra |= is_keyless & ~has_count
         is_extra[keyless] |= _are_sums(np.nan_to_num(numbers, posinf=0, neginf=0).sum(axis=1), [times, *ids], lacks)
-        # Below the last count, all that follows a note is part of it, even a line that has only a year.
+        # Below the last count, words in the place of a date begin a footer, in which even a year is a note.
         footer = np.arange(len(times)) > np.flatnonzero(has_count & ~is_keyless).max(initial=0)
+        is_worded = [isinstance(label, str) and re.fullmatch(r"\D*[^\W\d]\D*", label) is not None for label in labels]
+        is_extra[keyless] |= footer[keyless] & is_worded
         noted = np.zeros(len(times), bool)
         noted[keyless] = [bool(text) for text in texts]
         is_extra |= np.logical_or.accumulate(footer & noted & is_extra) & ~has_count
@@ -56,6 +58,12 @@ def find_extra_rows(
         return is_extra, ()
     number = is_extra.sum() - is_extra[keyless].sum() + len(shown)
     return is_extra, (say_left_out(number, shown[0]),)
+
+
+def ends_with_total(frame: pd.DataFrame) -> bool:
+    """Whether the last row of a frame says that it is a total, and the two before it do not."""
+    rows = frame.iloc[-3:].to_numpy(object)
+    return [any(isinstance(cell, str) and TOTAL.search(cell) for cell in row) for row in rows] == [False, False, True]
 
 
 def _mark_undated(times: Any) -> Array:

@@ -277,9 +277,7 @@ class Reader:
                 )
             if are_copies:
                 return f'{start}, in rows that are exact copies. To keep one of each, pass duplicates="drop".'
-            return (
-                f'{start}. Keep one row for each period, or if the rows are parts of its count, pass duplicates="sum".'
-            )
+            return f'{start}. Keep one row for each series and period, or add the rows up with duplicates="sum".'
 
         self.blame(differ if self.settings.duplicates == "drop" else cells.row_counts > 1, explain)
 
@@ -319,7 +317,7 @@ class Reader:
 
     def labels(self, name: str, values: Any, placement: Placement) -> Column:
         """A column of categories, of which the rows of a cell must have the same."""
-        labels = placement.arrange(read_labels(values))
+        labels: pd.Categorical = placement.arrange(read_labels(values))
         if placement.cells is not None:
             self._check_repeats(labels.codes.astype(float), placement)
             labels, differ = placement.cells.common(labels)

@@ -12,7 +12,7 @@ from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs.dates.calendar import OFF_GRID, IntegerCalendar
 from inarx.inputs.tables.by_series import exposure_of, read_sizes_by_series, shaped_like
-from inarx.inputs.tables.extra_rows import find_extra_rows
+from inarx.inputs.tables.extra_rows import ends_with_total, find_extra_rows
 from inarx.inputs.tables.reader import Placement, Reader
 from inarx.inputs.tables.regressors import as_vector, for_every_period, match_labels
 from inarx.inputs.tables.slips import find_unordered_dates
@@ -80,6 +80,8 @@ class SampleReader(Reader):
         if not 0 < self.length <= MAX_ROWS:
             limit = f"The data have {self.length:,} rows, beyond the limit of {MAX_ROWS:,}."
             raise ValueError(limit if self.length else "The data have no rows: too few values.")
+        if frame is not None and sample is None and is_row_numbers(times) and ends_with_total(frame):
+            times = pd.Index(np.append(np.arange(self.length - 1), np.nan))
         positions = None
         if timeline is None and (timeline := self._timeline_of_order(times, end)) is None:
             times = pd.RangeIndex(self.length) if times is None else times
@@ -160,8 +162,8 @@ class SampleReader(Reader):
         notes += shared
         for name, own in zip(self.series, said):
             notes += [Note(f"{name}: {note.text}", note.category) for note in own if note not in shared]
-        totals = np.column_stack([one.totals for one in read]) if self.settings.cumulative else None
-        return np.column_stack([one.counts for one in read]), totals
+        totals = [one.totals for one in read if one.totals is not None]
+        return np.column_stack([one.counts for one in read]), np.column_stack(totals) if totals else None
 
     def _read_column(self, name: str, values: Any, is_labels: bool, is_either: bool) -> Column:
         values, placement = self._place_beside(values, f"Column {name!r}")

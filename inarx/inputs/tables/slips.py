@@ -70,14 +70,15 @@ def find_series_column(frame: pd.DataFrame, periods: Array, least_rows: int = 2)
 
 def refuse_hidden_zeros(numbers: Array, blank_cells: int, dashes: int) -> None:
     """Refuse a table that has no 0, if it has dashes or if its small counts show that its blanks may be the zeros."""
-    zeros, ones, twos = (np.count_nonzero(numbers == count) for count in range(3))
-    known = np.count_nonzero(~np.isnan(numbers))
+    zeros, ones, twos = (int(np.sum(numbers == count)) for count in range(3))
+    known = int(np.sum(~np.isnan(numbers)))
     # Chao's lower bound on the number of zeros to expect, which holds for any mixture of Poisson laws.
     expected = ones * (ones - 1) / (2 * twos + 2)
     are_the_zeros = 4 <= expected <= 4 * blank_cells
     # With so many blanks, even a small chance that they are zeros would ruin the forecast.
     are_many = blank_cells >= max(known / 2, 5) and ones >= max(known / 20, 1)
-    if not zeros and (dashes or are_the_zeros or are_many):
+    are_most = blank_cells >= max(known, 5) and bool((numbers < 5).any())
+    if not zeros and (dashes or are_the_zeros or are_many or are_most):
         raise ValueError(
             f"The counts have no 0, but {counted(dashes, 'cell')} with a dash. {_BLANKS_CURE}"
             if dashes
