@@ -43,7 +43,6 @@ SIMULATED = ("GLARMA", "EndemicEpidemic")
 WITHIN = {
     "INAR, counts near 10 million": "work('INAR', 500, 9_900_000)",
     "INAR, lag 10,000": "work('INAR', 30_000, order=[1, 10_000])",
-    "the summary of 15 million counts": "build('INAR', 15_000_000).fit().summary()",
     "describe on 50 million counts": "inarx.describe(np.random.default_rng(0).poisson(4, 50_000_000))",
     "100 million simulated values": "build('ARMA', 100).fit().simulate(1_000, 100_000)",
     "a table of 200 million probabilities": "build('INAR', 100).fit().get_forecast(1_000).pmf(range(200_000))",

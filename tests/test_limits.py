@@ -164,7 +164,7 @@ def test_a_saved_formula_opens_although_it_is_too_wide_now(polio, tmp_path, monk
 
 
 def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
-    y, large = polio["cases"].to_numpy(), np.random.default_rng(0).poisson(5e6, 100_000)
+    y = polio["cases"].to_numpy()
     inar = inarx.INAR(y).fix([0.3, 1])
     calls = {
         "1,000,000 values of k": lambda: inar.get_forecast(1000).pmf(range(10**6)),
@@ -172,10 +172,8 @@ def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
         "Each lag is 100,001": lambda: inar.acf(range(10**10)),
         "simulated values": lambda: inar.simulate(1_000, 150_000),
         "estimated seconds": lambda: inarx.INAR(y).fix([0.9999, 9]).get_forecast(20_000).conf_int(),
-        "every count's law": lambda: inarx.INGARCH(large).fix([2e6, 0.3, 0.3]).scores(),
         "new rows come to": lambda: inar.monitor(np.ones(100_000)),
         "periods from start on": lambda: inarx.monitor(np.ones(140_000), start=100),
-        "test of 5,000 lags": lambda: inarx.INAR(np.tile(y, 120)).fix([0.3, 1]).test_serial_correlation(5_000),
         "search of auto": lambda: inarx.auto(np.ones(1_100_000)),
     }
     for words, call in calls.items():

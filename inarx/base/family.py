@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Generic, Self, TypeVar
 
@@ -12,7 +13,7 @@ from inarx._warnings import Note
 from inarx.base.effects.response import Response
 from inarx.base.futures import Simulation, predict_by_simulation
 from inarx.base.sample import Sample
-from inarx.estimation.covariance import MeanEquation, corrected_product
+from inarx.estimation.covariance import MeanEquation, corrected_product, plain_product
 from inarx.estimation.differences import jacobian_by_differences
 from inarx.estimation.estimable import Coordinates, LikelihoodKind, Squares
 from inarx.estimation.estimate import Estimate
@@ -134,14 +135,19 @@ class Family(ABC, Generic[Options]):
 
     def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
         """W of the default covariance, and the degrees of freedom of its t law if those are not the residual ones."""
-        if estimate.equations.W is not None:
-            return estimate.equations.W, None
-        used = self.sample.in_rows(self.sample.used)
-        mean, gradient = self.mean_curve(estimate.params)
-        variance = self.moments(self.space.nearest(estimate.params))[1][used]
-        equation = MeanEquation(self.sample.counts - mean, variance, gradient, np.nonzero(used)[0])
-        free = ~estimate.space.fixed
-        return corrected_product(estimate.equations, self.sample.rows, equation, free, weighted=method == "mle"), None
+        sample = self.sample
+        # Event times have no conditional mean, and estimates far outside the valid region may have no variance.
+        with suppress(ValueError):
+            if estimate.equations.W is None:
+                used = sample.in_rows(sample.used)
+                mean, gradient = self.mean_curve(estimate.params)
+                variance = self.moments(self.space.nearest(estimate.params))[1][used]
+                equation = MeanEquation(sample.counts - mean, variance, gradient, np.nonzero(used)[0])
+                free = ~estimate.space.fixed
+                return corrected_product(
+                    estimate.equations, sample.rows, equation, free, weighted=method == "mle"
+                ), None
+        return plain_product(estimate.equations, sample.rows), None
 
     # In the sample.
 

@@ -160,7 +160,7 @@ def test_a_formula_finds_names_in_eval_env(counts):
 
 
 def test_the_summary_as_csv_has_the_estimates(counts):
-    rows = csv.reader(INAR(counts, order=0).fit().summary().as_csv().splitlines())
+    rows = csv.reader(INAR(counts, order=0).fit(cov_type="sandwich").summary().as_csv().splitlines())
     row = next(row for row in rows if row and row[0].strip() == "lambda")
     assert_allclose([float(cell) for cell in row[1:3]], [counts.mean(), counts.std(ddof=0) / 80**0.5], atol=1e-4)
 

@@ -40,11 +40,11 @@ def test_every_method_holds_each_fixed_parameter(case):
                 results = model.fit(method, fixed={name: value})
             assert results.params[name] == pytest.approx(value, rel=1e-12), (method, name)
             assert np.isnan(results.bse[name]), (method, name)
-            assert results.df_model == len(model.param_names) - 1
+            assert results.df_model == len(results.params) - 1
 
 
 def test_a_closed_form_is_the_same_from_any_start(frame):
-    model = INAR(frame["y"])
+    model = INAR(frame["y"], innovation="poisson")
     hinted = model.fit("yule_walker", start_params=[0.9, 50.0], maxiter=1)
     assert hinted.converged
     assert hinted.params.equals(model.fit("yule_walker").params)

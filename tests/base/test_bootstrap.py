@@ -41,7 +41,7 @@ def test_every_model_can_be_bootstrapped(case):
 
 def test_the_bootstrap_of_a_poisson_mean_has_its_known_law():
     y = np.tile([1.0, 3, 2, np.nan], 10)
-    results = bootstrap(INAR(y, order=0), reps=1500)
+    results = bootstrap(INAR(y, order=0, blanks="missing"), reps=1500)
     assert_allclose(results.bse, np.sqrt(2 / 30), rtol=0.05)
     assert_allclose(results.conf_int(0.2).iloc[0], stats.poisson.ppf([0.1, 0.9], 60) / 30, atol=0.04)
 
@@ -94,14 +94,14 @@ def test_a_model_that_is_not_stationary_runs_from_its_first_count():
 
 
 def test_failed_refits_are_counted_and_reported(polio, monkeypatch):
-    estimate = INAR._estimate
+    estimate = INAR.estimate
 
     def fussy(self, method, search):
-        if self._y[0] > 1:
+        if self.endog[0] > 1:
             raise ValueError("A bad start.")
         return estimate(self, method, search)
 
-    monkeypatch.setattr(INAR, "_estimate", fussy)
+    monkeypatch.setattr(INAR, "estimate", fussy)
     with pytest.warns(inarx.EstimationWarning, match="of the 40 bootstrap refits failed.*A bad start"):
         results = INAR(polio["cases"]).fit("cls", cov_type="bootstrap", cov_kwds={"reps": 40})
     assert 0 < results.failed_refits == 40 - len(results.draws)

@@ -127,7 +127,7 @@ def test_a_long_sample_is_checked_in_pieces(polio, monkeypatch):
 
 def test_without_dynamics_the_tests_are_the_classical_ones(polio):
     y = polio["cases"].to_numpy()
-    results, n, mean = INAR(y, order=0).fit(), len(y), y.mean()
+    results, n, mean = INAR(y, order=0, innovation="poisson").fit(), len(y), y.mean()
     # Fisher's index of dispersion, van den Broek's (1995) test, and Breusch and Godfrey's.
     assert_allclose(results.test_dispersion().statistic, (y.var() / mean - 1) * np.sqrt(n / 2), rtol=1e-5)
     p = np.exp(-mean)
@@ -145,10 +145,12 @@ def test_without_dynamics_the_tests_are_the_classical_ones(polio):
 def test_each_test_finds_its_own_fault():
     assert INAR(inar_sample([0.3, 0.3, 1.5], order=2)).fit().test_serial_correlation().pvalue < 1e-3
     assert INAR(inar_sample([0.3, 0.3, 1.5], order=[1, 12])).fit().test_serial_correlation([12]).pvalue < 1e-3
-    wide = INAR(inar_sample([0.5, 2, 0.6], innovation="negbin")).fit()
+    wide = INAR(inar_sample([0.5, 2, 0.6], innovation="negbin"), innovation="poisson").fit()
     assert wide.test_dispersion("larger").pvalue < 1e-3
     assert wide.test_dispersion("smaller").pvalue > 0.999
-    assert INAR(inar_sample([0.2, 2, 0.3], innovation="zip")).fit().test_excess_zeros().statistic > 4
+    assert (
+        INAR(inar_sample([0.2, 2, 0.3], innovation="zip"), innovation="poisson").fit().test_excess_zeros().statistic > 4
+    )
 
 
 def test_a_pinned_parameter_does_not_excuse_a_fault():
@@ -269,12 +271,12 @@ def test_the_scan_finds_the_kind_and_the_date(kind, decay, size):
     since = np.arange(200) - 120
     effect = size * np.where(since >= 0, float(decay) ** np.abs(since), 0)
     frame = inar_sample([0.3, 1], 200, exposure=3 + effect).to_frame("y")
-    results = INAR.from_formula("y ~ 1", frame).fit()
+    results = INAR.from_formula("y ~ 1", frame, innovation="poisson").fit()
     best = results.detect_interventions(reps=99).iloc[0]
     assert (best.name, best["pvalue"]) == (kind, 0.01)
     assert abs(best["when"] - 120) <= 2 * (kind == "step")
     assert_allclose(best["size"], size, rtol=0.5)
-    mended = INAR.from_formula(f"y ~ {best['term']}", frame).fit()
+    mended = INAR.from_formula(f"y ~ {best['term']}", frame, innovation="poisson").fit()
     assert mended.pvalues.iloc[-1] < 1e-6
     assert mended.detect_interventions(kind, reps=1)["statistic"].item() < best["statistic"] / 2
 

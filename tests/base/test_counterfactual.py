@@ -136,7 +136,7 @@ def test_each_region_can_have_changes_of_its_own():
 def test_no_draw_of_a_stable_fit_is_explosive(roads):
     """These roots nearly cancel, so the normal law of the estimates reaches past ar.L1 = 1."""
     formula = "drivers_killed ~ law + trend() + season(12)"
-    fitted = GLARMA.from_formula(formula, roads, order=(1, 1), distribution="negbin").fit()
+    fitted = GLARMA.from_formula(formula, roads, order=(1, 1), distribution="negbin").fit(cov_type="sandwich")
     assert fitted.conf_int().loc["ar.L1", 1] > 1
     assert not fitted.counterfactual({"law": 0}).notes
 

@@ -213,7 +213,7 @@ def test_what_has_no_ratio_says_why(roads):
 
 
 def test_nlcom_is_the_delta_method(roads):
-    results = INAR.from_formula("drivers_killed ~ C(law) + np.log(kms)", roads).fit()
+    results = INAR.from_formula("drivers_killed ~ C(law) + np.log(kms)", roads, innovation="poisson").fit()
     alpha, _, law, kms = results.params
     table = results.nlcom({"a": "C(law)[T.1] / (1 - alpha.L1)", "b": "-exp(np.log(kms))^2"}, 0.1)
     gradients = np.array([[law / (1 - alpha) ** 2, 0, 1 / (1 - alpha), 0], [0, 0, 0, -2 * np.exp(2 * kms)]])
@@ -252,7 +252,7 @@ def test_regions_respond_to_shared_lasting_and_varying_regressors():
     model = EndemicEpidemic(
         EndemicEpidemic.generate_sample(params, 120, rng=0, exog=exog, **options), exog=exog, **options
     )
-    results = model.fit()
+    results = model.fit(cov_type="sandwich")
     long_run = results.effects().xs("long run", level=1)
     # The counts are proportional to the endemic rate.
     for name in ("cover", "log(heat)"):

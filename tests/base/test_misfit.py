@@ -61,7 +61,7 @@ def test_narrow_and_bounded_counts_are_sent_to_their_own_laws(rng):
 
 def test_a_note_has_the_figures_and_is_no_warning():
     y = draw("inflated")
-    results = INAR(y, order=0).fit()
+    results = INAR(y, order=0, innovation="poisson").fit()
     (note,) = results.notes
     assert f"dispersion is {y.var() / y.mean():.3g} " in note
     assert f"zeros is {np.mean(y == 0):.3f} and the fitted one {np.exp(-y.mean()):.3f}" in note
@@ -115,7 +115,7 @@ def test_a_check_that_cannot_be_made_says_so(monkeypatch, polio):
         raise MemoryError("No room.")
 
     results = INAR(polio).fit()
-    monkeypatch.setattr(INAR, "_one_step", exhausted)
+    monkeypatch.setattr(type(results.model.family), "one_step", exhausted)
     assert results.notes == ["The fit could not be checked against its sample. No room."]
 
 

@@ -56,7 +56,7 @@ SUMMARIES = {
     "regimes": lambda: regimes().summary(),
     "describe": lambda: inarx.describe(COUNTS),
     "backtest": lambda: backtest().summary(),
-    "t_test": lambda: single().t_test(np.eye(3)).summary(xname=single().model.param_names, title=NAME),
+    "t_test": lambda: single().t_test(np.eye(single().df_model)).summary(xname=single().model.param_names, title=NAME),
 }
 
 

@@ -14,7 +14,9 @@ N = 180
 
 @pytest.fixture
 def results(roads):
-    return INAR.from_formula("drivers_killed ~ law + petrol_price", roads[:N], exposure="kms", order=0).fit()
+    return INAR.from_formula(
+        "drivers_killed ~ law + petrol_price", roads[:N], exposure="kms", order=0, innovation="poisson"
+    ).fit()
 
 
 def by_hand(results, rows):

@@ -22,8 +22,8 @@ YEARS = ROADS.index.year.to_numpy()
 @pytest.fixture(scope="module", params=["INAR", "INGARCH"])
 def model(request):
     if request.param == "INAR":
-        return INAR.from_formula(FORMULA, ROADS, order=0)
-    return INGARCH.from_formula(FORMULA, ROADS, order=(0, 0), link="log")
+        return INAR.from_formula(FORMULA, ROADS, order=0, innovation="poisson")
+    return INGARCH.from_formula(FORMULA, ROADS, order=(0, 0), link="log", distribution="poisson")
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +100,7 @@ def test_a_constrained_fit_is_that_of_statsmodels(model, glm, constraints, tmp_p
 
 
 def test_a_tie_between_lags_holds_in_the_bootstrap_too():
-    model = INAR(ROADS["van_drivers_killed"], order=2)
+    model = INAR(ROADS["van_drivers_killed"], order=2, innovation="poisson")
     results = model.fit_constrained("alpha.L1 = alpha.L2", cov_type="bootstrap", cov_kwds={"reps": 10})
     best = optimize.minimize(lambda z: -model.loglike([z[0], *z]), [0.2, 5], method="Nelder-Mead", tol=1e-9)
     assert results.llf == pytest.approx(-best.fun, abs=1e-7)
@@ -126,7 +126,7 @@ def test_a_tie_in_a_nonparametric_fit_is_the_best_of_the_fits_that_hold_both():
         (lambda model: model.fit([1, 2, 3]), "start_params="),
         (lambda model: model.fit(tol=1e-3), "Leave it out"),
         (lambda model: model.fit(cov_typ="HC0"), "Did you mean 'cov_type'"),
-        (lambda model: model.fit(cov_type="HC3"), 'Write cov_type="HC1"'),
+        (lambda model: model.fit(cov_type="HC3"), "leverage"),
         (lambda model: model.fit(use_correction=True), '"HC1" is'),
         (lambda model: model.fit("cls", cov_type="opg"), "needs a likelihood"),
         (lambda model: model.fit(cov_type="cluster"), "needs the group of each period"),
@@ -161,7 +161,7 @@ def test_every_model_changes_its_covariance_and_extends(case, tmp_path):
     by_itself = results.get_robustcov_results("cluster", groups=own, use_correction=False)
     assert by_itself.params.equals(results.params)
     assert_allclose(by_itself.bse, results.get_robustcov_results("HAC", maxlags=0).bse, rtol=1e-6)
-    assert_allclose(by_itself.bse, results.bse, rtol=1e-3)
+    assert_allclose(by_itself.bse, results.get_robustcov_results("sandwich").bse, rtol=1e-3)
 
     new = case.extras(cut, case.nobs)
     whole, extended = (

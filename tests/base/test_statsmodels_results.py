@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from inarx.base.latex import escape
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
@@ -21,11 +20,16 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import inarx
 from inarx import ARMA, GLARMA, INAR, INGARCH
+from inarx.base.reporting.latex import escape
 
 FORMULA = "van_drivers_killed ~ law + petrol_price"
 ROADS = inarx.datasets.load("road_deaths").assign(log_kms=lambda frame: np.log(frame["kms"]))
 VANS = ROADS["van_drivers_killed"]
-ORDER_0 = {INAR: {"order": 0}, INGARCH: {"order": (0, 0), "link": "log"}, GLARMA: {"order": (0, 0)}}
+ORDER_0 = {
+    INAR: {"order": 0, "innovation": "poisson"},
+    INGARCH: {"order": (0, 0), "link": "log", "distribution": "poisson"},
+    GLARMA: {"order": (0, 0), "distribution": "poisson"},
+}
 
 
 @pytest.fixture(params=ORDER_0, ids=lambda family: family.__name__)
@@ -73,7 +77,11 @@ def test_a_poisson_glm_with_an_offset(regression, tmp_path):
 
 
 def test_the_null_model_is_that_of_poisson_and_negative_binomial(regression):
-    assert_same(regression(FORMULA, ROADS).fit(), smf.poisson(FORMULA, ROADS).fit(disp=0), "prsquared llr llr_pvalue")
+    assert_same(
+        regression(FORMULA, ROADS).fit(cov_type="oim"),
+        smf.poisson(FORMULA, ROADS).fit(disp=0),
+        "prsquared llr llr_pvalue",
+    )
     formula = "drivers_killed ~ law"
     ours = INAR.from_formula(formula, ROADS, order=0, innovation="negbin").fit()
     null = smf.negativebinomial("drivers_killed ~ 1", ROADS).fit([4.8, 0.03], method="newton", disp=0)

@@ -65,7 +65,7 @@ def test_the_valid_point_keeps_the_level_and_survives(name, tmp_path):
 
 
 def test_inar_takes_the_non_negative_least_squares_point():
-    results = fit_quietly(INAR(ALTERNATING, order=2), "cls")
+    results = fit_quietly(INAR(ALTERNATING, order=2, innovation="poisson"), "cls")
     design = np.column_stack([ALTERNATING[1:-1], ALTERNATING[:-2], np.ones(67)])
     assert_allclose(results.valid_params, optimize.nnls(design, ALTERNATING[2:].astype(float))[0], atol=1e-8)
 

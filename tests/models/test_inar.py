@@ -51,16 +51,16 @@ def test_reference_fits(data, formula, order, innovation, params, llf):
 def test_least_squares_is_ols_with_robust_errors(polio):
     y = polio["cases"].to_numpy()
     ols = sm.OLS(y[2:], np.column_stack([y[1:-1], y[:-2], np.ones(len(y) - 2)]))
-    results = INAR(y, order=2).fit("cls")
+    results = INAR(y, order=2, innovation="poisson").fit("cls", cov_type="sandwich")
     assert_allclose(results.params, [0.288317341, 0.0619105035, 0.884554587], rtol=1e-8)
     assert_allclose(results.cov_params(), ols.fit(cov_type="HC0").cov_params(), rtol=1e-9)
     hac = ols.fit(cov_type="HAC", cov_kwds={"maxlags": 4})
-    assert_allclose(INAR(y, order=2).fit("cls", cov_type="hac").bse, hac.bse, rtol=1e-9)
+    assert_allclose(INAR(y, order=2, innovation="poisson").fit("cls", cov_type="hac").bse, hac.bse, rtol=1e-9)
 
 
 def test_yule_walker_matches_statsmodels(polio):
     alpha = sm.tsa.stattools.levinson_durbin(polio["cases"], nlags=2)[1]
-    results = INAR(polio, order=2).fit("yule_walker")
+    results = INAR(polio, order=2, innovation="poisson").fit("yule_walker")
     assert_allclose(results.params, [*alpha, polio["cases"].mean() * (1 - alpha.sum())])
     with pytest.raises(ValueError, match="no regressors"):
         INAR.from_formula("cases ~ trend()", polio).fit("yule_walker")
@@ -75,7 +75,7 @@ def test_second_step_solves_the_stacked_equations(polio):
         excess = u**2 - alpha * (1 - alpha) * y[:-1] - rate - dispersion * rate**2
         return np.column_stack([u * y[:-1], u, excess])
 
-    results = INAR(y, innovation="negbin").fit("cls")
+    results = INAR(y, innovation="negbin").fit("cls", cov_type="sandwich")
     params = results.params.to_numpy()
     assert_allclose(psi(params).mean(axis=0), 0, atol=1e-9)
     bread = np.linalg.inv(differences(lambda point: psi(point).sum(axis=0), params, np.full(3, 1e-6)))
@@ -85,7 +85,7 @@ def test_second_step_solves_the_stacked_equations(polio):
 def test_order_zero_is_count_regression(roads):
     y, x = roads["drivers_killed"], sm.add_constant(roads[["law", "petrol_price"]])
     poisson = sm.Poisson(y, x, exposure=roads["kms"])
-    model = INAR(y, x, order=0, exposure=roads["kms"])
+    model = INAR(y, x, order=0, exposure=roads["kms"], innovation="poisson")
     for ours, theirs in (("oim", "nonrobust"), ("sandwich", "HC0")):
         results, expected = model.fit(cov_type=ours), poisson.fit(disp=0, cov_type=theirs)
         assert_allclose(
@@ -211,7 +211,7 @@ def test_short_series_reach_the_best_point_of_a_grid(innovation):
 def test_boundary_estimates_are_flagged():
     y = np.tile([1, 5, 2, 4, 1, 4, 2, 5, 3, 0, 6], 10)
     with pytest.warns(inarx.BoundaryWarning, match="alpha.L1 >= 0") as caught:
-        results = INAR(y).fit()
+        results = INAR(y, innovation="poisson").fit(cov_type="sandwich")
     assert len(caught) == 1
     assert caught[0].filename == __file__
     assert results.params["alpha.L1"] == 0

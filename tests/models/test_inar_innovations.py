@@ -94,7 +94,7 @@ def test_nonparametric_fit_of_polio(polio):
 
 
 def test_nonparametric_order_zero_is_the_table_of_frequencies(polio):
-    results = INAR(polio, order=0, innovation="nonparametric").fit()
+    results = INAR(polio, order=0, innovation="nonparametric").fit(cov_type="sandwich")
     shares = np.bincount(polio["cases"]) / len(polio)
     assert_allclose(results.innovation_pmf, shares, atol=1e-12)
     assert_allclose(results.bse.fillna(0), np.sqrt(shares * (1 - shares) / len(polio))[1:])

@@ -41,7 +41,9 @@ def test_fit_matches_a_general_optimiser(roads):
 
     expected = optimize.minimize(loss, [-1, 0, 2, 0])
     for formula in ("~ law", "law"):
-        results = INAR.from_formula("van_drivers_killed ~ law", roads, thinning_formula=formula).fit()
+        results = INAR.from_formula(
+            "van_drivers_killed ~ law", roads, thinning_formula=formula, innovation="poisson"
+        ).fit()
         assert list(results.params.index) == ["thinning.Intercept", "thinning.law", "Intercept", "law"]
         assert_allclose([results.llf, *results.params], [-expected.fun, *expected.x], atol=1e-4)
     assert_allclose(np.squeeze(results.t_test("thinning.law = 0").tvalue), results.tvalues["thinning.law"])

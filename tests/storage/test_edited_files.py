@@ -108,7 +108,9 @@ def test_an_edit_to_any_field_is_refused_or_works(folder, data):
 @pytest.fixture(scope="module")
 def state(folder):
     roads = inarx.datasets.load("road_deaths")
-    inarx.INAR.from_formula("van_drivers_killed ~ C(law)", roads, exposure="kms").fit().save(folder / "roads.json")
+    inarx.INAR.from_formula("van_drivers_killed ~ C(law)", roads, exposure="kms", innovation="poisson").fit().save(
+        folder / "roads.json"
+    )
     return json.loads((folder / "roads.json").read_text())
 
 

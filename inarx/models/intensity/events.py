@@ -20,8 +20,6 @@ from inarx.base.reporting.tables import pairs_table
 from inarx.base.results import REPETITIONS
 from inarx.base.sample import Sample
 from inarx.base.uncertainty import Outlook
-from inarx.estimation.covariance import plain_product
-from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
@@ -118,10 +116,6 @@ class EventFamily(IntensityFamily):
             # With other coefficients held, the level must still lift every event off zero.
             start[0] += max(0.1 * self.sample.nobs / self.window[1] - (start @ self._at_events).min(), 0.0)
         yield start
-
-    def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
-        """An event has no count whose residual a fit could absorb."""
-        return plain_product(estimate.equations, self.sample.rows), None
 
     def check_estimable(self, method: str, space: Space) -> None:
         basis, free = self.intensity.basis, ~space.fixed
