@@ -280,6 +280,7 @@ class Model(LikelihoodModel, ABC):
             Where no law was named, theirs is the Poisson or the negative binomial law, whichever has the lower AIC.
         """
         check_fit_keywords(unknown, _FIT_OPTIONS)
+        is_default = method is None
         method = read_method(method, tuple(self.estimators))
         if cov_type is None:
             cov_type = "corrected" if scale is None else "nonrobust"
@@ -291,6 +292,8 @@ class Model(LikelihoodModel, ABC):
         # A scale stands for the dispersion, as in a quasi-Poisson GLM.
         choose = model.law_is_open and "scale" not in cov_kwds
         model, search, estimate = model.search(method, fixed, start_params, maxiter, _ties, choose_law=choose)
+        if is_default:
+            method, estimate = model.reconsider(method, search, estimate)
         record = replace(
             record_fit(model, estimate, method, search, cov_type, cov_kwds), use_t=use_t, law_chosen=choose
         )
@@ -471,6 +474,10 @@ class Model(LikelihoodModel, ABC):
             raise ValueError(TIES_NEED_LIKELIHOOD.format(method=method, title=title))
         with np.errstate(all="ignore"):
             return self.estimators[method](self.family, search)
+
+    def reconsider(self, method: str, search: Search, estimate: Estimate) -> tuple[str, Estimate]:
+        """Where the user named no method, a model may give up the default one's estimate for another's."""
+        return method, estimate
 
     def _refuse_collinear(self, role: str, matrix: Array) -> None:
         self.sample.designs[role].check_rank(self.sample.in_rows(matrix))

@@ -47,7 +47,15 @@ def plain_product(equations: Equations, used: Array) -> Array:
 
 
 def corrected_product(equations: Equations, used: Array, mean: MeanEquation, free: Array, *, weighted: bool) -> Array:
-    """W, corrected for the way in which a fit draws the residuals toward zero.
+    """W, corrected for the way in which a fit draws the residuals toward zero."""
+    equations, modelled = corrected_parts(equations, mean, free, weighted=weighted)
+    return plain_product(equations, used) + modelled / np.count_nonzero(used)
+
+
+def corrected_parts(
+    equations: Equations, mean: MeanEquation, free: Array, *, weighted: bool
+) -> tuple[Equations, Array]:
+    """The two parts of the corrected W: rescaled equations, and the sum over the terms of what the model adds.
 
     The part of ψ_t that is linear in the residual is a_t·u_t. With the leverage h and w = min(1, 8h), the square u²
     gives way to (1 − w)·u²/(1 − h) + w·φ·v, where v is the model's variance and φ the Pearson dispersion. So a count
@@ -81,7 +89,7 @@ def corrected_product(equations: Equations, used: Array, mean: MeanEquation, fre
             changes = np.add.reduceat(changes, np.searchsorted(term, np.arange(len(psi))))
         equations = Equations(psi + changes, equations.V)
     modelled = (slopes.T * (share * dispersion * variance)) @ slopes
-    return plain_product(equations, used) + modelled / len(psi)
+    return equations, modelled
 
 
 def _pseudo_inverse(gram: Array) -> Array:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import inarx
 from inarx import BRCINAR
+from inarx.base.family import Family
 from tests.helpers import fit_quietly
 
 
@@ -30,16 +31,17 @@ def flights():
 
 def test_reference_fit_of_the_flights(flights):
     with pytest.warns(inarx.EstimationWarning, match="phi is 227.6"):
-        results = BRCINAR.from_formula("ewr + lga ~ 1", flights).fit()
+        results = BRCINAR.from_formula("ewr + lga ~ 1", flights).fit(cov_type="sandwich")
     assert_allclose(results.params[:5], [0.338913818, 5.88914089, 0.322047706, 5.8696421, 227.623205], rtol=1e-6)
     assert_allclose(results.bse[:5], [0.117356399, 1.10746535, 0.11562362, 1.04970808, 68.7376758], rtol=1e-6)
     assert all(text in str(results.summary()) for text in ("Series ewr", "Residual correlation", "composite"))
     with pytest.warns(inarx.ForecastWarning, match="nearest attainable"):
-        assert results.get_forecast(2).cov(1).loc["ewr", "lga"] < results.params["phi"]
+        assert results.get_forecast(2, parameter_draws=0).cov(1).loc["ewr", "lga"] < results.params["phi"]
 
 
 def test_a_test_across_series_equals_a_stacked_regression_clustered_by_period(flights):
-    results, y = fit_quietly(BRCINAR(flights[["ewr", "lga"]])), flights[["ewr", "lga"]].to_numpy()
+    results = fit_quietly(BRCINAR(flights[["ewr", "lga"]]), cov_type="sandwich")
+    y = flights[["ewr", "lga"]].to_numpy()
     design = np.zeros((2, 364, 4))
     design[0, :, 0], design[0, :, 1], design[1, :, 2], design[1, :, 3] = y[:-1, 0], 1, y[:-1, 1], 1
     clusters = {"groups": np.tile(np.arange(364), 2), "use_correction": False}
@@ -147,3 +149,59 @@ def test_an_alpha_of_zero_is_no_trap_for_the_likelihood():
         for alpha in (0.005, 0.01, 0.02):
             all_or_none = {f"alpha[{series}].L1": alpha, f"var_alpha[{series}].L1": 0.999 * alpha * (1 - alpha)}
             assert results.llf >= fit_quietly(model, "mle", fixed=all_or_none).llf - 1e-6
+
+
+DAYS = np.arange(200)
+WAVE = 5 + 300 * np.exp(-(((DAYS - 100) / 25) ** 2))
+MOVING_LEVELS = {"wave": WAVE, "short": WAVE[::3], "growth": np.exp(0.5 + 0.05 * DAYS[:100]), "decay": WAVE[100:]}
+
+
+@pytest.mark.parametrize(("shape", "order"), [*((shape, 1) for shape in MOVING_LEVELS), ("wave", 2)])
+def test_default_intervals_hold_a_sample_whose_level_moves(shape, order):
+    y = np.random.default_rng(0).poisson(np.outer(MOVING_LEVELS[shape], [1, 0.5]))
+    model = BRCINAR(y, order=order)
+    results = fit_quietly(model)
+    for alpha in (0.05, 0.2):
+        band = results.get_prediction().summary_frame(alpha=alpha)
+        seen = y[order:].T.ravel()
+        assert ((band["lower"] <= seen) & (seen <= band["upper"])).mean() > 1 - 1.8 * alpha
+    assert results.method == "mle"
+    assert any('method="cls"' in note for note in results.notes)
+    assert fit_quietly(model, "cls").method == "cls"
+
+
+def test_samples_of_the_model_keep_least_squares():
+    samples = (BRCINAR.generate_sample(parameters(), 150, rng=seed) for seed in range(20))
+    assert {fit_quietly(BRCINAR(y)).method for y in samples} == {"cls"}
+
+
+def test_a_likelihood_that_would_take_hours_is_not_started_unasked():
+    y = np.random.default_rng(0).poisson(np.outer(100 * MOVING_LEVELS["growth"] + 20_000, [1, 0.5]))
+    with pytest.warns(inarx.InarxWarning) as caught:
+        assert BRCINAR(y, order=3).fit().method == "cls"
+    assert any("hold too little" in str(one.message) for one in caught)
+
+
+def test_monday_follows_saturday_across_a_closed_sunday():
+    is_open = np.arange(2100) % 7 < 6
+    y = BRCINAR.generate_sample(parameters(), is_open.sum(), rng=0)
+    with_sundays = y.set_axis(np.flatnonzero(is_open)).reindex(range(len(is_open)), fill_value=0)
+    plain = BRCINAR(y).fit()
+    closed = BRCINAR(with_sundays, exposure=is_open).fit()
+    assert_allclose(closed.params, plain.params, rtol=1e-6)
+    ahead = np.arange(14) % 7 < 6
+    assert_allclose(closed.forecast(14, exposure=ahead)[ahead], plain.forecast(12), rtol=1e-6)
+    drawn = BRCINAR.generate_sample(parameters(0.0), len(is_open), rng=1, exposure=is_open)
+    assert_allclose(drawn[::7].mean(), [2.5 / 0.4, 3.0 / 0.5], rtol=0.12)
+
+
+def test_the_corrected_covariance_of_a_series_does_not_depend_on_the_others(flights):
+    holed = flights.astype(float)
+    holed.iloc[100:110, 1] = np.nan
+    pair = fit_quietly(BRCINAR(flights[["ewr", "lga"]]))
+    triple = fit_quietly(BRCINAR(holed))
+    assert_allclose(triple.bse["alpha[ewr].L1"], pair.bse["alpha[ewr].L1"])
+    estimate = pair.model.search("cls")[2]
+    all_at_once = Family.score_variance(pair.model.family, estimate, "cls")[0]
+    # They differ only in the Pearson dispersion, which is each series' own or that of both.
+    assert_allclose(pair.sandwich.W.to_numpy().diagonal(), all_at_once.diagonal(), rtol=0.03)

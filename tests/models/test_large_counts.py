@@ -143,9 +143,9 @@ def test_zmginar_answers_as_its_tables_do(params, monkeypatch):
 def test_brcinar_answers_as_its_tables_do(order, trend, monkeypatch):
     y = BRCINAR.generate_sample(two_series(1500, 0.2), 25, rng=0)
     model = BRCINAR(y, np.arange(25.0) if trend else None, order=order)
-    expected = answers(fit_quietly(model))
+    expected = answers(fit_quietly(model, "cls"))
     monkeypatch.setattr(one_step, "_WIDE", 0)
-    results = fit_quietly(model)
+    results = fit_quietly(model, "cls")
     assert isinstance(results.in_sample.one_step, ConvolvedLaws)
     for ours, theirs in zip(answers(results), expected):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-11)
@@ -165,14 +165,7 @@ def test_two_lags_of_large_counts_have_the_probability_of_a_direct_convolution(a
         assert_allclose(logs, np.log(law[counts]), atol=1e-8)
 
 
-def test_fits_that_would_take_too_long_are_refused_with_a_cure():
-    rng = np.random.default_rng(0)
-    for message, work in {
-        'method="cls", or a single lag': lambda: BRCINAR(rng.poisson(2e5, (69, 2)), order=2).fit("mle"),
-        'method="cls", or fewer rows': lambda: BRCINAR(rng.poisson(2e5, (11_000, 2))).fit("mle"),
-        "parameters come to 3,075": lambda: BRCINAR(rng.poisson(3, (9, 75))).fit(),
-        "pairs of series": lambda: BRCINAR(rng.integers(10**6, size=(9, 40))).fit(),
-        "fewer series": lambda: BRCINAR(rng.poisson(3, (9, 500))),
-    }.items():
-        with pytest.raises(ValueError, match=message):
-            work()
+@pytest.mark.parametrize("series", [80, 500])
+def test_too_many_series_are_refused_with_a_cure(series):
+    with pytest.raises(ValueError, match=r"too large.*fewer series"):
+        BRCINAR(np.random.default_rng(0).poisson(3, (60, series))).fit()

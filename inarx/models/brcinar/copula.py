@@ -26,7 +26,8 @@ class Copula:
 
     def __init__(self, means: Array, variances: Array, phi: Array) -> None:
         self.margins = [arrivals(mean, variance) for mean, variance in zip(means.tolist(), variances.tolist())]
-        self.phi, self.pairs = phi.tolist(), pairs_of(len(means))
+        self.phi = phi.tolist()
+        self.pairs = pairs_of(len(means))
 
     def limit(self, pair: int, sign: float) -> float:
         """The highest covariance that any joint law gives a pair, or for a negative sign the lowest."""
@@ -57,7 +58,8 @@ class Copula:
         """Φ⁻¹(P(e ≤ k)) on each margin's window, each tail from its own end."""
         thresholds = []
         for _, values in self.margins:
-            below, above = values[:-1].cumsum(), values[:0:-1].cumsum()[::-1]
+            below = values[:-1].cumsum()
+            above = values[:0:-1].cumsum()[::-1]
             thresholds.append(np.copysign(special.ndtri(np.minimum(below, above).clip(1e-300)), below - above))
         return thresholds
 
@@ -83,7 +85,8 @@ class Copula:
         """What each pair attains."""
         if self.is_coherent:
             return np.array([min(phi, limit, key=abs) for phi, limit in zip(self.phi, self._limits)])
-        matrix, thresholds = (self._root @ self._root.T).clip(-1, 1), self._thresholds
+        matrix = (self._root @ self._root.T).clip(-1, 1)
+        thresholds = self._thresholds
         return np.array(
             [
                 covariance_at(thresholds[i], thresholds[j], matrix[i, j], self.limit(pair, matrix[i, j]))
@@ -118,7 +121,8 @@ class JointInnovations(NamedTuple):
 
     def covariances(self) -> tuple[Array, bool]:
         """What each pair attains (pairs by periods), and whether that is `phi` throughout."""
-        attained, everywhere = np.empty((len(self.phi), self.rates.shape[1])), True
+        attained = np.empty((len(self.phi), self.rates.shape[1]))
+        everywhere = True
         for periods, copula in self.copulas():
             attained[:, periods] = copula.covariances[:, None]
             everywhere &= copula.is_attainable

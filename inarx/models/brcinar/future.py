@@ -14,15 +14,19 @@ from inarx.models.brcinar.process import RandomCoefficientProcess
 from inarx.predictive.pmf import Pmf, mix
 
 # Carrying a law one step forward costs the square of its width, or from some width on, its width times that one.
-# This many operations take a second or two.
-_WIDE, _MOST_WORK = 6_000, 2e10
+# Beyond this many products in all, the later steps are simulated.
+_WIDE = 6_000
+_MOST_PRODUCTS = 2e10
 
 
 class SeriesFuture:
     """The counts after an origin, with a rate for each step. The forecast is all but the first `skipped` steps."""
 
     def __init__(self, process: RandomCoefficientProcess, origin: Origin, rates: Array) -> None:
-        self.process, self.origin, self.rates, self.skipped = process, origin, rates, origin.skipped
+        self.process = process
+        self.origin = origin
+        self.rates = rates
+        self.skipped = origin.skipped
         self.outlook = Outlook(process, origin, rates)
 
     @property
@@ -36,7 +40,8 @@ class SeriesFuture:
         That is its value at the expected lags, plus Σ v_j Var y_{t−j}. And Var y = ψ² ∗ s + the variance of
         the histories' means, so s solves a linear recursion.
         """
-        process, outlook = self.process, self.outlook
+        process = self.process
+        outlook = self.outlook
         known = process.moments(outlook.expected_lags, self.rates)[1]
         known += outlook.variance_from_history[outlook.lag_places] @ process.var_alpha
         feedback = np.convolve(process.by_lag(process.var_alpha), without_tail(outlook.impulse**2))
@@ -67,12 +72,13 @@ class SeriesFuture:
     @cached_property
     def _exact_until(self) -> int:
         """A step is exact while all its lags lie in the history, and with one lag the law is carried on from there."""
-        lags, steps = self.process.lags, len(self.rates)
+        lags = self.process.lags
+        steps = len(self.rates)
         known = min(int(lags[0]), steps) if len(lags) else steps
         if len(lags) != 1:
             return known
         widths = self._widths[: steps - known]
-        return known + int(np.count_nonzero((widths * np.minimum(widths, _WIDE)).cumsum() <= _MOST_WORK))
+        return known + int(np.count_nonzero((widths * np.minimum(widths, _WIDE)).cumsum() <= _MOST_PRODUCTS))
 
     @property
     def exact_steps(self) -> int:
@@ -81,7 +87,8 @@ class SeriesFuture:
 
     @cached_property
     def _laws(self) -> list[Pmf]:
-        process, (histories, weights, *_) = self.process, self.origin
+        process = self.process
+        histories, weights, *_ = self.origin
         check_cells(self._widths[: self._exact_until].sum(), "The table of probabilities", "Ask for fewer periods.")
         if len(process.lags) != 1:
             return [
@@ -98,11 +105,15 @@ class SeriesFuture:
 
     def logpmf(self, step: int, count: int) -> float:
         """For an exact step, the sum over its possible lags, which reaches beyond the law's window."""
-        t, memory = self.skipped + step, self.process.memory
+        t = self.skipped + step
+        memory = self.process.memory
         if len(self.process.lags) == 1 and t >= memory:
             before = self._laws[t - memory]
-            lagged, weights = before.counts[:, None], before.values
+            lagged = before.counts[:, None]
+            weights = before.values
         else:
-            lagged, weights = self.origin.histories[:, self.outlook.lag_places[t]], self.origin.weights
-        counts, rates = np.full(len(weights), count), np.full(len(weights), self.rates[t])
+            lagged = self.origin.histories[:, self.outlook.lag_places[t]]
+            weights = self.origin.weights
+        counts = np.full(len(weights), count)
+        rates = np.full(len(weights), self.rates[t])
         return float(special.logsumexp(self.process.logpmf(counts, np.ascontiguousarray(lagged), rates), b=weights))

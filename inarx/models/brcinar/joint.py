@@ -6,7 +6,7 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.base.specification import Simulation
+from inarx.base.futures import Simulation
 from inarx.dynamics.outlook import without_tail
 from inarx.models.brcinar.copula import JointInnovations, pairs_of
 from inarx.models.brcinar.future import SeriesFuture
@@ -22,8 +22,11 @@ class JointFuture(Joint):
     """The series' futures, tied by their innovations. Those start at the earliest of the series' origins."""
 
     def __init__(self, futures: list[SeriesFuture], innovations: JointInnovations, simulation: Simulation) -> None:
-        self.futures, self._innovations, self._simulation = futures, innovations, simulation
-        self.steps, self.mean = len(futures[0].mean), np.array([future.mean for future in futures])
+        self.futures = futures
+        self._innovations = innovations
+        self._simulation = simulation
+        self.steps = len(futures[0].mean)
+        self.mean = np.array([future.mean for future in futures])
 
     @cached_property
     def paths(self) -> Array:
@@ -43,7 +46,8 @@ class JointFuture(Joint):
         attained, everywhere = self._attained
         if everywhere:
             return ()
-        low, high = attained[0].min(), attained[0].max()
+        low = attained[0].min()
+        high = attained[0].max()
         value = "" if len(attained) > 1 else f", {low:.6g}" if low == high else f", from {low:.6g} to {high:.6g}"
         return (
             "The innovations cannot attain phi, so covariances, sums across the series and simulations use the "
@@ -57,11 +61,14 @@ class JointFuture(Joint):
         Two series share only their innovations' covariance φ_s, which reaches step t as ψ_{i,t−s} ψ_{j,t−s} φ_s.
         """
         futures = self.futures
-        matrices, totals = np.zeros((self.steps, len(futures), len(futures))), np.zeros((len(futures), len(futures)))
+        matrices = np.zeros((self.steps, len(futures), len(futures)))
+        totals = np.zeros((len(futures), len(futures)))
         for i, future in enumerate(futures):
-            matrices[:, i, i], totals[i, i] = future.variance, future.total_variance
+            matrices[:, i, i] = future.variance
+            totals[i, i] = future.total_variance
         for (i, j), phi in zip(pairs_of(len(futures)), self._attained[0]):
-            first, second = futures[i].outlook, futures[j].outlook
+            first = futures[i].outlook
+            second = futures[j].outlook
             shared = min(len(futures[i].rates), len(futures[j].rates))
             weights = without_tail(first.impulse[:shared] * second.impulse[:shared])
             matrices[:, i, j] = matrices[:, j, i] = np.convolve(weights, phi[-shared:])[shared - self.steps : shared]
@@ -79,7 +86,9 @@ class JointFuture(Joint):
         )
         notes = []
         if not periods.exact and len(self.futures[0].process.lags) == 1:
-            notes.append("Exact laws of so many steps of such large counts would take too long, so they are simulated.")
+            notes.append(
+                "Exact laws of so many steps of such large counts are too large to tabulate, so they are simulated."
+            )
         if any(future.skipped or len(future.origin.weights) > 1 for future in self.futures):
             notes.append("Counts are missing at the end of the sample. Each series runs on from its own counts alone.")
         return Prediction(periods, totals, tuple(notes))
@@ -102,7 +111,8 @@ class JointFuture(Joint):
 
     def predict_sums(self, members: Array, counted: Array) -> Prediction:
         """The laws are simulated. Their moments are exact, but for the variance of a total over closures."""
-        mean, (matrices, totals) = members @ self.mean, self.covariances
+        mean = members @ self.mean
+        matrices, totals = self.covariances
 
         def paths() -> Array:
             return np.tensordot(members.astype(np.int64), self.paths, 1)

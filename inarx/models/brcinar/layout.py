@@ -1,13 +1,17 @@
-"""Where each series' parameters stand in the model's vector."""
+"""Where each series' parameters stand in the model's vector, and its terms in the model's sample."""
 
-from functools import lru_cache, partial
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.dynamics.autoregression import sum_of_alphas
+from inarx.dynamics.lagged import LaggedSample
 from inarx.estimation.layout import Coefficients, Columns, ParameterLayout, lag_parameters
-from inarx.estimation.space import Curved, Linear, Parameter, Space
+from inarx.estimation.predictor import Predictor
+from inarx.estimation.space import Curved, Linear, Parameter
 from inarx.models.brcinar.copula import pairs_of
 from inarx.models.brcinar.process import RandomCoefficientProcess
 
@@ -15,28 +19,57 @@ from inarx.models.brcinar.process import RandomCoefficientProcess
 class SeriesLayout(ParameterLayout):
     """One series' parameters, in the blocks `alpha`, `rate`, `var_alpha` and `sigma2`.
 
-    `design` has the regressors of the rate. Without one the rate is a parameter, and `unit` is the rate that gives one
+    `design` has the regressors of the rate. Without any the rate is a parameter, and `unit` is the rate that gives one
     count a period.
     """
 
-    def __init__(self, name: str, lags: tuple[int, ...], design: Columns | None, unit: float) -> None:
+    def __init__(self, name: str, lags: Array, design: Columns, unit: float) -> None:
         constant_rate = [Parameter(f"lambda[{name}]", 0.0, unit=unit)]
         super().__init__(
             alpha=lag_parameters(f"alpha[{name}]", lags, 0.0, 1.0),
-            rate=constant_rate if design is None else Coefficients(design, suffix=f"[{name}]"),
+            rate=Coefficients(design, suffix=f"[{name}]") if design.names else constant_rate,
             var_alpha=lag_parameters(f"var_alpha[{name}]", lags, 0.0),
             sigma2=Parameter(f"sigma2[{name}]", 0.0),
         )
-        self.lags = np.array(lags, np.int64)
+        self.lags = lags
         self.alpha, self.rate, self.var_alpha = map(self.places, ("alpha", "rate", "var_alpha"))
         self.sigma2 = self.places("sigma2").start
         # The parameters of the conditional mean come first, and then those that only the variance has.
-        self.in_mean, self.in_variance = slice(0, self.rate.stop), slice(self.rate.stop, len(self))
+        self.in_mean = slice(0, self.rate.stop)
+        self.in_variance = slice(self.rate.stop, len(self))
 
     def unpack(self, own: Array) -> tuple[RandomCoefficientProcess, Array]:
         """From the series' own parameters, its dynamics and the coefficients of its rate."""
         process = RandomCoefficientProcess(self.lags, own[self.alpha], own[self.var_alpha], float(own[self.sigma2]))
         return process, own[self.rate]
+
+
+class SeriesSample(NamedTuple):
+    """One series' counts with their lags, and its rate in their rows.
+
+    `places` picks the series' terms from the periods in which any series has one.
+    """
+
+    rows: LaggedSample
+    rate: Predictor
+    layout: SeriesLayout
+    places: Array | slice
+
+    def cells(self, columns: Array) -> tuple[Any, ...]:
+        """The index of the series' terms and these columns, in a matrix with a row for each of those periods."""
+        return (self.places, columns) if isinstance(self.places, slice) else np.ix_(self.places, columns)
+
+    def mean(self, own: Array) -> tuple[Array, Array]:
+        """The conditional means and their Jacobian, from the alphas and the coefficients of the rate."""
+        lagged = self.rows.design
+        coefficients = own[self.layout.rate]
+        rates = self.rate.values(coefficients)
+        jacobian = np.concatenate([lagged.T, self.rate.jacobian(coefficients, rates).T]).T
+        return lagged @ own[self.layout.alpha] + rates, jacobian
+
+    def mean_start(self) -> Array:
+        """Where least squares starts: nothing survives, and the rate explains the counts."""
+        return np.append(np.zeros(len(self.layout.lags)), self.rate.start(self.rows.response))
 
 
 class JointLayout(ParameterLayout):
@@ -45,11 +78,10 @@ class JointLayout(ParameterLayout):
     `own[i]` has the places of series i's parameters, in the order of `of_series`, which is alike for all the series.
     """
 
-    def __init__(
-        self, series: tuple[str, ...], lags: tuple[int, ...], design: Columns | None, units: tuple[float, ...]
-    ) -> None:
+    def __init__(self, series: tuple[str, ...], lags: Array, design: Columns, units: Sequence[float]) -> None:
         layouts = [SeriesLayout(name, lags, design, unit) for name, unit in zip(series, units)]
-        self.of_series, self.pairs = layouts[0], pairs_of(len(series))
+        self.of_series = layouts[0]
+        self.pairs = pairs_of(len(series))
         self.pair_names = [f"{series[i]}.{series[j]}" for i, j in self.pairs]
 
         def of_each(*blocks: str) -> dict:
@@ -65,7 +97,8 @@ class JointLayout(ParameterLayout):
         self.region = self.space(*self._constraints(series))
 
     def _constraints(self, series: tuple[str, ...]) -> list[Linear | Curved]:
-        alphas, variances = self.own[:, self.of_series.alpha], self.own[:, self.of_series.var_alpha]
+        alphas = self.own[:, self.of_series.alpha]
+        variances = self.own[:, self.of_series.var_alpha]
         constraints: list[Linear | Curved] = []
         if alphas.size:
             places = alphas.ravel(), variances.ravel()
@@ -75,19 +108,9 @@ class JointLayout(ParameterLayout):
             constraints += sum_of_alphas(own, len(self), name)
         return constraints
 
-    def by_series(self, params: Array) -> list[tuple[RandomCoefficientProcess, Array]]:
+    def unpack(self, params: Array) -> list[tuple[RandomCoefficientProcess, Array]]:
         """Each series' dynamics, and the coefficients of its rate."""
         return [self.of_series.unpack(own) for own in params[self.own]]
-
-    def bounds_of(self, series: int, space: Space) -> Space:
-        """One series' part of a space, without the further constraints."""
-        return space.part(self.own[series])
-
-
-@lru_cache(maxsize=64)
-def layout_without_regressors(series: tuple[str, ...], lags: tuple[int, ...], units: tuple[float, ...]) -> JointLayout:
-    """Kept for reuse, since a fit in closed form takes little longer than building its layout."""
-    return JointLayout(series, lags, None, units)
 
 
 def _slack(alphas: Array, variances: Array, params: Array) -> Array:

@@ -11,8 +11,7 @@ from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.least_squares import least_squares, linear_least_squares
 from inarx.estimation.moments import yule_walker
 from inarx.estimation.space import Space
-from inarx.models.brcinar.layout import SeriesLayout
-from inarx.models.brcinar.sample import SeriesSample
+from inarx.models.brcinar.layout import SeriesLayout, SeriesSample
 
 
 class FirstStep(NamedTuple):
@@ -23,10 +22,13 @@ class FirstStep(NamedTuple):
     iterations: int = 0
 
 
-def mean_by_least_squares(sample: SeriesSample, space: Space, start: Array | None, maxiter: int) -> FirstStep:
+def mean_by_least_squares(
+    sample: SeriesSample, space: Space, start: Array | None = None, maxiter: int = 200
+) -> FirstStep:
     """Without regressors, the estimates are Yu and Choe's D⁻¹F."""
-    in_mean, counts = sample.layout.in_mean, sample.rows.response
-    space = Space(space.names[in_mean], space.lower[in_mean], space.upper[in_mean]).unbounded()
+    in_mean = sample.layout.in_mean
+    counts = sample.rows.response
+    space = space.part(np.arange(in_mean.stop)).unbounded()
     if (solution := _in_closed_form(sample, space)) is not None:
         return FirstStep(solution)
     start = sample.mean_start() if start is None else start[in_mean]
@@ -59,7 +61,9 @@ def valid_mean(sample: SeriesSample, space: Space, own: Array, maxiter: int) -> 
     """The alphas and the rate's coefficients in `own` if they are valid, and otherwise the best that are."""
     layout = sample.layout
     places = np.arange(len(layout))[layout.in_mean]
-    lower, upper, (lowest, highest) = space.lower[places], space.upper[places], alpha_bounds(layout, space)
+    lower = space.lower[places]
+    upper = space.upper[places]
+    lowest, highest = alpha_bounds(layout, space)
     lower[layout.alpha] = np.maximum(lower[layout.alpha], lowest)
     upper[layout.alpha] = np.minimum(upper[layout.alpha], highest)
     stationary = tuple(sum_of_alphas(places[layout.alpha], len(places)))
@@ -72,23 +76,30 @@ def valid_mean(sample: SeriesSample, space: Space, own: Array, maxiter: int) -> 
     return FirstStep(best.params)
 
 
-def add_variance_step(sample: SeriesSample, space: Space, first: FirstStep) -> tuple[Estimate, Array]:
+def add_variance_step(sample: SeriesSample, space: Space, first: FirstStep) -> Estimate:
     """Fit u² = Σ[v_j y_j(y_j − 1) + α_j(1 − α_j) y_j] + σ² in v and σ², and stack both steps' equations.
 
-    Returns the residuals u too. The estimate's space has the bounds that step one's alphas put on v.
+    The estimate's space has the bounds that step one's alphas put on v.
     """
-    layout, lagged = sample.layout, sample.rows.design.T
-    in_mean, in_variance = layout.in_mean, layout.in_variance
+    layout = sample.layout
+    lagged = sample.rows.design.T
+    in_mean = layout.in_mean
+    in_variance = layout.in_variance
     fitted, slopes = sample.mean(first.params)
-    resid, alpha = sample.rows.response - fitted, first.params[layout.alpha].clip(0, 1)
+    resid = sample.rows.response - fitted
+    alpha = first.params[layout.alpha].clip(0, 1)
     largest_v = alpha * (1 - alpha)
-    lower, upper = np.full(len(layout), -np.inf), np.full(len(layout), np.inf)
-    lower[in_variance], upper[layout.var_alpha] = 0.0, largest_v
-    lower, upper = np.where(space.fixed, space.lower, lower), np.where(space.fixed, space.upper, upper)
+    lower = np.full(len(layout), -np.inf)
+    upper = np.full(len(layout), np.inf)
+    lower[in_variance] = 0.0
+    upper[layout.var_alpha] = largest_v
+    lower = np.where(space.fixed, space.lower, lower)
+    upper = np.where(space.fixed, space.upper, upper)
 
     # Step two regresses u² − Σ α_j(1 − α_j) y_j on the y_j(y_j − 1) and a constant. `design` has a row a parameter.
     design = np.concatenate([slopes.T, lagged * (lagged - 1), np.ones((1, len(resid)))])
-    target, V = resid * resid - largest_v @ lagged, design @ design.T
+    target = resid * resid - largest_v @ lagged
+    V = design @ design.T
     regressors = design[in_variance]
     second = _fit_variance(regressors, target, V[in_variance, in_variance], lower[in_variance], upper[in_variance])
     params = np.append(first.params, second)
@@ -100,11 +111,13 @@ def add_variance_step(sample: SeriesSample, space: Space, first: FirstStep) -> t
     at_upper_bound = (params[layout.var_alpha] >= largest_v) & ~space.fixed[layout.var_alpha]
     through_largest_v = V[in_variance, layout.alpha] + V[in_variance, layout.var_alpha] * at_upper_bound
     largest_v_slope = (1 - 2 * alpha) * (alpha == first.params[layout.alpha])
-    V[in_variance, layout.alpha], V[in_variance, layout.rate] = through_largest_v * largest_v_slope, 0.0
+    V[in_variance, layout.alpha] = through_largest_v * largest_v_slope
+    V[in_variance, layout.rate] = 0.0
     # It depends on all of step one through u², whose derivative is −2u·∂mean/∂θ.
     V[in_variance, in_mean] += 2 * regressors @ psi[in_mean].T
-    equations, bounds = Equations(psi.T, V / len(resid)), Space(space.names, lower, upper)
-    return Estimate(params, equations, bounds, first.converged, first.iterations), resid
+    equations = Equations(psi.T, V / len(resid))
+    bounds = Space(space.names, lower, upper)
+    return Estimate(params, equations, bounds, first.converged, first.iterations)
 
 
 def _fit_variance(design: Array, target: Array, gram: Array, lower: Array, upper: Array) -> Array:
@@ -112,5 +125,6 @@ def _fit_variance(design: Array, target: Array, gram: Array, lower: Array, upper
     if solution is not None:
         return solution
     # The lags don't tell v from σ², as in a series of zeros and ones. The search then leaves v at zero.
-    start, space = np.append(lower[:-1], target.mean()), Space(("",) * len(lower), lower, upper)
+    start = np.append(lower[:-1], target.mean())
+    space = Space(("",) * len(lower), lower, upper)
     return least_squares(target, lambda second: (second @ design, design.T), start, space).params

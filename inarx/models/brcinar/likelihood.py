@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -10,12 +9,11 @@ from inarx._typing import Array
 from inarx.dynamics.autoregression import sum_of_alphas
 from inarx.estimation.chain import Inner, chain_rule
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.likelihood import Likelihood, maximum_likelihood
+from inarx.estimation.likelihood import IMPOSSIBLE_START, Likelihood
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
-from inarx.models.brcinar.layout import SeriesLayout
-from inarx.models.brcinar.least_squares import alpha_bounds
-from inarx.models.brcinar.sample import SeriesSample
+from inarx.models.brcinar.layout import SeriesLayout, SeriesSample
+from inarx.models.brcinar.least_squares import add_variance_step, alpha_bounds, mean_by_least_squares
 from inarx.models.brcinar.transition import FLOOR, TransitionParts, derivatives
 
 # The kernel gives a matrix for each row, so long series go through it in pieces of this many numbers.
@@ -39,7 +37,8 @@ class Chart:
     rounding: float = 0.0
 
     def likelihood(self, point: Array) -> Likelihood:
-        step, sample = max(_CELLS_AT_ONCE // len(point) ** 2, 1), self.sample.rows
+        step = max(_CELLS_AT_ONCE // len(point) ** 2, 1)
+        sample = self.sample.rows
         pieces = [self._piece(point, slice(first, first + step)) for first in range(0, len(sample), step)]
         terms, scores, hessians = zip(*pieces)
         return Likelihood(np.concatenate(terms), np.concatenate(scores), np.sum(hessians, axis=0), sample.groups)
@@ -47,16 +46,20 @@ class Chart:
     def _piece(self, point: Array, rows: slice) -> tuple[Array, Array, Array]:
         """The terms and scores of some rows, and the Hessian of their sum."""
         sample, rate, layout, _ = self.sample
-        rate, weights = rate.rows(rows), sample.weights[rows]
-        alpha, coefficients = point[layout.alpha], point[layout.rate]
+        rate = rate.rows(rows)
+        weights = sample.weights[rows]
+        alpha = point[layout.alpha]
+        coefficients = point[layout.rate]
         rates = rate.values(coefficients)
         shapes = self._shapes(alpha, np.maximum(rates, FLOOR), point[layout.in_variance])
-        rho, excess = shapes[0, 0, :-1].copy(), shapes[0, :, -1].copy()
+        rho = shapes[0, 0, :-1].copy()
+        excess = shapes[0, :, -1].copy()
         parts = TransitionParts(alpha, rho, rates, excess)
         logp, slopes, curves = derivatives(sample.counts[rows], sample.lagged[rows], parts)
         _from_shapes_to_spreads(slopes, curves, shapes)
         if rate.is_constant:
-            scores, second = slopes, np.tensordot(weights, curves, 1)
+            scores = slopes
+            second = np.tensordot(weights, curves, 1)
         else:
             places = range(len(point))
             arguments: list[Inner | int] = [
@@ -71,10 +74,12 @@ class Chart:
     def _shapes(self, alpha: Array, rates: Array, spreads: Array) -> Array:
         """Each row's shapes s, and their derivatives in the mean m and the spread w: s, s_m, s_w, s_mm, s_mw, s_ww."""
         shapes = np.zeros((6, len(rates), len(spreads)))
-        shapes[0], shapes[2] = spreads, 1.0
+        shapes[0] = spreads
+        shapes[2] = 1.0
         for j in np.flatnonzero(self.natural[:-1]):
             largest_v = max(alpha[j] * (1 - alpha[j]), FLOOR)
-            rho, growth = min(spreads[j] / largest_v, 1.0), (1 - 2 * alpha[j]) / largest_v
+            rho = min(spreads[j] / largest_v, 1.0)
+            growth = (1 - 2 * alpha[j]) / largest_v
             shapes[:5, :, j].T[:] = (
                 rho,
                 -rho * growth,
@@ -91,11 +96,13 @@ class Chart:
         return shapes
 
     def to_chart(self, own: Array) -> Array:
-        layout, (units, offsets) = self.sample.layout, self._units(own)
+        layout = self.sample.layout
+        units, offsets = self._units(own)
         return np.append(own[layout.in_mean], own[layout.in_variance] / np.maximum(units, FLOOR) - offsets)
 
     def to_natural(self, point: Array) -> Array:
-        layout, (units, offsets) = self.sample.layout, self._units(point)
+        layout = self.sample.layout
+        units, offsets = self._units(point)
         return np.append(point[layout.in_mean], (point[layout.in_variance] + offsets) * units)
 
     def _units(self, point: Array) -> tuple[Array, Array]:
@@ -107,11 +114,14 @@ class Chart:
 
     def region(self, space: Space) -> Space:
         """The valid region in these coordinates. A var_alpha that is held fixed bounds its alpha."""
-        layout, lower, upper = self.sample.layout, space.lower.copy(), space.upper.copy()
+        layout = self.sample.layout
+        lower = space.lower.copy()
+        upper = space.upper.copy()
         upper[layout.var_alpha] = np.minimum(upper[layout.var_alpha], 1.0)
         lowest, highest = alpha_bounds(layout, space)
         free = ~space.fixed[layout.alpha]
-        lower[layout.alpha][free], upper[layout.alpha][free] = lowest[free], highest[free]
+        lower[layout.alpha][free] = lowest[free]
+        upper[layout.alpha][free] = highest[free]
         stationary = sum_of_alphas(np.flatnonzero(layout.mask("alpha")), len(layout))
         return Space(space.names, lower, upper, tuple(stationary), space.units)
 
@@ -131,7 +141,8 @@ def _from_shapes_to_spreads(slopes: Array, curves: Array, shapes: Array) -> None
     for matrix in (curves, curves.transpose(0, 2, 1)):
         matrix[..., :n] += matrix[..., n:] * s_m[:, None]
         matrix[..., n:] *= s_w[:, None]
-    m, w = np.arange(n), np.arange(n, 2 * n)
+    m = np.arange(n)
+    w = np.arange(n, 2 * n)
     for first, second, curvature in ((m, m, s_mm), (m, w, s_mw), (w, m, s_mw), (w, w, s_ww)):
         curves[:, first, second] += slopes[:, n:] * curvature
     slopes[:, :n] += slopes[:, n:] * s_m
@@ -143,23 +154,24 @@ def own_likelihood(sample: SeriesSample, own: Array) -> Likelihood:
     return Chart(sample, np.ones(len(sample.layout.lags) + 1, bool)).likelihood(own)
 
 
-def fit_mle(sample: SeriesSample, search: Search, starts: Array) -> Estimate:
+def fit_mle(sample: SeriesSample, search: Search, starts: list[Array]) -> Estimate:
     """The maximum, with a score for each term. The search's space is the series' own."""
-    layout, space = sample.layout, search.space
+    layout = sample.layout
+    space = search.space
     has_kinks = space.fixed[layout.sigma2] or not sample.rate.is_constant
     chart = Chart(sample, np.append(space.lower[layout.var_alpha] > 0, has_kinks))
-    region, points, iterations = chart.region(space), [chart.to_chart(start) for start in starts], 0
-    best_of = partial(maximum_likelihood, space=region, maxiter=search.maxiter, tolerance=search.tolerance)
+    climber = search.within(chart.region(space))
+    points = [chart.to_chart(start) for start in starts]
+    iterations = 0
     for rounding in _ROUNDINGS if has_kinks else (0.0,):
         likelihood = replace(chart, rounding=rounding).likelihood
-        best = best_of(likelihood, points)
-        if rivals := list(_ways_off_zero(likelihood, best.params, region, layout)):
-            iterations += best.iterations
-            best = best_of(likelihood, [best.params, *rivals])
-        points, iterations = [best.params], iterations + best.iterations
+        if (best := climber.highest(likelihood, points)) is None:
+            raise ValueError(IMPOSSIBLE_START)
+        best = climber.highest(likelihood, _ways_off_zero(likelihood, best.params, climber.space, layout), best) or best
+        points = [best.params]
+        iterations += best.iterations
     own = chart.to_natural(best.params)
-    with np.errstate(all="ignore"):
-        at_peak = own_likelihood(sample, own)
+    at_peak = own_likelihood(sample, own)
     equations = at_peak.equations()._replace(psi=at_peak.by_term(at_peak.scores), groups=None)
     return Estimate(own, equations, space, best.converged, iterations)
 
@@ -176,8 +188,7 @@ def _ways_off_zero(
     for rho in (0.0, 1.0) if idle.any() else ():
         start = point.copy()
         start[layout.var_alpha][idle] = rho
-        with np.errstate(all="ignore"):
-            rising = idle & (likelihood(start).gradient[layout.alpha] > 0)
+        rising = idle & (likelihood(start).gradient[layout.alpha] > 0)
         if rising.any():
             start[layout.alpha][rising] = _SMALL_ALPHA
             yield start
@@ -185,9 +196,12 @@ def _ways_off_zero(
 
 def start_at(sample: SeriesSample, space: Space, alpha: Array, rho: Array) -> Array:
     """A start with these alphas and shapes, whose mean and variance come near the sample's."""
-    layout, counts, lagged = sample.layout, sample.rows.response, sample.rows.design
+    layout = sample.layout
+    counts = sample.rows.response
+    lagged = sample.rows.design
     alpha = np.where(space.fixed[layout.alpha], space.lower[layout.alpha], alpha)
-    level, largest_v = max(counts.mean(), 1e-3), alpha * (1 - alpha)
+    level = max(counts.mean(), 1e-3)
+    largest_v = alpha * (1 - alpha)
     arrivals = counts - lagged @ alpha
     rate = max(arrivals.mean(), 0.02 * level)
     from_thinning = (lagged * (1 + rho * (lagged - 1))).mean(axis=0) @ largest_v
@@ -196,15 +210,14 @@ def start_at(sample: SeriesSample, space: Space, alpha: Array, rho: Array) -> Ar
     return space.clip(layout.join(alpha=alpha, rate=coefficients, var_alpha=rho * largest_v, sigma2=sigma2))
 
 
-def starts(sample: SeriesSample, space: Space, least_squares: Array, rivals: bool) -> list[Array]:
+def starts(sample: SeriesSample, space: Space) -> Iterator[Array]:
     """The least squares point, moved inside the region, and rivals where the likelihood may have other peaks."""
-    p, rough = len(sample.layout.lags), sample.layout.split(least_squares)
+    p = len(sample.layout.lags)
+    rough = sample.layout.split(add_variance_step(sample, space, mean_by_least_squares(sample, space)).params)
     alpha = np.maximum(rough.alpha, 0.02 / max(p, 1))
     alpha *= 0.95 / max(alpha.sum(), 0.95)
     small_rho = 0.1 / (1 + sample.rows.response.mean())
     rho = (rough.var_alpha / (alpha * (1 - alpha))).clip(small_rho, 0.8)
-    points = [start_at(sample, space, alpha, rho)]
-    if rivals and p:
-        for total, shape in ((0.1, 0.6), (0.9, small_rho)):
-            points.append(start_at(sample, space, np.full(p, total / p), np.full(p, shape)))
-    return points
+    yield start_at(sample, space, alpha, rho)
+    for total, shape in ((0.1, 0.6), (0.9, small_rho)) if p else ():
+        yield start_at(sample, space, np.full(p, total / p), np.full(p, shape))

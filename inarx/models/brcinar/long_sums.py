@@ -11,7 +11,8 @@ from inarx._typing import Array
 
 _NODES = 16
 # Over a run of terms that the rule sums to 1e-15, the logarithm may rise by this much, or bend by this much.
-_MOST_RISE, _MOST_BEND = 16.0, 3.0
+_MOST_RISE = 16.0
+_MOST_BEND = 3.0
 _LOG_NEGLIGIBLE = -42.0
 
 
@@ -22,13 +23,17 @@ def summation_rule(log_term: Callable[[Array, Array], Array], last: Array) -> tu
     The range is halved again and again. A run that is clear of the ends is dropped if it is negligible, and summed by
     Gauss's rule once it is smooth. The terms at the ends are always kept, since derivatives may come from them alone.
     """
-    rows, starts, highest = np.arange(len(last)), np.zeros(len(last)), np.full(len(last), -np.inf)
-    width, found = max(1 << int(last.max()).bit_length(), _NODES), []
+    rows = np.arange(len(last))
+    starts = np.zeros(len(last))
+    highest = np.full(len(last), -np.inf)
+    width = max(1 << int(last.max()).bit_length(), _NODES)
+    found = []
     while width > _NODES:
         is_split = np.ones(len(rows), bool)
         clear = np.flatnonzero((starts > 0) & (starts + 1.5 * width <= last[rows]))
         if len(clear):
-            own, probes = rows[clear], starts[clear, None] + np.array([0, width // 2, width])
+            own = rows[clear]
+            probes = starts[clear, None] + np.array([0, width // 2, width])
             left, middle, right = log_term(own.repeat(3), probes.ravel()).reshape(-1, 3).T
             np.maximum.at(highest, own, np.maximum(np.maximum(left, right), middle))
             with np.errstate(invalid="ignore"):
@@ -39,9 +44,11 @@ def summation_rule(log_term: Callable[[Array, Array], Array], last: Array) -> tu
             found.append(_nodes(own[matters & is_smooth], starts[clear[matters & is_smooth]], width))
             is_split[clear] = matters & ~is_smooth
         width //= 2
-        rows, starts = rows[is_split].repeat(2), (starts[is_split, None] + np.array([0, width])).ravel()
+        rows = rows[is_split].repeat(2)
+        starts = (starts[is_split, None] + np.array([0, width])).ravel()
         inside = starts <= last[rows]
-        rows, starts = rows[inside], starts[inside]
+        rows = rows[inside]
+        starts = starts[inside]
     rows, points, weights = map(np.concatenate, zip(*found, _nodes(rows, starts, _NODES)))
     order = np.argsort(rows, kind="stable")
     order = order[(points <= last[rows])[order]]

@@ -23,7 +23,10 @@ class RandomCoefficientLaws(CountLaws):
     """A law for each row of lags and its rate. `series` says which of the processes each row follows."""
 
     def __init__(self, processes: list[RandomCoefficientProcess], series: Array, lagged: Array, rates: Array) -> None:
-        self._processes, self._series, self._lagged, self._rates = processes, series, lagged, rates
+        self._processes = processes
+        self._series = series
+        self._lagged = lagged
+        self._rates = rates
         self.mean, self.variance, self._widths = np.empty((3, len(rates)))
         for i, process in enumerate(processes):
             rows = series == i
@@ -36,7 +39,8 @@ class RandomCoefficientLaws(CountLaws):
         return ConvolvedLaws(self, self._components) if self._widths.sum() > _WIDE * len(self._widths) else self
 
     def _components(self, row: int) -> list[Component]:
-        process, rate = self._processes[self._series[row]], self._rates[row]
+        process = self._processes[self._series[row]]
+        rate = self._rates[row]
         # Without regressors, a series has the same arrivals in every row.
         if (law := self._latest.get((self._series[row], rate))) is None:
             law = TabulatedArrivals(arrivals(rate, process.sigma2))

@@ -14,7 +14,8 @@ _INNOVATION = NegativeBinomial1()
 # Adding one unit at a time costs the square of a law's width. It is the quicker way for laws up to this wide.
 _NARROW = 600
 # α and ρ are kept this far inside their ranges, which changes no digit and leaves no ratio of zeros.
-_LEAST_SHARE, _LEAST_KAPPA = 1e-100, 1e-40
+_LEAST_SHARE = 1e-100
+_LEAST_KAPPA = 1e-40
 
 
 def arrivals(mean: float, variance: float) -> Pmf:
@@ -43,7 +44,8 @@ def thinned(units: Pmf, alpha: float, rho: float) -> Pmf:
         first = survivors(units.lowest, alpha, rho)
         mixture = thin_mixture(first.lowest, first.values, units.lowest, units.values, alpha, rho)
         return Pmf(first.lowest, mixture).trimmed()
-    mixture, low = np.zeros(units.highest + 1), max(units.lowest, 1)
+    mixture = np.zeros(units.highest + 1)
+    low = max(units.lowest, 1)
     mixture[0] = units.values[0] * (units.lowest == 0)
     stay, leave = _shapes(alpha, rho)
     while low <= units.highest:
@@ -78,9 +80,11 @@ def _thin_block(units: Pmf, stay: float, leave: float, rho: float) -> Pmf:
     depth = max(55 + math.log(units.values.sum()), 15)
 
     def window(shape: float, lowest: int, highest: int) -> Pmf:
-        mean, excess = centre * shape / (stay + leave), centre * rho / (stay + leave)
+        mean = centre * shape / (stay + leave)
+        excess = centre * rho / (stay + leave)
         reach = math.sqrt(2 * depth * mean * (1 + excess))
-        low, high = int(max(mean - reach, lowest, 0)), int(min(mean + reach + depth * (1 + excess), highest))
+        low = int(max(mean - reach, lowest, 0))
+        high = int(min(mean + reach + depth * (1 + excess), highest))
         return Pmf(low, negbin_ratios(scale * shape, scale * rho, low, high, min(max(int(mean), low), high)))
 
     kept = window(stay, 0, units.highest)
@@ -91,13 +95,16 @@ def _thin_block(units: Pmf, stay: float, leave: float, rho: float) -> Pmf:
     sums = np.append(convolve(weights, lost.values[:0:-1]), 0.0)
     sums[-len(weights) :] += weights * lost.values[0]
     start = units.lowest - lost.highest
-    low, high = max(start, kept.lowest), min(start + len(sums) - 1, kept.highest)
-    sums, chances = sums[low - start : high + 1 - start], kept.values[low - kept.lowest : high + 1 - kept.lowest]
+    low = max(start, kept.lowest)
+    high = min(start + len(sums) - 1, kept.highest)
+    sums = sums[low - start : high + 1 - start]
+    chances = kept.values[low - kept.lowest : high + 1 - kept.lowest]
     return Pmf(low, np.maximum(sums, 0.0) * chances)
 
 
 def negbin_ratios(first: float, step: float, low: int, high: int, anchor: int) -> Array:
     """P(k)/P(anchor) for k = low..high, where P(k + 1)/P(k) = (first + k·step)/(k + 1)."""
     k = np.arange(low, high, dtype=float)
-    ratios, place = (first + k * step) / (k + 1), anchor - low
+    ratios = (first + k * step) / (k + 1)
+    place = anchor - low
     return np.concatenate([(1 / ratios[:place][::-1]).cumprod()[::-1], [1.0], ratios[place:].cumprod()])

@@ -1,6 +1,6 @@
 """One series of the model at given parameters: its moments, its transition law and its sampler."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,8 +63,18 @@ class RandomCoefficientProcess(Autoregression):
         return self._logpmf(counts, lagged, rates)
 
     def _logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
-        excess = np.maximum(self.sigma2 / np.where(rates > 1e-300, rates, np.inf) - 1, 0.0)
-        return log_probabilities(counts, lagged, TransitionParts(self.alpha, self.rho, rates, excess))
+        return log_probabilities(counts, lagged, TransitionParts(self.alpha, self.rho, rates, self._excess(rates)))
+
+    def _excess(self, rates: Array) -> Array:
+        """The innovation's variance over its mean, less 1."""
+        return np.maximum(self.sigma2 / np.where(rates > 1e-300, rates, np.inf) - 1, 0.0)
+
+    def draw_after(self, lagged: Array, rates: Array, rng: np.random.Generator) -> Array:
+        """A count for each row of lags."""
+        scale = np.maximum(self._excess(rates), 1e-12)
+        innovations = rng.poisson(rng.gamma(rates / scale, scale))
+        side_by_side = replace(self, lags=np.arange(len(self.lags), 0, -1))
+        return side_by_side.simulate(lagged.T, innovations[None], rng)[0]
 
     def next_law(self, units: Pmf, rate: float) -> Pmf:
         """The law of a count whose only lag has this law."""
@@ -101,13 +111,15 @@ class RandomCoefficientProcess(Autoregression):
 
     def stationary_moments(self, rate: float) -> tuple[float, float]:
         """The mean and the variance. A shock's variance is the conditional variance at the mean, plus Σv·Var y."""
-        mean, gain = self.stationary_mean(rate), _gain(self.by_lag(self.alpha)[1:])
+        mean = self.stationary_mean(rate)
+        gain = _gain(self.by_lag(self.alpha)[1:])
         at_mean = self.moments(np.full((1, len(self.lags)), mean), np.array([rate]))[1][0]
         return mean, gain * at_mean / (1 - gain * self.var_alpha.sum())
 
     def spectral_radius(self) -> float:
         """That of E(A ⊗ A), found without the matrix, which has memory⁴ entries."""
-        low, high = 0.0, 4.0
+        low = 0.0
+        high = 4.0
         for _ in range(60):
             middle = (low + high) / 2
             low, high = (low, middle) if self._decays_within(middle) else (middle, high)

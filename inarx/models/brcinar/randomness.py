@@ -7,7 +7,7 @@ from scipy import linalg, optimize
 
 from inarx._typing import Array
 from inarx.estimation.chi_bar import chi_bar_sf
-from inarx.models.brcinar.sample import SeriesSample
+from inarx.models.brcinar.layout import SeriesSample
 
 
 class RandomnessTest(NamedTuple):
@@ -23,9 +23,11 @@ def variance_contributions(sample: SeriesSample, first: Array) -> Array:
     `first` has the least squares estimates of the mean. Their own error is allowed for, so the terms' outer
     products give the covariance of their sum.
     """
-    layout, lagged = sample.layout, sample.rows.design
+    layout = sample.layout
+    lagged = sample.rows.design
     fitted, slopes = sample.mean(first)
-    resid, alpha = sample.rows.response - fitted, first[layout.alpha].clip(0, 1)
+    resid = sample.rows.response - fitted
+    alpha = first[layout.alpha].clip(0, 1)
     thinning = lagged @ (alpha * (1 - alpha))
     target = resid**2 - thinning
     weights = 1 / (thinning + max(target.mean(), 0.1 * resid.var(), 1e-12))
@@ -35,7 +37,8 @@ def variance_contributions(sample: SeriesSample, first: Array) -> Array:
     powers = np.vander(rates / (rates.max() or 1.0), 1 if sample.rate.is_constant else 3)
     columns = np.column_stack([target, lagged * (lagged - 1)]) * weights[:, None]
     left = _residuals(columns, powers * weights[:, None])
-    errors, design = left[:, 0], left[:, 1:]
+    errors = left[:, 0]
+    design = left[:, 1:]
     target_slopes = 2 * resid[:, None] * slopes
     target_slopes[:, layout.alpha] += lagged * (1 - 2 * alpha) * (alpha == first[layout.alpha])
     through_mean = resid[:, None] * _pseudo_inverse(slopes).T @ (target_slopes.T * weights) @ design
@@ -62,7 +65,8 @@ def one_sided_test(contributions: Array) -> RandomnessTest:
     """
     lengths = np.linalg.norm(contributions, axis=0)
     scaled = contributions[:, lengths > 0] / lengths[lengths > 0]
-    correlation, size = scaled.T @ scaled, scaled.shape[1]
+    correlation = scaled.T @ scaled
+    size = scaled.shape[1]
     if not size:
         return RandomnessTest(0.0, 1.0)
     # The ridge lets through two series that are copies of each other.

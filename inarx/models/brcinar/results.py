@@ -1,8 +1,10 @@
 """The results of a BRCINAR fit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,9 @@ import pandas as pd
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array, Seed
 from inarx._warnings import EstimationWarning, ForecastWarning, Note, warn
+from inarx.base.futures import Simulation
 from inarx.base.reporting.tables import number, pairs_table
 from inarx.base.results import Results
-from inarx.base.specification import Simulation
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.options import read_choice, read_whole
 from inarx.inputs.tables.future import read_horizon
@@ -21,6 +23,9 @@ from inarx.models.brcinar.copula import Copula
 from inarx.models.brcinar.least_squares import mean_by_least_squares
 from inarx.models.brcinar.process import RandomCoefficientProcess
 from inarx.models.brcinar.randomness import RandomnessTest, one_sided_test, variance_contributions
+
+if TYPE_CHECKING:
+    from inarx.models.brcinar.model import BRCINAR
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +62,15 @@ class BRCINARResults(Results):
     `llf` is composite: the sum of the series' own log-likelihoods, in which ``phi`` plays no part.
     """
 
+    model: BRCINAR
+
     @property
     def _series(self) -> list[str]:
-        return list(self.model._source.recipe.series)
+        return list(self.model.sample.series)
 
     @cached_property
     def _processes(self) -> list[RandomCoefficientProcess]:
-        return [process for process, _ in self.model._layout.by_series(self.valid_params)]
+        return self.model.family.processes(self.valid_params)
 
     @property
     def resid_corr(self) -> pd.DataFrame:
@@ -98,14 +105,15 @@ class BRCINARResults(Results):
         statistic, pvalue : float
             As a named tuple.
         """
-        model, blocks = self.model, []
-        if not len(model._lags):
+        family = self.model.family
+        if not len(family.sample.lags):
             raise ValueError("A model of order 0 has no coefficients to test. Use order=1 or more.")
-        model._require_terms(model._space)
+        family.check_estimable("cls", family.space)
+        blocks = []
         chosen = self._series if series is None else [read_choice("series", series, self._series)]
         for i in map(self._series.index, chosen):
-            sample = model._samples[i]
-            first = mean_by_least_squares(sample, model._layout.bounds_of(i, model._space), None, 200).params
+            sample = family.by_series[i]
+            first = mean_by_least_squares(sample, family.space.part(family.layout.own[i])).params
             own = variance_contributions(sample, first)
             blocks.append(np.zeros((self.nobs, own.shape[1])))
             blocks[-1][sample.places] = own
@@ -115,10 +123,10 @@ class BRCINARResults(Results):
 
     def _stationary(self, purpose: str) -> tuple[Array, Array, Array]:
         """The innovations' means, and the counts' means and variances."""
-        if not self.model._has_constant_rates:
+        if not self.model.family.has_constant_rates:
             raise ValueError(f"With regressors or an exposure, the {purpose} change with time. Fit a model without.")
-        self.model._require_stationary(self.valid_params, purpose)
-        rates = np.concatenate([rate for _, rate in self.model._layout.by_series(self.valid_params)])
+        self.model.family.require_stationary(self.valid_params, purpose)
+        rates = self.model.family.rates(self.valid_params, slice(1))[:, 0]
         means, variances = np.transpose([one.stationary_moments(rate) for one, rate in zip(self._processes, rates)])
         return rates, means, variances
 
@@ -127,9 +135,13 @@ class BRCINARResults(Results):
 
         The mean is m = λ/(1 − Σα). With g = Σψ², the variance is g·s/(1 − gΣv), where s is the conditional
         variance when every lag equals m.
+
+        Returns
+        -------
+        DataFrame
         """
         _, means, variances = self._stationary("means and variances")
-        sample = pd.DataFrame(self.model._y)
+        sample = pd.DataFrame(self.model.sample.y)
         columns = {"mean": means, "variance": variances}
         columns |= {"sample_mean": sample.mean().to_numpy(), "sample_variance": sample.var().to_numpy()}
         return pd.DataFrame(columns, pd.Index(self._series, name="series"))
@@ -139,11 +151,20 @@ class BRCINARResults(Results):
 
         The column "a.b" has Corr(a_{t+k}, b_t) at lag k. For k ≥ 0 the covariance is φ Σ_j ψ_{a,j+k} ψ_{b,j},
         with the nearest attainable φ.
+
+        Parameters
+        ----------
+        lags : int or list of int
+
+        Returns
+        -------
+        DataFrame
         """
         if np.ndim(lags) == 0:
             lags = range(-read_whole("lags", lags, 0, MAX_STEPS), int(lags) + 1)
         wanted = [read_whole("Each lag", lag, -MAX_STEPS, MAX_STEPS) for lag in lags]
-        (rates, _, variances), layout = self._stationary("cross-correlations"), self.model._layout
+        rates, _, variances = self._stationary("cross-correlations")
+        layout = self.model.family.layout
         attained = Copula(rates, self.valid_params[layout.sigma2], self.valid_params[layout.phi]).covariances
         span = 1 + max(process.forgetting_time for process in self._processes)
         psi = [process.impulse(span + max(map(abs, wanted), default=0)) for process in self._processes]
@@ -154,20 +175,31 @@ class BRCINARResults(Results):
         return pd.DataFrame(columns, pd.Index(wanted, name="lag"))
 
     def plot_correlations(self, lags: int = 10, *, ax: Any = None) -> Any:
-        """The model's auto- and cross-correlations against the sample's. Returns the matplotlib figure.
+        """The model's auto- and cross-correlations against the sample's.
 
         Each series' panel also gives its mean and variance, in the model and in the sample.
+
+        Parameters
+        ----------
+        lags : int
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
         """
         from inarx.plotting.correlations import plot_correlations
 
-        lags = read_whole("lags", lags, 1, len(self.model._y) - 1)
-        own, cross, y = self.acf(lags), self.ccf(lags), self.model._y.T
+        lags = read_whole("lags", lags, 1, len(self.model.sample.y) - 1)
+        own = self.acf(lags)
+        cross = self.ccf(lags)
+        y = self.model.sample.y.T
         panels = {}
         for values, (name, row) in zip(y, self.moments().iterrows()):
             title = f"{name}\nmean {row['mean']:.4g} (sample {row['sample_mean']:.4g}), "
             title += f"variance {row['variance']:.4g} ({row['sample_variance']:.4g})"
             panels[title] = own[name], _sample_correlations(values, values, own.index)
-        for name, (i, j) in zip(cross, self.model._layout.pairs):
+        for name, (i, j) in zip(cross, self.model.family.layout.pairs):
             title = f"{self._series[i]} at t + lag, with {self._series[j]} at t"
             panels[title] = cross[name], _sample_correlations(y[i], y[j], cross.index)
         return plot_correlations(panels, ax)
@@ -181,17 +213,19 @@ class BRCINARResults(Results):
             return notes
         text = (
             f'cov_type="{self.cov_type}" treats the series as independent, so tests across them are wrong. '
-            'Use "sandwich".'
+            "Leave cov_type out."
         )
         return (*notes, Note(text, EstimationWarning))
 
     def parameter_groups(self) -> dict[str, list[int]]:
-        layout = self.model._layout
+        layout = self.model.family.layout
         groups = {f"Series {name}": own for name, own in zip(self._series, layout.own.tolist())}
         return groups | {"Covariance of the innovations": layout.phi.tolist()}
 
     def extra_tables(self) -> list[Any]:
-        correlations, layout, stationarity = self.resid_corr.to_numpy(), self.model._layout, self.is_stationary
+        correlations = self.resid_corr.to_numpy()
+        layout = self.model.family.layout
+        stationarity = self.is_stationary
         left = [
             ("Residual correlation" + (f" {name}" if len(layout.pairs) > 1 else ""), number(correlations[pair], 3))
             for name, pair in zip(layout.pair_names, layout.pairs)
@@ -225,15 +259,17 @@ class BRCINARResults(Results):
             trials=trials,
             parameter_draws=parameter_draws,
         )
-        horizon = read_horizon(self.model._source, steps, exog, with_offset(exposure, offset))
-        joint = self.model._future(self.valid_params, horizon, Simulation(1, np.random.default_rng(0)))
+        horizon = read_horizon(self.model.source, steps, exog, with_offset(exposure, offset))
+        joint = self.model.family.future(self.valid_params, horizon, Simulation(1, np.random.default_rng(0)))
         warn(Note(text, ForecastWarning) for text in joint.departures)
         return paths
 
 
 def _sample_correlations(first: Array, second: Array, lags: pd.Index) -> Array:
     """Corr(first_{t+k}, second_t) at each lag k, over the pairs that are observed."""
-    n, scale = len(first), np.prod([autocovariances(values, np.zeros(1, int)) for values in (first, second)]) ** 0.5
-    first, second = first - np.nanmean(first), second - np.nanmean(second)
+    n = len(first)
+    scale = np.prod([autocovariances(values, np.zeros(1, int)) for values in (first, second)]) ** 0.5
+    first = first - np.nanmean(first)
+    second = second - np.nanmean(second)
     products = (first[max(k, 0) : n + min(k, 0)] * second[max(-k, 0) : n - max(k, 0)] for k in lags)
     return np.array([pd.Series(one).mean() * len(one) / n for one in products]) / (scale or np.nan)

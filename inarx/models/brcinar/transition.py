@@ -23,7 +23,8 @@ _ROWS_AT_ONCE = 256
 # The FFT's error is absolute, so a smaller sum of scaled products has fewer than nine good digits.
 _RELIABLE = 1e-5
 # From this count on a direct sum takes seconds. So the parts are always tilted, and five digits must do at worst.
-_HUGE_COUNT, _RELIABLE_ENOUGH = 50_000, 1e-11
+_HUGE_COUNT = 50_000
+_RELIABLE_ENOUGH = 1e-11
 
 
 class TransitionParts(NamedTuple):
@@ -52,11 +53,15 @@ def log_probabilities(counts: Array, lagged: Array, parts: TransitionParts) -> A
 
 def _by_windows(count: int, units: Array, parts: TransitionParts) -> float:
     """One row's log P from the likely numbers of survivors, or NaN if the count is too unlikely for that."""
-    kept, rate, excess = all_survivors(units, parts.alpha, parts.rho), parts.rates[0], parts.excess[0]
-    low, high = max(count - kept.highest, 0), count - kept.lowest
+    kept = all_survivors(units, parts.alpha, parts.rho)
+    rate = parts.rates[0]
+    excess = parts.excess[0]
+    low = max(count - kept.highest, 0)
+    high = count - kept.lowest
     if high < 0:
         return np.nan
-    likeliest, jet = min(max(int(rate - excess), low), high), np.empty((6, 1))
+    likeliest = min(max(int(rate - excess), low), high)
+    jet = np.empty((6, 1))
     arrival_jets(np.array([float(likeliest)]), parts.rates, parts.excess, jet)
     arriving = negbin_ratios(rate / (1 + excess), excess / (1 + excess), low, high, likeliest)[::-1]
     total = (arriving * kept.values[: len(arriving)]).sum()
@@ -70,7 +75,8 @@ def derivatives(counts: Array, lagged: Array, parts: TransitionParts) -> tuple[A
     """Each row's log P, and P′/P and P″/P in (α, rate, ρ, excess)."""
     choices, places = _choices(len(parts.alpha))
     results = _evaluate(counts, lagged, parts, choices, FLOOR)
-    logp, slopes = results[:, 0], results[:, places[0, 1:]]
+    logp = results[:, 0]
+    slopes = results[:, places[0, 1:]]
     # A slope of the order of 1/FLOOR means that only the move off a bound made the count possible.
     logp[~(np.abs(slopes).max(axis=1) < 1e-10 / FLOOR)] = -np.inf
     return logp, slopes, results[:, places[1:, 1:]]
@@ -94,8 +100,10 @@ def _evaluate(counts: Array, lagged: Array, parts: TransitionParts, choices: Arr
     """Each row's log P, and then the derivatives that the other `choices` name, over P."""
     if len(parts.alpha) > 1 or max(counts.max(initial=0), lagged.max(initial=0)) < LONG_SUM:
         return _by_every_term(counts, lagged, parts, choices, floor)
-    results, is_long = np.empty((len(counts), len(choices))), np.maximum(counts, lagged.sum(axis=1)) >= LONG_SUM
-    short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
+    results = np.empty((len(counts), len(choices)))
+    is_long = np.maximum(counts, lagged.sum(axis=1)) >= LONG_SUM
+    short = np.flatnonzero(~is_long)
+    long = np.flatnonzero(is_long)
     results[short] = _by_every_term(counts[short], lagged[short], parts.rows(short), choices, floor)
     for rows in np.array_split(long, 1 + (len(long) - 1) // _ROWS_AT_ONCE):
         results[rows] = _by_rule(counts[rows], lagged[rows].sum(axis=1), parts.rows(rows), choices, floor)
@@ -104,8 +112,11 @@ def _evaluate(counts: Array, lagged: Array, parts: TransitionParts, choices: Arr
 
 def _by_rule(counts: Array, units: Array, parts: TransitionParts, choices: Array, floor: float) -> Array:
     """For at most one lag, the sum over the number of survivors. With no lag, none of no units survive."""
-    counts, units, rates = counts.astype(float), units.astype(float), np.maximum(parts.rates, floor)
-    alpha, rho = float(parts.alpha.sum()), float(parts.rho.sum())
+    counts = counts.astype(float)
+    units = units.astype(float)
+    rates = np.maximum(parts.rates, floor)
+    alpha = float(parts.alpha.sum())
+    rho = float(parts.rho.sum())
 
     def jets(rows: Array, kept: Array) -> Array:
         both = np.empty((2, 6, len(rows)))
@@ -114,7 +125,8 @@ def _by_rule(counts: Array, units: Array, parts: TransitionParts, choices: Array
         return both
 
     rows, kept, weights = summation_rule(lambda *at: jets(*at)[:, 0].sum(axis=0), np.minimum(counts, units))
-    terms, firsts = jets(rows, kept), rows.searchsorted(np.arange(len(counts)))
+    terms = jets(rows, kept)
+    firsts = rows.searchsorted(np.arange(len(counts)))
     logs = terms[:, 0].sum(axis=0)
     peaks = np.maximum(np.maximum.reduceat(logs, firsts), -1e300)
     terms[:, 0] = 1.0
@@ -129,14 +141,18 @@ def _by_every_term(counts: Array, lagged: Array, parts: TransitionParts, choices
     largest = int(lagged.max(initial=0))
     check_cells(18 * largest * (len(parts.alpha) - 1), "The likelihood of so many lags of such counts", "Use fewer.")
     products = brcinar.survival_products(parts.alpha, parts.rho, largest, floor)
-    rates, excess = np.maximum(parts.rates, floor), parts.excess
+    rates = np.maximum(parts.rates, floor)
+    excess = parts.excess
     if len(parts.alpha) < 2 or counts.max() < _LARGE_COUNT:
         return brcinar.transitions(counts, lagged, rates, excess, products, choices)
-    results, direct = np.empty((len(counts), len(choices))), counts < _LARGE_COUNT
-    arriving, last = np.empty((6, 0)), (np.nan, np.nan)
+    results = np.empty((len(counts), len(choices)))
+    direct = counts < _LARGE_COUNT
+    arriving = np.empty((6, 0))
+    last = np.nan, np.nan
     for t in np.flatnonzero(~direct):
         if counts[t] >= arriving.shape[1] or (rates[t], excess[t]) != last:
-            arriving, last = brcinar.arrivals(rates[t], excess[t], counts[t]), (rates[t], excess[t])
+            arriving = brcinar.arrivals(rates[t], excess[t], counts[t])
+            last = rates[t], excess[t]
         results[t] = _by_transform(counts[t], lagged[t], arriving, products, choices)
         direct[t] = np.isnan(results[t, 0])
     results[direct] = brcinar.transitions(
@@ -150,8 +166,10 @@ def _by_transform(count: int, units: Array, arriving: Array, products: Array, ch
     for tilted in (False, True) if count < _HUGE_COUNT else (True,):
         parts, log_scale = brcinar.scaled_parts(count, units, arriving, products, 1 + choices.max(), tilted)
         matter = (np.abs(parts).max(axis=1) if len(choices) > 1 else parts[:, 0]) > 1e-22
-        first, stop = matter.argmax(axis=1), count + 1 - matter[:, ::-1].argmax(axis=1)
-        place, span = count - first.sum(), (stop - first - 1).sum()
+        first = matter.argmax(axis=1)
+        stop = count + 1 - matter[:, ::-1].argmax(axis=1)
+        place = count - first.sum()
+        span = (stop - first - 1).sum()
         if not (np.isfinite(log_scale) and 0 <= place <= span):
             continue
         # What wraps round the circle must miss the one place that is read.

@@ -16,6 +16,7 @@ from inarx.base.effects.response import MultiplicativeResponse
 from inarx.base.family import Family
 from inarx.base.futures import Simulation
 from inarx.base.sample import Sample
+from inarx.estimation.covariance import MeanEquation, corrected_product
 from inarx.estimation.estimable import Coordinates
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
@@ -168,6 +169,19 @@ class GammaCoxFamily(Family[None]):
             params[RHO] = 0.0
             estimate = replace(estimate, space=space.holding(self.layout.mask("rho"), params), notes=(_POISSON,))
         return moved_to(estimate, self, params)
+
+    def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
+        """The other estimators run no filter, so a count's leverage in them is that of a regression on the rate."""
+        if method == "mle":
+            return super().score_variance(estimate, method)
+        params = estimate.params
+        rate = self.rate.rows(self.sample.rows)
+        means = rate.values(params[:NU])
+        gradient = np.pad(rate.jacobian(params[:NU]), ((0, 0), (0, 2)))
+        mean = MeanEquation(self.sample.counts - means, means + means**2 / params[NU], gradient, np.arange(len(means)))
+        return corrected_product(
+            estimate.equations, self.sample.rows, mean, ~estimate.space.fixed, weighted=False
+        ), None
 
     def moments(self, params: Array) -> tuple[Array, Array]:
         # The filter has no meaning outside the valid region.

@@ -82,6 +82,10 @@ class HiddenRegimes(ZMGINARFamily):
 
     # The search.
 
+    def check_estimable(self, method: str, space: Space) -> None:
+        if method != "mle":
+            raise ValueError(f'method="{method}" needs the state of each period, and these are hidden. Use "mle".')
+
     def starts(self, space: Space) -> Iterator[Array]:
         """The best fit with one regime fewer, with each regime split in two in several ways, likeliest first.
 

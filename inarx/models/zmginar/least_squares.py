@@ -34,8 +34,6 @@ class MomentEstimators:
     """The estimators on one sample, for one search."""
 
     def __init__(self, family: ZMGINARFamily, search: Search) -> None:
-        if family.options.regimes > 1:
-            raise ValueError('This method needs the state of each period, and these are hidden. Use method="mle".')
         self._sample = family.transitions
         self._layout = layout = family.layout
         self._search = search

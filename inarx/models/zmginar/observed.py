@@ -10,7 +10,6 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import Note
 from inarx.base.sample import Sample
-from inarx.estimation.estimate import Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed
@@ -93,15 +92,14 @@ class KnownStates(ZMGINARFamily):
         if held.pi:
             yield inside(self.layout, space, slopes, pi, min(mu, 3.0))
 
-    def settle(self, estimate: Estimate, method: str) -> Estimate:
+    def check_estimable(self, method: str, space: Space) -> None:
         terms = np.bincount(self.transitions.states, minlength=len(self.states))
-        if unused := self.states[(terms == 0) & ~self.layout.split(estimate.space.fixed).alpha].tolist():
+        if unused := self.states[(terms == 0) & ~self.layout.split(space.fixed).alpha].tolist():
             raise ValueError(
                 f"The state {unused[0]!r} of {self.states.name!r} is never used in a transition: no period with that "
                 "label has both its count and the one before, so its alpha cannot be estimated. Merge it with "
                 "another state."
             )
-        return super().settle(estimate, method)
 
     def moments(self, params: Array) -> tuple[Array, Array]:
         return self.process(params).moments(self.transitions.previous, self.transitions.states)
