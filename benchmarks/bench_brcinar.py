@@ -26,9 +26,22 @@ def large_counts():
     forecast = ratio(lambda: results.get_forecast(12).summary_frame(), glm(monthly[:, 0].round()))
     yield Row("12-step summary_frame, 114 rows of counts near 1,500, against the GLM", forecast, 300)
     model = BRCINAR((50_000 * np.exp(rng.normal(0.035, 0.06, (69, 2)).cumsum(axis=0))).round())
-    fit, scores = seconds(lambda: model.fit("mle"), lambda: model.fit().scores())
+    fit, scores = seconds(lambda: model.fit("mle"), lambda: model.fit("cls").scores())
     yield Row("seconds for mle, 69 rows of counts near 200,000", fit, 2)
     yield Row("seconds for a fit and its scores, the same rows", scores, 2)
+
+
+def moving_levels():
+    """The share of a sample that its own default 95% intervals hold, where its level is far from steady."""
+    t = np.arange(365)
+    wave = 5 + 300 * np.exp(-(((t - 200) / 40) ** 2))
+    shapes = {"a wave": wave, "a wave of thousands": 10 * wave, "growth": np.exp(0.5 + 0.05 * t[:100])}
+    for name, means in shapes.items():
+        y = np.random.default_rng(0).poisson(np.outer(means, [1, 0.5]))
+        band = BRCINAR(y).fit().get_prediction().summary_frame()
+        seen = y[1:].T.ravel()
+        is_held = (band["lower"] <= seen) & (seen <= band["upper"])
+        yield Row(f"share of {name} in its intervals", is_held.mean(), 1, 0.9)
 
 
 def coverage(samples=1_000, nobs=1_000):
@@ -50,6 +63,7 @@ def run(setup):
         warnings.simplefilter("ignore")
         for order in (1, 2):
             for nobs in (500, 50_000):
-                yield Row(f"least squares, order {order}, n = {nobs:,}", against_var(nobs, order), 1)
+                yield Row(f"least squares, order {order}, n = {nobs:,}", against_var(nobs, order))
         yield from large_counts()
+        yield from moving_levels()
         yield from coverage()

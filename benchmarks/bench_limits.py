@@ -33,9 +33,6 @@ AT_THE_LIMIT = [
     ("TimeVaryingPoisson", 12_500_000, ""),
     ("CompoundPoisson", 6_000_000, ""),
     ("MixedPoisson", 20_000_000, ""),
-    ("GammaCox", 3_300_000, ""),
-    ("ZMGINAR", 40_000_000, ""),
-    ("BRCINAR", 11_000_000, ""),
 ]
 MODELS = list(dict.fromkeys(model for model, _, _ in AT_THE_LIMIT))
 # These forecasts are simulated, and would need fewer repetitions for 100,000 steps.

@@ -126,25 +126,7 @@ class GammaCoxFamily(Family[None]):
         beta = poisson_coefficients(self.sample.counts, self.rate.rows(rows), space)
         run = self.filter(np.append(beta, [1.0, 0.0]))
         for d, rho in chain_starts(run, rows, space_in_d(space)):
-            yield self._with_better_coefficients(space.clip(np.append(beta, [1 / d, rho])), space)
-
-    def _with_better_coefficients(self, start: Array, space: Space) -> Array:
-        """One scoring step on the rough likelihood, if that gains, since the Poisson regression ignored the chain."""
-        free = np.flatnonzero(~space.fixed[:NU])
-        if not (self.rate.x.shape[1] and len(free)):
-            return start
-
-        def terms(point: Array) -> Array:
-            return self.filter(point).rough_terms(self.sample.rows)
-
-        # The scores are differences over a relative change of 1e-4 in the rates.
-        nudges = np.eye(len(start))[free] * (1e-4 / np.nanmax(np.abs(self.rate.x), axis=0)[free, None])
-        here = terms(start)
-        scores = np.array([terms(start + nudge) - here for nudge in nudges])
-        if not np.isfinite(scores).all():
-            return start
-        moved = start + np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), rcond=None)[0] @ nudges
-        return moved if terms(moved).sum() > here.sum() else start
+            yield space.clip(np.append(beta, [1 / d, rho]))
 
     def likelihood(self, params: Array) -> Likelihood:
         """From the likelihood in d, by ∂d/∂ν = −d² and ∂²d/∂ν² = 2d³."""
