@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -34,6 +35,8 @@ _LEAST_PATHS, _MOST_PATHS, _COUNTS = 50, 1000, 2_000_000
 _STEP = 1e-3
 # A coefficient that ran off to infinity is centred at the median of Jeffreys' law. The mean is so many errors further.
 _MEDIAN_TO_MEAN = 0.66
+# A mean has vanished if a whole sample at that level would expect fewer cases than this.
+_VANISHING = 0.01
 # Counts that vary this many times as much as the model's law get a note.
 _NOTABLE_NOISE = 1.5
 
@@ -76,6 +79,8 @@ class Uncertainty(NamedTuple):
         The ratio of the counts' variance to that of the fitted law.
     counts, exposure : float
         The number of counts that were fitted, and their average exposure or trials.
+    zeros : float
+        The number of zeros at the end of the sample, if the fitted mean vanishes there, and otherwise `counts`.
     """
 
     params: Array
@@ -83,6 +88,7 @@ class Uncertainty(NamedTuple):
     noise: float
     counts: float
     exposure: float
+    zeros: float
 
     @classmethod
     def of(cls, results: Results) -> Uncertainty | None:
@@ -95,9 +101,12 @@ class Uncertainty(NamedTuple):
         if (has_run_off := np.abs(shift) > errors).any():
             params = params + _MEDIAN_TO_MEAN * (errors[has_run_off] / np.abs(shift[has_run_off])).min() * shift
         params, sample = family.space.nearest(params), family.sample
-        directions = _along_edges(Estimates.of(params, covariance, family.space).directions, params, family.space)
+        directions = _along_edges(Estimates.of(params, covariance, family.space).directions, params, family)
         sizes = 1.0 if sample.exposure is None else sample.in_rows(sample.exposure).mean()
-        return cls(params, directions, _noise(results), len(sample.counts), float(sizes))
+        counts = zeros = len(sample.counts)
+        if sample.counts[-1] == 0 and np.max(family.moments(results.valid_params)[0][-1]) < _VANISHING / counts:
+            zeros = counts - len(np.trim_zeros(sample.counts, "b"))
+        return cls(params, directions, _noise(results), counts, float(sizes), zeros)
 
     def predict(self, outlook: Outlook, simulation: Simulation) -> Prediction:
         """The laws of the future counts and of their totals."""
@@ -182,7 +191,8 @@ class Uncertainty(NamedTuple):
         most = np.minimum(most, sizes / 2) if bounded else most
         is_high = bounded & (mean > sizes / 2)
         room, errors = np.where(is_high, sizes - mean, mean), np.linalg.norm(slopes, axis=1)
-        lifted = np.maximum(room, np.clip(errors / np.sqrt(2), most / self.counts, most))
+        least = most / np.where(room < _VANISHING * most / self.counts, self.zeros, self.counts)
+        lifted = np.maximum(room, np.clip(errors / np.sqrt(2), least, most))
         largest = np.sqrt(2) * lifted
         kept = slopes * np.minimum(largest / errors.clip(1e-100), 1.0)[:, None]
         lacking = np.where(lifted > room, np.sqrt((largest**2 - errors**2).clip(0)), 0.0)
@@ -201,14 +211,23 @@ def _moments(prediction: Prediction) -> Array:
     return np.concatenate([prediction.periods.mean, *logs])
 
 
-def _along_edges(directions: Array, params: Array, space: Space) -> Array:
-    """On a boundary, directions that each leave at most one of its edges, so that one way along each is valid."""
-    normals = space.active(params)[0] @ directions
+def _along_edges(directions: Array, params: Array, family: Family) -> Array:
+    """On a boundary, directions that each leave at most one of its edges, so that one way along each is valid.
+
+    The likelihood may fall steeply from an edge. The way in then ends where its logarithm has fallen by about 1.
+    """
+    normals = family.space.active(params)[0] @ directions
     normals = normals[np.abs(normals).max(axis=1, initial=0.0) > 1e-10]
     if not len(normals):
         return directions
     inward = linalg.pinv(normals)
-    return directions @ np.column_stack([linalg.null_space(normals), inward / np.linalg.norm(inward, axis=0)])
+    inward = directions @ inward / np.linalg.norm(inward, axis=0)
+    peak = family.loglike(params)
+    for direction in inward.T:
+        with suppress(ValueError), np.errstate(all="ignore"):
+            slope = (peak - family.loglike(family.space.nearest(params + _STEP * direction))) / _STEP
+            direction /= slope if 1 < slope < np.inf else 1.0
+    return np.column_stack([directions @ linalg.null_space(normals), inward])
 
 
 def _noise(results: Results) -> float:
