@@ -62,13 +62,6 @@ def check_size(job: str, size: float, measure: str, most: float, cure: str) -> N
         )
 
 
-def check_paths(counts: float, job: str) -> None:
-    """Refuse simulated paths of which the job's few copies would not fit."""
-    cure = "Use fewer steps or repetitions."
-    check_cells(counts, job, cure)
-    check_size(job, counts, "the simulated values", MAX_CELLS / 2, cure)
-
-
 def most_rows(row_bytes: float, row_microseconds: float) -> float:
     """The number of rows at which a job runs out of either memory or time."""
     return max(_BYTES / max(row_bytes, row_microseconds * _BYTES / _MICROSECONDS), 1.0)

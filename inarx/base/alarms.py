@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from inarx._limits import check_rows
 from inarx._typing import Array
 from inarx.inputs.options import read_real
 from inarx.inputs.tables.future import Horizon, replay
@@ -61,9 +60,6 @@ def monitor_with_model(
     """
     alpha, sum_limit = read_real("alpha", alpha, 0, 1), read_cusum(cusum)
     y = source.table.y.reshape(len(source.table.y), -1)
-    # Each period has a forecast of its own, for which the model runs through all the earlier counts.
-    cure = "Monitor fewer periods at a time, or use inarx.monitor, which runs through the counts once."
-    check_rows("The monitoring", len(y) - first, 0, 1_000 + 0.035 * y.size, cure, "the new rows")
     expected, limit, pvalue, above = np.full((4, *y.shape), np.nan)
     quiet, runs, origin = y.copy(), np.zeros(y.shape[1], int), first
     # A term built from the counts allows only one step, and several series seldom are all quiet at once.

@@ -6,19 +6,13 @@ in for `panel` and `evaluation`.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.base.fit import OUTSIDE_THE_REGION
-from inarx.base.forecast import Distributions, Forecast
+from inarx.base.forecast import Distributions
 from inarx.base.forecasting import Forecaster
-from inarx.base.futures import Simulation, predict_laws
 from inarx.base.model import Model
 from inarx.base.results import REPETITIONS, Results
-from inarx.estimation.space import Space
 from inarx.inputs.tables.future import Horizon
 from inarx.inputs.tables.source import Rules, Source
 from inarx.predictive.laws import Laws, Prediction
@@ -42,14 +36,6 @@ def option_names_of(family: type[Model]) -> list[str]:
 def laws_of(forecast: Distributions) -> Laws:
     """The laws of a forecast's rows, without their labels."""
     return forecast._laws
-
-
-class PointEstimate(NamedTuple):
-    """Estimates without a covariance. `valid` is the point to forecast from, and `cautions` would be warnings."""
-
-    params: dict[str, float]
-    valid: Array
-    cautions: list[str]
 
 
 @dataclass(frozen=True)
@@ -88,28 +74,6 @@ class ModelArrays:
     def on(self, source: Source) -> Model:
         """The same model on other data."""
         return self.model.on(source)
-
-    def space(self, fixed: Any = None) -> Space:
-        """The valid region, with the parameters that `fixed` names held at its values."""
-        return self.model.family.space if fixed is None else self.model.for_params(fixed).restrict(fixed)
-
-    def estimate(self, method: str, fixed: Any, maxiter: int) -> PointEstimate:
-        """A fit that spares the covariance and pandas. It raises a ValueError unless it converges."""
-        model, search, estimate = self.model.for_params(fixed).search(method, fixed, maxiter=maxiter)
-        if not estimate.converged:
-            raise ValueError(f"The optimiser did not converge in {estimate.iterations} iterations.")
-        valid = model.valid_point(method, estimate.params, search)
-        cautions = [note.text for note in (*estimate.notes, *model.family.notes(valid)) if note.category]
-        if active := estimate.space.active(estimate.params)[1]:
-            cautions.append(f"The estimate lies on the boundary of the valid region ({'; '.join(active)}).")
-        if not search.space.contains(estimate.params):
-            cautions.append(OUTSIDE_THE_REGION)
-        return PointEstimate(dict(zip(search.space.names, estimate.params.tolist())), valid, cautions)
-
-    def predict(self, params: Array, horizon: Horizon) -> Prediction:
-        """The laws that `get_forecast` would give by default at these valid parameters."""
-        simulation = Simulation(REPETITIONS, np.random.default_rng(0))
-        return predict_laws(self.model.for_params(params).family, params, horizon, simulation)
 
 
 @dataclass(frozen=True)
@@ -152,6 +116,3 @@ class FitArrays:
 
     def predict(self, horizon: Horizon, repetitions: int = REPETITIONS) -> Prediction:
         return Forecaster(repetitions, parameter_draws=0).predict(self.results, horizon)
-
-    def forecast(self, horizon: Horizon) -> Forecast:
-        return Forecaster().forecast(self.results, horizon)

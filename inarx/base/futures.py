@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from inarx._limits import check_paths
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.tables.closures import VANISHING
 from inarx.inputs.tables.future import Horizon
@@ -28,7 +28,9 @@ class Simulation(NamedTuple):
 
 def simulate_paths(family: Family, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
     """Simulated futures, steps by repetitions. With several series, those come first."""
-    check_paths(len(family.sample.series) * horizon.steps * simulation.repetitions, "The simulation")
+    cells = len(family.sample.series) * horizon.steps * simulation.repetitions
+    # The paths are copied once.
+    check_cells(2 * cells, "The simulation", "Use fewer steps or repetitions.")
     paths = family.simulate(params, horizon, simulation)
     return paths if horizon.closed is None else np.where(horizon.closed[:, None], 0, paths)
 

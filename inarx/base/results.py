@@ -25,7 +25,7 @@ from inarx.base.effects import expressions, margins, ratios, studies
 from inarx.base.effects.delta import Estimates
 from inarx.base.effects.response import Response
 from inarx.base.fit import Fit
-from inarx.base.forecasting import AT_ESTIMATES, REPETITIONS
+from inarx.base.forecasting import REPETITIONS
 from inarx.base.habits import NotOffered
 from inarx.base.in_sample import InSample
 from inarx.base.reporting import summary as summaries
@@ -347,17 +347,34 @@ class Results(LikelihoodModelResults):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
+        parameter_draws: int | None = None,
     ) -> pd.DataFrame:
         """Outbreak alarms for the rows that follow the sample, which come as in `append`.
 
         Each count is tested against this model's forecast from the counts before it, without those that raised an
-        alarm. The estimates stay as they are. `alpha`, `cusum` and the frame are those of `inarx.monitor`.
+        alarm. The estimates stay as they are.
+
+        Parameters
+        ----------
+        new, exog, exposure, offset, trials
+            As in `append`.
+        alpha, cusum
+            As in `inarx.monitor`.
+        parameter_draws : int, optional
+            As in `get_forecast`.
+
+        Returns
+        -------
+        DataFrame
+            That of `inarx.monitor`.
         """
         source = self.append(new, exog=exog, exposure=exposure, offset=offset, trials=trials).model.source
         return monitor_with_model(
             source,
             len(self.model.sample.y),
-            lambda past, horizon: AT_ESTIMATES.predict(self.on(past), horizon).periods,
+            lambda past, horizon: (
+                forecasting.Forecaster(parameter_draws=parameter_draws).predict(self.on(past), horizon).periods
+            ),
             alpha,
             cusum,
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -107,6 +107,15 @@ class Uncertainty(NamedTuple):
         if sample.counts[-1] == 0 and np.max(family.moments(results.valid_params)[0][-1]) < _VANISHING / counts:
             zeros = counts - len(np.trim_zeros(sample.counts, "b"))
         return cls(params, directions, _noise(results), counts, float(sizes), zeros)
+
+    def numbers(self) -> tuple[float, ...]:
+        """All the fields in a row, as a panel keeps them for each of its series."""
+        return tuple(np.concatenate([self[2:], self.params, self.directions.ravel()]).tolist())
+
+    @classmethod
+    def from_numbers(cls, numbers: Sequence[float], parameters: int) -> Uncertainty:
+        scalars, params, directions = np.split(np.array(numbers), [4, 4 + parameters])
+        return cls(params, directions.reshape(parameters, -1), *scalars)
 
     def predict(self, outlook: Outlook, simulation: Simulation) -> Prediction:
         """The laws of the future counts and of their totals."""

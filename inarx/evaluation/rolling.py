@@ -14,6 +14,7 @@ from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.arrays import FitArrays, ModelArrays, laws_of
 from inarx.base.attempts import attempt
 from inarx.base.forecast import Forecast
+from inarx.base.forecasting import Forecaster
 from inarx.base.model import Model
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
@@ -87,7 +88,8 @@ def backtest(
     n_jobs : int, optional
         The number of processes, as in joblib.
     **options
-        `method`, `fixed` or `maxiter` for `fit`. For a panel, the options of `forecast_many`.
+        `method`, `fixed` or `maxiter` for `fit`, and `parameter_draws` for `get_forecast`.
+        For a panel, the options of `forecast_many`.
 
     Returns
     -------
@@ -108,7 +110,9 @@ def backtest(
     elif subject is not None and model is not None:
         raise TypeError("Pass the models once. model= goes with a panel: backtest(frame, model=...).")
     else:
-        check_keywords("backtest", options, ("method", "fixed", "maxiter", *plan._fields, "model", "n_jobs"))
+        check_keywords(
+            "backtest", options, ("method", "fixed", "maxiter", "parameter_draws", *plan._fields, "model", "n_jobs")
+        )
         named = name_all(model if subject is None else subject, (Model, Results), "models or results")
         outcomes = _roll_models(named, plan, options, n_jobs)
     return _collect(outcomes, plan)
@@ -159,6 +163,8 @@ def _check_same_ending(models: dict[Any, Model], span: int, window: int | None) 
 def _roll_block(job: tuple[Model, dict[str, Any], Array, _Plan]) -> list[_Outcome]:
     """One fit, at the first of the origins, and its forecasts from each. An origin is a number of rows."""
     model, options, ends, plan = job
+    forecaster = Forecaster(parameter_draws=options.get("parameter_draws"))
+    options = {name: value for name, value in options.items() if name != "parameter_draws"}
     arrays = ModelArrays(model)
     table, first = arrays.source.table, int(ends[0])
     start = 0 if plan.window is None else first - plan.window
@@ -170,7 +176,7 @@ def _roll_block(job: tuple[Model, dict[str, Any], Array, _Plan]) -> list[_Outcom
         results = fit if end == first else FitArrays(fit).on(past)
         actual = table.y[end : end + plan.steps].T
         steps = np.broadcast_to(np.arange(1, plan.steps + 1), actual.shape)
-        return _score(FitArrays(results).forecast(horizon), actual.ravel(), steps.ravel(), plan.alpha)
+        return _score(forecaster.forecast(results, horizon), actual.ravel(), steps.ravel(), plan.alpha)
 
     outcomes = []
     for end in map(int, ends):

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.base.arrays import ModelArrays, rules_of
+from inarx.base.attempts import attempt
 from inarx.base.model import Model
 from inarx.inputs.dates.holiday_dates import pinned_holidays, read_holidays
 from inarx.inputs.formulas.designs import ColumnsDesign, Design, LabelsDesign
@@ -26,7 +27,7 @@ from inarx.panel.pooled.scales import State
 from inarx.panel.pooled.spikes import suspect_data
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
-from inarx.panel.separate import FIT_OPTIONS, Estimate, FittedLaws, Forecaster, Separate, class_options
+from inarx.panel.separate import FIT_OPTIONS, Estimate, Fitted, FittedLaws, Separate, class_options
 from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
 
@@ -246,7 +247,7 @@ class Job:
             )
 
     def _fit_each(self, separate: Separate, panel: Panel, outcome: Outcome) -> None:
-        report, forecaster = outcome.report, Forecaster()
+        report = outcome.report
         built, estimates, titles, fits = {}, {}, {}, {}
         # Each stage runs over all the series, which keeps its code in the processor's cache.
         for one in np.flatnonzero(report["status"] == "ok").tolist():
@@ -259,9 +260,9 @@ class Job:
                 outcome.estimates[one] = separate.estimate(model)
             estimates[one], titles[one] = outcome.estimates[one], ModelArrays(model).title
         for one, (model, horizon) in built.items():
-            if estimates[one].params is not None and panel.steps:
-                forecaster.add(one, model, estimates[one], horizon)
-        for one, (fit, message) in forecaster.finish():
+            if estimates[one].params is None or not panel.steps:
+                continue
+            fit, message = attempt(partial(Fitted.of, estimates[one], model, horizon))
             if fit is None:
                 estimates[one] = Estimate(None, (), message, trouble=True)
                 continue

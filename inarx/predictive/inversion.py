@@ -1,14 +1,13 @@
 """Exact probabilities from a generating function, by the fast Fourier transform."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import fft, special
 
-from inarx._limits import CELLS_AT_ONCE, check_cells, check_size
+from inarx._limits import CELLS_AT_ONCE, check_cells
 from inarx._typing import Array
 from inarx.predictive.laws import CountLaws, Table
 
@@ -28,29 +27,11 @@ _RELIABLE = 1e-6
 _FEWEST_TERMS = 128
 
 
-class StackablePgf(ABC):
-    """A `LogPgf` that can be evaluated together with others of its kind, which spares many small calls of numpy."""
-
-    @abstractmethod
-    def __call__(self, u: Array, rows: Array) -> Array: ...
-
-    @property
-    @abstractmethod
-    def kind(self) -> Hashable | None:
-        """What the members of a stack have in common, or None if this one must stay alone."""
-
-    @abstractmethod
-    def stack(self, members: Sequence[Self]) -> Self:
-        """One function with the rows of all the members, which are of this one's kind."""
-
-
 class PgfLaws(CountLaws):
     """Laws given by their log generating function and their moments.
 
     `direct_logpmf(k, rows)` is for models that can sum a tail probability directly. A mixture with
     well-separated modes needs it, since no contour gives the valley between them to full precision.
-
-    `effort()` is for a `log_pgf` that runs a recursion: the nanoseconds that one point takes, for each row.
     """
 
     def __init__(
@@ -61,19 +42,12 @@ class PgfLaws(CountLaws):
         *,
         direct_logpmf: Callable[[Array, Array], Array] | None = None,
         exact: bool = True,
-        effort: Callable[[], Array] | None = None,
     ) -> None:
         self.log_pgf, self.mean, self.variance, self.exact = log_pgf, mean, variance, exact
-        self._direct_logpmf, self._effort = direct_logpmf, effort
+        self._direct_logpmf = direct_logpmf
 
     def _tabulate(self) -> Table:
         check_cells(len(self.mean) * 16, "The table of probabilities", "Ask for fewer periods.")
-        if self._effort is not None:
-            # A law takes about so many points: those that find its window, and half of those in the window.
-            points = len(_TILTS) + 16 + 20 * np.sqrt(np.nan_to_num(np.abs(self.variance), posinf=0.0))
-            cure = "Forecast fewer steps, or use simulate. The means and variances need no table."
-            seconds = (points * self._effort()).sum() / 1e9
-            check_size("The table of probabilities", seconds, "its estimated seconds", 90, cure)
         return invert(self.log_pgf, len(self.mean))
 
     def cells(self) -> float:
@@ -108,43 +82,20 @@ class PgfLaws(CountLaws):
         return result
 
 
-def stacking_kind(laws: CountLaws) -> Hashable | None:
-    """A key that is equal for the laws that `stack` can join, or None."""
-    # A subclass may have its own table or tails, which a stack would not share.
-    return laws.log_pgf.kind if type(laws) is PgfLaws and isinstance(laws.log_pgf, StackablePgf) else None
-
-
-def stack(members: Sequence[Any]) -> PgfLaws:
-    """The rows of several laws that have the same `stacking_kind`, one after another."""
-    log_pgf = members[0].log_pgf.stack([member.log_pgf for member in members])
-    mean = np.concatenate([member.mean for member in members])
-    variance = np.concatenate([member.variance for member in members])
-    return _Stack(log_pgf, mean, variance, exact=all(member.exact for member in members))
-
-
-class _Stack(PgfLaws):
-    """No digit of a member's table depends on the other members."""
-
-    def _tabulate(self) -> Table:
-        return invert(self.log_pgf, len(self.mean), share_size=False)
-
-
 def _from_row(function: LogPgf, first: int, values: Array, rows: Array) -> Array:
     return function(values, rows + first)
 
 
-def invert(log_pgf: LogPgf, count: int, *, share_size: bool = True) -> Table:
-    """Tabulate `count` laws, each on a window that leaves out less than 1e-17 on either side.
-
-    With `share_size`, a few narrow laws go through one transform, which is quicker but changes their rounding.
-    """
+def invert(log_pgf: LogPgf, count: int) -> Table:
+    """Tabulate `count` laws, each on a window that leaves out less than 1e-17 on either side."""
     lowest, widths = _chernoff_windows(log_pgf, count)
     check_cells(widths.sum(), "The table of probabilities", "Ask for fewer periods, or check the regressors.")
     lowest, widths = lowest.astype(np.int64), widths.astype(np.int64)
     starts = np.concatenate([[0], widths.cumsum()])
     values = np.empty(starts[-1])
     sizes = 2 ** np.ceil(np.log2(np.maximum(widths, 32))).astype(np.int64)
-    if share_size and count * sizes.max() <= 4096:
+    # A few narrow laws go through one transform.
+    if count * sizes.max() <= 4096:
         sizes[:] = sizes.max()
     for size in np.unique(sizes):
         points = _on_circle(np.arange(size // 2 + 1) * (-2 * np.pi / size))

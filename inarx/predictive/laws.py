@@ -97,11 +97,6 @@ class Table:
     def widths(self) -> Array:
         return self.starts[1:] - self.starts[:-1]
 
-    def between(self, first: int, stop: int) -> "Table":
-        """The rows from `first` up to `stop`, without a copy of their values."""
-        starts = self.starts[first : stop + 1]
-        return Table(self.lowest[first:stop], starts - starts[0], self.values[starts[0] : starts[-1]])
-
     @property
     def counts(self) -> Array:
         """The count that each value belongs to."""

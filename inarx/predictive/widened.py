@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.predictive.laws import ROUNDING, CountLaws, Laws, Table, TabulatedLaws
 from inarx.predictive.lognormal import NormalPredictorLaws
@@ -160,6 +161,10 @@ class WidenedLaws(CountLaws):
             below, reached = np.where(enough, below, middle), np.where(enough, middle, reached)
         return reached
 
+    def cells(self) -> float:
+        mean, variance = self._wide_moments
+        return self.at_estimates.cells() + float((18 * np.sqrt(variance) + 30 * variance / mean.clip(1e-100)).sum())
+
     def _tabulate(self) -> Table:
         return Table.mix([(weight, laws.table.shifted(shift)) for weight, shift, laws in self._parts])
 
@@ -190,6 +195,7 @@ def widen_paths(
     Each path gets means of its own. Where one is lower than that at the estimates, the count is thinned, and where it
     is higher, cases are added. A Poisson count so stays Poisson.
     """
+    check_cells(6 * paths.size, "The simulation", "Use fewer steps or repetitions, or parameter_draws=0.")
     (laws, widening), shape = periods, paths.shape
     errors, error_variance = _errors_of_means(shape, periods, totals, rng)
     counts = paths.reshape(errors.shape)

@@ -166,6 +166,7 @@ def _dump_job(job: Job, calendar: Calendar, packer: Packer) -> SavedJob:
     else:
         fixed = None if separate.fixed is None else dict(separate.fixed)
         options = separate.options | {"method": separate.method, "fixed": fixed, "maxiter": separate.maxiter}
+        options["parameter_draws"] = separate.parameter_draws
         packed = Packer(is_code=True).pack_all(options)
     return SavedJob(
         model=separate and separate.model.__name__,

@@ -119,7 +119,7 @@ def test_sums_across_series_have_the_errors_that_they_share():
 
 def test_event_times_allow_for_their_rate():
     times = np.sort(np.random.default_rng(0).uniform(0, 50, 100))
-    results = TimeVaryingPoisson.from_events(times, end=50, intensity="constant").fit(cov_type="oim")
+    results = TimeVaryingPoisson.from_events(times, start=0, end=50, intensity="constant").fit(cov_type="oim")
     assert_allclose(results.get_forecast(50).total().var(), 200, rtol=0.03)
     assert_allclose(results.simulate(50, 4000, rng=0).sum().var(), 200, rtol=0.1)
 

@@ -67,7 +67,7 @@ def test_without_lags_it_is_a_glm_with_exact_forecasts():
     options = {"order": (0, 0), "distribution": "binomial", "trials": "tried"}
     results = GLARMA.from_formula("convicted ~ from_2001", ROBBERY, **options).fit(cov_type="oim")
     assert_allclose([*results.params, *results.bse, results.llf], [*expected.params, *expected.bse, expected.llf], 1e-5)
-    total = results.get_forecast(3, exog={"from_2001": [1, 1, 1]}, trials=[5, 9, 6]).total()
+    total = results.get_forecast(3, exog={"from_2001": [1, 1, 1]}, trials=[5, 9, 6], parameter_draws=0).total()
     assert total.exact
     assert_allclose(total.pmf(np.arange(23)), stats.binom.pmf(np.arange(23), 20, expected.mu[-1]), atol=1e-9)
 
@@ -100,9 +100,9 @@ def test_steps_before_the_first_lag_are_exact():
     results = GLARMA(POLIO["cases"], order=(0, [3]), distribution="poisson").fit()
     const, theta = results.params
     means = np.exp(const + theta * results.resid_pearson.to_numpy()[-3:])
-    assert results.get_forecast(3).exact
+    assert results.get_forecast(3, parameter_draws=0).exact
     expected = stats.poisson.pmf(np.arange(6), means[:, None])
-    assert_allclose(results.get_forecast(5).pmf(np.arange(6)).iloc[:3], expected, atol=1e-12)
+    assert_allclose(results.get_forecast(5, parameter_draws=0).pmf(np.arange(6)).iloc[:3], expected, atol=1e-12)
 
 
 def test_a_recursion_that_explodes_is_an_error_or_a_failed_step():

@@ -98,7 +98,9 @@ def test_nonparametric_order_zero_is_the_table_of_frequencies(polio):
     shares = np.bincount(polio["cases"]) / len(polio)
     assert_allclose(results.innovation_pmf, shares, atol=1e-12)
     assert_allclose(results.bse.fillna(0), np.sqrt(shares * (1 - shares) / len(polio))[1:])
-    assert_allclose(results.get_forecast(2).total().pmf(range(29)), np.convolve(shares, shares), atol=1e-12)
+    assert_allclose(
+        results.get_forecast(2, parameter_draws=0).total().pmf(range(29)), np.convolve(shares, shares), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("thinning", ["binomial", "negbin"])
@@ -162,12 +164,12 @@ def test_nonparametric_forecast_is_the_power_of_the_transition_matrix():
 def test_a_count_beyond_the_support_does_not_pass_silently(polio):
     results = INAR(polio, innovation="nonparametric").fit()
     with pytest.warns(inarx.ForecastWarning, match="infinite for 2 of the counts, first for 21") as caught:
-        scores = results.get_forecast(3).scores([21, 1, 60])
+        scores = results.get_forecast(3, parameter_draws=0).scores([21, 1, 60])
     assert len(caught) == 1
     assert list(np.isinf(scores["log"])) == [True, False, True]
     assert np.isfinite(scores["rps"]).all()
     with pytest.warns(inarx.ForecastWarning, match="fitted support"):
-        results.append([0]).get_forecast(1).scores([12])
+        results.append([0]).get_forecast(1, parameter_draws=0).scores([12])
     with pytest.warns(inarx.ForecastWarning, match="1984-02.*refit=True"):
         longer = results.append([1, 30])
     with pytest.warns(inarx.ForecastWarning, match="fitted support"):
@@ -180,7 +182,7 @@ def test_nonparametric_fit_of_a_constant_series(level):
     with pytest.warns(inarx.BoundaryWarning):
         results = INAR([level] * 30, innovation="nonparametric").fit()
     assert_allclose(results.llf, 0, atol=1e-12)
-    assert_allclose(results.get_forecast(3).pmf(level), 1)
+    assert_allclose(results.get_forecast(3, parameter_draws=0).pmf(level), 1)
 
 
 def test_what_a_nonparametric_innovation_refuses(polio):

@@ -133,7 +133,7 @@ def test_the_integrated_form_is_exponential_smoothing():
     expected = smoother.fit(smoothing_level=results.params["alpha.L1"], optimized=False)
     assert_allclose(results.fittedvalues, expected.fittedvalues)
     assert_allclose(results.forecast(5), expected.forecast(5))
-    assert results.get_forecast(5).exact
+    assert results.get_forecast(5, parameter_draws=0).exact
     assert_allclose(
         INGARCH(y, integrated=True).fit("cls").params.iloc[0], smoother.fit().params["smoothing_level"], rtol=1e-4
     )
@@ -171,15 +171,15 @@ def test_simulated_forecasts_say_so_and_keep_what_is_exact(polio):
     omega, alpha, beta, dispersion = results.params
     means = [omega + alpha * polio["cases"].iloc[-1] + beta * results.fittedvalues.iloc[-1]]
     means += [omega + (alpha + beta) * means[0]]
-    forecast = results.get_forecast(2)
-    assert results.get_forecast(1).exact
+    forecast = results.get_forecast(2, parameter_draws=0)
+    assert results.get_forecast(1, parameter_draws=0).exact
     assert not forecast.exact
     assert_allclose(forecast.predicted_mean, means)
     assert_allclose(forecast.pmf(range(9)).iloc[0], law("negbin", means[0], dispersion).pmf(range(9)))
     spread = alpha**2 * (means[0] + dispersion * means[0] ** 2)
     assert_allclose(forecast.variance.iloc[1], means[1] + dispersion * (means[1] ** 2 + spread) + spread)
-    assert forecast.pmf(1).equals(results.get_forecast(2).pmf(1))
-    assert not forecast.pmf(1).equals(results.get_forecast(2, rng=1).pmf(1))
+    assert forecast.pmf(1).equals(results.get_forecast(2, parameter_draws=0).pmf(1))
+    assert not forecast.pmf(1).equals(results.get_forecast(2, rng=1, parameter_draws=0).pmf(1))
 
 
 def test_marginal_moments_have_the_textbook_form(polio):

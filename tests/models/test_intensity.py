@@ -75,7 +75,7 @@ def test_known_fits(discoveries, roads):
         batches = CompoundPoisson(discoveries).fit()
     assert batches.llf > -207.030973 - 1e-4
     with pytest.warns(inarx.ForecastWarning, match="log"):
-        assert np.isfinite(batches.get_forecast(5).summary_frame()).all(axis=None)
+        assert np.isfinite(batches.get_forecast(5, parameter_draws=0).summary_frame()).all(axis=None)
 
 
 def test_a_constant_intensity_with_regressors_is_poisson_regression(roads):

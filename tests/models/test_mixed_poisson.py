@@ -29,7 +29,7 @@ def test_the_reference_fit_reaches_its_bound_and_is_held_there(quakes):
     assert_allclose(results.llf, -352.325824, atol=1e-6)
     assert_allclose(results.params, [15.1941341, 25.9229507, 0.267298652, 0.00691227686], rtol=1e-5)
     with pytest.warns(inarx.ForecastWarning, match=r"component 2 falls below zero at step 1 \(2007\).*logit"):
-        forecast = results.get_forecast(3)
+        forecast = results.get_forecast(3, parameter_draws=0)
     assert_allclose(forecast.total().cdf(45), stats.poisson.cdf(45, 3 * results.params["lambda[1]"]))
 
 
