@@ -258,6 +258,6 @@ def _notes_on_covariance(fit: Fit, space: Space, is_serial: bool) -> Iterator[No
             )
             yield Note(text, EstimationWarning if groups <= space.dimension else None)
     elif "scale" in fit.cov_kwds:
-        yield Note(f"The covariance is multiplied by the scale {fit.scale:.4g}. The law of the counts is not.")
+        yield Note(f"The scale {fit.scale:.4g} multiplies the covariance and widens forecasts, but not the likelihood.")
     elif is_serial:
         yield Note("These estimating equations are serially correlated, so W is a HAC estimate.")
