@@ -146,12 +146,13 @@ def explain_size(value: Any, at: str, *, bounded: bool) -> str:
     )
 
 
-def read_exposure(values: Any, label: Labeller) -> Array:
-    numbers = read_numbers(values, "The exposure", label)
-    if (negative := numbers < 0).any():
-        row = int(negative.argmax())
-        raise ValueError(explain_size(numbers[row], label(row), bounded=False))
-    return numbers
+def refuse_counts_above(y: Array, trials: Array, label: Labeller) -> None:
+    if (above := y > trials).any():
+        row = int(above.argmax())
+        raise ValueError(
+            f"The count is {y[row]:.0f} at {label(row)}, which is more than its {trials[row]:.0f} trials. Correct one "
+            "of the two, or set that count to NaN."
+        )
 
 
 def _tidy_label(value: Any) -> Any:

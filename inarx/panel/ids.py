@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.values import blanks
+from inarx.inputs.by_label import find_labels
+from inarx.inputs.tables.timeline import number_labels
 
 
 def number_series(frame: pd.DataFrame, columns: list[Any]) -> tuple[Array, pd.Index]:
     """The sorted ids, and each row's place among them: −1 if its id, or a part of that, is blank."""
-    parts = [_number_values(frame[name]) for name in columns]
+    parts = [number_labels(frame[name], sort=True) for name in columns]
     if len(parts) == 1:
         return parts[0]
     rows = np.flatnonzero(np.all([codes >= 0 for codes, _ in parts], axis=0))
@@ -25,14 +26,6 @@ def number_series(frame: pd.DataFrame, columns: list[Any]) -> tuple[Array, pd.In
     )
 
 
-def _number_values(column: pd.Series) -> tuple[Array, pd.Index]:
-    codes, values = pd.factorize(column, sort=True)
-    values = values.astype(values.categories.dtype) if isinstance(values, pd.CategoricalIndex) else pd.Index(values)
-    if (blank := blanks(values)).any():
-        codes, values = np.append(np.where(blank, -1, (~blank).cumsum() - 1), -1)[codes], values[~blank]
-    return codes, values.rename(column.name)
-
-
 def find_series(ids: pd.Index, frame: pd.DataFrame, columns: list[Any]) -> Array:
     """The place among `ids` of each row's series, or −1."""
     if len(columns) == 1:
@@ -42,13 +35,8 @@ def find_series(ids: pd.Index, frame: pd.DataFrame, columns: list[Any]) -> Array
 
 
 def _find_values(known: pd.Index, values: Any) -> Array:
-    """The id 7 is also found as "7", as a CSV header has it."""
     codes, found = pd.factorize(values)
-    found = pd.Index(np.asarray(found, object))
-    places = known.astype(object).get_indexer(found)
-    if (places < 0).any() and (texts := known.astype(str)).is_unique:
-        places = np.where(places < 0, texts.get_indexer(found.astype(str)), places)
-    return np.append(places, -1)[codes]
+    return np.append(find_labels(known.astype(object), pd.Index(np.asarray(found, object))), -1)[codes]
 
 
 def index_of_rows(ids: pd.Index, series: Array, periods: pd.Index, places: Array, time: Any) -> pd.MultiIndex:

@@ -12,7 +12,7 @@ from inarx.inputs.options import listed, suggestion
 from inarx.inputs.tables.extra_rows import find_extra_rows
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.regressors import reading_hint, require_columns
-from inarx.inputs.tables.slips import find_time_column, plain
+from inarx.inputs.tables.slips import find_series_column, find_time_column, plain
 from inarx.inputs.tables.table import is_row_numbers
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.values import (
@@ -141,6 +141,12 @@ def _melt_series(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, tup
     extra, remarks = find_extra_rows(times, (), [column for _, column in wide.items()], wide)
     if extra is not None:
         times, wide = times[~extra], wide[~extra]
+    repeat = not schema.is_summed and pd.Index(times).dropna().has_duplicates
+    if repeat and (name := find_series_column(wide, pd.factorize(times)[0] + 1)) is not None:
+        raise ValueError(
+            f"The dates repeat once for each value of {name!r}, so the table is long. Pass id={name!r}, and target= "
+            "with its column of counts."
+        )
     for name, dtype in wide.dtypes.items():
         if dtype.kind not in "biuf" and _is_no_series(wide[name], is_row_numbers(frame.index)):
             raise ValueError(

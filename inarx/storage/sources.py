@@ -12,11 +12,11 @@ from inarx.inputs.formulas.designs import ColumnsDesign, Design, LabelsDesign
 from inarx.inputs.formulas.formula import Formula
 from inarx.inputs.formulas.formula_design import FormulaDesign
 from inarx.inputs.tables.by_series import read_sizes_by_series
+from inarx.inputs.tables.reader import Placement, Reader
 from inarx.inputs.tables.source import Recipe, Rules, Source
 from inarx.inputs.tables.table import Table
 from inarx.inputs.tables.table_options import TableSettings
-from inarx.inputs.tables.trials import read_trials
-from inarx.inputs.values import Column, check_counts, from_codes, read_exposure
+from inarx.inputs.values import Column, check_counts, from_codes
 from inarx.storage.calendars import dump_calendar, dump_holidays, load_calendar
 from inarx.storage.schema import (
     SavedDesign,
@@ -96,7 +96,7 @@ def load_table(saved: SavedTable, recipe: Recipe, like: Table | None = None) -> 
     require(saved.totals is None or saved.totals.shape == y.shape, "the totals do not fit the counts")
 
     def read_sizes(sizes: Array, place: int = 0) -> Array:
-        return (read_trials if rules.bounded else read_exposure)(sizes, calendar.label)
+        return Reader(calendar, TableSettings()).sizes(sizes, Placement(calendar), bounded=rules.bounded)
 
     if (exposure := saved.exposure) is None:
         require(not rules.bounded and recipe.exposure is None, "the table lacks its exposure or trials")

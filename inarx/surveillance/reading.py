@@ -53,6 +53,7 @@ def _only_series(
         return None
     time, target = time_name(columns["time"]), columns["target"]
     frame = with_time_column(frame, time)
+    has_counts = time in frame.columns and target in frame.columns
     if time in frame.columns:
         frame = frame.drop(columns=time_parts(frame.columns, time)).set_index(time)
     elif time not in (DEFAULT_COLUMNS["time"], frame.index.name):
@@ -63,7 +64,7 @@ def _only_series(
     if target is None or (settings.duplicates == "sum" and not frame.shape[1]):
         settings.counting_rows()  # refuses the options with which rows cannot be counted
         return pd.Series(frame.index, name=time), exposure
-    if target != DEFAULT_COLUMNS["target"]:
+    if has_counts or target != DEFAULT_COLUMNS["target"]:
         require_columns(frame.columns, [target], "The data")
         return frame[target], exposure
     return (frame.iloc[:, 0], exposure) if frame.shape[1] == 1 else None

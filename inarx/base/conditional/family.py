@@ -20,7 +20,7 @@ from inarx.estimation.space import Space
 from inarx.inputs.law import match_law_to_trials
 from inarx.inputs.tables.future import Horizon
 from inarx.inputs.tables.source import require_values
-from inarx.inputs.tables.trials import refuse_counts_above
+from inarx.inputs.values import refuse_counts_above
 from inarx.kernels.feedback import LARGEST_MEAN
 from inarx.laws.count_law import CountLaw
 from inarx.predictive.given_mean import law_of_sum, laws_at

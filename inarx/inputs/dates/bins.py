@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.tseries import offsets
 
 from inarx._typing import Array
-from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, check_span, make_calendar
+from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, check_span
 from inarx.inputs.dates.frequency import calendar_with_spacing, read_offset
 from inarx.inputs.dates.spacing import UNITS
 
@@ -94,24 +94,6 @@ def find_bins(calendar: Calendar, dates: pd.Index) -> Array:
 
 def _is_labelled_by_end(calendar: Calendar) -> bool:
     return isinstance(calendar, DateCalendar) and isinstance(calendar.offset, _LABELLED_BY_END)
-
-
-def refuse_unbinned(dates: pd.Index, what: str) -> None:
-    """Timestamps that are added up need `freq`, unless they lie on a spacing of their own."""
-    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
-        return
-    clock = dates.tz_localize(None)
-    times_of_day = (clock - clock.normalize()).unique()
-    if len(times_of_day) > 2 and (times_of_day.floor("15min") != times_of_day).any():
-        try:
-            is_sparse = make_calendar(dates.unique(), what)[0].length > 2 * dates.nunique()
-        except ValueError:
-            is_sparse = True
-        if is_sparse:
-            raise ValueError(
-                f"{what} has times of day that are not evenly spaced, such as {dates[0]}. Pass the length of the "
-                'periods within which to add up the rows, such as freq="D" or freq="h".'
-            )
 
 
 def days_left_out(calendar: Calendar, dates: pd.Index) -> tuple[int, int]:

@@ -257,7 +257,7 @@ def check_span(length: int) -> None:
     if length > MAX_ROWS:
         raise ValueError(
             f"The dates span {length:,} periods, beyond the limit of {MAX_ROWS:,} rows. Look for a mistyped "
-            "date, or add up the counts over evenly spaced periods."
+            'date, or add up the rows within periods, as with freq="D" and duplicates="sum".'
         )
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, show
+from inarx.inputs.dates.calendar import OFF_GRID, Calendar, show
+from inarx.inputs.dates.cycles import usual_step
 from inarx.inputs.dates.opening import OpenCalendar, find_closures
 
 FILL_CURE = 'Pass gaps="missing" if the counts of absent periods are unknown, or gaps="zero" if they were zero.'
@@ -86,13 +87,16 @@ def judge_gaps(calendar: Calendar, positions: Array, what: str, gaps: str, *, sp
     return f"{what} has no row for {calendar.label(int(first))}. {FILL_CURE} {cure}"
 
 
-def refuse_near_spacing(calendar: Calendar, positions: Array, what: str) -> None:
+def refuse_near_spacing(calendar: Calendar, positions: Array, what: str, *, summed: bool) -> None:
     """Refuse dates that have no spacing of their own, so that the calendar which holds them is mostly empty."""
     steps = np.diff(positions[positions != OFF_GRID])
-    if calendar.dated and calendar.length > max(_LONG_CALENDAR, 10 * len(positions)):
+    periods_a_row = calendar.length / len(positions)
+    is_fine = calendar.dated and len(steps) > 1 and usual_step(calendar) < pd.Timedelta(minutes=15)
+    is_log = is_fine and (periods_a_row > 2 if summed else np.median(steps) >= 20)
+    if is_log or (calendar.dated and calendar.length > _LONG_CALENDAR and periods_a_row > 10):
         raise ValueError(
             f"{what} looks like the timestamps of a log: its {len(positions):,} dates make {calendar.length:,} "
-            f"periods, nearly all empty. To count them, {_ADD_UP}, or pass freq= if this spacing is meant."
+            f"periods, mostly empty. To count them, {_ADD_UP}, or pass freq= if this spacing is meant."
         )
     if len(steps) >= 5 and steps.min() >= 3 and steps.max() <= 1.5 * steps.min():
         odd = positions[positions != OFF_GRID][1 + np.abs(steps - np.median(steps)).argmax()]
@@ -125,13 +129,6 @@ def _too_fine(calendar: Calendar, positions: Array, what: str) -> str:
             f"{what} has {calendar.label(odd)}, which is out of step with the other dates. It makes the periods "
             f"{periods}, though most rows are {usual:,.0f} of those apart. Correct that date, or {_ADD_UP}."
         )
-    if isinstance(calendar, DateCalendar) and usual >= 20:
-        start, following = calendar.labels(0, 2)
-        if following - start <= pd.Timedelta(minutes=1):
-            return (
-                f"{what} is not evenly spaced: it looks like the times of events, which only the periods {periods} "
-                f"hold. To count them, {_ADD_UP}."
-            )
     return ""
 
 

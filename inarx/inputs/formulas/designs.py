@@ -211,17 +211,31 @@ def recode(table: Table, name: str, levels: list[Any]) -> pd.Categorical:
     return from_codes(codes, levels)
 
 
+def redundant_columns(matrix: Array, optional: Array, *, constant: bool) -> Array:
+    """Marks each column that is a combination of those before it, with the `optional` ones taken last."""
+    matrix = matrix[np.isfinite(matrix).all(axis=1)]
+    rows, width = matrix.shape
+    basis, size = np.empty((width + 1, rows)), int(constant)
+    basis[0] = 1 / np.sqrt(max(rows, 1))
+    redundant = np.zeros(width, bool)
+    for column in np.argsort(optional, kind="stable"):
+        rest = matrix[:, column]
+        # A second pass of Gram-Schmidt removes the rounding error of the first.
+        for _ in range(2):
+            rest = rest - (basis[:size] @ rest) @ basis[:size]
+        length = np.linalg.norm(rest)
+        redundant[column] = length <= 1e-9 * np.linalg.norm(matrix[:, column])
+        if not redundant[column]:
+            basis[size] = rest / length
+            size += 1
+    return redundant
+
+
 def dependent_columns(matrix: Array) -> list[int]:
     """The first set of columns of which one is a combination of the others, or none."""
-    gram = matrix.T @ matrix
-    norms = np.sqrt(gram.diagonal())
+    norms = np.linalg.norm(matrix, axis=0)
     if (norms == 0).any():
         return [int(norms.argmin())]
-    # The Gram matrix settles the clear cases at a fraction of the cost of a factorisation.
-    # Cholesky's method succeeds if no eigenvalue of the correlations is below 1e-10.
-    factor, failed = linalg.lapack.dpotrf(gram / norms / norms[:, None] - 1e-10 * np.eye(len(gram)))
-    if not failed and factor[-1, -1] > 0:
-        return []
     triangle = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
     for last in range(1, matrix.shape[1]):
         if last >= len(triangle) or abs(triangle[last, last]) < 1e-9:

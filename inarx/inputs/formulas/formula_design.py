@@ -13,10 +13,16 @@ from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar, DateCalendar
 from inarx.inputs.dates.cycles import DAY, usual_step
 from inarx.inputs.dates.holiday_dates import HolidayBook
-from inarx.inputs.formulas.designs import MOST_COLUMNS, ConstantRule, NumericDesign, check_width, recode
+from inarx.inputs.formulas.designs import (
+    MOST_COLUMNS,
+    ConstantRule,
+    NumericDesign,
+    check_width,
+    recode,
+    redundant_columns,
+)
 from inarx.inputs.formulas.formula import TERM_PREFIX, Factor, Formula, through_patsy
 from inarx.inputs.formulas.probing import TermProbe
-from inarx.inputs.formulas.redundancy import redundant_columns
 from inarx.inputs.formulas.terms import TIME_TERMS, Term, TimeTerms
 from inarx.inputs.formulas.transforms import without_nullable_type
 from inarx.inputs.tables.table import Table

@@ -44,7 +44,7 @@ def _rows_of_periods(labels: Any, table: Table, used: Array) -> Array:
         is_time = labels.index.dtype.kind not in "iu" or labels.index.name == table.calendar.name
         placement = match_labels(labels.index, table.calendar, "The index of groups") if is_time else None
         if placement is not None:
-            return periods if placement.rows is None else placement.rows
+            return np.asarray(placement.rows)
     if given is not None and len(labels) == given.max() + 1:
         return given
     if len(labels) == len(used):

@@ -13,7 +13,7 @@ from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.time_columns import join_parts, time_parts
 from inarx.inputs.formulas.look_ahead import hide_outcomes, refuse_look_ahead
 from inarx.inputs.options import listed, read_whole
-from inarx.inputs.tables.by_series import lasting_sizes, read_sizes_by_series, shaped_like
+from inarx.inputs.tables.by_series import exposure_of, lasting_sizes, read_sizes_by_series, shaped_like
 from inarx.inputs.tables.closures import open_exposure
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.long import as_given, as_long_frame, regressors_among
@@ -144,25 +144,50 @@ def read_future(source: Source, steps: int, given: Given) -> Table:
         if source.recipe.offset is not None:
             raise ValueError("The model has an offset, so the forecast needs its future values. Pass them as offset=.")
         raise ValueError("The model has an exposure, so the forecast needs its future values. Pass them as exposure=.")
-    reader = _FutureReader(source, calendar, given.dates)
-    columns = {}
+    matcher, columns = DateMatcher(source, calendar, given.dates), {}
     for name, length in lengths.items():
-        past = sample.columns[name]
-        if length == steps:
-            columns[name] = reader.read(name, given.columns[name], past)
-            continue
-        if length > 0:
-            shorter = _FutureReader(source, calendar.window(0, length), given.dates)
-            try:
-                past = shorter.read(name, given.columns[name], past)
-                if (absent := pd.isna(past)).any():
-                    raise ValueError(f"The future column {name!r} is missing at {calendar.label(absent.argmax())}.")
-            except ValueError as error:
+        column = sample.columns[name]
+        try:
+            column = _read_ahead(matcher, name, given.columns[name], column, length) if length > 0 else column
+            if 0 < length < steps and (absent := pd.isna(column[:length])).any():
+                raise ValueError(f"The future column {name!r} is missing at {calendar.label(absent.argmax())}.")
+        except ValueError as error:
+            if length < steps:
                 error.args = (f"{error} With its lag, {steps} steps need its next {length} values.",)
-                raise
-        columns[name] = take(past, np.where(np.arange(steps) < length, np.arange(steps), -1))
-    exposure = None if sample.exposure is None else reader.read_exposure(given.exposure, sample.exposure)
+            raise
+        columns[name] = take(column, np.where(np.arange(steps) < length, np.arange(steps), -1))
+    exposure = None
+    if (past := sample.exposure) is not None:
+
+        def read(own: Any, place: int = 0) -> Array:
+            return _read_ahead(matcher, None, as_vector(own, "The future exposure"), exposure_of(past, place), steps)
+
+        series = source.recipe.series if past.ndim == 2 else source.recipe.series[:1]
+        exposure = read_sizes_by_series(given.exposure, series, read, calendar.label)
+        exposure = shaped_like(read(given.exposure), past) if exposure is None else exposure
     return Table(calendar, np.full((steps, *sample.y.shape[1:]), np.nan), columns, exposure)
+
+
+def _read_ahead(matcher: "DateMatcher", name: str | None, values: Any, past: Any, steps: int) -> Column:
+    """A column's values for so many of the future periods, by date or else in order. The exposure has no name."""
+    calendar, rules = matcher.calendar, matcher.source.recipe.rules
+    what, rows = f"The future {rules.size_noun}" if name is None else f"The future column {name!r}", None
+    if not pd.api.types.is_scalar(values):
+        if (placement := matcher.match(values, what)) is not None:
+            rows = np.asarray(placement.rows)[:steps]
+        elif len(values) < steps:
+            raise ValueError(f"{what} has {len(values)} rows: too few for {steps} steps.")
+        else:
+            # A column that begins with the whole sample is the user's full table, past and future.
+            repeats = len(values) >= len(past) + steps and np.array_equal(np.asarray(values)[: len(past)], past)
+            rows = np.arange(steps) + (len(past) if repeats else 0)
+        if rows.min() < 0:
+            raise ValueError(
+                f"{what} has no row for {calendar.label(int(rows.argmin()))}. Its rows are matched by date, and must "
+                f"cover {calendar.label(0)} to {calendar.label(steps - 1)}."
+            )
+    placement = Placement(calendar.window(0, steps), rows)
+    return read_column(name, values, placement, labels=isinstance(past, pd.Categorical), bounded=rules.bounded)
 
 
 def horizon_of(source: Source, future: Table, cure: str = "A forecast needs a value for every step.") -> Horizon:
@@ -193,7 +218,7 @@ class DateMatcher:
     """Finds each period's row among given values: by the column of `dates` that came with them, else by their index."""
 
     def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
-        self._source, self._calendar, self._dates = source, calendar, dates
+        self.source, self.calendar, self._dates = source, calendar, dates
         self._matched: tuple[pd.Index, Placement | None] | None = None
 
     def match(self, values: Any, what: str) -> Placement | None:
@@ -204,46 +229,9 @@ class DateMatcher:
             return None
         else:
             index = values.index
-            if self._source.recipe.time is not None and index.dtype.kind in "iu" and index.name is None:
+            if self.source.recipe.time is not None and index.dtype.kind in "iu" and index.name is None:
                 return None
         if self._matched is None or not self._matched[0].equals(index):
-            binned = self._source.recipe.settings.is_binned
-            self._matched = index, match_labels(index, self._calendar, f"The index of {what.lower()}", binned=binned)
+            binned = self.source.recipe.settings.is_binned
+            self._matched = index, match_labels(index, self.calendar, f"The index of {what.lower()}", binned=binned)
         return self._matched[1]
-
-
-class _FutureReader:
-    """Finds each future period's row: by date, or else in order."""
-
-    def __init__(self, source: Source, calendar: Calendar, dates: Any) -> None:
-        self._calendar, self._matcher = calendar, DateMatcher(source, calendar, dates)
-        self._rules, self._series = source.recipe.rules, source.recipe.series
-
-    def read_exposure(self, values: Any, past: Array) -> Array:
-        if past.ndim == 1:
-            return self.read(None, values, past)
-
-        def read(own: Any, place: int = 0) -> Array:
-            return self.read(None, as_vector(own, "The future exposure"), past[:, place])
-
-        by_series = read_sizes_by_series(values, self._series, read, self._calendar.label)
-        return shaped_like(read(values), past) if by_series is None else by_series
-
-    def read(self, name: str | None, values: Any, past: Column) -> Column:
-        what = f"The future {self._rules.size_noun}" if name is None else f"The future column {name!r}"
-        labels, steps = isinstance(past, pd.Categorical), self._calendar.length
-        if pd.api.types.is_scalar(values):
-            return read_column(name, values, Placement(self._calendar), labels=labels, bounded=self._rules.bounded)
-        placement = self._matcher.match(values, what)
-        if placement is None:
-            if len(values) < steps:
-                raise ValueError(f"{what} has {len(values)} rows: too few for {steps} steps.")
-            # A column that begins with the whole sample is the user's full table, past and future.
-            repeats = len(values) >= len(past) + steps and np.array_equal(np.asarray(values)[: len(past)], past)
-            placement = Placement(self._calendar, np.arange(steps) + (len(past) if repeats else 0))
-        elif placement.rows is not None and placement.rows.min() < 0:
-            raise ValueError(
-                f"{what} has no row for {self._calendar.label(int(placement.rows.argmin()))}. Its rows are matched by "
-                f"date, and must cover {self._calendar.label(0)} to {self._calendar.label(steps - 1)}."
-            )
-        return read_column(name, values, placement, labels=labels, bounded=self._rules.bounded)

@@ -89,7 +89,7 @@ class _Splitter:
                 self.future_only += [] if _same(column, own) else [name or self._rules.size_noun]
                 return own, values
         elif (dated := self._matcher.match(values, what)) is not None:
-            rows = periods if dated.rows is None else dated.rows
+            rows = np.asarray(dated.rows)
             if not spans_end and rows[self._first :].max() < 0:
                 raise ValueError(
                     f"{what} has no row from {self._calendar.label(self._first)} to "

@@ -20,7 +20,9 @@ from inarx.inputs.tables.table_options import TableSettings
 class Rules(NamedTuple):
     """What a model class takes: counts or real values, one series or several, and which regressors.
 
-    `trials` says that it takes bounded counts. The rules of a source that has them are `bounded`. `labels` says that
+    `trials` says that it takes bounded counts. The rules of a source that has them are `bounded`, and its table keeps
+    them in the place of the exposure, since the mean is trials × probability.
+    `labels` says that
     its regressor is a column of labels, and `or_one` that a class for `several` series also takes a single one.
     """
 
@@ -179,7 +181,7 @@ class Source:
         cure = (
             "Fill it in: the forecast runs through that row."
             if forecasting
-            else 'Fill it in, or set that count to NaN. missing="drop" does so for every such row.'
+            else 'Fill it in, or set that count to NaN. For one model, missing="drop" does so for every such row.'
         )
         if self.recipe.settings.gaps == "zero":
             cure += ' With gaps="zero", regressors must cover the whole calendar: carry=True repeats their last values.'

@@ -9,7 +9,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.inputs.dates.bins import calendar_of_bins, days_left_out, find_bins, refuse_unbinned
+from inarx.inputs.dates.bins import calendar_of_bins, days_left_out, find_bins
 from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, check_span, make_calendar, show
 from inarx.inputs.dates.date_forms import CDC_WEEKS, ISO_WEEKS, Reading
 from inarx.inputs.dates.frequency import calendar_with_spacing
@@ -39,21 +39,21 @@ def align(calendar: Calendar, labels: Any, what: str, *, binned: bool = False) -
     return np.append(find_bins(calendar, dates) if binned else calendar.locate(dates), OFF_GRID)[codes]
 
 
-def number_labels(labels: Any) -> tuple[Array, pd.Index]:
+def number_labels(labels: Any, *, sort: bool = False) -> tuple[Array, pd.Index]:
     """The distinct labels in plain types, and each row's place among them, which is −1 for a blank."""
-    if isinstance(labels, pd.Index) and labels.is_unique:
+    if isinstance(labels, pd.Index) and labels.is_unique and not sort:
         codes, distinct = np.arange(len(labels)), labels
     else:
-        codes, distinct = pd.factorize(labels)
+        codes, distinct = pd.factorize(labels, sort=sort)
         distinct = pd.Index(distinct, name=labels.name) if distinct.nlevels == 1 else distinct
     if isinstance(distinct, pd.MultiIndex):
         return codes, distinct
     if isinstance(distinct, pd.CategoricalIndex):
-        distinct = pd.Index(np.asarray(distinct, object) if distinct.hasnans else distinct.categories[distinct.codes])
+        distinct = distinct.astype(object if distinct.hasnans else distinct.categories.dtype)
     if (blank := blanks(distinct)).any():
         codes = np.append(np.where(blank, -1, (~blank).cumsum() - 1), -1)[codes]
         distinct = distinct[~blank]
-    return codes, distinct.astype(object) if pd.api.types.is_string_dtype(distinct.dtype) else distinct
+    return codes, distinct.astype(object) if not sort and pd.api.types.is_string_dtype(distinct.dtype) else distinct
 
 
 def count_labels(labels: Any) -> pd.Series:
@@ -219,8 +219,6 @@ def _find_calendar(
     if settings.is_binned:
         calendar = calendar_of_bins(dates, freq, what)
         return calendar, find_bins(calendar, dates), ()
-    if settings.is_summed:
-        refuse_unbinned(dates, what)
     is_sorted = dates.is_monotonic_increasing and dates.is_unique
     tally = tally if is_sorted else tally.groupby(level=0).sum()
     if freq not in (None, OPEN):
@@ -231,7 +229,7 @@ def _find_calendar(
         return calendar, np.arange(len(dates)), ()
     calendar = calendar if alone else _without_strays(calendar, tally, what)
     if calendar.length > len(tally):
-        refuse_near_spacing(calendar, calendar.locate(tally.index), what)
+        refuse_near_spacing(calendar, calendar.locate(tally.index), what, summed=settings.is_summed)
         closures = find_closures(tally.index) if freq == OPEN or settings.gaps == "error" else None
         # Unless the user asks for the open periods, the closures must explain every gap.
         if closures and closures[0].length < calendar.length and (freq == OPEN or closures[0].length == len(tally)):
