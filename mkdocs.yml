@@ -63,6 +63,7 @@ nav:
       - decisions.md
       - panel-model.md
   - Models:
+      - unobserved-components.md
       - inar.md
       - ingarch.md
       - glarma.md

@@ -56,6 +56,8 @@ class Family(ABC, Generic[Options]):
         Whether several series share their parameters, so that a check is of them all and not of each.
     likelihood_kind : {"full", "composite", "penalised", "integrated"}
         Only the ratio of full likelihoods has a χ² law. A composite or integrated one can still be profiled.
+    saturation : float
+        The share of its usual size below which a mean is taken to have run off to zero.
     """
 
     title: str
@@ -65,6 +67,7 @@ class Family(ABC, Generic[Options]):
     counts_feed_back = True
     pools_series = False
     likelihood_kind: LikelihoodKind = "full"
+    saturation = 1e-8
 
     def __init__(self, sample: Sample, options: Options) -> None:
         self.sample = sample

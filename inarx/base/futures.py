@@ -13,7 +13,7 @@ from inarx._typing import Array
 from inarx.inputs.tables.closures import VANISHING
 from inarx.inputs.tables.future import Horizon
 from inarx.predictive.closed import ClosedLaws
-from inarx.predictive.laws import Prediction, TabulatedLaws, tabulate_draws
+from inarx.predictive.laws import DrawnLaws, Prediction, TabulatedLaws, tabulate_draws
 
 if TYPE_CHECKING:
     from inarx.base.family import Family
@@ -70,5 +70,5 @@ def predict_by_simulation(
     periods = TabulatedLaws(
         lambda: tabulate_draws(paths().reshape(-1, simulation.repetitions)), mean=mean, variance=variance, exact=False
     )
-    totals = TabulatedLaws(lambda: tabulate_draws(paths().sum(axis=1)), mean=total_mean, exact=False)
+    totals = DrawnLaws(lambda: paths().sum(axis=1), total_mean)
     return Prediction(periods, totals)

@@ -482,7 +482,7 @@ class Results(LikelihoodModelResults):
         """The degrees of freedom that the model's dynamics take from a portmanteau test."""
         return len(self.model.sample.lags)
 
-    def extra_tables(self) -> list[SimpleTable]:
+    def extra_tables(self, alpha: float) -> list[SimpleTable]:
         """A model's own tables, which follow the estimates in the summary."""
         return []
 

@@ -44,6 +44,7 @@ def find_runaways(family: Family, params: Array, space: Space, curvature: Covari
     `curvature` is V⁻¹/n, which is huge in such a direction.
     """
     is_flat = curvature.unidentified | (params**2 < 1e-6 * np.abs(curvature.matrix.diagonal()))
+    is_flat |= (np.abs(params) > -np.log(family.saturation)) & (curvature.matrix.diagonal() > 1)
     suspects = np.flatnonzero(is_flat & np.isinf(space.lower) & np.isinf(space.upper) & (params != 0))
     if not len(suspects) or space.ties is not None:
         return []
@@ -55,7 +56,7 @@ def find_runaways(family: Family, params: Array, space: Space, curvature: Covari
         return []
     scale = np.fmax(np.linalg.norm(gradient, axis=0), np.linalg.norm(usual, axis=0)).clip(1e-300)
     _, values, right = np.linalg.svd(np.nan_to_num(gradient / scale), full_matrices=False)
-    if not len(flat := right[values < 1e-8]):
+    if not len(flat := right[values < family.saturation]):
         return []
     # Each direction is to move one of these parameters, and none of the others among them.
     pivots = linalg.qr(flat, mode="r", pivoting=True)[1][: len(flat)]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import linalg, special
@@ -21,32 +21,32 @@ from inarx.estimation.space import Space
 # The mode is found by iteration, so differences need a long step, and the search cannot end very close to the peak.
 _STEP = 0.01
 _CONVERGED = 1e-7
-# The tolerances of the mode: for differences, and for values that only rank or weigh points.
-_FINE = 1e-6
-_COARSE = 1e-2
-# The average over a parameter takes steps of a standard error, or at most this, until the likelihood has fallen so far.
-_LONGEST_STRIDE = 1.5
-_DEPTH = 3.5
+# The tolerances of the mode: at a point, beside it for differences, and for values that only rank or weigh points.
+_FINE = 1e-7
+_BESIDE = 1e-5
+_COARSE = 3e-2
+# The average over a variance takes strides of so many standard errors, until the likelihood has fallen so far.
+_STRIDE = 1.5
+_DEPTH = 3.0
 _MOST_STRIDES = 12
 
 
 class Mode(NamedTuple):
-    """The integrated log-likelihood, and the normal law of the coefficients over which it integrates."""
+    """The integrated log-likelihood, and the normal law of the coefficients over which it integrates.
+
+    `latent` is the mode of what else it integrates over, from which the search for a nearby mode can start.
+    `height` is the log of the joint density at the mode.
+    """
 
     value: float
     coefficients: Array
     covariance: Array
+    latent: Array
+    height: float
 
-    def given(self, rows: Array, targets: Array) -> "Mode":
-        """Under the equations rows·coefficients = targets, where the value falls as the normal density does."""
-        if not len(rows) or not np.isfinite(self.value):
-            return self
-        misses = targets - rows @ self.coefficients
-        crossed = rows @ self.covariance
-        precision = np.linalg.inv(crossed @ rows.T)
-        gain = crossed.T @ precision
-        value = self.value - misses @ precision @ misses / 2
-        return Mode(value, self.coefficients + gain @ misses, self.covariance - gain @ crossed)
+
+# A function of the rest of the parameters, a tolerance, and a `latent` to start from if not the last one.
+Integrator: TypeAlias = Callable[[Array, float, Array | None], Mode]
 
 
 class Integrable(Protocol):
@@ -60,45 +60,73 @@ class Integrable(Protocol):
     def regressors(self) -> int: ...
     def check_identified(self) -> None: ...
     def starts(self, space: Space) -> Iterable[Array]: ...
-    def integrator(self) -> Callable[[Array, float], Mode]:
-        """A function of the rest of the parameters and a tolerance."""
+    def integrator(self, origin: Array, directions: Array) -> Integrator:
+        """Over the coefficients origin + directions·c, for every c. The mode is that of c."""
+
+
+def restricted(family: Integrable, rows: Array, targets: Array) -> Integrator:
+    """The integrator under the equations rows·coefficients = targets.
+
+    The integral is over all the coefficients in any case, so that it compares with the unrestricted one. It is
+    lowered by as much as the equations lower the joint density.
+    """
+    whole = family.integrator(np.zeros(family.regressors), np.eye(family.regressors))
+    if not len(rows):
+        return whole
+    origin = np.linalg.lstsq(rows, targets, rcond=None)[0]
+    directions = linalg.null_space(rows)
+    within = family.integrator(origin, directions)
+
+    def integrate(params: Array, tolerance: float, start: Array | None) -> Mode:
+        free = whole(params, tolerance, None if start is None else start[0])
+        held = within(params, tolerance, None if start is None else start[1])
+        value = free.value + (held.height - free.height) if np.isfinite(free.value + held.value) else -np.inf
+        coefficients = origin + directions @ held.coefficients
+        covariance = directions @ held.covariance @ directions.T
+        return Mode(value, coefficients, covariance, np.array([free.latent, held.latent]), held.height)
+
+    return integrate
 
 
 @dataclass
 class _Point:
     """The criterion at z, with derivatives by differences that stay inside the bounds."""
 
-    criterion: Callable[[Array], Mode]
+    criterion: "_Criterion"
     z: Array
-    space: Space
 
     def __post_init__(self) -> None:
-        self.mode = self.criterion(self.z)
+        self.mode = self.criterion(self.z, _FINE)
         self.value = self.mode.value
+        self.space = self.criterion.space
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        z, space = self.z, self.space
+        z = self.z
+        space = self.space
         free = np.flatnonzero(~space.fixed).tolist()
         steps = np.diag(np.where(z + 2 * _STEP > space.upper, -_STEP, _STEP))
         gradient = np.zeros(len(z))
         hessian = np.zeros((len(z), len(z)))
         rises = {}
+        moves = {}
         for i in free:
-            rises[i] = self._rise(steps[i])
+            rises[i], moves[i] = self._beside(steps[i], 0.0)
             if space.lower[i] <= z[i] - steps[i, i] <= space.upper[i]:
-                bend = rises[i] + self._rise(-steps[i])
+                bend = rises[i] + self._beside(-steps[i], -moves[i])[0]
             else:
-                bend = self._rise(2 * steps[i]) - 2 * rises[i]
+                bend = self._beside(2 * steps[i], 2 * moves[i])[0] - 2 * rises[i]
             gradient[i] = (rises[i] - bend / 2) / steps[i, i]
             hessian[i, i] = bend / _STEP**2
         for i, j in combinations(free, 2):
-            crossed = self._rise(steps[i] + steps[j]) - rises[i] - rises[j]
+            crossed = self._beside(steps[i] + steps[j], moves[i] + moves[j])[0] - rises[i] - rises[j]
             hessian[i, j] = hessian[j, i] = crossed / (steps[i, i] * steps[j, j])
         return gradient, hessian
 
-    def _rise(self, step: Array) -> float:
-        return self.criterion(self.z + step).value - self.value
+    def _beside(self, step: Array, move: Array | float) -> tuple[float, Array]:
+        """How far the value and the latent mode move over a step, given a guess at the latter."""
+        mode = self.criterion(self.z + step, _BESIDE, self.mode.latent + move)
+        return mode.value - self.value, mode.latent - self.mode.latent
 
     @property
     def gradient(self) -> Array:
@@ -114,18 +142,18 @@ class _Criterion:
 
     def __init__(self, family: Integrable, space: Space) -> None:
         self.count = count = family.regressors
-        self.integrate = family.integrator()
         self.is_variance = family.space.lower[count:] == 0
         self.units = (np.ones(len(space.names)) if space.units is None else space.units)[count:]
         self.space = Space(space.names[count:], self.inward(space.lower), self.inward(space.upper))
         held = np.flatnonzero(space.fixed[:count])
-        self.rows = np.eye(count)[held]
-        self.targets = space.lower[held]
+        rows = np.eye(count)[held]
+        targets = space.lower[held]
         if space.ties is not None:
             if space.ties[:, count:-1].any():
                 raise ValueError("Constraints can tie only the regression coefficients. Hold the others with fixed=.")
-            self.rows = np.vstack([self.rows, space.ties[:, :count]])
-            self.targets = np.append(self.targets, space.ties[:, -1])
+            rows = np.vstack([rows, space.ties[:, :count]])
+            targets = np.append(targets, space.ties[:, -1])
+        self.integrate = restricted(family, rows, targets)
 
     def inward(self, params: Array) -> Array:
         scaled = params[self.count :] / self.units
@@ -134,8 +162,8 @@ class _Criterion:
     def outward(self, z: Array) -> Array:
         return self.units * np.where(self.is_variance, np.expm1(z), z)
 
-    def __call__(self, z: Array, tolerance: float = _FINE) -> Mode:
-        return self.integrate(self.outward(z), tolerance).given(self.rows, self.targets)
+    def __call__(self, z: Array, tolerance: float, start: Array | None = None) -> Mode:
+        return self.integrate(self.outward(z), tolerance, start)
 
 
 def laplace(family: Integrable, search: Search) -> Estimate:
@@ -153,34 +181,33 @@ def laplace(family: Integrable, search: Search) -> Estimate:
             start = max(starts, key=lambda z: criterion(z, _COARSE).value)
         else:
             start = criterion.inward(search.start)
-        peak = climber.climb(lambda z: _Point(criterion, z, criterion.space), start)
+        peak = climber.climb(lambda z: _Point(criterion, z), start)
         mode = peak.expansion.mode
         if not np.isfinite(mode.value):
             raise ValueError(IMPOSSIBLE_START)
         params = space.snap(np.append(mode.coefficients, criterion.outward(peak.params)))
         covariance = _second_moments(criterion, peak.expansion)
     count = family.regressors
-    rest = covariance[count:, count:]
-    known = mode.covariance if not len(criterion.rows) else criterion.integrate(params[count:], _FINE).covariance
-    V = linalg.block_diag(_inverse(known), _inverse(rest + np.diag(rest.diagonal() == 0))) / family.nobs
+    V = linalg.block_diag(_inverse(mode.covariance), _inverse(covariance[count:, count:])) / family.nobs
     equations = Equations(np.empty((0, len(params))), V, W=family.nobs * V @ covariance @ V)
     # A variance of zero is an ordinary outcome, with an uncertainty like any other, so no bound counts as active.
     unbounded = Space(space.names, *np.where(space.fixed, params, [[-np.inf], [np.inf]]), ties=space.ties)
-    return Estimate(params, equations, unbounded, peak.converged, peak.iterations, mode.value)
+    return Estimate(params, equations, unbounded, peak.converged, peak.iterations)
 
 
 def _inverse(covariance: Array) -> Array:
     """Variances can differ by thirty powers of ten, so it is the correlations that are inverted."""
-    scale = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    return np.linalg.inv(covariance / scale + 1e-12 * np.eye(len(scale))) / scale
+    errors = np.sqrt(covariance.diagonal())
+    scale = np.outer(*[np.where(errors > 0, errors, 1.0)] * 2)
+    return np.linalg.pinv(covariance / scale, 1e-13) / scale
 
 
 def _second_moments(criterion: _Criterion, peak: _Point) -> Array:
     """The mean squared distance of all the parameters from their estimates, with the likelihood as the weight.
 
     The curvature at the peak would not do: a likelihood that peaks at or near a variance of zero often allows one that
-    doubles a coefficient's error. The prior is flat in each standard deviation. The peak's normal law gives a line for
-    each parameter, and what the averages along those lines add to the peak's own covariance is added up.
+    doubles a coefficient's error. The prior is exp(z/4), which is Jeffreys' for the variance of a random walk seen
+    through noise. The peak's normal law gives a line for each parameter, and what the lines' averages add is summed.
     """
     space, count = criterion.space, criterion.count
     free = np.flatnonzero(~space.fixed)
@@ -190,19 +217,21 @@ def _second_moments(criterion: _Criterion, peak: _Point) -> Array:
     for place, stride in zip(free, _strides(peak, free)):
         is_variance = criterion.is_variance[place]
         below, above = (
-            _walk(criterion, peak, place, way, _MOST_STRIDES if is_variance else 1) for way in (-stride, stride)
+            _walk(criterion, peak, place, way, _MOST_STRIDES if is_variance else 1)
+            for way in (-_STRIDE * stride, _STRIDE * stride)
         )
         nodes = [*reversed(below), (peak.z, peak.mode), *above]
         points = np.array([np.append(mode.coefficients, criterion.outward(z)) for z, mode in nodes]) - centre
         if not is_variance:
             # An average would be ruled by unit roots, at which a constant has an infinite variance.
-            total += points.T @ points / max(len(nodes) - 1, 1)
+            total += points.T @ points / _STRIDE**2 / max(len(nodes) - 1, 1)
             continue
-        deviations = np.sqrt([criterion.outward(z)[place] for z, _ in nodes])
-        widths = np.diff(deviations, prepend=deviations[0]) + np.diff(deviations, append=deviations[-1])
-        weights = special.softmax(np.log(widths + 1e-300) + [mode.value for _, mode in nodes])
+        along = np.array([z[place] for z, _ in nodes])
+        widths = np.diff(along, prepend=along[0]) + np.diff(along, append=along[-1])
+        weights = special.softmax(np.log(widths + 1e-300) + along / 4 + [mode.value for _, mode in nodes])
         total += points.T * weights @ points
-        total[:count, :count] += sum(w * mode.covariance for w, (_, mode) in zip(weights, nodes)) - peak.mode.covariance
+        averaged = np.average([mode.covariance for _, mode in nodes], axis=0, weights=weights) if count else 0.0
+        total[:count, :count] += averaged - peak.mode.covariance
     return total
 
 
@@ -218,12 +247,12 @@ def _walk(criterion: _Criterion, peak: _Point, place: int, stride: Array, most: 
 
 
 def _strides(peak: _Point, free: Array) -> Array:
-    """A row for each free parameter: a standard error of it, with the later parameters moving to their best."""
+    """A row for each free parameter: its standard error, at most 1, with the later ones moving to their best."""
     z = peak.z[free]
     inside = (peak.space.lower[free] < z) & (z < peak.space.upper[free])
     curvature = np.nan_to_num(-peak.hessian[free][:, free], posinf=0, neginf=0)
     curvature *= np.outer(inside, inside) | np.eye(len(free), dtype=bool)
     values, vectors = np.linalg.eigh(curvature + np.diag(np.nan_to_num(peak.gradient[free] ** 2, posinf=0)))
     strides = np.zeros((len(free), len(peak.z)))
-    strides[:, free] = np.linalg.cholesky(vectors / (np.abs(values) + _LONGEST_STRIDE**-2) @ vectors.T).T
+    strides[:, free] = np.linalg.cholesky(vectors / (np.abs(values) + 1.0) @ vectors.T).T
     return strides

@@ -205,3 +205,45 @@ def tabulate_draws(draws: Array) -> Table:
     check_cells((draws.max(axis=1) - lowest).sum(dtype=float), "The simulated laws", "Forecast fewer steps.")
     rows = [np.bincount(row - low) / len(row) for row, low in zip(draws, lowest)]
     return Table.from_rows(rows, lowest)
+
+
+class DrawnLaws(CountLaws):
+    """The empirical law of each row of `draw()`, which is called when first needed. Large counts need no table."""
+
+    exact = False
+
+    def __init__(self, draw: Callable[[], Array], mean: Array | None = None) -> None:
+        self._draw = draw
+        if mean is not None:
+            self.mean = mean
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "draws": self.draws, "_draw": None}
+
+    @cached_property
+    def draws(self) -> Array:
+        return np.sort(self._draw(), axis=1)
+
+    @cached_property
+    def mean(self) -> Array:  # type: ignore[override]
+        return self.draws.mean(axis=1)
+
+    @cached_property
+    def variance(self) -> Array:  # type: ignore[override]
+        return np.mean((self.draws - self.mean[:, None]) ** 2, axis=1)
+
+    def cdf(self, k: Array) -> Array:
+        points = np.broadcast_to(k, (len(self.draws), k.shape[1]))
+        return np.array([row.searchsorted(own, "right") / len(row) for row, own in zip(self.draws, points)])
+
+    def sf(self, k: Array) -> Array:
+        return 1 - self.cdf(k)
+
+    def pmf(self, k: Array) -> Array:
+        return (self.cdf(k) - self.cdf(k - 1)) * (k == np.floor(k))
+
+    def quantile(self, q: Array) -> Array:
+        return self.draws[:, (np.ceil(q * (1 - ROUNDING) * self.draws.shape[1]).astype(np.int64) - 1).clip(0)]
+
+    def _tabulate(self) -> Table:
+        return tabulate_draws(self.draws)

@@ -52,6 +52,7 @@ class NormalPredictorLaws(CountLaws):
             self._dispersions = self.dispersion + (1 + self.dispersion) * np.expm1(shared)
             within = self._means * (1 + self._dispersions[:, None] * self._means)
         else:
+            predictors += shared[:, None] * (0.5 - special.expit(predictors))
             chances = special.expit(np.clip(predictors, -30, 30))
             self._means = self.trials[:, None] * chances
             correlation = shared * special.expit(self.centre) * special.expit(-self.centre)

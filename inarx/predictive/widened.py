@@ -78,7 +78,10 @@ def widen(laws: Laws, widening: Widening) -> Laws:
     if isinstance(laws, NormalPredictorLaws) and laws.trials is None and not widening.lift.any():
         # These laws stay of their kind when their mean is multiplied by a lognormal factor.
         more = np.log1p(extra / (laws.variance - laws.mean + laws.mean**2).clip(1e-100))
-        return replace(laws, centre=laws.centre - more / 2, spread=laws.spread + more)
+        wider = replace(laws, centre=laws.centre - more / 2, spread=laws.spread + more)
+        # The ceiling takes a little of the wider law's mean, which is given back.
+        lost = np.log(laws.mean / wider.mean)
+        return replace(wider, centre=wider.centre + lost, ceiling=wider.ceiling + lost)
     return WidenedLaws(laws, widening)
 
 

@@ -28,6 +28,11 @@ def check_law(mean, variance, distribution, tolerance):
     assert_allclose(np.ravel(distribution.quantile(0.912345)), (pmf.cumsum(axis=1) < 0.912345).sum(axis=1))
 
 
+def compared_llf(results):
+    """The log-likelihood by which models are compared."""
+    return results.llf_obs.sum() if results.model.family.likelihood_kind == "integrated" else results.llf
+
+
 def test_probabilities_add_up_and_agree_with_the_moments(case):
     forecast, prediction = case.truth.get_forecast(5, **case.future(5)), case.truth.get_prediction()
     total = forecast.total()
@@ -52,7 +57,7 @@ def test_likelihood_is_the_product_of_the_one_step_laws(case):
         terms = -0.5 * (
             np.log(2 * np.pi * prediction.variance) + (y - prediction.predicted_mean) ** 2 / prediction.variance
         )
-    assert_allclose(terms.sum(), case.truth.llf, rtol=1e-9)
+    assert_allclose(terms.sum(), compared_llf(case.truth), rtol=1e-9)
     assert len(case.truth.model.loglikeobs(case.params)) == case.truth.nobs
 
 
@@ -140,11 +145,16 @@ def test_the_observed_information_is_minus_the_hessian(case):
     # BRCINAR's phi is estimated beside the likelihood, which leaves it out.
     free = results.bse.notna().to_numpy() & (hessian.diagonal() != 0)
     covariance = np.linalg.inv(-hessian[np.ix_(free, free)])
-    assert_allclose(results.bse[free], np.sqrt(covariance.diagonal()), rtol=1e-5)
+    # Laplace's estimator averages over the variances, which the curvature at the peak only approximates.
+    assert_allclose(results.bse[free], np.sqrt(covariance.diagonal()), rtol=0.1 if case.integrated else 1e-5)
 
 
 def test_hac_weighs_the_scores_by_bartlett_s_kernel(case):
     model = case.build(case.sample)
+    if case.integrated:
+        with pytest.raises(ValueError, match="score for each period"):
+            model.fit(cov_type="hac")
+        return
     results = fit_quietly(model, "mle", cov_type="hac", cov_kwds={"maxlags": 3})
     scores = model.score_obs(results.params)
     in_likelihood = scores.any(axis=0)
@@ -195,7 +205,7 @@ def test_results_work_with_statsmodels(case):
     for text in (summary.as_text(), summary.as_html(), str(summary_col([results]))):
         assert all(name in text for name in case.params)
     assert "tabular" in summary.as_latex()
-    assert_allclose(results.aic, -2 * results.llf + 2 * len(case.params))
+    assert_allclose(results.info_criteria("aic", whole_sample=False), 2 * (len(case.params) - compared_llf(results)))
 
 
 def test_a_restricted_fit_holds_its_parameter(case):
@@ -297,7 +307,7 @@ def test_bad_input_is_refused(case):
 def test_hold_back_leaves_out_leading_rows(case):
     results = case.build(case.sample, hold_back=20).fix(case.params)
     assert results.nobs == case.nobs - 20
-    assert_allclose(results.llf, case.truth.model.loglikeobs(case.params)[-results.nobs :].sum(), rtol=1e-3)
+    assert_allclose(compared_llf(results), case.truth.model.loglikeobs(case.params)[-results.nobs :].sum(), rtol=1e-3)
 
 
 def test_the_fan_chart_is_labelled(case, pyplot):

@@ -157,11 +157,13 @@ def test_every_model_changes_its_covariance_and_extends(case, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", inarx.EstimationWarning)
         results = case.build(case.sample[:cut]).fit()
-    own = pd.Series(np.arange(cut))
-    by_itself = results.get_robustcov_results("cluster", groups=own, use_correction=False)
-    assert by_itself.params.equals(results.params)
-    assert_allclose(by_itself.bse, results.get_robustcov_results("HAC", maxlags=0).bse, rtol=1e-6)
-    assert_allclose(by_itself.bse, results.get_robustcov_results("sandwich").bse, rtol=1e-3)
+    # An integrated likelihood has no score for each period, and so no clusters.
+    if not case.integrated:
+        own = pd.Series(np.arange(cut))
+        by_itself = results.get_robustcov_results("cluster", groups=own, use_correction=False)
+        assert by_itself.params.equals(results.params)
+        assert_allclose(by_itself.bse, results.get_robustcov_results("HAC", maxlags=0).bse, rtol=1e-6)
+        assert_allclose(by_itself.bse, results.get_robustcov_results("sandwich").bse, rtol=1e-3)
 
     new = case.extras(cut, case.nobs)
     whole, extended = (
@@ -169,7 +171,7 @@ def test_every_model_changes_its_covariance_and_extends(case, tmp_path):
         saved(results.extend(case.sample[cut:], **new), tmp_path),
     )
     assert extended.nobs == 40
-    assert extended.llf == pytest.approx(whole.llf - results.llf)
+    assert extended.llf == pytest.approx(whole.llf_obs.sum() - results.llf_obs.sum())
     assert_allclose(extended.fittedvalues, whole.fittedvalues[-40:])
     assert_allclose(extended.forecast(2, **case.future(2)), whole.forecast(2, **case.future(2)))
     assert extended.mle_retvals == pytest.approx(results.mle_retvals)

@@ -68,6 +68,11 @@ class Case:
     def counts(self):
         return self.model.rules.counts
 
+    @property
+    def integrated(self):
+        """Whether `llf` is an integral over the coefficients, and so no sum of `llf_obs`."""
+        return self.truth.model.family.likelihood_kind == "integrated"
+
     @cached_property
     def _sample(self):
         return self.draw(self.nobs, seed=1).set_axis(pd.period_range("2000-01", periods=self.nobs, freq="M"))

@@ -100,6 +100,9 @@ class Trial:
             return
         other = self.fit(results.method, y_unit=y_unit, **OTHER_UNITS)
         llf = other.llf + other.nobs * np.log(y_unit)
+        if other.model.family.likelihood_kind == "integrated" and self.variant.uses("x"):
+            # A flat prior on the coefficient is a density, in the coefficient's own units.
+            llf += np.log(OTHER_UNITS["x_unit"])
         assert np.isclose(llf, results.llf, rtol=1e-6, atol=1e-3), f"llf goes from {results.llf:.4f} to {llf:.4f}"
         before, after = results.forecast(**self.future()), other.forecast(**self.future(**OTHER_UNITS)) / y_unit
         change = np.max(np.abs(after - before).to_numpy() / (1 + np.abs(before).to_numpy()))

@@ -19,6 +19,7 @@ from inarx import (
     GammaCox,
     MixedPoisson,
     TimeVaryingPoisson,
+    UnobservedComponents,
 )
 from tests.user_code import BareNegativeBinomial
 
@@ -111,6 +112,13 @@ VARIANTS = {
     "ar": Variant(ARMA, order=(2, 0)),
     "arma-regression": Variant(ARMA, "y ~ x", order=(1, 1), methods=MLE_AND_CLS),
     "arima": Variant(ARMA, order=(0, 1), diff=1, methods=MLE_AND_CLS),
+    "components": Variant(UnobservedComponents),
+    "components-damped-regression": Variant(
+        UnobservedComponents, "y ~ x", exposure="size", level="local linear trend", damped_trend=True
+    ),
+    "components-autoregression": Variant(UnobservedComponents, level="deterministic constant", autoregressive=1),
+    "components-seasonal": Variant(UnobservedComponents, seasonal=4, distribution="negbin"),
+    "components-bounded": Variant(UnobservedComponents, "y ~ x", trials="tried"),
 }
 
 
@@ -139,6 +147,8 @@ def _autocorrelation(y):
 
 
 REFUSALS = [
+    # An integrated likelihood is no sum over the periods, so it has no HAC covariance.
+    Refusal("needs a score for each period", lambda variant, y: variant.model is UnobservedComponents),
     # A nonparametric innovation has a parameter for each count up to the largest.
     Refusal("Too few values", lambda variant, y: _is_nonparametric(variant) and y.max() + 2 >= len(y)),
     Refusal("beyond the limit of 300", lambda variant, y: _is_nonparametric(variant) and y.max() > 300),

@@ -83,7 +83,13 @@ def compare_lr_test(
         )
     statistic = _statistic(full.in_sample.loglikeobs.sum() - restricted.in_sample.loglikeobs.sum())
     normals = None
-    if not full.model.family.likelihood_kind == restricted.model.family.likelihood_kind == "full":
+    if reps is None and (nested := _within_one_integral(full, restricted)) is not None:
+        statistic = max(_statistic(full.llf - nested.llf), 0.0)
+        is_held = nested.record.fixed & ~full.record.fixed
+        normals = np.eye(np.count_nonzero(is_held & (nested.params == full.model.family.space.lower)))
+        # Beside other restrictions, a variance of zero may leave a parameter without effect. χ² is the safer law.
+        normals = normals if len(normals) == df else normals[:0]
+    elif not full.model.family.likelihood_kind == restricted.model.family.likelihood_kind == "full":
         _check_in_likelihood(full, restricted)
     elif reps is None and not _is_moved(full):
         # After append or apply the likelihoods are not at their maxima, so no χ² law holds then either.
@@ -103,6 +109,29 @@ def compare_lr_test(
     if normals is None:
         return LikelihoodRatio(statistic, _bootstrap(full, restricted, scaled, reps or _REPS, rng, n_jobs), df)
     return LikelihoodRatio(statistic, chi_bar_sf(scaled, df, normals), df)
+
+
+def _within_one_integral(full: Results, restricted: Results) -> Results | None:
+    """The restricted fit as one of the full model, if that has an integrated likelihood and contains it.
+
+    Integrals over different coefficients do not compare. Other such pairs are tested by their one-step laws.
+    """
+    family = full.model.family
+    if family.likelihood_kind != "integrated" or type(full.model) is not type(restricted.model) or _is_moved(full):
+        return None
+    point = restricted.params.reindex(full.params.index, fill_value=0.0)
+    if not family.space.contains(point.to_numpy()):
+        return None
+    if not np.allclose(family.loglikeobs(point.to_numpy()), restricted.in_sample.loglikeobs, atol=_SAME_TERMS):
+        return None
+    if full.params.index.equals(restricted.params.index):
+        return restricted
+    if restricted.record.ties is not None:
+        return None
+    free = restricted.params.index[~restricted.free_space(restricted.model).fixed]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InarxWarning)
+        return full.model.fit(fixed=point.drop(free))
 
 
 def excess_variance(results: Results, tested: Array) -> float:

@@ -54,7 +54,7 @@ def summary(
     tables = [
         _head(results, title, yname),
         *(ratio_tables(results, alpha) if read_flag("eform", eform) else _estimates(results, alpha)),
-        *results.extra_tables(),
+        *results.extra_tables(alpha),
         *_residual_checks(results),
         *effects,
     ]

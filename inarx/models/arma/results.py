@@ -163,7 +163,7 @@ class ARMAResults(Results):
     def fitted_lags(self) -> int:
         return int(np.count_nonzero(~self.model.family.layout.split(self.record.fixed).arma))
 
-    def extra_tables(self) -> list[SimpleTable]:
+    def extra_tables(self, alpha: float) -> list[SimpleTable]:
         return [*self._constant_table(), *self._roots_table()]
 
     def _constant_table(self) -> list[SimpleTable]:

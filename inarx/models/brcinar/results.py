@@ -222,7 +222,7 @@ class BRCINARResults(Results):
         groups = {f"Series {name}": own for name, own in zip(self._series, layout.own.tolist())}
         return groups | {"Covariance of the innovations": layout.phi.tolist()}
 
-    def extra_tables(self) -> list[Any]:
+    def extra_tables(self, alpha: float) -> list[Any]:
         correlations = self.resid_corr.to_numpy()
         layout = self.model.family.layout
         stationarity = self.is_stationary

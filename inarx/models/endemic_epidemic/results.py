@@ -99,7 +99,7 @@ class EndemicEpidemicResults(Results):
         }
         return plot_stacks(panels, ax)
 
-    def extra_tables(self) -> list[Any]:
+    def extra_tables(self, alpha: float) -> list[Any]:
         if not self.nobs:
             return []
         radii, links = self.spectral_radii, self.model.family.structure.links

@@ -187,7 +187,7 @@ class EventResults(IntensityResults):
         half_width = stats.kstwo.isf(read_real("alpha", alpha, 0, 1), self.nobs)
         return plot_rescaled_gaps(pd.Series(-np.expm1(-self.in_sample.fitted)), half_width, 1 - alpha, ax)
 
-    def extra_tables(self) -> list[Any]:
+    def extra_tables(self, alpha: float) -> list[Any]:
         test = self.time_rescaling_test()
         return [pairs_table([("Time-rescaling KS", f"{test.statistic:.4f}")], [("Prob(KS)", f"{test.pvalue:.3f}")])]
 

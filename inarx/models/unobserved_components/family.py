@@ -1,6 +1,6 @@
 """The mathematics of counts whose linear predictor has unobserved components."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,13 +9,14 @@ from scipy import special
 
 from inarx._limits import MAX_COUNT, check_cells
 from inarx._typing import Array
+from inarx._warnings import EstimationWarning, Note
 from inarx.base.effects.response import MultiplicativeResponse, Response
 from inarx.base.family import Family
 from inarx.base.futures import Simulation, predict_by_simulation
 from inarx.base.sample import Sample
 from inarx.dynamics.autoregression import is_stable
 from inarx.estimation.differences import jacobian_by_differences
-from inarx.estimation.laplace import Mode
+from inarx.estimation.laplace import Integrator, Mode, restricted
 from inarx.estimation.layout import Coefficients, ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Parameter, Space
@@ -29,8 +30,10 @@ from inarx.models.unobserved_components.structure import Structure
 from inarx.predictive.laws import Prediction
 from inarx.predictive.lognormal import NormalPredictorLaws
 
-# A step with this variance multiplies the rate by 20 or more in one period out of three.
-_LARGEST_VARIANCE = 10.0
+# Among zeros Laplace's method sees no cost in wild components, so each variance has a limit. That of the level lets a
+# rate move by a factor of 4 in one period out of three. At a larger dispersion, zeros would say nothing about the rate.
+_LIMITS = {"sigma2.level": 2.0, "sigma2.trend": 0.25, "sigma2.ar": 2.0, "dispersion": 30.0}
+_SEASONAL_LIMIT = 1.0
 # The limits of statsmodels' exponential smoothing. Above them the damping cannot be told from none.
 _DAMPING = Parameter("damping_trend", 0.8, 0.98, unit=0.1, start=0.9)
 
@@ -47,6 +50,7 @@ class ComponentsFamily(Family[Options]):
     law: CountLaw
     counts_feed_back = False
     likelihood_kind = "integrated"
+    saturation = 3e-3
 
     def __init__(self, sample: Sample, options: Options) -> None:
         self.structure = options.structure
@@ -91,10 +95,10 @@ class ComponentsFamily(Family[Options]):
             reach = 0.999 * special.comb(self.structure.autoregressive, lag)
             return Parameter(name, -reach, reach, unit=0.1, start=0.5 * (lag == 1))
         if name == "dispersion":
-            upper = 0.99 if self.sample.rules.bounded else 1e3
+            upper = 0.99 if self.sample.rules.bounded else _LIMITS[name]
             return Parameter(name, 0.0, upper, min(self._noise, 1.0) / periods**0.5 / (1 + 3 * self.law.bounded))
-        share = {"sigma2.trend": 300 / periods**4, "sigma2.ar": periods**-0.5}.get(name, 10 / periods**2)
-        return Parameter(name, 0.0, _LARGEST_VARIANCE, self._noise * share)
+        share = 300 / periods**4 if name == "sigma2.trend" else 10 / periods**2
+        return Parameter(name, 0.0, _LIMITS.get(name, _SEASONAL_LIMIT), self._noise * share)
 
     @cached_property
     def layout(self) -> ParameterLayout:  # type: ignore[override]
@@ -123,7 +127,8 @@ class ComponentsFamily(Family[Options]):
 
     def starts(self, space: Space) -> Iterator[Array]:
         """The noise is shared in three ways: from a stiff level with much left over, to one that follows the counts."""
-        for pace, left_over in ((0.001, 0.5), (0.03, 0.3), (0.5, 0.05)):
+        excess = max(1 - np.nanmean(1 / (self.counts.y + 0.5)) / self._noise, 0.05)
+        for pace, left_over in ((0.002, excess), (0.03, 0.8 * excess), (0.5, 0.3 * excess)):
             shares = {"sigma2.level": pace, "sigma2.trend": pace**2 / 30, "sigma2.ar": 0.2, "dispersion": left_over}
             guesses = [
                 min(self._noise, 1.0) * shares.get(one.name, 1e-4) if one.start is None else one.start
@@ -131,15 +136,16 @@ class ComponentsFamily(Family[Options]):
             ]
             yield np.append(np.zeros(self.regressors), guesses)
 
-    def integrator(self) -> Callable[[Array, float], Mode]:
-        smoother = Smoother(self.structure, self.counts, self.x)
+    def integrator(self, origin: Array, directions: Array) -> Integrator:
+        smoother = Smoother(self.structure, self.given_regression(origin), self.x @ directions)
         own = slice(self.structure.flat_states, None)
+        size = directions.shape[1]
 
-        def integrate(params: Array, tolerance: float) -> Mode:
+        def integrate(params: Array, tolerance: float, start: Array | None) -> Mode:
             if not self.is_stationary(params):
-                return Mode(-np.inf, np.zeros(self.regressors), np.eye(self.regressors))
-            value, coefficients, covariance = smoother.mode(self.values(params), tolerance)
-            return Mode(value, coefficients[own], covariance[own, own])
+                return Mode(-np.inf, np.zeros(size), np.eye(size), smoother.predictor, -np.inf)
+            mode = smoother.mode(self.values(params), tolerance, start)
+            return mode._replace(coefficients=mode.coefficients[own], covariance=mode.covariance[own, own])
 
         return integrate
 
@@ -162,9 +168,7 @@ class ComponentsFamily(Family[Options]):
             )
 
     def loglike(self, params: Array) -> float:
-        """The integrated likelihood, which falls away from the coefficients' mode as their normal law does."""
-        mode = self.integrator()(params, 1e-10)
-        return mode.given(np.eye(self.regressors), params[: self.regressors]).value
+        return restricted(self, np.eye(self.regressors), params[: self.regressors])(params, 1e-10, None).value
 
     def loglikeobs(self, params: Array) -> Array:
         return self.one_step(params).logpmf(self.sample.counts)
@@ -192,6 +196,18 @@ class ComponentsFamily(Family[Options]):
         self.check_params(params)
         return run_filter(self.structure, self.values(params), self.given_regression(params), readings)
 
+    def component(self, params: Array, name: str, *, smoothed: bool) -> Normal:
+        """A component given all the counts, or those up to and with each period."""
+        values = self.values(params)
+        if not smoothed:
+            mean, variance = self.filter(params, (self.structure.form(values).components[name],)).readings
+            return Normal(mean[0], variance[0])
+        at_coefficients = Smoother(self.structure, self.given_regression(params), self.x[:, :0]).smoothed(values, name)
+        if not self.regressors:
+            return at_coefficients
+        with_coefficients = Smoother(self.structure, self.counts, self.x).smoothed(values, name)
+        return Normal(at_coefficients.mean, with_coefficients.variance)
+
     def _laws(
         self, params: Array, signal: Normal, peak: Array, offset: Array, trials: Array | None
     ) -> NormalPredictorLaws:
@@ -212,7 +228,31 @@ class ComponentsFamily(Family[Options]):
         return laws.mean, laws.variance
 
     def acf(self, params: Array, largest_lag: int) -> Array:
-        raise ValueError("The model is not stationary, or its autocorrelations depend on the level. Use simulate().")
+        """With γ the autocovariances of the predictor, those of a lognormal rate are its squared mean times e^γ − 1."""
+        if self.structure.flat_states:
+            raise ValueError("A model with a level or a season is not stationary, so it has no autocorrelations.")
+        if self.sample.rules.bounded:
+            raise ValueError("The autocorrelations of bounded counts have no formula here. Use generate_sample.")
+        values = self.values(params)
+        form = self.structure.form(values)
+        gamma = form.carried(form.loading, largest_lag + 1) @ form.start @ form.loading
+        means = np.exp(self.sample.in_rows(self.given_regression(params).offset) + gamma[0] / 2)
+        products = np.array([np.mean(means * np.roll(means, lag)) for lag in range(largest_lag + 1)])
+        covariances = products * np.expm1(gamma)
+        covariances[0] += means.mean() + values.get("dispersion", 0.0) * products[0] * np.exp(gamma[0])
+        return covariances / covariances[0]
+
+    def notes(self, params: Array) -> list[Note]:
+        values = self.values(params).items()
+        upper = dict(zip(self.space.names, self.space.upper))
+        limited = [
+            name for name, value in values if name.startswith(("sigma2", "disp")) and value >= 0.999 * upper[name]
+        ]
+        text = (
+            f"The estimate of {listed(limited)} is at its upper limit, as with lone spikes among zeros. The components "
+            "then say little. Mark a known spike with pulse(), or use a model with fewer components."
+        )
+        return [Note(text, EstimationWarning)] if limited else []
 
     def response(self) -> Response:
         if self.sample.rules.bounded:

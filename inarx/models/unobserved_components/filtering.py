@@ -11,8 +11,9 @@ from inarx.models.unobserved_components.smoothing import Counts, Normal
 from inarx.models.unobserved_components.structure import StateSpace, Structure
 
 # The mean of a lognormal rate grows without bound as its spread does, through rates that nothing in the data speaks
-# for. So a rate is held to this multiple of the larger of its median and the highest rate so far.
-_LOG_HEADROOM = np.log(10.0)
+# for. So a rate is held to a multiple of its median, or of the highest rate so far, whichever allows more.
+_OVER_MEDIAN = 10.0
+_OVER_PEAK = 2.0
 
 
 class Filtered(NamedTuple):
@@ -68,6 +69,9 @@ def run_filter(
     if structure.has_level and counts.seen.any():
         first = counts.seen.argmax()
         moments[0, -1] = counts.rough_predictor[first] - counts.offset[first]
+        if counts.trials is None:
+            # That count is the mean of the vague rate, and not its median.
+            moments[0, -1] -= moments[0, 0] / 2
     loadings = np.array([form.loading, form.loading, *readings])
     means, variances = np.empty((2, len(loadings), len(counts.y)))
     system = *form.sparse, form.noise, loadings, moments, np.empty_like(moments), np.empty((1, size + 1))
@@ -80,7 +84,7 @@ def run_filter(
 
 def ceiling(signal: Array, peak: Array) -> Array:
     """The highest signal that a forecast allows, given its median and the filter's `peak` at its origin."""
-    return np.maximum(signal, peak) + _LOG_HEADROOM
+    return np.maximum(signal + np.log(_OVER_MEDIAN), peak + np.log(_OVER_PEAK))
 
 
 def simulate_signal(form: StateSpace, states: Array, steps: int, rng: np.random.Generator) -> Array:

@@ -1,6 +1,5 @@
 """The results of `UnobservedComponents`."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from inarx._typing import Array
 from inarx.base.reporting.tables import TextTable
 from inarx.base.results import Results
 from inarx.inputs.options import read_choice, read_real
-from inarx.models.unobserved_components.smoothing import Smoother
+from inarx.models.unobserved_components.family import ComponentsFamily
 
 
-@dataclass(frozen=True)
 class Component:
     """A component in every period, on the link's scale.
 
@@ -26,13 +25,19 @@ class Component:
         Its mean and variance given the counts up to and with each period, at the estimated coefficients.
     """
 
-    smoothed: pd.Series
-    smoothed_cov: pd.Series
-    filtered: pd.Series
-    filtered_cov: pd.Series
+    def __init__(self, results: Results, family: ComponentsFamily, name: str) -> None:
+        self.name = name
+        self._results = results
+        self._family = family
+        self.smoothed, self.smoothed_cov = self._moments(results.valid_params, "smoothed")
+        self.filtered, self.filtered_cov = self._moments(results.valid_params, "filtered")
+
+    def _moments(self, params: Array, which: str) -> list[pd.Series]:
+        moments = self._family.component(params, self.name, smoothed=which == "smoothed")
+        return [pd.Series(values, self._family.sample.calendar.index, name=self.name) for values in moments]
 
     def conf_int(self, alpha: float = 0.05, which: str = "smoothed") -> pd.DataFrame:
-        """The band of the component, at the estimated variances.
+        """The band of the component. Unlike `smoothed_cov` and `filtered_cov`, it allows for uncertain variances.
 
         Parameters
         ----------
@@ -46,30 +51,39 @@ class Component:
             The columns ``lower`` and ``upper``.
         """
         centre = getattr(self, read_choice("which", which, ("smoothed", "filtered")))
-        reach = -special.ndtri(read_real("alpha", alpha, 0, 1) / 2) * getattr(self, f"{which}_cov") ** 0.5
+        known = variance = getattr(self, f"{which}_cov")
+        params = self._results.valid_params
+        space = self._family.space
+        errors = np.sqrt(np.nan_to_num(self._results.record.cov.diagonal()))
+        # Each variance moves by its standard error to either side, and adds what that adds to the squared error.
+        for step in np.diag(errors)[(space.lower == 0) & (errors > 0)]:
+            sides = [self._moments(space.clip(params + sign * step), which) for sign in (-1, 1)]
+            variance = variance + (sum(own + (mean - centre) ** 2 for mean, own in sides) / 2 - known).clip(0)
+        reach = -special.ndtri(read_real("alpha", alpha, 0, 1) / 2) * variance**0.5
         return pd.DataFrame({"lower": centre - reach, "upper": centre + reach})
+
+    def __repr__(self) -> str:
+        return f"<Component {self.name}: smoothed, smoothed_cov, filtered, filtered_cov and conf_int()>"
 
 
 class UnobservedComponentsResults(Results):
     """A fitted `UnobservedComponents`. A component that the model lacks is None."""
 
     @cached_property
+    def llf(self) -> float:
+        """The log-likelihood of all the counts, with the states and the regression coefficients integrated out.
+
+        It does not compare models with other regressors or components: `aic` and `inarx.compare` do, by the one-step
+        laws. After `extend`, it is those laws' log-probability of the new rows.
+        """
+        return self.model.loglike(self.valid_params) if self.record.hold_back is None else float(self.llf_obs.sum())
+
+    @cached_property
     def components(self) -> dict[str, Component]:
         """Each component of the model, by name."""
         family = self.model.family
-        params = self.valid_params
-        values = family.values(params)
-        readings = family.structure.form(values).components
-        filtered = family.filter(params, tuple(readings.values())).readings
-        at_coefficients = Smoother(family.structure, family.given_regression(params), family.x[:, :0])
-        with_coefficients = Smoother(family.structure, family.counts, family.x)
-        components = {}
-        for row, name in enumerate(readings):
-            smoothed = at_coefficients.smoothed(values, name).mean, with_coefficients.smoothed(values, name).variance
-            columns = *smoothed, filtered.mean[row], filtered.variance[row]
-            index = family.sample.calendar.index
-            components[name] = Component(*(pd.Series(column, index, name=name) for column in columns))
-        return components
+        names = family.structure.form(family.values(self.valid_params)).components
+        return {name: Component(self, family, name) for name in names}
 
     @property
     def level(self) -> Component | None:
@@ -124,7 +138,7 @@ class UnobservedComponentsResults(Results):
         counts = sample.label(sample.y, sample.calendar.index)
         return plot_states(counts, expected, panels, which, "log rate" if sample.trials is None else "log odds", ax)
 
-    def extra_tables(self, alpha: float = 0.05) -> list[TextTable]:
+    def extra_tables(self, alpha: float) -> list[TextTable]:
         if not self.model.family.structure.has_slope or self.trend is None:
             return []
         growth = np.expm1([self.trend.smoothed.iloc[-1], *self.trend.conf_int(alpha).iloc[-1]])

@@ -42,10 +42,11 @@ class Counts:
 
     def log_probability(self, predictor: Array, dispersion: float) -> float:
         """Of all the counts that are there, given their predictors."""
-        trials = None if self.trials is None else self.trials[self.seen]
-        mean = np.exp(predictor[self.seen]) if trials is None else trials * special.expit(predictor[self.seen])
+        rows = slice(None) if self.seen.all() else self.seen
+        trials = None if self.trials is None else self.trials[rows]
+        mean = np.exp(predictor[rows]) if trials is None else trials * special.expit(predictor[rows])
         law = LAWS[("poisson", "negbin", "binomial", "betabinomial")[2 * (trials is not None) + int(dispersion > 0)]]
-        return float(law.derivatives(self.y[self.seen], mean, np.array([dispersion]), trials).value.sum())
+        return float(law.derivatives(self.y[rows], mean, np.array([dispersion]), trials).value.sum())
 
 
 class Normal(NamedTuple):
@@ -59,8 +60,8 @@ class Smoother:
     """Newton's method for the mode of the states, in which each step is a Kalman smoother of the working counts.
 
     The first states with flat priors are coefficients beside those of `x` (de Jong's augmented filter), so time and
-    memory are linear in the periods. Each call starts from the mode of the call before. Its `values` are the parameters
-    by name: the structure's `names`, and ``dispersion`` if the law has one.
+    memory are linear in the periods. By default each call starts from the last one's mode. Its `values` are the
+    parameters by name: the structure's `names`, and ``dispersion`` if the law has one.
     """
 
     def __init__(self, structure: Structure, counts: Counts, x: Array) -> None:
@@ -71,13 +72,17 @@ class Smoother:
         self.weights = np.zeros(len(x))
         self.columns = np.empty((0, 0))
 
-    def mode(self, values: Mapping[str, float], tolerance: float = 1e-7) -> Mode:
-        """The log-likelihood, and the mode and covariance of the coefficients of the structure's `design`."""
+    def mode(self, values: Mapping[str, float], tolerance: float = 1e-7, start: Array | None = None) -> Mode:
+        """The log-likelihood, and the mode and covariance of the coefficients of the structure's `design`.
+
+        `start` and the result's `latent` are predictors, which hold only in the rows with a count.
+        """
         counts = self.counts
         form = self.structure.form(values, fixed_seasons=False)
         dispersion = values.get("dispersion", 0.0)
         if not self.columns.size or self.structure.damped_trend:
             self.columns = np.column_stack([self.structure.design(values, self.x), np.zeros(len(self.x))])
+        self.predictor = (self.predictor if start is None else start).copy()
         size = len(form.noise)
         data = counts.y, counts.bounds, counts.offset, counts.rough_predictor
         for _ in range(_MOST_STEPS):
@@ -107,12 +112,14 @@ class Smoother:
                 break
         if self.structure.autoregressive:
             squares += pull[0] @ _proper_start(form) @ pull[0]
-        value = counts.log_probability(self.predictor, dispersion) - (squares + log_determinant) / 2
-        value += (len(factor) - 1) * np.log(2 * np.pi) / 2 - np.log(factor.diagonal()).sum()
+        height = counts.log_probability(self.predictor, dispersion) - squares / 2
+        log_determinant += 2 * np.log(factor.diagonal()).sum()
+        value = height + ((len(factor) - 1) * np.log(2 * np.pi) - log_determinant) / 2
         if failed or not np.isfinite(value):
             self.predictor = counts.rough_predictor.copy()
             value = -np.inf
-        return Mode(value, solution[:-1], lapack.dpotrs(factor, np.eye(len(factor)))[0][:-1, :-1])
+        covariance = lapack.dpotrs(factor, np.eye(len(factor)))[0][:-1, :-1]
+        return Mode(value, solution[:-1], covariance, self.predictor, height)
 
     def _filter(self, form: StateSpace, other: Array, readings: Array) -> tuple[Array, Array, float]:
         size = len(form.noise)

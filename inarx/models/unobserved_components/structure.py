@@ -15,7 +15,7 @@ LEVELS = ("local level", "local linear trend", "smooth trend", "deterministic co
 # A filter needs a proper law to start from. These variances, on the link's scale, stand in for the flat priors.
 _VAGUE_LEVEL = 9.0
 _VAGUE_SLOPE = 0.04
-_VAGUE_SEASON = 4.0
+_VAGUE_SEASON = 1.0
 
 
 class Block(NamedTuple):

@@ -251,7 +251,7 @@ class ZMGINARResults(Results):
             return "none in the sample"
         return "few in the sample" if self._lacks_zeros() else "inflated (pi > 0)"
 
-    def extra_tables(self) -> list[Any]:
+    def extra_tables(self, alpha: float) -> list[Any]:
         _, pi, mu = self._process
         zeros = pairs_table(
             [("Zeros", self._verdict_on_zeros()), ("Marginal mean", number(mu * (1 - pi), 3))],
