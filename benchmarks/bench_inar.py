@@ -27,6 +27,6 @@ def run(setup):
     results = INAR(series(500)).fit()
     yield Row(
         "12-step forecast with 95% limits",
-        ratio(lambda: results.get_forecast(12).conf_int(), glm(series(500))),
+        ratio(lambda: results.get_forecast(12, parameter_draws=0).conf_int(), glm(series(500))),
         2,
     )
