@@ -16,9 +16,8 @@ from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.options import listed, read_real, read_whole
 from inarx.inputs.tables.actual import SampleReading, read_actual
 from inarx.predictive.laws import Laws
-from inarx.predictive.rows import select_counts, select_rows
+from inarx.predictive.rows import StackedLaws, select_counts, select_rows
 from inarx.predictive.scores import score
-from inarx.predictive.stacked import StackedLaws
 
 __all__ = ["Distributions", "Forecast", "Total", "fan_bands"]
 

@@ -12,8 +12,8 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.tables.closures import VANISHING
 from inarx.inputs.tables.future import Horizon
-from inarx.predictive.closed import ClosedLaws
 from inarx.predictive.laws import DrawnLaws, Prediction, TabulatedLaws, tabulate_draws
+from inarx.predictive.rows import ClosedLaws
 
 if TYPE_CHECKING:
     from inarx.base.family import Family

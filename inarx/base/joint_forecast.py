@@ -12,9 +12,9 @@ from inarx.base.forecast import Forecast
 from inarx.inputs.options import read_whole
 from inarx.inputs.tables.by_series import positions_of
 from inarx.predictive.averages import average
-from inarx.predictive.closed import ClosedLaws, with_closures
 from inarx.predictive.joint import Joint
 from inarx.predictive.laws import Laws
+from inarx.predictive.rows import ClosedLaws, with_closures
 from inarx.predictive.widened import WidenedLaws, widen
 
 # The sum of more series than this is not named after them.

@@ -15,8 +15,7 @@ from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table import is_row_numbers
 from inarx.predictive.laws import Laws, Prediction
 from inarx.predictive.normal import NormalLaws
-from inarx.predictive.rows import select_rows
-from inarx.predictive.stacked import StackedLaws
+from inarx.predictive.rows import StackedLaws, select_rows
 
 if TYPE_CHECKING:
     from inarx.base.model import Model

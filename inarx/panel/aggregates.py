@@ -14,9 +14,8 @@ from inarx.inputs.options import listed
 from inarx.inputs.values import blanks
 from inarx.panel.ids import index_of_rows, number_series
 from inarx.panel.pooled.spread import Laws
-from inarx.predictive.closed import with_closures
 from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
-from inarx.predictive.stacked import StackedLaws
+from inarx.predictive.rows import StackedLaws, with_closures
 
 
 def read_grouping(by: Any, ids: pd.Index) -> tuple[Array, pd.Index | None]:

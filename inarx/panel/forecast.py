@@ -29,9 +29,8 @@ from inarx.panel.pooled.spread import Laws
 from inarx.panel.remarks import count_statuses
 from inarx.panel.schema import Schema, as_long
 from inarx.panel.separate import FittedLaws
-from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
-from inarx.predictive.stacked import StackedLaws
+from inarx.predictive.rows import StackedLaws, with_closures
 
 
 class PanelForecast(Forecast):

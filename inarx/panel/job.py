@@ -28,8 +28,8 @@ from inarx.panel.pooled.spikes import suspect_data
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.separate import FIT_OPTIONS, Estimate, Fitted, FittedLaws, Separate, class_options
-from inarx.predictive.closed import with_closures
 from inarx.predictive.laws import CountLaws
+from inarx.predictive.rows import with_closures
 
 POOLED = "pooled smoothing"
 # A series with fewer counts says too little about itself.

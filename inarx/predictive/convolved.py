@@ -13,8 +13,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from inarx._typing import Array
-from inarx.predictive.bisection import bisect_quantiles
-from inarx.predictive.laws import ROUNDING, CountLaws, Table
+from inarx.predictive.laws import ROUNDING, CountLaws, Table, bisect_quantiles
 from inarx.predictive.pmf import Pmf, convolve, mix
 
 # For a variable Z and a whole number k, these are P(Z = k), P(Z ≤ k), P(Z > k) and E|Z − k|.

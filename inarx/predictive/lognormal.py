@@ -11,8 +11,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels.mixed_laws import tabulate
 from inarx.laws.binomial import BetaBinomial
-from inarx.predictive.bisection import bisect_quantiles
-from inarx.predictive.laws import ROUNDING, CountLaws, Table
+from inarx.predictive.laws import ROUNDING, CountLaws, Table, bisect_quantiles
 from inarx.predictive.negbin import NegativeBinomialLaws
 
 _NODES = np.linspace(-6, 6, 49)

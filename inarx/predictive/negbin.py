@@ -7,8 +7,7 @@ from scipy import special, stats
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.predictive.bisection import bisect_quantiles
-from inarx.predictive.laws import ROUNDING, CountLaws, Table
+from inarx.predictive.laws import ROUNDING, CountLaws, Table, bisect_quantiles
 
 # A law with no more variance than this over its mean, relatively, is Poisson to seven digits.
 _LEAST_EXCESS = 1e-7

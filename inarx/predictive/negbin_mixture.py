@@ -8,8 +8,7 @@ from scipy import special
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels import negbin_mixtures
-from inarx.predictive.bisection import bisect_quantiles
-from inarx.predictive.laws import ROUNDING, CountLaws, Table
+from inarx.predictive.laws import ROUNDING, CountLaws, Table, bisect_quantiles
 from inarx.predictive.negbin import NegativeBinomialLaws
 
 # A mean of 0, as in a closed period, is computed as this.

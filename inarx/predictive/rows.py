@@ -1,20 +1,105 @@
-"""Laws row by row: some rows of a batch, and a quantile of each row at a level of its own."""
+"""Laws row by row: closures, batches of several kinds, some rows of a batch, and quantiles at a level each."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.predictive.closed import ClosedLaws
 from inarx.predictive.convolved import ConvolvedLaws
 from inarx.predictive.laws import ROUNDING, CountLaws, Laws, Table
 from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
-from inarx.predictive.stacked import StackedLaws
 from inarx.predictive.widened import WidenedLaws
 
 # With no more distinct levels than this, it is quickest to find every row's quantile at all of them.
 _FEW_LEVELS = 4
+
+
+class ClosedLaws(CountLaws):
+    """The laws `if_open`, with all the probability on 0 in the rows that are marked `closed`."""
+
+    def __init__(self, laws: Laws, closed: Array) -> None:
+        assert isinstance(laws, CountLaws)
+        self.if_open, self.closed = laws, closed
+        self.exact, self.beyond_support = laws.exact or bool(closed.all()), laws.beyond_support
+
+    @cached_property
+    def mean(self) -> Array:  # type: ignore[override]
+        return np.where(self.closed, 0.0, self.if_open.mean)
+
+    @cached_property
+    def variance(self) -> Array:  # type: ignore[override]
+        return np.where(self.closed, 0.0, self.if_open.variance)
+
+    def pmf(self, k: Array) -> Array:
+        return np.where(self.closed[:, None], k == 0, self.if_open.pmf(k))
+
+    def logpmf(self, k: Array) -> Array:
+        return np.where(self.closed, np.where(k == 0, 0.0, -np.inf), self.if_open.logpmf(k))
+
+    def cdf(self, k: Array) -> Array:
+        return np.where(self.closed[:, None], k >= 0, self.if_open.cdf(k))
+
+    def sf(self, k: Array) -> Array:
+        return np.where(self.closed[:, None], k < 0, self.if_open.sf(k))
+
+    def quantile(self, q: Array) -> Array:
+        return np.where(self.closed[:, None], 0, self.if_open.quantile(q))
+
+    def _tabulate(self) -> Table:
+        table = self.if_open.table
+        rows = np.split(table.values, table.starts[1:-1])
+        rows = [np.ones(1) if closed else row for row, closed in zip(rows, self.closed)]
+        return Table.from_rows(rows, np.where(self.closed, 0, table.lowest))
+
+    def pieces(self) -> Iterator[tuple[slice | Array, CountLaws]]:
+        for rows, piece in self.if_open.pieces():
+            yield rows, ClosedLaws(piece, self.closed[rows])
+
+
+def with_closures(laws: CountLaws, closed: Array) -> CountLaws:
+    return ClosedLaws(laws, closed) if closed.any() else laws
+
+
+class StackedLaws(Laws):
+    """Each part gives the laws of some rows. A row that no part covers answers NaN."""
+
+    def __init__(self, parts: Sequence[tuple[Array, CountLaws]], length: int) -> None:
+        self.parts = [(rows, laws) for rows, laws in parts if len(rows)]
+        self.exact = all(laws.exact for _, laws in self.parts)
+        self.mean, self.variance = np.full((2, length), np.nan)
+        for rows, laws in self.parts:
+            self.mean[rows], self.variance[rows] = laws.mean, laws.variance
+
+    def _at(self, method: str, k: Array) -> Array:
+        result = np.full((len(self.mean), *k.shape[1:]), np.nan)
+        for rows, laws in self.parts:
+            result[rows] = getattr(laws, method)(k if len(k) == 1 else k[rows])
+        return result
+
+    def pmf(self, k: Array) -> Array:
+        return self._at("pmf", k)
+
+    def logpmf(self, k: Array) -> Array:
+        return self._at("logpmf", k)
+
+    def cdf(self, k: Array) -> Array:
+        return self._at("cdf", k)
+
+    def sf(self, k: Array) -> Array:
+        return self._at("sf", k)
+
+    def quantile(self, q: Array) -> Array:
+        result = np.full((len(self.mean), len(q)), np.nan)
+        for rows, laws in self.parts:
+            result[rows] = laws.quantile(q)
+        return result if np.isnan(self.mean).any() else result.astype(np.int64)
+
+    def pieces(self) -> Iterator[tuple[Array, CountLaws]]:
+        for rows, laws in self.parts:
+            for within, piece in laws.pieces():
+                yield rows[within], piece
 
 
 class SelectedLaws(CountLaws):

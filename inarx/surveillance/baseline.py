@@ -8,7 +8,7 @@ from scipy import special
 from inarx._typing import Array
 from inarx.kernels.outbreaks import LEAST_EXTRA, follow
 from inarx.predictive.alarms import normal_scores, shares_of_alpha
-from inarx.predictive.bisection import bisect_quantiles
+from inarx.predictive.laws import bisect_quantiles
 from inarx.surveillance.fitting import BaselineFit
 from inarx.surveillance.rhythm import Rhythm
 from inarx.surveillance.terms import build_terms
