@@ -36,6 +36,11 @@ class Distributions:
         self._laws, self.index, self._name = laws, index, name
 
     @property
+    def laws(self) -> Laws:
+        """The laws of the rows, without their labels."""
+        return self._laws
+
+    @property
     def exact(self) -> bool:
         """False if simulation stood in for the exact distribution."""
         return bool(self._laws.exact)

@@ -177,15 +177,17 @@ def _beyond_the_peak(model: Model, fit: Fit, valid: Array, space: Space, normals
     curvature = sandwich(fit.V, fit.V.T, nobs, normals)
     runaways = find_runaways(model.family, valid, space, curvature)
     stops = identity[[one.place for one in runaways]]
-    cov, pinned, unidentified = fit.cov, fit.no_error, fit.no_error
+    cov = fit.cov
+    no_error = fit.no_error
     if runaways:
         cov, pinned, unidentified = sandwich(fit.V, fit.W, nobs, np.concatenate([normals, stops]))
+        no_error = pinned | unidentified
     spread = cov
     if (fit.no_error & ~space.fixed).any() or fit.active:
         V = fit.V
         if fit.method == "mle":
             # On a boundary the Hessian need not be definite. The scores' own variance takes its place, at its size.
-            ratios = (fit.W.diagonal() / V.diagonal())[~(pinned | unidentified)]
+            ratios = (fit.W.diagonal() / V.diagonal())[~no_error]
             V = fit.W / (np.median(ratios) if len(ratios) else 1.0)
         ties = identity[:0] if space.ties is None else space.ties[:, :-1]
         released = sandwich(V, fit.W, nobs, np.concatenate([identity[space.fixed], ties, stops]))
@@ -200,7 +202,7 @@ def _beyond_the_peak(model: Model, fit: Fit, valid: Array, space: Space, normals
     fit = replace(fit, spread=spread + deviations.T @ deviations, shift=np.sum([one.shift for one in runaways], axis=0))
     if fit.cov_kind == "sandwich":
         return fit
-    no_error = pinned | unidentified | deviations.any(axis=0)
+    no_error = no_error | deviations.any(axis=0)
     return replace(fit, cov=cov + _BOUNDLESS * deviations.T @ deviations, no_error=no_error)
 
 

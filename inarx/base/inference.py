@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from inarx.base.results import Results
 
 Own = TypeVar("Own", bound="Results")
+_VARIANCES = r"(dispersion|sigma2|nu|var_alpha)\b"
 
 
 def critical_value(results: Results, alpha: float) -> float:
@@ -46,11 +47,18 @@ def intervals(results: Results, alpha: float) -> Array:
     inside = fit.params.clip(lower, upper)
     centre, spread = fit.normal_law(inside)
     side = np.sign(centre - inside)
-    errors = np.fmax(fit.bse, np.sqrt(spread.diagonal().clip(0)))
+    errors = np.sqrt(np.fmax(np.where(side == 0, fit.cov.diagonal(), 0.0), spread.diagonal()).clip(0))
     # An estimate that the data say nothing of may lie anywhere in its range.
     errors[fit.no_error & (errors == 0)] = np.inf
     low = np.where(side > 0, lower, np.maximum(centre - critical * errors, lower))
-    high = np.where(side < 0, upper, np.minimum(centre + critical * errors, upper))
+    reach = critical * errors
+    with np.errstate(all="ignore"):
+        # The error of a variance grows with its value, so its upper limit is taken on a log scale. That scale's
+        # origin lies at least three errors below the estimate, which may itself be zero.
+        distance = np.maximum(centre - lower, 3 * errors)
+        skewed = distance * np.expm1(reach / distance)
+    is_variance = results.params.index.str.match(_VARIANCES) & np.isfinite(skewed)
+    high = np.where(side < 0, upper, np.minimum(centre + np.where(is_variance, skewed, reach), upper))
     is_limited = (np.isfinite(lower) | np.isfinite(upper) | (side != 0)) & ~fit.fixed
     return np.where(is_limited[:, None], np.column_stack([low, high]), plain)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from inarx._typing import Array
-from inarx.estimation.covariance import Covariance
+from inarx.estimation.covariance import Covariance, sandwich
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 
@@ -84,36 +84,37 @@ def _first_crossing(function: Callable[[float], float], height: float) -> float:
 
 
 def widen_weak_lags(model: Model, method: str, params: Array, space: Space, cov: Array, curvature: Array) -> Array:
-    """The covariance, widened until no weakly identified lag is more significant than a fit without it shows.
+    """The covariance, widened to take in the fit without a weakly identified lag, where the data allow that too.
 
     One lag's coefficient can have no effect where another's is zero or cancels it, as INGARCH's β has none without
-    α. The peak is then sharp by chance, on a ridge that is nearly level.
+    α. The peak is then sharp by chance, on a ridge that is nearly level. `curvature` is V⁻¹/n.
     """
-    is_lag = np.array([re.search(r"\.L\d+$", name) is not None for name in space.names])
-    if method != "mle" and sum(is_lag) > 1:
+    is_lag = np.array([re.search(r"\.L\d+$", name) is not None for name in space.names]) & ~space.fixed
+    if method != "mle" and is_lag.sum() > 1:
         # Least squares says nothing of a lag in the variance.
         is_lag &= model.family.mean_curve(params)[1].any(axis=0)
-    lags = np.flatnonzero(is_lag & (cov.diagonal() > 0) & (curvature.diagonal() > 0))
+    lags = np.flatnonzero(is_lag)
     if len(lags) < 2 or space.ties is not None:
         return cov
     errors = np.sqrt(cov.diagonal()[lags])
-    scores = np.abs(params[lags]) / errors
+    # A lag on a bound has no error, so its score is infinite unless that bound is zero.
+    scores = np.nan_to_num(np.abs(params[lags]) / errors)
     cancels = np.abs(cov[np.ix_(lags, lags)]) > 0.95 * np.outer(errors, errors)
     is_doubtful = ((cancels | (scores < _CLEAR)) & ~np.eye(len(lags), dtype=bool)).any(axis=1)
-    widened = cov
-    for place in lags[is_doubtful & (scores > 1)]:
+    for place in lags[is_doubtful & (scores > 1.5)]:
         without = space.holding(np.arange(len(params)) == place, np.zeros(len(params)))
         with suppress(ValueError):
-            smaller = model.estimate(method, Search(without, tolerance=1e-4)).params
-            ratio = _gain(model.family, method, params, smaller)
+            smaller = model.estimate(method, Search(without))
+            ratio = _gain(model.family, method, params, smaller.params)
             if method == "mle":
-                ratio *= min(curvature[place, place] / cov[place, place], 1.0)
-            # The two statistics differ in any small sample, which is harmless where both are large.
-            variance = params[place] ** 2 / max(ratio, 1e-2)
-            if ratio < _CLEAR**2 and variance > 2 * widened[place, place]:
-                along = cov[place] / cov[place, place]
-                widened = widened + (variance - widened[place, place]) * np.outer(along, along)
-    return widened
+                ratio *= np.fmin(curvature[place, place] / cov[place, place], 1.0)
+            # Wald's statistic and the ratio differ in any small sample, which is harmless where both are large.
+            if ratio < _CLEAR**2 and params[place] ** 2 > 2 * ratio * cov[place, place]:
+                W = model.family.score_variance(smaller, method)[0]
+                other = sandwich(smaller.equations.V, W, model.nobs, smaller.space.active(smaller.params)[0]).matrix
+                gap = params - smaller.params
+                cov = cov + other + np.outer(gap, gap) / max(ratio, 1.0)
+    return cov
 
 
 def _gain(family: Family, method: str, params: Array, smaller: Array) -> float:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inarx._typing import Array
-from inarx.base.arrays import ModelArrays
 from inarx.base.model import Model
 from inarx.base.results import Results
 from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, observed_season_terms
@@ -175,7 +174,7 @@ def _other_laws(candidate: Candidate, fit: Results) -> list[str]:
     """The laws worth trying. Those for a small variance or for many zeros wait for a sign of either in the fit."""
     if candidate.law in ("binomial", "betabinomial"):
         return ["binomial", "betabinomial"]
-    y, mean = fit.model.endog[ModelArrays(fit.model).rows], np.asarray(fit.fittedvalues)
+    y, mean = fit.model.endog[fit.model.sample.rows], np.asarray(fit.fittedvalues)
     dispersion = np.mean(np.square(fit.resid_pearson))
     laws = ["poisson", "negbin"]
     if np.ptp(y) and dispersion < 1 - 1.5 * np.sqrt(2 / len(y)):

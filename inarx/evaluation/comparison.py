@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.base.arrays import FitArrays, ModelArrays, rules_of
 from inarx.base.results import Results
 from inarx.evaluation.naming import name_all
 from inarx.inputs.dates.calendar import show
@@ -37,8 +36,8 @@ def compare(results: Any, *more: Results) -> pd.DataFrame:
     table = information_criteria(named, shared)
     scores = {}
     for name, fit in named.items():
-        used = ModelArrays(fit.model).used
-        values = score(FitArrays(fit).one_step, fit.model.endog.T[used.T])
+        used = fit.model.sample.used
+        values = score(fit.in_sample.one_step, fit.model.endog.T[used.T])
         chosen = np.broadcast_to(shared[name], used.T.shape)[used.T]
         scores[name] = {kind: column[chosen].mean() for kind, column in values.items()}
     return pd.concat([table, pd.DataFrame(scores.values(), index=table.index)], axis=1)
@@ -48,9 +47,9 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
     """For each fit, a mask of its rows: those in which every model has a term for every series."""
     covered = {}
     for name, fit in named.items():
-        model = ModelArrays(fit.model)
-        complete = np.asarray(model.used.reshape(len(model.y), -1).all(axis=1))
-        covered[name] = model.source.table.calendar.index, complete
+        sample = fit.model.sample
+        complete = np.asarray(sample.used.reshape(len(sample.y), -1).all(axis=1))
+        covered[name] = sample.calendar.index, complete
     first, *others = named
     dates, in_all = covered[first][0], covered[first][1].copy()
     alike = {name: index.equals(dates) for name, (index, _) in covered.items()}
@@ -75,11 +74,11 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
 
 
 def information_criteria(named: Mapping[Any, Results], shared: Mapping[Any, Array]) -> pd.DataFrame:
-    any_counts = any(rules_of(type(fit.model)).counts for fit in named.values())
+    any_counts = any(fit.model.rules.counts for fit in named.values())
     rows = []
     for name, fit in named.items():
-        chosen = shared[name][ModelArrays(fit.model).rows]
-        llf = FitArrays(fit).loglikeobs[chosen].sum() if rules_of(type(fit.model)).counts == any_counts else np.nan
+        chosen = shared[name][fit.model.sample.rows]
+        llf = fit.in_sample.loglikeobs[chosen].sum() if fit.model.rules.counts == any_counts else np.nan
         nobs, size = int(chosen.sum()), fit.df_model
         rows.append((nobs, size, llf, -2 * llf + 2 * size, -2 * llf + np.log(nobs) * size))
     index = pd.Index(list(named), name="model", tupleize_cols=False)

@@ -10,7 +10,6 @@ from scipy import special
 from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_LAG
 from inarx._typing import Array
-from inarx.base.arrays import FitArrays, ModelArrays
 from inarx.base.results import Results
 from inarx.estimation.moments import autocovariances, count_pairs, ljung_box, partial_autocorrelations
 from inarx.inputs.options import check_keywords, read_lag_index, read_real
@@ -114,13 +113,14 @@ def plot_correlogram(
         tables = {source.recipe.series[0]: sample_correlations(source.table.y, lags, alpha)}
         return plot_correlograms(tables, None, canvas)
     check_keywords("plot_correlogram", table_options, TABLE_OPTIONS)
-    model, tables = ModelArrays(series.model), {}
-    for i, values in enumerate(FitArrays(series).described.reshape(len(model.y), -1).T):
+    model = series.model
+    tables = {}
+    for i, values in enumerate(model.family.described(series.valid_params).reshape(len(model.endog), -1).T):
         table = sample_correlations(values, lags, alpha)
         acf = pd.DataFrame(series.acf(table.index.max())).to_numpy()[:, i]
         theory = {"model_acf": acf[table.index], "model_pacf": partial_autocorrelations(acf)[table.index]}
         tables[model.source.recipe.series[i]] = table.assign(**theory)
-    return plot_correlograms(tables, model.title, canvas)
+    return plot_correlograms(tables, model.family.title, canvas)
 
 
 def plot_lags(

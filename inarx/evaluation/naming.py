@@ -3,16 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from inarx.base.arrays import ModelArrays
 from inarx.base.model import Model
 from inarx.base.results import Results
 
 
 def describe_model(model: Model) -> str:
-    arrays = ModelArrays(model)
-    details = ", ".join(value for _, value in arrays.details)
+    details = ", ".join(value for _, value in model.family.details())
     right = (model.formula or "").partition("~")[2].strip()
-    return f"{arrays.title} {details}".strip() + (f" ~ {right}" if right not in ("", "1") else "")
+    return f"{model.family.title} {details}".strip() + (f" ~ {right}" if right not in ("", "1") else "")
 
 
 def name_all(items: Any, kinds: tuple[type, ...], what: str) -> dict[Any, Any]:

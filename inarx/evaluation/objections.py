@@ -9,8 +9,8 @@ from scipy import stats
 
 from inarx._limits import MAX_CELLS
 from inarx._typing import Array
-from inarx.base.arrays import FitArrays, ModelArrays
 from inarx.base.attempts import attempt
+from inarx.base.forecasting import Forecaster
 from inarx.base.results import Results
 from inarx.evaluation.candidates import Candidate
 from inarx.evaluation.seasons import FEWEST_CYCLES, count_by_season, has_a_level_a_season, unobserved_seasons
@@ -36,7 +36,7 @@ def objection(candidate: Candidate, fit: Results, period: float | None) -> str:
     if fit.nobs < observed.sum() / 2:
         return "Its lags leave out more than half of the counts."
     # If Sundays are missing, a lag of 1 loses every Monday. The comparison of all the candidates would lose them too.
-    used = ModelArrays(fit.model).used
+    used = fit.model.sample.used
     if ((count_by_season(observed, period) > FEWEST_CYCLES) & (count_by_season(used, period) == 0)).any():
         return "Its lags leave out every count of one season, because the counts that they need are missing."
     if candidate.family is INGARCH and candidate.options.get("link") in ("log", "logit"):
@@ -44,7 +44,7 @@ def objection(candidate: Candidate, fit: Results, period: float | None) -> str:
         if beta < -0.95 or (beta > 0.95 and alpha < 0):
             return "Its mean keeps adding up old counts without following them, so it drifts away on new data."
     if candidate.trend and candidate.options.get("link") == "identity":
-        is_bounded = ModelArrays(fit.model).source.recipe.rules.bounded
+        is_bounded = fit.model.source.recipe.rules.bounded
         if is_bounded or fit.params["trend"] < 0:
             return "Its trend is a straight line, which sooner or later takes the mean out of the range of the counts."
     return ""
@@ -52,7 +52,7 @@ def objection(candidate: Candidate, fit: Results, period: float | None) -> str:
 
 def forecast_objection(candidate: Candidate, fit: Results, period: float | None) -> str:
     """What shows only in a trial forecast, for which the regressors and the exposure keep their last values."""
-    source = ModelArrays(fit.model).source
+    source = fit.model.source
     unobserved = unobserved_seasons(source.table.y, period)
     steps = min(max(math.ceil(period or 1), _FEWEST_STEPS), _MOST_STEPS)
     if unobserved.any():
@@ -84,7 +84,7 @@ def _trial_horizon(source: Source, steps: int) -> Horizon:
 def _judge(candidate: Candidate, fit: Results, horizon: Horizon, period: float | None) -> str:
     unobserved = unobserved_seasons(fit.model.endog, period, horizon.steps)
     y = fit.model.endog[~np.isnan(fit.model.endog)]
-    laws = FitArrays(fit).predict(horizon, _REPETITIONS).periods
+    laws = Forecaster(_REPETITIONS, parameter_draws=0).predict(fit, horizon).periods
     mean, largest = laws.mean, max(y.max(), 1.0)
     # The moments come first, since the table of a law that has run away may not fit in memory. The bound on the later
     # steps leaves room for a series that really grows by a tenth in each period.
@@ -97,7 +97,7 @@ def _judge(candidate: Candidate, fit: Results, horizon: Horizon, period: float |
         floor = 0.8 * known.min() if has_a_level_a_season(period) else 0
         if len(wild := guessed[(guessed < floor) | (guessed > 1.2 * known.max())]):
             return f"It forecasts {wild[0]:.3g} for a season that was never observed, beyond all those that were."
-    has_regressors = bool(ModelArrays(fit.model).source.table.columns) or horizon.exposure is not None
+    has_regressors = bool(fit.model.source.table.columns) or horizon.exposure is not None
     if not has_regressors and mean.max() < 0.1 / len(y):
         return "Its forecast gives next to no probability to any count but 0."
     if candidate.law not in _NARROW_LAWS and (reason := _ruled_out_count(laws, y)):

@@ -11,7 +11,6 @@ from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
-from inarx.base.arrays import FitArrays, ModelArrays, laws_of
 from inarx.base.attempts import attempt
 from inarx.base.forecast import Forecast
 from inarx.base.forecasting import Forecaster
@@ -141,7 +140,7 @@ def _fit_options(item: Model | Results) -> dict[str, Any]:
         return {}
     if item.method == "fixed":
         return {"method": "mle", "fixed": item.params.to_dict()}
-    return {"method": item.method, "fixed": item.params[FitArrays(item).fixed].to_dict() or None}
+    return {"method": item.method, "fixed": item.params[item.record.fixed].to_dict() or None}
 
 
 def _check_same_ending(models: dict[Any, Model], span: int, window: int | None) -> None:
@@ -152,7 +151,7 @@ def _check_same_ending(models: dict[Any, Model], span: int, window: int | None) 
                 f"Too few values: the forecasts take the last {span} of the {len(model.endog)} rows"
                 f"{f', and the window needs {window} before those' if window else ''}. Use fewer windows or steps."
             )
-        tables = (ModelArrays(one).source.table for one in (model, models[first]))
+        tables = (one.source.table for one in (model, models[first]))
         own, other = (table.window(len(table.y) - span, len(table.y)) for table in tables)
         if not (own.calendar.index.equals(other.calendar.index) and np.array_equal(own.y, other.y, equal_nan=True)):
             raise ValueError(
@@ -165,15 +164,14 @@ def _roll_block(job: tuple[Model, dict[str, Any], Array, _Plan]) -> list[_Outcom
     model, options, ends, plan = job
     forecaster = Forecaster(parameter_draws=options.get("parameter_draws"))
     options = {name: value for name, value in options.items() if name != "parameter_draws"}
-    arrays = ModelArrays(model)
-    table, first = arrays.source.table, int(ends[0])
+    table, first = model.source.table, int(ends[0])
     start = 0 if plan.window is None else first - plan.window
-    fit, message = attempt(lambda: arrays.on(arrays.source.relearn(table.window(start, first))).fit(**options))
+    fit, message = attempt(lambda: model.on(model.source.relearn(table.window(start, first))).fit(**options))
 
     def forecast_from(fit: Results, end: int) -> pd.DataFrame:
-        known = ModelArrays(fit.model).source.followed_by(table.window(first, end + plan.steps))
+        known = fit.model.source.followed_by(table.window(first, end + plan.steps))
         past, horizon = replay(known, end - start, None)
-        results = fit if end == first else FitArrays(fit).on(past)
+        results = fit if end == first else fit.on(past)
         actual = table.y[end : end + plan.steps].T
         steps = np.broadcast_to(np.arange(1, plan.steps + 1), actual.shape)
         return _score(forecaster.forecast(results, horizon), actual.ravel(), steps.ravel(), plan.alpha)
@@ -209,7 +207,7 @@ def _panel_name(model: Any) -> str:
 
 
 def _score(forecast: Forecast, actual: Array, steps: Array, alpha: float) -> pd.DataFrame:
-    laws, index = laws_of(forecast), forecast.index
+    laws, index = forecast.laws, forecast.index
     limits = forecast.conf_int(alpha).to_numpy()
     lower, upper = limits.T
     below = np.nan_to_num(limits - [laws.discrete, 0])

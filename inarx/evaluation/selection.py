@@ -9,7 +9,6 @@ import pandas as pd
 
 from inarx._limits import check_rows
 from inarx._warnings import EstimationWarning, Note, warn
-from inarx.base.arrays import FitArrays, ModelArrays, rules_of
 from inarx.base.attempts import attempt
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
@@ -123,9 +122,9 @@ def auto(
     if search.candidates[table.index[0]].season:
         notes += _note_unobserved_seasons(source, period)
     if notes:
-        best = FitArrays(best).with_notes(notes)
+        best = best.with_notes(notes)
     best.candidates = table
-    warn(FitArrays(best).notes)
+    warn(best.cautions)
     return best
 
 
@@ -137,10 +136,10 @@ def _read(endog: Any, exog: Any, data: Any, time: Any, trials: Any, options: dic
     if isinstance(endog, str):
         if exog is not None and data is not None and exog is not data:
             raise TypeError("A formula takes its regressors from data, so exog has no use. Add its columns to data.")
-        return ModelArrays(family.from_formula(endog, exog if data is None else data, time=time, **options)).source
+        return family.from_formula(endog, exog if data is None else data, time=time, **options).source
     if data is not None or time is not None:
         raise TypeError("data and time go with a formula, such as auto('cases ~ 1', data, time='month').")
-    return ModelArrays(family(endog, exog, **options)).source
+    return family(endog, exog, **options).source
 
 
 def _note_unobserved_seasons(source: Source, period: float | None) -> list[Note]:
@@ -186,7 +185,7 @@ class _Search:
             for candidate in candidates
             if candidate.name not in self.candidates and is_worth_fitting(candidate, self._y, self._period)
         }
-        sources = (self._adapted(rules_of(candidate.family), candidate.terms) for candidate in new.values())
+        sources = (self._adapted(candidate.family.rules, candidate.terms) for candidate in new.values())
         jobs = [(candidate, source or reason) for candidate, (source, reason) in zip(new.values(), sources)]
         for name, (fit, message) in zip(new, run_all(_fit, jobs, len(jobs), "auto", self._n_jobs)):
             if fit is not None and (reason := objection(new[name], fit, self._period)):

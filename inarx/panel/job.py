@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inarx._typing import Array
-from inarx.base.arrays import ModelArrays, rules_of
 from inarx.base.attempts import attempt
 from inarx.base.model import Model
 from inarx.inputs.dates.holiday_dates import pinned_holidays, read_holidays
@@ -101,7 +100,7 @@ class Job:
         cls, model: Any, formula: Any, schema: Schema, columns: list[str], caller: Mapping[str, Any], options: Any
     ) -> "Job":
         pooled = isinstance(model, str) and model == "auto"
-        if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not rules_of(model).several):
+        if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not model.rules.several):
             raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
         known = ["period", "holidays", "groups", "censored"] if pooled else [*class_options(model), *FIT_OPTIONS]
         common = ["id", "time", "target", "formula", "exog", "exposure", "end", "errors", "n_jobs", *TABLE_OPTIONS]
@@ -111,7 +110,7 @@ class Job:
         check_keywords(
             f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, "window", *common]
         )
-        rules = Rules(constant="never") if pooled else rules_of(model)
+        rules = Rules(constant="never") if pooled else model.rules
         if schema.exposure is not None and not rules.exposure:
             raise ValueError('This model takes no exposure. "auto", INAR, INGARCH and the Poisson models do.')
         schema, regressors = _read_formula(formula, schema, rules, columns, caller)
@@ -258,7 +257,7 @@ class Job:
         for one, (model, _) in built.items():
             if outcome.estimates[one] is None:
                 outcome.estimates[one] = separate.estimate(model)
-            estimates[one], titles[one] = outcome.estimates[one], ModelArrays(model).title
+            estimates[one], titles[one] = outcome.estimates[one], model.family.title
         for one, (model, horizon) in built.items():
             if estimates[one].params is None or not panel.steps:
                 continue

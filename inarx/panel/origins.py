@@ -8,7 +8,6 @@ import numpy as np
 
 from inarx._errors import TooFewValuesError
 from inarx._typing import Array
-from inarx.base.arrays import laws_of
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.values import take
 from inarx.panel.forecast import PanelForecast
@@ -65,6 +64,6 @@ def rolling_forecasts(
         forecast, trouble = forecast_panel(known, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
         cells = (placed.starts[series] + end - placed.first[series])[:, None] + np.arange(steps)
         cells[(cells >= placed.starts[series + 1, None]) | spoilt[series, None]] = -1
-        actual = np.where(np.isnan(laws_of(forecast).mean), np.nan, take(whole.y, cells.ravel()))
+        actual = np.where(np.isnan(forecast.laws.mean), np.nan, take(whole.y, cells.ravel()))
         label = whole.calendar.labels(end - 1, end)[0]
         yield Origin(label, forecast, actual, np.tile(np.arange(1, steps + 1), len(series)), trouble)

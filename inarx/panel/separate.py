@@ -10,7 +10,6 @@ from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_COUNT
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
-from inarx.base.arrays import methods_of, option_names_of
 from inarx.base.attempts import attempt
 from inarx.base.forecasting import REPETITIONS
 from inarx.base.futures import Simulation
@@ -37,7 +36,7 @@ _NARROW_VARIANCE = 1e5
 
 def class_options(model: type[Model]) -> list[str]:
     """The options that mean the same for every series."""
-    return [name for name in option_names_of(model) if name not in (*_NOT_OPTIONS, *MODEL_OPTIONS)]
+    return [name for name in model.option_names() if name not in (*_NOT_OPTIONS, *MODEL_OPTIONS)]
 
 
 class Estimate(NamedTuple):
@@ -98,7 +97,7 @@ class Separate:
         trial = model(np.arange(100) % 5, **own)
         if options.get("fixed") is not None and regressors.recipe.formula is None:
             trial.for_params(options["fixed"]).restrict(options["fixed"])
-        method = read_choice("method", options.get("method") or methods_of(model)[0], methods_of(model))
+        method = read_choice("method", options.get("method") or next(iter(model.estimators)), model.estimators)
         maxiter = read_whole("maxiter", options.get("maxiter", 200), 1)
         if (draws := options.get("parameter_draws")) is not None:
             draws = read_whole("parameter_draws", draws, 0, 0)
