@@ -85,7 +85,7 @@ def check_family(family: Any, law: CountLaw | None, link: str) -> None:
     if name == "Poisson" and isinstance(law, Poisson) and own_link == link:
         return
     advice = {
-        "Poisson": f'Write INGARCH(..., link="{own_link}"), whose counts are Poisson by default.',
+        "Poisson": f'Write INGARCH(..., link="{own_link}", distribution="poisson").',
         "NegativeBinomial": 'Write distribution="negbin" in its place, or innovation="negbin" in INAR. The dispersion '
         'is then estimated; to hold it as a GLM does, write fit(fixed={"dispersion": alpha}).',
         "Binomial": 'Write INGARCH(..., distribution="binomial", link="logit", trials=...) in its place.',

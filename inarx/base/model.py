@@ -239,7 +239,6 @@ class Model(LikelihoodModel, ABC):
         scale: str | float | None = None,
         disp: bool | int = False,
         full_output: bool | int = True,
-        _ties: Array | None = None,
         **unknown: Any,
     ) -> Results:
         """Estimate the parameters.
@@ -279,6 +278,8 @@ class Model(LikelihoodModel, ABC):
         Results
             Where no law was named, theirs is the Poisson or the negative binomial law, whichever has the lower AIC.
         """
+        # `fit_constrained` and refits pass on the equalities among several parameters.
+        ties = unknown.pop("_ties", None)
         check_fit_keywords(unknown, _FIT_OPTIONS)
         is_default = method is None
         method = read_method(method, tuple(self.estimators))
@@ -291,7 +292,7 @@ class Model(LikelihoodModel, ABC):
         model = self.for_params(fixed)
         # A scale stands for the dispersion, as in a quasi-Poisson GLM.
         choose = model.law_is_open and "scale" not in cov_kwds
-        model, search, estimate = model.search(method, fixed, start_params, maxiter, _ties, choose_law=choose)
+        model, search, estimate = model.search(method, fixed, start_params, maxiter, ties, choose_law=choose)
         if is_default:
             method, estimate = model.reconsider(method, search, estimate)
         record = replace(
@@ -320,7 +321,7 @@ class Model(LikelihoodModel, ABC):
             names = self.for_params(start_params).family.space.names
             start = dict(zip(names, read_params("start_params", start_params, names)))
         maxiter = read_whole("maxiter", maxiter, 1)
-        search = self._search_from(method, fixed, start, maxiter, ties)
+        search = self.search_from(method, fixed, start, maxiter, ties)
         fits = [(self, search, self.estimate(method, search))]
         if not (choose_law and self.law_is_open):
             return fits[0]
@@ -329,7 +330,7 @@ class Model(LikelihoodModel, ABC):
             wider = self.with_dispersion()
             if ties is not None:
                 ties = np.insert(ties, wider.param_names.index("dispersion"), 0.0, axis=1)
-            search = wider._search_from(method, fixed, start, maxiter, ties)
+            search = wider.search_from(method, fixed, start, maxiter, ties)
             fits.append((wider, search, wider.estimate(method, search)))
 
         def aic(fit: tuple[Self, Search, Estimate]) -> float:
@@ -341,7 +342,7 @@ class Model(LikelihoodModel, ABC):
 
         return min(fits, key=aic)
 
-    def _search_from(
+    def search_from(
         self, method: str, fixed: Any, start: dict[str, float] | None, maxiter: int, ties: Array | None
     ) -> Search:
         space = self.family.space if fixed is None else self.restrict(fixed)
@@ -409,7 +410,7 @@ class Model(LikelihoodModel, ABC):
     def fix(self, params: Any) -> Results:
         """Results at the given parameters, by name or in order. Nothing is fitted, so `bse` is NaN."""
         model = self.for_params(params)
-        params = model._read_valid(params)
+        params = model.read_valid(params)
         model.family.check_params(params)
         return model.results_class(model, Fit.given(params))
 
@@ -433,7 +434,7 @@ class Model(LikelihoodModel, ABC):
         endog, options = cls._blank_sample(names, read_whole("nobs", nobs, 1, MAX_ROWS), options)
         model = cls(endog, **options).for_params(params)
         model.source.require_regressors(np.ones(len(model.sample.y), bool))
-        params = model._read_valid(params)
+        params = model.read_valid(params)
         model.family.check_params(params)
         table, counts = model.source.table, model.family.draw(params, read_rng(rng))
         counts[table.closed] = 0
@@ -612,9 +613,10 @@ class Model(LikelihoodModel, ABC):
     def _expand(self, params: Any) -> Likelihood:
         model = self.for_params(params)
         with np.errstate(all="ignore"):
-            return model.family.likelihood(model._read_valid(params))
+            return model.family.likelihood(model.read_valid(params))
 
-    def _read_valid(self, params: Any) -> Array:
+    def read_valid(self, params: Any) -> Array:
+        """A user's parameters as a point of the valid region, or a ValueError."""
         return self._check_valid("params", read_params("params", params, self.family.space.names))
 
     def _check_valid(self, what: str, params: Array) -> Array:

@@ -40,7 +40,7 @@ def run_all(
         n_jobs = get_active_backend(prefer=None)[1]
     prefer = "threads" if threads else None
     # Some backends give their outcomes only all at once.
-    streams = Parallel(n_jobs=n_jobs, prefer=prefer)._backend.supports_return_generator
+    streams = get_active_backend(prefer=prefer)[0].supports_return_generator
     parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator" if streams else "list")
     outcomes: Any = parallel(delayed(work)(item) for item in items)
     return list(tqdm(outcomes, label, total=count, disable=not watched, delay=1, leave=False))

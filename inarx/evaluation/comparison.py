@@ -75,11 +75,14 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
 
 def information_criteria(named: Mapping[Any, Results], shared: Mapping[Any, Array]) -> pd.DataFrame:
     any_counts = any(fit.model.rules.counts for fit in named.values())
+    # The criteria are scaled to the whole sample, as those of a fit are.
+    periods = min(fit.model.family.comparable_periods for fit in named.values())
     rows = []
     for name, fit in named.items():
         chosen = shared[name][fit.model.sample.rows]
         llf = fit.in_sample.loglikeobs[chosen].sum() if fit.model.rules.counts == any_counts else np.nan
         nobs, size = int(chosen.sum()), fit.df_model
-        rows.append((nobs, size, llf, -2 * llf + 2 * size, -2 * llf + np.log(nobs) * size))
+        aic, bic = (np.array([2, np.log(nobs)]) * size - 2 * llf) * periods / nobs
+        rows.append((nobs, size, llf, aic, bic))
     index = pd.Index(list(named), name="model", tupleize_cols=False)
     return pd.DataFrame(rows, index=index, columns=["nobs", "df_model", "llf", "aic", "bic"])

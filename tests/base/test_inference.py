@@ -60,7 +60,7 @@ def test_use_t_stays_with_the_results(frame, tmp_path):
     copies = [inarx.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(results))]
     updates = [results.append(frame[25:]), results.append(frame[25:], refit=True), results.apply(frame)]
     for other in copies + updates:
-        assert_allclose(other.pvalues, 2 * stats.t.sf(other.tvalues.abs(), other.nobs - 2))
+        assert_allclose(other.pvalues, 2 * stats.t.sf(other.tvalues.abs(), other.fitted_model.nobs - 2))
     updates[0].use_t = False
     assert results.use_t
 
