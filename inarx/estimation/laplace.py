@@ -58,7 +58,6 @@ class Integrable(Protocol):
     def nobs(self) -> int: ...
     @property
     def regressors(self) -> int: ...
-    def check_identified(self) -> None: ...
     def starts(self, space: Space) -> Iterable[Array]: ...
     def integrator(self, origin: Array, directions: Array) -> Integrator:
         """Over the coefficients origin + directions·c, for every c. The mode is that of c."""
@@ -171,7 +170,6 @@ def laplace(family: Integrable, search: Search) -> Estimate:
 
     The inverse of V takes the rest of the parameters as known. The sandwich of V and W allows for their uncertainty.
     """
-    family.check_identified()
     space = search.space
     criterion = _Criterion(family, space)
     starts = [criterion.inward(space.clip(start)) for start in family.starts(space)]

@@ -178,7 +178,6 @@ def test_a_variance_of_zero_is_no_warning_and_still_widens_the_intervals():
         ("fourier(12, 1)", {"seasonal": 12}, "absorb 'cos12.1'"),
         ("law + I(1 - law)", {}, "absorb"),
         ("law + I(2 * law)", {}, "collinear"),
-        ("1", {"seasonal": 12, "freq_seasonal": [{"period": 6}]}, "seasons apart"),
         ("1", {"damped_trend": True}, "needs a slope"),
         ("1", {"distribution": "binomial"}, "trials"),
         ("1", {"freq_seasonal": [{"period": 12, "harmonics": 7}]}, "harmonics"),
@@ -187,6 +186,24 @@ def test_a_variance_of_zero_is_no_warning_and_still_widens_the_intervals():
 def test_a_model_that_the_data_cannot_settle_is_refused(roads, formula, options, cause):
     with pytest.raises(ValueError, match=cause):
         UnobservedComponents.from_formula(f"drivers_killed ~ {formula}", roads, **options).fit()
+
+
+def test_a_day_that_is_always_closed_needs_no_effect_of_its_own():
+    days = np.arange(140) % 7
+    y = np.random.default_rng(0).poisson(np.array([40, 30, 30, 30, 50, 80, 0])[days])
+    options = {"seasonal": 7, "stochastic_seasonal": False, "distribution": "poisson"}
+    results = UnobservedComponents(y, exposure=1.0 * (days < 6), **options).fit()
+    assert_allclose(results.forecast(7, exposure=np.r_[np.ones(6), 0]), y.reshape(-1, 7).mean(axis=0), rtol=0.08)
+    assert np.isfinite(results.seasonal.conf_int()).all(axis=None)
+
+
+def test_two_seasons_may_have_a_harmonic_in_common(roads):
+    options = {"seasonal": 12, "stochastic_seasonal": False, "distribution": "poisson"}
+    one, two = (
+        UnobservedComponents(roads["drivers_killed"], freq_seasonal=more, **options).fit()
+        for more in (None, [{"period": 6}])
+    )
+    assert_allclose(one.params, two.params, rtol=1e-3)
 
 
 def test_a_pulse_among_the_held_back_rows_is_estimated(roads):

@@ -36,6 +36,7 @@ _LIMITS = {"sigma2.level": 2.0, "sigma2.trend": 0.25, "sigma2.ar": 2.0, "dispers
 _SEASONAL_LIMIT = 1.0
 # The limits of statsmodels' exponential smoothing. Above them the damping cannot be told from none.
 _DAMPING = Parameter("damping_trend", 0.8, 0.98, unit=0.1, start=0.9)
+_FEWER_STATES = "Use fewer rows, or freq_seasonal with a few harmonics in place of a long seasonal."
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ class ComponentsFamily(Family[Options]):
 
     def integrator(self, origin: Array, directions: Array) -> Integrator:
         smoother = Smoother(self.structure, self.given_regression(origin), self.x @ directions)
-        own = slice(self.structure.flat_states, None)
+        own = slice(len(smoother.estimated), None)
         size = directions.shape[1]
 
         def integrate(params: Array, tolerance: float, start: Array | None) -> Mode:
@@ -149,22 +150,15 @@ class ComponentsFamily(Family[Options]):
 
         return integrate
 
-    def check_identified(self) -> None:
-        """Refuse regressors and components that the counts cannot tell apart."""
-        undamped = dict.fromkeys(self.structure.names, 0.0) | {"damping_trend": 1.0}
-        design = self.structure.design(undamped, self.x)[self.counts.seen]
-        first = self.structure.flat_states
-        check_rank(design[:, first:], self.space.names[: self.regressors])
-        involved = dependent_columns(design) if design.size else []
-        if names := [self.space.names[column - first] for column in involved if column >= first]:
+    def check_estimable(self, method: str, space: Space) -> None:
+        design = Smoother(self.structure, self.counts, self.x).columns[self.counts.seen, :-1]
+        if involved := dependent_columns(design) if self.regressors else []:
+            first = design.shape[1] - self.regressors
+            check_rank(design[:, first:], space.names[: self.regressors])
+            names = [space.names[column - first] for column in involved if column >= first]
             raise ValueError(
-                f"The model's level, slope or seasons absorb {listed(names)}, as a slope absorbs trend() and a season "
-                "absorbs fourier(). Drop the regressor or that component."
-            )
-        if involved:
-            raise ValueError(
-                "The counts cannot tell the seasons apart: two have a harmonic in common, or some period of a season "
-                "never has a count. Use freq_seasonal with fewer harmonics."
+                f"The model's level, slope or seasons absorb {listed(names)}, as a level absorbs a constant, a slope "
+                "trend() and a season fourier(). Drop the regressor or that component."
             )
 
     def loglike(self, params: Array) -> float:
@@ -300,7 +294,7 @@ class ComponentsFamily(Family[Options]):
             first = rng.multivariate_normal(first, form.start * ~form.flat, method="eigh")
         if (counts.y > 0).any():
             smoother = Smoother(self.structure, counts, self.x[:, :0])
-            first[form.flat] = smoother.mode(self.values(params)).coefficients
+            first[smoother.estimated] = smoother.mode(self.values(params)).coefficients
         predictor = np.nan_to_num(counts.offset)[:, None] + simulate_signal(form, first[:, None], len(counts.y), rng)
         trials = None if counts.trials is None else np.nan_to_num(counts.trials)
         return self._draw_counts(params, np.minimum(predictor, np.log(MAX_COUNT / 2)), trials, rng)[:, 0]
@@ -311,9 +305,6 @@ class ComponentsFamily(Family[Options]):
             return self.law.sample(np.exp(predictor), shape, rng)
         trials = np.broadcast_to(trials[:, None], predictor.shape)
         return self.law.sample(trials * special.expit(predictor), shape, rng, trials)
-
-
-_FEWER_STATES = "Use fewer rows, or freq_seasonal with a few harmonics in place of a long seasonal."
 
 
 class _OddsResponse(MultiplicativeResponse):

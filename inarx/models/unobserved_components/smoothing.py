@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx.estimation.laplace import Mode
+from inarx.inputs.formulas.designs import dependent_columns
 from inarx.kernels import state_space
 from inarx.laws.catalogue import LAWS
 from inarx.models.unobserved_components.structure import StateSpace, Structure
@@ -70,18 +71,24 @@ class Smoother:
         self.x = np.where(counts.seen[:, None], x, 0.0)
         self.predictor = counts.rough_predictor.copy()
         self.weights = np.zeros(len(x))
-        self.columns = np.empty((0, 0))
+        # A first state that the counts cannot tell from the others, as when a shop is shut every Sunday, is held at 0.
+        form = structure.form(dict.fromkeys(structure.names, 0.0) | {"damping_trend": 1.0})
+        design = form.carried(form.loading, len(x))
+        self.estimated = np.flatnonzero(form.flat)
+        while len(self.estimated) > 1 and (involved := dependent_columns(design[counts.seen][:, self.estimated])):
+            self.estimated = np.delete(self.estimated, involved[-1])
+        self.columns = np.column_stack([design[:, self.estimated], self.x, np.zeros(len(x))])
 
     def mode(self, values: Mapping[str, float], tolerance: float = 1e-7, start: Array | None = None) -> Mode:
-        """The log-likelihood, and the mode and covariance of the coefficients of the structure's `design`.
+        """The log-likelihood, and the mode and covariance of the `estimated` first states and the coefficients.
 
         `start` and the result's `latent` are predictors, which hold only in the rows with a count.
         """
         counts = self.counts
         form = self.structure.form(values, fixed_seasons=False)
         dispersion = values.get("dispersion", 0.0)
-        if not self.columns.size or self.structure.damped_trend:
-            self.columns = np.column_stack([self.structure.design(values, self.x), np.zeros(len(self.x))])
+        if self.structure.damped_trend:
+            self.columns[:, 1] = form.carried(form.loading, len(self.x))[:, 1]
         self.predictor = (self.predictor if start is None else start).copy()
         size = len(form.noise)
         data = counts.y, counts.bounds, counts.offset, counts.rough_predictor
@@ -151,7 +158,8 @@ class Smoother:
         )
         # A coefficient acts directly if it is a first state, and takes away what the moving states made of its column.
         slopes = -readings[:, size:-1]
-        direct = whole.carried(whole.loading if name is None else whole.components[name], len(self.x))[:, whole.flat]
+        reading = whole.loading if name is None else whole.components[name]
+        direct = whole.carried(reading, len(self.x))[:, self.estimated]
         slopes[:, : direct.shape[1]] += direct
         variance += ((slopes @ mode.covariance) * slopes).sum(axis=1)
         return Normal(readings[:, -1] + slopes @ mode.coefficients, np.maximum(variance, 0.0))

@@ -142,11 +142,6 @@ class Structure:
             blocks.append(Block("autoregressive", transition, values["sigma2.ar"] * shock, stationary, is_flat=False))
         return StateSpace(blocks)
 
-    def design(self, values: Mapping[str, float], x: Array) -> Array:
-        """The regressors `x`, after those whose coefficients are the first states with flat priors."""
-        form = self.form(values)
-        return np.column_stack([form.carried(form.loading, len(x))[:, form.flat], x])
-
 
 def _name_of(period: float, harmonics: int) -> str:
     return f"freq_seasonal_{period:g}({harmonics})"
