@@ -131,6 +131,13 @@ def test_counts_that_are_missing_at_random_are_seldom_taken_for_zeros():
     assert refused <= 3
 
 
+def test_blanks_are_judged_by_the_counts_of_their_own_series():
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame({"busy": rng.poisson(80, 48), "quiet": 1 + rng.poisson(0.5, 48)}, MONTHS, dtype=float)
+    wide.iloc[5:25, 0] = np.nan
+    assert forecast_many(wide, 1).predicted_mean["busy"].item() == pytest.approx(80, rel=0.15)
+
+
 def test_blanks_hold_for_new_rows_and_actual_values():
     clean = table(1)
     published = clean.assign(cases=clean.cases.astype(object).mask(clean.cases == 0, "-"))

@@ -95,9 +95,9 @@ class Reader:
         self.steps = steps
         self.faults = np.full(len(first), "", object)
         self.notes: dict[int, list[Note]] = defaultdict(list)
-        # The numbers of the counts as they were written, and how many cells were empty or had a dash.
-        self._written: list[Array] = []
-        self._blanks = self._dashes = 0
+        # Each column of counts as it was written, with its placement, and the number of dashes in them all.
+        self._written: list[tuple[Array, Placement]] = []
+        self._dashes = 0
 
     @cached_property
     def is_past(self) -> Array:
@@ -208,9 +208,16 @@ class Reader:
     def refuse_unclear_blanks(self, *, is_sample: bool) -> None:
         """Refuse blanks that may stand for zeros, once all the counts are read. Only a sample has enough to tell."""
         omits_zeros = self.settings.gaps == "zero" or self.settings.is_summed
-        empty = self._blanks if is_sample and not omits_zeros else 0
-        if self.settings.blanks is None and (empty or self._dashes):
-            refuse_hidden_zeros(np.concatenate(self._written), empty, self._dashes)
+        has_blanks = is_sample and not omits_zeros and any(np.isnan(numbers).any() for numbers, _ in self._written)
+        if self.settings.blanks is not None or not (has_blanks or self._dashes):
+            return
+        sizes, empty = [], []
+        for numbers, placement in self._written:
+            classes = [numbers == 0, numbers == 1, numbers == 2, (numbers > 2) & (numbers < 5), numbers >= 5]
+            sizes.append(np.column_stack([self.tally(placement.count(marks)) for marks in classes]))
+            has_row = True if placement.rows is None or placement.cells is not None else placement.rows >= 0
+            empty.append(self.tally(placement.count(np.isnan(numbers) & has_row)))
+        refuse_hidden_zeros(np.concatenate(sizes), np.concatenate(empty), self._dashes)
 
     def _written_counts(self, values: Any, placement: Placement, what: str) -> Array:
         """The numbers of a column of counts, arranged, with its blanks and dashes as `blanks` has them."""
@@ -225,11 +232,10 @@ class Reader:
             numbers[blank] = 0.0 if self.settings.blanks == "zero" else np.nan
         numbers = self._checked(numbers, values, placement, np.isinf, lambda one, at: explain_number(one, what, at))
         if len(unread):
-            self._blanks += len(blank)
             self._dashes += int(is_dash.sum())
             changed = self.tally(placement.count(placement.arrange(marked.astype(float)) == 1))
             self.remark(changed, lambda one: adjustments.say_blanks(changed[one], self.settings))
-        self._written.append(numbers)
+        self._written.append((numbers, placement))
         return numbers
 
     def _add_up(self, numbers: Array, placement: Placement) -> Array:

@@ -68,22 +68,27 @@ def find_series_column(frame: pd.DataFrame, periods: Array, least_rows: int = 2)
     return None
 
 
-def refuse_hidden_zeros(numbers: Array, blank_cells: int, dashes: int) -> None:
-    """Refuse a table that has no 0, if it has dashes or if its small counts show that its blanks may be the zeros."""
-    zeros, ones, twos = (int(np.sum(numbers == count)) for count in range(3))
-    known = int(np.sum(~np.isnan(numbers)))
+def refuse_hidden_zeros(sizes: Array, blank_cells: Array, dashes: int) -> None:
+    """Refuse a table that has no 0, if it has dashes, or if most of its blanks lie among counts that make zeros likely.
+
+    `sizes` has a row a series, with the number of its counts that are 0, 1, 2, 3 or 4, and more. `blank_cells` has the
+    number of each series' empty cells.
+    """
+    if sizes[:, 0].any():
+        return
+    if dashes:
+        raise ValueError(f"The counts have no 0, but {counted(dashes, 'cell')} with a dash. {_BLANKS_CURE}")
+    known = sizes.sum(axis=1)
+    is_sparse = (blank_cells >= known) & sizes[:, 1:4].any(axis=1)
+    is_small = is_sparse | (sizes[:, 1] >= np.maximum(known / 20, 1))
+    _, ones, twos, _, _ = sizes[is_small].sum(axis=0)
+    empty = blank_cells[is_small].sum()
     # Chao's lower bound on the number of zeros to expect, which holds for any mixture of Poisson laws.
     expected = ones * (ones - 1) / (2 * twos + 2)
-    are_the_zeros = 4 <= expected <= 4 * blank_cells
-    # With so many blanks, even a small chance that they are zeros would ruin the forecast.
-    are_many = blank_cells >= max(known / 2, 5) and ones >= max(known / 20, 1)
-    are_most = blank_cells >= max(known, 5) and bool((numbers < 5).any())
-    if not zeros and (dashes or are_the_zeros or are_many or are_most):
-        raise ValueError(
-            f"The counts have no 0, but {counted(dashes, 'cell')} with a dash. {_BLANKS_CURE}"
-            if dashes
-            else f"The counts are small and have no 0, but {counted(blank_cells, 'empty cell')}. {_BLANKS_CURE}"
-        )
+    # If the blanks are many, even a small chance that they are zeros would ruin the forecast.
+    are_many = empty >= max(known[is_small].sum() / 2, 5)
+    if 2 * empty >= blank_cells.sum() and (4 <= expected <= 4 * empty or are_many):
+        raise ValueError(f"The counts are small and have no 0, but {counted(empty, 'empty cell')}. {_BLANKS_CURE}")
 
 
 def find_time_column(frame: pd.DataFrame) -> Any:
