@@ -40,8 +40,9 @@ class Column:
         self._is_missing = self.texts.str.lower().isin(_MISSING) | mark_dashes(self.texts)
         self.numbers = cache(self._numbers)
 
-    def is_among(self, *texts: str) -> Array:
-        return self.texts.isin(texts).to_numpy()[self.codes]
+    def is_among(self, *texts: str) -> Array | bool:
+        is_found = self.texts.isin(texts).to_numpy()
+        return is_found.any() and is_found[self.codes]
 
     def _are(self, kind: type) -> pd.Series:
         return self.distinct.map(lambda cell: isinstance(cell, kind))
@@ -84,7 +85,7 @@ class Column:
         if (is_error := self.texts.str.fullmatch(_SPREADSHEET_ERROR)).any():
             line = self.cells.index[is_error.to_numpy()[self.codes].argmax()]
             raise ValueError(f"Line {line} has {self.texts[is_error].iloc[0]} in the column {self.cells.name!r}.")
-        return pd.Categorical(self.texts.mask(self.texts == "")).take(self.codes)
+        return pd.Categorical(self.texts.mask(self.texts == ""))[self.codes]
 
     def as_dates(self) -> Any:
         """Dates stay text for the library to read, except for a workbook's, whole numbers and serials."""

@@ -28,7 +28,9 @@ class Delimited(io.TextIOWrapper):
         lines = [line.replace("\0", "") for line in islice(self, TOP_ROWS)]
         self.separator = separator or max(_SEPARATORS, key=lambda one: _SEPARATORS[one] * _regularity(lines, one))
         reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
-        self.top, self._line_numbers = zip(*((row, reader.line_num) for row in reader)) if lines else ((), ())
+        rows = [(reader.line_num, row) for row in reader]
+        self.top = [row for _, row in rows]
+        self._line_numbers = [line for line, _ in rows]
         # Semicolons are the separator of the languages that write decimal commas, and tabs tell nothing.
         self.usual_mark = None if self.separator in ";\t" else "."
 

@@ -118,10 +118,8 @@ def read_table(file: Path, flags: dict[str, Any], formula: str = "") -> tuple[pd
     columns = _columns_in_use(given, formula or given.get("formula", ""), settings)
     keywords = {name: _one_or_list(value) for name, value in given.items()}
     if "exog" in given:
-        every = replace(columns, counts=None, required=())
-        keywords["exog"] = read_file(given["exog"], FileFormat(form.encoding, decimal=form.decimal), every)[0]
-        if "formula" not in given:
-            columns = replace(columns, others=[*columns.others, *keywords["exog"]])
+        future = replace(columns, required=())
+        keywords["exog"] = read_file(given["exog"], FileFormat(form.encoding, decimal=form.decimal), future)[0]
     if "holidays" in given and Path(given["holidays"]).is_file():
         keywords["holidays"] = read_file(Path(given["holidays"]), FileFormat(form.encoding), Columns())[0]
     frame, time = read_file(file, form, columns)

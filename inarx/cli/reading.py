@@ -42,7 +42,7 @@ class FileFormat:
 class Columns:
     """The names that may be columns in use, by their parts. `labels` stay text, and the `required` must be there.
 
-    Without `counts` the table may be wide, and then all its columns are in use. With `whole_rows` all are read.
+    Without `counts`, a table that has no y is wide, and all its columns are in use. With `whole_rows` all are read.
     """
 
     time: Sequence[str] = ()

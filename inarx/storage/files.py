@@ -62,7 +62,7 @@ def refusing_damage(path: Path) -> Iterator[None]:
 def check_format(document: Any, name: str) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != name:
         raise _ForeignFileError("is not a file that inarx saved.")
-    version = document.get("format_version")
+    version = document["format_version"]
     require(type(version) is int and version > 0, "format_version must be a whole number")
     if version > VERSIONS[name]:
         raise _ForeignFileError(

@@ -61,6 +61,7 @@ def save_panel(common: Common, holder: Holder, path: str | os.PathLike[str]) -> 
     elif path.is_dir():
         raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Results that are not on Dask are one file.")
     else:
+        assert isinstance(holder, InMemory)
         _write(path, common, holder.shard)
 
 
@@ -169,7 +170,7 @@ def _dump_job(job: Job, calendar: Calendar, packer: Packer) -> SavedJob:
         options["parameter_draws"] = separate.parameter_draws
         packed = Packer(is_code=True).pack_all(options)
     return SavedJob(
-        model=separate and separate.model.__name__,
+        model=separate.model.__name__ if separate else None,
         schema=packer.pack_all(fields_of(schema, "settings")),
         settings=dump_settings(schema.settings),
         formula=dump_formula(job.formula),
@@ -208,7 +209,9 @@ def _load_common(saved: SavedCommon, packer: Packer) -> Common:
     return common
 
 
-def _load_shard(saved: SavedShard, common: Common, packer: Packer) -> Shard:
+def _load_shard(saved: SavedShard | None, common: Common, packer: Packer) -> Shard:
+    if saved is None:
+        raise ValueError("it has no series")
     recent = build(Panel, packer.unpack_all(saved.recent), calendar=common.timeline.calendar)
     shard = build(Shard, packer.unpack_all(saved.fields), recent=recent)
     _check_shard(shard, common)
@@ -219,7 +222,14 @@ def _check_shard(shard: Shard, common: Common) -> None:
     """Refuse arrays that do not fit each other or the pool. Compiled code would read past their ends."""
     recent, count = shard.recent, len(shard)
     by_cell = [recent.y, recent.exposure, *recent.columns.values(), *recent.extras.values()]
-    by_series = [recent.ids, recent.lengths, recent.faults, recent.remarks, recent.doubts, *shard.levels.values()]
+    by_series: list[Any] = [
+        recent.ids,
+        recent.lengths,
+        recent.faults,
+        recent.remarks,
+        recent.doubts,
+        *shard.levels.values(),
+    ]
     require(
         {np.shape(one)[:1] for one in by_series} == {(count,)}
         and {one.shape for one in by_cell if one is not None} == {(recent.starts[-1],)}

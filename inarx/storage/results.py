@@ -103,10 +103,10 @@ def _load_fit(saved: SavedFit, model: Model) -> Fit:
     source, size = model.source, len(model.param_names)
     notes = tuple(Note(text, name and CATEGORIES[name]) for text, name in saved.notes)
     sample = saved.sample and load_table(saved.sample, source.recipe, source.table)
-    fit = Fit(**fields_of(saved) | {"notes": notes, "sample": sample})
-    shapes = dict.fromkeys(["params", "valid", "fixed", "no_error", "shift"], (size,))
+    fit = Fit(**fields_of(saved, notes=notes, sample=sample))
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["params", "valid", "fixed", "no_error", "shift"], (size,))
     shapes |= dict.fromkeys(["cov", "V", "W", "spread"], (size, size))
-    shapes |= {"draws": (*np.shape(fit.draws)[:1], size), "ties": (*np.shape(fit.ties)[:1], size + 1)}
+    shapes |= {"draws": (*np.shape(saved.draws)[:1], size), "ties": (*np.shape(saved.ties)[:1], size + 1)}
     for name, shape in shapes.items():
         if (array := getattr(fit, name)) is not None:
             require(array.shape == shape, f"fit.{name} must have the shape {shape}")

@@ -48,10 +48,10 @@ def form_of(record: type, **types: Any) -> Any:
     return msgspec.defstruct(record.__name__, fields, bases=(Form,), kw_only=True)
 
 
-def fields_of(record: Any, *left_out: str) -> dict[str, Any]:
-    """The values of a dataclass or of a form, by name."""
+def fields_of(record: Any, *left_out: str, **changes: Any) -> dict[str, Any]:
+    """The values of a dataclass or of a form, by name, with some changed."""
     names = record.__struct_fields__ if isinstance(record, Form) else [one.name for one in dataclasses.fields(record)]
-    return {name: getattr(record, name) for name in names if name not in left_out}
+    return {name: getattr(record, name) for name in names if name not in left_out} | changes
 
 
 class SavedCalendar(Form, tag_field="kind", kw_only=True):

@@ -36,17 +36,17 @@ Trusted = Mapping[str, Any] | None
 
 
 def dump_settings(settings: TableSettings) -> SavedSettings:
-    return SavedSettings(**fields_of(settings, "freq"), freq=pack(settings.freq))
+    return SavedSettings(**fields_of(settings, freq=pack(settings.freq)))
 
 
 def load_settings(saved: SavedSettings) -> TableSettings:
-    values = fields_of(saved) | {"freq": unpack(saved.freq)}
+    values = fields_of(saved, freq=unpack(saved.freq))
     TableSettings.read(values)
     return TableSettings(**values)
 
 
 def dump_formula(formula: Formula | None) -> SavedFormula | None:
-    return formula and SavedFormula(formula.text, Packer(is_code=True).pack_all(formula.namespace))
+    return SavedFormula(formula.text, Packer(is_code=True).pack_all(formula.namespace)) if formula else None
 
 
 def load_formula(saved: SavedFormula | None, columns: Collection[Any], trusted: Trusted) -> Formula | None:
@@ -71,7 +71,7 @@ def dump_table(table: Table | None) -> SavedTable | None:
         name: SavedLabels(pack(list(column.categories)), column.codes) if isinstance(column, pd.Categorical) else column
         for name, column in table.columns.items()
     }
-    return SavedTable(**fields_of(table) | {"calendar": dump_calendar(table.calendar), "columns": columns})
+    return SavedTable(**fields_of(table, calendar=dump_calendar(table.calendar), columns=columns))
 
 
 def _load_column(saved: list[float | None] | SavedLabels) -> Column:
@@ -108,8 +108,7 @@ def load_table(saved: SavedTable, recipe: Recipe, like: Table | None = None) -> 
             if by_series
             else read_sizes(exposure)
         )
-    read = {"calendar": calendar, "y": y, "columns": columns, "exposure": exposure, "given_rows": given_rows}
-    table = Table(**fields_of(saved) | read)
+    table = Table(**fields_of(saved, calendar=calendar, y=y, columns=columns, exposure=exposure, given_rows=given_rows))
     require(like is None or _layout(table) == _layout(like), "the tables differ in their columns")
     return table
 
@@ -167,7 +166,7 @@ def load_source(saved: SavedSource, rules: Rules, roles: Collection[str], truste
         left = tuple(factor.column or factor.code for factor in formula.parsed.left)
         require(left == series, "the series are not the formula's left side")
     settings = load_settings(saved.recipe.settings)
-    recipe = Recipe(rules=rules, **fields_of(saved.recipe) | {"settings": settings, "formula": formula})
+    recipe = Recipe(rules=rules, **fields_of(saved.recipe, settings=settings, formula=formula))
     table = load_table(saved.table, recipe)
     training = load_table(saved.training, recipe, table) if saved.training else table
     designs = {role: _load_design(design, rules, training, trusted) for role, design in saved.designs.items()}

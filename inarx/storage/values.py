@@ -23,7 +23,7 @@ from inarx.laws.parameter import Parameter
 from inarx.panel.dependence import Dependence
 from inarx.panel.pool import Pool
 from inarx.panel.separate import Estimate
-from inarx.storage.schema import Packed, require
+from inarx.storage.schema import Packed, fields_of, require
 from inarx.storage.trust import SAFE_NUMPY, UntrustedCodeError, is_safe_ufunc
 from inarx.storage.zones import dump_zone, load_zone
 
@@ -86,8 +86,8 @@ class Packer:
             case float() if np.isfinite(value):
                 return value
             case _ if _records().get(name) is type(value):
-                names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-                return {"record": name, "fields": {key: pack(getattr(value, key)) for key in names}}
+                fields = value._asdict() if hasattr(value, "_asdict") else fields_of(value)
+                return {"record": name, "fields": self.pack_all(fields)}
             case ModuleName():
                 return _tagged("module", value.name)
             case list() | range():
