@@ -76,14 +76,13 @@ def test_a_poisson_process_that_is_too_large_is_refused(name, nobs, mean, option
         getattr(inarx, name)(np.random.default_rng(0).poisson(mean, nobs), **options).fit()
 
 
-def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths(monkeypatch):
+def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths():
     wide = pd.DataFrame(np.random.default_rng(0).poisson(3, (20, 200)))
     for call in (lambda: inarx.forecast_many(wide, 100_000), lambda: inarx.fit_many(wide, 2).get_forecast(100_000)):
         with pytest.raises(ValueError, match=r"too large.*series times the steps"):
             call()
-    monkeypatch.setattr("inarx.panel.joint._FEWEST_PATHS", 1_000_001)
-    with pytest.raises(ValueError, match=r"too large.*draws"):
-        inarx.forecast_many(wide, 2).simulate(1)
+    with pytest.raises(ValueError, match="too large"):
+        inarx.forecast_many(wide, 2).simulate(10**8)
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,18 @@
 """The recursive filters that sum up a series' past in a record of fixed size.
 
-The series lie end to end, as in `smoothing`. A count y has the mean s·m, where s is its scale and m the rate.
+The series lie end to end, as in `profiles`. A count y has the mean s·m, where s is its scale and m the rate.
 
-- A smoother is a row (a, g, φ, k, δ). Its level is the discounted gamma filter of Harvey and Fernandes (1989), with the
-  panel's prior (A₀, B₀). Its rate follows the last counts with the gain g, and falls back to the level at the pace φ:
+- A smoother is a row (a, g, φ, k, δ, b). Its level is the discounted gamma filter of Harvey and Fernandes (1989), with
+  the panel's prior (A₀, B₀), a steady decline δ, and a damped trend that takes the share b of each relative error. Its
+  rate follows the last counts with the gain g, and falls back to the level at the pace φ:
 
-      A ← δ((1 − a)A + y),  B ← (1 − a)B + s,  level = (A + k·A₀)/(B + k·B₀)
+      A ← δ(1 + trend)((1 − a)A + y),  B ← (1 − a)B + s,  level = (A + k·A₀)/(B + k·B₀)
       m ← (1 − φ)·level + φ((1 − g)m + g·y)/(1 − g + g·s)
 
 - A plain level is a discounted sum of the counts beside the same sum of their scales.
-- A raw level is the same without the seasonal factors, and with the zeros that the others pass over.
+- A raw level is the same without the seasonal factors.
+- A departure is a run of counts that the law before it rules out: of zeros, or a jump to far higher or lower counts.
+  The filters pass over it. A jump that lasts becomes their new level.
 """
 
 import itertools
@@ -19,47 +22,70 @@ import numba
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel
-from inarx.kernels.signatures import Hypercube, IntMatrix, IntVector, Vector
+from inarx.kernels.compile import inline_kernel, kernel, lean_kernel, lean_vector_kernel
+from inarx.kernels.profiles import log_ratio
+from inarx.kernels.signatures import Hypercube, IntMatrix, IntVector, Matrix, Vector
 
 # Every smoothing weight, with and without runs that fade, with a weak and a firm pull toward the panel's level, steady
-# or in decline.
+# or in decline. Those with a trend come last.
 _GRID = itertools.product((0, 0.04, 0.1, 0.2, 0.35, 0.6), ((0, 0), (0.2, 0.9), (0.5, 0.6)), (0.01, 0.4), (0.98, 1))
-SMOOTHERS = np.array([(a, *run, pull, decline) for a, run, pull, decline in _GRID])
-_GAIN, _RUN_GAIN, _PERSISTENCE, _PULL, _DECLINE = (column.copy() for column in SMOOTHERS.T)
+_TRENDING = itertools.product((0.3, 0.6, 0.8, 0.97), (0.15, 0.5))
+SMOOTHERS = np.array(
+    [(gain, *run, pull, decline, 0) for gain, run, pull, decline in _GRID]
+    + [(gain, 0, 0, 0.01, 1, gain * share) for gain, share in _TRENDING]
+)
+GAIN, _RUN_GAIN, _PERSISTENCE, _PULL, _DECLINE, _TREND_GAIN = (column.copy() for column in SMOOTHERS.T)
 # The gains of the plain levels, whose half-lives run from 0 to 230 periods, and the places of three that have a use.
 GAINS = np.array([1.0, 0.5, 0.15, 0.04, 0.012, 0.003])
 FAST, MEDIUM, SLOW = 1, 2, 3
 RAW_GAINS = np.array([1.0, 0.3, 0.06])
 TREND_GAINS = np.array([0.3, 0.06])
 ROOT_GAINS = np.array([0.2, 0.03])
-SLOT_GAINS = np.array([0.7, 0.2])
+SLOT_GAINS = np.array([0.7, 0.25])
 # What the one-step errors of the fast, medium and slow levels keep of their weight from one period to the next.
 ERROR_MEMORIES = np.array([0.8, 0.97, 0.997])
 _MERIT_MEMORY = 0.98
-# Where there are no counts, a decline loses this factor of its pace each period.
-DAMPING = 0.9
-# A run of zeros is ruled out once minus its log-probability reaches this: about one in a million.
-RULED_OUT = 14.0
+# A trend keeps this share of itself each period, and so does a decline where there are no counts.
+_DAMPING = 0.85
 # Errors are weighed by 1/(mean + this share of the series' mean), so that tiny means don't rule the dispersion.
 _CUSHION = 0.3
+# The errors of so many last periods are kept, to tell how the series move together. None counts for more than 5.
+KEPT_ERRORS, _LARGEST_ERROR = 96, 5.0
+
+# A run of zeros is ruled out once minus its log-probability reaches this: about one in a million.
+RULED_OUT = 14.0
+# A jump is so many times the largest ordinary error, on the scale of square roots, where Poisson's are about 1.
+_JUMP, _LEAST_RECORD, _RECORD_MEMORY = 4.0, 2.5, 0.995
+# A series with fewer counts has no law yet that could rule one out. A jump is the new level after so many periods.
+FEWEST_COUNTS, _LONGEST_JUMP = 8, 3
+# The log odds that a series' last cycles foretell it better than its profile does, before they have shown it.
+_PRIOR_CHANGE = -4.0
 
 _SMOOTHER, _ERRORS = (len(SMOOTHERS),), (3, len(ERROR_MEMORIES))
 _FIELDS = {
     # The gamma prior of the rate, and the dispersion index that holds until the series shows its own.
     **dict.fromkeys(["shape", "rate", "first_index"], ()),
-    # The number of counts taken in, their sum, the sum of their scales, and the periods since the last.
-    **dict.fromkeys(["seen", "total", "size", "gap"], ()),
+    # The number of counts taken in and of positive ones, their sum, that of their scales, and the periods since.
+    **dict.fromkeys(["seen", "positives", "total", "size", "gap"], ()),
     # The current run of zeros: its length, minus its log-probability, and the law that held when it began.
     **dict.fromkeys(["run", "surprise", "run_rate", "run_index", "run_zeros"], ()),
-    # The discounted number of zeros and of periods, and the number of zeros that were ruled out.
-    **dict.fromkeys(["zeros", "periods", "passed_over"], ()),
-    **dict.fromkeys(["smoother_counts", "smoother_sizes", "smoother_levels", "smoother_rates", "merits"], _SMOOTHER),
+    # The current jump's length and its ratio to the level before it, and the largest ordinary error.
+    **dict.fromkeys(["jump", "jump_ratio", "record_error"], ()),
+    # The numbers of zeros and of other counts that were passed over, and the position of the last of each.
+    **dict.fromkeys(["passed_over", "last_ruled_out", "spikes", "last_spike"], ()),
+    # The discounted number of zeros and of periods, and the log-likelihood ratio for a change of the profile.
+    **dict.fromkeys(["zeros", "periods", "change_merit"], ()),
+    # The relative variance that incomplete counts have left in the level.
+    "level_variance": (),
+    **{f"smoother_{name}": _SMOOTHER for name in ("counts", "sizes", "levels", "rates", "trends")},
+    "merits": _SMOOTHER,
     **dict.fromkeys(["counts", "sizes"], GAINS.shape),
     **dict.fromkeys(["raw_counts", "raw_sizes"], RAW_GAINS.shape),
     **dict.fromkeys(["roots", "root_sizes"], ROOT_GAINS.shape),
     "trends": TREND_GAINS.shape,
     **dict.fromkeys(["squares", "square_terms", "deviations", "deviation_terms"], _ERRORS),
+    # Standardised errors, each at its position modulo their number. A period without one has 0.
+    "errors": (KEPT_ERRORS,),
 }
 RECORD = np.dtype([(name, float, shape) for name, shape in _FIELDS.items()])
 Records: TypeAlias = Annotated[np.ndarray, numba.from_dtype(RECORD)[::1]]
@@ -68,9 +94,9 @@ SLOT_COUNTS, SLOT_SIZES, SLOT_EXPECTED, SLOT_ERRORS = range(4)
 
 
 @inline_kernel
-def _index(own: Array) -> float:
+def _index(own: Array, memory: int) -> float:
     """The dispersion index about the medium level."""
-    return max((own["squares"][1, 2] + own["first_index"]) / (own["square_terms"][1, 2] + 1), 1.0)
+    return max((own["squares"][1, memory] + own["first_index"]) / (own["square_terms"][1, memory] + 1), 1.0)
 
 
 @inline_kernel
@@ -78,15 +104,24 @@ def _level(own: Array, which: int) -> float:
     return (own["counts"][which] + 0.05 * own["shape"]) / (own["sizes"][which] + 0.05 * own["rate"])
 
 
-@kernel
-def _is_ruled_out(own: Array, y: float, s: float, index: float) -> bool:
+@inline_kernel
+def _change(own: Array, counts: float, expected: float) -> tuple[float, float]:
+    """The factor by which a slot's last cycles differ from the profile, and that factor as far as it is believed."""
+    events = np.sqrt(_index(own, 2))
+    factor = (counts + events) / (expected + events)
+    return factor, 1 + (factor - 1) / (1 + np.exp(-_PRIOR_CHANGE - own["change_merit"]))
+
+
+@inline_kernel
+def _is_ruled_out(own: Array, y: float, s: float) -> bool:
     """Follow the run of zeros, and say whether the law that held before it rules it out."""
     if y > 0:
         own["run"] = own["surprise"] = 0.0
         return False
     if own["run"] == 0:
-        own["run_rate"] = min(_level(own, MEDIUM), _level(own, SLOW)) if own["seen"] >= 8 else 0.0
-        own["run_index"], own["run_zeros"] = index + 1e-6, own["zeros"] / max(own["periods"], 1.0)
+        own["run_rate"] = min(_level(own, MEDIUM), _level(own, SLOW)) if own["seen"] >= FEWEST_COUNTS else 0.0
+        own["run_index"] = _index(own, 2) + 1e-6
+        own["run_zeros"] = own["zeros"] / max(own["periods"], 1.0)
     # A zero is as likely as the negative binomial law says, or as it has been in this series if that is more.
     surprise = s * own["run_rate"] * np.log(own["run_index"]) / (own["run_index"] - 1)
     own["surprise"] += min(surprise, -np.log(own["run_zeros"] + 1e-9))
@@ -94,84 +129,212 @@ def _is_ruled_out(own: Array, y: float, s: float, index: float) -> bool:
     return bool(own["surprise"] >= RULED_OUT)
 
 
-@kernel
-def _update_smoothers(own: Array, y: float, s: float, index: float) -> None:
-    counts, sizes, merits = own["smoother_counts"], own["smoother_sizes"], own["merits"]
-    levels, rates = own["smoother_levels"], own["smoother_rates"]
-    if own["seen"] > 0:
-        for j in range(len(merits)):
-            merits[j] = _MERIT_MEMORY * merits[j] - s * rates[j]
-        if y > 0:
-            for j in range(len(merits)):
-                merits[j] += y * np.log(s * rates[j] + 1e-6)
+@lean_kernel
+def _move_level(own: Array, slots: Array, ratio: float) -> None:
+    """Make the filters what they would be if all the counts so far had been so many times as large."""
+    own["total"] *= ratio
+    for values in (own["smoother_counts"], own["smoother_levels"], own["smoother_rates"]):
+        for j in range(len(values)):
+            values[j] *= ratio
+    for j in range(len(GAINS)):
+        own["counts"][j] *= ratio
+    for j in range(len(RAW_GAINS)):
+        own["raw_counts"][j] *= ratio
+    for j in range(len(ROOT_GAINS)):
+        own["roots"][j] *= np.sqrt(ratio)
+    for slot in range(len(slots)):
+        for j in range(len(SLOT_GAINS)):
+            for k in (SLOT_COUNTS, SLOT_EXPECTED, SLOT_ERRORS):
+                slots[slot, j, k] *= ratio
+
+
+@inline_kernel
+def _is_jump(own: Array, slots: Array, y: float, s: float, position: int) -> bool:
+    """Follow the jump, and say whether this count is part of one that may yet end."""
+    mean = s * _level(own, FAST)
+    error = 2 * (np.sqrt(y) - np.sqrt(mean)) if own["seen"] > 0 else 0.0
+    limit = _JUMP * max(own["record_error"], _LEAST_RECORD)
+    if own["jump"] > 0:
+        if y > 0 and error * np.sign(own["jump_ratio"] - 1) > limit / 2:
+            own["jump"] += 1
+            own["jump_ratio"] += 0.7 * (y / mean - own["jump_ratio"])
+            if own["jump"] < _LONGEST_JUMP:
+                return True
+            _move_level(own, slots, own["jump_ratio"])
+            error = 0.0
+        else:
+            own["spikes"] += own["jump"]
+            own["last_spike"] = position - 1
+        # What has happened once is less surprising the next time.
+        own["record_error"] = 2 * limit / _JUMP
+        own["jump"] = 0.0
+    elif y > 0 and abs(error) > limit and own["positives"] >= FEWEST_COUNTS:
+        own["jump"] = 1.0
+        own["jump_ratio"] = y / mean
+        return True
+    own["record_error"] = max(_RECORD_MEMORY * own["record_error"], abs(error))
+    return False
+
+
+@lean_vector_kernel
+def _update_smoothers(own: Array, y: float, s: float, weight: float) -> None:
+    """`y` and `s` have been multiplied by the `weight` of the count."""
+    index = _index(own, 2)
+    average = 0.0
+    for j in range(len(GAIN)):
+        average += own["smoother_rates"][j] / len(GAIN)
+    # As under Student's law, a wild count says little about which smoother is best.
+    noise = _index(own, 1) + 0.3 * (y - s * average) ** 2 / (y + s * average + 1e-9)
+    trust = min(own["seen"], 1.0) / noise
     # Overdispersed counts say less, so the prior says more beside them.
-    shape, rate = index * own["shape"], index * own["rate"]
-    for j in range(len(merits)):
-        counts[j], sizes[j] = _DECLINE[j] * ((1 - _GAIN[j]) * counts[j] + y), (1 - _GAIN[j]) * sizes[j] + s
-        levels[j] = (counts[j] + _PULL[j] * shape) / (sizes[j] + _PULL[j] * rate)
-        run = ((1 - _RUN_GAIN[j]) * rates[j] + _RUN_GAIN[j] * y) / (1 - _RUN_GAIN[j] + _RUN_GAIN[j] * s)
-        rates[j] = levels[j] + _PERSISTENCE[j] * (run - levels[j])
+    shape = index * own["shape"]
+    rate = index * own["rate"]
+    is_started = min(own["seen"], 1.0)
+    for j in range(len(GAIN)):
+        last = own["smoother_rates"][j]
+        own["merits"][j] = _MERIT_MEMORY * own["merits"][j] + trust * (y * log_ratio(last, average) - s * last)
+        error = is_started * weight * (y - s * last) / ((y + s * last) / 2 + 1)
+        trend = max(min(_DAMPING * (own["smoother_trends"][j] + _TREND_GAIN[j] * error), 0.7), -0.7)
+        counts = _DECLINE[j] * (2 + trend) / (2 - trend) * ((1 - GAIN[j]) * own["smoother_counts"][j] + y)
+        sizes = (1 - GAIN[j]) * own["smoother_sizes"][j] + s
+        level = (counts + _PULL[j] * shape) / (sizes + _PULL[j] * rate)
+        run = ((1 - _RUN_GAIN[j]) * last + _RUN_GAIN[j] * y) / (1 - _RUN_GAIN[j] + _RUN_GAIN[j] * s)
+        own["smoother_trends"][j] = trend
+        own["smoother_counts"][j] = counts
+        own["smoother_sizes"][j] = sizes
+        own["smoother_levels"][j] = level
+        own["smoother_rates"][j] = level + _PERSISTENCE[j] * (run - level)
 
 
-@kernel
+@lean_kernel
 def _pass_time(own: Array) -> None:
+    """Take the smoothers through a period without a count."""
     if own["seen"] == 0:
         return
-    levels, rates, damping = own["smoother_levels"], own["smoother_rates"], DAMPING ** own["gap"]
-    for j in range(len(levels)):
-        levels[j] *= 1 - (1 - _DECLINE[j]) * damping
-        rates[j] = levels[j] + _PERSISTENCE[j] * (rates[j] - levels[j])
+    damping = _DAMPING ** own["gap"]
+    for j in range(len(GAIN)):
+        trend = _DAMPING * own["smoother_trends"][j]
+        level = own["smoother_levels"][j] * (1 - (1 - _DECLINE[j]) * damping) * (2 + trend) / (2 - trend)
+        own["smoother_rates"][j] = level + _PERSISTENCE[j] * (own["smoother_rates"][j] - level)
+        own["smoother_levels"][j] = level
+        own["smoother_trends"][j] = trend
     own["gap"] += 1
 
 
-@kernel
-def _update_levels(own: Array, y: float, s: float, hidden_variance: float) -> None:
-    # The first two counts only start the filters.
-    if own["seen"] >= 2:
-        cushion = _CUSHION * (own["total"] / own["seen"] + 1e-3)
-        for j in range(3):
-            mean = s * _level(own, FAST + j)
-            square, term = ((y - mean) ** 2 + hidden_variance) / (mean + cushion), mean / (mean + cushion)
-            deviation, deviation_term = np.sqrt(square), np.sqrt(term)
-            for k, memory in enumerate(ERROR_MEMORIES):
-                own["squares"][j, k] = memory * own["squares"][j, k] + square
-                own["square_terms"][j, k] = memory * own["square_terms"][j, k] + term
-                own["deviations"][j, k] = memory * own["deviations"][j, k] + deviation
-                own["deviation_terms"][j, k] = memory * own["deviation_terms"][j, k] + deviation_term
+@inline_kernel
+def _update_errors(own: Array, y: float, s: float, hidden_variance: float) -> None:
+    cushion = _CUSHION * (own["total"] / own["seen"] + 1e-3)
+    for j in range(3):
+        mean = s * _level(own, FAST + j)
+        square = ((y - mean) ** 2 + hidden_variance) / (mean + cushion)
+        term = mean / (mean + cushion)
+        for k in range(len(ERROR_MEMORIES)):
+            own["squares"][j, k] = ERROR_MEMORIES[k] * own["squares"][j, k] + square
+            own["square_terms"][j, k] = ERROR_MEMORIES[k] * own["square_terms"][j, k] + term
+            own["deviations"][j, k] = ERROR_MEMORIES[k] * own["deviations"][j, k] + np.sqrt(square)
+            own["deviation_terms"][j, k] = ERROR_MEMORIES[k] * own["deviation_terms"][j, k] + np.sqrt(term)
+
+
+@inline_kernel
+def _update_levels(own: Array, y: float, s: float, raw_size: float) -> None:
     before = _level(own, FAST)
-    for j, gain in enumerate(GAINS):
-        own["counts"][j], own["sizes"][j] = (1 - gain) * own["counts"][j] + y, (1 - gain) * own["sizes"][j] + s
-    for j, gain in enumerate(ROOT_GAINS):
-        own["roots"][j] = (1 - gain) * own["roots"][j] + np.sqrt(y * s)
-        own["root_sizes"][j] = (1 - gain) * own["root_sizes"][j] + s
+    for j in range(len(GAINS)):
+        own["counts"][j] = (1 - GAINS[j]) * own["counts"][j] + y
+        own["sizes"][j] = (1 - GAINS[j]) * own["sizes"][j] + s
+    for j in range(len(RAW_GAINS)):
+        own["raw_counts"][j] = (1 - RAW_GAINS[j]) * own["raw_counts"][j] + y
+        own["raw_sizes"][j] = (1 - RAW_GAINS[j]) * own["raw_sizes"][j] + raw_size
+    for j in range(len(ROOT_GAINS)):
+        own["roots"][j] = (1 - ROOT_GAINS[j]) * own["roots"][j] + np.sqrt(y * s)
+        own["root_sizes"][j] = (1 - ROOT_GAINS[j]) * own["root_sizes"][j] + s
     if own["seen"] > 0:
-        move = np.log((_level(own, FAST) + 1) / (before + 1))
-        for j, gain in enumerate(TREND_GAINS):
-            own["trends"][j] += gain * (move - own["trends"][j])
-    own["zeros"], own["periods"] = 0.99 * own["zeros"] + (y == 0), 0.99 * own["periods"] + 1
-    own["seen"], own["total"], own["size"], own["gap"] = own["seen"] + 1, own["total"] + y, own["size"] + s, 0.0
+        move = log_ratio(_level(own, FAST) + 1, before + 1)
+        for j in range(len(TREND_GAINS)):
+            own["trends"][j] += TREND_GAINS[j] * (move - own["trends"][j])
+    own["zeros"] = 0.99 * own["zeros"] + (y == 0)
+    own["periods"] = 0.99 * own["periods"] + 1
+    own["seen"] += 1
+    own["positives"] += y > 0
+    own["total"] += y
+    own["size"] += s
+    own["gap"] = 0.0
 
 
 @kernel
 def _beyond(bound: float, mean: float, index: float) -> tuple[float, float]:
     """The mean and variance of a negative binomial count, given that it is at least `bound`."""
+    start = max(bound, np.floor(mean - 8 * np.sqrt(mean * index)))
+    mass = first = second = 0.0
     # The tail is summed relative to its first term, so that it cannot underflow.
-    weight, mass, first, second, k = 1.0, 0.0, 0.0, 0.0, max(bound, np.floor(mean - 8 * np.sqrt(mean * index)))
-    start = k
-    while weight > 1e-12 * mass and k < start + 100_000:
-        mass, first, second = mass + weight, first + weight * (k - start), second + weight * (k - start) ** 2
-        weight *= (mean + (index - 1) * k) / (index * (k + 1))
-        k += 1
+    weight = 1.0
+    for beyond in range(100_000):
+        mass += weight
+        first += weight * beyond
+        second += weight * beyond**2
+        weight *= (mean + (index - 1) * (start + beyond)) / (index * (start + beyond + 1))
+        if weight <= 1e-12 * mass:
+            break
     return start + first / mass, second / mass - (first / mass) ** 2
 
 
 @kernel
 def moments_beyond(bounds: Vector, means: Vector, indices: Vector) -> tuple[Array, Array]:
     """`_beyond` for each of several counts."""
-    expected, variances = np.empty(len(bounds)), np.empty(len(bounds))
+    expected = np.empty(len(bounds))
+    variances = np.empty(len(bounds))
     for t in range(len(bounds)):
         expected[t], variances[t] = _beyond(bounds[t], means[t], indices[t])
     return expected, variances
+
+
+@lean_kernel
+def _take_in(
+    own: Array,
+    sums: Array,
+    slots: Array,
+    position: int,
+    y: float,
+    scale: float,
+    known: float,
+    censored_index: float,
+    uncertainty: float,
+) -> float:
+    """Take in one count. Returns it as later forecasts should be judged on it."""
+    factor = believed = 1.0
+    if len(slots):
+        factor, believed = _change(own, sums[slots[-1], -1, SLOT_COUNTS], sums[slots[-1], -1, SLOT_EXPECTED])
+    s = scale * believed
+    hidden_variance = 0.0
+    if censored_index > 0 and own["seen"] > 0:
+        y, hidden_variance = _beyond(y, s * _level(own, SLOW), censored_index)
+    if uncertainty == 0 and _is_jump(own, sums, y, s, position):
+        # A spike is judged as the highest count that would not have been one.
+        return min(y, (np.sqrt(s * _level(own, FAST)) + _JUMP * max(own["record_error"], _LEAST_RECORD) / 2) ** 2)
+    if uncertainty == 0 and _is_ruled_out(own, y, s):
+        own["passed_over"] += 1
+        own["last_ruled_out"] = position
+        return 0.0
+
+    mean = s * _level(own, MEDIUM)
+    variance = _index(own, 1) * mean
+    # A count of uncertain completeness is worth less, as if it had been seen for only a part of its period.
+    weight = variance / (variance + uncertainty * mean**2)
+    own["level_variance"] = (1 - weight) * (own["level_variance"] + uncertainty * weight)
+    if own["seen"] >= 2:
+        error = weight * (y - mean) / np.sqrt(variance)
+        own["errors"][position % KEPT_ERRORS] = max(min(error, _LARGEST_ERROR), -_LARGEST_ERROR)
+        _update_errors(own, mean + np.sqrt(weight) * (y - mean), s, hidden_variance)
+        usual = scale * _level(own, FAST)
+        merit = weight * (y * log_ratio(factor, 1.0) - usual * (factor - 1)) / _index(own, 1)
+        own["change_merit"] = _MERIT_MEMORY * own["change_merit"] + max(min(merit, 2.0), -2.0)
+    expected = mean / believed if own["seen"] > 0 else y
+    for slot in slots:
+        for j in range(len(SLOT_GAINS)):
+            for k, value in enumerate((y, scale, expected, abs(y - expected * believed))):
+                sums[slot, j, k] = (1 - SLOT_GAINS[j]) * sums[slot, j, k] + weight * value
+    _update_smoothers(own, weight * y, weight * s, weight)
+    _update_levels(own, weight * y, weight * s, weight * known)
+    return y
 
 
 @kernel
@@ -179,55 +342,72 @@ def advance(
     records: Records,
     cycles: Hypercube,
     y: Vector,
-    censored_indices: Vector,
     scale: Vector,
     known: Vector,
+    censored_indices: Vector,
+    uncertainties: Vector,
     slots: IntMatrix,
     starts: IntVector,
+    first: IntVector,
     marks: IntVector,
     marked_records: Records,
     marked_cycles: Hypercube,
 ) -> tuple[Array, Array]:
     """Take the counts into each series' record and its sums by slot, `cycles`, in place.
 
-    `known` is the scale without its seasonal factors, and `slots` has each cell's place in `cycles` for each cycle.
-    Where `censored_indices` is not 0, the count is a lower bound on one with that dispersion index.
-    After the cell marks[k], the series' filters are copied to the marked arrays' row
-    k; `marks` is increasing and ends with −1.
+    `known` is the scale without its seasonal factors, and `uncertainties` are the relative variances of the scale.
+    Where `censored_indices` is not 0, the count is a lower bound on one with that dispersion index. `slots` has each
+    cell's place in `cycles` for each cycle, and `first` each series' first position. After the cell marks[k], the
+    series' filters are copied to row k of the marked arrays; `marks` is increasing and ends with −1.
 
-    Returns the counts as they were taken in, with NaN for those passed over, and the plain levels after each cell.
+    Returns the counts by which to judge forecasts, and the plain levels after each count.
     """
-    taken, levels, mark = np.full(len(y), np.nan), np.zeros((len(y), SLOW + 1)), 0
+    taken = np.full(len(y), np.nan)
+    levels = np.zeros((len(y), SLOW + 1))
+    mark = 0
     for i in range(len(records)):
         own = records[i]
+        sums = cycles[i]
         for t in range(starts[i], starts[i + 1]):
-            count, s, index, hidden_variance = y[t], scale[t], _index(own), 0.0
-            if np.isnan(count) or s == 0:
+            position = first[i] + t - starts[i]
+            own["errors"][position % KEPT_ERRORS] = 0.0
+            if np.isnan(y[t]) or scale[t] == 0:
                 _pass_time(own)
             else:
-                if censored_indices[t] > 0 and own["seen"] > 0:
-                    count, hidden_variance = _beyond(count, s * _level(own, SLOW), censored_indices[t])
-                for j, gain in enumerate(RAW_GAINS):
-                    own["raw_counts"][j] = (1 - gain) * own["raw_counts"][j] + count
-                    own["raw_sizes"][j] = (1 - gain) * own["raw_sizes"][j] + known[t]
-                if _is_ruled_out(own, count, s, index):
-                    own["passed_over"] += 1
-                else:
-                    taken[t] = count
-                    expected = s * _level(own, MEDIUM) if own["seen"] > 0 else count
-                    for slot in slots[t]:
-                        for j, gain in enumerate(SLOT_GAINS):
-                            for k, value in enumerate((count, s, expected, abs(count - expected))):
-                                cycles[i, slot, j, k] = (1 - gain) * cycles[i, slot, j, k] + value
-                    _update_smoothers(own, count, s, index)
-                    _update_levels(own, count, s, hidden_variance)
-                    for j in range(SLOW + 1):
-                        levels[t, j] = own["counts"][j] / own["sizes"][j]
+                taken[t] = _take_in(
+                    own, sums, slots[t], position, y[t], scale[t], known[t], censored_indices[t], uncertainties[t]
+                )
+                for j in range(SLOW + 1):
+                    levels[t, j] = own["counts"][j] / (own["sizes"][j] + 1e-100)
             if t == marks[mark]:
                 marked_records[mark] = own
-                for slot in range(cycles.shape[1]):
-                    for j in range(len(SLOT_GAINS)):
-                        for k in range(4):
-                            marked_cycles[mark, slot, j, k] = cycles[i, slot, j, k]
+                for place, value in np.ndenumerate(sums):
+                    marked_cycles[mark][place] = value
                 mark += 1
     return taken, levels
+
+
+@kernel
+def average_smoothers(records: Records, weights: Matrix, steps: int) -> tuple[Array, Array]:
+    """The mean and the variance of the smoothers' rates under these weights, by series and step."""
+    means = np.zeros((len(records), steps))
+    squares = np.zeros((len(records), steps))
+    copy = records[:1].copy()
+    for i in range(len(records)):
+        copy[0] = records[i]
+        own = copy[0]
+        for step in range(steps):
+            for j in range(len(GAIN)):
+                means[i, step] += weights[i, j] * own["smoother_rates"][j]
+                squares[i, step] += weights[i, j] * own["smoother_rates"][j] ** 2
+            _pass_time(own)
+    return means, np.maximum(squares - means**2, 0.0)
+
+
+@kernel
+def changes(records: Records, counts: Matrix, expected: Matrix) -> Array:
+    """The believed change of the profile, by series and step, from the sums of each step's slot."""
+    factors = np.empty(counts.shape)
+    for i, step in np.ndindex(counts.shape):
+        factors[i, step] = _change(records[i], counts[i, step], expected[i, step])[1]
+    return factors

@@ -10,12 +10,12 @@ from inarx._typing import Array
 from inarx.base.forecast import Forecast
 from inarx.inputs.by_label import has_labels, match_by_label
 from inarx.inputs.dates.calendar import Calendar
-from inarx.inputs.options import listed
+from inarx.inputs.options import listed, read_whole
 from inarx.inputs.values import blanks
 from inarx.panel.ids import index_of_rows, number_series
-from inarx.panel.pooled.spread import Laws
-from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
-from inarx.predictive.rows import StackedLaws, with_closures
+from inarx.panel.joint import JointLaw
+from inarx.predictive.laws import CountLaws, Laws
+from inarx.predictive.rows import StackedLaws, select_rows, with_closures
 
 
 def read_grouping(by: Any, ids: pd.Index) -> tuple[Array, pd.Index | None]:
@@ -54,7 +54,45 @@ def ends_of_groups(groups: Array, count: int, ends: Array, ids: pd.Index, calend
     return latest
 
 
-class AggregateForecast(Forecast):
+class SummableForecast(Forecast):
+    """A forecast that has the law of the total over any run of its steps."""
+
+    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> Laws:
+        """The laws of these series' totals, each over its steps from `first` up to its own number."""
+        raise NotImplementedError
+
+    def between(self, first: int, stop: int) -> Forecast:
+        steps = len(self.index) // (1 if self._series is None else len(self._series))
+        first = read_whole("first", first, 0, steps - 1)
+        stop = read_whole("stop", stop, first + 1, steps)
+        rows = np.arange(len(self.index)).reshape(-1, steps)[:, first:stop]
+        totals = self._totals_over(np.arange(len(rows)), np.full(len(rows), stop), first)
+        return _Steps(self, rows.ravel(), totals, first)
+
+
+class _Steps(SummableForecast):
+    """Some rows of a forecast: the same run of steps of each of its series."""
+
+    def __init__(self, whole: SummableForecast, rows: Array, totals: Laws, first: int) -> None:
+        self._whole = whole
+        self._rows = rows
+        self._first = first
+        laws = select_rows(whole._laws, rows)
+        super().__init__(
+            laws, whole.index[rows], totals, name=whole._name, notes=(*whole.notes,), calendar=whole._calendar
+        )
+
+    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> Laws:
+        return self._whole._totals_over(series, self._first + steps, self._first + first)
+
+    def _match(self, actual: Any) -> Array:
+        return self._whole._match(actual)[self._rows] if self._is_by_series(actual) else super()._match(actual)
+
+    def _is_by_series(self, actual: Any) -> bool:
+        return self._whole._is_by_series(actual)
+
+
+class AggregateForecast(SummableForecast):
     """The forecast of a panel's sum, with a row a period, or of each group's sum, with (group, period) rows.
 
     `scores` and the like take the actual sums, or the actual values of the panel's series, which are then added up.
@@ -62,8 +100,8 @@ class AggregateForecast(Forecast):
 
     def __init__(
         self,
-        periods: Laws,
-        totals: Laws,
+        law: JointLaw,
+        groups: Array,
         *,
         names: pd.Index | None,
         is_known: Array,
@@ -75,25 +113,40 @@ class AggregateForecast(Forecast):
         is_of_members: Callable[[Any], bool],
         add_members: Callable[[Any], Array],
     ) -> None:
-        """The laws have a row a group. A group that is not known has NaN for a forecast.
+        """`groups` has a number for each series of the law. A group that is not known has NaN for a forecast.
 
         `is_of_members` tells actual values of the panel's series from those of the sums, and `add_members` adds them.
         """
-        count, steps = periods.mean.shape
+        count = len(is_known)
+        steps = law.mean.shape[1]
         first = int(ends.min())
         calendar = calendar.window(first, int(ends.max()) + steps)
         index = calendar.index.rename(time)
         if names is not None:
             places = (ends[:, None] - first + np.arange(steps)).ravel()
             index = index_of_rows(names, np.arange(count).repeat(steps), index, places, time)
-        self._running, self._is_known = totals, is_known
+        self._law = law
+        self._groups = groups
+        self._is_known = is_known
         self._is_of_members, self._add_members = is_of_members, add_members
-        laws = _where_known(periods.flat(), is_known.repeat(steps))
+        known = np.flatnonzero(is_known)
+        by_step = [(known * steps + step, self._sums(known, step, step + 1)) for step in range(steps)]
+        laws = StackedLaws(by_step, len(index))
         whole = self._totals_over(np.arange(count), np.full(count, steps))
         super().__init__(laws, index, whole, name=name, notes=notes, calendar=calendar)
 
-    def _totals_over(self, series: Array, steps: Array) -> StackedLaws:
-        return _where_known(Laws(*(one[series] for one in self._running)).at(steps), self._is_known[series])
+    def _sums(self, chosen: Array, first: int, stop: Array | int) -> CountLaws:
+        """The laws of some groups' totals over a run of steps, whose end may be each group's own."""
+        places = np.zeros(len(self._is_known), np.int64)
+        places[chosen] = np.arange(len(chosen))
+        laws = self._law.total(first, np.broadcast_to(stop, len(chosen))[places[self._groups]], self._groups).take(
+            chosen
+        )
+        return with_closures(laws, laws.mean == 0)
+
+    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> StackedLaws:
+        rows = np.flatnonzero(self._is_known[series])
+        return StackedLaws([(rows, self._sums(series[rows], first, steps[rows]))] if len(rows) else [], len(series))
 
     def _match(self, actual: Any) -> Array:
         sums = self._add_members(actual) if self._is_of_members(actual) else super()._match(actual)
@@ -101,8 +154,3 @@ class AggregateForecast(Forecast):
 
     def _is_by_series(self, actual: Any) -> bool:
         return self._is_of_members(actual) or super()._is_by_series(actual)
-
-
-def _where_known(laws: NegativeBinomialMixtures, is_known: Array) -> StackedLaws:
-    rows = np.flatnonzero(is_known)
-    return StackedLaws([(rows, with_closures(laws.take(rows), laws.mean[rows] == 0))], len(is_known))

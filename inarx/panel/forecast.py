@@ -1,6 +1,6 @@
 """The forecast of a panel."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,21 +19,22 @@ from inarx.inputs.tables.actual import read_actual, read_reached
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.reader import Reader
 from inarx.inputs.tables.timeline import Timeline
-from inarx.panel.aggregates import AggregateForecast, ends_of_groups, read_grouping
-from inarx.panel.dependence import Dependence
+from inarx.panel.aggregates import AggregateForecast, SummableForecast, ends_of_groups, read_grouping
 from inarx.panel.ids import find_series, index_of_rows
 from inarx.panel.job import Outcome
 from inarx.panel.joint import JointLaw
 from inarx.panel.layout import Panel
-from inarx.panel.pooled.spread import Laws
 from inarx.panel.remarks import count_statuses
 from inarx.panel.schema import Schema, as_long
 from inarx.panel.separate import FittedLaws
 from inarx.predictive.laws import CountLaws
 from inarx.predictive.rows import StackedLaws, with_closures
 
+# With the errors of fewer periods, the sums come with a warning.
+_ENOUGH_ERRORS = 6
 
-class PanelForecast(Forecast):
+
+class PanelForecast(SummableForecast):
     """A `Forecast` with a row for each series and period.
 
     `scores`, `pit` and `marginal_calibration` take the actual values as a long or wide frame, like the data. The last
@@ -48,14 +49,9 @@ class PanelForecast(Forecast):
     """
 
     def __init__(
-        self,
-        panel: Panel,
-        outcomes: list[Outcome],
-        schema: Schema,
-        timeline: Timeline,
-        dependence: tuple[Dependence, Array] | Callable[[], tuple[Dependence, Array]] | None = None,
+        self, panel: Panel, outcomes: list[Outcome], schema: Schema, timeline: Timeline, is_pooled: bool
     ) -> None:
-        """`dependence` is what the series share and their loadings, or a function for them. A class has none."""
+        self._is_pooled = is_pooled
         steps, offsets = panel.steps, np.cumsum([0, *(len(outcome.troubled) for outcome in outcomes)])
         parts = [(part.series + offset, part) for offset, outcome in zip(offsets, outcomes) for part in outcome.parts]
         periods = [((series[:, None] * steps + np.arange(steps)).ravel(), part.periods) for series, part in parts]
@@ -72,7 +68,7 @@ class PanelForecast(Forecast):
         columns = {name: np.concatenate([one.report[name] for one in outcomes]) for name in outcomes[0].report}
         self.report = pd.DataFrame(columns, panel.ids)
         self._parts, self._series, self._series_of_rows = parts, panel.ids, np.arange(len(panel)).repeat(steps)
-        self._history, self._dependence = panel, dependence
+        self._history = panel
         self._last_totals = panel.last_totals
         self._ids, self._ends, self._steps, self._schema, self._timeline = (
             panel.ids,
@@ -82,27 +78,74 @@ class PanelForecast(Forecast):
             timeline,
         )
 
-    def _totals_over(self, series: Array, steps: Array) -> StackedLaws:
+    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> StackedLaws:
         places = np.full(len(self._ids), -1)
         places[series] = np.arange(len(series))
         laws: list[tuple[Array, CountLaws]] = []
         for members, part in self._parts:
             chosen = np.flatnonzero(places[members] >= 0)
             rows = places[members[chosen]]
-            if part.pooled is not None:
-                totals = Laws(*(one[chosen] for one in part.pooled.totals)).at(steps[rows])
-                laws.append((rows, with_closures(totals, totals.mean == 0)))
-            else:
+            if part.pooled is None:
+                if first:
+                    self._require_pooled("between", "has only the totals that begin at the first step")
                 assert isinstance(part.totals, FittedLaws)
                 for own, row in zip(chosen.tolist(), rows.tolist()):
                     laws.append((np.array([row]), part.totals.total_over(own, int(steps[row]))))
+            elif len(rows):
+                totals = part.pooled.law.select(chosen).total(first, steps[rows])
+                laws.append((rows, with_closures(totals, totals.mean == 0)))
         return StackedLaws(laws, len(series))
+
+    def components(self) -> pd.DataFrame:
+        """Each mean as a level times factors. It needs model="auto".
+
+        Returns
+        -------
+        DataFrame
+            The rows are the forecast's, and the product of each is its mean. `level` has the trend, and the chance that
+            a run of zeros or a jump goes on. There is a factor for each season, for each special day within the
+            forecast, for each regressor against its mean in the series' history, and for the exposure.
+        """
+        self._require_pooled("components", "has no such parts")
+        columns: dict[str, Array] = {}
+        for members, part in self._parts:
+            assert part.pooled is not None
+            for name, factors in part.pooled.factors.items():
+                columns.setdefault(name, np.ones((len(self._ids), self._steps)))[members] = factors
+        frame = pd.DataFrame({name: factors.ravel() for name, factors in columns.items()}, self.index)
+        frame.loc[np.isnan(self._laws.mean)] = np.nan
+        return frame
+
+    def plot_components(self, id: Any, *, ax: Any = None) -> Any:
+        """One series' mean and level, above the factors between them. See `components`.
+
+        Parameters
+        ----------
+        id : label
+        ax : two matplotlib axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        from inarx.plotting.forecast import plot_factors
+
+        place = self._find_forecast(id)
+        rows = self.components().iloc[place * self._steps : (place + 1) * self._steps]
+        return plot_factors(rows.set_axis(rows.index.get_level_values(-1)), _title(id), ax)
+
+    def _find_forecast(self, id: Any) -> int:
+        """The place of a series that has a forecast."""
+        place = self._find_series(id)
+        if np.isnan(self._laws.mean[place * self._steps]):
+            raise ValueError(f"Series {id!r} has no forecast. {self.report['message'].iloc[place]}")
+        return place
 
     def aggregate(self, by: Any = None) -> Forecast:
         """The forecast of the sum of all the series, or of each group's sum, with the dependence between the series.
 
-        The dependence is learnt from past errors, which takes a while the first time. It needs model="auto". The
-        series of a sum must end on the same date, and a group with a series that failed has NaN for its forecast.
+        It needs model="auto". The series of a sum must end on the same date, and a group with a series that failed has
+        NaN for its forecast.
 
         Parameters
         ----------
@@ -124,11 +167,11 @@ class PanelForecast(Forecast):
         kept = ~failed
         ends = ends_of_groups(groups[kept], count, self._ends[kept], self._ids[kept], self._history.calendar)
         notes = [] if is_known.all() else [f"{(~is_known).sum():,} of {count:,} groups have no forecast: {lacking}"]
-        joint = self._joint
-        notes += joint.dependence.cautions if np.bincount(groups).max() > 1 else []
+        notes += self._cautions() if np.bincount(groups).max() > 1 else []
         warn(Note(text, ForecastWarning) for text in notes)
         return AggregateForecast(
-            *joint.sums(groups[kept], count),
+            self._joint,
+            groups[kept],
             names=names,
             is_known=is_known,
             ends=ends,
@@ -143,13 +186,17 @@ class PanelForecast(Forecast):
     def simulate(self, repetitions: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Joint paths of all the series: rows as the forecast's, and a column a path.
 
-        Each period has exactly its forecast's law. Totals and sums have their means, and nearly their variances.
+        They come from the joint law that also gives each period's law, `total` and `aggregate`.
         It needs model="auto". A series that failed has NaN.
 
         Parameters
         ----------
         repetitions : int
         rng : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
         """
         repetitions, generator = read_whole("repetitions", repetitions, 1), read_rng(rng)
         check_cells(len(self.index) * repetitions, "The simulation", "Use fewer repetitions.")
@@ -157,26 +204,30 @@ class PanelForecast(Forecast):
         kept = ~np.isnan(self._laws.mean)
         if not kept.any():
             raise ValueError("No series has a forecast to simulate. See `report`.")
-        warn(Note(text, ForecastWarning) for text in self._joint.dependence.cautions if len(self._ids) > 1)
+        warn(Note(text, ForecastWarning) for text in self._cautions() if len(self._ids) > 1)
         paths = self._joint.paths(self._ends[kept[:: self._steps]], repetitions, generator).reshape(-1, repetitions)
         frame = pd.DataFrame(paths, self.index[kept], copy=False)
         return frame if kept.all() else frame.reindex(self.index)
 
-    def _require_pooled(self, method: str) -> None:
-        if self._dependence is None:
+    def _require_pooled(self, method: str, lack: str = "does not know how the series move together") -> None:
+        if not self._is_pooled:
             raise ValueError(
-                f"A model class is fitted to each series by itself, so {method}() does not know how the series move "
-                'together. Use model="auto", or fit the class to the sum of the series.'
+                f"A model class is fitted to each series by itself, so {method}() {lack}. "
+                'Use model="auto", or fit the class to one series or to their sum.'
             )
 
     @cached_property
     def _joint(self) -> JointLaw:
         """The joint law of the series that have a forecast."""
-        assert self._dependence is not None
-        dependence, loadings = self._dependence() if callable(self._dependence) else self._dependence
-        pooled = [part.pooled for _, part in self._parts if part.pooled is not None]
-        periods, totals = (Laws(*map(np.concatenate, zip(*(one[which] for one in pooled)))) for which in (0, 1))
-        return JointLaw(periods, totals, dependence, loadings[np.concatenate([series for series, _ in self._parts])])
+        return JointLaw.concatenate([part.pooled.law for _, part in self._parts if part.pooled is not None])
+
+    def _cautions(self) -> list[str]:
+        if self._joint.known_periods >= _ENOUGH_ERRORS:
+            return []
+        return [
+            f"The history gives only {self._joint.known_periods} past forecasts from which to learn how the series "
+            "move together, so the intervals of their sums may be much too narrow."
+        ]
 
     def _add_actual(self, groups: Array, count: int, actual: Any) -> Array:
         """The groups' sums of the series' actual values."""
@@ -201,15 +252,15 @@ class PanelForecast(Forecast):
         """
         from inarx.plotting.forecast import plot_fans
 
-        place, forecast = self._find_series(id), self[id]
-        if forecast.predicted_mean.isna().all():
-            raise ValueError(f"Series {id!r} has no forecast. {self.report['message'].iloc[place]}")
+        place = self._find_forecast(id)
+        forecast = self[id]
         shown = max(100, 4 * self._steps) if history is None else read_whole("history", history, 1)
         past = self._history.tables(place)[0]
         counts = pd.Series(np.where(past.closed, 0.0, past.y), past.calendar.index, name=self._schema.target)
-        title = ", ".join(map(str, id)) if isinstance(id, tuple) else str(id)
         bands = fan_bands(forecast, levels)
-        return plot_fans(counts.iloc[-shown:].rename_axis(self._schema.time), forecast.predicted_mean, bands, title, ax)
+        return plot_fans(
+            counts.iloc[-shown:].rename_axis(self._schema.time), forecast.predicted_mean, bands, _title(id), ax
+        )
 
     def pit(self, actual: Any, bins: int = 10) -> pd.Series:
         """The PIT histogram of all the series together. See `Results.pit`."""
@@ -259,3 +310,7 @@ class PanelForecast(Forecast):
     def __repr__(self) -> str:
         statuses = count_statuses(self.report)
         return f"<Forecast of {len(self._ids):,} series for {self._steps} steps: {statuses}>"
+
+
+def _title(id: Any) -> str:
+    return ", ".join(map(str, id)) if isinstance(id, tuple) else str(id)

@@ -93,7 +93,4 @@ def forecast_shard(shard: Shard, common: Common, steps: int, exog: Any, workers:
         needed = panel.future[:, : max(steps - lags.get(name, 0), 0)]
         if exog is None and needed.size and np.all(pd.isna(column[needed[:, -1]])):
             raise ValueError(f"The forecast needs future values of {listed([name])}. Pass them as exog=.")
-    dependence = None if common.dependence is None else (common.dependence, shard.ledger["loadings"])
-    return forecast_panel(
-        panel, timeline, job, workers, errors=common.errors, pool=common.pool, known=shard.known, dependence=dependence
-    )
+    return forecast_panel(panel, timeline, job, workers, errors=common.errors, pool=common.pool, known=shard.known)

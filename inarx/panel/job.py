@@ -23,7 +23,7 @@ from inarx.panel.pool import Forecasts, Pool, future_of
 from inarx.panel.pooled.censoring import is_always_sold_out
 from inarx.panel.pooled.groups import groups_of, read_groups
 from inarx.panel.pooled.scales import State
-from inarx.panel.pooled.spikes import suspect_data
+from inarx.panel.pooled.screening import suspect_data
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.separate import FIT_OPTIONS, Estimate, Fitted, FittedLaws, Separate, class_options
@@ -42,7 +42,7 @@ class Part(NamedTuple):
     series: Array
     periods: CountLaws
     totals: CountLaws
-    # The pooled model's laws by series and step, with those of the running totals. A model class has none.
+    # The pooled model's joint law and factors. A model class has none.
     pooled: Forecasts | None = None
 
 
@@ -206,10 +206,10 @@ class Job:
         return outcome
 
     def _smooth(self, panel: Panel, state: State, pool: Pool, series: Array, outcome: Outcome) -> None:
-        periods, totals, params = forecasts = pool.forecast(state, future_of(panel))
-        closed = panel.closed_ahead
-        whole = with_closures(totals.at(panel.steps), np.asarray(closed.all(axis=1)))
-        outcome.parts.append(Part(series, with_closures(periods.flat(), closed.ravel()), whole, forecasts))
+        law, params, _ = forecasts = pool.forecast(state, future_of(panel))
+        periods = with_closures(law.periods(), panel.closed_ahead.ravel())
+        totals = with_closures(law.total(0, panel.steps), np.asarray(panel.closed_ahead.all(axis=1)))
+        outcome.parts.append(Part(series, periods, totals, forecasts))
         rows = np.column_stack([*params.values()]).tolist()
         outcome.report["params"][series] = [dict(zip(params, row)) for row in rows]
 
@@ -221,13 +221,12 @@ class Job:
         report["message"][report["status"] == "pooled"] += (
             f" Its forecast is pooled with the other series{', without the formula' if ignores else ''}."
         )
-        suspects = suspect_data(state, panel.calendar)
-        for one in np.flatnonzero(is_always_sold_out(panel)).tolist():
-            suspects[one] = f"{suspects.get(one, '')} {_SOLD_OUT}".strip()
-        for one, message in suspects.items():
-            if report["status"][series[one]] == "ok":
-                report["status"][series[one]] = "warned"
-            report["message"][series[one]] = f"{report['message'][series[one]]} {message}".strip()
+        messages, is_suspect = suspect_data(state, panel.calendar)
+        is_sold_out = is_always_sold_out(panel)
+        messages[is_sold_out] += f" {_SOLD_OUT}"
+        report["status"][series[(is_suspect | is_sold_out) & (report["status"][series] == "ok")]] = "warned"
+        for one in np.flatnonzero(messages != ""):
+            report["message"][series[one]] = f"{report['message'][series[one]]} {messages[one].strip()}".strip()
         learnt = [cycle.season.period for cycle in pool.scales.cycles]
         for period in self.periods or ():
             if period not in learnt:

@@ -25,7 +25,7 @@ from inarx.panel.partitions import forecast_lazily, is_dask, read_levels, refuse
 from inarx.panel.pool import Pool
 from inarx.panel.reading import read_panel, trimmed
 from inarx.panel.results import PanelResults
-from inarx.panel.running import Workers, find_loadings, forecast_panel, learn_dependence, refuse_faults, warn_of
+from inarx.panel.running import Workers, forecast_panel, refuse_faults, warn_of
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.shard import Common
@@ -166,10 +166,6 @@ def fit_many(
     history = trimmed(panel)
     common = make_common(job.learn([Sample.of(history)], steps), timeline)
     shard = start_shard(panel, common, workers)
-    if job.separate is None:
-        dependence = learn_dependence(history, job, common.pool, steps)
-        common = replace(common, dependence=dependence)
-        shard = shard.noting(loadings=find_loadings(history, job, common.pool, dependence, workers))
     return PanelResults(without_history(common, int(panel.ends.min())), InMemory(shard), workers, errors)
 
 

@@ -12,41 +12,30 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.kernels import filters
+from inarx.kernels.profiles import describe
+from inarx.panel.joint import JointLaw
 from inarx.panel.layout import Panel
 from inarx.panel.pooled import signals
 from inarx.panel.pooled.blend import Blend
 from inarx.panel.pooled.censoring import Demand
 from inarx.panel.pooled.cycles import Cycle, Season, seasons_of
 from inarx.panel.pooled.history import Filtered, Origins, pulse_of, run_filters
+from inarx.panel.pooled.priors import learn_prior
 from inarx.panel.pooled.scales import Factors, Scales, State
 from inarx.panel.pooled.signals import Outlook
-from inarx.panel.pooled.spikes import cap_spikes
-from inarx.panel.pooled.spread import Laws, Spread
-from inarx.panel.pooled.weights import learn_prior
+from inarx.panel.pooled.spread import Departures, Spread
 
 # The filters follow each slot of a cycle that has no more slots than this.
 _MOST_SLOTS = 340
+_NO_MARKS = np.zeros(0, np.int64)
 
 
 class Forecasts(NamedTuple):
-    """By series and step: the laws of the periods, and of the totals up to each. `params` has a value a series."""
+    """`params` has a value a series. `factors` are what multiplies the level, by series and step."""
 
-    periods: Laws
-    totals: Laws
+    law: JointLaw
     params: dict[str, Array]
-
-
-class PastForecasts(NamedTuple):
-    """Forecasts from past origins, a row for each series and origin, with the counts that followed or NaN.
-
-    An origin is the position of the last period that was seen.
-    """
-
-    series: Array
-    origins: Array
-    actual: Array
-    periods: Laws
-    totals: Laws
+    factors: dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -90,18 +79,19 @@ class Pool:
         state, filtered = _start(scales, history, codes, censored, origins.cells)
         prior = learn_prior(signals.merits_of(state["records"]))
         pulse = pulse_of(filtered.level_sums(history, state, 0, int(history.ends.max(initial=1))))
-        outlook, actual = origins.outlook(history, filtered, pulse)
-        first = signals.first_forecast(outlook, prior, _patience(scales))
-        mean = first.rate * first.alive * outlook.factors.scale
-        indices = signals.dispersion_index(outlook.records)
-        blend, corrections = Blend.learn(signals.mean_signals(outlook, first), mean, actual, indices, origins)
-        mean = mean * np.exp(corrections)
         if demand is not None and censored is not None:
-            # Expected demand varies less than demand does, so the law is learnt from draws.
+            # Expected demand varies less than demand does, so the forecasts are judged on draws.
             cells = np.flatnonzero(censored)
             filtered.y[cells] = demand.draws(history.y, cells)
-            actual = origins.outlook(history, filtered, pulse)[1]
-        spread = Spread.learn(mean, *signals.spread_signals(outlook, first, mean), actual, origins.weights)
+        outlook, actual = origins.outlook(history, filtered, pulse)
+        first = signals.first_forecast(outlook, prior)
+        mean = first.rate * outlook.factors.scale
+        departures = Departures.of(outlook.records, origins.steps, _patience(scales))
+        usual = np.where(departures.held(mean, actual), np.nan, actual)
+        indices = signals.dispersion_index(outlook.records)
+        blend, corrections = Blend.learn(signals.mean_signals(outlook, first), mean, usual, indices, origins)
+        mean = mean * np.exp(corrections)
+        spread = Spread.learn(mean, *signals.spread_signals(outlook, first, mean), departures, actual, origins.weights)
         return cls(names, scales, prior, pulse, 0, blend, spread)
 
     def start(self, panel: Panel, groups: Array | None = None, censored: Array | None = None) -> State:
@@ -116,11 +106,7 @@ class Pool:
         history, censored = _history(panel, censored)
         marks = history.starts[:-1] + earlier - 1 - history.first
         state, filtered = _start(self.scales, history, _group_codes(self.groups, groups, len(panel)), censored, marks)
-        positions = history.positions
-        spikes = (filtered.y < history.y) & (positions < earlier.repeat(history.lengths))
-        last_spike = np.maximum.reduceat(np.where(spikes, positions, np.iinfo(np.int32).min), history.starts[:-1])
-        before = {"records": filtered.records, "cycles": filtered.cycles, "end": earlier, "last_spike": last_spike}
-        return state, state | before | {"spikes": history.sums(spikes).astype(np.int64)}
+        return state, state | {"records": filtered.records, "cycles": filtered.cycles, "end": earlier}
 
     def without_history(self, since: int) -> Self:
         """The pool without what grows with the history. It serves the series that run to the position `since`."""
@@ -138,14 +124,10 @@ class Pool:
         The frame is these series' part of the panel's moves. `with_moves` takes the sum of all parts.
         """
         state = {name: values.copy() for name, values in state.items()}
-        factors = self.scales.factors(rows, state)
-        y = cap_spikes(rows, factors.known, state["ceilings"], self.scales.lags)
-        # A rise that goes on from one update to the next is no spike, so the ceiling follows it.
-        rising = np.flatnonzero(state["last_spike"] == state["end"] - 1)
-        highest = np.fmax.reduceat(rows.y / np.where(factors.known > 0, factors.known, np.nan), rows.starts[:-1])
-        state["ceilings"][rising] = np.fmax(state["ceilings"][rising], highest[rising, None] * [1, 2])
-        y = np.where(np.isin(np.arange(len(rows)), rising).repeat(rows.lengths), rows.y, y)
-        filtered = run_filters(state, rows, y, censored, factors, _followed(self.scales))
+        factors = self.scales.factors(rows, state)[0]
+        filtered = run_filters(state, rows, censored, factors, _followed(self.scales), _NO_MARKS)
+        if self.scales.effects is not None:
+            state["recent_regressors"] = self.scales.effects.follow(rows, state, state["recent_regressors"])
         start, stop = int(rows.first.min()), int(rows.ends.max())
         return state, pd.DataFrame(filtered.level_sums(rows, state, start, stop), np.arange(start, stop))
 
@@ -161,40 +143,36 @@ class Pool:
     def forecast(self, state: State, future: Panel) -> Forecasts:
         """`future` has the cells from state["end"] on, `future.steps` of them for each series."""
         shape = len(future), future.steps
-        units = state["unit"].repeat(future.steps)
-        given, effects, seasonal = self.scales.factors(future, state)
-        factors = Factors(*(one.reshape(shape) for one in (given / units, effects, seasonal)))
-        slots = Filtered.slots_of(future, _followed(self.scales)).reshape(*shape, -1 if _followed(self.scales) else 0)
+        records = state["records"]
+        followed = _followed(self.scales)
+        (given, effects, seasonal), named = self.scales.factors(future, state)
+        factors = Factors(
+            given.reshape(shape) / state["unit"][:, None], effects.reshape(shape), seasonal.reshape(shape)
+        )
+        slots = Filtered.slots_of(future, followed).reshape(*shape, len(followed))
+        sums = state["cycles"][np.arange(len(future))[:, None, None], slots]
         at = state["end"] - 1 - self.pulse_start
         known = (at >= 0) & (at < len(self.pulse))
-        pulse = self.pulse[np.where(known, at, 0)] * known[:, None]
-        sums = state["cycles"][np.arange(len(future))[:, None, None], slots]
-        return self._forecast(Outlook(state["records"], sums, pulse, factors), state)
+        outlook = Outlook(records, sums, self.pulse[np.where(known, at, 0)] * known[:, None], factors)
 
-    def past_forecasts(self, panel: Panel, origins: Array, groups: Array | None = None) -> PastForecasts:
-        """The forecasts of `panel.steps` periods after each of these positions, for the series that ran then.
+        first = signals.first_forecast(outlook, self.prior)
+        rate = first.rate * np.exp(self.blend.correction(signals.mean_signals(outlook, first)))
+        mean = rate * factors.scale
+        added = np.zeros((2, *shape))
+        params = {}
+        if self.scales.effects is not None:
+            added += np.reshape(self.scales.effects.variances(future, state), added.shape)
+            params = dict(zip(self.scales.effects.names, state["coefficients"].T))
+        added[0] += (records["level_variance"] * first.gain)[:, None]
+        departures = Departures.of(records, future.steps, _patience(self.scales))
+        law = self.spread.law(mean, *signals.spread_signals(outlook, first, mean), departures, added, records)
 
-        The filters have seen nothing after an origin. The pool and the regression effects have seen all the history,
-        and the seasonal factors all of it but the cycle that they are for.
-        """
-        history, censored = _history(panel, None)
-        chosen = Origins.at(history, origins, panel.steps)
-        codes = _group_codes(self.groups, groups, len(panel))
-        state, filtered = _start(self.scales, history, codes, censored, chosen.cells)
-        pulse = np.zeros((int(history.ends.max()), self.pulse.shape[1]))
-        pulse[self.pulse_start : self.pulse_start + len(self.pulse)] = self.pulse[: len(pulse) - self.pulse_start]
-        outlook, actual = chosen.outlook(history, filtered, pulse)
-        periods, totals, _ = self._forecast(outlook, {name: values[chosen.series] for name, values in state.items()})
-        return PastForecasts(chosen.series, chosen.positions, actual, periods, totals)
-
-    def _forecast(self, outlook: Outlook, state: State) -> Forecasts:
-        first = signals.first_forecast(outlook, self.prior, _patience(self.scales))
-        rate = first.rate * first.alive * np.exp(self.blend.correction(signals.mean_signals(outlook, first)))
-        mean = rate * outlook.factors.scale
-        periods, totals = self.spread.laws(mean, *signals.spread_signals(outlook, first, mean))
-        slopes = {} if self.scales.effects is None else dict(zip(self.scales.effects.names, state["coefficients"].T))
-        params = {"level": rate[:, 0], "smoothing": first.gain, "dispersion": periods.extra[:, 0]}
-        return Forecasts(periods, totals, slopes | params)
+        named = {name: values.reshape(shape) for name, values in named.items()}
+        if followed:
+            named[followed[-1].label(future.calendar)] *= first.change
+        level = rate / first.change * law.departure_factors * np.divide(law.mean, mean, np.ones(shape), where=mean > 0)
+        params |= {"level": level[:, 0], "smoothing": first.gain, "dispersion": law.extra[:, 0]}
+        return Forecasts(law, params, {"level": level / state["unit"][:, None]} | named)
 
 
 def future_of(panel: Panel) -> Panel:
@@ -213,7 +191,8 @@ def _group_codes(names: tuple[str, ...], groups: Array | None, count: int) -> Ar
 
 
 def _followed(scales: Scales) -> list[Season]:
-    return [cycle.season for cycle in scales.cycles if cycle.season.count <= _MOST_SLOTS]
+    seasons = [cycle.season for cycle in scales.cycles]
+    return [season for season in seasons if season.count <= _MOST_SLOTS and season.name != "month"]
 
 
 def _patience(scales: Scales) -> float:
@@ -222,7 +201,7 @@ def _patience(scales: Scales) -> float:
 
 
 def _start(
-    scales: Scales, history: Panel, groups: Array, censored: Array | None, marks: Array | None = None
+    scales: Scales, history: Panel, groups: Array, censored: Array | None, marks: Array = _NO_MARKS
 ) -> tuple[State, Filtered]:
     if censored is None:
         state, y, factors = scales.fit(history, groups)
@@ -230,20 +209,20 @@ def _start(
         demand = Demand.estimate(history, censored, lambda counts: scales.fit(counts, groups)[2].scale)
         state, y, factors = scales.fit(demand.panel, groups)
         state["demand_index"] = demand.indices[history.starts[:-1]]
-    seen = ~np.isnan(y)
-    counts, totals = history.sums(seen), history.sums(np.nan_to_num(y))
+    counts, totals, sizes, _, errors = describe(y, factors.scale, history.starts)
     # The filters work in units of each series' mean scale.
-    state["unit"] = np.where(counts > 0, history.sums(seen * factors.scale) / np.maximum(counts, 1), 1.0)
+    state["unit"] = np.where(counts > 0, sizes / np.maximum(counts, 1), 1.0)
     records = state["records"] = np.zeros(len(history), filters.RECORD)
-    records["shape"], records["rate"] = scales.levels.shapes[groups], scales.levels.rates[groups] / state["unit"]
+    records["shape"] = scales.levels.shapes[groups]
+    records["rate"] = scales.levels.rates[groups] / state["unit"]
     prior_mean = records["shape"] / records["rate"]
     records["first_index"] = 1 + scales.levels.excess * np.where(counts > 0, totals / np.maximum(counts, 1), prior_mean)
     records["smoother_levels"] = records["smoother_rates"] = prior_mean[:, None]
+    # The whole history tells what is ordinary, so that a spike among the first counts is seen too.
+    records["record_error"] = 2.5 * errors
+    records["positives"] = np.where(history.sums(y > 0) >= filters.FEWEST_COUNTS, filters.FEWEST_COUNTS, 0)
     seasons = _followed(scales)
     state["cycles"] = np.zeros((len(history), sum(one.count for one in seasons), len(filters.SLOT_GAINS), 4))
-    state["spikes"] = np.zeros(len(history), np.int64)
-    for name in ("last_spike", "last_ruled_out"):
-        state[name] = np.full(len(history), np.iinfo(np.int32).min, np.int64)
-    # The filters take a bound as such, and work out the demand from what they have seen so far.
-    y = y if censored is None else np.where(censored, np.minimum(y, history.y), y)
-    return state, run_filters(state, history, y, censored, factors, seasons, marks)
+    # The filters take each count as it came, and judge spikes and bounds from what they have seen so far.
+    active = replace(history, y=np.where(np.isnan(y), np.nan, history.y))
+    return state, run_filters(state, active, censored, factors, seasons, marks)

@@ -11,7 +11,6 @@ from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.parallel import run_all
 from inarx.inputs.tables.timeline import Timeline
-from inarx.panel.dependence import Dependence
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.job import Job, Known, LazyPool, Outcome
 from inarx.panel.layout import Panel
@@ -53,13 +52,8 @@ def forecast_panel(
     errors: str,
     pool: Pool | None = None,
     known: Known | None = None,
-    dependence: tuple[Dependence, Array] | None = None,
 ) -> tuple[PanelForecast, str]:
-    """The forecast, and what to warn of: "" if nothing. With what is `known`, the panel needs only its last rows.
-
-    `dependence` is what a fit has learnt of that, with the series' loadings. From a whole history it is learnt only
-    when a sum is first asked for, since it costs several forecasts.
-    """
+    """The forecast, and what to warn of: "" if nothing. With what is `known`, the panel needs only its last rows."""
     if errors == "raise":
         refuse_faults(panel)
     if pool is None and job.separate is None:
@@ -68,10 +62,7 @@ def forecast_panel(
     chunks = workers.chunks(panel, job)
     pieces = ((panel.select(series), None if known is None else known.select(series)) for series in chunks)
     outcomes: list[Outcome] = workers.run(run, pieces, len(chunks), "forecast_many", job)
-    learn = None
-    if pool is not None and known is None and job.separate is None:
-        learn = partial(_dependence_with_loadings, panel, job, pool, workers)
-    forecast = PanelForecast(panel, outcomes, job.schema, timeline, dependence or learn)
+    forecast = PanelForecast(panel, outcomes, job.schema, timeline, job.separate is None)
     doubt = add_remarks(forecast.report, panel)
     trouble = say_troubles(forecast.report, np.concatenate([outcome.troubled for outcome in outcomes]), errors)
     forecast.notes += [*timeline.remarks, *filter(None, (doubt, trouble))]
@@ -80,27 +71,6 @@ def forecast_panel(
 
 def _run(job: Job, pool: Pool | LazyPool, piece: tuple[Panel, Known | None]) -> Outcome:
     return job.run(piece[0], pool, piece[1])
-
-
-def learn_dependence(panel: Panel, job: Job, pool: Pool, steps: int) -> Dependence:
-    """How the series move together over so many steps, from the sample on which the pool was learnt."""
-    sample, groups = job.prepare(Sample.merge([Sample.of(panel)]).panel)
-    return Dependence.learn(pool, sample.with_steps(steps), groups)
-
-
-def find_loadings(panel: Panel, job: Job, pool: Pool, dependence: Dependence, workers: Workers) -> Array:
-    chunks = workers.chunks(panel, job)
-    work = partial(_loadings, job, pool, dependence)
-    return np.concatenate(workers.run(work, map(panel.select, chunks), len(chunks), "dependence", job))
-
-
-def _loadings(job: Job, pool: Pool, dependence: Dependence, chunk: Panel) -> Array:
-    return dependence.loadings(pool, *job.prepare(chunk))
-
-
-def _dependence_with_loadings(panel: Panel, job: Job, pool: Pool, workers: Workers) -> tuple[Dependence, Array]:
-    dependence = learn_dependence(panel, job, pool, panel.steps)
-    return dependence, find_loadings(panel, job, pool, dependence, workers)
 
 
 def refuse_faults(panel: Panel) -> None:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.tables.timeline import Timeline
-from inarx.panel.dependence import N_FACTORS, Dependence
 from inarx.panel.job import Job, Known, rows_of, tally
 from inarx.panel.layout import Panel, starts_of
 from inarx.panel.matrices import levels_of
@@ -37,8 +36,6 @@ class Common:
     fitted_length: int
     errors: str
     options: dict[str, str]
-    # How the series move together. A model class has none, and nor has a fit on Dask, whose forecast is a frame.
-    dependence: Dependence | None = None
 
     @property
     def reach(self) -> int | None:
@@ -77,7 +74,6 @@ class Shard:
     - "is_started": whether any rows were taken in, and "is_whole": whether `recent` still has them all;
     - "owed": for a series whose rows were refused, the position from which they must come again;
     - "model", "status", "message" and "troubled", for the report, and with a model class the "estimates";
-    - "loadings": those on the factors of `Common.dependence`, or NaN for a series that the fit did not see;
     - "is_fresh": whether the last update changed the series, and "too_old": how many of its rows it left unused.
     """
 
@@ -113,7 +109,6 @@ class Shard:
             "owed": np.where(is_sound, NEVER, owed),
             "estimates": np.full(count, None, object),
             "too_old": np.zeros(count, np.int64),
-            "loadings": np.full((count, N_FACTORS), np.nan),
         }
         shard = cls(replace(panel, faults=designed.faults), current, settled, levels_of(past), ledger)
         return shard.reported(designed, groups, common)

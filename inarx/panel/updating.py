@@ -137,7 +137,6 @@ def _take_in(chunk: _Chunk, common: Common) -> Updated:
         anew = anew.noting(
             digest=anew.ledger["digest"] + before.ledger["digest"] - digests(before.recent),
             earlier_digest=before.ledger["digest"],
-            loadings=before.ledger["loadings"],
             is_whole=anew.ledger["is_whole"] & before.ledger["is_whole"],
         )
         parts.append(anew.select(np.flatnonzero(anew.recent.faults == "")))

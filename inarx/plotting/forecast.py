@@ -1,11 +1,22 @@
-"""The fan chart."""
+"""The fan chart, and the factors of a forecast's mean."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from inarx.plotting.canvas import DATA, LEGEND_ABOVE, MODEL, label_time, literal, make_axes, times, whole_ticks
+from inarx.plotting.canvas import (
+    DATA,
+    GUIDE,
+    LEGEND_ABOVE,
+    MODEL,
+    label_time,
+    legend_of_names,
+    literal,
+    make_axes,
+    times,
+    whole_ticks,
+)
 
 
 def plot_fans(
@@ -55,3 +66,22 @@ def _fan(ax: Any, past: pd.Series, mean: pd.Series, bands: dict[float, pd.DataFr
     literal(ax.set_ylabel(str(past.name)))
     if all(band.to_numpy().dtype.kind == "i" for band in bands.values()):
         whole_ticks(ax.yaxis)
+
+
+def plot_factors(parts: pd.DataFrame, title: str, ax: Any) -> Any:
+    """The product of the columns beside the first, which is the level, and under them the others."""
+    figure, (above, below) = make_axes(ax, 2, sharex=True)
+    when = times(parts.index)
+    above.plot(when, parts.prod(axis=1), ".-", color=DATA, label="mean")
+    above.plot(when, parts["level"], "--", color=MODEL, label="level")
+    above.set_ylim(bottom=0)
+    above.legend(ncols=2, **LEGEND_ABOVE)
+    literal(above.set_title(title, loc="left"))
+    factors = parts.drop(columns="level")
+    factors = factors.loc[:, (factors != 1).any()]
+    below.axhline(1, color=GUIDE, linewidth=0.8)
+    lines = [below.plot(when, factor, ".-")[0] for _, factor in factors.items()]
+    legend_of_names(below, lines, list(factors), ncols=5, **LEGEND_ABOVE)
+    below.set_ylabel("factor")
+    label_time(below, parts.index)
+    return figure

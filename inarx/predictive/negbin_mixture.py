@@ -1,4 +1,4 @@
-"""Laws with a negative binomial body and a wider negative binomial part for surprises."""
+"""Mixtures of negative binomial laws, such as a body and a wider part for surprises."""
 
 from collections.abc import Iterator
 
@@ -21,43 +21,56 @@ def components(mean: Array, extra: Array, shape: Array) -> tuple[Array, Array, A
     """The weights, means and extras of the body and the wide part, for a law with the variance mean·(1 + extra).
 
     Any three numbers in a row of `shape` give a law with that mean and variance. The first sets the wide part's weight,
-    the second how far its mean lies above or below the body's, and the third its share of the remaining variance.
+    the second how far its mean lies above or below the body's, and the third how much wider it is.
     """
     mean = np.maximum(mean, _LEAST_MEAN)
-    wide = 0.005 + 0.495 * special.expit(shape[:, 0])
+    wide = 0.005 + 0.495 * special.expit(shape[..., 0])
     body = 1 - wide
     # The means are (1 − wide·gap) and (1 + body·gap) times the law's. The gap is squeezed so that both are positive.
-    gap = 0.9 * np.tanh(shape[:, 1]) * np.sqrt(extra / mean / (wide * body))
-    gap /= np.sqrt(1 + (np.where(gap > 0, wide, body) * gap / 0.99) ** 2)
+    gap = 0.98 * np.tanh(shape[..., 1]) * np.sqrt(np.minimum(extra / mean, 1e20) / (wide * body))
+    gap /= (1 + np.abs(np.where(gap > 0, wide, body) * gap / 0.99) ** 6) ** (1 / 6)
     within = extra - wide * body * gap**2 * mean
-    share = wide + 0.99 * body * special.expit(shape[:, 2])
-    weights, ratios = np.column_stack([body, wide]), np.column_stack([1 - wide * gap, 1 + body * gap])
-    extras = np.column_stack([(1 - share) * within, share * within]) / (weights * ratios)
-    return weights, mean[:, None] * ratios, np.maximum(extras, _LEAST_EXTRA)
+    weights = np.stack([body, wide], axis=-1)
+    ratios = np.stack([1 - wide * gap, 1 + body * gap], axis=-1)
+    # The wide part has the body's dispersion and a relative variance besides, which is at most 2.
+    most = 2 * wide * ratios[..., 1] ** 2 * mean
+    added = most * np.tanh(0.99 * special.expit(shape[..., 2]) * within / most)
+    extras = np.stack([within - added, within - added + added / (wide * ratios[..., 1])], axis=-1)
+    return weights, mean[..., None] * ratios, np.maximum(extras, _LEAST_EXTRA)
 
 
 class NegativeBinomialMixtures(CountLaws):
-    """They answer and are scored without a table, however large the counts. See `components` for the arguments."""
+    """They answer and are scored without a table, however large the counts.
 
-    def __init__(self, mean: Array, extra: Array, shape: Array) -> None:
-        self.mean, self.variance, self.extra, self.shape = mean, mean * (1 + extra), extra, shape
+    The arguments have a row a law and a column a part. A part with the mean μ has the variance μ(1 + extra).
+    """
+
+    def __init__(self, weights: Array, means: Array, extras: Array) -> None:
+        self.weights = weights
+        self.means = np.maximum(means, _LEAST_MEAN)
+        self.extras = np.maximum(extras, _LEAST_EXTRA)
+        mean = (weights * means).sum(axis=1)
+        self.mean = np.where(mean > 1e-100, mean, 0.0)
+        self.variance = self.mean + (weights * (means * self.extras + (means - mean[:, None]) ** 2)).sum(axis=1)
 
     def take(self, rows: Array | slice) -> "NegativeBinomialMixtures":
         """The laws of some rows."""
-        return NegativeBinomialMixtures(self.mean[rows], self.extra[rows], self.shape[rows])
+        return NegativeBinomialMixtures(self.weights[rows], self.means[rows], self.extras[rows])
 
-    def _components(self) -> tuple[Array, Array, Array]:
-        return components(self.mean, self.extra, self.shape)
+    def mixed_with(self, other: "NegativeBinomialMixtures", chances: Array) -> "NegativeBinomialMixtures":
+        """The laws that are the other's with these chances."""
+        weights = np.hstack([(1 - chances[:, None]) * self.weights, chances[:, None] * other.weights])
+        return type(self)(weights, np.hstack([self.means, other.means]), np.hstack([self.extras, other.extras]))
 
     def _parts(self) -> list[tuple[Array, NegativeBinomialLaws]]:
-        weights, means, extras = (one.T for one in self._components())
-        return [(weights[j, :, None], NegativeBinomialLaws(means[j], means[j] * (1 + extras[j]))) for j in range(2)]
+        parts = zip(self.weights.T, self.means.T, self.extras.T)
+        return [(weight[:, None], NegativeBinomialLaws(mean, mean * (1 + extra))) for weight, mean, extra in parts]
 
     def pmf(self, k: Array) -> Array:
         return np.sum([weight * part.pmf(k) for weight, part in self._parts()], axis=0)
 
     def logpmf(self, k: Array) -> Array:
-        logs = np.logaddexp(*(np.log(weight[:, 0]) + part.logpmf(k) for weight, part in self._parts()))
+        logs = special.logsumexp([part.logpmf(k) for _, part in self._parts()], axis=0, b=self.weights.T)
         return np.where(self.mean > 0, logs, np.where(k == 0, 0.0, -np.inf))
 
     def cdf(self, k: Array) -> Array:
@@ -67,7 +80,7 @@ class NegativeBinomialMixtures(CountLaws):
         return np.sum([weight * part.sf(k) for weight, part in self._parts()], axis=0)
 
     def quantile(self, q: Array) -> Array:
-        parts = self._components()
+        parts = self.weights, self.means, self.extras
         return np.column_stack([self._quantile(level * (1 - ROUNDING), *parts) for level in q])
 
     def _quantile(self, level: float, weights: Array, means: Array, extras: Array) -> Array:
@@ -76,14 +89,18 @@ class NegativeBinomialMixtures(CountLaws):
         weights, sizes, p = weights[far], means[far] / extras[far], 1 / (1 + extras[far])
 
         def has_reached(rows: Array, counts: Array) -> Array:
-            return (weights[rows] * special.betainc(sizes[rows], counts[:, None] + 1, p[rows])).sum(axis=1) >= level
+            below = np.zeros(weights[rows].shape)
+            special.betainc(sizes[rows], counts[:, None] + 1, p[rows], out=below, where=weights[rows] > 0)
+            return (weights[rows] * below).sum(axis=1) >= level
 
         result[far] = bisect_quantiles(has_reached, self.mean[far], self.variance[far], level / (1 - level))
         return result
 
     def distances(self, y: Array) -> tuple[Array, Array]:
         """The ranked probability score is E|X − y| − E|X − X′|/2, and E|X − y| = μ − y + 2·E(y − X)⁺."""
-        weights, means, extras = self._components()
+        weights = self.weights
+        means = self.means
+        extras = self.extras
         equal, apart = negbin_mixtures.pairs(weights, means, extras)
         sizes, p, counts = means / extras, 1 / (1 + extras), y[:, None]
         # E[X; X < y] is μ times P(X < y − 1) under the law whose size is one more.

@@ -7,12 +7,16 @@ model's mathematics has been corrected, a step adds the reason to "outdated", an
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.model import Model
-from inarx.storage.values import unpack
+from inarx.kernels import filters
+from inarx.panel.pooled.signals import GROWTH, dispersion_index
+from inarx.panel.pooled.spread import Predictors
+from inarx.storage.values import Packer, unpack
 
 Document = dict[str, Any]
 
@@ -31,6 +35,7 @@ def upgrade_panel(document: Document, arrays: dict[str, Array]) -> None:
     """Bring a panel's file, or one file of its folder, up to date. `arrays` has what {"array": name} stands for."""
     if document["format_version"] < 2:
         _panel_1_to_2(document)
+        _pooled_model_1_to_2(document, Packer(arrays))
 
 
 def _results_1_to_2(document: Document) -> None:
@@ -99,6 +104,69 @@ def _panel_1_to_2(document: Document) -> None:
         document["shard"] = {"recent": shard.pop("recent"), "fields": shard}
     if "parts" in document:
         document["parts"] = document["parts"]["value"]
+
+
+def _pooled_model_1_to_2(document: Document, packer: Packer) -> None:
+    """Keep all that was learnt, and start what is new from its prior."""
+    strength = 1.0
+    if common := document["common"]:
+        if dependence := common["fields"].pop("dependence"):
+            strength = packer.unpack(dependence["fields"]["strengths"]).mean()
+        _pool_1_to_2(common["fields"]["pool"]["fields"], packer)
+    if shard := document["shard"]:
+        fields = shard["fields"]
+        ledger = packer.unpack(fields["ledger"])
+        # Errors are made up that have the correlations which the loadings on twelve factors gave.
+        loadings = ledger.pop("loadings") * np.append(strength, np.ones(11))
+        rng = np.random.default_rng(0)
+        factors = np.linalg.qr(rng.standard_normal((filters.KEPT_ERRORS, 12)))[0].T * np.sqrt(filters.KEPT_ERRORS)
+        own = np.sqrt(np.maximum(1 - (loadings**2).sum(axis=1, keepdims=True), 0.02))
+        errors = np.nan_to_num(loadings @ factors + own * rng.standard_normal((len(own), filters.KEPT_ERRORS)))
+        fields["ledger"] = packer.pack(ledger)
+        for name in ("current", "settled"):
+            fields[name] = packer.pack(_state_1_to_2(packer.unpack(fields[name]), errors))
+
+
+def _pool_1_to_2(pool: Document, packer: Packer) -> None:
+    pool["prior"] = packer.pack(np.append(packer.unpack(pool["prior"]), np.full(len(filters.GAIN) - 72, 1e-3)))
+    for part in pool["scales"]["fields"]["parts"]["value"]:
+        if part["record"] == "Cycle":
+            prior = packer.unpack(part["fields"]["prior"])
+            own = np.array([prior[2], prior[3] + prior[4] / 2, prior[4] / 2 + prior[5]])
+            part["fields"]["prior"] = packer.pack(np.append(prior[:2], np.tile(own / 3, 3)))
+    # The blend no longer scales the regression effects, or the chance that a run of zeros ends.
+    blend = pool["blend"]["fields"]
+    moves = (packer.unpack(blend["weights"]).shape[1] - 7) // 2
+    for name in ("weights", "lowest", "highest"):
+        blend[name] = packer.pack(np.delete(packer.unpack(blend[name]), moves + np.arange(2, 5), axis=-1))
+    spread = pool["spread"]["fields"]
+    del spread["totals"]
+    periods = spread["periods"]["fields"]
+    weights = np.pad(packer.unpack(periods["weights"]), ((0, 1), (0, 0)))
+    # The first guess at the variance now grows with the mean over its usual size, so that signal has less to do.
+    weights[0, 7] -= GROWTH
+    periods["weights"] = packer.pack(weights)
+    for name, count in (("lasting", 8), ("holding", 6)):
+        spread[name] = packer.pack(Predictors(np.zeros((1, count + 1)), np.zeros(count), np.zeros(count)))
+
+
+def _state_1_to_2(state: dict[str, Array], errors: Array) -> dict[str, Array]:
+    old = state["records"]
+    new = state["records"] = np.zeros(len(old), filters.RECORD)
+    # A smoother with a trend starts as the quickest plain one.
+    smoothers = np.append(np.arange(72), np.full(len(filters.GAIN) - 72, 61))
+    for name in old.dtype.names:
+        new[name] = old[name][:, smoothers] if old[name].shape[1:] == (72,) else old[name]
+    for name in ("spikes", "last_spike", "last_ruled_out"):
+        new[name] = state.pop(name)
+    indices = dispersion_index(new)
+    new["merits"] /= indices[:, None]
+    new["record_error"] = 2.5 * np.sqrt(indices)
+    new["positives"] = filters.FEWEST_COUNTS * np.isfinite(state.pop("ceilings")[:, 1])
+    new["errors"] = errors
+    if "centres" in state:
+        state["recent_regressors"] = np.zeros(state["centres"].shape)
+    return state
 
 
 def _retagged(saved: Any) -> Any:

@@ -203,7 +203,6 @@ def _load_common(saved: SavedCommon, packer: Packer) -> Common:
     timeline = build(Timeline, packer.unpack_all(saved.timeline), calendar=load_calendar(saved.calendar))
     common = build(Common, packer.unpack_all(saved.fields), job=job, timeline=timeline)
     require(len(timeline.labels) == len(timeline.positions), "the timeline's labels do not fit their positions")
-    require(common.dependence is None or common.dependence.is_valid, "the dependence is not valid")
     require(0 < common.steps <= MAX_STEPS and 0 < common.keep <= MAX_ROWS, "steps or keep is out of range")
     require(0 < common.fitted_length <= saved.calendar.length, "fitted_length does not fit the calendar")
     return common
@@ -257,6 +256,4 @@ def _check_shard(shard: Shard, common: Common) -> None:
     )
     for records in (shard.current["records"][started], shard.settled["records"][started]):
         require(not any(np.isnan(records[name]).any() for name in records.dtype.names), "a filter's state is missing")
-    loadings = shard.ledger["loadings"]
-    require(not (np.abs(loadings[:, 1:]) > 1).any() and not np.isinf(loadings).any(), "a loading is out of range")
     shard.select(np.zeros(1, np.int64)).params(common)

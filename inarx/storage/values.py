@@ -20,7 +20,6 @@ from inarx.inputs.formulas.formula import ModuleName
 from inarx.inputs.values import from_codes
 from inarx.laws.count_law import LAW_CLASSES, CountLaw
 from inarx.laws.parameter import Parameter
-from inarx.panel.dependence import Dependence
 from inarx.panel.pool import Pool
 from inarx.panel.separate import Estimate
 from inarx.storage.schema import Packed, fields_of, require
@@ -28,7 +27,7 @@ from inarx.storage.trust import SAFE_NUMPY, UntrustedCodeError, is_safe_ufunc
 from inarx.storage.zones import dump_zone, load_zone
 
 # A file may hold these records, and those that their annotations name. No other class is ever built.
-_ROOTS = (Pool, Estimate, Dependence, Parameter, Note)
+_ROOTS = (Pool, Estimate, Parameter, Note)
 _OFFSETS = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
 # The types that are saved as their text, each with the function that reads it back.
 _AS_TEXT: dict[str, tuple[Any, Any]] = {

@@ -32,7 +32,7 @@ def panel_of(data, steps):
 @pytest.mark.parametrize("shape", [(-1, 0.3, -1), (-4, 3, -3), (2, -3, 3)])
 def test_a_mixture_agrees_with_sums_over_scipys_laws(mean, extra, shape):
     arguments = np.array([float(mean)]), np.array([float(extra)]), np.array([shape], float)
-    laws, k = NegativeBinomialMixtures(*arguments), np.arange(150_000)
+    laws, k = NegativeBinomialMixtures(*components(*arguments)), np.arange(150_000)
     parts = zip(*(one[0] for one in components(*arguments)))
     pmf = sum(weight * stats.nbinom.pmf(k, size / more, 1 / (1 + more)) for weight, size, more in parts)
     cdf, levels = pmf.cumsum(), np.array([0.01, 0.5, 0.999])
@@ -54,16 +54,8 @@ def test_advancing_a_state_is_filtering_the_whole_history(rng):
         by_night = pool.advance(by_night, whole.cut(series, np.full(30, night), np.full(30, night + 1), 0))[0]
     assert all(by_night[name].tobytes() == at_once[name].tobytes() for name in state)
     assert all(at_once[name].shape == state[name].shape for name in state)
-    updated = pool.with_moves(moves).forecast(at_once, future_of(whole)).periods.mean
+    updated = pool.with_moves(moves).forecast(at_once, future_of(whole)).law.mean
     assert_allclose(updated.ravel(), forecast_many(data, 7).predicted_mean, rtol=0.08)
-
-
-def test_past_forecasts_have_standard_errors(rng):
-    panel = panel_of(wide(rng.negative_binomial(5, 0.3, (120, 40))), 5)
-    past = Pool.learn(panel).past_forecasts(panel, np.arange(60, 115, 5))
-    for laws, actual in ((past.periods, past.actual), (past.totals, past.actual.cumsum(axis=1))):
-        errors = (actual - laws.mean) / np.sqrt(laws.mean * (1 + laws.extra))
-        assert abs(errors.mean()) < 0.1 and 0.9 < errors.std() < 1.1
 
 
 @pytest.mark.parametrize("ago", [1, 3, 60])

@@ -8,9 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import inarx
-from inarx.panel.dependence import Dependence
 from inarx.panel.joint import JointLaw
-from inarx.panel.pooled.spread import Laws
 
 STEPS, STORES, ITEMS = 4, 3, 20
 NAMES = {"id": ["store", "item"]}
@@ -56,19 +54,39 @@ def test_unrelated_series_add_up_nearly_independently():
     assert_allclose(forecast.aggregate().variance ** 0.5, forecast.variance.groupby("ds").sum() ** 0.5, rtol=0.2)
 
 
-def test_the_variances_of_sums_are_those_of_the_full_covariance_matrix():
-    rng, series, steps = np.random.default_rng(0), 5, 3
-    periods = Laws(rng.uniform(1, 9, (series, steps)), np.ones((series, steps)), np.zeros((series, steps, 3)))
-    totals = Laws(periods.mean.cumsum(axis=1), 1.0 + np.arange(steps) * periods.extra, periods.shape)
-    scores, loadings = np.zeros((1, 1, 12)), np.zeros((series, 12))
-    scores[..., :2], loadings[:, :2] = 1, rng.uniform(0, 0.4, (series, 2))
-    dependence = Dependence(np.zeros(1), scores, 0.2, 1.0, np.array([1.0, 1.5]), 0.3, 0.5)
-    sums, running = JointLaw(periods, totals, dependence, loadings).sums(np.zeros(series, int), 1)
-    weights = np.sqrt(2 * periods.mean)[..., None] * loadings[:, None, :2] * [[1, 1], [1.5, 1], [1.5, 1]]
-    over_time = 0.3 + 0.7 * 0.5 ** np.abs(np.subtract.outer(range(steps), range(steps)))
-    between = np.einsum("ihk,jgk,hg,ij->hg", weights, weights, over_time, 1 - np.eye(series))
-    assert_allclose(sums.flat().variance, 2 * periods.mean.sum(axis=0) + np.diag(between))
-    assert_allclose(running.at(2).variance, totals.at(2).variance.sum() + between[:2, :2].sum())
+def test_sums_over_any_run_of_steps_are_those_of_the_paths():
+    rng = np.random.default_rng(0)
+    shape = (5, 6)
+    errors = rng.standard_normal((5, 96)) + rng.standard_normal(96)
+    holding = np.outer([0, 0.6, 0, 0.3, 0], np.linspace(1, 0.5, 6))
+    laws = rng.uniform(5, 30, shape), rng.uniform(1, 4, shape), np.zeros((*shape, 3))
+    law = JointLaw(*laws, np.full(shape, 0.5), np.full(shape, 0.2), holding, np.array([1, 0, 1, 3, 1.0]), errors)
+    paths = law.paths(np.zeros(5, int), 10_000, rng)[:, 2:5].sum(axis=1)
+    groups = np.array([0, 0, 1, 1, 1])
+    sums = np.array([paths[:2].sum(axis=0), paths[2:].sum(axis=0)])
+    for draws, total in ((paths, law.total(2, 5)), (sums, law.total(2, 5, groups))):
+        assert_allclose(draws.mean(axis=1), total.mean, rtol=0.03)
+        assert_allclose(draws.std(axis=1), total.variance**0.5, rtol=0.05)
+        limits = total.quantile(np.array([0.1, 0.5, 0.9]))
+        assert_allclose((draws[:, None] <= limits[..., None]).mean(axis=2), total.cdf(limits), atol=0.03)
+
+
+def test_a_later_run_of_steps_is_a_forecast(forecast, table):
+    for whole in (forecast, forecast.aggregate("store"), forecast.aggregate(), forecast["B", 7]):
+        run = whole.between(1, 3)
+        assert_allclose(np.sum(run.total().mean()), run.predicted_mean.sum())
+        assert_allclose(run.total(1).cdf(400), whole.between(1, 2).total().cdf(400))
+        assert_allclose(run.scores(table), whole.scores(table).loc[run.index])
+
+
+def test_each_of_many_small_groups_has_its_own_shock():
+    rng = np.random.default_rng(0)
+    counts = pd.DataFrame(rng.poisson(20 * np.repeat(rng.gamma(25, 1 / 25, (120, 30)), 6, axis=1)))
+    forecast = inarx.forecast_many(counts, 2)
+    stores = pd.Series(np.arange(180) // 6)
+    assert forecast.aggregate(stores).variance.mean() == pytest.approx(120 + 120**2 / 25, rel=0.15)
+    paths = forecast.simulate(400, rng=0).xs(120, level=1).groupby(stores).sum()
+    assert paths.var(axis=1).mean() == pytest.approx(120 + 120**2 / 25, rel=0.2)
 
 
 def test_a_group_of_one_keeps_its_law(forecast):

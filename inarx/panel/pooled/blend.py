@@ -24,6 +24,12 @@ _NEWTON_STEPS = 3
 _LARGEST_ERROR = 6.0
 # No mean is taken to be known better than to this share of itself.
 _LEAST_ERROR = 0.05
+# Beyond so many standard deviations an error counts by its size and not by its square, as in the score.
+_BEND = 1.0
+# Each weight has a normal prior with this precision, which rules where there are few errors to learn from.
+_PRECISION = 100.0
+# A signal's weight tells nothing of values beyond this share of those that it has had, so it is held within them.
+_TAIL = 0.005
 
 
 @dataclass(frozen=True)
@@ -46,31 +52,27 @@ class Blend:
         `first` and `actual` have a row for each series and origin, and a column a step. Each row has a dispersion
         index. Penalties are weighed by how well the folds foretell each other with them.
         """
-        steps, weights, folds = first.shape[1], origins.weights, origins.folds
+        steps = first.shape[1]
         knots = np.unique(np.round(np.geomspace(1, steps, 2 if steps < 8 else 3)))
-        rows, columns = np.nonzero(~np.isnan(actual))
-        nothing = cls(knots, np.zeros((len(knots), len(signals))), *np.zeros((2, len(signals) + 1)))
-        if len(np.unique(folds[rows])) < 3:
-            return nothing, np.zeros(first.shape)
-        order = np.argsort(folds[rows], kind="stable")
-        rows, columns = rows[order], columns[order]
-        x = signals[:, rows, columns].T
-        design = (_tents(knots, steps)[columns, :, None] * x[:, None, :]).reshape(len(x), -1)
-        regression = _Regression(design, first[rows, columns], actual[rows, columns], indices[rows], weights[rows])
+        folds = np.unique(origins.folds, return_inverse=True)[1]
+        if folds.max(initial=0) < 2:
+            return cls(knots, np.zeros((len(knots), len(signals))), *np.zeros((2, len(signals) + 1))), 0 * first
+        sample = signals[:, :: len(first) // 500 + 1].reshape(len(signals), -1)
+        lowest, highest = np.quantile(sample, [_TAIL, 1 - _TAIL], axis=1)
+        signals = signals.clip(lowest[:, None, None], highest[:, None, None])
+        regression = _Regression(signals, _tents(knots, steps), first, actual, indices, origins.weights)
         differences = np.diff(np.eye(len(knots)), axis=0)
         penalty = np.kron(np.eye(len(knots)) + _STIFFNESS * differences.T @ differences, np.eye(len(signals)))
-        edges = [0, *(1 + np.flatnonzero(np.diff(folds[rows]))), len(rows)]
-        common = regression.common_part(origins.positions[rows] * steps + columns)
+        common = regression.common_part(origins.positions)
         penalties = np.array([one * penalty + other * common for other in _COMMON_PENALTIES for one in _PENALTIES])
         # Folds whose origins are close foretell the same periods, and so cannot judge each other.
-        times = np.add.reduceat(origins.positions[rows], edges[:-1]) / np.diff(edges)
+        times = np.bincount(folds, origins.positions) / np.bincount(folds)
         apart = np.abs(times[:, None] - times) > _PURGE * steps
-        coefficients, held_out = regression.fit(penalties, list(map(slice, edges, edges[1:])), apart)
-        sums = np.einsum("ij,j->i", design, coefficients)
-        lowest, highest = (np.append(bound(x, axis=0, initial=0), bound(sums, initial=0)) for bound in (np.min, np.max))
-        corrections = np.zeros(first.shape)
-        corrections[rows, columns] = np.clip(held_out, lowest[-1], highest[-1])
-        return cls(knots, coefficients.reshape(len(knots), -1), lowest, highest), corrections
+        weights, held_out = regression.fit(penalties, folds, apart)
+        sums = regression.predict(weights[None], slice(None))
+        lowest = np.append(lowest, sums.min(initial=0))
+        highest = np.append(highest, sums.max(initial=0))
+        return cls(knots, weights.reshape(len(knots), -1), lowest, highest), held_out.clip(lowest[-1], highest[-1]).T
 
     def correction(self, signals: Array) -> Array:
         """The log of the mean over the first forecast, by series and step."""
@@ -90,49 +92,71 @@ def _tents(knots: Array, steps: int) -> Array:
 class _Regression:
     """A penalised Poisson regression, in which a row's error counts in proportion to its standard deviation.
 
-    That is how it counts in the ranked probability score.
+    That is how it counts in the ranked probability score. The arrays are kept by step, and then by series and origin.
     """
 
-    def __init__(self, design: Array, first: Array, actual: Array, indices: Array, weights: Array) -> None:
-        self.design, self.first = design, first + 1e-9
-        self.actual = np.minimum(actual, 3 * first + _LARGEST_ERROR * (np.sqrt(indices * first) + indices))
-        self.weights = weights / np.sqrt(indices / (first + indices) + _LEAST_ERROR**2)
+    def __init__(
+        self, signals: Array, tents: Array, first: Array, actual: Array, indices: Array, weights: Array
+    ) -> None:
+        self.x = np.ascontiguousarray(signals.T)
+        self.tents = tents
+        self.first = first.T + 1e-9
+        highest = 3 * self.first + _LARGEST_ERROR * (np.sqrt(indices * self.first) + indices)
+        self.actual = np.minimum(np.nan_to_num(actual.T), highest)
+        self.weights = ~np.isnan(actual.T) * weights / np.sqrt(indices / (self.first + indices) + _LEAST_ERROR**2)
+        self.indices = indices
 
-    def common_part(self, cases: Array) -> Array:
+    def _gram(self, rooted: Array) -> Array:
+        """The cross-products of the signals times the tents."""
+        by_step = rooted.transpose(0, 2, 1) @ rooted
+        gram = np.tensordot(self.tents[:, :, None] * self.tents[:, None], by_step, (0, 0)).transpose(0, 2, 1, 3)
+        return gram.reshape(-1, gram.shape[2] * gram.shape[3])
+
+    def predict(self, coefficients: Array, rows: Array | slice) -> Array:
+        """The linear predictors of some rows, with a last axis for the rows of `coefficients`."""
+        by_step = self.tents @ coefficients.reshape(len(coefficients), self.tents.shape[1], -1)
+        return self.x[:, rows] @ by_step.transpose(1, 2, 0)
+
+    def common_part(self, positions: Array) -> Array:
         """The matrix that gives the mean square, over origins and steps, of the panel's average correction."""
-        codes, mass = np.unique(cases, return_inverse=True)[1], self.weights * self.first
-        averages = sparse.csr_array((mass, (codes, np.arange(len(codes))))) @ self.design
-        averages /= np.sqrt(np.bincount(codes, mass) * mass.sum())[:, None]
-        return averages.T @ averages
+        codes = np.unique(positions, return_inverse=True)[1]
+        adding = sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+        mass = (self.weights * self.first)[..., None] + 1e-100
+        averages = [adding @ (one * x) / np.sqrt(adding @ one) for one, x in zip(mass, self.x)]
+        return self._gram(np.array(averages)) / mass.sum()
 
-    def loss(self, linear: Array) -> Array:
-        linear = np.clip(linear, -8, 8)
-        return self.weights * (self.first * np.expm1(linear) - self.actual * linear)
-
-    def fit(self, penalties: Array, folds: list[slice], apart: Array) -> tuple[Array, Array]:
-        """The coefficients, and each row's linear predictor from the folds that lie `apart` from its own."""
-        coefficients, held_out = np.zeros(self.design.shape[1]), np.zeros(len(self.first))
+    def fit(self, penalties: Array, folds: Array, apart: Array) -> tuple[Array, Array]:
+        """The coefficients, and each linear predictor from the folds that lie `apart` from its own."""
+        members = [np.flatnonzero(folds == fold) for fold in range(len(apart))]
+        coefficients = np.zeros(penalties.shape[1])
         for _ in range(_NEWTON_STEPS):
-            linear = np.einsum("ij,j->i", self.design, coefficients)
+            linear = self.predict(coefficients[None], slice(None))[..., 0]
             means = self.first * np.exp(np.clip(linear, -8, 8))
+            variances = self.indices * ((means + self.actual) / 2 + self.indices)
+            weights = self.weights / np.sqrt(1 + (self.actual - means) ** 2 / variances / _BEND**2)
+            scores = weights * (self.actual - means)
             # Taking the larger curvature keeps a step from overshooting where a count is far above its mean.
-            curvature = self.weights * np.maximum(means, (means + self.actual) / 2)
-            working = curvature * linear + self.weights * (self.actual - means)
-            rooted = self.design * np.sqrt(curvature)[:, None]
-            grams = np.array([rooted[fold].T @ rooted[fold] for fold in folds])
-            moments = np.array([np.einsum("ij,i->j", self.design[fold], working[fold]) for fold in folds])
-            scaled = penalties * (curvature.sum() + 1e-9)
+            curvature = weights * np.maximum(means, (means + self.actual) / 2)
+            working = curvature * linear + scores
+            grams = np.array([self._gram(self.x[:, rows] * np.sqrt(curvature[:, rows, None])) for rows in members])
+            moments = np.array([self.tents.T @ (working[:, None, rows] @ self.x[:, rows])[:, 0] for rows in members])
+            information = curvature.sum() + 1e-9
+            scaled = penalties * information + _PRECISION * (scores**2).sum() / information * np.eye(len(coefficients))
             # A row for each fold and then for all, and a column for each penalty. The first column has no blend.
-            solutions = np.zeros((len(folds) + 1, len(penalties) + 1, len(coefficients)))
+            solutions = np.zeros((len(members) + 1, len(penalties) + 1, len(coefficients)))
             for row, used in enumerate([*apart, slice(None)]):
-                right = np.broadcast_to(moments[used].sum(axis=0)[:, None], (*scaled.shape[:2], 1))
+                right = moments[used].sum(axis=0).reshape(1, -1, 1)
                 solutions[row, 1:] = np.linalg.solve(grams[used].sum(axis=0) + scaled, right)[..., 0]
-            trials = np.concatenate([one @ self.design[fold].T for fold, one in zip(folds, solutions)], axis=1)
-            shares = _shares(np.add.reduceat(self.loss(trials), [fold.start for fold in folds], axis=1))
-            coefficients, held_out = np.einsum("i,ij->j", shares, solutions[-1]), np.einsum("i,ij->j", shares, trials)
+            trials = np.empty((*linear.shape, len(penalties) + 1))
+            for rows, solution in zip(members, solutions):
+                trials[:, rows] = self.predict(solution, rows).clip(-8, 8)
+            losses = np.einsum("sr,srp->rp", weights * self.first, np.expm1(trials))
+            losses -= np.einsum("sr,srp->rp", weights * self.actual, trials)
+            shares = _shares(np.column_stack([losses[rows].sum(axis=0) for rows in members]))
+            coefficients = shares @ solutions[-1]
             if shares[0] >= 0.99:
                 break
-        return coefficients, held_out
+        return coefficients, trials @ shares
 
 
 def _shares(losses: Array) -> Array:

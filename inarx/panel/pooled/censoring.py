@@ -41,7 +41,7 @@ class Demand(NamedTuple):
         for _ in range(_ROUNDS if len(cells) else 1):
             scale = scale_of(replace(sales, y=y.copy()))
             for _ in range(_STEPS):
-                means = baselines(y, scale, sales.starts, _WIDTH) + 1e-9
+                means = baselines(y, scale, sales.starts, _WIDTH)[0] + 1e-9
                 # The index is the variance over the mean. The variance beyond a bound counts toward it.
                 index = sales.sums(np.nan_to_num((y - means) ** 2) + hidden) / sales.sums(means)
                 index = 1 + np.maximum(index - 1, 1e-6) * (counts + 1) / (counts + 1 + _PRIOR_PERIODS)

@@ -1,5 +1,6 @@
 """Seasonal profiles: the panel's or a group's, and each series' own, shrunk toward it."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -9,23 +10,17 @@ from inarx._typing import Array
 from inarx.inputs.dates import cycles
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.seasons import seasonal_period
-from inarx.kernels import smoothing
-from inarx.kernels.profiles import baselines, sums_by_slot
+from inarx.kernels.profiles import CANDIDATES, FADES, average_profiles, baselines, describe, sums_by_slot
 from inarx.panel.layout import Panel
-from inarx.panel.pooled.levels import Levels
-from inarx.panel.pooled.weights import learn_prior, posterior
+from inarx.panel.pooled.priors import learn_prior
 
-# The candidates are no profile, the panel's, and the series' own with these prior deviations from the panel's.
-_DEVIATIONS = (0.04, 0.12, 0.4, 1.5)
 # A profile needs some dates that come round again: so many cycles for the panel's, and for a series' own.
 _POOLED_CYCLES, _OWN_CYCLES = 1.2, 1.5
 _LEAST_FACTOR = 0.01
-# A quasi-likelihood overstates its evidence, so it counts for this much.
-_TRUST = 0.5
 
 
 class Season(NamedTuple):
-    """A cycle of `period` rows. One named "day" or "week" follows the local clock, and the others count rows."""
+    """A cycle of `period` rows. One named "day", "week" or "month" follows the local clock. Others count rows."""
 
     period: float
     name: str = ""
@@ -35,11 +30,18 @@ class Season(NamedTuple):
         """The number of slots."""
         return int(self.period)
 
+    def label(self, calendar: Calendar) -> str:
+        return self.name or ("year" if self in _natural_seasons(calendar) else f"season of {self.period:g}")
+
     def slots(self, calendar: Calendar, positions: Array) -> Array:
         if not self.name or not len(positions):
             return (positions / self.period % 1 * self.count + 1e-6).astype(np.int64) % self.count
         first = int(positions.min())
-        return cycles.Cycle(calendar, self.name).season_of(first, int(positions.max()) + 1)[positions - first]
+        stop = int(positions.max()) + 1
+        if self.name != "month":
+            return cycles.Cycle(calendar, self.name).season_of(first, stop)[positions - first]
+        times = cycles.local_times(calendar, first, stop)
+        return np.where(times.is_month_end, 30, times.day - 1)[positions - first]
 
 
 def seasons_of(calendar: Calendar, periods: tuple[float, ...] | None) -> tuple[Season, ...]:
@@ -47,12 +49,12 @@ def seasons_of(calendar: Calendar, periods: tuple[float, ...] | None) -> tuple[S
     natural = _natural_seasons(calendar)
     if periods is None:
         return natural
-    by_period = {season.period: season for season in natural}
+    by_period = {season.period: season for season in natural if season.name != "month"}
     return tuple(by_period.get(period, Season(period)) for period in periods)
 
 
 def _natural_seasons(calendar: Calendar) -> tuple[Season, ...]:
-    """The year for months and weeks; the week and the year for days; the day and the week for shorter periods."""
+    """The year for months and weeks; the week, month and year for days; the day and the week for shorter periods."""
     if not calendar.dated:
         return ()
     step = cycles.usual_step(calendar)
@@ -62,7 +64,8 @@ def _natural_seasons(calendar: Calendar) -> tuple[Season, ...]:
     names = ["week"] if step == cycles.DAY else ["day", "week"]
     seasons = [Season(len(cycles.Cycle(calendar, name).seasons), name) for name in names]
     if step == cycles.DAY:
-        seasons.append(Season(seasons[0].period * 365.25 / 7))
+        week = seasons[0].period
+        seasons += [Season(31, "month")] * (week == 7) + [Season(week * 365.25 / 7)]
     return tuple(season for season in seasons if season.period > 1)
 
 
@@ -80,88 +83,72 @@ class Cycle:
     prior: Array
 
     @classmethod
-    def learn(cls, panel: Panel, scale: Array, levels: Levels, groups: Array, season: Season) -> Self | None:
-        """None if the panel is too short to show the cycle."""
-        whole = panel.sums(~np.isnan(panel.y)) >= season.period
-        positions, counts = panel.positions, np.nan_to_num(panel.y)
-        dates = positions[whole.repeat(panel.lengths) & ~np.isnan(panel.y)]
+    def learn(cls, panel: Panel, scale: Array, groups: Array, count: int, season: Season) -> tuple[Self, Array] | None:
+        """The cycle and its factor in each cell, or None if the panel does not show it. There are `count` groups."""
+        expected, indices, lives = baselines(panel.y, scale, panel.starts, round(season.period))
+        weights = ((lives >= 0.95 * season.period) / indices).repeat(panel.lengths)
+        positions = panel.positions
+        dates = positions[weights * expected > 0]
         if not len(dates) or np.ptp(dates) < _POOLED_CYCLES * season.period:
             return None
-        expected = baselines(panel.y, scale, panel.starts, round(season.period))
-        weights = (whole / _dispersion(panel, counts, expected)).repeat(panel.lengths)
-        length, rows = int(dates.max()) + 1, len(levels.shapes)
-        cells = (groups % rows).repeat(panel.lengths) * length + np.minimum(positions, length - 1)
+        length = int(dates.max()) + 1
+        cells = (groups % (count + 1)).repeat(panel.lengths) * length + np.minimum(positions, length - 1)
         observed, usual = (
-            np.bincount(cells, weights * values, rows * length).reshape(rows, length) for values in (counts, expected)
+            np.bincount(cells, weights * values, (count + 1) * length).reshape(-1, length)
+            for values in (np.nan_to_num(panel.y), expected)
         )
         slots = season.slots(panel.calendar, np.arange(length))
         profile, held_out = _shared_profile(observed.sum(axis=0), usual.sum(axis=0), slots, season)
-        own = [_shared_profile(observed[row], usual[row] * held_out, slots, season) for row in range(rows - 1)]
+        own = [_shared_profile(observed[row], usual[row] * held_out, slots, season) for row in range(count)]
         profiles = np.array([*(profile * one for one, _ in own), profile])
-        cycle = cls(season, profiles, np.array([*(held_out * one for _, one in own), held_out]), np.empty(0))
-        return replace(cycle, prior=learn_prior(cycle._candidates(panel, scale, levels, groups)[2]))
+        cycle = cls(season, profiles, np.array([*(held_out * one for _, one in own), held_out]), np.ones(CANDIDATES))
+        _, factors, merits = cycle.fit(panel, scale, groups)
+        if season.name == "month" and np.maximum(merits[:, 1:].max(axis=1) - merits[:, 0] - 2, 0).sum() < 2:
+            return None
+        return replace(cycle, prior=learn_prior(merits)), factors
 
-    def fit(self, panel: Panel, scale: Array, levels: Levels, groups: Array) -> tuple[Array, Array]:
-        """Each series' profile by slot, and each cell's factor as the other cycles alone give it."""
-        profiles, factors, merits = self._candidates(panel, scale, levels, groups)
-        weights = posterior(merits, self.prior).T
-        return (
-            np.sum([one * weight[:, None] for one, weight in zip(profiles, weights)], axis=0),
-            np.sum([one * weight.repeat(panel.lengths) for one, weight in zip(factors, weights)], axis=0),
-        )
-
-    def _candidates(
-        self, panel: Panel, scale: Array, levels: Levels, groups: Array
-    ) -> tuple[list[Array], list[Array], Array]:
-        season, positions, counts = self.season, panel.positions, np.nan_to_num(panel.y)
-        slots, rows = season.slots(panel.calendar, positions), groups.repeat(panel.lengths)
-        shared = self.profiles[rows, slots]
-        past = (positions >= 0) & (positions < self.held_out.shape[1])
-        shared[past] = self.held_out[rows[past], positions[past]]
-        expected = shared * baselines(panel.y, scale, panel.starts, round(season.period))
-        seen, _, _, indices = smoothing.describe(panel.y, scale, panel.starts)
-        indices = np.minimum(indices, 1.1 * _dispersion(panel, counts, expected))
-        long = (seen >= _OWN_CYCLES * season.period).repeat(panel.lengths)
-        (observed, observed_elsewhere), (usual, usual_elsewhere) = (
-            sums_by_slot(long * values, slots, panel.starts, season.count, _widths(season)[1])
-            for values in (counts, expected)
-        )
-        profiles, factors = [np.ones_like(usual), self.profiles[groups]], [np.ones(len(scale)), shared]
-        for deviation in _DEVIATIONS:
-            # The posterior mean of a gamma factor with mean 1 and this deviation.
-            events = indices / deviation**2
-            profiles.append(profiles[1] * (observed + events[:, None]) / (usual + events[:, None]))
-            events = events.repeat(panel.lengths)
-            factors.append(shared * (observed_elsewhere + events) / (usual_elsewhere + events))
-        prior = levels.shapes[groups] * indices, levels.rates[groups] * indices
-        merits = [smoothing.quasi_likelihoods(panel.y, scale * one, panel.starts, *prior) for one in factors]
-        return profiles, factors, _TRUST * np.column_stack(merits) / indices[:, None]
+    def fit(self, panel: Panel, scale: Array, groups: Array) -> tuple[Array, Array, Array]:
+        """Each series' profile by slot, each cell's factor from the other cycles, and the candidates' merits."""
+        season = self.season
+        positions = panel.positions
+        first = int(positions.min(initial=0))
+        span = np.arange(first, int(positions.max(initial=0)) + 1)
+        slots = season.slots(panel.calendar, span)
+        by_date = self.profiles[:, slots]
+        is_past = (span >= 0) & (span < self.held_out.shape[1])
+        by_date[:, is_past] = self.held_out[:, span[is_past]]
+        shared = by_date[groups.repeat(panel.lengths), positions - first]
+        expected, indices, lives = baselines(panel.y, scale, panel.starts, round(season.period))
+        indices = np.minimum(describe(panel.y, scale, panel.starts)[3], 1.1 * indices)
+        expected *= shared * (lives >= _OWN_CYCLES * season.period).repeat(panel.lengths)
+        cells = panel.y, scale, expected, shared, slots[positions - first], panel.starts
+        return average_profiles(*cells, indices, self.profiles[groups], _widths(season)[1], self.prior)
 
 
 def _widths(season: Season) -> tuple[int, int, int]:
     """How many neighbouring slots on each side may share their counts. In a short cycle or one of hours, none do."""
-    if season.period < 30 or (season.name == "week" and season.period <= 168):
+    if season.period < 30 or season.name == "month" or (season.name == "week" and season.period <= 168):
         return 0, 0, 0
     return 0, max(round(season.period / (500 if season.name == "week" else 100)), 1), max(round(season.period / 30), 3)
 
 
-def _dispersion(panel: Panel, counts: Array, expected: Array) -> Array:
-    return np.maximum(panel.sums((counts - expected) ** 2) / np.maximum(panel.sums(expected), 1e-9), 1.0)
-
-
 def _shared_profile(observed: Array, expected: Array, slots: Array, season: Season) -> tuple[Array, Array]:
-    """The profile by slot and held out by date, with the smoothing and shrinkage that best foretell each date's total.
+    """The profile by slot and held out by date, with the smoothing, fading and shrinkage that best foretell each date.
 
     A storm that hits all series on one date is thus not taken for a season.
     """
-    whole = np.array([0, len(observed)])
-    best, profile, held_out = 0.0, np.ones(season.count), np.ones(len(observed))
-    for width in sorted(set(_widths(season))):
-        above, below = (sums_by_slot(one, slots, whole, season.count, width) for one in (observed, expected))
-        by_slot, swing = ((above[k] + 1e-9) / (below[k] + 1e-9) - 1 for k in (0, 1))
-        fit, size = ((observed - expected) * swing).sum(), (expected * swing**2).sum() + 1e-12
+    best = 0.0
+    found = np.ones(season.count), np.ones(len(observed))
+    start = int(np.argmax(expected > 0))
+    observed, expected, slots = (one[start:] for one in (observed, expected, slots))
+    for width, fade in itertools.product(sorted(set(_widths(season))), FADES):
+        above, below = (sums_by_slot(one, slots, season.count, width, fade) for one in (observed, expected))
+        # One event is added to both sides, so that a slot of which nothing is known has no swing.
+        by_slot, swing = ((above[k] + 1) / (below[k] + 1) - 1 for k in (0, 1))
+        fit = (observed - expected) @ swing
+        size = expected @ swing**2 + 1
         share = np.clip(fit / size, 0, 1)
         if (gain := 2 * share * fit - share**2 * size) > best:
             best = gain
-            profile, held_out = (np.maximum(1 + share * one, _LEAST_FACTOR) for one in (by_slot[0], swing))
-    return profile, held_out
+            found = 1 + share * by_slot, 1 + share * np.pad(swing, (start, 0))
+    return np.maximum(found[0], _LEAST_FACTOR), np.maximum(found[1], _LEAST_FACTOR)

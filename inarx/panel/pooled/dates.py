@@ -1,5 +1,6 @@
 """Special days: the holidays that are given, and the dates that stand out every year."""
 
+from calendar import day_name, month_name
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -115,6 +116,17 @@ class Dates:
         names = names_of_days(self.kind, self.holidays, calendar, first, int(positions.max()) + 1)
         return pd.Index(self.names).get_indexer(names)[positions - first]
 
+    @property
+    def labels(self) -> list[str]:
+        """The names in words."""
+        if self.kind == "holiday":
+            return list(self.names)
+        months = [month_name[name // 100] for name in self.names]
+        if self.kind == "date":
+            return [f"{name % 100} {month}" for name, month in zip(self.names, months)]
+        weeks = ["last" if self.kind == "last weekday" else f"week {name // 10 % 10}," for name in self.names]
+        return [f"{month}, {week} {day_name[name % 10]}" for name, week, month in zip(self.names, weeks, months)]
+
     def fit(self, panel: Panel, scale: Array) -> Array:
         """Each series' factors, with a last column of ones for the other days."""
         counts, expected, indices = _comparison(panel, scale)
@@ -158,6 +170,4 @@ def _days(calendar: Calendar, length: int) -> Array:
 def _comparison(panel: Panel, scale: Array) -> tuple[Array, Array, Array]:
     """The counts, what the weeks around them lead one to expect, and each series' dispersion index about that."""
     periods_a_day = max(DAY / usual_step(panel.calendar), 1)
-    counts, expected = np.nan_to_num(panel.y), baselines(panel.y, scale, panel.starts, round(21 * periods_a_day))
-    indices = panel.sums((counts - expected) ** 2) / np.maximum(panel.sums(expected), 1e-9)
-    return counts, expected, np.maximum(indices, 1.0)
+    return np.nan_to_num(panel.y), *baselines(panel.y, scale, panel.starts, round(21 * periods_a_day))[:2]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,10 @@ _NEWTON_STEPS, _HALVINGS = 30, 25
 _RIDGE = 0.25
 # No regressor moves a mean by more than this power of e.
 _LARGEST_EFFECT = 30.0
+# Each series' level moves with the one of these gains that foretells it best.
+_GAINS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.7])
+# The level that a forecast starts from was seen at the regressors' recent values, as this gain averages them.
+_RECENT_GAIN = 0.1
 
 Terms = tuple[Array, Array, Array, Array]
 
@@ -23,8 +28,8 @@ Terms = tuple[Array, Array, Array, Array]
 class Effects:
     """`mean` and `spread` give the law of the coefficients across series, per `units` of each column.
 
-    `covariance` is that of the estimate of `mean`. Counts are compared within a series, and within each slot of a
-    cycle of `slots` periods, so that a promotion on Saturdays is not credited with Saturday's trade.
+    `covariance` is that of the estimate of `mean`. Counts are compared with their series' moving level, and within
+    each slot of a cycle of `slots` periods, so that a promotion on Saturdays is not credited with Saturday's trade.
     """
 
     names: tuple[str, ...]
@@ -40,12 +45,13 @@ class Effects:
         x = _centred(panel, names, _centres(panel, names))
         units = np.sqrt((x[~np.isnan(panel.y)] ** 2).sum(axis=0) / max(np.count_nonzero(~np.isnan(panel.y)), 1))
         units[units < 1e-12 * np.abs(x).max(axis=0, initial=1.0)] = 1.0
-        each, mean = _terms(panel, scale, x / units, slots), np.zeros((1, len(names)))
-        # The weights come from the fit, so it is made twice.
+        mean = np.zeros((1, len(names)))
+        # The weights and gains come from the fit, so it is made twice.
         for _ in range(2):
+            each = _terms(panel, scale, x / units, slots, mean)
             indices = each(mean)[3]
 
-            def pooled(coefficients: Array, indices: Array = indices) -> Terms:
+            def pooled(coefficients: Array, each: Callable[[Array], Terms] = each, indices: Array = indices) -> Terms:
                 value, gradient, information = (np.tensordot(1 / indices, part, 1) for part in each(coefficients)[:3])
                 return value[None], gradient[None], information[None], np.ones(1)
 
@@ -71,7 +77,7 @@ class Effects:
         A standard error is the deviation of the coefficient's posterior, given the law across series.
         """
         centres = _centres(panel, self.names)
-        terms = _terms(panel, scale, _centred(panel, self.names, centres) / self.units, self.slots)
+        terms = _terms(panel, scale, _centred(panel, self.names, centres) / self.units, self.slots, self.mean)
         coefficients = _maximise(terms, np.tile(self.mean, (len(panel), 1)), self.mean, 1 / self.spread)
         _, _, information, indices = terms(coefficients)
         own = np.linalg.inv(information / indices[:, None, None] + np.diag(1 / self.spread))
@@ -79,12 +85,27 @@ class Effects:
         leaning = own / self.spread
         variances = np.einsum("ijj->ij", own) + np.einsum("ijk,kl,ijl->ij", leaning, self.covariance, leaning)
         errors = np.sqrt(variances) / self.units
-        return {"coefficients": coefficients / self.units, "standard_errors": errors, "centres": centres}
+        state = {"coefficients": coefficients / self.units, "standard_errors": errors, "centres": centres}
+        return state | {"recent_regressors": self.follow(panel, state, np.zeros(centres.shape))}
+
+    def follow(self, panel: Panel, state: Mapping[str, Array], recent: Array) -> Array:
+        """The recent averages of the centred regressors, brought up to the end of these rows."""
+        ages = (panel.ends - 1).repeat(panel.lengths) - panel.positions
+        weights = _RECENT_GAIN * (1 - _RECENT_GAIN) ** ages * ~np.isnan(panel.y)
+        sums = [panel.sums(weights * column) for column in _centred(panel, self.names, state["centres"]).T]
+        return (1 - panel.sums(weights))[:, None] * recent + np.column_stack(sums)
+
+    def variances(self, future: Panel, state: Mapping[str, Array]) -> tuple[Array, Array]:
+        """What the coefficients' errors add to each cell's relative variance, and the part that all series share."""
+        moves = _centred(future, self.names, state["centres"] + state["recent_regressors"])
+        whole = ((moves * state["standard_errors"].repeat(future.lengths, axis=0)) ** 2).sum(axis=1)
+        shared = ((moves / self.units) @ self.covariance * moves / self.units).sum(axis=1)
+        return np.minimum(whole, 4.0), np.minimum(shared, np.minimum(whole, 4.0))
 
     def factors(self, panel: Panel, state: Mapping[str, Array]) -> Array:
-        """What the regressors multiply each cell's mean by."""
+        """What the regressors multiply each cell's mean by, with a column for each."""
         x = _centred(panel, self.names, state["centres"])
-        linear = (x * state["coefficients"].repeat(panel.lengths, axis=0)).sum(axis=1)
+        linear = x * state["coefficients"].repeat(panel.lengths, axis=0)
         return np.exp(np.clip(linear, -_LARGEST_EFFECT, _LARGEST_EFFECT))
 
 
@@ -106,14 +127,16 @@ def _centred(panel: Panel, names: tuple[str, ...], centres: Array) -> Array:
     return x
 
 
-def _terms(panel: Panel, scale: Array, x: Array, slots: int) -> Callable[[Array], Terms]:
-    offset, strata = np.log(scale), panel.positions % slots
+def _terms(panel: Panel, scale: Array, x: Array, slots: int, start: Array) -> Callable[[Array], Terms]:
+    """The regression's terms as a function of the coefficients, with the gains that are best at `start`."""
+    strata = panel.positions % slots
 
-    def terms(coefficients: Array) -> Terms:
+    def terms(coefficients: Array, gains: Array) -> Terms:
         own = np.broadcast_to(coefficients, (len(panel), x.shape[1])).copy()
-        return regression_terms(panel.y, offset, x, strata, panel.starts, slots, own)
+        return regression_terms(panel.y, scale, x, strata, panel.starts, own, gains)
 
-    return terms
+    errors = [terms(start, np.full(len(panel), gain))[3] / (1 - gain) for gain in _GAINS]
+    return partial(terms, gains=_GAINS[np.argmin(errors, axis=0)])
 
 
 def _maximise(terms: Callable[[Array], Terms], start: Array, centre: Array, precision: Array) -> Array:

@@ -54,29 +54,18 @@ def pulse_of(level_sums: Array) -> Array:
 
 
 def run_filters(
-    state: State,
-    panel: Panel,
-    y: Array,
-    censored: Array | None,
-    factors: Factors,
-    seasons: list[Season],
-    marks: Array | None = None,
+    state: State, panel: Panel, censored: Array | None, factors: Factors, seasons: list[Season], marks: Array
 ) -> Filtered:
-    """Take the counts y, which are the panel's with any spikes capped, into the state in place."""
-    marks = np.zeros(0, np.int64) if marks is None else marks
-    indices = np.zeros(len(y)) if censored is None else censored * state["demand_index"].repeat(panel.lengths)
+    """Take the panel's counts into the state in place."""
+    indices = np.zeros(len(panel.y)) if censored is None else censored * state["demand_index"].repeat(panel.lengths)
+    uncertainties = np.nan_to_num(panel.extras.get("completeness_variance", np.zeros(len(panel.y))))
     factors = factors._replace(given=factors.given / state["unit"].repeat(panel.lengths))
-    slots, scale = Filtered.slots_of(panel, seasons), factors.scale
+    slots = Filtered.slots_of(panel, seasons)
     marked = np.zeros(len(marks), filters.RECORD), np.zeros((len(marks), *state["cycles"].shape[1:]))
-    cells = y, indices, scale, factors.known, slots, panel.starts
+    cells = panel.y, factors.scale, factors.known, indices, uncertainties, slots, panel.starts, panel.first
     taken, levels = filters.advance(state["records"], state["cycles"], *cells, np.append(marks, -1), *marked)
-    spikes, ruled_out = y < panel.y, np.isnan(taken) & (y == 0) & (scale > 0)
-    state["end"], state["spikes"] = panel.ends, state["spikes"] + panel.sums(spikes).astype(np.int64)
-    for name, flags in (("last_spike", spikes), ("last_ruled_out", ruled_out)):
-        found = np.flatnonzero(flags)
-        np.maximum.at(state[name], np.searchsorted(panel.starts, found, "right") - 1, panel.positions[found])
-    # Zeros that were passed over did happen, so the forecasts are judged on them too.
-    return Filtered(np.where(ruled_out, 0.0, np.round(taken)), factors, slots, levels, *marked)
+    state["end"] = panel.ends
+    return Filtered(np.round(taken), factors, slots, levels, *marked)
 
 
 class Origins(NamedTuple):
@@ -111,13 +100,6 @@ class Origins(NamedTuple):
         overlap = np.searchsorted(cells, cells + steps / 2) - np.searchsorted(cells, cells - steps / 2)
         folds = np.searchsorted(np.quantile(positions, np.arange(1, _FOLDS) / _FOLDS), positions)
         return cls(series[cells], cells, positions, steps, 1 / overlap, folds)
-
-    @classmethod
-    def at(cls, history: Panel, positions: Array, steps: int) -> "Origins":
-        """Every series that ran at each of the positions."""
-        cells = np.flatnonzero(np.isin(history.positions, positions))
-        series = np.searchsorted(history.starts, cells, "right") - 1
-        return cls(series, cells, history.positions[cells], steps, np.ones(len(cells)), np.zeros(len(cells), np.int64))
 
     def outlook(self, history: Panel, filtered: Filtered, pulse: Array) -> tuple[Outlook, Array]:
         """What was known at each origin, and the counts that followed."""

@@ -11,8 +11,8 @@ from inarx.panel.layout import Panel
 from inarx.panel.pooled.cycles import Cycle, Season
 from inarx.panel.pooled.dates import KINDS, Dates
 from inarx.panel.pooled.effects import Effects
-from inarx.panel.pooled.levels import Levels
-from inarx.panel.pooled.spikes import cap_spikes, ceilings_of
+from inarx.panel.pooled.priors import Levels
+from inarx.panel.pooled.screening import cap_spikes, since_launch
 
 # Regression effects are measured within the slots of a cycle no longer than this, if it comes round three times.
 _MOST_STRATA = 24
@@ -74,9 +74,9 @@ class Scales:
         in_order: list[Season | str] = [*clocked, *_kinds_of_day(panel, holidays), *counted]
         for what in in_order:
             if isinstance(what, Season):
-                if cycle := Cycle.learn(panel, scale, levels, groups, what):
-                    parts.append(cycle)
-                    scale = scale * cycle.fit(panel, scale, levels, groups)[1]
+                if found := Cycle.learn(panel, scale, groups, count, what):
+                    parts.append(found[0])
+                    scale = scale * found[1]
             elif dates := Dates.learn(panel, scale, what, holidays, taken):
                 parts.append(dates)
                 scale = scale * _look_up(panel, dates.fit(panel, scale), dates.codes(panel.calendar, panel.positions))
@@ -84,50 +84,65 @@ class Scales:
         return replace(scales, levels=levels, parts=tuple(parts))
 
     def fit(self, panel: Panel, groups: Array) -> tuple[State, Array, Factors]:
-        """Each series' own estimates, its counts with any spikes capped, and the factors of its history."""
+        """Each series' own estimates, the counts of its active life with any spikes capped, and their factors."""
         panel, given = _open_periods(panel)
         panel, effects, state = self._screen(panel, given)
         seasonal = np.ones(len(given))
         for k, part in enumerate(self.parts):
             scale = given * effects * seasonal
             if isinstance(part, Cycle):
-                state[f"factors{k}"], held_out = part.fit(panel, scale, self.levels, groups)
+                state[f"factors{k}"], held_out, _ = part.fit(panel, scale, groups)
                 seasonal = seasonal * held_out
             else:
                 state[f"factors{k}"] = part.fit(panel, scale)
                 given = given * _look_up(panel, state[f"factors{k}"], part.codes(panel.calendar, panel.positions))
         return state, panel.y, Factors(given, effects, seasonal)
 
-    def factors(self, panel: Panel, state: State) -> Factors:
-        """The factors of periods after the history."""
-        given = np.ones(len(panel.y)) if panel.exposure is None else np.nan_to_num(panel.exposure, nan=1.0)
-        effects = np.ones(len(given)) if self.effects is None else self.effects.factors(panel, state)
-        seasonal, positions = np.ones(len(given)), panel.positions
+    def factors(self, panel: Panel, state: State) -> tuple[Factors, dict[str, Array]]:
+        """The factors of periods after the history, by kind and each under its name."""
+        given = _exposure(panel)
+        named = {} if panel.exposure is None else {"exposure": given}
+        effects = seasonal = np.ones(len(given))
+        if self.effects is not None:
+            each = self.effects.factors(panel, state)
+            named |= zip(self.effects.names, each.T)
+            effects = each.prod(axis=1)
         for k, part in enumerate(self.parts):
             if isinstance(part, Cycle):
-                seasonal *= _look_up(panel, state[f"factors{k}"], part.season.slots(panel.calendar, positions))
+                factors = _look_up(panel, state[f"factors{k}"], part.season.slots(panel.calendar, panel.positions))
+                named[part.season.label(panel.calendar)] = factors
+                seasonal = seasonal * factors
             else:
-                given *= _look_up(panel, state[f"factors{k}"], part.codes(panel.calendar, positions))
-        return Factors(given, effects, seasonal)
+                codes = part.codes(panel.calendar, panel.positions)
+                factors = _look_up(panel, state[f"factors{k}"], codes)
+                for code in np.unique(codes[codes >= 0]):
+                    named[part.labels[code]] = np.where(codes == code, factors, 1.0)
+                given = given * factors
+        return Factors(given, effects, seasonal), named
 
     def _screen(self, panel: Panel, exposure: Array) -> tuple[Panel, Array, State]:
         """The panel with its spikes capped, and the regression effects. A count that these explain is no spike."""
-        state = {} if self.effects is None else self.effects.fit(panel, exposure)
-        effects = np.ones(len(exposure)) if self.effects is None else self.effects.factors(panel, state)
-        ceilings = ceilings_of(panel, exposure * effects)
-        capped = replace(panel, y=cap_spikes(panel, exposure * effects, ceilings, self.lags))
-        if self.effects is not None and (capped.y < panel.y).any():
+        if self.effects is None:
+            return replace(panel, y=cap_spikes(panel, exposure, self.lags)), np.ones(len(exposure)), {}
+        state = self.effects.fit(panel, exposure)
+        scale = exposure * self.effects.factors(panel, state).prod(axis=1)
+        capped = replace(panel, y=cap_spikes(panel, scale, self.lags))
+        if (capped.y < panel.y).any():
             state = self.effects.fit(capped, exposure)
-            effects = self.effects.factors(capped, state)
-        return capped, effects, state | {"ceilings": ceilings}
+        return capped, self.effects.factors(capped, state).prod(axis=1), state
+
+
+def _exposure(panel: Panel) -> Array:
+    """The exposure times the share of each count that has been reported."""
+    exposure = np.ones(len(panel.y)) if panel.exposure is None else np.nan_to_num(panel.exposure, nan=1.0)
+    return exposure * np.nan_to_num(panel.extras.get("completeness", 1.0), nan=1.0)
 
 
 def _open_periods(panel: Panel) -> tuple[Panel, Array]:
-    """The panel without the counts of closed periods, and the exposure, which is 1 wherever no count depends on it."""
-    if panel.exposure is None:
-        return panel, np.ones(len(panel.y))
-    is_open = panel.exposure > 0
-    return replace(panel, y=np.where(is_open, panel.y, np.nan)), np.where(is_open, panel.exposure, 1.0)
+    """The panel with the counts of each series' active life alone, and the exposure, which is 1 in a closed period."""
+    exposure = _exposure(panel)
+    panel = replace(panel, y=np.where(exposure > 0, panel.y, np.nan))
+    return replace(panel, y=since_launch(panel)), np.where(exposure > 0, exposure, 1.0)
 
 
 def _kinds_of_day(panel: Panel, holidays: Any) -> tuple[str, ...]:

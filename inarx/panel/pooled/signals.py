@@ -6,12 +6,14 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels import filters
-from inarx.kernels.filters import MEDIUM, SLOW, SMOOTHERS
+from inarx.kernels.filters import MEDIUM, SLOW
+from inarx.panel.pooled.priors import posterior
 from inarx.panel.pooled.scales import Factors
-from inarx.panel.pooled.weights import posterior
 
 # A quasi-likelihood overstates its evidence, so it counts for this much.
 _TRUST = 0.7
+# The variance beyond Poisson's, per unit of the mean, grows as this power of the mean.
+GROWTH = 0.6
 
 
 class Outlook(NamedTuple):
@@ -33,13 +35,13 @@ class Outlook(NamedTuple):
 class FirstForecast(NamedTuple):
     """The average of the smoothers: its rate by step, the variance of the rate among them, and their mean gain.
 
-    `alive` is the chance, before anything is learnt, that a series in a run of zeros that was ruled out has resumed.
+    The rate includes the `change` that the last cycles make to the profile.
     """
 
     rate: Array
     disagreement: Array
     gain: Array
-    alive: Array
+    change: Array
 
 
 def dispersion_index(records: Array, level: int = 1, memory: int = 2) -> Array:
@@ -48,7 +50,7 @@ def dispersion_index(records: Array, level: int = 1, memory: int = 2) -> Array:
 
 
 def merits_of(records: Array) -> Array:
-    return _TRUST * records["merits"] / dispersion_index(records)[:, None]
+    return _TRUST * records["merits"]
 
 
 def is_stopped(records: Array) -> Array:
@@ -56,27 +58,24 @@ def is_stopped(records: Array) -> Array:
     return records["surprise"] >= filters.RULED_OUT
 
 
-def first_forecast(outlook: Outlook, prior: Array, patience: float) -> FirstForecast:
-    """`patience` is the length of a run of zeros after which a series is as likely to have ended as not."""
+def first_forecast(outlook: Outlook, prior: Array) -> FirstForecast:
     records = outlook.records
     weights = posterior(merits_of(records), prior)
-    levels, rates = records["smoother_levels"].copy(), records["smoother_rates"].copy()
-    pace = (1 - SMOOTHERS[:, 4]) * filters.DAMPING ** records["gap"][:, None]
-    mean, square = np.empty((2, len(records), len(outlook.steps)))
-    for step in range(len(outlook.steps)):
-        weighted = weights * rates
-        mean[:, step], square[:, step] = weighted.sum(axis=1), (weighted * rates).sum(axis=1)
-        levels -= levels * pace
-        rates = levels + SMOOTHERS[:, 2] * (rates - levels)
-        pace *= filters.DAMPING
-    run = np.where(is_stopped(records), records["run"], 0.0)[:, None]
-    alive = 1 / (1 + (run / patience) ** 2) * np.ones(len(outlook.steps))
-    return FirstForecast(mean, np.maximum(square - mean**2, 0.0), (weights * SMOOTHERS[:, 0]).sum(axis=1), alive)
+    rate, disagreement = filters.average_smoothers(records, weights, len(outlook.steps))
+    # The first zeros of a run were taken in before it was ruled out.
+    rate = np.where(is_stopped(records)[:, None], records["run_rate"][:, None], rate)
+    change = np.ones(rate.shape)
+    if outlook.slots.shape[2]:
+        sums = outlook.slots[:, :, -1, -1]
+        change = filters.changes(records, sums[..., filters.SLOT_COUNTS], sums[..., filters.SLOT_EXPECTED])
+    return FirstForecast(rate * change, disagreement * change**2, (weights * filters.GAIN).sum(axis=1), change)
 
 
 def mean_signals(outlook: Outlook, first: FirstForecast) -> Array:
     """The signals by series and step. Most are the log of a filter's forecast over the first forecast."""
-    records, factors, rate = outlook.records, outlook.factors, first.rate
+    records = outlook.records
+    factors = outlook.factors
+    rate = first.rate / first.change
     index = dispersion_index(records)[:, None]
     # So many events are added to both sides of a ratio, which keeps one of few counts near 1.
     events = index / 2
@@ -89,7 +88,7 @@ def mean_signals(outlook: Outlook, first: FirstForecast) -> Array:
 
     moves = [log_ratio(column("counts", j), column("sizes", j) * rate) for j in range(len(filters.GAINS))]
     for j in range(len(filters.RAW_GAINS)):
-        moves.append(log_ratio(column("raw_counts", j), column("raw_sizes", j) * rate * factors.seasonal))
+        moves.append(log_ratio(column("raw_counts", j), column("raw_sizes", j) * first.rate * factors.seasonal))
     for j in range(len(filters.ROOT_GAINS)):
         sizes = column("root_sizes", j)
         moves.append(log_ratio(column("roots", j) ** 2 / (sizes + 1e-9), sizes * rate))
@@ -98,15 +97,14 @@ def mean_signals(outlook: Outlook, first: FirstForecast) -> Array:
         for j in range(len(filters.SLOT_GAINS)):
             sums = outlook.slots[:, :, cycle, j]
             counts = sums[..., filters.SLOT_COUNTS]
-            moves.append(log_ratio(counts, sums[..., filters.SLOT_SIZES] * rate))
-            moves.append(log_ratio(counts, sums[..., filters.SLOT_EXPECTED]))
+            moves.append(log_ratio(counts, sums[..., filters.SLOT_SIZES] * first.rate))
+            moves.append(log_ratio(counts, sums[..., filters.SLOT_EXPECTED] * first.change))
     moves += [np.log(factors.seasonal), *outlook.pulse.T[:, :, None]]
     # The less noisy a series is, the more its latest moves may be believed.
     usual = column("counts", SLOW) / (column("sizes", SLOW) + 1e-9)
     clarity = usual / (usual + 10 * index) - 0.5
-    stopped = is_stopped(records)[:, None]
-    others = [np.ones((1, 1)), clarity, np.log(factors.effects), stopped, np.log(first.alive)]
-    others += [np.log1p(records["run"])[:, None] * ~stopped, 1 / np.sqrt(1 + records["seen"][:, None])]
+    others = [np.ones((1, 1)), clarity]
+    others += [(np.log1p(records["run"]) * ~is_stopped(records))[:, None], 1 / np.sqrt(1 + records["seen"][:, None])]
     signals = np.empty((2 * len(moves) + len(others), *rate.shape))
     # With no counts, the filters have nothing to add to the prior.
     experience = (records["seen"] / (records["seen"] + 1))[:, None]
@@ -126,11 +124,13 @@ def spread_signals(outlook: Outlook, first: FirstForecast, mean: Array) -> tuple
     mean, rate = mean + 1e-3, first.rate + 1e-9
     # The level is uncertain because the history is short, because it moves on, and because the smoothers disagree.
     unknown = 1 / (records["size"] + records["rate"])[:, None] + first.gain[:, None] ** 2 * (steps - 1)
-    between = mean * (first.disagreement / rate**2 + 1 / np.maximum(first.alive, 0.1) - 1)
+    between = mean * first.disagreement / rate**2
     # The average of the smoothers errs about as little as the best of the plain levels.
     least = np.min([dispersion_index(records, level, 1) for level in range(3)], axis=0)[:, None]
     extra = least * (1 + scale * unknown) + between - 1
-    guess = np.log(extra + 0.05)
+    # The errors were seen at the level of the last thirty periods or so, and grow faster than Poisson's with the mean.
+    seen_at = (records["counts"][:, SLOW] + 0.1) / (records["sizes"][:, SLOW] + 0.1)
+    guess = np.log(extra + 0.05) + GROWTH * np.log((mean + index) / (seen_at[:, None] + index))
 
     def absolute_index(level: int, memory: int) -> Array:
         deviations, terms = records["deviations"][:, level, memory], records["deviation_terms"][:, level, memory]
@@ -138,7 +138,7 @@ def spread_signals(outlook: Outlook, first: FirstForecast, mean: Array) -> tuple
 
     usual = ((records["counts"][:, MEDIUM] + 0.1) / (records["sizes"][:, MEDIUM] + 0.1))[:, None]
     log_index, log_mean, log_step = np.log(index), np.log(mean), np.log(steps)
-    moved = np.log((mean + 0.1) / (rate * scale * first.alive + 0.1))
+    moved = np.log((mean + 0.1) / (rate * scale + 0.1))
     signals = [
         log_mean,
         log_step,

@@ -1,4 +1,4 @@
-"""The law of the level across a panel's series, which is all that is known of a new one."""
+"""The priors that a panel supplies to its series: for the level, and for the choice among candidates."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,11 +6,14 @@ from typing import Self
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels import smoothing
+from inarx.kernels.profiles import describe
 from inarx.panel.layout import Panel
 
 # However alike the series seem, the prior is worth no more events than this.
 _LARGEST_SHAPE = 4.0
+_EM_STEPS = 20
+# So many imaginary series, spread over the candidates, keep a small panel from ruling any out.
+_SPREAD = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Levels:
     @classmethod
     def learn(cls, panel: Panel, scale: Array, groups: Array, count: int) -> Self:
         """`groups` has each series' place among `count` groups, or −1."""
-        seen, totals, sizes, indices = smoothing.describe(panel.y, scale, panel.starts)
+        seen, totals, sizes, indices, _ = describe(panel.y, scale, panel.starts)
         laws = np.tile(_gamma_law(totals[seen > 0], sizes[seen > 0], indices[seen > 0]), (count + 1, 1))
         for group in range(count):
             members = (groups == group) & (seen > 0)
@@ -47,3 +50,19 @@ def _gamma_law(totals: Array, sizes: Array, indices: Array) -> tuple[float, floa
     rates = totals / sizes
     variance = max(rates.var() - (indices * rates / sizes).mean(), rates.mean() ** 2 / _LARGEST_SHAPE)
     return rates.mean() ** 2 / variance, rates.mean() / variance
+
+
+def posterior(merits: Array, prior: Array) -> Array:
+    """Each series' weights, given its log-likelihood under each candidate."""
+    weights = np.exp(merits - merits.max(axis=1, keepdims=True)) * prior
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def learn_prior(merits: Array) -> Array:
+    """The shares of the series that follow each candidate, by EM. It stops early, which keeps them smooth."""
+    prior = np.full(merits.shape[1], 1 / merits.shape[1])
+    likelihoods = posterior(merits, prior)
+    for _ in range(_EM_STEPS):
+        followers = prior * ((1 / (likelihoods @ prior)) @ likelihoods)
+        prior = (followers + _SPREAD / len(prior)) / (len(merits) + _SPREAD)
+    return prior

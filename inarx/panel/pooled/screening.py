@@ -1,0 +1,91 @@
+"""Counts that must not shape a series' seasons and effects, and the report of those that its filters passed over."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from inarx._typing import Array
+from inarx.inputs.dates.calendar import Calendar
+from inarx.kernels.filters import FEWEST_COUNTS, RULED_OUT
+from inarx.kernels.profiles import ceilings
+from inarx.panel.layout import Panel, ranges
+
+# At most one count of a series, and this share of its positive counts besides, can be spikes.
+_SHARE = 0.02
+# The log of the Bayes factor from which a series' first zeros are taken to precede its launch.
+_LAUNCH = 10.0
+# A spike is worth a look for so many periods.
+_RECENT = 100
+
+
+def since_launch(panel: Panel) -> Array:
+    """The counts, without any zeros at the start that the later share of zeros rules out."""
+    is_positive = panel.y > 0
+    cells = np.append(np.flatnonzero(is_positive), len(panel.y))
+    launches = np.minimum(cells[np.searchsorted(cells, panel.starts[:-1])], panel.starts[1:])
+    zeros = np.append(0, np.cumsum(panel.y == 0))
+    before = zeros[launches] - zeros[panel.starts[:-1]]
+    after = zeros[panel.starts[1:]] - zeros[launches]
+    positives = panel.sums(is_positive)
+    # The chance of a zero has a uniform prior, and so has the date of the launch.
+    evidence = special.betaln(positives + 1, after + 1) - special.betaln(positives + 1, before + after + 1)
+    lengths = (launches - panel.starts[:-1]) * (evidence - np.log1p(before) > _LAUNCH)
+    y = panel.y.copy()
+    y[ranges(panel.starts[:-1], lengths)] = np.nan
+    return y
+
+
+def cap_spikes(panel: Panel, scale: Array, lags: list[int]) -> Array:
+    """The counts, with each spike lowered to the series' highest ordinary count.
+
+    A high count is no spike if another at one of these distances is high too.
+    """
+    highest, mean, positives = ceilings(panel.y, scale, panel.starts, _SHARE)
+    limits = np.where(positives >= FEWEST_COUNTS, highest + 4 * (highest - mean), np.inf)
+    ordinary = scale * highest.repeat(panel.lengths)
+    # The margin is for the noise of a small count.
+    cells = np.flatnonzero(panel.y > scale * limits.repeat(panel.lengths) + 3 * np.sqrt(ordinary) + 5)
+    series = np.searchsorted(panel.starts, cells, "right") - 1
+    alone = np.ones(len(cells), bool)
+    for lag in (*lags, *(-lag for lag in lags)):
+        other = np.clip(cells + lag, panel.starts[series], panel.starts[series + 1] - 1)
+        rises = panel.y[other] - ordinary[other] > (panel.y[cells] - ordinary[cells]) / 5
+        alone &= ~(rises & (other == cells + lag))
+    y = panel.y.copy()
+    y[cells[alone]] = np.ceil(ordinary[cells[alone]])
+    return y
+
+
+def suspect_data(state: dict[str, Array], calendar: Calendar) -> tuple[Array, Array]:
+    """For each series, what to say of the counts that were passed over, and whether a person should look at it."""
+    records = state["records"]
+    label = cache(lambda position: calendar.label(int(position)))
+    is_stopped = records["surprise"] >= RULED_OUT
+    messages = np.full(len(records), "", object)
+    for one in np.flatnonzero(records["spikes"] + records["passed_over"] + records["jump"]):
+        own = records[one]
+        told = []
+        if own["spikes"]:
+            told.append(
+                f"The count at {label(own['last_spike'])} is a spike or a dip far beyond the series' other counts. "
+                f"Such counts were passed over, {own['spikes']:.0f} in all."
+            )
+        if own["jump"]:
+            told.append(
+                f"The count at {label(state['end'][one] - own['gap'] - 1)} is {own['jump_ratio']:.3g} times what was "
+                "expected. It may be a spike, a dip or a new level, and the forecast allows for each."
+            )
+        elif is_stopped[one]:
+            told.append(
+                f"It ends in a run of zeros of length {own['run']:.0f}, which its earlier counts rule out. It may be "
+                "out of stock or have ended, and the forecast allows for both."
+            )
+        elif own["passed_over"]:
+            told.append(
+                f"A run of zeros up to {label(own['last_ruled_out'])} is ruled out by its earlier counts, as if it "
+                "was out of stock. Such runs were passed over."
+            )
+        messages[one] = " ".join(told)
+    has_spiked = (records["spikes"] > 0) & (state["end"] - records["last_spike"] <= _RECENT)
+    return messages, is_stopped | (records["jump"] > 0) | has_spiked
