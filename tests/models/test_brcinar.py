@@ -39,6 +39,15 @@ def test_reference_fit_of_the_flights(flights):
         assert results.get_forecast(2, parameter_draws=0).cov(1).loc["ewr", "lga"] < results.params["phi"]
 
 
+def test_the_manual_s_figures_for_staffing(flights):
+    model = BRCINAR(flights[["ewr", "lga"]])
+    together = fit_quietly(model).get_forecast(3)
+    with pytest.warns(inarx.ForecastWarning):
+        assert together.aggregate().quantile(0.99).iloc[0] == pytest.approx(161, abs=1)
+    first_day = together.pmf(range(1000)).to_numpy()[::3]
+    assert np.convolve(*first_day).cumsum().searchsorted(0.99) == pytest.approx(108, abs=1)
+
+
 def test_a_test_across_series_equals_a_stacked_regression_clustered_by_period(flights):
     results = fit_quietly(BRCINAR(flights[["ewr", "lga"]]), cov_type="sandwich")
     y = flights[["ewr", "lga"]].to_numpy()

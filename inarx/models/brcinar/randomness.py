@@ -44,7 +44,8 @@ def variance_contributions(sample: SeriesSample, first: Array) -> Array:
     through_mean = resid[:, None] * _pseudo_inverse(slopes).T @ (target_slopes.T * weights) @ design
     # A lag that the other columns explain, as in a series of zeros and ones, tells nothing.
     tells = np.linalg.norm(design, axis=0) > 1e-9 * np.linalg.norm(columns[:, 1:], axis=0)
-    design, inverse = design[:, tells], _pseudo_inverse(design[:, tells])
+    design = design[:, tells]
+    inverse = _pseudo_inverse(design)
     return (errors[:, None] * design - through_mean[:, tells]) @ inverse @ inverse.T
 
 

@@ -25,8 +25,9 @@ from inarx.estimation.mle import moved_to
 from inarx.estimation.predictor import Predictor
 from inarx.estimation.space import Parameter, Space
 from inarx.inputs.tables.future import Horizon
-from inarx.models.gamma_cox.filtering import BeyondReach, FilterLikelihood, GammaFilter
+from inarx.models.gamma_cox.filtering import FilterLikelihood, GammaFilter
 from inarx.models.gamma_cox.future import CoxFuture
+from inarx.models.gamma_cox.lattices import BeyondReach
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 from inarx.models.gamma_cox.starts import NU, RHO, chain_starts, poisson_coefficients
 from inarx.predictive.laws import Laws, Prediction

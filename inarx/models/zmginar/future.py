@@ -83,7 +83,9 @@ class ZMGINARFuture:
         total_square = 0.0
         for step, matrix in enumerate(self.moves()):
             chance, d, square, total, product = within @ matrix
-            d, square, product = alpha * d, alpha**2 * square + noise * chance + slope * d, alpha * product
+            square = alpha**2 * square + noise * chance + slope * d
+            d = alpha * d
+            product = alpha * product
             if step >= self.skipped:
                 total_square += (2 * product + square).sum()
                 total = total + d
