@@ -52,6 +52,8 @@ class Family(ABC, Generic[Options]):
         Whether each count has that law given its conditional mean.
     counts_feed_back : bool
         Whether a count moves the later ones.
+    lags_may_cancel : bool
+        Whether one lag's coefficient can leave another's without effect. The default covariance then refits to check.
     pools_series : bool
         Whether several series share their parameters, so that a check is of them all and not of each.
     likelihood_kind : {"full", "composite", "penalised", "integrated"}
@@ -65,6 +67,7 @@ class Family(ABC, Generic[Options]):
     law: CountLaw | None = None
     follows_law = False
     counts_feed_back = True
+    lags_may_cancel = True
     pools_series = False
     likelihood_kind: LikelihoodKind = "full"
     saturation = 1e-8

@@ -192,7 +192,7 @@ def _beyond_the_peak(model: Model, fit: Fit, valid: Array, space: Space, normals
         ties = identity[:0] if space.ties is None else space.ties[:, :-1]
         released = sandwich(V, fit.W, nobs, np.concatenate([identity[space.fixed], ties, stops]))
         spread = cov if released.unidentified.any() else released.matrix
-    if fit.cov_kind == "corrected":
+    if fit.cov_kind == "corrected" and model.family.lags_may_cancel:
         cov = widen_weak_lags(model, fit.method, fit.params, space, cov, curvature.matrix)
         if not runaways and cov is not fit.cov:
             fit = replace(fit, cov=cov, W=fit.W + np.nan_to_num(nobs * fit.V @ (cov - fit.cov) @ fit.V.T))

@@ -41,6 +41,7 @@ class BRCINARFamily(Family[None]):
     """Each series has its own process and rate. Only the covariances `phi` of the innovations join them."""
 
     likelihood_kind = "composite"
+    lags_may_cancel = False
     layout: JointLayout
 
     def __init__(self, sample: Sample, options: None = None) -> None:

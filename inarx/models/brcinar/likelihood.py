@@ -165,9 +165,9 @@ def fit_mle(sample: SeriesSample, search: Search, starts: list[Array]) -> Estima
     iterations = 0
     for rounding in _ROUNDINGS if has_kinks else (0.0,):
         likelihood = replace(chart, rounding=rounding).likelihood
-        if (best := climber.highest(likelihood, points)) is None:
+        if (peak := climber.highest(likelihood, points)) is None:
             raise ValueError(IMPOSSIBLE_START)
-        best = climber.highest(likelihood, _ways_off_zero(likelihood, best.params, climber.space, layout), best) or best
+        best = climber.highest(likelihood, _ways_off_zero(likelihood, peak.params, climber.space, layout), peak) or peak
         points = [best.params]
         iterations += best.iterations
     own = chart.to_natural(best.params)
