@@ -1,9 +1,21 @@
 """Laws and models as a user would write them, with nothing optional. Built-in ones give the right answers."""
 
-import numpy as np
-from scipy import stats
+from functools import partial
 
-from inarx.extend import ConditionalModel, CountLaw, Parameter, ParameterLayout
+import numpy as np
+from scipy import special, stats
+
+from inarx import Model
+from inarx.extend import (
+    ConditionalModel,
+    CountLaw,
+    Family,
+    Likelihood,
+    Parameter,
+    ParameterLayout,
+    PgfLaws,
+    Rules,
+)
 
 
 class BareNegativeBinomial(CountLaw):
@@ -49,3 +61,67 @@ class BareINGARCH(ConditionalModel):
 
     def update(self, p, state, y, row):
         return np.array([self.mean(p, state, row), y]) / (row.trials or row.exposure)
+
+
+class BareINARFamily(Family):
+    title = "BareINAR"
+    layout = ParameterLayout(alpha=Parameter("alpha", 0, 1 - 1e-6), rate=Parameter("rate", 1e-6))
+
+    @property
+    def last(self):
+        """The count before each one that has a term."""
+        return self.sample.y[np.flatnonzero(self.sample.used) - 1]
+
+    def starts(self, space):
+        return [np.array([0.5, self.sample.counts.mean() / 2])]
+
+    def loglikeobs(self, params):
+        survivors = np.arange(self.last.max() + 1)[:, None]
+        arrivals = stats.poisson.logpmf(self.sample.counts - survivors, params[1])
+        return special.logsumexp(stats.binom.logpmf(survivors, self.last, params[0]) + arrivals, axis=0)
+
+    def likelihood(self, params):
+        return Likelihood.by_differences(self.loglikeobs, params, self.space)
+
+    def moments(self, params):
+        alpha, rate = params
+        return alpha * self.last + rate, alpha * (1 - alpha) * self.last + rate
+
+    def one_step(self, params):
+        return PgfLaws(partial(log_pgf, *params, self.last), *self.moments(params))
+
+    def acf(self, params, largest_lag):
+        return params[0] ** np.arange(largest_lag + 1)
+
+    def simulate(self, params, horizon, simulation):
+        end = self.sample.end  # any later counts of the sample are missing
+        start = np.full(simulation.repetitions, int(self.sample.y[end - 1]))
+        return walk(*params, start, len(self.sample.y) - end + horizon.steps, simulation.rng)[-horizon.steps :]
+
+    def draw(self, params, rng):
+        return walk(*params, rng.poisson(params[1] / (1 - params[0])), len(self.sample.y), rng)
+
+
+def log_pgf(alpha, rate, last, u, rows):
+    """log E(1 + u)^Y, with a row of u for each of the laws in `rows`."""
+    return last[rows, None] * special.log1p(alpha * u) + rate * u
+
+
+def walk(alpha, rate, count, steps, rng):
+    path = []
+    for _ in range(steps):
+        count = rng.binomial(count, alpha) + rng.poisson(rate, np.shape(count))
+        path.append(count)
+    return np.array(path)
+
+
+class BareINAR(Model):
+    rules = Rules(constant="never", exposure=False)
+
+    def __init__(self, endog, exog=None, **options):
+        super().__init__(endog, exog, lags=[1], **options)
+
+    def build_family(self, sample):
+        if sample.has_regressors:
+            raise ValueError("BareINAR takes no regressors.")
+        return BareINARFamily(sample, None)

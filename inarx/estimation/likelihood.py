@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from inarx._typing import Array
+from inarx.estimation.differences import two_derivatives_by_differences
 from inarx.estimation.estimate import Equations, Estimate, Groups
 from inarx.estimation.newton import CONVERGED, Optimum
 from inarx.estimation.search import Search
@@ -41,6 +42,15 @@ class Likelihood:
     def impossible(cls, nobs: int, size: int) -> "Likelihood":
         """At a point where the sample has no probability."""
         return cls(np.full(nobs, -np.inf), np.full((nobs, size), np.nan), np.full((size, size), np.nan))
+
+    @classmethod
+    def by_differences(cls, loglikeobs: Callable[[Array], Array], params: Array, space: Space) -> "Likelihood":
+        """From a function that gives the terms alone, by finite differences within the valid region."""
+        terms = loglikeobs(params)
+        if not np.isfinite(terms).all():
+            return cls.impossible(len(terms), len(params))
+        scores, curvature = two_derivatives_by_differences(loglikeobs, params, space)
+        return cls(terms, scores, curvature(np.ones(len(terms))))
 
     def by_term(self, values: Array) -> Array:
         """Spread `terms` or `scores` over the periods."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from inarx.kernels.compile import inline_kernel, kernel, lean_kernel
 from inarx.kernels.draws import Mixing, draw
-from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
+from inarx.kernels.signatures import Cube, IntMatrix, IntVector, Matrix, Vector
 
 IDENTITY, LOG, LOGIT = 0, 1, 2
 LARGEST_MEAN = 1e15
@@ -52,8 +52,8 @@ def run(
     With an `rng` the counts are drawn into `draws`. Otherwise they are `y`, with the mean in the place of a NaN.
     `levels` and `inputs` have a row for each path, or one that all the paths use in turn.
 
-    At `power` 0 the input is the link of the count. Otherwise it is the residual (y − m)/V^power, where
-    V = m·max(c + d·m, floor), and `variance` has (c, d, floor) for each row or for all.
+    At `power` 0 the input is the link of the count, and `y` has those links. Otherwise it is the residual
+    (y − m)/V^power, where V = m·max(c + d·m, floor), and `variance` has (c, d, floor) for each row or for all.
 
     The result is −1, or else the row at which the recursion fails, whose mean is then left in `means`.
     """
@@ -92,6 +92,8 @@ def run(
                 row = min(t, len(variance) - 1)
                 spread = mean * max(variance[row, 0] + variance[row, 1] * mean, variance[row, 2])
                 inputs[own, now] = (count - mean) / (spread if power == 1 else math.sqrt(spread))
+            elif not math.isnan(y[t]):
+                inputs[own, now] = y[t]
             else:
                 inputs[own, now] = _padded_link(count, sizes[t], link)
     return -1
@@ -126,30 +128,64 @@ def carry_forward(
 
 
 @lean_kernel
-def carry_back(
+def add_up(
+    first: Matrix,
+    second: Cube,
+    means: Vector,
+    sizes: Vector,
+    link: int,
     slopes: Matrix,
     gains: Vector,
+    bends: Vector,
     lags: IntVector,
     a: Vector,
     b: Vector,
     on_level: Vector,
     on_input: Vector,
-    in_a: Matrix,
-    in_b: Matrix,
+    in_lags: Cube,
+    gradient: Vector,
+    hessian: Matrix,
 ) -> None:
-    """Turn the weights `on_level` into each level's whole effect on their weighted sum, and fill in each input's.
+    """The gradient and Hessian of a sum of terms, from their derivatives in (mean, *shape).
 
-    `in_a` and `in_b` get the derivatives in the parameters of that sum's gradient in a and b, at fixed effects.
+    The Hessian is `hessian` plus its transpose, and the shape comes last.
+    `bends` has the second derivative of each input in its level.
+
+    The levels' second derivatives are never formed. Going backward, `on_level` and `on_input` get the whole effect of
+    each level and input on the sum, which then weights the second derivatives of that one step. Those that involve a
+    and b are left in `in_lags`, and those of the start and the drive are left to the caller.
     """
-    for t in range(slopes.shape[1] - 1, (lags[-1] if len(lags) else 0) - 1, -1):
-        now = np.uint64(t)
-        effect = on_level[now] + gains[now] * on_input[now]
+    size = len(slopes)
+    memory = slopes.shape[1] - len(means)
+    before_shape = size - first.shape[1]
+    for step in range(len(means)):
+        t = np.uint64(len(means) - 1 - step)
+        now = t + np.uint64(memory)
+        chance = means[t] / sizes[t] if link == LOGIT else 0.0
+        rise = sizes[t] if link == IDENTITY else means[t] * (1.0 - chance)
+        slope = first[t, 0] * rise
+        curve = second[t, 0, 0] * rise * rise
+        if link != IDENTITY:
+            curve += slope * (1.0 - 2.0 * chance) + on_input[now] * bends[now]
+        for k in range(1, first.shape[1]):
+            place = np.uint64(before_shape + k)
+            gradient[place] += first[t, k]
+            for i in range(size):
+                hessian[place, i] += second[t, k, 0] * rise * slopes[i, now]
+            for other in range(1, first.shape[1]):
+                hessian[place, before_shape + other] += second[t, k, other] / 2
+        effect = slope + on_level[now] + gains[now] * on_input[now]
         on_level[now] = effect
         for j in range(len(lags)):
-            past = np.uint64(t - lags[j])
+            past = now - np.uint64(lags[j])
             on_input[past] += a[j] * effect
             on_level[past] += b[j] * effect
-            through_input = effect * gains[past]
-            for i in range(len(slopes)):
-                in_a[j, i] += through_input * slopes[i, past]
-                in_b[j, i] += effect * slopes[i, past]
+            for i in range(size):
+                in_lags[0, j, i] += effect * gains[past] * slopes[i, past]
+                in_lags[1, j, i] += effect * slopes[i, past]
+        for i in range(size):
+            gradient[i] += slope * slopes[i, now]
+            weight = curve * slopes[i, now]
+            hessian[i, i] += weight * slopes[i, now] / 2
+            for other in range(i):
+                hessian[i, other] += weight * slopes[other, now]

@@ -12,7 +12,7 @@ from scipy import stats
 import inarx
 from inarx import INGARCH
 from inarx.extend import ConditionalModel, Parameter, ParameterLayout, ZeroInflated
-from tests.user_code import BareBinomial, BareINGARCH, BareNegativeBinomial
+from tests.user_code import BareBinomial, BareINAR, BareINGARCH, BareNegativeBinomial
 
 TRUTH = {"omega": 1.0, "alpha.L1": 0.4, "beta.L1": 0.3, "x": 1.5, "dispersion": 0.2}
 FUTURE = {"exog": {"x": 0.5}, "exposure": [1.0, 2.0, 1.5]}
@@ -90,7 +90,10 @@ def test_a_users_model_is_backtested_as_the_built_in_one_is(frame):
         "own": Lagged(frame["y"], hold_back=1),
         "built in": INGARCH(frame["y"], order=(1, 0), hold_back=1, distribution="poisson"),
     }
-    own, built_in = (inarx.backtest(model, windows=2).forecasts.select_dtypes("number") for model in models.values())
+    own, built_in = (
+        inarx.backtest(model, windows=2, parameter_draws=0).forecasts.select_dtypes("number")
+        for model in models.values()
+    )
     assert_allclose(own, built_in, rtol=1e-4)
 
 
@@ -194,3 +197,8 @@ def test_a_lagged_regressor_is_its_shifted_column(frame, family):
     assert lagged.nobs == frame["y"].iloc[1:].count()
     shifted = family(frame["y"].iloc[1:], frame["x"].shift().iloc[1:]).fix([1.0, 0.3, 0.2, 1.0])
     assert_allclose(lagged.fittedvalues.iloc[30:], shifted.fittedvalues.iloc[30:])
+
+
+def test_a_family_of_ones_own_gives_the_fit_of_the_built_in_model(polio):
+    own, built_in = BareINAR(polio).fit(), inarx.INAR(polio, innovation="poisson").fit()
+    assert_allclose([own.llf, *own.params, *own.bse], [built_in.llf, *built_in.params, *built_in.bse], rtol=1e-3)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import signal, sparse, stats
 
 import inarx
 from inarx import EndemicEpidemic
@@ -284,3 +284,29 @@ def test_the_summary_and_the_plot_show_the_parts(pyplot):
 def test_bad_input_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         EndemicEpidemic(MEASLES, **{"neighbours": ADJACENT, **options})
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_errors_allow_for_each_series_own_correlation(gap):
+    rng = np.random.default_rng(0)
+    drift = signal.lfilter([1], [1, -0.8], rng.normal(0, 0.12, (53, 40)), axis=0)[30:]
+    y = pd.DataFrame(rng.poisson(200 * np.exp(drift)) * 1.0).add_prefix("s")
+    y.iloc[5, 3] = np.nan if gap else y.iloc[5, 3]
+    law = pd.DataFrame(1.0 * (np.arange(23)[:, None] >= rng.integers(5, 19, 40)), columns=y.columns)
+    model = EndemicEpidemic(y, endemic="law + C(series)", own=None, exog={"law": law})
+    results = model.fit()
+    long = pd.DataFrame({"y": y[1:].stack(), "law": law[1:].stack()}).dropna()
+    series = pd.factorize(long.index.get_level_values(1))[0]
+    x = np.column_stack([long["law"], np.eye(40)[series]])
+    family = sm.families.NegativeBinomial(alpha=results.params["dispersion"])
+    peer = sm.GLM(long["y"].to_numpy(), x, family).fit(cov_type="cluster", cov_kwds={"groups": series})
+    assert_allclose(results.bse["endemic.law"], peer.bse[0], rtol=0.1)
+    assert results.bse["endemic.law"] > 1.5 * model.fit(cov_type="sandwich").bse["endemic.law"]
+
+
+@pytest.mark.parametrize("levels", ["C(series)", "shrunk(series)"])
+def test_levels_on_a_few_periods_do_not_bias_the_own_rate(levels):
+    model = EndemicEpidemic(np.random.default_rng(0).poisson(np.arange(5, 35), (9, 30)), endemic=levels)
+    with pytest.raises(ValueError, match="8 periods are too few"):
+        model.fit()
+    assert fit_quietly(model, fixed={"own.Intercept": -1.0}).converged

@@ -10,7 +10,7 @@ from scipy import stats
 import inarx
 from inarx import GLARMA
 from inarx.laws.catalogue import LAWS
-from tests.helpers import differences
+from tests.helpers import differences, fit_quietly
 from tests.user_code import BareNegativeBinomial
 
 ROBBERY = inarx.datasets.load("robbery_convictions")
@@ -140,3 +140,9 @@ def test_a_fit_whose_means_overshoot_the_counts_is_refused():
     outbreak = [0] * 30 + [9, 20, 30, 22, 12, 5, 1]
     with pytest.raises(ValueError, match="overshoots"):
         GLARMA([*outbreak, *outbreak[:30], 40, 12, 3, *outbreak], order=(1, 0), distribution="negbin").fit()
+
+
+def test_zeros_alone_leave_the_lags_at_zero():
+    results = fit_quietly(GLARMA(np.zeros(30)))
+    assert results.params["ma.L1"] == 0
+    assert results.forecast(3).max() < 0.1

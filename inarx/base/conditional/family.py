@@ -127,6 +127,14 @@ class ConditionalFamily(Family[Options]):
             return values[: len(used)][used]
         return values[: len(used)].reshape(used.size, *values.shape[used.ndim :])
 
+    def in_all_rows(self, values: Array) -> Array:
+        """The reverse of `in_terms`, with zeros where there is no term."""
+        if len(values) == self.y.size:
+            return values.reshape(*self.y.shape, *values.shape[1:])
+        spread = np.zeros((*self.y.shape, *values.shape[1:]))
+        spread[self.sample.used[: len(spread)]] = values
+        return spread
+
     def by_period(self, values: Array) -> Array:
         """Add up the series' terms in each period, since a sandwich must do so before it squares them."""
         if self.y.ndim == 1:
@@ -208,9 +216,7 @@ class ConditionalFamily(Family[Options]):
         slopes = self.in_terms(filtered.jacobian).T
         hessian = np.multiply(slopes, second[:, 0, 0], order="C") @ slopes.T
         if filtered.curvature is not None:
-            weights = np.zeros(self.y.shape)
-            weights[self.sample.used[: len(weights)]] = first[:, 0]
-            hessian += filtered.curvature(weights)
+            hessian += filtered.curvature(self.in_all_rows(first[:, 0]))
         scores = np.multiply(slopes, first[:, 0], order="C")
         if first.shape[1] > 1:
             shape = self.layout.places("shape")

@@ -1,6 +1,8 @@
 """The recursion s = drive + a(L)·z + b(L)·s of `kernels.feedback`, which INGARCH and GLARMA share."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -10,11 +12,12 @@ import numpy as np
 from scipy import special
 
 from inarx._typing import Array
-from inarx.base.conditional.family import ConditionalFamily, are_valid
+from inarx.base.conditional.family import ConditionalFamily, Filtered, are_valid
 from inarx.base.conditional.rows import Rows
 from inarx.base.family import Options
 from inarx.base.futures import Simulation
 from inarx.dynamics.autoregression import is_stable
+from inarx.estimation.likelihood import Likelihood
 from inarx.kernels import feedback
 from inarx.kernels.draws import ingredients
 from inarx.laws.count_law import CountLaw, Recipe
@@ -117,6 +120,8 @@ class Recursion:
     def run(self, drive: Array, y: Array, rows: Rows, start: History) -> tuple[Array, History]:
         """The means, which are NaN from where the recursion fails, and the history with these rows added.
 
+        `y` has the counts, or their inputs at `power` 0.
+
         The kernel takes a variance c·m + d·m² in each row, which is exact for most laws. For any other, that curve
         touches the law's variance at the last pass's mean, and the passes go on until the two agree. This is Newton's
         method on the whole series, and each pass settles at least one more row.
@@ -216,6 +221,21 @@ class Recursion:
         return counts, means, -1
 
 
+class Direct(NamedTuple):
+    """A family's own part of the derivatives of a run. The arrays cover its whole history.
+
+    `slopes` has those of the start and the drive, a row for each parameter. `gains` and `bends` have the two of each
+    input in its level. `curvature(effects)` adds up the second derivatives of the start, the drive and the inputs'
+    part in the shape, weighted by these effects, as a matrix to which its transpose is then added. By the time it is
+    called, `slopes` holds the derivatives of the levels.
+    """
+
+    slopes: Array
+    gains: Array
+    bends: Array
+    curvature: Callable[[History], Array | float]
+
+
 class FeedbackFamily(ConditionalFamily[Options]):
     """A family whose means follow a `Recursion`, and whose state is a `History`.
 
@@ -232,6 +252,73 @@ class FeedbackFamily(ConditionalFamily[Options]):
     @abstractmethod
     def drive(self, params: Array, x: Array) -> Array:
         """The part of each level that these regressors give."""
+
+    @abstractmethod
+    def direct(self, params: Array, recursion: Recursion, y: Array, rows: Rows, means: Array) -> Direct: ...
+
+    def levels(
+        self, params: Array, recursion: Recursion, y: Array, rows: Rows, start: History
+    ) -> tuple[Array, History]:
+        """The means of these counts, and the history that they make."""
+        if not self.power:
+            y = self.observed_inputs if y is self.y else self.link.padded(y, rows.units)
+        return recursion.run(self.drive(params, rows.x), y, rows, start)
+
+    @cached_property
+    def observed_inputs(self) -> Array:
+        return self.link.padded(self.y, self.rows.units)
+
+    def _differentiate(self, params: Array, recursion: Recursion, y: Array, rows: Rows) -> tuple[Array, Direct | None]:
+        """The means and, unless the recursion fails, the derivatives with `slopes` carried through it."""
+        means, history = self.levels(params, recursion, y, rows, self.initial_state(params))
+        if len(means) and math.isnan(means[-1]):
+            return means, None
+        direct = self.direct(params, recursion, y, rows, means)
+        coefficients = recursion.lags, recursion.a, recursion.b, self.a_slopes, self.b_slopes
+        feedback.carry_forward(direct.slopes, direct.gains, *history, *coefficients)
+        return means, direct
+
+    def _mean_slopes(self, direct: Direct, means: Array, rows: Rows) -> Array:
+        slopes = direct.slopes[:, direct.slopes.shape[1] - len(means) :]
+        is_plain = self.link is Link.identity and rows.sizes is None
+        return (slopes if is_plain else slopes * self.link.derivatives(means, rows.units)[0]).T
+
+    def run(
+        self, params: Array, y: Array, rows: Rows, state: History | None = None, *, derivatives: bool = False
+    ) -> Filtered:
+        recursion = self.recursion(params)
+        with np.errstate(all="ignore"):
+            if not derivatives:
+                means, history = self.levels(params, recursion, y, rows, state or self.initial_state(params))
+                return Filtered(means, state=history.last(recursion.memory))
+            means, direct = self._differentiate(params, recursion, y, rows)
+            return Filtered(means, None if direct is None else self._mean_slopes(direct, means, rows))
+
+    def likelihood(self, params: Array) -> Likelihood:
+        recursion = self.recursion(params)
+        rows = self.rows
+        size = len(params)
+        all_means, direct = self._differentiate(params, recursion, self.y, rows)
+        means = self.in_terms(all_means)
+        if direct is None or (self.link is Link.identity and not are_valid(means, self.trials).all()):
+            return Likelihood.impossible(self.sample.nobs, size)
+        terms, first, second = self.law.derivatives(self.sample.counts, means, recursion.shape, self.trials)
+        effects = History(*np.zeros((2, len(direct.gains))))
+        in_lags = np.zeros((2, len(self.lags), size))
+        gradient = np.zeros(size)
+        half = np.zeros((size, size))
+        own = self.in_all_rows(first), self.in_all_rows(second), all_means, rows.units, self.link.value
+        feedback.add_up(*own, *direct[:3], self.lags, recursion.a, recursion.b, *effects, in_lags, gradient, half)
+        half += self.a_slopes.T @ in_lags[0] + self.b_slopes.T @ in_lags[1] + direct.curvature(effects)
+        if not math.isfinite(gradient.sum()) and self.power:
+            return Likelihood.impossible(self.sample.nobs, size)
+
+        def scores() -> Array:
+            values = self.in_terms(self._mean_slopes(direct, all_means, rows)) * first[:, :1]
+            values[:, self.layout.places("shape")] += first[:, 1:]
+            return values
+
+        return _Likelihood(terms, gradient, half + half.T, scores)
 
     def lag_slopes(self, block: str, lags: Any) -> Array:
         """The matrix that takes the parameters of a block to the coefficients of these lags."""
@@ -259,45 +346,17 @@ class FeedbackFamily(ConditionalFamily[Options]):
         return counts, means / simulation.repetitions
 
 
-class Linearised:
-    """The derivatives of a run's levels.
+class _Likelihood(Likelihood):
+    """Its scores are formed only when asked for, since a search needs none."""
 
-    `slopes` comes with those of the start and the drive, a row for each parameter, and is completed in place. `gains`
-    has the derivative of each input in its level. Both cover the whole `history`.
-    """
+    def __init__(self, terms: Array, gradient: Array, hessian: Array, scores: Callable[[], Array]) -> None:
+        self.terms = terms
+        self.value = float(terms.sum())
+        self.gradient = gradient
+        self.hessian = hessian
+        self.groups = None
+        self._scores = scores
 
-    def __init__(
-        self, family: FeedbackFamily, recursion: Recursion, history: History, slopes: Array, gains: Array
-    ) -> None:
-        self._family = family
-        self._arguments = recursion.lags, recursion.a, recursion.b
-        self._memory = recursion.memory
-        self._slopes = slopes
-        self._gains = gains
-        feedback.carry_forward(slopes, gains, *history, *self._arguments, family.a_slopes, family.b_slopes)
-        self.slopes = slopes[:, self._memory :]
-
-    def curvature(self, weights: Array, means: Array, rows: Rows, bends: Array | None) -> tuple[Array, History]:
-        """The weighted sum of the means' second derivatives, and the whole effect of each level and input on that sum.
-
-        The levels' second derivatives are never formed: each step's own are weighted by its effect. Those of the start
-        and the drive are left to the caller. `bends` has the second derivative of each input in its level.
-        """
-        family = self._family
-        rise, bend = family.link.derivatives(means, rows.units)
-        on_level, on_input = np.zeros((2, len(self._gains)))
-        np.multiply(weights, rise, out=on_level[self._memory :])
-        in_a, in_b = np.zeros((2, *family.a_slopes.shape))
-        feedback.carry_back(self._slopes, self._gains, *self._arguments, on_level, on_input, in_a, in_b)
-        cross = family.a_slopes.T @ in_a + family.b_slopes.T @ in_b
-        total = cross + cross.T
-        if family.link is not Link.identity:
-            curves = weights * bend if bends is None else weights * bend + on_input[self._memory :] * bends
-            total += (self.slopes * curves) @ self.slopes.T
-        return total, History(on_level, on_input)
-
-    def jacobian(self, means: Array, rows: Rows) -> Array:
-        """The derivatives of the means, a column for each parameter."""
-        if self._family.link is Link.identity and rows.sizes is None:
-            return self.slopes.T
-        return (self.slopes * self._family.link.derivatives(means, rows.units)[0]).T
+    @cached_property
+    def scores(self) -> Array:  # type: ignore[override]
+        return self._scores()

@@ -53,16 +53,24 @@ def two_way_product(family: RegionFamily, estimate: Estimate) -> tuple[Array, in
 
     series = len(sample.series)
     spells = max(-(-_FEWEST_CLUSTERS // series), min(-(-_ENOUGH_CLUSTERS // series), periods // _LONG_SPELL))
-    by_spell = np.zeros((min(spells, periods), directions.shape[1], series))
-    by_count = np.zeros((directions.shape[1],) * 2)
+    spells = min(spells, periods)
+    clusters = spells * series
+    size = directions.shape[1]
+    sums = np.zeros((spells, series, size))
+    squares = np.zeros((spells, series, size, size))
     first = 0
     for scores in _scores_along(family, params, directions):
-        np.add.at(by_spell, (first + np.arange(len(scores))) * len(by_spell) // periods, scores)
-        by_count += np.tensordot(scores, scores, ([0, 2], [0, 2]))
+        spell_of = (first + np.arange(len(scores))) * spells // periods
+        for spell in np.unique(spell_of):
+            own = scores[spell_of == spell].T
+            sums[spell] += own.sum(axis=2)
+            squares[spell] += own @ own.swapaxes(1, 2)
         first += len(scores)
+    by_count = np.nan_to_num(squares.sum(axis=(0, 1)))
+    # The fit draws a cluster's sum toward zero by its share of the information, as it does a count's by its leverage.
+    sums += (squares @ (sums @ np.linalg.pinv(by_count, hermitian=True))[..., None])[..., 0]
+    serial = np.tensordot(sums, sums, ([0, 1], [0, 1])) - by_count
     by_period = estimate.equations.psi @ directions
-    clusters = len(by_spell) * series
-    serial = np.tensordot(by_spell, by_spell, ([0, 2], [0, 2])) * clusters / max(clusters - 1, 1) - by_count
     two_way = (by_period.T @ by_period * periods / max(periods - 1, 1) + serial) / periods
 
     least = directions.T @ modelled @ directions

@@ -28,13 +28,14 @@ def _refuse_short_panel(family: RegionFamily, search: Search) -> None:
     More series do not shrink that. From half as many series as periods on, it is above the standard error.
     """
     parts = family.structure.parts
-    if "own" not in parts or parts["endemic"].levels != "free" or search.space.fixed[family.layout.places("own")].all():
+    has_own_rate = "own" in parts and not search.space.fixed[family.layout.places("own")].all()
+    if not (has_own_rate and parts["endemic"].has_series_levels):
         return
     series = len(family.sample.series)
     periods = len(family.sample.counts) / series
     if periods < min(_FEWEST_PERIODS, 2 * series):
         raise ValueError(
-            f"With a free level for each series, {periods:.0f} periods are too few to estimate the own rate: it would "
+            f"With a level for each series, {periods:.0f} periods are too few to estimate the own rate: it would "
             f"come out about {1.5 / periods:.2f} too low, however many series there are. Use at least "
             f"{_FEWEST_PERIODS} periods, leave that part out with own=None, or hold it with fit(fixed=...)."
         )

@@ -8,8 +8,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
-from inarx.base.conditional.family import Filtered
-from inarx.base.conditional.recursion import FeedbackFamily, History, Linearised, Link
+from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Link, Recursion
 from inarx.base.conditional.response import FeedbackResponse
 from inarx.base.conditional.rows import Rows
 from inarx.base.sample import Sample
@@ -76,37 +75,33 @@ class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
     def initial_state(self, params: Array) -> History:
         return History(*np.zeros((2, self.lags.max(initial=0))))
 
-    def run(
-        self, params: Array, y: Array, rows: Rows, state: History | None = None, *, derivatives: bool = False
-    ) -> Filtered:
-        recursion = self.recursion(params)
+    def levels(
+        self, params: Array, recursion: Recursion, y: Array, rows: Rows, start: History
+    ) -> tuple[Array, History]:
+        means, history = super().levels(params, recursion, y, rows, start)
+        history.levels[recursion.memory :] -= rows.x @ params[self.layout.places("beta")]
+        return means, history
+
+    def direct(self, params: Array, recursion: Recursion, y: Array, rows: Rows, means: Array) -> Direct:
         memory = recursion.memory
         beta = self.layout.places("beta")
         shape = self.layout.places("shape")
-        with np.errstate(all="ignore"):
-            means, history = recursion.run(self.drive(params, rows.x), y, rows, state or self.initial_state(params))
-            history.levels[memory:] -= rows.x @ params[beta]
-            if not derivatives or np.isnan(means[-1:]).any():
-                return Filtered(means, state=history.last(memory))
-            first, second = self._residual_derivatives(params, y, means, rows)
-            slopes = np.zeros((len(params), memory + len(y)))
-            slopes[beta, memory:] = rows.x.T - self._lagged_sum(recursion.b, rows.x.T)
-            slopes[shape, memory:] = self._lagged_sum(recursion.a, first[1:])
-            linearised = Linearised(self, recursion, history, slopes, np.append(np.zeros(memory), first[0]))
-        if not np.isfinite(slopes).all():
-            return Filtered(means)
+        first, second = self._residual_derivatives(params, y, means, rows)
+        slopes = np.zeros((len(params), memory + len(y)))
+        slopes[beta, memory:] = rows.x.T - self._lagged_sum(recursion.b, rows.x.T)
+        slopes[shape, memory:] = self._lagged_sum(recursion.a, first[1:])
 
-        def curvature(weights: Array) -> Array:
-            total, effects = linearised.curvature(weights, means, rows, second[0, 0])
+        def curvature(effects: History) -> Array:
             on_level, on_residual = (values[memory:] for values in effects)
-            cross = np.zeros(total.shape)
-            cross[:, beta] = -self.b_slopes.T @ self._by_lag(on_level, rows.x.T)
-            cross[:, shape] = self.a_slopes.T @ self._by_lag(on_level, first[1:])
-            cross[:, shape] += linearised.slopes @ (second[0, 1:] * on_residual).T
-            total[shape, shape] += second[1:, 1:] @ on_residual
-            return total + cross + cross.T
+            half = np.zeros((len(params), len(params)))
+            half[:, beta] = -self.b_slopes.T @ self._by_lag(on_level, rows.x.T)
+            half[:, shape] = self.a_slopes.T @ self._by_lag(on_level, first[1:])
+            half[:, shape] += slopes[:, memory:] @ (second[0, 1:] * on_residual).T
+            half[shape, shape] += second[1:, 1:] @ on_residual / 2
+            return half
 
-        return Filtered(means, linearised.jacobian(means, rows), curvature)
+        before = np.zeros(memory)
+        return Direct(slopes, np.append(before, first[0]), np.append(before, second[0, 0]), curvature)
 
     def _residual_derivatives(self, params: Array, y: Array, means: Array, rows: Rows) -> tuple[Array, Array]:
         """The two derivatives of e = (y − m)·V^−power in (level, *shape), with the rows along the last axis."""
@@ -124,7 +119,7 @@ class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
         second = power * ((1 + power) * first * first[:, None] - second)
         first *= -power
         scale = np.where(np.isnan(y), 0.0, variance**-power)
-        residuals = np.nan_to_num(y - means) * scale
+        residuals = np.where(scale > 0, y - means, 0.0) * scale
         cross = scale * rise * first
         first *= residuals
         first[0] -= scale * rise

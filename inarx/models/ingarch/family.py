@@ -11,8 +11,7 @@ from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
-from inarx.base.conditional.family import Filtered
-from inarx.base.conditional.recursion import FeedbackFamily, History, Linearised, Link
+from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Link, Recursion
 from inarx.base.conditional.response import FeedbackResponse
 from inarx.base.conditional.rows import Rows
 from inarx.base.futures import Simulation
@@ -21,7 +20,6 @@ from inarx.dynamics.faint_memory import faint_peaks, may_be_white
 from inarx.estimation.estimable import Coordinates, Squares
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters
-from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.mle import moved_to
 from inarx.estimation.newton import Expansion, Optimum
 from inarx.estimation.predictor import extreme_notes, rate_unit, vanishing_notes
@@ -160,49 +158,36 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         return _FirstCounts(len(seen), self.link.level(total / size), self.link.padded(total / number, size / number))
 
     def initial_state(self, params: Array) -> History:
-        memory = self.lags.max(initial=0)
+        memory = self.lags[-1] if len(self.lags) else 0
         if self.options.init == "marginal":
             before = np.full(memory, params[0] / (1 - self._is_lag @ params))
             return History(before, before)
         return History(np.full(memory, self._first_counts.level), np.full(memory, self._first_counts.input))
 
-    def run(
-        self, params: Array, y: Array, rows: Rows, state: History | None = None, *, derivatives: bool = False
-    ) -> Filtered:
-        recursion = self.recursion(params)
+    def direct(self, params: Array, recursion: Recursion, y: Array, rows: Rows, means: Array) -> Direct:
         memory = recursion.memory
-        means, history = recursion.run(self.drive(params, rows.x), y, rows, state or self.initial_state(params))
-        if not derivatives or np.isnan(means[-1:]).any():
-            return Filtered(means, state=history.last(memory))
         slopes = np.zeros((len(params), memory + len(y)))
         slopes[self.layout.places("omega"), memory:] = 1.0
         slopes[self.layout.places("gamma"), memory:] = rows.x.T
-        start_slopes, start_curvature = self._start_derivatives(params)
-        slopes[:, :memory] = start_slopes[:, None]
         # An observed count's input is fixed. That of a missing one moves with its level, as the start's does.
-        gains = np.zeros(memory + len(y))
+        gains, bends = np.zeros((2, memory + len(y)))
         gains[:memory] = 1.0
-        bends = None
         if (missing := np.isnan(y)).any():
-            bends = np.zeros(len(y))
-            gains[memory:][missing], bends[missing] = self._input_derivatives(means[missing], rows.units[missing])
-        linearised = Linearised(self, recursion, history, slopes, gains)
-
-        def curvature(weights: Array) -> Array:
-            total, effects = linearised.curvature(weights, means, rows, bends)
-            return total + (effects.levels[:memory] + effects.inputs[:memory]).sum() * start_curvature
-
-        return Filtered(means, linearised.jacobian(means, rows), curvature)
-
-    def _start_derivatives(self, params: Array) -> tuple[Array, Array | float]:
-        """The gradient and Hessian of the level before the sample."""
+            derivatives = self._input_derivatives(means[missing], rows.units[missing])
+            gains[memory:][missing], bends[memory:][missing] = derivatives
         if self.options.init != "marginal":
-            return np.zeros(len(params)), 0.0
+            return Direct(slopes, gains, bends, lambda _: 0.0)
+        # The start is ω/gap.
         gap = 1 - self._is_lag @ params
-        gradient = self._is_lag * (params[0] / gap**2)
-        gradient[0] = 1 / gap
-        half = gradient[:, None] * (self._is_lag / gap)
-        return gradient, half + half.T
+        of_start = self._is_lag * (params[0] / gap**2)
+        of_start[0] = 1 / gap
+        slopes[:, :memory] = of_start[:, None]
+
+        def curvature(effects: History) -> Array:
+            on_start = (effects.levels[:memory] + effects.inputs[:memory]).sum()
+            return of_start[:, None] * (self._is_lag * (on_start / gap))
+
+        return Direct(slopes, gains, bends, curvature)
 
     def _input_derivatives(self, means: Array, sizes: Array) -> tuple[Array | float, Array | float]:
         """The two derivatives in its level of the input that a mean gives."""
@@ -256,29 +241,7 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         return self._region(space, ~(self.sample.used[: len(self.y)] & (self.y > 0)))
 
     def coordinates(self, space: Space) -> Coordinates:
-        """The marginal level in the place of ω, which makes the likelihood smooth up to Σα + Σβ = 1."""
-        region = self._likelihood_region(space)
-        if self.options.init != "marginal" or space.fixed[0] or region is not space or self.sample.rules.bounded:
-            return Coordinates(region, self.likelihood, np.asarray, np.asarray)
-        is_omega = self.layout.mask("omega")
-
-        def inward(params: Array) -> Array:
-            return np.where(is_omega, params / max(1 - self._is_lag @ params, _UNIT_ROOT_GAP), params)
-
-        def outward(point: Array) -> Array:
-            return np.where(is_omega, point * (1 - self._is_lag @ point), point)
-
-        def criterion(point: Array) -> Likelihood:
-            there = self.likelihood(outward(point))
-            jacobian = np.eye(len(point))
-            jacobian[0] = -point[0] * self._is_lag
-            jacobian[0, 0] = 1 - self._is_lag @ point
-            cross = np.outer(is_omega, self._is_lag * there.gradient[0])
-            there.hessian = jacobian.T @ there.hessian @ jacobian - cross - cross.T
-            there.gradient = there.gradient @ jacobian
-            return there
-
-        return Coordinates(region, criterion, inward, outward)
+        return Coordinates(self._likelihood_region(space), self.likelihood, np.asarray, np.asarray)
 
     def squares(self, space: Space, *, valid: bool) -> Squares:
         squares = super().squares(space, valid=valid)
@@ -304,9 +267,7 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
                 )
             return estimate
         is_free = ~estimate.space.fixed
-        is_constant = self.options.init == "marginal" and not (self.a_slopes @ params).any() and not self.rows.x.size
-        if is_constant and is_free[0] and (betas := params * (self.layout.mask("beta") & is_free)).any():
-            # With no alpha the mean is constant whatever the betas are.
+        if self._is_constant(params) and is_free[0] and (betas := params * (self.layout.mask("beta") & is_free)).any():
             simpler = params - betas
             simpler[0] *= (1 - self._is_lag @ simpler) / (1 - self._is_lag @ params)
             estimate = moved_to(estimate, self, simpler)
@@ -321,7 +282,7 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
 
     @cached_property
     def _inputs(self) -> Array:
-        return self.link.padded(self.sample.counts, self.in_terms(self.rows.units))
+        return self.in_terms(self.observed_inputs)
 
     def _start(self, alpha: float, beta: float, shares: Array | float, space: Space) -> Array:
         """The point with these sums of the alphas and the betas that has the sample's level."""
@@ -378,16 +339,23 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
     def _is_clear(self, params: Array, information: Array, space: Space) -> bool:
         """Whether a peak can be taken for the only one."""
         mean_lags = len(self.options.mean_lags)
-        if not mean_lags and (self.options.init != "marginal" or not len(self.lags)):
+        is_marginal = self.options.init == "marginal"
+        if not mean_lags and not is_marginal:
             return True
-        in_mean = np.flatnonzero(~self.layout.mask("shape"))
-        is_inside = space.part(in_mean).contains(params[in_mean], margin=1e-3)
-        is_inside &= self.options.init != "marginal" or self.persistence(params) < 1 - 1e-3
-        if mean_lags > 1 or self.sample.nobs < _MANY_TERMS or not is_inside:
+        free = np.flatnonzero(~(self.layout.mask("shape") | space.fixed))
+        is_alpha = self.layout.mask("alpha")[free]
+        if not is_alpha.any() and (not len(self.lags) or self._is_constant(params)):
+            return True
+        is_inside = space.part(free).contains(params[free], margin=1e-3)
+        is_inside &= not is_marginal or self.persistence(params) < 1 - 1e-3
+        if mean_lags > 1 or self.sample.nobs < _MANY_TERMS or not is_inside or not len(free):
             return False
-        _, covariance, failed = lapack.dposv(information[: len(in_mean), : len(in_mean)], np.eye(len(in_mean)))
-        alpha = self.layout.places("alpha")
-        return not failed and bool((params[alpha] ** 2 > _CLEAR**2 * covariance.diagonal()[alpha]).any())
+        _, covariance, failed = lapack.dposv(information[free][:, free], np.eye(len(free)))
+        return not failed and bool((params[free] ** 2 > _CLEAR**2 * covariance.diagonal())[is_alpha].any())
+
+    def _is_constant(self, params: Array) -> bool:
+        """With no alpha and no regressor, the rate stays at its marginal start whatever the betas are."""
+        return self.options.init == "marginal" and not (self.a_slopes @ params).any() and not self.rows.x.size
 
     # What a user should know.
 
