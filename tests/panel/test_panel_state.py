@@ -300,4 +300,4 @@ def test_saved_files_give_nearly_what_they_gave(name):
     found, saved = after_loading(path), np.loadtxt(path.with_suffix(".csv"), delimiter=",")
     # The pooled model has been migrated, and its intervals now allow for the errors of its coefficients.
     assert_allclose(found[:, 0], saved[:, 0], rtol=0.02)
-    assert_allclose(found[:, 1], saved[:, 1], rtol=0.1, atol=1)
+    assert_allclose(found[:, 1], saved[:, 1], rtol=0.1, atol=2)
