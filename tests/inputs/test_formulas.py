@@ -28,7 +28,7 @@ def test_time_terms_equal_columns_made_by_hand(roads):
     assert results.model.param_names == ["alpha.L1", "Intercept", *by_hand]
     assert_allclose(results.params, expected.params, rtol=1e-7)
     assert_allclose(results.forecast(30), expected.forecast(30, by_hand[len(roads) :]), rtol=1e-7)
-    assert results.wald_test("cos12.1 = 0, sin12.1 = 0, step1983.02 = 0").df_denom == 3
+    assert results.wald_test("cos12.1 = 0, sin12.1 = 0, step1983.02 = 0").df_num == 3
 
 
 def test_seasons_span_the_same_space_as_all_harmonics(polio):

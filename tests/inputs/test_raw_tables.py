@@ -125,7 +125,7 @@ def test_a_period_that_the_log_covers_in_part_is_named(log):
 
 def test_exposures_are_added_up_with_their_counts(log):
     log = log.assign(y=log.y.abs(), size=np.arange(900) + 1.0)
-    results = model(log, exposure="size", **DAILY_LOG).fit()
+    results = model(log, exposure="size", innovation="poisson", **DAILY_LOG).fit()
     assert results.forecast(1, exposure=1e4).item() == pytest.approx(1e4 * log.y.sum() / log["size"].sum())
     with pytest.warns(InarxWarning, match="exposure was added up"):
         model(log.assign(size=8.0), exposure="size", **DAILY_LOG)

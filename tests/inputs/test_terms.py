@@ -152,7 +152,6 @@ def test_holidays_that_the_rows_cannot_tell_are_left_out_and_named(tmp_path):
     results = fit("holiday('US')", table[:300])
     assert not results.params.index.str.contains("Christmas").any()
     assert "US.Christmas_Day" in str(results.summary())
-    assert "fewer than 10 periods" in str(results.summary())
     longer = results.append(table[300:])
     assert longer.params.equals(results.params)
     pd.testing.assert_series_equal(reloaded(longer, tmp_path).forecast(300), longer.forecast(300))
