@@ -79,15 +79,46 @@ class Distributions:
         return self._column(np.where(np.isnan(points), np.nan, function(np.nan_to_num(points)[:, None])[:, 0]))
 
     def pmf(self, k: Any, *, paired: bool = False) -> Any:
-        """P(Y = k). With `paired`, k has one value for each row, as in `quantile`, and NaN gives NaN."""
+        """P(Y = k).
+
+        Parameters
+        ----------
+        k : number, list, Series or dict
+        paired : bool
+            Whether k has one value for each row, as in `quantile`. NaN then gives NaN.
+
+        Returns
+        -------
+        Series, or for a list a DataFrame with a column for each entry
+        """
         return self._at(self._laws.pmf, k, paired)
 
     def cdf(self, k: Any, *, paired: bool = False) -> Any:
-        """P(Y ≤ k). With `paired`, k has one value for each row, as in `quantile`, and NaN gives NaN."""
+        """P(Y ≤ k).
+
+        Parameters
+        ----------
+        k, paired
+            As in `pmf`.
+
+        Returns
+        -------
+        Series, or for a list a DataFrame with a column for each entry
+        """
         return self._at(self._laws.cdf, k, paired)
 
     def sf(self, k: Any, *, paired: bool = False) -> Any:
-        """P(Y > k). With `paired`, k has one value for each row, as in `quantile`, and NaN gives NaN."""
+        """P(Y > k).
+
+        Parameters
+        ----------
+        k, paired
+            As in `pmf`.
+
+        Returns
+        -------
+        Series, or for a list a DataFrame with a column for each entry
+        """
         return self._at(self._laws.sf, k, paired)
 
     def quantile(self, q: Any, *, paired: bool = False) -> Any:
@@ -100,6 +131,10 @@ class Distributions:
             Whether q has one level for each row, so that the result is one column and not a table of all against all.
             A Series or dict is matched by label, and a list in order. Where the rows are (series, period), a value by
             series holds for all its periods.
+
+        Returns
+        -------
+        Series, or for a list a DataFrame with a column for each entry
         """
         paired = read_flag("paired", paired)
         levels = self._paired(q, "q") if paired else self._table_points(q, "q")
@@ -114,11 +149,32 @@ class Distributions:
         return self._laws.quantile(np.array([alpha / 2, *between, 1 - alpha / 2]))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """The alpha/2 and 1 − alpha/2 quantiles. For counts they cover 1 − alpha or more."""
+        """The alpha/2 and 1 − alpha/2 quantiles. For counts they cover 1 − alpha or more.
+
+        Parameters
+        ----------
+        alpha : float
+            The share of the values that the interval should miss.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``. For a single total, a Series.
+        """
         return self._columns(self._limits(alpha), ["lower", "upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean, the median and the limits of `conf_int`."""
+        """The mean, the median and the limits of `conf_int`.
+
+        Parameters
+        ----------
+        alpha : float
+            The share of the values that the interval should miss.
+
+        Returns
+        -------
+        DataFrame
+        """
         lower, median, upper = self._limits(alpha, 0.5).T
         return pd.DataFrame(
             {"mean": self._laws.mean, "median": median, "lower": lower, "upper": upper}, index=self.index
@@ -161,6 +217,10 @@ class Total(Distributions):
         actual : number, Series, DataFrame or array_like
             The actual totals: a number for one series, and for several a Series by id. Or the values of the periods,
             as `Forecast.scores` takes them, which are added up. A total that lacks a value scores NaN.
+
+        Returns
+        -------
+        DataFrame
         """
         if self._add_up is not None and not self._are_totals(actual):
             totals = self._add_up(actual)

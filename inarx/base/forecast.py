@@ -128,6 +128,10 @@ class Forecast(Distributions):
             The intervals, in percent. 80 gives the columns "inarx-lo-80" and "inarx-hi-80".
         name : str
             The name of the column of means.
+
+        Returns
+        -------
+        DataFrame
         """
         if not isinstance(name, str) or name in ("", "unique_id", "ds"):
             raise ValueError(f"name must be text that can name the column of means, not {name!r}.")
@@ -177,15 +181,42 @@ class Forecast(Distributions):
         actual : Series, DataFrame or array_like
             Matched by date, or in order if it has no dates. Other dates are ignored, and a period without a
             value scores NaN. For several series: a column each, or (series, period) rows.
+
+        Returns
+        -------
+        DataFrame
         """
         return pd.DataFrame(score(self._laws, self._match(actual)), index=self.index)
 
     def pit(self, actual: Any, bins: int = 10) -> Any:
-        """The PIT histogram of the actual values, which are matched as in `scores`. See `Results.pit`."""
+        """The PIT histogram of the actual values.
+
+        Parameters
+        ----------
+        actual
+            As in `scores`.
+        bins : int
+
+        Returns
+        -------
+        Series or DataFrame
+            As from `Results.pit`.
+        """
         return pit_table(self._laws, self._match(actual), self.index, self._name, bins)
 
     def marginal_calibration(self, actual: Any) -> pd.DataFrame:
-        """The shares of the actual values beside their mean probabilities. See `Results.marginal_calibration`."""
+        """The shares of the actual values beside their mean probabilities.
+
+        Parameters
+        ----------
+        actual
+            As in `scores`.
+
+        Returns
+        -------
+        DataFrame
+            As from `Results.marginal_calibration`.
+        """
         return marginal_table(self._laws, self._match(actual), self.index, self._name)
 
     def _match(self, actual: Any) -> Array:
@@ -202,6 +233,10 @@ class Forecast(Distributions):
         """The forecast of counts whose probabilities `pmf` gives. A forecast of counts is that already.
 
         Each normal value is rounded to the nearest count, and so is the normal total.
+
+        Returns
+        -------
+        Forecast
         """
         if self._laws.discrete:
             return self
@@ -227,6 +262,10 @@ class Forecast(Distributions):
         steps : int, Series or dict, optional
             Add up only the first so many periods, such as a lead time. With several series it may have a number for
             each, by id. An id that is absent is an error.
+
+        Returns
+        -------
+        Total
         """
         if self._totals is None:
             raise ValueError(

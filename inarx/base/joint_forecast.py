@@ -37,6 +37,10 @@ class JointForecast(Forecast):
         ----------
         step : int, str or date
             The number of steps ahead, from 1, or the period's label.
+
+        Returns
+        -------
+        DataFrame
         """
         assert self._calendar is not None
         steps = self._calendar.length
@@ -68,6 +72,10 @@ class JointForecast(Forecast):
         ----------
         by : dict or Series, optional
             The group of each series, by name. The rows are then (group, period), with the groups in sorted order.
+
+        Returns
+        -------
+        Forecast
         """
         assert self._calendar is not None
         names, periods, closed = self.index.unique(0), self._calendar.index, self._closed

@@ -97,6 +97,9 @@ class Uncertainty(NamedTuple):
         if results.method == "fixed" or record.fixed.all():
             return None
         params, covariance = record.normal_law(results.valid_params)
+        if not family.sample.counts.any():
+            # Zeros alone say nothing of any parameter, and the mean's law is all in its lift.
+            params, covariance = results.valid_params, 0 * covariance
         shift, errors = params - results.valid_params, np.sqrt(covariance.diagonal())
         if (has_run_off := np.abs(shift) > errors).any():
             params = params + _MEDIAN_TO_MEAN * (errors[has_run_off] / np.abs(shift[has_run_off])).min() * shift

@@ -17,6 +17,8 @@ from inarx.predictive.normal import NormalLaws
 
 # A beta law whose two parameters add up to more than the inverse of this is a point, to rounding.
 _LEAST_CORRELATION = 1e-7
+# Beyond this dispersion, the wider law is placed by the exact law's quantile at this level.
+_SKEWED, _LOW = 0.1, np.array([0.025])
 
 
 class Widening(NamedTuple):
@@ -90,7 +92,7 @@ class WidenedLaws(CountLaws):
 
     The wider law's weight is 1 − exp(−2·extra/variance). So a small error leaves the exact law nearly as it is, and a
     large one gives a single smooth law. That is negative binomial, as a Poisson count with a gamma mean is, or
-    beta-binomial for bounded counts. It keeps the exact law's excess of zeros.
+    beta-binomial for bounded counts. It keeps the exact law's excess of zeros, or its distance from zero.
     """
 
     def __init__(self, at_estimates: CountLaws, widening: Widening) -> None:
@@ -119,17 +121,22 @@ class WidenedLaws(CountLaws):
         """The weight, the shift and the laws of each part of the mixture."""
         own, weight, none = self.at_estimates, self._weight, np.zeros(len(self.mean), np.int64)
         mean, variance = self._wide_moments
-        if self.widening.trials is not None:
-            wide = TabulatedLaws(lambda: _beta_binomial(mean, variance, self.widening.trials))
-            return [(1 - weight, none, own), (weight, none, wide)]
+        if (trials := self.widening.trials) is not None:
+            bounded = TabulatedLaws(lambda: _beta_binomial(mean, variance, trials))
+            return [(1 - weight, none, own), (weight, none, bounded)]
         zero = np.zeros((1, 1))
-        usual = NegativeBinomialLaws(own.mean.clip(1e-100), own.variance.clip(max=1e100)).pmf(zero)[:, 0]
+        alike = NegativeBinomialLaws(own.mean.clip(1e-100), own.variance.clip(max=1e100))
+        usual = alike.pmf(zero)[:, 0]
         zeros = (own.pmf(zero)[:, 0] - usual) / (1 - usual).clip(1e-6)
         zeros = np.where(zeros > 1e-12, np.minimum(zeros, variance / (variance + mean**2)), 0.0)
         mean, square = mean / (1 - zeros), (variance + mean**2) / (1 - zeros)
         variance = np.where(zeros > 0, square - mean**2, variance)
         # A law with less variance than its mean is a whole number plus a count that has a little more.
-        shift = np.ceil(mean - variance).clip(0, np.floor(mean)).astype(np.int64)
+        shift = np.ceil(mean - variance)
+        if (is_skewed := own.variance > own.mean + _SKEWED * own.mean**2).any():
+            # So is a skewed one that keeps away from zero, as the total of an outbreak does.
+            shift = np.maximum(shift, is_skewed * (own.quantile(_LOW) - alike.quantile(_LOW))[:, 0])
+        shift = shift.clip(0, np.floor(mean)).astype(np.int64)
         wide = NegativeBinomialLaws((mean - shift).clip(1e-100), variance)
         certain = TabulatedLaws(lambda: Table(none, np.arange(len(none) + 1), np.ones(len(none))))
         return [(1 - weight, none, own), (weight * (1 - zeros), shift, wide), (weight * zeros, none, certain)]

@@ -94,9 +94,11 @@ def test_zeros_after_a_step_leave_jeffreys_law(model):
         assert 1 < upper < 20
 
 
-def test_a_series_of_zeros_rules_out_no_count():
-    total = INAR(np.zeros(30, int), order=0).fit().get_forecast(30).total()
-    assert_allclose(total.pmf(range(5)), stats.nbinom.pmf(range(5), 0.5, 0.5), atol=0.07)
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("model", [INAR, INGARCH, GLARMA])
+def test_a_series_of_zeros_rules_out_no_count(model):
+    total = model(np.zeros(30, int)).fit().get_forecast(30).total()
+    assert_allclose(total.pmf(range(5)), stats.nbinom.pmf(range(5), 0.5, 0.5), atol=0.01)
 
 
 def test_a_trend_that_is_barely_known_has_no_absurd_tail():
