@@ -294,7 +294,7 @@ class Forecast(Distributions):
 
     def _totals_over(self, series: Array, steps: Array) -> Laws:
         """The laws of these series' totals, each over its own number of steps."""
-        totals = {count: self.between(0, count).total()._laws for count in np.unique(steps).tolist()}
+        totals = {count: self.between(0, count).total().laws for count in np.unique(steps).tolist()}
         if self._series is None:
             return totals[steps[0]]
         parts = [(np.flatnonzero(steps == count), laws) for count, laws in totals.items()]

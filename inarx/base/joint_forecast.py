@@ -14,7 +14,7 @@ from inarx.inputs.tables.by_series import positions_of
 from inarx.predictive.averages import average
 from inarx.predictive.joint import Joint
 from inarx.predictive.laws import Laws
-from inarx.predictive.rows import ClosedLaws, with_closures
+from inarx.predictive.rows import ClosedLaws
 from inarx.predictive.widened import WidenedLaws, widen
 
 # The sum of more series than this is not named after them.
@@ -87,7 +87,7 @@ class JointForecast(Forecast):
             index, name = pd.MultiIndex.from_product([groups, periods], names=[groups.name, self.index.names[-1]]), None
         each = [joint.predict_sums(members, ~closed) for joint in self._joints()]
         sums, totals = (laws[0] if len(laws) == 1 else average(laws) for laws in list(zip(*each))[:2])
-        sums = with_closures(sums, np.tile(closed, len(members)))
+        sums = ClosedLaws(sums, np.tile(closed, len(members))) if closed.any() else sums
         if isinstance(self._laws, WidenedLaws) and isinstance(self._totals, WidenedLaws):
             sums = widen(sums, self._laws.widening.summed(members, self._laws.variance))
             totals = widen(totals, self._totals.widening.summed(members, self._totals.variance))

@@ -91,8 +91,8 @@ class Uncertainty(NamedTuple):
     zeros: float
 
     @classmethod
-    def of(cls, results: Results) -> Uncertainty | None:
-        """That of a fit, or None if its parameters were all given."""
+    def of(cls, results: Results, noise: float | None = None) -> Uncertainty | None:
+        """That of a fit, or None if its parameters were all given. By default the sample tells the noise."""
         record, family = results.record, results.fitted_model.family
         if results.method == "fixed" or record.fixed.all():
             return None
@@ -109,7 +109,7 @@ class Uncertainty(NamedTuple):
         counts = zeros = len(sample.counts)
         if sample.counts[-1] == 0 and np.max(family.moments(results.valid_params)[0][-1]) < _VANISHING / counts:
             zeros = counts - len(np.trim_zeros(sample.counts, "b"))
-        return cls(params, directions, _noise(results), counts, float(sizes), zeros)
+        return cls(params, directions, noise or _noise(results), counts, float(sizes), zeros)
 
     def numbers(self) -> tuple[float, ...]:
         """All the fields in a row, as a panel keeps them for each of its series."""

@@ -202,7 +202,7 @@ def ratio_columns(results: Results, contrasts: Sequence[Contrast], long_run: boo
     lower, upper = values - critical * errors, values + critical * errors
     centre, covariance = results.record.normal_law(results.valid_params)
     has_run_off = np.abs(centre - results.valid_params) > np.sqrt(covariance.diagonal())
-    for place in np.flatnonzero(is_unknown & has_run_off.any()):
+    for place in np.flatnonzero(is_unknown & has_run_off.any()).tolist():
         if has_run_off[regressors[place].coefficients(results.model.param_names)].any():
             # The interval is open on the side of the estimate, and ends where the likelihood has fallen on the other.
             estimates = Estimates.of(centre, covariance, results.estimates.space)

@@ -93,7 +93,8 @@ def _columns_by_name(source: Source, join_lags: bool) -> dict[str, Regressor]:
 
 def _columns_reading(source: Source, variable: str) -> tuple[set[str], set[str]]:
     """The columns that are functions of a variable alone, and all that move with it."""
-    alone, among = set(), set()
+    alone: set[str] = set()
+    among: set[str] = set()
     for design in source.designs.values():
         terms = design.terms
         for term, factors in design.factors_read.items():

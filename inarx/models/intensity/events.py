@@ -19,7 +19,7 @@ from inarx.base.in_sample import InSample
 from inarx.base.reporting.tables import pairs_table
 from inarx.base.results import REPETITIONS
 from inarx.base.sample import Sample
-from inarx.base.uncertainty import Outlook
+from inarx.base.uncertainty import Outlook, Uncertainty
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
@@ -193,6 +193,11 @@ class EventResults(IntensityResults):
 
     def _running_count(self) -> pd.Series:
         return pd.Series(np.arange(self.nobs + 1.0), index=np.append(0.0, self.model.sample.y))
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty | None:
+        """What forecasts know of the error of the estimates. Event times have no dispersion."""
+        return Uncertainty.of(self, noise=1.0)
 
     def _edges(self, steps: Any, offset: Any, trials: Any) -> Array:
         """The edges of the units of time after the window."""
