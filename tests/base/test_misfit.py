@@ -8,7 +8,7 @@ import pytest
 
 import inarx
 from inarx import ARMA, BRCINAR, INAR, INGARCH, ZMGINAR, TimeVaryingPoisson
-from inarx.base import diagnostics
+from inarx.base import results as results_module
 from tests.helpers import fit_quietly
 
 
@@ -101,7 +101,7 @@ def test_true_models_get_no_note(case):
 
 def test_the_check_waits_until_it_is_read(monkeypatch, polio):
     calls = []
-    monkeypatch.setattr(diagnostics, "misfit_notes", lambda results: calls.append(results) or [])
+    monkeypatch.setattr(results_module, "misfit_notes", lambda results: calls.append(results) or [])
     results = INGARCH(polio).fit()
     results.get_forecast(2)
     assert not calls

@@ -41,7 +41,8 @@ def test_an_estimate_on_a_boundary_has_an_interval_from_there():
 def test_an_interval_ends_at_a_constraint_on_several_parameters():
     y = inarx.INGARCH.generate_sample({"omega": 0.3, "alpha.L1": 0.25, "beta.L1": 0.72}, 80, rng=3)
     results = fit_quietly(inarx.INGARCH(y), fixed={"alpha.L1": 0.25})
-    assert results.conf_int().loc["beta.L1", 1] > 0.75 >= results.conf_int(method="profile").loc["beta.L1", 1]
+    assert results.params["beta.L1"] + 2 * results.bse["beta.L1"] > 0.75 >= results.conf_int().loc["beta.L1", 1]
+    assert results.conf_int(method="profile").loc["beta.L1", 1] <= 0.75
 
 
 def test_the_interval_belongs_to_the_sample_that_was_fitted(polio):
