@@ -194,7 +194,7 @@ def test_rare_zeros_get_a_poisson_pvalue():
 
 def test_the_null_law_follows_the_boundary(polio):
     y = polio["cases"]
-    negbin, poisson = INAR(y, innovation="negbin").fit(), INAR(y).fit()
+    negbin, poisson = (INAR(y, innovation=law).fit() for law in ("negbin", "poisson"))
     for restricted, share in (
         (poisson, 0.5),
         (negbin.model.fit(fixed={"dispersion": 0}), 0.5),

@@ -48,6 +48,8 @@ class Terms(NamedTuple):
 class InarFamily(Family[InarOptions]):
     """y_t = Σ_j α_j ∘ y_{t−j} + ε_t. `rate` and `survival` give the mean of ε_t and the alphas in all the rows."""
 
+    lags_may_cancel = False
+
     def __init__(self, sample: Sample, options: InarOptions) -> None:
         super().__init__(sample, options)
         self.title = f"INAR({show_lags(sample.lags)})"
