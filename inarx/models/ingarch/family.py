@@ -252,10 +252,18 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
             if self.law.quadratic_variance(self.shape(space.lower.clip(0.0))) is None:
                 lower = np.where(squares.in_variance, space.lower, lower)
             space = replace(space, lower=np.where(space.fixed, space.lower, lower))
-        region = self._region(space, np.ones(len(self.y), bool))
-        return replace(
-            squares, region=region, rivals=lambda params, information: self._rivals(params, information, space)
-        )
+
+        def rivals(params: Array, information: Array) -> Iterator[Array]:
+            starts = list(self._rivals(params, information, space))
+            yield from starts
+            if starts and self._is_linear and self.options.init == "marginal" and len(self.options.mean_lags) == 1:
+                # Near a unit root the start is all but free to follow the first count, which can make a minimum.
+                alpha = float(np.clip(params[self.layout.places("alpha")].sum(), 0.0, 0.9))
+                start = self._start(alpha, 0.99 - alpha, 1.0, space)
+                start[0] = (1 - self._is_lag @ start) * self._inputs[0]
+                yield space.nearest(start)
+
+        return replace(squares, region=self._region(space, np.ones(len(self.y), bool)), rivals=rivals)
 
     def settle(self, estimate: Estimate, method: str) -> Estimate:
         params = estimate.params
