@@ -35,6 +35,8 @@ _LEAST_PATHS, _MOST_PATHS, _COUNTS = 50, 1000, 2_000_000
 _STEP = 1e-3
 # A coefficient that ran off to infinity is centred at the median of Jeffreys' law. The mean is so many errors further.
 _MEDIAN_TO_MEAN = 0.66
+# The standard deviation of the positive half of a standard normal law, which is all that an edge leaves of an error.
+_HALF_NORMAL = 0.6
 # A mean has vanished if a whole sample at that level would expect fewer cases than this.
 _VANISHING = 0.01
 # Counts that vary this many times as much as the model's law get a note.
@@ -226,7 +228,7 @@ def _moments(prediction: Prediction) -> Array:
 def _along_edges(directions: Array, params: Array, family: Family) -> Array:
     """On a boundary, directions that each leave at most one of its edges, so that one way along each is valid.
 
-    The likelihood may fall steeply from an edge. The way in then ends where its logarithm has fallen by about 1.
+    The way in from an edge ends where the log-likelihood has fallen by about 1, or at the far side of the region.
     """
     normals = family.space.active(params)[0] @ directions
     normals = normals[np.abs(normals).max(axis=1, initial=0.0) > 1e-10]
@@ -239,6 +241,8 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
         with suppress(ValueError), np.errstate(all="ignore"):
             slope = (peak - family.loglike(family.space.nearest(params + _STEP * direction))) / _STEP
             direction /= slope if 1 < slope < np.inf else 1.0
+        reach = (length for length in 0.5 ** np.arange(8) if family.space.contains(params + length * direction))
+        direction *= _HALF_NORMAL * next(reach, 1.0)
     return np.column_stack([directions @ linalg.null_space(normals), inward])
 
 
