@@ -203,8 +203,8 @@ class Recursion:
         room = self._room(start, repetitions, 1)
         for step, size in enumerate(rows.units):
             now = slice(step, step + 1)
-            row = unseen[now], drive[now], rows.units[now], _NO_RESIDUALS
-            if feedback.run(*row, *self._terms, *_NO_DRAWS, counts, means[now], room[0], room[1]) >= 0:
+            row = unseen[now], drive[now], rows.units[now], _NO_RESIDUALS, *self._terms
+            if feedback.run(*row, *_NO_DRAWS, counts, means[now], room[0], room[1]) >= 0:
                 return counts, means, step
             each = size * self.link.rate(room[0, :, -1])
             if self.power:

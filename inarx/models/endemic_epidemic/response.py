@@ -50,7 +50,7 @@ class RegionResponse(Response):
         for name, new in lasting.items():
             parts = split_by_series(new, series, f"the regressor {name!r}") or [new] * len(series)
             values[name] = [read_real(f"The new {name} of {one!r}", part) for one, part in zip(series, parts)]
-        options = model.options | {"_lasting": tuple(values.items())}
+        options: dict[str, Any] = model.options | {"_lasting": tuple(values.items())}
         return type(model)(model.source.head(start), hold_back=model.hold_back, **options)
 
     def regressors(self, *, join_lags: bool = True) -> list[Regressor]:
