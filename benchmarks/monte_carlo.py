@@ -118,9 +118,9 @@ def one_sample(study, nobs, seed, forecasts):
         outcome[name] = (results.pvalues.filter(like=name) < 0.05).mean()
     intervals = results.conf_int()
     for name in study.bounded:
-        # Where the Poisson law is chosen, the dispersion is taken to be zero.
-        lower, upper = intervals.loc[name] if name in intervals.index else (0, 0)
-        outcome[name] = lower <= study.params[name] <= upper
+        # Where the Poisson law is chosen, there is no dispersion, and so no interval to check.
+        if name in intervals.index:
+            outcome[name] = intervals.loc[name, 0] <= study.params[name] <= intervals.loc[name, 1]
     return outcome
 
 

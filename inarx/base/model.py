@@ -364,7 +364,8 @@ class Model(LikelihoodModel, ABC):
     def with_law(self, law: str | CountLaw | None) -> Self:
         """The same model under another law, or with None under the one that `fit` will choose."""
         assert self.law_option is not None
-        return type(self)(self.source, hold_back=self.hold_back, **self.options | {self.law_option: law})
+        options: dict[str, Any] = self.options | {self.law_option: law}
+        return type(self)(self.source, hold_back=self.hold_back, **options)
 
     def with_plain_law(self) -> Self:
         """The same model under the Poisson law, or the binomial if it has trials."""

@@ -165,7 +165,7 @@ def llr_pvalue(results: Results) -> float:
             "llr has a χ² law only for an unrestricted maximum likelihood fit of a model that contains the null "
             "model. Use compare_lr_test, which works out the right law."
         )
-    df = np.count_nonzero(tested) - 1
+    df = int(tested.sum()) - 1
     return float(special.chdtrc(df, as_if_law_held(results, max(statistic, 0.0), df, tested))) if df else np.nan
 
 

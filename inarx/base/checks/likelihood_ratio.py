@@ -86,7 +86,7 @@ def compare_lr_test(
     if reps is None and (nested := _within_one_integral(full, restricted)) is not None:
         statistic = max(_statistic(full.llf - nested.llf), 0.0)
         is_held = nested.record.fixed & ~full.record.fixed
-        normals = np.eye(np.count_nonzero(is_held & (nested.params == full.model.family.space.lower)))
+        normals = np.eye(int(np.count_nonzero(is_held & (nested.params == full.model.family.space.lower))))
         # Beside other restrictions, a variance of zero may leave a parameter without effect. χ² is the safer law.
         normals = normals if len(normals) == df else normals[:0]
     elif not full.model.family.likelihood_kind == restricted.model.family.likelihood_kind == "full":

@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from inarx._typing import Array
+from inarx.inputs.formulas.designs import LabelsDesign
 from inarx.inputs.options import listed, read_flag, read_real
 
 if TYPE_CHECKING:
@@ -130,7 +131,7 @@ def restrictions_by_name(model: Model) -> dict[str, Array]:
     """The restrictions of each term, found by the names of its columns among those of the parameters."""
     identity, restrictions = np.eye(len(model.param_names)), {}
     for role, design in model.source.designs.items():
-        if model.sample.rules.labels:
+        if isinstance(design, LabelsDesign):
             # Each label has one of the leading parameters, and labels have no effect if those are equal.
             states = identity[: len(design.levels) if design.variables else 0]
             return {design.variables[0]: np.diff(states, axis=0)} if len(states) > 1 else {}
