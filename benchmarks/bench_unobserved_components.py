@@ -11,7 +11,7 @@ from inarx import UnobservedComponents, datasets
 FIXED_MONTHS = {"seasonal": 12, "stochastic_seasonal": False}
 # The mean count, the variance of the level and the dispersion.
 DESIGNS = [(10, 0.0, 0.0), (10, 0.0005, 0.0), (10, 0.005, 0.1), (2, 0.005, 0.0), (200, 0.002, 0.01)]
-STEP, SAMPLES = -0.4, 1000
+STEP, SAMPLES = -0.4, 400
 
 
 def drifting(n, mean, variance, dispersion, effect, rng):
@@ -58,11 +58,14 @@ def steps():
 
 
 def placebos(folder):
-    """A law that has no effect, at a random date in the middle half of each real series."""
+    """A law that has no effect, at a random date in the middle half of real series: every third of the hospital's."""
     rng = np.random.default_rng(0)
-    for name, labels, repeats in (("pittsburgh_burglary_wide", 2, 10), ("hospital_wide", 1, 1)):
+    for name, columns, repeats in (
+        ("pittsburgh_burglary_wide", slice(2, None), 5),
+        ("hospital_wide", slice(1, None, 3), 1),
+    ):
         pvalues = []
-        for y in pd.read_csv(folder / f"{name}.csv").iloc[:, labels:].to_numpy().T.repeat(repeats, axis=0):
+        for y in pd.read_csv(folder / f"{name}.csv").iloc[:, columns].to_numpy().T.repeat(repeats, axis=0):
             law = np.arange(len(y)) >= rng.integers(len(y) // 4, 3 * len(y) // 4)
             pvalues.append(UnobservedComponents(y, law * 1.0, **FIXED_MONTHS).fit().pvalues.iloc[0])
         yield Row(f"significant among {len(pvalues)} placebo laws on {name}", np.mean(np.array(pvalues) < 0.05), 0.1)

@@ -212,7 +212,7 @@ def _second_moments(criterion: _Criterion, peak: _Point) -> Array:
     centre = np.append(peak.mode.coefficients, criterion.outward(peak.z))
     total = np.zeros((len(centre), len(centre)))
     total[:count, :count] = peak.mode.covariance
-    for place, stride in zip(free, _strides(peak, free)):
+    for place, stride in zip(free.tolist(), _strides(peak, free)):
         is_variance = criterion.is_variance[place]
         below, above = (
             _walk(criterion, peak, place, way, _MOST_STRIDES if is_variance else 1)

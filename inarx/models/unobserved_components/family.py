@@ -96,8 +96,11 @@ class ComponentsFamily(Family[Options]):
             reach = 0.999 * special.comb(self.structure.autoregressive, lag)
             return Parameter(name, -reach, reach, unit=0.1, start=0.5 * (lag == 1))
         if name == "dispersion":
-            upper = 0.99 if self.sample.rules.bounded else _LIMITS[name]
-            return Parameter(name, 0.0, upper, min(self._noise, 1.0) / periods**0.5 / (1 + 3 * self.law.bounded))
+            unit = min(self._noise, 1.0) / periods**0.5
+            # A correlation of trials adds about four times itself to the variance of the logit.
+            return (
+                Parameter(name, 0.0, 0.99, unit / 4) if self.law.bounded else Parameter(name, 0.0, _LIMITS[name], unit)
+            )
         share = 300 / periods**4 if name == "sigma2.trend" else 10 / periods**2
         return Parameter(name, 0.0, _LIMITS.get(name, _SEASONAL_LIMIT), self._noise * share)
 
@@ -312,9 +315,9 @@ class _OddsResponse(MultiplicativeResponse):
 
     meaning = "exp(coef) is an odds ratio: raising a regressor by 1 multiplies the odds of a success by it at once."
     immediate_totals = Response.immediate_totals
-    long_run_totals = Response.long_run_totals  # type: ignore[assignment]
+    long_run_totals = Response.long_run_totals
 
-    def immediate(self, params: Array, shifts: dict[str, Array]) -> Array:  # type: ignore[override]
+    def immediate(self, params: Array, shifts: dict[str, Array]) -> Array:
         trials = self.sample.in_rows(self.sample.trials)[:, None]
         chance = self._fitted(params) / np.maximum(trials, 1)
         raised = chance * self._factors(params, shifts)

@@ -1,7 +1,7 @@
 """The results of `UnobservedComponents`."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from inarx.base.reporting.tables import TextTable
 from inarx.base.results import Results
 from inarx.inputs.options import read_choice, read_real
 from inarx.models.unobserved_components.family import ComponentsFamily
+
+if TYPE_CHECKING:
+    from inarx.models.unobserved_components.model import UnobservedComponents
 
 
 class Component:
@@ -68,6 +71,8 @@ class Component:
 
 class UnobservedComponentsResults(Results):
     """A fitted `UnobservedComponents`. A component that the model lacks is None."""
+
+    model: "UnobservedComponents"
 
     @cached_property
     def llf(self) -> float:
