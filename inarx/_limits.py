@@ -22,9 +22,6 @@ MAX_FILE_BYTES = 1_000_000_000
 _BYTES, _MICROSECONDS = 3.2e9, 90e6
 
 SMALLER_MODEL = "Use fewer rows, lags or regressors, or add the counts up over longer periods."
-FLAT_LIKELIHOOD = (
-    "Its likelihood may have several peaks, as when the order is higher than the data need. Use fewer lags or rows."
-)
 
 _ARE_LIFTED = ContextVar("are_lifted", default=False)
 

@@ -1,14 +1,12 @@
-"""Maximum likelihood."""
+"""A log-likelihood with its derivatives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.estimation.differences import two_derivatives_by_differences
-from inarx.estimation.estimate import Equations, Estimate, Groups
-from inarx.estimation.newton import CONVERGED, Optimum
-from inarx.estimation.search import Search
+from inarx.estimation.estimate import Equations, Groups
 from inarx.estimation.space import Space
 
 IMPOSSIBLE_START = (
@@ -59,27 +57,3 @@ class Likelihood:
     def equations(self) -> Equations:
         nobs = len(self.terms if self.groups is None else self.groups.of_term)
         return Equations(self.scores, self.hessian / -nobs, self.groups)
-
-
-def maximum_likelihood(
-    likelihood: Callable[[Array], Likelihood],
-    starts: Iterable[Array],
-    space: Space,
-    *,
-    maxiter: int = 200,
-    tolerance: float = CONVERGED,
-    agreement: int | None = None,
-) -> Estimate:
-    """The highest of the maxima that Newton's method reaches from the starts.
-
-    If the first `agreement` starts all reach the same peak, the others are not tried.
-    """
-    return estimate_at(Search(space, None, maxiter, tolerance).best(likelihood, starts, agreement=agreement), space)
-
-
-def estimate_at(best: Optimum[Likelihood] | None, space: Space) -> Estimate:
-    """The estimate at the end of a search, which is None if the likelihood was zero at every start."""
-    if best is None:
-        raise ValueError(IMPOSSIBLE_START)
-    params, there, converged, iterations = best
-    return Estimate(params, there.equations(), space, converged, iterations, there.value)

@@ -12,6 +12,11 @@ from inarx.estimation.newton import Expansion, Optimum
 from inarx.estimation.search import Search
 from inarx.estimation.ties import along_ties
 
+TIES_NEED_LIKELIHOOD = (
+    'Constraints that tie parameters together need plain maximum likelihood, which method="{method}" of {title} is '
+    "not. Hold single parameters with fit(fixed=...), or test the tie with wald_test."
+)
+
 
 def mle(family: Estimable, search: Search) -> Estimate:
     """The highest peak that Newton's method reaches from the family's starts, and then from that peak's rivals.
@@ -44,12 +49,6 @@ def mle(family: Estimable, search: Search) -> Estimate:
             peak = family.likelihood(params)
         estimate = Estimate(params, peak.equations(), space, best.converged, best.iterations, peak.value)
         return family.settle(estimate, "mle")
-
-
-TIES_NEED_LIKELIHOOD = (
-    'Constraints that tie parameters together need plain maximum likelihood, which method="{method}" of {title} is '
-    "not. Hold single parameters with fit(fixed=...), or test the tie with wald_test."
-)
 
 
 def _in_parameters(peak: Optimum[Expansion], coordinates: Coordinates) -> Optimum[Expansion]:

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from inarx._limits import check_size
 from inarx._typing import Array
 
 
@@ -13,7 +12,6 @@ def autocovariances(values: Array, lags: Array, *, mean: float | None = None) ->
     A complete series is divided by n, as usual. With missing values each lag's sum is scaled up to the
     n − lag pairs of a complete series, so that gaps do not pull it toward zero. A lag with no pair is NaN.
     """
-    check_size("The autocorrelation", len(values) * len(lags), "the rows times the lags", 2e11, "Use fewer lags.")
     n, seen = len(values), ~np.isnan(values)
     if mean is None:
         mean = values[seen].sum() / max(seen.sum(), 1)

@@ -168,7 +168,7 @@ def test_a_climb_is_cut_short_only_on_its_way_to_a_known_peak():
 
     search, starts = Search(Space.of([Parameter("x")])), np.array([[0.5], [-0.4], [6.0]])
     alone, evaluations = [search.climb(expand, start).params for start in starts], len(points)
-    assert_allclose([optimum.params for optimum in search.climbs(expand, starts)], alone, atol=1e-6)
+    assert_allclose(search.highest(expand, starts).params, max(alone), atol=1e-6)
     assert len(points) < 2 * evaluations
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from inarx._limits import check_size
 from inarx._typing import Array
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.mle import mle
@@ -16,8 +15,6 @@ _FEWEST_PERIODS = 20
 
 
 def region_mle(family: RegionFamily, search: Search) -> Estimate:
-    cure = "Use fewer series, or fewer parts with a level for each."
-    check_size(f"The fit of {family.title}", len(family.layout), "the parameters", 1_500, cure)
     _refuse_short_panel(family, search)
     return _with_shrunk_levels(family, search) if family.structure.shrunk else mle(family, search)
 
