@@ -68,7 +68,7 @@ def test_known_fits(discoveries, roads):
     cosine = TimeVaryingPoisson(roads["van_drivers_killed"], intensity="cosine", period=12)
     assert_allclose([linear.fit().llf, cosine.fit().llf], [-212.018644, -523.871958], atol=1e-5)
     assert_allclose(linear.fit("cls").params, [3.92688269, -0.0165376538], rtol=1e-6)
-    assert_allclose(linear.fit("cls").bse, [0.487389696, 0.00713479452], rtol=1e-6)
+    assert_allclose(linear.fit("cls", cov_type="sandwich").bse, [0.487389696, 0.00713479452], rtol=1e-6)
     assert_allclose(cosine.fit("cls").params, [9.05729167, 0.74934472], rtol=1e-6)
     assert_allclose(cosine.fit("cls").bse, [0.25904244, 0.376018163], rtol=1e-6)
     with pytest.warns(inarx.BoundaryWarning):
