@@ -60,7 +60,7 @@ def test_a_closure_adds_no_term_and_is_forecast_as_zero(family, options, tmp_pat
 def test_the_total_of_independent_counts_stays_exact():
     table = shop()
     total = (
-        inarx.INAR(table.y, exposure=table.open, order=0)
+        inarx.INAR(table.y, exposure=table.open, order=0, innovation="poisson")
         .fit()
         .get_forecast(5, exposure=AHEAD, parameter_draws=0)
         .total()

@@ -70,7 +70,7 @@ def test_known_fits(discoveries, roads):
     assert_allclose(linear.fit("cls").params, [3.92688269, -0.0165376538], rtol=1e-6)
     assert_allclose(linear.fit("cls", cov_type="sandwich").bse, [0.487389696, 0.00713479452], rtol=1e-6)
     assert_allclose(cosine.fit("cls").params, [9.05729167, 0.74934472], rtol=1e-6)
-    assert_allclose(cosine.fit("cls").bse, [0.25904244, 0.376018163], rtol=1e-6)
+    assert_allclose(cosine.fit("cls", cov_type="sandwich").bse, [0.25904244, 0.376018163], rtol=1e-6)
     with pytest.warns(inarx.BoundaryWarning):
         batches = CompoundPoisson(discoveries).fit()
     assert batches.llf > -207.030973 - 1e-4
