@@ -10,6 +10,7 @@ from scipy import special
 from inarx._limits import MAX_COUNT, check_cells
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
+from inarx.base.effects.regressors import Shifts
 from inarx.base.effects.response import MultiplicativeResponse, Response
 from inarx.base.family import Family
 from inarx.base.futures import Simulation, predict_by_simulation
@@ -317,7 +318,7 @@ class _OddsResponse(MultiplicativeResponse):
     immediate_totals = Response.immediate_totals
     long_run_totals = Response.long_run_totals
 
-    def immediate(self, params: Array, shifts: dict[str, Array]) -> Array:
+    def immediate(self, params: Array, shifts: Shifts) -> Array:
         trials = self.sample.in_rows(self.sample.trials)[:, None]
         chance = self._fitted(params) / np.maximum(trials, 1)
         raised = chance * self._factors(params, shifts)
