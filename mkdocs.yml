@@ -56,6 +56,7 @@ nav:
       - forecasts.md
       - policy.md
       - monitoring.md
+      - nowcasting.md
       - saving.md
   - Many series:
       - command-line.md

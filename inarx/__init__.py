@@ -33,6 +33,7 @@ from inarx.panel.many import fit_many, forecast_many
 from inarx.panel.results import PanelResults
 from inarx.storage.loading import load
 from inarx.surveillance.monitor import monitor
+from inarx.surveillance.nowcast import nowcast
 from inarx.surveillance.plot import plot_monitor
 
 __all__ = [
@@ -69,6 +70,7 @@ __all__ = [
     "forecast_many",
     "load",
     "monitor",
+    "nowcast",
     "plot_correlogram",
     "plot_lags",
     "plot_monitor",

@@ -24,6 +24,7 @@ from inarx.panel.on_dask import OnDask
 from inarx.panel.partitions import forecast_lazily, is_dask, read_levels, refuse_levels
 from inarx.panel.pool import Pool
 from inarx.panel.reading import read_panel, trimmed
+from inarx.panel.reports import read_reports
 from inarx.panel.results import PanelResults
 from inarx.panel.running import Workers, forecast_panel, refuse_faults, warn_of
 from inarx.panel.sample import Sample
@@ -43,6 +44,7 @@ def forecast_many(
     formula: str | None = None,
     exog: Any = None,
     exposure: str | None = None,
+    reported: str | None = None,
     end: Any = None,
     errors: str = "warn",
     n_jobs: int | None = None,
@@ -74,6 +76,9 @@ def forecast_many(
         and a dict of numbers holds for all dates too. It also fills past periods for which the data have no value.
     exposure : str, optional
         The name of the exposure's column.
+    reported : str, optional
+        The column of the dates on which the rows' cases were reported, as for `nowcast`. The newest counts are then
+        corrected for the reports that are still to come, and `end` is the last date of report to use.
     end : date, optional
         The last period of every series. With gaps="zero" every series runs to it, by default
         the panel's last date.
@@ -97,14 +102,18 @@ def forecast_many(
     PanelForecast, or for a Dask frame a lazy frame of means and quantiles
     """
     steps = read_whole("steps", steps, 1, MAX_STEPS)
-    schema = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure}
+    schema = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure, "reported": reported}
     data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller_namespace(), model=model, formula=formula, **schema, **options)
     errors, chunk_size = read_handling(errors, chunk_size)
     if is_dask(data):
         return forecast_lazily(data, exog, steps, job, read_levels(quantiles), errors, chunk_size)
     refuse_levels(quantiles)
-    panel, timeline = read_panel(data, exog, steps, job.schema)
+    if reported is None:
+        panel, timeline = read_panel(data, exog, steps, job.schema)
+    else:
+        panel, timeline = read_reports(data, exog, steps, job.schema, fill=job.separate is not None)
+        panel = trimmed(panel)
     forecast, trouble = forecast_panel(panel, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
     warn_of(trouble)
     return forecast
@@ -122,6 +131,7 @@ def fit_many(
     formula: str | None = None,
     exog: Any = None,
     exposure: str | None = None,
+    reported: str | None = None,
     end: Any = None,
     errors: str = "warn",
     n_jobs: int | None = None,
@@ -150,7 +160,7 @@ def fit_many(
     """
     steps = read_whole("steps", steps, 1, MAX_STEPS)
     keep = None if keep is None else read_whole("keep", keep, 1, MAX_ROWS)
-    keywords = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure}
+    keywords = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure, "reported": reported}
     keywords |= {name: getattr(TableSettings, name) for name in TABLE_OPTIONS}
     keywords |= {"model": model, "formula": formula, **options}
     data, exog = to_pandas(data), to_pandas(exog)
@@ -160,7 +170,8 @@ def fit_many(
     make_common, workers = partial(_make_common, job, steps, keep, errors, given), Workers(n_jobs, chunk_size)
     if is_dask(data):
         return PanelResults(*OnDask.fit(data, exog, job, steps, make_common, workers), workers, errors)
-    panel, timeline = read_panel(data, exog, 0 if exog is None else steps, job.schema, trim=False)
+    read = partial(read_panel, trim=False) if reported is None else partial(read_reports, fill=job.separate is not None)
+    panel, timeline = read(data, exog, 0 if exog is None else steps, job.schema)
     if errors == "raise":
         refuse_faults(panel)
     history = trimmed(panel)
@@ -193,9 +204,16 @@ def read_job(
     target: Any = "y",
     end: Any = None,
     exposure: Any = None,
+    reported: str | None = None,
     **options: Any,
 ) -> Job:
     settings = TableSettings.read(options)
+    if reported is not None:
+        if is_dask(data) or settings.cumulative or settings.duplicates == "drop":
+            raise ValueError(
+                'With reported=, the rows are added up in memory: no Dask, cumulative or duplicates="drop".'
+            )
+        settings = replace(settings, duplicates="sum", gaps="zero" if settings.gaps == "error" else settings.gaps)
     options = {name: value for name, value in options.items() if name not in TABLE_OPTIONS}
     if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], Mapping):
         model, own = model[0], dict(model[1])
@@ -218,7 +236,7 @@ def read_job(
     if target is None:
         settings = settings.counting_rows()
         target = unused_name("y", getattr(data, "columns", ()))
-    schema = Schema(id, time, target, settings, end, exposure)
+    schema = Schema(id, time, target, settings, end, exposure, reported=reported)
     frames = [one if isinstance(one, Mapping) else getattr(one, "columns", ()) for one in (data, exog)]
     columns = [name for frame in frames for name in frame if isinstance(name, str)] if formula is not None else []
     job = Job.of(model, formula, schema, columns, caller, options)
@@ -233,9 +251,10 @@ def _is_log_without_counts(data: Any, schema: Schema) -> bool:
     columns = getattr(data, "columns", ())
     if not schema.is_summed or schema.settings.counts_rows or schema.target in columns:
         return False
-    if not len(columns) or not schema.has_ids(data) or schema.time not in columns:
+    if not len(columns) or not (schema.has_ids(data) or schema.reported) or schema.time not in columns:
         return False
     taken = (*schema.id_columns, schema.time, schema.exposure, schema.groups, schema.censored, *schema.variables)
+    taken += (schema.reported,)
     if numeric := [name for name, dtype in data.dtypes.items() if dtype.kind in "iuf" and name not in taken]:
         raise ValueError(
             f"The data have no column {schema.target!r}. Name the column of counts with target=, such as "

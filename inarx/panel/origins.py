@@ -43,6 +43,8 @@ def rolling_forecasts(
     """An origin has the series that have begun by then, and have not ended."""
     data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller, **options)
+    if job.schema.reported is not None:
+        raise TypeError("A backtest takes no reported=. Call forecast_many with each origin as its end=.")
     errors, chunk_size = read_handling(errors, chunk_size)
     whole, timeline = read_panel(data, exog, 0, job.schema)
     length, span = whole.calendar.length, steps + (windows - 1) * stride

@@ -119,6 +119,8 @@ class PanelResults:
         ValueError
             If no series has a row for some new period, unless the fit's `gaps` covers that.
         """
+        if self._common.job.schema.reported is not None:
+            raise ValueError("A fit with reported= learns the delays from all the reports. Fit it anew with them.")
         errors = self._common.errors if errors is None else read_choice("errors", errors, ("warn", "raise"))
         common, holder = self._holder.update(
             self._common, to_pandas(rows), to_pandas(exog), end, self._workers.using(n_jobs)

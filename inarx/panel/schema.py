@@ -43,6 +43,8 @@ class Schema:
     groups: str | None = None
     # The column that marks the counts which are only lower bounds.
     censored: str | None = None
+    # The column of the dates on which the rows were reported.
+    reported: str | None = None
 
     @property
     def id_columns(self) -> list[Any]:

@@ -35,6 +35,12 @@ def plot_fans(
     return figure
 
 
+def add_known(ax: Any, known: pd.Series) -> None:
+    """Mark on a fan chart the counts that have been reported so far."""
+    ax.plot(times(known.index.get_level_values(-1)), known.to_numpy(), "x", color=DATA, label="so far")
+    ax.legend(ncols=6, **LEGEND_ABOVE)
+
+
 def _fan(ax: Any, past: pd.Series, mean: pd.Series, bands: dict[float, pd.DataFrame]) -> None:
     ax.plot(
         times(past.index),

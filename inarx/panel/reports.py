@@ -1,0 +1,187 @@
+"""From a table of reports, each with its period and its date, to a panel whose newest counts are incomplete."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from inarx._limits import check_cells
+from inarx._typing import Array
+from inarx.inputs.dates.bins import find_bins
+from inarx.inputs.dates.calendar import Calendar, show
+from inarx.inputs.dates.cycles import DAY, local_times, usual_step
+from inarx.inputs.dates.gaps import find_far_off
+from inarx.inputs.dates.labels import read_time
+from inarx.inputs.tables.reader import Placement
+from inarx.inputs.tables.regressors import require_columns
+from inarx.inputs.tables.timeline import Timeline, count_labels, find_timeline, number_labels
+from inarx.inputs.values import as_numbers
+from inarx.panel.delays import correct
+from inarx.panel.ids import number_series
+from inarx.panel.layout import Panel
+from inarx.panel.reading import PanelReader
+from inarx.panel.schema import Schema, read_long
+from inarx.predictive.revised import Revisions
+
+# The complete periods that a series needs, and the most that are learnt from.
+_FEWEST, _MOST = 4, 120
+# The share of the reports that the default longest delay covers.
+_COVERED = 0.995
+
+
+def _moments(labels: pd.Index) -> Array:
+    """Dates as the local clock shows them, or whole numbers."""
+    labels = labels.start_time if isinstance(labels, pd.PeriodIndex) else labels
+    return np.asarray(labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else labels)
+
+
+class Arrivals(NamedTuple):
+    """The rows that are known, each with its period's position and its delay, which is negative if its date is bad."""
+
+    frame: pd.DataFrame
+    timeline: Timeline
+    positions: Array
+    delays: Array
+
+
+def read_arrivals(data: Any, schema: Schema) -> Arrivals:
+    """The reports up to the schema's `end`, which by default is the date of the last."""
+    frame, remarks = read_long(data, schema)
+    require_columns(frame.columns, [schema.reported], "The long frame (see reported=)")
+    what = f"Column {schema.reported!r}"
+    codes, labels = number_labels(frame[schema.reported])
+    if not len(labels):
+        raise ValueError(f"{what} is empty in every row: too few values.")
+    labels = read_time(labels, what)
+    dates = _moments(labels)
+    is_far = find_far_off(labels).late & (schema.end is None)
+    now = dates[~is_far].max() if schema.end is None else _moments(read_time([schema.end], "now"))[0]
+    is_dated = dates.dtype.kind == "M"
+    if now.dtype.kind != dates.dtype.kind:
+        raise ValueError(f"{what} has {show(labels[0])}, which cannot be compared with {schema.end!r}.")
+    # A date without a time of day takes in the whole day.
+    days = dates.astype("M8[D]") if is_dated and now == now.astype("M8[D]") else dates
+    is_known = np.append((days <= now) | is_far, True)[codes]
+    if not is_known.any():
+        raise ValueError(f"Nothing had been reported by {schema.end}: too few values.")
+    frame, codes = frame[is_known], codes[is_known]
+    timeline = find_timeline(count_labels(frame[schema.time]), schema.time_column, schema.settings)
+    calendar = timeline.calendar
+    if calendar.dated != is_dated:
+        raise ValueError(f"{what} has {show(labels[0])}, but the periods are like {calendar.label(0)}.")
+    dates = days if is_dated and usual_step(calendar) >= DAY else dates
+    own, arrival, last = _locate(calendar, np.minimum(dates, now), now)
+    positions = timeline.locate(frame[schema.time], schema.time_column)
+    is_sound = np.append(~is_far, False)[codes] & (own[codes] >= positions) & (positions >= 0)
+    delays = arrival[codes] - positions
+    # Reports that came before the date that ends their period make the running period the last.
+    begun = int((delays[is_sound] < 0).any())
+    timeline = replace(timeline, calendar=calendar.window(0, max(last + begun, 0) + 1), remarks=remarks)
+    return Arrivals(frame, timeline, positions, np.where(is_sound, delays + begun, -1))
+
+
+def _locate(calendar: Calendar, dates: Array, now: Any) -> tuple[Array, Array, int]:
+    """The period in which each date lies, the one in which its report counts, and the period of `now`.
+
+    If `now` is a Wednesday, then each earlier week is also seen as it stood on its Wednesday.
+    """
+    dates = np.append(dates, now)
+    bins = find_bins(calendar, pd.Index(dates))
+    start = int(bins.min()) - 1
+    labels = _moments(calendar.labels(start, int(bins.max()) + 2))
+    places = labels.searchsorted(dates, "right") - 1
+    phases = dates - labels[places]
+    is_weekly = calendar.dated and usual_step(calendar) % (7 * DAY) == 0 * DAY
+    is_by_start = is_weekly and not getattr(calendar, "week_ending", False)
+    # Where the reports are dated as the periods are, an earlier date is a slip even if it falls within the period.
+    is_on_grid = np.isin(np.unique(dates), labels).mean() > 0.5
+    own = start + places if is_by_start or is_on_grid else bins
+    # Months differ in length, so the last day of one stands for that of each.
+    is_at_end = calendar.dated and labels[places[-1] + 1] - now == DAY < usual_step(calendar)
+    arrival = start + places + ((phases > phases[-1]) & (not is_at_end))
+    return own[:-1], arrival[:-1], int(arrival[-1])
+
+
+class ReportReader(PanelReader):
+    """Reads reports into a panel, and those of the last periods into `reports`, by series, period and delay.
+
+    Without `max_delay`, the few reports that come later than nearly all others count as if they had the longest delay.
+    """
+
+    def __init__(self, data: Any, steps: int, schema: Schema, max_delay: int | None = None) -> None:
+        frame, timeline, positions, delays = read_arrivals(data, schema)
+        super().__init__(frame, steps, schema, timeline)
+        series, length = number_series(frame, schema.id_columns)[0], self.calendar.length
+        is_placed = (positions >= 0) & (series >= 0)
+        misdated = np.flatnonzero(is_placed & (delays < 0))
+        for one, first in zip(*np.unique(series[misdated], return_index=True)):
+            period, date = map(show, frame[[schema.time, schema.reported]].iloc[misdated[first]])
+            self.faults[one] = (
+                f"A report for {period} is dated {date}: before its period, blank, or far from all other dates."
+            )
+        rows = np.flatnonzero(is_placed & (self.faults == "")[series])
+        series, positions, delays = series[rows], positions[rows], delays[rows]
+        cases = np.nan_to_num(as_numbers(frame[schema.target])[rows], posinf=0, neginf=0)
+        # A history that came all at once, with a series' first report, says nothing of the delays.
+        self.opened = np.full(len(self.ids), length)
+        np.minimum.at(self.opened, series, positions + delays)
+        is_followed = positions >= self.opened[series]
+        self.is_counted = np.ones(len(frame))
+        if max_delay is None:
+            volume = np.bincount(delays[is_followed], abs(cases[is_followed]), 1).cumsum()
+            max_delay = max(int(volume.searchsorted(_COVERED * volume[-1])), 1)
+        else:
+            self.is_counted[rows] = ~is_followed | (delays <= max_delay)
+        self.max_delay = max_delay
+        complete = np.maximum(length - max_delay - self.opened, 0)
+        for one in np.flatnonzero((complete < _FEWEST) & (self.faults == "")):
+            self.faults[one] = (
+                f"It has too few complete periods to learn the delays from: {complete[one]} since its first report, "
+                f"where {_FEWEST} are needed. A period is complete after {max_delay} more (max_delay)."
+            )
+        self.positions = np.arange(length)[-max_delay - _MOST :]
+        shape = len(self.ids), len(self.positions), min(max_delay, length) + 1
+        check_cells(shape[1] * (shape[0] * shape[2] + 30 * shape[1]), "The table of delays", "Use longer periods.")
+        self.reports = np.zeros(shape)
+        cells = np.array([series, positions - self.positions[0], np.minimum(delays, shape[2] - 1)])
+        np.add.at(self.reports, tuple(cells[:, cells[1] >= 0]), (cases * self.is_counted[rows])[cells[1] >= 0])
+
+    def spans(self, series: Array, positions: Array) -> tuple[Array, Array]:
+        first, ends = super().spans(series, positions)
+        return first, np.full_like(ends, self.timeline.calendar.length)
+
+    def _add_up(self, numbers: Array, placement: Placement) -> Array:
+        numbers = numbers * placement.arrange(self.is_counted)
+        return numbers if placement.cells is None else placement.cells.total(numbers)
+
+    def sizes(self, values: Any, placement: Placement, *, bounded: bool = False) -> Array:
+        """An exposure describes the period, however many reports repeat it."""
+        sizes = super().sizes(values, placement)
+        return sizes if placement.cells is None else self.regressor(str(self.schema.exposure), values, placement)
+
+    def complete(self, exog: Any) -> tuple[Panel, Timeline, Revisions]:
+        """The panel with the completeness of its counts, its timeline, and the revisions to come in each cell."""
+        panel, positions = self.read(exog, None), self.positions
+        revisions = Revisions(panel.y.copy(), *np.zeros((3, len(panel.y))))
+        completeness, doubt = np.ones(len(panel.y)), np.zeros(len(panel.y))
+        if len(sound := np.flatnonzero(panel.faults == "")):
+            is_begun = positions >= panel.first[sound, None]
+            cells = ((panel.starts[:-1] - panel.first)[sound, None] + positions) * is_begun
+            known = np.where(is_begun, panel.y[cells], np.nan)
+            weekdays = np.zeros_like(positions)
+            if self.calendar.dated and usual_step(self.calendar) <= DAY:
+                weekdays += local_times(self.calendar, positions[0], positions[-1] + 1).day_of_week
+            is_open, *found = correct(known, self.reports[sound], positions >= self.opened[sound, None], weekdays)
+            for column, values in zip((*revisions, completeness, doubt), found):
+                column[cells[is_open]] = values
+        is_unseen = completeness == 0
+        extras = {"completeness": np.where(is_unseen, np.nan, completeness), "completeness_variance": doubt}
+        panel = replace(panel, y=np.where(is_unseen, np.nan, panel.y), extras=panel.extras | extras)
+        return panel, self.timeline, revisions
+
+
+def read_reports(data: Any, exog: Any, steps: int, schema: Schema, *, fill: bool = False) -> tuple[Panel, Timeline]:
+    """The panel of the counts so far. With `fill` it has their nowcasts, for a model that takes each as complete."""
+    panel, timeline, revisions = ReportReader(data, steps, schema).complete(exog)
+    return replace(panel, y=revisions.mean.round(), extras={}) if fill else panel, timeline
