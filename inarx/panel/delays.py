@@ -161,8 +161,9 @@ def foresee(known: Array, shares: Shares, weekdays: Array) -> tuple[Array, Array
     levels = (rates[1:] + rates[:-1] + noise[1:]) / 2
     poisson = (rates[1:] + rates[:-1]) / 2 * (noise[1:] + noise[:-1])
     # The relative variance of the changes beyond Poisson's, plus the part of it that Poisson's noise could hide.
-    excess = max(((np.diff(rates) ** 2 - poisson) / levels).sum(), 0) + np.sqrt(((poisson / levels) ** 2).sum()) + 1
-    change = min(excess / (levels.sum() + 1), 2)
+    excess = max(((np.diff(rates) ** 2 - poisson) / levels).sum(), 0) + np.sqrt(((poisson / levels) ** 2).sum())
+    # The rates average 1. One change of a fifth is added, since a short history cannot show that there are none.
+    change = min((excess + 0.04) / (levels.sum() + 1), 2)
     counts, best = Counts(y, np.log(exposure)), (-np.inf, season, np.ones(len(y)))
     for level, slope, dispersion in change * _SHARES:
         values = {"sigma2.level": level, "sigma2.trend": slope, "damping_trend": 0.8, "dispersion": dispersion}
