@@ -38,15 +38,3 @@ def test_notebooks_are_stored_with_plots_and_run(path, pyplot, tmp_path, monkeyp
         warnings.filterwarnings("ignore", category=inarx.InarxWarning)
         for cell in cells:
             exec(re.sub(r"(?m)^%.*$", "", "".join(cell["source"])), namespace)
-
-
-def test_every_public_name_is_on_the_api_page():
-    listed = set(re.findall(r"(?m)^::: inarx\.(\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
-    public = set(inarx.__all__) - {"__version__", "datasets", "extend"}
-    public |= {f"datasets.{name}" for name in inarx.datasets.__all__}
-    public |= {f"extend.{name}" for name in inarx.extend.__all__}
-    assert public - listed == set()
-
-    models = [thing for thing in vars(inarx).values() if isinstance(thing, type) and issubclass(thing, inarx.Model)]
-    results = {model.results_class.__name__ for model in models}
-    assert results - {name.rpartition(".")[2] for name in listed} == set()

@@ -202,11 +202,21 @@ class Total(Distributions):
         )
 
     def mean(self) -> Any:
-        """The mean of the total."""
+        """The mean of the total.
+
+        Returns
+        -------
+        float, or a Series for several series
+        """
         return self._column(self._laws.mean)
 
     def var(self) -> Any:
-        """The variance of the total."""
+        """The variance of the total.
+
+        Returns
+        -------
+        float, or a Series for several series
+        """
         return self._column(self._laws.variance)
 
     def scores(self, actual: Any) -> pd.DataFrame:

@@ -29,13 +29,32 @@ _VARIANCES = r"(dispersion|sigma2|nu|var_alpha)\b"
 
 
 def critical_value(results: Results, alpha: float) -> float:
-    """The half-width of an interval at the level 1 − alpha, in standard errors."""
+    """The half-width of an interval at the level 1 − alpha, in standard errors.
+
+    Parameters
+    ----------
+    alpha : float
+
+    Returns
+    -------
+    float
+    """
     tail = read_real("alpha", alpha, 0, 1) / 2
     return -float(special.stdtrit(results.df_resid_inference, tail) if results.use_t else special.ndtri(tail))
 
 
 def intervals(results: Results, alpha: float) -> Array:
-    """`conf_int` as an array."""
+    """`conf_int` as an array.
+
+    Parameters
+    ----------
+    alpha : float
+        One less the level of the intervals.
+
+    Returns
+    -------
+    ndarray
+    """
     fit = results.record
     critical = critical_value(results, alpha)
     if fit.draws is not None:

@@ -7,11 +7,12 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self, TypeAlias, Unpack
+from typing import Any, ClassVar, Generic, Self, TypeAlias, Unpack, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
+from typing_extensions import TypeVar
 
 from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_ROWS, check_fit
@@ -47,10 +48,12 @@ _PRINTING_ERROR = 1e-7
 
 # A method of `fit`, as a function of a family.
 Estimator: TypeAlias = Callable[[Any, Search], Estimate]
+# The class of what a model's `fit` returns, so that an editor knows its own methods.
+ModelResults = TypeVar("ModelResults", bound=Results, default=Results, covariant=True)
 
 
 @documents_table_options
-class Model(LikelihoodModel, ABC):
+class Model(LikelihoodModel, ABC, Generic[ModelResults]):
     """The base of all models.
 
     Parameters
@@ -95,7 +98,7 @@ class Model(LikelihoodModel, ABC):
     # What a class of models states about itself. The first of the estimators is the default method of `fit`.
     rules: Rules = Rules()
     estimators: ClassVar[Mapping[str, Estimator]] = {"mle": mle, "cls": two_step_cls}
-    results_class: ClassVar[type[Results]] = Results
+    results_class: type[ModelResults] = cast(Any, Results)
     # Further sets of regressors, by role. The role "r" comes as `r_exog`, or as `r_formula` beside a formula.
     roles: ClassVar[tuple[str, ...]] = ()
     # The option that names the law, if it may be None. The family is then the Poisson or binomial one until `fit`.
@@ -137,7 +140,16 @@ class Model(LikelihoodModel, ABC):
 
     @abstractmethod
     def build_family(self, sample: Sample) -> Family:
-        """The model's mathematics on this sample."""
+        """The model's mathematics on this sample.
+
+        Parameters
+        ----------
+        sample : Sample
+
+        Returns
+        -------
+        Family
+        """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -145,7 +157,18 @@ class Model(LikelihoodModel, ABC):
 
     @classmethod
     def rules_and_sizes(cls, exposure: Any, trials: Any) -> tuple[Rules, Any]:
-        """The rules by which to read the data, and what goes in the place of the exposure."""
+        """The rules by which to read the data, and what goes in the place of the exposure.
+
+        Parameters
+        ----------
+        exposure, trials : array_like, str or None
+            As the user gave them.
+
+        Returns
+        -------
+        rules : Rules
+        sizes : array_like, str or None
+        """
         rules = cls.rules if trials is None else cls.rules._replace(bounded=True)
         if rules.bounded and not rules.trials:
             raise ValueError(f"{cls.__name__} takes no trials. INGARCH, GLARMA and UnobservedComponents do.")
@@ -153,7 +176,12 @@ class Model(LikelihoodModel, ABC):
 
     @classmethod
     def option_names(cls) -> list[str]:
-        """The names of the keyword arguments that the class takes beside the counts."""
+        """The names of the keyword arguments that the class takes beside the counts.
+
+        Returns
+        -------
+        list of str
+        """
         names: list[str] = []
         for base in cls.__mro__:
             if base is Model:
@@ -199,6 +227,11 @@ class Model(LikelihoodModel, ABC):
             Where to find names that are not columns: so many frames above the caller, or in a dict.
         **options
             The options of the class, `gaps` and the others that say how a table is read among them.
+
+        Returns
+        -------
+        Model
+            An instance of this class, ready to `fit`.
         """
         extra = [f"{role}_formula" for role in cls.roles]
         if options:
@@ -240,7 +273,7 @@ class Model(LikelihoodModel, ABC):
         disp: bool | int = False,
         full_output: bool | int = True,
         **unknown: Any,
-    ) -> Results:
+    ) -> ModelResults:
         """Estimate the parameters.
 
         Parameters
@@ -272,11 +305,21 @@ class Model(LikelihoodModel, ABC):
             Whether to print how the search ended.
         full_output : bool
             Accepted as in statsmodels. `Results.mle_retvals` is there either way.
+        **unknown
+            Any other keyword is an error. For one of statsmodels', the message says what to write.
 
         Returns
         -------
         Results
             Where no law was named, theirs is the Poisson or the negative binomial law, whichever has the lower AIC.
+
+        Examples
+        --------
+        >>> import inarx
+        >>> roads = inarx.datasets.load("road_deaths")
+        >>> results = inarx.INAR.from_formula("van_drivers_killed ~ law", roads).fit()
+        >>> list(results.params.index)
+        ['alpha.L1', 'Intercept', 'law', 'dispersion']
         """
         # `fit_constrained` and refits pass on the equalities among several parameters.
         ties = unknown.pop("_ties", None)
@@ -315,7 +358,25 @@ class Model(LikelihoodModel, ABC):
         *,
         choose_law: bool = True,
     ) -> tuple[Self, Search, Estimate]:
-        """`fit` without the covariance: the model under the law that suits the data, its search, and the estimate."""
+        """`fit` without the covariance: the model under the law that suits the data, its search, and the estimate.
+
+        Parameters
+        ----------
+        method : str
+            One of the class's `estimators`.
+        start_params, fixed, maxiter
+            As in `fit`.
+        ties : ndarray or None
+            Linear equalities among the parameters, a row each.
+        choose_law : bool
+            Whether to try the wider law too, where none was named.
+
+        Returns
+        -------
+        model : Model
+        search : Search
+        estimate : Estimate
+        """
         start = None
         if start_params is not None:
             names = self.for_params(start_params).family.space.names
@@ -345,6 +406,23 @@ class Model(LikelihoodModel, ABC):
     def search_from(
         self, method: str, fixed: Any, start: dict[str, float] | None, maxiter: int, ties: Array | None
     ) -> Search:
+        """The region and the start of one search.
+
+        Parameters
+        ----------
+        method : str
+            One of the class's `estimators`.
+        start : dict or None
+            Starting values by name.
+        fixed, maxiter
+            As in `fit`.
+        ties : ndarray or None
+            Linear equalities among the parameters, a row each.
+
+        Returns
+        -------
+        Search
+        """
         space = self.family.space if fixed is None else self.restrict(fixed)
         if ties is not None:
             space = replace(space, ties=ties)
@@ -362,35 +440,69 @@ class Model(LikelihoodModel, ABC):
         return self.law_option is not None and self.options[self.law_option] is None
 
     def with_law(self, law: str | CountLaw | None) -> Self:
-        """The same model under another law, or with None under the one that `fit` will choose."""
+        """The same model under another law, or with None under the one that `fit` will choose.
+
+        Parameters
+        ----------
+        law : str, CountLaw or None
+
+        Returns
+        -------
+        Model
+        """
         assert self.law_option is not None
         options: dict[str, Any] = self.options | {self.law_option: law}
         return type(self)(self.source, hold_back=self.hold_back, **options)
 
     def with_plain_law(self) -> Self:
-        """The same model under the Poisson law, or the binomial if it has trials."""
+        """The same model under the Poisson law, or the binomial if it has trials.
+
+        Returns
+        -------
+        Model
+        """
         return self.with_law("binomial" if self.sample.rules.bounded else "poisson")
 
     def with_dispersion(self) -> Self:
-        """The same model under the negative binomial law, or the beta-binomial if it has trials."""
+        """The same model under the negative binomial law, or the beta-binomial if it has trials.
+
+        Returns
+        -------
+        Model
+        """
         return self.with_law("betabinomial" if self.sample.rules.bounded else "negbin")
 
     def for_params(self, params: Any) -> Self:
-        """This model or, if its law is open and the parameters have a dispersion, the one that takes it."""
+        """This model or, if its law is open and the parameters have a dispersion, the one that takes it.
+
+        Parameters
+        ----------
+        params : dict, Series, array_like or None
+
+        Returns
+        -------
+        Model
+        """
         if params is None or not self.law_is_open or "dispersion" in self.family.space.names:
             return self
         if isinstance(params, Mapping | pd.Series):
             return self.with_dispersion() if "dispersion" in params else self
         return self.with_dispersion() if np.size(params) == len(self.family.space.names) + 1 else self
 
-    def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Results:
-        """Estimate the parameters under linear equalities. The other arguments are those of `fit`.
+    def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> ModelResults:
+        """Estimate the parameters under linear equalities.
 
         Parameters
         ----------
         constraints : str, dict or (R, q)
             Such as ``"law = 0, cos12.1 = sin12.1"``, values by name, or the equations R·params = q. Those that tie
             several parameters together need maximum likelihood.
+        start_params, **options
+            As in `fit`.
+
+        Returns
+        -------
+        Results
         """
         if options.pop("fixed", None) is not None:
             raise TypeError('fit_constrained takes no fixed. Add those values to the constraints, as in "law = 0".')
@@ -408,8 +520,18 @@ class Model(LikelihoodModel, ABC):
     smooth = NotOffered("Write fix(params), for results at given parameters.")
     fix_params = NotOffered('Write fit(fixed={"name": value}).')
 
-    def fix(self, params: Any) -> Results:
-        """Results at the given parameters, by name or in order. Nothing is fitted, so `bse` is NaN."""
+    def fix(self, params: Any) -> ModelResults:
+        """Results at the given parameters. Nothing is fitted, so `bse` is NaN.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        Results
+        """
         model = self.for_params(params)
         params = model.read_valid(params)
         model.family.check_params(params)
@@ -442,11 +564,32 @@ class Model(LikelihoodModel, ABC):
         return model.sample.label(counts, table.calendar.index)
 
     def predict(self, params: Any, start: Any = None, end: Any = None, **options: Any) -> Any:
-        """`Results.predict` at the given parameters."""
+        """`Results.predict` at the given parameters.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+        start, end, **options
+            As in `Results.predict`.
+
+        Returns
+        -------
+        Series, or a DataFrame for several series
+        """
         return self.fix(params).predict(start, end, **options)
 
     def restrict(self, fixed: Any) -> Space:
-        """The valid region, with the parameters that `fixed` names held at its values."""
+        """The valid region, with the parameters that `fixed` names held at its values.
+
+        Parameters
+        ----------
+        fixed : dict or Series
+
+        Returns
+        -------
+        Space
+        """
         if not isinstance(fixed, Mapping | pd.Series):
             raise TypeError(
                 f"fixed must be a dict of parameters by name, such as {{{self.family.space.names[0]!r}: 0}}."
@@ -458,7 +601,19 @@ class Model(LikelihoodModel, ABC):
         return space
 
     def estimate(self, method: str, search: Search) -> Estimate:
-        """The estimates as arrays, without a covariance. The bootstrap and panels call this in place of `fit`."""
+        """The estimates as arrays, without a covariance. The bootstrap and panels call this in place of `fit`.
+
+        Parameters
+        ----------
+        method : str
+            One of the class's `estimators`.
+        search : Search
+            The valid region, the start and the limit on steps.
+
+        Returns
+        -------
+        Estimate
+        """
         sample, title = self.sample, self.family.title
         free = search.space.dimension
         if (terms := int(np.count_nonzero(sample.used))) <= free:
@@ -478,18 +633,59 @@ class Model(LikelihoodModel, ABC):
             return self.estimators[method](self.family, search)
 
     def reconsider(self, method: str, search: Search, estimate: Estimate) -> tuple[str, Estimate]:
-        """Where the user named no method, a model may give up the default one's estimate for another's."""
+        """Where the user named no method, a model may give up the default one's estimate for another's.
+
+        Parameters
+        ----------
+        method : str
+            One of the class's `estimators`.
+        search : Search
+            The valid region, the start and the limit on steps.
+        estimate : Estimate
+            What that method gave.
+
+        Returns
+        -------
+        method : str
+        estimate : Estimate
+        """
         return method, estimate
 
     def _refuse_collinear(self, role: str, matrix: Array) -> None:
         self.sample.designs[role].check_rank(self.sample.in_rows(matrix))
 
     def valid_point(self, method: str, params: Array, search: Search) -> Array:
-        """The parameters for likelihoods and forecasts, given estimates that this sample gave by this method."""
+        """The parameters for likelihoods and forecasts, given estimates that this sample gave by this method.
+
+        Parameters
+        ----------
+        method : str
+            One of the class's `estimators`.
+        params : ndarray
+            The estimates, which may lie outside the valid region.
+        search : Search
+            The valid region, the start and the limit on steps.
+
+        Returns
+        -------
+        ndarray
+        """
         return params if method in ("mle", "fixed") else best_valid(self.family, params, search)
 
     def on(self, source: Source, hold_back: int | None = None) -> Self:
-        """The same model on other data."""
+        """The same model on other data.
+
+        Parameters
+        ----------
+        source : Source
+            The checked table.
+        hold_back : int, optional
+            By default, this model's.
+
+        Returns
+        -------
+        Model
+        """
         return type(self)(source, hold_back=self.hold_back if hold_back is None else hold_back, **self.options)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -527,7 +723,17 @@ class Model(LikelihoodModel, ABC):
     # As statsmodels' tools see a model.
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood, with every constant. It is −inf outside the valid region."""
+        """The log-likelihood, with every constant. It is −inf outside the valid region.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        float
+        """
         family = self.for_params(params).family
         params = read_params("params", params, family.space.names)
         if not self.nobs:
@@ -538,7 +744,17 @@ class Model(LikelihoodModel, ABC):
             return family.loglike(family.space.nearest(params))
 
     def loglikeobs(self, params: Any) -> Array:
-        """The `nobs` terms of the log-likelihood."""
+        """The `nobs` terms of the log-likelihood.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        ndarray
+        """
         family = self.for_params(params).family
         params = read_params("params", params, family.space.names)
         if not self.nobs or not family.space.contains(params, margin=-_PRINTING_ERROR):
@@ -547,20 +763,61 @@ class Model(LikelihoodModel, ABC):
             return family.loglikeobs(family.space.nearest(params))
 
     def score(self, params: Any) -> Array:
-        """The gradient of the log-likelihood."""
+        """The gradient of the log-likelihood.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._expand(params).gradient
 
     def score_obs(self, params: Any) -> Array:
-        """The gradient of each term of the log-likelihood, a row each."""
+        """The gradient of each term of the log-likelihood, a row each.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        ndarray
+            A row for each term, and a column for each parameter.
+        """
         likelihood = self._expand(params)
         return likelihood.by_term(likelihood.scores)
 
     def hessian(self, params: Any) -> Array:
-        """The second derivatives of the log-likelihood."""
+        """The second derivatives of the log-likelihood.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._expand(params).hessian
 
     def information(self, params: Any) -> Array:
-        """The observed information, which is minus the Hessian."""
+        """The observed information, which is minus the Hessian.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        ndarray
+        """
         return -self.hessian(params)
 
     @property
@@ -604,11 +861,26 @@ class Model(LikelihoodModel, ABC):
         return f"<{self.family.title} model of {self.heading}, {len(self.sample.y)} periods>"
 
     def term_restrictions(self) -> dict[str, Array]:
-        """For each term, the matrix R such that Rθ = 0 leaves it without effect."""
+        """For each term, the matrix R such that Rθ = 0 leaves it without effect.
+
+        Returns
+        -------
+        dict of ndarray
+        """
         return restrictions_by_name(self)
 
     def coefficient_prefix(self, role: str) -> str:
-        """What the names of a role's coefficients begin with."""
+        """What the names of a role's coefficients begin with.
+
+        Parameters
+        ----------
+        role : str
+            "exog", or one of the class's `roles`.
+
+        Returns
+        -------
+        str
+        """
         return "" if role == "exog" else f"{role}."
 
     def _expand(self, params: Any) -> Likelihood:
@@ -617,7 +889,17 @@ class Model(LikelihoodModel, ABC):
             return model.family.likelihood(model.read_valid(params))
 
     def read_valid(self, params: Any) -> Array:
-        """A user's parameters as a point of the valid region, or a ValueError."""
+        """A user's parameters as a point of the valid region, or a ValueError.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            By name, or in the order of `param_names`.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._check_valid("params", read_params("params", params, self.family.space.names))
 
     def _check_valid(self, what: str, params: Array) -> Array:

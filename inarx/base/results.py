@@ -392,7 +392,17 @@ class Results(LikelihoodModelResults):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, trust: bool = False) -> Results:
-        """The same as `inarx.load`."""
+        """The same as `inarx.load`.
+
+        Parameters
+        ----------
+        path, trust
+            As in `inarx.load`.
+
+        Returns
+        -------
+        Results
+        """
         from inarx.storage.loading import load
 
         return load(path, trust=trust)
@@ -434,7 +444,16 @@ class Results(LikelihoodModelResults):
         return not (np.array_equal(self.valid_params, params) or self.fitted_model.family.space.contains(params))
 
     def free_space(self, model: Model) -> Space:
-        """The valid region of `model` or `fitted_model`, with every parameter held that was not estimated."""
+        """The valid region of `model` or `fitted_model`, with every parameter held that was not estimated.
+
+        Parameters
+        ----------
+        model : Model
+
+        Returns
+        -------
+        Space
+        """
         held = self.record.fixed | (self.method == "fixed")
         return self.record.restrict(model.family.space).holding(held, self.valid_params)
 
@@ -444,18 +463,46 @@ class Results(LikelihoodModelResults):
         return InSample(self.model.family, self.valid_params, self.conditional_means)
 
     def by_name(self, values: Array) -> Any:
-        """A vector or a square matrix, labelled by the parameters' names."""
+        """A vector or a square matrix, labelled by the parameters' names.
+
+        Parameters
+        ----------
+        values : ndarray
+
+        Returns
+        -------
+        Series or DataFrame
+        """
         names = self.model.param_names
         return (
             pd.Series(values, names, copy=True) if values.ndim == 1 else pd.DataFrame(values, names, names, copy=True)
         )
 
     def on(self, source: Source) -> Self:
-        """The same estimates on other data."""
+        """The same estimates on other data.
+
+        Parameters
+        ----------
+        source : Source
+            The checked table.
+
+        Returns
+        -------
+        Results
+        """
         return type(self)(self.model.on(source, self.record.hold_back), replace(self.record, hold_back=None))
 
     def with_notes(self, notes: Iterable[Note]) -> Self:
-        """The same results with further notes, which are saved with the fit."""
+        """The same results with further notes, which are saved with the fit.
+
+        Parameters
+        ----------
+        notes : iterable of Note
+
+        Returns
+        -------
+        Results
+        """
         return type(self)(self.model, replace(self.record, notes=(*self.record.notes, *notes)))
 
     # What a model's own results may change.
@@ -471,23 +518,58 @@ class Results(LikelihoodModelResults):
         return misfit_notes(self)
 
     def complete_misfit(self, findings: list[str]) -> list[str]:
-        """The clauses of a note on a misfit, with any that a family finds beyond its one-step laws."""
+        """The clauses of a note on a misfit, with any that a family finds beyond its one-step laws.
+
+        Parameters
+        ----------
+        findings : list of str
+            The clauses so far.
+
+        Returns
+        -------
+        list of str
+        """
         return findings
 
     def conditional_means(self) -> Array:
-        """`fittedvalues` as an array."""
+        """`fittedvalues` as an array.
+
+        Returns
+        -------
+        ndarray
+        """
         return self.model.family.moments(self.record.params)[0]
 
     def fitted_lags(self) -> int:
-        """The degrees of freedom that the model's dynamics take from a portmanteau test."""
+        """The degrees of freedom that the model's dynamics take from a portmanteau test.
+
+        Returns
+        -------
+        int
+        """
         return len(self.model.sample.lags)
 
     def extra_tables(self, alpha: float) -> list[SimpleTable]:
-        """A model's own tables, which follow the estimates in the summary."""
+        """A model's own tables, which follow the estimates in the summary.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        list of SimpleTable
+        """
         return []
 
     def parameter_groups(self) -> dict[str, list[int]]:
-        """The places of the parameters in each of the summary's tables, by heading."""
+        """The places of the parameters in each of the summary's tables, by heading.
+
+        Returns
+        -------
+        dict of list of int
+        """
         return {"": list(range(len(self.record.params)))}
 
     # What statsmodels has that means nothing here.

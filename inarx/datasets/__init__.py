@@ -80,8 +80,21 @@ _ENTRIES = {
 def load(name: str) -> pd.DataFrame:
     """A bundled data set, with its ``description`` and ``credit`` in ``attrs``.
 
-    Monthly series have a PeriodIndex, daily ones a DatetimeIndex, and yearly ones the years as integers.
-    `catalogue` lists the names.
+    Parameters
+    ----------
+    name : str
+        One of those that `catalogue` lists.
+
+    Returns
+    -------
+    DataFrame
+        Monthly series have a PeriodIndex, daily ones a DatetimeIndex, and yearly ones the years as integers.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> inarx.datasets.load("polio")["cases"].head(4).tolist()
+    [0, 1, 0, 0]
     """
     entry = _ENTRIES[read_choice("name", name, _ENTRIES)]
     with (resources.files(__name__) / "files" / f"{name}.csv").open() as file:
@@ -98,5 +111,10 @@ def load(name: str) -> pd.DataFrame:
 
 
 def catalogue() -> pd.DataFrame:
-    """The description and credit of every bundled data set, by name."""
+    """The description and credit of every bundled data set, by name.
+
+    Returns
+    -------
+    DataFrame
+    """
     return pd.DataFrame(_ENTRIES.values(), index=list(_ENTRIES)).drop(columns="time")

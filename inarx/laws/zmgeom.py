@@ -34,7 +34,17 @@ class ZeroModifiedGeometric(stats.rv_discrete):
     """
 
     def freeze(self, *args: Any, **kwds: Any) -> Any:
-        """The distribution at the given parameters."""
+        """The distribution at the given parameters.
+
+        Parameters
+        ----------
+        *args, **kwds
+            ``pi`` and ``mu``, in order or by name.
+
+        Returns
+        -------
+        rv_discrete_frozen
+        """
         pi, mu = self._parse_args(*args, **kwds)[0]
         if broken := broken_conditions(pi, mu):
             raise ValueError(f"zmgeom needs {' and '.join(broken)}, but pi is {pi} and mu is {mu}.")

@@ -113,11 +113,31 @@ class MarginalEffects:
         return two_sided_pvalues(self._results, self.margeff, self.margeff_se)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The lower and the upper limits, in two columns."""
+        """The lower and the upper limits, in two columns.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        ndarray
+        """
         return self.margeff[:, None] + self._results.critical_value(alpha) * np.outer(self.margeff_se, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each regressor, with the columns of statsmodels' frame, spelt as they are there."""
+        """A row for each regressor, with the columns of statsmodels' frame, spelt as they are there.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         table = np.column_stack([self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)])
         columns = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         frame = pd.DataFrame(table, self.names, columns)
@@ -125,7 +145,17 @@ class MarginalEffects:
         return frame
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The table of the effects, with a note on what they are effects on."""
+        """The table of the effects, with a note on what they are effects on.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Summary
+        """
         model, options, frame = self._results.model, self.margeff_options, self.summary_frame(alpha)
         left = [("Dep. Variable", model.endog_names), ("Model", model.family.title)]
         head = pairs_table(left, [("Method", options["method"]), ("At", options["at"])], "Marginal Effects")

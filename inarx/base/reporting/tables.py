@@ -203,10 +203,19 @@ def summary_col(results: Sequence[LikelihoodModelResults], *args: Any, **options
     Returns
     -------
     Summary
+
+    Examples
+    --------
+    >>> import inarx
+    >>> roads = inarx.datasets.load("road_deaths")
+    >>> fits = [inarx.INAR.from_formula(f"van_drivers_killed ~ {terms}", roads).fit() for terms in ("1", "law")]
+    >>> table = inarx.summary_col(fits, model_names=["plain", "law"])
+    >>> list(table.tables[0].columns)
+    ['plain', 'law']
     """
     table = _SideBySide()
     plain = summary2.summary_col(list(results) if isinstance(results, tuple) else results, *args, **options)
-    vars(table).update(vars(plain))
+    table.__dict__.update(vars(plain))
     absent = table.tables[0].apply(lambda column: column.astype(str).str.fullmatch(r"\(\s*nan\s*\)"))
     if absent.any(axis=None):
         table.tables[0] = table.tables[0].mask(absent.to_numpy(), "")

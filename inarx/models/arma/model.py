@@ -25,7 +25,7 @@ from inarx.models.arma.options import (
 from inarx.models.arma.results import ARMAResults
 
 
-class ARMA(Model):
+class ARMA(Model[ARMAResults]):
     """Regression with Gaussian ARMA errors, on the series or on its differences.
 
     With the differencing Δ and white noise ε_t of variance ``sigma2``::
@@ -57,6 +57,10 @@ class ARMA(Model):
         statsmodels' way to say `constant`: none, a mean, or the drift of first differences.
     exposure : None
         Refused, since the model has no rate to scale.
+
+    References
+    ----------
+    Brockwell, P. J. and Davis, R. A. (2016). Introduction to Time Series and Forecasting. Springer.
 
     Examples
     --------

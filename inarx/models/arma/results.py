@@ -34,7 +34,12 @@ class ARMAResults(Results):
     model: "ARMA"
 
     def conditional_means(self) -> Array:
-        """Where another point stands in for least squares estimates, these keep the residuals that they minimised."""
+        """Where another point stands in for least squares estimates, these keep the residuals that they minimised.
+
+        Returns
+        -------
+        ndarray
+        """
         family = self.model.family
         params = self.record.params
         fitted = family.moments(params)[0]
@@ -131,12 +136,26 @@ class ARMAResults(Results):
             The last lag, from 0, or the lags themselves.
         integrated : bool
             Whether to give the weights of the series before differencing.
+
+        Returns
+        -------
+        Series
         """
         ar, ma = self._polynomials(integrated)
         return _at_lags(lambda last: signal.lfilter(ma, ar, signal.unit_impulse(last + 1)), lags, "psi")
 
     def pi_weights(self, lags: Any = 10, *, integrated: bool = False) -> pd.Series:
-        """The weights of the AR(∞) form ε_t = Σπ_j w_{t−j}, so that π_0 is 1. The options are as in `psi_weights`."""
+        """The weights of the AR(∞) form ε_t = Σπ_j w_{t−j}, so that π_0 is 1.
+
+        Parameters
+        ----------
+        lags, integrated
+            As in `psi_weights`.
+
+        Returns
+        -------
+        Series
+        """
         ar, ma = self._polynomials(integrated)
         return _at_lags(lambda last: signal.lfilter(ar, ma, signal.unit_impulse(last + 1)), lags, "pi")
 
@@ -146,13 +165,33 @@ class ARMAResults(Results):
         return self.model.family.ar.dense(self.record.params), self.model.family.ma.dense(self.record.params)
 
     def acovf(self, lags: Any = 10) -> pd.Series:
-        """The autocovariances γ_k = σ²Σψ_jψ_{j+k} at the lags 0..`lags`, or at a list of lags."""
+        """The autocovariances γ_k = σ²Σψ_jψ_{j+k}.
+
+        Parameters
+        ----------
+        lags : int or list of int
+            The last lag, from 0, or the lags themselves.
+
+        Returns
+        -------
+        Series
+        """
         return _at_lags(
             lambda last: self.model.family.autocovariances(self.valid_params, last), lags, self.model.endog_names
         )
 
     def pacf(self, lags: Any = 10) -> pd.Series:
-        """The partial autocorrelations at the lags 0..`lags`, or at a list of lags. That of lag 0 is 1."""
+        """The partial autocorrelations. That of lag 0 is 1.
+
+        Parameters
+        ----------
+        lags : int or list of int
+            The last lag, from 0, or the lags themselves.
+
+        Returns
+        -------
+        Series
+        """
         return _at_lags(
             lambda last: partial_autocorrelations(self.model.family.acf(self.valid_params, last)),
             lags,

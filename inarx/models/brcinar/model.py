@@ -25,7 +25,7 @@ from inarx.models.brcinar.results import BRCINARResults
 _MOST_TERMS = 1e7
 
 
-class BRCINAR(Model):
+class BRCINAR(Model[BRCINARResults]):
     """Count series that move together: INAR(p) with random coefficients and correlated innovations.
 
     Each series i thins its own past, with coefficients that are drawn anew each period::
@@ -116,6 +116,16 @@ class BRCINAR(Model):
 
         Where nearly all survive and few arrive, as in a wave or a trend, a law can have the sample's variance only
         through rare collapses and floods, and its bulk is far too narrow. The likelihood weighs the whole law.
+
+        Parameters
+        ----------
+        method, search, estimate
+            As in `Model.reconsider`.
+
+        Returns
+        -------
+        method : str
+        estimate : Estimate
         """
         names = uncovered_series(self.family, self.valid_point(method, estimate.params, search))
         if not names:

@@ -248,7 +248,18 @@ class BRCINARResults(Results):
         trials: Any = None,
         parameter_draws: int | None = None,
     ) -> pd.DataFrame:
-        """Joint paths from the end of the sample: (series, period) rows, and a column a repetition."""
+        """Joint paths from the end of the sample.
+
+        Parameters
+        ----------
+        steps, repetitions, rng, exog, exposure, offset, trials, parameter_draws
+            As in `Results.simulate`.
+
+        Returns
+        -------
+        DataFrame
+            (series, period) rows, and a column a repetition.
+        """
         paths = super().simulate(
             steps,
             repetitions,

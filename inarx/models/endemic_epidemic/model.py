@@ -1,7 +1,7 @@
 """The endemic-epidemic model of counts in several regions."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, Unpack
+from typing import Any, ClassVar, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from inarx.models.endemic_epidemic.results import EndemicEpidemicResults
 from inarx.models.endemic_epidemic.setup import parts_in_use
 
 
-class EndemicEpidemic(Model):
+class EndemicEpidemic(Model[EndemicEpidemicResults]):
     """Counts in regions that infect themselves and each other, as in R's ``surveillance::hhh4``.
 
     Given the past, the counts of one period are independent, and that of series i has the mean::
@@ -67,6 +67,24 @@ class EndemicEpidemic(Model):
     Notes
     -----
     `generate_sample` takes the names of the series from `neighbours`, or from its option ``series``.
+
+    References
+    ----------
+    Held, L., Höhle, M. and Hofmann, M. (2005). A statistical framework for the analysis of multivariate infectious
+    disease surveillance counts. Statistical Modelling 5, 187–199.
+
+    Meyer, S. and Held, L. (2014). Power-law models for infectious disease spread. Annals of Applied Statistics 8,
+    1612–1639.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> measles = inarx.datasets.load("measles")
+    >>> districts = inarx.datasets.load("measles_districts")
+    >>> borders = districts.drop(columns="population_share")
+    >>> results = inarx.EndemicEpidemic(measles, borders == 1, districts["population_share"]).fit()
+    >>> results.shares().round(2).to_dict()
+    {'endemic': 0.1, 'own': 0.74, 'spread': 0.16}
     """
 
     family: RegionFamily
@@ -92,14 +110,15 @@ class EndemicEpidemic(Model):
         exog: Any = None,
         order: Any = 1,
         hold_back: int | None = None,
-        _lasting: Iterable[tuple[str, Any]] = (),
         **table_options: Unpack[TableOptions],
     ) -> None:
+        # A model that is built again on a checked table gets back the regressors that are constant over time.
+        kept = cast(dict[str, Any], table_options).pop("_lasting", ())
+        lasting = {name: np.asarray(values, float) for name, values in kept}
         check_keywords(type(self).__name__, table_options, self.option_names())
         lags = read_lags("order", order)
         has_decay = decay is not None and bool(read_choice("decay", decay, ["power"]))
         formulas = parts_in_use(endemic, own, spread, neighbours is not None, has_decay, lags)
-        lasting = {name: np.asarray(values, float) for name, values in _lasting}
         if exposure is None and not isinstance(counts, Source) and table_options.get("offset") is not None:
             offset = table_options.pop("offset")
             exposure = np.exp(pd.Series(offset) if isinstance(offset, dict) else offset)
@@ -132,7 +151,18 @@ class EndemicEpidemic(Model):
         """Build the model from a frame. The formula names the series on its left and the endemic part on its right.
 
         ``own=`` and ``spread=`` may read the frame's columns too. With ``id=`` the frame is long, and the left side is
-        its column of counts. The other arguments are those of `Model.from_formula`.
+        its column of counts.
+
+        Parameters
+        ----------
+        formula, data, time, exposure, constant, eval_env
+            As in `Model.from_formula`.
+        **options
+            The options of the class.
+
+        Returns
+        -------
+        EndemicEpidemic
         """
         check_keywords(f"{cls.__name__}.from_formula", options, [n for n in cls.option_names() if n != "exog"])
         if not isinstance(formula, str) or "~" not in formula:

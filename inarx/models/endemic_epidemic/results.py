@@ -40,13 +40,27 @@ class EndemicEpidemicResults(Results):
         ----------
         series : str or list of str, optional
             The series to add up. By default, all. A count that is missing is left out of the sum.
+
+        Returns
+        -------
+        DataFrame
         """
         places = self._places(series)
         sums = {name: _sum_across(cases[:, places]) for name, cases in self._by_part.items()}
         return pd.DataFrame(sums, index=self.in_sample.index)
 
     def shares(self, series: Any = None) -> pd.Series:
-        """The share of the fitted cases that comes from each part, in the chosen series or in all."""
+        """The share of the fitted cases that comes from each part.
+
+        Parameters
+        ----------
+        series : str or list of str, optional
+            The series to add up. By default, all.
+
+        Returns
+        -------
+        Series
+        """
         totals = self.components(series).sum()
         return (totals / totals.sum()).rename("share")
 
@@ -77,13 +91,17 @@ class EndemicEpidemicResults(Results):
         )
 
     def plot_components(self, series: Any = None, *, ax: Any = None) -> Any:
-        """The three parts of the fitted mean, stacked under the counts. Returns the matplotlib figure.
+        """The three parts of the fitted mean, stacked under the counts.
 
         Parameters
         ----------
         series : str or list of str, optional
             The series to draw, a panel each. By default, one panel has the sum of all.
         ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         from inarx.plotting.components import plot_stacks
 

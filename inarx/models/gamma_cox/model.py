@@ -17,7 +17,7 @@ from inarx.models.gamma_cox.moments import fit_moments, largest_rho
 from inarx.models.gamma_cox.results import GammaCoxResults
 
 
-class GammaCox(Model):
+class GammaCox(Model[GammaCoxResults]):
     """Poisson counts whose rate is random and persistent.
 
     The rate follows a Markov chain X_t with a gamma law of mean 1 and shape ``nu``, and the autocorrelations
@@ -38,7 +38,8 @@ class GammaCox(Model):
 
     References
     ----------
-    Ko U-sok. On the Probabilities of a Poisson Process Whose Parameter Varies with Time. In Korean.
+    高友錫. On the probabilities of a Poisson process whose parameter varies with time, section 5. In Korean; the title
+    is translated.
 
     Examples
     --------

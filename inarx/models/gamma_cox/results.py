@@ -29,7 +29,12 @@ class GammaCoxResults(Results):
     model: GammaCox
 
     def conditional_means(self) -> Array:
-        """The filter has no meaning outside the valid region, so the valid point stands in."""
+        """The filter has no meaning outside the valid region, so the valid point stands in.
+
+        Returns
+        -------
+        ndarray
+        """
         return self.model.family.moments(self.valid_params)[0]
 
     @property

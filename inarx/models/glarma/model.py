@@ -30,7 +30,7 @@ class GLARMAResults(Results):
         return int(self.model.family.layout.mask("ar", "ma").sum())
 
 
-class GLARMA(Model):
+class GLARMA(Model[GLARMAResults]):
     """A generalised linear model whose predictor has an ARMA process of past residuals added to it.
 
     Given the past, y_t has the mean m_t, where::
@@ -65,7 +65,7 @@ class GLARMA(Model):
     >>> import inarx
     >>> results = inarx.GLARMA(inarx.datasets.load("polio")["cases"], order=(1, 0), distribution="poisson").fit()
     >>> results.params.round(2).to_dict()
-    {'const': 0.19, 'ar.L1': 0.27}
+    {'const': 0.18, 'ar.L1': 0.3}
     """
 
     family: GLARMAFamily

@@ -60,7 +60,7 @@ class INARResults(Results):
         return results
 
 
-class INAR(Model):
+class INAR(Model[INARResults]):
     """Integer-valued autoregression with regressors.
 
     Each count is what survives from earlier counts, plus new arrivals::
@@ -94,7 +94,12 @@ class INAR(Model):
 
     References
     ----------
-    Du and Li's form of the process, and Drost, van den Akker and Werker's (2009) nonparametric estimator.
+    Du, J. G. and Li, Y. (1991). The integer-valued autoregressive (INAR(p)) model. Journal of Time Series Analysis
+    12, 129–142.
+
+    Drost, F., van den Akker, R. and Werker, B. (2009). Efficient estimation of auto-regression parameters and
+    innovation distributions for semiparametric integer-valued AR(p) models. Journal of the Royal Statistical
+    Society B 71, 467–485.
 
     Examples
     --------

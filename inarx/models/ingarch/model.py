@@ -56,7 +56,7 @@ class INGARCHResults(Results):
         return int(self.model.family.layout.mask("alpha", "beta").sum())
 
 
-class INGARCH(Model):
+class INGARCH(Model[INGARCHResults]):
     """Counts whose conditional mean follows past counts and past means.
 
     Given the past, y_t has the mean m_t, where::
@@ -91,6 +91,14 @@ class INGARCH(Model):
     integrated : bool
         Set ω = 0 and Σα + Σβ = 1, which is exponential smoothing with a count distribution. Neither ``omega``
         nor the last beta is then a parameter.
+
+    References
+    ----------
+    Ferland, R., Latour, A. and Oraichi, D. (2006). Integer-valued GARCH process. Journal of Time Series Analysis
+    27, 923–942.
+
+    Liboschik, T., Fokianos, K. and Fried, R. tscount: an R package for analysis of count time series following
+    generalized linear models. The package's vignette, which covers the log link too.
 
     Examples
     --------

@@ -169,6 +169,11 @@ class EventResults(IntensityResults):
             comes from so many simulated processes, each fitted again.
         rng : int or Generator, optional
             Their seed. By default it is fixed, so that a test repeats.
+
+        Returns
+        -------
+        TimeRescalingTest
+            The ``statistic`` and its ``pvalue``.
         """
         statistic = _distance(self.in_sample.fitted)
         if not read_whole("repetitions", repetitions):
@@ -181,7 +186,18 @@ class EventResults(IntensityResults):
         return TimeRescalingTest(statistic, float((1 + np.sum(distances >= statistic)) / (1 + repetitions)))
 
     def plot_time_rescaling(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
-        """The rescaled gaps against the exponential law, with the test's band. Returns the matplotlib figure."""
+        """The rescaled gaps against the exponential law, with the test's band.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the test.
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from inarx.plotting.intensity import plot_rescaled_gaps
 
         half_width = stats.kstwo.isf(read_real("alpha", alpha, 0, 1), self.nobs)
@@ -233,7 +249,17 @@ class EventResults(IntensityResults):
     def forecast(
         self, steps: Any = 1, exog: Any = None, exposure: Any = None, *, offset: Any = None, trials: Any = None
     ) -> pd.Series:
-        """The expected count in each of the next `steps` units of time, labelled by when it starts."""
+        """The expected count in each of the next `steps` units of time, labelled by when it starts.
+
+        Parameters
+        ----------
+        steps, exog, exposure, offset, trials
+            As in `Results.forecast`.
+
+        Returns
+        -------
+        Series
+        """
         return self.get_forecast(steps, exog, exposure, offset=offset, trials=trials, parameter_draws=0).predicted_mean
 
     def get_forecast(
@@ -252,6 +278,15 @@ class EventResults(IntensityResults):
         """The distribution of the count in each of the next `steps` units of time, and of their total.
 
         Nothing is simulated, so `repetitions`, `rng` and `n_jobs` have nothing to act on.
+
+        Parameters
+        ----------
+        steps, exog, exposure, offset, trials, repetitions, rng, parameter_draws, n_jobs
+            As in `Results.get_forecast`.
+
+        Returns
+        -------
+        Forecast
         """
         if parameter_draws:
             _needs_counts(self)
@@ -281,7 +316,17 @@ class EventResults(IntensityResults):
         trials: Any = None,
         parameter_draws: int | None = None,
     ) -> pd.DataFrame:
-        """Counts in the next units of time: a row a step, and a column a repetition."""
+        """Counts in the next units of time: a row a step, and a column a repetition.
+
+        Parameters
+        ----------
+        steps, repetitions, rng, exog, exposure, offset, trials, parameter_draws
+            As in `Results.simulate`.
+
+        Returns
+        -------
+        DataFrame
+        """
         family, edges, rng = self.model.family, self._edges(steps, offset, trials), read_rng(rng)
         repetitions = read_whole("repetitions", repetitions, 1)
         check_cells(len(edges) * repetitions, "The simulation", "Use fewer steps or repetitions.")
@@ -306,7 +351,17 @@ class EventResults(IntensityResults):
         series: Any = None,
         ax: Any = None,
     ) -> Any:
-        """A fan chart after the counts in the last `history` units of time. Returns the matplotlib figure."""
+        """A fan chart after the counts in the last `history` units of time.
+
+        Parameters
+        ----------
+        steps, exog, exposure, offset, trials, parameter_draws, history, levels, series, ax
+            As in `Results.plot_forecast`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from inarx.plotting.forecast import plot_fans
 
         shown(self.model.sample, series)  # There is one series, so this only refuses another name.
@@ -327,7 +382,7 @@ def _distance(gaps: Array) -> float:
     return float(np.abs(uniforms - (np.arange(n) + 0.5) / n).max() + 0.5 / n)
 
 
-class PoissonEvents(IntensityModel):
+class PoissonEvents(IntensityModel[EventResults]):
     """The model that `TimeVaryingPoisson.from_events` builds. Its series is the events' times since `start`, in order.
 
     Event i has the term log λ(s_i) − ∫λ since the event before it, and the last one's integral runs on to `end`. Each

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
+from inarx.base.model import ModelResults
 from inarx.base.sample import Sample
 from inarx.estimation.mle import mle
 from inarx.inputs.options import read_flag, read_whole
@@ -27,7 +28,7 @@ _LARGEST_SIZE = 10_000
 _HIGHEST_ORDER = 100
 
 
-class _Binned(IntensityModel):
+class _Binned(IntensityModel[ModelResults]):
     """The bins and the period are read against the data's calendar, so the options are complete only with that."""
 
     rules = Rules(constant="never")
@@ -46,7 +47,7 @@ class _Binned(IntensityModel):
         return type(self)(source, hold_back=self.hold_back if hold_back is None else hold_back, **options)
 
 
-class TimeVaryingPoisson(_Binned):
+class TimeVaryingPoisson(_Binned[IntensityResults]):
     """Counts of a Poisson process whose intensity is a function of time.
 
     The counts are independent, and each is Poisson with the intensity integrated over its bin::
@@ -86,7 +87,8 @@ class TimeVaryingPoisson(_Binned):
 
     References
     ----------
-    高友錫, a paper on Poisson processes whose parameter changes with time, section 2.
+    高友錫. On the probabilities of a Poisson process whose parameter varies with time, section 2. In Korean; the title
+    is translated.
 
     Examples
     --------
@@ -152,6 +154,11 @@ class TimeVaryingPoisson(_Binned):
             For timestamps, the unit of time: "s", "min", "h", "D", "W", "Y" (365.25 days) or a multiple, like "5min".
         intensity, period, harmonics, link
             As for the class. With timestamps, `period` may be a duration such as "7D".
+
+        Returns
+        -------
+        Model
+            Its `fit` gives `EventResults`.
         """
         return PoissonEvents(
             times, start=start, end=end, unit=unit, intensity=intensity, period=period, harmonics=harmonics, link=link
@@ -164,11 +171,33 @@ class CompoundResults(IntensityResults):
     model: "CompoundPoisson"
 
     def cumulants(self, order: int = 4) -> pd.DataFrame:
-        """κ_r = Σ_k k^r H_k for r = 1..order, a column each, in the periods of the fit."""
+        """κ_r = Σ_k k^r H_k for r = 1..order, a column each, in the periods of the fit.
+
+        Parameters
+        ----------
+        order : int
+            The highest r.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._by_order(self._cumulants(order))
 
     def moments(self, order: int = 4, *, central: bool = False) -> pd.DataFrame:
-        """E y^r, or E(y − Ey)^r if `central`, for r = 1..order, a column each, in the periods of the fit."""
+        """E y^r, or E(y − Ey)^r if `central`, for r = 1..order, a column each, in the periods of the fit.
+
+        Parameters
+        ----------
+        order : int
+            The highest r.
+        central : bool
+            Whether to take them about the mean.
+
+        Returns
+        -------
+        DataFrame
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             return self._by_order(compound.moments(self._cumulants(order), central=read_flag("central", central))[1:])
 
@@ -191,6 +220,15 @@ class CompoundResults(IntensityResults):
 
         It is h_k(t)/Σ_j h_j(t) at the times `t`, and by default H_k/Σ_j H_j in each period of the fit. Where no
         batch can arrive, it is NaN.
+
+        Parameters
+        ----------
+        t : array_like, optional
+            Times, as in `intensity`.
+
+        Returns
+        -------
+        DataFrame
         """
         if t is None:
             rates, index = self.model.family.valid_batches(self.valid_params), self.in_sample.index
@@ -202,7 +240,7 @@ class CompoundResults(IntensityResults):
         return pd.DataFrame(shares.T, index=index, columns=pd.Index(self.model.family.sizes, name="size", copy=True))
 
 
-class CompoundPoisson(_Binned):
+class CompoundPoisson(_Binned[CompoundResults]):
     """Counts of events that arrive in batches, with an intensity for each batch size.
 
     Batches of size k arrive as a Poisson process with the intensity h_k(s), so that::
@@ -224,7 +262,8 @@ class CompoundPoisson(_Binned):
 
     References
     ----------
-    高友錫, a paper on Poisson processes whose parameter changes with time, section 4.
+    高友錫. On the probabilities of a Poisson process whose parameter varies with time, section 4. In Korean; the title
+    is translated.
 
     Examples
     --------

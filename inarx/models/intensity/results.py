@@ -9,7 +9,7 @@ import pandas as pd
 
 from inarx._typing import Array, Seed
 from inarx.base.forecast import Total
-from inarx.base.model import Model
+from inarx.base.model import Model, ModelResults
 from inarx.base.results import Results
 from inarx.inputs.dates.times import read_times
 from inarx.inputs.options import listed, read_flag, read_rng
@@ -19,7 +19,7 @@ from inarx.predictive.compound import compound_laws
 _PLOTTED_BINS = 400
 
 
-class IntensityModel(Model):
+class IntensityModel(Model[ModelResults]):
     """A model whose family is an intensity in continuous time."""
 
     family: IntensityFamily
@@ -65,7 +65,12 @@ class IntensityResults(Results):
         return self._band("intensity", *self._rates(elapsed, index), index, alpha, size)
 
     def cumulative_intensity(self, t: Any = None, alpha: float = 0.05, *, size: int | None = None) -> pd.DataFrame:
-        """Λ(t) = ∫λ(s)ds from the start to t, with a pointwise band. The arguments are those of `intensity`.
+        """Λ(t) = ∫λ(s)ds from the start to t, with a pointwise band.
+
+        Parameters
+        ----------
+        t, alpha, size
+            As in `intensity`.
 
         Returns
         -------
@@ -163,10 +168,20 @@ class IntensityResults(Results):
     def simulate_events(
         self, start: Any = None, end: Any = None, rng: Seed = None, *, exog: Any = None, exposure: Any = None
     ) -> pd.Series:
-        """Simulated times of events in [start, end), by default the sample's window, in rising order.
+        """Simulated times of events. A batch of k gives its time k times.
 
-        A batch of k gives its time k times. The times are on the scale of `start` and `end`, and by default
-        on the data's own. The other arguments are those of `count_distribution`.
+        Parameters
+        ----------
+        start, end : float or date, optional
+            The interval [start, end). By default it is the sample's window.
+        rng : int or Generator, optional
+        exog, exposure
+            As in `count_distribution`.
+
+        Returns
+        -------
+        Series
+            The times in rising order, on the scale of `start` and `end`, and by default on the data's own.
         """
         edges, factors, _, own_scale = self._interval(start, end, exog, exposure)
         family = self.model.family
@@ -178,9 +193,21 @@ class IntensityResults(Results):
         return pd.Series(family.labels(np.append(edges[0], times))[1:] if own_scale else times, name="time")
 
     def plot_intensity(self, t: Any = None, alpha: float = 0.05, *, cumulative: bool = False, ax: Any = None) -> Any:
-        """The intensity, or the cumulative intensity, with its band and the data. Returns the matplotlib figure.
+        """The intensity, or the cumulative intensity, with its band and the data.
 
         The data are divided by the exposure and exp(x′β). A long series is pooled into a few hundred points.
+
+        Parameters
+        ----------
+        t, alpha
+            As in `intensity`.
+        cumulative : bool
+            Whether to draw the cumulative intensity, against the running count.
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         from inarx.plotting.intensity import plot_intensity
 
@@ -222,7 +249,12 @@ class IntensityResults(Results):
         return pd.Series(steps.cumsum(), index=edges)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, its data and the fit as JSON. An intensity function is saved by its name alone."""
+        """Write the model, its data and the fit as JSON. An intensity function is saved by its name alone.
+
+        Parameters
+        ----------
+        path : str or path
+        """
         for form in filter(callable, self.model.family.forms):
             if not getattr(form, "__name__", "").isidentifier():
                 raise ValueError(

@@ -80,7 +80,7 @@ def _shares(logs: Array) -> Array:
         return special.softmax(logs, axis=0)
 
 
-class MixedPoisson(Model):
+class MixedPoisson(Model[MixedPoissonResults]):
     """Independent counts, each from one of several Poisson components whose weights may change.
 
     With S = 0, 1, … for the period::
@@ -103,7 +103,8 @@ class MixedPoisson(Model):
 
     References
     ----------
-    高友錫, a paper on Poisson processes whose parameter changes with time, section 3.
+    高友錫. On the probabilities of a Poisson process whose parameter varies with time, section 3. In Korean; the title
+    is translated.
 
     Examples
     --------

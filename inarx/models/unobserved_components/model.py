@@ -24,7 +24,7 @@ _SHORT_LEVELS = dict(zip(("llevel", "lltrend", "strend", "dconstant"), LEVELS))
 _LAWS = ("poisson", "negbin", "binomial", "betabinomial")
 
 
-class UnobservedComponents(Model):
+class UnobservedComponents(Model[UnobservedComponentsResults]):
     """Counts whose level drifts, with a slope, seasons, an autoregression and regressors.
 
     Given the components, the counts are independent, and their log mean (or the logit of their probability) is::
@@ -37,7 +37,7 @@ class UnobservedComponents(Model):
 
     Parameters
     ----------
-    endog, exog, exposure, **table_options
+    endog, exog, exposure, constant, **table_options
         As for every `Model`.
     level : {"local level", "local linear trend", "smooth trend", "deterministic constant"}
         A random walk; one with a slope that is a random walk too; that slope without noise in the level; or a constant,
@@ -65,8 +65,8 @@ class UnobservedComponents(Model):
 
     References
     ----------
-    Harvey and Durbin (1986), on the seat belt law, whose data are ``inarx.datasets.load("road_deaths")``.
-    The estimates are tested against those of the R package KFAS 1.5.1.
+    Harvey, A. C. and Durbin, J. (1986). The effects of seat belt legislation on British road casualties: a case
+    study in structural time series modelling. Journal of the Royal Statistical Society A 149, 187–227.
 
     Examples
     --------

@@ -24,7 +24,7 @@ from inarx.models.zmginar.least_squares import MomentEstimators, fit_cls, fit_yu
 from inarx.models.zmginar.results import ZMGINARResults
 
 
-class ZMGINAR(Model):
+class ZMGINAR(Model[ZMGINARResults]):
     """The zero-modified geometric INAR(1) in a random environment.
 
     For series with too many or too few zeros, whose persistence may change with a regime Z::

@@ -230,7 +230,17 @@ class ZMGINARResults(Results):
         return bool(expected > _MANY_ZEROS and np.count_nonzero(self.model.sample.y == 0) < expected / _MANY_ZEROS)
 
     def complete_misfit(self, findings: list[str]) -> list[str]:
-        """One-step laws expect no small count after a large one, so they miss a sample that is never near zero."""
+        """One-step laws expect no small count after a large one, so they miss a sample that is never near zero.
+
+        Parameters
+        ----------
+        findings : list of str
+            The clauses so far.
+
+        Returns
+        -------
+        list of str
+        """
         if self._lacks_zeros():
             observed = np.mean(self.model.sample.counts == 0)
             fitted = self._long_run_zeros()
