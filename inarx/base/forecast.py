@@ -12,12 +12,16 @@ from inarx._typing import Array
 from inarx.base.checks.calibration import marginal_table, pit_table
 from inarx.base.distributions import Distributions, Total, read_points
 from inarx.inputs.by_label import as_series, find_labels, has_labels, read_numbers_by_label
-from inarx.inputs.dates.calendar import Calendar
-from inarx.inputs.options import listed, read_real, read_whole
+from inarx.inputs.dates.bins import calendar_of_bins, find_bins
+from inarx.inputs.dates.calendar import OFF_GRID, Calendar
+from inarx.inputs.options import listed, read_choice, read_real, read_whole
 from inarx.inputs.tables.actual import SampleReading, read_actual
+from inarx.inputs.tables.timeline import align
+from inarx.inputs.values import index_of
 from inarx.predictive.laws import Laws
-from inarx.predictive.rows import StackedLaws, select_counts, select_rows
-from inarx.predictive.scores import score
+from inarx.predictive.normal import NormalLaws
+from inarx.predictive.rows import StackedLaws, select_rows
+from inarx.predictive.scores import HUB_QUANTILES, score
 
 __all__ = ["Distributions", "Forecast", "Total", "fan_bands"]
 
@@ -68,9 +72,35 @@ class Forecast(Distributions):
         """
         if self._between is None:
             raise ValueError("This forecast has only its whole total. Forecast fewer steps for a shorter one.")
-        steps = len(self.index) // (1 if self._series is None else len(self._series))
+        steps = int(self._lengths[0])
         first = read_whole("first", first, 0, steps - 1)
         return self._between(first, read_whole("stop", stop, first + 1, steps))
+
+    def resample(self, freq: Any) -> "Forecast":
+        """The forecast of the total of each calendar week, month or other period, dependence included.
+
+        The periods and their labels are those of pandas' `resample`. One that the forecast covers only in part is left
+        out. Its `scores` take the actual totals, or the values that add up to them.
+
+        Parameters
+        ----------
+        freq : str
+            Such as "W" for weeks that end on Sunday, "W-SAT", "MS" or "QS".
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import inarx
+        >>> forecast = inarx.INAR(inarx.datasets.load("polio")["cases"]).fit().get_forecast(8)
+        >>> forecast.resample("QS").index.strftime("%Y-%m").tolist()
+        ['1984-01', '1984-04']
+        """
+        if self._calendar is None or not self._calendar.dated:
+            raise ValueError("resample needs dates. For a run of steps, use between(first, stop).total().")
+        return ResampledForecast(self, calendar_of_bins(self.index.unique(-1), freq, "The forecast's index"))
 
     def _derived(self, method: str, *arguments: Any) -> "Callable[[int, int], Forecast]":
         """The `between` of the forecast that this method gives."""
@@ -85,6 +115,17 @@ class Forecast(Distributions):
     def _series_of_rows(self) -> Array:
         assert self._series is not None
         return self._series.get_indexer(self.index.droplevel(-1))
+
+    @property
+    def _lengths(self) -> Array:
+        """The number of each series' rows."""
+        return np.array([len(self.index)]) if self._series is None else np.bincount(self._series_of_rows)
+
+    @property
+    def _starts(self) -> Array:
+        """The position on the calendar of each series' first row."""
+        assert self._calendar is not None
+        return self._calendar.locate(self.index.get_level_values(-1)[self._lengths.cumsum() - self._lengths])
 
     def _paired(self, values: Any, name: str) -> Array:
         if self._series is not None and has_labels(values) and as_series(values).index.nlevels < self.index.nlevels:
@@ -117,8 +158,10 @@ class Forecast(Distributions):
         """As for statsmodels' ARIMA, the standard deviation of each value. A GLM's is `Results.predict_bse`."""
         return self._column(np.sqrt(self._laws.variance))
 
-    def to_frame(self, level: Any = None, name: str = "inarx") -> pd.DataFrame:
-        """A long table with statsforecast's columns: `unique_id`, `ds`, the mean under `name`, and the intervals.
+    def to_frame(
+        self, level: Any = None, name: str = "inarx", *, quantiles: Any = None, format: str = "statsforecast"
+    ) -> pd.DataFrame:
+        """A long table for other tools.
 
         Several id columns are joined by "/" into one.
 
@@ -128,11 +171,22 @@ class Forecast(Distributions):
             The intervals, in percent. 80 gives the columns "inarx-lo-80" and "inarx-hi-80".
         name : str
             The name of the column of means.
+        quantiles : list of float, optional
+            Levels between 0 and 1. 0.9 gives the column "inarx-q0.9". For a hub they are by default the usual 23.
+        format : {"statsforecast", "hub"}
+            The first has `unique_id`, `ds`, the mean under `name`, the intervals and the quantiles. The second has a
+            row for each quantile, with the forecast hubs' columns: `origin_date`, `target`, `horizon`, `location`,
+            `target_date`, `output_type`, `output_type_id` and `value`. It leaves out a series that failed.
 
         Returns
         -------
         DataFrame
         """
+        levels = [] if quantiles is None else np.unique(read_points(quantiles, "quantiles")).tolist()
+        if read_choice("format", format, ("statsforecast", "hub")) == "hub":
+            if level is not None:
+                raise ValueError("The hubs' layout has no intervals. Pass quantiles= in place of level=.")
+            return self._for_hubs(levels or HUB_QUANTILES.tolist())
         if not isinstance(name, str) or name in ("", "unique_id", "ds"):
             raise ValueError(f"name must be text that can name the column of means, not {name!r}.")
         percents = sorted(set([] if level is None else read_points(level, "level").tolist()))
@@ -141,9 +195,27 @@ class Forecast(Distributions):
         columns = {"unique_id": self._plain_ids(), "ds": self.index.get_level_values(-1), name: self._laws.mean}
         limits = {f"{name}-lo-{percent:g}": (100 - percent) / 200 for percent in reversed(percents)}
         limits |= {f"{name}-hi-{percent:g}": (100 + percent) / 200 for percent in percents}
+        limits |= {f"{name}-q{q:g}": q for q in levels}
         if limits:
-            columns |= zip(limits, self._laws.quantile(np.array(list(limits.values()))).T)
+            columns |= zip(limits, self.quantile(list(limits.values())).to_numpy().T)
         return pd.DataFrame(columns)
+
+    def _for_hubs(self, levels: list[float]) -> pd.DataFrame:
+        assert self._calendar is not None
+        periods = self.index.get_level_values(-1)
+        starts = self._starts.repeat(self._lengths)
+        tasks = {
+            "origin_date": self._calendar.labels(starts.min() - 1, starts.max())[starts - starts.min()],
+            "target": _joined(self._name or "y"),
+            "horizon": self._calendar.locate(periods) - starts + 1,
+            "location": self._plain_ids(),
+            "target_date": periods,
+            "output_type": "quantile",
+        }
+        rows = pd.DataFrame(tasks).merge(pd.DataFrame({"output_type_id": levels}), how="cross")
+        rows["value"] = self.quantile(levels).to_numpy().ravel()
+        rows = rows.dropna(subset="value", ignore_index=True)
+        return rows.astype({"value": np.int64}) if self._laws.discrete else rows
 
     def _plain_ids(self) -> Any:
         """The id of each row in one column."""
@@ -269,8 +341,8 @@ class Forecast(Distributions):
         """
         if self._totals is None:
             raise ValueError(
-                "Each one-step prediction is given the values before it, so together they have no total. "
-                "Use get_forecast(steps).total()."
+                "These rows have no total: they are one-step predictions, each given the values before it, or the "
+                "resampled periods of series that end on different dates. Use get_forecast(steps).total()."
             )
         count = 1 if self._series is None else len(self._series)
         most = len(self.index) // count
@@ -292,13 +364,13 @@ class Forecast(Distributions):
             )
         return counts.astype(np.int64)
 
-    def _totals_over(self, series: Array, steps: Array) -> Laws:
-        """The laws of these series' totals, each over its own number of steps."""
-        totals = {count: self.between(0, count).total().laws for count in np.unique(steps).tolist()}
+    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> Laws:
+        """The laws of these series' totals, each over its steps from `first` up to its own number."""
+        totals = {stop: self.between(first, stop).total().laws for stop in np.unique(steps).tolist()}
         if self._series is None:
             return totals[steps[0]]
-        parts = [(np.flatnonzero(steps == count), laws) for count, laws in totals.items()]
-        return StackedLaws([(rows, select_counts(laws, series[rows])) for rows, laws in parts], len(series))
+        parts = [(np.flatnonzero(steps == stop), laws) for stop, laws in totals.items()]
+        return StackedLaws([(rows, select_rows(laws, series[rows])) for rows, laws in parts], len(series))
 
     def _add_up(self, steps: Array, actual: Any) -> Array:
         """The sum of each series' actual values over its own number of steps."""
@@ -343,12 +415,69 @@ class SeriesForecast(Forecast):
             between=whole._derived("__getitem__", whole._series[place]),
         )
 
-    def _totals_over(self, series: Array, steps: Array) -> Laws:
-        return self._whole._totals_over(self._place, steps)
+    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> Laws:
+        return self._whole._totals_over(self._place, steps, first)
 
     def _match(self, actual: Any) -> Array:
         values = self._whole._match(actual)[self._rows] if self._whole._is_by_series(actual) else super()._match(actual)
         return np.where(np.isnan(self._laws.mean), np.nan, values)
+
+
+class ResampledForecast(Forecast):
+    """The totals of a forecast over those periods of the calendar `bins` that it covers whole."""
+
+    def __init__(self, whole: Forecast, bins: Calendar) -> None:
+        assert whole._calendar is not None
+        starts, steps = whole._starts, whole._lengths
+        around = whole._calendar.labels(starts.min() - 1, (starts + steps).max() + 1)
+        numbers = find_bins(bins, around)
+        if np.diff(numbers).max() > 1:
+            raise ValueError("resample adds up periods, so freq must be no shorter than the forecast's own.")
+        # A bin begins at each edge. For each series, the edges are counted in its own steps.
+        changes = np.flatnonzero(np.diff(numbers))
+        edges = changes - (starts - starts.min())[:, None]
+        series, places = np.nonzero((edges[:, :-1] >= 0) & (edges[:, 1:] <= steps[:, None]))
+        if not len(series):
+            raise ValueError(f"The forecast's {steps.max()} steps cover no whole period of freq. Forecast more steps.")
+        firsts, stops = edges[series, places], edges[series, places + 1]
+        runs = pd.Series(series).groupby([firsts, stops]).indices
+        parts = [(rows, whole._totals_over(series[rows], stops[rows], first)) for (first, _), rows in runs.items()]
+        laws: Laws = StackedLaws(parts, len(series))
+        bins = bins.window(numbers[1], numbers[-1] + 1)
+        index = bins.index[numbers[changes[places] + 1] - numbers[1]].rename(whole.index.names[-1])
+        if whole._series is not None:
+            ids = map(whole._series[series].get_level_values, range(whole._series.nlevels))
+            index = pd.MultiIndex.from_arrays([*ids, index])
+        is_aligned = not np.ptp(starts)
+        super().__init__(
+            laws if whole._laws.discrete else NormalLaws(laws.mean, laws.variance),
+            index,
+            whole.between(firsts[0], stops[-1]).total().laws if is_aligned else None,
+            name=whole._name,
+            notes=(*whole.notes,),
+            calendar=bins,
+            between=partial(_resample_between, whole, bins, firsts, stops) if is_aligned else None,
+        )
+        self._whole = whole
+        self._runs = np.column_stack([firsts, stops]) + (steps.cumsum() - steps)[series, None]
+
+    def _match(self, actual: Any) -> Array:
+        """The values are totals if each is dated as one of these periods, or if they have no dates and are as many."""
+        assert self._calendar is not None
+        time = self.index.names[-1]
+        labels = pd.Index(actual[time]) if time in getattr(actual, "columns", ()) else index_of(actual)
+        positions = None if labels is None else align(self._calendar, labels.get_level_values(-1), "actual")
+        if np.shape(actual) == self.index.shape if positions is None else (positions != OFF_GRID).all():
+            return super()._match(actual)
+        return np.add.reduceat(np.append(self._whole._match(actual), 0), self._runs.ravel())[::2]
+
+    def __getitem__(self, key: Any) -> Forecast:
+        assert self._calendar is not None
+        return ResampledForecast(self._whole[key], self._calendar)
+
+
+def _resample_between(whole: Forecast, bins: Calendar, firsts: Array, stops: Array, first: int, stop: int) -> Forecast:
+    return ResampledForecast(whole.between(firsts[first], stops[stop - 1]), bins)
 
 
 def _joined(name: Any) -> Any:

@@ -1,5 +1,6 @@
 """What a backtest found."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,11 +9,12 @@ import pandas as pd
 from scipy import stats
 from statsmodels.iolib.summary import Summary
 
+from inarx._typing import Array
+from inarx.base.attempts import attempt
 from inarx.base.reporting.tables import TextSummary, TextTable, number
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.options import listed, read_choice, read_whole
-
-SCORES = ("log", "rps", "quadratic", "spherical", "dss", "normsq", "sqerror")
+from inarx.predictive.scores import SCORES
 
 
 class DieboldMariano(NamedTuple):
@@ -32,15 +34,28 @@ class Backtest:
     ----------
     forecasts : DataFrame
         A row for each model, origin and step (and series): the actual value, the mean, the interval, whether it
-        `covered` the value, its `nominal` probability, and the scores. The origin is the last period that the
-        forecast knew.
+        `covered` the value, its `nominal` probability, the scores, `wis`, and the `scale` of MASE. The origin
+        is the last period that the forecast knew.
     report : DataFrame
         The status of each model at each origin, with its warnings or the reason that it failed.
     """
 
-    def __init__(self, forecasts: pd.DataFrame, report: pd.DataFrame, steps: int, stride: int, alpha: float) -> None:
-        self.forecasts, self.report = forecasts, report
-        self._steps, self._stride, self._alpha = steps, stride, alpha
+    def __init__(
+        self,
+        forecasts: pd.DataFrame,
+        report: pd.DataFrame,
+        steps: int,
+        ends: Array,
+        alpha: float,
+        baselines: Callable[[], pd.DataFrame] | None,
+    ) -> None:
+        """`ends` has the positions of the origins. `baselines` gives their RPS, unless the values are not counts."""
+        self.forecasts = forecasts
+        self.report = report
+        self._steps = steps
+        self._ends = ends
+        self._alpha = alpha
+        self._baselines = baselines
         self._models = list(dict.fromkeys(report["model"]))
 
     @cached_property
@@ -58,15 +73,85 @@ class Backtest:
             return self._shared.groupby(["model", "step"] if by_step else "model", sort=False)[columns].mean()
 
     def scores(self, *, by_step: bool = True) -> pd.DataFrame:
-        """The mean of each score by model and step, or by model alone. Lower is better."""
+        """The mean of each score of `Forecast.scores`. Lower is better.
+
+        Parameters
+        ----------
+        by_step : bool
+            Whether the rows are (model, step), and not the models alone.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._means(list(SCORES), by_step)
 
     def coverage(self, *, by_step: bool = True) -> pd.DataFrame:
         """How often the intervals held the value, beside their `nominal` probability.
 
         Whole-number limits make that 1 − alpha or more.
+
+        Parameters
+        ----------
+        by_step : bool
+            As in `scores`.
+
+        Returns
+        -------
+        DataFrame
         """
         return self._means(["covered", "nominal"], by_step)
+
+    def accuracy(self, *, by_step: bool = False) -> pd.DataFrame:
+        """The measures that planners and forecast hubs use. With the actual value y and the mean μ, they are::
+
+            mase       the mean of |μ − y| / scale, where the scale is the series' mean absolute change up to the origin
+            wape       Σ|μ − y| / Σy
+            bias       Σ(μ − y) / Σy, which is positive if the forecasts are too high
+            wis        the weighted interval score of the hubs' 23 quantiles
+            service    how often y is at most the upper limit, which aims at 1 − alpha/2
+            fill_rate  the share of Σy that a stock at the upper limit meets
+
+        MASE leaves out a series that had not changed by the origin.
+
+        Parameters
+        ----------
+        by_step : bool
+            As in `scores`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        rows = self._shared
+        errors = rows["mean"] - rows["actual"]
+        rows = rows.assign(
+            mase=errors.abs() / rows["scale"],
+            wape=errors.abs(),
+            bias=errors,
+            service=rows["actual"] <= rows["upper"],
+            fill_rate=np.minimum(rows["actual"], rows["upper"]),
+        )
+        columns = ["mase", "wape", "bias", "wis", "service", "fill_rate", "actual"]
+        means = rows.groupby(["model", "step"] if by_step else "model", sort=False)[columns].mean()
+        shares = ["wape", "bias", "fill_rate"]
+        means[shares] = means[shares].div(means.pop("actual"), axis=0)
+        return means
+
+    def gain(self) -> pd.DataFrame:
+        """The share of each baseline's RPS that each model saves on the same forecasts. Below 0 the baseline wins.
+
+        Returns
+        -------
+        DataFrame
+            A row a model and a column a baseline. "seasonal_naive" needs a season.
+        """
+        if self._baselines is None:
+            raise ValueError("The baselines are for counts, and the series has other values.")
+        baselines = self._baselines()
+        names = baselines.columns.difference(self.forecasts.columns, sort=False)
+        sums = self._shared.merge(baselines.dropna()).groupby("model", sort=False)[["rps", *names]].sum()
+        return 1 - sums[names].rdiv(sums["rps"], axis=0)
 
     def diebold_mariano(
         self, first: Any = None, second: Any = None, *, score: str = "rps", step: int | None = None
@@ -75,6 +160,18 @@ class Backtest:
 
         The variance allows for the overlap of the horizons, with Harvey, Leybourne and Newbold's correction
         for few origins. The names may be left out if there are just two models.
+
+        Parameters
+        ----------
+        first, second : name, optional
+        score : str
+            A column of `scores`.
+        step : int, optional
+
+        Returns
+        -------
+        DieboldMariano
+            The `statistic`, its `pvalue`, and the `difference` of the mean scores.
         """
         if first is None and second is None and len(self._models) == 2:
             first, second = self._models
@@ -102,11 +199,16 @@ class Backtest:
         return DieboldMariano(float(statistic), float(2 * stats.t.sf(abs(statistic), n - 1)), difference)
 
     def _overlap(self, step: int | None = None) -> int:
-        """The number of origins whose horizons cover one period."""
-        return -(-(step or self._steps) // self._stride)
+        """The most origins whose horizons cover one period."""
+        return int((self._ends.searchsorted(self._ends + (step or self._steps)) - np.arange(len(self._ends))).max())
 
     def summary(self) -> Summary:
-        """Each model's mean scores and coverage, its test against the best, and its scores by step."""
+        """Each model's scores, coverage and accuracy, its test against the best, and its gain over the baselines.
+
+        Returns
+        -------
+        Summary
+        """
         scores, coverage = self.scores(by_step=False).sort_values("rps"), self.coverage(by_step=False)
         best, origins = scores.index[0], self._shared["origin"].nunique()
         tested = len(scores) > 1 and origins > 2 * self._overlap()
@@ -120,13 +222,26 @@ class Backtest:
         ]
         headers, names = ["RPS", "log", "RMSE", "covered", "nominal", *["P(DM)"] * tested], list(map(str, scores.index))
         title = f"Backtest: {origins} origins, {self._steps} step{'s' * (self._steps > 1)}"
-        tables = [TextTable(rows, headers, names, title)]
+        accuracy = self.accuracy().set_axis(["MASE", "WAPE", "bias", "WIS", "service", "fill rate"], axis=1)
+        further = {"Accuracy": accuracy.map("{:.3f}".format).assign(WIS=accuracy["WIS"].map(number))}
+        gain, reason = attempt(self.gain)
+        if gain is not None:
+            further["Gain in RPS over each baseline"] = gain.map("{:+.1%}".format)
         if self._steps > 1:
-            by_step = self.scores()["rps"].unstack().loc[scores.index]
-            by_step = by_step.iloc[:, np.unique(np.linspace(0, by_step.shape[1] - 1, 6).round().astype(int))]
-            cells = [[number(value) for value in row] for row in by_step.to_numpy()]
-            tables.append(TextTable(cells, [str(step) for step in by_step.columns], names, "RPS by step"))
-        notes = [f"Intervals are at {100 * (1 - self._alpha):g}%. 'nominal' is their probability under the forecast."]
+            by_step = self.scores()["rps"].unstack()
+            shown = np.unique(np.linspace(0, by_step.shape[1] - 1, 6).round().astype(int))
+            further["RPS by step"] = by_step.iloc[:, shown].map(number)
+        tables = [TextTable(rows, headers, names, title)]
+        for heading, table in further.items():
+            tables.append(
+                TextTable(table.reindex(scores.index).to_numpy().tolist(), list(map(str, table)), names, heading)
+            )
+        notes = [
+            f"Intervals are at {100 * (1 - self._alpha):g}%. 'nominal' is their probability under the forecast.",
+            f"'service' and 'fill rate' are for a stock at the {100 * (1 - self._alpha / 2):g}% quantile.",
+        ]
+        if gain is None:
+            notes.append(f"No gain is shown. {reason}")
         if tested:
             notes.append("P(DM) is the Diebold-Mariano p-value for equal RPS with the best model.")
         elif len(scores) > 1:
@@ -137,7 +252,18 @@ class Backtest:
         return TextSummary(tables, notes)
 
     def plot(self, *, score: str = "rps", fig: Any = None) -> Any:
-        """Each model's score and coverage by step, and its running score by origin. Returns the figure."""
+        """Each model's score and coverage by step, and its running score by origin.
+
+        Parameters
+        ----------
+        score : str
+            A column of `scores`.
+        fig : Figure, optional
+
+        Returns
+        -------
+        Figure
+        """
         from inarx.plotting.backtest import plot_backtest
 
         score = read_choice("score", score, SCORES)

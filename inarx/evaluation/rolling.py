@@ -1,6 +1,7 @@
 """Forecasts from a rolling origin."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,20 +13,26 @@ from inarx._limits import MAX_STEPS
 from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.base.attempts import attempt
-from inarx.base.forecast import Forecast
 from inarx.base.forecasting import Forecaster
 from inarx.base.model import Model
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
 from inarx.evaluation.backtest_results import Backtest
 from inarx.evaluation.naming import name_all
+from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.formulas.formula import caller_namespace
-from inarx.inputs.options import check_keywords, read_real, read_whole
+from inarx.inputs.options import check_keywords, read_choice, read_real, read_whole
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.future import replay
-from inarx.panel.origins import rolling_forecasts
-from inarx.panel.running import warn_of
-from inarx.predictive.scores import score
+from inarx.panel.baselines import BASELINES, Baseline, season_length
+from inarx.panel.layout import Panel
+from inarx.panel.many import read_handling, read_job
+from inarx.panel.origins import Origin
+from inarx.panel.reading import read_panel
+from inarx.panel.running import Workers, forecast_panel, warn_of
+from inarx.predictive.laws import Laws
+from inarx.predictive.rows import StackedLaws
+from inarx.predictive.scores import HUB_QUANTILES, are_counts, score
 
 
 class _Plan(NamedTuple):
@@ -35,6 +42,28 @@ class _Plan(NamedTuple):
     window: int | None
     refit: int
     alpha: float
+    origins: Any
+
+    def ends(self, calendar: Calendar) -> Array:
+        """The number of periods that each forecast sees."""
+        last = calendar.length - self.steps
+        if self.origins is None:
+            span = self.steps + (self.windows - 1) * self.stride
+            if calendar.length - span < (self.window or 1):
+                raise TooFewValuesError(
+                    f"Too few values: the forecasts take the last {span} of the {calendar.length} periods"
+                    f"{f', and the window needs {self.window} before those' if self.window else ''}. "
+                    "Use fewer windows or steps."
+                )
+            return last - self.stride * np.arange(self.windows)[::-1]
+        origins = self.origins if pd.api.types.is_list_like(self.origins) else [self.origins]
+        ends = np.unique([calendar.position(origin, "An origin") + 1 for origin in origins])
+        if not len(ends) or ends[0] < (self.window or 1) or ends[-1] > last:
+            raise ValueError(
+                f"origins must be periods from {calendar.label((self.window or 1) - 1)} to {calendar.label(last - 1)}. "
+                f"Each is the last that a forecast sees, and needs {self.steps} more after it."
+            )
+        return ends
 
 
 class _Outcome(NamedTuple):
@@ -45,6 +74,33 @@ class _Outcome(NamedTuple):
     message: str
 
 
+class _History(NamedTuple):
+    """The counts, with the origins at which to forecast them. `periods` are the seasons that were given."""
+
+    whole: Panel
+    ends: Array
+    plan: _Plan
+    periods: tuple[float, ...] | None = None
+
+    def at(self, end: int) -> Origin:
+        return Origin.at(self.whole, end, self.plan.steps, self.plan.window)
+
+    def baseline(self, name: str, origin: Origin) -> Laws:
+        baseline = Baseline(name, origin.known, self.periods)
+        rows = np.arange(len(origin.actual)).reshape(-1, self.plan.steps)[baseline.series].ravel()
+        return StackedLaws([(rows, baseline.periods())] if len(rows) else [], len(origin.actual))
+
+    def baseline_scores(self) -> pd.DataFrame:
+        """The labels of each forecast, and the RPS of each baseline that suits the counts."""
+        has_season = season_length(self.whole.calendar, self.periods) > 0
+        names = [name for name in BASELINES if has_season or name != "seasonal_naive"]
+        frames = [
+            _labels(origin).assign(**{name: score(self.baseline(name, origin), origin.actual)["rps"] for name in names})
+            for origin in map(self.at, self.ends)
+        ]
+        return pd.concat(frames).drop(columns="period")
+
+
 def backtest(
     subject: Any = None,
     /,
@@ -52,6 +108,7 @@ def backtest(
     windows: int = 10,
     *,
     model: Any = None,
+    origins: Any = None,
     stride: int = 1,
     window: int | None = None,
     refit: int = 1,
@@ -66,16 +123,18 @@ def backtest(
 
     Parameters
     ----------
-    subject : Model, Results, a list or dict of them, or DataFrame
-        Models built on the whole series. Results lend their model, method and fixed parameters. A DataFrame
-        is a panel, as for `forecast_many`.
+    subject : Model, Results, a list or dict of them, DataFrame or Series
+        Models built on the whole series. Results lend their model, method and fixed parameters. Beside
+        them may stand "naive", "seasonal_naive" and "empirical". A DataFrame or Series is a panel, as for `forecast_many`.
     steps : int
         The horizon.
     windows : int
         The number of origins. The last is `steps` periods before the end of the data.
     model : optional
-        For a panel: the `model` of `forecast_many`, or a dict of them, each alone or as (model, options).
-        Those options may include a `formula` of the model's own.
+        For a panel: the `model` of `forecast_many`, or a list or dict of them, each alone or as
+        (model, options). Those options may include a `formula` of the model's own.
+    origins : list of dates, optional
+        In place of `windows` and `stride`: the last period that each forecast sees.
     stride : int
         The periods between origins.
     window : int, optional
@@ -83,7 +142,8 @@ def backtest(
     refit : int
         Estimate anew at every so many origins, and in between only add the new rows. 0 estimates once.
     alpha : float
-        The intervals are meant to miss this share of the values.
+        The intervals are meant to miss this share of the values. Their upper limit aims at the service level
+        1 − alpha/2.
     n_jobs : int, optional
         The number of processes, as in joblib.
     **options
@@ -93,6 +153,14 @@ def backtest(
     Returns
     -------
     Backtest
+
+    Examples
+    --------
+    >>> import inarx
+    >>> cases = inarx.datasets.load("polio")["cases"]
+    >>> test = inarx.backtest({"INAR": inarx.INAR(cases), "naive": "naive"}, 3, origins=["1981-12", "1982-12"])
+    >>> test.accuracy().columns.tolist()
+    ['mase', 'wape', 'bias', 'wis', 'service', 'fill_rate']
     """
     plan = _Plan(
         read_whole("steps", steps, 1, MAX_STEPS),
@@ -101,38 +169,66 @@ def backtest(
         None if window is None else read_whole("window", window, 1),
         read_whole("refit", int(refit) if isinstance(refit, bool) else refit),
         read_real("alpha", alpha, 0, 1),
+        origins,
     )
-    if isinstance(subject := to_pandas(subject), pd.DataFrame):
-        outcomes = _roll_panel(
-            subject, "auto" if model is None else model, plan, {"n_jobs": n_jobs, **options}, caller_namespace()
-        )
-    elif subject is not None and model is not None:
+    if isinstance(subject := to_pandas(subject), pd.Series):
+        subject = subject.to_frame("y" if subject.name is None else subject.name)
+    if isinstance(subject, pd.DataFrame):
+        return _roll_panel(subject, "auto" if model is None else model, plan, caller_namespace(), n_jobs, **options)
+    if subject is not None and model is not None:
         raise TypeError("Pass the models once. model= goes with a panel: backtest(frame, model=...).")
-    else:
-        check_keywords(
-            "backtest", options, ("method", "fixed", "maxiter", "parameter_draws", *plan._fields, "model", "n_jobs")
-        )
-        named = name_all(model if subject is None else subject, (Model, Results), "models or results")
-        outcomes = _roll_models(named, plan, options, n_jobs)
-    return _collect(outcomes, plan)
+    check_keywords(
+        "backtest", options, ("method", "fixed", "maxiter", "parameter_draws", *plan._fields, "model", "n_jobs")
+    )
+    return _roll_models(model if subject is None else subject, plan, options, n_jobs)
 
 
-def _roll_models(
-    named: dict[Any, Any], plan: _Plan, options: dict[str, Any], n_jobs: int | None
-) -> dict[Any, list[_Outcome]]:
+def _roll_models(items: Any, plan: _Plan, options: dict[str, Any], n_jobs: int | None) -> Backtest:
+    baselines = {}
+    if isinstance(items, Mapping):
+        baselines = {name: item for name, item in items.items() if isinstance(item, str)}
+        items = {name: item for name, item in items.items() if name not in baselines}
+    elif isinstance(items, list | tuple):
+        baselines = {item: item for item in items if isinstance(item, str)}
+        items = [item for item in items if not isinstance(item, str)]
+    named = name_all(items, (Model, Results), "models or results")
     models = {name: item.model_to_refit if isinstance(item, Results) else item for name, item in named.items()}
-    span = plan.steps + (plan.windows - 1) * plan.stride
-    _check_same_ending(models, span, plan.window)
-    jobs = []
-    for name, item in named.items():
-        ends = len(models[name].endog) - span + plan.stride * np.arange(plan.windows)
-        own = _fit_options(item) | options
-        size = plan.refit or plan.windows
-        jobs += [(name, (models[name], own, ends[first : first + size], plan)) for first in range(0, len(ends), size)]
-    outcomes: dict[Any, list[_Outcome]] = {name: [] for name in named}
+    whole = _as_panel(next(iter(models.values())))
+    history = _History(whole, plan.ends(whole.calendar), plan)
+    ends = {name: plan.ends(model.source.table.calendar) for name, model in models.items()}
+    _check_same_ending(models, whole.calendar.length - history.ends[0])
+    outcomes: dict[Any, list[_Outcome]] = {name: [] for name in (*named, *baselines)}
+    for name, kind in baselines.items():
+        kind = read_choice("A baseline", kind, BASELINES)
+        if not are_counts(whole.y):
+            raise ValueError(f"The baseline {kind!r} is for counts, and the series has other values.")
+        for origin in map(history.at, history.ends):
+            outcomes[name].append(_Outcome(origin.label, _score(history.baseline(kind, origin), origin, plan), ""))
+    size = plan.refit or len(history.ends)
+    blocks = [slice(first, first + size) for first in range(0, len(history.ends), size)]
+    jobs = [
+        (
+            name,
+            (models[name], _fit_options(item) | options, ends[name][block], history._replace(ends=history.ends[block])),
+        )
+        for name, item in named.items()
+        for block in blocks
+    ]
     for (name, _), block in zip(jobs, run_all(_roll_block, (job for _, job in jobs), len(jobs), "backtest", n_jobs)):
         outcomes[name] += block
-    return outcomes
+    return _collect(outcomes, history)
+
+
+def _as_panel(model: Model) -> Panel:
+    """The model's counts and closures. One series has no id."""
+    table = model.source.table
+    ids = pd.Index(model.source.recipe.series if model.rules.several else [None])
+    count = len(ids)
+    starts = len(table.y) * np.arange(count + 1)
+    exposure = np.tile(~table.closed, count).astype(float)
+    return Panel(
+        ids, table.calendar, np.zeros(count, int), starts, 0, table.y.T.ravel(), {}, exposure, np.full(count, "")
+    )
 
 
 def _fit_options(item: Model | Results) -> dict[str, Any]:
@@ -143,14 +239,9 @@ def _fit_options(item: Model | Results) -> dict[str, Any]:
     return {"method": item.method, "fixed": item.params[item.record.fixed].to_dict() or None}
 
 
-def _check_same_ending(models: dict[Any, Model], span: int, window: int | None) -> None:
+def _check_same_ending(models: dict[Any, Model], span: int) -> None:
     first = next(iter(models))
     for name, model in models.items():
-        if len(model.endog) - span < (window or 1):
-            raise TooFewValuesError(
-                f"Too few values: the forecasts take the last {span} of the {len(model.endog)} rows"
-                f"{f', and the window needs {window} before those' if window else ''}. Use fewer windows or steps."
-            )
         tables = (one.source.table for one in (model, models[first]))
         own, other = (table.window(len(table.y) - span, len(table.y)) for table in tables)
         if not (own.calendar.index.equals(other.calendar.index) and np.array_equal(own.y, other.y, equal_nan=True)):
@@ -159,71 +250,100 @@ def _check_same_ending(models: dict[Any, Model], span: int, window: int | None) 
             )
 
 
-def _roll_block(job: tuple[Model, dict[str, Any], Array, _Plan]) -> list[_Outcome]:
+def _roll_block(job: tuple[Model, dict[str, Any], Array, _History]) -> list[_Outcome]:
     """One fit, at the first of the origins, and its forecasts from each. An origin is a number of rows."""
-    model, options, ends, plan = job
+    model, options, ends, history = job
+    plan = history.plan
     forecaster = Forecaster(parameter_draws=options.get("parameter_draws"))
     options = {name: value for name, value in options.items() if name != "parameter_draws"}
     table, first = model.source.table, int(ends[0])
     start = 0 if plan.window is None else first - plan.window
     fit, message = attempt(lambda: model.on(model.source.relearn(table.window(start, first))).fit(**options))
 
-    def forecast_from(fit: Results, end: int) -> pd.DataFrame:
+    def forecast_from(fit: Results, end: int, origin: Origin) -> pd.DataFrame:
         known = fit.model.source.followed_by(table.window(first, end + plan.steps))
         past, horizon = replay(known, end - start, None)
         results = fit if end == first else fit.on(past)
-        actual = table.y[end : end + plan.steps].T
-        steps = np.broadcast_to(np.arange(1, plan.steps + 1), actual.shape)
-        return _score(forecaster.forecast(results, horizon), actual.ravel(), steps.ravel(), plan.alpha)
+        return _score(forecaster.predict(results, horizon).periods, origin, plan)
 
     outcomes = []
-    for end in map(int, ends):
-        rows, later = (None, "") if fit is None else attempt(partial(forecast_from, fit, end))
-        outcomes.append(_Outcome(table.calendar.labels(end - 1, end)[0], rows, f"{message} {later}".strip()))
+    for end, origin in zip(ends.tolist(), map(history.at, history.ends)):
+        rows, later = (None, "") if fit is None else attempt(partial(forecast_from, fit, end, origin))
+        outcomes.append(_Outcome(origin.label, rows, f"{message} {later}".strip()))
     return outcomes
 
 
 def _roll_panel(
-    data: pd.DataFrame, models: Any, plan: _Plan, options: dict[str, Any], caller: Mapping[str, Any]
-) -> dict[Any, list[_Outcome]]:
+    data: pd.DataFrame,
+    models: Any,
+    plan: _Plan,
+    caller: Mapping[str, Any],
+    n_jobs: int | None,
+    /,
+    exog: Any = None,
+    errors: Any = "warn",
+    chunk_size: Any = None,
+    **options: Any,
+) -> Backtest:
     if plan.refit != 1:
         raise ValueError("A panel is fitted anew at every origin, so refit must be 1. Use stride for fewer fits.")
-
-    def roll(model: Any) -> Iterator[_Outcome]:
-        for origin in rolling_forecasts(data, *plan[:4], caller, model=model, **options):
-            troubles.append(origin.trouble)
-            rows = _score(origin.forecast, origin.actual, origin.steps, plan.alpha)
-            yield _Outcome(origin.label, rows, origin.trouble)
-
-    troubles: list[str] = []
-    named = models if isinstance(models, Mapping) else {_panel_name(models): models}
-    outcomes = {name: list(roll(model)) for name, model in named.items()}
-    warn_of(next(filter(None, troubles), ""))
-    return outcomes
+    if not isinstance(models, Mapping):
+        several = models if isinstance(models, list) else [models]
+        models = {_panel_name(model): model for model in several}
+        if len(models) < len(several):
+            raise ValueError("Two of the models have the same name. Pass a dict that names each.")
+    if not models:
+        raise ValueError("There are no models to work on.")
+    exog = to_pandas(exog)
+    errors, chunk_size = read_handling(errors, chunk_size)
+    outcomes: dict[Any, list[_Outcome]] = {name: [] for name in models}
+    for name, model in models.items():
+        job = read_job(data, exog, caller, model=model, **options)
+        whole, timeline = read_panel(data, exog, 0, job.schema)
+        history = _History(whole, plan.ends(whole.calendar), plan, job.periods)
+        for origin in map(history.at, history.ends):
+            forecast, trouble = forecast_panel(origin.known, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
+            outcomes[name].append(_Outcome(origin.label, _score(forecast.laws, origin, plan), trouble))
+    warn_of(next((one.message for rolled in outcomes.values() for one in rolled if one.message), ""))
+    return _collect(outcomes, history._replace(whole=replace(whole, columns={})))
 
 
 def _panel_name(model: Any) -> str:
-    return getattr(model[0] if isinstance(model, tuple) else model, "__name__", "auto")
+    kind = model[0] if isinstance(model, tuple) else model
+    return getattr(kind, "__name__", str(kind))
 
 
-def _score(forecast: Forecast, actual: Array, steps: Array, alpha: float) -> pd.DataFrame:
-    laws, index = forecast.laws, forecast.index
-    limits = forecast.conf_int(alpha).to_numpy()
-    lower, upper = limits.T
-    below = np.nan_to_num(limits - [laws.discrete, 0])
-    labels = {"series": index.droplevel(-1).to_flat_index()} if index.nlevels > 1 else {}
-    columns = {"period": index.get_level_values(-1), "step": steps, "actual": actual, "mean": laws.mean}
-    known = ~np.isnan(actual + laws.mean)
-    interval = {
-        "lower": lower,
-        "upper": upper,
-        "covered": np.where(known, (lower <= actual) & (actual <= upper), np.nan),
-        "nominal": np.where(known, np.diff(laws.cdf(below))[:, 0], np.nan),
-    }
-    return pd.DataFrame(labels | columns | interval | score(laws, actual))
+def _labels(origin: Origin) -> pd.DataFrame:
+    panel = origin.known
+    end = panel.calendar.length
+    steps = np.tile(np.arange(panel.steps), len(panel))
+    series = {} if panel.ids[0] is None else {"series": panel.ids.to_flat_index().repeat(panel.steps)}
+    periods = panel.calendar.labels(end, end + panel.steps)[steps]
+    return pd.DataFrame({"origin": origin.label, **series, "period": periods, "step": steps + 1})
 
 
-def _collect(outcomes: dict[Any, list[_Outcome]], plan: _Plan) -> Backtest:
+def _score(laws: Laws, origin: Origin, plan: _Plan) -> pd.DataFrame:
+    actual = np.where(np.isnan(laws.mean), np.nan, origin.actual)
+    quantiles = laws.quantile(np.r_[plan.alpha / 2, 1 - plan.alpha / 2, HUB_QUANTILES])
+    lower, upper = quantiles[:, :2].T
+    below = np.nan_to_num(quantiles[:, :2] - [laws.discrete, 0])
+    errors = actual[:, None] - quantiles[:, 2:]
+    known = ~np.isnan(actual)
+    return _labels(origin).assign(
+        actual=actual,
+        mean=laws.mean,
+        lower=lower,
+        upper=upper,
+        covered=np.where(known, (lower <= actual) & (actual <= upper), np.nan),
+        nominal=np.where(known, np.diff(laws.cdf(below))[:, 0], np.nan),
+        **score(laws, actual),
+        # The weighted interval score is twice the mean pinball loss of the intervals' limits and the median.
+        wis=2 * (errors * (HUB_QUANTILES - (errors < 0))).mean(axis=1),
+        scale=origin.scale.repeat(plan.steps),
+    )
+
+
+def _collect(outcomes: dict[Any, list[_Outcome]], history: _History) -> Backtest:
     frames, report = [], []
     for name, rolled in outcomes.items():
         if all(outcome.rows is None for outcome in rolled):
@@ -231,7 +351,6 @@ def _collect(outcomes: dict[Any, list[_Outcome]], plan: _Plan) -> Backtest:
         for origin, rows, message in rolled:
             report.append((name, origin, "failed" if rows is None else "warned" if message else "ok", message))
             if rows is not None:
-                rows.insert(0, "origin", origin)
                 rows.insert(0, "model", [name] * len(rows))
                 frames.append(rows)
     table = pd.DataFrame(report, columns=["model", "origin", "status", "message"])
@@ -241,4 +360,6 @@ def _collect(outcomes: dict[Any, list[_Outcome]], plan: _Plan) -> Backtest:
             f"`report` lists them. The first: {failed['message'].iloc[0]}"
         )
         warn([Note(text, ForecastWarning)])
-    return Backtest(pd.concat(frames, ignore_index=True), table, plan.steps, plan.stride, plan.alpha)
+    plan = history.plan
+    baselines = history.baseline_scores if are_counts(history.whole.y) else None
+    return Backtest(pd.concat(frames, ignore_index=True), table, plan.steps, history.ends, plan.alpha, baselines)

@@ -55,11 +55,7 @@ def ends_of_groups(groups: Array, count: int, ends: Array, ids: pd.Index, calend
 
 
 class SummableForecast(Forecast):
-    """A forecast that has the law of the total over any run of its steps."""
-
-    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> Laws:
-        """The laws of these series' totals, each over its steps from `first` up to its own number."""
-        raise NotImplementedError
+    """A forecast whose own `_totals_over` gives the total over any run of its steps."""
 
     def between(self, first: int, stop: int) -> Forecast:
         steps = len(self.index) // (1 if self._series is None else len(self._series))

@@ -85,12 +85,14 @@ class PanelForecast(SummableForecast):
         for members, part in self._parts:
             chosen = np.flatnonzero(places[members] >= 0)
             rows = places[members[chosen]]
-            if part.pooled is None:
-                if first:
-                    self._require_pooled("between", "has only the totals that begin at the first step")
+            if part.baseline is not None:
+                for stop in np.unique(steps[rows]):
+                    alike = steps[rows] == stop
+                    laws.append((rows[alike], part.baseline.total(chosen[alike], first, stop)))
+            elif part.pooled is None:
                 assert isinstance(part.totals, FittedLaws)
                 for own, row in zip(chosen.tolist(), rows.tolist()):
-                    laws.append((np.array([row]), part.totals.total_over(own, int(steps[row]))))
+                    laws.append((np.array([row]), part.totals.total_over(own, first, int(steps[row]))))
             elif len(rows):
                 totals = part.pooled.law.select(chosen).total(first, steps[rows])
                 laws.append((rows, with_closures(totals, totals.mean == 0)))
@@ -212,7 +214,7 @@ class PanelForecast(SummableForecast):
     def _require_pooled(self, method: str, lack: str = "does not know how the series move together") -> None:
         if not self._is_pooled:
             raise ValueError(
-                f"A model class is fitted to each series by itself, so {method}() {lack}. "
+                f"A model class or a baseline is fitted to each series by itself, so {method}() {lack}. "
                 'Use model="auto", or fit the class to one series or to their sum.'
             )
 

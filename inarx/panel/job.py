@@ -17,6 +17,7 @@ from inarx.inputs.options import check_keywords, listed, read_real, read_whole
 from inarx.inputs.tables.reading import design_of
 from inarx.inputs.tables.source import Recipe, Rules
 from inarx.inputs.tables.table_options import TABLE_OPTIONS
+from inarx.panel.baselines import BASELINES, Baseline
 from inarx.panel.layout import Panel
 from inarx.panel.matrices import Regressors, with_matrices
 from inarx.panel.pool import Forecasts, Pool, future_of
@@ -27,7 +28,7 @@ from inarx.panel.pooled.screening import suspect_data
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema
 from inarx.panel.separate import FIT_OPTIONS, Estimate, Fitted, FittedLaws, Separate, class_options
-from inarx.predictive.laws import CountLaws
+from inarx.predictive.laws import CountLaws, Laws
 from inarx.predictive.rows import with_closures
 
 POOLED = "pooled smoothing"
@@ -40,10 +41,11 @@ class Part(NamedTuple):
     """The laws of some of a chunk's series."""
 
     series: Array
-    periods: CountLaws
+    periods: Laws
     totals: CountLaws
     # The pooled model's joint law and factors. A model class has none.
     pooled: Forecasts | None = None
+    baseline: Baseline | None = None
 
 
 class Outcome(NamedTuple):
@@ -94,21 +96,26 @@ class Job:
     window: int | None = None
     # The group of each id, as text, where a mapping and not a column gives them.
     groups: Mapping[Any, str] | None = None
+    # A baseline takes the pool's place and its options, so that a backtest can run both on the same keywords.
+    baseline: str | None = None
 
     @classmethod
     def of(
         cls, model: Any, formula: Any, schema: Schema, columns: list[str], caller: Mapping[str, Any], options: Any
     ) -> "Job":
-        pooled = isinstance(model, str) and model == "auto"
+        pooled = isinstance(model, str) and model in ("auto", *BASELINES)
         if not pooled and not (isinstance(model, type) and issubclass(model, Model) and not model.rules.several):
-            raise ValueError(f'model must be "auto" or a class for one series, such as inarx.INAR, not {model!r}.')
+            raise ValueError(
+                f'model must be "auto", a baseline ({listed(BASELINES)}) or a class for one series, such as '
+                f"inarx.INAR, not {model!r}."
+            )
         known = ["period", "holidays", "groups", "censored"] if pooled else [*class_options(model), *FIT_OPTIONS]
         common = ["id", "time", "target", "formula", "exog", "exposure", "end", "errors", "n_jobs", *TABLE_OPTIONS]
         if not pooled and options.get("censored") is not None:
             raise ValueError(f'censored= needs model="auto": {model.__name__} takes every count as exact.')
         options = {name: value for name, value in options.items() if name != "censored" or value is not None}
         check_keywords(
-            f"forecast_many with {'auto' if pooled else model.__name__}", options, [*known, "window", *common]
+            f"forecast_many with {model if pooled else model.__name__}", options, [*known, "window", *common]
         )
         rules = Rules(constant="never") if pooled else model.rules
         if schema.exposure is not None and not rules.exposure:
@@ -126,7 +133,12 @@ class Job:
         if not isinstance(censored := options.get("censored"), str | None):
             raise TypeError(f"censored must be the name of a column that marks sold-out periods, not {censored!r}.")
         schema = replace(schema, groups=column, censored=censored)
-        return cls(schema, regressors if has_terms else None, None, periods, holidays, window, groups)
+        baseline = None if model == "auto" else model
+        return cls(schema, regressors if has_terms else None, None, periods, holidays, window, groups, baseline)
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.separate is None and self.baseline is None
 
     @property
     def formula(self) -> Formula | None:
@@ -191,6 +203,8 @@ class Job:
         }
         estimates = np.full(len(panel), None, object) if known is None else known.estimates.copy()
         outcome = Outcome([], report, ~sound, estimates)
+        if self.baseline is not None:
+            return self._repeat_the_past(self.baseline, pooled, outcome)
         if self.separate is not None:
             self._fit_each(self.separate, panel, outcome)
         series = np.flatnonzero(sound if self.separate is None else report["status"] == "pooled")
@@ -203,6 +217,19 @@ class Job:
             if panel.steps:
                 self._smooth(pooled, state, pool, series, outcome)
             self._report_smoothing(pooled, state, pool, series, report)
+        return outcome
+
+    def _repeat_the_past(self, name: str, panel: Panel, outcome: Outcome) -> Outcome:
+        baseline = Baseline(name, panel, self.periods)
+        series = baseline.series
+        outcome.troubled[:] = True
+        outcome.troubled[series] = False
+        outcome.report["status"] = np.where(outcome.troubled, "failed", "ok").astype(object)
+        for column, text in (("model", name), ("message", "")):
+            outcome.report[column][series] = text
+        if len(series):
+            totals = baseline.total(np.arange(len(series)), 0, panel.steps)
+            outcome.parts.append(Part(series, baseline.periods(), totals, baseline=baseline))
         return outcome
 
     def _smooth(self, panel: Panel, state: State, pool: Pool, series: Array, outcome: Outcome) -> None:

@@ -62,10 +62,11 @@ def forecast_many(
         A Dask frame is not wide, and has each series within one partition.
     steps : int
         The number of periods after each series' last.
-    model : "auto" or a model class
+    model : "auto", a model class, "naive", "seasonal_naive" or "empirical"
         "auto" blends many smoothers, seasons and regression effects, and learns the blend and its law from the panel's
         past errors. A class is fitted to each series by itself. Either may come as a pair (model, options), whose
-        dict may also hold `formula` and `exposure`.
+        dict may also hold `formula` and `exposure`. The three baselines repeat the last count, the last season or the
+        whole history. They take the options of "auto", and use only `period`, `window` and closures.
     id, time, target : str
         The columns of a long frame that hold the series' names, the dates and the counts. `id` may be a list of
         columns. With ``target=None`` and duplicates="sum", the rows are counted.
@@ -166,6 +167,8 @@ def fit_many(
     data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller_namespace(), **keywords)
     errors, chunk_size = read_handling(errors, chunk_size)
+    if job.baseline is not None:
+        raise ValueError(f"The baseline {job.baseline!r} has no fit to keep. Use forecast_many.")
     given = {name: fingerprint(value) for name, value in (keywords | {"steps": steps, "keep": keep}).items()}
     make_common, workers = partial(_make_common, job, steps, keep, errors, given), Workers(n_jobs, chunk_size)
     if is_dask(data):

@@ -56,13 +56,13 @@ def forecast_panel(
     """The forecast, and what to warn of: "" if nothing. With what is `known`, the panel needs only its last rows."""
     if errors == "raise":
         refuse_faults(panel)
-    if pool is None and job.separate is None:
+    if pool is None and job.is_pooled:
         pool = job.learn([Sample.of(panel)])
     run = partial(_run, job, LazyPool(job, panel) if pool is None else pool)
     chunks = workers.chunks(panel, job)
     pieces = ((panel.select(series), None if known is None else known.select(series)) for series in chunks)
     outcomes: list[Outcome] = workers.run(run, pieces, len(chunks), "forecast_many", job)
-    forecast = PanelForecast(panel, outcomes, job.schema, timeline, job.separate is None)
+    forecast = PanelForecast(panel, outcomes, job.schema, timeline, job.is_pooled)
     doubt = add_remarks(forecast.report, panel)
     trouble = say_troubles(forecast.report, np.concatenate([outcome.troubled for outcome in outcomes]), errors)
     forecast.notes += [*timeline.remarks, *filter(None, (doubt, trouble))]

@@ -141,18 +141,21 @@ class FittedLaws(CountLaws):
     def _tabulate(self) -> Table:
         return self._table
 
-    def total_over(self, series: int, steps: int) -> CountLaws:
-        """The law of one series' total over its first so many steps, from its fit."""
+    def total_over(self, series: int, first: int, stop: int) -> CountLaws:
+        """The law of one series' total over its steps from `first` up to `stop`, from its fit."""
 
         def again() -> Any:
-            model, horizon = self._separate.build(self._panel, series)
-            totals = self._estimates[series].predict(model, horizon.head(steps))[1]
+            model = self._separate.build(self._panel, series)[0]
+            future = self._panel.tables(series)[1]
+            if first:
+                model = model.on(model.source.followed_by(future.window(0, first)))
+            totals = self._estimates[series].predict(model, horizon_of(model.source, future.window(first, stop)))[1]
             return totals, totals.table
 
         # The forecast's warnings are in the report already.
         result, message = attempt(again)
         if result is None:
-            raise ValueError(f"A series has no total over {steps} steps. {message}")
+            raise ValueError(f"A series has no total over {stop - first} steps. {message}")
         return result[0]
 
     def logpmf(self, k: Array) -> Array:

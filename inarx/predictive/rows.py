@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -65,8 +66,13 @@ def with_closures(laws: CountLaws, closed: Array) -> CountLaws:
 class StackedLaws(Laws):
     """Each part gives the laws of some rows. A row that no part covers answers NaN."""
 
-    def __init__(self, parts: Sequence[tuple[Array, CountLaws]], length: int) -> None:
-        self.parts = [(rows, laws) for rows, laws in parts if len(rows)]
+    def __init__(self, parts: Sequence[tuple[Array, Laws]], length: int) -> None:
+        self.parts: list[tuple[Array, CountLaws]] = []
+        for rows, laws in parts:
+            if isinstance(laws, StackedLaws):
+                self.parts += [(rows[within], part) for within, part in laws.parts]
+            elif len(rows):
+                self.parts.append((rows, cast(CountLaws, laws)))
         self.exact = all(laws.exact for _, laws in self.parts)
         self.mean, self.variance = np.full((2, length), np.nan)
         for rows, laws in self.parts:

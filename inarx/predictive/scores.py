@@ -11,6 +11,8 @@ from inarx.predictive.laws import CountLaws, Laws
 from inarx.predictive.negbin import NegativeBinomialLaws
 
 SCORES = ("log", "rps", "quadratic", "spherical", "dss", "normsq", "sqerror")
+# The levels that the forecast hubs ask for: the median, and the limits of eleven intervals.
+HUB_QUANTILES = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
 # The mean and the excess of variance that stand in where the simulated paths show none.
 _LEAST_MEAN, _LEAST_EXCESS = 1e-4, 1e-6
 

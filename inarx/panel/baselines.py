@@ -1,0 +1,88 @@
+"""The simple forecasts that a model has to beat."""
+
+from functools import partial
+
+import numpy as np
+
+from inarx._typing import Array
+from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.seasons import seasonal_period
+from inarx.panel.layout import Panel
+from inarx.predictive.laws import CountLaws, Table, TabulatedLaws, tabulate_draws
+from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
+from inarx.predictive.rows import StackedLaws, with_closures
+
+BASELINES = ("naive", "seasonal_naive", "empirical")
+# The spread of a naive forecast comes from its errors at so many past origins.
+_ORIGINS = 200
+
+
+def season_length(calendar: Calendar, periods: tuple[float, ...] | None) -> int:
+    """The number of periods in the shortest season that was given or that the dates tell, or 0."""
+    return round((seasonal_period(calendar) or 0) if periods is None else min(periods, default=0))
+
+
+class Baseline:
+    """One baseline's forecasts of a panel's `series`, which are those that are sound and have a count."""
+
+    def __init__(self, name: str, panel: Panel, periods: tuple[float, ...] | None) -> None:
+        self._name = name
+        self._lag = season_length(panel.calendar, periods) if name == "seasonal_naive" else 1
+        if not self._lag:
+            raise ValueError("seasonal_naive needs a season, and the dates tell none. Pass its length as period=.")
+        self.series = np.flatnonzero((panel.faults == "") & (panel.sums(~np.isnan(panel.y)) > 0))
+        self._is_open = ~panel.closed_ahead[self.series]
+        # The histories end in the last column, and a whole season of blanks comes before the longest.
+        width = ((panel.lengths.max() - panel.steps) // self._lag + 2) * self._lag
+        cells = panel.future[self.series, :1] + np.arange(-width, 0)
+        self._past = np.where(cells < panel.starts[self.series, None], np.nan, panel.y.take(cells, mode="clip"))
+        known = np.where(np.isnan(self._past), 0, np.arange(width))
+        latest = np.maximum.accumulate(known.reshape(-1, width // self._lag, self._lag), axis=1).reshape(known.shape)
+        self._repeated = np.take_along_axis(self._past, latest, axis=1)
+        # A season that has had no count yet takes the series' last.
+        last = latest[:, -self._lag :]
+        self._last_season = np.take_along_axis(self._past, np.where(last, last, known.max(axis=1)[:, None]), axis=1)
+
+    def periods(self) -> StackedLaws:
+        """The law of each count, series by series."""
+        count, steps = self._is_open.shape
+        rows = np.arange(count)
+        if self._name != "empirical":
+            laws = [self._naive(rows, step, step + 1) for step in range(steps)]
+        else:
+            history = TabulatedLaws(partial(_past_sums, self._past, np.ones(count, int)), exact=False)
+            laws = [with_closures(history, ~is_open) for is_open in self._is_open.T]
+        return StackedLaws([(rows * steps + step, one) for step, one in enumerate(laws)], count * steps)
+
+    def total(self, rows: Array, first: int, stop: int) -> CountLaws:
+        """The laws of some series' totals over the steps from `first` up to `stop`."""
+        if self._name != "empirical":
+            return self._naive(rows, first, stop)
+        lengths = self._is_open[rows, first:stop].sum(axis=1)
+        return TabulatedLaws(partial(_past_sums, self._past[rows], lengths), exact=False)
+
+    def _naive(self, rows: Array, first: int, stop: int) -> CountLaws:
+        """Negative binomial laws with the ratio of squared error to mean that the same forecast has had."""
+        steps = np.arange(first, stop)
+        sources = steps % self._lag - self._lag
+        is_open = self._is_open[rows, first:stop]
+        mean = (self._last_season[rows[:, None], sources] * is_open).sum(axis=1)
+        origins = np.arange(self._lag, self._past.shape[1] - stop + 1)[-_ORIGINS:, None]
+        forecasts = self._repeated[rows[:, None, None], origins + sources]
+        errors = self._past[rows[:, None, None], origins + steps] - forecasts
+        is_used = ~np.isnan(errors) & is_open[:, None]
+        squares = (errors.sum(axis=2, where=is_used) ** 2).sum(axis=1)
+        # The prior is the ratio of 2 that the difference of two Poisson counts has.
+        ratio = (squares + 2) / (forecasts.sum(axis=(1, 2), where=is_used) + 1)
+        laws = NegativeBinomialMixtures(np.ones((len(rows), 1)), mean[:, None], ratio[:, None] - 1)
+        return with_closures(laws, mean == 0)
+
+
+def _past_sums(past: Array, lengths: Array) -> Table:
+    """The law of each history's sums of so many counts in a row. They wrap around, so all counts weigh the same."""
+    tables = []
+    for row, length in zip(past, lengths):
+        counts = row[~np.isnan(row)].astype(np.int64)
+        running = np.resize(counts, len(counts) + length).cumsum()
+        tables.append(tabulate_draws((running[length:] - running[: len(counts)])[None]))
+    return Table.concatenate(tables)
