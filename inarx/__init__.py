@@ -1,10 +1,10 @@
 """Time series of counts, with exact forecast distributions and a statsmodels interface.
 
-The names listed here are the public interface. The folders below are private, except for `datasets`
-and `extend`.
+The names listed here are the public interface. The folders below are private, except for `adapters`,
+`datasets` and `extend`.
 """
 
-from inarx import datasets, extend
+from inarx import adapters, datasets, extend
 from inarx._version import __version__
 from inarx._warnings import BoundaryWarning, EstimationWarning, ForecastWarning, InarxWarning
 from inarx.base.forecast import Forecast
@@ -59,6 +59,7 @@ __all__ = [
     "TimeVaryingPoisson",
     "UnobservedComponents",
     "__version__",
+    "adapters",
     "auto",
     "backtest",
     "compare",

@@ -23,6 +23,7 @@ LAYERS = [
     "storage",
     "surveillance",
     "evaluation",
+    "adapters",
     "datasets",
     "cli",
 ]

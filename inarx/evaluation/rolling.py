@@ -125,7 +125,8 @@ def backtest(
     ----------
     subject : Model, Results, a list or dict of them, DataFrame or Series
         Models built on the whole series. Results lend their model, method and fixed parameters. Beside
-        them may stand "naive", "seasonal_naive" and "empirical". A DataFrame or Series is a panel, as for `forecast_many`.
+        them may stand "naive", "seasonal_naive" and "empirical". A DataFrame or Series is a panel,
+        as for `forecast_many`.
     steps : int
         The horizon.
     windows : int
@@ -294,6 +295,8 @@ def _roll_panel(
             raise ValueError("Two of the models have the same name. Pass a dict that names each.")
     if not models:
         raise ValueError("There are no models to work on.")
+    if options.get("reported") is not None:
+        raise TypeError("A backtest takes no reported=. Call forecast_many with each origin as its end=.")
     exog = to_pandas(exog)
     errors, chunk_size = read_handling(errors, chunk_size)
     outcomes: dict[Any, list[_Outcome]] = {name: [] for name in models}

@@ -113,7 +113,7 @@ def forecast_many(
     if reported is None:
         panel, timeline = read_panel(data, exog, steps, job.schema)
     else:
-        panel, timeline = read_reports(data, exog, steps, job.schema, fill=job.separate is not None)
+        panel, timeline = read_reports(data, exog, steps, job.schema, fill=not job.is_pooled)
         panel = trimmed(panel)
     forecast, trouble = forecast_panel(panel, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
     warn_of(trouble)
