@@ -8,7 +8,7 @@ import click
 import pandas as pd
 
 import inarx
-from inarx.cli.messages import require
+from inarx.cli.messages import note, require
 from inarx.cli.options import (
     MODELS,
     OUTPUT,
@@ -20,11 +20,12 @@ from inarx.cli.options import (
     series_flags,
     table_flags,
 )
+from inarx.cli.state import drop_series, start_state, update_state
 from inarx.cli.writing import check_destinations, write_table
-from inarx.storage.files import replacing
+from inarx.inputs.options import listed
+from inarx.storage.files import lock, replacing
 
 SOME_SERIES_FAILED = 3
-_UPDATE_OPTIONS = ("exog", "end", "errors", "n_jobs")
 _FIT_OPTIONS = ("method", "cov_type", "cov_kwds", "fixed", "maxiter", "start_params")
 
 
@@ -42,6 +43,9 @@ def _read_levels(context: click.Context, parameter: click.Parameter, texts: tupl
 )
 @click.option("--state", type=OUTPUT, help="Keep the fit in this file. If it exists, the rows of FILE update it.")
 @click.option("--keep", type=int, help="With --state: the number of recent periods whose rows may be corrected.")
+@click.option(
+    "--drop", multiple=True, metavar="ID", help="With --state: a series to retire. Join a name's parts by commas."
+)
 @click.option("--report", type=OUTPUT, help="Write each series' status and message to this file.")
 @series_flags
 @table_flags
@@ -54,44 +58,38 @@ def forecast(
     output: Path | None,
     quantiles: list[float],
     state: Path | None,
+    drop: tuple[str, ...],
     report: Path | None,
     model: str,
     **flags: Any,
 ) -> int:
     """Forecast every series of FILE, and write the id, the date, the mean and the quantiles."""
-    check_destinations([output, report, state], [file, flags["exog"]])
-    frame, keywords = read_panel(file, flags)
+    check_destinations([output, report, state], file, flags)
+    if drop and state is None:
+        raise click.UsageError("--drop retires a series from a state, so it needs --state.")
+    frame, keywords = read_panel(file, flags, may_be_empty=state is not None)
     family = MODELS.get(model, "auto")
     if state is None:
         fitted, result = None, inarx.forecast_many(frame, steps, family, **keywords)
     else:
-        fitted = _fit_or_update(state, frame, steps, family, keywords)
+        lock(state)
+        fitted = (update_state if state.exists() else start_state)(state, frame, steps, family, keywords)
+        fitted = drop_series(fitted, drop) if drop else fitted
         result = fitted.get_forecast(steps, exog=keywords.get("exog"))
     failed = result.report["status"] == "failed"
-    if failed.all():
+    if result.predicted_mean.isna().all():
         raise ValueError(f"No series has a forecast. Series {failed.index[0]!r}: {result.report['message'].iloc[0]}")
     levels = result.quantile(quantiles).astype("Int64").rename(columns="q{:g}".format)
-    write_table(_with_labels(pd.concat([result.predicted_mean.rename("mean"), levels], axis=1)), output)
+    table = _with_labels(pd.concat([result.predicted_mean.rename("mean"), levels], axis=1))
+    if len(result.stopped):
+        note(f"{len(result.stopped):,} series, such as {listed(result.stopped[:1])}, have stopped. See `report`.")
     if report is not None:
         write_table(_with_labels(result.report.drop(columns="params")), report)
     if fitted is not None:
-        # The state comes last, so that a run that fails can simply be repeated.
         fitted.save(state)
+    # This comes last, since what has gone to standard output cannot be taken back.
+    write_table(table, output)
     return SOME_SERIES_FAILED if failed.any() else 0
-
-
-def _fit_or_update(state: Path, frame: pd.DataFrame, steps: int, family: Any, keywords: dict[str, Any]) -> Any:
-    if not state.exists():
-        return inarx.fit_many(frame, steps, family, **keywords)
-    saved = inarx.load(state)
-    if not isinstance(saved, inarx.PanelResults):
-        raise ValueError(f"{state.name} holds the fit of a single model, and not the state of a forecast.")
-    if differing := saved.differing_options(model=family, **keywords):
-        raise ValueError(
-            f"{state.name} was fitted with another value of --{differing[0]}. Pass the flags of the first run, or "
-            "fit the whole history anew into another state file."
-        )
-    return saved.update(frame, **{name: keywords[name] for name in _UPDATE_OPTIONS if name in keywords})
 
 
 def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
@@ -113,7 +111,7 @@ def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
 @format_flags
 def fit(file: Path, formula: str, model: str, save: Path | None, plot: Path | None, **flags: Any) -> int:
     """Fit FORMULA, such as "cases ~ law + fourier(12, 1)", to FILE and print the summary."""
-    check_destinations([save, plot], [file])
+    check_destinations([save, plot], file, flags)
     if plot is not None:
         require("matplotlib", "A plot")
     frame, keywords = read_table(file, flags, formula)
@@ -124,11 +122,11 @@ def fit(file: Path, formula: str, model: str, save: Path | None, plot: Path | No
         raise click.UsageError(f"auto chooses how to fit, so {next(iter(fitting))} needs a class, as in --model INAR.")
     else:
         results = inarx.auto(formula, frame, **keywords)
-    click.echo(results.summary())
     if save is not None:
         results.save(save)
     if plot is not None:
         _save_plot(results.plot_fit, plot)
+    click.echo(results.summary())
     return 0
 
 
@@ -153,7 +151,7 @@ def _save_plot(draw: Callable[[], Any], path: Path) -> None:
 @format_flags
 def backtest(file: Path, steps: int, stride: int | None, output: Path | None, model: str, **flags: Any) -> int:
     """Forecast the series of FILE from past origins, and print the scores."""
-    check_destinations([output], [file, flags["exog"]])
+    check_destinations([output], file, flags)
     frame, keywords = read_panel(file, flags)
     result = inarx.backtest(frame, steps, stride=stride or steps, model=MODELS.get(model, "auto"), **keywords)
     click.echo(result.summary())
@@ -179,7 +177,7 @@ def monitor(
     file: Path, start: Any, only_alarms: bool, output: Path | None, report: Path | None, plot: Path | None, **flags: Any
 ) -> int:
     """Look for outbreaks in every series of FILE, and write the expected counts, limits, p-values and alarms."""
-    check_destinations([output, report, plot], [file])
+    check_destinations([output, report, plot], file, flags)
     if plot is not None:
         require("matplotlib", "A plot")
     frame, keywords = read_panel(file, flags)

@@ -11,6 +11,7 @@ from inarx._version import __version__
 from inarx.cli import commands
 from inarx.cli.compiling import compile_kernels
 from inarx.cli.messages import ReadingNote, say
+from inarx.storage.files import together
 
 
 @click.group(
@@ -30,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status. An error is the only line on standard error."""
     words = _join_levels(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, together():
             warnings.simplefilter("default", UserWarning)
             status = program.main(words or ["--help"], "inarx", standalone_mode=False)
     except click.ClickException as error:

@@ -9,7 +9,7 @@ import click
 from inarx.inputs.tables.table_options import OPTIONS
 
 # The library's messages name keywords, such as gaps="zero". Here each of them is a flag.
-_KEYWORDS = "id|time|target|formula|exog|exposure|trials|missing|end|errors|period|holidays|groups|censored|window"
+_KEYWORDS = "id|time|target|formula|exog|exposure|trials|missing|end|errors|period|holidays|groups|censored|window|keep"
 _KEYWORD = re.compile(rf"""(?<![\w.(])({_KEYWORDS}|{"|".join(OPTIONS)})=("[^"]*"|'[^']*'|\[[^\]]*\]|\w+)?""")
 
 

@@ -110,7 +110,9 @@ def read_settings(settings: tuple[str, ...]) -> dict[str, Any]:
     return values
 
 
-def read_table(file: Path, flags: dict[str, Any], formula: str = "") -> tuple[pd.DataFrame, dict[str, Any]]:
+def read_table(
+    file: Path, flags: dict[str, Any], formula: str = "", may_be_empty: bool = False
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The file's table, and the keywords for the library: the flags that were given, and no others."""
     given = {name: value for name, value in flags.items() if value not in (None, ())}
     form = FileFormat(**{field.name: given.pop(field.name, None) for field in fields(FileFormat)})
@@ -122,7 +124,7 @@ def read_table(file: Path, flags: dict[str, Any], formula: str = "") -> tuple[pd
         keywords["exog"] = read_file(given["exog"], FileFormat(form.encoding, decimal=form.decimal), future)[0]
     if "holidays" in given and Path(given["holidays"]).is_file():
         keywords["holidays"] = read_file(Path(given["holidays"]), FileFormat(form.encoding), Columns())[0]
-    frame, time = read_file(file, form, columns)
+    frame, time = read_file(file, form, replace(columns, may_be_empty=may_be_empty))
     if time:
         keywords["time"] = _one_or_list(tuple(time))
     if time and "time" not in given and time != ["ds"]:
@@ -156,9 +158,9 @@ def _columns_in_use(given: dict[str, Any], formula: str, settings: dict[str, Any
     )
 
 
-def read_panel(file: Path, flags: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+def read_panel(file: Path, flags: dict[str, Any], *, may_be_empty: bool = False) -> tuple[pd.DataFrame, dict[str, Any]]:
     """As `read_table`, for the functions that take many series."""
-    frame, keywords = read_table(file, flags)
+    frame, keywords = read_table(file, flags, may_be_empty=may_be_empty)
     if keywords.pop("count_rows", False):
         if "target" in keywords:
             raise click.UsageError("--count-rows is for a file without counts, so it does not go with --target.")

@@ -52,6 +52,7 @@ class Columns:
     others: Sequence[str] = ()
     required: Sequence[str] = ()
     whole_rows: bool = False
+    may_be_empty: bool = False
 
     @property
     def wanted(self) -> set[str]:
@@ -97,6 +98,9 @@ def _read_table(
     header, written = _find_header(file, name, columns.wanted)
     headings = _with_wanted_case([one or f"column {place}" for place, one in enumerate(written, 1)], columns.wanted)
     first_row = next((row for row in file.top[header + 1 :] if any(row)), None)
+    if first_row is None and columns.may_be_empty:
+        time, _, read = columns.choose(headings, name)
+        return pd.DataFrame(columns=read), time
     if first_row is None:
         raise ValueError(f"{name} has no rows under its header.")
     has_row_numbers = not written[0] and len(written) > 2 and first_row[0] in ("0", "1", "")

@@ -15,19 +15,25 @@ _FORMULA = re.compile(r"[=+@\t\r]|-(?!\d+(\.\d+)?\Z)")
 _PARQUET = (".parquet", ".pq")
 
 
-def check_destinations(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+def check_destinations(outputs: list[Path | None], file: Path, flags: dict[str, Any]) -> None:
     """Refuse before the work what would fail after it, or would overwrite the data."""
-    taken = {path.resolve() for path in inputs if path}
+    taken = [file, *(Path(flags[name]) for name in ("exog", "holidays") if flags.get(name))]
     for path in filter(None, outputs):
         if not path.resolve().parent.is_dir():
             raise ValueError(f"Cannot write {path.name}: there is no folder {path.parent}.")
-        if path.resolve() in taken and (path.is_file() or not path.exists()):
+        if any(_is_same_file(path, other) for other in taken):
             raise ValueError(f"{path.name} is named twice, so one file would overwrite the other.")
-        taken.add(path.resolve())
+        taken.append(path)
         if path.suffix.lower() in _PARQUET:
             require("pyarrow", "Writing Parquet")
         if path.suffix.lower() in (".xlsx", ".xls"):
             raise ValueError(f"Cannot write {path.name}. Tables are written as .csv, .tsv or .parquet.")
+
+
+def _is_same_file(path: Path, other: Path) -> bool:
+    if path.exists() and other.exists():
+        return path.is_file() and path.samefile(other)
+    return path.resolve() == other.resolve()
 
 
 def write_table(table: pd.DataFrame, path: Path | None) -> None:

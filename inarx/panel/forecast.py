@@ -45,7 +45,9 @@ class PanelForecast(SummableForecast):
     report : DataFrame
         A row a series: its `model`, `params`, number of counts `nobs`, `status` and `message`. The status is "ok";
         "warned", for a fit with something to beware of; "pooled", if the other series supply the forecast; or
-        "failed", if it is NaN.
+        "failed", if it is NaN. An id that only `exog` has is "unseen", and has no rows in the forecast.
+    stopped : Index
+        The series that end at least a week before the panel does. Sums with other series leave them out.
     """
 
     def __init__(
@@ -69,6 +71,7 @@ class PanelForecast(SummableForecast):
         self.report = pd.DataFrame(columns, panel.ids)
         self._parts, self._series, self._series_of_rows = parts, panel.ids, np.arange(len(panel)).repeat(steps)
         self._history = panel
+        self.stopped = panel.ids[panel.has_stopped & (columns["status"] != "failed")]
         self._last_totals = panel.last_totals
         self._ids, self._ends, self._steps, self._schema, self._timeline = (
             panel.ids,
@@ -146,8 +149,8 @@ class PanelForecast(SummableForecast):
     def aggregate(self, by: Any = None) -> Forecast:
         """The forecast of the sum of all the series, or of each group's sum, with the dependence between the series.
 
-        It needs model="auto". The series of a sum must end on the same date, and a group with a series that failed has
-        NaN for its forecast.
+        It needs model="auto". The series of a sum must end on the same date, but for those that have `stopped`. A
+        group with a series that failed has NaN for its forecast.
 
         Parameters
         ----------
@@ -164,15 +167,24 @@ class PanelForecast(SummableForecast):
         is_known = np.bincount(groups, failed, count) == 0
         lacking = f"{failed.sum():,} series failed, such as {listed(self._ids[failed][:1])}; see `report`."
         if not is_known.any():
-            raise ValueError(f"A sum needs the forecasts of all its series, but {lacking} Mend or drop their rows.")
+            raise ValueError(
+                f"A sum needs the forecasts of all its series, but {lacking} Mend their rows, or drop them."
+            )
         self._require_pooled("aggregate")
-        kept = ~failed
+        has_stopped = self._ids.isin(self.stopped)
+        is_left_out = has_stopped & (np.bincount(groups, ~has_stopped, count) > 0)[groups]
+        kept = ~failed & ~is_left_out
         ends = ends_of_groups(groups[kept], count, self._ends[kept], self._ids[kept], self._history.calendar)
         notes = [] if is_known.all() else [f"{(~is_known).sum():,} of {count:,} groups have no forecast: {lacking}"]
+        if is_left_out.any():
+            stopped = self._ids[is_left_out]
+            notes.append(
+                f"The sums leave out {len(stopped):,} series that have stopped, such as {listed(stopped[:1])}."
+            )
         notes += self._cautions() if np.bincount(groups).max() > 1 else []
         warn(Note(text, ForecastWarning) for text in notes)
         return AggregateForecast(
-            self._joint,
+            self._joint.select(np.flatnonzero(kept[~failed])) if is_left_out.any() else self._joint,
             groups[kept],
             names=names,
             is_known=is_known,
@@ -182,7 +194,7 @@ class PanelForecast(SummableForecast):
             name=self._schema.target,
             notes=(*self.notes, *notes),
             is_of_members=self._is_by_series,
-            add_members=partial(self._add_actual, groups, count),
+            add_members=partial(self._add_actual, np.where(is_left_out, count, groups), count),
         )
 
     def simulate(self, repetitions: int = 1, rng: Seed = None) -> pd.DataFrame:
@@ -232,10 +244,10 @@ class PanelForecast(SummableForecast):
         ]
 
     def _add_actual(self, groups: Array, count: int, actual: Any) -> Array:
-        """The groups' sums of the series' actual values."""
-        sums = np.zeros((count, self._steps))
+        """The groups' sums of the series' actual values. A series whose group is `count` is in none."""
+        sums = np.zeros((count + 1, self._steps))
         np.add.at(sums, groups, self._match(actual).reshape(-1, self._steps))
-        return sums.ravel()
+        return sums[:count].ravel()
 
     def _is_by_series(self, actual: Any) -> bool:
         actual = to_pandas(actual)

@@ -8,55 +8,54 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx._warnings import InarxWarning
-from inarx.inputs.dates.bins import days_left_out
 from inarx.inputs.dates.calendar import check_span
-from inarx.inputs.dates.gaps import FILL_CURE
+from inarx.inputs.dates.gaps import FILL_CURE, Pace
 from inarx.inputs.tables import adjustments
-from inarx.inputs.tables.timeline import Timeline
+from inarx.inputs.tables.timeline import Timeline, cover_to_end
 from inarx.inputs.values import Column, take
-from inarx.panel.ids import find_series
 from inarx.panel.layout import Panel, check_horizon, join_columns
-from inarx.panel.reading import PanelReader
+from inarx.panel.reading import PanelReader, Rows
 from inarx.panel.schema import Schema
-
-# A longer stretch without any row is more likely a mistyped date than a pause.
-_LONGEST_PAUSE = 100
 
 
 def shortened(timeline: Timeline) -> Timeline:
     """The timeline without what grows with the history, or concerns only the rows that it was found from."""
-    calendar = replace(timeline.calendar, known=None)
-    return Timeline(
-        calendar, timeline.labels[:0], timeline.positions[:0], timeline.is_binned, days_left_out=timeline.days_left_out
-    )
+    calendar, labels = replace(timeline.calendar, known=None), timeline.labels[:0]
+    kept = {name: getattr(timeline, name) for name in ("is_binned", "remarks", "slack", "begun", "pace")}
+    return Timeline(calendar, labels, timeline.positions[:0], **kept)
 
 
-def extended(timeline: Timeline, labels: pd.Index, schema: Schema, end: Any, keep: int) -> Timeline:
-    """The timeline that runs on to the last of the distinct `labels`, or to `end`. Its remarks say what it lacks."""
+def extended(timeline: Timeline, tally: pd.Series, schema: Schema, end: Any, keep: int) -> Timeline:
+    """The timeline that runs on through rows with this `count_labels`, or to `end`. Its remarks say what it lacks."""
     calendar, what = timeline.calendar, schema.time_column
-    positions = timeline.locate(labels, what)
-    later = np.unique(positions[positions >= calendar.length])
-    stop = int(later[-1]) + 1 if len(later) else calendar.length
-    if end is not None:
-        if (last := calendar.position(end, "end")) < positions.max(initial=last):
-            raise ValueError(f"end is {end!r}, but the rows run to {calendar.label(positions.max())}. Move end.")
-        stop = max(stop, last + 1)
+    positions = timeline.locate(tally.index, what)
+    dates = calendar.read(tally.index, what) if timeline.is_binned and len(tally) else tally.index[:0]
+    cover = cover_to_end(calendar, dates, positions, schema.settings, end, timeline)
+    stop = max(cover.stop, calendar.length)
     check_span(stop)
-    bounds = np.concatenate([[calendar.length - 1], later, [stop]])
+    # The number of rows in each period that has had none so far.
+    start = calendar.length + (timeline.begun is not None)
+    is_later = positions >= start
+    rows = np.bincount(positions[is_later] - start, tally.to_numpy()[is_later], max(stop - start, 0))
+    bounds = start + np.concatenate([[-1], np.flatnonzero(rows), [len(rows)]])
     pauses = [(int(before) + 1, int(after)) for before, after in pairwise(bounds) if after > before + 1]
-    named = ", ".join(name_periods(timeline, *pause) for pause in pauses[:5]) + (" and more" if pauses[5:] else "")
-    lack = f"The results end at {calendar.label(calendar.length - 1)}, and no series has a row for {named}."
-    if pauses and schema.gaps == "error":
-        raise ValueError(f'{lack} Add those rows. Only a fit with gaps="zero" or gaps="missing" goes on without them.')
-    if end is None and any(after - before > max(keep, _LONGEST_PAUSE) for before, after in pauses):
-        raise ValueError(f"{lack} Look for a mistyped date. If the pause is real, pass the last date as end=.")
-    remarks = [f"No series has a row for {named}, which gaps={schema.gaps!r} filled."] if pauses else []
-    is_log = timeline.is_binned and len(labels)
-    left_out = days_left_out(calendar, calendar.read(labels, what)) if is_log else (0, 0)
-    remarks += [adjustments.say_partial(0, left_out[1])] if left_out[1] else []
+    remarks = []
+    if pauses:
+        named = ", ".join(name_periods(timeline, *pause) for pause in pauses[:5]) + (" and more" if pauses[5:] else "")
+        lack = f"The results end at {calendar.label(start - 1)}, and no series has a row for {named}."
+        if schema.gaps == "error":
+            raise ValueError(f'{lack} Add those rows. Only a fit with gaps="zero" or gaps="missing" goes on without.')
+        pace, longest = timeline.pace or Pace(rows.max(), 0), max(after - before for before, after in pauses)
+        is_long = longest >= max(keep, 2 * pace.pause) and longest * pace.rows >= 10
+        if end is None and (is_long or pace.first_stray(rows) < len(rows)):
+            raise ValueError(f"{lack} Look for a mistyped date. If the pause is real, pass the last date as end=.")
+        remarks.append(f"No series has a row for {named}, which gaps={schema.gaps!r} filled.")
+    begun = cover.begun if cover.stop == stop else None
+    if begun is None and stop == calendar.length:
+        begun = timeline.begun
+    remarks += [] if begun is None else [adjustments.say_begun(calendar.label(stop))]
     longer = replace(calendar, length=stop, known=None)
-    return replace(timeline, calendar=longer, remarks=tuple(remarks), days_left_out=left_out)
+    return replace(timeline, calendar=longer, remarks=tuple(remarks), begun=begun)
 
 
 def name_periods(timeline: Timeline, start: int, stop: int) -> str:
@@ -69,26 +68,37 @@ def with_future(recent: Panel, exog: Any, steps: int, schema: Schema, timeline: 
     check_horizon(len(recent), steps)
     if exog is None:
         return recent.with_steps(steps)
-    nothing = pd.DataFrame({name: np.zeros(0) for name in (*schema.id_columns, schema.time, schema.target)})
+    frame = pd.DataFrame({name: np.zeros(0) for name in (*schema.id_columns, schema.time, schema.target)})
+    nothing = Rows(frame, recent.ids, np.zeros(0, np.int64), np.zeros(0, np.int64))
     panel = LaterReader(nothing, steps, schema, timeline, recent, runs_to_end=False).read(exog, {})
     faults = np.where(recent.faults == "", panel.faults, recent.faults)
-    return replace(panel, faults=faults, remarks=recent.remarks, doubts=recent.doubts)
+    doubts = np.where(recent.doubts == "", panel.doubts, recent.doubts)  # type: ignore[arg-type]
+    return replace(panel, faults=faults, remarks=recent.remarks, doubts=doubts)
 
 
 class LaterReader(PanelReader):
     """Reads rows into a panel that has the series of `recent` first, and then any new ones.
 
     A period that has rows takes their values. One that has none keeps what it had, and only a new one is a gap.
+    `reopened` has the series and positions of periods that had rows in the log, and now have only those that are given.
     If the series `runs_to_end`, each gets the periods up to the calendar's last.
     """
 
     is_sample = False
 
     def __init__(
-        self, frame: pd.DataFrame, steps: int, schema: Schema, timeline: Timeline, recent: Panel, *, runs_to_end: bool
+        self,
+        rows: Rows,
+        steps: int,
+        schema: Schema,
+        timeline: Timeline,
+        recent: Panel,
+        reopened: tuple[Array, Array] | None = None,
+        *,
+        runs_to_end: bool,
     ) -> None:
-        self.recent, self.runs_to_end = recent, runs_to_end
-        super().__init__(frame, steps, schema, timeline)
+        self.recent, self.known, self.runs_to_end = recent, len(recent), runs_to_end
+        super().__init__(rows, steps, schema, timeline)
         panel, count = self.panel, len(recent)
         size = panel.starts[count]
         series, positions = np.arange(count).repeat(panel.lengths[:count]), panel.positions[:size]
@@ -99,7 +109,10 @@ class LaterReader(PanelReader):
             (offsets >= 0) & (offsets < recent.lengths[series]), recent.starts[series] + offsets, -1
         )
         self.was_seen[:size] = (offsets >= 0) & (positions < recent.ends[series])
-        self.stays = self.was_seen & ~self.has_row
+        self.is_reopened = np.zeros(len(self.has_row), bool)
+        if reopened is not None:
+            self.is_reopened = np.asarray(self.place(reopened[1], reopened[0]).rows) >= 0
+        self.stays = self.was_seen & ~self.has_row & ~self.is_reopened
 
     def read(self, exog: Any, lookalikes: Any) -> Panel:
         self.has_exog = exog is not None
@@ -110,7 +123,7 @@ class LaterReader(PanelReader):
         recent = self.recent
         pairs: list[tuple[Any, Any]] = [(panel.y, recent.y), (panel.exposure, recent.exposure)]
         pairs += [(panel.columns[name], old) for name, old in recent.columns.items()]
-        pairs += [(panel.extras[name], old) for name, old in recent.extras.items()]
+        pairs += [(panel.extras[name], old) for name, old in recent.extras.items() if "carried" not in name]
         differs = ~self.was_seen & self.is_past
         cells = np.flatnonzero(self.was_seen)
         for new, old in pairs:
@@ -118,17 +131,6 @@ class LaterReader(PanelReader):
                 new, old = np.asarray(new[cells]), np.asarray(old[self.old_cells[cells]])
                 differs[cells] |= (new != old) & ~(pd.isna(new) & pd.isna(old))
         return panel.sums(differs) > 0
-
-    def number_series(self) -> tuple[Array, pd.Index]:
-        series, ids = super().number_series()
-        known = self.recent.ids
-        places = find_series(known, ids.to_frame(index=False), self.schema.id_columns)
-        new = np.flatnonzero(places < 0)
-        if len(known) and len(new) and ids.tolist() == [self.schema.target]:
-            raise ValueError(f"The rows have no column {self.schema.id!r}, which says whose they are.")
-        places[new] = len(known) + np.arange(len(new))
-        ids = known if not len(new) else known.append(ids[new]) if len(known) else ids
-        return np.append(places, -1)[series], ids
 
     def spans(self, series: Array, positions: Array) -> tuple[Array, Array]:
         first, ends = super().spans(series, positions)
@@ -139,7 +141,7 @@ class LaterReader(PanelReader):
         return first, np.full(len(ends), self.timeline.calendar.length) if self.runs_to_end else own_ends
 
     def report_dates(self, timeline: Timeline, absent: Array, what: str) -> None:
-        absent, gaps = absent & ~self.was_seen, self.schema.gaps
+        absent, gaps = absent & ~self.stays, self.schema.gaps
 
         def explain(cell: int, _: str) -> str:
             series = int(np.searchsorted(self.panel.starts, cell, "right")) - 1
@@ -150,7 +152,7 @@ class LaterReader(PanelReader):
         if gaps == "error":
             self.blame(absent, explain)
             return
-        filled = self.tally(absent)
+        filled = self.tally(absent & ~self.was_seen)
         self.remark(
             filled > 0,
             lambda one: f"gaps={gaps!r} filled {adjustments.counted(filled[one], 'new period')} without rows.",
@@ -173,6 +175,10 @@ class LaterReader(PanelReader):
 
     def column(self, name: str, sources: Any, *, exposure: bool = False) -> Column:
         old: Any = self.recent.exposure if exposure else self.recent.columns[name]
+        if (marks := self.recent.extras.get(f"carried {name}")) is not None:
+            # A value that was carried follows any correction of the one that it came from.
+            is_open = (marks == 1) & (self.recent.positions > self.recent.first.repeat(self.recent.lengths))
+            old = take(old, np.where(is_open, -1, np.arange(len(old))))
         is_needed = len(self.frame) > 0 and not self.schema.settings.carries(name)
         is_given = any(name in frame.columns for frame, _ in sources)
         return self._merged(super().column(name, sources, exposure=exposure) if is_given or is_needed else None, old)
@@ -194,22 +200,15 @@ class LaterReader(PanelReader):
         return take(join_columns([old, new]), np.arange(len(cells)) + len(cells) * is_new)
 
     def review(self, y: Array) -> None:
-        """A log's rows replace the sums of their periods, which is wrong if they are only the rest of one."""
-        if not self.schema.is_summed:
-            return
+        """A log that 0.2.0 saved has sums without their rows, which can only be replaced as a whole."""
         old = self._old(self.recent.y)
-        suspect = y < old
-        if self.timeline.days_left_out[0] and self.has_row.any():
-            positions = self.panel.positions
-            suspect |= (y > old) & (old > 0) & (positions == positions[self.has_row].min())
-
-        def say(series: int) -> str:
-            offset = int(suspect[self.panel.starts[series] : self.panel.starts[series + 1]].argmax())
-            cell = self.panel.starts[series] + offset
-            at = self.calendar.label(self.panel.first[series] + offset)
-            return (
-                f"Its rows for {at} add up to {y[cell]:,.0f}, which replaces the earlier {old[cell]:,.0f}. An update "
-                "must have all the rows of each period that it touches."
+        if (
+            self.schema.is_summed
+            and not self.settings.cumulative
+            and len(cells := np.flatnonzero((y < old) & self.has_row & ~self.is_reopened))
+        ):
+            at = self.calendar.label(self.panel.positions[cells[0]])
+            raise ValueError(
+                f"A series' rows for {at} add up to {y[cells[0]]:,.0f}, and the results have only its earlier sum, "
+                f"{old[cells[0]]:,.0f}. Send all the rows of that period, or fit anew."
             )
-
-        self.remark(self.tally(suspect) > 0, say, InarxWarning)

@@ -10,6 +10,7 @@ import pandas as pd
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar
+from inarx.inputs.dates.cycles import DAY, usual_step
 from inarx.inputs.tables.table import Table
 from inarx.inputs.values import Column, join, read_labels, take
 
@@ -46,7 +47,7 @@ class Panel:
     forecast, and is "" for a sound one. `remarks` say what reading changed in each series, and `doubts` what may be a
     slip in it. `last_totals` has the running total at the end of each series as it was read. `extras` has further
     numbers by cell: "censored" is 1 where the count is a lower bound, and running totals keep their "totals" and a 1 in
-    each cell that was "filled".
+    each cell that was "filled". A column such as price has a 1 in "carried price" where `carry` gave its value.
     """
 
     ids: pd.Index
@@ -62,6 +63,8 @@ class Panel:
     doubts: Array | None = field(default=None, kw_only=True)
     last_totals: Array | None = field(default=None, kw_only=True)
     extras: dict[str, Array] = field(default_factory=dict, kw_only=True)
+    # The ids that have future regressors and no rows.
+    only_in_exog: pd.Index | None = field(default=None, kw_only=True)
 
     @classmethod
     def concatenate(cls, panels: list[Self]) -> Self:
@@ -73,12 +76,15 @@ class Panel:
             parts = [getattr(panel, name) for panel in panels]
             return None if any(part is None for part in parts) else np.concatenate(parts)
 
+        def extra(name: str) -> Array:
+            return np.concatenate([panel.extras.get(name, np.full(len(panel.y), np.nan)) for panel in panels])
+
         return replace(
             head,
             ids=head.ids.append([panel.ids for panel in panels[1:]]) if len(panels) > 1 else head.ids,
             starts=starts_of(gather("lengths")),
             columns={name: join_columns([panel.columns[name] for panel in panels]) for name in head.columns},
-            extras={name: np.concatenate([panel.extras[name] for panel in panels]) for name in head.extras},
+            extras={name: extra(name) for name in dict.fromkeys(name for panel in panels for name in panel.extras)},
             **{name: gather(name) for name in ("first", "y", "exposure", "faults", "remarks", "doubts", "last_totals")},
         )
 
@@ -93,6 +99,14 @@ class Panel:
     def ends(self) -> Array:
         """The position of each series' first future period."""
         return self.first + self.lengths - self.steps
+
+    @property
+    def has_stopped(self) -> Array:
+        """Marks the series that end at least a week and two periods before a calendar of dates does."""
+        behind = self.calendar.length - self.ends
+        if not self.calendar.dated or not (behind > 1).any():
+            return np.zeros(len(self), bool)
+        return behind >= max(2, 7 * DAY / usual_step(self.calendar))
 
     @property
     def positions(self) -> Array:

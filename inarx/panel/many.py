@@ -23,7 +23,7 @@ from inarx.panel.keywords import fingerprint
 from inarx.panel.on_dask import OnDask
 from inarx.panel.partitions import forecast_lazily, is_dask, read_levels, refuse_levels
 from inarx.panel.pool import Pool
-from inarx.panel.reading import read_panel, trimmed
+from inarx.panel.reading import History, read_history, read_panel, trimmed
 from inarx.panel.reports import read_reports
 from inarx.panel.results import PanelResults
 from inarx.panel.running import Workers, forecast_panel, refuse_faults, warn_of
@@ -173,14 +173,17 @@ def fit_many(
     make_common, workers = partial(_make_common, job, steps, keep, errors, given), Workers(n_jobs, chunk_size)
     if is_dask(data):
         return PanelResults(*OnDask.fit(data, exog, job, steps, make_common, workers), workers, errors)
-    read = partial(read_panel, trim=False) if reported is None else partial(read_reports, fill=job.separate is not None)
-    panel, timeline = read(data, exog, 0 if exog is None else steps, job.schema)
+    ahead = 0 if exog is None else steps
+    if reported is None:
+        history = read_history(data, exog, ahead, job.schema)
+    else:
+        panel, timeline = read_reports(data, exog, ahead, job.schema, fill=job.separate is not None)
+        history = History(panel, None, timeline)
     if errors == "raise":
-        refuse_faults(panel)
-    history = trimmed(panel)
-    common = make_common(job.learn([Sample.of(history)], steps), timeline)
-    shard = start_shard(panel, common, workers)
-    return PanelResults(without_history(common, int(panel.ends.min())), InMemory(shard), workers, errors)
+        refuse_faults(history.panel)
+    common = make_common(job.learn([Sample.of(trimmed(history.panel))], steps), history.timeline)
+    shard = start_shard(history, common, workers)
+    return PanelResults(without_history(common, int(history.panel.ends.min())), InMemory(shard), workers, errors)
 
 
 def _make_common(

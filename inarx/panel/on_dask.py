@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.inputs.tables.timeline import count_labels
-from inarx.panel.holders import Holder, forecast_shard, running_to, runs_to_end, start_shard, without_history
+from inarx.panel.holders import Holder, forecast_shard, start_shard, without_history
 from inarx.panel.ids import find_series, number_series
-from inarx.panel.layout import Panel
 from inarx.panel.partitions import (
     as_long_lazily,
     as_rows,
@@ -25,10 +23,10 @@ from inarx.panel.partitions import (
     result_columns,
     with_ids_as_columns,
 )
+from inarx.panel.reading import History
 from inarx.panel.running import Workers
-from inarx.panel.schema import Schema, as_long, with_index_as_columns
+from inarx.panel.schema import Schema, read_long, with_index_as_columns
 from inarx.panel.shard import Common, Shard
-from inarx.panel.updating import update_shard, with_all_moves
 
 
 class OnDask(Holder):
@@ -44,9 +42,9 @@ class OnDask(Holder):
         from dask import compute, delayed, persist
 
         data = as_long_lazily(data, job.schema)
-        panels, timeline = read_lazily(data, exog, 0 if exog is None else steps, job, trim=False)
-        common = delayed(make_common)(learn_lazily(panels, job, steps), timeline)
-        shards = [delayed(_start)(panel, common, Workers(1, workers.chunk_size)) for panel in panels]
+        histories, timeline = read_lazily(data, exog, 0 if exog is None else steps, job)
+        common = delayed(make_common)(learn_lazily(histories, job, steps), timeline)
+        shards = [delayed(_start)(history, common, Workers(1, workers.chunk_size)) for history in histories]
         common, *shards = persist(common, *shards)
         common, *outlines = compute(common, *map(delayed(_outline), shards))
         kept = [k for k, outline in enumerate(outlines) if outline is not None]
@@ -54,11 +52,24 @@ class OnDask(Holder):
         types = result_columns(data._meta, job.schema, []).iloc[:, : len(job.schema.id_columns) + 1]
         return common, cls([shards[k] for k in kept], [outlines[k][0] for k in kept], types)
 
-    def tabulate(self, table: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    def each(self, function: Callable[..., Any], *columns: list[Any], shared: tuple[Any, ...] = ()) -> list[Any]:
+        from dask import delayed, persist
+
+        arguments = list(map(share, shared))
+        return list(persist(*(delayed(function)(*items, *arguments) for items in zip(*columns))))
+
+    def gather(self, function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
         from dask import compute, delayed
 
-        shared = list(map(share, arguments))
-        return pd.concat(compute(*(delayed(table)(shard, *shared) for shard in self.shards)))
+        arguments = list(map(share, shared))
+        return list(compute(*(delayed(function)(item, *arguments) for item in items)))
+
+    def holding(self, shards: list[Any]) -> Holder:
+        kept = [(shard, outline[0]) for shard, outline in zip(shards, self.gather(_outline, shards)) if outline]
+        return OnDask([shard for shard, _ in kept], [ids for _, ids in kept], self.types)
+
+    def within_a_shard(self, workers: Workers) -> Workers:
+        return Workers(1, workers.chunk_size)
 
     def forecast(self, common: Common, steps: int, exog: Any, quantiles: Any, workers: Workers) -> Any:
         import dask.dataframe
@@ -67,26 +78,17 @@ class OnDask(Holder):
         meta, work = result_columns(self.types, schema, levels), dask.delayed(_forecast)
         parts = [
             work(shard, shared, steps, future, meta, levels, Workers(1, workers.chunk_size))
-            for shard, future in zip(self.shards, self._route_exog(exog, schema))
+            for shard, future in zip(self.shards, self.route_exog(exog, schema))
         ]
         return dask.dataframe.from_delayed(parts, meta=meta)
 
-    def update(self, common: Common, rows: Any, exog: Any, end: Any, workers: Workers) -> tuple[Common, Holder]:
-        from dask import compute, delayed, persist
+    def route_rows(self, rows: Any, schema: Schema) -> tuple[list[Any], tuple[str, ...]]:
+        from dask import persist
 
-        schema = common.job.schema
-        frames = as_long_lazily(rows, schema).to_delayed() if is_dask(rows) else [share(as_long(rows, schema))]
-        common = running_to(common, list(compute(*(delayed(_tally)(frame, schema.time) for frame in frames))), end)
-        options = share(common), runs_to_end(common, end), Workers(1, workers.chunk_size)
-        done = [
-            delayed(update_shard)(shard, own, future, *options)
-            for shard, own, future in zip(self.shards, self._route(frames, schema), self._route_exog(exog, schema))
-        ]
-        done = persist(*done)
-        shards = [one[0] for one in done]
-        outlines, moves = compute(list(map(delayed(_outline), shards)), [one[1] for one in done])
-        common = with_all_moves(common, [part for parts in moves for part in parts])
-        return common, OnDask(shards, [ids for ids, _ in outlines], self.types)
+        if is_dask(rows):
+            return list(persist(*self._route(as_long_lazily(rows, schema).to_delayed(), schema))), ()
+        frame, remarks = read_long(rows, schema)
+        return list(persist(*self._route([share(frame)], schema))), remarks
 
     def _route(self, frames: list[Any], schema: Schema) -> list[Any]:
         """For each shard, the rows of its series among the delayed frames."""
@@ -96,7 +98,7 @@ class OnDask(Holder):
         splits = [delayed(_Owners.split)(owners, frame) for frame in frames]
         return [delayed(_join)([split[k] for split in splits]) for k in range(len(self.shards))]
 
-    def _route_exog(self, exog: Any, schema: Schema) -> list[Any]:
+    def route_exog(self, exog: Any, schema: Schema) -> list[Any]:
         if is_dask(exog):
             exog = with_ids_as_columns(exog, schema)
             if schema.has_ids(exog):
@@ -131,17 +133,13 @@ def share(value: Any) -> Any:
     return delayed([value], traverse=False)[0]
 
 
-def _start(panel: Panel, common: Common, workers: Workers) -> Shard | None:
-    return start_shard(panel, common, workers) if len(panel) else None
+def _start(history: History, common: Common, workers: Workers) -> Shard | None:
+    return start_shard(history, common, workers) if len(history.panel) else None
 
 
 def _outline(shard: Shard | None) -> tuple[pd.Index, int] | None:
     """The ids, and the position at which the first of the series ends."""
-    return None if shard is None else (shard.recent.ids, int(shard.recent.ends.min()))
-
-
-def _tally(frame: pd.DataFrame, time: Any) -> pd.Series:
-    return count_labels(frame[time])
+    return (shard.recent.ids, int(shard.recent.ends.min())) if shard else None
 
 
 def _join(frames: list[pd.DataFrame]) -> pd.DataFrame:

@@ -17,9 +17,8 @@ from inarx.panel.forecast import PanelForecast
 from inarx.panel.headings import date_headings
 from inarx.panel.ids import number_series
 from inarx.panel.job import Job
-from inarx.panel.layout import Panel
 from inarx.panel.pool import Pool
-from inarx.panel.reading import read_panel, trimmed
+from inarx.panel.reading import History, read_history, trimmed
 from inarx.panel.running import Workers, forecast_panel
 from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema, as_long
@@ -38,11 +37,11 @@ def forecast_lazily(
     import dask.dataframe
 
     data = as_long_lazily(data, job.schema)
-    panels, timeline = read_lazily(data, exog, steps, job)
-    pool, shared_job = learn_lazily(panels, job, steps), dask.delayed(job, traverse=False)
+    histories = read_lazily(data, exog, steps, job)[0]
+    pool, shared_job = learn_lazily(histories, job, steps), dask.delayed(job, traverse=False)
     meta = result_columns(data._meta, job.schema, quantiles)
     forecast: Callable[..., Any] = dask.delayed(_forecast)
-    parts = [forecast(panel, timeline, shared_job, pool, meta, quantiles, errors, chunk_size) for panel in panels]
+    parts = [forecast(history, shared_job, pool, meta, quantiles, errors, chunk_size) for history in histories]
     return dask.dataframe.from_delayed(parts, meta=meta)
 
 
@@ -68,8 +67,8 @@ def as_long_lazily(data: Any, schema: Schema) -> Any:
     return data
 
 
-def read_lazily(data: Any, exog: Any, steps: int, job: Job, *, trim: bool = True) -> tuple[list[Any], Any]:
-    """The delayed panel of each partition of a long frame, and their delayed timeline."""
+def read_lazily(data: Any, exog: Any, steps: int, job: Job) -> tuple[list[Any], Any]:
+    """The delayed `History` of each partition of a long frame, and their delayed timeline."""
     from dask import delayed
 
     schema = job.schema
@@ -85,23 +84,21 @@ def read_lazily(data: Any, exog: Any, steps: int, job: Job, *, trim: bool = True
     surveys = [delayed(_survey)(frame, shared_job) for frame in frames]
     timeline, lookalikes = delayed(_timeline)(surveys, shared_job), delayed(_lookalikes)(surveys)
     read = delayed(_read)
-    panels = [
-        read(frame, future, steps, shared_job, timeline, lookalikes, trim) for frame, future in zip(frames, futures)
-    ]
-    return panels, timeline
+    histories = [read(frame, future, steps, shared_job, timeline, lookalikes) for frame, future in zip(frames, futures)]
+    return histories, timeline
 
 
-def learn_lazily(panels: list[Any], job: Job, steps: int) -> Any:
+def learn_lazily(histories: list[Any], job: Job, steps: int) -> Any:
     from dask import delayed
 
-    samples = [delayed(_sample)(panel) for panel in panels]
+    samples = [delayed(_sample)(history) for history in histories]
     while len(samples) > _FAN_IN:
         samples = [delayed(Sample.merge)(samples[i : i + _FAN_IN]) for i in range(0, len(samples), _FAN_IN)]
     return delayed(Job.learn)(delayed(job, traverse=False), samples, steps)
 
 
-def _sample(panel: Panel) -> Sample:
-    return Sample.of(trimmed(panel))
+def _sample(history: History) -> Sample:
+    return Sample.of(trimmed(history.panel))
 
 
 def with_ids_as_columns(frame: Any, schema: Schema) -> Any:
@@ -133,10 +130,8 @@ def _timeline(surveys: list[tuple[pd.Series, Any]], job: Job) -> Timeline:
     return find_timeline(pd.concat(tallies).groupby(level=0).sum(), schema.time_column, schema.settings, schema.end)
 
 
-def _read(
-    frame: pd.DataFrame, exog: Any, steps: int, job: Job, timeline: Timeline, lookalikes: dict[Any, Any], trim: bool
-) -> Panel:
-    return read_panel(frame, exog, steps, job.schema, timeline, lookalikes, trim=trim)[0]
+def _read(frame: pd.DataFrame, exog: Any, steps: int, job: Job, timeline: Timeline, alike: dict[Any, Any]) -> History:
+    return read_history(frame, exog, steps, job.schema, timeline, alike)
 
 
 def result_columns(data: pd.DataFrame, schema: Schema, quantiles: list[float]) -> pd.DataFrame:
@@ -151,8 +146,7 @@ def result_columns(data: pd.DataFrame, schema: Schema, quantiles: list[float]) -
 
 
 def _forecast(
-    panel: Panel,
-    timeline: Timeline,
+    history: History,
     job: Job,
     pool: Pool,
     meta: pd.DataFrame,
@@ -160,6 +154,7 @@ def _forecast(
     errors: str,
     chunk_size: int | None,
 ) -> pd.DataFrame:
+    panel, timeline = trimmed(history.panel), history.timeline
     if not len(panel):
         return meta
     forecast = forecast_panel(panel, timeline, job, Workers(1, chunk_size), errors=errors, pool=pool)[0]
@@ -174,7 +169,7 @@ def as_rows(
     times = _as_promised(times, meta.dtypes.iloc[len(ids)], timeline.calendar.form, schema.time)
     totals = forecast.total().quantile(quantiles).to_numpy().repeat(steps, axis=0)
     columns = [*ids, times, forecast.predicted_mean.to_numpy(), *forecast.quantile(quantiles).to_numpy().T, *totals.T]
-    columns += [forecast.report[name].to_numpy().repeat(steps) for name in ("status", "message")]
+    columns += [forecast.report[name].to_numpy()[: len(times) // steps].repeat(steps) for name in ("status", "message")]
     return pd.DataFrame(dict(zip(meta.columns, columns))).astype(meta.dtypes.to_dict())
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note
 from inarx.inputs.dates.calendar import OFF_GRID
 from inarx.inputs.options import listed
+from inarx.inputs.tables.adjustments import carry_forward
 from inarx.inputs.tables.closures import explain_closed_count
 from inarx.inputs.tables.reader import Placement, Reader
 from inarx.inputs.tables.regressors import require_columns
@@ -24,16 +25,60 @@ from inarx.panel.schema import Schema, read_long, with_index_as_columns
 _TRUTH_VALUES = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
-def read_panel(
+class Rows(NamedTuple):
+    """A long frame, with each row's place among the `ids`, or −1, and its position on the calendar, or OFF_GRID."""
+
+    frame: pd.DataFrame
+    ids: pd.Index
+    series: Array
+    positions: Array
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, schema: Schema, timeline: Timeline, known: pd.Index | None = None) -> "Rows":
+        """The ids that are `known` come first, whether they have rows or not."""
+        series, ids = number_series(frame, schema.id_columns)
+        if known is not None and len(known):
+            places = find_series(known, ids.to_frame(index=False), schema.id_columns)
+            new = np.flatnonzero(places < 0)
+            if len(new) and ids.tolist() == [schema.target]:
+                raise ValueError(f"The rows have no column {schema.id!r}, which says whose they are.")
+            places[new] = len(known) + np.arange(len(new))
+            series = np.append(places, -1)[series]
+            ids = known.append(ids[new]) if len(new) else known
+        return cls(frame, ids, series, timeline.locate(frame[schema.time], schema.time_column))
+
+    def where(self, kept: Array) -> "Rows":
+        return self if kept.all() else Rows(self.frame[kept], self.ids, self.series[kept], self.positions[kept])
+
+    def select(self, series: Array) -> "Rows":
+        """The rows of some series, and those that have none."""
+        places = np.full(len(self.ids) + 1, -1)
+        places[series] = np.arange(len(series))
+        rows = self._replace(ids=self.ids[series], series=places[self.series])
+        return rows.where((rows.series >= 0) | (self.series < 0))
+
+
+class History(NamedTuple):
+    """A panel that is not `trimmed` yet, with the rows that it was read from."""
+
+    panel: Panel
+    rows: Rows | None
+    timeline: Timeline
+
+
+def read_panel(data: Any, exog: Any, steps: int, schema: Schema) -> tuple[Panel, Timeline]:
+    panel, _, timeline = read_history(data, exog, steps, schema)
+    return trimmed(panel), timeline
+
+
+def read_history(
     data: Any,
     exog: Any,
     steps: int,
     schema: Schema,
     timeline: Timeline | None = None,
     lookalikes: Mapping[Any, Any] | None = None,
-    *,
-    trim: bool = True,
-) -> tuple[Panel, Timeline]:
+) -> History:
     """A partition of a larger frame is given the `timeline` and the `lookalikes` among the ids of the whole."""
     frame, remarks = read_long(data, schema)
     if timeline is None:
@@ -48,13 +93,14 @@ def read_panel(
     else:
         # The timeline's remarks are those of the whole frame, so a partition's own go to its series.
         own = replace(timeline, notes=(*timeline.notes, *map(Note, remarks)))
-    reader = PanelReader(frame, steps, schema, own)
+    rows = Rows.of(frame, schema, own)
+    reader = PanelReader(rows, steps, schema, own)
     if schema.target not in getattr(data, "columns", [schema.target]):
         reader.counts_name = "The series"
     panel = reader.read(exog, lookalikes)
     if len(panel) == 1 and panel.faults[0] and not schema.is_summed and reader.placement.series_column is not None:
         raise ValueError(panel.faults[0])  # The table is a stacked panel whose ids were not named.
-    return trimmed(panel) if trim else panel, timeline
+    return History(panel, rows, timeline)
 
 
 def trimmed(panel: Panel) -> Panel:
@@ -72,24 +118,26 @@ class PanelReader(Reader):
 
     # Whether the rows are a whole history, and not later ones.
     is_sample = True
+    # So many of the first series have been read before.
+    known = 0
 
-    def __init__(self, frame: pd.DataFrame, steps: int, schema: Schema, timeline: Timeline) -> None:
-        self.frame, self.schema, self.timeline = frame, schema, timeline
+    def __init__(self, rows: Rows, steps: int, schema: Schema, timeline: Timeline) -> None:
+        frame, ids, series, positions = rows
+        self.frame, self.ids, self.schema, self.timeline = frame, ids, schema, timeline
         self.counts_name = f"Column {schema.target!r}"
-        series, self.ids = self.number_series()
-        positions = timeline.locate(frame[schema.time], schema.time_column)
         is_lost = (series < 0) | (positions == OFF_GRID)
-        kept = ~is_lost if is_lost.any() else slice(None)
+        is_left_out = is_lost | (positions >= timeline.calendar.length)
+        kept = ~is_left_out if is_left_out.any() else slice(None)
         first, ends = self.spans(series[kept], positions[kept])
         check_horizon(len(first), steps)
         super().__init__(timeline.calendar, schema.settings, first, starts_of(ends - first + steps), steps)
         self.panel = Panel(self.ids, self.calendar, first, self.starts, steps, np.empty(0), {}, None, self.faults)
         self._blame_lost(series, np.flatnonzero(is_lost))
-        self.placement = self.place(positions, series, frame[schema.time], schema.time_column, frame)
+        placed = np.where(is_left_out, -1, series) if is_left_out.any() else series
+        self.placement = self.place(positions, placed, frame[schema.time], schema.time_column, frame)
         self.has_row = np.asarray(self.placement.rows) >= 0
-
-    def number_series(self) -> tuple[Array, pd.Index]:
-        return number_series(self.frame, self.schema.id_columns)
+        self.only_in_exog: pd.Index | None = None
+        self.extras: dict[str, Array] = {}
 
     def spans(self, series: Array, positions: Array) -> tuple[Array, Array]:
         """Each series' first position and the one after its last, given the series and position of each row."""
@@ -116,6 +164,8 @@ class PanelReader(Reader):
 
     def read(self, exog: Any, lookalikes: Mapping[Any, Any] | None) -> Panel:
         schema, absent = self.schema, ~self.has_row & self.is_past
+        # A series that starts in a period which is only begun has no count yet, and no gap either.
+        absent[self.starts[self.known : -1][self.tally(self.has_row)[self.known :] == 0]] = False
         y, totals, _ = self.counts(self.frame[schema.target], self.placement, absent, self.counts_name)
         self.report_dates(self.timeline, absent, schema.time_column)
         self.refuse_unclear_blanks(is_sample=self.is_sample)
@@ -125,15 +175,15 @@ class PanelReader(Reader):
             if name == schema.target:
                 columns[name] = read_labels(y) if name in schema.labels else y.copy()
             else:
-                columns[name] = self.carried(name, self.column(name, sources))
+                columns[name] = self._completed(name, self.column(name, sources), y)
         if schema.groups is not None and schema.groups not in columns:
             columns[schema.groups] = self.groups(schema.groups)
-        extras = {} if totals is None else {"totals": totals, "filled": absent.astype(float)}
+        self.extras |= {} if totals is None else {"totals": totals, "filled": absent.astype(float)}
         if schema.censored is not None:
-            extras["censored"] = self.censored(schema.censored)
+            self.extras["censored"] = self.censored(schema.censored)
         exposure = None
         if schema.exposure:
-            exposure = self.carried(schema.exposure, self.column(schema.exposure, sources, exposure=True))
+            exposure = self._completed(schema.exposure, self.column(schema.exposure, sources, exposure=True), y)
             self.blame((exposure == 0) & (y > 0), lambda _, at: explain_closed_count(at))
             y[exposure == 0] = np.nan
         self.review(y)
@@ -153,8 +203,24 @@ class PanelReader(Reader):
             remarks=remarks,
             doubts=doubts,
             last_totals=None if totals is None else totals[self.starts[1:] - self.steps - 1],
-            extras=extras,
+            extras=self.extras,
+            only_in_exog=self.only_in_exog,
         )
+
+    def _completed(self, name: str, column: Column, y: Array) -> Column:
+        """The column as `carry` has it. A series that has stopped, and that exog has dropped, keeps its last value."""
+        if self.steps and len(self.panel):
+            future = self.panel.future
+            lacks = np.asarray(pd.isna(column))[future].all(axis=1)
+            is_delisted = lacks & (~(y[future[:, 0] - 1] > 0) | self.panel.has_stopped)
+            if is_delisted.any() and not lacks.all():
+                column, is_carried = carry_forward(column, self.starts[:-1], is_delisted.repeat(self.panel.lengths))
+                text = f"It seems to have stopped, and exog has no future {name!r} for it, so its last one is used."
+                self.remark(self.tally(is_carried), lambda _: text, InarxWarning)
+        completed = self.carried(name, column)
+        if self.settings.carries(name):
+            self.extras[f"carried {name}"] = (pd.isna(column) & ~pd.isna(completed)).astype(float)
+        return completed
 
     def review(self, y: Array) -> None:
         """A last look at the counts, for a reader that has earlier ones to compare them with."""
@@ -203,7 +269,10 @@ class PanelReader(Reader):
                 )
             return [(frame, Placement(self.calendar, np.append(dated, -1)[index.get_indexer(self.panel.positions)]))]
         require_columns(frame.columns, schema.id_columns, "exog")
-        return [(frame, self.place(positions, find_series(self.ids, frame, schema.id_columns), what="exog"))]
+        series = find_series(self.ids, frame, schema.id_columns)
+        if (is_unseen := (series < 0) & (positions >= self.calendar.length)).any():
+            self.only_in_exog = number_series(frame[is_unseen], schema.id_columns)[1]
+        return [(frame, self.place(positions, series, what="exog"))]
 
     def column(self, name: str, sources: list[tuple[pd.DataFrame, Placement]], *, exposure: bool = False) -> Column:
         """A column's value in each cell: from the data where they have one, and otherwise from exog."""

@@ -20,7 +20,7 @@ from inarx.inputs.values import as_numbers
 from inarx.panel.delays import correct
 from inarx.panel.ids import number_series
 from inarx.panel.layout import Panel
-from inarx.panel.reading import PanelReader
+from inarx.panel.reading import PanelReader, Rows
 from inarx.panel.schema import Schema, read_long
 from inarx.predictive.revised import Revisions
 
@@ -66,7 +66,7 @@ def read_arrivals(data: Any, schema: Schema) -> Arrivals:
     if not is_known.any():
         raise ValueError(f"Nothing had been reported by {schema.end}: too few values.")
     frame, codes = frame[is_known], codes[is_known]
-    timeline = find_timeline(count_labels(frame[schema.time]), schema.time_column, schema.settings)
+    timeline = find_timeline(count_labels(frame[schema.time]), schema.time_column, schema.settings, thins_out=True)
     calendar = timeline.calendar
     if calendar.dated != is_dated:
         raise ValueError(f"{what} has {show(labels[0])}, but the periods are like {calendar.label(0)}.")
@@ -111,7 +111,7 @@ class ReportReader(PanelReader):
 
     def __init__(self, data: Any, steps: int, schema: Schema, max_delay: int | None = None) -> None:
         frame, timeline, positions, delays = read_arrivals(data, schema)
-        super().__init__(frame, steps, schema, timeline)
+        super().__init__(Rows.of(frame, schema, timeline), steps, schema, timeline)
         series, length = number_series(frame, schema.id_columns)[0], self.calendar.length
         is_placed = (positions >= 0) & (series >= 0)
         misdated = np.flatnonzero(is_placed & (delays < 0))

@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from inarx._limits import MAX_STEPS
-from inarx.inputs.options import read_choice, read_whole
+from inarx.inputs.by_label import find_labels
+from inarx.inputs.options import listed, read_choice, read_whole
 from inarx.inputs.tables.frames import to_pandas
 from inarx.panel.holders import Holder
 from inarx.panel.keywords import fingerprint
-from inarx.panel.remarks import count_statuses, say_doubts
+from inarx.panel.remarks import count_statuses, say_doubts, with_unseen
 from inarx.panel.running import Workers, say_troubles, warn_of
 from inarx.panel.shard import Common, Shard
 
@@ -29,20 +31,30 @@ class PanelResults:
         The horizon that the fit has learnt for.
     notes : list of str
         What was said of the whole panel by the fit, or by the update that gave these results.
+    option_names : list of str
+        The keywords that the fit was given or has defaults for.
     """
 
     def __init__(
-        self, common: Common, holder: Holder, workers: Workers | None = None, errors: str | None = None
+        self,
+        common: Common,
+        holder: Holder,
+        workers: Workers | None = None,
+        errors: str | None = None,
+        versions: dict[Path, bytes] | None = None,
     ) -> None:
-        """`errors` is given for results that have just read rows, and says how to tell of any series' trouble."""
+        # `errors` is given for results that have just read rows. `versions` tells what each file held when these
+        # results, or any that they are related to, were loaded from it or last saved to it.
         self._common, self._holder, self._workers = common, holder, workers or Workers()
+        self._versions = {} if versions is None else versions
         self.steps = common.steps
+        self.option_names = list(common.options)
         if errors is not None:
             warn_of(" ".join(self._complaints(errors)))
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return self._holder.tabulate(Shard.summary)
+        return pd.concat(self._holder.gather(Shard.summary, self._holder.shards))
 
     @cached_property
     def report(self) -> pd.DataFrame:
@@ -52,7 +64,8 @@ class PanelResults:
         """
         summary, ends = self._summary, self._summary["end"].to_numpy()
         last = self._common.timeline.calendar.labels(int(ends.min()) - 1, int(ends.max()))[ends - ends.min()]
-        return summary.assign(last=last)[["model", "nobs", "last", "status", "message"]]
+        report = summary.assign(last=last)[["model", "nobs", "last", "status", "message"]]
+        return reduce(with_unseen, self._holder.gather(attrgetter("recent.only_in_exog"), self._holder.shards), report)
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -61,7 +74,7 @@ class PanelResults:
         With "auto", each regressor has its coefficient on the log of the mean, and its standard error in a column such
         as "price.se". `level`, `smoothing` and `dispersion` are for the next period. A model class has its parameters.
         """
-        return self._holder.tabulate(Shard.params, self._common)
+        return pd.concat(self._holder.gather(Shard.params, self._holder.shards, self._common))
 
     @cached_property
     def notes(self) -> list[str]:
@@ -93,14 +106,13 @@ class PanelResults:
     def update(
         self, rows: Any, *, exog: Any = None, end: Any = None, errors: str | None = None, n_jobs: int | None = None
     ) -> "PanelResults":
-        """New results that have taken in more rows. These results stay as they are.
+        """New results that hold what one fit to all the rows so far would have read. These results stay as they are.
 
         Parameters
         ----------
         rows : DataFrame
-            In any shape that the fit takes, and read with its options. A row may be for a new period or a new series,
-            or correct one of its series' last `keep` periods. Rows that were seen already change nothing. With
-            duplicates="sum", a period's rows replace its sum, so they must be all its rows.
+            In any shape that the fit takes, and read with its options. Rows replace those that came with the same
+            series and time stamp, and others are added, so a log may come in any pieces.
         exog : DataFrame or dict, optional
             Regressors that the rows lack, and future ones to keep for `get_forecast`.
         end : date, optional
@@ -117,7 +129,8 @@ class PanelResults:
         Raises
         ------
         ValueError
-            If no series has a row for some new period, unless the fit's `gaps` covers that.
+            If the rows cannot be taken in: they skip a period that `gaps` does not cover, have a stray date or only new
+            ids, change a count that is older than `keep` periods, or could be either late sales or a correction.
         """
         if self._common.job.schema.reported is not None:
             raise ValueError("A fit with reported= learns the delays from all the reports. Fit it anew with them.")
@@ -125,16 +138,47 @@ class PanelResults:
         common, holder = self._holder.update(
             self._common, to_pandas(rows), to_pandas(exog), end, self._workers.using(n_jobs)
         )
-        return PanelResults(common, holder, self._workers, errors)
+        return PanelResults(common, holder, self._workers, errors, self._versions)
+
+    def drop(self, ids: Any) -> "PanelResults":
+        """New results without some series. One that has rows in a later update joins again, as a new series.
+
+        Parameters
+        ----------
+        ids : label or list of labels
+            With several id columns, a label is a tuple.
+
+        Returns
+        -------
+        PanelResults
+        """
+        known = self._summary.index
+        ids = pd.Index(list(ids) if pd.api.types.is_list_like(ids) and not isinstance(ids, tuple) else [ids])
+        places = find_labels(known, ids)
+        if (places < 0).any():
+            raise ValueError(f"The results have no series {listed(ids[places < 0][:6], 5)}.")
+        if len(set(places)) == len(known):
+            raise ValueError("That would drop every series.")
+        holder = self._holder.drop(known[places], self._common)
+        return PanelResults(self._common, holder, self._workers, None, self._versions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as plain data, which `inarx.load` reads. On Dask, `path` is a folder.
 
         Whatever happens on the way, `path` holds either what it held before or the whole of these results.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Raises
+        ------
+        ValueError
+            If these results were loaded from `path`, and another job has saved there since.
         """
         from inarx.storage.panels import save_panel
 
-        save_panel(self._common, self._holder, path)
+        save_panel(self._common, self._holder, path, self._versions)
 
     def differing_options(self, **keywords: Any) -> list[str]:
         """The names of those keywords of `fit_many` that had another value in this fit.
@@ -149,13 +193,6 @@ class PanelResults:
         summary = self._summary
         told = [say_troubles(summary, summary["troubled"].to_numpy(), errors)]
         told.append(say_doubts(summary.index, summary["doubt"].to_numpy()))
-        if len(series := np.flatnonzero(summary["too_old"])):
-            rows, first = summary["too_old"].sum(), summary.index.tolist()[series[0]]
-            told.append(
-                f"{rows:,} rows of {len(series):,} series, such as {first!r}, "
-                f"were not used: only the last {self._common.kept_periods:,} periods can be corrected. If those rows "
-                "differ from what was sent before, fit anew. keep= sets that number."
-            )
         return [text for text in told if text]
 
     def __repr__(self) -> str:

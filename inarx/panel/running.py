@@ -15,7 +15,7 @@ from inarx.panel.forecast import PanelForecast
 from inarx.panel.job import Job, Known, LazyPool, Outcome
 from inarx.panel.layout import Panel
 from inarx.panel.pool import Pool
-from inarx.panel.remarks import add_remarks
+from inarx.panel.remarks import add_remarks, with_unseen
 from inarx.panel.sample import Sample
 
 # A chunk has about so many cells, or so many series where each needs its own fit or design.
@@ -65,6 +65,7 @@ def forecast_panel(
     forecast = PanelForecast(panel, outcomes, job.schema, timeline, job.is_pooled)
     doubt = add_remarks(forecast.report, panel)
     trouble = say_troubles(forecast.report, np.concatenate([outcome.troubled for outcome in outcomes]), errors)
+    forecast.report = with_unseen(forecast.report, panel.only_in_exog)
     forecast.notes += [*timeline.remarks, *filter(None, (doubt, trouble))]
     return forecast, f"{trouble} {doubt}".strip()
 

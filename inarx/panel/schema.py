@@ -59,6 +59,11 @@ class Schema:
     def is_summed(self) -> bool:
         return self.settings.is_summed
 
+    @property
+    def has_every_row(self) -> bool:
+        """Whether each period has just one row, so that an update has none to add up or to take back."""
+        return not self.is_summed and self.gaps == "error"
+
     def has_ids(self, frame: Any) -> bool:
         return all(name in frame.columns for name in self.id_columns)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.tables.timeline import Timeline
 from inarx.panel.job import Job, Known, rows_of, tally
-from inarx.panel.layout import Panel, starts_of
+from inarx.panel.layout import Panel, ranges, starts_of
 from inarx.panel.matrices import levels_of
 from inarx.panel.pool import Pool
 from inarx.panel.pooled.scales import State
@@ -18,6 +18,8 @@ from inarx.panel.remarks import add_remarks
 
 # A position later than any.
 NEVER = np.iinfo(np.int32).max
+# Rows that come again can be checked if they start within so many periods before the kept ones.
+CHECKED = 400
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Common:
     fitted_length: int
     errors: str
     options: dict[str, str]
+    updates: int = 0
 
     @property
     def reach(self) -> int | None:
@@ -67,14 +70,14 @@ class Shard:
 
     `recent` has the last rows as they were read. `current` is the pool's state after them, and `settled` its state
     `keep` periods earlier, from which a correction is worked through. `levels` are as `levels_of` gives them.
-    The `ledger` has:
+    `log` has the raw rows of the periods that can be corrected, where an update needs those. The `ledger` has:
 
-    - "nobs", "totals" and "digest": the number, the sum and a checksum of all the counts;
-    - "earlier_digest": the checksum as it was before the last change;
+    - "nobs" and "totals": the number and the sum of all the counts;
+    - "checksums": that of the counts before each of the last CHECKED positions up to `recent`'s first, as a ring;
     - "is_started": whether any rows were taken in, and "is_whole": whether `recent` still has them all;
     - "owed": for a series whose rows were refused, the position from which they must come again;
     - "model", "status", "message" and "troubled", for the report, and with a model class the "estimates";
-    - "is_fresh": whether the last update changed the series, and "too_old": how many of its rows it left unused.
+    - "is_fresh": whether the last update changed the series.
     """
 
     recent: Panel
@@ -82,13 +85,14 @@ class Shard:
     settled: State
     levels: dict[str, Array]
     ledger: dict[str, Array]
+    log: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.recent)
 
     @classmethod
-    def start(cls, panel: Panel, common: Common) -> Self:
-        """From whole histories, which are not `trimmed` yet."""
+    def start(cls, panel: Panel, common: Common, before: Self | None = None) -> Self:
+        """From histories that are not `trimmed` yet. They are whole, or else begin with the recent rows of `before`."""
         job, count = common.job, len(panel)
         owed = np.maximum(panel.first, panel.ends - common.keep)
         panel = trimmed(panel)
@@ -102,13 +106,11 @@ class Shard:
         ledger = {
             "nobs": nobs,
             "totals": totals,
-            "digest": digests(past),
-            "earlier_digest": np.zeros(count, np.int64),
+            "checksums": np.zeros((count, CHECKED), np.uint16) if before is None else before.ledger["checksums"],
             "is_started": is_sound,
-            "is_whole": np.ones(count, bool),
+            "is_whole": np.ones(count, bool) if before is None else before.ledger["is_whole"],
             "owed": np.where(is_sound, NEVER, owed),
             "estimates": np.full(count, None, object),
-            "too_old": np.zeros(count, np.int64),
         }
         shard = cls(replace(panel, faults=designed.faults), current, settled, levels_of(past), ledger)
         return shard.reported(designed, groups, common)
@@ -122,9 +124,38 @@ class Shard:
             **{name: outcome.report[name] for name in ("model", "status", "message")},
             troubled=outcome.troubled,
             estimates=outcome.estimates,
+            checksums=self._checksums_to(first),
             is_whole=self.ledger["is_whole"] & (first == panel.first),
             is_fresh=np.ones(len(panel), bool),
         )
+
+    def _checksums_to(self, first: Array) -> Array:
+        """The ring as it is once the recent rows before these positions are gone."""
+        panel, ring = self.recent, self.ledger["checksums"].copy()
+        start = np.maximum(panel.first, first - CHECKED) + 1
+        series = np.arange(len(panel)).repeat(first + 1 - start)
+        positions = ranges(start, first + 1 - start)
+        ring[series, positions % CHECKED] = self.checksums(series, positions)
+        return ring
+
+    def checksums(self, series: Array, positions: Array) -> Array:
+        """That of each of these series' counts before a position. It means nothing beyond the reach of the ring."""
+        first = self.recent.first[series]
+        older = self.ledger["checksums"][series, np.minimum(positions, first) % CHECKED]
+        return older + checksums_before(self.recent, series, np.maximum(positions, first))
+
+    def open_from(self, common: Common) -> Array:
+        """The first position at which each series can take a row."""
+        first = self.recent.first if common.reach is None else self.settled["end"]
+        return np.where(self.ledger["is_whole"] | ~self.ledger["is_started"], -NEVER, first)
+
+    def logging(self, log: pd.DataFrame | None, ids: pd.Index, common: Common) -> Self:
+        """The shard with those rows of a log, whose series are places among `ids`, that an update may need."""
+        if log is None:
+            return self
+        series = self.recent.ids.get_indexer(ids).astype(np.int32)[log["series"]]
+        is_open = log["position"] >= np.append(self.open_from(common), NEVER)[series]
+        return replace(self, log=log.assign(series=series)[is_open].reset_index(drop=True))
 
     def noting(self, **entries: Array) -> Self:
         return replace(self, ledger=self.ledger | entries)
@@ -160,7 +191,7 @@ class Shard:
     def summary(self) -> pd.DataFrame:
         """The columns of the report, and those from which a warning is worded."""
         recent, ledger = self.recent, self.ledger
-        names = ("model", "nobs", "status", "message", "troubled", "too_old")
+        names = ("model", "nobs", "status", "message", "troubled")
         frame = pd.DataFrame({name: ledger[name] for name in names}, recent.ids)
         add_remarks(frame, recent)
         return frame.assign(end=recent.ends, doubt=np.where(ledger["is_fresh"], recent.doubts, ""))  # type: ignore[arg-type]
@@ -181,13 +212,11 @@ class Shard:
         return pd.DataFrame({name: np.where(has_failed, np.nan, column) for name, column in values.items()}, ids)
 
 
-def digests(panel: Panel, since: Array | None = None) -> Array:
-    """A checksum of each series' counts, from a position on. That of two stretches is the sum of theirs."""
-    if not len(panel):
-        return np.zeros(0, np.int64)
-    positions, counts = panel.positions, np.nan_to_num(panel.y).astype(np.int64)
-    counts = counts if since is None else counts * (positions >= since.repeat(panel.lengths))
-    return np.add.reduceat(pd.util.hash_array(positions + 2**40).view(np.int64) * counts, panel.starts[:-1])
+def checksums_before(panel: Panel, series: Array, positions: Array) -> Array:
+    """A checksum of these series' counts before a position each. That of two stretches is the sum of theirs."""
+    terms = pd.util.hash_array(panel.positions + 2**40).view(np.int64) * np.nan_to_num(panel.y).astype(np.int64)
+    sums, starts = np.append(0, np.cumsum(terms)), panel.starts[series]
+    return (sums[starts + positions - panel.first[series]] - sums[starts]).astype(np.uint16)
 
 
 def _no_levels(count: int) -> Array:

@@ -10,16 +10,47 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import OFF_GRID
-from inarx.panel.ids import find_series
 from inarx.panel.job import rows_of, tally
 from inarx.panel.later import LaterReader
 from inarx.panel.layout import Panel
+from inarx.panel.log import Overlap, Repeats, log_of, log_of_counts, with_held_rows
 from inarx.panel.matrices import levels_of
 from inarx.panel.pool import Pool
 from inarx.panel.pooled.scales import State
-from inarx.panel.reading import read_panel, trimmed
+from inarx.panel.reading import PanelReader, Rows, trimmed
 from inarx.panel.running import Workers
-from inarx.panel.shard import NEVER, Common, Shard, digests
+from inarx.panel.shard import CHECKED, NEVER, Common, Shard, checksums_before
+
+
+class Arrival(NamedTuple):
+    """The rows that a shard can take, and how they meet its log.
+
+    So many of their first ids are `known`. `sent` has each series' first position in the update, or NEVER.
+    """
+
+    rows: Rows
+    known: int
+    sent: Array
+    overlap: Overlap | None
+
+    @classmethod
+    def of(cls, shard: Shard, frame: pd.DataFrame, common: Common) -> "Arrival":
+        """`frame` is long, and the timeline of `common` runs through it."""
+        schema, timeline = common.job.schema, common.timeline
+        rows = Rows.of(frame, schema, timeline, shard.recent.ids)
+        open_from = np.full(len(rows.ids) + 1, -NEVER)
+        open_from[: len(shard)] = shard.open_from(common)
+        is_old = (rows.positions < open_from[rows.series]) & (rows.positions != OFF_GRID)
+        with_older = np.unique(rows.series[is_old])
+        if len(with_older):
+            _check_older(shard, rows.select(with_older), with_older, common)
+        sent = _earliest(rows, len(rows.ids))
+        rows = rows.where(~is_old)
+        if schema.has_every_row:
+            return cls(rows, len(shard), sent, None)
+        log = log_of_counts(shard.recent, schema) if shard.log is None else shard.log
+        given = log_of(rows, schema, timeline, common.updates)
+        return cls(rows, len(shard), sent, Overlap(log, given, with_older, schema, timeline))
 
 
 class Updated(NamedTuple):
@@ -38,37 +69,35 @@ class _Chunk(NamedTuple):
 
 
 def update_shard(
-    shard: Shard, rows: pd.DataFrame, exog: Any, common: Common, runs_to_end: bool, workers: Workers
+    shard: Shard,
+    arrival: Arrival,
+    exog: Any,
+    repeats: Repeats | None,
+    common: Common,
+    runs_to_end: bool,
+    workers: Workers,
 ) -> Updated:
-    """`rows` is a long frame, and the timeline of `common` runs to its last date."""
     schema, timeline, count = common.job.schema, common.timeline, len(shard)
     shard = replace(shard, recent=replace(shard.recent, calendar=timeline.calendar))
-    series = find_series(shard.recent.ids, rows, schema.id_columns)
-    positions = timeline.locate(rows[schema.time], schema.time_column)
-    is_known = (series >= 0) & (positions != OFF_GRID)
-
-    def earliest(among: Array) -> Array:
-        first = np.full(count, NEVER)
-        np.minimum.at(first, series[among], positions[among])
-        return first
+    rows, ids, log = arrival.rows, arrival.rows.ids, None
+    reopened = np.zeros((2, 0), np.int64)
+    if arrival.overlap is not None and repeats is not None:
+        log, left, reopened = arrival.overlap.merged(repeats, ids, shard.recent.ends)
+        rows = with_held_rows(rows, left, schema, timeline)
 
     # A series whose rows were refused waits for them. Its later rows alone would leave a hole that nobody asked for.
-    is_waiting = earliest(is_known) > shard.ledger["owed"]
-    open_from = _open_from(shard, common)
-    is_old = is_known & (positions < np.append(open_from, 0)[series])
-    first_new = earliest(is_known & (positions >= np.append(shard.recent.ends, 0)[series]))
-    shard = shard.noting(
-        is_fresh=np.zeros(count, bool), too_old=_unconfirmed(shard, rows[is_old], series[is_old], open_from, common)
-    )
+    is_waiting = arrival.sent[:count] > shard.ledger["owed"]
     going_on = np.flatnonzero(~is_waiting & shard.ledger["is_started"])
+    starting = np.flatnonzero(np.append(~is_waiting & ~shard.ledger["is_started"], np.ones(len(ids) - count, bool)))
+    shard = shard.noting(is_fresh=np.zeros(count, bool))
     old = shard.select(going_on)
-    if schema.gaps == "error":
-        first_new = np.where(first_new < NEVER, shard.recent.ends, NEVER)
-    old = old.noting(owed=first_new[going_on])
+    rows = rows.select(np.concatenate([going_on, starting]))
+    first_new = _earliest(rows, len(old), old.recent.ends)
+    old = old.noting(owed=np.where(first_new < NEVER, old.recent.ends, NEVER) if schema.gaps == "error" else first_new)
 
-    rows = rows[~is_old & ~np.append(is_waiting, False)[series]]
-    reader = LaterReader(rows, common.kept_steps, schema, timeline, old.recent, runs_to_end=runs_to_end)
-    panel = reader.read(exog, None if len(reader.ids) > len(old) else {})
+    cells = pd.Index(going_on).get_indexer(reopened[0]), reopened[1]
+    reader = LaterReader(rows, common.kept_steps, schema, timeline, old.recent, cells, runs_to_end=runs_to_end)
+    panel = reader.read(exog, None if len(starting) else {})
     is_changed = reader.changed(panel)
     is_changed[: len(old)] |= old.recent.faults != ""
     chunks = workers.chunks(panel, common.job)
@@ -77,7 +106,24 @@ def update_shard(
 
     whole = Shard.concatenate([*(part.shard for part in done), shard.select(np.flatnonzero(is_waiting))])
     whole = whole.select(_order(whole.recent.ids, shard.recent.ids))
-    return Updated(whole, [moves for part in done for moves in part.moves])
+    unseen = panel.only_in_exog if exog is not None else shard.recent.only_in_exog
+    unseen = None if unseen is None else unseen[~unseen.isin(ids)]
+    whole = replace(whole, recent=replace(whole.recent, only_in_exog=unseen))
+    if log is not None and arrival.overlap is not None:
+        is_refused = (whole.recent.faults != "")[whole.recent.ids.get_indexer(ids)]
+        if is_refused.any():
+            before = arrival.overlap.log
+            log = pd.concat([log[~is_refused[log["series"]]], before[is_refused[before["series"]]]])
+    return Updated(whole.logging(log, ids, common), [moves for part in done for moves in part.moves])
+
+
+def _earliest(rows: Rows, count: int, since: Array | int = -NEVER) -> Array:
+    """The first position, from `since` on, at which each of the first so many series has a row, or NEVER."""
+    limits, first = np.full(len(rows.ids) + 1, NEVER), np.full(count, NEVER)
+    limits[:count] = since
+    is_among = (rows.positions >= limits[rows.series]) & (rows.positions != OFF_GRID)
+    np.minimum.at(first, rows.series[is_among], rows.positions[is_among])
+    return first
 
 
 def with_all_moves(common: Common, moves: list[pd.DataFrame]) -> Common:
@@ -99,27 +145,30 @@ def _order(ids: pd.Index, earlier: pd.Index) -> Array:
     return np.argsort(np.where(places < 0, len(earlier), places), kind="stable")
 
 
-def _open_from(shard: Shard, common: Common) -> Array:
-    """The first position at which each series can take a row."""
-    first = shard.recent.first if common.reach is None else shard.settled["end"]
-    return np.where(shard.ledger["is_whole"] | ~shard.ledger["is_started"], -NEVER, first)
-
-
-def _unconfirmed(shard: Shard, rows: pd.DataFrame, series: Array, open_from: Array, common: Common) -> Array:
-    """For each series, the number of its rows that are too old to take, unless a checksum shows that they were seen.
-
-    That is so if they are all its older rows, or all those that came with its last change.
-    """
-    numbers = np.bincount(series, minlength=len(shard))
-    if not len(rows):
-        return numbers
+def _check_older(shard: Shard, rows: Rows, series: Array, common: Common) -> None:
+    """Refuse the rows of these series, unless those that are too old to take have the counts that were taken."""
     schema = replace(common.job.schema, exposure=None, variables=(), groups=None, censored=None)
-    given = read_panel(rows, None, 0, schema, common.timeline, {})[0]
-    places = find_series(shard.recent.ids, given.ids.to_frame(index=False), schema.id_columns)
-    older = (shard.ledger["digest"] - digests(shard.recent, open_from))[places]
-    sums = digests(given)
-    numbers[places[(sums == older) | (sums == older - shard.ledger["earlier_digest"][places])]] = 0
-    return numbers
+    given = PanelReader(rows, 0, schema, common.timeline).read(None, {})
+    last, own = np.full(len(series) + 1, -NEVER), np.arange(len(series))
+    np.maximum.at(last, rows.series, rows.positions)
+    stop = np.minimum(last[:-1] + 1, shard.open_from(common)[series])
+    sums, seen = checksums_before(given, own, stop), shard.checksums(series, stop)
+    reach = shard.recent.first[series] - CHECKED
+    is_same = (sums == seen) & (stop > reach)
+    # An export may begin within its first period, and a first running total gives no count.
+    goes_on = np.isin(own, rows.series[rows.positions == given.first[rows.series] + 1])
+    is_cut = (given.first + 1 < stop) | goes_on if schema.is_summed or schema.settings.cumulative else False
+    for start in (given.first, given.first + is_cut):
+        has_sum = sums - checksums_before(given, own, start) == seen - shard.checksums(series, start)
+        is_same |= has_sum & (start > reach)
+    if len(other := np.flatnonzero(~is_same)):
+        label = common.timeline.calendar.label
+        raise ValueError(
+            f"{len(other):,} series, such as {rows.ids.tolist()[other[0]]!r} at {label(given.first[other[0]])}, have "
+            f"rows that are too old to take in, and not known to be the same as before. Only the last "
+            f"{common.kept_periods:,} periods can be corrected. Check their dates, leave them out, or fit anew, "
+            "perhaps with a larger keep=."
+        )
 
 
 def _take_in(chunk: _Chunk, common: Common) -> Updated:
@@ -132,13 +181,8 @@ def _take_in(chunk: _Chunk, common: Common) -> Updated:
     starts_anew = is_changed & (old.ledger["is_whole"] | (common.reach is None)) & (panel.faults == "")
     faults, moves = panel.faults.copy(), []
     if len(series := np.flatnonzero(starts_anew)):
-        before, anew = old.select(series), Shard.start(panel.select(series), common)
+        anew = Shard.start(panel.select(series), common, old.select(series))
         faults[series] = anew.recent.faults
-        anew = anew.noting(
-            digest=anew.ledger["digest"] + before.ledger["digest"] - digests(before.recent),
-            earlier_digest=before.ledger["digest"],
-            is_whole=anew.ledger["is_whole"] & before.ledger["is_whole"],
-        )
         parts.append(anew.select(np.flatnonzero(anew.recent.faults == "")))
         moves += _moves_of(parts[-1], common)
     if len(series := np.flatnonzero(~starts_anew & (panel.faults == ""))):
@@ -175,8 +219,6 @@ def _advance(
         moved = Shard(panel, current, settled, levels, old.ledger).noting(
             nobs=old.ledger["nobs"] + nobs - old_nobs,
             totals=old.ledger["totals"] + totals - old_totals,
-            digest=old.ledger["digest"] + digests(past) - digests(old.recent),
-            earlier_digest=old.ledger["digest"],
         )
         parts.append(moved.select(series).reported(designed.select(series), groups[series], common))
     return [part.noting(owed=np.full(len(part), NEVER)) for part in parts], faults, moves

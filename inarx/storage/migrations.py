@@ -13,9 +13,12 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.model import Model
+from inarx.inputs.dates.calendar import IntegerCalendar
 from inarx.kernels import filters
+from inarx.panel.layout import Panel
 from inarx.panel.pooled.signals import GROWTH, dispersion_index
 from inarx.panel.pooled.spread import Predictors
+from inarx.panel.shard import CHECKED, checksums_before
 from inarx.storage.values import Packer, unpack
 
 Document = dict[str, Any]
@@ -36,6 +39,7 @@ def upgrade_panel(document: Document, arrays: dict[str, Array]) -> None:
     if document["format_version"] < 2:
         _panel_1_to_2(document)
         _pooled_model_1_to_2(document, Packer(arrays))
+        _ledger_1_to_2(document, Packer(arrays))
 
 
 def _results_1_to_2(document: Document) -> None:
@@ -104,6 +108,19 @@ def _panel_1_to_2(document: Document) -> None:
         document["shard"] = {"recent": shard.pop("recent"), "fields": shard}
     if "parts" in document:
         document["parts"] = document["parts"]["value"]
+
+
+def _ledger_1_to_2(document: Document, packer: Packer) -> None:
+    """The one checksum of all the counts gives that of those before the recent rows."""
+    if shard := document["shard"]:
+        ledger = packer.unpack(shard["fields"]["ledger"])
+        recent = Panel(**packer.unpack_all(shard["recent"]), calendar=IntegerCalendar(length=1))
+        series = np.arange(len(recent))
+        older = ledger.pop("digest").astype(np.uint16) - checksums_before(recent, series, recent.ends)
+        ledger["checksums"] = np.zeros((len(recent), CHECKED), np.uint16)
+        ledger["checksums"][series, recent.first % CHECKED] = older
+        del ledger["earlier_digest"], ledger["too_old"]
+        shard["fields"]["ledger"] = packer.pack(ledger)
 
 
 def _pooled_model_1_to_2(document: Document, packer: Packer) -> None:

@@ -1,6 +1,7 @@
 """A panel's fit as a zip archive of one JSON document and of numeric arrays in numpy's format, and back."""
 
 import ast
+import hashlib
 import io
 import json
 import os
@@ -31,7 +32,7 @@ from inarx.panel.results import PanelResults
 from inarx.panel.schema import Schema
 from inarx.panel.shard import Common, Shard
 from inarx.storage.calendars import dump_calendar, dump_holidays, load_calendar
-from inarx.storage.files import check_format, refusing_damage, replacing
+from inarx.storage.files import check_format, lock, refusing_damage, replacing, together
 from inarx.storage.migrations import upgrade_panel
 from inarx.storage.schema import (
     PANEL,
@@ -54,40 +55,58 @@ INDEX = "index.inarx"
 _PART = re.compile(r"part-[0-9a-f]{32}-\d+\.inarx")
 
 
-def save_panel(common: Common, holder: Holder, path: str | os.PathLike[str]) -> None:
+def save_panel(common: Common, holder: Holder, path: str | os.PathLike[str], versions: dict[Path, bytes]) -> None:
+    """`versions` has what the results have last seen in each file, and gets what they write."""
     path = Path(path).expanduser().resolve()
     if isinstance(holder, OnDask):
-        _save_folder(common, holder, path)
+        if path.is_file():
+            raise NotADirectoryError(f"Cannot save to {path}, which is a file. Results on Dask are saved as a folder.")
+        path.mkdir(exist_ok=True)
     elif path.is_dir():
         raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Results that are not on Dask are one file.")
-    else:
-        assert isinstance(holder, InMemory)
-        _write(path, common, holder.shard)
+    with together():
+        if path in versions or path.is_dir():
+            lock(path / INDEX if path.is_dir() else path)
+        if path in versions and _version(path) not in (versions[path], None):
+            raise ValueError(f"Another job has saved to {path} since these results were loaded. Load and update again.")
+        if isinstance(holder, OnDask):
+            version = _save_folder(common, holder, path)
+        else:
+            version = _write(path, common, holder.shards[0])
+    versions[path] = version
+
+
+def _version(path: Path) -> bytes | None:
+    """A checksum of the document, which names each array by its own; or None if there is none to read."""
+    file = path / INDEX if path.is_dir() else path
+    with suppress(Exception), zipfile.ZipFile(file) as archive:
+        return hashlib.sha256(archive.read(DOCUMENT)).digest()
+    return None
 
 
 def load_panel(path: Path, trusted: Trusted) -> PanelResults:
     is_folder = path.is_dir()
+    versions = {path.resolve(): _version(path) or b""}
     saved, packer = _read(path / INDEX if is_folder else path)
     if saved.common is None or (saved.shard is None and not is_folder):
         raise ValueError(f"{path} is one part of results that were saved from Dask. Load the folder that holds it.")
     with refusing_damage(path):
         common = _load_common(saved.common, replace(packer, trusted=trusted))
         if not is_folder:
-            return PanelResults(common, InMemory(_load_shard(saved.shard, common, packer)))
+            return PanelResults(common, InMemory(_load_shard(saved.shard, common, packer)), versions=versions)
         ids = list(packer.unpack(saved.ids))
         for name, _ in zip(saved.parts, ids, strict=True):
             require(_PART.fullmatch(name) and (path / name).is_file(), f"the folder lacks its part {name!r}")
         types = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in packer.unpack(saved.types).items()})
-    return PanelResults(common, OnDask(_read_lazily(path.resolve(), saved.parts, common), ids, types))
+    return PanelResults(
+        common, OnDask(_read_lazily(path.resolve(), saved.parts, common), ids, types), versions=versions
+    )
 
 
-def _save_folder(common: Common, holder: OnDask, folder: Path) -> None:
+def _save_folder(common: Common, holder: OnDask, folder: Path) -> bytes:
     """The workers write new parts beside the old ones, and then the list of parts is replaced in one step."""
     from dask import compute, delayed
 
-    if folder.is_file():
-        raise NotADirectoryError(f"Cannot save to {folder}, which is a file. Results on Dask are saved as a folder.")
-    folder.mkdir(exist_ok=True)
     token = uuid.uuid4().hex
     names = tuple(f"part-{token}-{place}.inarx" for place in range(len(holder.shards)))
     kept = names
@@ -97,11 +116,13 @@ def _save_folder(common: Common, holder: OnDask, folder: Path) -> None:
     compute(*(delayed(_write)(folder / name, None, shard) for name, shard in zip(names, holder.shards)))
     if not all((folder / name).exists() for name in names):
         raise FileNotFoundError(f"The workers do not write to the same {folder} as this process. Use a shared folder.")
-    _write(folder / INDEX, common, None, names, ids=holder.ids, types=holder.types.dtypes.astype(str).to_dict())
+    types = holder.types.dtypes.astype(str).to_dict()
+    version = _write(folder / INDEX, common, None, names, ids=holder.ids, types=types)
     holder.shards = _read_lazily(folder, names, common)
     for file in folder.iterdir():
         if _PART.fullmatch(file.name) and file.name not in kept:
             file.unlink(missing_ok=True)
+    return version
 
 
 def _read_lazily(folder: Path, names: tuple[str, ...], common: Common) -> list[Any]:
@@ -117,7 +138,7 @@ def _read_part(path: Path, common: Common) -> Shard:
         return _load_shard(saved.shard, common, packer)
 
 
-def _write(path: Path, common: Common | None, shard: Shard | None, parts: tuple[str, ...] = (), **more: Any) -> None:
+def _write(path: Path, common: Common | None, shard: Shard | None, parts: tuple[str, ...] = (), **more: Any) -> bytes:
     arrays: dict[str, Any] = {}
     packer = Packer(arrays)
     saved = SavedPanel(PANEL, VERSIONS[PANEL], __version__, parts=parts, **packer.pack_all(more))
@@ -129,12 +150,14 @@ def _write(path: Path, common: Common | None, shard: Shard | None, parts: tuple[
     if shard is not None:
         recent = packer.pack_all(fields_of(shard.recent, "calendar"))
         saved.shard = SavedShard(recent, packer.pack_all(fields_of(shard, "recent")))
+    document = to_json(saved).encode()
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo has a fixed date, so equal results give equal files.
-        archive.writestr(zipfile.ZipInfo(DOCUMENT), to_json(saved))
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), document)
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+    return hashlib.sha256(document).digest()
 
 
 def _read(path: Path) -> tuple[SavedPanel, Packer]:
@@ -254,6 +277,8 @@ def _check_shard(shard: Shard, common: Common) -> None:
         and (settled >= recent.first)[started].all(),
         "the recent rows do not end where the filters do",
     )
+    if (log := shard.log) is not None:
+        require(log["series"].between(0, count - 1).all(), "the log has rows of no series")
     for records in (shard.current["records"][started], shard.settled["records"][started]):
         require(not any(np.isnan(records[name]).any() for name in records.dtype.names), "a filter's state is missing")
     shard.select(np.zeros(1, np.int64)).params(common)

@@ -15,6 +15,7 @@ from dateutil.relativedelta import weekday
 
 from inarx._typing import Array
 from inarx._warnings import CATEGORIES, Note
+from inarx.inputs.dates.gaps import Pace
 from inarx.inputs.dates.spacing import self_contained
 from inarx.inputs.formulas.formula import ModuleName
 from inarx.inputs.values import from_codes
@@ -27,7 +28,7 @@ from inarx.storage.trust import SAFE_NUMPY, UntrustedCodeError, is_safe_ufunc
 from inarx.storage.zones import dump_zone, load_zone
 
 # A file may hold these records, and those that their annotations name. No other class is ever built.
-_ROOTS = (Pool, Estimate, Parameter, Note)
+_ROOTS = (Pool, Pace, Estimate, Parameter, Note)
 _OFFSETS = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
 # The types that are saved as their text, each with the function that reads it back.
 _AS_TEXT: dict[str, tuple[Any, Any]] = {
@@ -49,6 +50,13 @@ def _records() -> dict[str, type]:
             found[kind.__name__] = kind
             waiting += get_type_hints(kind).values()
     return found
+
+
+def _plain_column(column: pd.Series) -> Array | pd.Categorical:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy()
+    codes, distinct = pd.factorize(column)
+    return from_codes(codes, list(distinct))
 
 
 def _tagged(kind: str, value: Any, **more: Any) -> dict[str, Any]:
@@ -99,6 +107,8 @@ class Packer:
                 return self._pack_array(value)
             case pd.Categorical():
                 return {"categories": pack(list(value.categories)), "codes": pack(value.codes)}
+            case pd.DataFrame():
+                return {"frame": self.pack_all({name: _plain_column(column) for name, column in value.items()})}
             case pd.MultiIndex():
                 return {"levels": [pack(value.get_level_values(level)) for level in range(value.nlevels)]}
             case pd.Index():
@@ -180,6 +190,8 @@ class Packer:
                 return np.fromiter(unpack(distinct), object)[unpack(codes)]
             case {"categories": levels, "codes": codes}:
                 return from_codes(unpack(codes), unpack(levels))
+            case {"frame": columns}:
+                return pd.DataFrame(self.unpack_all(columns))
             case {"levels": levels}:
                 return pd.MultiIndex.from_arrays(unpack(levels))
             case {"index": packed, "name": name, "is_object": is_object}:

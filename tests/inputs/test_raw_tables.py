@@ -53,6 +53,8 @@ def test_a_log_is_added_up_as_resample_does(freq, zone):
     sales = pd.Series(rng.integers(0, 5, 500), stamps, name="y")
     # Before version 3, pandas took several days to be so many hours.
     expected = (sales if freq == "h" else sales.tz_localize(None)).sort_index().resample(freq).sum()
+    # The sales stop on a Thursday in early February, which leaves a week, a month or a quarter unfinished.
+    expected = expected[:-1] if len(expected) < 60 else expected
     options = {"freq": freq, "duplicates": "sum", "gaps": "zero"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InarxWarning)
@@ -120,7 +122,7 @@ def test_a_list_of_cases_is_counted(log):
 def test_a_period_that_the_log_covers_in_part_is_named(log):
     options = {"freq": "W", "duplicates": "sum", "negative": "zero"}
     for notes in (model(log, **options).fit().notes, forecast_many(log, 1, id="shop", **options).notes):
-        assert any("end 3 days before the last period does" in note for note in notes)
+        assert any("only begun the period" in note for note in notes)
 
 
 def test_exposures_are_added_up_with_their_counts(log):
@@ -174,7 +176,7 @@ def test_running_totals_with_gaps_corrections_and_longer_periods(long):
         np.testing.assert_array_equal(counts, [np.nan, *expected])
     # The regions' totals add up on each date, and a week has the total of its last date.
     regions = long.assign(y=long.groupby("unique_id").y.cumsum(), unique_id="all")
-    weekly = long.set_index("ds").y.resample("W").sum()[1:]
+    weekly = long.set_index("ds").y.resample("W").sum()[1:-1]
     options = {"freq": "W", "duplicates": "sum", "cumulative": True}
     assert model(regions, **options).endog[1:].tolist() == weekly.tolist()
     means = forecast_many(regions, 1, **options).predicted_mean, forecast_many(weekly.to_frame("all"), 1).predicted_mean

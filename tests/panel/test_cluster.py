@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 import inarx
 from inarx.base.parallel import run_all
 from inarx.panel import sample
+from tests.panel.test_nightly import LOG, assert_holds_the_same, cut_into_nights, make_log
 from tests.panel.test_panel import everything, sales, split
 from tests.panel.test_panel_state import KNOWN, days
 
@@ -142,6 +143,19 @@ def test_the_state_is_fitted_updated_and_saved_by_partition_with_a_worker_lost(c
     prices = pd.concat([KNOWN, KNOWN.query("unique_id == 's1'").assign(unique_id="n")])
     frame = results.get_forecast(exog=lazily(prices, 2)).compute().set_index(["unique_id", "ds"]).sort_index()
     assert_allclose(frame["mean"], expected.get_forecast(exog=prices).predicted_mean, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::inarx.ForecastWarning")
+def test_a_log_in_random_nights_gives_the_state_of_one_fit(client, tmp_path):
+    (history, *nights), whole = cut_into_nights(make_log(5), 5)
+    options = LOG | {"freq": "W"}
+    results = inarx.fit_many(dd.from_pandas(history.set_index("unique_id"), 2), 2, **options)
+    for night, rows in enumerate(nights):
+        if night == 4:
+            results.save(tmp_path / "state")
+            results = inarx.load(tmp_path / "state")
+        results = results.update(dd.from_pandas(rows, 2, sort=False) if night % 2 else rows)
+    assert_holds_the_same(results.drop("b"), inarx.fit_many(whole, 2, **options).drop("b"))
 
 
 def test_the_configured_number_of_workers_takes_effect():

@@ -113,10 +113,11 @@ def test_rows_that_were_seen_change_nothing(fit):
     assert_same(fit.update(days(0, FIT + 1)), fit.update(days(FIT, FIT + 1)))
 
 
-def test_a_correction_that_comes_too_late_is_told(fit):
-    rows = days(0, FIT).assign(y=lambda frame: frame["y"] + (frame.index == 3))
-    with pytest.warns(inarx.ForecastWarning, match="62 rows of 1 series, such as 's0', were not used"):
-        assert_same(fit.update(rows), fit)
+@pytest.mark.parametrize("rows", [days(0, FIT), days(2, FIT + 1), days(3, 4)])
+def test_a_correction_that_comes_too_late_is_refused(fit, rows):
+    fit.update(rows)
+    with pytest.raises(ValueError, match=r"1 series, such as 's0'.* too old"):
+        fit.update(rows.assign(y=rows["y"] + (rows.index == 3)))
 
 
 def test_a_missing_night_is_named(fit):
@@ -160,7 +161,8 @@ def test_new_series_come_in_with_any_history(fit):
 def as_log(frame):
     """A row a sale, with the time of day, and the id in two columns."""
     log = frame.loc[frame.index.repeat(frame["y"]), ["unique_id", "ds"]]
-    return log.assign(ds=log["ds"] + pd.to_timedelta(np.arange(len(log)) % 9 + 8, "h"), store=7)
+    hours = log.groupby(level=0).cumcount().to_numpy() % 9 + 8
+    return log.assign(ds=log["ds"] + pd.to_timedelta(hours, "h"), store=7)
 
 
 SPARSE = SALES.assign(y=SALES["y"] // 8)
@@ -191,14 +193,6 @@ def test_updates_are_read_as_the_fit_was(shaped, options, tmp_path):
     expected = inarx.forecast_many(shaped(days(0, FIT + 13, SPARSE)), 3, end=DAYS[FIT + 12], **options)
     assert results.get_forecast().index.equals(expected.index)
     assert results.report["nobs"].equals(expected.report["nobs"])
-
-
-def test_part_of_a_period_of_a_log_is_doubted():
-    options = SHAPES["log"][1] | {"freq": "W-SUN"}
-    results = inarx.fit_many(as_log(days(0, 85)), 2, **options)
-    with pytest.warns(inarx.ForecastWarning, match=r"6 of 6 series.*all the rows of each period"):
-        results.update(as_log(days(85, 86)))
-    assert (results.update(as_log(days(84, 91))).report["status"] == "ok").all()
 
 
 def test_a_mistyped_year_does_not_fill_a_year_with_zeros():

@@ -1,7 +1,7 @@
 """The periods of a calendar as bins that hold timestamps. They are those of pandas' `resample`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, check_
 from inarx.inputs.dates.frequency import calendar_with_spacing, read_offset
 from inarx.inputs.dates.spacing import UNITS
 
+# A moment is a number of microseconds on the local clock.
+ONE_DAY = 86_400_000_000
 # These periods are labelled by their last day, and all others by their start.
 _LABELLED_BY_END = (
     offsets.Week,
@@ -96,13 +98,67 @@ def _is_labelled_by_end(calendar: Calendar) -> bool:
     return isinstance(calendar, DateCalendar) and isinstance(calendar.offset, _LABELLED_BY_END)
 
 
-def days_left_out(calendar: Calendar, dates: pd.Index) -> tuple[int, int]:
-    """The days of the first period before the first date, and of the last period after the last date."""
-    if not isinstance(dates, pd.DatetimeIndex) or (calendar.locate(dates.normalize()) != OFF_GRID).all():
-        return 0, 0
-    first, last = (date.tz_localize(None).normalize() for date in (dates.min(), dates.max()))
-    before, after = pd.date_range(end=first, periods=367), pd.date_range(last, periods=367)
-    if np.ptp(find_bins(calendar, pd.DatetimeIndex([before[-2], first, after[0], after[1]])).reshape(2, 2), 1).all():
-        return 0, 0
-    earlier, later = find_bins(calendar, before), find_bins(calendar, after)
-    return int((earlier == earlier[-1]).sum()) - 1, int((later == later[0]).sum()) - 1
+def as_moments(calendar: Calendar, dates: pd.Index) -> Array:
+    """Labels from `read_time` as moments, or as they are if they are whole numbers."""
+    if dates.dtype.kind == "i":
+        return dates.to_numpy(np.int64)
+    stamps = dates.start_time if isinstance(dates, pd.PeriodIndex) else dates
+    if stamps.tz is not None and (zone := getattr(calendar, "tz", None)) is not None:
+        stamps = stamps.tz_convert(zone)
+    return stamps.tz_localize(None).as_unit("us").asi8
+
+
+def _beginnings(calendar: Calendar, start: int, stop: int) -> Array:
+    if _is_labelled_by_end(calendar):
+        return as_moments(calendar, calendar.labels(start - 1, stop - 1).normalize()) + ONE_DAY
+    return as_moments(calendar, calendar.labels(start, stop))
+
+
+class Cover(NamedTuple):
+    """How a log covers its periods. Those before the position `stop` are finished.
+
+    `slack` is how long before a finished period's end its last row may be, and None if the rows are dated by their
+    periods. `begun` is the moment of the first row after `stop`, if there is one.
+    """
+
+    stop: int
+    slack: int | None
+    begun: int | None = None
+    starts_late: bool = False
+
+
+def find_cover(calendar: Calendar, dates: pd.Index, positions: Array, slack: int | None) -> Cover:
+    """The last period is only begun if its rows stop sooner than the others' do, which allows for closures."""
+    first, stop = int(positions.min()), int(positions.max()) + 1
+    if slack is None and (calendar.locate(dates) != OFF_GRID).all():
+        return Cover(stop, None)
+    moments = pd.Series(as_moments(calendar, dates)).groupby(positions - first)
+    earliest, latest = moments.min(), moments.max()
+    edges = _beginnings(calendar, first, stop + 1)
+    waited = earliest.to_numpy() - edges[earliest.index]
+    left = edges[latest.index + 1] - latest.to_numpy()
+
+    def usual_most(times: Array) -> int:
+        if not len(times):
+            return ONE_DAY if calendar.dated else 1
+        median, high = np.quantile(times, [0.5, 0.9])
+        return int(2 * high - median + 0.03 * (edges[1] - edges[0]))
+
+    slack = usual_most(left[:-1]) if slack is None else slack
+    starts_late = bool(waited[0] > usual_most(waited[1:]))
+    if left[-1] <= slack:
+        return Cover(stop, slack, None, starts_late)
+    return Cover(stop - 1, slack, int(earliest.iloc[-1]), starts_late)
+
+
+def find_end(calendar: Calendar, end: Any, dates: pd.Index, slack: int | None) -> tuple[int, bool]:
+    """The position of a log's `end`, and whether that period is finished. `end` is its label or one of its days."""
+    date = calendar.read([end], "end")
+    if not calendar.can_locate(date):
+        return calendar.position(end, "end"), True
+    position = int(find_bins(calendar, date)[0])
+    moment, day = as_moments(calendar, date)[0], ONE_DAY if calendar.dated else 1
+    # The first of a month stands for the whole month, unless the log has come to that very day.
+    is_today = slack is not None and len(dates) > 0 and as_moments(calendar, dates).max() // day == moment // day
+    is_label = not is_today and calendar.locate(date)[0] != OFF_GRID
+    return position, bool(is_label or moment + day >= _beginnings(calendar, position + 1, position + 2)[0])

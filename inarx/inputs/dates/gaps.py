@@ -49,6 +49,27 @@ def find_far_off(labels: pd.Index) -> FarOff:
     return FarOff(*beyond(far), np.logical_or(*beyond(absurd)))
 
 
+class Pace(NamedTuple):
+    """How a table's rows come: their number in a period, and the longest pause that has come three times."""
+
+    rows: float
+    pause: int
+
+    @classmethod
+    def of(cls, rows: Array) -> "Pace":
+        """From the number of rows in each period."""
+        pauses = np.diff(np.flatnonzero(rows)) - 1
+        return cls(float(rows.mean()), int(np.sort(np.append(pauses, [0, 0, 0]))[-3]))
+
+    def first_stray(self, rows: Array) -> int:
+        """The period from which on there are only a few rows, after a pause that should have had many; or the end."""
+        periods = np.flatnonzero(rows)
+        pauses = np.diff(periods, prepend=-1) - 1
+        rest = np.cumsum(rows[periods][::-1])[::-1]
+        is_stray = (pauses > self.pause) & (rest <= self.rows * np.minimum(0.5, 0.05 * (pauses + 1)))
+        return int(periods[is_stray][0]) if is_stray.any() else len(rows)
+
+
 def count_filled(filled: int, length: int, gaps: str) -> str:
     return f"{filled:,} of the {length:,} periods had no row, and gaps={gaps!r} filled them with {_FILLINGS[gaps]}."
 

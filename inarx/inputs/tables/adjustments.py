@@ -134,16 +134,15 @@ def say_carried(name: str | None, number: int) -> str:
     return f"Carried {'the exposure' if name is None else repr(name)} forward into {counted(number, 'period')}."
 
 
-def say_partial(before: int, after: int) -> str:
-    parts = [f"begin {counted(before, 'day')} into the first period"] if before else []
-    parts += [f"end {counted(after, 'day')} before the last period does"] if after else []
-    return f"The rows {' and '.join(parts)}. If the records do too, drop the rows of a period that they cover in part."
+def say_begun(label: str) -> str:
+    return f"The rows have only begun the period {label}, so it is not counted yet. If it is over, pass it as end=."
 
 
 def say_never_falls(what: str) -> str:
     return f"{what} never falls. If it holds running totals, pass cumulative=True."
 
 
+STARTS_LATE = "The rows begin well into the first period. If the records do too, drop the rows of that period."
 SUMMED_EXPOSURE = (
     "The exposure was added up over the rows of each period, although it is the same in all of them. If it describes "
     "the whole period and not the row, keep it in one row of each period and leave the others empty."

@@ -46,7 +46,7 @@ def locate_rows(
     if sample is None or tally.empty:
         timeline = find_timeline(tally, what, settings, end, alone=True)
     else:
-        timeline = continue_timeline(sample.calendar, tally.index, what, settings)
+        timeline = continue_timeline(sample, tally.index, what, settings)
     if (lost := timeline.positions == OFF_GRID).any():
         raise ValueError(timeline.explain(timeline.labels[lost.argmax()], what))
     positions = np.full(len(times), OFF_GRID)
@@ -142,6 +142,8 @@ class SampleReader(Reader):
             totals=totals if totals is None or rules.several else totals[:, 0],
             remarks=(*(note.text for note in notes), *self.timeline.remarks),
             given_rows=rows if self.placement.cells is None else None,
+            slack=self.timeline.slack,
+            begun=self.timeline.begun,
         )
 
     def _read_series(self, absent: Array) -> tuple[Array, Array | None]:

@@ -1,6 +1,6 @@
 """A sample's columns on a complete calendar."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ class Table:
     The exposure has a column a series if each has its own.
     `totals` are the running totals whose differences the counts are, and `remarks` say what reading changed.
     `given_rows` has the user's row for each period, or −1, where the rows did not simply come in order.
+    `slack` and `begun` are those of a log's `Cover`.
     """
 
     calendar: Calendar
@@ -27,6 +28,8 @@ class Table:
     totals: Array | None = field(default=None, kw_only=True)
     remarks: tuple[str, ...] = field(default=(), kw_only=True)
     given_rows: Array | None = field(default=None, kw_only=True)
+    slack: int | None = field(default=None, kw_only=True)
+    begun: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.exposure is not None and not self.exposure.all():
@@ -51,7 +54,8 @@ class Table:
         y = np.concatenate([self.y, later.y])
         totals = None if self.totals is None or later.totals is None else join(self.totals, later.totals)
         remarks = (*self.remarks, *(f"In the rows from {later.calendar.label(0)}: {text}" for text in later.remarks))
-        return Table(self.calendar.window(0, len(y)), y, columns, exposure, totals=totals, remarks=remarks)
+        whole = Table(self.calendar.window(0, len(y)), y, columns, exposure, totals=totals, remarks=remarks)
+        return replace(whole, slack=later.slack, begun=later.begun)
 
 
 def is_row_numbers(index: pd.Index | None) -> bool:

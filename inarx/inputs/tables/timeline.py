@@ -9,15 +9,16 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx._warnings import Note
-from inarx.inputs.dates.bins import calendar_of_bins, days_left_out, find_bins
+from inarx.inputs.dates.bins import Cover, as_moments, calendar_of_bins, find_bins, find_cover, find_end
 from inarx.inputs.dates.calendar import OFF_GRID, Calendar, DateCalendar, check_span, make_calendar, show
 from inarx.inputs.dates.date_forms import CDC_WEEKS, ISO_WEEKS, Reading
 from inarx.inputs.dates.frequency import calendar_with_spacing
-from inarx.inputs.dates.gaps import find_far_off, judge_gaps, refuse_near_spacing
+from inarx.inputs.dates.gaps import Pace, find_far_off, judge_gaps, refuse_near_spacing
 from inarx.inputs.dates.labels import read_dates
 from inarx.inputs.dates.opening import OPEN, find_closures
 from inarx.inputs.dates.zones import restore_local_clock
-from inarx.inputs.tables.adjustments import say_partial
+from inarx.inputs.tables.adjustments import STARTS_LATE, say_begun
+from inarx.inputs.tables.table import Table
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.values import blanks
 
@@ -82,8 +83,10 @@ class Timeline:
     far_off: tuple[Any, ...] = ()
     # A series that starts before this position does so far from all the others.
     usual_start: int = 0
-    # The days of the first period that come before a log's first row, and those of the last after its last row.
-    days_left_out: tuple[int, int] = (0, 0)
+    # For a log, as in its `Cover`. The rows of a period that is only begun have the position after the calendar's last.
+    slack: int | None = None
+    begun: int | None = None
+    pace: Pace | None = None
 
     def locate(self, labels: Any, what: str) -> Array:
         """The position of each row's label. The timeline's own labels are not read again."""
@@ -118,12 +121,19 @@ class Timeline:
 
 
 def find_timeline(
-    tally: pd.Series, what: str, settings: TableSettings, end: Any = None, *, alone: bool = False
+    tally: pd.Series,
+    what: str,
+    settings: TableSettings,
+    end: Any = None,
+    *,
+    alone: bool = False,
+    thins_out: bool = False,
 ) -> Timeline:
     """The calendar from the first label to the last or to `end`, given the `count_labels` of the rows.
 
     In a panel, a few stray dates get no position, so that they spoil only their own series. A series that is `alone`
-    has no others to protect, and keeps every date that it can.
+    has no others to protect, and keeps every date that it can. In a table that `thins_out`, as one of reports does, the
+    last periods may rightly have few rows.
     """
     if tally.empty:
         raise ValueError(f"{what} is empty in every row: too few values.")
@@ -139,60 +149,107 @@ def find_timeline(
 
     calendar, found, closures = _find_calendar(pd.Series(rows[kept], dates), what, settings, alone)
     placed = found != OFF_GRID
-    first, stop = int(found[placed].min()), int(found.max()) + 1
+    first = int(found[placed].min())
+    check_span(int(found.max()) + 1 - first)
+    by_period = np.bincount(found[placed] - first, rows[kept][placed])
+    pace = None if alone or thins_out else Pace.of(by_period)
+    if pace is not None and end is None:
+        is_stray = found >= first + pace.first_stray(by_period)
+        is_far[np.flatnonzero(~is_far)[is_stray]] = True
+        kept, dates, found, placed = kept[~is_stray], dates[~is_stray], found[~is_stray], placed[~is_stray]
     calendar = replace(calendar, form=form, name=labels.name)
-    if end is not None:
-        if (last := calendar.position(end, "end")) < stop - 1:
-            raise ValueError(
-                f"end is {end!r}, but the data run to {calendar.label(stop - 1)}. Drop the later rows, or move end."
-            )
-        stop = last + 1
-    check_span(stop - first)
-    calendar = _with_week_ending(calendar, dates, settings).window(first, stop)
+    cover = cover_to_end(calendar, dates, found, settings, end)
+    if cover.stop == first:
+        cover = Cover(first + 1, cover.slack)  # A log of one period has nothing else to go by.
+    check_span(cover.stop - first)
+    calendar = _with_week_ending(calendar, dates, settings).window(first, cover.stop)
     positions = np.full(len(labels), OFF_GRID)
     positions[kept[placed]] = found[placed] - first
     usual = np.unique(positions[kept[placed & (alone | ~far.early[~is_far])]])
-    left_out = days_left_out(calendar, dates) if settings.is_binned else (0, 0)
     return Timeline(
         calendar,
         labels,
         positions,
         settings.is_binned,
-        remarks=(say_partial(*left_out),) if any(left_out) else (),
+        remarks=_describe(cover, calendar),
         notes=notes + closures,
         on_gaps=judge_gaps(calendar, usual, what, settings.gaps, spacing_given=freq is not None),
         far_off=tuple(labels[readable[is_far]]),
         usual_start=int(usual[0]),
-        days_left_out=left_out,
+        slack=cover.slack,
+        begun=cover.begun,
+        pace=pace,
     )
 
 
-def continue_timeline(sample: Calendar, labels: pd.Index, what: str, settings: TableSettings) -> Timeline:
+def cover_to_end(
+    calendar: Calendar,
+    dates: pd.Index,
+    positions: Array,
+    settings: TableSettings,
+    end: Any,
+    earlier: "Table | Timeline | None" = None,
+) -> Cover:
+    """The periods that rows with these dates and positions have finished, or those up to `end`."""
+    last, slack = int(positions.max(initial=OFF_GRID)), None if earlier is None else earlier.slack
+    cover = Cover(last + 1, slack)
+    if settings.is_binned and len(dates):
+        # Later rows may be a few late ones, which do not show when a period usually ends.
+        judged = (positions == last) | (earlier is None)
+        cover = find_cover(calendar, dates[judged], positions[judged], slack)
+    if end is None:
+        return cover
+    position, is_finished = (
+        find_end(calendar, end, dates, cover.slack) if settings.is_binned else (calendar.position(end, "end"), True)
+    )
+    if position < last:
+        raise ValueError(
+            f"end is {end!r}, but the data run to {calendar.label(last)}. Drop the later rows, or move end."
+        )
+    is_begun = not is_finished and position == last
+    begun = int(as_moments(calendar, dates[positions == last]).min()) if is_begun else None
+    return cover._replace(stop=position + is_finished, begun=begun)
+
+
+def _describe(cover: Cover, calendar: Calendar) -> tuple[str, ...]:
+    begun = [] if cover.begun is None else [say_begun(calendar.label(calendar.length))]
+    return (*[STARTS_LATE] * cover.starts_late, *begun)
+
+
+def continue_timeline(earlier: Table, labels: pd.Index, what: str, settings: TableSettings) -> Timeline:
     """The periods after one model's sample, up to the last of some distinct labels."""
+    sample = earlier.calendar
     positions = align(sample, labels, what, binned=settings.is_binned)
     if positions is None:
         raise ValueError(f"{what} starts at {labels[0]}, but the sample's periods are like {sample.label(0)}.")
     if (positions == OFF_GRID).any():
         raise ValueError(Timeline(sample, labels, positions).explain(labels[positions.argmin()], what))
+    following = sample.label(sample.length)
     if positions.min() < sample.length:
         raise ValueError(
             f"{what} repeats {sample.label(positions.min())}: new rows must follow the sample, one a period, from "
-            f"{sample.label(sample.length)}. Use apply() for a series that replaces the sample."
+            f"{following}. Use apply() for a series that replaces the sample."
         )
-    later, usual = sample.window(sample.length, int(positions.max()) + 1), np.unique(positions)
-    dates = sample.read(labels, what)
-    if later.length > len(usual) and find_far_off(sample.index.append(sample.labels_at(usual))).absurd.any():
+    dates, usual = sample.read(labels, what), np.unique(positions)
+    has_gaps = usual[-1] >= sample.length + len(usual)
+    if has_gaps and find_far_off(sample.index.append(sample.labels_at(usual))).absurd.any():
         last = labels[positions.argmax()]
         raise ValueError(Timeline(sample, labels, positions, far_off=(last,)).explain(last, what))
-    left_out = days_left_out(sample, dates) if settings.is_binned else (0, 0)
+    if earlier.begun is not None and as_moments(sample, dates).min() > earlier.begun:
+        raise ValueError(f"The sample left out the period {following}, which it had only begun. Pass all its rows.")
+    cover = cover_to_end(sample, dates, positions, settings, None, earlier)
+    if cover.stop == sample.length:
+        raise ValueError(f"The new rows have only begun the period {following}. Pass them when it is over.")
+    later = sample.window(sample.length, cover.stop)
     return Timeline(
         later,
         labels,
         positions - sample.length,
         settings.is_binned,
-        remarks=(say_partial(*left_out),) if any(left_out) else (),
+        remarks=_describe(cover._replace(starts_late=False), later),
         on_gaps=judge_gaps(later, usual - sample.length, what, settings.gaps, spacing_given=True),
-        days_left_out=left_out,
+        slack=cover.slack,
+        begun=cover.begun,
     )
 
 
