@@ -2,11 +2,9 @@
 
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.forecast import Forecast
 from inarx.panel.many import forecast_many
@@ -73,8 +71,8 @@ class SktimeForecaster(BaseForecaster, metaclass=_GathersOptions):
         self._regressors = _with_rows(self._regressors, X)
         return self
 
-    def _forecast(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> tuple[Forecast, Array, pd.Index]:
-        """The forecast from the cutoff, its rows that the horizon asks for, and their labels."""
+    def _forecast(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> tuple[Forecast, pd.Index]:
+        """The forecast from the cutoff, and the labels of the rows that the horizon asks for."""
         wanted = fh.get_expected_pred_idx(self._counts, self.cutoff)
         counts = self._counts[self._counts.index.get_level_values(-1) <= self.cutoff[0]]
         ids = [f"unique_id{level}" for level in range(wanted.nlevels - 1)]
@@ -86,27 +84,32 @@ class SktimeForecaster(BaseForecaster, metaclass=_GathersOptions):
             data = data.join(exog)
             terms = [f"Q({name!r})" for name in exog if name not in map(own.get, ("exposure", "groups", "censored"))]
             options |= {"formula": f"y ~ {' + '.join(terms or '1')}", "exog": exog.reset_index()}
-        steps = np.asarray(fh.to_relative(self.cutoff).to_pandas())
-        forecast = forecast_many(data.reset_index(), int(steps.max()), self.model, **options | own)
-        return forecast, (np.arange(0, len(forecast.index), steps.max())[:, None] + steps - 1).ravel(), wanted
+        steps = int(fh.to_relative(self.cutoff).to_pandas().max())
+        return forecast_many(data.reset_index(), steps, self.model, **options | own), wanted
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
-        forecast, rows, index = self._forecast(fh, X)
-        return pd.DataFrame(forecast.laws.mean[rows], index, self._counts.columns)
+        forecast, rows = self._forecast(fh, X)
+        return _table(forecast.predicted_mean, rows, self._counts.columns)
 
     def _predict_var(self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False) -> pd.DataFrame:
-        forecast, rows, index = self._forecast(fh, X)
-        return pd.DataFrame(forecast.laws.variance[rows], index, self._get_columns("predict_var"))
+        forecast, rows = self._forecast(fh, X)
+        return _table(forecast.variance, rows, self._get_columns("predict_var"))
 
     def _predict_quantiles(self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]) -> pd.DataFrame:
-        forecast, rows, index = self._forecast(fh, X)
-        columns = self._get_columns("predict_quantiles", alpha=alpha)
-        return pd.DataFrame(forecast.quantile(alpha).to_numpy(float)[rows], index, columns)
+        forecast, rows = self._forecast(fh, X)
+        return _table(forecast.quantile(alpha), rows, self._get_columns("predict_quantiles", alpha=alpha))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """The settings that sktime's `check_estimator` tries."""
         return [{}, {"model": "empirical", "options": {"window": 20}}]
+
+
+def _table(values: pd.Series | pd.DataFrame, rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
+    """Some rows of a forecast's values, under sktime's labels."""
+    if rows.nlevels == 1:
+        values = values.droplevel(0)
+    return pd.DataFrame(values.loc[rows].to_numpy(float), rows, columns)
 
 
 def _as_counts(y: pd.DataFrame) -> pd.DataFrame:

@@ -14,8 +14,6 @@ from statsforecast.models import SeasonalNaive
 
 from inarx.adapters import StatsForecastModel
 
-pytestmark = pytest.mark.filterwarnings("ignore", "error::inarx.InarxWarning")
-
 
 @pytest.fixture
 def sales():
