@@ -54,6 +54,7 @@ nav:
       - checking.md
       - choosing.md
       - forecasts.md
+      - backtests.md
       - policy.md
       - monitoring.md
       - nowcasting.md
@@ -63,6 +64,7 @@ nav:
       - many-series.md
       - decisions.md
       - panel-model.md
+      - adapters.md
   - Models:
       - unobserved-components.md
       - inar.md

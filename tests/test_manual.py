@@ -19,6 +19,8 @@ def test_examples_run_and_links_resolve(page, pyplot, tmp_path, monkeypatch):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+\.\w+)", text):
         assert (page.parent / target).exists(), target
+    if page.name == "adapters.md":
+        pytest.importorskip("sktime")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=inarx.InarxWarning)
         for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

@@ -14,5 +14,5 @@ def __getattr__(name: str) -> Any:
     try:
         from inarx.adapters.sktime import SktimeForecaster
     except ImportError as error:
-        raise ImportError('SktimeForecaster needs sktime: pip install "inarx[adapters]".') from error
+        raise ImportError('SktimeForecaster needs sktime: pip install "inarx[sktime]".') from error
     return SktimeForecaster

@@ -71,7 +71,9 @@ class Forecast(Distributions):
         Forecast
         """
         if self._between is None:
-            raise ValueError("This forecast has only its whole total. Forecast fewer steps for a shorter one.")
+            raise ValueError(
+                "These rows have no totals over some of their steps, as those of get_forecast(steps) have."
+            )
         steps = int(self._lengths[0])
         first = read_whole("first", first, 0, steps - 1)
         return self._between(first, read_whole("stop", stop, first + 1, steps))

@@ -185,13 +185,15 @@ def backtest(
 
 
 def _roll_models(items: Any, plan: _Plan, options: dict[str, Any], n_jobs: int | None) -> Backtest:
-    baselines = {}
+    baselines: dict[Any, str] = {}
     if isinstance(items, Mapping):
         baselines = {name: item for name, item in items.items() if isinstance(item, str)}
         items = {name: item for name, item in items.items() if name not in baselines}
     elif isinstance(items, list | tuple):
         baselines = {item: item for item in items if isinstance(item, str)}
         items = [item for item in items if not isinstance(item, str)]
+    if baselines and not items:
+        raise ValueError('A baseline needs the counts: backtest(counts, model="naive").')
     named = name_all(items, (Model, Results), "models or results")
     models = {name: item.model_to_refit if isinstance(item, Results) else item for name, item in named.items()}
     whole = _as_panel(next(iter(models.values())))
