@@ -74,7 +74,7 @@ def find_outages(reports: Array) -> Array:
     volume = np.vstack([volume, volume.sum(axis=0)])[:, :length]
     is_out = volume == 0
     is_out[:, 0] = False
-    for period in range(1, length):
+    for period in np.flatnonzero(is_out.any(axis=0)):
         recent = volume[:, max(period - 8, 0) : period]
         sent = (recent > 0).sum(axis=1)
         is_out[:, period] &= is_out[:, period - 1] | ((sent >= 4) & ((recent >= 5).sum(axis=1) == sent))
@@ -134,8 +134,11 @@ def _estimate(late: Array, final: Array, weights: Array, kernels: Array) -> Shar
 
     strength = min(_STRENGTHS, key=lambda one: np.vdot(errors(blend(one), late, final), weights))
     added, retracted = shares = blend(strength)
-    binomial = weights * (final > 0) * abs(1 - added + retracted) * (added + retracted)
-    excess = (weights * (final > 0) * errors(shares, late, final) - binomial).sum(axis=1)
+    unit = (final > 0) * abs(1 - added + retracted) * (added + retracted)
+    binomial, squares = weights * unit, (final > 0) * errors(shares, late, final)
+    # One wild revision must not widen the laws for months, so an error counts as at most 2.5 deviations.
+    usual = np.maximum((weights * squares).sum(axis=1) / (binomial.sum(axis=1) + 1e-12), 1)
+    excess = (weights * np.minimum(squares, 2.5**2 * usual[:, None] * unit + 1) - binomial).sum(axis=1)
     scale = (binomial * np.sqrt(final)).sum(axis=1) + 1e-12
     separate, common = np.maximum(excess / scale, 0), max(excess.sum() / scale.sum(), 0)
     # A series' own errors tell as far as they stand out from the binomial noise.
@@ -162,8 +165,8 @@ def foresee(known: Array, shares: Shares, weekdays: Array) -> tuple[Array, Array
     poisson = (rates[1:] + rates[:-1]) / 2 * (noise[1:] + noise[:-1])
     # The relative variance of the changes beyond Poisson's, plus the part of it that Poisson's noise could hide.
     excess = max(((np.diff(rates) ** 2 - poisson) / levels).sum(), 0) + np.sqrt(((poisson / levels) ** 2).sum())
-    # The rates average 1. One change of a fifth is added, since a short history cannot show that there are none.
-    change = min((excess + 0.04) / (levels.sum() + 1), 2)
+    # The rates average 1. One change of a half is added, since a short history cannot show that there are none.
+    change = min((excess + 0.25) / (levels.sum() + 1), 2)
     counts, best = Counts(y, np.log(exposure)), (-np.inf, season, np.ones(len(y)))
     for level, slope, dispersion in change * _SHARES:
         values = {"sigma2.level": level, "sigma2.trend": slope, "damping_trend": 0.8, "dispersion": dispersion}

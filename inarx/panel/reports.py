@@ -8,8 +8,7 @@ import pandas as pd
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.inputs.dates.bins import find_bins
-from inarx.inputs.dates.calendar import Calendar, show
+from inarx.inputs.dates.calendar import Calendar, check_span, show
 from inarx.inputs.dates.cycles import DAY, local_times, usual_step
 from inarx.inputs.dates.gaps import find_far_off
 from inarx.inputs.dates.labels import read_time
@@ -87,19 +86,22 @@ def _locate(calendar: Calendar, dates: Array, now: Any) -> tuple[Array, Array, i
     If `now` is a Wednesday, then each earlier week is also seen as it stood on its Wednesday.
     """
     dates = np.append(dates, now)
-    bins = find_bins(calendar, pd.Index(dates))
-    start = int(bins.min()) - 1
-    labels = _moments(calendar.labels(start, int(bins.max()) + 2))
-    places = labels.searchsorted(dates, "right") - 1
+    labels = _moments(calendar.labels(-1, calendar.length + 2))
+    while labels[-1] <= now:
+        check_span(2 * len(labels))
+        labels = _moments(calendar.labels(-1, 2 * len(labels)))
+    places = np.maximum(labels.searchsorted(dates, "right") - 1, 0)
     phases = dates - labels[places]
-    is_weekly = calendar.dated and usual_step(calendar) % (7 * DAY) == 0 * DAY
-    is_by_start = is_weekly and not getattr(calendar, "week_ending", False)
+    is_off_grid = dates > labels[places]
+    is_by_end = is_at_end = False
+    if calendar.dated and (step := labels[1] - labels[0]) > 4 * DAY:
+        is_by_end = getattr(calendar, "week_ending", False) or (step > 27 * DAY and pd.Timestamp(labels[0]).day > 24)
+        # Months differ in length, so the last day of one stands for that of each.
+        is_at_end = labels[places[-1] + 1] - now == DAY
     # Where the reports are dated as the periods are, an earlier date is a slip even if it falls within the period.
-    is_on_grid = np.isin(np.unique(dates), labels).mean() > 0.5
-    own = start + places if is_by_start or is_on_grid else bins
-    # Months differ in length, so the last day of one stands for that of each.
-    is_at_end = calendar.dated and labels[places[-1] + 1] - now == DAY < usual_step(calendar)
-    arrival = start + places + ((phases > phases[-1]) & (not is_at_end))
+    is_by_end &= np.isin(np.unique(dates), labels).mean() < 0.5
+    own = places - 1 + (is_off_grid & is_by_end)
+    arrival = places - 1 + ((phases > phases[-1]) & (not is_at_end))
     return own[:-1], arrival[:-1], int(arrival[-1])
 
 
