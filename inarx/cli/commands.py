@@ -23,6 +23,7 @@ from inarx.cli.options import (
 from inarx.cli.state import drop_series, start_state, update_state
 from inarx.cli.writing import check_destinations, write_table
 from inarx.inputs.options import listed
+from inarx.panel.baselines import BASELINES
 from inarx.storage.files import lock, replacing
 
 SOME_SERIES_FAILED = 3
@@ -39,8 +40,14 @@ def _read_levels(context: click.Context, parameter: click.Parameter, texts: tupl
 @click.option("--steps", type=click.IntRange(1), required=True, help="The number of periods to forecast.")
 @click.option("--output", "-o", type=OUTPUT, help="A .csv, .tsv or .parquet file.  [default: standard output]")
 @click.option(
-    "--quantiles", multiple=True, default=["0.05,0.5,0.95"], show_default=True, callback=_read_levels, metavar="LEVELS"
+    "--quantiles",
+    multiple=True,
+    callback=_read_levels,
+    metavar="LEVELS",
+    help="[default: 0.05,0.5,0.95, or a hub's 23]",
 )
+@click.option("--resample", metavar="FREQ", help="Write the totals of whole weeks or months, as with W or MS.")
+@click.option("--format", "layout", type=click.Choice(["hub"]), help="Write a row a quantile, for the forecast hubs.")
 @click.option("--state", type=OUTPUT, help="Keep the fit in this file. If it exists, the rows of FILE update it.")
 @click.option("--keep", type=int, help="With --state: the number of recent periods whose rows may be corrected.")
 @click.option(
@@ -49,7 +56,7 @@ def _read_levels(context: click.Context, parameter: click.Parameter, texts: tupl
 @click.option("--report", type=OUTPUT, help="Write each series' status and message to this file.")
 @series_flags
 @table_flags
-@model_flags
+@model_flags(*BASELINES)
 @forecasting_flags
 @format_flags
 def forecast(
@@ -57,6 +64,8 @@ def forecast(
     steps: int,
     output: Path | None,
     quantiles: list[float],
+    resample: str | None,
+    layout: str | None,
     state: Path | None,
     drop: tuple[str, ...],
     report: Path | None,
@@ -68,7 +77,7 @@ def forecast(
     if drop and state is None:
         raise click.UsageError("--drop retires a series from a state, so it needs --state.")
     frame, keywords = read_panel(file, flags, may_be_empty=state is not None)
-    family = MODELS.get(model, "auto")
+    family = MODELS.get(model, model)
     if state is None:
         fitted, result = None, inarx.forecast_many(frame, steps, family, **keywords)
     else:
@@ -79,8 +88,12 @@ def forecast(
     failed = result.report["status"] == "failed"
     if result.predicted_mean.isna().all():
         raise ValueError(f"No series has a forecast. Series {failed.index[0]!r}: {result.report['message'].iloc[0]}")
-    levels = result.quantile(quantiles).astype("Int64").rename(columns="q{:g}".format)
-    table = _with_labels(pd.concat([result.predicted_mean.rename("mean"), levels], axis=1))
+    shown = result if resample is None else result.resample(resample)
+    if layout is None:
+        levels = shown.quantile(quantiles or [0.05, 0.5, 0.95]).astype("Int64").rename(columns="q{:g}".format)
+        table = _with_labels(pd.concat([shown.predicted_mean.rename("mean"), levels], axis=1))
+    else:
+        table = shown.to_frame(quantiles=quantiles, format=layout)
     if len(result.stopped):
         note(f"{len(result.stopped):,} series, such as {listed(result.stopped[:1])}, have stopped. See `report`.")
     if report is not None:
@@ -102,7 +115,7 @@ def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
 @click.command()
 @table_flags
 @click.argument("formula")
-@model_flags
+@model_flags()
 @click.option("--trials", help="The column of the numbers of trials, for bounded counts.")
 @click.option("--method", help="How to estimate, such as mle or cls.")
 @click.option("--cov-type", help="The covariance, such as sandwich or hac.")
@@ -142,18 +155,19 @@ def _save_plot(draw: Callable[[], Any], path: Path) -> None:
 @click.option("--steps", type=click.IntRange(1), default=1, show_default=True, help="The horizon.")
 @click.option("--windows", type=click.IntRange(1), default=3, show_default=True, help="The number of origins.")
 @click.option("--stride", type=click.IntRange(1), help="The periods between origins.  [default: the horizon]")
+@click.option("--origins", multiple=True, help="In place of --windows: the last date that a forecast sees. Repeat it.")
 @click.option("--alpha", type=float, help="The share of counts that the intervals may miss.  [default: 0.1]")
 @click.option("--output", "-o", type=OUTPUT, help="Write every forecast with its scores to this file.")
 @series_flags
 @table_flags
-@model_flags
+@model_flags(*BASELINES)
 @forecasting_flags
 @format_flags
 def backtest(file: Path, steps: int, stride: int | None, output: Path | None, model: str, **flags: Any) -> int:
     """Forecast the series of FILE from past origins, and print the scores."""
     check_destinations([output], file, flags)
     frame, keywords = read_panel(file, flags)
-    result = inarx.backtest(frame, steps, stride=stride or steps, model=MODELS.get(model, "auto"), **keywords)
+    result = inarx.backtest(frame, steps, stride=stride or steps, model=MODELS.get(model, model), **keywords)
     click.echo(result.summary())
     if output is not None:
         write_table(result.forecasts, output)

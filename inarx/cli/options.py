@@ -72,10 +72,15 @@ series_flags = together(
     click.option("--errors", type=click.Choice(["warn", "raise"]), help="Whether a bad series stops the run."),
     click.option("--n-jobs", type=int, help="The number of workers, or -1 for every core."),
 )
-model_flags = together(
-    click.option("--model", type=click.Choice(["auto", *MODELS], case_sensitive=False), default="auto"),
-    click.option("--option", multiple=True, metavar="NAME=VALUE", help="An option of the model, such as order=2."),
-)
+
+
+def model_flags(*baselines: str) -> Decorator:
+    return together(
+        click.option("--model", type=click.Choice(["auto", *MODELS, *baselines], case_sensitive=False), default="auto"),
+        click.option("--option", multiple=True, metavar="NAME=VALUE", help="An option of the model, such as order=2."),
+    )
+
+
 forecasting_flags = together(
     click.option("--formula", help='The regressors, as in "units ~ np.log(price)".'),
     click.option("--exog", type=INPUT, help="A file of the regressors' future values."),

@@ -196,6 +196,20 @@ def test_fit_prints_saves_and_plots(run, roads, tmp_path, pyplot):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_weekly_totals_baselines_and_origins_from_the_shell(run, sales):
+    sales.to_csv("sales.csv", index=False)
+    flags = ("sales.csv", *NAMES, "--model", "seasonal_naive")
+    weeks = read(run("forecast", *flags, "--steps", 10, "--resample", "W").out).set_index("item")
+    assert set(weeks["day"]) == {"2024-02-18"}
+    assert_allclose(weeks["mean"], sales.groupby("item").tail(7).groupby("item")["units"].sum()[weeks.index])
+    hub = read(run("forecast", *flags, "--steps", 10, "--resample", "W", "--format", "hub").out)
+    assert len(hub) == 3 * 23
+    assert hub.query("output_type_id == 0.95")["value"].tolist() == weeks["q0.95"].tolist()
+    assert run("forecast", *flags, "--steps", 3, "--resample", "W").status == 1
+    assert "Gain" in run("backtest", *flags, "--origins", "2024-01-20", "--origins", "2024-01-31", "-o", "rows.csv").out
+    assert set(pd.read_csv("rows.csv")["period"]) == {"2024-01-21", "2024-02-01"}
+
+
 def test_backtest_prints_the_scores(run, sales):
     sales.to_csv("sales.csv", index=False)
     expected = inarx.backtest(sales, 2, 3, stride=2, id="item", time="day", target="units")
