@@ -1,18 +1,25 @@
-# The manual as a site: pip install ".[docs]", and then mkdocs serve or mkdocs build.
+# The manual as a site: pip install ".[docs]", and then zensical serve or zensical build.
 site_name: inarx
 site_description: Time series of counts in Python
 use_directory_urls: false
 strict: true
-hooks: [docs/hooks.py]
+# The site is cut from the whole checkout, so that a link is the same here and in a view of the repository.
+docs_dir: .
 exclude_docs: |
-  hooks.py
-  __pycache__/
+  /*
+  !/README.md
+  !/CHANGELOG.md
+  !/CONTRIBUTING.md
+  !/docs/
+  !/notebooks/
+  !/benchmarks/
+  /benchmarks/*
+  !/benchmarks/README.md
 
 theme:
-  name: material
   font: false  # the system's fonts, so that a page fetches nothing from another host
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
-extra_css: [style.css]
+extra_css: [docs/style.css]
 
 validation:
   links:
@@ -31,10 +38,19 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            # Results take their methods from other modules, and the table options join a docstring at import.
+            force_inspection: true
             # A model's docstring describes its constructor, and the types are written there for a reader.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            # Beside private names, leave out those by which the package's own parts reach a model and its results.
+            filters:
+              - "!^_"
+              - "!^(results_class|estimators|roles|rules|law_option|law_is_open|data|heading|source|laws|on|by_name)$"
+              - "!^(coefficient_prefix|estimate|for_params|option_names|read_valid|reconsider|restrict|rules_and_sizes)$"
+              - "!^(search|search_from|term_restrictions|valid_point|with_dispersion|with_law|with_plain_law|with_notes)$"
+              - "!^(cautions|estimates|fitted_model|in_sample|misfits|model_to_refit|uncertainty|free_space|intervals)$"
+              - "!^(complete_misfit|conditional_means|critical_value|extra_tables|fitted_lags|parameter_groups)$"
             heading_level: 3
             merge_init_into_class: true
             show_bases: false
@@ -43,43 +59,46 @@ plugins:
             show_root_full_path: false
             show_source: false
 
-# A page that is not named here is listed last, under "More".
 nav:
-  - Home: index.md
+  - Home: README.md
+  - docs/start.md
   - One series:
-      - data.md
-      - dates.md
-      - formulas.md
-      - fitting.md
-      - checking.md
-      - choosing.md
-      - forecasts.md
-      - backtests.md
-      - policy.md
-      - monitoring.md
-      - nowcasting.md
-      - saving.md
+      - docs/data.md
+      - docs/dates.md
+      - docs/formulas.md
+      - docs/fitting.md
+      - docs/checking.md
+      - docs/choosing.md
+      - docs/forecasts.md
+      - docs/backtests.md
+      - docs/policy.md
+      - docs/monitoring.md
+      - docs/nowcasting.md
+      - docs/saving.md
   - Many series:
-      - command-line.md
-      - many-series.md
-      - decisions.md
-      - panel-model.md
-      - adapters.md
+      - docs/command-line.md
+      - docs/many-series.md
+      - docs/decisions.md
+      - docs/panel-model.md
+      - docs/adapters.md
   - Models:
-      - unobserved-components.md
-      - inar.md
-      - ingarch.md
-      - glarma.md
-      - zmginar.md
-      - brcinar.md
-      - endemic-epidemic.md
-      - poisson.md
-      - arma.md
-      - laws.md
+      - docs/unobserved-components.md
+      - docs/inar.md
+      - docs/ingarch.md
+      - docs/glarma.md
+      - docs/zmginar.md
+      - docs/brcinar.md
+      - docs/endemic-epidemic.md
+      - docs/poisson.md
+      - docs/arma.md
+      - docs/laws.md
   - Reference:
-      - api.md
-      - statsmodels.md
-      - coming-from-r.md
-      - evidence.md
-      - speed.md
-      - extending.md
+      - docs/api.md
+      - docs/statsmodels.md
+      - docs/coming-from-r.md
+      - docs/evidence.md
+      - docs/speed.md
+      - docs/extending.md
+      - CONTRIBUTING.md
+      - benchmarks/README.md
+      - CHANGELOG.md

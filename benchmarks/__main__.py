@@ -15,7 +15,7 @@ def main():
     names = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)}; all by default")
-    parser.add_argument("--data", type=Path, help="the folder of real data sets that docs/speed.md lists")
+    parser.add_argument("--data", type=Path, help="the folder of real data sets that benchmarks/README.md lists")
     parser.add_argument("--statsforecast", help="the Python of an environment that has statsforecast")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(names):
