@@ -53,7 +53,8 @@ class Fit:
     `scale` is a quasi-likelihood's factor, which `cov` and W include. `ties` is as in `Space`. `df` is the degrees
     of freedom of t tests, where they are not the residual ones. `law_chosen` says that `fit` chose the law.
 
-    `spread` and `shift` make the `normal_law`, where that differs from the estimates and `cov`.
+    `spread` and `shift` make the `normal_law`, where that differs from the estimates and `cov`. Where it does not,
+    forecasts take `forecast_cov` if there is one.
     """
 
     params: Array
@@ -80,6 +81,7 @@ class Fit:
     law_chosen: bool = False
     spread: Array | None = None
     shift: Array | None = None
+    forecast_cov: Array | None = None
 
     def normal_law(self, valid: Array) -> tuple[Array, Array]:
         """The centre and covariance of the parameters that the data allow, given the valid point.
@@ -154,6 +156,7 @@ def record_fit(
             scale=scale,
             ties=space.ties,
             df=df,
+            forecast_cov=estimate.forecast_cov if kind == "corrected" else None,
             valid=None if method == "mle" else valid,
             sample=None if model.source.table is model.source.training else model.source.table,
         )

@@ -31,10 +31,15 @@ _FIT_ADVICE = {
 }
 _ALWAYS_VALID = "Leave it out: maximum likelihood always stays in the valid region."
 _NO_WEIGHTS = "A time series has one row a period. For periods of different sizes, write exposure=."
+_BY_LEVEL = 'UnobservedComponents names its level and slope together, as in level="local linear trend".'
 _MODEL_ADVICE = {
     **dict.fromkeys(["enforce_stationarity", "enforce_invertibility"], _ALWAYS_VALID),
     **dict.fromkeys(["freq_weights", "var_weights", "weights"], _NO_WEIGHTS),
-    "trend": 'Write constant=False for "n", constant=True for "c", and the formula "y ~ trend()" for "t" or "ct".',
+    "trend": 'Write constant=False for "n", constant=True for "c", and the formula "y ~ trend()" for "t" or "ct". '
+    + _BY_LEVEL,
+    **dict.fromkeys(["stochastic_level", "stochastic_trend"], _BY_LEVEL),
+    "irregular": "Leave it out: the law's dispersion plays that part.",
+    "cycle": "Write autoregressive=2 in UnobservedComponents, or freq_seasonal= for a known period.",
     "dates": "Make the dates the index of the series, or name their column with from_formula(..., time=).",
     "subset": "Slice the frame to a run of periods, or set the counts to leave out to NaN.",
     "drop_cols": "Leave those terms out of the formula, or hold their coefficients with fit(fixed=...).",

@@ -99,6 +99,8 @@ class Uncertainty(NamedTuple):
         if results.method == "fixed" or record.fixed.all():
             return None
         params, covariance = record.normal_law(results.valid_params)
+        if record.forecast_cov is not None and record.spread is None:
+            covariance = record.forecast_cov
         if not family.sample.counts.any():
             # Zeros alone say nothing of any parameter, and the mean's law is all in its lift.
             params, covariance = results.valid_params, 0 * covariance

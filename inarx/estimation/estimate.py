@@ -58,3 +58,4 @@ class Estimate:
     iterations: int = 0
     llf: float | None = None
     notes: tuple[Note, ...] = ()
+    forecast_cov: Array | None = None

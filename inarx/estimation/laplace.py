@@ -4,7 +4,6 @@ The parameters are those coefficients, followed by the rest, such as variances. 
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple, Protocol, TypeAlias
@@ -21,9 +20,8 @@ from inarx.estimation.space import Space
 # The mode is found by iteration, so differences need a long step, and the search cannot end very close to the peak.
 _STEP = 0.01
 _CONVERGED = 1e-7
-# The tolerances of the mode: at a point, beside it for differences, and for values that only rank or weigh points.
+# The tolerances of the mode: for the search, whose second differences magnify its error, and to rank or weigh points.
 _FINE = 1e-7
-_BESIDE = 1e-5
 _COARSE = 3e-2
 # The average over a variance takes strides of so many standard errors, until the likelihood has fallen so far.
 _STRIDE = 1.5
@@ -58,6 +56,10 @@ class Integrable(Protocol):
     def nobs(self) -> int: ...
     @property
     def regressors(self) -> int: ...
+    @property
+    def limits(self) -> Array:
+        """The largest value of each parameter that the search may reach."""
+
     def starts(self, space: Space) -> Iterable[Array]: ...
     def integrator(self, origin: Array, directions: Array) -> Integrator:
         """Over the coefficients origin + directions·c, for every c. The mode is that of c."""
@@ -87,22 +89,32 @@ def restricted(family: Integrable, rows: Array, targets: Array) -> Integrator:
     return integrate
 
 
-@dataclass
+class _Slopes(NamedTuple):
+    z: Array
+    gradient: Array
+    hessian: Array
+
+
 class _Point:
     """The criterion at z, with derivatives by differences that stay inside the bounds."""
 
-    criterion: "_Criterion"
-    z: Array
-
-    def __post_init__(self) -> None:
-        self.mode = self.criterion(self.z, _FINE)
+    def __init__(self, criterion: "_Criterion", z: Array) -> None:
+        self.criterion = criterion
+        self.z = z
+        self.mode = criterion(z, _FINE)
         self.value = self.mode.value
-        self.space = self.criterion.space
 
     @cached_property
-    def _derivatives(self) -> tuple[Array, Array]:
+    def _slopes(self) -> _Slopes:
+        """Differences are taken afresh unless the last ones were taken within half their step of here."""
+        last = self.criterion.slopes
+        if last is None or np.abs(self.z - last.z).max() > _STEP / 2:
+            last = self.criterion.slopes = self._differences()
+        return last
+
+    def _differences(self) -> _Slopes:
         z = self.z
-        space = self.space
+        space = self.criterion.space
         free = np.flatnonzero(~space.fixed).tolist()
         steps = np.diag(np.where(z + 2 * _STEP > space.upper, -_STEP, _STEP))
         gradient = np.zeros(len(z))
@@ -120,20 +132,20 @@ class _Point:
         for i, j in combinations(free, 2):
             crossed = self._beside(steps[i] + steps[j], moves[i] + moves[j])[0] - rises[i] - rises[j]
             hessian[i, j] = hessian[j, i] = crossed / (steps[i, i] * steps[j, j])
-        return gradient, hessian
+        return _Slopes(z, gradient, hessian)
 
     def _beside(self, step: Array, move: Array | float) -> tuple[float, Array]:
         """How far the value and the latent mode move over a step, given a guess at the latter."""
-        mode = self.criterion(self.z + step, _BESIDE, self.mode.latent + move)
+        mode = self.criterion(self.z + step, _FINE, self.mode.latent + move)
         return mode.value - self.value, mode.latent - self.mode.latent
 
     @property
     def gradient(self) -> Array:
-        return self._derivatives[0]
+        return self._slopes.gradient + self.hessian @ (self.z - self._slopes.z)
 
     @property
     def hessian(self) -> Array:
-        return self._derivatives[1]
+        return self._slopes.hessian
 
 
 class _Criterion:
@@ -142,8 +154,10 @@ class _Criterion:
     def __init__(self, family: Integrable, space: Space) -> None:
         self.count = count = family.regressors
         self.is_variance = family.space.lower[count:] == 0
-        self.units = (np.ones(len(space.names)) if space.units is None else space.units)[count:]
-        self.space = Space(space.names[count:], self.inward(space.lower), self.inward(space.upper))
+        units = (np.ones(len(space.names)) if space.units is None else space.units)[count:]
+        self.units = np.where(self.is_variance, np.minimum(units, family.limits[count:]), units)
+        self.space = Space(space.names[count:], self.inward(space.lower), self.inward(space.clip(family.limits)))
+        self.slopes: _Slopes | None = None
         held = np.flatnonzero(space.fixed[:count])
         rows = np.eye(count)[held]
         targets = space.lower[held]
@@ -168,11 +182,12 @@ class _Criterion:
 def laplace(family: Integrable, search: Search) -> Estimate:
     """The peak that Newton's method reaches from the best of the starts, and the coefficients' mode there.
 
-    The inverse of V takes the rest of the parameters as known. The sandwich of V and W allows for their uncertainty.
+    The sandwich of V and W is an average over the rest of the parameters. V alone has the curvature at the peak, and so
+    do forecasts: where a larger variance would unsettle a coefficient, the states would also make up for its error.
     """
     space = search.space
     criterion = _Criterion(family, space)
-    starts = [criterion.inward(space.clip(start)) for start in family.starts(space)]
+    starts = [criterion.space.clip(criterion.inward(start)) for start in family.starts(space)]
     climber = Search(criterion.space, None, search.maxiter, max(search.tolerance, _CONVERGED))
     with np.errstate(all="ignore"):
         if search.start is None:
@@ -184,13 +199,15 @@ def laplace(family: Integrable, search: Search) -> Estimate:
         if not np.isfinite(mode.value):
             raise ValueError(IMPOSSIBLE_START)
         params = space.snap(np.append(mode.coefficients, criterion.outward(peak.params)))
-        covariance = _second_moments(criterion, peak.expansion)
-    count = family.regressors
-    V = linalg.block_diag(_inverse(mode.covariance), _inverse(covariance[count:, count:])) / family.nobs
+        strides = _strides(peak.expansion)
+        covariance = _second_moments(criterion, peak.expansion, strides)
+    errors = strides * criterion.units * np.exp(criterion.is_variance * peak.params)
+    at_peak = linalg.block_diag(mode.covariance, errors.T @ errors)
+    V = _inverse(at_peak) / family.nobs
     equations = Equations(np.empty((0, len(params))), V, W=family.nobs * V @ covariance @ V)
     # A variance of zero is an ordinary outcome, with an uncertainty like any other, so no bound counts as active.
     unbounded = Space(space.names, *np.where(space.fixed, params, [[-np.inf], [np.inf]]), ties=space.ties)
-    return Estimate(params, equations, unbounded, peak.converged, peak.iterations)
+    return Estimate(params, equations, unbounded, peak.converged, peak.iterations, mode.value, forecast_cov=at_peak)
 
 
 def _inverse(covariance: Array) -> Array:
@@ -200,19 +217,18 @@ def _inverse(covariance: Array) -> Array:
     return np.linalg.pinv(covariance / scale, 1e-13) / scale
 
 
-def _second_moments(criterion: _Criterion, peak: _Point) -> Array:
+def _second_moments(criterion: _Criterion, peak: _Point, strides: Array) -> Array:
     """The mean squared distance of all the parameters from their estimates, with the likelihood as the weight.
 
     The curvature at the peak would not do: a likelihood that peaks at or near a variance of zero often allows one that
     doubles a coefficient's error. The prior is exp(z/4), which is Jeffreys' for the variance of a random walk seen
     through noise. The peak's normal law gives a line for each parameter, and what the lines' averages add is summed.
     """
-    space, count = criterion.space, criterion.count
-    free = np.flatnonzero(~space.fixed)
+    count = criterion.count
     centre = np.append(peak.mode.coefficients, criterion.outward(peak.z))
     total = np.zeros((len(centre), len(centre)))
     total[:count, :count] = peak.mode.covariance
-    for place, stride in zip(free.tolist(), _strides(peak, free)):
+    for place, stride in zip(np.flatnonzero(~criterion.space.fixed).tolist(), strides):
         is_variance = criterion.is_variance[place]
         below, above = (
             _walk(criterion, peak, place, way, _MOST_STRIDES if is_variance else 1)
@@ -238,16 +254,19 @@ def _walk(criterion: _Criterion, peak: _Point, place: int, stride: Array, most: 
     nodes = [(peak.z, peak.mode)]
     while len(nodes) <= most and nodes[-1][1].value > peak.value - _DEPTH:
         z = criterion.space.clip(peak.z + len(nodes) * stride)
-        if z[place] == nodes[-1][0][place] or not np.isfinite((mode := criterion(z, _COARSE)).value):
+        before, start = nodes[-1]
+        if z[place] == before[place] or not np.isfinite((mode := criterion(z, _COARSE, start.latent)).value):
             break
         nodes.append((z, mode))
     return nodes[1:]
 
 
-def _strides(peak: _Point, free: Array) -> Array:
+def _strides(peak: _Point) -> Array:
     """A row for each free parameter: its standard error, at most 1, with the later ones moving to their best."""
+    space = peak.criterion.space
+    free = np.flatnonzero(~space.fixed)
     z = peak.z[free]
-    inside = (peak.space.lower[free] < z) & (z < peak.space.upper[free])
+    inside = (space.lower[free] < z) & (z < space.upper[free])
     curvature = np.nan_to_num(-peak.hessian[free][:, free], posinf=0, neginf=0)
     curvature *= np.outer(inside, inside) | np.eye(len(free), dtype=bool)
     values, vectors = np.linalg.eigh(curvature + np.diag(np.nan_to_num(peak.gradient[free] ** 2, posinf=0)))

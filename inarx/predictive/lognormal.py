@@ -13,6 +13,7 @@ from inarx.kernels.mixed_laws import tabulate
 from inarx.laws.binomial import BetaBinomial
 from inarx.predictive.laws import ROUNDING, CountLaws, Table, bisect_quantiles
 from inarx.predictive.negbin import NegativeBinomialLaws
+from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 
 _NODES = np.linspace(-6, 6, 49)
 _WEIGHTS = special.softmax(-(_NODES**2) / 2)
@@ -105,6 +106,12 @@ class NormalPredictorLaws(CountLaws):
             rows = zip(k, self._means, self._dispersions[:, None], self.trials)
             logs = np.array([BetaBinomial().logpmf(*row) for row in rows])
         return special.logsumexp(logs.reshape(self._means.shape) + np.log(_WEIGHTS), axis=1)
+
+    def distances(self, y: Array) -> tuple[Array, Array]:
+        if self._has_table:
+            return super().distances(y)
+        weights = np.tile(_WEIGHTS, (len(y), 1))
+        return NegativeBinomialMixtures(weights, self._means, self._dispersions[:, None] * self._means).distances(y)
 
     def cells(self) -> float:
         return float(self._widths().sum())

@@ -11,6 +11,7 @@ import inarx
 from inarx import UnobservedComponents
 from inarx.cli.main import main
 from inarx.models.unobserved_components.structure import Structure
+from inarx.predictive.laws import CountLaws
 from inarx.predictive.lognormal import NormalPredictorLaws
 from tests.helpers import assert_same_results, estimation_warnings_allowed
 
@@ -230,6 +231,46 @@ def test_a_long_forecast_stays_near_the_counts(polio, name):
     assert table["mean"].min() > 0 and table["mean"].max() <= 1.5 * y.max() + 0.1
     assert table["upper"].max() <= 5 * y.max() + 2
     assert np.isfinite(forecast.total().quantile(0.95))
+
+
+@pytest.mark.parametrize("place", [0, 30, 58])
+@pytest.mark.parametrize("options", [{"seasonal": 12}, {"distribution": "poisson"}, {"damped_trend": True}])
+def test_a_lone_spike_is_neither_growth_nor_a_season(place, options):
+    with estimation_warnings_allowed():
+        results = UnobservedComponents(500 * np.eye(60)[place], level="local linear trend", **options).fit()
+    assert results.converged
+    assert max(results.fittedvalues.max(), results.forecast(60).max()) < 2500
+
+
+def test_an_outbreak_after_zeros_keeps_its_growth_and_its_turn():
+    rate = np.r_[np.zeros(100), 300 * np.exp(-((np.arange(-20, 9) / 8) ** 2))]
+    y = np.random.default_rng(0).poisson(rate)
+    rising, falling = (UnobservedComponents(part, level="smooth trend").fit() for part in (y[:112], y))
+    assert rising.forecast(3).iloc[-1] > 1.5 * y[111]
+    assert falling.forecast(3).iloc[-1] < 0.7 * y[-1]
+
+
+def test_a_total_is_not_much_wider_than_it_need_be_where_nothing_drifts():
+    rng = np.random.default_rng(0)
+    step = np.arange(112)[:, None] >= 66
+    covered = []
+    for y in rng.poisson(10, (20, 100)):
+        forecast = UnobservedComponents(y, step[:100] * 1.0, distribution="poisson").fit().get_forecast(12, step[100:])
+        lower, upper = np.ravel(forecast.total().conf_int())
+        covered.append(stats.poisson.cdf(upper, 120) - stats.poisson.cdf(lower - 1, 120))
+    assert 0.93 < np.mean(covered) < 0.98
+
+
+def test_wide_laws_are_scored_as_their_tables_would():
+    laws = NormalPredictorLaws(np.log([3e4, 5e4]), np.array([0.01, 0.2]), np.array([0, 0.05]), np.full(2, 13.0))
+    y = np.array([25_000.0, 90_000.0])
+    assert_allclose(laws.distances(y), CountLaws.distances(laws, y), rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"level": True}, {"trend": True}, {"stochastic_level": True}])
+def test_statsmodels_switches_are_told_the_names_of_the_levels(options):
+    with pytest.raises((TypeError, ValueError), match="local linear trend"):
+        UnobservedComponents(np.arange(20), **options)
 
 
 def test_runaway_growth_is_refused_and_the_summary_gives_its_pace():

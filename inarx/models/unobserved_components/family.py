@@ -130,6 +130,19 @@ class ComponentsFamily(Family[Options]):
 
     # Estimation.
 
+    @cached_property
+    def limits(self) -> Array:
+        """A component is seen to move only from one count above zero to the next, so its limit is for such a stretch.
+
+        Over g periods, a random walk gains g times its variance, and the sum of one about g³ times.
+        """
+        y = self.counts.y[self.counts.seen]
+        cases = np.flatnonzero(y) if y.any() else np.zeros(1)
+        # The zeros at the two ends make one stretch. The geometric mean leaves an outbreak among zeros its freedom.
+        gap = np.exp(np.log(np.diff(cases, append=cases[0] + len(y))).mean())
+        powers = [name.startswith("sigma2") + 2 * (name == "sigma2.trend") for name in self.space.names]
+        return self.space.upper / gap ** np.array(powers)
+
     def starts(self, space: Space) -> Iterator[Array]:
         """The noise is shared in three ways: from a stiff level with much left over, to one that follows the counts."""
         excess = max(1 - np.nanmean(1 / (self.counts.y + 0.5)) / self._noise, 0.05)
@@ -242,7 +255,7 @@ class ComponentsFamily(Family[Options]):
 
     def notes(self, params: Array) -> list[Note]:
         values = self.values(params).items()
-        upper = dict(zip(self.space.names, self.space.upper))
+        upper = dict(zip(self.space.names, self.limits))
         limited = [
             name for name, value in values if name.startswith(("sigma2", "disp")) and value >= 0.999 * upper[name]
         ]

@@ -74,8 +74,20 @@ def run_filter(
             moments[0, -1] -= moments[0, 0] / 2
     loadings = np.array([form.loading, form.loading, *readings])
     means, variances = np.empty((2, len(loadings), len(counts.y)))
-    system = *form.sparse, form.noise, loadings, moments, np.empty_like(moments), np.empty((1, size + 1))
-    filter_counts(*system, counts.y, counts.bounds, counts.offset, values.get("dispersion", 0.0), means, variances)
+
+    def run(rows: slice, noise: Array) -> None:
+        system = *form.sparse, noise, loadings, moments, np.empty_like(moments), np.empty((1, size + 1))
+        data = counts.y[rows], counts.bounds[rows], counts.offset[rows], values.get("dispersion", 0.0)
+        filter_counts(*system, *data, means[:, rows], variances[:, rows])
+
+    # A slope is the growth of what is there, so it starts with the first case. Otherwise one spike after a run of zeros
+    # would pass for steady growth.
+    onset = np.append(counts.y > 0, True).argmax() if structure.has_slope else 0
+    if onset:
+        moments[1, 1] = 0.0
+        run(slice(onset), form.noise * (1 - form.components["trend"]))
+        moments[1, 1] = form.start[1, 1]
+    run(slice(onset, None), form.noise)
     variances = np.maximum(variances, 0.0)
     peak = np.maximum.accumulate(np.append(-np.inf, np.where(counts.seen, means[1], -np.inf)))
     predicted = Normal(means[0], variances[0])

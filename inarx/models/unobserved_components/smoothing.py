@@ -95,7 +95,7 @@ class Smoother:
         for _ in range(_MOST_STEPS):
             state_space.linearize(*data, self.predictor, dispersion, self.weights, self.columns)
             errors, precisions, log_determinant = self._filter(form, form.loading, np.empty((0, 0)))
-            products = (errors[:, size:].T * precisions) @ errors[:, size:]
+            products = np.multiply(errors[:, size:].T, precisions, order="C") @ errors[:, size:]
             # The last row and column are kept, as those of an identity, since LAPACK takes no empty matrix.
             slopes = products[:, -1].copy()
             products[-1] = products[:, -1] = 0.0
