@@ -42,10 +42,8 @@ def series_by_period(ids: pd.Index, periods: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex([*levels, periods], [*codes, steps], names=[*names, periods.name or "period"])
 
 
-def add_cusum(frame: pd.DataFrame, scores: Array, correlation: Array, starts: Array, limit: float) -> None:
-    """Add the cumulative sum's columns. `starts` has the first row of each series."""
-    series = zip(np.split(scores, starts[1:]), np.split(correlation, starts[1:]))
-    frame["cusum"] = np.concatenate([cumulative_sums(own, limit, dependence) for own, dependence in series])
+def add_cusum(frame: pd.DataFrame, sums: Array, limit: float) -> None:
+    frame["cusum"] = sums
     frame["cusum_limit"] = limit
     frame["cusum_alarm"] = frame["cusum"] > limit
 
@@ -83,8 +81,8 @@ def monitor_with_model(
         index = series_by_period(pd.Index(source.recipe.series), index)
     frame = alarm_frame(index, *(values[first:].T.ravel() for values in (y, expected, limit, pvalue)))
     if sum_limit is not None:
-        starts = np.arange(y.shape[1]) * (len(y) - first)
-        add_cusum(frame, normal_scores(pvalue, above)[first:].T.ravel(), np.zeros(len(frame)), starts, sum_limit)
+        sums = [cumulative_sums(scores, sum_limit) for scores in normal_scores(pvalue, above)[first:].T]
+        add_cusum(frame, np.concatenate(sums), sum_limit)
     return frame
 
 

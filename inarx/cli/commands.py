@@ -180,6 +180,8 @@ def backtest(file: Path, steps: int, stride: int | None, output: Path | None, mo
 @click.option("--fdr", type=float, help="In place of --alpha: the share of a period's alarms that may be false.")
 @click.option("--cusum", type=float, help="Also watch for slow rises, with so many periods between false alarms.")
 @click.option("--period", type=float, multiple=True, help="The length of a season, or 1 for none.")
+@click.option("--holidays", help="A country's code, such as US, or a file of dates and names.")
+@click.option("--exclude", nargs=2, multiple=True, metavar="FIRST LAST", help="Periods to leave out of the baseline.")
 @click.option("--only-alarms", is_flag=True, help="Write only the rows that have an alarm.")
 @click.option("--output", "-o", type=OUTPUT, help="A .csv, .tsv or .parquet file.  [default: standard output]")
 @click.option("--report", type=OUTPUT, help="Write the messages about the series to this file.")

@@ -10,9 +10,7 @@ from inarx._typing import Array
 # The cumulative sum takes this off each score, which suits it to a rise of one standard deviation.
 ALLOWANCE = 0.5
 # A period's share of alpha grows as exp(slope · score of the period before), for scores from 0 up to the cap.
-_SLOPE, _CAP = 0.8, 2.3
-# At this correlation, one high count after another is no sign of an outbreak.
-_ORDINARY_RUNS = 0.3
+_SLOPE, _CAP = 1.1, 2.3
 
 
 def discovery_thresholds(pvalues: Array, periods: Array, rate: float) -> tuple[Array, Array]:
@@ -42,16 +40,15 @@ def normal_scores(at_least: Array, above: Array) -> Array:
     return np.where(is_wide, (_density(low) - _density(high)) / np.where(is_wide, mass, 1.0), (low + high) / 2)
 
 
-def shares_of_alpha(scores: Array, correlation: Array) -> Array:
+def shares_of_alpha(scores: Array) -> Array:
     """Weights that move the false alarms allowed to the periods after a high count, where an outbreak is likelier.
 
     They average 1 over quiet periods, so the rate of false alarms stays. A period after a missing score has 1.
     """
     before = np.append(np.nan, scores[:-1])
-    slope = _SLOPE * np.clip(1 - correlation / _ORDINARY_RUNS, 0, 1)
-    between = np.exp(slope**2 / 2) * (special.ndtr(_CAP - slope) - special.ndtr(-slope))
-    average = 0.5 + between + np.exp(slope * _CAP) * special.ndtr(-_CAP)
-    return np.nan_to_num(np.exp(slope * np.clip(before, 0, _CAP)) / average, nan=1.0)
+    between = np.exp(_SLOPE**2 / 2) * (special.ndtr(_CAP - _SLOPE) - special.ndtr(-_SLOPE))
+    average = 0.5 + between + np.exp(_SLOPE * _CAP) * special.ndtr(-_CAP)
+    return np.nan_to_num(np.exp(_SLOPE * np.clip(before, 0, _CAP)) / average, nan=1.0)
 
 
 def _density(z: Array) -> Array:
@@ -75,14 +72,10 @@ def cusum_limit(periods_between_alarms: float) -> float:
     return float(optimize.brentq(lambda limit: np.log(_run_length(limit) / periods_between_alarms), 1e-3, 13))
 
 
-def cumulative_sums(scores: Array, limit: float, correlation: Array) -> Array:
-    """Page's sum of one series' scores, which starts again from 0 after it passes the limit.
-
-    Each score is first freed of its `correlation` with the one before. A missing score leaves the sum as it is.
-    """
-    before = np.append(np.nan, scores[:-1])
-    news = np.where(np.isnan(before), scores, (scores - correlation * before) / np.sqrt(1 - correlation**2))
-    sums, total = np.full(len(scores), np.nan), 0.0
-    for t in np.flatnonzero(~np.isnan(news)).tolist():
-        sums[t] = total = max((0.0 if total > limit else total) + news[t] - ALLOWANCE, 0.0)
+def cumulative_sums(scores: Array, limit: float) -> Array:
+    """Page's sum of one series' scores, which starts again from 0 after it passes the limit, and skips missing ones."""
+    sums = np.full(len(scores), np.nan)
+    total = 0.0
+    for t in np.flatnonzero(~np.isnan(scores)).tolist():
+        sums[t] = total = max((0.0 if total > limit else total) + scores[t] - ALLOWANCE, 0.0)
     return sums

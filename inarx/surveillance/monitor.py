@@ -1,5 +1,6 @@
 """`monitor`, which gives outbreak alarms for one series or many."""
 
+from dataclasses import replace
 from functools import partial
 from inspect import signature
 from typing import Any, Self, Unpack
@@ -8,18 +9,17 @@ import numpy as np
 import pandas as pd
 
 from inarx._errors import TooFewValuesError
-from inarx._limits import check_size
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.base.alarms import add_cusum, alarm_frame, read_cusum, series_by_period
 from inarx.base.parallel import run_all
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real
 from inarx.inputs.tables.table_options import TableOptions, documents_table_options
-from inarx.panel.layout import Panel, ranges
+from inarx.panel.layout import Panel
 from inarx.panel.remarks import say_doubts
-from inarx.predictive.alarms import discovery_thresholds, normal_scores
+from inarx.predictive.alarms import cumulative_sums, discovery_thresholds, shares_of_alpha
 from inarx.surveillance.baseline import Baseline, learn_baseline
-from inarx.surveillance.reading import read_counts, read_start
+from inarx.surveillance.reading import read_counts, read_excluded, read_start
 from inarx.surveillance.rhythm import Rhythm
 
 _ALPHA = 0.01
@@ -43,6 +43,8 @@ def monitor(
     cusum: float | None = None,
     memory: bool = True,
     period: Any = None,
+    holidays: Any = None,
+    exclude: Any = None,
     exposure: Any = None,
     id: Any = "unique_id",
     time: Any = "ds",
@@ -77,6 +79,10 @@ def monitor(
         outbreaks for as many false alarms. Without it, `pvalue` is simply the chance of so many cases or more.
     period : float or list of float, optional
         The lengths of the cycles in rows, or 1 for none. By default the dates tell.
+    holidays : str or table, optional
+        A country's code such as "DE", or dates and names. Each holiday, and the period after it, gets its own factor.
+    exclude : tuple or list, optional
+        Periods that are tested, but left out of the baseline: a pair (first, last), or a list of pairs and of labels.
     exposure : str or array_like, optional
         The population or the like, to which the counts are in proportion. In a table, the name of its column.
     id, time, target, end
@@ -104,9 +110,9 @@ def monitor(
     panel, several, remarks = read_counts(
         counts, {"id": id, "time": time, "target": target}, exposure, end, table_options
     )
-    calendar, cure = panel.calendar, "Leave out the oldest: a baseline looks back only a few cycles."
-    check_size("The history to monitor", calendar.length, "its periods", 4_000_000, cure)
-    rhythm = Rhythm.of(calendar, period)
+    calendar = panel.calendar
+    rhythm = Rhythm.of(calendar, period, holidays)
+    excluded = read_excluded(exclude, calendar)
     position = calendar.length - 1 if start is None else read_start(start, calendar)
     if not 0 <= position < calendar.length:
         raise ValueError(
@@ -116,15 +122,16 @@ def monitor(
         raise TooFewValuesError(_say_too_short(rhythm, position, calendar.label(position)))
 
     # Every series has a row for every period, so that one which has stopped reporting shows as missing.
-    periods, each = calendar.length - position, np.arange(len(panel))
-    check_size("The monitoring", periods, "the periods from start on", 130_000, "Use a later start.")
-    faults = _find_faults(panel)
+    periods = calendar.length - position
+    each = np.arange(len(panel))
+    panel = replace(panel, faults=_find_faults(panel))
     chunks = np.split(each, each[_SERIES_A_CHUNK::_SERIES_A_CHUNK])
-    work = partial(_learn_chunk, position=position, rhythm=rhythm, memory=read_flag("memory", memory))
-    tasks = ((panel.select(chunk), faults[chunk]) for chunk in chunks)
-    baseline = Baseline(*map(np.concatenate, zip(*run_all(work, tasks, len(chunks), "monitor", n_jobs))))
-    observed = _observed(panel, position)
-    troubles = _find_troubles(panel, faults, rhythm, position, observed, baseline)
+    work = partial(_learn_chunk, position, rhythm, excluded, read_flag("memory", memory), sum_limit)
+    columns = np.concatenate(list(run_all(work, map(panel.select, chunks), len(chunks), "monitor", n_jobs)))
+    observed, completeness, sums, mean, share = columns[:, :5].T
+    baseline = Baseline(mean, columns[:, 5:], share)
+    earlier = panel.sums(~np.isnan(panel.y) & ~excluded[panel.positions] & (panel.positions < position))
+    troubles = _find_troubles(panel, rhythm, position, earlier, observed, mean)
     _report(panel, troubles, several, errors)
 
     pvalue, levels = baseline.pvalue(observed), np.full(len(observed), alpha)
@@ -141,8 +148,9 @@ def monitor(
     if fdr is not None:
         frame["qvalue"] = qvalue
     if sum_limit is not None:
-        scores = normal_scores(baseline.at_least(observed), baseline.at_least(observed + 1))
-        add_cusum(frame, scores, baseline.correlation, each * periods, sum_limit)
+        add_cusum(frame, sums, sum_limit)
+    if "completeness" in panel.extras:
+        frame["completeness"] = completeness
     frame.attrs["messages"] = _messages(panel, troubles, " ".join(remarks))
     frame.attrs["failed"] = int(np.count_nonzero(troubles != ""))
     return frame
@@ -167,35 +175,43 @@ def _find_faults(panel: Panel) -> Array:
     return faults
 
 
-def _learn_chunk(task: tuple[Panel, Array], position: int, rhythm: Rhythm, memory: bool) -> Baseline:
-    """The baselines of some series from a position to the calendar's end, one series after another."""
-    panel, faults = task
-    periods = panel.calendar.length - position
-    baseline = Baseline.unknown(len(panel) * periods)
-    for one in np.flatnonzero((faults == "") & (panel.ends > position)).tolist():
-        cells, first = slice(*panel.starts[one : one + 2]), int(panel.first[one])
-        exposure = None if panel.exposure is None else panel.exposure[cells]
-        own = learn_baseline(panel.y[cells], exposure, first, max(position - first, 0), rhythm, memory)
-        baseline.put(one * periods + max(first - position, 0), own)
-    return baseline
-
-
-def _observed(panel: Panel, position: int) -> Array:
-    periods, first = panel.calendar.length - position, np.maximum(panel.first, position)
-    lengths = np.maximum(panel.ends - first, 0)
-    observed = np.full(len(panel) * periods, np.nan)
-    rows = ranges(np.arange(len(panel)) * periods + first - position, lengths)
-    observed[rows] = panel.y[ranges(panel.starts[:-1] + first - panel.first, lengths)]
-    return observed
-
-
-def _find_troubles(
-    panel: Panel, faults: Array, rhythm: Rhythm, position: int, observed: Array, baseline: Baseline
+def _learn_chunk(
+    position: int, rhythm: Rhythm, excluded: Array, memory: bool, sum_limit: float | None, panel: Panel
 ) -> Array:
-    """Why each series has counts that were not tested, or ""."""
-    troubles, untested = faults.copy(), (np.isnan(baseline.mean) & ~np.isnan(observed)).reshape(len(panel), -1)
-    earlier = panel.sums(~np.isnan(panel.y) & (panel.positions < position))
-    for one in np.flatnonzero(untested.any(axis=1) & (faults == "")):
+    """A row for each series and period from `position` on: the count, its completeness, the sum, and the baseline."""
+    table = np.full((len(panel), panel.calendar.length - position, 8), np.nan)
+    unknown = np.full(len(panel.y), np.nan)
+    exposure = np.ones(len(panel.y)) if panel.exposure is None else panel.exposure
+    shares = np.nan_to_num(panel.extras.get("completeness", unknown), nan=1.0).clip(1e-6)
+    completeness = np.array([shares, np.nan_to_num(panel.extras.get("completeness_variance", unknown))])
+    for one in np.flatnonzero(panel.ends > position).tolist():
+        cells = slice(*panel.starts[one : one + 2])
+        first = int(panel.first[one])
+        y = panel.y[cells]
+        start = max(position - first, 0)
+        rows = table[one, first + start - position : first + len(y) - position]
+        rows[:, 0] = y[start:]
+        rows[:, 1] = shares[cells][start:]
+        learnt = np.where(excluded[first : first + len(y)], np.nan, y)
+        if panel.faults[one] or np.count_nonzero(~np.isnan(learnt)) < rhythm.fewest:
+            continue
+        baseline = learn_baseline(learnt, exposure[cells], completeness[:, cells], first, rhythm)
+        # The sum runs from the first count that has a baseline, so that it does not depend on `start`.
+        scored = slice(max(start - 1, 0) if sum_limit is None else 0, None)
+        scores = baseline.take(scored).scores(y[scored])
+        if sum_limit is not None:
+            rows[:, 2] = cumulative_sums(scores, sum_limit)[start:]
+        rows[:, 3] = baseline.mean[start:]
+        rows[:, 4] = shares_of_alpha(scores)[-len(rows) :] if memory else 1.0
+        rows[:, 5:] = baseline.extras[start:]
+    return table.reshape(-1, 8)
+
+
+def _find_troubles(panel: Panel, rhythm: Rhythm, position: int, earlier: Array, observed: Array, mean: Array) -> Array:
+    """Why each series has counts that were not tested, or "". `earlier` is its number of counts before `position`."""
+    troubles = panel.faults.copy()
+    untested = (np.isnan(mean) & ~np.isnan(observed)).reshape(len(panel), -1)
+    for one in np.flatnonzero(untested.any(axis=1) & (troubles == "")):
         troubles[one] = _say_too_short(rhythm, int(earlier[one]), panel.calendar.label(position))
     for one in np.flatnonzero(np.isnan(observed).reshape(len(panel), -1).all(axis=1) & (troubles == "")):
         troubles[one] = f"It has no count from {panel.calendar.label(position)} on."

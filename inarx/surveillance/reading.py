@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from inarx._typing import Array
 from inarx.inputs.dates.calendar import OFF_GRID, Calendar, IntegerCalendar
+from inarx.inputs.dates.cycles import local_times
 from inarx.inputs.dates.time_columns import time_name, time_parts, with_time_column
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.reading import read_arrays
@@ -96,3 +98,35 @@ def read_start(start: Any, calendar: Calendar) -> int:
                 index, dates = index.tz_localize(None), dates.tz_localize(None)
             return int((index < dates[0]).sum())
     return calendar.position(start, "start")
+
+
+def read_excluded(exclude: Any, calendar: Calendar) -> Array:
+    """Marks the periods of a pair (first, last), or of a list of such pairs and of single labels."""
+    marks = np.zeros(calendar.length, bool)
+    if exclude is None:
+        return marks
+    is_one = np.ndim(np.array(exclude, object)) == 0 or (isinstance(exclude, tuple) and np.ndim(exclude[0]) == 0)
+    times = local_times(calendar, 0, calendar.length) if calendar.dated else calendar.index
+    for span in [exclude] if is_one else exclude:
+        ends = list(span) if isinstance(span, tuple | list) else [span, span]
+        if len(ends) != 2:
+            raise ValueError(f"exclude takes periods, and pairs (first, last), but it has {span!r}.")
+        inside = (times >= _bounds(ends[0], calendar)[0]) & (times <= _bounds(ends[1], calendar)[1])
+        if not inside.any():
+            raise ValueError(f"exclude has {span!r}, which holds none of the periods from {calendar.label(0)} on.")
+        marks |= inside
+    return marks
+
+
+def _bounds(when: Any, calendar: Calendar) -> tuple[Any, Any]:
+    """Where a label begins and ends: on dated rows, 2020 is the whole year, and a day has all its hours."""
+    label = calendar.read([when], "exclude")[0]
+    if not calendar.dated:
+        return (calendar.index[calendar.position(when, "exclude")],) * 2 if hasattr(label, "year") else (label, label)
+    if isinstance(label, pd.Timestamp):
+        label = label.tz_localize(None).to_period("D" if label == label.normalize() else "s")
+    elif not isinstance(label, pd.Period):
+        if not 1000 <= label <= 9999:
+            raise ValueError(f"exclude takes dates, as the periods have, but it has {when!r}.")
+        label = pd.Period(str(label), "Y")
+    return label.start_time, label.end_time

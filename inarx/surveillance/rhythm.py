@@ -1,85 +1,117 @@
-"""What the spacing of a calendar means for a baseline: its cycles, and how much history it takes."""
+"""What a calendar means for a baseline: its cycles, its special dates, and how much history it takes."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar
-from inarx.inputs.dates.cycles import DAY, Cycle, usual_step
+from inarx.inputs.dates.cycles import DAY, Cycle, local_times, usual_step
 from inarx.inputs.options import read_real
+from inarx.panel.pooled.dates import names_of_days
 
 _FEWEST = 20
 _HARMONICS = 6
-# Without dates, the rows may be weeks, months or days. A cycle that the counts do not show is shrunk away.
+# Without dates, the rows may be weeks, months or days.
 _USUAL_PERIODS = (52.18, 12.0, 7.0)
-
-
-class Wave(NamedTuple):
-    """One harmonic of a cycle of `rows` periods, with its cosine and sine at each position of the calendar."""
-
-    rows: float
-    order: int
-    columns: Array
+# The log odds, before any count, that a date has a factor of its own.
+_ANY_DATE, _TURN_OF_YEAR, _HOLIDAY = -6.0, -2.5, 1.0
 
 
 @dataclass(frozen=True)
 class Rhythm:
-    """`span` is the number of periods in the longest cycle, and `fewest` the counts that a baseline needs."""
+    """The part of a baseline that all the series on a calendar share.
 
-    waves: tuple[Wave, ...]
+    Attributes
+    ----------
+    design : ndarray
+        A row for each period: the loadings of the level, the slope and the autoregression, and then the harmonics.
+    orders : ndarray
+        The order of each harmonic's column. The higher it is, the smaller its coefficient is expected to be.
+    dates, odds : ndarray
+        The number of each period's holiday or date in the year, or 0, and each number's log odds of being special.
+    span : float
+        The number of periods in the longest cycle.
+    fewest : int
+        The counts that a baseline needs.
+    """
+
+    design: Array
+    orders: Array
+    dates: Array
+    odds: Array
     span: float
     fewest: int
 
     @classmethod
-    def of(cls, calendar: Calendar, period: Any = None) -> "Rhythm":
+    def of(cls, calendar: Calendar, period: Any = None, holidays: Any = None) -> Self:
         """`period` is a cycle's length in rows, a list of lengths, 1 for no cycle, or None to go by the dates."""
-        if period is None and calendar.dated:
-            return cls._of_dates(calendar)
-        given = _USUAL_PERIODS if period is None else [read_real("period", one, 0) for one in np.ravel(period).tolist()]
-        if any(one != 1 and one < 2 for one in given):
-            raise ValueError(f"period must be at least 2 rows, or 1 for no season, not {period!r}.")
-        lengths = sorted(set(given) - {1})
-        waves = [wave for rows in lengths for wave in _waves(rows, np.arange(calendar.length) / rows, _HARMONICS)]
-        fewest = _FEWEST if period is None or not lengths else max(_FEWEST, int(lengths[0]))
-        return cls(tuple(waves), max([*lengths, _FEWEST if lengths else 52]), fewest)
-
-    @classmethod
-    def _of_dates(cls, calendar: Calendar) -> "Rhythm":
-        step = usual_step(calendar)
-        if step > 190 * DAY:
-            return cls((), _FEWEST, _FEWEST)
-        if step < DAY:
-            # The week's 7th, 14th and 21st harmonics are the day's first three. The rest let the weekend differ.
-            orders = {"day": range(4, 13), "week": range(1, 24)}
-        else:
-            orders = {"week": range(1, 4)} if step == DAY else {}
-            orders["year"] = range(1, _HARMONICS + 1)
-        cycles = [Cycle(calendar, name) for name in orders if name != "day" or step <= DAY / 2]
-        waves: list[Wave] = []
-        for cycle in cycles:
-            wanted = orders[cycle.name]
-            waves += _waves(cycle.rows, cycle.phase(0, calendar.length), wanted[-1])[wanted[0] - 1 :]
-        week_or_year = cycles[-1].rows if step != DAY else 7
-        fewest = week_or_year * (1 if step > DAY else 4 if step == DAY else 2)
-        return cls(tuple(waves), cycles[-1].rows, max(_FEWEST, int(fewest)))
-
-    @property
-    def window(self) -> int:
-        """The most periods that a fit looks back."""
-        return int(max(np.clip(8 * self.span, 120, 1500), 3 * self.span))
-
-    @property
-    def longest_outbreak(self) -> int:
-        """A rise that lasts longer becomes the new level."""
-        return int(np.clip(self.span / 2, 12, 90))
-
-    def periods_between_fits(self, history: int) -> int:
-        """A short history is fitted again sooner, since each count still tells much about the dispersion."""
-        return int(np.clip(history / 8, 3, max(self.span / 2, 6) if self.span < 60 else max(28, self.span / 13)))
+        by_dates = period is None and calendar.dated
+        cycles, span, fewest = _cycles_of_dates(calendar) if by_dates else _cycles_of_rows(calendar.length, period)
+        columns = [np.tile([1.0, 0.0, 1.0], (calendar.length, 1))]
+        orders = []
+        for rows, phase, most in cycles:
+            for order in range(1, min(most, int(rows // 2)) + 1):
+                columns += [np.cos(2 * np.pi * order * phase), np.sin(2 * np.pi * order * phase)]
+                # The later harmonics of an hourly week let the weekend's days have another shape.
+                orders += 2 * [order if most <= 12 else min(order, 4)]
+        dates = _special_dates(calendar, holidays, by_dates and span > 50)
+        return cls(np.column_stack(columns), np.array(orders, float), *dates, span, max(_FEWEST, int(fewest)))
 
 
-def _waves(rows: float, phase: Array, most: int) -> list[Wave]:
-    angles = [2 * np.pi * order * phase for order in range(1, min(most, int(rows // 2)) + 1)]
-    return [Wave(rows, order, np.column_stack([np.cos(at), np.sin(at)])) for order, at in enumerate(angles, 1)]
+# The rows in a cycle, each period's phase, and the most harmonics; then the span, and the fewest counts.
+_Cycles = tuple[list[tuple[float, Array, int]], float, float]
+
+
+def _cycles_of_rows(length: int, period: Any) -> _Cycles:
+    given = _USUAL_PERIODS if period is None else [read_real("period", one, 0) for one in np.ravel(period).tolist()]
+    if any(one != 1 and one < 2 for one in given):
+        raise ValueError(f"period must be at least 2 rows, or 1 for no season, not {period!r}.")
+    lengths = sorted(set(given) - {1})
+    cycles = [(rows, np.arange(length) / rows, _HARMONICS) for rows in lengths]
+    return cycles, max([*lengths, _FEWEST if lengths else 52]), 0 if period is None else min(lengths, default=0)
+
+
+def _cycles_of_dates(calendar: Calendar) -> _Cycles:
+    step = usual_step(calendar)
+    if step > 190 * DAY:
+        return [], 1, 0
+    harmonics = {"day": 12} if step <= DAY / 2 else {}
+    if step <= DAY:
+        harmonics["week"] = 23
+    if step >= DAY:
+        harmonics["year"] = _HARMONICS
+    cycles = []
+    for name, most in harmonics.items():
+        cycle = Cycle(calendar, name)
+        cycles.append((cycle.rows, cycle.phase(0, calendar.length), min(most, int(cycle.rows // 2))))
+    return cycles, cycle.rows, 28 if step == DAY else cycle.rows * (1 if step > DAY else 2)
+
+
+def _special_dates(calendar: Calendar, holidays: Any, yearly: bool) -> tuple[Array, Array]:
+    """Number the periods that come again: the holidays, the period after each, and the year's other weeks or days."""
+    keys = np.zeros(calendar.length, np.int64)
+    odds = np.full(calendar.length, _ANY_DATE)
+    if not yearly and holidays is None:
+        return keys, odds[:1]
+    names = None if holidays is None else names_of_days("holiday", holidays, calendar, 0, calendar.length)
+    times = local_times(calendar, 0, calendar.length)
+    step = usual_step(calendar)
+    if yearly and step >= DAY:
+        weeks = np.minimum(times.isocalendar()["week"].to_numpy(np.int64), 52)
+        keys = weeks if step > DAY else (32 * times.month + times.day).to_numpy(np.int64)
+        odds[(weeks == 52) | (weeks <= 2)] = _TURN_OF_YEAR
+    if names is not None:
+        numbers = pd.factorize(np.append("", names))[0][1:]
+        # What a holiday holds up is reported on the next working day.
+        working = np.flatnonzero((numbers == 0) & ((times.day_of_week < 5) | (step > DAY)))
+        for holiday in np.flatnonzero(numbers[: working.max(initial=0)] * (step >= DAY)):
+            numbers[working[working.searchsorted(holiday)]] = -numbers[holiday]
+        keys = np.where(numbers, 1000 * (24 * numbers + times.hour), keys)
+        odds[numbers != 0] = _HOLIDAY
+    dates = pd.factorize(np.append(0, keys))[0][1:]
+    odds_by_date = np.full(dates.max() + 1, _ANY_DATE)
+    odds_by_date[dates[::-1]] = odds[::-1]
+    return dates, odds_by_date

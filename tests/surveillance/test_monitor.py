@@ -6,7 +6,6 @@ from scipy import stats
 import inarx
 from benchmarks.outbreak_series import rates, simulate
 from inarx.cli.main import main
-from inarx.kernels import outbreaks
 from inarx.predictive.alarms import cusum_limit, normal_scores, shares_of_alpha
 from tests.cases import all_cases
 
@@ -156,10 +155,9 @@ def test_the_limit_of_the_sum_has_its_published_run_lengths():
     assert law.pmf(counts) @ normal_scores(law.sf(counts - 1), law.sf(counts)) == pytest.approx(0, abs=1e-8)
 
 
-@pytest.mark.parametrize("correlation", [0, 0.1, 0.5])
-def test_the_shares_of_alpha_average_one(correlation):
+def test_the_shares_of_alpha_average_one():
     scores = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
-    assert shares_of_alpha(scores, np.full(len(scores), correlation)).mean() == pytest.approx(1, abs=1e-3)
+    assert shares_of_alpha(scores).mean() == pytest.approx(1, abs=1e-3)
 
 
 def test_memory_finds_two_high_weeks_in_a_row():
@@ -177,10 +175,80 @@ def test_the_sum_finds_slow_rises_that_single_weeks_miss():
     assert found["cusum_alarm"].sum() >= max(13, found["alarm"].sum() + 3)
 
 
-def test_the_dispersion_scores_are_the_likelihoods_slopes():
-    y, means, extras = np.array([0.0, 3, 40]), np.array([0.5, 2, 55]), np.array([2, 0.1, 7])
-    up, down = (stats.nbinom.logpmf(y, means / e, 1 / (1 + e)) for e in (extras * np.exp(1e-5), extras / np.exp(1e-5)))
-    np.testing.assert_allclose(outbreaks.dispersion_scores(y, means, extras), (up - down) / 2e-5, atol=1e-6)
+def test_a_weekly_job_has_the_sums_of_one_run():
+    counts = weekly(np.repeat([50, 62], [200, 12]))
+    whole = inarx.monitor(counts, start=-12, cusum=260)
+    assert whole["cusum_alarm"].any()
+    jobs = pd.concat(inarx.monitor(counts.iloc[:stop], cusum=260) for stop in range(201, 213))
+    pd.testing.assert_frame_equal(jobs, whole, check_freq=False)
+
+
+def seasonal(factors, level=200, series=6):
+    mean = level * factors * np.exp(0.6 * np.cos(2 * np.pi * np.arange(len(factors)) / 52.18))
+    return pd.DataFrame({seed: weekly(mean, seed, extra=mean / 100) for seed in range(series)})
+
+
+@pytest.mark.parametrize(
+    ("level", "low", "weeks"), [(200, 0.25, 1), (20, 0.25, 1), (200, 0.6, 1), (200, 0.02, 4), (200, 0.25, 30)]
+)
+def test_a_return_to_normal_is_no_outbreak_but_a_rise_above_it_is(level, low, weeks):
+    factors = np.interp(np.arange(440), [260, 263, 335, 335 + weeks], [1, low, low, 1])
+    factors[410:420] = 3
+    alarms = inarx.monitor(seasonal(factors, level), start=336)["alarm"].unstack(0)
+    assert alarms.iloc[:52].mean(axis=None) < 0.1
+    assert alarms.iloc[74:84].mean(axis=None) > 0.9
+
+
+def test_a_rebound_far_above_normal_is_an_outbreak():
+    alarms = inarx.monitor(seasonal(np.repeat([1, 0.25, 4], [260, 75, 10])), start=-10)
+    assert alarms["alarm"].mean() > 0.8
+
+
+@pytest.mark.parametrize("factors", [{52: 0.4, 53: 0.4, 1: 0.7, 2: 1.5}, {36: 1.6}])
+def test_a_week_that_stands_out_every_year_is_expected_to(factors):
+    weeks = weekly([1] * 420).index.isocalendar()["week"]
+    alarms = inarx.monitor(seasonal(weeks.map(factors).fillna(1).to_numpy(float)), start=-160)
+    high = alarms[np.tile(weeks.iloc[-160:] == max(factors, key=factors.get), 6)]
+    assert high["alarm"].mean() < 0.1
+    assert high["expected"].sum() == pytest.approx(high["observed"].sum(), rel=0.1)
+
+
+def test_one_outbreak_does_not_excuse_the_next_in_the_same_week():
+    counts = weekly([50] * 300)
+    counts.iloc[[-53, -1]] = 100
+    assert inarx.monitor(counts)["alarm"].all()
+
+
+def test_holidays_and_the_catch_up_after_them_are_learnt():
+    days = pd.date_range("2018", "2023-12-31")
+    easter = pd.date_range("2018", periods=6, freq=pd.offsets.Easter())
+    mean = pd.Series(np.where(days.day_of_week < 5, 200.0, 60), days)
+    mean[easter + pd.Timedelta(days=1)] *= 0.2
+    mean[after := easter + pd.Timedelta(days=2)] *= 1.8
+    counts = pd.Series(np.random.default_rng(0).poisson(mean), days)
+    assert inarx.monitor(counts, start="2020").loc[after[2:], "alarm"].all()
+    alarms = inarx.monitor(counts, start="2020", holidays="DE")
+    assert not alarms.loc[after[2:], "alarm"].any()
+    np.testing.assert_allclose(alarms["expected"], mean["2020":], rtol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:.*running totals")
+def test_uneven_growth_is_followed():
+    rng = np.random.default_rng(0)
+    counts = pd.DataFrame(rng.poisson(400 * np.exp(rng.normal(0.2, 0.12, (24, 20)).cumsum(axis=0))))
+    alarms = inarx.monitor(counts, start=-4)
+    assert (alarms["expected"] / alarms["observed"]).between(0.6, 1.6).all()
+    assert alarms["alarm"].mean() < 0.1
+
+
+@pytest.mark.parametrize("exclude", [2018, ("2018-01", "2018-12"), [("2018-01-01", "2018-12-24"), "2018-12-31"]])
+def test_excluded_periods_are_tested_but_not_learnt(exclude):
+    counts = weekly([50] * 230).astype(float)
+    counts["2018"] *= 3
+    alarms = inarx.monitor(counts, start="2018", exclude=exclude, memory=False)
+    assert alarms.loc["2018", "alarm"].all()
+    counts["2018"] = np.nan
+    np.testing.assert_allclose(alarms["limit"], inarx.monitor(counts, start="2018", memory=False)["limit"])
 
 
 @pytest.mark.parametrize(
@@ -192,6 +260,9 @@ def test_the_dispersion_scores_are_the_likelihoods_slopes():
         ({"alpha": 0.05, "fdr": 0.1}, "not both"),
         ({"cusum": True}, "periods between false alarms"),
         ({"period": 1.5}, "at least 2 rows"),
+        ({"exclude": ("2013", "2012")}, "holds none of the periods"),
+        ({"exclude": (3, 8)}, "takes dates"),
+        ({"holidays": "Narnia"}, "no holidays"),
         ({"time": "week"}, "single series"),
         ({"gap": "zero"}, "Did you mean 'gaps'"),
     ],
@@ -237,8 +308,9 @@ def test_the_plot_marks_the_alarms_of_the_chosen_series(table):
 def test_the_command_writes_the_librarys_alarms(table, tmp_path, capsys):
     source, output, report = (str(tmp_path / name) for name in ("cases.csv", "alarms.csv", "report.csv"))
     table.to_csv(source)
-    assert main(["monitor", source, "--start", "-52", "--cusum", "100", "-o", output]) == 0
-    expected = inarx.monitor(table, start=-52, cusum=100)
+    flags = ["--holidays", "DE", "--exclude", "2011-03-01", "2011-09-01"]
+    assert main(["monitor", source, "--start", "-52", "--cusum", "100", *flags, "-o", output]) == 0
+    expected = inarx.monitor(table, start=-52, cusum=100, holidays="DE", exclude=("2011-03-01", "2011-09-01"))
     np.testing.assert_allclose(pd.read_csv(output)[list(expected)].astype(float), expected.astype(float))
     table["a"].to_csv(source)
     assert main(["monitor", source, "--start", "2013-01-01", "--only-alarms", "-o", output]) == 0
