@@ -35,7 +35,6 @@ def nightly(wide):
         return results, results.get_forecast()
 
     def refit(stop):
-        # This is the cheaper of the two ways, since fit_many also learns the dependence between the series.
         return inarx.forecast_many(wide.iloc[:stop], STEPS)
 
     scores, update_times, refit_times = [], [], []
@@ -57,6 +56,29 @@ def nightly(wide):
     yield Row("kilobytes a series", per_series[0] / 1e3)
 
 
+def with_prices(count=1000, days=200, nights=5):
+    """A night's update and forecast, with a price formula against without."""
+    rng, dates = np.random.default_rng(0), pd.date_range("2024-01-01", periods=days + nights + STEPS)
+    sales = pd.MultiIndex.from_product([range(count), dates], names=["unique_id", "ds"]).to_frame(index=False)
+    sales["price"] = rng.choice([1.6, 2.0], len(sales))
+    sales["y"] = rng.poisson(20 / sales["price"])
+
+    def seconds_a_night(**options):
+        results, seconds = inarx.fit_many(sales[sales["ds"] < dates[days]], STEPS, gaps="zero", **options), []
+        for night in dates[days : days + nights]:
+            exog = sales.loc[sales["ds"] > night, ["unique_id", "ds", "price"]] if options else None
+            rows, start = sales[sales["ds"] == night], time.process_time()
+            results = results.update(rows, exog=exog)
+            seconds.append(time.process_time() - start)
+            results.get_forecast()
+            seconds.append(time.process_time() - start)
+        return np.median(np.reshape(seconds, (-1, 2)), axis=0)
+
+    update, both = seconds_a_night(formula="y ~ np.log(price)") / seconds_a_night()
+    yield Row("an update with a price formula, against one without", update, 5)
+    yield Row("the same with its forecast", both, 5)
+
+
 def capped_demand(count=100, days=200):
     demand = np.random.default_rng(0).poisson(10, count * days)
     dates = np.tile(pd.date_range("2024-01-01", periods=days), count)
@@ -67,6 +89,7 @@ def capped_demand(count=100, days=200):
 
 def run(setup):
     yield capped_demand()
+    yield from with_prices()
     if setup.data is None:
         yield Row("the nightly job needs --data", None)
     else:
