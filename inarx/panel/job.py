@@ -356,5 +356,7 @@ def _read_formula(
         design = design_of(formula, variables, schema.time if schema.time in reads else None, rules, True)
         lagged = tuple((name, lag) for name, lag in formula.lag_reach()[0].items() if lag)
         schema = replace(schema, target=target, variables=variables, labels=tuple(labels), lagged=lagged)
-    recipe = Recipe(rules, (str(schema.target),), schema.settings, formula, schema.time, schema.exposure)
+    recipe = Recipe(
+        rules, (str(schema.target),), schema.settings, formula, schema.time, schema.exposure, is_of_panel=True
+    )
     return schema, Regressors(recipe, {"exog": design})

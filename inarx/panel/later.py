@@ -200,8 +200,10 @@ class LaterReader(PanelReader):
         return take(join_columns([old, new]), np.arange(len(cells)) + len(cells) * is_new)
 
     def review(self, y: Array) -> None:
-        """A log that 0.2.0 saved has sums without their rows, which can only be replaced as a whole."""
         old = self._old(self.recent.y)
+        lost = self.tally(self.is_reopened * np.maximum(np.nan_to_num(old) - np.nan_to_num(y), 0).astype(np.int64))
+        self.remark(lost, lambda one: f"The update took back {lost[one]:,} of its earlier counts.")
+        # A state that was saved without a log has sums without their rows, which can only be replaced as a whole.
         if (
             self.schema.is_summed
             and not self.settings.cumulative

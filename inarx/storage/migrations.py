@@ -72,26 +72,19 @@ def _results_2_to_3(document: Document, load_model: Callable[[Document], Model])
     if offset := data.pop("offset", None):
         recipe["offset"] = [offset["column"], offset["beside_exposure"]]
     data.setdefault("bounded", False)
-    took_missing_for_false = False
+    took_missing_for_false = [design for design in data["designs"].values() if design.pop("missing_is_false", False)]
     for design in data["designs"].values():
-        took_missing_for_false |= design.pop("missing_is_false", False)
         countries = design.get("holidays", {}).items()
         design["holidays"] = {code: {str(page["year"]): page["days"] for page in pages} for code, pages in countries}
     if took_missing_for_false:
         try:
             load_model(document)
         except ValueError:
-            recipe["settings"]["missing"] = "drop"
-            table = load_model(document).source.table
-            dropped = [
-                f"{count:g} at {table.calendar.label(row)}"
-                for row, count in enumerate(data["table"]["y"])
-                if count is not None and pd.isna(table.y[row])
-            ]
-            outdated.append(
-                "This model comes from inarx 0.1.0, which took a test of a missing value, such as I(x > 0), for False. "
-                f'Those rows are left out, as by missing="drop". Their counts are {", ".join(dropped) or "missing"}.'
-            )
+            for design in took_missing_for_false:
+                design["false_rows"] = list(range(len(data["table"]["y"])))
+            text = "inarx 0.1.0 took a test of a missing value, such as I(x > 0), for False in this fit. Fit it again."
+            document["fit"]["notes"].append([text, "InarxWarning"])
+            warn([Note(text, InarxWarning)])
 
 
 def _panel_1_to_2(document: Document) -> None:

@@ -1,8 +1,11 @@
 """The command line, against the library on the same table."""
 
+import errno
 import io
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +16,7 @@ from numpy.testing import assert_allclose
 import inarx
 from inarx.cli import reading
 from inarx.cli.main import main
+from inarx.storage.files import replacing
 
 NAMES = ("--id", "item", "--time", "day", "--target", "units")
 
@@ -128,6 +132,72 @@ def test_the_nightly_update(run, sales):
     assert (twice.status, twice.out) == (0, once.out)
     assert "2024-02-10" in run("forecast", "later.csv", *flags).err
     assert "--period" in run("forecast", "night.csv", *flags, "--period", 1).err
+
+
+@pytest.fixture
+def nightly(run, sales):
+    """The flags of a job that has been started, and whose next rows are in night.csv."""
+    sales[sales.day < "2024-02-09"].to_csv("history.csv", index=False)
+    sales[sales.day == "2024-02-09"].to_csv("night.csv", index=False)
+    flags = ["--steps", "2", *NAMES, "--freq", "D", "--state", "state", "-o", "out.csv", "--gaps", "zero"]
+    assert run("forecast", "history.csv", *flags).err == ""
+    return flags
+
+
+def files():
+    return {path.name: path.read_bytes() for path in Path().iterdir()}
+
+
+def test_a_night_may_be_empty_and_an_item_retired(run, nightly):
+    Path("empty.csv").write_text("item,day,units\n")
+    for _ in range(2):
+        assert run("forecast", "empty.csv", *nightly, "--end", "2024-02-09", "--drop", "007").status == 0
+    assert inarx.load("state").report["nobs"].to_dict() == {"Café, crème": 40, "NA": 40}
+
+
+def test_a_flag_left_out_and_a_lost_state_are_told(run, nightly):
+    assert "--gaps" in run("forecast", "night.csv", *nightly[:-2]).err
+    Path("state").unlink()
+    before = files()
+    assert "state is lost" in run("forecast", "night.csv", *nightly).err
+    assert files() == before
+
+
+def test_a_run_that_fails_writes_nothing_and_names_the_file(run, nightly, monkeypatch):
+    def fill_the_disk(table, file, **_):
+        if "mean" in table:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = files()
+    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+    done = run("forecast", "night.csv", *nightly, "--report", "report.csv")
+    assert (done.status, files()) == (1, before)
+    assert "out.csv" in done.err
+
+
+@pytest.mark.parametrize("flag", ["--holidays", "--exog"])
+def test_no_output_overwrites_an_input(run, nightly, flag):
+    assert "named twice" in run("forecast", "history.csv", *nightly, flag, "./out.csv").err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes.")
+def test_a_draft_is_as_private_as_its_file_and_a_stale_one_is_removed(run, nightly):
+    Path("state").chmod(0o600)
+    names = files().keys()
+    with replacing("state") as draft:
+        assert Path(draft.name).stat().st_mode & 0o777 == 0o600
+        draft.write(Path("state").read_bytes())
+    Path(draft.name).write_text("left by a run that was killed")
+    assert run("forecast", "night.csv", *nightly).status == 0
+    assert files().keys() == names
+
+
+def test_runs_at_once_take_turns(sales, nightly):
+    for row in range(3):
+        sales[sales.day == "2024-02-09"][row : row + 1].to_csv(f"{row}.csv", index=False)
+    with ThreadPoolExecutor(3) as threads:
+        assert list(threads.map(lambda row: main(["forecast", f"{row}.csv", *nightly]), range(3))) == [0, 0, 0]
+    assert inarx.load("state")._holder.shard.ledger["totals"].sum() == sales["units"].sum()
 
 
 def test_an_id_is_never_written_as_a_formula(run, sales):

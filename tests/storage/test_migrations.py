@@ -43,14 +43,21 @@ def test_a_file_of_format_2_that_kept_the_old_recursion_is_fitted_anew(tmp_path)
     assert "fitted anew" in " ".join(load_edited("v2/ingarch-log-exposure.json", keep_old, tmp_path).notes)
 
 
-def test_a_file_that_took_a_missing_value_for_false_is_fitted_anew():
+def test_a_file_that_took_a_missing_value_for_false_opens_whole_with_a_warning(tmp_path):
     path = SAVED / "missing-as-false-0.1.0.json"
-    table = json.loads(path.read_text())["data"]["table"]
-    data = pd.DataFrame({"y": table["y"], **table["columns"]})
-    expected = inarx.INAR.from_formula("y ~ I(x > 0)", data, missing="drop", innovation="poisson").fit()
-    results = inarx.load(path)
-    assert_allclose(results.params, expected.params)
-    assert any("fitted anew" in note and "4 at 10" in note for note in results.notes)
+    saved = json.loads(path.read_text())
+    with pytest.warns(inarx.InarxWarning, match="for False"):
+        loaded = inarx.load(path)
+    loaded.save(tmp_path / "again.json")
+    table = saved["data"]["table"]
+    flags = pd.DataFrame({"x": pd.Series(table["columns"]["x"], dtype=float) > 0}, dtype=float)
+    same = inarx.INAR(table["y"], flags, innovation="poisson").fix(saved["fit"]["params"])
+    for results in (loaded, inarx.load(tmp_path / "again.json")):
+        assert_array_equal(results.model.endog, table["y"])
+        assert_allclose([*results.params, results.llf], [*same.params, same.llf])
+        assert any("for False" in note for note in results.notes)
+        with pytest.raises(ValueError, match="missing"):
+            results.forecast(1, exog={"x": [np.nan]})
 
 
 def test_a_file_that_lost_its_business_days_opens_with_a_warning(tmp_path):

@@ -161,7 +161,7 @@ class ConditionalFamily(Family[Options]):
         if any(not np.isfinite(matrix).all() for matrix in sample.matrices.values()):
             rows = np.arange(len(sample.y)) < sample.end
             cure = "Fill it in: the recursion runs through that row, whether or not it has a count."
-            cure += ' Or pass missing="drop".'
+            cure += source.recipe.dropping_cure
             require_values(replace(source.table, exposure=None), source.designs, sample.matrices, rows, cure)
 
     def check_params(self, params: Array) -> None:

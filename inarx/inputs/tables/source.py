@@ -66,6 +66,11 @@ class Recipe:
     time: str | None = None
     exposure: str | None = None
     offset: Offset | None = None
+    is_of_panel: bool = False
+
+    @property
+    def dropping_cure(self) -> str:
+        return "" if self.is_of_panel else ' Or pass missing="drop".'
 
 
 @dataclass(frozen=True)
@@ -181,7 +186,7 @@ class Source:
         cure = (
             "Fill it in: the forecast runs through that row."
             if forecasting
-            else 'Fill it in, or set that count to NaN. For one model, missing="drop" does so for every such row.'
+            else f"Fill it in, or set that count to NaN.{self.recipe.dropping_cure}"
         )
         if self.recipe.settings.gaps == "zero":
             cure += ' With gaps="zero", regressors must cover the whole calendar: carry=True repeats their last values.'
