@@ -101,22 +101,73 @@ class Family(ABC, Generic[Options]):
 
     @abstractmethod
     def starts(self, space: Space) -> Iterable[Array]:
-        """Where the search starts. The first point lies well inside `space`, and has the sample's level."""
+        """Where the search starts. The first point lies well inside `space`, and has the sample's level.
+
+        Parameters
+        ----------
+        space : Space
+            The valid region, with any parameters that are held.
+
+        Returns
+        -------
+        iterable of ndarray
+        """
 
     def rivals(self, peak: Optimum[Expansion], space: Space) -> Iterable[Array]:
-        """Further starts, given the highest peak so far, whose derivatives are in the search's coordinates."""
+        """Further starts, given the highest peak so far, whose derivatives are in the search's coordinates.
+
+        Parameters
+        ----------
+        peak : Optimum
+        space : Space
+            The valid region, with any parameters that are held.
+
+        Returns
+        -------
+        iterable of ndarray
+        """
         return ()
 
     def coordinates(self, space: Space) -> Coordinates | None:
-        """Other coordinates for the search, where they make the likelihood easier to climb."""
+        """Other coordinates for the search, where they make the likelihood easier to climb.
+
+        Parameters
+        ----------
+        space : Space
+            The valid region, with any parameters that are held.
+
+        Returns
+        -------
+        Coordinates or None
+        """
         return None
 
     @abstractmethod
     def likelihood(self, params: Array) -> Likelihood:
-        """The log-likelihood's terms, one for each of the sample's `rows`, with their derivatives."""
+        """The log-likelihood's terms, one for each of the sample's `rows`, with their derivatives.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+
+        Returns
+        -------
+        Likelihood
+        """
 
     def loglikeobs(self, params: Array) -> Array:
-        """Those terms alone."""
+        """Those terms alone.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+
+        Returns
+        -------
+        ndarray
+        """
         likelihood = self.likelihood(params)
         return likelihood.by_term(likelihood.terms)
 
@@ -159,14 +210,44 @@ class Family(ABC, Generic[Options]):
 
     @abstractmethod
     def moments(self, params: Array) -> tuple[Array, Array]:
-        """The conditional mean and variance in the sample's `rows`, with a column a series if there are several."""
+        """The conditional mean and variance in the sample's `rows`, with a column a series if there are several.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+
+        Returns
+        -------
+        mean, variance : ndarray
+        """
 
     def mean_curve(self, params: Array) -> tuple[Array, Array]:
-        """The conditional mean of each of the sample's `counts`, and its Jacobian. The default takes differences."""
+        """The conditional mean of each of the sample's `counts`, and its Jacobian. The default takes differences.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+
+        Returns
+        -------
+        mean, jacobian : ndarray
+        """
         return self._curve_by_differences(params, 0)
 
     def variance_curve(self, params: Array) -> tuple[Array, Array]:
-        """The same for the conditional variance."""
+        """The same for the conditional variance.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+
+        Returns
+        -------
+        variance, jacobian : ndarray
+        """
         return self._curve_by_differences(params, 1)
 
     def _curve_by_differences(self, params: Array, moment: int) -> tuple[Array, Array]:
@@ -179,11 +260,33 @@ class Family(ABC, Generic[Options]):
 
     @abstractmethod
     def one_step(self, params: Array) -> Laws:
-        """The law of each used count given the past, one series after another."""
+        """The law of each used count given the past, one series after another.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+
+        Returns
+        -------
+        Laws
+            Such as `PgfLaws`.
+        """
 
     @abstractmethod
     def acf(self, params: Array, largest_lag: int) -> Array:
-        """The autocorrelations from lag 0, with a column a series if there are several."""
+        """The autocorrelations from lag 0, with a column a series if there are several.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+        largest_lag : int
+
+        Returns
+        -------
+        ndarray
+        """
 
     def described(self, params: Array) -> Array:
         """The series whose autocorrelations `acf` gives."""
@@ -194,23 +297,77 @@ class Family(ABC, Generic[Options]):
         return Response(self)
 
     def details(self) -> list[tuple[str, str]]:
-        """The labelled choices at the head of the summary."""
+        """The labelled choices at the head of the summary.
+
+        Returns
+        -------
+        list of (str, str)
+        """
         return [] if self.law is None else [("Distribution", self.law.label)]
 
     def notes(self, params: Array) -> list[Note]:
-        """What a user should know about these parameters."""
+        """What a user should know about these parameters.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+
+        Returns
+        -------
+        list of Note
+        """
         return []
 
     # After the sample.
 
     def predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
-        """The laws of the future counts and of their total, which tabulate only when asked. The default simulates."""
+        """The laws of the future counts and of their total, which tabulate only when asked. The default simulates.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+        horizon : Horizon
+            The future periods, with their regressors.
+        simulation : Simulation
+            The number of paths and their random numbers.
+
+        Returns
+        -------
+        Prediction
+        """
         return predict_by_simulation(self, params, horizon, simulation)
 
     @abstractmethod
     def simulate(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
-        """Simulated futures, steps by repetitions. With several series, those come first."""
+        """Simulated futures, steps by repetitions. With several series, those come first.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+        horizon : Horizon
+            The future periods, with their regressors.
+        simulation : Simulation
+            The number of paths and their random numbers.
+
+        Returns
+        -------
+        ndarray
+        """
 
     @abstractmethod
     def draw(self, params: Array, rng: np.random.Generator) -> Array:
-        """A new sample from the stationary model, shaped as the counts and with their regressors."""
+        """A new sample from the stationary model, shaped as the counts and with their regressors.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+        rng : Generator
+
+        Returns
+        -------
+        ndarray
+        """

@@ -124,7 +124,20 @@ class ParameterLayout:
 
 
 def lag_parameters(stem: str, lags: Iterable[int], lower: float = -np.inf, upper: float = np.inf) -> list[Parameter]:
-    """The parameters stem.L1, stem.L2 and so on."""
+    """The parameters stem.L1, stem.L2 and so on.
+
+    Parameters
+    ----------
+    stem : str
+        The name before the lag, as "alpha" in ``alpha.L1``.
+    lags : sequence of int
+    lower, upper : float
+        The bounds of each.
+
+    Returns
+    -------
+    list of Parameter
+    """
     return [Parameter(f"{stem}.L{lag}", lower, upper) for lag in lags]
 
 

@@ -43,7 +43,20 @@ class Likelihood:
 
     @classmethod
     def by_differences(cls, loglikeobs: Callable[[Array], Array], params: Array, space: Space) -> "Likelihood":
-        """From a function that gives the terms alone, by finite differences within the valid region."""
+        """From a function that gives the terms alone, by finite differences within the valid region.
+
+        Parameters
+        ----------
+        loglikeobs : callable
+            Gives the terms of the log-likelihood at any parameters.
+        params : ndarray
+        space : Space
+            The region that the differences stay in.
+
+        Returns
+        -------
+        Likelihood
+        """
         terms = loglikeobs(params)
         if not np.isfinite(terms).all():
             return cls.impossible(len(terms), len(params))

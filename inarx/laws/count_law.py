@@ -61,24 +61,94 @@ class CountLaw(ABC):
 
     @abstractmethod
     def logpmf(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Array:
-        """log P(y), with every constant. It is −inf for a count that the law rules out."""
+        """log P(y), with every constant. It is −inf for a count that the law rules out.
+
+        Parameters
+        ----------
+        y : ndarray
+            The counts.
+        mean : ndarray
+        shape : ndarray
+            The values of `parameters`.
+        trials : ndarray, optional
+            For bounded counts.
+
+        Returns
+        -------
+        ndarray
+        """
 
     @abstractmethod
     def variance(self, mean: Array, shape: Array, trials: Array | None = None) -> Array:
-        """The variance at each mean."""
+        """The variance at each mean.
+
+        Parameters
+        ----------
+        mean : ndarray
+        shape : ndarray
+            The values of `parameters`.
+        trials : ndarray, optional
+            For bounded counts.
+
+        Returns
+        -------
+        ndarray
+        """
 
     @abstractmethod
     def sample(self, mean: Array, shape: Array, rng: np.random.Generator, trials: Array | None = None) -> Array:
-        """One draw for each mean."""
+        """One draw for each mean.
+
+        Parameters
+        ----------
+        mean : ndarray
+        shape : ndarray
+            The values of `parameters`.
+        rng : Generator
+        trials : ndarray, optional
+            For bounded counts.
+
+        Returns
+        -------
+        ndarray
+        """
 
     # Optional, for speed or exactness.
 
     def derivatives(self, y: Array, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
-        """`logpmf` of a vector of counts, with its first and second derivatives in (mean, *shape)."""
+        """`logpmf` of a vector of counts, with its first and second derivatives in (mean, *shape).
+
+        Parameters
+        ----------
+        y : ndarray
+            The counts.
+        mean : ndarray
+        shape : ndarray
+            The values of `parameters`.
+        trials : ndarray, optional
+            For bounded counts.
+
+        Returns
+        -------
+        Derivatives
+        """
         return by_differences(lambda m, s: self.logpmf(y, m, s, trials), mean, shape, self.shape_parameters, trials, y)
 
     def variance_derivatives(self, mean: Array, shape: Array, trials: Array | None = None) -> Derivatives:
-        """`variance` at a vector of means, with its first and second derivatives in (mean, *shape)."""
+        """`variance` at a vector of means, with its first and second derivatives in (mean, *shape).
+
+        Parameters
+        ----------
+        mean : ndarray
+        shape : ndarray
+            The values of `parameters`.
+        trials : ndarray, optional
+            For bounded counts.
+
+        Returns
+        -------
+        Derivatives
+        """
         return by_differences(lambda m, s: self.variance(m, s, trials), mean, shape, self.shape_parameters, trials)
 
     def variance_gradient(self, mean: Array, shape: Array, trials: Array | None = None) -> tuple[Array, Array]:
@@ -89,6 +159,19 @@ class CountLaw(ABC):
         """log E(1 + u)^Y, for real or complex u, against which `mean` and `trials` broadcast.
 
         For a real u beyond the radius of convergence it gives inf or NaN.
+
+        Parameters
+        ----------
+        u : ndarray
+        mean : ndarray
+        shape : ndarray
+            The values of `parameters`.
+        trials : ndarray, optional
+            For bounded counts.
+
+        Returns
+        -------
+        ndarray
         """
         mean = np.asarray(mean, float)
         if trials is not None:
@@ -102,7 +185,17 @@ class CountLaw(ABC):
         return values
 
     def start(self, mean: float, variance: float, trials: float | None = None) -> list[float]:
-        """A shape, well inside its bounds, that gives roughly this variance at this mean."""
+        """A shape, well inside its bounds, that gives roughly this variance at this mean.
+
+        Parameters
+        ----------
+        mean, variance : float
+        trials : float, optional
+
+        Returns
+        -------
+        list of float
+        """
         return [parameter.first_guess() for parameter in self.shape_parameters]
 
     def start_from_fit(self, y: Array, mean: Array, trials: Array | None = None) -> list[float]:
@@ -113,7 +206,17 @@ class CountLaw(ABC):
         )
 
     def quadratic_variance(self, shape: Array) -> tuple[float, float] | None:
-        """(a, b) if the variance is a·mean + b·mean². Linear models then have exact variances at every horizon."""
+        """(a, b) if the variance is a·mean + b·mean². Linear models then have exact variances at every horizon.
+
+        Parameters
+        ----------
+        shape : ndarray
+            The values of `parameters`.
+
+        Returns
+        -------
+        (float, float) or None
+        """
         return None
 
     def gamma_scale(self, shape: Array) -> tuple[float, float] | None:

@@ -10,7 +10,13 @@ from inarx.laws.parameter import Parameter
 
 
 class ZeroInflated(CountLaw):
-    """Zero with the probability w = ``inflation``, and otherwise the parent law with the mean mean/(1 − w)."""
+    """Zero with the probability w = ``inflation``, and otherwise the parent law with the mean mean/(1 − w).
+
+    Parameters
+    ----------
+    parent : CountLaw
+        The law of the counts that are not extra zeros.
+    """
 
     bounded = False
 

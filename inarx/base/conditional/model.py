@@ -118,19 +118,65 @@ class ConditionalModel(Model):
 
     @abstractmethod
     def layout(self) -> ParameterLayout:
-        """The parameters, in named blocks. The law's follow them as the block ``shape``."""
+        """The parameters, in named blocks. The law's follow them as the block ``shape``.
+
+        Returns
+        -------
+        ParameterLayout
+        """
 
     @abstractmethod
     def initial_state(self, p: Blocks) -> Any:
-        """The state before the first row. It may be a number, an array, a tuple or any other object."""
+        """The state before the first row. It may be a number, an array, a tuple or any other object.
+
+        Parameters
+        ----------
+        p : object
+            The parameters, with an attribute for each block of the layout and the law's in ``shape``.
+
+        Returns
+        -------
+        object
+        """
 
     @abstractmethod
     def mean(self, p: Blocks, state: Any, row: Row) -> Any:
-        """The mean of this row's count, with its exposure or trials taken in."""
+        """The mean of this row's count, with its exposure or trials taken in.
+
+        Parameters
+        ----------
+        p : object
+            The parameters, with an attribute for each block of the layout and the law's in ``shape``.
+        state : object
+            What `initial_state` or the last `update` gave.
+        row : Row
+            This period's regressors, exposure, trials and position.
+
+        Returns
+        -------
+        float
+            Or one for each path, if the class is `vectorized`.
+        """
 
     @abstractmethod
     def update(self, p: Blocks, state: Any, y: Any, row: Row) -> Any:
-        """The state for the next row, once this row's count is known."""
+        """The state for the next row, once this row's count is known.
+
+        Parameters
+        ----------
+        p : object
+            The parameters, with an attribute for each block of the layout and the law's in ``shape``.
+        state : object
+            What `initial_state` or the last `update` gave.
+        y : float
+            This period's count.
+        row : Row
+            This period's regressors, exposure, trials and position.
+
+        Returns
+        -------
+        object
+        """
 
     # What a subclass may use or change.
 
@@ -139,7 +185,16 @@ class ConditionalModel(Model):
         return Coefficients(self.sample.designs[role], prefix)
 
     def constraints(self, layout: ParameterLayout) -> Sequence[Linear | Curved]:
-        """The conditions on the parameters, beyond their bounds."""
+        """The conditions on the parameters, beyond their bounds.
+
+        Parameters
+        ----------
+        layout : ParameterLayout
+
+        Returns
+        -------
+        sequence of Linear or Curved
+        """
         return ()
 
     def starts(self, layout: ParameterLayout) -> Iterable[Array]:
@@ -147,6 +202,14 @@ class ConditionalModel(Model):
 
         By default the first point has each parameter's `start`. In the others, each parameter with two bounds is high
         in turn while the rest of those are low, and the remaining ones are fitted to the level of the counts.
+
+        Parameters
+        ----------
+        layout : ParameterLayout
+
+        Returns
+        -------
+        iterable of ndarray
         """
         guess = np.array([parameter.first_guess() for parameter in layout.parameters])
         lower = np.array([parameter.lower for parameter in layout.parameters])
@@ -168,5 +231,16 @@ class ConditionalModel(Model):
         """The means in the sample, with their derivatives if those are asked for.
 
         This runs the hooks and takes differences. A faster filter in its place makes a fit fast.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of the layout.
+        derivatives : bool
+            Whether the means' derivatives are needed too.
+
+        Returns
+        -------
+        Filtered
         """
         return self.family.run(params, self.family.y, self.family.rows, derivatives=derivatives)
