@@ -24,12 +24,22 @@ def compare(results: Any, *more: Results) -> pd.DataFrame:
     ----------
     results : list or dict of Results
         A dict's keys name the rows.
+    *more : Results
+        Further fits, if the first is given alone and not in a list.
 
     Returns
     -------
     DataFrame
         A row a model, in the given order: `nobs`, `df_model`, `llf`, `aic`, `bic` and the scores of
         `Forecast.scores`. Lower is better, except for `llf`.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> cases = inarx.datasets.load("polio")["cases"]
+    >>> fits = {law: inarx.INAR(cases, innovation=law).fit() for law in ("poisson", "negbin")}
+    >>> inarx.compare(fits)["aic"].idxmin()
+    'negbin'
     """
     named = name_all([results, *more] if more else results, (Results,), "fitted results")
     shared = shared_periods(named)

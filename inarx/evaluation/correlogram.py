@@ -52,6 +52,13 @@ def correlogram(
         By lag from 1. ``acf`` lies within ±``acf_band`` if the process is MA(lag − 1), by Bartlett's variance
         (1 + 2Σ_{j<k} r_j²)/n. ``pacf`` lies within ±``pacf_band`` if it is AR(lag − 1). ``ljung_box`` and
         ``pvalue`` test that all the autocorrelations up to the lag are zero.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> lake = inarx.datasets.load("lake_huron")["level"]
+    >>> inarx.correlogram(lake, 3)["acf"].round(2).tolist()
+    [0.83, 0.61, 0.46]
     """
     return sample_correlations(read_series(series, table_options, "correlogram").table.y, lags, alpha)
 
@@ -93,7 +100,7 @@ def plot_correlogram(
     fig: Any = None,
     **table_options: Unpack[TableOptions],
 ) -> Any:
-    """Draw a `correlogram`, and return the matplotlib figure.
+    """Draw a `correlogram`.
 
     Parameters
     ----------
@@ -104,6 +111,16 @@ def plot_correlogram(
         As for `correlogram`. A fitted model's gaps were settled when it was built.
     ax, fig : optional
         Two axes for each series, or a figure to draw in.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import inarx
+    >>> lake = inarx.datasets.load("lake_huron")["level"]
+    >>> figure = inarx.plot_correlogram(lake, 15)
     """
     from inarx.plotting.identification import plot_correlograms
 
@@ -126,7 +143,7 @@ def plot_correlogram(
 def plot_lags(
     series: Any, lags: Any = 4, *, ax: Any = None, fig: Any = None, **table_options: Unpack[TableOptions]
 ) -> Any:
-    """Scatter each value against earlier ones, and return the matplotlib figure.
+    """Scatter each value against earlier ones.
 
     The upper row has y_t against y_{t−k}. In the lower row the lags between them are regressed out of both, so
     that the slope is the partial autocorrelation. A larger dot stands for several equal pairs.
@@ -137,6 +154,16 @@ def plot_lags(
         As for `correlogram`, with at most 12 lags.
     ax, fig : optional
         Two rows of axes with a column a lag, or a figure to draw in.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import inarx
+    >>> lake = inarx.datasets.load("lake_huron")["level"]
+    >>> figure = inarx.plot_lags(lake, 2)
     """
     from inarx.plotting.identification import plot_lag_pairs
 

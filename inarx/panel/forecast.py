@@ -260,9 +260,23 @@ class PanelForecast(SummableForecast):
     def plot(
         self, id: Any, *, history: int | None = None, levels: tuple[float, ...] = (0.5, 0.8, 0.95), ax: Any = None
     ) -> Any:
-        """A fan chart of one series' forecast after its last `history` values. Returns the matplotlib figure.
+        """A fan chart of one series' forecast after its last `history` values.
 
         The results of `fit_many` keep only the recent rows, so their forecasts show no more than those.
+
+        Parameters
+        ----------
+        id
+            The series.
+        history : int, optional
+            The number of past values to draw.
+        levels : tuple of float
+            The coverage of each band.
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         from inarx.plotting.forecast import plot_fans
 
@@ -277,11 +291,32 @@ class PanelForecast(SummableForecast):
         )
 
     def pit(self, actual: Any, bins: int = 10) -> pd.Series:
-        """The PIT histogram of all the series together. See `Results.pit`."""
+        """The PIT histogram of all the series together. See `Results.pit`.
+
+        Parameters
+        ----------
+        actual : DataFrame
+            The actual counts, as in `scores`.
+        bins : int
+
+        Returns
+        -------
+        Series
+        """
         return pit_table(self._laws, self._match(actual), pd.RangeIndex(len(self.index)), self._name, bins)
 
     def marginal_calibration(self, actual: Any) -> pd.DataFrame:
-        """The shares of the actual values in all the series, beside their mean probabilities."""
+        """The shares of the actual values in all the series, beside their mean probabilities.
+
+        Parameters
+        ----------
+        actual : DataFrame
+            The actual counts, as in `scores`.
+
+        Returns
+        -------
+        DataFrame
+        """
         return marginal_table(self._laws, self._match(actual), pd.RangeIndex(len(self.index)), self._name)
 
     def _match(self, actual: Any) -> Array:

@@ -17,6 +17,7 @@ from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.regressors import require_columns, unused_name
 from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableSettings, documents_table_options
 from inarx.inputs.tables.timeline import Timeline
+from inarx.panel.forecast import PanelForecast
 from inarx.panel.holders import InMemory, start_shard, without_history
 from inarx.panel.job import Job
 from inarx.panel.keywords import fingerprint
@@ -44,6 +45,11 @@ def forecast_many(
     formula: str | None = None,
     exog: Any = None,
     exposure: str | None = None,
+    period: Any = None,
+    holidays: Any = None,
+    groups: Any = None,
+    censored: str | None = None,
+    window: int | None = None,
     reported: str | None = None,
     end: Any = None,
     errors: str = "warn",
@@ -51,7 +57,7 @@ def forecast_many(
     chunk_size: int | None = None,
     quantiles: Any = None,
     **options: Any,
-) -> Any:
+) -> PanelForecast | Any:
     """Forecast every series of a table. This is `fit_many` and its forecast, without keeping the fit.
 
     Parameters
@@ -77,6 +83,17 @@ def forecast_many(
         and a dict of numbers holds for all dates too. It also fills past periods for which the data have no value.
     exposure : str, optional
         The name of the exposure's column.
+    period : int or list of int, optional
+        The length of the season, a list of lengths, or 1 for none. By default the dates tell "auto". A class that has
+        an option of this name gets it.
+    holidays : str, DataFrame, Series or dict, optional
+        For "auto": a country's code, or a table of dates and names.
+    groups : str or mapping, optional
+        For "auto": a column, or a mapping by id, that says which series are alike.
+    censored : str, optional
+        For "auto": the column that marks the periods that sold out.
+    window : int, optional
+        The number of recent periods to use.
     reported : str, optional
         The column of the dates on which the rows' cases were reported, as for `nowcast`. The newest counts are then
         corrected for the reports that are still to come, and `end` is the last date of report to use.
@@ -92,17 +109,24 @@ def forecast_many(
     quantiles : list of float, optional
         For a Dask frame: the levels to give, by default 0.05, 0.5 and 0.95.
     **options
-        The options of the class, and `method`, `fixed` or `maxiter` for its fit. "auto" takes `period`: the length
-        of the season, a list of lengths, or 1 for none. By default the dates tell. It also takes `holidays`, a
-        country's code or a table of dates and names, and `groups`, a column or a mapping by id that says which series
-        are alike, and `censored`, a column that marks the periods that sold out. With any model,
-        `window` is the number of recent periods to use.
+        For a model class: its options, `method`, `fixed` or `maxiter` for its fit, and `parameter_draws`.
 
     Returns
     -------
     PanelForecast, or for a Dask frame a lazy frame of means and quantiles
+
+    Examples
+    --------
+    >>> import inarx
+    >>> flights = inarx.datasets.load("route_cancellations")
+    >>> columns = {"id": "route", "time": "week", "target": "cancelled"}
+    >>> forecast = inarx.forecast_many(flights, 4, gaps="zero", **columns)
+    >>> len(forecast.predicted_mean["EWR-ALB"])
+    4
+    >>> lead_time_stock = forecast.total().quantile(0.95)
     """
     steps = read_whole("steps", steps, 1, MAX_STEPS)
+    options |= _given(period=period, holidays=holidays, groups=groups, censored=censored, window=window)
     schema = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure, "reported": reported}
     data, exog = to_pandas(data), to_pandas(exog)
     job = read_job(data, exog, caller_namespace(), model=model, formula=formula, **schema, **options)
@@ -132,6 +156,11 @@ def fit_many(
     formula: str | None = None,
     exog: Any = None,
     exposure: str | None = None,
+    period: Any = None,
+    holidays: Any = None,
+    groups: Any = None,
+    censored: str | None = None,
+    window: int | None = None,
     reported: str | None = None,
     end: Any = None,
     errors: str = "warn",
@@ -142,8 +171,6 @@ def fit_many(
 ) -> PanelResults:
     """Fit every series of a table, for results that can be saved, updated with new rows, and asked for forecasts.
 
-    The arguments are those of `forecast_many`, but for these.
-
     Parameters
     ----------
     steps : int
@@ -153,13 +180,29 @@ def fit_many(
     keep : int, optional
         How many of each series' last periods an update can correct. By default, those of four weeks, but at least 8
         and at most 1,000. The results keep those rows.
+    data, model, id, time, target, formula, exposure, period, holidays, groups, censored, window, reported, end
+        As in `forecast_many`.
+    errors, n_jobs, chunk_size, **options
+        Likewise.
 
     Returns
     -------
     PanelResults
         For a Dask frame the fit runs at once, and its state stays on the workers.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> flights = inarx.datasets.load("route_cancellations")
+    >>> columns = {"id": "route", "time": "week", "target": "cancelled"}
+    >>> is_new = flights["week"] == flights["week"].max()
+    >>> results = inarx.fit_many(flights[~is_new], 4, gaps="zero", **columns)
+    >>> forecast = results.update(flights[is_new]).get_forecast()
+    >>> len(forecast.predicted_mean["EWR-ALB"])
+    4
     """
     steps = read_whole("steps", steps, 1, MAX_STEPS)
+    options |= _given(period=period, holidays=holidays, groups=groups, censored=censored, window=window)
     keep = None if keep is None else read_whole("keep", keep, 1, MAX_ROWS)
     keywords = {"id": id, "time": time, "target": target, "end": end, "exposure": exposure, "reported": reported}
     keywords |= {name: getattr(TableSettings, name) for name in TABLE_OPTIONS}
@@ -184,6 +227,10 @@ def fit_many(
     common = make_common(job.learn([Sample.of(trimmed(history.panel))], steps), history.timeline)
     shard = start_shard(history, common, workers)
     return PanelResults(without_history(common, int(history.panel.ends.min())), InMemory(shard), workers, errors)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _make_common(

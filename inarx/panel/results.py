@@ -13,6 +13,7 @@ from inarx._limits import MAX_STEPS
 from inarx.inputs.by_label import find_labels
 from inarx.inputs.options import listed, read_choice, read_whole
 from inarx.inputs.tables.frames import to_pandas
+from inarx.panel.forecast import PanelForecast
 from inarx.panel.holders import Holder
 from inarx.panel.keywords import fingerprint
 from inarx.panel.remarks import count_statuses, say_doubts, with_unseen
@@ -82,7 +83,7 @@ class PanelResults:
 
     def get_forecast(
         self, steps: int | None = None, *, exog: Any = None, quantiles: Any = None, n_jobs: int | None = None
-    ) -> Any:
+    ) -> PanelForecast | Any:
         """The forecast of the periods after each series' last.
 
         Parameters
@@ -184,6 +185,15 @@ class PanelResults:
         """The names of those keywords of `fit_many` that had another value in this fit.
 
         Those that belong to one run, such as `exog`, `end` and `n_jobs`, are not compared.
+
+        Parameters
+        ----------
+        **keywords
+            As in `fit_many`.
+
+        Returns
+        -------
+        list of str
         """
         own: Mapping[str, str] = self._common.options
         compared = {name: value for name, value in keywords.items() if name not in _RUN_OPTIONS}

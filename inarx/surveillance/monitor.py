@@ -100,6 +100,14 @@ def monitor(
         `observed`, `expected`, `limit`, `pvalue` and `alarm`, which is whether the count exceeds the limit.
         Several series give the rows (series, period). ``attrs["failed"]`` is the number of series that were not
         monitored in full, and ``attrs["messages"]`` says by series why, and what reading changed.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> cases = inarx.datasets.load("salmonella")["cases"]
+    >>> alarms = inarx.monitor(cases[:"2011-11-07"], start="2011-01-01")
+    >>> bool(alarms["alarm"].iloc[-1])
+    True
     """
     check_keywords("monitor", table_options, list(signature(monitor).parameters)[1:-1])
     alpha, sum_limit = read_real("alpha", alpha, 0, 1), read_cusum(cusum)

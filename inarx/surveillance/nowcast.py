@@ -56,6 +56,8 @@ def nowcast(
         the delay within which 99.5% of the reports came, and none is left out.
     errors : {"warn", "raise"}
         Whether one of several series that has a bad report, or too few complete periods, gets NaN or stops the run.
+    **table_options
+        How the table is read, as in `forecast_many`.
 
     Returns
     -------

@@ -20,6 +20,17 @@ def plot_monitor(alarms: pd.DataFrame, series: Any = None, *, ax: Any = None) ->
     series : name or list of names, optional
         Which of several series to draw, a panel each. By default, the four with the smallest p-values.
     ax : Axes, list of Axes or Figure, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import inarx
+    >>> cases = inarx.datasets.load("salmonella")["cases"]
+    >>> alarms = inarx.monitor(cases[:"2011-11-07"], start="2011-01-01")
+    >>> figure = inarx.plot_monitor(alarms)
     """
     from inarx.plotting.alarms import plot_alarms
 
