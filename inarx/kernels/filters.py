@@ -75,6 +75,8 @@ _FIELDS = {
     **dict.fromkeys(["passed_over", "last_ruled_out", "spikes", "last_spike"], ()),
     # The discounted number of zeros and of periods, and the log-likelihood ratio for a change of the profile.
     **dict.fromkeys(["zeros", "periods", "change_merit"], ()),
+    # The counts of all the slots together, and what was expected of them.
+    **dict.fromkeys(["cycle_counts", "cycle_expected"], ()),
     # The relative variance that incomplete counts have left in the level.
     "level_variance": (),
     **{f"smoother_{name}": _SMOOTHER for name in ("counts", "sizes", "levels", "rates", "trends")},
@@ -108,7 +110,8 @@ def _level(own: Array, which: int) -> float:
 def _change(own: Array, counts: float, expected: float) -> tuple[float, float]:
     """The factor by which a slot's last cycles differ from the profile, and that factor as far as it is believed."""
     events = np.sqrt(_index(own, 2))
-    factor = (counts + events) / (expected + events)
+    # What all the slots share is a move of the level.
+    factor = (counts + events) / (expected * (own["cycle_counts"] + 1) / (own["cycle_expected"] + 1) + events)
     return factor, 1 + (factor - 1) / (1 + np.exp(-_PRIOR_CHANGE - own["change_merit"]))
 
 
@@ -328,6 +331,9 @@ def _take_in(
         merit = weight * (y * log_ratio(factor, 1.0) - usual * (factor - 1)) / _index(own, 1)
         own["change_merit"] = _MERIT_MEMORY * own["change_merit"] + max(min(merit, 2.0), -2.0)
     expected = mean / believed if own["seen"] > 0 else y
+    kept = 1 - SLOT_GAINS[-1] / max(len(sums), 1)
+    own["cycle_counts"] = kept * own["cycle_counts"] + weight * y
+    own["cycle_expected"] = kept * own["cycle_expected"] + weight * expected
     for slot in slots:
         for j in range(len(SLOT_GAINS)):
             for k, value in enumerate((y, scale, expected, abs(y - expected * believed))):

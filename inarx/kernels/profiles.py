@@ -11,7 +11,7 @@ from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 # A series' own profile may keep these shares of each cycle for the next, and have these prior deviations.
-FADES = np.array([1.0, 0.85, 0.6])
+FADES = np.array([1.0, 0.75])
 _DEVIATIONS = np.array([0.04, 0.15, 1.0])
 # The first two candidates are no profile and the shared one.
 CANDIDATES = 2 + len(FADES) * len(_DEVIATIONS)
@@ -177,6 +177,7 @@ def average_profiles(
     y: Vector,
     scale: Vector,
     expected: Vector,
+    importance: Vector,
     shared: Vector,
     slots: IntVector,
     starts: IntVector,
@@ -188,7 +189,7 @@ def average_profiles(
     """Each series' average of the candidates: by slot, and by cell from the other cycles. The candidates' merits too.
 
     `profiles` has each series' shared profile by slot, and `shared` by cell. `expected` is what that leads one to
-    expect, or 0 where a count is not to shape the series' own profile.
+    expect, and `importance` the weight of each count in the series' own profile.
     """
     count = profiles.shape[1]
     averages = np.zeros(profiles.shape)
@@ -196,12 +197,12 @@ def average_profiles(
     merits = np.empty((len(indices), CANDIDATES))
     for i, index in enumerate(indices):
         own = slice(starts[i], starts[i + 1])
-        counts = np.where(expected[own] > 0, y[own], 0.0)
+        counts = np.where(importance[own] > 0, importance[own] * y[own], 0.0)
         factors = np.ones((len(counts), CANDIDATES))
         by_slot = np.ones((count, CANDIDATES))
         for j, fade in enumerate(FADES):
             observed, observed_elsewhere = sums_by_slot(counts, slots[own], count, width, fade)
-            usual, usual_elsewhere = sums_by_slot(expected[own], slots[own], count, width, fade)
+            usual, usual_elsewhere = sums_by_slot(importance[own] * expected[own], slots[own], count, width, fade)
             for k, deviation in enumerate(_DEVIATIONS):
                 # The posterior mean of a gamma factor with mean 1 and this deviation.
                 events = index / deviation**2

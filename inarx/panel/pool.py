@@ -170,7 +170,7 @@ class Pool:
         named = {name: values.reshape(shape) for name, values in named.items()}
         if followed:
             named[followed[-1].label(future.calendar)] *= first.change
-        level = rate / first.change * law.departure_factors * np.divide(law.mean, mean, np.ones(shape), where=mean > 0)
+        level = rate / first.change * law.departure_factors
         params |= {"level": level[:, 0], "smoothing": first.gain, "dispersion": law.extra[:, 0]}
         return Forecasts(law, params, {"level": level / state["unit"][:, None]} | named)
 

@@ -10,7 +10,7 @@ from inarx._typing import Array
 from inarx.panel.layout import Panel, starts_of
 
 # So many series, or those that first fill so many cells.
-_SAMPLE_SERIES, _SAMPLE_CELLS = 3_000, 2_000_000
+_SAMPLE_SERIES, _SAMPLE_CELLS = 3_000, 1_000_000
 
 
 def _ranks(panel: Panel) -> Array:

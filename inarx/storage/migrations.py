@@ -143,7 +143,7 @@ def _pool_1_to_2(pool: Document, packer: Packer) -> None:
         if part["record"] == "Cycle":
             prior = packer.unpack(part["fields"]["prior"])
             own = np.array([prior[2], prior[3] + prior[4] / 2, prior[4] / 2 + prior[5]])
-            part["fields"]["prior"] = packer.pack(np.append(prior[:2], np.tile(own / 3, 3)))
+            part["fields"]["prior"] = packer.pack(np.append(prior[:2], np.tile(own / 2, 2)))
     # The blend no longer scales the regression effects, or the chance that a run of zeros ends.
     blend = pool["blend"]["fields"]
     moves = (packer.unpack(blend["weights"]).shape[1] - 7) // 2
@@ -152,7 +152,7 @@ def _pool_1_to_2(pool: Document, packer: Packer) -> None:
     spread = pool["spread"]["fields"]
     del spread["totals"]
     periods = spread["periods"]["fields"]
-    weights = np.pad(packer.unpack(periods["weights"]), ((0, 1), (0, 0)))
+    weights = packer.unpack(periods["weights"])
     # The first guess at the variance now grows with the mean over its usual size, so that signal has less to do.
     weights[0, 7] -= GROWTH
     periods["weights"] = packer.pack(weights)

@@ -10,11 +10,11 @@ from inarx._typing import Array
 from inarx.panel.pooled.history import Origins
 
 # The penalties that are tried, on the squares of the weights, beside a mean square error of the log mean.
-_PENALTIES = (0.1, 0.02, 0.004, 0.0008, 0.00016, 0.00003, 0.000006)
+_PENALTIES = (0.1, 0.01, 0.001, 0.0001, 0.00001)
 # What all series share has been seen only once a period, so its part of the blend may need these further penalties.
 _COMMON_PENALTIES = (0.0, 3.0)
 # A blend is charged this multiple of the root mean square of the harm that it does in some folds.
-_CHARGE = 2.5
+_CHARGE = 1.5
 # Folds judge each other only if their origins lie this share of the horizon apart.
 _PURGE = 0.75
 # A weight may change from one knot to the next at this multiple of the penalty on its size.
@@ -25,7 +25,7 @@ _LARGEST_ERROR = 6.0
 # No mean is taken to be known better than to this share of itself.
 _LEAST_ERROR = 0.05
 # Beyond so many standard deviations an error counts by its size and not by its square, as in the score.
-_BEND = 1.0
+_BEND = 0.7
 # Each weight has a normal prior with this precision, which rules where there are few errors to learn from.
 _PRECISION = 100.0
 # A signal's weight tells nothing of values beyond this share of those that it has had, so it is held within them.
@@ -132,7 +132,7 @@ class _Regression:
         for _ in range(_NEWTON_STEPS):
             linear = self.predict(coefficients[None], slice(None))[..., 0]
             means = self.first * np.exp(np.clip(linear, -8, 8))
-            variances = self.indices * ((means + self.actual) / 2 + self.indices)
+            variances = self.indices * ((means + self.actual) / 2 + 3 * self.indices)
             weights = self.weights / np.sqrt(1 + (self.actual - means) ** 2 / variances / _BEND**2)
             scores = weights * (self.actual - means)
             # Taking the larger curvature keeps a step from overshooting where a count is far above its mean.

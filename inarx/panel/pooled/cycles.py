@@ -5,18 +5,21 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from inarx._typing import Array
 from inarx.inputs.dates import cycles
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.seasons import seasonal_period
-from inarx.kernels.profiles import CANDIDATES, FADES, average_profiles, baselines, describe, sums_by_slot
+from inarx.kernels.profiles import CANDIDATES, average_profiles, baselines, describe, sums_by_slot
 from inarx.panel.layout import Panel
 from inarx.panel.pooled.priors import learn_prior
 
 # A profile needs some dates that come round again: so many cycles for the panel's, and for a series' own.
 _POOLED_CYCLES, _OWN_CYCLES = 1.2, 1.5
 _LEAST_FACTOR = 0.01
+# A shared profile may keep these shares of each cycle for the next.
+_FADES = (1.0, 0.85, 0.6)
 
 
 class Season(NamedTuple):
@@ -86,7 +89,7 @@ class Cycle:
     def learn(cls, panel: Panel, scale: Array, groups: Array, count: int, season: Season) -> tuple[Self, Array] | None:
         """The cycle and its factor in each cell, or None if the panel does not show it. There are `count` groups."""
         expected, indices, lives = baselines(panel.y, scale, panel.starts, round(season.period))
-        weights = ((lives >= 0.95 * season.period) / indices).repeat(panel.lengths)
+        weights = _importance(panel, expected / scale, (lives >= 0.95 * season.period) / indices)
         positions = panel.positions
         dates = positions[weights * expected > 0]
         if not len(dates) or np.ptp(dates) < _POOLED_CYCLES * season.period:
@@ -103,9 +106,12 @@ class Cycle:
         profiles = np.array([*(profile * one for one, _ in own), profile])
         cycle = cls(season, profiles, np.array([*(held_out * one for _, one in own), held_out]), np.ones(CANDIDATES))
         _, factors, merits = cycle.fit(panel, scale, groups)
-        if season.name == "month" and np.maximum(merits[:, 1:].max(axis=1) - merits[:, 0] - 2, 0).sum() < 2:
+        prior = learn_prior(merits)
+        # Few panels have a pattern within the month. Shocks that the series share make each show a little by chance.
+        evidence = special.logsumexp(merits - merits[:, :1], axis=1, b=prior).sum()
+        if season.name == "month" and evidence < 3 + len(panel) * (profiles == 1).all():
             return None
-        return replace(cycle, prior=learn_prior(merits)), factors
+        return replace(cycle, prior=prior), factors
 
     def fit(self, panel: Panel, scale: Array, groups: Array) -> tuple[Array, Array, Array]:
         """Each series' profile by slot, each cell's factor from the other cycles, and the candidates' merits."""
@@ -120,9 +126,15 @@ class Cycle:
         shared = by_date[groups.repeat(panel.lengths), positions - first]
         expected, indices, lives = baselines(panel.y, scale, panel.starts, round(season.period))
         indices = np.minimum(describe(panel.y, scale, panel.starts)[3], 1.1 * indices)
-        expected *= shared * (lives >= _OWN_CYCLES * season.period).repeat(panel.lengths)
-        cells = panel.y, scale, expected, shared, slots[positions - first], panel.starts
+        importance = _importance(panel, expected / scale, lives >= _OWN_CYCLES * season.period)
+        cells = panel.y, scale, expected * shared, importance, shared, slots[positions - first], panel.starts
         return average_profiles(*cells, indices, self.profiles[groups], _widths(season)[1], self.prior)
+
+
+def _importance(panel: Panel, levels: Array, weights: Array) -> Array:
+    """Each count's weight, given its series'. Noise grows with the level, so a boom must not outweigh other cycles."""
+    usual = panel.sums(levels) / (panel.sums(levels > 0) + 1e-100) + 1e-100
+    return (levels > 0) * weights.repeat(panel.lengths) / np.maximum(levels / usual.repeat(panel.lengths), 1.0)
 
 
 def _widths(season: Season) -> tuple[int, int, int]:
@@ -141,13 +153,15 @@ def _shared_profile(observed: Array, expected: Array, slots: Array, season: Seas
     found = np.ones(season.count), np.ones(len(observed))
     start = int(np.argmax(expected > 0))
     observed, expected, slots = (one[start:] for one in (observed, expected, slots))
-    for width, fade in itertools.product(sorted(set(_widths(season))), FADES):
+    for width, fade in itertools.product(sorted(set(_widths(season))), _FADES):
         above, below = (sums_by_slot(one, slots, season.count, width, fade) for one in (observed, expected))
         # One event is added to both sides, so that a slot of which nothing is known has no swing.
         by_slot, swing = ((above[k] + 1) / (below[k] + 1) - 1 for k in (0, 1))
         fit = (observed - expected) @ swing
         size = expected @ swing**2 + 1
-        share = np.clip(fit / size, 0, 1)
+        # The share is shrunk by its own error, which comes from how far the dates disagree.
+        variance = np.sum(((observed - expected * (1 + fit / size * swing)) * swing) ** 2)
+        share = np.clip(fit / size, 0, 1) * max(1 - 3 * variance / (fit**2 + 1e-100), 0)
         if (gain := 2 * share * fit - share**2 * size) > best:
             best = gain
             found = 1 + share * by_slot, 1 + share * np.pad(swing, (start, 0))

@@ -173,7 +173,7 @@ class Spread:
             signals[:, *cells],
             lambda values: log_probabilities(y, *components(*_period_laws(*chosen, values))),
             cell_weights,
-            _Prior(20.0, 150.0, (len(signals), *[SHAPE_SIGNALS] * 3, 3)),
+            _Prior(20.0, 150.0, (len(signals), *[SHAPE_SIGNALS] * 3)),
         )
         laws = _period_laws(mean, guess, periods.values(signals))
         return cls(periods, _learn_lasting(laws, signals, actual, weights), holding)
@@ -182,7 +182,7 @@ class Spread:
         self, mean: Array, guess: Array, signals: Array, departures: Departures, added: Array, records: Array
     ) -> JointLaw:
         """`added` has a further relative variance that lasts, and the part of it that all the series share."""
-        mean, extra, shape = _period_laws(mean, guess, self.periods.values(signals))
+        _, extra, shape = _period_laws(mean, guess, self.periods.values(signals))
         lasting = (
             extra * _most_lasting(mean, extra) * special.expit(self.lasting.values(signals[_LASTING_SIGNALS])[0] - 1)
         )
@@ -237,4 +237,4 @@ def _some(is_known: Array, weights: Array, most: int) -> tuple[tuple[Array, ...]
 def _period_laws(mean: Array, guess: Array, values: Array) -> tuple[Array, Array, Array]:
     """The arguments of `components`."""
     extra = _LEAST_EXTRA + np.exp(guess + np.clip(values[0], -8, 8))
-    return mean * np.exp(np.clip(values[4], -1, 1)), extra, _FIRST_SHAPE + np.moveaxis(values[1:4], 0, -1)
+    return mean, extra, _FIRST_SHAPE + np.moveaxis(values[1:], 0, -1)
