@@ -46,7 +46,7 @@ SLOT_GAINS = np.array([0.7, 0.25])
 ERROR_MEMORIES = np.array([0.8, 0.97, 0.997])
 _MERIT_MEMORY = 0.98
 # A trend keeps this share of itself each period, and so does a decline where there are no counts.
-_DAMPING = 0.85
+_DAMPING = 0.8
 # Errors are weighed by 1/(mean + this share of the series' mean), so that tiny means don't rule the dispersion.
 _CUSHION = 0.3
 # The errors of so many last periods are kept, to tell how the series move together. None counts for more than 5.
@@ -136,6 +136,9 @@ def _is_ruled_out(own: Array, y: float, s: float) -> bool:
 def _move_level(own: Array, slots: Array, ratio: float) -> None:
     """Make the filters what they would be if all the counts so far had been so many times as large."""
     own["total"] *= ratio
+    for place in np.ndindex(_ERRORS):
+        own["squares"][place] *= max(ratio, 1.0)
+        own["deviations"][place] *= np.sqrt(max(ratio, 1.0))
     for values in (own["smoother_counts"], own["smoother_levels"], own["smoother_rates"]):
         for j in range(len(values)):
             values[j] *= ratio
@@ -329,7 +332,8 @@ def _take_in(
         _update_errors(own, mean + np.sqrt(weight) * (y - mean), s, hidden_variance)
         usual = scale * _level(own, FAST)
         merit = weight * (y * log_ratio(factor, 1.0) - usual * (factor - 1)) / _index(own, 1)
-        own["change_merit"] = _MERIT_MEMORY * own["change_merit"] + max(min(merit, 2.0), -2.0)
+        # It takes many counts to show a change, and few to refute it.
+        own["change_merit"] = _MERIT_MEMORY * own["change_merit"] + max(min(merit, 1.0), -5.0)
     expected = mean / believed if own["seen"] > 0 else y
     kept = 1 - SLOT_GAINS[-1] / max(len(sums), 1)
     own["cycle_counts"] = kept * own["cycle_counts"] + weight * y
