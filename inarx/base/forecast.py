@@ -40,6 +40,8 @@ class Forecast(Distributions):
 
     # Without this, Python would iterate by asking for the series 0, 1, 2, …
     __iter__ = None
+    # Whether the class has a `_totals_over` of its own, and so needs no function for `between`.
+    _sums_any_run = False
 
     def __init__(
         self,
@@ -70,13 +72,14 @@ class Forecast(Distributions):
         -------
         Forecast
         """
-        if self._between is None:
+        between = partial(StepsForecast, self) if self._sums_any_run else self._between
+        if between is None:
             raise ValueError(
                 "These rows have no totals over some of their steps, as those of get_forecast(steps) have."
             )
         steps = int(self._lengths[0])
         first = read_whole("first", first, 0, steps - 1)
-        return self._between(first, read_whole("stop", stop, first + 1, steps))
+        return between(first, read_whole("stop", stop, first + 1, steps))
 
     def resample(self, freq: Any) -> "Forecast":
         """The forecast of the total of each calendar week, month or other period, dependence included.
@@ -423,6 +426,35 @@ class SeriesForecast(Forecast):
     def _match(self, actual: Any) -> Array:
         values = self._whole._match(actual)[self._rows] if self._whole._is_by_series(actual) else super()._match(actual)
         return np.where(np.isnan(self._laws.mean), np.nan, values)
+
+
+class StepsForecast(Forecast):
+    """The same run of steps of each series of a forecast."""
+
+    _sums_any_run = True
+
+    def __init__(self, whole: Forecast, first: int, stop: int) -> None:
+        count = 1 if whole._series is None else len(whole._series)
+        self._whole = whole
+        self._first = first
+        self._rows = np.arange(len(whole.index)).reshape(count, -1)[:, first:stop].ravel()
+        super().__init__(
+            select_rows(whole.laws, self._rows),
+            whole.index[self._rows],
+            whole._totals_over(np.arange(count), np.full(count, stop), first),
+            name=whole._name,
+            notes=(*whole.notes,),
+            calendar=whole._calendar,
+        )
+
+    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> Laws:
+        return self._whole._totals_over(series, self._first + steps, self._first + first)
+
+    def _match(self, actual: Any) -> Array:
+        return self._whole._match(actual)[self._rows] if self._is_by_series(actual) else super()._match(actual)
+
+    def _is_by_series(self, actual: Any) -> bool:
+        return self._whole._is_by_series(actual)
 
 
 class ResampledForecast(Forecast):

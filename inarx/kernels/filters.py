@@ -16,7 +16,7 @@ The series lie end to end, as in `profiles`. A count y has the mean s·m, where 
 """
 
 import itertools
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numba
 import numpy as np
@@ -24,7 +24,7 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel, lean_kernel, lean_vector_kernel
 from inarx.kernels.profiles import log_ratio
-from inarx.kernels.signatures import Hypercube, IntMatrix, IntVector, Matrix, Vector
+from inarx.kernels.signatures import Cube, Hypercube, IntMatrix, IntVector, Matrix, Vector
 
 # Every smoothing weight, with and without runs that fade, with a weak and a firm pull toward the panel's level, steady
 # or in decline. Those with a trend come last.
@@ -59,7 +59,7 @@ _JUMP, _LEAST_RECORD, _RECORD_MEMORY = 4.0, 2.5, 0.995
 # A series with fewer counts has no law yet that could rule one out. A jump is the new level after so many periods.
 FEWEST_COUNTS, _LONGEST_JUMP = 8, 3
 # The log odds that a series' last cycles foretell it better than its profile does, before they have shown it.
-_PRIOR_CHANGE = -4.0
+_PRIOR_CHANGE = -5.0
 
 _SMOOTHER, _ERRORS = (len(SMOOTHERS),), (3, len(ERROR_MEMORIES))
 _FIELDS = {
@@ -91,32 +91,36 @@ _FIELDS = {
 }
 RECORD = np.dtype([(name, float, shape) for name, shape in _FIELDS.items()])
 Records: TypeAlias = Annotated[np.ndarray, numba.from_dtype(RECORD)[::1]]
-# A slot of a cycle has, for each gain, discounted sums of these four.
-SLOT_COUNTS, SLOT_SIZES, SLOT_EXPECTED, SLOT_ERRORS = range(4)
+# One of those, as compiled code reads it.
+Record: TypeAlias = Any
+# A slot of a cycle has, for each gain, discounted sums of these. The last is its part in the `change_merit`.
+SLOT_COUNTS, SLOT_SIZES, SLOT_EXPECTED, SLOT_ERRORS, SLOT_MERIT = SLOT_FIELDS = range(5)
 
 
 @inline_kernel
-def _index(own: Array, memory: int) -> float:
+def _index(own: Record, memory: int) -> float:
     """The dispersion index about the medium level."""
     return max((own["squares"][1, memory] + own["first_index"]) / (own["square_terms"][1, memory] + 1), 1.0)
 
 
 @inline_kernel
-def _level(own: Array, which: int) -> float:
+def _level(own: Record, which: int) -> float:
     return (own["counts"][which] + 0.05 * own["shape"]) / (own["sizes"][which] + 0.05 * own["rate"])
 
 
 @inline_kernel
-def _change(own: Array, counts: float, expected: float) -> tuple[float, float]:
+def _change(own: Record, sums: Array) -> tuple[float, float]:
     """The factor by which a slot's last cycles differ from the profile, and that factor as far as it is believed."""
-    events = np.sqrt(_index(own, 2))
+    counts = sums[SLOT_COUNTS]
     # What all the slots share is a move of the level.
-    factor = (counts + events) / (expected * (own["cycle_counts"] + 1) / (own["cycle_expected"] + 1) + events)
-    return factor, 1 + (factor - 1) / (1 + np.exp(-_PRIOR_CHANGE - own["change_merit"]))
+    expected = sums[SLOT_EXPECTED] * (own["cycle_counts"] + 1) / (own["cycle_expected"] + 1)
+    weight = (counts + expected) / (counts + expected + 2 * np.sqrt(_index(own, 1)))
+    factor = 1 + weight * (counts / (expected + 1e-100) - 1)
+    return factor, 1 + (factor - 1) / (1 + np.exp(-_PRIOR_CHANGE - own["change_merit"] - 2 * sums[SLOT_MERIT]))
 
 
 @inline_kernel
-def _is_ruled_out(own: Array, y: float, s: float) -> bool:
+def _is_ruled_out(own: Record, y: float, s: float) -> bool:
     """Follow the run of zeros, and say whether the law that held before it rules it out."""
     if y > 0:
         own["run"] = own["surprise"] = 0.0
@@ -133,7 +137,7 @@ def _is_ruled_out(own: Array, y: float, s: float) -> bool:
 
 
 @lean_kernel
-def _move_level(own: Array, slots: Array, ratio: float) -> None:
+def _move_level(own: Record, slots: Array, ratio: float) -> None:
     """Make the filters what they would be if all the counts so far had been so many times as large."""
     own["total"] *= ratio
     for place in np.ndindex(_ERRORS):
@@ -155,7 +159,7 @@ def _move_level(own: Array, slots: Array, ratio: float) -> None:
 
 
 @inline_kernel
-def _is_jump(own: Array, slots: Array, y: float, s: float, position: int) -> bool:
+def _is_jump(own: Record, slots: Array, y: float, s: float, position: int) -> bool:
     """Follow the jump, and say whether this count is part of one that may yet end."""
     mean = s * _level(own, FAST)
     error = 2 * (np.sqrt(y) - np.sqrt(mean)) if own["seen"] > 0 else 0.0
@@ -183,7 +187,7 @@ def _is_jump(own: Array, slots: Array, y: float, s: float, position: int) -> boo
 
 
 @lean_vector_kernel
-def _update_smoothers(own: Array, y: float, s: float, weight: float) -> None:
+def _update_smoothers(own: Record, y: float, s: float, weight: float) -> None:
     """`y` and `s` have been multiplied by the `weight` of the count."""
     index = _index(own, 2)
     average = 0.0
@@ -213,7 +217,7 @@ def _update_smoothers(own: Array, y: float, s: float, weight: float) -> None:
 
 
 @lean_kernel
-def _pass_time(own: Array) -> None:
+def _pass_time(own: Record) -> None:
     """Take the smoothers through a period without a count."""
     if own["seen"] == 0:
         return
@@ -228,7 +232,7 @@ def _pass_time(own: Array) -> None:
 
 
 @inline_kernel
-def _update_errors(own: Array, y: float, s: float, hidden_variance: float) -> None:
+def _update_errors(own: Record, y: float, s: float, hidden_variance: float) -> None:
     cushion = _CUSHION * (own["total"] / own["seen"] + 1e-3)
     for j in range(3):
         mean = s * _level(own, FAST + j)
@@ -242,7 +246,7 @@ def _update_errors(own: Array, y: float, s: float, hidden_variance: float) -> No
 
 
 @inline_kernel
-def _update_levels(own: Array, y: float, s: float, raw_size: float) -> None:
+def _update_levels(own: Record, y: float, s: float, raw_size: float) -> None:
     before = _level(own, FAST)
     for j in range(len(GAINS)):
         own["counts"][j] = (1 - GAINS[j]) * own["counts"][j] + y
@@ -295,7 +299,7 @@ def moments_beyond(bounds: Vector, means: Vector, indices: Vector) -> tuple[Arra
 
 @lean_kernel
 def _take_in(
-    own: Array,
+    own: Record,
     sums: Array,
     slots: Array,
     position: int,
@@ -308,9 +312,9 @@ def _take_in(
     """Take in one count. Returns it as later forecasts should be judged on it."""
     factor = believed = 1.0
     if len(slots):
-        factor, believed = _change(own, sums[slots[-1], -1, SLOT_COUNTS], sums[slots[-1], -1, SLOT_EXPECTED])
+        factor, believed = _change(own, sums[slots[-1], -1])
     s = scale * believed
-    hidden_variance = 0.0
+    hidden_variance = merit = 0.0
     if censored_index > 0 and own["seen"] > 0:
         y, hidden_variance = _beyond(y, s * _level(own, SLOW), censored_index)
     if uncertainty == 0 and _is_jump(own, sums, y, s, position):
@@ -333,14 +337,15 @@ def _take_in(
         usual = scale * _level(own, FAST)
         merit = weight * (y * log_ratio(factor, 1.0) - usual * (factor - 1)) / _index(own, 1)
         # It takes many counts to show a change, and few to refute it.
-        own["change_merit"] = _MERIT_MEMORY * own["change_merit"] + max(min(merit, 1.0), -5.0)
+        merit = max(min(merit, 1.0), -5.0)
+        own["change_merit"] = _MERIT_MEMORY * own["change_merit"] + merit
     expected = mean / believed if own["seen"] > 0 else y
     kept = 1 - SLOT_GAINS[-1] / max(len(sums), 1)
     own["cycle_counts"] = kept * own["cycle_counts"] + weight * y
     own["cycle_expected"] = kept * own["cycle_expected"] + weight * expected
     for slot in slots:
         for j in range(len(SLOT_GAINS)):
-            for k, value in enumerate((y, scale, expected, abs(y - expected * believed))):
+            for k, value in enumerate((y, scale, expected, abs(y - expected * believed), merit)):
                 sums[slot, j, k] = (1 - SLOT_GAINS[j]) * sums[slot, j, k] + weight * value
     _update_smoothers(own, weight * y, weight * s, weight)
     _update_levels(own, weight * y, weight * s, weight * known)
@@ -415,9 +420,10 @@ def average_smoothers(records: Records, weights: Matrix, steps: int) -> tuple[Ar
 
 
 @kernel
-def changes(records: Records, counts: Matrix, expected: Matrix) -> Array:
+def changes(records: Records, sums: Cube) -> Array:
     """The believed change of the profile, by series and step, from the sums of each step's slot."""
-    factors = np.empty(counts.shape)
-    for i, step in np.ndindex(counts.shape):
-        factors[i, step] = _change(records[i], counts[i, step], expected[i, step])[1]
+    factors = np.empty(sums.shape[:2])
+    for i in range(len(sums)):
+        for step in range(sums.shape[1]):
+            factors[i, step] = _change(records[i], sums[i, step])[1]
     return factors

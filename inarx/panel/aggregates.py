@@ -10,12 +10,12 @@ from inarx._typing import Array
 from inarx.base.forecast import Forecast
 from inarx.inputs.by_label import has_labels, match_by_label
 from inarx.inputs.dates.calendar import Calendar
-from inarx.inputs.options import listed, read_whole
+from inarx.inputs.options import listed
 from inarx.inputs.values import blanks
 from inarx.panel.ids import index_of_rows, number_series
 from inarx.panel.joint import JointLaw
-from inarx.predictive.laws import CountLaws, Laws
-from inarx.predictive.rows import StackedLaws, select_rows, with_closures
+from inarx.predictive.laws import CountLaws
+from inarx.predictive.rows import StackedLaws, with_closures
 
 
 def read_grouping(by: Any, ids: pd.Index) -> tuple[Array, pd.Index | None]:
@@ -54,45 +54,13 @@ def ends_of_groups(groups: Array, count: int, ends: Array, ids: pd.Index, calend
     return latest
 
 
-class SummableForecast(Forecast):
-    """A forecast whose own `_totals_over` gives the total over any run of its steps."""
-
-    def between(self, first: int, stop: int) -> Forecast:
-        steps = len(self.index) // (1 if self._series is None else len(self._series))
-        first = read_whole("first", first, 0, steps - 1)
-        stop = read_whole("stop", stop, first + 1, steps)
-        rows = np.arange(len(self.index)).reshape(-1, steps)[:, first:stop]
-        totals = self._totals_over(np.arange(len(rows)), np.full(len(rows), stop), first)
-        return _Steps(self, rows.ravel(), totals, first)
-
-
-class _Steps(SummableForecast):
-    """Some rows of a forecast: the same run of steps of each of its series."""
-
-    def __init__(self, whole: SummableForecast, rows: Array, totals: Laws, first: int) -> None:
-        self._whole = whole
-        self._rows = rows
-        self._first = first
-        laws = select_rows(whole._laws, rows)
-        super().__init__(
-            laws, whole.index[rows], totals, name=whole._name, notes=(*whole.notes,), calendar=whole._calendar
-        )
-
-    def _totals_over(self, series: Array, steps: Array, first: int = 0) -> Laws:
-        return self._whole._totals_over(series, self._first + steps, self._first + first)
-
-    def _match(self, actual: Any) -> Array:
-        return self._whole._match(actual)[self._rows] if self._is_by_series(actual) else super()._match(actual)
-
-    def _is_by_series(self, actual: Any) -> bool:
-        return self._whole._is_by_series(actual)
-
-
-class AggregateForecast(SummableForecast):
+class AggregateForecast(Forecast):
     """The forecast of a panel's sum, with a row a period, or of each group's sum, with (group, period) rows.
 
     `scores` and the like take the actual sums, or the actual values of the panel's series, which are then added up.
     """
+
+    _sums_any_run = True
 
     def __init__(
         self,

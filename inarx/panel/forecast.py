@@ -19,7 +19,7 @@ from inarx.inputs.tables.actual import read_actual, read_reached
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.reader import Reader
 from inarx.inputs.tables.timeline import Timeline
-from inarx.panel.aggregates import AggregateForecast, SummableForecast, ends_of_groups, read_grouping
+from inarx.panel.aggregates import AggregateForecast, ends_of_groups, read_grouping
 from inarx.panel.ids import find_series, index_of_rows
 from inarx.panel.job import Outcome
 from inarx.panel.joint import JointLaw
@@ -34,7 +34,7 @@ from inarx.predictive.rows import StackedLaws, with_closures
 _ENOUGH_ERRORS = 6
 
 
-class PanelForecast(SummableForecast):
+class PanelForecast(Forecast):
     """A `Forecast` with a row for each series and period.
 
     `scores`, `pit` and `marginal_calibration` take the actual values as a long or wide frame, like the data. The last
@@ -49,6 +49,8 @@ class PanelForecast(SummableForecast):
     stopped : Index
         The series that end at least a week before the panel does. Sums with other series leave them out.
     """
+
+    _sums_any_run = True
 
     def __init__(
         self, panel: Panel, outcomes: list[Outcome], schema: Schema, timeline: Timeline, is_pooled: bool

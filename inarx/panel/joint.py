@@ -200,7 +200,8 @@ class JointLaw:
                 past = np.take_along_axis(past + 1e-6 * rng.random(past.shape), order, axis=1)
                 within = past.reshape(len(past), strata, -1).argsort(axis=2)
                 order = np.take_along_axis(order.reshape(within.shape), within, axis=2).reshape(-1, drawn)
-                rates = _rates(*(one[rows, step] for one in self._parts), self.lasting[rows, step], drawn, rng)
+                weights, means, extras = (one[rows, step] for one in self._parts)
+                rates = _rates(weights, means, extras, self.lasting[rows, step], drawn, rng)
                 usual = _deal(rng.poisson(rates), order, strata)[:, :repetitions]
                 if self.holding[rows, step].any():
                     departed = _deal(rng.poisson(rates * self.ratio[rows, None]), order, strata)[:, :repetitions]

@@ -222,7 +222,8 @@ def _start(
     records["record_error"] = 2.5 * errors
     records["positives"] = np.where(history.sums(y > 0) >= filters.FEWEST_COUNTS, filters.FEWEST_COUNTS, 0)
     seasons = _followed(scales)
-    state["cycles"] = np.zeros((len(history), sum(one.count for one in seasons), len(filters.SLOT_GAINS), 4))
+    slots = sum(one.count for one in seasons)
+    state["cycles"] = np.zeros((len(history), slots, len(filters.SLOT_GAINS), len(filters.SLOT_FIELDS)))
     # The filters take each count as it came, and judge spikes and bounds from what they have seen so far.
     active = replace(history, y=np.where(np.isnan(y), np.nan, history.y))
     return state, run_filters(state, active, censored, factors, seasons, marks)

@@ -84,7 +84,7 @@ def plot_factors(parts: pd.DataFrame, title: str, ax: Any) -> Any:
     above.legend(ncols=2, **LEGEND_ABOVE)
     literal(above.set_title(title, loc="left"))
     factors = parts.drop(columns="level")
-    factors = factors.loc[:, (factors != 1).any()]
+    factors = factors.mask(factors == 1).dropna(axis=1, how="all")
     below.axhline(1, color=GUIDE, linewidth=0.8)
     lines = [below.plot(when, factor, ".-")[0] for _, factor in factors.items()]
     legend_of_names(below, lines, list(factors), ncols=5, **LEGEND_ABOVE)

@@ -174,6 +174,7 @@ def _state_1_to_2(state: dict[str, Array], errors: Array) -> dict[str, Array]:
     new["record_error"] = 2.5 * np.sqrt(indices)
     new["positives"] = filters.FEWEST_COUNTS * np.isfinite(state.pop("ceilings")[:, 1])
     new["errors"] = errors
+    state["cycles"] = np.pad(state["cycles"], [(0, 0)] * 3 + [(0, 1)])
     if "centres" in state:
         state["recent_regressors"] = np.zeros(state["centres"].shape)
     return state

@@ -75,6 +75,7 @@ def test_a_short_stock_out_is_passed_over_and_a_long_one_is_the_end(rng):
     means = forecast.predicted_mean.groupby(level=0).mean()
     assert means["item0"] > 7 and means["item1"] > 11
     assert forecast.report["message"].str.contains("run of zeros").tolist() == [True] * 2 + [False] * 8
+    assert forecast.report["status"].tolist() == ["warned"] + ["ok"] * 9
     data.iloc[-150:, 2] = 0
     assert forecast_many(data, 14).predicted_mean["item2"].max() < 1
 
@@ -140,3 +141,95 @@ def test_a_window_hides_what_came_before(rng):
     one, other = (forecast_many(table, 3, window=40) for table in (data, changed))
     assert_frame_equal(one.summary_frame(), other.summary_frame())
     assert (one.report["nobs"] == 40).all()
+
+
+def after(data, known, steps, nightly):
+    """The forecast from a fit to all the rows, or to the first so many and an update with the others."""
+    if nightly:
+        return inarx.fit_many(data[:known], steps).update(data[known:]).get_forecast()
+    return forecast_many(data, steps)
+
+
+@pytest.mark.parametrize(("freq", "length", "age", "stray"), [("D", 800, 60, 0), ("D", 730, 40, 1), ("MS", 72, 15, 0)])
+def test_zeros_before_a_launch_are_no_season(freq, length, age, stray, rng):
+    data = wide(rng.poisson(30, (length, 3)), freq)
+    data.iloc[:-age] = 0
+    data.iloc[3] = stray
+    assert forecast_many(data, 12).predicted_mean.between(20, 40).all()
+
+
+@pytest.mark.parametrize("nightly", [False, True])
+def test_a_weekly_pattern_that_changed_is_followed(nightly, rng):
+    days = np.arange(7 * 70)
+    means = np.where(days % 7 == 6, np.where(days < 7 * 55, 0, 60), np.where((days % 7 == 2) & (days > 7 * 55), 15, 60))
+    forecast = after(wide(rng.poisson(means, (2, len(days))).T), 7 * 55, 7, nightly)
+    assert_allclose(forecast.predicted_mean["item0"], [60, 60, 15, 60, 60, 60, 60], rtol=0.3)
+
+
+def test_the_last_day_of_the_month_is_pooled_across_series(rng):
+    data = wide(rng.poisson(2, (295, 40)))
+    data.loc[data.index.is_month_end] = rng.poisson(5, (9, 40))
+    means = forecast_many(data, 7).predicted_mean.groupby(level=1).mean()
+    assert_allclose(means, np.where(means.index.is_month_end, 5, 2), rtol=0.15)
+
+
+@pytest.mark.parametrize("nightly", [False, True])
+@pytest.mark.parametrize(("counts", "ratio"), [([0] * 14, 0), ([3000], 3), ([300], 0.3)])
+def test_a_departure_is_one_future_among_two(counts, ratio, nightly, rng):
+    data = wide(rng.poisson(1000, (120, 6)))
+    data.iloc[-len(counts) :, 0] = counts
+    forecast = after(data, 100, 3, nightly)
+    total = forecast["item0"].total()
+    paths = forecast.simulate(2000, rng=0).loc["item0"].sum()
+    for mean in (3000, 3000 * ratio):
+        chance = total.cdf(1.15 * mean) - total.cdf(0.85 * mean - 1)
+        assert chance > 0.2 and paths.between(0.85 * mean, 1.15 * mean).mean() == pytest.approx(chance, abs=0.04)
+    assert forecast.report["status"].tolist() == ["warned"] + ["ok"] * 5
+
+
+def test_a_jump_that_lasts_is_the_new_level(rng):
+    data = wide(rng.poisson(1000, (60, 6)), "MS")
+    data.iloc[-3:, 0] = rng.poisson(3000, 3)
+    assert_allclose(forecast_many(data, 3).predicted_mean["item0"], 3000, rtol=0.1)
+
+
+def test_paths_and_totals_agree_on_the_chance_of_no_sale(rng):
+    forecast = forecast_many(wide(rng.poisson(8, (200, 12)) * (rng.random((200, 12)) < 0.07)), 10)
+    empty = (forecast.simulate(5000, rng=0).groupby(level=0, sort=False).sum() == 0).mean(axis=1)
+    assert_allclose(empty, forecast.total().pmf(0), atol=0.03)
+    assert empty.mean() == pytest.approx(0.93**10, abs=0.08)
+
+
+def priced(rng, elasticity, rise):
+    """Series whose levels wander, and whose prices each rise once."""
+    prices = np.where(np.arange(300)[:, None] < rng.integers(50, 250, 25), 2, 2 * rise)
+    means = 30 * np.exp(rng.normal(0, 0.03, prices.shape).cumsum(axis=0)) * (prices / 2) ** elasticity
+    columns = {"y": wide(rng.poisson(means)).unstack(), "price": wide(prices).unstack()}
+    return pd.DataFrame(columns).rename_axis(["unique_id", "ds"]).reset_index()
+
+
+@pytest.mark.parametrize(("elasticity", "rise"), [(0, 1.03), (-2, 1.3)])
+def test_a_price_is_judged_against_the_moving_level(elasticity, rise, rng):
+    results = inarx.fit_many(priced(rng, elasticity, rise), 3, formula="y ~ np.log(price)")
+    errors = (results.params["np.log(price)"] - elasticity) / results.params["np.log(price).se"]
+    assert abs(errors.mean()) < 2.5 and errors.abs().max() < 3.5
+    usual, cut = (results.get_forecast(exog={"price": 2 * rise * share}) for share in (1, 0.5))
+    relative = [one.variance / one.predicted_mean**2 - 1 / one.predicted_mean for one in (usual, cut)]
+    added = (np.log(2) * results.params["np.log(price).se"]) ** 2
+    assert (relative[1] - relative[0]).mean() > 0.7 * added.mean()
+
+
+def test_the_components_multiply_to_the_mean(rng, pyplot):
+    data = wide(rng.poisson(np.where(np.arange(1080) % 7 == 5, 40, 20), (4, 1080)).T)
+    data.loc[(data.index.month == 12) & (data.index.day == 25)] = 0
+    table = data.rename_axis("ds").reset_index().melt("ds", None, "unique_id", "y")
+    table["deal"] = rng.random(len(table)) < 0.2
+    table["y"] *= 1 + table["deal"]
+    forecast = forecast_many(table.astype({"deal": float}), 7, formula="y ~ deal", exog={"deal": 1}, chunk_size=3)
+    parts = forecast.components()
+    assert_allclose(parts.prod(axis=1), forecast.predicted_mean)
+    own = parts.loc["item0"]
+    assert_allclose(own["deal"], 2**0.8, rtol=0.05)
+    assert own["week"].max() / own["week"].median() == pytest.approx(2, rel=0.1)
+    assert own["25 December"].idxmin() == pd.Timestamp("2022-12-25") and own["25 December"].min() < 0.1
+    assert_allclose(forecast.plot_components("item0").axes[0].lines[0].get_ydata(), forecast.predicted_mean["item0"])

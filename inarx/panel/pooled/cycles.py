@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -42,9 +43,15 @@ class Season(NamedTuple):
         first = int(positions.min())
         stop = int(positions.max()) + 1
         if self.name != "month":
-            return cycles.Cycle(calendar, self.name).season_of(first, stop)[positions - first]
+            return _clock(calendar, self.name, id(calendar)).season_of(first, stop)[positions - first]
         times = cycles.local_times(calendar, first, stop)
         return np.where(times.is_month_end, 30, times.day - 1)[positions - first]
+
+
+@lru_cache(4)
+def _clock(calendar: Calendar, name: str, identity: int) -> cycles.Cycle:
+    """The chunks of a panel share their calendar, and its cycle is slow to find. Equal ones may differ in zone."""
+    return cycles.Cycle(calendar, name)
 
 
 def seasons_of(calendar: Calendar, periods: tuple[float, ...] | None) -> tuple[Season, ...]:
@@ -65,7 +72,7 @@ def _natural_seasons(calendar: Calendar) -> tuple[Season, ...]:
         period = seasonal_period(calendar)
         return () if period is None else (Season(period),)
     names = ["week"] if step == cycles.DAY else ["day", "week"]
-    seasons = [Season(len(cycles.Cycle(calendar, name).seasons), name) for name in names]
+    seasons = [Season(len(_clock(calendar, name, id(calendar)).seasons), name) for name in names]
     if step == cycles.DAY:
         week = seasons[0].period
         seasons += [Season(31, "month")] * (week == 7) + [Season(week * 365.25 / 7)]

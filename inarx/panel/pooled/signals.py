@@ -66,8 +66,7 @@ def first_forecast(outlook: Outlook, prior: Array) -> FirstForecast:
     rate = np.where(is_stopped(records)[:, None], records["run_rate"][:, None], rate)
     change = np.ones(rate.shape)
     if outlook.slots.shape[2]:
-        sums = outlook.slots[:, :, -1, -1]
-        change = filters.changes(records, sums[..., filters.SLOT_COUNTS], sums[..., filters.SLOT_EXPECTED])
+        change = filters.changes(records, outlook.slots[:, :, -1, -1])
     return FirstForecast(rate * change, disagreement * change**2, (weights * filters.GAIN).sum(axis=1), change)
 
 

@@ -158,7 +158,7 @@ class Spread:
         odds = departures.guess[cells[0], 0]
         # The steps of one departure tell nearly the same.
         holding = Predictors.learn(
-            departures.signals[:, *cells],
+            departures.signals[:, cells[0], cells[1]],
             lambda values: special.log_expit(signs * (odds + values[0])),
             cell_weights / np.sqrt(actual.shape[1]),
             _Prior(5.0, 5.0, (len(departures.signals),)),
@@ -170,7 +170,7 @@ class Spread:
         chosen = mean[cells], guess[cells]
         # This prior is firm, because the periods have a good first guess and their errors share shocks.
         periods = Predictors.learn(
-            signals[:, *cells],
+            signals[:, cells[0], cells[1]],
             lambda values: log_probabilities(y, *components(*_period_laws(*chosen, values))),
             cell_weights,
             _Prior(20.0, 150.0, (len(signals), *[SHAPE_SIGNALS] * 3)),
@@ -215,8 +215,9 @@ def _learn_lasting(laws: tuple[Array, Array, Array], signals: Array, actual: Arr
     totals = np.where(within, actual, 0.0).sum(axis=1)
     (rows,), weights = _some(~np.isnan(totals) & (first < last), weights, _MOST_TOTALS)
     none = np.zeros((len(rows), steps))
-    law = JointLaw(*(one[rows] for one in laws), none, none, none, np.ones(len(rows)), none)
-    most = _most_lasting(law.mean, law.extra)
+    mean, extra, shape = (one[rows] for one in laws)
+    law = JointLaw(mean, extra, shape, none, none, none, np.ones(len(rows)), none)
+    most = _most_lasting(mean, extra)
     apart, together = (replace(law, lasting=share * most).total(first[rows], last[rows] + 1) for share in (0, 1))
 
     def log_likelihood(values: Array) -> Array:
