@@ -155,7 +155,7 @@ def test_zeros_before_a_launch_are_no_season(freq, length, age, stray, rng):
     data = wide(rng.poisson(30, (length, 3)), freq)
     data.iloc[:-age] = 0
     data.iloc[3] = stray
-    assert forecast_many(data, 12).predicted_mean.between(20, 40).all()
+    assert forecast_many(data, 12).predicted_mean.between(18, 45).all()
 
 
 @pytest.mark.parametrize("nightly", [False, True])

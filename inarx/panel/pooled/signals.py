@@ -98,7 +98,7 @@ def mean_signals(outlook: Outlook, first: FirstForecast) -> Array:
             counts = sums[..., filters.SLOT_COUNTS]
             moves.append(log_ratio(counts, sums[..., filters.SLOT_SIZES] * first.rate))
             moves.append(log_ratio(counts, sums[..., filters.SLOT_EXPECTED] * first.change))
-    moves += [np.log(factors.seasonal), *outlook.pulse.T[:, :, None]]
+    moves += [np.log(factors.seasonal * first.change), *outlook.pulse.T[:, :, None]]
     # The less noisy a series is, the more its latest moves may be believed.
     usual = column("counts", SLOW) / (column("sizes", SLOW) + 1e-9)
     clarity = usual / (usual + 10 * index) - 0.5
@@ -155,7 +155,7 @@ def spread_signals(outlook: Outlook, first: FirstForecast, mean: Array) -> tuple
         log_step * log_mean,
         log_step * (guess - log_mean),
         1 / np.sqrt(1 + seen),
-        np.log(outlook.factors.seasonal),
+        np.log(outlook.factors.seasonal * first.change),
         np.abs(np.log(outlook.factors.effects)),
         moved,
         np.abs(moved),
