@@ -34,6 +34,8 @@ from inarx.predictive.laws import Laws
 from inarx.predictive.rows import StackedLaws
 from inarx.predictive.scores import HUB_QUANTILES, are_counts, score
 
+_SERIES_AT_ONCE = 500
+
 
 class _Plan(NamedTuple):
     steps: int
@@ -86,9 +88,13 @@ class _History(NamedTuple):
         return Origin.at(self.whole, end, self.plan.steps, self.plan.window)
 
     def baseline(self, name: str, origin: Origin) -> Laws:
-        baseline = Baseline(name, origin.known, self.periods)
-        rows = np.arange(len(origin.actual)).reshape(-1, self.plan.steps)[baseline.series].ravel()
-        return StackedLaws([(rows, baseline.periods())] if len(rows) else [], len(origin.actual))
+        rows = np.arange(len(origin.actual)).reshape(-1, self.plan.steps)
+        parts = []
+        for series in np.array_split(np.arange(len(rows)), -(-len(rows) // _SERIES_AT_ONCE)):
+            baseline = Baseline(name, origin.known.select(series), self.periods)
+            if len(baseline.series):
+                parts.append((rows[series[baseline.series]].ravel(), baseline.periods()))
+        return StackedLaws(parts, rows.size)
 
     def baseline_scores(self) -> pd.DataFrame:
         """The labels of each forecast, and the RPS of each baseline that suits the counts."""

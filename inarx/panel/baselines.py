@@ -1,14 +1,12 @@
 """The simple forecasts that a model has to beat."""
 
-from functools import partial
-
 import numpy as np
 
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.dates.seasons import seasonal_period
 from inarx.panel.layout import Panel
-from inarx.predictive.laws import CountLaws, Table, TabulatedLaws, tabulate_draws
+from inarx.predictive.laws import CountLaws, DrawnLaws
 from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 from inarx.predictive.rows import StackedLaws, with_closures
 
@@ -50,7 +48,7 @@ class Baseline:
         if self._name != "empirical":
             laws = [self._naive(rows, step, step + 1) for step in range(steps)]
         else:
-            history = TabulatedLaws(partial(_past_sums, self._past, np.ones(count, int)), exact=False)
+            history = DrawnLaws(lambda: self._past, exact=True)
             laws = [with_closures(history, ~is_open) for is_open in self._is_open.T]
         return StackedLaws([(rows * steps + step, one) for step, one in enumerate(laws)], count * steps)
 
@@ -59,7 +57,7 @@ class Baseline:
         if self._name != "empirical":
             return self._naive(rows, first, stop)
         lengths = self._is_open[rows, first:stop].sum(axis=1)
-        return TabulatedLaws(partial(_past_sums, self._past[rows], lengths), exact=False)
+        return DrawnLaws(lambda: _past_sums(self._past[rows], lengths), exact=True)
 
     def _naive(self, rows: Array, first: int, stop: int) -> CountLaws:
         """Negative binomial laws with the ratio of squared error to mean that the same forecast has had."""
@@ -78,11 +76,11 @@ class Baseline:
         return with_closures(laws, mean == 0)
 
 
-def _past_sums(past: Array, lengths: Array) -> Table:
-    """The law of each history's sums of so many counts in a row. They wrap around, so all counts weigh the same."""
-    tables = []
-    for row, length in zip(past, lengths):
-        counts = row[~np.isnan(row)].astype(np.int64)
+def _past_sums(past: Array, lengths: Array) -> Array:
+    """Each history's sums of so many counts in a row. They wrap around, so that all counts weigh the same."""
+    sums = np.full(past.shape, np.nan)
+    for row, length in enumerate(lengths):
+        counts = past[row, ~np.isnan(past[row])]
         running = np.resize(counts, len(counts) + length).cumsum()
-        tables.append(tabulate_draws((running[length:] - running[: len(counts)])[None]))
-    return Table.concatenate(tables)
+        sums[row, : len(counts)] = running[length:] - running[: len(counts)]
+    return sums

@@ -210,12 +210,14 @@ def tabulate_draws(draws: Array) -> Table:
 
 
 class DrawnLaws(CountLaws):
-    """The empirical law of each row of `draw()`, which is called when first needed. Large counts need no table."""
+    """The empirical law of each row of `draw()`, which is called when first needed. Large counts need no table.
 
-    exact = False
+    A row that has fewer draws than the others is filled up with NaN.
+    """
 
-    def __init__(self, draw: Callable[[], Array], mean: Array | None = None) -> None:
+    def __init__(self, draw: Callable[[], Array], mean: Array | None = None, *, exact: bool = False) -> None:
         self._draw = draw
+        self.exact = exact
         if mean is not None:
             self.mean = mean
 
@@ -227,16 +229,20 @@ class DrawnLaws(CountLaws):
         return np.sort(self._draw(), axis=1)
 
     @cached_property
+    def _sizes(self) -> Array:
+        return np.count_nonzero(~np.isnan(self.draws), axis=1, keepdims=True)
+
+    @cached_property
     def mean(self) -> Array:  # type: ignore[override]
-        return self.draws.mean(axis=1)
+        return np.nanmean(self.draws, axis=1)
 
     @cached_property
     def variance(self) -> Array:  # type: ignore[override]
-        return np.mean((self.draws - self.mean[:, None]) ** 2, axis=1)
+        return np.nanmean((self.draws - self.mean[:, None]) ** 2, axis=1)
 
     def cdf(self, k: Array) -> Array:
         points = np.broadcast_to(k, (len(self.draws), k.shape[1]))
-        return np.array([row.searchsorted(own, "right") / len(row) for row, own in zip(self.draws, points)])
+        return np.array([row.searchsorted(own, "right") for row, own in zip(self.draws, points)]) / self._sizes
 
     def sf(self, k: Array) -> Array:
         return 1 - self.cdf(k)
@@ -245,10 +251,24 @@ class DrawnLaws(CountLaws):
         return (self.cdf(k) - self.cdf(k - 1)) * (k == np.floor(k))
 
     def quantile(self, q: Array) -> Array:
-        return self.draws[:, (np.ceil(q * (1 - ROUNDING) * self.draws.shape[1]).astype(np.int64) - 1).clip(0)]
+        ranks = np.ceil(q * (1 - ROUNDING) * self._sizes).astype(np.int64)
+        return np.take_along_axis(self.draws, (ranks - 1).clip(0), axis=1).astype(np.int64)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        """P(X = X′) and E|X − X′|/2 for two draws, from the share of the draws that lie below each step up."""
+        rises = np.nan_to_num(np.diff(self.draws))
+        shares = np.arange(1, self.draws.shape[1]) / self._sizes
+        cdf = np.maximum.accumulate(np.where(rises > 0, shares, 0), axis=1)
+        return (np.diff(cdf, prepend=0, append=1) ** 2).sum(axis=1), (rises * shares * (1 - shares)).sum(axis=1)
+
+    def distances(self, y: Array) -> tuple[Array, Array]:
+        equal, apart = self._pairs
+        return equal, np.nanmean(np.abs(self.draws - y[:, None]), axis=1) - apart
 
     def _tabulate(self) -> Table:
-        return tabulate_draws(self.draws)
+        check_cells(np.sum(np.nanmax(self.draws, axis=1) - self.draws[:, 0]), "The table", "Use cdf or quantile.")
+        return Table.concatenate([tabulate_draws(row[None, ~np.isnan(row)].astype(np.int64)) for row in self.draws])
 
 
 def bisect_quantiles(

@@ -9,7 +9,7 @@ import numpy as np
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.predictive.convolved import ConvolvedLaws
-from inarx.predictive.laws import ROUNDING, CountLaws, Laws, Table
+from inarx.predictive.laws import ROUNDING, CountLaws, DrawnLaws, Laws, Table
 from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 from inarx.predictive.widened import WidenedLaws
 
@@ -47,6 +47,10 @@ class ClosedLaws(CountLaws):
 
     def quantile(self, q: Array) -> Array:
         return np.where(self.closed[:, None], 0, self.if_open.quantile(q))
+
+    def distances(self, y: Array) -> tuple[Array, Array]:
+        squares, ranked = self.if_open.distances(y)
+        return np.where(self.closed, 1.0, squares), np.where(self.closed, y, ranked)
 
     def _tabulate(self) -> Table:
         table = self.if_open.table
@@ -150,6 +154,8 @@ def select_counts(laws: Laws, rows: Array) -> CountLaws:
     assert isinstance(laws, CountLaws)
     if isinstance(laws, NegativeBinomialMixtures):
         return laws.take(rows)
+    if isinstance(laws, DrawnLaws):
+        return DrawnLaws(lambda: laws.draws[rows], laws.mean[rows], exact=laws.exact)
     if isinstance(laws, ClosedLaws):
         return ClosedLaws(select_counts(laws.if_open, rows), laws.closed[rows])
     if isinstance(laws, WidenedLaws):

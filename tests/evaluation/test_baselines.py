@@ -53,6 +53,18 @@ def test_the_empirical_forecast_is_the_history():
     assert_allclose(forecast.total(2).cdf(9), (pairs <= 9).mean())
 
 
+def test_histories_of_any_length_and_size_are_scored_by_their_own_counts():
+    data = sales().astype(float).assign(c=lambda frame: frame["c"] * 10**5)
+    data.iloc[:70, 1] = np.nan
+    scores = inarx.forecast_many(data[:-1], 1, "empirical").scores(data)
+    for name, counts in data.items():
+        past = counts[:-1].dropna()
+        y = counts.iloc[-1]
+        shares = past.value_counts(normalize=True)
+        rps = abs(past - y).mean() - abs(np.subtract.outer(past.to_numpy(), past.to_numpy())).mean() / 2
+        assert_allclose(scores.loc[name, ["rps", "quadratic"]], [[rps, (shares**2).sum() - 2 * shares.get(y, 0)]])
+
+
 @pytest.mark.parametrize("model", ["naive", "seasonal_naive", "empirical"])
 def test_a_baseline_knows_closures_and_reports_a_bad_series(model):
     data = sales().rename_axis("ds").melt(var_name="unique_id", value_name="y", ignore_index=False).assign(open=1)
@@ -63,6 +75,7 @@ def test_a_baseline_knows_closures_and_reports_a_bad_series(model):
     assert forecast.report["status"].tolist() == ["failed", "ok", "ok"]
     assert (forecast["c"].predicted_mean > 0).tolist() == [True, False, True]
     assert_allclose(forecast["c"].total().mean(), forecast["c"].predicted_mean.sum())
+    assert forecast["c"].scores([1, 2, 3])["rps"].iloc[1] == 2
 
 
 def test_the_measures_at_chosen_origins_are_those_made_by_hand():
