@@ -211,3 +211,25 @@ def monitor(
     if plot is not None:
         _save_plot(lambda: inarx.plot_monitor(alarms), plot)
     return SOME_SERIES_FAILED if alarms.attrs["failed"] else 0
+
+
+@click.command()
+@click.option("--now", help="Use only the reports up to this date.  [default: the last]")
+@click.option("--max-delay", type=int, help="The number of periods after which a count is final.")
+@click.option("--output", "-o", type=OUTPUT, help="A .csv, .tsv or .parquet file.  [default: standard output]")
+@click.option("--quantiles", multiple=True, default=["0.05,0.5,0.95"], callback=_read_levels, metavar="LEVELS")
+@click.option("--report", type=OUTPUT, help="Write each series' status and message to this file.")
+@series_flags
+@table_flags
+@format_flags
+def nowcast(file: Path, output: Path | None, quantiles: list[float], report: Path | None, **flags: Any) -> int:
+    """Foretell the final counts of the last periods from the reports in FILE, and write them beside those so far."""
+    check_destinations([output, report], file, flags)
+    frame, keywords = read_panel(file, flags | {"reported": flags["reported"] or "reported"})
+    result = inarx.nowcast(frame, **keywords)
+    levels = result.quantile(quantiles).astype("Int64").rename(columns="q{:g}".format)
+    columns = [result.known.astype("Int64").rename("known"), result.predicted_mean.rename("mean"), levels]
+    if report is not None:
+        write_table(_with_labels(result.report), report)
+    write_table(_with_labels(pd.concat(columns, axis=1)), output)
+    return SOME_SERIES_FAILED if result.predicted_mean.isna().any() else 0

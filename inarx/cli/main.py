@@ -15,7 +15,7 @@ from inarx.storage.files import together
 
 
 @click.group(
-    commands=[commands.forecast, commands.fit, commands.backtest, commands.monitor, compile_kernels],
+    commands=[commands.forecast, commands.fit, commands.backtest, commands.monitor, commands.nowcast, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(__version__, prog_name="inarx")

@@ -68,6 +68,7 @@ series_flags = together(
     click.option(
         "--count-rows", is_flag=True, default=None, help="Each row is one case. It goes with --duplicates sum."
     ),
+    click.option("--reported", help="The column of the dates on which the cases were reported."),
     click.option("--end", help="The last period of every series."),
     click.option("--errors", type=click.Choice(["warn", "raise"]), help="Whether a bad series stops the run."),
     click.option("--n-jobs", type=int, help="The number of workers, or -1 for every core."),
@@ -134,7 +135,7 @@ def read_table(
         keywords["time"] = _one_or_list(tuple(time))
     if time and "time" not in given and time != ["ds"]:
         note(f"The dates were taken from {' and '.join(map(repr, time))}. Choose another column with --time.")
-    for name in ("freq", "end"):
+    for name in ("freq", "end", "now"):
         if keywords.get(name, "").isdigit():
             keywords[name] = int(keywords[name])
     return frame, keywords | settings

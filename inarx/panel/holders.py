@@ -17,8 +17,10 @@ from inarx.panel.forecast import PanelForecast
 from inarx.panel.later import extended, shortened, with_future
 from inarx.panel.log import Repeats, log_of
 from inarx.panel.partitions import is_dask, refuse_levels
-from inarx.panel.reading import History
+from inarx.panel.reading import History, trimmed
+from inarx.panel.reports import read_reports, with_reports
 from inarx.panel.running import Workers, forecast_panel, warn_of
+from inarx.panel.sample import Sample
 from inarx.panel.schema import Schema, read_long
 from inarx.panel.shard import NEVER, Common, Shard
 from inarx.panel.updating import Arrival, update_shard, with_all_moves
@@ -82,6 +84,17 @@ class InMemory(Holder):
     def __init__(self, shard: Shard) -> None:
         self.shard = shard
         self.shards = [shard]
+
+    def update(self, common: Common, rows: Any, exog: Any, end: Any, workers: Workers) -> tuple[Common, Holder]:
+        if common.reports is None:
+            return super().update(common, rows, exog, end, workers)
+        job, steps = common.job, 0 if exog is None else common.steps
+        reports = with_reports(common.reports, _in_memory(rows), job.schema)
+        history, reports = read_reports(reports, exog, steps, replace(job.schema, end=end), fill=not job.is_pooled)
+        panel, _, timeline = history
+        pool = job.learn([Sample.of(trimmed(panel))], common.steps)
+        common = replace(common, pool=pool, timeline=timeline, fitted_length=timeline.calendar.length, reports=reports)
+        return without_history(common, int(panel.ends.min())), InMemory(start_shard(history, common, workers))
 
     def each(self, function: Callable[..., Any], *columns: list[Any], shared: tuple[Any, ...] = ()) -> list[Any]:
         return [function(*items, *shared) for items in zip(*columns)]

@@ -24,7 +24,7 @@ from inarx.panel.keywords import fingerprint
 from inarx.panel.on_dask import OnDask
 from inarx.panel.partitions import forecast_lazily, is_dask, read_levels, refuse_levels
 from inarx.panel.pool import Pool
-from inarx.panel.reading import History, read_history, read_panel, trimmed
+from inarx.panel.reading import read_history, read_panel, trimmed
 from inarx.panel.reports import read_reports
 from inarx.panel.results import PanelResults
 from inarx.panel.running import Workers, forecast_panel, refuse_faults, warn_of
@@ -137,7 +137,7 @@ def forecast_many(
     if reported is None:
         panel, timeline = read_panel(data, exog, steps, job.schema)
     else:
-        panel, timeline = read_reports(data, exog, steps, job.schema, fill=not job.is_pooled)
+        (panel, _, timeline), _ = read_reports(data, exog, steps, job.schema, fill=not job.is_pooled)
         panel = trimmed(panel)
     forecast, trouble = forecast_panel(panel, timeline, job, Workers(n_jobs, chunk_size), errors=errors)
     warn_of(trouble)
@@ -218,13 +218,13 @@ def fit_many(
         return PanelResults(*OnDask.fit(data, exog, job, steps, make_common, workers), workers, errors)
     ahead = 0 if exog is None else steps
     if reported is None:
-        history = read_history(data, exog, ahead, job.schema)
+        history, reports = read_history(data, exog, ahead, job.schema), None
     else:
-        panel, timeline = read_reports(data, exog, ahead, job.schema, fill=job.separate is not None)
-        history = History(panel, None, timeline)
+        history, reports = read_reports(data, exog, ahead, job.schema, fill=not job.is_pooled)
     if errors == "raise":
         refuse_faults(history.panel)
     common = make_common(job.learn([Sample.of(trimmed(history.panel))], steps), history.timeline)
+    common = replace(common, reports=reports)
     shard = start_shard(history, common, workers)
     return PanelResults(without_history(common, int(history.panel.ends.min())), InMemory(shard), workers, errors)
 

@@ -150,6 +150,8 @@ class PanelReader(Reader):
 
     def _blame_lost(self, series: Array, rows: Array) -> None:
         """A row without a position spoils its series, and one without a series spoils the table."""
+        if not len(rows):
+            return
         schema = self.schema
         rows = rows[~(blanks(self.frame[schema.time].iloc[rows]) & blanks(self.frame[schema.target].iloc[rows]))]
         if len(nameless := rows[series[rows] < 0]):

@@ -1,7 +1,7 @@
 """From a table of reports, each with its period and its date, to a panel whose newest counts are incomplete."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,8 @@ from inarx.inputs.tables.regressors import require_columns
 from inarx.inputs.tables.timeline import Timeline, count_labels, find_timeline, number_labels
 from inarx.inputs.values import as_numbers
 from inarx.panel.delays import correct
-from inarx.panel.ids import number_series
 from inarx.panel.layout import Panel
-from inarx.panel.reading import PanelReader, Rows
+from inarx.panel.reading import History, PanelReader, Rows
 from inarx.panel.schema import Schema, read_long
 from inarx.predictive.revised import Revisions
 
@@ -35,17 +34,8 @@ def _moments(labels: pd.Index) -> Array:
     return np.asarray(labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else labels)
 
 
-class Arrivals(NamedTuple):
-    """The rows that are known, each with its period's position and its delay, which is negative if its date is bad."""
-
-    frame: pd.DataFrame
-    timeline: Timeline
-    positions: Array
-    delays: Array
-
-
-def read_arrivals(data: Any, schema: Schema) -> Arrivals:
-    """The reports up to the schema's `end`, which by default is the date of the last."""
+def read_arrivals(data: Any, schema: Schema) -> tuple[Rows, Timeline, Array]:
+    """The reports up to the schema's `end`, by default the last date of any, and their delays: −1 for a bad date."""
     frame, remarks = read_long(data, schema)
     require_columns(frame.columns, [schema.reported], "The long frame (see reported=)")
     what = f"Column {schema.reported!r}"
@@ -71,13 +61,14 @@ def read_arrivals(data: Any, schema: Schema) -> Arrivals:
         raise ValueError(f"{what} has {show(labels[0])}, but the periods are like {calendar.label(0)}.")
     dates = days if is_dated and usual_step(calendar) >= DAY else dates
     own, arrival, last = _locate(calendar, np.minimum(dates, now), now)
-    positions = timeline.locate(frame[schema.time], schema.time_column)
+    rows = Rows.of(frame, schema, timeline)
+    positions = rows.positions
     is_sound = np.append(~is_far, False)[codes] & (own[codes] >= positions) & (positions >= 0)
     delays = arrival[codes] - positions
     # Reports that came before the date that ends their period make the running period the last.
     begun = int((delays[is_sound] < 0).any())
     timeline = replace(timeline, calendar=calendar.window(0, max(last + begun, 0) + 1), remarks=remarks)
-    return Arrivals(frame, timeline, positions, np.where(is_sound, delays + begun, -1))
+    return rows, timeline, np.where(is_sound, delays + begun, -1)
 
 
 def _locate(calendar: Calendar, dates: Array, now: Any) -> tuple[Array, Array, int]:
@@ -112,9 +103,10 @@ class ReportReader(PanelReader):
     """
 
     def __init__(self, data: Any, steps: int, schema: Schema, max_delay: int | None = None) -> None:
-        frame, timeline, positions, delays = read_arrivals(data, schema)
-        super().__init__(Rows.of(frame, schema, timeline), steps, schema, timeline)
-        series, length = number_series(frame, schema.id_columns)[0], self.calendar.length
+        given, timeline, delays = read_arrivals(data, schema)
+        frame = given.frame
+        super().__init__(given, steps, schema, timeline)
+        series, positions, length = given.series, given.positions, self.calendar.length
         is_placed = (positions >= 0) & (series >= 0)
         misdated = np.flatnonzero(is_placed & (delays < 0))
         for one, first in zip(*np.unique(series[misdated], return_index=True)):
@@ -159,11 +151,11 @@ class ReportReader(PanelReader):
 
     def sizes(self, values: Any, placement: Placement, *, bounded: bool = False) -> Array:
         """An exposure describes the period, however many reports repeat it."""
-        sizes = super().sizes(values, placement)
-        return sizes if placement.cells is None else self.regressor(str(self.schema.exposure), values, placement)
+        sizes = self.regressor(str(self.schema.exposure), values, placement)
+        return super().sizes(sizes, Placement(self.calendar))
 
-    def complete(self, exog: Any) -> tuple[Panel, Timeline, Revisions]:
-        """The panel with the completeness of its counts, its timeline, and the revisions to come in each cell."""
+    def complete(self, exog: Any) -> tuple[Panel, Revisions]:
+        """The panel with the completeness of its counts, and the revisions to come in each cell."""
         panel, positions = self.read(exog, None), self.positions
         revisions = Revisions(panel.y.copy(), *np.zeros((3, len(panel.y))))
         completeness, doubt = np.ones(len(panel.y)), np.zeros(len(panel.y))
@@ -180,10 +172,25 @@ class ReportReader(PanelReader):
         is_unseen = completeness == 0
         extras = {"completeness": np.where(is_unseen, np.nan, completeness), "completeness_variance": doubt}
         panel = replace(panel, y=np.where(is_unseen, np.nan, panel.y), extras=panel.extras | extras)
-        return panel, self.timeline, revisions
+        return panel, revisions
 
 
-def read_reports(data: Any, exog: Any, steps: int, schema: Schema, *, fill: bool = False) -> tuple[Panel, Timeline]:
-    """The panel of the counts so far. With `fill` it has their nowcasts, for a model that takes each as complete."""
-    panel, timeline, revisions = ReportReader(data, steps, schema).complete(exog)
-    return replace(panel, y=revisions.mean.round(), extras={}) if fill else panel, timeline
+def read_reports(
+    data: Any, exog: Any, steps: int, schema: Schema, *, fill: bool = False
+) -> tuple[History, pd.DataFrame]:
+    """The counts so far, and the reports that were known. With `fill`, an incomplete count becomes its nowcast."""
+    reader = ReportReader(data, steps, schema)
+    panel, revisions = reader.complete(exog)
+    if fill:
+        panel = replace(panel, y=np.where(np.isnan(panel.y), np.nan, revisions.mean.round()), extras={})
+    others = [schema.target, schema.exposure, schema.groups, schema.censored, *schema.variables]
+    used = reader.frame.columns.isin([*schema.id_columns, schema.time, schema.reported, *others])
+    return History(panel, None, reader.timeline), reader.frame.loc[:, used].reset_index(drop=True)
+
+
+def with_reports(earlier: pd.DataFrame, rows: Any, schema: Schema) -> pd.DataFrame:
+    """Both sets of reports. A later one replaces those with its series, period and date."""
+    stamp, later = [*schema.id_columns, schema.time, schema.reported], read_long(rows, schema)[0]
+    require_columns(later.columns, stamp, "The rows")
+    is_replaced = pd.MultiIndex.from_frame(earlier[stamp]).isin(pd.MultiIndex.from_frame(later[stamp]))
+    return pd.concat([earlier[~is_replaced], later], ignore_index=True)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, reduce
 from operator import attrgetter
 from pathlib import Path
@@ -15,6 +16,7 @@ from inarx.inputs.options import listed, read_choice, read_whole
 from inarx.inputs.tables.frames import to_pandas
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.holders import Holder
+from inarx.panel.ids import find_series
 from inarx.panel.keywords import fingerprint
 from inarx.panel.remarks import count_statuses, say_doubts, with_unseen
 from inarx.panel.running import Workers, say_troubles, warn_of
@@ -133,8 +135,6 @@ class PanelResults:
             If the rows cannot be taken in: they skip a period that `gaps` does not cover, have a stray date or only new
             ids, change a count that is older than `keep` periods, or could be either late sales or a correction.
         """
-        if self._common.job.schema.reported is not None:
-            raise ValueError("A fit with reported= learns the delays from all the reports. Fit it anew with them.")
         errors = self._common.errors if errors is None else read_choice("errors", errors, ("warn", "raise"))
         common, holder = self._holder.update(
             self._common, to_pandas(rows), to_pandas(exog), end, self._workers.using(n_jobs)
@@ -160,8 +160,12 @@ class PanelResults:
             raise ValueError(f"The results have no series {listed(ids[places < 0][:6], 5)}.")
         if len(set(places)) == len(known):
             raise ValueError("That would drop every series.")
-        holder = self._holder.drop(known[places], self._common)
-        return PanelResults(self._common, holder, self._workers, None, self._versions)
+        common = self._common
+        if (reports := common.reports) is not None:
+            is_kept = find_series(known[places].unique(), reports, common.job.schema.id_columns) < 0
+            common = replace(common, reports=reports[is_kept].reset_index(drop=True))
+        holder = self._holder.drop(known[places], common)
+        return PanelResults(common, holder, self._workers, None, self._versions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as plain data, which `inarx.load` reads. On Dask, `path` is a folder.

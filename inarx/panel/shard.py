@@ -39,6 +39,8 @@ class Common:
     errors: str
     options: dict[str, str]
     updates: int = 0
+    # With reported=, all the reports so far. New ones change what is known of the delays, so an update fits anew.
+    reports: pd.DataFrame | None = None
 
     @property
     def reach(self) -> int | None:

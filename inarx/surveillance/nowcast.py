@@ -100,7 +100,8 @@ class Nowcast(PanelForecast):
     """
 
     def __init__(self, reader: ReportReader) -> None:
-        panel, timeline, revisions = reader.complete(None)
+        panel, revisions = reader.complete(None)
+        timeline = reader.timeline
         is_sound, steps = panel.faults == "", reader.max_delay
         if not is_sound.any():
             refuse_faults(panel)

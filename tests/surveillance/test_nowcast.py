@@ -6,6 +6,7 @@ import pytest
 
 import inarx
 from benchmarks.late_reports import KINDS, LEVELS, covered, finals, plain_quantiles, score, simulate
+from inarx.cli.main import main
 from inarx.panel.delays import Shares, revise
 from inarx.predictive.revised import Revisions
 
@@ -143,3 +144,44 @@ def test_forecasts_allow_for_the_reports_to_come(silent):
     assert forecast.index[0][1] == now + WEEK
     last = finals(reports, pd.MultiIndex.from_product([range(100), [now]]))
     assert forecast.predicted_mean.sum() == pytest.approx(last.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("silent", [0, 1])
+def test_a_model_class_is_fitted_to_the_nowcasts(silent):
+    reports, now = reports_of(silent=bool(silent))
+    complete = reports[reports["ds"] <= now - silent * WEEK].groupby(["unique_id", "ds"], as_index=False)["y"].sum()
+    expected = inarx.forecast_many(complete, 1 + silent, inarx.INGARCH).predicted_mean[silent :: 1 + silent]
+    forecast = inarx.forecast_many(reports, 1, inarx.INGARCH, reported="reported", end=now)
+    assert forecast.predicted_mean.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.12)
+
+
+def test_an_exposure_is_not_added_up_over_the_reports():
+    reports, now = reports_of()
+    options = {"reported": "reported", "end": now}
+    plain = inarx.forecast_many(reports, 1, **options).predicted_mean
+    scaled = inarx.forecast_many(reports.assign(people=50), 1, exposure="people", exog={"people": 100}, **options)
+    assert scaled.predicted_mean.to_numpy() == pytest.approx(2 * plain.to_numpy(), rel=0.02)
+
+
+def test_a_saved_fit_takes_new_reports_once_however_often_they_come(tmp_path):
+    reports, now = reports_of(4)
+    inarx.fit_many(reports, 2, reported="reported", end=now - 2 * WEEK).drop(3).save(tmp_path / "state")
+    known = reports[(reports["reported"] <= now) & (reports["unique_id"] < 3)]
+    state = inarx.load(tmp_path / "state").update(known[known["reported"] == now - WEEK])
+    state = state.update(known[known["reported"] >= now - 3 * WEEK])
+    expected = inarx.forecast_many(known, 2, reported="reported").summary_frame()
+    pd.testing.assert_frame_equal(state.get_forecast().summary_frame(), expected)
+
+
+def test_the_commands(tmp_path):
+    reports, now = reports_of()
+    file, out = str(tmp_path / "reports.csv"), str(tmp_path / "out.csv")
+    reports.rename(columns={"ds": "week"}).to_csv(file, index=False)
+    assert main(["nowcast", file, "--time", "week", "--now", str(now.date()), "-o", out]) == 0
+    assert pd.read_csv(out)["mean"].to_numpy() == pytest.approx(means(reports, now=now), rel=1e-4)
+    flags = ["--time", "week", "--reported", "reported", "--steps", "1", "--state", str(tmp_path / "state"), "-o", out]
+    for first, last in ((now - 99 * WEEK, now - WEEK), (now, now)):
+        reports[reports["reported"].between(first, last)].rename(columns={"ds": "week"}).to_csv(file, index=False)
+        assert main(["forecast", file, *flags]) == 0
+    expected = inarx.forecast_many(reports, 1, reported="reported", end=now).predicted_mean
+    assert pd.read_csv(out)["mean"].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-4)
