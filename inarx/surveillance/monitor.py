@@ -49,6 +49,7 @@ def monitor(
     id: Any = "unique_id",
     time: Any = "ds",
     target: Any = "y",
+    reported: str | None = None,
     end: Any = None,
     errors: str = "warn",
     n_jobs: int | None = None,
@@ -87,6 +88,9 @@ def monitor(
         The population or the like, to which the counts are in proportion. In a table, the name of its column.
     id, time, target, end
         The columns of a table and its last period, as in `forecast_many`.
+    reported : str, optional
+        The column of the dates of report, as for `nowcast`. Each count so far is then tested against the share of its
+        baseline that should have come in, which is the added column `completeness`.
     errors : {"warn", "raise"}
         Whether a series of a table that has bad values or too short a history gets NaN, or stops the run.
     n_jobs : int, optional
@@ -116,7 +120,7 @@ def monitor(
     fdr = None if fdr is None else read_real("fdr", fdr, 0, 1)
     errors = read_choice("errors", errors, ("warn", "raise"))
     panel, several, remarks = read_counts(
-        counts, {"id": id, "time": time, "target": target}, exposure, end, table_options
+        counts, {"id": id, "time": time, "target": target, "reported": reported}, exposure, end, table_options
     )
     calendar = panel.calendar
     rhythm = Rhythm.of(calendar, period, holidays)

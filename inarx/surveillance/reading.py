@@ -19,7 +19,8 @@ from inarx.inputs.tables.table_options import TableSettings
 from inarx.panel.layout import Panel
 from inarx.panel.many import read_job
 from inarx.panel.partitions import is_dask
-from inarx.panel.reading import read_panel
+from inarx.panel.reading import read_panel, trimmed
+from inarx.panel.reports import read_reports
 
 DEFAULT_COLUMNS = {"id": "unique_id", "time": "ds", "target": "y"}
 
@@ -34,6 +35,10 @@ def read_counts(
     if isinstance(counts, Mapping) or (isinstance(counts, np.ndarray) and counts.ndim == 2):
         counts = pd.DataFrame(counts)
     settings = TableSettings.read(options)
+    if columns["reported"] is not None:
+        schema = read_job(counts, None, {}, model="auto", exposure=exposure, end=end, **columns, **options).schema
+        (panel, _, timeline), _ = read_reports(counts, None, 0, schema)
+        return trimmed(panel), panel.ids.tolist() != [schema.target], timeline.remarks
     if isinstance(counts, pd.DataFrame):
         if (one := _only_series(counts, columns, exposure, settings)) is not None:
             return _read_one(*one, end, settings)

@@ -149,18 +149,35 @@ def test_forecasts_allow_for_the_reports_to_come(silent):
 @pytest.mark.parametrize("silent", [0, 1])
 def test_a_model_class_is_fitted_to_the_nowcasts(silent):
     reports, now = reports_of(silent=bool(silent))
-    complete = reports[reports["ds"] <= now - silent * WEEK].groupby(["unique_id", "ds"], as_index=False)["y"].sum()
-    expected = inarx.forecast_many(complete, 1 + silent, inarx.INGARCH).predicted_mean[silent :: 1 + silent]
+    counts = reports[reports["reported"] <= now].groupby(["unique_id", "ds"])["y"].sum().astype(float)
+    counts.update(inarx.nowcast(reports, now=now).predicted_mean.round())
+    expected = inarx.forecast_many(counts, 1 + silent, inarx.INGARCH).predicted_mean[silent :: 1 + silent]
     forecast = inarx.forecast_many(reports, 1, inarx.INGARCH, reported="reported", end=now)
-    assert forecast.predicted_mean.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.12)
+    assert forecast.predicted_mean.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.02)
 
 
 def test_an_exposure_is_not_added_up_over_the_reports():
     reports, now = reports_of()
-    options = {"reported": "reported", "end": now}
-    plain = inarx.forecast_many(reports, 1, **options).predicted_mean
-    scaled = inarx.forecast_many(reports.assign(people=50), 1, exposure="people", exog={"people": 100}, **options)
-    assert scaled.predicted_mean.to_numpy() == pytest.approx(2 * plain.to_numpy(), rel=0.02)
+    options = {"reported": "reported", "end": now, "exposure": "people"}
+    by_period = pd.DataFrame({"ds": pd.date_range(end=now + WEEK, periods=81, freq=WEEK), "people": 50})
+    expected = inarx.forecast_many(reports, 1, exog=by_period, **options)
+    repeated = inarx.forecast_many(reports.assign(people=50), 1, exog={"people": 50}, **options)
+    assert repeated.predicted_mean.to_numpy() == pytest.approx(expected.predicted_mean.to_numpy())
+
+
+def test_alarms_keep_their_level_and_come_in_time():
+    rng, weeks = np.random.default_rng(0), pd.date_range("2020-01-06", periods=160, freq="W-MON")
+    rates = np.full((200, 160, 2), 50.0)
+    rates[:50, -1] *= 1.8
+    series, period, delay = np.indices(rates.shape).reshape(3, -1)
+    columns = {"unique_id": series, "ds": weeks[period], "reported": weeks[period] + delay * WEEK}
+    reports = pd.DataFrame(columns | {"y": rng.poisson(rates).ravel()})
+    alarms = inarx.monitor(reports, alpha=0.05, reported="reported", end=weeks[-1])
+    assert alarms["completeness"].to_numpy() == pytest.approx(0.5, abs=0.03)
+    assert alarms["alarm"][:50].mean() > 0.9
+    assert 0.005 < alarms["alarm"][50:].mean() < 0.1
+    alone = inarx.monitor(reports[:319].drop(columns="unique_id"), reported="reported")
+    assert alone.index.tolist() == [weeks[-1]]
 
 
 def test_a_saved_fit_takes_new_reports_once_however_often_they_come(tmp_path):
