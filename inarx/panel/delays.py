@@ -160,7 +160,8 @@ def foresee(known: Array, shares: Shares, weekdays: Array) -> tuple[Array, Array
     sums, periods = (np.bincount(weekdays[is_seen], one[is_seen], 7) for one in (y, completeness))
     season = ((sums + 5) / (periods + 5 * periods.sum() / (sums.sum() + 1) + 1e-9))[weekdays]
     exposure = season * np.where(is_sure, completeness, 1)
-    rates, noise = y[is_seen] / exposure[is_seen], 1 / exposure[is_seen]
+    is_telling = is_seen & (exposure > season.mean() / 5)
+    rates, noise = y[is_telling] / exposure[is_telling], 1 / exposure[is_telling]
     levels = (rates[1:] + rates[:-1] + noise[1:]) / 2
     poisson = (rates[1:] + rates[:-1]) / 2 * (noise[1:] + noise[:-1])
     # The relative variance of the changes beyond Poisson's, plus the part of it that Poisson's noise could hide.

@@ -12,6 +12,7 @@ from inarx.inputs.dates.calendar import Calendar, check_span, show
 from inarx.inputs.dates.cycles import DAY, local_times, usual_step
 from inarx.inputs.dates.gaps import find_far_off
 from inarx.inputs.dates.labels import read_time
+from inarx.inputs.tables.adjustments import counted
 from inarx.inputs.tables.reader import Placement
 from inarx.inputs.tables.regressors import require_columns
 from inarx.inputs.tables.timeline import Timeline, count_labels, find_timeline, number_labels
@@ -170,6 +171,11 @@ class ReportReader(PanelReader):
             for column, values in zip((*revisions, completeness, doubt), found):
                 column[cells[is_open]] = values
         is_unseen = completeness == 0
+        for one in np.flatnonzero(is_unseen[panel.starts[1:] - panel.steps - 1]):
+            silence = np.count_nonzero(is_unseen[slice(*panel.starts[one : one + 2])])
+            # So long a silence may as well be a mistyped date of report, or a series that has ended.
+            texts: Any = panel.doubts if silence > max(self.max_delay, 3) else panel.remarks
+            texts[one] = f"{texts[one]} Nothing has come in for its last {counted(silence, 'period')}.".strip()
         extras = {"completeness": np.where(is_unseen, np.nan, completeness), "completeness_variance": doubt}
         panel = replace(panel, y=np.where(is_unseen, np.nan, panel.y), extras=panel.extras | extras)
         return panel, revisions

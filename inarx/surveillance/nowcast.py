@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx._warnings import ForecastWarning, Note, warn
 from inarx.inputs.options import check_keywords, read_choice, read_whole
 from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.table_options import TableOptions, documents_table_options
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.job import Outcome, Part
+from inarx.panel.layout import Panel
 from inarx.panel.many import read_job
 from inarx.panel.remarks import add_remarks
 from inarx.panel.reports import ReportReader
-from inarx.panel.running import refuse_faults, say_troubles
+from inarx.panel.running import refuse_faults, say_troubles, warn_of
+from inarx.predictive.laws import CountLaws
 from inarx.predictive.revised import Revisions
 from inarx.predictive.rows import StackedLaws
 
@@ -80,11 +81,15 @@ def nowcast(
     data = to_pandas(data)
     columns = {"id": id, "time": time, "target": target, "reported": reported, "end": now}
     schema = read_job(data, None, {}, model="auto", **columns, **table_options).schema
-    result = Nowcast(ReportReader(data, 0, schema, max_delay))
-    doubt = add_remarks(result.report, result.panel)
-    trouble = say_troubles(result.report, result.panel.faults != "", errors)
-    result.notes += filter(None, (*result.remarks, doubt, trouble))
-    warn([Note(f"{trouble} {doubt} See `report`.".strip(), ForecastWarning)] if trouble or doubt else [])
+    reader = ReportReader(data, 0, schema, max_delay)
+    panel, revisions = reader.complete(None)
+    if (panel.faults != "").all():
+        refuse_faults(panel)
+    result = Nowcast(panel, revisions, reader)
+    doubt = add_remarks(result.report, panel)
+    trouble = say_troubles(result.report, panel.faults != "", errors)
+    result.notes += filter(None, (*reader.timeline.remarks, doubt, trouble))
+    warn_of(f"{trouble} {doubt}".strip())
     return result
 
 
@@ -99,40 +104,29 @@ class Nowcast(PanelForecast):
         A row a series: its `status` and `message`.
     """
 
-    def __init__(self, reader: ReportReader) -> None:
-        panel, revisions = reader.complete(None)
-        timeline = reader.timeline
+    def __init__(self, panel: Panel, revisions: Revisions, reader: ReportReader) -> None:
         is_sound, steps = panel.faults == "", reader.max_delay
-        if not is_sound.any():
-            refuse_faults(panel)
-        self.panel, self.remarks = panel, timeline.remarks
+        cells = np.maximum(panel.starts[1:, None] + np.arange(-steps, 0), 0)
+        self._revisions = Revisions(*(np.where(is_sound[:, None], one[cells], np.nan) for one in revisions))
         sound = np.flatnonzero(is_sound)
-        cells = panel.starts[sound + 1, None] + np.arange(-steps, 0)
-        self._sound, self._revisions = sound, Revisions(*(one[cells] for one in revisions))
-        laws = Revisions(*map(np.ravel, self._revisions)).laws()
+        laws = Revisions(*(one[sound].ravel() for one in self._revisions)).laws()
         report = {"status": np.where(is_sound, "ok", "failed").astype(object), "message": panel.faults}
-        totals = self._add(np.full(len(sound), steps)).laws()
-        outcome = Outcome([Part(sound, laws, totals)], report, ~is_sound, np.empty(0))
+        outcome = Outcome([Part(sound, laws, self._add(sound, 0, steps))], report, ~is_sound, np.empty(0))
         ends = panel.ends - steps
         history = panel.cut(np.arange(len(panel)), np.minimum(panel.first, ends - 1), ends, steps)
-        super().__init__(history, [outcome], reader.schema, timeline, False)
-        known = np.full((len(panel), steps), np.nan)
-        known[sound] = self._revisions.known
-        self.known = pd.Series(known.ravel(), self.index, name=reader.schema.target)
+        super().__init__(history, [outcome], reader.schema, reader.timeline, False)
+        self.known = pd.Series(self._revisions.known.ravel(), self.index, name=reader.schema.target)
 
-    def _add(self, steps: Array) -> Revisions:
-        """Each sound series' total. Its periods share their days of report, so their excess is half correlated."""
-        is_within = np.arange(self._revisions.known.shape[1]) < steps[:, None]
-        known, added, retracted, excess = ((one * is_within).sum(axis=1) for one in self._revisions)
-        together = np.sqrt(self._revisions.excess * is_within).sum(axis=1) ** 2
-        return Revisions(known, added, retracted, (excess + together) / 2)
+    def _add(self, series: Array, first: int, stops: Array | int) -> CountLaws:
+        """Totals over some steps. The periods share their days of report, so their excess is half correlated."""
+        steps = np.arange(self._revisions.known.shape[1])
+        parts = [one[series] * (steps >= first) * (steps < np.reshape(stops, (-1, 1))) for one in self._revisions]
+        known, added, retracted, excess = np.sum(parts, axis=2)
+        return Revisions(known, added, retracted, (excess + np.sqrt(parts[-1]).sum(axis=1) ** 2) / 2).laws()
 
     def _totals_over(self, series: Array, steps: Array, first: int = 0) -> StackedLaws:
-        every = np.ones(len(self.panel), int)
-        every[series] = steps
-        rows = np.flatnonzero(np.isin(series, self._sound))
-        totals = Revisions(*(one[self._sound.searchsorted(series[rows])] for one in self._add(every[self._sound])))
-        return StackedLaws([(rows, totals.laws())], len(series))
+        rows = np.flatnonzero(~np.isnan(self._revisions.known[series, 0]))
+        return StackedLaws([(rows, self._add(series[rows], first, steps[rows]))], len(series))
 
     def _require_pooled(self, method: str, lack: str = "") -> None:
         raise ValueError(f"A nowcast has no {method}(). For a sum of series, nowcast their reports without id=.")

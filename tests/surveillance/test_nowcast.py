@@ -92,6 +92,21 @@ def test_one_early_date_does_not_move_the_calendar_of_the_other_series():
         assert inarx.nowcast(reports, now=now - WEEK / 7).index[-1][1] == now - WEEK / 7
 
 
+def test_periods_for_which_no_report_is_due_yet_follow_the_last_counts():
+    reports, now = reports_of(20)
+    result = inarx.nowcast(reports.assign(reported=reports["reported"] + 2 * WEEK), now=now)
+    assert 0.5 < result.scores(reports)["normsq"].mean() < 1.5
+    assert result.between(1, 3).total().mean().to_numpy() == pytest.approx(
+        result.predicted_mean.unstack().iloc[:, 1:3].sum(axis=1)
+    )
+
+
+def test_a_long_silence_is_warned_of():
+    reports, now = reports_of()
+    with pytest.warns(inarx.ForecastWarning, match="Nothing has come in for its last 10 periods"):
+        inarx.nowcast(reports[reports["reported"] <= now], now=now + 10 * WEEK)
+
+
 def test_an_outbreak_is_not_shrunk_to_the_past():
     reports, now = reports_of(20, mean=10)
     reports.loc[reports["ds"] == now, "y"] *= 10
