@@ -11,7 +11,7 @@ _MOST_PANELS = 4
 
 
 def plot_monitor(alarms: pd.DataFrame, series: Any = None, *, ax: Any = None) -> Any:
-    """The counts, their expected values and limits, and the alarms. Returns the matplotlib figure.
+    """The counts, their expected values and limits, and the alarms.
 
     Parameters
     ----------
