@@ -15,6 +15,7 @@ from inarx.panel.pool import Pool
 from inarx.panel.pooled.scales import State
 from inarx.panel.reading import trimmed
 from inarx.panel.remarks import add_remarks
+from inarx.panel.revisions import SHAPE, with_completeness
 
 # A position later than any.
 NEVER = np.iinfo(np.int32).max
@@ -76,6 +77,7 @@ class Shard:
 
     - "nobs" and "totals": the number and the sum of all the counts;
     - "checksums": that of the counts before each of the last CHECKED positions up to `recent`'s first, as a ring;
+    - "revisions": what `learn_revisions` has found;
     - "is_started": whether any rows were taken in, and "is_whole": whether `recent` still has them all;
     - "owed": for a series whose rows were refused, the position from which they must come again;
     - "model", "status", "message" and "troubled", for the report, and with a model class the "estimates";
@@ -102,6 +104,8 @@ class Shard:
         designed, groups = job.with_design(past)
         is_sound = designed.faults == ""
         used = job.recent(replace(designed, y=np.where(is_sound.repeat(designed.lengths), designed.y, np.nan)))
+        revisions = np.zeros((count, *SHAPE)) if before is None else before.ledger["revisions"]
+        used = with_completeness(used, revisions)
         earlier = np.maximum(used.ends - common.keep, used.first + 1)
         current, settled = common.pool.start_with_earlier(used, groups, used.censored, earlier)
         nobs, totals = tally(job.recent(past))
@@ -109,6 +113,7 @@ class Shard:
             "nobs": nobs,
             "totals": totals,
             "checksums": np.zeros((count, CHECKED), np.uint16) if before is None else before.ledger["checksums"],
+            "revisions": revisions,
             "is_started": is_sound,
             "is_whole": np.ones(count, bool) if before is None else before.ledger["is_whole"],
             "owed": np.where(is_sound, NEVER, owed),

@@ -18,6 +18,7 @@ from inarx.panel.matrices import levels_of
 from inarx.panel.pool import Pool
 from inarx.panel.pooled.scales import State
 from inarx.panel.reading import PanelReader, Rows, trimmed
+from inarx.panel.revisions import learn_revisions, with_completeness
 from inarx.panel.running import Workers
 from inarx.panel.shard import CHECKED, NEVER, Common, Shard, checksums_before
 
@@ -177,6 +178,7 @@ def _take_in(chunk: _Chunk, common: Common) -> Updated:
     if not count:
         return Updated(parts[0], [])
     panel, is_changed = panel.select(np.arange(count)), chunk.is_changed[:count]
+    old = old.noting(revisions=learn_revisions(old.ledger["revisions"], old.recent, panel))
     # A series of which all the rows are at hand is fitted anew, and so learns its own season and effects as it grows.
     starts_anew = is_changed & (old.ledger["is_whole"] | (common.reach is None)) & (panel.faults == "")
     faults, moves = panel.faults.copy(), []
@@ -207,7 +209,7 @@ def _advance(
     settled = _run_to(np.maximum(designed.ends - common.keep, old.settled["end"]), old.settled, designed, common.pool)[
         0
     ]
-    current, moves = _run_to(designed.ends, settled, designed, common.pool)
+    current, moves = _run_to(designed.ends, settled, with_completeness(designed, old.ledger["revisions"]), common.pool)
     parts = []
     if len(series := np.flatnonzero(~is_changed)):
         same = old.select(series)

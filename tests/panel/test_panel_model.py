@@ -233,3 +233,25 @@ def test_the_components_multiply_to_the_mean(rng, pyplot):
     assert own["week"].max() / own["week"].median() == pytest.approx(2, rel=0.1)
     assert own["25 December"].idxmin() == pd.Timestamp("2022-12-25") and own["25 December"].min() < 0.1
     assert_allclose(forecast.plot_components("item0").axes[0].lines[0].get_ydata(), forecast.predicted_mean["item0"])
+
+
+@pytest.mark.parametrize(("shares", "length", "stride"), [([0.8, 0.4], 100, 1), ([0.9, 0.7, 0.5], 10, 2)])
+def test_a_state_learns_that_its_newest_counts_are_incomplete(shares, length, stride, rng):
+    full = wide(rng.poisson(400, (length + 16 * stride, 4)), "7D")
+    state = inarx.fit_many(full[:length], 1)
+    for stop in range(length + stride, len(full) + 1, stride):
+        rows = full[stop - len(shares) - stride : stop].copy()
+        rows.iloc[-len(shares) :] = rng.binomial(rows.iloc[-len(shares) :], np.array(shares)[:, None])
+        state = state.update(rows)
+    means = state.get_forecast().predicted_mean
+    assert_allclose(means, 400, rtol=0.06)
+    assert_allclose(state.update(rows).get_forecast().predicted_mean, means)
+
+
+def test_a_correction_now_and_then_is_no_habit(rng):
+    full = wide(rng.poisson(400, (110, 4)))
+    state = inarx.fit_many(full[:100], 1)
+    direct = state.update(full[100:])
+    for stop in range(101, 111):
+        state = state.update(full[stop - 2 : stop] // np.array([[1], [1 + (stop in (103, 107))]]))
+    assert_allclose(state.get_forecast().predicted_mean, direct.get_forecast().predicted_mean)
