@@ -68,7 +68,7 @@ def test_values_that_are_not_counts_are_rounded_with_a_warning():
 @pytest.mark.filterwarnings("ignore")
 def test_sktimes_own_checks_pass():
     """These are the quick ones. `check_estimator(SktimeForecaster)` runs them all."""
-    names = ["test_constructor", "test_clone", "test_set_params_sklearn", "test_valid_estimator_class_tags"]
+    names = ["test_constructor", "test_clone", "test_set_params_sklearn", "test_get_test_params"]
     names += ["test_fit_does_not_overwrite_hyper_params", "test_hierarchical_with_exogenous", "test_predict_quantiles"]
     outcomes = check_estimator(SktimeForecaster, raise_exceptions=True, tests_to_run=names, verbose=False)
     assert {name.partition("[")[0] for name in outcomes} == set(names)

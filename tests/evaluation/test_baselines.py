@@ -54,7 +54,7 @@ def test_the_empirical_forecast_is_the_history():
 
 
 def test_histories_of_any_length_and_size_are_scored_by_their_own_counts():
-    data = sales().astype(float).assign(c=lambda frame: frame["c"] * 10**5)
+    data = sales().astype(float).assign(c=lambda frame: frame["c"] * 50_000)
     data.iloc[:70, 1] = np.nan
     scores = inarx.forecast_many(data[:-1], 1, "empirical").scores(data)
     for name, counts in data.items():
