@@ -172,7 +172,6 @@ def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
         "simulated values": lambda: inar.simulate(1_000, 150_000),
         "estimated seconds": lambda: inarx.INAR(y).fix([0.9999, 9]).get_forecast(20_000).conf_int(),
         "new rows come to": lambda: inar.monitor(np.ones(100_000)),
-        "search of auto": lambda: inarx.auto(np.ones(1_100_000)),
     }
     for words, call in calls.items():
         with pytest.raises(ValueError, match=words):

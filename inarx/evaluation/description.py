@@ -8,6 +8,8 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from statsmodels.regression.linear_model import OLS
 from statsmodels.tools.sm_exceptions import ModelWarning
 from statsmodels.tsa.stattools import adfuller, kpss
 
@@ -15,13 +17,13 @@ from inarx._errors import TooFewValuesError
 from inarx._typing import Array
 from inarx.base.reporting.tables import TextSummary, number, pairs_table
 from inarx.evaluation.correlogram import read_series, sample_correlations
-from inarx.evaluation.trends import trend_and_season
 from inarx.inputs.dates.seasons import seasonal_period
 from inarx.inputs.tables.adjustments import looks_cumulative, say_never_falls
 from inarx.inputs.tables.table_options import TableOptions, documents_table_options
 
 # The unit root tests need a stretch with no missing value, of at least and at most so many.
 _SHORTEST, _LONGEST = 12, 10_000
+_LONGEST_REGRESSION = 1_000_000
 _LEVEL = 0.05
 _TESTS = ("ljung_box", "trend", "season", "adf", "kpss")
 
@@ -72,7 +74,7 @@ def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
         figures |= {"zeros": np.mean(seen == 0), "poisson_zeros": np.exp(-seen.mean())}
         figures["dispersion_index"] = seen.var(ddof=1) / (seen.mean() or np.nan)
     if np.ptp(seen):
-        figures |= _dependence(values) | trend_and_season(values, period) | _unit_root(values[stretch])
+        figures |= _dependence(values) | _trend_and_season(values, period) | _unit_root(values[stretch])
     statistics, notes = pd.Series(figures, dtype=float, name=source.recipe.series[0]), list(source.table.remarks)
     if counts and not source.recipe.settings.cumulative and looks_cumulative(values):
         notes.append(say_never_falls("The series"))
@@ -96,6 +98,26 @@ def _dependence(values: Array) -> dict[str, float]:
     table = sample_correlations(values, min(10, np.count_nonzero(~np.isnan(values)) // 2))
     first = {f"acf{lag}": value for lag, value in table["acf"].iloc[:3].items()}
     return first | {"ljung_box": table["ljung_box"].iloc[-1], "ljung_box_pvalue": table["pvalue"].iloc[-1]}
+
+
+def _trend_and_season(values: Array, period: float | None) -> dict[str, float]:
+    """The slope, and Wald's test of the cycle's first two harmonics, from one regression."""
+    t = np.flatnonzero(~np.isnan(values))[-_LONGEST_REGRESSION:]
+    if len(t) < _SHORTEST:
+        return {}
+    harmonics = [k for k in (1, 2) if period and 2 * k < period and len(t) >= max(3 * period, 30)]
+    waves = [wave(2 * np.pi * k * t / (period or 1)) for k in harmonics for wave in (np.cos, np.sin)]
+    design = np.column_stack([np.ones(len(t)), (t - t.mean()) / len(t), *waves])
+    if np.linalg.matrix_rank(design) < design.shape[1]:
+        design = design[:, :2]
+        waves = []
+    fit = OLS(values[t], design).fit(cov_type="HAC", cov_kwds={"maxlags": min(int(len(t) ** 0.5), 100)})
+    slopes = fit.params
+    found = {"trend": slopes[1] / len(t), "trend_pvalue": 2 * special.ndtr(-abs(slopes[1]) / (fit.bse[1] or 1e-300))}
+    if waves:
+        statistic = slopes[2:] @ np.linalg.pinv(fit.cov_params()[2:, 2:]) @ slopes[2:]
+        found |= {"season": statistic, "season_pvalue": special.chdtrc(len(waves), statistic)}
+    return found
 
 
 def _unit_root(values: Array) -> dict[str, float]:
@@ -162,7 +184,7 @@ def _for_reals(found: pd.Series) -> Iterator[str]:
 
 def _for_time(found: pd.Series, period: float | None, counts: bool) -> Iterator[str]:
     if found["adf_pvalue"] > _LEVEL > found["kpss_pvalue"]:
-        cure = "INGARCH(integrated=True) or ARMA(diff=1)" if counts else "ARMA(diff=1)"
+        cure = "UnobservedComponents or INGARCH(integrated=True)" if counts else "ARMA(diff=1)"
         yield f"ADF and KPSS both point to a level that wanders or trends: try {cure}."
     if found["trend_pvalue"] < _LEVEL:
         yield f"There is a trend: add trend() to the formula{', or try TimeVaryingPoisson' * counts}."

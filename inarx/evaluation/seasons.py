@@ -1,48 +1,95 @@
-"""Which seasons of a cycle a sample has counts in. A shop that never opens on Sundays has six of seven."""
+"""The seasonal shapes that `auto` tries, as terms of a formula."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from inarx._typing import Array
+from inarx._warnings import Note
 from inarx.inputs.dates.cycles import Cycle
+from inarx.inputs.dates.seasons import clock_cycle, cycle_that_rows_lose, seasonal_period
+from inarx.inputs.tables.table import Table
 
-# A sample needs so many cycles before anything is said about its seasons.
-FEWEST_CYCLES = 2
-
-
-def _season_of(rows: Array, period: float) -> Array:
-    # A cycle of 52.18 weeks ends in a fraction of a season, which goes with the one before it.
-    return np.minimum(rows % period, int(period) - 1).astype(np.int64)
+_HARMONICS = (1, 2, 3, 5, 8)
+# In a cycle of up to so many periods, which is a day in quarters of an hour, each season can have a level of its own.
+_MOST_LEVELS = 96
 
 
-def has_a_level_a_season(period: float | None) -> bool:
-    """Whether a cycle is whole and short enough for each season to have a parameter."""
-    return period is not None and period <= 24 and float(period).is_integer()
+@dataclass(frozen=True)
+class Seasons:
+    """The cycles of a series. `given` is the user's period, without which they follow the dates."""
 
+    table: Table
+    given: float | None
 
-def count_by_season(marked: Array, period: float | None) -> Array:
-    """The number of marked rows in each season. It is empty if there is no cycle, or the sample is too short."""
-    if period is None or period < 2 or len(marked) < FEWEST_CYCLES * period:
-        return np.empty(0, np.int64)
-    return np.bincount(_season_of(np.flatnonzero(marked), period), minlength=int(period))
+    @cached_property
+    def period(self) -> float:
+        """The number of rows in the shortest cycle, or 1 if there is none."""
+        return self.given or seasonal_period(self.table.calendar) or 1
 
+    @cached_property
+    def _clock(self) -> Cycle | None:
+        return None if self.given else cycle_that_rows_lose(self.table.calendar)
 
-def unobserved_seasons(y: Array, period: float | None, steps: int | None = None) -> Array:
-    """For each of the next periods, by default one cycle of them, whether the sample has no count in its season."""
-    seen = count_by_season(~np.isnan(y), period)
-    if period is None or not len(seen):
-        return np.zeros(0, bool)
-    return seen[_season_of(len(y) + np.arange(steps or len(seen)), period)] == 0
+    def _season_of(self, start: int, stop: int) -> Array:
+        if self._clock is not None:
+            return self._clock.season_of(start, stop)
+        # A cycle of 52.18 weeks ends in a fraction of a season, which goes with the one before it.
+        return np.minimum(np.arange(start, stop) % self.period, int(self.period) - 1).astype(np.int64)
 
+    def covers(self, cycles: float) -> bool:
+        """Whether the series is as long as so many cycles."""
+        return self.period >= 2 and len(self.table.y) >= cycles * self.period
 
-def observed_season_terms(y: Array, period: int, cycle: Cycle | None = None) -> str:
-    """Formula terms with a level for each season that has counts, where season() would need them all.
+    def shapes(self) -> list[str]:
+        """The shapes of the shortest cycle, from smooth to a level for each season."""
+        if not self.covers(2):
+            return []
+        length = f"{self.period:g}" if self._clock is None else repr(self._clock.name)
+        smooth = [f"fourier({length}, {k})" for k in _HARMONICS if 2 * k + 2 < self.period]
+        if self.period > _MOST_LEVELS or self.period % 1:
+            return smooth
+        y = self.table.y
+        seasons = self._season_of(0, len(y))
+        observed = np.unique(seasons[~np.isnan(y)])
+        by_season = [y[(seasons == season) & ~np.isnan(y)] for season in observed]
+        active = np.array([np.mean(counts > 0) for counts in by_season])
+        if len(observed) < self.period:
+            # A curve could pass anywhere through a season without counts. It joins the one with the median level.
+            others = np.delete(observed, np.argsort([counts.mean() for counts in by_season])[(len(observed) - 1) // 2])
+        elif active.min() == 0 and np.count_nonzero(active > 0.5) > np.count_nonzero(active) / 2:
+            # Busy seasons take turns with closed ones. No curve can rest at zero, and the closed ones need one level.
+            others = observed[active > 0]
+        else:
+            return [*smooth, f"season({length})"]
+        if self._clock is None:
+            return [" + ".join(f"I(trend() % {length} == {season})" for season in others)]
+        return [" + ".join(f"I(season({length}) == {self._clock.seasons[season]!r})" for season in others)]
 
-    The season with the median level is the baseline, so the seasons that have no count take that level.
-    """
-    season_of = np.arange(len(y)) % period if cycle is None else cycle.season_of(0, len(y))
-    seasons = np.unique(season_of[~np.isnan(y)])
-    levels = [np.nanmean(y[season_of == season]) for season in seasons]
-    others = seasons[seasons != seasons[np.argsort(levels)[(len(seasons) - 1) // 2]]]
-    if cycle is None:
-        return " + ".join(f"I(trend() % {period} == {season})" for season in others)
-    return " + ".join(f"I(season({cycle.name!r}) == {cycle.seasons[season]!r})" for season in others)
+    def with_longer_cycle(self, best: str) -> list[str]:
+        """Shapes of the week with the year added, or of the day with the week, given the best of the `shapes`."""
+        clock = None if self.given else clock_cycle(self.table.calendar)
+        # In fewer than three years, a level that drifts can pass for a season.
+        if clock is None or not self.covers(3 * 52 if clock.name == "week" else 2 * 7):
+            return []
+        if clock.name == "week":
+            return [" + ".join(filter(None, [best, f"fourier('year', {k})"])) for k in (1, 3)]
+        # Quiet weekends can hide the shape of the day, so the richest one is tried again.
+        days = [shape for shape in (best, *self.shapes()[-1:]) if shape]
+        weeks = ("{} + season('week', by='day')", "({}) * season('week', by='weekend')")
+        return [week.format(day) for day in days for week in weeks]
+
+    def notes(self) -> list[Note]:
+        """What to say of a seasonal model, if some seasons have no count."""
+        rows = len(self.table.y)
+        known = self._season_of(0, rows)[~np.isnan(self.table.y) | self.table.closed]
+        absent = ~np.isin(self._season_of(rows, rows + int(self.period)), known)
+        if not absent.any():
+            return []
+        text = (
+            f"The sample has no count in {absent.sum()} of the cycle's {len(absent)} seasons, which come next at "
+            f"{self.table.calendar.label(rows + int(absent.argmax()))}. Forecasts for those are guesses from the other "
+            'seasons. If nothing can happen then, give them counts of 0, as gaps="zero" does.'
+        )
+        return [Note(text)]

@@ -7,29 +7,27 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from inarx._limits import check_rows
-from inarx._warnings import EstimationWarning, Note, warn
+from inarx._typing import Array
+from inarx._warnings import warn
 from inarx.base.attempts import attempt
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
-from inarx.evaluation.candidates import Candidate, adapt, first_round, is_worth_fitting, neighbours, seasonal_screen
-from inarx.evaluation.comparison import information_criteria, shared_periods
-from inarx.evaluation.objections import forecast_objection, objection
-from inarx.evaluation.seasons import unobserved_seasons
-from inarx.evaluation.trends import is_trend_steady, is_trend_worth_trying
-from inarx.inputs.dates.seasons import cycle_that_rows_lose, seasonal_period
+from inarx.evaluation.candidates import Candidate, adapt, first_round, local_level, neighbours
+from inarx.evaluation.seasons import Seasons
+from inarx.evaluation.trials import Trial, finish, longest_step, run_trial
 from inarx.inputs.options import check_keywords, read_choice, read_real
 from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions, documents_table_options
 from inarx.models.inar import INAR
 from inarx.models.ingarch import INGARCH
+from inarx.models.unobserved_components import UnobservedComponents
 
-# A class whose best member is this far behind the leader, in AIC or BIC, is not pursued.
+# The price of a parameter. It is above the AIC's 2, since the best of many candidates gains something by chance.
+_PENALTY = 3.0
+# No change of order or law makes up for an AIC that is behind by this much, and this much more for each count.
 _HOPELESS = 20.0
-# The best of some fifty candidates gains about this much in AIC by chance, so a simpler one this close is preferred.
-_THIN = 4.0
-# A level that only wanders lets a trend gain up to about this much, and a false trend costs ever more in a forecast.
-_DOUBTFUL_TREND = 8.0
+_HOPELESS_A_COUNT = 0.1
+_COLUMNS = ["nobs", "df_model", "llf", "aic", "bic", "rps", "score"]
 
 
 @documents_table_options
@@ -46,11 +44,11 @@ def auto(
     n_jobs: int | None = None,
     **table_options: Unpack[TableOptions],
 ) -> Results:
-    """Search the count models, and return the best fit with the whole table as its `candidates`.
+    """Search the count models, and return the fit that forecasts best, with the whole table as its `candidates`.
 
-    The search settles a seasonal shape, tries every class at a low order, and then changes the order, the
-    distribution or the trend of each promising class for as long as that helps. All candidates are compared on the
-    periods that all of them cover. A candidate wins only if a trial forecast from it is usable.
+    The search settles a seasonal shape, and then tries levels that drift, levels that come back and counts that feed
+    back. Each candidate is judged by its likelihood, and by its forecasts of the later half of the series from up to
+    12 steps before.
 
     Parameters
     ----------
@@ -67,63 +65,39 @@ def auto(
         The length of the seasonal cycle. By default it follows the dates and the local clock. 1 means no seasons.
         Seasons are tried only if the counts cover two cycles.
     criterion : {"aic", "bic"}, optional
-        The criterion whose lowest value wins. By default it is the AIC, but a simpler candidate that comes close wins
-        in its place.
+        Choose by one-step fit alone: the lowest value of this criterion wins.
     n_jobs : int, optional
         The number of processes, as in joblib.
 
     Returns
     -------
     Results
-        Its `candidates` has a row for each model tried, best first, and a `message` with the reason that
-        one failed or was passed over, or the warnings that it raised.
+        Its `candidates` has a row for each model tried, best first, and a `message` with the reason that one failed.
+
+    Examples
+    --------
+    >>> import inarx
+    >>> best = inarx.auto(inarx.datasets.load("road_deaths")["van_drivers_killed"])
+    >>> type(best.model).__name__
+    'UnobservedComponents'
     """
     known = ["data", "time", "exposure", "trials", "period", "criterion", "n_jobs", *TABLE_OPTIONS]
     check_keywords("auto", table_options, known)
-    prefers_simple = criterion is None
-    criterion = "aic" if criterion is None else read_choice("criterion", criterion, ("aic", "bic"))
+    criterion = "score" if criterion is None else read_choice("criterion", criterion, ("aic", "bic"))
     source = _read(endog, exog, data, time, trials, {"exposure": exposure, **table_options})
-    cycle = cycle_that_rows_lose(source.table.calendar) if period is None else None
-    period = seasonal_period(source.table.calendar) if period is None else read_real("period", period, above=0)
-    nobs = int(np.count_nonzero(~np.isnan(source.table.y)))
-    columns = source.matrices["exog"].shape[1] + (min(period, 24) if period and period > 1 else 0)
-    cure = "Search on the last rows, and fit the winner to them all."
-    check_rows("The search of auto", len(source.table.y), 0, 90 + 30 * columns, cure)
-    search = _Search(source, period, criterion, n_jobs)
+    source.refuse_empty_series()
+    seasons = Seasons(source.table, None if period is None else read_real("period", period, above=0))
+    search = _Search(source, criterion, n_jobs)
 
-    trend = is_trend_worth_trying(source, period)
-    search.try_all(seasonal_screen(source, period, cycle, trend))
-    search.rule_out_unusable_leaders()
-    ranking = search.ranking()
-    shapes = [search.candidates[name].season for name in ranking.index]
-    # The screen's verdict is one model's, so a shape that came near the plain model is given its chance too.
-    close = [shape for shape, value in zip(shapes, ranking) if shape and value < ranking.iloc[0] + 4]
-    for shape in ("", *close[:1]):
-        search.try_all(first_round(source, shape, trend=False))
-        if trend:
-            search.try_all(first_round(source, shape, trend=True))
-    while (
-        search.try_all(
-            near
-            for leader in search.leaders()
-            for near in neighbours(leader, search.fits[leader.name], period, nobs, trend)
-        )
-        or search.rule_out_unusable_leaders()
-    ):
+    search.try_all(local_level(source, shape) for shape in ["", *seasons.shapes()])
+    search.try_all(local_level(source, shape) for shape in seasons.with_longer_cycle(search.best_shape()))
+    search.try_all(first_round(source, seasons, search.best_shape()))
+    while search.try_all(search.next_steps()):
         pass
-    if prefers_simple:
-        search.pass_over_thin_gains(0.0 if trend and is_trend_steady(source, period) else _DOUBTFUL_TREND)
-    notes = [] if search.fits else search.reinstate_first_choice()
-
-    table = search.table()
-    if not search.fits:
-        raise ValueError(f"No candidate could be fitted. {table.index[0]} failed because: {table['message'].iloc[0]}")
-    best = search.fits[table.index[0]]
-    if search.candidates[table.index[0]].season:
-        notes += _note_unobserved_seasons(source, period)
-    if notes:
+    winner, best = search.winner()
+    if winner.season and (notes := seasons.notes()):
         best = best.with_notes(notes)
-    best.candidates = table
+    best.candidates = search.table()
     warn(best.cautions)
     return best
 
@@ -142,134 +116,92 @@ def _read(endog: Any, exog: Any, data: Any, time: Any, trials: Any, options: dic
     return family(endog, exog, **options).source
 
 
-def _note_unobserved_seasons(source: Source, period: float | None) -> list[Note]:
-    future = unobserved_seasons(np.where(source.table.closed, 0.0, source.table.y), period)
-    if not future.any():
-        return []
-    first = source.table.calendar.label(len(source.table.y) + int(future.argmax()))
-    return [
-        Note(
-            f"The sample has no count in {future.sum()} of the cycle's {len(future)} seasons, which come next at "
-            f"{first}. Forecasts for those are guesses from the other seasons. If nothing can happen "
-            'then, give them counts of 0, as gaps="zero" does.'
-        )
-    ]
-
-
-def _fit(job: tuple[Candidate, Source | str]) -> tuple[Results | None, str]:
-    candidate, source = job
-    if isinstance(source, str):
-        return None, source
-    return attempt(lambda: candidate.family(source, **candidate.options).fit())
+def _try(job: tuple[Candidate, tuple[Source | None, str]]) -> tuple[Trial | None, str]:
+    candidate, (source, reason) = job
+    return (None, reason) if source is None else attempt(partial(run_trial, candidate, source))
 
 
 class _Search:
-    """The candidates tried so far, by name."""
+    """The candidates tried so far, by name, and the trials of those that have not failed."""
 
-    def __init__(self, source: Source, period: float | None, criterion: str, n_jobs: int | None) -> None:
-        self._period, self._criterion, self._n_jobs = period, criterion, n_jobs
-        self._adapted = cache(lambda rules, terms: attempt(partial(adapt, source, rules, terms)))
+    def __init__(self, source: Source, criterion: str, n_jobs: int | None) -> None:
         self._y = source.table.y
-        self._observed = int(np.count_nonzero(~np.isnan(source.table.y)))
-        self.candidates: dict[str, Candidate] = {}
-        self.fits: dict[str, Results] = {}
+        self._criterion = criterion
+        self._n_jobs = n_jobs
+        self._adapted = cache(lambda rules, terms: attempt(partial(adapt, source, rules, terms)))
+        self._candidates: dict[str, Candidate] = {}
+        self._trials: dict[str, Trial] = {}
         self._messages: dict[str, str] = {}
-        self._ruled_out: dict[str, Results] = {}
-        self._usable: set[str] = set()
-        self._passed_over: list[str] = []
+        self._figures: dict[str, dict[str, float]] = {}
 
     def try_all(self, candidates: Iterable[Candidate]) -> bool:
-        """Fit those that are new, and say whether there were any."""
-        new = {
-            candidate.name: candidate
-            for candidate in candidates
-            if candidate.name not in self.candidates and is_worth_fitting(candidate, self._y, self._period)
-        }
-        sources = (self._adapted(candidate.family.rules, candidate.terms) for candidate in new.values())
-        jobs = [(candidate, source or reason) for candidate, (source, reason) in zip(new.values(), sources)]
-        for name, (fit, message) in zip(new, run_all(_fit, jobs, len(jobs), "auto", self._n_jobs)):
-            if fit is not None and (reason := objection(new[name], fit, self._period)):
-                fit, message = None, reason
-            if fit is not None:
-                self.fits[name] = fit
+        """Try those that are new, and say whether there were any."""
+        new = {candidate.name: candidate for candidate in candidates if candidate.name not in self._candidates}
+        jobs = [(one, self._adapted(one.model_class.rules, one.terms)) for one in new.values()]
+        for name, (trial, message) in zip(new, run_all(_try, jobs, len(jobs), "auto", self._n_jobs)):
             self._messages[name] = message
-        self.candidates |= new
+            if trial is not None:
+                self._trials[name] = trial
+        self._candidates |= new
+        shared = np.all([~np.isnan(trial.terms) for trial in self._trials.values()], axis=0)
+        self._figures = {name: self._measure(name, shared) for name in self._trials}
         return bool(new)
 
-    def rule_out_unusable_leaders(self) -> bool:
-        """Drop the best candidate until one passes a trial forecast, and say whether any was dropped.
+    def _measure(self, name: str, shared: Array) -> dict[str, float]:
+        """A row of the table. The criteria are scaled from the `shared` rows to all the counts, as a fit's are."""
+        trial = self._trials[name]
+        counts = np.count_nonzero(~np.isnan(self._y))
+        nobs = np.count_nonzero(shared)
+        llf = trial.terms[shared].sum()
+        size = trial.df_model
+        scale = counts / nobs
+        # A log-likelihood falls by n·log(c) when the errors grow c times, which puts the forecasts on its scale.
+        # One count's worth of error is added, since on zeros alone a forecast could gain without end.
+        misfit = -llf * scale + counts * np.log(trial.rps + 1 / counts)
+        # As in the corrected AIC, parameters cost more as they near the number of counts. Zeros say too little.
+        spare = max(np.count_nonzero(self._y > 0) - size - 1, 0.5)
+        score = misfit + size * (_PENALTY + (size + 1) / spare)
+        # A trend was fitted to the counts that it forecasts, and what it gains from that grows with each step.
+        score += self._candidates[name].trend * longest_step(len(self._y))
+        aic, bic = (np.array([2, np.log(nobs)]) * size - 2 * llf) * scale
+        return dict(zip(_COLUMNS, (nobs, size, llf, aic, bic, trial.rps, score)))
 
-        A trial costs about as much as a fit, so those that never lead are spared it.
+    def _ranking(self, criterion: str) -> list[str]:
+        return sorted(self._figures, key=lambda name: self._figures[name][criterion])
+
+    def best_shape(self) -> str:
+        """The seasonal terms of the leader."""
+        return next((self._candidates[name].season for name in self._ranking(self._criterion)), "")
+
+    def next_steps(self) -> Iterable[Candidate]:
+        """The leader under a plainer law, and the neighbours of the best model without unobserved components.
+
+        Orders and laws show most clearly in the one-step fit, so the AIC picks the latter.
         """
-        before = len(self._ruled_out)
-        for name in self.ranking().index:
-            if self._passes_trial(name):
-                break
-        return len(self._ruled_out) > before
+        for name in self._ranking(self._criterion)[:1]:
+            yield self._candidates[name].with_plain_law()
+        ranking = self._ranking("aic")
+        others = [name for name in ranking if self._candidates[name].model_class is not UnobservedComponents]
+        for name in others[:1]:
+            trial = self._trials[name]
+            behind = self._figures[name]["aic"] - self._figures[ranking[0]]["aic"]
+            if behind < _HOPELESS + _HOPELESS_A_COUNT * trial.model.nobs:
+                yield from neighbours(self._candidates[name], trial.model, trial.params)
 
-    def _passes_trial(self, name: str) -> bool:
-        """Put a candidate to the trial forecast once, and drop it if it fails."""
-        if name not in self._usable:
-            if reason := forecast_objection(self.candidates[name], self.fits[name], self._period):
-                self._ruled_out[name], self._messages[name] = self.fits.pop(name), reason
-                return False
-            self._usable.add(name)
-        return True
-
-    def pass_over_thin_gains(self, trend_charge: float) -> None:
-        """Set aside the candidates that lead a simpler one by too little. A trend must gain `trend_charge` more."""
-        while len(ranking := self.ranking()):
-            charged = ranking + [trend_charge * self.candidates[name].extrapolates for name in ranking.index]
-            close = charged[charged <= charged.min() + _THIN]
-            winner = min(close.index, key=lambda name: (self.fits[name].df_model, close[name]))
-            if self._passes_trial(winner):
-                self._passed_over = list(ranking.index[: ranking.index.get_loc(winner)])
-                break
-        for name in self._passed_over:
-            reason = f"Its AIC of {ranking[name]:.1f} is too little below the winner's {ranking[winner]:.1f}."
-            self._messages[name] = f"{reason} {self._messages[name]}".strip()
-
-    def reinstate_first_choice(self) -> list[Note]:
-        """For data on which no candidate is usable: take back the best of them, with a warning that says why."""
-        if not self._ruled_out:
-            return []
-        criteria = information_criteria(self._ruled_out, shared_periods(self._ruled_out))[self._criterion]
-        name = criteria.sort_values(kind="stable").index[0]
-        self.fits[name] = self._ruled_out.pop(name)
-        text = (
-            f"No candidate gives a usable forecast of these data, so this one has a fault too. {self._messages[name]}"
-        )
-        return [Note(text, EstimationWarning)]
+    def winner(self) -> tuple[Candidate, Results]:
+        """The best candidate whose fit converges and can forecast. Those before it have failed."""
+        for name in self._ranking(self._criterion):
+            results, self._messages[name] = attempt(partial(finish, self._candidates[name], self._trials[name]))
+            if results is not None:
+                return self._candidates[name], results
+            del self._figures[name]
+        name, reason = next(iter(self._messages.items()))
+        raise ValueError(f"No candidate could be fitted. {name} failed because: {reason}")
 
     def table(self) -> pd.DataFrame:
-        columns = ["nobs", "df_model", "llf", "aic", "bic"]
-        table = (
-            information_criteria(self.fits, shared_periods(self.fits)) if self.fits else pd.DataFrame(columns=columns)
-        )
-        table = table.reindex(pd.Index(list(self.candidates), name="model")).astype(
-            {"nobs": "Int64", "df_model": "Int64"}
-        )
-        table["status"] = ["fitted" if name in self.fits else "failed" for name in self.candidates]
-        table.loc[self._passed_over, "status"] = "passed over"
-        table.loc[self._passed_over, ["aic", "bic"]] = np.nan
-        table["message"] = list(self._messages.values())
-        return table.sort_values([self._criterion, "status"], ascending=[True, False], kind="stable")
-
-    def ranking(self) -> pd.Series:
-        """The criterion of each fitted candidate, best first."""
-        if not self.fits:
-            return pd.Series(dtype=float)
-        return (
-            information_criteria(self.fits, shared_periods(self.fits))[self._criterion]
-            .dropna()
-            .sort_values(kind="stable")
-        )
-
-    def leaders(self) -> list[Candidate]:
-        """The best candidate of each class that is still in the running."""
-        ranking = self.ranking()
-        leaders: dict[type, Candidate] = {}
-        for name, value in ranking.items():
-            if value <= ranking.iloc[0] + _HOPELESS + 0.02 * self._observed:
-                leaders.setdefault(self.candidates[name].family, self.candidates[name])
-        return list(leaders.values())
+        """All the candidates, best first."""
+        table = pd.DataFrame.from_dict(self._figures, orient="index").astype({"nobs": "Int64", "df_model": "Int64"})
+        table = table.reindex(pd.Index(list(self._candidates), name="model"))
+        table["status"] = ["fitted" if name in self._figures else "failed" for name in table.index]
+        table["message"] = pd.Series(self._messages)
+        return table.sort_values(self._criterion, kind="stable")

@@ -46,8 +46,8 @@ def test_auto_finds_the_season_and_keeps_its_table(tmp_path):
         by_formula = inarx.auto("y ~ 1", y.to_frame(), n_jobs=2)
     assert "cos12.1" in results.params
     assert results.candidates.equals(by_formula.candidates)
-    assert results.candidates["aic"].dropna().is_monotonic_increasing
-    assert len({name.partition("(")[0] for name in results.candidates.index}) == 7
+    assert results.candidates["score"].dropna().is_monotonic_increasing
+    assert {name.partition("(")[0] for name in results.candidates.index} >= {"UnobservedComponents", "INAR", "GLARMA"}
     assert results.append([3, 4]).forecast(12).idxmax().month in (1, 2)
     results.save(tmp_path / "fit.json")
     for twin in (inarx.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(results))):

@@ -20,7 +20,7 @@ from inarx.inputs.dates.holiday_dates import (
     split_days_in_lieu,
     warn_of_unknown_years,
 )
-from inarx.inputs.options import read_flag, read_real, read_whole
+from inarx.inputs.options import read_choice, read_flag, read_real, read_whole
 
 TIME_TERMS = ("trend", "fourier", "season", "step", "pulse", "ramp", "holiday")
 # Up to this many columns, a term is built even on fewer rows, as a short series of a panel needs.
@@ -70,11 +70,21 @@ class TimeTerms:
                 columns[f"sin{stem}.{k}"] = np.sin(angle)
         return Term.of_columns(columns)
 
-    def season(self, period: int | str) -> Term:
-        """The season as a category: by the clock in a named cycle, or else counted from 1 at the first row."""
+    def season(self, period: int | str, by: str | None = None) -> Term:
+        """The season as a category: by the clock in a named cycle, or else counted from 1 at the first row.
+
+        The seasons of the week can be joined `by` "day", or by "weekend" into Saturday and Sunday against the rest.
+        """
         cure = "Use fourier() for a long period."
         levels: Sequence[Any]
-        if isinstance(period, str):
+        if by is not None:
+            cycle = Cycle(self._calendar, read_choice("With by=, the period of season()", period, ("week",)))
+            parts = [season[:3] for season in cycle.seasons]
+            if read_choice("by", by, ("day", "weekend")) == "weekend":
+                parts = ["weekend" if day in ("Sat", "Sun") else "workday" for day in parts]
+            joined, levels = pd.factorize(np.array(parts))
+            stem, codes = "week", joined[cycle.season_of(*self._span)[self._rows]]
+        elif isinstance(period, str):
             cycle = Cycle(self._calendar, period)
             self._check_width("season()", cycle.season_count, cure)
             stem, levels, codes = period, cycle.seasons, cycle.season_of(*self._span)[self._rows]

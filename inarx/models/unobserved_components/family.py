@@ -17,7 +17,7 @@ from inarx.base.futures import Simulation, predict_by_simulation
 from inarx.base.sample import Sample
 from inarx.dynamics.autoregression import is_stable
 from inarx.estimation.differences import jacobian_by_differences
-from inarx.estimation.laplace import Integrator, Mode, restricted
+from inarx.estimation.laplace import Integrator, Mode
 from inarx.estimation.layout import Coefficients, ParameterLayout
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Parameter, Space
@@ -68,6 +68,7 @@ class ComponentsFamily(Family[Options]):
         self.x = sample.x if self.structure.has_level else np.column_stack([np.ones(len(seen)), sample.x])
         self.regressors = self.x.shape[1]
         self.nobs = self.sample.nobs
+        self._last_mode: dict[bytes, Mode] = {}
 
     def check_sample(self) -> None:
         self.sample.source.require_regressors(self.counts.seen)
@@ -179,7 +180,17 @@ class ComponentsFamily(Family[Options]):
             )
 
     def loglike(self, params: Array) -> float:
-        return restricted(self, np.eye(self.regressors), params[: self.regressors])(params, 1e-10, None).value
+        """The integrated likelihood, lowered by as much as these coefficients lower the joint density."""
+        identity = np.eye(self.regressors)
+        variances = params[self.regressors :].tobytes()
+        # The mode over all the coefficients takes most of the time, and many calls in a row move only those.
+        if variances not in (known := self._last_mode):
+            known = self._last_mode = {
+                variances: self.integrator(0 * identity.diagonal(), identity)(params, 1e-10, None)
+            }
+        free = known[variances]
+        held = self.integrator(params[: self.regressors], identity[:, :0])(params, 1e-10, free.latent)
+        return free.value + held.height - free.height if np.isfinite(free.value + held.value) else -np.inf
 
     def loglikeobs(self, params: Array) -> Array:
         return self.one_step(params).logpmf(self.sample.counts)
@@ -233,6 +244,17 @@ class ComponentsFamily(Family[Options]):
         signal = Normal(filtered.predicted.mean[rows], filtered.predicted.variance[rows])
         trials = None if counts.trials is None else counts.trials[rows]
         return self._laws(params, signal, filtered.peak[:-1][rows], counts.offset[rows], trials)
+
+    def steps_ahead(self, params: Array, origins: Array, steps: Array) -> NormalPredictorLaws:
+        """The law of each row `origins + steps` given the rows before its origin, all from one pass of the filter."""
+        form = self.structure.form(self.values(params))
+        loadings = form.carried(form.loading, steps.max() + 2)
+        filtered = self.filter(params, tuple(loadings[1:]))
+        mean, variance = (values[steps, origins - 1] for values in filtered.readings)
+        signal = Normal(mean, variance + np.cumsum(loadings**2 @ form.noise)[steps])
+        counts = self.given_regression(params)
+        trials = None if counts.trials is None else counts.trials[origins + steps]
+        return self._laws(params, signal, filtered.peak[origins], counts.offset[origins + steps], trials)
 
     def moments(self, params: Array) -> tuple[Array, Array]:
         laws = self.one_step(params)

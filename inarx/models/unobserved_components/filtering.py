@@ -14,6 +14,7 @@ from inarx.models.unobserved_components.structure import StateSpace, Structure
 # for. So a rate is held to a multiple of its median, or of the highest rate so far, whichever allows more.
 _OVER_MEDIAN = 10.0
 _OVER_PEAK = 2.0
+_SILENT = np.log(1000)
 
 
 class Filtered(NamedTuple):
@@ -67,7 +68,9 @@ def run_filter(
     size = len(form.noise)
     moments = np.column_stack([form.start, np.zeros(size)])
     if structure.has_level and counts.seen.any():
-        first = counts.seen.argmax()
+        # A zero at a time when the regressors allow next to nothing, such as the night, says nothing of the level.
+        is_silent = (counts.y == 0) & (counts.offset < counts.offset[counts.seen].max() - _SILENT)
+        first = (counts.seen & ~is_silent).argmax()
         moments[0, -1] = counts.rough_predictor[first] - counts.offset[first]
         if counts.trials is None:
             # That count is the mean of the vague rate, and not its median.
