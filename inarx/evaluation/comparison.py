@@ -25,6 +25,8 @@ def compare(results: Any, *more: Results) -> pd.DataFrame:
     results : list or dict of Results
         A dict's keys name the rows.
     *more : Results
+        Further fits, if `results` is a single one.
+    *more : Results
         Further fits, if the first is given alone and not in a list.
 
     Returns
@@ -40,10 +42,18 @@ def compare(results: Any, *more: Results) -> pd.DataFrame:
     >>> fits = {law: inarx.INAR(cases, innovation=law).fit() for law in ("poisson", "negbin")}
     >>> inarx.compare(fits)["aic"].idxmin()
     'negbin'
+
+    Examples
+    --------
+    >>> import inarx
+    >>> cases = inarx.datasets.load("polio")["cases"]
+    >>> fits = {law: inarx.INAR(cases, innovation=law).fit() for law in ("poisson", "negbin")}
+    >>> inarx.compare(fits)["aic"].idxmin()
+    'negbin'
     """
     named = name_all([results, *more] if more else results, (Results,), "fitted results")
-    shared = shared_periods(named)
-    table = information_criteria(named, shared)
+    shared = _shared_periods(named)
+    table = _information_criteria(named, shared)
     scores = {}
     for name, fit in named.items():
         used = fit.model.sample.used
@@ -53,7 +63,7 @@ def compare(results: Any, *more: Results) -> pd.DataFrame:
     return pd.concat([table, pd.DataFrame(scores.values(), index=table.index)], axis=1)
 
 
-def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
+def _shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
     """For each fit, a mask of its rows: those in which every model has a term for every series."""
     covered = {}
     for name, fit in named.items():
@@ -83,7 +93,7 @@ def shared_periods(named: Mapping[Any, Results]) -> dict[Any, Array]:
     return masks
 
 
-def information_criteria(named: Mapping[Any, Results], shared: Mapping[Any, Array]) -> pd.DataFrame:
+def _information_criteria(named: Mapping[Any, Results], shared: Mapping[Any, Array]) -> pd.DataFrame:
     any_counts = any(fit.model.rules.counts for fit in named.values())
     # The criteria are scaled to the whole sample, as those of a fit are.
     periods = min(fit.model.family.comparable_periods for fit in named.values())

@@ -60,6 +60,16 @@ def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
         Counts or any other numbers. NaN marks a missing value.
     **table_options
         `gaps`, `freq` and the other options that say how a table is read, as for a `Model`.
+
+    Returns
+    -------
+    Description
+
+    Examples
+    --------
+    >>> import inarx
+    >>> print(inarx.describe(inarx.datasets.load("polio")["cases"]).statistics["dispersion_index"].round(1))
+    2.6
     """
     source = read_series(series, table_options, "describe")
     values, calendar = source.table.y, source.table.calendar

@@ -82,6 +82,14 @@ def test_named_harmonics():
     assert np.linalg.matrix_rank(hourly) == hourly.shape[1] == 24
 
 
+def test_the_hours_of_a_week_can_be_joined_by_day_or_weekend():
+    table = counts_on(HOURS)
+    np.testing.assert_array_equal(design("season('week', by='day')", table)["week.Wed"], HOURS.day_of_week == 2)
+    np.testing.assert_array_equal(design("season('week', by='weekend')", table)["week.weekend"], HOURS.day_of_week > 4)
+    with pytest.raises(ValueError, match="week"):
+        design("season(24, by='day')", table)
+
+
 def test_the_peak_stays_at_eight_over_a_clock_change(tmp_path):
     table = counts_on(HOURS, np.where(HOURS.hour == 8, 60, 3))
     before = fit("season('day')", table[:"2023-03-24"], order=0)

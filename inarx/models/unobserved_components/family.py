@@ -184,11 +184,10 @@ class ComponentsFamily(Family[Options]):
         identity = np.eye(self.regressors)
         variances = params[self.regressors :].tobytes()
         # The mode over all the coefficients takes most of the time, and many calls in a row move only those.
-        if variances not in (known := self._last_mode):
-            known = self._last_mode = {
-                variances: self.integrator(0 * identity.diagonal(), identity)(params, 1e-10, None)
-            }
-        free = known[variances]
+        free = self._last_mode.get(variances)
+        if free is None:
+            free = self.integrator(np.zeros(self.regressors), identity)(params, 1e-10, None)
+            self._last_mode = {variances: free}
         held = self.integrator(params[: self.regressors], identity[:, :0])(params, 1e-10, free.latent)
         return free.value + held.height - free.height if np.isfinite(free.value + held.value) else -np.inf
 
