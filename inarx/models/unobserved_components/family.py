@@ -86,7 +86,15 @@ class ComponentsFamily(Family[Options]):
         rough = (self.counts.rough_predictor - self.counts.offset)[self.counts.seen]
         if len(rough) < 2:
             return 1.0
-        return float(max(np.mean(np.diff(rough) ** 2) / 2, 1 / (np.nanmean(self.counts.y) + 0.1)))
+        noise = np.mean(np.diff(rough) ** 2) / 2
+        # Strong regressors, such as opening hours, would pass for noise, and make the search's steps far too long.
+        # What they leave of the counts above zero sets a cap, which is loose since it leaves out the zeros' noise.
+        is_positive = self.counts.y[self.counts.seen] > 0
+        if self.sample.x.shape[1] and is_positive.sum() > 2 * self.regressors:
+            moves = np.diff(rough[is_positive])
+            x = np.diff(self.x[self.counts.y > 0], axis=0)
+            noise = min(noise, 10 * np.mean((moves - x @ np.linalg.lstsq(x, moves, rcond=None)[0]) ** 2))
+        return float(max(noise, 1 / (np.nanmean(self.counts.y) + 0.1)))
 
     def _parameter(self, name: str) -> Parameter:
         """A variance's unit is the size at which its noise, summed over the sample, starts to show."""
