@@ -40,6 +40,7 @@ def write_table(table: pd.DataFrame, path: Path | None) -> None:
     """Write Parquet, TSV or CSV as the name says, or CSV to standard output if there is no path."""
     if path is None:
         _for_spreadsheets(table).to_csv(sys.stdout, index=False, lineterminator="\n")
+        sys.stdout.flush()
         return
     with replacing(path) as file:
         if path.suffix.lower() in _PARQUET:

@@ -136,7 +136,7 @@ def _tally(frame: pd.DataFrame, time: Any) -> pd.Series:
 def _outline(arrival: Arrival) -> tuple[pd.Series, Repeats | None]:
     """Whether each series that has rows is new, and what the rows repeat."""
     is_new = pd.Series(np.arange(len(arrival.sent)) >= arrival.known, arrival.rows.ids)
-    return is_new[arrival.sent < NEVER], arrival.overlap and arrival.overlap.repeats
+    return is_new[arrival.sent < NEVER], None if arrival.overlap is None else arrival.overlap.repeats
 
 
 def _judge_ids(is_new: pd.Series, known: int, is_later: bool) -> list[str]:

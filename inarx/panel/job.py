@@ -150,6 +150,11 @@ class Job:
         """Whether nearly all the work is in kernels, which threads can share."""
         return self.regressors is None and self.separate is None
 
+    @property
+    def works_in_bulk(self) -> bool:
+        """Whether no series needs a fit or a design of its own."""
+        return self.separate is None and (self.regressors is None or self.regressors.reach(self.schema.labels) == 0)
+
     def recent(self, panel: Panel) -> Panel:
         """The panel with only each series' last `window` periods."""
         if self.window is None:

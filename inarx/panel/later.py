@@ -72,7 +72,7 @@ def with_future(recent: Panel, exog: Any, steps: int, schema: Schema, timeline: 
     nothing = Rows(frame, recent.ids, np.zeros(0, np.int64), np.zeros(0, np.int64))
     panel = LaterReader(nothing, steps, schema, timeline, recent, runs_to_end=False).read(exog, {})
     faults = np.where(recent.faults == "", panel.faults, recent.faults)
-    doubts = np.where(recent.doubts == "", panel.doubts, recent.doubts)  # type: ignore[arg-type]
+    doubts = np.where(recent.doubts == "", np.asarray(panel.doubts), np.asarray(recent.doubts))
     return replace(panel, faults=faults, remarks=recent.remarks, doubts=doubts)
 
 

@@ -36,7 +36,7 @@ class Workers(NamedTuple):
         size = self.chunk_size
         if size is None:
             size = max(_CHUNK_CELLS * len(panel) // max(len(panel.y), 1), 1)
-            size = size if job.is_compiled else min(size, _CHUNK_FITS)
+            size = size if job.works_in_bulk else min(size, _CHUNK_FITS)
         return [np.arange(first, min(first + size, len(panel))) for first in range(0, len(panel), size)]
 
     def run(self, work: Callable[[Any], Any], items: Iterable[Any], count: int, label: str, job: Job) -> list[Any]:

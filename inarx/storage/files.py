@@ -19,6 +19,7 @@ class _ForeignFileError(ValueError):
     """The file may be sound, but is not for this release to read."""
 
 
+DRAFT_PREFIX = ".inarx-"
 # Within `together`: what holds the locks and drafts, and each finished draft with the file that it is to replace.
 _pending: ContextVar[tuple[ExitStack, list[tuple[Path, Path]]]] = ContextVar("pending")
 
@@ -43,7 +44,7 @@ def lock(path: Path) -> Path:
     path, stack = path.expanduser().resolve(), _pending.get()[0]
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path.name}: there is no folder {path.parent}.")
-    draft = path.with_name(f".inarx-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
+    draft = path.with_name(f"{DRAFT_PREFIX}{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.tmp")
     guard = FileLock(draft.with_suffix(".lock"), is_singleton=True)
     if not guard.is_locked:
         with _naming(path):

@@ -9,6 +9,7 @@ import re
 import uuid
 import zipfile
 from contextlib import suppress
+from contextvars import Context
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ from inarx.panel.results import PanelResults
 from inarx.panel.schema import Schema
 from inarx.panel.shard import Common, Shard
 from inarx.storage.calendars import dump_calendar, dump_holidays, load_calendar
-from inarx.storage.files import check_format, lock, refusing_damage, replacing, together
+from inarx.storage.files import DRAFT_PREFIX, check_format, lock, refusing_damage, replacing, together
 from inarx.storage.migrations import upgrade_panel
 from inarx.storage.schema import (
     PANEL,
@@ -113,16 +114,23 @@ def _save_folder(common: Common, holder: OnDask, folder: Path) -> bytes:
     with suppress(FileNotFoundError, ValueError):
         # Results that were loaded from the previous parts may still be in use.
         kept += _read(folder / INDEX)[0].parts
-    compute(*(delayed(_write)(folder / name, None, shard) for name, shard in zip(names, holder.shards)))
+    compute(*(delayed(_write_part)(folder / name, shard) for name, shard in zip(names, holder.shards)))
     if not all((folder / name).exists() for name in names):
         raise FileNotFoundError(f"The workers do not write to the same {folder} as this process. Use a shared folder.")
     types = holder.types.dtypes.astype(str).to_dict()
     version = _write(folder / INDEX, common, None, names, ids=holder.ids, types=types)
     holder.shards = _read_lazily(folder, names, common)
+    draft = lock(folder / INDEX)
     for file in folder.iterdir():
-        if _PART.fullmatch(file.name) and file.name not in kept:
+        is_stale = file.name.startswith(DRAFT_PREFIX) and file.stem != draft.stem
+        if is_stale or (_PART.fullmatch(file.name) and file.name not in kept):
             file.unlink(missing_ok=True)
     return version
+
+
+def _write_part(path: Path, shard: Shard) -> None:
+    # A task may run within the caller's `together`, and must not wait for its end.
+    Context().run(_write, path, None, shard)
 
 
 def _read_lazily(folder: Path, names: tuple[str, ...], common: Common) -> list[Any]:

@@ -19,6 +19,7 @@ from tests.panel.test_panel import everything, sales, split
 from tests.panel.test_panel_state import KNOWN, days
 
 distributed = pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler"),
@@ -156,6 +157,14 @@ def test_a_log_in_random_nights_gives_the_state_of_one_fit(client, tmp_path):
             results = inarx.load(tmp_path / "state")
         results = results.update(dd.from_pandas(rows, 2, sort=False) if night % 2 else rows)
     assert_holds_the_same(results.drop("b"), inarx.fit_many(whole, 2, **options).drop("b"))
+
+
+def test_a_folder_is_saved_without_a_cluster_and_loses_its_stale_drafts(tmp_path):
+    (tmp_path / ".inarx-0.tmp").touch()
+    with dask.config.set(scheduler="synchronous"):
+        inarx.fit_many(dd.from_pandas(days(0, 30).set_index("unique_id"), 2), 2).save(tmp_path)
+        assert len(inarx.load(tmp_path).report) == 6
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 def test_the_configured_number_of_workers_takes_effect():

@@ -29,7 +29,7 @@ def cut_into_nights(log, seed):
     """A history and then pieces of the rest, with late rows, overlaps, repeats, voided sales and the whole again."""
     rng = np.random.default_rng(seed)
     arrival = log["ds"] + DAY * rng.integers(1, 6, len(log)) * (rng.random(len(log)) < 0.05)
-    cuts = DAYS[FIT] + DAY * np.cumsum([0, *rng.uniform(0.3, 5, 11)])
+    cuts = DAYS[FIT] + DAY * np.cumsum([0, *rng.uniform(0.3, 7, 8)])
     # These are sent once, and the next export no longer has them.
     voided = log.sample(frac=0.01, random_state=seed).assign(ds=lambda rows: rows["ds"] + pd.Timedelta("1ms"), y=50)
     voided = voided[voided["ds"].between(cuts[1] + DAY, cuts[2] - DAY) & (voided["unique_id"] == "a")]
