@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 import inarx
+from inarx.cli.messages import note
 from inarx.inputs.options import listed
 
 _UPDATE_OPTIONS = ("exog", "end", "errors", "n_jobs")
@@ -42,6 +43,8 @@ def update_state(state: Path, frame: pd.DataFrame, steps: int, family: Any, keyw
     if differing := saved.differing_options(**unstated | {"model": family, "steps": max(steps, saved.steps)}):
         text = f"{state.name} was fitted with another value of {_flag(differing[0])}, and keeps what it learnt. {cure}"
         warnings.warn(text, inarx.ForecastWarning, stacklevel=1)
+    if frame.empty and "end" not in keywords:
+        note("The file has no rows, so the state stays as it is. For a night without sales, pass its date as end=.")
     return saved.update(frame, **{name: keywords[name] for name in _UPDATE_OPTIONS if name in keywords})
 
 
