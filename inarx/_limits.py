@@ -43,7 +43,7 @@ def check_cells(cells: float, what: str, cure: str) -> None:
 
 def check_fit(title: str, counts: int, parameters: int) -> None:
     """Refuse a fit whose scores and working arrays would not fit in memory."""
-    check_cells(counts * (1 + parameters), f"The fit of {title}", SMALLER_MODEL)
+    check_cells(counts * (1 + parameters) + 50 * parameters**2, f"The fit of {title}", SMALLER_MODEL)
 
 
 def check_size(job: str, size: float, measure: str, most: float, cure: str) -> None:

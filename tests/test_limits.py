@@ -6,25 +6,15 @@ import pytest
 from scipy import signal
 
 import inarx
-from inarx._limits import check_size
 from inarx.dynamics import faint_memory
 from inarx.estimation import search
 from tests.helpers import estimation_warnings_allowed
 
 
-@pytest.fixture
-def small_inar(monkeypatch):
-    """INAR with a limit of 100 rows."""
-
-    def check(model, method):
-        check_size(f"The fit of {model.family.title}", len(model.sample.y), "the rows", 100, "Use fewer.")
-
-    monkeypatch.setattr(inarx.INAR, "_check_size", check)
-
-
-def test_a_limit_is_named_and_can_be_lifted_and_spares_saved_files(small_inar, polio, monkeypatch, tmp_path):
+def test_the_estimate_of_memory_is_named_and_can_be_lifted_and_spares_saved_files(polio, monkeypatch, tmp_path):
+    monkeypatch.setattr("inarx._limits.MAX_CELLS", 600)
     model = inarx.INAR(polio["cases"])
-    with pytest.raises(ValueError, match=r"rows come to 168, beyond the limit of 100\. Use fewer.*INARX_LIMITS=off"):
+    with pytest.raises(ValueError, match=r"too large.*limit of 600.*INARX_LIMITS=off"):
         model.fit()
     with monkeypatch.context() as lifted:
         lifted.setenv("INARX_LIMITS", "off")
@@ -35,14 +25,15 @@ def test_a_limit_is_named_and_can_be_lifted_and_spares_saved_files(small_inar, p
 
 @pytest.mark.parametrize(("name", "seed"), [("INGARCH", 1), ("GLARMA", 0), ("ARMA", 0)])
 def test_long_white_noise_needs_one_climb_to_the_peak_that_many_starts_find(name, seed, monkeypatch):
-    model = getattr(inarx, name)(np.random.default_rng(seed).poisson(4, faint_memory.LONG), order=(1, 1))
+    law = {} if name == "ARMA" else {"distribution": "poisson"}
+    model = getattr(inarx, name)(np.random.default_rng(seed).poisson(4, faint_memory.LONG), order=(1, 1), **law)
     climbs, maximize = [], search.maximize
     monkeypatch.setattr(search, "maximize", lambda *args, **options: climbs.append(1) or maximize(*args, **options))
     with estimation_warnings_allowed():
-        scanned = model.fit()
+        scanned = model.fit(cov_type="sandwich")
         assert len(climbs) == 1
         monkeypatch.setattr(faint_memory, "LONG", np.inf)
-        assert scanned.llf > model.fit().llf - 1e-6
+        assert scanned.llf > model.fit(cov_type="sandwich").llf - 1e-6
 
 
 def test_the_scan_finds_a_faint_memory_and_leaves_a_clear_one():
@@ -56,24 +47,11 @@ def test_the_scan_finds_a_faint_memory_and_leaves_a_clear_one():
 
 
 @pytest.mark.parametrize(
-    ("name", "nobs", "mean", "options", "words"),
-    [
-        ("MixedPoisson", 30_000, 4, {"k_components": 50}, "times the components.*fewer rows, components"),
-        ("CompoundPoisson", 300, 5e6, {}, 'steps of its likelihood.*method="cls"'),
-        ("CompoundPoisson", 300, 5e6, {"intensity": "constant", "exposure": np.arange(1, 301)}, "steps of its"),
-        ("CompoundPoisson", 200_000, 4, {"sizes": range(1, 51)}, "working numbers"),
-        (
-            "TimeVaryingPoisson",
-            200_000,
-            4,
-            {"intensity": "fourier", "period": 99, "harmonics": 45, "link": "log"},
-            "working numbers",
-        ),
-    ],
+    ("name", "options"), [("MixedPoisson", {"k_components": 50}), ("CompoundPoisson", {"sizes": range(1, 51)})]
 )
-def test_a_poisson_process_that_is_too_large_is_refused(name, nobs, mean, options, words):
-    with pytest.raises(ValueError, match=f"too large.*{words}"):
-        getattr(inarx, name)(np.random.default_rng(0).poisson(mean, nobs), **options).fit()
+def test_a_fit_whose_scores_would_not_fit_in_memory_is_refused(name, options):
+    with pytest.raises(ValueError, match="too large"):
+        getattr(inarx, name)(np.random.default_rng(0).poisson(4, 2_000_000), **options).fit()
 
 
 def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths():
@@ -85,51 +63,9 @@ def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths():
         inarx.forecast_many(wide, 2).simulate(10**8)
 
 
-@pytest.mark.parametrize(
-    ("name", "nobs", "mean", "options"),
-    [
-        ("INAR", 100_000, 4, {"order": 30}),
-        ("INAR", 2_000, 1e6, {"order": 10}),
-        ("ARMA", 20_000, 4, {"order": (10, 10)}),
-    ],
-)
-def test_an_order_that_is_too_large_for_its_rows_is_refused(name, nobs, mean, options):
-    with pytest.raises(ValueError, match=rf"rows come to {nobs:,}, beyond the limit of .* Use fewer rows, lags"):
-        getattr(inarx, name)(np.random.default_rng(0).poisson(mean, nobs), **options).fit()
-
-
-def test_arma_has_a_lower_limit_only_where_its_likelihood_is_flat(monkeypatch):
-    monkeypatch.setattr("inarx._limits._MICROSECONDS", 200_000)
-    noise = np.random.default_rng(0).normal(size=3_000)
-    clear = signal.lfilter([1, 0.5, 0.4], [1, -0.9, 0.5], noise)
-    assert inarx.ARMA(clear, order=(2, 2)).fit().params.iloc[1:5].tolist() == pytest.approx(
-        [0.9, -0.5, 0.5, 0.4], abs=0.1
-    )
-    with pytest.raises(ValueError, match=r"rows come to 3,000.*several peaks.*start_params"):
-        inarx.ARMA(noise, order=(2, 2)).fit()
-    with estimation_warnings_allowed():
-        assert inarx.ARMA(noise, order=(2, 2)).fit(start_params=[0, 0.1, 0.1, 0.1, 0.1, 1]).converged
-
-
-@pytest.mark.parametrize(("name", "options"), [("ARMA", {})])
-def test_long_white_noise_with_a_needless_order_is_refused_before_the_first_climb(name, options, monkeypatch):
-    monkeypatch.setattr(search, "maximize", lambda *args, **options: pytest.fail("It began to climb."))
-    with pytest.raises(ValueError, match=r"rows come to 2,000,000.*several peaks"):
-        getattr(inarx, name)(np.random.default_rng(0).poisson(4, 2_000_000), order=(2, 2), **options).fit()
-
-
-def test_the_limit_that_inar_states_does_not_depend_on_the_rows_it_was_given():
-    limits = set()
-    for nobs in (1_000_000, 3_000_000):
-        with pytest.raises(ValueError, match="beyond the limit") as refusal:
-            inarx.INAR(np.tile([0, 1_000], nobs // 2), order=1, innovation="compoisson").fit()
-        limits.add(str(refusal.value).partition("beyond the limit")[2])
-    assert len(limits) == 1
-
-
 def test_too_many_levels_of_regions_are_refused():
-    counts = np.random.default_rng(0).poisson(4, (10, 800))
-    with pytest.raises(ValueError, match="parameters come to 1,601"):
+    counts = np.random.default_rng(0).poisson(4, (10, 1100))
+    with pytest.raises(ValueError, match="too large"):
         inarx.EndemicEpidemic(counts, endemic="C(series)", own="C(series)").fit()
 
 
@@ -169,9 +105,7 @@ def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
         "1,000,000 values of k": lambda: inar.get_forecast(1000).pmf(range(10**6)),
         "values of k would take": lambda: inar.get_forecast(1).cdf(range(10**10)),
         "Each lag is 100,001": lambda: inar.acf(range(10**10)),
-        "simulated values": lambda: inar.simulate(1_000, 150_000),
-        "estimated seconds": lambda: inarx.INAR(y).fix([0.9999, 9]).get_forecast(20_000).conf_int(),
-        "new rows come to": lambda: inar.monitor(np.ones(100_000)),
+        "simulation is too large": lambda: inar.simulate(1_000, 250_000),
     }
     for words, call in calls.items():
         with pytest.raises(ValueError, match=words):

@@ -13,7 +13,7 @@ from inarx._warnings import Note
 from inarx.base.effects.response import Response
 from inarx.base.futures import Simulation, predict_by_simulation
 from inarx.base.sample import Sample
-from inarx.estimation.covariance import MeanEquation, corrected_product, plain_product
+from inarx.estimation.covariance import MeanEquation, corrected_product, has_leverage, plain_product
 from inarx.estimation.differences import jacobian_by_differences
 from inarx.estimation.estimable import Coordinates, LikelihoodKind, Squares
 from inarx.estimation.estimate import Estimate
@@ -190,21 +190,28 @@ class Family(ABC, Generic[Options]):
         """Choose among estimates that fit alike: put labels in order, and hold the parameters that have no effect."""
         return estimate
 
+    @property
+    def memory(self) -> Array:
+        """Marks the parameters that carry one period's surprise into the next."""
+        return self.space.is_lag
+
     def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
         """W of the default covariance, and the degrees of freedom of its t law if those are not the residual ones."""
         sample = self.sample
-        # Event times have no conditional mean, and estimates far outside the valid region may have no variance.
-        with suppress(ValueError):
-            if estimate.equations.W is None:
+        equations = estimate.equations
+        is_single = sample.y.ndim == 1
+        columns = np.column_stack([sample.in_rows(values) for values in (sample.y, *sample.matrices.values())])
+        if equations.W is None and (not np.isfinite(columns).all() or has_leverage(columns)):
+            # Event times have no conditional mean, and estimates far outside the valid region may have no variance.
+            with suppress(ValueError):
                 used = sample.in_rows(sample.used)
                 mean, gradient = self.mean_curve(estimate.params)
                 variance = self.moments(self.space.nearest(estimate.params))[1][used]
-                equation = MeanEquation(sample.counts - mean, variance, gradient, np.nonzero(used)[0])
                 free = ~estimate.space.fixed
-                return corrected_product(
-                    estimate.equations, sample.rows, equation, free, weighted=method == "mle"
-                ), None
-        return plain_product(estimate.equations, sample.rows), None
+                persistence = _persistence(sample.counts) if is_single and (self.memory & free).any() else None
+                equation = MeanEquation(sample.counts - mean, variance, gradient, np.nonzero(used)[0], persistence)
+                return corrected_product(equations, sample.rows, equation, free, weighted=method == "mle"), None
+        return plain_product(equations, sample.rows), None
 
     # In the sample.
 
@@ -371,3 +378,9 @@ class Family(ABC, Generic[Options]):
         -------
         ndarray
         """
+
+
+def _persistence(counts: Array) -> float:
+    """The correlation at lag 1, kept between 0 and 0.8."""
+    centred = counts - counts.mean()
+    return float(np.clip(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300), 0, 0.8))

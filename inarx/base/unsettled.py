@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
@@ -89,7 +88,7 @@ def widen_weak_lags(model: Model, method: str, params: Array, space: Space, cov:
     One lag's coefficient can have no effect where another's is zero or cancels it, as INGARCH's β has none without
     α. The peak is then sharp by chance, on a ridge that is nearly level. `curvature` is V⁻¹/n.
     """
-    is_lag = np.array([re.search(r"\.L\d+$", name) is not None for name in space.names]) & ~space.fixed
+    is_lag = space.is_lag & ~space.fixed
     if method != "mle" and is_lag.sum() > 1:
         # Least squares says nothing of a lag in the variance.
         is_lag &= model.family.mean_curve(params)[1].any(axis=0)

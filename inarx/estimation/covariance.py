@@ -12,6 +12,8 @@ from inarx.estimation.estimate import Equations
 KERNELS = {"bartlett": weights_bartlett, "uniform": weights_uniform}
 # From this leverage on, the model's variance takes the whole place of a count's own squared residual.
 _HIGH_LEVERAGE = 1 / 8
+# If no row has this much, the correction would move no standard error by a thousandth.
+_NO_LEVERAGE = 1e-3
 
 
 class Covariance(NamedTuple):
@@ -23,12 +25,16 @@ class Covariance(NamedTuple):
 
 
 class MeanEquation(NamedTuple):
-    """For each count with a term: its residual, its variance, the gradient of its mean, and the number of its term."""
+    """For each count with a term: its residual, its variance, the gradient of its mean, and the number of its term.
+
+    Where lags were fitted to a single series, `persistence` is the counts' correlation at lag 1.
+    """
 
     resid: Array
     variance: Array
     gradient: Array
     term: Array
+    persistence: float | None = None
 
 
 def by_term(equations: Equations) -> Array:
@@ -63,7 +69,7 @@ def corrected_parts(
     such as the score of a dispersion, stays as it is. `weighted` says that ψ is a likelihood's score.
     """
     psi = by_term(equations)
-    resid, variance, gradient, term = mean
+    resid, variance, gradient, term, persistence = mean
     precision = np.where(variance > 0, 1 / variance, 0.0)
     slopes = gradient * precision[:, None] if weighted else gradient
     gram = slopes.T @ gradient
@@ -89,7 +95,23 @@ def corrected_parts(
             changes = np.add.reduceat(changes, np.searchsorted(term, np.arange(len(psi))))
         equations = Equations(psi + changes, equations.V)
     modelled = (slopes.T * (share * dispersion * variance)) @ slopes
+    if persistence is not None and not equations.serial:
+        # The fit absorbs the correlation Σh_{t,t−1}/n of neighbouring residuals, so its lags come out too weak, and a
+        # smooth regressor too certain. The lags carry that error on, and π/2 makes up for E|u|·E|u′| < Eu².
+        absorbed = np.einsum("ij,ij->", influence[1:], gradient[:-1]) / len(psi)
+        squares = (1 - share) * resid**2 + share * dispersion * variance
+        sized = slopes * np.sqrt(squares)[:, None]
+        neighbours = sized[1:].T @ sized[:-1]
+        modelled += np.clip(np.pi / 2 * absorbed / (1 - persistence), 0, 0.5) * (neighbours + neighbours.T)
     return equations, modelled
+
+
+def has_leverage(columns: Array) -> bool:
+    """Whether any row stands out enough, in a regression on a constant and these columns, to need a correction."""
+    if len(columns) * _NO_LEVERAGE < 1 + columns.shape[1]:
+        return True
+    centred = columns - columns.mean(axis=0)
+    return bool(np.einsum("ij,ij->i", centred @ _pseudo_inverse(centred.T @ centred), centred).max() > _NO_LEVERAGE)
 
 
 def _pseudo_inverse(gram: Array) -> Array:

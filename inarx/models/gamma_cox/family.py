@@ -153,6 +153,10 @@ class GammaCoxFamily(Family[None]):
             estimate = replace(estimate, space=space.holding(self.layout.mask("rho"), params), notes=(_POISSON,))
         return moved_to(estimate, self, params)
 
+    @property
+    def memory(self) -> Array:
+        return self.layout.mask("rho")
+
     def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
         """The other estimators run no filter, so a count's leverage in them is that of a regression on the rate."""
         if method == "mle":
