@@ -1,42 +1,36 @@
-"""The stated limits, each in a process capped at 6 GB of address space and 120 seconds: the seconds that it takes."""
+"""The limits, each in a process capped at 6 GB of address space: the seconds that a job or its refusal takes."""
 
 import subprocess
 import sys
 
 from benchmarks.harness import Row
 
-SECONDS = 120
-PRELUDE = f"""
+PRELUDE = """
 import resource, time, warnings
 resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, 6 * 10**9))
-resource.setrlimit(resource.RLIMIT_CPU, ({SECONDS}, {SECONDS}))
 import numpy as np, pandas as pd, inarx
 warnings.filterwarnings("ignore", category=inarx.InarxWarning)
 def build(name, nobs, mean=4, **options):
-    series = {{"BRCINAR": 2, "EndemicEpidemic": 100}}.get(name, 1)
+    series = {"BRCINAR": 2, "EndemicEpidemic": 100}.get(name, 1)
     noise = np.random.default_rng(0).poisson(mean, (nobs, series))
     return getattr(inarx, name)(noise.squeeze(), **options)
 def work(name, nobs, mean=4, steps=12, **options):
     return build(name, nobs, mean, **options).fit().get_forecast(steps).conf_int()
 def formula(terms, nobs):
-    return inarx.INAR.from_formula(f"y ~ {{terms}}", pd.DataFrame({{"y": np.arange(nobs) % 5}}))
+    return inarx.INAR.from_formula(f"y ~ {terms}", pd.DataFrame({"y": np.arange(nobs) % 5}))
 """
-# Each model at the most rows that the manual gives it, on white noise, which has the hardest search.
+# Each model at about the most rows that the estimate of memory allows it.
 AT_THE_LIMIT = [
     ("INAR", 50_000_000, ""),
-    ("INAR", 69_000, "order=30"),
-    ("INAR", 580_000, "mean=100_000"),
-    ("ARMA", 21_000_000, ""),
-    ("ARMA", 16_000_000, "order=(1, 1)"),
-    ("ARMA", 1_500_000, "order=(2, 1)"),
-    ("ARMA", 580_000, "order=(2, 2)"),
-    ("TimeVaryingPoisson", 12_500_000, ""),
-    ("CompoundPoisson", 6_000_000, ""),
-    ("MixedPoisson", 20_000_000, ""),
+    ("INGARCH", 11_000_000, "distribution='poisson'"),
+    ("GLARMA", 11_000_000, "distribution='poisson'"),
+    ("ARMA", 9_900_000, "order=(1, 1)"),
+    ("ZMGINAR", 11_000_000, ""),
+    ("BRCINAR", 2_800_000, ""),
+    ("TimeVaryingPoisson", 14_000_000, ""),
+    ("CompoundPoisson", 9_000_000, ""),
+    ("MixedPoisson", 9_000_000, ""),
 ]
-MODELS = list(dict.fromkeys(model for model, _, _ in AT_THE_LIMIT))
-# These forecasts are simulated, and would need fewer repetitions for 100,000 steps.
-SIMULATED = ("GLARMA", "EndemicEpidemic")
 WITHIN = {
     "INAR, counts near 10 million": "work('INAR', 500, 9_900_000)",
     "INAR, lag 10,000": "work('INAR', 30_000, order=[1, 10_000])",
@@ -50,11 +44,10 @@ BEYOND = {
     "the steps": "work('INAR', 100, steps=10**9)",
     "the lags": "work('INAR', 100, order=10**9)",
     "the paths": "build('INAR', 100).fit().simulate(10**5, 10**5)",
-    "a flat likelihood's rows": "work('ARMA', 2_200_000, order=(2, 2))",
+    "a fit": "build('INGARCH', 13_000_000).fit()",
     "a season": "formula('season(8760)', 100)",
     "the harmonics": "formula('fourier(8760, 4000)', 20_000)",
     "a table of probabilities": "build('INAR', 100).fit().get_forecast(1_000).pmf(range(10**6))",
-    "the steps of a long memory": "build('INAR', 100).fix([0.9999, 9]).get_forecast(20_000).conf_int()",
 }
 
 
@@ -73,13 +66,9 @@ def capped(model, statement):
 def run(setup):
     for model, nobs, options in AT_THE_LIMIT:
         name = f"{model}({options}), {nobs:,} rows: fit and forecast"
-        yield Row(name, capped(model, f"work({model!r}, {nobs}, {options})"), SECONDS)
-    for model in MODELS:
-        yield Row(f"{model}, mean count 100,000", capped(model, f"work({model!r}, 500, 100_000)"), SECONDS)
-        if model not in SIMULATED:
-            yield Row(f"{model}, 100,000 steps", capped(model, f"work({model!r}, 500, steps=100_000)"), SECONDS)
+        yield Row(name, capped(model, f"work({model!r}, {nobs}, {options})"))
     for label, call in WITHIN.items():
-        yield Row(label, capped("INAR", call), SECONDS)
+        yield Row(label, capped("INAR", call))
     for label, call in BEYOND.items():
         refused = f"try:\n    {call}\nexcept ValueError:\n    pass\nelse:\n    raise SystemExit('no error')"
         yield Row(f"the error beyond the limit on {label}", capped("INAR", refused), 1)

@@ -26,24 +26,22 @@ SMALLER_MODEL = "Use fewer rows, lags or regressors, or add the counts up over l
 _ARE_LIFTED = ContextVar("are_lifted", default=False)
 
 
-def check_cells(cells: float, what: str, cure: str) -> None:
-    """Refuse a job that would hold more than MAX_CELLS numbers at once, unless the user has lifted this limit.
+def are_lifted() -> bool:
+    """The switch is an environment variable so that it reaches worker processes and the command line."""
+    return _ARE_LIFTED.get() or os.environ.get("INARX_LIMITS", "").lower() == "off"
 
-    The switch is an environment variable so that it reaches worker processes and the command line.
+
+def check_cells(cells: float, what: str, cure: str) -> None:
+    """Refuse a job that would hold more than MAX_CELLS numbers, unless the user has lifted this limit.
+
+    With a working copy of each, that many take 3.2 GB, which Python and the libraries bring to under 6 GB.
     """
-    if cells <= MAX_CELLS:
-        return
-    if math.isfinite(cells) and (_ARE_LIFTED.get() or os.environ.get("INARX_LIMITS", "").lower() == "off"):
+    if cells <= MAX_CELLS or (math.isfinite(cells) and are_lifted()):
         return
     raise ValueError(
         f"{what} is too large: it would take {cells:,.0f} numbers, beyond the limit of {MAX_CELLS:,}. {cure} "
         "If you have the memory, set the environment variable INARX_LIMITS=off."
     )
-
-
-def check_fit(title: str, counts: int, parameters: int) -> None:
-    """Refuse a fit whose scores and working arrays would not fit in memory."""
-    check_cells(counts * (1 + parameters) + 50 * parameters**2, f"The fit of {title}", SMALLER_MODEL)
 
 
 def check_size(job: str, size: float, measure: str, most: float, cure: str) -> None:

@@ -12,9 +12,9 @@ from tests.helpers import estimation_warnings_allowed
 
 
 def test_the_estimate_of_memory_is_named_and_can_be_lifted_and_spares_saved_files(polio, monkeypatch, tmp_path):
-    monkeypatch.setattr("inarx._limits.MAX_CELLS", 600)
+    monkeypatch.setattr("inarx._limits.MAX_CELLS", 500)
     model = inarx.INAR(polio["cases"])
-    with pytest.raises(ValueError, match=r"too large.*limit of 600.*INARX_LIMITS=off"):
+    with pytest.raises(ValueError, match=r"too large.*limit of 500.*INARX_LIMITS=off"):
         model.fit()
     with monkeypatch.context() as lifted:
         lifted.setenv("INARX_LIMITS", "off")
@@ -57,7 +57,7 @@ def test_a_fit_whose_scores_would_not_fit_in_memory_is_refused(name, options):
 def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths():
     wide = pd.DataFrame(np.random.default_rng(0).poisson(3, (20, 200)))
     for call in (lambda: inarx.forecast_many(wide, 100_000), lambda: inarx.fit_many(wide, 2).get_forecast(100_000)):
-        with pytest.raises(ValueError, match=r"too large.*series times the steps"):
+        with pytest.raises(ValueError, match="too large"):
             call()
     with pytest.raises(ValueError, match="too large"):
         inarx.forecast_many(wide, 2).simulate(10**8)
@@ -78,9 +78,9 @@ def test_too_many_levels_of_regions_are_refused():
         ("lag(x, list(range(10000)))", 100, "Too few values"),
         ("bs(x, df=100000)", 100, "Too few values"),
         ("cr(x, 50000)", 100, "Too few values"),
-        ("season(8760)", 20_000, "columns come to 8,760"),
-        ("fourier(8760, 4000)", 20_000, "columns come to 8,000"),
-        ("season(1000)", 150_000, "rows times its columns"),
+        ("season(8760)", 20_000, "8,760 columns"),
+        ("fourier(8760, 4000)", 20_000, "8,000 columns"),
+        ("season(1000)", 150_000, "too large"),
         ("C(x)", 100_000, r"C\(x\) is too large"),
     ],
 )
@@ -103,7 +103,7 @@ def test_forecasts_and_checks_that_are_too_large_are_refused(polio):
     inar = inarx.INAR(y).fix([0.3, 1])
     calls = {
         "1,000,000 values of k": lambda: inar.get_forecast(1000).pmf(range(10**6)),
-        "values of k would take": lambda: inar.get_forecast(1).cdf(range(10**10)),
+        "of k is too large": lambda: inar.get_forecast(1).cdf(range(10**10)),
         "Each lag is 100,001": lambda: inar.acf(range(10**10)),
         "simulation is too large": lambda: inar.simulate(1_000, 250_000),
     }

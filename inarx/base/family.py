@@ -191,6 +191,12 @@ class Family(ABC, Generic[Options]):
         return estimate
 
     @property
+    def cells(self) -> int:
+        """About how many numbers a fit holds: some for each count and parameter, and matrices of the parameters."""
+        size = len(self.space.names)
+        return self.sample.y.size * (8 + 3 * size) + 50 * size**2
+
+    @property
     def memory(self) -> Array:
         """Marks the parameters that carry one period's surprise into the next."""
         return self.space.is_lag

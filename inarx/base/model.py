@@ -15,7 +15,7 @@ from statsmodels.base.model import LikelihoodModel
 from typing_extensions import TypeVar
 
 from inarx._errors import TooFewValuesError
-from inarx._limits import MAX_ROWS, check_fit
+from inarx._limits import MAX_ROWS, SMALLER_MODEL, check_cells
 from inarx._registry import register
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
@@ -622,7 +622,7 @@ class Model(LikelihoodModel, ABC, Generic[ModelResults]):
                 f"Too few values: {title} has {free} parameters to estimate, but the data give only {terms} terms, "
                 f"after {sample.hold_back} leading rows and any missing counts. Use more data or a smaller model."
             )
-        check_fit(title, sample.y.size, len(search.space.names))
+        check_cells(self.family.cells, f"The fit of {title}", SMALLER_MODEL)
         for role, matrix in sample.matrices.items():
             if matrix.shape[1]:
                 self._refuse_collinear(role, matrix)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from inarx._limits import check_cells
+from inarx._limits import are_lifted, check_cells
 from inarx._typing import Array
 from inarx.inputs.options import listed
 from inarx.inputs.tables.table import Table
@@ -190,7 +190,7 @@ def check_width(what: str, rows: int, columns: int) -> None:
     cure = "Use fewer categories, lags or harmonics. fourier() with a few harmonics suits a long cycle."
     if columns > rows:
         cure = f"Too few values: the data have only {rows:,} rows. {cure}"
-    if columns > MOST_COLUMNS:
+    if columns > MOST_COLUMNS and not are_lifted():
         raise ValueError(
             f"{what} is too large: it has {columns:,} columns, beyond the limit of {MOST_COLUMNS:,}. {cure}"
         )

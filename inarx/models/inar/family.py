@@ -77,6 +77,12 @@ class InarFamily(Family[InarOptions]):
         """Whether the rate and the alphas are the same in every row."""
         return self.rate.is_constant and isinstance(self.survival, ConstantSurvival)
 
+    @property
+    def cells(self) -> int:
+        """A single lag of small counts makes few distinct rows, so each count needs little but its group's number."""
+        is_grouped = self.is_homogeneous and len(self.sample.lags) < 2 and np.nanmax(self.sample.y) < 1000
+        return 4 * self.sample.y.size if is_grouped else super().cells
+
     @cached_property
     def terms(self) -> Terms:
         """A row for each term of the criterion."""
