@@ -236,6 +236,12 @@ class RegionFamily(ConditionalFamily[RegionOptions]):
             start = self.layout.join(**blocks, decay=decay, lag_weights=0.7 / len(structure.lags), level_sd=0.5)
             yield self.with_shape(start, space)
 
+    @property
+    def cells(self) -> int:
+        """The scores are added up by period as they are made, so no count has a row of its own."""
+        size = len(self.layout)
+        return 10 * self.sample.y.size + 3 * size * len(self.sample.y) + 50 * size**2
+
     def score_variance(self, estimate: Estimate, method: str) -> tuple[Array, int | None]:
         return two_way_product(self, estimate)
 
