@@ -4,6 +4,7 @@ The parameters are those coefficients, followed by the rest, such as variances. 
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple, Protocol, TypeAlias
@@ -89,30 +90,25 @@ def restricted(family: Integrable, rows: Array, targets: Array) -> Integrator:
     return integrate
 
 
-class _Slopes(NamedTuple):
-    z: Array
-    gradient: Array
-    hessian: Array
-
-
 class _Point:
-    """The criterion at z, with derivatives by differences that stay inside the bounds."""
+    """The criterion at z, with derivatives by differences that stay inside the bounds.
+
+    Differences cannot resolve less than their step. So close to where they were last taken, their parabola stands in.
+    """
 
     def __init__(self, criterion: "_Criterion", z: Array) -> None:
         self.criterion = criterion
         self.z = z
         self.mode = criterion(z, _FINE)
         self.value = self.mode.value
+        last = criterion.expanded
+        if last is not None and np.abs(move := z - last.z).max() < _STEP / 2:
+            self._derivatives = last.gradient + last.hessian @ move, last.hessian
+            self.value = last.value + (last.gradient + self.gradient) @ move / 2
 
     @cached_property
-    def _slopes(self) -> _Slopes:
-        """Differences are taken afresh unless the last ones were taken within half their step of here."""
-        last = self.criterion.slopes
-        if last is None or np.abs(self.z - last.z).max() > _STEP / 2:
-            last = self.criterion.slopes = self._differences()
-        return last
-
-    def _differences(self) -> _Slopes:
+    def _derivatives(self) -> tuple[Array, Array]:
+        self.criterion.expanded = self
         z = self.z
         space = self.criterion.space
         free = np.flatnonzero(~space.fixed).tolist()
@@ -132,7 +128,7 @@ class _Point:
         for i, j in combinations(free, 2):
             crossed = self._beside(steps[i] + steps[j], moves[i] + moves[j])[0] - rises[i] - rises[j]
             hessian[i, j] = hessian[j, i] = crossed / (steps[i, i] * steps[j, j])
-        return _Slopes(z, gradient, hessian)
+        return gradient, hessian
 
     def _beside(self, step: Array, move: Array | float) -> tuple[float, Array]:
         """How far the value and the latent mode move over a step, given a guess at the latter."""
@@ -141,11 +137,11 @@ class _Point:
 
     @property
     def gradient(self) -> Array:
-        return self._slopes.gradient + self.hessian @ (self.z - self._slopes.z)
+        return self._derivatives[0]
 
     @property
     def hessian(self) -> Array:
-        return self._slopes.hessian
+        return self._derivatives[1]
 
 
 class _Criterion:
@@ -154,10 +150,10 @@ class _Criterion:
     def __init__(self, family: Integrable, space: Space) -> None:
         self.count = count = family.regressors
         self.is_variance = family.space.lower[count:] == 0
-        units = (np.ones(len(space.names)) if space.units is None else space.units)[count:]
+        units = np.array([unit for *_, unit in space.bounds])[count:]
         self.units = np.where(self.is_variance, np.minimum(units, family.limits[count:]), units)
         self.space = Space(space.names[count:], self.inward(space.lower), self.inward(space.clip(family.limits)))
-        self.slopes: _Slopes | None = None
+        self.expanded: _Point | None = None
         held = np.flatnonzero(space.fixed[:count])
         rows = np.eye(count)[held]
         targets = space.lower[held]
@@ -206,7 +202,7 @@ def laplace(family: Integrable, search: Search) -> Estimate:
     V = _inverse(at_peak) / family.nobs
     equations = Equations(np.empty((0, len(params))), V, W=family.nobs * V @ covariance @ V)
     # A variance of zero is an ordinary outcome, with an uncertainty like any other, so no bound counts as active.
-    unbounded = Space(space.names, *np.where(space.fixed, params, [[-np.inf], [np.inf]]), ties=space.ties)
+    unbounded = replace(space.unbounded(), ties=space.ties)
     return Estimate(params, equations, unbounded, peak.converged, peak.iterations, mode.value, forecast_cov=at_peak)
 
 

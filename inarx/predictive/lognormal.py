@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,7 @@ from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels.mixed_laws import tabulate
 from inarx.laws.binomial import BetaBinomial
-from inarx.predictive.laws import ROUNDING, CountLaws, Table, bisect_quantiles
+from inarx.predictive.laws import CountLaws, Table
 from inarx.predictive.negbin import NegativeBinomialLaws
 from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 
@@ -66,52 +66,36 @@ class NormalPredictorLaws(CountLaws):
         trials = None if self.trials is None else self.trials[rows]
         return type(self)(self.centre[rows], self.spread[rows], self.dispersion[rows], self.ceiling[rows], trials)
 
-    def _components(self, rows: Array | slice = slice(None)) -> NegativeBinomialLaws:
-        means = self._means[rows]
-        return NegativeBinomialLaws(means.ravel(), (means * (1 + self._dispersions[rows, None] * means)).ravel())
-
-    @cached_property
-    def _has_table(self) -> bool:
-        """Whether to answer from the table. The tails of large unbounded counts come from their closed form."""
-        return self.trials is not None or self.cells() < 2000 * len(self.mean)
-
-    def _mix(self, name: str, k: Array, rows: Array | slice = slice(None)) -> Array:
-        if self._has_table:
-            return getattr(super(), name)(k)
-        counts = np.broadcast_to(k, (len(self.mean[rows]), k.shape[1])).repeat(len(_NODES), axis=0)
-        return _WEIGHTS @ getattr(self._components(rows), name)(counts).reshape(-1, len(_NODES), k.shape[1])
+    def _answering(self) -> CountLaws:
+        """Large unbounded counts are answered from the closed forms, and all others from the table."""
+        if self.trials is not None or self.cells() < 2000 * len(self.mean):
+            return cast(CountLaws, super())
+        weights = np.tile(_WEIGHTS, (len(self.mean), 1))
+        return NegativeBinomialMixtures(weights, self._means, self._dispersions[:, None] * self._means)
 
     def pmf(self, k: Array) -> Array:
-        return self._mix("pmf", k)
+        return self._answering().pmf(k)
 
     def cdf(self, k: Array) -> Array:
-        return self._mix("cdf", k)
+        return self._answering().cdf(k)
 
     def sf(self, k: Array) -> Array:
-        return self._mix("sf", k)
+        return self._answering().sf(k)
 
     def quantile(self, q: Array) -> Array:
-        return super().quantile(q) if self._has_table else np.column_stack([self._bisect(level) for level in q])
+        return self._answering().quantile(q)
 
-    def _bisect(self, level: float) -> Array:
-        def has_reached(rows: Array, counts: Array) -> Array:
-            return self._mix("cdf", counts[:, None], rows)[:, 0] >= level * (1 - ROUNDING)
-
-        return bisect_quantiles(has_reached, self.mean, self.variance, level / (1 - level)).astype(np.int64)
+    def distances(self, y: Array) -> tuple[Array, Array]:
+        return self._answering().distances(y)
 
     def logpmf(self, k: Array) -> Array:
         if self.trials is None:
-            logs = self._components().logpmf(k.repeat(len(_NODES)))
+            variances = self._means * (1 + self._dispersions[:, None] * self._means)
+            logs = NegativeBinomialLaws(self._means.ravel(), variances.ravel()).logpmf(k.repeat(len(_NODES)))
         else:
             rows = zip(k, self._means, self._dispersions[:, None], self.trials)
             logs = np.array([BetaBinomial().logpmf(*row) for row in rows])
         return special.logsumexp(logs.reshape(self._means.shape) + np.log(_WEIGHTS), axis=1)
-
-    def distances(self, y: Array) -> tuple[Array, Array]:
-        if self._has_table:
-            return super().distances(y)
-        weights = np.tile(_WEIGHTS, (len(y), 1))
-        return NegativeBinomialMixtures(weights, self._means, self._dispersions[:, None] * self._means).distances(y)
 
     def cells(self) -> float:
         return float(self._widths().sum())

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -35,6 +36,8 @@ from inarx.predictive.lognormal import NormalPredictorLaws
 # rate move by a factor of 4 in one period out of three. At a larger dispersion, zeros would say nothing about the rate.
 _LIMITS = {"sigma2.level": 2.0, "sigma2.trend": 0.25, "sigma2.ar": 2.0, "dispersion": 30.0}
 _SEASONAL_LIMIT = 1.0
+# Over g periods a random walk gains g times its variance. For these parameters the power of g is another.
+_POWERS = {"sigma2.trend": 3, "sigma2.ar": 0}
 # The limits of statsmodels' exponential smoothing. Above them the damping cannot be told from none.
 _DAMPING = Parameter("damping_trend", 0.8, 0.98, unit=0.1, start=0.9)
 _FEWER_STATES = "Use fewer rows, or freq_seasonal with a few harmonics in place of a long seasonal."
@@ -141,16 +144,14 @@ class ComponentsFamily(Family[Options]):
 
     @cached_property
     def limits(self) -> Array:
-        """A component is seen to move only from one count above zero to the next, so its limit is for such a stretch.
-
-        Over g periods, a random walk gains g times its variance, and the sum of one about g³ times.
-        """
+        """A component is seen to move only from one case to the next, so its limit is for such a stretch."""
         y = self.counts.y[self.counts.seen]
-        cases = np.flatnonzero(y) if y.any() else np.zeros(1)
+        failures = self.counts.bounds[self.counts.seen] - y
+        cases = np.flatnonzero(min(y, failures, key=np.sum))
         # The zeros at the two ends make one stretch. The geometric mean leaves an outbreak among zeros its freedom.
-        gap = np.exp(np.log(np.diff(cases, append=cases[0] + len(y))).mean())
-        powers = [name.startswith("sigma2") + 2 * (name == "sigma2.trend") for name in self.space.names]
-        return self.space.upper / gap ** np.array(powers)
+        gap = np.exp(np.log(np.diff(cases, append=cases[0] + len(y))).mean()) if len(cases) else len(y) + 1
+        powers = [_POWERS.get(name, name.startswith("sigma2.")) for name in self.space.names]
+        return self.space.upper / gap ** np.array(powers, float)
 
     def starts(self, space: Space) -> Iterator[Array]:
         """The noise is shared in three ways: from a stiff level with much left over, to one that follows the counts."""
@@ -283,11 +284,8 @@ class ComponentsFamily(Family[Options]):
         return covariances / covariances[0]
 
     def notes(self, params: Array) -> list[Note]:
-        values = self.values(params).items()
-        upper = dict(zip(self.space.names, self.limits))
-        limited = [
-            name for name, value in values if name.startswith(("sigma2", "disp")) and value >= 0.999 * upper[name]
-        ]
+        at_limit = (self.space.lower == 0) & np.isclose(params, self.limits, 1e-3, 0)
+        limited = list(compress(self.space.names, at_limit))
         text = (
             f"The estimate of {listed(limited)} is at its upper limit, as with lone spikes among zeros. The components "
             "then say little. Mark a known spike with pulse(), or use a model with fewer components."
