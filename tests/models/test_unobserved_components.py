@@ -242,6 +242,13 @@ def test_a_lone_spike_is_neither_growth_nor_a_season(place, options):
     assert max(results.fittedvalues.max(), results.forecast(60).max()) < 2500
 
 
+def test_one_failure_among_successes_is_treated_as_one_success_among_failures():
+    options = {"level": "local linear trend", "distribution": "binomial", "trials": np.full(60, 20)}
+    with estimation_warnings_allowed():
+        one, other = (UnobservedComponents(y, **options).fit() for y in (20 * np.eye(60)[30], 20 - 20 * np.eye(60)[30]))
+    assert_allclose(one.params, other.params, rtol=1e-3)
+
+
 def test_an_outbreak_after_zeros_keeps_its_growth_and_its_turn():
     rate = np.r_[np.zeros(100), 300 * np.exp(-((np.arange(-20, 9) / 8) ** 2))]
     y = np.random.default_rng(0).poisson(rate)
