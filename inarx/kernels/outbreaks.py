@@ -215,7 +215,8 @@ def follow(
         quiet = 1 - unquiet / total
         outbreak /= total
 
-        if dates[t]:
+        # A count that only carries on a departure says nothing of its date.
+        if dates[t] and going_on < total / 2:
             _learn_date(date, count, mean, extra, usual.variance + completeness[1, t], quiet_before, unquiet, scale)
         weight = quiet / (1 + extra + mean * unexplained)
         _correct(state, covariance, gains, usual, _updated(usual, count, mean, weight))

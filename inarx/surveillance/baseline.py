@@ -40,6 +40,7 @@ KINDS = (
     Kind(0.5, 0.3, 0.1, 1e-4, 0.8, 0.6),
     Kind(0.3, 0.5, 0.1, 1e-3, 5, 0.65),
     Kind(0.2, 1.0, 0.2, 0.03, 6, 0.9, smoothness=2),
+    Kind(0.1, 1.0, 0.2, 2, smoothness=2),
     Kind(0.1, 0.02, 8.0, 6),
 )
 # The chance in a period that a series changes its kind.
@@ -135,6 +136,6 @@ def _start(kind: Kind, rhythm: Rhythm) -> tuple[Array, Array, Array]:
     season = kind.season**2 / rhythm.orders**kind.smoothness
     variances = np.append([1.0, min(kind.trend / rhythm.span, 0.2) ** 2, 0.0], season)
     moments = np.eye(len(variances) + 2, len(variances)) * variances
-    noise = kind.drift * np.append([1.0, 0.05 / rhythm.span**2, 0.0], 0.2 * season)
+    noise = kind.drift * np.append([1.0, 0.05 / rhythm.span**2, 0.0], 0.2 * season / (1 + 20 * kind.drift))
     noise[SWING] = kind.swing * (1 - kind.correlation**2)
     return special, moments, noise
