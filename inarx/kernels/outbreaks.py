@@ -13,8 +13,10 @@ from inarx.kernels.compile import lean_kernel, vector_kernel
 from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 LEVEL, SLOPE, SWING = range(3)
-# A brief outbreak begins and goes on with these chances, and adds so many standard deviations on average.
-_ONSET, _PERSISTENCE, _OUTBREAK_SIZE = 0.015, 0.7, 2.5
+# A brief outbreak goes on with this chance, and adds so many standard deviations on average.
+_PERSISTENCE, _OUTBREAK_SIZE = 0.7, 2.5
+# The prior of the chance that one begins is a single onset in so many periods.
+_PRIOR_PERIODS = 120
 # The chance that a departure begins, and the odds at its start that it is lasting, for a fall and for a rise.
 _DEPARTURE, _LASTING_FALL, _LASTING_RISE = 0.002, 0.33, 4e-4
 # The former level is an average of past averages, so that it holds for a while and then fades. Each of the two has a
@@ -170,7 +172,7 @@ def follow(
     staying = math.exp(-pace / 3)
     # A rise is likelier to last where the level wanders anyway.
     lasting_rise = min(_LASTING_RISE + 2 * noise[LEVEL], _LASTING_FALL)
-    outbreak = departed = age = unrest = average = former = 0.0
+    outbreak = onsets = departed = age = unrest = average = former = 0.0
     departure = Factor(0.0, 1.0)
     for t, count in enumerate(y):
         # The variance of a count's logarithm, to which the state's noise is in proportion.
@@ -193,15 +195,17 @@ def follow(
         extra = out[2, t] = share * _extra(dispersion, place)
         out[3, t] = dispersion[0, 1] + place * (2 * dispersion[0, 2] + place * dispersion[1, 2])
         out[4, t] = 1.0
-        outbreak = outbreak * _PERSISTENCE + (1 - outbreak - departed) * _ONSET
         departed *= staying
+        onset = (1 - outbreak - departed) * (1 + onsets) / (_PRIOR_PERIODS + t)
+        outbreak = outbreak * _PERSISTENCE + onset
+        share_of_onsets = onset / outbreak
         if math.isnan(count):
             continue
 
         # The chance of each regime together with this count. A new departure's size is log-logistic.
         error = count - mean
         wide = extra + mean * variance
-        quiet_before = max(1 - outbreak - departed, 0.0)
+        quiet_before = 1 - outbreak - departed
         likelihood = _probability(count, mean, wide)
         # An outbreak's wider law would also explain very low counts, which are no sign of one.
         outbreak *= _outbreak_probability(count, mean, wide) if error > 0 else 0.2 * likelihood
@@ -214,6 +218,7 @@ def follow(
         total = out[4, t] = quiet_before * likelihood + unquiet
         quiet = 1 - unquiet / total
         outbreak /= total
+        onsets += outbreak * share_of_onsets
 
         # A count that only carries on a departure says nothing of its date.
         if dates[t] and going_on < total / 2:
