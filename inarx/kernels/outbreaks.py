@@ -175,8 +175,9 @@ def follow(
     outbreak = onsets = departed = age = unrest = average = former = 0.0
     departure = Factor(0.0, 1.0)
     for t, count in enumerate(y):
+        size = offset[t] - offset[0]
         # The variance of a count's logarithm, to which the state's noise is in proportion.
-        scale = min((1 + _extra(dispersion, state[LEVEL])) * math.exp(-state[LEVEL] - offset[t]), 0.5)
+        scale = min((1 + _extra(dispersion, state[LEVEL] + size)) * math.exp(-state[LEVEL] - offset[t]), 0.5)
         _advance(state, covariance, noise, scale, correlation)
         # A level that has just changed is likely to move on.
         unrest *= staying
@@ -188,8 +189,8 @@ def follow(
         date = special[dates[t]]
         is_special = date[0] > 0
         share = completeness[0, t]
-        place = min(max(usual.log + is_special * date[1], -_LARGEST_LOG), _LARGEST_LOG)
-        mean = out[0, t] = share * math.exp(place + offset[t])
+        place = min(max(usual.log + size + is_special * date[1], -_LARGEST_LOG), _LARGEST_LOG)
+        mean = out[0, t] = share * math.exp(place + offset[0])
         unexplained = completeness[1, t] + is_special * date[2]
         variance = out[1, t] = usual.variance + unexplained
         extra = out[2, t] = share * _extra(dispersion, place)

@@ -109,6 +109,27 @@ def test_exposure_closures_and_missing_counts():
     np.testing.assert_allclose(alarms["expected"], np.where(sizes, sizes / 1e4, np.nan)[-10:], rtol=0.12)
 
 
+def test_the_dispersion_grows_with_the_exposure():
+    sizes = np.random.default_rng(5).choice([20.0, 2000.0], 400)
+    limits = inarx.monitor(weekly(sizes, extra=sizes / 25), start=-20, exposure=sizes, memory=False)["limit"]
+    np.testing.assert_allclose(limits, stats.nbinom.ppf(0.99, 25, 25 / (25 + sizes[-20:])), rtol=0.12)
+
+
+@pytest.mark.parametrize(
+    ("index", "exclude"),
+    [
+        (pd.RangeIndex(1900, 1960), ("1930", 1939)),
+        (pd.period_range("2015-01", periods=60, freq="M"), ("2017-07", "2018-04")),
+        (pd.date_range("2020-03-01", periods=60, tz="Europe/Berlin"), pd.date_range("2020-03-31", periods=10)),
+    ],
+)
+def test_periods_are_excluded_on_any_calendar(index, exclude):
+    counts = pd.Series(weekly([50] * 60).to_numpy(float), index)
+    alarms = inarx.monitor(counts, exclude=exclude)
+    counts.iloc[30:40] = np.nan
+    pd.testing.assert_frame_equal(alarms, inarx.monitor(counts))
+
+
 def test_every_shape_of_table_gives_the_same(table):
     wide = inarx.monitor(table, start=-8)
     pd.testing.assert_frame_equal(
