@@ -194,7 +194,9 @@ def _beyond_the_peak(model: Model, fit: Fit, valid: Array, space: Space, normals
             V = fit.W / (np.median(ratios) if len(ratios) else 1.0)
         ties = identity[:0] if space.ties is None else space.ties[:, :-1]
         released = sandwich(V, fit.W, nobs, np.concatenate([identity[space.fixed], ties, stops]))
-        spread = cov if released.unidentified.any() else released.matrix
+        # Across some edges, such as an MA root on the unit circle, the scores have next to no variance.
+        is_level = (released.matrix.diagonal() > _BOUNDLESS**0.5 * cov.diagonal())[~no_error].any()
+        spread = cov if is_level or released.unidentified.any() else released.matrix
     if fit.cov_kind == "corrected" and model.family.lags_may_cancel:
         cov = widen_weak_lags(model, fit.method, fit.params, space, cov, curvature.matrix)
         if not runaways and cov is not fit.cov:

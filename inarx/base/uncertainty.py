@@ -104,11 +104,13 @@ class Uncertainty(NamedTuple):
         if not family.sample.counts.any():
             # Zeros alone say nothing of any parameter, and the mean's law is all in its lift.
             params, covariance = results.valid_params, 0 * covariance
-        shift, errors = params - results.valid_params, np.sqrt(covariance.diagonal())
+        shift = params - results.valid_params
+        errors = np.sqrt(covariance.diagonal().clip(0))
         if (has_run_off := np.abs(shift) > errors).any():
             params = params + _MEDIAN_TO_MEAN * (errors[has_run_off] / np.abs(shift[has_run_off])).min() * shift
         params, sample = family.space.nearest(params), family.sample
-        directions = _along_edges(Estimates.of(params, covariance, family.space).directions, params, family)
+        directions = Estimates.of(params, covariance, family.space).directions
+        directions = _along_edges(directions, params, family)
         sizes = 1.0 if sample.exposure is None else sample.in_rows(sample.exposure).mean()
         counts = zeros = len(sample.counts)
         if sample.counts[-1] == 0 and np.max(family.moments(results.valid_params)[0][-1]) < _VANISHING / counts:
@@ -235,7 +237,7 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
     normals = family.space.active(params)[0] @ directions
     normals = normals[np.abs(normals).max(axis=1, initial=0.0) > 1e-10]
     if not len(normals):
-        return directions
+        return _triangular(directions)
     inward = linalg.pinv(normals)
     inward = directions @ inward / np.linalg.norm(inward, axis=0)
     peak = family.loglike(params)
@@ -245,7 +247,16 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
             direction /= slope if 1 < slope < np.inf else 1.0
         reach = (length for length in 0.5 ** np.arange(8) if family.space.contains(params + length * direction))
         direction *= _HALF_NORMAL * next(reach, 1.0)
-    return np.column_stack([directions @ linalg.null_space(normals), inward])
+    return np.column_stack([_triangular(directions @ linalg.null_space(normals)), inward])
+
+
+def _triangular(directions: Array) -> Array:
+    """Directions of the same covariance that stay as they are when a change of units shifts the first parameter."""
+    moving = np.abs(directions).max(axis=1, initial=0.0) > 0
+    if moving.any():
+        directions = directions.copy()
+        directions[moving] = linalg.rq(directions[moving], mode="economic")[0]
+    return directions
 
 
 def _noise(results: Results) -> float:

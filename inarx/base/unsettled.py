@@ -71,6 +71,9 @@ def find_runaways(family: Family, params: Array, space: Space, curvature: Covari
             return float(np.fmin(peak - family.loglike(space.nearest(params + length * back)), 1e6))
 
         with suppress(ValueError):
+            # A coefficient that is merely large, as the constant is beside a year, loses likelihood on both sides.
+            if not fall(-0.5) < _FALLS[0]:
+                continue
             middle, far = (_first_crossing(fall, height) for height in _FALLS)
             runaways.append(Runaway(suspects[pivot], middle * back, (far - middle) / 1.96 * back))
     return runaways

@@ -11,6 +11,7 @@ from scipy import stats
 
 import inarx
 from inarx import GLARMA, INAR, INGARCH
+from tests.helpers import fit_quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarx.EstimationWarning")
 WIDE = np.random.default_rng(0).negative_binomial(3, 0.2, 80)
@@ -123,3 +124,13 @@ def test_names_stay_text_in_a_spreadsheet_and_side_by_side():
     assert "\n'=2+2," in results.summary().as_csv()
     assert '\n"<b>a,=b",' in results.summary().as_csv()
     assert "<b>" not in inarx.summary_col([results]).as_html()
+
+
+@pytest.mark.parametrize("name", ["INAR", "GLARMA", "GammaCox"])
+def test_a_regressor_far_from_zero_has_the_error_of_its_centred_form(name):
+    year = np.arange(1960, 2020)
+    y = np.random.default_rng(0).negative_binomial(20, 20 / (20 + 10 * np.exp(0.03 * (year - 1990))))
+    model = getattr(inarx, name)
+    far, near = (fit_quietly(model.from_formula("y ~ x", pd.DataFrame({"y": y, "x": x}))) for x in (year, year - 1990))
+    assert far.bse["x"] == pytest.approx(near.bse["x"], rel=1e-2)
+    assert np.isfinite(far.bse["Intercept"])

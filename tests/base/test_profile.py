@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import inarx
+from inarx.base.checks.likelihood_ratio import excess_variance
 from tests.helpers import fit_quietly
 
 
@@ -29,7 +30,9 @@ def test_a_limit_is_where_a_restricted_fit_is_just_rejected(case):
     assert intervals.loc[name, 0] <= results.params[name] <= intervals.loc[name, 1]
     falls = [results.llf - fit_quietly(model, "mle", fixed=held | {name: limit}).llf for limit in intervals.loc[name]]
     # One limit may be the edge of the valid region, which comes first.
-    assert_allclose(2 * max(falls), stats.chi2.ppf(0.95, 1), atol=0.01)
+    factor = excess_variance(results, results.params.index == name)
+    critical = stats.chi2.ppf(0.95, 1) if factor == 1 else factor * stats.f.ppf(0.95, 1, results.df_resid_inference)
+    assert_allclose(2 * max(falls), critical, atol=0.01)
 
 
 def test_an_estimate_on_a_boundary_has_an_interval_from_there():

@@ -80,7 +80,8 @@ def test_known_fits(discoveries, roads):
 
 def test_a_constant_intensity_with_regressors_is_poisson_regression(roads):
     formula, size = "van_drivers_killed ~ law + petrol_price", roads["kms"]
-    ours = TimeVaryingPoisson.from_formula(formula, roads, intensity="constant", link="log", exposure="kms").fit()
+    ours = TimeVaryingPoisson.from_formula(formula, roads, intensity="constant", link="log", exposure="kms")
+    ours = ours.fit(cov_type="HC0")
     theirs = sm.GLM.from_formula(formula, roads, family=sm.families.Poisson(), exposure=size).fit(cov_type="HC0")
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-5)
 

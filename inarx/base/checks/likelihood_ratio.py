@@ -149,7 +149,10 @@ def excess_variance(results: Results, tested: Array) -> float:
     with np.errstate(all="ignore"):
         df = len(model.sample.counts) - results.df_model
         dispersion = find_scale(model, results.valid_params, results.df_model, {"scale": "X2"})
-        if not special.chdtrc(df, df * dispersion) < 0.05:
+        # Under a law with a long tail, the statistic varies more than χ² does.
+        squares = results.in_sample.pearson**2
+        tails = max(np.nanvar(squares) / np.nanmean(squares) ** 2 / 2, 1.0)
+        if not special.chdtrc(df / tails, df / tails * dispersion) < 0.05:
             return 1.0
         normals = results.free_space(model).active(fit.params)[0]
         ratios = fit.bse**2 / sandwich(fit.V, fit.V, model.nobs, normals).matrix.diagonal()
