@@ -208,7 +208,8 @@ def test_districts_without_cases_or_neighbours_are_fine():
 
 
 def test_the_likelihood_ratio_has_its_chi_squared_law():
-    full, smaller = (EndemicEpidemic(MEASLES, ADJACENT, SHARES, text).fit() for text in (SEASONAL, "fourier(52, 1)"))
+    models = (EndemicEpidemic(MEASLES, ADJACENT, SHARES, text) for text in (SEASONAL, "fourier(52, 1)"))
+    full, smaller = (model.fit(cov_type="oim") for model in models)
     statistic, pvalue, df = full.compare_lr_test(smaller)
     assert_allclose([pvalue, df], [stats.chi2.sf(statistic, 1), 1])
 

@@ -90,7 +90,7 @@ def test_each_series_has_its_own_lead_time(kind, sales, many):
     forecast = {
         "auto": lambda: many,
         "class": lambda: inarx.forecast_many(sales[:60][["b", "c", "d"]].assign(a=0), 6, inarx.INAR),
-        "joint": lambda: inarx.BRCINAR(sales[:60][["b", "c"]]).fit().get_forecast(6),
+        "joint": lambda: inarx.BRCINAR(sales[:60][["b", "c"]]).fit().get_forecast(6, parameter_draws=0),
     }[kind]()
     lead_times = pd.Series([6, 2, 5, 3, 4, 1, 3, 2], list("hgfedcba"))
     totals = forecast.total(steps=lead_times)
