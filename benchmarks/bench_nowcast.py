@@ -29,6 +29,17 @@ def next_week(reports, dates, model="auto"):
     return 100 * (mean.sum() / actual.sum() - 1), covered(lower, upper, actual)
 
 
+def alarms_in_time(reports, dates):
+    """Of the alarms that the final counts give in the newest week: their number, those raised at once, and others."""
+    alarms = []
+    for now in dates:
+        final = reports[reports["ds"] <= now].drop(columns="reported")
+        later = inarx.monitor(final, duplicates="sum", gaps="missing")["alarm"]
+        alarms.append([later, inarx.monitor(reports, reported="reported", end=now)["alarm"]])
+    later, at_once = np.concatenate(alarms, axis=1)
+    return later.sum(), (later & at_once).sum(), (~later & at_once).sum()
+
+
 def thinned(reports, share, rng):
     """Each case is kept by chance. A retraction takes back cases that are there, the latest first."""
     rows = []
@@ -51,6 +62,8 @@ def real(folder):
     bias, coverage = next_week(reports, peer["now"])
     yield Row("next week's forecast: error of the mean, in percent", bias, 5, -5)
     yield Row("coverage of its 90% intervals", coverage, at_least=80)
+    names = "alarms on the final counts", "of those, raised in the first week", "other alarms in the first week"
+    yield from map(Row, names, alarms_in_time(reports, peer["now"][peer["now"] > "2024-11"]))
     ours, plain, coverage = judge(thinned(reports, 0.005, np.random.default_rng(0)), peer["now"], 4)
     yield Row("one case in 200: score over the plain method's", ours / plain, 1)
     yield Row("one case in 200: coverage of the 95% intervals", coverage, at_least=90)

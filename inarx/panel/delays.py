@@ -59,7 +59,8 @@ def correct(known: Array, reports: Array, is_followed: Array, weekdays: Array) -
     rates = np.array([foresee(y, Shares(*own), weekdays) for y, *own in zip(known, *shares)]).swapaxes(0, 1)
     is_new = is_open.nonzero()[1] == len(weekdays) - 1
     shares = Shares(*(one[is_open] for one in shares))
-    return is_open, *revise(np.nan_to_num(known[is_open]), shares, *rates[:, is_open], is_new)
+    mean, variance = rates[:, is_open]
+    return is_open, *revise(np.nan_to_num(known[is_open]), shares, mean, variance, is_new)
 
 
 def find_outages(reports: Array) -> Array:

@@ -172,7 +172,7 @@ class ReportReader(PanelReader):
                 column[cells[is_open]] = values
         is_unseen = completeness == 0
         for one in np.flatnonzero(is_unseen[panel.starts[1:] - panel.steps - 1]):
-            silence = np.count_nonzero(is_unseen[slice(*panel.starts[one : one + 2])])
+            silence = int(is_unseen[slice(*panel.starts[one : one + 2])].sum())
             # So long a silence may as well be a mistyped date of report, or a series that has ended.
             texts: Any = panel.doubts if silence > max(self.max_delay, 3) else panel.remarks
             texts[one] = f"{texts[one]} Nothing has come in for its last {counted(silence, 'period')}.".strip()

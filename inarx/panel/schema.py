@@ -44,7 +44,7 @@ class Schema:
     # The column that marks the counts which are only lower bounds.
     censored: str | None = None
     # The column of the dates on which the rows were reported.
-    reported: str | None = None
+    reported: Any = None
 
     @property
     def id_columns(self) -> list[Any]:
