@@ -107,7 +107,8 @@ def learn_baseline(y: Array, exposure: Array, completeness: Array, first: int, r
         for stop in (untested, untested, len(y)):
             dispersion = np.array([[log_extra, 1.5, 0.0], [0.5, 0.0, 0.16]])
             follow(y[:stop], *series, *_start(kind, rhythm), kind.correlation, rhythm.span, dispersion, path)
-            log_extra = max(dispersion[0, 0], -1.0)
+            # The cap keeps an early outbreak among zeros from passing for dispersion.
+            log_extra = np.clip(dispersion[0, 0], -1.0, max(offset[seen[0]], -0.5))
     means, variances, extras, errors, probabilities = paths.swapaxes(0, 1)
     prior = np.array([kind.weight for kind in KINDS])
     weights = np.empty(means.shape)

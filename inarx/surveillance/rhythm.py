@@ -17,7 +17,7 @@ _HARMONICS = 6
 # Without dates, the rows may be weeks, months or days.
 _USUAL_PERIODS = (52.18, 12.0, 7.0)
 # The log odds, before any count, that a date has a factor of its own.
-_ANY_DATE, _TURN_OF_YEAR, _HOLIDAY = -6.0, -2.5, 1.0
+_ANY_DATE, _TURN_OF_YEAR, _HOLIDAY = -6.0, -0.3, 1.0
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,10 @@ def test_a_long_outbreak_is_not_chased_however_short_the_history(history):
     assert alarms["expected"].max() < 2
 
 
+def test_an_early_outbreak_among_zeros_does_not_hide_the_next():
+    assert inarx.monitor(inarx.datasets.load("measles")["d03454"])["limit"].iloc[0] <= 5
+
+
 def test_a_past_change_of_level_does_not_pass_for_dispersion():
     alarms = inarx.monitor(weekly(np.repeat([1e-9, 20], [150, 110])))
     assert alarms["limit"].iloc[0] == pytest.approx(stats.nbinom.ppf(0.99, 20, 0.5), abs=5)
