@@ -1,20 +1,9 @@
-# The manual as a site: pip install ".[docs]", and then zensical serve or zensical build.
+# Zensical's settings. .ci/site gathers the pages and builds the site.
 site_name: inarx
 site_description: Time series of counts in Python
 use_directory_urls: false
 strict: true
-# The site is cut from the whole checkout, so that a link is the same here and in a view of the repository.
-docs_dir: .
-exclude_docs: |
-  /*
-  !/README.md
-  !/CHANGELOG.md
-  !/CONTRIBUTING.md
-  !/docs/
-  !/notebooks/
-  !/benchmarks/
-  /benchmarks/*
-  !/benchmarks/README.md
+docs_dir: build/manual
 
 theme:
   font: false  # the system's fonts, so that a page fetches nothing from another host
@@ -40,6 +29,7 @@ plugins:
             docstring_style: numpy
             # Results take their methods from other modules, and the table options join a docstring at import.
             force_inspection: true
+            extensions: [docs/docstrings.py]
             # A model's docstring describes its constructor, and the types are written there for a reader.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
