@@ -17,9 +17,6 @@ MAX_CELLS = 200_000_000
 CELLS_AT_ONCE = 1 << 18
 # The size of a file that the command line reads. A workbook may unpack to a quarter of that.
 MAX_FILE_BYTES = 1_000_000_000
-# What a fit may spend. Of 6 GB of address space, Python and the libraries reserve over 2. Of two minutes, some are left
-# for a slower machine.
-_BYTES, _MICROSECONDS = 3.2e9, 90e6
 
 SMALLER_MODEL = "Use fewer rows, lags or regressors, or add the counts up over longer periods."
 
@@ -44,37 +41,9 @@ def check_cells(cells: float, what: str, cure: str) -> None:
     )
 
 
-def check_size(job: str, size: float, measure: str, most: float, cure: str) -> None:
-    """Refuse a job that would need more than about 6 GB or two minutes, unless the user has lifted these limits.
-
-    `size` is whatever drives the job's cost, and `measure` names it, as in "rows times parameters". The switch is an
-    environment variable so that it reaches worker processes, the command line and programs that cannot be edited.
-    """
-    if size > most and not _ARE_LIFTED.get() and os.environ.get("INARX_LIMITS", "").lower() != "off":
-        raise ValueError(
-            f"{job} is too large: {measure} come to {size:,.0f}, beyond the limit of {most:,.0f}. {cure} "
-            "If you have the memory and the time, set the environment variable INARX_LIMITS=off."
-        )
-
-
-def most_rows(row_bytes: float, row_microseconds: float) -> float:
-    """The number of rows at which a job runs out of either memory or time."""
-    return max(_BYTES / max(row_bytes, row_microseconds * _BYTES / _MICROSECONDS), 1.0)
-
-
-def check_rows(
-    job: str, rows: int, row_bytes: float, row_microseconds: float, cure: str, measure: str = "the rows"
-) -> None:
-    """`check_size` for a job whose memory and time grow with its rows. The limit is cut to two digits."""
-    if rows * row_bytes > _BYTES / 2 or rows * row_microseconds > _MICROSECONDS / 2:
-        most = most_rows(row_bytes, row_microseconds)
-        unit = 10 ** max(math.floor(math.log10(most)) - 1, 0)
-        check_size(job, rows, measure, most // unit * unit, cure)
-
-
 @contextmanager
 def limits_lifted() -> Iterator[None]:
-    """`check_size` refuses nothing in here, so that a saved file opens on any machine that can hold it."""
+    """No limit of memory holds in here, so that a saved file opens on any machine that can hold it."""
     token = _ARE_LIFTED.set(True)
     try:
         yield

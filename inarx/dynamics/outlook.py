@@ -6,9 +6,6 @@ from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
 from inarx.dynamics.conditioning import Origin
 
-# An exact forecast of up to so many steps is spared the estimate of its time.
-FEW_STEPS = 24
-
 
 class Outlook:
     """The counts after an origin, where `rates` has the mean of each step's arrivals.
