@@ -30,6 +30,16 @@ class Coordinates:
 
 
 @dataclass(frozen=True)
+class Substitution:
+    """Other coordinates z for least squares, one for each parameter. `jacobian(z)` is that of `outward`."""
+
+    space: Space
+    inward: Callable[[Array], Array]
+    outward: Callable[[Array], Array]
+    jacobian: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
 class Squares:
     """A problem of conditional least squares.
 
@@ -37,7 +47,8 @@ class Squares:
     the parameters that `in_variance` marks. The estimates may lie anywhere in `region`, which can be wider than the
     valid one. With `solved`, the first start is the solution of step one, as where that has a closed form. `serial`
     says that `mean` is not the full conditional mean, so that the equations are serially correlated. `rivals` gives
-    further starts, from the best estimate of step one and its information.
+    further starts, from the best estimate of step one and its information. With a `substitution`, step one goes as far
+    as it can in those coordinates, and ends in the parameters.
     """
 
     target: Array
@@ -49,6 +60,7 @@ class Squares:
     solved: bool = False
     serial: bool = False
     rivals: Callable[[Array, Array], Iterable[Array]] | None = None
+    substitution: Substitution | None = None
 
 
 class Estimable(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import BoundaryWarning
-from inarx.estimation.estimable import Estimable, Squares
+from inarx.estimation.estimable import Estimable, Squares, Substitution
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.least_squares import least_squares, mean_equations, variance_step
 from inarx.estimation.search import Search
@@ -47,6 +47,8 @@ def _fit_mean(squares: Squares, maxiter: int) -> Estimate:
         start = region.clip(start)
         if squares.solved:
             return Estimate(start, mean_equations(squares.target, squares.mean, start), region)
+        if squares.substitution is not None:
+            start = _descend_in(squares.substitution, squares, region.nearest(start), maxiter)
         held = region.holding(squares.in_variance, start)
         estimate = least_squares(squares.target, squares.mean, start, held, maxiter=maxiter)
         residuals = squares.target - squares.mean(estimate.params)[0]
@@ -55,6 +57,16 @@ def _fit_mean(squares: Squares, maxiter: int) -> Estimate:
     if best is None:
         raise ValueError("Some means are invalid at the starting values. Check `fixed` and `start_params`.")
     return best
+
+
+def _descend_in(other: Substitution, squares: Squares, start: Array, maxiter: int) -> Array:
+    def mean(point: Array) -> tuple[Array, Array]:
+        fitted, slopes = squares.mean(other.outward(point))
+        return fitted, slopes @ other.jacobian(point)
+
+    point = other.inward(start)
+    held = other.space.holding(squares.in_variance, point)
+    return other.outward(least_squares(squares.target, mean, point, held, maxiter=maxiter).params)
 
 
 def best_valid(family: Estimable, params: Array, search: Search) -> Array:

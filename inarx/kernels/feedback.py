@@ -81,9 +81,8 @@ def run(
                 return t
             count = mean if math.isnan(y[t]) else y[t]
             if rng is not None:
-                if rate < 0 or (correlation is not None and rate > 1):
-                    means[t] = mean
-                    return t
+                # Under the identity link, regressors can take a rare path's rate out of its range.
+                rate = max(rate if correlation is None else min(rate, 1.0), 0.0)
                 count = draws[t, path] = draw(mixing, correlation, rate, sizes[t], rng)
             means[t] += mean
             now = np.uint64(memory + t)

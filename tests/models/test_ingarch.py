@@ -336,3 +336,34 @@ def test_a_sparse_series_does_not_send_alpha_to_minus_infinity():
         results = INGARCH(y, link="log").fit()
     assert results.converged
     assert results.forecast(6).between(y.mean() / 3, 3 * y.mean()).all()
+
+
+@pytest.mark.parametrize("distribution", ["negbin", "compoisson"])
+def test_a_rare_path_is_held_at_zero_while_the_expected_counts_are_positive(distribution):
+    model = INGARCH([5, 4, 6, 5, 4, 6], {"x": [0, 0, 0, 1, 0, 1]}, order=(1, 0), distribution=distribution)
+    results = model.fix([3, 0.9, -4, 0.5])
+    # The means are 0.9·y − 1, so that a count of 0 or 1 is followed by 0.
+    paths = np.asarray(results.simulate(3, exog={"x": [1, 1, 1]}, repetitions=2000, rng=0))
+    is_low = paths[:-1] <= 1
+    assert is_low.any()
+    assert not paths[1:][is_low].any()
+    forecast = results.get_forecast(3, exog={"x": [1, 1, 1]})
+    assert_allclose(forecast.summary_frame()["mean"], [4.4, 2.96, 1.664])
+    with pytest.raises(ValueError, match="drive the mean negative"):
+        results.simulate(6, exog={"x": np.ones(6)})
+
+
+@pytest.mark.parametrize("model", [INGARCH, inarx.GLARMA])
+@pytest.mark.parametrize("distribution", ["poisson", "negbin", "zinb"])
+def test_zeros_alone_move_neither_the_lags_nor_the_shape(model, distribution):
+    options = {"link": "log"} if model is INGARCH else {}
+    results = fit_quietly(model(np.zeros(30), distribution=distribution, **options))
+    assert not results.params.iloc[1:].any()
+    assert results.forecast(3).max() < 0.1
+
+
+def test_a_bootstrap_sample_near_a_unit_root_is_like_the_sample():
+    y = np.random.default_rng(0).poisson(np.exp(0.5 + 0.04 * np.arange(100)))
+    model = INGARCH(y, np.ones(100) + np.arange(100) % 2, link="log", distribution="poisson")
+    drawn = model.family.draw(np.array([0.001, 0.0, 0.998, 0.03]), np.random.default_rng(0))
+    assert drawn[:10].mean() < 5 < 50 < drawn[-10:].mean() < 200

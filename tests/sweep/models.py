@@ -171,6 +171,4 @@ REFUSALS = [
     Refusal("Hidden regimes do not suit", lambda variant, y: y.min() > y.std()),
     # Under the identity link, a mean that is already near zero has no room for a regressor with a negative effect.
     Refusal("drive the mean negative", lambda variant, y: y[-5:].min() <= 1, only_forecasts=True),
-    # Nor has it in the samples that a bootstrap simulates, if those fall to zero as the series does.
-    Refusal('on a simulated path. Use link="log"', lambda variant, y: y.min() == 0),
 ]

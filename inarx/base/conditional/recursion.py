@@ -18,6 +18,7 @@ from inarx.base.family import Options
 from inarx.base.futures import Simulation
 from inarx.dynamics.autoregression import is_stable
 from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.space import Space
 from inarx.kernels import feedback
 from inarx.kernels.draws import ingredients
 from inarx.laws.count_law import CountLaw, Recipe
@@ -201,20 +202,15 @@ class Recursion:
             return counts, means, failed
         # The kernel cannot draw this law, so it takes all the paths one step at a time.
         room = self._room(start, repetitions, 1)
+        least = feedback.SMALLEST_RATE if self.power else 0.0
+        most = feedback.LARGEST_PROBABILITY if self.power else 1.0
         for step, size in enumerate(rows.units):
             now = slice(step, step + 1)
             row = unseen[now], drive[now], rows.units[now], _NO_RESIDUALS, *self._terms
             if feedback.run(*row, *_NO_DRAWS, counts, means[now], room[0], room[1]) >= 0:
                 return counts, means, step
-            each = size * self.link.rate(room[0, :, -1])
-            if self.power:
-                each = each.clip(
-                    size * feedback.SMALLEST_RATE, size * feedback.LARGEST_PROBABILITY if rows.bounded else None
-                )
+            each = size * self.link.rate(room[0, :, -1]).clip(least, most if rows.bounded else None)
             trials = np.full(repetitions, size) if rows.bounded else None
-            if not (valid := are_valid(each, trials)).all():
-                means[step] = each[valid.argmin()]
-                return counts, means, step
             counts[step] = self.law.sample(each, self.shape, rng, trials)
             room[1, :, -1] = self.input(counts[step], each, size)
             room[..., :-1] = room[..., 1:]
@@ -319,6 +315,16 @@ class FeedbackFamily(ConditionalFamily[Options]):
             return values
 
         return _Likelihood(terms, gradient, half + half.T, scores)
+
+    def without_idle(self, space: Space) -> Space:
+        """Zeros alone would send the lags and the shape off without end, so those are held at their plainest."""
+        if self.sample.counts.any():
+            return space
+        is_idle = self.a_slopes.any(axis=0) | self.b_slopes.any(axis=0)
+        plainest = space.clip(np.zeros(len(is_idle)))
+        if self.law.quadratic_variance(self.shape(plainest)) is not None:
+            is_idle |= self.layout.mask("shape")
+        return space.holding(is_idle, plainest)
 
     def lag_slopes(self, block: str, lags: Any) -> Array:
         """The matrix that takes the parameters of a block to the coefficients of these lags."""

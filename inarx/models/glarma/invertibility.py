@@ -23,10 +23,7 @@ _PATIENCE = 60
 
 def invertible_mle(family: GLARMAFamily, search: Search) -> Estimate:
     """The highest peak inside that region. Only if no start leads to one may the fit end on its boundary."""
-    if not family.sample.counts.any():
-        # On zeros alone the lags have no effect, and would wander.
-        is_idle = family.layout.mask("ar", "ma") & ~search.space.fixed
-        search = search.within(search.space.holding(is_idle, np.zeros(len(is_idle))))
+    search = search.within(family.without_idle(search.space))
     space = search.space
     brief = search._replace(maxiter=min(search.maxiter, _PATIENCE))
     starts = family.starts(replace(space, ties=None)) if search.start is None else [search.start]

@@ -28,6 +28,7 @@ from inarx.inputs.options import show_lags
 from inarx.inputs.tables.future import Horizon
 from inarx.laws.count_law import CountLaw
 from inarx.models.ingarch import future
+from inarx.models.ingarch.start import start_for_omega
 from inarx.predictive.laws import Prediction
 
 _FIRST_COUNTS = 12
@@ -39,6 +40,8 @@ _LEAST_MEAN = 1e-8
 _CERTAINTY_GAP = 1e-9
 # A run of leading zeros that is less likely than this is taken to come before the series began.
 _UNLIKELY = 0.01
+# A start is forgotten once this share of it is left.
+_FORGOTTEN = 0.05
 # The sums of the alphas and of the betas at the further starts, from a short memory to a very long one.
 _RIVALS = ((0.3, 0.02), (0.15, 0.6), (0.05, 0.92), (0.01, 0.985))
 _RIVALS_WITH_SIGNS = ((0.3, -0.6), (-0.1, 0.6))
@@ -241,7 +244,7 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         return self._region(space, ~(self.sample.used[: len(self.y)] & (self.y > 0)))
 
     def coordinates(self, space: Space) -> Coordinates:
-        return Coordinates(self._likelihood_region(space), self.likelihood, np.asarray, np.asarray)
+        return Coordinates(self._likelihood_region(self.without_idle(space)), self.likelihood, np.asarray, np.asarray)
 
     def squares(self, space: Space, *, valid: bool) -> Squares:
         squares = super().squares(space, valid=valid)
@@ -263,7 +266,10 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
                 start[0] = (1 - self._is_lag @ start) * self._inputs[0]
                 yield space.nearest(start)
 
-        return replace(squares, region=self._region(space, np.ones(len(self.y), bool)), rivals=rivals)
+        region = self._region(space, np.ones(len(self.y), bool))
+        has_free_start = self.options.init == "marginal" and len(self.lags) and not space.fixed[0]
+        substitution = start_for_omega(region, self._is_lag) if has_free_start else None
+        return replace(squares, region=region, rivals=rivals, substitution=substitution)
 
     def settle(self, estimate: Estimate, method: str) -> Estimate:
         params = estimate.params
@@ -411,9 +417,20 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
     def predict(self, params: Array, horizon: Horizon, simulation: Simulation) -> Prediction:
         return future.predict(self, params, horizon, simulation)
 
+    def future_paths(self, params: Array, horizon: Horizon, simulation: Simulation) -> tuple[Array, Array]:
+        self._check_expected_counts(params, self.future_rows(horizon), self.last_state(params))
+        return super().future_paths(params, horizon, simulation)
+
+    def _check_expected_counts(self, params: Array, rows: Rows, state: History) -> None:
+        """A single path's mean is held within its range, which must not hide an expected count outside it."""
+        if self._is_linear and rows.x.size:
+            self.check_means(self.skeleton(params, rows, state).means, rows)
+
     def draw(self, params: Array, rng: np.random.Generator) -> Array:
-        # With no stationary law to draw from, a sample like this one starts where this one did.
-        if not self._settles(params) and self.sample.counts.any():
+        if not self.sample.counts.any():
+            self._check_expected_counts(params, self.rows, self.initial_state(params))
+        elif not self._settles(params) or max(self.persistence(params), 0.0) ** len(self.rows) > _FORGOTTEN:
+            # This sample never reaches a stationary law, so one like it starts where it did.
             return super().draw(params, rng)
         counts = np.zeros(len(self.sample.y), np.int64)
         counts[: len(self.rows)] = future.stationary_paths(self, params, self.rows, Simulation(1, rng))[:, 0]

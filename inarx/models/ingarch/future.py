@@ -60,7 +60,7 @@ def predict(family: INGARCHFamily, params: Array, horizon: Horizon, simulation: 
         return by_paths(mean, variance, total_variance)
     # The lowest means are those after a run of zeros. If one is negative, the formula is no generating function.
     if lfilter([1.0], recursion.moving_average, known).min() < 0:
-        note = "Very low counts would let the regressors drive the mean negative, so this forecast is simulated."
+        note = "After very low counts the regressors would hold the mean at zero, so this forecast is simulated."
         return by_paths(mean, variance, total_variance)._replace(notes=(note,))
     return Prediction(
         PgfLaws(partial(future.log_pgf, False), mean, variance),
