@@ -7,7 +7,7 @@ import griffe
 
 class Tidy(griffe.Extension):
     def on_object(self, *, obj, **_):
-        if obj.docstring is None:
+        if obj.docstring is None or not (obj.is_function or obj.is_class):
             return
         # Two colons announce a formula, and a reader should see one.
         obj.docstring.value = re.sub(r"(?m)::$", ":", obj.docstring.value)

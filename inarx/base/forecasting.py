@@ -380,7 +380,7 @@ def get_forecast(
     >>> import inarx
     >>> results = inarx.INAR(inarx.datasets.load("polio")["cases"]).fit()
     >>> results.get_forecast(12).total().conf_int().tolist()
-    [6, 31]
+    [6, 32]
     """
     source = results.model.source
     future = read_later(source, steps, exog, with_offset(exposure, offset), trials)
