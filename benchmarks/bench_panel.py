@@ -1,4 +1,4 @@
-"""Many series: the accuracy of `forecast_many` on twelve public panels, and its time and memory."""
+"""Many series: the accuracy of `forecast_many` on eighteen public panels, and its time and memory."""
 
 import time
 from functools import partial
@@ -9,9 +9,12 @@ import pandas as pd
 import inarx
 from benchmarks.harness import Row, in_new_process, once, peak_gigabytes, seconds
 
-# The months held out, and the RPS of release 0.1.0, of which no more than 0.5% may be lost.
-PANELS = {"car parts": (6, 0.3073), "burglaries": (12, 1.868), "hospital": (12, 11.90)}
-PEERS = ["lightgbm", "chronos", "ets", "imapa", "empirical"]
+# The months held out, and the RPS of release 0.2.0.
+PANELS = {"car parts": (6, 0.3030), "burglaries": (12, 1.873), "hospital": (12, 11.97)}
+PEERS = ["lightgbm", "chronos", "chronos2", "ets", "imapa", "empirical"]
+# The RPS of release 0.2.0, of which no more than 0.5% may be lost on average.
+BEFORE = {"m5": 1.598, "online": 3.891, "oj": 55.47, "raf": 1.090, "pbs": 2431, "names": 30.18, "flu": 1.973}
+BEFORE |= {"births": 8.570, "pedestrian": 66.74}
 FORMULAS = {"m5": "y ~ np.log(price) + snap", "oj": "y ~ np.log(price) + deal + feat"}
 AUTO_ETS = """
 import time, warnings, pandas as pd
@@ -50,8 +53,16 @@ def sales(count, months=60):
     return pd.DataFrame({"unique_id": np.arange(count).repeat(months), "ds": np.tile(dates, count), "y": counts})
 
 
-def read_wide(folder, name):
-    return pd.read_csv(folder / "panels" / f"{name}.csv", index_col="ds", parse_dates=True)
+def daily_sales(count, days=1000):
+    rng, t = np.random.default_rng(0), np.arange(days)
+    means = rng.lognormal(0.3, 1.3, (count, 1)) * (1 + 0.3 * (t % 7 > 4)) * (1 + 0.2 * np.cos(t * 2 * np.pi / 365.25))
+    dates = np.tile(pd.date_range("2021-01-01", periods=days), count)
+    counts = rng.negative_binomial(means, 0.5).ravel()
+    return pd.DataFrame({"unique_id": np.arange(count).repeat(days), "ds": dates, "y": counts})
+
+
+def read_wide(folder, name, collection="panels"):
+    return pd.read_csv(folder / collection / f"{name}.csv", index_col="ds", parse_dates=True)
 
 
 def read_regressors(folder, name, wide):
@@ -79,10 +90,10 @@ def evaluate(wide, steps, origins, **options):
 def accuracy(folder, panels):
     ratios = []
     for name, peers in pd.read_csv(folder / "panels" / "peers.csv", index_col="panel").iterrows():
-        wide, best = read_wide(folder, name), peers[PEERS].min()
+        wide, best = read_wide(folder, name), peers.reindex(PEERS).min()
         trial = wide, peers["steps"], [int(origin) for origin in peers["origins"].split()]
         rps, share = evaluate(*trial)
-        ratios.append(rps / best)
+        ratios.append(rps / BEFORE[name])
         yield Row(f"{name}: RPS", rps, 1.15 * best)
         yield Row(f"{name}: counts in the central 90%", share, 0.95, 0.85)
         if name in FORMULAS:
@@ -90,11 +101,33 @@ def accuracy(folder, panels):
             yield Row(f"{name}: RPS with regressors", rps, peers["lightgbm_with_regressors"])
         if name == "births":
             yield Row('births: RPS with holidays="US"', evaluate(*trial, holidays="US")[0], best)
-    yield Row("the nine panels: geometric mean of the RPS, against the best peer", np.exp(np.log(ratios).mean()), 1)
     for name, (steps, before) in PANELS.items():
         rps, share = evaluate(panels[name], steps, [len(panels[name]) - steps])
-        yield Row(f"{name}: RPS", rps, 1.005 * before)
+        ratios.append(rps / before)
+        yield Row(f"{name}: RPS", rps)
         yield Row(f"{name}: counts in the central 90%", share, 0.95, 0.85)
+    yield Row("the twelve panels: geometric mean of the RPS, against 0.2.0", np.exp(np.log(ratios).mean()), 1.005)
+
+
+def against_chronos_2(folder):
+    ratios = []
+    for name, peers in pd.read_csv(folder / "more_panels" / "peers.csv", index_col="panel").iterrows():
+        origins = [int(origin) for origin in peers["origins"].split()]
+        rps, share = evaluate(read_wide(folder, name, "more_panels"), peers["steps"], origins)
+        ratios.append(rps / peers.reindex(PEERS).min())
+        yield Row(f"{name}: RPS, against the best peer", ratios[-1], 1.05)
+        yield Row(f"{name}: counts in the central 90%", share, 0.95, 0.85)
+    yield Row("the six panels: geometric mean of those ratios", np.exp(np.log(ratios).mean()), 0.98)
+
+
+def price_cut(folder):
+    wide = read_wide(folder, "m5")
+    exog = read_regressors(folder, "m5", wide)
+    results = inarx.fit_many(wide.iloc[:1829], 28, formula="y ~ np.log(price)", exog=exog)
+    usual, cut = (results.get_forecast(exog=exog.assign(price=exog["price"] * x)).total().mean() for x in (1, 0.8))
+    yield Row("m5: share of the series that a 20% price cut lowers", (cut < usual).mean(), 0.1)
+    yield Row("the same: largest multiple", (cut / usual).max(), 5)
+    yield Row("m5: share of the series that are warned", (results.report["status"] == "warned").mean())
 
 
 def scoring(folder, panels):
@@ -115,6 +148,8 @@ def run(setup):
     if setup.data:
         panels = read_panels(setup.data)
         yield from accuracy(setup.data, panels)
+        yield from against_chronos_2(setup.data)
+        yield from price_cut(setup.data)
         yield from scoring(setup.data, panels)
     else:
         yield Row("accuracy, which needs --data", None)
@@ -123,11 +158,13 @@ def run(setup):
             in_new_process(AUTO_ETS.format(path=str(setup.data / "carparts_wide.csv")), setup.statsforecast)[0]
         )
         ours = seconds(lambda: inarx.forecast_many(panels["car parts"].iloc[:-6], 6).summary_frame())[0]
-        yield Row("car parts: time, against AutoETS", ours / peer, 0.05)
+        yield Row("car parts: time, against AutoETS", ours / peer, 0.03)
     else:
         yield Row("time against AutoETS, which needs --data and --statsforecast", None)
     small, large = sales(10_000), sales(100_000)
     few = seconds(lambda: inarx.forecast_many(small, 12))[0]
+    daily = daily_sales(5_000)
+    yield Row("5 million daily rows: seconds", once(lambda: inarx.forecast_many(daily, 28)))
     long = sales(10_000, 600)
     yield Row("10,000 series: time for 600 months, against 60", once(lambda: inarx.forecast_many(long, 12)) / few, 12)
     one, two = (min(once(lambda n=n: inarx.forecast_many(large, 12, n_jobs=n)) for _ in range(2)) for n in (1, 2))

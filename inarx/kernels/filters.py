@@ -396,8 +396,9 @@ def advance(
                     levels[t, j] = own["counts"][j] / (own["sizes"][j] + 1e-100)
             if t == marks[mark]:
                 marked_records[mark] = own
+                copy = marked_cycles[mark]
                 for place, value in np.ndenumerate(sums):
-                    marked_cycles[mark][place] = value
+                    copy[place] = value
                 mark += 1
     return taken, levels
 

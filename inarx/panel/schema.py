@@ -145,7 +145,7 @@ def _melt_series(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, tup
     wide = frame.drop(columns=[schema.time, *time_parts(frame.columns, schema.time)], errors="ignore")
     if wide.columns.nlevels > 1 or frame.index.nlevels > 1 or not wide.shape[1]:
         raise ValueError(f"The data need a column {schema.id!r} (or pass id=), or else one column for each series.")
-    extra, remarks = find_extra_rows(times, (), [column for _, column in wide.items()], wide)
+    extra, remarks = find_extra_rows(times, (), (column for _, column in wide.items()), wide)
     if extra is not None:
         times, wide = times[~extra], wide[~extra]
     repeat = not schema.is_summed and pd.Index(times).dropna().has_duplicates

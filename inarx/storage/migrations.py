@@ -151,14 +151,16 @@ def _pool_1_to_2(pool: Document, packer: Packer) -> None:
     for name in ("weights", "lowest", "highest"):
         blend[name] = packer.pack(np.delete(packer.unpack(blend[name]), moves + np.arange(2, 5), axis=-1))
     spread = pool["spread"]["fields"]
-    del spread["totals"]
+    totals = packer.unpack(spread.pop("totals"))
     periods = spread["periods"]["fields"]
     weights = packer.unpack(periods["weights"])
     # The first guess at the variance now grows with the mean over its usual size, so that signal has less to do.
     weights[0, 7] -= GROWTH
     periods["weights"] = packer.pack(weights)
-    for name, count in (("lasting", 8), ("holding", 6)):
-        spread[name] = packer.pack(Predictors(np.zeros((1, count + 1)), np.zeros(count), np.zeros(count)))
+    # The share that lasts starts from the correlation between the periods, in the middle of its signals' ranges.
+    lasting = totals.weights[0] @ np.append(1, (totals.lowest + totals.highest) / 2) + 0.5
+    for name, count, intercept in (("lasting", 8, lasting), ("holding", 6, 0.0)):
+        spread[name] = packer.pack(Predictors(intercept * np.eye(1, count + 1), np.zeros(count), np.zeros(count)))
 
 
 def _state_1_to_2(state: dict[str, Array], errors: Array) -> dict[str, Array]:

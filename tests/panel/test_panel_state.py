@@ -58,7 +58,7 @@ def fit():
 
 OPTIONS = {
     "plain": {},
-    "window": {"window": 20, "groups": {"s0": "a", "s1": "a"}, "holidays": "US"},
+    "window": {"window": 25, "groups": {"s0": "a", "s1": "a"}, "holidays": "US"},
     "formula": {"formula": "y ~ np.log(price) + event + lag(price, 2) + trend()", "exposure": "hours"},
     "whole history": {"formula": "y ~ center(price)"},
     "class": {"model": inarx.INGARCH, "formula": "y ~ price", "distribution": "poisson", "order": (0, 0)},

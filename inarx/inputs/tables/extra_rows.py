@@ -1,7 +1,7 @@
 """The rows of a published table that are not data: totals, footnotes and empty lines."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ TOTAL = re.compile(r"\b(sub)?tota+l|\b(sum|summe|suma|summa|somme|razem|celkem)\
 
 
 def find_extra_rows(
-    times: Any, ids: Sequence[Any], counts: Sequence[Any], frame: pd.DataFrame | None
+    times: Any, ids: Sequence[Any], counts: Iterable[Any], frame: pd.DataFrame | None
 ) -> tuple[Array | None, tuple[str, ...]]:
     """A mask of the rows to leave out, or None, and a remark that counts those which are not empty.
 
@@ -39,8 +39,8 @@ def find_extra_rows(
     ]
     is_extra = np.zeros(len(times), bool)
     is_extra[keyless] = [bool(TOTAL.search(text)) for text in texts]
-    if counts:
-        numbers = np.column_stack([as_numbers(column) for column in counts])
+    if columns := [as_numbers(column) for column in counts]:
+        numbers = np.column_stack(columns)
         has_count = np.isfinite(numbers).any(axis=1)
         is_extra |= is_keyless & ~has_count
         is_extra[keyless] |= _are_sums(np.nan_to_num(numbers, posinf=0, neginf=0).sum(axis=1), [times, *ids], lacks)
