@@ -255,3 +255,9 @@ def test_a_correction_now_and_then_is_no_habit(rng):
     for stop in range(101, 111):
         state = state.update(full[stop - 2 : stop] // np.array([[1], [1 + (stop in (103, 107))]]))
     assert_allclose(state.get_forecast().predicted_mean, direct.get_forecast().predicted_mean)
+
+
+def test_one_short_rising_series_does_not_explode():
+    births = [3, 4, 3, 6, 5, 9, 14, 22, 41, 77, 152, 335, 436]
+    forecast = forecast_many(wide(births, "YS"), 3)
+    assert forecast.predicted_mean.between(436, 3 * 436).all()

@@ -30,6 +30,8 @@ _BEND = 0.7
 _PRECISION = 100.0
 # A signal's weight tells nothing of values beyond this share of those that it has had, so it is held within them.
 _TAIL = 0.005
+# Fewer separate forecasts than this cannot check so many weights, so the blend then counts in proportion.
+_ENOUGH = 100
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ class Blend:
         times = np.bincount(folds, origins.positions) / np.bincount(folds)
         apart = np.abs(times[:, None] - times) > _PURGE * steps
         weights, held_out = regression.fit(penalties, folds, apart)
+        trust = min(origins.weights.sum() / _ENOUGH, 1.0)
+        weights *= trust
+        held_out *= trust
         sums = regression.predict(weights[None], slice(None))
         lowest = np.append(lowest, sums.min(initial=0))
         highest = np.append(highest, sums.max(initial=0))
