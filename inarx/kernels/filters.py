@@ -116,7 +116,9 @@ def _change(own: Record, sums: Array) -> tuple[float, float]:
     expected = sums[SLOT_EXPECTED] * (own["cycle_counts"] + 1) / (own["cycle_expected"] + 1)
     weight = (counts + expected) / (counts + expected + 2 * np.sqrt(_index(own, 1)))
     factor = 1 + weight * (counts / (expected + 1e-100) - 1)
-    return factor, 1 + (factor - 1) / (1 + np.exp(-_PRIOR_CHANGE - own["change_merit"] - 2 * sums[SLOT_MERIT]))
+    # A large factor needs more evidence, or even a faint belief in it would rule the mean.
+    odds_against = max(factor / 5, 1.0) * np.exp(-_PRIOR_CHANGE - own["change_merit"] - 2 * sums[SLOT_MERIT])
+    return factor, 1 + (factor - 1) / (1 + odds_against)
 
 
 @inline_kernel
