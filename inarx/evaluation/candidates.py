@@ -91,8 +91,11 @@ def first_round(source: Source, seasons: Seasons, season: str) -> Iterator[Candi
     yield independent._replace(season="")
     if is_large:
         return
+    # With its one parameter, this can be fitted to the shortest series.
+    yield independent._replace(season="").with_plain_law()
     if _is_small(source):
         yield independent.changed(order=1)
+        yield independent.changed(order=2)
     if season or source.matrices["exog"].shape[1]:
         yield Candidate(GLARMA, {"order": (1, 0), **law}, season)
     else:
@@ -126,8 +129,10 @@ def neighbours(candidate: Candidate, model: Model, params: Array) -> Iterator[Ca
         for law in ("zinb", "compoisson"):
             yield candidate.changed(**{model.law_option: law})
         if not model.sample.has_regressors:
-            sizes = tuple(range(1, int(np.clip(model.sample.counts.max(), 2, _LARGEST_BATCH)) + 1))
-            yield Candidate(CompoundPoisson, {"sizes": sizes, "intensity": "constant"})
+            counts = model.sample.counts
+            if counts[counts > 0].mean() <= _LARGEST_BATCH:
+                sizes = tuple(range(1, int(np.clip(counts.max(), 2, _LARGEST_BATCH)) + 1))
+                yield Candidate(CompoundPoisson, {"sizes": sizes, "intensity": "constant"})
             yield Candidate(MixedPoisson, {"k_components": 2, "weights": "constant"})
             yield Candidate(ZMGINAR, {})
 

@@ -32,6 +32,10 @@ class Seasons:
     def _clock(self) -> Cycle | None:
         return None if self.given else cycle_that_rows_lose(self.table.calendar)
 
+    @property
+    def _length(self) -> str:
+        return f"{self.period:g}" if self._clock is None else repr(self._clock.name)
+
     def _season_of(self, start: int, stop: int) -> Array:
         if self._clock is not None:
             return self._clock.season_of(start, stop)
@@ -46,7 +50,7 @@ class Seasons:
         """The shapes of the shortest cycle, from smooth to a level for each season."""
         if not self.covers(2):
             return []
-        length = f"{self.period:g}" if self._clock is None else repr(self._clock.name)
+        length = self._length
         smooth = [f"fourier({length}, {k})" for k in _HARMONICS if 2 * k + 2 < self.period]
         if self.period > _MOST_LEVELS or self.period % 1:
             return smooth
@@ -78,7 +82,10 @@ class Seasons:
         # Quiet weekends can hide the shape of the day, so the richest one is tried again.
         days = [shape for shape in (best, *self.shapes()[-1:]) if shape]
         weeks = ("{} + season('week', by='day')", "({}) * season('week', by='weekend')")
-        return [week.format(day) for day in days for week in weeks]
+        shapes = [week.format(day) for day in days for week in weeks]
+        if self.period <= 24 and self.covers(4 * 7) and f"season({self._length})" in days:
+            shapes.append("season('week')")
+        return shapes
 
     def notes(self) -> list[Note]:
         """What to say of a seasonal model, if some seasons have no count."""

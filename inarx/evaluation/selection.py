@@ -151,7 +151,7 @@ class _Search:
         """A row of the table. The criteria are scaled from the `shared` rows to all the counts, as a fit's are."""
         trial = self._trials[name]
         counts = np.count_nonzero(~np.isnan(self._y))
-        nobs = np.count_nonzero(shared)
+        nobs = int(shared.sum())
         llf = trial.terms[shared].sum()
         size = trial.df_model
         scale = counts / nobs
@@ -159,7 +159,7 @@ class _Search:
         # One count's worth of error is added, since on zeros alone a forecast could gain without end.
         misfit = -llf * scale + counts * np.log(trial.rps + 1 / counts)
         # As in the corrected AIC, parameters cost more as they near the number of counts. Zeros say too little.
-        spare = max(np.count_nonzero(self._y > 0) - size - 1, 0.5)
+        spare = max(int(np.sum(self._y > 0)) - size - 1, 0.5)
         score = misfit + size * (_PENALTY + (size + 1) / spare)
         # A trend was fitted to the counts that it forecasts, and what it gains from that grows with each step.
         score += self._candidates[name].trend * longest_step(len(self._y))
