@@ -95,7 +95,6 @@ def first_round(source: Source, seasons: Seasons, season: str) -> Iterator[Candi
     yield independent._replace(season="").with_plain_law()
     if _is_small(source):
         yield independent.changed(order=1)
-        yield independent.changed(order=2)
     if season or source.matrices["exog"].shape[1]:
         yield Candidate(GLARMA, {"order": (1, 0), **law}, season)
     else:

@@ -182,7 +182,9 @@ class _Search:
             yield self._candidates[name].with_plain_law()
         ranking = self._ranking("aic")
         others = [name for name in ranking if self._candidates[name].model_class is not UnobservedComponents]
-        for name in others[:1]:
+        # One lag of INAR often trails a recursion that two of them would beat.
+        inars = [name for name in others if self._candidates[name].model_class is INAR]
+        for name in dict.fromkeys(others[:1] + inars[:1]):
             trial = self._trials[name]
             behind = self._figures[name]["aic"] - self._figures[ranking[0]]["aic"]
             if behind < _HOPELESS + _HOPELESS_A_COUNT * trial.model.nobs:
