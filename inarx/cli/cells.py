@@ -35,7 +35,7 @@ class Column:
     def __init__(self, cells: pd.Series) -> None:
         self.cells = cells
         self.codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        self.distinct = pd.Series(distinct, dtype=object).fillna("")
+        self.distinct = pd.Series(np.where(pd.isna(distinct), "", np.asarray(distinct, object)), dtype=object)
         self.texts = tidy(self.distinct.map(str))
         self._is_missing = self.texts.str.lower().isin(_MISSING) | mark_dashes(self.texts)
         self.numbers = cache(self._numbers)

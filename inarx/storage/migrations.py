@@ -83,6 +83,8 @@ def _results_2_to_3(document: Document, load_model: Callable[[Document], Model])
         except ValueError:
             for design in took_missing_for_false:
                 design["false_rows"] = list(range(len(data["table"]["y"])))
+            # If the model failed for another reason, this raises again.
+            load_model(document)
             text = "inarx 0.1.0 took a test of a missing value, such as I(x > 0), for False in this fit. Fit it again."
             document["fit"]["notes"].append([text, "InarxWarning"])
             warn([Note(text, InarxWarning)])

@@ -286,12 +286,16 @@ def after_loading(path):
 
 
 @pytest.mark.parametrize("name", ["auto.inarx", "ingarch.inarx", "partitions"])
-def test_saved_files_give_nearly_what_they_gave(name):
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_files_give_nearly_what_they_gave(name, version):
     """Beside each saved file is what it gave when it was written. Neither is ever rewritten."""
     if name == "partitions":
         pytest.importorskip("dask.dataframe")
-    path = Path(__file__).parents[1] / "saved" / "panel_v1" / name
+    path = Path(__file__).parents[1] / "saved" / f"panel_v{version}" / name
     found, saved = after_loading(path), np.loadtxt(path.with_suffix(".csv"), delimiter=",")
-    # The pooled model has been migrated, and its intervals now allow for the errors of its coefficients.
-    assert_allclose(found[:, 0], saved[:, 0], rtol=0.02)
-    assert_allclose(found[:, 1], saved[:, 1], rtol=0.1, atol=2)
+    if version == 2:
+        assert_allclose(found, saved, rtol=1e-6)
+    else:
+        # The pooled model has been migrated, and its intervals now allow for the errors of its coefficients.
+        assert_allclose(found[:, 0], saved[:, 0], rtol=0.02)
+        assert_allclose(found[:, 1], saved[:, 1], rtol=0.1, atol=2)

@@ -21,8 +21,6 @@ from tests.helpers import assert_same_results, estimation_warnings_allowed, fit_
 
 SAVED = Path(__file__).parents[1] / "saved"
 VERSION = VERSIONS[RESULTS]
-# The files of a format are saved when it is released.
-NEWEST_KEPT = VERSION - (inarx.__version__ == "0.2.0")
 # Its recursion has been corrected since: see test_migrations.
 REFITTED = SAVED / "v1" / "ingarch-log-exposure.expected.json"
 FORMULA = "van_drivers_killed ~ center(np.log(kms)) + C(law) + fourier(12, 1)"
@@ -47,14 +45,14 @@ def test_files_of_every_format_version_open(path, tmp_path):
 
 
 def test_every_format_version_has_saved_files():
-    for version in range(1, NEWEST_KEPT + 1):
+    for version in range(1, VERSION + 1):
         paths = [path for path in SAVED.glob(f"v{version}/*.json") if ".expected" not in path.name]
         assert {json.loads(path.read_text())["format_version"] for path in paths} == {version}
         assert all(path.with_suffix(".expected.json").exists() for path in paths)
 
 
 def test_every_model_has_a_saved_file():
-    saved = {json.loads(path.read_text()).get("model") for path in SAVED.glob(f"v{NEWEST_KEPT}/*.json")}
+    saved = {json.loads(path.read_text()).get("model") for path in SAVED.glob(f"v{VERSION}/*.json")}
     exported = (getattr(inarx, name) for name in inarx.__all__)
     classes = {model.__name__ for model in exported if isinstance(model, type) and issubclass(model, inarx.Model)}
     assert classes - {"Model"} <= saved

@@ -320,7 +320,7 @@ class FeedbackFamily(ConditionalFamily[Options]):
         """Zeros alone would send the lags and the shape off without end, so those are held at their plainest."""
         if self.sample.counts.any():
             return space
-        is_idle = self.a_slopes.any(axis=0) | self.b_slopes.any(axis=0)
+        is_idle = np.abs(self.a_slopes).sum(axis=0) + np.abs(self.b_slopes).sum(axis=0) > 0
         plainest = space.clip(np.zeros(len(is_idle)))
         if self.law.quadratic_variance(self.shape(plainest)) is not None:
             is_idle |= self.layout.mask("shape")

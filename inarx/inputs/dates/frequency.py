@@ -24,7 +24,7 @@ def calendar_with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
         if isinstance(freq, str) and freq[:1] in ("Y", "A"):
             freq = 1
         return IntegerCalendar(first=int(anchor), step=read_whole("For whole-number times, freq", freq, 1), length=1)
-    if isinstance(dates, pd.PeriodIndex) and (freq == dates.freq or str(freq) == dates.freqstr):
+    if isinstance(dates, pd.PeriodIndex) and _names_spacing(freq, dates):
         return make_calendar(dates, what)[0]
     offset = _on_clock_of(dates, read_offset(freq))
     if isinstance(dates, pd.PeriodIndex):
@@ -37,6 +37,11 @@ def calendar_with_spacing(rows: pd.Series, freq: Any, what: str) -> Calendar:
         if candidate.is_on_offset(first):
             return DateCalendar(first=first, offset=candidate, tz=dates.tz, length=1)
     raise ValueError(f"freq is {freq!r}, but {show(anchor)}, the commonest date, is not on that spacing.")
+
+
+def _names_spacing(freq: Any, periods: pd.PeriodIndex) -> bool:
+    """Text is not compared with an offset, since pandas 2 would warn of the very names that periods use."""
+    return freq == (periods.freqstr if isinstance(freq, str) else periods.freq)
 
 
 def _on_clock_of(dates: pd.Index, offset: pd.DateOffset) -> pd.DateOffset:
