@@ -63,3 +63,10 @@ def test_a_declining_series_keeps_its_level_in_a_gamma_cox_regression():
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_gamma_cox_regression_that_chases_a_spike_is_refused_for_that_reason(seed):
     assert Trial(VARIANTS["gamma-cox-regression"], simulated("spike", seed=seed), []).run().faults == []
+
+
+@pytest.mark.parametrize(
+    ("model", "series"), [("ingarch-log-negbin1-regression", "spike"), ("ingarch-compoisson", "mostly-zeros")]
+)
+def test_ingarch_on_series_with_rival_peaks(model, series):
+    assert Trial(VARIANTS[model], SERIES[series], []).run().faults == []

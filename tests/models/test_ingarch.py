@@ -11,6 +11,7 @@ import inarx
 from inarx import INGARCH
 from inarx.kernels.negbin import rising_sum, rising_sums
 from tests.helpers import differences, fit_quietly
+from tests.sweep.series import built_in
 
 TSCOUNT_POLIO = [0.6320840, 0.3488894, 0.1840321]
 
@@ -367,3 +368,11 @@ def test_a_bootstrap_sample_near_a_unit_root_is_like_the_sample():
     model = INGARCH(y, np.ones(100) + np.arange(100) % 2, link="log", distribution="poisson")
     drawn = model.family.draw(np.array([0.001, 0.0, 0.998, 0.03]), np.random.default_rng(0))
     assert drawn[:10].mean() < 5 < 50 < drawn[-10:].mean() < 200
+
+
+def test_least_squares_finds_a_minimum_where_beta_is_one():
+    y = built_in()["underdispersed"]["y"].to_numpy(float)
+    results = fit_quietly(INGARCH(y, distribution="poisson"), "cls")
+    at_edge = pd.Series([0.2377, -0.0427, 1.0], results.params.index)
+    found, rival = (((y - plain_means(y, params)) ** 2).sum() for params in (results.params, at_edge))
+    assert found <= rival

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
+from inarx.base.conditional.family import are_valid
 from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Link, Recursion
 from inarx.base.conditional.response import FeedbackResponse
 from inarx.base.conditional.rows import Rows
@@ -28,7 +29,7 @@ from inarx.inputs.options import show_lags
 from inarx.inputs.tables.future import Horizon
 from inarx.laws.count_law import CountLaw
 from inarx.models.ingarch import future
-from inarx.models.ingarch.start import start_for_omega
+from inarx.models.ingarch.coordinates import centred_omega, start_for_omega
 from inarx.predictive.laws import Prediction
 
 _FIRST_COUNTS = 12
@@ -46,6 +47,8 @@ _FORGOTTEN = 0.05
 _RIVALS = ((0.3, 0.02), (0.15, 0.6), (0.05, 0.92), (0.01, 0.985))
 _RIVALS_WITH_SIGNS = ((0.3, -0.6), (-0.1, 0.6))
 _RIVALS_WITHOUT_BETA = ((0.05, 0.0), (0.9, 0.0))
+# With a free sign for alpha, the least sum of squares may lie where beta is 1 or −1.
+_RIVALS_AT_EDGES = ((-0.03, 1.0), (1.0, -1.0))
 # A peak is taken to be the only one if it rests on this many terms, and an alpha is this many errors from zero.
 _MANY_TERMS = 400
 _CLEAR = 6.0
@@ -219,14 +222,16 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         if self._is_linear and self.sample.x.shape[1] and unguarded.any():
             unit = self.rows.units[unguarded] * self._level / max(self.sample.counts.mean(), 1.0)
 
-            def slack(params: Array) -> Array:
-                return np.nan_to_num(self.filter(params).means[unguarded] / unit - _LEAST_MEAN, nan=1.0)
+            # A search asks about each point several times.
+            @lru_cache(maxsize=1)
+            def at(*params: float) -> tuple[Array, Array]:
+                means, slopes, *_ = self.filter(np.array(params), True)
+                slack = np.nan_to_num(means[unguarded] / unit - _LEAST_MEAN, nan=1.0)
+                if slopes is None:
+                    return slack, np.zeros((len(unit), len(params)))
+                return slack, slopes[unguarded] / unit[:, None]
 
-            def jacobian(params: Array) -> Array:
-                slopes = self.filter(params, True).jacobian
-                return np.zeros((len(unit), len(params))) if slopes is None else slopes[unguarded] / unit[:, None]
-
-            condition = Curved("the mean >= 0 in every row", slack, jacobian)
+            condition = Curved("the mean >= 0 in every row", lambda point: at(*point)[0], lambda point: at(*point)[1])
         elif not self._is_linear and self._is_sparse and not space.fixed[self._is_lag > 0].any():
             rows = np.vstack([np.eye(len(is_alpha))[is_alpha], self._is_lag])
             condition = Linear("each alpha, and the sum of the alphas and betas, >= -1", rows, 1.0)
@@ -244,7 +249,10 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         return self._region(space, ~(self.sample.used[: len(self.y)] & (self.y > 0)))
 
     def coordinates(self, space: Space) -> Coordinates:
-        return Coordinates(self._likelihood_region(self.without_idle(space)), self.likelihood, np.asarray, np.asarray)
+        region = self._likelihood_region(self.without_idle(space))
+        if self.link is Link.log and self.rows.sizes is not None and not (self.options.integrated or space.fixed[0]):
+            return centred_omega(region, self.likelihood, self._is_lag, -math.log(self.rows.sizes.mean()))
+        return Coordinates(region, self.likelihood, np.asarray, np.asarray)
 
     def squares(self, space: Space, *, valid: bool) -> Squares:
         squares = super().squares(space, valid=valid)
@@ -259,6 +267,8 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         def rivals(params: Array, information: Array) -> Iterator[Array]:
             starts = list(self._rivals(params, information, space))
             yield from starts
+            if starts and len(self.options.mean_lags) == 1 and (space.lower[self.layout.mask("alpha")] < 0).any():
+                yield from (self._start(alpha, beta, 1.0, space) for alpha, beta in _RIVALS_AT_EDGES)
             if starts and self._is_linear and self.options.init == "marginal" and len(self.options.mean_lags) == 1:
                 # Near a unit root the start is all but free to follow the first count, which can make a minimum.
                 alpha = float(np.clip(params[self.layout.places("alpha")].sum(), 0.0, 0.9))
@@ -274,7 +284,15 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
     def settle(self, estimate: Estimate, method: str) -> Estimate:
         params = estimate.params
         if method == "cls":
-            if not self._is_linear and (self.means(params)[self.sample.counts > 0] == 0).any():
+            means = self.means(params)
+            # Only a quadratic variance has a value at the negative means that least squares may give.
+            needs_valid_means = len(self.shape(params)) and self.law.quadratic_variance(self.shape(params)) is None
+            if needs_valid_means and not are_valid(means, self.trials).all():
+                raise ValueError(
+                    f"Least squares gives some means that the {self.law.label} law cannot have, so it cannot fit the "
+                    'shape. Use method="mle".'
+                )
+            if not self._is_linear and (means[self.sample.counts > 0] == 0).any():
                 raise ValueError(
                     "Least squares drives the mean to zero where the count is positive, so its fit rules out the "
                     'sample. Use method="mle", or a smaller order.'
