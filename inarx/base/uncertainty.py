@@ -247,7 +247,10 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
             direction /= slope if 1 < slope < np.inf else 1.0
         reach = (length for length in 0.5 ** np.arange(8) if family.space.contains(params + length * direction))
         direction *= _HALF_NORMAL * next(reach, 1.0)
-    return np.column_stack([_triangular(directions @ linalg.null_space(normals)), inward])
+    along = directions @ linalg.null_space(normals)
+    # What is left of a parameter on its bound is rounding, which must not decide how the others are turned.
+    along[np.linalg.norm(along, axis=1) < 1e-10 * np.linalg.norm(directions, axis=1)] = 0.0
+    return np.column_stack([_triangular(along), inward])
 
 
 def _triangular(directions: Array) -> Array:
