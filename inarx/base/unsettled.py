@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -60,23 +61,27 @@ def find_runaways(family: Family, params: Array, space: Space, curvature: Covari
     # Each direction is to move one of these parameters, and none of the others among them.
     pivots = linalg.qr(flat, mode="r", pivoting=True)[1][: len(flat)]
     moves = np.linalg.solve(flat[:, pivots], flat) / scale
-    peak = family.loglike(params)
     runaways = []
+    # Two directions may raise the same means, so each sets out from where the last one ended.
+    point = params
     for pivot, move in zip(pivots, moves):
-        back = np.zeros(len(params))
-        back[suspects] = -move / move[pivot] * params[suspects[pivot]]
-        back[np.abs(back) < 1e-6 * np.abs(params)] = 0.0
-
-        def fall(length: float, back: Array = back) -> float:
-            return float(np.fmin(peak - family.loglike(space.nearest(params + length * back)), 1e6))
-
-        with suppress(ValueError):
-            # A coefficient that is merely large, as the constant is beside a year, loses likelihood on both sides.
-            if not fall(-0.5) < _FALLS[0]:
-                continue
-            middle, far = (_first_crossing(fall, height) for height in _FALLS)
-            runaways.append(Runaway(suspects[pivot], middle * back, (far - middle) / 1.96 * back))
+        along = np.zeros(len(params))
+        along[suspects] = move / move[pivot] * np.abs(params[suspects]).max()
+        along[np.abs(along) < 1e-6 * np.abs(params)] = 0.0
+        for back in (along, -along):
+            fall = partial(_fall, family, space, point, family.loglike(point), back)
+            with suppress(ValueError):
+                # A coefficient that is merely large, as the constant is beside a year, loses likelihood on both sides.
+                if fall(-0.5) < _FALLS[0]:
+                    middle, far = (_first_crossing(fall, height) for height in _FALLS)
+                    runaways.append(Runaway(suspects[pivot], middle * back, (far - middle) / 1.96 * back))
+                    point = space.nearest(point + middle * back)
+                    break
     return runaways
+
+
+def _fall(family: Family, space: Space, point: Array, height: float, direction: Array, length: float) -> float:
+    return float(np.fmin(height - family.loglike(space.nearest(point + length * direction)), 1e6))
 
 
 def _first_crossing(function: Callable[[float], float], height: float) -> float:

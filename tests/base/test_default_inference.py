@@ -134,3 +134,13 @@ def test_a_regressor_far_from_zero_has_the_error_of_its_centred_form(name):
     far, near = (fit_quietly(model.from_formula("y ~ x", pd.DataFrame({"y": y, "x": x}))) for x in (year, year - 1990))
     assert far.bse["x"] == pytest.approx(near.bse["x"], rel=1e-2)
     assert np.isfinite(far.bse["Intercept"])
+
+
+@pytest.mark.parametrize(("model", "options"), [(INAR, {"order": 0}), (GLARMA, {}), (inarx.UnobservedComponents, {})])
+def test_closed_hours_that_include_the_reference_hour_leave_the_forecast_alone(model, options):
+    hours = np.arange(240) % 12
+    y = np.random.default_rng(0).poisson(300 * ((hours >= 4) & (hours < 9)))
+    results = fit_quietly(model.from_formula("y ~ season(12)", pd.DataFrame({"y": y}), **options))
+    band = results.get_forecast(9).summary_frame()
+    assert (band["upper"].iloc[:4] <= 2).all()
+    assert band["lower"].iloc[4:].between(230, 285).all() and band["upper"].iloc[4:].between(315, 380).all()

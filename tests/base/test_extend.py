@@ -200,5 +200,5 @@ def test_a_lagged_regressor_is_its_shifted_column(frame, family):
 
 
 def test_a_family_of_ones_own_gives_the_fit_of_the_built_in_model(polio):
-    own, built_in = BareINAR(polio).fit(), inarx.INAR(polio, innovation="poisson").fit()
+    own, built_in = (one.fit(cov_type="sandwich") for one in (BareINAR(polio), inarx.INAR(polio, innovation="poisson")))
     assert_allclose([own.llf, *own.params, *own.bse], [built_in.llf, *built_in.params, *built_in.bse], rtol=1e-3)
