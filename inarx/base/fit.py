@@ -197,11 +197,16 @@ def _beyond_the_peak(model: Model, fit: Fit, valid: Array, space: Space, normals
         # Across some edges, such as an MA root on the unit circle, the scores have next to no variance.
         is_level = (released.matrix.diagonal() > _BOUNDLESS**0.5 * cov.diagonal())[~no_error].any()
         spread = cov if is_level or released.unidentified.any() else released.matrix
+    if fit.cov_kind == "corrected" and fit.method == "mle":
+        # Where the likelihood is level the scores vanish too, and their ratio is no measure of precision.
+        is_flat = np.abs(curvature.matrix.diagonal()) > _BOUNDLESS * np.fmax(cov.diagonal(), 1.0)
+        no_error = no_error | (is_flat & np.isinf(space.lower) & np.isinf(space.upper))
     if fit.cov_kind == "corrected" and model.family.lags_may_cancel:
         cov = widen_weak_lags(model, fit.method, fit.params, space, cov, curvature.matrix)
         if not runaways and cov is not fit.cov:
             fit = replace(fit, cov=cov, W=fit.W + np.nan_to_num(nobs * fit.V @ (cov - fit.cov) @ fit.V.T))
     if not runaways:
+        fit = replace(fit, no_error=no_error)
         return fit if spread is fit.cov else replace(fit, spread=spread)
     deviations = np.array([one.deviation for one in runaways])
     fit = replace(fit, spread=spread + deviations.T @ deviations, shift=np.sum([one.shift for one in runaways], axis=0))
