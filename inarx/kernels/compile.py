@@ -107,7 +107,11 @@ def kernel(function: Function) -> Function:
 
 
 def vector_kernel(function: Function) -> Function:
-    """A kernel whose sums may be reordered, so that they run on vector registers. NaN and inf are kept."""
+    """A kernel whose sums may be reordered, so that they run on vector registers. NaN and inf are kept.
+
+    Its last digits may differ between a process that compiles it and one that reads the cache. So the panel
+    forecaster, whose workers must agree exactly, has no such kernel.
+    """
     return _compiled(function, fastmath=_REORDERING)
 
 

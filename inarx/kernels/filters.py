@@ -22,7 +22,7 @@ import numba
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel, lean_kernel, lean_vector_kernel
+from inarx.kernels.compile import inline_kernel, kernel, lean_kernel
 from inarx.kernels.profiles import log_ratio
 from inarx.kernels.signatures import Cube, Hypercube, IntMatrix, IntVector, Matrix, Vector
 
@@ -188,7 +188,7 @@ def _is_jump(own: Record, slots: Array, y: float, s: float, position: int) -> bo
     return False
 
 
-@lean_vector_kernel
+@lean_kernel
 def _update_smoothers(own: Record, y: float, s: float, weight: float) -> None:
     """`y` and `s` have been multiplied by the `weight` of the count."""
     index = _index(own, 2)

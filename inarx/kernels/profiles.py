@@ -7,7 +7,7 @@ is its `scale` times the series' level.
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
+from inarx.kernels.compile import inline_kernel, kernel
 from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 # A series' own profile may keep these shares of each cycle for the next, and have these prior deviations.
@@ -151,7 +151,7 @@ def sums_by_slot(values: Vector, slots: IntVector, count: int, width: int, fade:
     return earlier, others
 
 
-@vector_kernel
+@kernel
 def _judge(y: Array, scale: Array, factors: Array, index: float, memory: float) -> Array:
     """The discounted quasi-likelihood of a smoother's one-step forecasts, with each column of `factors`."""
     merits = np.zeros(CANDIDATES)
@@ -172,7 +172,7 @@ def _judge(y: Array, scale: Array, factors: Array, index: float, memory: float) 
     return merits
 
 
-@vector_kernel
+@kernel
 def average_profiles(
     y: Vector,
     scale: Vector,
