@@ -124,6 +124,7 @@ def _check_covariance(fit: Fit, periods: int) -> None:
     cov = np.nan_to_num(fit.cov) / 2
     is_symmetric = np.abs(cov - cov.T).max() <= 0.01 * np.abs(cov).max()
     require(is_symmetric and not np.isinf(fit.cov).any(), "fit.cov must be finite and symmetric")
+    require(not np.isinf(fit.scale), "fit.scale must be finite")
     require((fit.method == "fixed") == (fit.cov_type == "none"), "fit.cov_type does not go with the method")
     options = {} if fit.method == "fixed" else check_covariance(fit.method, fit.cov_type, fit.cov_kwds)[1]
     require(options == fit.cov_kwds, "fit.cov_kwds do not go with the covariance")

@@ -102,7 +102,12 @@ def folder(tmp_path_factory):
 def test_an_edit_to_any_field_is_refused_or_works(folder, data):
     state, future = original(data.draw(st.sampled_from(FILES)))
     path, value = data.draw(st.sampled_from(list(places(state)))), data.draw(st.sampled_from(ODD_VALUES))
-    is_refused_or_works(edited(state, path, value), future, folder)
+    try:
+        is_refused_or_works(edited(state, path, value), future, folder)
+    except ValueError as error:
+        # Any number, or none, is a regressor's value that a fit could have saved. The forecast may have to refuse it.
+        assert path[:3] == ("data", "table", "columns"), error
+        assert "forecast" in str(error)
 
 
 @pytest.fixture(scope="module")
