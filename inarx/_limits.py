@@ -18,7 +18,7 @@ CELLS_AT_ONCE = 1 << 18
 # The size of a file that the command line reads. A workbook may unpack to a quarter of that.
 MAX_FILE_BYTES = 1_000_000_000
 
-SMALLER_MODEL = "Use fewer rows, lags or regressors, or add the counts up over longer periods."
+SMALLER_MODEL = "Use fewer series, rows, lags or regressors, or add the counts up over longer periods."
 
 _ARE_LIFTED = ContextVar("are_lifted", default=False)
 
