@@ -105,7 +105,7 @@ def _load_fit(saved: SavedFit, model: Model) -> Fit:
     sample = saved.sample and load_table(saved.sample, source.recipe, source.table)
     fit = Fit(**fields_of(saved, notes=notes, sample=sample))
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["params", "valid", "fixed", "no_error", "shift"], (size,))
-    shapes |= dict.fromkeys(["cov", "V", "W", "spread"], (size, size))
+    shapes |= dict.fromkeys(["cov", "V", "W", "spread", "forecast_cov"], (size, size))
     shapes |= {"draws": (*np.shape(saved.draws)[:1], size), "ties": (*np.shape(saved.ties)[:1], size + 1)}
     for name, shape in shapes.items():
         if (array := getattr(fit, name)) is not None:

@@ -130,6 +130,8 @@ def state(folder):
         (("fit", "params", 0), "0.3", "numbers.*fit.params"),
         (("fit", "params", 1), 50, "cannot be estimates"),
         (("fit", "cov"), [[1.0]], r"fit.cov must have the shape \(3, 3\)"),
+        (("fit", "forecast_cov"), [[1.0]], "fit.forecast_cov must have the shape"),
+        (("fit", "scale"), "inf", "fit.scale must be finite"),
         (("fit", "cov_type"), "bootstrap", "cov_kwds"),
         (("fit", "use_t"), 1, "bool.*fit.use_t"),
         (("data", "table", "y", 3), -1, "cannot be negative"),

@@ -201,7 +201,7 @@ def ratio_columns(results: Results, contrasts: Sequence[Contrast], long_run: boo
     values, errors = ratios.values, np.where(is_unknown[:, None], np.nan, ratios.errors)
     lower, upper = values - critical * errors, values + critical * errors
     centre, covariance = results.record.normal_law(results.valid_params)
-    has_run_off = np.abs(centre - results.valid_params) > np.sqrt(covariance.diagonal())
+    has_run_off = np.abs(centre - results.valid_params) > np.sqrt(covariance.diagonal().clip(0))
     for place in np.flatnonzero(is_unknown & has_run_off.any()).tolist():
         if has_run_off[regressors[place].coefficients(results.model.param_names)].any():
             # The interval is open on the side of the estimate, and ends where the likelihood has fallen on the other.
