@@ -72,7 +72,8 @@ def find_runaways(family: Family, params: Array, space: Space, curvature: Covari
             fall = partial(_fall, family, space, point, family.loglike(point), back)
             with suppress(ValueError):
                 # A coefficient that is merely large, as the constant is beside a year, loses likelihood on both sides.
-                if fall(-0.5) < _FALLS[0]:
+                # One that a boundary stops has not run off either.
+                if space.contains(point - 0.5 * back, margin=-1e-6) and fall(-0.5) < _FALLS[0]:
                     middle, far = (_first_crossing(fall, height) for height in _FALLS)
                     runaways.append(Runaway(suspects[pivot], middle * back, (far - middle) / 1.96 * back))
                     point = space.nearest(point + middle * back)
