@@ -17,7 +17,7 @@ import numpy as np
 from numba import types
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, lean_kernel, lean_vector_kernel
+from inarx.kernels.compile import kernel, vector_kernel
 from inarx.kernels.signatures import Cube, IntVector, Mask, Matrix, Vector
 
 # What a row is to the filter. A diffuse row reveals a starting value, and a held row is seen but has no term.
@@ -34,7 +34,7 @@ Kinds: TypeAlias = Annotated[np.ndarray, types.int8[::1]]
 Pairs: TypeAlias = Annotated[np.ndarray, types.uint64[:, ::1]]
 
 
-@lean_vector_kernel
+@vector_kernel
 def _add_product(out: Array, weight: float, a: Array, b: Array, pairs: Array) -> None:
     """out += weight·a·b."""
     a0 = weight * a[0]
@@ -49,21 +49,21 @@ def _add_product(out: Array, weight: float, a: Array, b: Array, pairs: Array) ->
         out[first + n] += weight * (a[i] * b[j] + a[j] * b[i])
 
 
-@lean_vector_kernel
+@vector_kernel
 def _set_sum(out: Array, a: Array, weight: float, b: Array) -> None:
     """out = a + weight·b."""
     for i in range(len(out)):
         out[i] = a[i] + weight * b[i]
 
 
-@lean_vector_kernel
+@vector_kernel
 def _set_multiple(out: Array, weight: float, a: Array) -> None:
     """out = weight·a."""
     for i in range(len(out)):
         out[i] = weight * a[i]
 
 
-@lean_kernel
+@kernel
 def _set_function(out: Array, a: Array, value: float, slope: float, bend: float, pairs: Array) -> None:
     """out = g(a), given g, g′ and g″ at the value of a."""
     _set_multiple(out, slope, a)
@@ -83,7 +83,7 @@ def multiply(first: Matrix, others: Cube, pairs: Pairs) -> Array:
     return products
 
 
-@lean_kernel
+@kernel
 def _best_gain(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain: Array) -> None:
     """f and its functions, and the gain G = θ + H, where H_i = (P[i + 1, 0] − P[0, 0]θ_i)/f is the `excess`."""
     _set_multiple(work[_F], 1.0, P[0, 0])
@@ -101,7 +101,7 @@ def _best_gain(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, ga
         _set_sum(gain[i], ma[i], 1.0, excess[i])
 
 
-@lean_kernel
+@kernel
 def _riccati(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain: Array) -> float:
     """The next P after the best gain, in its lower triangle. Returns the sum of its first column's sizes and trace.
 
@@ -119,7 +119,7 @@ def _riccati(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain
     return size
 
 
-@lean_kernel
+@kernel
 def _add_loss(P: Array, shortfall: Array, pairs: Array, work: Array) -> None:
     """P += f·dd′, the price of a gain that is d short of the best."""
     for i in range(len(shortfall)):
@@ -129,7 +129,7 @@ def _add_loss(P: Array, shortfall: Array, pairs: Array, work: Array) -> None:
             _add_product(P[i, j], 1.0, work[_SPARE], shortfall[j], pairs)
 
 
-@lean_kernel
+@kernel
 def _chandrasekhar(P: Array, w: Array, pairs: Array, work: Array, gain: Array, whole: bool) -> float:
     """The next P in O(r), from a stationary start and with no gaps. Returns the square of the size of w.
 
@@ -204,7 +204,7 @@ def stationary_covariance(ar: Matrix, ma: Matrix, pairs: Pairs, inverse: Matrix)
     return P
 
 
-@lean_vector_kernel
+@vector_kernel
 def kalman_filter(
     data: Matrix,
     kinds: Kinds,

@@ -18,7 +18,7 @@ from typing import TypeAlias
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel, lean_kernel, vector_kernel
+from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.negbin import log_zero, rising_sum
 from inarx.kernels.sampling import binomial
 from inarx.kernels.signatures import Hypercube, IntMatrix, IntVector, Matrix, Vector
@@ -33,7 +33,7 @@ _NEGLIGIBLE = 1e-24
 _NO_FACTORS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-@lean_kernel
+@kernel
 def _times(a: Jet, b: Jet) -> Jet:
     return (
         a[0] + b[0],
@@ -45,23 +45,23 @@ def _times(a: Jet, b: Jet) -> Jet:
     )
 
 
-@lean_kernel
+@kernel
 def _exponential(log: float, m: float, mm: float, s: float, ms: float, ss: float) -> Jet:
     """The jet of a probability, from the derivatives of its logarithm."""
     return log, m, mm + m * m, s, ms + m * s, ss + s * s
 
 
-@lean_kernel
+@kernel
 def _get(jets: Array, k: int) -> Jet:
     return jets[0, k], jets[1, k], jets[2, k], jets[3, k], jets[4, k], jets[5, k]
 
 
-@lean_kernel
+@kernel
 def _put(jets: Array, k: int, jet: Jet) -> None:
     jets[0, k], jets[1, k], jets[2, k], jets[3, k], jets[4, k], jets[5, k] = jet
 
 
-@lean_kernel
+@kernel
 def _later_factors(count: float, first: float, step: float, last: float, known: Jet) -> Jet:
     """Over 0 < i < count, with f = first + i·step: log(Πf/count!), Σ1/f, Σ1/f², Σi/f, Σi/f² and Σi²/f².
 
@@ -191,7 +191,7 @@ def arrivals(rate: float, excess: float, most: int) -> Array:
     return arrival_jets(np.arange(most + 1.0), np.full(most + 1, rate), np.full(most + 1, excess))
 
 
-@lean_kernel
+@kernel
 def _peak(logs: Array, tilt: float) -> int:
     """The k at which logs[k] + tilt·k is highest."""
     place = 0
@@ -203,7 +203,7 @@ def _peak(logs: Array, tilt: float) -> int:
     return place
 
 
-@lean_kernel
+@kernel
 def _saddle_point(parts: Array, count: int) -> float:
     """The t at which the peaks of the parts' jets, tilted by e^{tk}, add up to the count."""
     tilt = 0.0
@@ -304,7 +304,7 @@ def transitions(
     return results
 
 
-@lean_kernel
+@kernel
 def fill_survivors(stay: float, leave: float, rho: float, values: Vector) -> tuple[int, int]:
     """The law of the survivors of len(values) − 1 units, at least 2. `stay` is ακ, and `leave` is (1 − α)κ.
 

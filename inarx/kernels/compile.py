@@ -22,14 +22,7 @@ from inarx.kernels.signatures import Signature, converter, declared_signatures
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Every option is set, since a kernel would otherwise take it from whichever caller happened to compile it first.
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": False,
-    "forceinline": False,
-    "_nrt": True,
-    "no_cfunc_wrapper": True,
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": False, "forceinline": False, "no_cfunc_wrapper": True}
 _REORDERING = {"reassoc", "contract", "arcp"}
 
 
@@ -115,19 +108,6 @@ def vector_kernel(function: Function) -> Function:
     return _compiled(function, fastmath=_REORDERING)
 
 
-def lean_kernel(function: Function) -> Function:
-    """A kernel that is given all its arrays, and neither makes one nor gets one back from another kernel.
-
-    It need not count references to them, so it compiles sooner and takes views of them at no cost.
-    """
-    return _compiled(function, _nrt=False)
-
-
-def lean_vector_kernel(function: Function) -> Function:
-    """A lean kernel whose sums may be reordered."""
-    return _compiled(function, _nrt=False, fastmath=_REORDERING)
-
-
 def inline_kernel(function: Function) -> Function:
-    """A lean piece of a kernel's inner loop, pasted into its caller to save the cost of passing arrays."""
-    return _compiled(function, _nrt=False, forceinline=True)
+    """A piece of a kernel's inner loop, pasted into its caller to save the cost of passing arrays."""
+    return _compiled(function, forceinline=True)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, lean_kernel, vector_kernel
+from inarx.kernels.compile import kernel, vector_kernel
 from inarx.kernels.signatures import Vector
 
 _NEGLIGIBLE = 1e-19
@@ -49,7 +49,7 @@ def negbin_window(mean: float, excess: float, reach: int) -> tuple[int, Array]:
     return low, values
 
 
-@lean_kernel
+@kernel
 def _mean_place(p: Array) -> float:
     total = 0.0
     for k in range(len(p)):
@@ -57,7 +57,7 @@ def _mean_place(p: Array) -> float:
     return total
 
 
-@lean_kernel
+@kernel
 def extreme_covariance(p: Vector, q: Vector, sign: int) -> float:
     """Fréchet's bound for two pmfs: their covariance when they rise together (1), or one falls (−1)."""
     p_mean = _mean_place(p)
@@ -104,7 +104,7 @@ def _hermite_coefficients(thresholds: Array, terms: int) -> Array:
     return coefficients
 
 
-@lean_kernel
+@kernel
 def _sum_series(a: Array, b: Array, r: float, limit: float) -> float:
     """Σ a_k b_k r^k. One more term stands for the rest, such that the sum is `limit` at r = ±1."""
     total = 0.0
@@ -119,7 +119,7 @@ def _sum_series(a: Array, b: Array, r: float, limit: float) -> float:
     return total + (limit - at_end) * abs(power * r)
 
 
-@lean_kernel
+@kernel
 def _needs_more(r: float, terms: int, thresholds: int) -> bool:
     return terms < _MOST_TERMS and 4 * terms * thresholds <= _MOST_WORK and abs(r) ** terms > _SERIES_ERROR
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from inarx.kernels.compile import inline_kernel, lean_kernel
+from inarx.kernels.compile import inline_kernel, kernel
 from inarx.kernels.negbin import log_zero, rising_sum, rising_sums
 from inarx.kernels.signatures import Cube, Matrix, Vector
 
@@ -31,7 +31,7 @@ def _power_term(y: float, mean: float) -> tuple[float, float, float]:
     return y * math.log(mean) - log_factorial(y), y * inverse, -y * inverse * inverse
 
 
-@lean_kernel
+@kernel
 def poisson(counts: Vector, means: Vector, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """log P = y log m − m − log y!."""
     n = len(counts)
@@ -46,7 +46,7 @@ def negbin(counts: Vector, means: Vector, d: float, value: Vector, gradient: Mat
     _fill_negbin(counts, means, d, rising_sums(d, 63), value, gradient, hessian)
 
 
-@lean_kernel
+@kernel
 def _fill_negbin(
     counts: Vector, means: Vector, d: float, rises: Matrix, value: Vector, gradient: Matrix, hessian: Cube
 ) -> None:
@@ -68,7 +68,7 @@ def _fill_negbin(
         hessian[t, 1, 1] = rise_curve + y * (m * shrink) ** 2 + zero_curve
 
 
-@lean_kernel
+@kernel
 def negbin1(counts: Vector, means: Vector, d: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """`negbin` with the dispersion d/m."""
     n = len(counts)
@@ -88,7 +88,7 @@ def negbin1(counts: Vector, means: Vector, d: float, value: Vector, gradient: Ma
         hessian[t, 1, 1] = rise_curve * inverse * inverse + y * shrink**2 + m * zero_curve
 
 
-@lean_kernel
+@kernel
 def genpoisson(counts: Vector, means: Vector, eta: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """log P = log a + (y − 1) log b − b − log y!, where a = m(1 − η) and b = a + ηy."""
     n, kept = len(counts), 1.0 - eta

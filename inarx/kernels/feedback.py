@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel, lean_kernel, lean_vector_kernel
+from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.draws import Mixing, draw
 from inarx.kernels.signatures import Cube, IntMatrix, IntVector, Matrix, Vector
 
@@ -99,7 +99,7 @@ def run(
     return -1
 
 
-@lean_kernel
+@kernel
 def carry_forward(
     slopes: Matrix,
     gains: Vector,
@@ -127,7 +127,7 @@ def carry_forward(
             slopes[i, now] = 0.0 if abs(total) < 1e-200 else total
 
 
-@lean_vector_kernel
+@vector_kernel
 def _sum_of_products(first: Array, second: Array, third: Array) -> tuple[float, float]:
     """Σ first·second·third and Σ first·second, over the length of the first."""
     triples = pairs = 0.0
@@ -137,7 +137,7 @@ def _sum_of_products(first: Array, second: Array, third: Array) -> tuple[float, 
     return triples, pairs
 
 
-@lean_kernel
+@kernel
 def add_up(
     first: Matrix,
     second: Cube,

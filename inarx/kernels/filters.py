@@ -24,7 +24,7 @@ import numba
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, kernel, lean_kernel
+from inarx.kernels.compile import inline_kernel, kernel
 from inarx.kernels.profiles import log_ratio
 from inarx.kernels.signatures import Cube, Hypercube, IntMatrix, IntVector, Matrix, Vector
 
@@ -144,7 +144,7 @@ def _is_ruled_out(own: Record, y: float, s: float) -> bool:
     return bool(own["surprise"] >= RULED_OUT)
 
 
-@lean_kernel
+@kernel
 def _move_level(own: Record, slots: Array, ratio: float) -> None:
     """Make the filters what they would be if all the counts so far had been so many times as large."""
     own["total"] *= ratio
@@ -197,7 +197,7 @@ def _is_jump(own: Record, slots: Array, y: float, s: float, position: int) -> bo
     return False
 
 
-@lean_kernel
+@kernel
 def _update_smoothers(own: Record, y: float, s: float, weight: float) -> None:
     """`y` and `s` have been multiplied by the `weight` of the count."""
     index = _index(own, MEDIUM, 2)
@@ -234,7 +234,7 @@ def _update_smoothers(own: Record, y: float, s: float, weight: float) -> None:
         rates[j] = level + _PERSISTENCE[j] * (run - level)
 
 
-@lean_kernel
+@kernel
 def _pass_time(own: Record) -> None:
     """Take the smoothers through a period without a count."""
     if own["seen"] == 0:
@@ -326,7 +326,7 @@ def moments_beyond(bounds: Vector, means: Vector, indices: Vector) -> tuple[Arra
     return expected, variances
 
 
-@lean_kernel
+@kernel
 def _take_in(
     own: Record,
     sums: Array,

@@ -19,7 +19,7 @@ from typing import Annotated, Any, TypeAlias
 import numba
 import numpy as np
 
-from inarx.kernels.compile import lean_kernel, lean_vector_kernel
+from inarx.kernels.compile import kernel, vector_kernel
 from inarx.kernels.log_terms import log_poisson, log_rising
 from inarx.kernels.negbin import log_zero
 from inarx.kernels.signatures import Cube, Matrix, Vector
@@ -80,7 +80,7 @@ _TURN = 2 * math.pi
 unsigned = np.uint64
 
 
-@lean_kernel
+@kernel
 def fill_scales(rates: Vector, d: float, rho: float, scales: Vector) -> None:
     """r before each count. It does not depend on the counts."""
     r = 1.0
@@ -89,7 +89,7 @@ def fill_scales(rates: Vector, d: float, rho: float, scales: Vector) -> None:
         r = 1.0 - rho + rho * r / (1.0 + rates[t] * d * r)
 
 
-@lean_kernel
+@kernel
 def rough_loglike(counts: Vector, rates: Vector, first: int, d: float, rho: float) -> float:
     """The log-likelihood from the row `first` on, but for constants, if one gamma law replaces each mixture.
 
@@ -115,7 +115,7 @@ def rough_loglike(counts: Vector, rates: Vector, first: int, d: float, rho: floa
     return total
 
 
-@lean_kernel
+@kernel
 def run_filter(
     d: float,
     risings: Matrix,
@@ -154,7 +154,7 @@ def run_filter(
     return last
 
 
-@lean_kernel
+@kernel
 def _weigh(row: Any, points: Points, d: float, risings: Matrix) -> tuple[float, float]:
     """Multiply the weights by P(y | m). Returns the new mean and variance of m + y."""
     log_growth = math.log1p(row.expected * d)
@@ -191,7 +191,7 @@ def _weigh(row: Any, points: Points, d: float, risings: Matrix) -> tuple[float, 
     return row.count + mode + first * unit, abs(second - first * first * unit) * unit
 
 
-@lean_kernel
+@kernel
 def _thin(
     row: Any, following: Any, mean: float, points: Points, shares: Vector, sources: Factors, leavers: Factors
 ) -> bool:
@@ -322,7 +322,7 @@ def _thin(
     return True
 
 
-@lean_vector_kernel
+@vector_kernel
 def smooth_weights(first: int, last: int, rows: Rows, points: Points, shares: Vector, smoothed: Vector) -> None:
     """Carry the points' weights given all the counts from the row `last` back to `first`, and fill in the rows' means.
 
@@ -343,7 +343,7 @@ def smooth_weights(first: int, last: int, rows: Rows, points: Points, shares: Ve
                 smoothed[unsigned(source + i)] += passed * shares[unsigned(point.start + i)]
 
 
-@lean_vector_kernel
+@vector_kernel
 def carry_gradients(
     before: Matrix,
     after: Matrix,

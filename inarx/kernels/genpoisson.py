@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import lean_kernel
+from inarx.kernels.compile import kernel
 
 
-@lean_kernel
+@kernel
 def tilted_moments(mean: float, eta: float, tilt: float) -> tuple[float, float]:
     """The mean and variance of the law tilted by e^(tilt·k), which has a·t and η·t for t = e^(tilt + η(t − 1))."""
     log_t = tilt - eta
@@ -24,7 +24,7 @@ def tilted_moments(mean: float, eta: float, tilt: float) -> tuple[float, float]:
     return mean * (1.0 - eta) * t * spread, mean * (1.0 - eta) * t * spread * spread * spread
 
 
-@lean_kernel
+@kernel
 def fill_terms(out: Array, first: int, last: int, mean: float, eta: float, tilt: float) -> float:
     """Set out[:, k] to the tilted P(k) and its derivatives in λ, λλ, η, λη and ηη. Returns their log scale."""
     kept = 1.0 - eta

@@ -18,7 +18,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels import genpoisson
-from inarx.kernels.compile import inline_kernel, kernel, lean_kernel, lean_vector_kernel
+from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.negbin import log_zero, rising_sums
 from inarx.kernels.sampling import binomial
 from inarx.kernels.signatures import Cube, IntMatrix, IntVector, Matrix, Vector
@@ -35,7 +35,7 @@ _SMALL_COUNT = 24
 _NO_SUMS = np.zeros((3, 1))
 
 
-@lean_kernel
+@kernel
 def saddle_point(y: int, x: Array, odds: Array, sign: float, kind: int, rate: float, dispersion: float) -> float:
     """log θ at which the tilted means add up to y, by Newton's method inside a bracket."""
     rate_odds = rate / (1.0 + dispersion * rate)
@@ -131,7 +131,7 @@ def fill_survivors(
     return first, last, log_scale, units * odds / (1.0 - sign * odds) ** 2 if cutoff and units else 0.0
 
 
-@lean_vector_kernel
+@vector_kernel
 def convolve_lag(
     held: Array, low: int, high: int, new: Array, first: int, last: int, j: int, y: int, step: int, out: Array
 ) -> None:
@@ -206,7 +206,7 @@ def transition(
     return results
 
 
-@lean_kernel
+@kernel
 def _fill_transitions(
     counts: IntVector,
     lagged: IntMatrix,
@@ -324,7 +324,7 @@ def _fill_transitions(
         logp[i] = log_scale + math.log(total)
 
 
-@lean_kernel
+@kernel
 def rule_out(logp: Vector, gradient: Matrix) -> None:
     """A slope of the order of 1/FLOOR means that only the move off a boundary made a count possible."""
     for i in range(len(logp)):

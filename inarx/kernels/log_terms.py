@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from inarx._typing import Array
-from inarx.kernels.compile import lean_kernel
+from inarx.kernels.compile import kernel
 from inarx.kernels.negbin import rising_sum, rising_sums
 from inarx.kernels.signatures import Matrix
 
@@ -15,7 +15,7 @@ _TABULATED = 2048
 _LOG_FACTORIALS = special.gammaln(np.arange(_TABULATED) + 1.0)
 
 
-@lean_kernel
+@kernel
 def log_poisson(count: int, mean: float, log_mean: float) -> float:
     if count < _TABULATED:
         return count * log_mean - mean - _LOG_FACTORIALS[count]
@@ -34,7 +34,7 @@ def tabulate_risings(largest: int, d: float) -> Array:
     return rising_sums(d, min(largest, _TABULATED))
 
 
-@lean_kernel
+@kernel
 def log_rising(first: int, count: int, d: float, table: Matrix) -> tuple[float, float, float]:
     """Σ log(1 + d·i) over `count` values of i from `first` up, and its first two derivatives in d.
 

@@ -3,11 +3,11 @@
 import math
 
 from inarx._typing import Array
-from inarx.kernels.compile import lean_kernel
+from inarx.kernels.compile import kernel
 from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 
-@lean_kernel
+@kernel
 def _ratio(count: int, mean: float, dispersion: float, trials: float) -> float:
     """P(count + 1)/P(count)."""
     if trials == math.inf:
@@ -16,7 +16,7 @@ def _ratio(count: int, mean: float, dispersion: float, trials: float) -> float:
     return (trials - count) * (mean + odds * count) / ((count + 1.0) * (trials - mean + odds * (trials - count - 1.0)))
 
 
-@lean_kernel
+@kernel
 def _walk(
     mean: float, dispersion: float, trials: float, least: float, scale: float, values: Array, shift: int
 ) -> tuple[int, int, float]:
@@ -43,7 +43,7 @@ def _walk(
     return low, high, total
 
 
-@lean_kernel
+@kernel
 def tabulate(
     weights: Vector,
     means: Matrix,

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import lean_kernel
+from inarx.kernels.compile import kernel
 from inarx.kernels.signatures import Matrix
 
 
@@ -20,7 +20,7 @@ def rising_sums(dispersion: float, largest: int) -> Array:
     return sums
 
 
-@lean_kernel
+@kernel
 def _add_rises(dispersion: float, sums: Matrix) -> None:
     lost = 0.0
     for i in range(sums.shape[1] - 1):
@@ -33,7 +33,7 @@ def _add_rises(dispersion: float, sums: Matrix) -> None:
         sums[2, i + 1] = sums[2, i] - slope * slope
 
 
-@lean_kernel
+@kernel
 def log_zero(mean: float, dispersion: float) -> tuple[float, float, float]:
     """log P(0) = −log(1 + d·m)/d and its first two derivatives in d."""
     z = dispersion * mean
@@ -50,7 +50,7 @@ def log_zero(mean: float, dispersion: float) -> tuple[float, float, float]:
     return -mean * ratio, mean * mean * slope, mean * mean * mean * curve
 
 
-@lean_kernel
+@kernel
 def _rising_antiderivative(dispersion: float, x: float) -> tuple[float, float, float]:
     """Euler and Maclaurin's antidifference of log(1 + d·x), and its first two derivatives in d."""
     zero, zero_slope, zero_curve = log_zero(x, dispersion)
@@ -67,7 +67,7 @@ def _rising_antiderivative(dispersion: float, x: float) -> tuple[float, float, f
     )
 
 
-@lean_kernel
+@kernel
 def rising_sum(dispersion: float, count: float) -> tuple[float, float, float]:
     """One column of `rising_sums`, in a time that does not grow with the count."""
     # The series is good to 1e-16 from where d/(1 + d·i) is 1/16 or less.

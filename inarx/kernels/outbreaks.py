@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from inarx._typing import Array
-from inarx.kernels.compile import lean_kernel, vector_kernel
+from inarx.kernels.compile import kernel, vector_kernel
 from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 LEVEL, SLOPE, SWING = range(3)
@@ -37,28 +37,28 @@ class Factor(NamedTuple):
     variance: float
 
 
-@lean_kernel
+@kernel
 def _probability(count: float, mean: float, extra: float) -> float:
     size = mean / extra
     ways = math.lgamma(count + size) - math.lgamma(size) - math.lgamma(count + 1) if count > 0 else 0.0
     return math.exp(min(ways + count * math.log(extra) - (count + size) * math.log1p(extra), 0.0))
 
 
-@lean_kernel
+@kernel
 def _outbreak_probability(count: float, mean: float, extra: float) -> float:
     # The half keeps an outbreak at a few cases where hardly any are expected.
     added = _OUTBREAK_SIZE * math.sqrt(mean * (1 + extra) + 0.5)
     return _probability(count, mean + added, (mean * extra + added * added / 2) / (mean + added))
 
 
-@lean_kernel
+@kernel
 def _updated(factor: Factor, count: float, mean: float, weight: float) -> Factor:
     """The gamma law's conjugate update, which stays moderate where a count is many times its mean."""
     ratio = (1 + factor.variance * weight * count) / (1 + factor.variance * weight * mean)
     return Factor(factor.log + math.log(ratio), factor.variance / (1 + factor.variance * weight * mean * ratio))
 
 
-@lean_kernel
+@kernel
 def _learn_dispersion(dispersion: Array, place: float, score: float, information: float) -> None:
     """A step of Fisher scoring for (a, b) in log extra = a + b·place. Each row has an estimate and its covariances."""
     of_a = dispersion[0, 1] + dispersion[0, 2] * place
@@ -77,12 +77,12 @@ def _learn_dispersion(dispersion: Array, place: float, score: float, information
     dispersion[1, 0] -= beyond
 
 
-@lean_kernel
+@kernel
 def _extra(dispersion: Array, place: float) -> float:
     return max(math.exp(dispersion[0, 0] + dispersion[1, 0] * place), LEAST_EXTRA)
 
 
-@lean_kernel
+@kernel
 def _learn_date(
     date: Array, count: float, mean: float, extra: float, variance: float, quiet: float, unquiet: float, scale: float
 ) -> None:
@@ -141,7 +141,7 @@ def _correct(state: Array, covariance: Array, gains: Array, before: Factor, afte
             covariance[i, j] -= gain * gains[j]
 
 
-@lean_kernel
+@kernel
 def follow(
     y: Vector,
     offset: Vector,
@@ -256,7 +256,7 @@ def follow(
                 unrest = max(unrest, (1 - quiet) * min(2 * gap, 2.0))
 
 
-@lean_kernel
+@kernel
 def weigh(probabilities: Matrix, prior: Vector, switch: float, weights: Matrix) -> None:
     """Fill in each filter's probability before each count, where a series changes its kind with the chance `switch`."""
     for i in range(len(prior)):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import lean_kernel
+from inarx.kernels.compile import kernel
 from inarx.kernels.signatures import Cube, IntVector, Matrix, Vector
 
 _LARGE = 1e100
@@ -31,7 +31,7 @@ def panjer(counts: Array, batches: Array, sizes: Array, order: Array) -> tuple[A
     return log, first, second
 
 
-@lean_kernel
+@kernel
 def _recur(
     counts: Vector,
     batches: Matrix,
@@ -84,7 +84,7 @@ def _recur(
                 second[k, j, row] = ratios[sizes[k] + sizes[j]] - ratios[sizes[k]] * ratios[sizes[j]]
 
 
-@lean_kernel
+@kernel
 def _rescale(recent: Array) -> float:
     """Bring the largest value to 1 if it has strayed far, and return the log of the factor taken out."""
     largest = 0.0
@@ -97,7 +97,7 @@ def _rescale(recent: Array) -> float:
     return math.log(largest)
 
 
-@lean_kernel
+@kernel
 def _in_logs(count: int, weights: Array, sizes: Array, logs: Array, ratios: Array) -> float:
     """log P(count)/P(0), where neighbouring probabilities are too far apart to share a scale. Fills `ratios`."""
     logs[0] = 0.0

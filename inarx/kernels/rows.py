@@ -3,7 +3,7 @@
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import lean_kernel
+from inarx.kernels.compile import kernel
 from inarx.kernels.signatures import Int32Vector, IntVector, Mask, Vector
 
 
@@ -21,7 +21,7 @@ def group_rows(y: Array, used: Array, lags: Array) -> tuple[Array, Array, Array]
     return group[:terms], first[:groups].copy(), size[:groups].copy()
 
 
-@lean_kernel
+@kernel
 def _hash_rows(
     y: Vector, used: Mask, offsets: IntVector, slots: Int32Vector, group: Int32Vector, first: IntVector, size: Vector
 ) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import inline_kernel, lean_kernel
+from inarx.kernels.compile import inline_kernel, kernel
 from inarx.kernels.negbin import rising_sum
 from inarx.kernels.signatures import IntMatrix, Matrix, Vector
 
@@ -24,7 +24,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2
 
 
-@lean_kernel
+@kernel
 def _outcome(count: float, logit: float, odds: float) -> tuple[float, float, float]:
     """The successes' part of a beta-binomial log-probability, with its slope and minus its curvature in the logit."""
     chance = 1.0 / (1.0 + math.exp(min(-logit, 100.0)))
@@ -36,7 +36,7 @@ def _outcome(count: float, logit: float, odds: float) -> tuple[float, float, flo
     return count * math.log(chance) + rise, other * effective, weight
 
 
-@lean_kernel
+@kernel
 def _log_density(count: float, predictor: float, trials: float, dispersion: float) -> float:
     """The log-probability of a count, less the terms without the predictor."""
     if trials < math.inf:
@@ -65,7 +65,7 @@ def _damped(step: float) -> float:
     return step if abs(step) <= 1.0 else math.copysign(1.0 + math.log(abs(step)), step)
 
 
-@lean_kernel
+@kernel
 def linearize(
     counts: Vector,
     trials: Vector,
@@ -120,7 +120,7 @@ def _read(loading: Array, moments: Array, out: Array, t: int) -> float:
     return variance
 
 
-@lean_kernel
+@kernel
 def filter_columns(
     system: System,
     moments: Matrix,
@@ -152,7 +152,7 @@ def filter_columns(
         _advance(system, moments, spare)
 
 
-@lean_kernel
+@kernel
 def step_to_mode(
     system: System,
     errors: Matrix,
@@ -194,7 +194,7 @@ def step_to_mode(
     return longest, squares
 
 
-@lean_kernel
+@kernel
 def smooth_columns(
     backward: System,
     other: Vector,
@@ -230,7 +230,7 @@ def smooth_columns(
             readings[t, j] -= work[1, j]
 
 
-@lean_kernel
+@kernel
 def _update(count: float, mean: float, variance: float, trials: float, dispersion: float) -> tuple[float, float]:
     """The normal law that stands in for the predictor's, once a count is seen, by quadrature about the mode."""
     mode = mean
@@ -259,7 +259,7 @@ def _update(count: float, mean: float, variance: float, trials: float, dispersio
     return mode + first, min(spread, variance)
 
 
-@lean_kernel
+@kernel
 def filter_counts(
     system: System,
     loadings: Matrix,

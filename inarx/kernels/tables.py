@@ -3,7 +3,7 @@
 import numpy as np
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, lean_kernel
+from inarx.kernels.compile import kernel
 from inarx.kernels.signatures import IntMatrix, IntVector, Vector
 
 
@@ -14,7 +14,7 @@ def running_sums(values: Array, starts: Array) -> tuple[Array, Array]:
     return below, above
 
 
-@lean_kernel
+@kernel
 def _add_from_both_ends(values: Vector, starts: IntVector, below: Vector, above: Vector) -> None:
     for row in range(len(starts) - 1):
         total = 0.0
@@ -34,7 +34,7 @@ def first_reaching(rising: Array, starts: Array, levels: Array) -> Array:
     return places
 
 
-@lean_kernel
+@kernel
 def _bisect(rising: Vector, starts: IntVector, levels: Vector, places: IntMatrix) -> None:
     for row in range(len(starts) - 1):
         for j in range(len(levels)):

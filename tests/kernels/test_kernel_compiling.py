@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 from inarx import kernels
 from inarx.cli.main import main
 from inarx.kernels import notice
-from inarx.kernels.compile import KERNELS, lean_kernel
+from inarx.kernels.compile import KERNELS, kernel
 from inarx.kernels.inar import rule_out
 from inarx.kernels.signatures import Vector
 
@@ -68,7 +68,7 @@ def test_a_damaged_cache_mends_itself(value_and_cache_hits, tmp_path):
     assert value_and_cache_hits(1) == ["4", "1"]
 
 
-@lean_kernel
+@kernel
 def _scale(values: Vector, factor: float, count: int, out: Vector) -> None:
     for i in range(count):
         out[i] = factor * values[i]
@@ -115,5 +115,5 @@ def test_a_person_is_told_once_that_kernels_are_compiled(monkeypatch, place, not
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(notice, "_is_due", True)
     # A function without a file has no cache.
-    assert [lean_kernel(eval(f"lambda: {number}"))() for number in (1, 2)] == [1, 2]
+    assert [kernel(eval(f"lambda: {number}"))() for number in (1, 2)] == [1, 2]
     assert stream.getvalue().count(notice.NOTICE) == notices
