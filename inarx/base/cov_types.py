@@ -12,7 +12,7 @@ from inarx.base import bootstrap
 from inarx.estimation.covariance import KERNELS, clustered_product, long_run_product, plain_product
 from inarx.estimation.estimate import Equations
 from inarx.inputs.options import check_keywords, read_choice, read_flag, read_real, read_whole
-from inarx.inputs.tables.clusters import read_clusters
+from inarx.inputs.tables.sample_reader import read_clusters
 
 if TYPE_CHECKING:
     from inarx.base.model import Model

@@ -25,8 +25,8 @@ from inarx.base.uncertainty import average_over_draws
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.options import read_whole
 from inarx.inputs.tables.actual import SampleReading
-from inarx.inputs.tables.columns import with_offset
 from inarx.inputs.tables.future import Horizon, horizon_of, read_later
+from inarx.inputs.tables.reading import with_offset
 from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table import Table
 from inarx.predictive.laws import Prediction

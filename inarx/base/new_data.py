@@ -9,8 +9,7 @@ import pandas as pd
 
 from inarx.base.compatibility import also_takes
 from inarx.inputs.options import read_flag
-from inarx.inputs.tables.columns import with_offset
-from inarx.inputs.tables.reading import read_more
+from inarx.inputs.tables.reading import read_more, with_offset
 from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table import Table
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar, IntegerCalendar
-from inarx.inputs.tables.frames import is_row_numbers, to_pandas
 from inarx.inputs.tables.future import Horizon, horizon_of, read_given, read_scenario, replay
 from inarx.inputs.tables.source import Source
+from inarx.inputs.values import is_row_numbers, to_pandas
 from inarx.predictive.laws import Laws, Prediction
 from inarx.predictive.rows import stack
 

@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 
 from inarx._limits import MAX_FILE_BYTES, check_cells
-from inarx.cli.cells import Column, decimal_marks, tidy
-from inarx.cli.files import Delimited, Sheet
+from inarx.cli.files import Column, Delimited, Sheet, decimal_marks, tidy
 from inarx.cli.output import note, require
-from inarx.inputs.tables.frames import require_columns
 from inarx.inputs.tables.screening import TOTAL
-from inarx.inputs.values import blanks, is_blank
+from inarx.inputs.values import blanks, is_blank, require_columns
 
 # Where no column of dates is named, the first of these that the table has. "column 1" has no heading.
 _USUAL_TIMES = (

@@ -24,8 +24,8 @@ from inarx.evaluation.comparison import name_all
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import check_keywords, read_choice, read_real, read_whole
-from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.future import replay
+from inarx.inputs.values import to_pandas
 from inarx.panel.baselines import BASELINES, Baseline, season_length
 from inarx.panel.forecast import forecast_panel
 from inarx.panel.job import Handling, read_job

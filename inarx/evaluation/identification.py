@@ -22,7 +22,7 @@ from inarx.base.results import Results
 from inarx.estimation.moments import autocovariances, count_pairs, ljung_box, partial_autocorrelations
 from inarx.inputs.dates.cycles import seasonal_period
 from inarx.inputs.options import check_keywords, read_lag_index, read_real
-from inarx.inputs.tables.cells import never_falls, say_never_falls
+from inarx.inputs.tables.reader import never_falls, say_never_falls
 from inarx.inputs.tables.reading import read_arrays
 from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableOptions, TableSettings, documents_table_options

@@ -9,7 +9,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar
 from inarx.inputs.options import listed, suggestion
-from inarx.inputs.tables.frames import as_vector, has_headings, to_pandas
+from inarx.inputs.values import as_vector, has_headings, to_pandas
 
 
 def has_labels(values: Any) -> bool:

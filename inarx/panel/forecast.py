@@ -15,10 +15,9 @@ from inarx.inputs.by_label import find_labels, has_labels, match_by_label
 from inarx.inputs.dates.calendar import Calendar, show
 from inarx.inputs.options import listed, read_rng, read_whole
 from inarx.inputs.tables.actual import read_actual, read_reached
-from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.reader import Reader
 from inarx.inputs.tables.timeline import Timeline
-from inarx.inputs.values import blanks
+from inarx.inputs.values import blanks, to_pandas
 from inarx.panel.job import Handling, Job, Known, LazyPool
 from inarx.panel.joint import JointLaw
 from inarx.panel.layout import Panel, join_rows

@@ -11,13 +11,13 @@ import numpy as np
 from inarx._typing import Array
 from inarx.base.model import Model
 from inarx.base.parallel import run_all
+from inarx.inputs.dates.date_forms import time_name
 from inarx.inputs.dates.holiday_dates import pinned_holidays, read_holidays
-from inarx.inputs.dates.time_columns import time_name
 from inarx.inputs.options import check_keywords, listed, read_choice, read_real, read_whole
-from inarx.inputs.tables.frames import require_columns, unused_name
 from inarx.inputs.tables.source import Rules
 from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableSettings
 from inarx.inputs.tables.timeline import Timeline
+from inarx.inputs.values import require_columns, unused_name
 from inarx.panel.baselines import BASELINES, Baseline
 from inarx.panel.joint import JointLaw
 from inarx.panel.late_reports import read_reports

@@ -13,10 +13,9 @@ from inarx.inputs.dates.cycles import DAY, local_times, usual_step
 from inarx.inputs.dates.gaps import find_far_off
 from inarx.inputs.dates.labels import read_time
 from inarx.inputs.options import counted
-from inarx.inputs.tables.frames import require_columns
 from inarx.inputs.tables.reader import Placement
 from inarx.inputs.tables.timeline import Timeline, count_labels, find_timeline, number_labels
-from inarx.inputs.values import as_numbers
+from inarx.inputs.values import as_numbers, require_columns
 from inarx.panel.delays import correct
 from inarx.panel.layout import Panel
 from inarx.panel.reading import History, PanelReader, Rows

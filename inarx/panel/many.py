@@ -6,8 +6,8 @@ from typing import Any
 from inarx._limits import MAX_ROWS, MAX_STEPS
 from inarx.inputs.formulas.formula import caller_namespace
 from inarx.inputs.options import read_whole
-from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.table_options import TABLE_OPTIONS, TableSettings, documents_table_options
+from inarx.inputs.values import to_pandas
 from inarx.panel.forecast import PanelForecast, forecast_panel
 from inarx.panel.job import Handling, read_job
 from inarx.panel.outcome import refuse_faults, warn_of

@@ -14,13 +14,11 @@ from inarx._warnings import InarxWarning, Note
 from inarx.inputs.dates.calendar import OFF_GRID, Calendar
 from inarx.inputs.dates.gaps import FILL_CURE
 from inarx.inputs.options import counted, listed
-from inarx.inputs.tables.cells import Adjusted, adjust, carry_forward
-from inarx.inputs.tables.frames import require_columns
-from inarx.inputs.tables.reader import Placement, Reader
+from inarx.inputs.tables.reader import Adjusted, Placement, Reader, adjust, carry_forward
 from inarx.inputs.tables.screening import find_lookalikes, say_lookalike
 from inarx.inputs.tables.table import explain_closed_count
 from inarx.inputs.tables.timeline import Timeline, count_labels, find_timeline
-from inarx.inputs.values import Column, blanks, holds_labels, read_labels, take
+from inarx.inputs.values import Column, blanks, holds_labels, read_labels, require_columns, take
 from inarx.panel.layout import Panel, check_horizon, join_columns, join_frames, starts_of
 from inarx.panel.schema import Schema, find_series, number_series, read_long, with_index_as_columns
 

@@ -16,8 +16,8 @@ from inarx._limits import MAX_STEPS
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.inputs.by_label import find_labels
 from inarx.inputs.options import listed, read_choice, read_whole
-from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.timeline import count_labels
+from inarx.inputs.values import to_pandas
 from inarx.panel.forecast import PanelForecast, forecast_panel
 from inarx.panel.job import Handling
 from inarx.panel.late_reports import read_reports, with_reports

@@ -12,14 +12,13 @@ import pandas as pd
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note, warn
 from inarx.inputs.by_label import find_labels
+from inarx.inputs.dates.date_forms import time_parts, with_time_column
 from inarx.inputs.dates.labels import read_time
-from inarx.inputs.dates.time_columns import time_parts, with_time_column
 from inarx.inputs.options import listed, suggestion
-from inarx.inputs.tables.frames import is_row_numbers, reading_hint, require_columns
 from inarx.inputs.tables.screening import find_extra_rows, find_series_column, find_time_column, plain, say_left_out
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.tables.timeline import number_labels
-from inarx.inputs.values import as_number, blanks, holds_labels
+from inarx.inputs.values import as_number, blanks, holds_labels, is_row_numbers, reading_hint, require_columns
 
 # Whole numbers in this range may be years.
 _YEARS = range(1500, 2500)

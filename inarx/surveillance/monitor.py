@@ -22,8 +22,8 @@ from inarx.base.alarms import (
 )
 from inarx.base.parallel import run_all
 from inarx.inputs.options import check_keywords, listed, read_choice, read_flag, read_real, suggestion
-from inarx.inputs.tables.frames import require_columns
 from inarx.inputs.tables.table_options import TableOptions, documents_table_options
+from inarx.inputs.values import require_columns
 from inarx.panel.layout import Panel
 from inarx.panel.outcome import first_of, refuse_faults, say_cautions
 from inarx.panel.schema import title_of

@@ -10,8 +10,8 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.options import check_keywords, read_choice, read_whole
-from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.table_options import TableOptions, documents_table_options
+from inarx.inputs.values import to_pandas
 from inarx.panel.forecast import PanelForecast
 from inarx.panel.job import read_job
 from inarx.panel.late_reports import ReportReader

@@ -9,12 +9,12 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import OFF_GRID, Calendar, IntegerCalendar
 from inarx.inputs.dates.cycles import local_times
-from inarx.inputs.dates.time_columns import time_name, time_parts, with_time_column
-from inarx.inputs.tables.frames import require_columns, to_pandas
+from inarx.inputs.dates.date_forms import time_name, time_parts, with_time_column
 from inarx.inputs.tables.reading import read_arrays
 from inarx.inputs.tables.screening import plain
 from inarx.inputs.tables.source import Rules
 from inarx.inputs.tables.table_options import TableSettings
+from inarx.inputs.values import require_columns, to_pandas
 from inarx.panel.job import read_job
 from inarx.panel.layout import Panel
 from inarx.panel.schema import is_dask

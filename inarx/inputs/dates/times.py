@@ -11,8 +11,7 @@ from inarx._typing import Array
 from inarx.inputs.dates.labels import read_time
 from inarx.inputs.dates.spacing import fixed_length
 from inarx.inputs.options import read_real
-from inarx.inputs.tables.frames import to_pandas
-from inarx.inputs.values import blanks, read_numbers
+from inarx.inputs.values import blanks, read_numbers, to_pandas
 
 _DURATIONS = (str, datetime.timedelta, np.timedelta64, pd.offsets.Tick, pd.offsets.Day)
 _SPELLINGS = {"d": "D", "H": "h", "T": "min", "S": "s", "w": "W", "week": "W", "weeks": "W"}

@@ -17,8 +17,7 @@ import patsy
 import patsy.builtins
 
 from inarx.inputs.dates.holiday_dates import read_holidays
-from inarx.inputs.formulas.terms import TIME_TERMS, lag, read_term_lags
-from inarx.inputs.formulas.transforms import TRANSFORMS, AsCondition
+from inarx.inputs.formulas.terms import TIME_TERMS, TRANSFORMS, AsCondition, lag, read_term_lags
 from inarx.inputs.options import listed, suggestion
 
 Result = TypeVar("Result")

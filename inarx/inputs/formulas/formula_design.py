@@ -17,8 +17,7 @@ from inarx.inputs.dates.holiday_dates import HolidayBook
 from inarx.inputs.formulas.designs import MOST_COLUMNS, ConstantRule, Design, check_width, recode, redundant_columns
 from inarx.inputs.formulas.formula import TERM_PREFIX, Factor, Formula, through_patsy
 from inarx.inputs.formulas.look_ahead import TermProbe
-from inarx.inputs.formulas.terms import TIME_TERMS, Term, TimeTerms
-from inarx.inputs.formulas.transforms import without_nullable_type
+from inarx.inputs.formulas.terms import TIME_TERMS, Term, TimeTerms, without_nullable_type
 from inarx.inputs.tables.table import Table
 
 

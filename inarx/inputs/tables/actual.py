@@ -10,17 +10,15 @@ import pandas as pd
 from inarx._limits import MAX_COUNT
 from inarx._typing import Array
 from inarx.inputs.dates.calendar import Calendar, make_calendar, show
-from inarx.inputs.dates.time_columns import with_time_column
+from inarx.inputs.dates.date_forms import with_time_column
 from inarx.inputs.options import listed
-from inarx.inputs.tables.cells import Adjusted
-from inarx.inputs.tables.columns import as_cases
-from inarx.inputs.tables.frames import as_array, as_vector, has_headings, is_row_numbers, require_columns, to_pandas
-from inarx.inputs.tables.reader import Reader
+from inarx.inputs.tables.reader import Adjusted, Reader
+from inarx.inputs.tables.reading import as_cases
 from inarx.inputs.tables.sample_reader import as_long_frame
 from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.tables.timeline import align
-from inarx.inputs.values import index_of
+from inarx.inputs.values import as_array, as_vector, has_headings, index_of, is_row_numbers, require_columns, to_pandas
 
 
 class SampleReading(NamedTuple):

@@ -12,17 +12,16 @@ from inarx._typing import Array
 from inarx._warnings import ForecastWarning, Note, warn
 from inarx.inputs.by_label import read_sizes
 from inarx.inputs.dates.calendar import Calendar
-from inarx.inputs.dates.time_columns import join_parts, time_parts
+from inarx.inputs.dates.date_forms import join_parts, time_parts
 from inarx.inputs.formulas.look_ahead import hide_outcomes, refuse_look_ahead
 from inarx.inputs.options import listed, read_whole
-from inarx.inputs.tables.columns import find_later_sizes, lasting_sizes, split_columns
-from inarx.inputs.tables.frames import is_row_numbers, require_columns, to_pandas
 from inarx.inputs.tables.reader import Placement, Reader, match_labels
+from inarx.inputs.tables.reading import find_later_sizes, lasting_sizes, split_columns
 from inarx.inputs.tables.sample_reader import as_given, as_long_frame, regressors_among
 from inarx.inputs.tables.source import Source, require_values
 from inarx.inputs.tables.table import Table, open_exposure
 from inarx.inputs.tables.table_options import TableSettings
-from inarx.inputs.values import Column, index_of, join, take
+from inarx.inputs.values import Column, index_of, is_row_numbers, join, require_columns, take, to_pandas
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,8 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.dates.labels import read_time, unlike_the_dates
 from inarx.inputs.options import counted
-from inarx.inputs.tables.frames import to_pandas
 from inarx.inputs.tables.timeline import number_labels
-from inarx.inputs.values import as_numbers, blanks, is_blank
+from inarx.inputs.values import as_numbers, blanks, is_blank, to_pandas
 
 TOTAL = re.compile(r"\b(sub)?tota+l|\b(sum|summe|suma|summa|somme|razem|celkem)\b|gesamt|合[計计]|итого|всего", re.I)
 _NAME_OF_A_TIME = re.compile(r"year|yr|date|month|week|day|quarter|period|time|ds|t", re.IGNORECASE)

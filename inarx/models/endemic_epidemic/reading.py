@@ -15,13 +15,11 @@ from inarx.inputs.by_label import column_of, positions_of, split_by_series
 from inarx.inputs.formulas.designs import Design
 from inarx.inputs.formulas.formula import caller_namespace, through_patsy
 from inarx.inputs.options import listed
-from inarx.inputs.tables.columns import split_columns, split_series
-from inarx.inputs.tables.frames import has_headings, is_row_numbers, to_pandas
-from inarx.inputs.tables.reading import read_with_formulas
+from inarx.inputs.tables.reading import read_with_formulas, split_columns, split_series
 from inarx.inputs.tables.sample_reader import Widened, as_long_frame, as_shared, widen, with_long_columns
 from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import TableSettings
-from inarx.inputs.values import read_numbers
+from inarx.inputs.values import has_headings, is_row_numbers, read_numbers, to_pandas
 from inarx.models.endemic_epidemic.transmission import Links
 
 # The role of the regressors that differ both between the series and over time. Each has a column a series.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from inarx._typing import Array
 from inarx.inputs.options import listed
-from inarx.inputs.tables.columns import split_columns
+from inarx.inputs.tables.reading import split_columns
 
 
 def as_exog(labels: Any) -> dict[str, Any]:
