@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -163,15 +164,16 @@ def _fault_of_estimates(results: Results) -> str:
 def _fitted_anew(results: Results, reasons: tuple[str, ...]) -> Results:
     """The same fit by today's code. Parameters that the user gave stay as they are."""
     fit = results.record
-    outcome = "The given parameters are kept, but its predictions have changed."
+    outcome = "The saved parameters are kept, but its predictions have changed."
     if fit.method != "fixed":
-        outcome = "It was fitted anew when it was loaded, so its estimates differ from the saved ones."
         held = results.params[fit.fixed] if fit.fixed.any() else None
-        with warnings.catch_warnings(action="ignore"):
+        # A file must open even if its model can no longer be fitted.
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
             anew = results.fitted_model.fit(
-                fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=held, use_t=fit.use_t
+                fit.method, cov_type=fit.cov_type, cov_kwds=fit.cov_kwds, fixed=held, use_t=fit.use_t, _ties=fit.ties
             )
-        fit = replace(anew.record, sample=fit.sample, hold_back=fit.hold_back)
+            fit = replace(anew.record, sample=fit.sample, hold_back=fit.hold_back)
+            outcome = "It was fitted anew when it was loaded, so its estimates may differ from the saved ones."
     return type(results)(results.model, replace(fit, notes=(Note(" ".join([*reasons, outcome])), *fit.notes)))
 
 

@@ -109,7 +109,6 @@ class SavedDesign(Form):
     clock: str | None = None
     left_out: tuple[str, ...] | None = None
     holidays: Holidays = {}
-    false_rows: tuple[int, ...] = ()
 
 
 SavedSettings: Any = form_of(TableSettings, freq=Packed)

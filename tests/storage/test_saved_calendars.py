@@ -59,6 +59,14 @@ def test_every_offset_survives(offset, tmp_path):
         assert list(pickle.loads(pickle.dumps(results)).forecast(ROWS).index) == list(dates[ROWS:])
 
 
+@pytest.mark.parametrize("offset", [offsets.Easter(2), *OFFSETS], ids=lambda offset: type(offset).__name__)
+def test_dates_with_a_time_of_day_are_located_on_every_offset(offset):
+    dates = pd.date_range("2021-02-01 10:00", periods=3 * ROWS, freq=offset, normalize=offset.normalize)
+    x = pd.Series(np.arange(3.0 * ROWS), dates, name="x")
+    y = pd.Series(np.arange(ROWS) % 4, dates[ROWS : 2 * ROWS])
+    assert list(inarx.INAR(y, x).exog[:, 1]) == list(x[y.index])
+
+
 @pytest.mark.parametrize("zone", ZONES, ids=str)
 @pytest.mark.parametrize("offset", [offsets.Hour(12), offsets.Week(weekday=0)], ids=["hours", "weeks"])
 def test_every_zone_survives(zone, offset, tmp_path):

@@ -71,16 +71,6 @@ class Calendar(ABC):
         """Whether labels that `read` has read are of this calendar's kind: dates, or else whole numbers."""
         return self.dated != (labels.dtype.kind == "i")
 
-    def start_of(self, other: "Calendar") -> int | None:
-        """The position at which another calendar begins, or None if its periods are not this one's.
-
-        It is 0 if only one of the two has dates, since nothing then ties them together.
-        """
-        if other is self or self.dated != other.dated:
-            return 0
-        first, second = self.locate(other.labels(0, 2))
-        return int(first) if second - first == 1 else None
-
     def window(self, start: int, stop: int) -> Self:
         inside = self.known is not None and 0 <= start <= stop <= self.length
         known = self.index[start:stop] if inside else None
@@ -239,6 +229,10 @@ class DateCalendar(Calendar):
             # Within 48 steps the dates have met the shortest month that they ever will.
             settled = pd.date_range(self.first, periods=min(start, 48) + 1, freq=self.offset)[-1]
             return (settled + max(start - 48, 0) * self.offset).as_unit(self.first.unit)
+        if start < 0 and isinstance(self.offset, pd.offsets.Easter):
+            # From any time after its midnight, pandas' first step back ends on the same Easter.
+            midnight = self.first.normalize()
+            return (midnight + start * self.offset + (self.first - midnight)).as_unit(self.first.unit)
         return (self.first + start * self.offset).as_unit(self.first.unit) if start else self.first
 
 
@@ -294,10 +288,16 @@ def refuse_off_grid(positions: Array, labels: pd.Index, calendar: Calendar, what
 
 
 def first_row(own: Calendar, other: Calendar) -> int:
-    """The row of a model's own calendar on which another starts, so that its functions of time keep their dates."""
-    if (first := own.start_of(other)) is None:
+    """The row of a model's own calendar on which another starts, so that its functions of time keep their dates.
+
+    It is 0 if only one of the two has dates, since nothing then ties them together.
+    """
+    if other is own or own.dated != other.dated:
+        return 0
+    first, second = own.locate(other.labels(0, 2))
+    if second - first != 1:
         raise ValueError(
             f"The model counts time in the periods {own.label(0)}, {own.label(1)}, …, and does not carry over to "
             f"{other.label(0)}, {other.label(1)}, … Build a new model for that series."
         )
-    return first
+    return int(first)

@@ -57,8 +57,6 @@ class FormulaDesign(Design):
     constant_name = "Intercept"
     # The columns that the sample could not tell from the others. None until a model has said which rows it uses.
     left_out: tuple[str, ...] | None = None
-    # The sample's rows in which a saved fit took a test of a missing value for False.
-    false_rows: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -233,8 +231,6 @@ class FormulaDesign(Design):
         matrix = matrix.copy()
         for factor in self._coded:
             unknown = TermProbe(factor, scope, len(matrix)).rows_hiding_a_missing_value()
-            if self.false_rows and self.training.calendar.start_of(table.calendar) == 0:
-                unknown &= ~np.isin(np.arange(len(matrix)), self.false_rows)
             for term, columns in self._info.term_slices.items():
                 if any(part.name() == factor.code for part in term.factors):
                     matrix[unknown, columns.start - self._has_intercept : columns.stop - self._has_intercept] = np.nan
