@@ -15,7 +15,7 @@ from inarx.inputs.dates.cycles import Cycle, clock_cycle, cycle_that_rows_lose, 
 from inarx.inputs.formulas.designs import Design, LabelsDesign
 from inarx.inputs.formulas.formula import Formula
 from inarx.inputs.formulas.formula_design import FormulaDesign
-from inarx.inputs.tables.source import Rules, Source
+from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table import Table
 from inarx.models.glarma import GLARMA
 from inarx.models.inar import INAR
@@ -102,7 +102,7 @@ class Seasons:
         if clock is None or not self.covers(3 * 52 if clock.name == "week" else 2 * 7):
             return []
         if clock.name == "week":
-            return [" + ".join(filter(None, [best, f"fourier('year', {k})"])) for k in (1, 3)]
+            return [_joined(best, f"fourier('year', {k})") for k in (1, 3)]
         # Quiet weekends can hide the shape of the day, so the richest one is tried again.
         days = [shape for shape in (best, *self.shapes()[-1:]) if shape]
         weeks = ("{} + season('week', by='day')", "({}) * season('week', by='weekend')")
@@ -136,12 +136,12 @@ class Candidate(NamedTuple):
 
     @property
     def terms(self) -> str:
-        return " + ".join(filter(None, ["trend()" * self.trend, self.season]))
+        return _joined("trend()" * self.trend, self.season)
 
     @property
     def name(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
-        return " + ".join(filter(None, [f"{self.model_class.__name__}({options})", self.terms]))
+        return _joined(f"{self.model_class.__name__}({options})", self.terms)
 
     @property
     def fixed(self) -> dict[str, float] | None:
@@ -156,6 +156,33 @@ class Candidate(NamedTuple):
         option = self.model_class.law_option
         law = _PLAIN_LAWS.get(self.options.get(option or "", ""))
         return self.changed(**{option: law}) if option and law else self
+
+    def build(self, source: Source) -> Model:
+        """The model on the user's data, read as its class would have read them, with the time terms added."""
+        rules = self.model_class.rules._replace(bounded=source.recipe.rules.bounded)
+        given = source.designs["exog"]
+        formula = source.recipe.formula
+        design: Design
+        if rules.labels:
+            design = LabelsDesign(())
+        elif isinstance(given, FormulaDesign):
+            formula = replace(given.formula, text=_joined(given.formula.text, self.terms))
+            design = FormulaDesign(formula, given.variables, given.clock, rules.constant, given.constant)
+        elif self.terms:
+            text = _joined(*map(_quoted, given.variables), self.terms)
+            design = FormulaDesign(Formula(f"~ {text}", {}), given.variables, None, rules.constant, True)
+        else:
+            design = Design(given.variables, rules.constant, True)
+        recipe = replace(source.recipe, rules=rules, formula=formula)
+        return self.model_class(Source.learn(recipe, source.table, {"exog": design}), **self.options)
+
+
+def _joined(*terms: str) -> str:
+    return " + ".join(filter(None, terms))
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def local_level(source: Source, season: str) -> Candidate:
@@ -249,26 +276,3 @@ def _misses_frequencies(model: Model, params: Array) -> bool:
     expected = model.family.one_step(params).pmf(np.arange(len(observed))[None]).sum(axis=0)
     df = np.sum(expected / (expected + 1))
     return bool(np.sum((observed - expected) ** 2 / (expected + 1)) > df + 2 * np.sqrt(2 * df))
-
-
-def adapt(source: Source, rules: Rules, terms: str) -> Source:
-    """The user's data as a class with these rules would have read them, with time terms added."""
-    rules = rules._replace(bounded=source.recipe.rules.bounded)
-    given = source.designs["exog"]
-    formula = source.recipe.formula
-    design: Design
-    if rules.labels:
-        design = LabelsDesign(())
-    elif isinstance(given, FormulaDesign):
-        formula = replace(given.formula, text=f"{given.formula.text} + {terms}") if terms else given.formula
-        design = FormulaDesign(formula, given.variables, given.clock, rules.constant, given.constant)
-    elif terms:
-        names = [
-            name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})" for name in given.variables
-        ]
-        design = FormulaDesign(
-            Formula("~ " + " + ".join([*names, terms]), {}), given.variables, None, rules.constant, True
-        )
-    else:
-        design = Design(given.variables, rules.constant, True)
-    return Source.learn(replace(source.recipe, rules=rules, formula=formula), source.table, {"exog": design})

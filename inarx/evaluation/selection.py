@@ -1,8 +1,8 @@
-"""Choosing a model for a count series. A candidate's trial is a quick fit, and forecasts of the sample's later half."""
+"""Choosing a model for a count series. A candidate's trial is a fit, and forecasts of the sample's later half."""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from inspect import signature
 from typing import Any, NamedTuple, Unpack
 
@@ -18,8 +18,7 @@ from inarx.base.model import Model
 from inarx.base.parallel import run_all
 from inarx.base.results import Results
 from inarx.base.sample import Sample
-from inarx.estimation.search import Search
-from inarx.evaluation.candidates import Candidate, Seasons, adapt, first_round, local_level, neighbours
+from inarx.evaluation.candidates import Candidate, Seasons, first_round, local_level, neighbours
 from inarx.evaluation.comparison import criteria
 from inarx.inputs.options import check_keywords, read_choice, read_real
 from inarx.inputs.tables.future import Horizon, horizon_of
@@ -28,19 +27,13 @@ from inarx.inputs.tables.table_options import TableOptions, documents_table_opti
 from inarx.models.inar import INAR
 from inarx.models.ingarch import INGARCH
 from inarx.models.unobserved_components import UnobservedComponents
-from inarx.predictive.negbin import NegativeBinomialLaws
+from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 
 # The price of a parameter. It is above the AIC's 2, since the best of many candidates gains something by chance.
 _PENALTY = 3.0
-# No change of order or law makes up for an AIC that is behind by this much, and this much more for each count.
-_HOPELESS = 20.0
-_HOPELESS_A_COUNT = 0.1
 _ORIGINS = 20
 _STEPS = 12
 _PATHS = 200
-# A ranking needs each log-likelihood only to about this much. The winner's search then goes on to its end.
-_TOLERANCE = 0.01
-_MOST_ITERATIONS = 30
 # The winner must be able to forecast so many steps.
 _USABLE_STEPS = 30
 
@@ -128,41 +121,36 @@ def auto(
 
 def _read(endog: Any, exog: Any, data: Any, time: Any, trials: Any, options: dict[str, Any]) -> Source:
     """The data, as a model without dynamics reads them."""
-    family: Any = INAR if trials is None else INGARCH
+    reader: type[Model] = INAR if trials is None else INGARCH
     bounded = {"order": (0, 0), "link": "logit", "distribution": "binomial", "trials": trials}
     options = {**options, "hold_back": 1, **({"order": 0} if trials is None else bounded)}
     if isinstance(endog, str):
         if exog is not None and data is not None and exog is not data:
             raise TypeError("A formula takes its regressors from data, so exog has no use. Add its columns to data.")
-        return family.from_formula(endog, exog if data is None else data, time=time, **options).source
+        return reader.from_formula(endog, exog if data is None else data, time=time, **options).source
     if data is not None or time is not None:
         raise TypeError("data and time go with a formula, such as auto('cases ~ 1', data, time='month').")
-    return family(endog, exog, **options).source
-
-
-def _try(job: tuple[Candidate, tuple[Source | None, str]]) -> tuple[Trial | None, str]:
-    candidate, (source, reason) = job
-    return (None, reason) if source is None else attempt(partial(run_trial, candidate, source))
+    return reader(endog, exog, **options).source
 
 
 class _Search:
     """The candidates tried so far, by name, and the trials of those that have not failed."""
 
     def __init__(self, source: Source, criterion: str, n_jobs: int | None) -> None:
-        self._y = source.table.y
+        self._source = source
         self._criterion = criterion
         self._n_jobs = n_jobs
-        self._adapted = cache(lambda rules, terms: attempt(partial(adapt, source, rules, terms)))
         self._candidates: dict[str, Candidate] = {}
         self._trials: dict[str, Trial] = {}
+        self._expanded: set[str] = set()
         self._messages: dict[str, str] = {}
         self._figures: dict[str, dict[str, float]] = {}
 
     def try_all(self, candidates: Iterable[Candidate]) -> bool:
         """Try those that are new, and say whether there were any."""
         new = {candidate.name: candidate for candidate in candidates if candidate.name not in self._candidates}
-        jobs = [(one, self._adapted(one.model_class.rules, one.terms)) for one in new.values()]
-        for name, (trial, message) in zip(new, run_all(_try, jobs, len(jobs), "auto", self._n_jobs)):
+        jobs = [partial(run_trial, candidate, self._source) for candidate in new.values()]
+        for name, (trial, message) in zip(new, run_all(attempt, jobs, len(jobs), "auto", self._n_jobs)):
             self._messages[name] = message
             if trial is not None:
                 self._trials[name] = trial
@@ -174,7 +162,8 @@ class _Search:
     def _measure(self, name: str, shared: Array) -> dict[str, float]:
         """A row of the table. The criteria are scaled from the `shared` rows to all the counts, as a fit's are."""
         trial = self._trials[name]
-        counts = int(np.sum(~np.isnan(self._y)))
+        y = self._source.table.y
+        counts = int(np.sum(~np.isnan(y)))
         nobs = int(shared.sum())
         llf = trial.terms[shared].sum()
         size = trial.df_model
@@ -182,10 +171,10 @@ class _Search:
         # One count's worth of error is added, since on zeros alone a forecast could gain without end.
         misfit = -llf * counts / nobs + counts * np.log(trial.rps + 1 / counts)
         # As in the corrected AIC, parameters cost more as they near the number of counts. Zeros say too little.
-        spare = max(int(np.sum(self._y > 0)) - size - 1, 0.5)
+        spare = max(int(np.sum(y > 0)) - size - 1, 0.5)
         score = misfit + size * (_PENALTY + (size + 1) / spare)
         # A trend was fitted to the counts that it forecasts, and what it gains from that grows with each step.
-        score += self._candidates[name].trend * longest_step(len(self._y))
+        score += self._candidates[name].trend * longest_step(len(y))
         return criteria(llf, size, nobs, counts) | {"rps": trial.rps, "score": score}
 
     def _ranking(self, criterion: str) -> list[str]:
@@ -202,14 +191,14 @@ class _Search:
         """
         for name in self._ranking(self._criterion)[:1]:
             yield self._candidates[name].with_plain_law()
-        ranking = self._ranking("aic")
-        others = [name for name in ranking if self._candidates[name].model_class is not UnobservedComponents]
+        classes = {name: self._candidates[name].model_class for name in self._ranking("aic")}
+        others = [name for name in classes if classes[name] is not UnobservedComponents]
         # One lag of INAR often trails a recursion that two of them would beat.
-        inars = [name for name in others if self._candidates[name].model_class is INAR]
-        for name in dict.fromkeys(others[:1] + inars[:1]):
-            trial = self._trials[name]
-            behind = self._figures[name]["aic"] - self._figures[ranking[0]]["aic"]
-            if behind < _HOPELESS + _HOPELESS_A_COUNT * trial.model.nobs:
+        inars = [name for name in others if classes[name] is INAR]
+        for name in others[:1] + inars[:1]:
+            if name not in self._expanded:
+                self._expanded.add(name)
+                trial = self._trials[name]
                 yield from neighbours(self._candidates[name], trial.model, trial.params)
 
     def winner(self) -> tuple[Candidate, Results]:
@@ -237,10 +226,9 @@ def longest_step(counts: int) -> int:
 
 
 def run_trial(candidate: Candidate, source: Source) -> Trial:
-    """The trial of a candidate, on data that have its terms. A ValueError says why there can be none."""
-    model = candidate.model_class(source, **candidate.options)
-    space = model.family.space if candidate.fixed is None else model.restrict(candidate.fixed)
-    params = model.estimate("mle", Search(space, None, _MOST_ITERATIONS, _TOLERANCE)).params
+    """The trial of a candidate on the user's data. A ValueError says why there can be none."""
+    model, search, estimate = candidate.build(source).search("mle", candidate.fixed)
+    params = estimate.params
     y = model.sample.y
     observed = np.flatnonzero(~np.isnan(y))
     if 2 * model.nobs < len(observed):
@@ -252,10 +240,14 @@ def run_trial(candidate: Candidate, source: Source) -> Trial:
     terms = np.full(len(y), np.nan)
     with np.errstate(all="ignore"):
         terms[model.sample.rows] = model.family.loglikeobs(params)
-        rps = ranked_scores(*moments_ahead(model, params, origins, steps), y[origins + steps]).mean()
+        mean, variance = moments_ahead(model, params, origins, steps)
+        # Negative binomial laws with these moments, as mixtures of one part.
+        parts = np.array([np.ones(len(mean)), mean, variance / mean.clip(1e-9) - 1])
+        laws = NegativeBinomialMixtures(*parts[..., None])
+        rps = laws.distances(y[origins + steps])[1].mean()
     if not np.isfinite(rps + terms[model.sample.rows].sum()):
         raise ValueError("Its forecasts of the sample's own counts run away.")
-    return Trial(model, params, space.dimension, terms, rps)
+    return Trial(model, params, search.space.dimension, terms, rps)
 
 
 def moments_ahead(model: Model, params: Array, origins: Array, steps: Array) -> tuple[Array, Array]:
@@ -287,25 +279,6 @@ def moments_ahead(model: Model, params: Array, origins: Array, steps: Array) -> 
 
 def _filled(values: Array) -> Array:
     return pd.DataFrame(values).ffill().bfill().to_numpy().reshape(values.shape)
-
-
-def ranked_scores(mean: Array, variance: Array, y: Array) -> Array:
-    """E|X − y| − E|X − X′|/2 for negative binomial laws with these moments, at a cost that is the same for any count.
-
-    With φ the characteristic function, E|X − X′| is the integral of (1 − |φ(2t)|²)/(π sin²t) from 0 to π/2.
-    """
-    mean = np.maximum(mean, 1e-9)
-    index = np.maximum(variance / mean, 1 + 1e-6)
-    below = NegativeBinomialLaws(mean, mean * index).cdf(y[:, None])[:, 0]
-    # The share of the mean that comes from counts up to y is a probability under the size-biased law.
-    biased = mean + index - 1
-    share = NegativeBinomialLaws(biased, biased * index).cdf(y[:, None] - 1)[:, 0]
-    # The integrand falls off where t is near 1/sd, so the nodes are laid out in log t.
-    nodes, weights = np.polynomial.legendre.leggauss(64)
-    t = np.pi / 2 * np.exp(11 * (nodes - 1))
-    sines = np.sin(t)[:, None] ** 2
-    heights = -np.expm1(-mean / (index - 1) * np.log1p(4 * index * (index - 1) * sines)) / sines
-    return y * (2 * below - 1) + mean * (1 - 2 * share) - 11 * weights * t @ heights / (2 * np.pi)
 
 
 def finish(candidate: Candidate, trial: Trial) -> Results:

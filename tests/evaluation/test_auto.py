@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import inarx
-from inarx.evaluation.selection import moments_ahead, ranked_scores
+from inarx.evaluation.selection import moments_ahead
+from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 from tests.helpers import estimation_warnings_allowed, fit_quietly
 
 
@@ -179,4 +180,5 @@ def test_the_ranked_score_is_the_sum_over_all_counts(mean, variance, y):
     counts = np.arange(50_000)
     chance = min(mean / variance, 1 - 1e-6)
     expected = np.sum((stats.nbinom.cdf(counts, mean * chance / (1 - chance), chance) - (counts >= y)) ** 2)
-    assert ranked_scores(*np.array([[mean], [variance], [y]], float))[0] == pytest.approx(expected, rel=1e-3)
+    laws = NegativeBinomialMixtures(*np.array([1, mean, variance / mean - 1])[:, None, None])
+    assert laws.distances(np.array([y], float))[1][0] == pytest.approx(expected, rel=1e-3)
