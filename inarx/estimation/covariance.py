@@ -130,7 +130,7 @@ def pseudo_inverse(gram: Array) -> Array:
 def _unit_scale(matrix: Array) -> Array:
     """The factors on the rows and columns that give the matrix a unit diagonal."""
     diagonal = np.abs(matrix.diagonal())
-    return np.where((diagonal > 1e-200) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
+    return np.where((diagonal > 1e-300) & (diagonal < np.inf), diagonal, 1.0) ** -0.5
 
 
 def clustered_product(equations: Equations, clusters: Array) -> Array:

@@ -6,47 +6,35 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
-from inarx.kernels.signatures import Cube, IntVector, Matrix, Vector
+from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 _LARGE = 1e100
 _SMALL = 1e-100
 
 
-def panjer(counts: Array, batches: Array, sizes: Array, order: Array) -> tuple[Array, Array, Array]:
+def panjer(counts: Array, batches: Array, sizes: Array) -> tuple[Array, Array, Array]:
     """Each count's log-probability, and its first two derivatives in `batches`, which is sizes by counts.
 
-    ∂P(n)/∂H_k = P(n − k) − P(n), so the derivatives are ratios of the last few probabilities. The counts are
-    visited in `order`, and a row with the same batches and no smaller a count carries on from the one before.
+    ∂P(n)/∂H_k = P(n − k) − P(n), so the derivatives are ratios of the last few probabilities. Counts that all have
+    the same batches are visited in rising order, and each carries on from the one before.
     """
+    order = np.arange(len(counts)) if np.ptp(batches, axis=1).any() else np.argsort(counts)
+    return _recur(counts, batches, sizes, order, int(counts.max()))
+
+
+@kernel
+def _recur(
+    counts: Vector, batches: Matrix, sizes: IntVector, order: IntVector, highest: int
+) -> tuple[Array, Array, Array]:
     kinds = len(sizes)
     reach = 2 * sizes[-1]
     log = np.empty(len(counts))
     first = np.empty((kinds, len(counts)))
     second = np.empty((kinds, kinds, len(counts)))
     # P(n) = p[reach + n]·exp(log_scale), for the last `reach` values of n.
-    p = np.zeros(reach + int(counts.max()) + 1)
+    p = np.zeros(reach + highest + 1)
     weights = np.full(kinds, np.nan)
     ratios = np.empty(reach + 1)
-    _recur(counts, batches, sizes, order, p, np.empty(len(p)), weights, ratios, log, first, second)
-    return log, first, second
-
-
-@kernel
-def _recur(
-    counts: Vector,
-    batches: Matrix,
-    sizes: IntVector,
-    order: IntVector,
-    p: Vector,
-    logs: Vector,
-    weights: Vector,
-    ratios: Vector,
-    log: Vector,
-    first: Matrix,
-    second: Cube,
-) -> None:
-    kinds = len(sizes)
-    reach = len(ratios) - 1
     top = reach
     log_scale = 0.0
     for row in order:
@@ -77,11 +65,12 @@ def _recur(
         if p[top] > 0.0 and largest < _LARGE:
             log[row] = math.log(p[top]) + log_scale - total
         else:
-            log[row] = _in_logs(top - reach, weights, sizes, logs, ratios) - total
+            log[row] = _in_logs(top - reach, weights, sizes, ratios) - total
         for k in range(kinds):
             first[k, row] = ratios[sizes[k]] - 1.0
             for j in range(kinds):
                 second[k, j, row] = ratios[sizes[k] + sizes[j]] - ratios[sizes[k]] * ratios[sizes[j]]
+    return log, first, second
 
 
 @kernel
@@ -98,9 +87,9 @@ def _rescale(recent: Array) -> float:
 
 
 @kernel
-def _in_logs(count: int, weights: Array, sizes: Array, logs: Array, ratios: Array) -> float:
+def _in_logs(count: int, weights: Array, sizes: Array, ratios: Array) -> float:
     """log P(count)/P(0), where neighbouring probabilities are too far apart to share a scale. Fills `ratios`."""
-    logs[0] = 0.0
+    logs = np.zeros(count + 1)
     for n in range(1, count + 1):
         total = -np.inf
         for k in range(len(sizes)):

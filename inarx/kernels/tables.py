@@ -4,18 +4,14 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
-from inarx.kernels.signatures import IntMatrix, IntVector, Vector
-
-
-def running_sums(values: Array, starts: Array) -> tuple[Array, Array]:
-    """Each row's P(X ≤ k) and P(X > k). Each is summed from its own small end, so both tails keep digits."""
-    below, above = np.empty(len(values)), np.empty(len(values))
-    _add_from_both_ends(values, starts, below, above)
-    return below, above
+from inarx.kernels.signatures import IntVector, Vector
 
 
 @kernel
-def _add_from_both_ends(values: Vector, starts: IntVector, below: Vector, above: Vector) -> None:
+def running_sums(values: Vector, starts: IntVector) -> tuple[Array, Array]:
+    """Each row's P(X ≤ k) and P(X > k). Each is summed from its own small end, so both tails keep digits."""
+    below = np.empty(len(values))
+    above = np.empty(len(values))
     for row in range(len(starts) - 1):
         total = 0.0
         for i in range(starts[row], starts[row + 1]):
@@ -25,17 +21,13 @@ def _add_from_both_ends(values: Vector, starts: IntVector, below: Vector, above:
         for i in range(starts[row + 1] - 1, starts[row] - 1, -1):
             above[i] = min(total, 1.0)
             total += values[i]
-
-
-def first_reaching(rising: Array, starts: Array, levels: Array) -> Array:
-    """For each row and level, the place in the row of the first value at or above the level."""
-    places = np.empty((len(starts) - 1, len(levels)), np.int64)
-    _bisect(rising, starts, levels, places)
-    return places
+    return below, above
 
 
 @kernel
-def _bisect(rising: Vector, starts: IntVector, levels: Vector, places: IntMatrix) -> None:
+def first_reaching(rising: Vector, starts: IntVector, levels: Vector) -> Array:
+    """For each row and level, the place in the row of the first value at or above the level."""
+    places = np.empty((len(starts) - 1, len(levels)), np.int64)
     for row in range(len(starts) - 1):
         for j in range(len(levels)):
             low, high = starts[row], starts[row + 1] - 1
@@ -46,6 +38,7 @@ def _bisect(rising: Vector, starts: IntVector, levels: Vector, places: IntMatrix
                 else:
                     low = middle + 1
             places[row, j] = low - starts[row]
+    return places
 
 
 @kernel

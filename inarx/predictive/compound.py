@@ -11,48 +11,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from inarx._limits import CELLS_AT_ONCE
 from inarx._typing import Array
 from inarx.kernels.panjer import panjer
 from inarx.laws.mixtures import log_mixture
+from inarx.laws.quadratic import Poisson
 from inarx.predictive.inversion import PgfLaws
 
 
-class Counts:
-    """Counts whose probabilities are wanted under one set of batches after another."""
-
-    def __init__(self, counts: Array, sizes: Array, *, same_law: bool = False) -> None:
-        self.values = np.array(counts, float)
-        self._sizes = sizes
-        self._is_poisson = len(sizes) == 1 and sizes[0] == 1
-        if self._is_poisson:
-            self._at_peak = _log_poisson_at_mean(self.values)
-            self._floor = np.maximum(self.values, 1.0)
-            self._zero = (self.values == 0).astype(float)
-        else:
-            self._order = np.argsort(self.values) if same_law else np.arange(len(counts))
-
-    def log_probabilities(self, batches: Array) -> tuple[Array, Array, Array]:
-        """log P(count), and its first and second derivatives in the batches."""
-        if not self._is_poisson:
-            return panjer(self.values, np.ascontiguousarray(batches), self._sizes, self._order)
-        counts = self.values
-        means = batches[0]
-        # The mean cancels from a zero count's ratios, so 1 is added there to keep 0/0 out.
-        padded = means + self._zero
-        ratio = counts / padded
-        log = self._at_peak + (counts * np.log(padded / self._floor) + (counts - means))
-        return log, (ratio - 1)[None], (-ratio / padded)[None, None]
+def log_probabilities(counts: Array, batches: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """log P(count), and its first and second derivatives in the batches."""
+    if sizes[-1] > 1:
+        return panjer(counts, batches, sizes)
+    log, first, second = Poisson().derivatives(counts, batches[0], np.empty(0))
+    return log, first.T, second.T
 
 
-def _log_poisson_at_mean(counts: Array) -> Array:
-    """k log k − k − log k!, by Stirling's series where those terms would cancel."""
-    small = np.arange(100.0)
-    values = (special.xlogy(small, small) - small - special.gammaln(small + 1))[np.minimum(counts, 99).astype(int)]
-    if (large := counts > 99).any():
-        k = counts[large]
-        values[large] = -np.log(2 * np.pi * k) / 2 - (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
-    return values
+def log_poisson(counts: Array, means: Array) -> Array:
+    """The Poisson log-probabilities, for counts and means that broadcast."""
+    return Poisson().logpmf(counts, means, np.empty(0))
 
 
 def compound_laws(batches: Array, sizes: Array) -> PgfLaws:
@@ -78,8 +54,7 @@ def _power_less_one(u: Array, power: int) -> Array:
 
 
 def _logpmf(batches: Array, sizes: Array, counts: Array, rows: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return Counts(counts, sizes).log_probabilities(batches[:, rows])[0]
+    return log_probabilities(counts, batches[:, rows], sizes)[0]
 
 
 def draw(batches: Array, sizes: Array, rng: np.random.Generator, repetitions: int = 1) -> Array:
@@ -138,10 +113,8 @@ class PoissonMixtures(NamedTuple):
 
     def log_joint(self, counts: Array, rows: Array | slice = slice(None)) -> Array:
         """log P(component, count)."""
-        poisson = Counts(counts, np.array([1]))
-        with np.errstate(all="ignore"):
-            logs = [poisson.log_probabilities(means[None])[0] for means in self.means[:, rows]]
-            return np.log(self.weights[:, rows]) + logs
+        with np.errstate(divide="ignore"):
+            return np.log(self.weights[:, rows]) + log_poisson(counts, self.means[:, rows])
 
     def logpmf(self, counts: Array, rows: Array | slice = slice(None)) -> Array:
         with np.errstate(divide="ignore"):
@@ -166,14 +139,4 @@ class PoissonMixtures(NamedTuple):
         return log_mixture(self.means.T[rows, None] * u[..., None], self.weights.T[rows, None])
 
     def _total_log_pgf(self, u: Array, rows: Array) -> Array:
-        """Periods with the same law are taken together."""
-        columns, repeats = np.unique(np.vstack(self), axis=1, return_counts=True)
-        distinct = PoissonMixtures(*np.split(columns, 2))
-        total = np.zeros_like(u)
-        size = max(CELLS_AT_ONCE // u.size, 1)
-        for first in range(0, len(repeats), size):
-            chosen = np.arange(first, min(first + size, len(repeats)))
-            logs = distinct.log_pgf(u, chosen)
-            # Part by part, since a complex product with log 0 is NaN.
-            total += repeats[chosen] @ logs.real + (1j * (repeats[chosen] @ logs.imag) if np.iscomplexobj(u) else 0.0)
-        return total
+        return sum(self.log_pgf(u, np.array([period])) for period in range(self.means.shape[1]))

@@ -93,6 +93,23 @@ def test_a_line_beside_a_trend_leaves_the_flat_stationary_point(roads):
     assert fit_quietly(model).llf > flat.llf + 33
 
 
+@pytest.mark.parametrize("method", ["mle", "cls"])
+@pytest.mark.parametrize("model", [TimeVaryingPoisson, CompoundPoisson])
+@pytest.mark.parametrize(("data", "column"), [("polio", "cases"), ("earthquakes", "count")])
+def test_the_fit_does_not_depend_on_the_origin_of_a_year(data, column, model, method):
+    y = inarx.datasets.load(data)[column].to_numpy()[:31]
+    raw, centred = (fit_quietly(model(y, np.arange(1990, 2021) - origin), method) for origin in (0, 2005))
+    assert raw.converged
+    assert_allclose([raw.llf, raw.params["x1"]], [centred.llf, centred.params["x1"]], rtol=1e-6)
+    assert_allclose(raw.fittedvalues, centred.fittedvalues, rtol=1e-5)
+
+
+def test_an_intensity_at_the_origin_that_no_number_holds_is_refused():
+    y = np.random.default_rng(0).poisson(np.exp(0.5 * np.arange(12)))
+    with pytest.raises(ValueError, match="Centre it"):
+        TimeVaryingPoisson(y, np.arange(2009, 2021), intensity="constant").fit()
+
+
 def test_uneven_bins_integrate_the_intensity():
     edges, y = np.array([0, 0.5, 2, 2.25, 6]), [1, 4, 0, 9]
     means = np.diff(2 * edges + 0.15 * edges**2)

@@ -180,16 +180,6 @@ def test_a_pooled_search_ends_where_that_on_every_period_does(weights, monkeypat
     assert_allclose([pooled.params, pooled.bse], [whole.params, whole.bse], rtol=1e-6)
 
 
-def test_a_fit_in_pieces_equals_one_on_all_periods_at_once(monkeypatch):
-    rng = np.random.default_rng(0)
-    x, exposure = rng.normal(size=300), rng.uniform(1, 2, 300)
-    y = rng.poisson(exposure * np.where(rng.logistic(size=300) < x, 2, 9))
-    whole = MixedPoisson(y, x, exposure=exposure).fit()
-    monkeypatch.setattr("inarx.models.mixed_poisson.sample._CELLS_A_PIECE", 140)
-    pieces = MixedPoisson(y, x, exposure=exposure).fit()
-    assert_allclose([pieces.params, pieces.bse], [whole.params, whole.bse], rtol=1e-7)
-
-
 def test_the_rate_of_a_component_without_weight_stays_near_the_counts():
     y = np.random.default_rng(0).poisson(4, 200)
     with pytest.warns(inarx.BoundaryWarning, match="component 2 has no weight"):

@@ -14,16 +14,16 @@ from inarx._warnings import Note
 from inarx.base.effects.response import MultiplicativeResponse
 from inarx.base.model import Estimator
 from inarx.base.sample import Sample
-from inarx.estimation.estimable import Coordinates, Squares
-from inarx.estimation.estimate import Estimate
-from inarx.estimation.least_squares import two_step_cls
+from inarx.estimation.estimable import Squares
+from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.predictor import Predictor
-from inarx.estimation.search import Expansion, Optimum, Search
+from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.dates.calendar import first_row, refuse_off_grid
 from inarx.inputs.formulas.designs import check_rank
 from inarx.inputs.tables.future import Horizon, read_horizon
+from inarx.laws.derivatives import complex_step
 from inarx.laws.quadratic import Poisson
 from inarx.models.intensity.links import Expanded, Integrator
 from inarx.models.intensity.process import IntensityFamily, IntensityOptions
@@ -31,8 +31,8 @@ from inarx.models.intensity.timeline import Timeline
 from inarx.predictive import compound
 from inarx.predictive.laws import Laws
 
-# The most that the log of a level may change when the regressors are centred.
-_LARGEST_SHIFT = 150
+# The most that the log of a level may change when the regressors are centred. Its square must be a number.
+_LARGEST_SHIFT = 320
 _GUESSED_BINS = "The bins are uneven. Forecasts take those after the last edge to be as wide as the last bin."
 
 
@@ -97,13 +97,9 @@ class BinnedFamily(IntensityFamily):
         return self.basis.integrals(self._left, self._right) / (self._right - self._left)
 
     @cached_property
-    def _counts(self) -> compound.Counts:
-        return compound.Counts(self.sample.counts, self.sizes, same_law=self.options.forms == ("constant",))
-
-    @cached_property
     def _centre(self) -> Array:
-        """The regressors' means."""
-        return self._x.sum(axis=0) / max(self.sample.nobs, 1)
+        """The regressors' means over the events. A dummy whose rows have none has the centre 0."""
+        return np.average(self._x, axis=0, weights=self.sample.counts + 1e-12)
 
     @cached_property
     def _size_per_count(self) -> float:
@@ -113,7 +109,9 @@ class BinnedFamily(IntensityFamily):
         return np.diff(self._edges).mean() * np.mean(self._exposure) / max(self.sample.counts.mean(), 1.0)
 
     def _unit(self, params: Array) -> float:
-        return self._size_per_count * math.exp(min(max(float(self._centre @ self._beta(params)), -300), 300))
+        if not self._x.size:
+            return self._size_per_count
+        return self._size_per_count * np.exp(np.clip(self._x @ self._beta(params), -350, 350)).mean()
 
     def batches(self, params: Array) -> Batches:
         """The last are kept, since the covariance and the notes ask for those at the estimates again."""
@@ -130,7 +128,7 @@ class BinnedFamily(IntensityFamily):
     def likelihood(self, params: Array) -> Likelihood:
         means, integrals, factors, x = batches = self.batches(params)
         # An intensity on its bound can integrate to a rounding error below zero.
-        terms, first, second = self._counts.log_probabilities(np.maximum(means, 0.0))
+        terms, first, second = compound.log_probabilities(self.sample.counts, np.maximum(means, 0.0), self.sizes)
         scores = batches.slopes(first)
         hessian = np.empty((len(params), len(params)))
         for own, integral, in_own, in_both in zip(self.blocks, integrals, first, second):
@@ -148,7 +146,7 @@ class BinnedFamily(IntensityFamily):
         """Guesses of the share of the counts that comes in each size, given a first fit of their means."""
         yield np.ones(1)
 
-    def starts(self, space: Space) -> Iterator[Array]:
+    def starts(self, space: Space) -> list[Array]:
         counts = self.sample.counts
         held = np.where(space.fixed, space.lower, np.nan)
         free = np.isnan(self._beta(held))
@@ -158,12 +156,14 @@ class BinnedFamily(IntensityFamily):
             beta[free] = Predictor(np.column_stack([np.ones(len(counts)), self._x[:, free]]), sizes).start(counts)[1:]
             sizes *= np.exp(self._x @ (beta * free))
         level = max(counts.sum(), 0.1) / sizes.sum()
+        flat = []
         for shares in self._shares(counts, level * sizes):
             levels = level * shares / self.sizes
             thetas = [self.intensity.start(one, self._basis_means, own) for one, own in zip(levels, self.thetas(held))]
-            yield self.layout.join(theta=np.concatenate(thetas), beta=beta)
+            flat.append(self.layout.join(theta=np.concatenate(thetas), beta=beta))
+        return [*flat, *self._tilted(flat[0])]
 
-    def further_starts(self, peak: Optimum[Expansion], space: Space) -> Iterator[Array]:
+    def _tilted(self, flat: Array) -> Iterator[Array]:
         """A rising line and a falling one, if the regressors can undo their tilt, as a trend can.
 
         The flat line is then a stationary point, and there may be a peak on either side of it.
@@ -175,27 +175,27 @@ class BinnedFamily(IntensityFamily):
             line = np.polyfit(self.window, ends, 1)[::-1]
             logs = np.log(line @ self._basis_means[:2])
             undone = np.linalg.lstsq(design, logs, rcond=None)[0]
-            # Beside a regressor that is far from zero, a large tilt would need a level that no number can hold.
-            if np.var(logs - design @ undone) < logs.var() / 2 and abs(undone[0]) < _LARGEST_SHIFT / 3:
-                start = next(self.starts(space))
-                self.thetas(start)[:, :2] = self.thetas(start)[:, :1] * line * np.exp(-undone[0])
-                yield start - self.layout.join(beta=undone[1:])
+            if np.var(logs - design @ undone) < logs.var() / 2 and abs(undone[0]) < _LARGEST_SHIFT:
+                start = flat - self.layout.join(beta=undone[1:])
+                self.thetas(start)[:, :2] = self.thetas(flat)[:, :1] * line * np.exp(-undone[0])
+                yield start
 
-    def coordinates(self, space: Space) -> Coordinates | None:
-        """With a regressor such as the year, θ and β lie along a curved valley, which centring straightens."""
-        if (centred := self.centred(space)) is None:
-            return None
-        region = centred.space.holding(space.fixed, space.lower)
-        return Coordinates(region, centred.likelihood, partial(self.recentre, sign=1), partial(self.recentre, sign=-1))
+    def centred(self, search: Search) -> tuple[Self, Search] | None:
+        """The family and the search with the regressors centred, which multiplies θ by a function of β.
 
-    def centred(self, space: Space) -> Self | None:
-        """The family with its regressors centred, if they are far from zero and the fixed values allow it."""
-        if self.is_log or self.thetas(space.lower)[self.thetas(space.fixed)].any():
+        With a regressor such as the year, θ and β lie along a curved valley, which that straightens. It is None where
+        there is no such valley, or where the fixed values or the ties would not stay as they are.
+        """
+        space = search.space
+        if self.is_log or not self._x.size or self.thetas(space.lower)[self.thetas(space.fixed)].any():
             return None
-        if not (self._x.size and (np.abs(self._centre) > 3 * self._x.std(axis=0)).any()):
+        size = self.layout.places("theta").stop
+        if space.ties is not None and any(tie[:size].any() and tie[size:].any() for tie in space.ties):
             return None
         source = replace(self.sample.source, matrices={"exog": self.sample.x - self._centre})
-        return self.on(replace(self.sample, source=source))
+        family = self.on(replace(self.sample, source=source))
+        start = None if search.start is None else self.recentre(search.start, 1)
+        return family, search._replace(space=replace(space, constraints=family.space.constraints), start=start)
 
     def recentre(self, params: Array, sign: int) -> Array:
         """The parameters of the `centred` family for a sign of 1, and back from those for −1."""
@@ -207,15 +207,14 @@ class BinnedFamily(IntensityFamily):
                 f"The regressor {name!r} is so far from zero that the intensity at zero is beyond what numbers can "
                 'hold. Centre it, or use link="log".'
             )
-        return self.layout.join(theta=blocks.theta * np.exp(sign * shifts.sum()), beta=blocks.beta)
+        return np.append(blocks.theta * np.exp(sign * shifts.sum()), blocks.beta)
 
     def mean_curve(self, params: Array) -> tuple[Array, Array]:
         batches = self.batches(params)
         return self.sizes @ batches.means, batches.slopes(self.sizes[:, None]).T
 
     def squares(self, space: Space, *, valid: bool) -> Squares:
-        region = space if valid else space.unbounded()
-        return replace(super().squares(region, valid=valid), starts=[next(self.starts(space))])
+        return super().squares(space if valid else space.unbounded(), valid=valid)
 
     def check_estimable(self, method: str, space: Space) -> None:
         """Refuse collinear terms. Under the log link the regressors are among them."""
@@ -318,9 +317,14 @@ class BinnedFamily(IntensityFamily):
         return np.concatenate([[start], edges[:-1][covered][1:], [end]]), factors[covered]
 
 
-def binned_cls(family: BinnedFamily, search: Search, estimator: Estimator = two_step_cls) -> Estimate:
-    """Least squares, from the solution with centred regressors where those are far from zero."""
-    if search.start is None and (centred := family.centred(search.space)) is not None:
-        region = centred.space.holding(search.space.fixed, search.space.lower)
-        search = search._replace(start=family.recentre(estimator(centred, search.within(region)).params, -1))
-    return estimator(family, search)
+def about_the_centre(estimator: Estimator, family: BinnedFamily, search: Search) -> Estimate:
+    """The estimate from centred regressors, so that it does not depend on their origin."""
+    if (centred := family.centred(search)) is None:
+        return estimator(family, search)
+    found = estimator(*centred)
+    params = family.recentre(found.params, -1)
+    slopes = complex_step(partial(family.recentre, sign=1), params)[1]
+    equations = Equations(found.equations.psi @ slopes, slopes.T @ found.equations.V @ slopes)
+    # Least squares has no constraints.
+    space = replace(found.space, constraints=found.space.constraints and search.space.constraints)
+    return replace(found, params=params, equations=equations, space=space)

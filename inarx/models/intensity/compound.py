@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from math import factorial
 
 import numpy as np
@@ -13,12 +12,12 @@ from inarx._warnings import BoundaryWarning, Note
 from inarx.base.model import Estimator
 from inarx.estimation.estimable import Squares
 from inarx.estimation.estimate import Equations, Estimate
-from inarx.estimation.least_squares import least_squares, least_squares_along
+from inarx.estimation.least_squares import least_squares_along, solve
 from inarx.estimation.search import Search
 from inarx.estimation.space import Space
 from inarx.inputs.options import listed
 from inarx.laws.derivatives import complex_step
-from inarx.models.intensity.binned import BinnedFamily, binned_cls
+from inarx.models.intensity.binned import BinnedFamily
 from inarx.predictive import compound
 
 # An intensity that is spread over fewer periods than this may be fitting the noise in them.
@@ -51,13 +50,13 @@ class CompoundFamily(BinnedFamily):
         batches = self.expected(params)
         if not self.is_log:
             batches = np.where(batches > _ROUNDING * batches.sum(axis=0), batches, 0.0)
-        return self._counts.log_probabilities(batches)[0]
+        return compound.log_probabilities(self.sample.counts, batches, self.sizes)[0]
 
     def squares(self, space: Space, *, valid: bool) -> Squares:
         """The mean alone cannot tell the sizes apart, so the cumulants solve this."""
-        problem = super().squares(space, valid=valid)
-        (start,) = problem.starts
-        return replace(problem, starts=[Cumulants(self, space).best_valid(start, space)], solved=True)
+        mean = super().squares(space, valid=valid)
+        solution = Cumulants(self, space).share_out(solve(mean, Search(space).maxiter).params, space)
+        return replace(mean, starts=[solution], solved=True)
 
     def spikes(self, params: Array, space: Space) -> Array:
         """A mask of the sizes whose log-linear intensity is packed into a few periods, although the counts are not."""
@@ -133,28 +132,33 @@ class Cumulants:
         powers = np.vander(self._counts - cumulants[0], len(cumulants) + 1, increasing=True).T
         return (powers - compound.moments(cumulants, central=True))[1:]
 
-    def fit(self, start: Array, space: Space, maxiter: int) -> Estimate:
-        """The higher orders' targets depend on the fit, so they are renewed until it stops moving."""
-        params = space.clip(start)
+    def _target(self, params: Array) -> Array:
+        """What `_curve` is fitted to. That of order r depends on the cumulants up to order r − 2."""
+        cumulants = self._expand(params)[0]
+        return (self._weights * (cumulants + self._errors(cumulants))).ravel()
+
+    def fit(self, starts: list[Array], space: Space, maxiter: int) -> Estimate:
+        """The targets are renewed until the fit stops moving."""
+        params = space.clip(starts[0])
+        in_variance = np.zeros(len(params), bool)
         settled = False
         rounds = 0
         while not settled and rounds < maxiter:
-            cumulants = self._expand(params)[0]
-            errors = self._weights * self._errors(cumulants)
-            fitted = (self._weights * cumulants).ravel()
-            step = least_squares(fitted + errors.ravel(), self._curve, params, space, maxiter=maxiter)
+            target = self._target(params)
+            before = self._curve(params)[0]
+            step = solve(Squares(target, self._curve, self._curve, in_variance, space, starts), maxiter)
             params = step.params
+            starts = [params]
             rounds += 1
-            moves = np.abs(self._curve(params)[0] - fitted).reshape(errors.shape).max(axis=1)
-            settled = bool((moves <= 1e-9 * np.maximum(errors.std(axis=1), 1e-3)).all())
+            moves, errors = np.reshape([self._curve(params)[0] - before, target - before], (2, len(self._powers), -1))
+            settled = (np.abs(moves).max(axis=1) <= 1e-9 * np.maximum(errors.std(axis=1), 1e-3)).all()
             if not step.converged and step.iterations == maxiter:
                 break
         return Estimate(params, self._equations(params), space, settled and step.converged, rounds)
 
-    def best_valid(self, start: Array, space: Space) -> Array:
-        """The valid point with the best mean, which the higher orders then share out among the sizes."""
+    def share_out(self, params: Array, space: Space) -> Array:
+        """The valid point with the same mean whose sizes fit the higher orders best."""
         family = self._family
-        params = least_squares(self._counts, family.mean_curve, start, space).params
         # The moves of the free parameters that trade one size for another and leave the mean alone.
         identity = np.eye(len(params))
         trades = np.concatenate(
@@ -163,11 +167,9 @@ class Cumulants:
                 for places in family.thetas(np.arange(len(params))).T
             ]
         )
-        # The target of order r needs the cumulants up to order r − 2, so each round settles two more orders.
+        # Each round settles two more orders.
         for _ in range(len(family.sizes) // 2 if trades.size else 0):
-            cumulants = self._expand(params)[0]
-            target = (self._weights * (cumulants + self._errors(cumulants))).ravel()
-            params = least_squares_along(target, self._curve, params, trades.T, space)
+            params = least_squares_along(self._target(params), self._curve, params, trades.T, space)
         return params
 
     def _equations(self, params: Array) -> Equations:
@@ -181,8 +183,7 @@ class Cumulants:
 
 def compound_cls(family: CompoundFamily, search: Search) -> Estimate:
     """Where the cumulants call for a negative number of batches, a log-linear intensity runs toward nothing."""
-    estimator = partial(binned_cls, estimator=_match_cumulants)
-    estimate = without_spikes(estimator, family, search)
+    estimate = without_spikes(_match_cumulants, family, search)
     counts = family.sample.counts
     params, dead = family.without_absent(estimate.params, search.space)
     if not (family.is_log and len(family.sizes) > 1 and counts.any() and dead.any()):
@@ -195,12 +196,12 @@ def compound_cls(family: CompoundFamily, search: Search) -> Estimate:
             "sizes: the variance over the mean must lie between the smallest size and the largest."
         )
     search = search._replace(space=estimate.space.holding(dead, params), start=params)
-    return replace(estimator(family, search), notes=estimate.notes)
+    return replace(_match_cumulants(family, search), notes=estimate.notes)
 
 
 def _match_cumulants(family: CompoundFamily, search: Search) -> Estimate:
-    start = next(family.starts(search.space)) if search.start is None else search.start
-    return Cumulants(family, search.space).fit(start, search.space.unbounded(), search.maxiter)
+    starts = family.starts(search.space) if search.start is None else [search.start]
+    return Cumulants(family, search.space).fit(starts, search.space.unbounded(), search.maxiter)
 
 
 def without_spikes(estimator: Estimator, family: CompoundFamily, search: Search) -> Estimate:

@@ -12,11 +12,13 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.base.model import ModelResults
 from inarx.base.sample import Sample
+from inarx.estimation.least_squares import best_valid, two_step_cls
 from inarx.estimation.mle import mle
+from inarx.estimation.search import Search
 from inarx.inputs.options import read_flag, read_whole
 from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import TableOptions
-from inarx.models.intensity.binned import BinnedFamily, binned_cls
+from inarx.models.intensity.binned import BinnedFamily, about_the_centre
 from inarx.models.intensity.compound import CompoundFamily, compound_cls, without_spikes
 from inarx.models.intensity.events import PoissonEvents
 from inarx.models.intensity.process import IntensityOptions
@@ -42,6 +44,12 @@ class _Binned(IntensityModel[ModelResults]):
         family = self._family_class(sample, self._form, Timeline(sample.source.training.calendar, *self._bins))
         self.options |= family.plain_options | family.timeline.options
         return family
+
+    def valid_point(self, method: str, params: Array, search: Search) -> Array:
+        family = self.family
+        if method != "cls" or search.space.contains(params) or (centred := family.centred(search)) is None:
+            return super().valid_point(method, params, search)
+        return family.recentre(best_valid(centred[0], family.recentre(params, 1), centred[1]), -1)
 
     def on(self, source: Source, hold_back: int | None = None) -> Self:
         options = self.options | self.family.timeline.options_for(source.training.calendar)
@@ -99,7 +107,7 @@ class TimeVaryingPoisson(_Binned[IntensityResults]):
     {'lambda0': 3.1}
     """
 
-    estimators = {"mle": mle, "cls": binned_cls}
+    estimators = {"mle": partial(about_the_centre, mle), "cls": partial(about_the_centre, two_step_cls)}
     results_class = IntensityResults
 
     def __init__(
@@ -274,7 +282,10 @@ class CompoundPoisson(_Binned[CompoundResults]):
     ['lambda0[1]', 'lambda0[4]']
     """
 
-    estimators = {"mle": partial(without_spikes, mle), "cls": compound_cls}
+    estimators = {
+        "mle": partial(about_the_centre, partial(without_spikes, mle)),
+        "cls": partial(about_the_centre, compound_cls),
+    }
     results_class = CompoundResults
     _family_class = CompoundFamily
 

@@ -14,11 +14,10 @@ from inarx._typing import Array
 from inarx.estimation.covariance import pseudo_inverse
 from inarx.estimation.likelihood import Likelihood
 from inarx.estimation.space import Space
-from inarx.predictive.compound import Counts
+from inarx.predictive.compound import log_poisson
 
 # The derivatives divide by λ², so λ = 0 is evaluated here, which changes no digit.
 _LEAST_RATE = 1e-100
-_CELLS_A_PIECE = 1 << 14
 # From this many periods on, pooling pays. Linear weights hardly move within one of so many spans of the sample.
 _LONG = 10_000
 _SPANS = 64
@@ -128,7 +127,7 @@ class MixtureSample:
 
     @cached_property
     def _log_at_level(self) -> Array:
-        return Counts(self.counts, np.array([1])).log_probabilities(self.level * self.exposure[None])[0]
+        return log_poisson(self.counts, self.level * self.exposure)
 
     def pooled(self) -> "MixtureSample | None":
         """A far shorter sample with almost the same likelihood, if there is one: equal counts at nearby times."""
@@ -149,43 +148,29 @@ class MixtureSample:
         highest = max((self.counts / self.exposure).max(), space.lower[is_rate].max())
         return np.where(is_rate & ~space.fixed, 2 * highest + 1 / self.exposure.mean(), space.upper)
 
-    def log_ratios(self, rates: Array, rows: slice = slice(None)) -> Array:
+    def log_ratios(self, rates: Array) -> Array:
         """Each component's log-probabilities, less those at the overall rate. Large counts keep their digits so."""
-        return np.log(rates / self.level) * self.counts[rows] - (rates - self.level) * self.exposure[rows]
+        return np.log(rates / self.level) * self.counts - (rates - self.level) * self.exposure
 
     def at(self, params: Array) -> tuple[Array, Array]:
         """The rates as a column, and their weights in each period."""
         return params[: self.components, None], self.form.values(params[self.components :])
 
     def likelihood(self, params: Array) -> Likelihood:
-        """It takes so few periods at a time that the working arrays stay in the processor's cache."""
-        terms = np.empty(len(self.counts))
-        scores = np.empty((len(params), len(terms)))
-        hessian = np.zeros((len(params), len(params)))
-        length = _CELLS_A_PIECE // self.components
-        for first in range(0, len(terms), length):
-            rows = slice(first, first + length)
-            terms[rows], scores[:, rows], own = self._expand(params, rows)
-            hessian += own
-        return Likelihood(terms, scores.T, hessian)
-
-    def _expand(self, params: Array, rows: slice) -> tuple[Array, Array, Array]:
-        """The terms of these periods, their scores with a column each, and their Hessian."""
-        counts = self.counts[rows]
-        exposure = self.exposure[rows]
-        sizes = self.sizes[rows]
-        form = type(self.form)(self.form.design[:, rows])
-        rates = np.maximum(params[: self.components, None], _LEAST_RATE)
-        weights = np.maximum(form.values(params[self.components :]), 0.0)
-        logs = self.log_ratios(rates, rows)
+        counts = self.counts
+        exposure = self.exposure
+        rates, weights = self.at(params)
+        rates = np.maximum(rates, _LEAST_RATE)
+        weights = np.maximum(weights, 0.0)
+        logs = self.log_ratios(rates)
         top = np.where(weights > 0, logs, -np.inf).max(axis=0)
         ratios = np.exp(np.minimum(logs - top, 700.0))
         total = (weights * ratios).sum(axis=0)
-        ratios *= sizes / total
+        ratios *= self.sizes / total
         # With f the Poisson probability, f′/f = y/λ − e and f″/f = y(y − 1)/λ² − 2ey/λ + e².
         share = counts / rates
         first = ratios * (share - exposure)
         second = ratios * (share * ((counts - 1) / rates - 2 * exposure) + exposure**2)
-        scores = form.gradients(weights, ratios, first)
-        hessian = form.hessian(weights, ratios, first, second) - scores / sizes @ scores.T
-        return sizes * (self._log_at_level[rows] + top + np.log(total)), scores, hessian
+        scores = self.form.gradients(weights, ratios, first)
+        hessian = self.form.hessian(weights, ratios, first, second) - scores / self.sizes @ scores.T
+        return Likelihood(self.sizes * (self._log_at_level + top + np.log(total)), scores.T, hessian)
