@@ -31,6 +31,10 @@ from inarx.predictive.negbin_mixture import NegativeBinomialMixtures
 
 # The price of a parameter. It is above the AIC's 2, since the best of many candidates gains something by chance.
 _PENALTY = 3.0
+# A model whose AIC is behind by this much, and this much more for each count, is not built on. Its lags would only
+# mimic a level that drifts.
+_HOPELESS = 20.0
+_HOPELESS_A_COUNT = 0.1
 _ORIGINS = 20
 _STEPS = 12
 _PATHS = 200
@@ -191,14 +195,15 @@ class _Search:
         """
         for name in self._ranking(self._criterion)[:1]:
             yield self._candidates[name].with_plain_law()
-        classes = {name: self._candidates[name].model_class for name in self._ranking("aic")}
-        others = [name for name in classes if classes[name] is not UnobservedComponents]
+        ranking = self._ranking("aic")
+        others = [name for name in ranking if self._candidates[name].model_class is not UnobservedComponents]
         # One lag of INAR often trails a recursion that two of them would beat.
-        inars = [name for name in others if classes[name] is INAR]
+        inars = [name for name in others if self._candidates[name].model_class is INAR]
         for name in others[:1] + inars[:1]:
-            if name not in self._expanded:
+            trial = self._trials[name]
+            behind = self._figures[name]["aic"] - self._figures[ranking[0]]["aic"]
+            if name not in self._expanded and behind < _HOPELESS + _HOPELESS_A_COUNT * trial.model.nobs:
                 self._expanded.add(name)
-                trial = self._trials[name]
                 yield from neighbours(self._candidates[name], trial.model, trial.params)
 
     def winner(self) -> tuple[Candidate, Results]:
