@@ -21,7 +21,7 @@ from inarx.kernels import genpoisson
 from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.negbin import log_zero, rising_sums
 from inarx.kernels.sampling import binomial
-from inarx.kernels.signatures import Cube, IntMatrix, IntVector, Matrix, Vector
+from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
 
 # Innovations: none at all (the extra zero of an inflated law), and those that follow, the last two with a dispersion.
 NO_INNOVATION, POISSON, NEGBIN, GENPOISSON = 0, 1, 2, 3
@@ -32,7 +32,6 @@ FLOOR = 1e-60
 # innovations that are not log-concave, whose tilted probabilities vary by a power of the count.
 _CUTOFF = 1e-22
 _SMALL_COUNT = 24
-_NO_SUMS = np.zeros((3, 1))
 
 
 @kernel
@@ -181,14 +180,9 @@ def _coarse_step(variance: float, other: float) -> int:
     return int(math.sqrt(variance * other / (variance + other)) / 3.0) if min(variance, other) > 72.0 else 1
 
 
+@kernel
 def transition(
-    counts: Array,
-    lagged: Array,
-    alpha: Array,
-    sign: float,
-    kind: int,
-    rate: Array,
-    dispersion: float,
+    counts: IntVector, lagged: IntMatrix, alpha: Matrix, sign: float, kind: int, rate: Vector, dispersion: float
 ) -> tuple[Array, Array, Array]:
     """log P(counts[i] | lagged[i]), and P′/P and P″/P in (α_1..α_p, rate, dispersion).
 
@@ -197,36 +191,12 @@ def transition(
     """
     n, p = lagged.shape
     size = p + (2 if kind >= NEGBIN else 1)
-    largest = int(counts[counts.argmax()]) if n else 0
-    sums = rising_sums(dispersion, largest) if kind == NEGBIN else _NO_SUMS
-    windows = np.empty((9 + (p + 1) * (p + 2), largest + 1))
-    of_lags = np.empty((4, p))
-    results = np.empty(n), np.zeros((n, size)), np.zeros((n, size, size))
-    _fill_transitions(counts, lagged, alpha, sign, kind, rate, dispersion, sums, windows, of_lags, *results)
-    return results
-
-
-@kernel
-def _fill_transitions(
-    counts: IntVector,
-    lagged: IntMatrix,
-    alpha: Matrix,
-    sign: float,
-    kind: int,
-    rate: Vector,
-    dispersion: float,
-    sums: Matrix,
-    windows: Matrix,
-    of_lags: Matrix,
-    logp: Vector,
-    gradient: Matrix,
-    second: Cube,
-) -> None:
-    """`windows` and `of_lags` are working memory."""
-    n, p = lagged.shape
-    size = gradient.shape[1]
+    largest = counts.max() if n else 0
+    sums = rising_sums(dispersion, largest if kind == NEGBIN else 0)
+    logp, gradient, second = np.empty(n), np.zeros((n, size)), np.zeros((n, size, size))
+    windows = np.empty((9 + 2 * first_row(p), largest + 1))
     factor, innovation, held, spare = windows, windows[3:], windows[9:], windows[9 + first_row(p) :]
-    x, a, odds, log_b = of_lags[0], of_lags[1], of_lags[2], of_lags[3]
+    x, a, odds, log_b = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
     mean = rate_odds = log_p0 = slope_p0 = curve_p0 = 0.0
 
     for i in range(n):
@@ -322,6 +292,7 @@ def _fill_transitions(
                 curve = _dot(held, row, innovation, order, low, high, step, y) * over_total
                 second[i, j, other] = second[i, other, j] = curve
         logp[i] = log_scale + math.log(total)
+    return logp, gradient, second
 
 
 @kernel

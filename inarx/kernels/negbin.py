@@ -10,20 +10,14 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
-from inarx.kernels.signatures import Matrix
-
-
-def rising_sums(dispersion: float, largest: int) -> Array:
-    """Σ_{i<k} log(1 + d·i) and its first two derivatives in d, as three rows, for k = 0..largest."""
-    sums = np.zeros((3, largest + 1))
-    _add_rises(dispersion, sums)
-    return sums
 
 
 @kernel
-def _add_rises(dispersion: float, sums: Matrix) -> None:
+def rising_sums(dispersion: float, largest: int) -> Array:
+    """Σ_{i<k} log(1 + d·i) and its first two derivatives in d, as three rows, for k = 0..largest."""
+    sums = np.zeros((3, largest + 1))
     lost = 0.0
-    for i in range(sums.shape[1] - 1):
+    for i in range(largest):
         # Kahan's compensation: the sum reaches 1e6 and more, and is wanted to 1e-10.
         term = math.log1p(dispersion * i) - lost
         sums[0, i + 1] = sums[0, i] + term
@@ -31,6 +25,7 @@ def _add_rises(dispersion: float, sums: Matrix) -> None:
         slope = i / (1.0 + dispersion * i)
         sums[1, i + 1] = sums[1, i] + slope
         sums[2, i + 1] = sums[2, i] - slope * slope
+    return sums
 
 
 @kernel
