@@ -121,9 +121,15 @@ def likelihood_name(family: Family) -> str:
 
 
 def record_fit(
-    model: Model, estimate: Estimate, method: str, search: Search, cov_type: str, cov_kwds: dict[str, Any]
+    model: Model,
+    estimate: Estimate,
+    method: str,
+    search: Search,
+    cov_type: str,
+    cov_kwds: dict[str, Any],
+    **fields: Any,
 ) -> Fit:
-    """Add the covariance to an estimate, and a note for each thing to beware of."""
+    """Add the covariance to an estimate, and a note for each thing to beware of. `fields` are further ones of Fit."""
     params = estimate.params
     space = search.space
     kind = COV_TYPES[cov_type].kind
@@ -172,7 +178,7 @@ def record_fit(
         notes += [Note(text + ("." if replicates.failures else ", of which none failed.")), *replicates.notes()]
     else:
         notes += _notes_on_covariance(fit, space, estimate.equations.serial)
-    return replace(fit, notes=(*notes, *estimate.notes))
+    return replace(fit, notes=(*notes, *estimate.notes), **fields)
 
 
 def _beyond_the_peak(

@@ -61,13 +61,13 @@ def get_robustcov_results(results: Own, cov_type: str = "HC1", use_t: bool | Non
             f'The estimates are not at a clear optimum, so fit the model again with cov_type="{cov_type}".'
         )
     estimate = replace(estimate, params=fit.params, converged=fit.converged, iterations=fit.iterations)
-    other = record_fit(model, estimate, fit.method, search, cov_type, cov_kwds)
     if use_t is None:
         # Student's t comes and goes with the default covariance.
         use_t = cov_type == "corrected" or (fit.use_t and fit.cov_type != "corrected")
     kept = {name: getattr(fit, name) for name in ("valid", "sample", "hold_back", "law_chosen")}
+    other = record_fit(model, estimate, fit.method, search, cov_type, cov_kwds, use_t=read_flag("use_t", use_t), **kept)
     warn(note for note in other.notes if note not in fit.notes)
-    return type(results)(results.model, replace(other, use_t=read_flag("use_t", use_t), **kept))
+    return type(results)(results.model, other)
 
 
 def _require_estimates(results: Results) -> None:

@@ -337,9 +337,7 @@ class Model(LikelihoodModel, ABC, Generic[ModelResults]):
         model, search, estimate = model.search(method, fixed, start_params, maxiter, ties, choose_law=choose)
         if is_default:
             method, estimate = model.reconsider(method, search, estimate)
-        record = replace(
-            record_fit(model, estimate, method, search, cov_type, cov_kwds), use_t=use_t, law_chosen=choose
-        )
+        record = record_fit(model, estimate, method, search, cov_type, cov_kwds, use_t=use_t, law_chosen=choose)
         results = model.results_class(model, record, estimate.llf)
         if disp:
             ending = "Converged" if results.converged else "Did not converge"

@@ -79,7 +79,7 @@ def corrected_parts(
     slopes = gradient * precision if weighted else gradient
     gram = slopes @ gradient.T
     influence = pseudo_inverse(gram * free * free[:, None]) @ slopes
-    leverage = (influence * gradient).sum(axis=0).clip(0, 1)
+    leverage = np.einsum("it,it->t", influence, gradient).clip(0, 1)
     if not weighted:
         # Least squares has this influence. Equations that use higher moments too have it only on a count that all
         # but settles a parameter by itself.
@@ -102,7 +102,7 @@ def corrected_parts(
     if persistence is not None:
         # The fit absorbs the correlation Σh_{t,t−1}/n of neighbouring residuals, so its lags come out too weak, and a
         # smooth regressor too certain. The lags carry that error on, and π/2 makes up for E|u|·E|u′| < Eu².
-        absorbed = (influence[:, 1:] * gradient[:, :-1]).sum() / len(psi)
+        absorbed = np.einsum("it,it", influence[:, 1:], gradient[:, :-1]) / len(psi)
         sized = slopes * np.sqrt(own_share * squares + from_model)
         neighbours = sized[:, 1:] @ sized[:, :-1].T
         modelled += min(max(np.pi / 2 * absorbed / (1 - persistence), 0), 0.5) * (neighbours + neighbours.T)
@@ -174,8 +174,10 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     if pinned.all() or not (np.isfinite(scaled).all() and np.isfinite(W).all()):
         return Covariance(np.zeros_like(V), np.zeros_like(V), pinned, ~pinned)
     left, values, right, _ = lapack.dgesvd(basis.T @ scaled @ basis)
-    regular = values > 1e-14 * max(values[0], 1.0)
-    unidentified = ((basis @ right[~regular].T) ** 2).sum(axis=1) > 1e-6
-    bread = basis @ (right[regular].T / values[regular]) @ left[:, regular].T @ basis.T * units
+    directions = basis @ right.T
+    is_singular = values <= 1e-14 * max(values[0], 1.0)
+    unidentified = directions**2 @ is_singular > 1e-6
+    values[is_singular] = np.inf
+    bread = directions / values @ (basis @ left).T * units
     matrix = bread @ W @ bread.T
     return Covariance((matrix + matrix.T) / (2 * nobs), (bread + bread.T) / (2 * nobs), pinned, unidentified)

@@ -107,7 +107,7 @@ def _lands_on(peak: Array, params: Array, step: Array) -> bool:
 def _newton_step(params: Array, gradient: Array, hessian: Array, space: Space) -> tuple[Array, Array | None]:
     """The best valid step for the quadratic model, and its end if that is valid without any mending of rounding."""
     free = ~space.fixed
-    curvature = -hessian[free][:, free]
+    curvature = -hessian.compress(free, axis=0).compress(free, axis=1)
     step = np.zeros(len(params))
     _, step[free], indefinite = lapack.dposv(curvature, gradient[free])
     if not indefinite and space.contains(end := params + step, margin=0.0):
