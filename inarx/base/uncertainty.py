@@ -221,8 +221,13 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
 
     The way in from an edge ends where the log-likelihood has fallen by about 1, or at the far side of the region.
     """
-    normals = family.space.active(params)[0] @ directions
-    normals = normals[np.abs(normals).max(axis=1, initial=0.0) > 1e-10]
+    edges = family.space.active(params)[0]
+    errors = np.linalg.norm(directions, axis=1)
+    # The covariance may hold the estimates on an edge. What its rounding leaves across that edge is taken out.
+    is_held = np.linalg.norm(edges @ directions, axis=1) < 1e-3 * np.abs(edges) @ errors + 1e-10
+    held = edges[is_held]
+    directions = directions - errors[:, None] * np.linalg.pinv(held * errors) @ held @ directions
+    normals = edges[~is_held] @ directions
     if not len(normals):
         return _triangular(directions)
     inward = linalg.pinv(normals)
@@ -236,7 +241,7 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
         direction *= _HALF_NORMAL * next(reach, 1.0)
     along = directions @ linalg.null_space(normals)
     # What is left of a parameter on its bound is rounding, which must not decide how the others are turned.
-    along[np.linalg.norm(along, axis=1) < 1e-10 * np.linalg.norm(directions, axis=1)] = 0.0
+    along[np.linalg.norm(along, axis=1) < 1e-10 * errors] = 0.0
     return np.column_stack([_triangular(along), inward])
 
 

@@ -174,10 +174,8 @@ def sandwich(V: Array, W: Array, nobs: int, active: Array) -> Covariance:
     if pinned.all() or not (np.isfinite(scaled).all() and np.isfinite(W).all()):
         return Covariance(np.zeros_like(V), np.zeros_like(V), pinned, ~pinned)
     left, values, right, _ = lapack.dgesvd(basis.T @ scaled @ basis)
-    directions = basis @ right.T
-    is_singular = values <= 1e-14 * max(values[0], 1.0)
-    unidentified = directions**2 @ is_singular > 1e-6
-    values[is_singular] = np.inf
-    bread = directions / values @ (basis @ left).T * units
+    regular = values > 1e-14 * max(values[0], 1.0)
+    unidentified = ((basis @ right[~regular].T) ** 2).sum(axis=1) > 1e-6
+    bread = basis @ (right[regular].T / values[regular]) @ left[:, regular].T @ basis.T * units
     matrix = bread @ W @ bread.T
     return Covariance((matrix + matrix.T) / (2 * nobs), (bread + bread.T) / (2 * nobs), pinned, unidentified)

@@ -1,6 +1,7 @@
 """Forecasts that allow for the error of the estimates."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import stats
 
 import inarx
 from inarx import ARMA, BRCINAR, GLARMA, INAR, INGARCH, TimeVaryingPoisson
+from tests.sweep.series import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarx.BoundaryWarning", "ignore::inarx.EstimationWarning")
 
@@ -99,6 +101,18 @@ def test_zeros_after_a_step_leave_jeffreys_law(model):
 def test_a_series_of_zeros_rules_out_no_count(model):
     total = model(np.zeros(30, int)).fit().get_forecast(30).total()
     assert_allclose(total.pmf(range(5)), stats.nbinom.pmf(range(5), 0.5, 0.5), atol=0.01)
+
+
+def test_rounding_across_an_edge_does_not_move_the_forecast():
+    results = INGARCH(simulated("level-shift")["y"]).fit("cls")
+    assert "the sum of the alphas and betas < 1" in results.record.active
+    cov = results.record.cov
+    variances = []
+    for rounding in (0, 1e-8, -1e-8, 1e-6):
+        factors = 1 + rounding * np.arange(len(cov))
+        record = replace(results.record, cov=cov * np.outer(factors, factors), spread=None)
+        variances.append(inarx.Results(results.model, record).get_forecast(6).variance)
+    assert_allclose(variances[1:], 3 * variances[:1], rtol=1e-4)
 
 
 def test_a_trend_that_is_barely_known_has_no_absurd_tail():
