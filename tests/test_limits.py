@@ -3,12 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
 
 import inarx
-from inarx.dynamics import weak_memory
-from inarx.estimation import search
-from tests.helpers import estimation_warnings_allowed
 
 
 def test_the_estimate_of_memory_is_named_and_can_be_lifted_and_spares_saved_files(polio, monkeypatch, tmp_path):
@@ -21,29 +17,6 @@ def test_the_estimate_of_memory_is_named_and_can_be_lifted_and_spares_saved_file
         results = model.fit()
     results.save(tmp_path / "fit.json")
     assert inarx.load(tmp_path / "fit.json").append([1, 2]).forecast(1).iloc[0] > 0
-
-
-@pytest.mark.parametrize(("name", "seed"), [("INGARCH", 1), ("GLARMA", 0), ("ARMA", 0)])
-def test_long_white_noise_needs_one_climb_to_the_peak_that_many_starts_find(name, seed, monkeypatch):
-    law = {} if name == "ARMA" else {"distribution": "poisson"}
-    model = getattr(inarx, name)(np.random.default_rng(seed).poisson(4, weak_memory.LONG), order=(1, 1), **law)
-    climbs, maximize = [], search.maximize
-    monkeypatch.setattr(search, "maximize", lambda *args, **options: climbs.append(1) or maximize(*args, **options))
-    with estimation_warnings_allowed():
-        scanned = model.fit(cov_type="sandwich")
-        assert len(climbs) == 1
-        monkeypatch.setattr(weak_memory, "LONG", np.inf)
-        assert scanned.llf > model.fit(cov_type="sandwich").llf - 1e-6
-
-
-def test_the_scan_finds_a_weak_memory_and_leaves_a_clear_one():
-    noise = np.random.default_rng(0).normal(size=200_000)
-    faint, clear = (signal.lfilter([1, alpha - 0.99], [1, -0.99], noise) for alpha in (0.0014, 0.01))
-    alpha, beta = weak_memory.weak_peaks(faint, faint)[0]
-    with estimation_warnings_allowed():
-        ar, ma = inarx.ARMA(faint, order=(1, 1)).fit(start_params=[0, 0.99, -0.9886, 1]).params.iloc[1:3]
-    assert (alpha, 1 - beta) == pytest.approx((ar + ma, 1 + ma), rel=0.25)
-    assert weak_memory.weak_peaks(clear, clear) == []
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,9 @@ from inarx._typing import Array
 from inarx.estimation.space import Linear
 
 _LONGEST_BURN_IN = 2_000_000
+_LONG = 100_000
+# The square of six standard errors.
+_BEYOND_CHANCE = 36
 
 
 @dataclass(frozen=True)
@@ -119,3 +122,22 @@ def sum_of_alphas(places: Array, size: int, series: str | None = None) -> list[L
     matrix[0, places] = -1.0
     whose = "" if series is None else f" of {series}"
     return [Linear(f"the sum of the alphas{whose} <= 1", matrix, 1.0)]
+
+
+def faint_memories(values: Array) -> list[float]:
+    """The decays near 1 and −1 at which a weighted sum of past values best predicts a long series, if only faintly.
+
+    On white noise, a recursion of order (1, 1) has chance peaks for memories of every length up to the sample's. In a
+    long series most of those are beyond the reach of fixed starts, so a family starts from these decays too.
+    """
+    if len(values) < _LONG:
+        return []
+    centred = values - values.mean()
+
+    def score_statistic(decay: float) -> float:
+        past = lfilter([0.0, 1.0], [1.0, -decay], centred)
+        return (past @ centred) ** 2 / (past @ past) / centred.var()
+
+    decays = 1 - np.geomspace(0.03, 4 / len(values), 12)
+    best = [max(side, key=score_statistic) for side in (decays, -decays)]
+    return [decay for decay in best if score_statistic(decay) < _BEYOND_CHANCE]

@@ -17,7 +17,7 @@ import numpy as np
 from numba import types
 
 from inarx._typing import Array
-from inarx.kernels.compile import kernel, vector_kernel
+from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
 from inarx.kernels.signatures import Cube, IntVector, Mask, Matrix, Vector
 
 # What a row is to the filter. A diffuse row reveals a starting value, and a held row is seen but has no term.
@@ -34,7 +34,7 @@ Kinds: TypeAlias = Annotated[np.ndarray, types.int8[::1]]
 Pairs: TypeAlias = Annotated[np.ndarray, types.uint64[:, ::1]]
 
 
-@vector_kernel
+@inline_kernel
 def _add_product(out: Array, weight: float, a: Array, b: Array, pairs: Array) -> None:
     """out += weight·a·b."""
     a0 = weight * a[0]
@@ -49,21 +49,21 @@ def _add_product(out: Array, weight: float, a: Array, b: Array, pairs: Array) ->
         out[first + n] += weight * (a[i] * b[j] + a[j] * b[i])
 
 
-@vector_kernel
+@inline_kernel
 def _set_sum(out: Array, a: Array, weight: float, b: Array) -> None:
     """out = a + weight·b."""
     for i in range(len(out)):
         out[i] = a[i] + weight * b[i]
 
 
-@vector_kernel
+@inline_kernel
 def _set_multiple(out: Array, weight: float, a: Array) -> None:
     """out = weight·a."""
     for i in range(len(out)):
         out[i] = weight * a[i]
 
 
-@kernel
+@inline_kernel
 def _set_function(out: Array, a: Array, value: float, slope: float, bend: float, pairs: Array) -> None:
     """out = g(a), given g, g′ and g″ at the value of a."""
     _set_multiple(out, slope, a)

@@ -126,6 +126,20 @@ def test_a_search_stops_where_the_recursion_would_magnify_its_errors():
         assert GLARMA(np.random.default_rng(9).poisson(4, 60), order=(2, 2)).fit().converged
 
 
+@pytest.mark.parametrize(
+    ("model", "options", "start"),
+    [
+        (GLARMA, {"distribution": "poisson"}, [1.386, -0.9994, 0.9994]),
+        (inarx.INGARCH, {"distribution": "poisson", "link": "log"}, [2.772, 0.0, -0.9994]),
+        (inarx.ARMA, {}, [4.0, -0.9994, 0.9994, 4.0]),
+    ],
+)
+def test_long_white_noise_gets_the_chance_peak_of_a_very_long_memory(model, options, start):
+    model = model(np.random.default_rng(4).poisson(4, 100_000), order=(1, 1), **options)
+    nearby = fit_quietly(model, start_params=start, cov_type="sandwich")
+    assert fit_quietly(model, cov_type="sandwich").llf > nearby.llf - 1e-6
+
+
 def test_bounded_counts_keep_to_their_trials():
     options = {"distribution": "betabinomial", "trials": "tried"}
     results = GLARMA.from_formula("convicted ~ 1", ROBBERY, **options).fit()

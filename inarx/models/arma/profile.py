@@ -8,7 +8,6 @@ import numpy as np
 from scipy import linalg
 
 from inarx._typing import Array
-from inarx.dynamics.weak_memory import LONG, may_be_white, weak_peaks
 from inarx.estimation.estimable import Coordinates
 from inarx.estimation.search import Expansion, Optimum
 from inarx.estimation.space import Space
@@ -20,6 +19,8 @@ from inarx.models.arma.starts import further_starts, hannan_rissanen
 _LONGEST_STEP = 0.4
 # A peak at which every combination of the coefficients has a smaller standard error is taken to be the only one.
 _SHARP = 0.1
+# A climb that ends with a larger inverse MA root was heading for the unit circle.
+_ON_CIRCLE = 1 - 1e-5
 
 
 class Profile:
@@ -84,37 +85,25 @@ class Profile:
     def _outward(self, coefficients: Array) -> Array:
         """Reflect the MA roots that have crossed the unit circle, and put those near it on the boundary."""
         for ma in self._mirrors:
-            if ma.within(coefficients, 1 - 1e-5):
+            if ma.within(coefficients, _ON_CIRCLE):
                 continue
             roots = ma.inverse_roots(coefficients)
             roots = roots / np.maximum(np.abs(roots), 1.0) ** 2
-            height = self._at(coefficients).value
             sizes = np.abs(roots).clip(1e-300)
-            for reach in (1 - 1e-5, ma.radius):
-                moved = ma.with_inverse_roots(coefficients, np.where(sizes > reach, roots / sizes * ma.radius, roots))
-                coefficients = RootRegion.around(self._region, ma).nearest(moved)
-                if self._at(coefficients).value > height - 1e-6:
-                    break
+            moved = ma.with_inverse_roots(coefficients, np.where(sizes > _ON_CIRCLE, roots / sizes * ma.radius, roots))
+            coefficients = RootRegion.around(self._region, ma).nearest(moved)
         point = self._at(coefficients)
         return self._params(coefficients, point.shift, point.sigma2)
-
-    @cached_property
-    def _scanned_starts(self) -> list[Array]:
-        """The highest peaks of a plain ARMA(1, 1), if the sample is long and all but white noise."""
-        is_plain = [factor.lags for factor in self._factors] == [(1,), (1,), (), ()] and self.free.all()
-        peaks = weak_peaks(self._series, self._series) if is_plain and may_be_white(self._series) else []
-        return [np.array([alpha + beta, -beta]) for alpha, beta in peaks]
 
     def starts(self) -> Iterator[Array]:
         start = np.zeros(len(self.free))
         for pair in self._pairs:
             start = hannan_rissanen(self._series, *pair, start)
-        for coefficients in self._scanned_starts or [start]:
-            yield self._params(self._region.clip(coefficients), np.zeros(len(self._to_beta)), self._variance)
+        yield self._params(self._region.clip(start), np.zeros(len(self._to_beta)), self._variance)
 
     def further_starts(self, peak: Optimum[Expansion]) -> Iterator[Array]:
-        """Other ARMA coefficients, unless the peak is sharp or the starts have come from a scan of all the peaks."""
-        if not self.free.any() or self._scanned_starts or self._is_sharp(peak):
+        """Other ARMA coefficients, unless the peak is sharp."""
+        if not self.free.any() or self._is_sharp(peak):
             return
         for pair in self._pairs:
             for coefficients in further_starts(self._series, *pair, peak.params[self._places]):
@@ -129,10 +118,6 @@ class Profile:
             return peak.converged
         if not np.linalg.eigvalsh(-peak.expansion.hessian[self.free][:, self.free])[0] > _SHARP**-2:
             return False
-        # In a long sample that is far from white noise, an MA unit root is no chance peak with an AR twin.
-        has_one_lag = sum(len(ma.lags) for ma in factors) == 1
-        if self.kalman.terms >= LONG and has_one_lag and peak.params[-1] < 0.9 * self._variance:
-            return True
         return all(ma.within(peak.params[self._places], 0.99 ** (1 / len(ma.lags))) for ma in factors)
 
 

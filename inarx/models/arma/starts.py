@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from inarx._typing import Array
+from inarx.dynamics.autoregression import faint_memories
 from inarx.estimation.moments import yule_walker
 from inarx.models.arma.polynomial import Polynomial
 
@@ -62,7 +63,7 @@ def further_starts(series: Array, ar: Polynomial, ma: Polynomial, coefficients: 
     if not ma.lags:
         return
     is_full = ar.is_full and ma.is_full
-    for root in (0.9, -0.9):
+    for root in (0.9, -0.9, *faint_memories(series)):
         start = blank.copy()
         start[ma.first] = -root
         if ar.lags[:1] != ma.lags[:1]:

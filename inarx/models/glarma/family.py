@@ -12,7 +12,7 @@ from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Li
 from inarx.base.conditional.response import FeedbackResponse
 from inarx.base.conditional.rows import Rows
 from inarx.base.sample import Sample
-from inarx.dynamics.weak_memory import may_be_white, weak_peaks
+from inarx.dynamics.autoregression import faint_memories
 from inarx.estimation.differences import jacobian_by_differences
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters
@@ -172,31 +172,11 @@ class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
         """Each start has Z = 0, so none can explode. Where both parts have a lag, θ = −φ gives that for any φ."""
         options = self.options
         beta = self._regression.start(self.sample.counts) if self.rows.x.shape[1] else np.empty(0)
-        if scanned := self._weak_starts(space):
-            yield from scanned
-            return
         shared = np.intersect1d(options.ar_lags, options.ma_lags)[:1]
-        for phi in (0.5, 0.9, -0.5) if len(shared) else (0.0,):
+        for phi in (0.5, 0.9, -0.5, *faint_memories(self.sample.counts)) if len(shared) else (0.0,):
             ar = phi * np.isin(options.ar_lags, shared)
             ma = -phi * np.isin(options.ma_lags, shared)
             yield self.with_shape(self.layout.join(beta=beta, ar=ar, ma=ma), space)
-
-    def _weak_starts(self, space: Space) -> list[Array]:
-        """The highest peaks of a plain GLARMA(1, 1), if the sample is long and all but white noise."""
-        x = self.rows.x
-        is_plain = self.options.ar_lags == self.options.ma_lags == (1,) and self.rows.sizes is None
-        if not (is_plain and x.shape[1] == 1 and may_be_white(self.y)) or np.ptp(x) or space.fixed.any():
-            return []
-        mean = self.sample.counts.mean()
-        level = np.log(mean) / x[0]
-        shape = self.shape(self.with_shape(self.layout.join(beta=level), space))
-        # In the units of y/mean, e is so many times as large. Z lowers the next e, so φ must exceed β by α.
-        size = mean / self.law.variance(np.array([mean]), shape)[0] ** self.power
-        relative = self.sample.counts / mean
-        return [
-            self.layout.join(beta=level, ar=beta + alpha, ma=alpha / size - beta - alpha, shape=shape)
-            for alpha, beta in weak_peaks(relative, relative)
-        ]
 
     # What a user should know.
 

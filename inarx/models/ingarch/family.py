@@ -17,7 +17,7 @@ from inarx.base.conditional.response import FeedbackResponse
 from inarx.base.conditional.rows import Rows
 from inarx.base.futures import Simulation
 from inarx.base.sample import Sample
-from inarx.dynamics.weak_memory import may_be_white, weak_peaks
+from inarx.dynamics.autoregression import faint_memories
 from inarx.estimation.estimable import Coordinates, Squares
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters
@@ -352,28 +352,19 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
             params[is_free] = np.linalg.lstsq(columns, np.full(len(columns), drive), rcond=None)[0]
         return self.with_shape(params, space)
 
-    @cached_property
-    def _weak_peaks(self) -> list[tuple[float, float]]:
-        """The α and β of the highest peaks of a plain INGARCH(1, 1), if the sample is long and all but white noise."""
-        options = self.options
-        is_plain = options.count_lags == options.mean_lags == (1,) and not options.integrated
-        if not is_plain or self.sample.has_regressors or not may_be_white(self.y):
-            return []
-        counts = self.sample.counts
-        return weak_peaks(counts if self._is_linear else counts / counts.mean(), self._inputs, positive=self._is_linear)
-
     def starts(self, space: Space) -> Iterator[Array]:
-        for alpha, beta in self._weak_peaks or [_match_autocorrelations(self._inputs)]:
-            yield self._start(alpha, beta, 1 / max(len(self.options.mean_lags), 1), self.without_idle(space))
+        alpha, beta = _match_autocorrelations(self._inputs)
+        yield self._start(alpha, beta, 1 / max(len(self.options.mean_lags), 1), self.without_idle(space))
 
     def further_starts(self, peak: Optimum[Expansion], space: Space) -> Iterator[Array]:
         return self._further_starts(peak.params, -peak.expansion.hessian if peak.converged else None, space)
 
     def _further_starts(self, params: Array, information: Array | None, space: Space) -> Iterator[Array]:
         mean_lags = len(self.options.mean_lags)
-        if self._weak_peaks or (information is not None and self._is_clear(params, information, space)):
+        if information is not None and self._is_clear(params, information, space):
             return
         sums = _FURTHER + _FURTHER_WITH_SIGNS * (not self._is_linear) if mean_lags else _FURTHER_WITHOUT_BETA
+        sums += tuple((0.0, beta) for beta in faint_memories(self._inputs) if mean_lags)
         for shares in np.eye(mean_lags) if mean_lags else [0.0]:
             for alpha, beta in sums:
                 yield self._start(alpha, beta, shares, space)
