@@ -8,6 +8,7 @@ import inarx
 from inarx import GammaCox
 from inarx.kernels.log_terms import log_rising, tabulate_risings
 from tests.helpers import differences, fit_quietly
+from tests.sweep.series import simulated
 
 SHORT, PARAMS = [3, 0, 1, 4, 7, 2, 2], {"lambda": 2.5, "nu": 2.0, "rho": 0.6}
 
@@ -237,6 +238,15 @@ def test_least_squares_is_two_regressions(polio):
         return np.sum(((y[1:] - mean) ** 2 - variance) ** 2)
 
     assert squares(nu) < min(squares(nu * 1.0001), squares(nu / 1.0001))
+
+
+def test_least_squares_stops_at_a_floor_on_a_series_that_dies_out():
+    y = simulated("decline", 1)["y"]
+    results = fit_quietly(GammaCox(y, np.sin(0.9 * np.arange(80))), "cls")
+    assert results.converged
+    assert any("the level >=" in note for note in results.notes)
+    assert np.exp(results.params["const"]) == pytest.approx(y.mean() / 80, rel=0.1)
+    assert results.params["nu"] > 1e-3
 
 
 @pytest.mark.parametrize(("method", "fixed"), [("moments", None), ("moments", {"lambda": 8.0}), ("cls", {"rho": 0.6})])

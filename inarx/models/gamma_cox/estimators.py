@@ -24,8 +24,8 @@ from inarx.laws.derivatives import complex_step
 from inarx.models.gamma_cox.derivatives import NU, RHO
 from inarx.models.gamma_cox.family import GammaCoxFamily, invert_nu, space_in_d
 
-# The most times that the two steps are repeated in the search for a valid point.
-_ROUNDS = 20
+# The most times that the two steps are repeated.
+_ROUNDS = 30
 # A mean count below this is zero for all purposes.
 _NO_RATE = 1e-9
 
@@ -102,23 +102,26 @@ def largest_rho(nobs: int) -> float:
 
 
 class _Pairs:
-    """The counts that follow an observed one. A point is (beta, d, slope), and with `in_rho` the slope is rho."""
+    """The counts that follow an observed one. A point is (beta, d, slope).
 
-    def __init__(self, family: GammaCoxFamily, in_rho: bool) -> None:
+    With nu or rho held, the slope is rho itself, so that its range is a plain bound.
+    """
+
+    def __init__(self, family: GammaCoxFamily, space: Space) -> None:
         self.paired = family.sample.rows & np.append(False, ~np.isnan(family.y[:-1]))
         rows = np.flatnonzero(self.paired)
         self.counts = family.y[rows]
         self.rate = family.rate.rows(rows)
         self._previous = family.y[rows - 1]
         self._previous_rate = family.rate.rows(rows - 1)
-        self._in_rho = in_rho
+        self.in_rho = space.fixed[NU:].any()
         self._is_d = family.layout.mask("nu")
 
     def _parts(self, point: Array) -> tuple[Array, Array, Array, Array, Array]:
         """e, e′, d, c and w."""
         d = point[NU]
         before = self._previous_rate.values(point[:NU])
-        c = point[RHO] * (d if self._in_rho else d + 1 / before.mean())
+        c = point[RHO] * (d if self.in_rho else d + 1 / before.mean())
         return self.rate.values(point[:NU]), before, d, c, (self._previous - before) / (1 + d * before)
 
     def mean(self, point: Array) -> Array:
@@ -135,18 +138,20 @@ class _Pairs:
         _, _, d, c, _ = self._parts(point)
         return np.append(point[:NU], [1 / d, c / d])
 
-    def solve(self, point: Array, region: Space, rounds: int, maxiter: int, most_rho: float = np.inf) -> Estimate:
-        """Repeat the two steps until the second, or a whole round, no longer moves the mean.
+    def floor(self, beta: Array, weights: Array) -> Linear:
+        """The condition that the rate at the regressors' weighted mean stays above 1/n of that at `beta`."""
+        centre = np.average(self.rate.x, axis=0, weights=weights)
+        offset = np.log(len(self.counts)) - centre @ beta
+        return Linear("the level >= that of the counts over nobs", np.append(centre, [0, 0])[None], offset)
 
-        The parameters may go on moving: on a series that dies out, the rate falls as its variance grows.
-        """
+    def solve(self, point: Array, region: Space, maxiter: int, most_rho: float = np.inf) -> Estimate:
+        """Repeat the two steps until the second no longer moves the mean."""
         mean = partial(complex_step, self.mean)
         variance = partial(complex_step, self.variance)
-        earlier = np.full(len(self.counts), np.inf)
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             first = least_squares(self.counts, mean, point, region.holding(self._is_d, point), maxiter=maxiter)
             lower = region.lower.copy()
-            if not self._in_rho:
+            if not self.in_rho:
                 # The slope is a = rho·dē/(1 + dē), so a smaller d than this would need too large a rho.
                 slope = first.params[RHO]
                 level = self._previous_rate.values(first.params[:NU]).mean()
@@ -155,18 +160,15 @@ class _Pairs:
                 first, self.counts, mean, variance, self._is_d, replace(region, lower=lower), maxiter=maxiter
             )
             point = found.params
-            fitted = self.mean(first.params)
-            is_settled = any(np.allclose(one, fitted, rtol=1e-9, atol=1e-12) for one in (earlier, self.mean(point)))
-            if not found.converged or is_settled:
+            if not found.converged or np.allclose(self.mean(point), self.mean(first.params), rtol=1e-9, atol=1e-12):
                 return found
-            earlier = fitted
         return replace(found, converged=False)
 
 
 def fit_cls(family: GammaCoxFamily, search: Search) -> Estimate:
     sample = family.sample
     held = search.space.fixed
-    pairs = _Pairs(family, held[RHO])
+    pairs = _Pairs(family, search.space)
     if len(pairs.counts) <= search.space.dimension:
         raise TooFewValuesError(
             f'Too few values: only {len(pairs.counts)} counts follow an observed one. Use method="mle".'
@@ -177,9 +179,14 @@ def fit_cls(family: GammaCoxFamily, search: Search) -> Estimate:
     rates = pairs.rate.values(beta)
     d = max(((pairs.counts - rates) ** 2 - rates).sum() / (rates @ rates), 0.0)
     start = np.where(held, invert_nu(search.space.lower), np.append(beta, [d, 0.0]))
-    region = search.space.unbounded().holding(held, start)
+    space = search.space.unbounded()
+    if sample.x.shape[1]:
+        # With d held, step one also uses the level to change D, which step two undoes. On a series that dies out,
+        # each round would so lower the level and raise d, without end. The weights are those of least squares.
+        space = replace(space, constraints=(pairs.floor(beta, pairs.counts**2),))
+    region = space.holding(held, start)
     region.lower[NU] = max(region.lower[NU], 0.0)
-    found = pairs.solve(start, region, search.maxiter, search.maxiter)
+    found = pairs.solve(start, region, search.maxiter)
     point = found.params
 
     has_variance = point[NU] > 0
@@ -206,7 +213,7 @@ def fit_cls(family: GammaCoxFamily, search: Search) -> Estimate:
         found,
         params=np.where(held, search.space.lower, params),
         equations=Equations(psi, V, serial=True, lags=lags),
-        space=search.space.unbounded(),
+        space=space,
     )
 
 
@@ -217,18 +224,15 @@ def valid_least_squares(family: GammaCoxFamily, search: Search) -> Array:
     The slope stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the mean.
     """
     held = search.space.fixed
-    # With nu or rho held, the slope is rho itself, so that its range is a plain bound.
-    in_rho = bool(held[NU:].any())
-    pairs = _Pairs(family, in_rho)
+    pairs = _Pairs(family, search.space)
     terms = len(pairs.counts)
     region = space_in_d(search.space)
     beta = family.poisson_coefficients(search.space)
     start = region.clip(np.append(beta, [1 / pairs.counts.mean(), 0.0]))
     if not held[RHO]:
-        region.upper[RHO] = largest_rho(terms) if in_rho else 1 - 1 / terms
+        region.upper[RHO] = largest_rho(terms) if pairs.in_rho else 1 - 1 / terms
     if pairs.rate.x.shape[1]:
-        centre = family.layout.join(beta=pairs.rate.x.mean(axis=0))
-        region = replace(region, constraints=(Linear("", centre[None], np.log(terms) - centre @ start),))
+        region = replace(region, constraints=(pairs.floor(start[:NU], np.ones(terms)),))
     elif not held[0]:
         region.lower[0] = start[0] / terms
-    return pairs.params(pairs.solve(start, region, _ROUNDS, search.maxiter, largest_rho(terms)).params)
+    return pairs.params(pairs.solve(start, region, search.maxiter, largest_rho(terms)).params)
