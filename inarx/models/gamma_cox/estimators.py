@@ -25,7 +25,7 @@ from inarx.models.gamma_cox.derivatives import NU, RHO
 from inarx.models.gamma_cox.family import GammaCoxFamily, invert_nu, space_in_d
 
 # The most times that the two steps are repeated.
-_ROUNDS = 30
+_ROUNDS = 50
 # A mean count below this is zero for all purposes.
 _NO_RATE = 1e-9
 
