@@ -8,9 +8,9 @@ The weights are log-concave in m, and are held as logarithms on a lattice: lowes
 A sum of smooth terms with the variance v over every stride-th m errs by exp(−v·(1 − cos(2π/stride))), so
 the lattice needs a few dozen points however large the counts are.
 
-Each point carries two estimates of its error: the shares of its weight that have come through the cut end of a
-lattice, and through a sum with too long a stride. An outlier can make either matter long after the fact, and the
-caller then asks for a deeper or finer lattice in the rows before it.
+Each point carries an estimate of its error: the share of its weight that has come through the cut end of a lattice,
+or through a sum with too long a stride. An outlier can make that matter long after the fact, and the caller then asks
+for deeper and finer lattices in the rows before it.
 """
 
 import math
@@ -19,6 +19,7 @@ from typing import Annotated, Any, TypeAlias
 import numba
 import numpy as np
 
+from inarx._typing import Array
 from inarx.kernels.compile import kernel, vector_kernel
 from inarx.kernels.log_terms import log_poisson, log_rising
 from inarx.kernels.negbin import log_zero
@@ -41,8 +42,7 @@ ROW = np.dtype(
         ("log_total", float),  # The count's log-probability, less y·log(e·r/(1 + e·d·r)) − log y!.
         ("zero_slope", float),  # The derivatives in d of log_zero(e·r, d).
         ("zero_curve", float),
-        ("cut_error", float),  # The errors of log_total.
-        ("stride_error", float),
+        ("error", float),  # That of log_total.
         ("smoothed_m", float),  # Given all the counts, the means of m and of the derivatives of log_rising.
         ("smoothed_slope", float),
         ("smoothed_curve", float),
@@ -61,17 +61,15 @@ POINT = np.dtype(
         ("weight", float),
         ("rising_slope", float),  # The derivatives in d of log_rising(m, y, d).
         ("rising_curve", float),
-        ("cut_error", float),
-        ("stride_error", float),
+        ("error", float),
     ]
 )
 # A factor in the terms of a sum, as its logarithm and as its ratio to that of the term before.
-# A factor of m also has the errors of its point.
-FACTOR = np.dtype([("log", float), ("ratio", float), ("cut_error", float), ("stride_error", float)])
+# A factor of m also has the error of its point.
+FACTOR = np.dtype([("log", float), ("ratio", float), ("error", float)])
 
 Rows: TypeAlias = Annotated[np.ndarray, numba.from_dtype(ROW)[::1]]
 Points: TypeAlias = Annotated[np.ndarray, numba.from_dtype(POINT)[::1]]
-Factors: TypeAlias = Annotated[np.ndarray, numba.from_dtype(FACTOR)[::1]]
 
 # A sum leaves out the terms that are this far below its largest, in logarithms.
 _SUM_DEPTH = 36.0
@@ -81,12 +79,14 @@ unsigned = np.uint64
 
 
 @kernel
-def fill_scales(rates: Vector, d: float, rho: float, scales: Vector) -> None:
+def scales_before(rates: Vector, d: float, rho: float) -> Array:
     """r before each count. It does not depend on the counts."""
+    scales = np.empty(len(rates))
     r = 1.0
     for t in range(len(rates)):
         scales[t] = r
         r = 1.0 - rho + rho * r / (1.0 + rates[t] * d * r)
+    return scales
 
 
 @kernel
@@ -124,14 +124,13 @@ def run_filter(
     rows: Rows,
     points: Points,
     shares: Vector,
-    sources: Factors,
-    leavers: Factors,
 ) -> int:
     """Filter from the row `first`, whose lattice is given, to the row `last` or until an array is full.
 
-    Returns the row that was reached. `risings` is the table for `log_rising`, and `sources` and `leavers` are
-    working space.
+    Returns the row that was reached. `risings` is the table for `log_rising`.
     """
+    sources = np.empty(len(points), FACTOR)
+    leavers = np.empty(len(points), FACTOR)
     for t in range(first, last + 1):
         row = rows[t]
         mean, variance = _weigh(row, points, d, risings)
@@ -168,7 +167,7 @@ def _weigh(row: Any, points: Points, d: float, risings: Matrix) -> tuple[float, 
         if point.log_weight > top:
             top = point.log_weight
             mode = point.m
-    total = first = second = cut_error = stride_error = 0.0
+    total = first = second = error = 0.0
     for i in own:
         point = points[i]
         point.weight = weight = math.exp(point.log_weight - top)
@@ -176,8 +175,7 @@ def _weigh(row: Any, points: Points, d: float, risings: Matrix) -> tuple[float, 
         total += weight
         first += weight * distance
         second += weight * distance * distance
-        cut_error += weight * point.cut_error
-        stride_error += weight * point.stride_error
+        error += weight * point.error
     log_total = top + math.log(total)
     unit = 1.0 / total
     for i in own:
@@ -186,14 +184,13 @@ def _weigh(row: Any, points: Points, d: float, risings: Matrix) -> tuple[float, 
         point.weight *= unit
     zero, row.zero_slope, row.zero_curve = log_zero(row.expected, d)
     row.log_total = log_total + zero
-    row.cut_error = cut_error * unit
-    row.stride_error = stride_error * unit
+    row.error = error * unit
     return row.count + mode + first * unit, abs(second - first * first * unit) * unit
 
 
 @kernel
 def _thin(
-    row: Any, following: Any, mean: float, points: Points, shares: Vector, sources: Factors, leavers: Factors
+    row: Any, following: Any, mean: float, points: Points, shares: Vector, sources: Array, leavers: Array
 ) -> bool:
     """Lay the lattice of the following row, by a binomial thinning of m + y. Returns False if an array is full.
 
@@ -211,10 +208,7 @@ def _thin(
     low = math.floor((following.mean - reach) / new_stride) * new_stride if following.mean > reach else 0
     high = math.floor(following.mean + reach)
     jumps = ((high if high < highest else highest) - low) // new_stride
-    spacing = stride
-    rest = new_stride
-    while rest:
-        spacing, rest = rest, spacing % rest
+    spacing = math.gcd(stride, new_stride)
     # The numbers that can leave are `spacing` apart. From point i to point j it is leavers[gap + step·i], where the
     # gap falls by new_step with each j, down to 0.
     step = stride // spacing
@@ -234,8 +228,7 @@ def _thin(
         source.log = point.log_weight - log_poisson(point.m + row.count, mean, log_mean)
         source.ratio = math.exp(source.log - log_before)
         log_before = source.log
-        source.cut_error = point.cut_error - row.cut_error
-        source.stride_error = point.stride_error - row.stride_error
+        source.error = point.error - row.error
     staying = mean * row.stay
     leaving = mean * row.leave
     gone = highest - low - spacing * (gaps - 1)
@@ -288,24 +281,21 @@ def _thin(
             return False
 
         shares[used] = term = total = 1.0
-        cut_error = sources[first].cut_error
-        stride_error = sources[first].stride_error
+        error = sources[first].error
         for i in range(first + 1, last + 1):
             source = sources[unsigned(i)]
             term *= source.ratio * leavers[unsigned(gap + step * i)].ratio
             shares[unsigned(used + i - first)] = term
             total += term
-            cut_error += term * source.cut_error
-            stride_error += term * source.stride_error
+            error += term * source.error
         used += point.size
         point.unit = 1.0 / total
         point.log_prior = log_first + log_factor + math.log(total * new_stride)
-        point.cut_error = cut_error * point.unit
-        point.stride_error = stride_error * point.unit
+        point.error = error * point.unit
         if stride > 1 and 0 < peak < final:
             # The second difference at the peak is stride²/variance.
             bend = 2 * top - above - sources[peak - 1].log - leavers[gap + step * (peak - 1)].log
-            point.stride_error += math.exp(-resolution / bend)
+            point.error += math.exp(-resolution / bend)
         place += 1
         if is_negligible and m > following.mean + 1:
             break
@@ -315,10 +305,8 @@ def _thin(
     bottom = points[following.start]
     end = points[place - 1]
     for point, is_cut in ((bottom, bottom.m > 0), (end, end.m + new_stride <= highest)):
-        if is_cut:
-            point.cut_error += 1.0
-        elif new_stride > 1:
-            point.stride_error += 1.0
+        if is_cut or new_stride > 1:
+            point.error += 1.0
     return True
 
 
@@ -354,7 +342,6 @@ def carry_gradients(
     shares: Vector,
     smoothed: Vector,
     sums: Matrix,
-    work: Matrix,
     moments: Cube,
 ) -> None:
     """From the row `first` to the row `last`, carry in `sums` the mean gradient of the paths that lead to each point.
@@ -362,10 +349,10 @@ def carry_gradients(
     Apart from terms that all paths share, a row adds the step m·before + (m + y)·after to that gradient, and in d,
     which is the last parameter but one, the slope of log_rising. The four `moments`, by parameter and row, are:
     how far the count moves the gradient's mean; its covariance with m before the count; and given all the counts,
-    the covariances of it plus half the row's step with m and with that slope. `work` has two rows.
+    the covariances of it plus half the row's step with m and with that slope.
     """
-    passed = work[0]
-    prior_deviations = work[1]
+    passed = np.empty(sums.shape[1])
+    prior_deviations = np.empty(sums.shape[1])
     for t in range(first, last):
         row = rows[t]
         following = rows[t + 1]

@@ -129,8 +129,8 @@ def test_the_curvature_at_no_persistence_counts_the_pairs_that_stay():
     assert_allclose(model.hessian([2.7, 0.3, 0.0])[-1, -1], np.dot([-5, 8, -3], slopes) / (2 * step), rtol=1e-5)
 
 
-@pytest.mark.parametrize("mean", [4.0, 900.0])
-def test_a_run_in_stretches_equals_one_in_a_piece(mean, monkeypatch):
+@pytest.mark.parametrize(("mean", "shares"), [(4.0, 1 << 13), (900.0, 1 << 17)])
+def test_a_run_in_stretches_equals_one_in_a_piece(mean, shares, monkeypatch):
     params = [mean, 12.0, 0.9]
     y = GammaCox.generate_sample(params, 60, rng=0).to_numpy().copy()
     y[30] *= 3
@@ -141,7 +141,7 @@ def test_a_run_in_stretches_equals_one_in_a_piece(mean, monkeypatch):
         return model.score_obs(params), model.hessian(params), results.smoothed_rate(), results.forecast(2)
 
     whole = outputs()
-    monkeypatch.setattr("inarx.models.gamma_cox.filtering._USUAL_SHARES", 64)
+    monkeypatch.setattr("inarx.models.gamma_cox.filtering._SHARES", shares)
     for parts, expected in zip(outputs(), whole):
         assert_allclose(parts, expected, rtol=1e-10)
 

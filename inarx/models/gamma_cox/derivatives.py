@@ -59,9 +59,8 @@ def differentiate(run: GammaFilter, slopes: Array, x: Array) -> tuple[Array, Arr
 
     moments = np.zeros((4, *before.shape))
     sums = np.zeros((len(before), rows["size"].max()))
-    work = np.empty((2, sums.shape[1]))
     for (first, last, _), smoothed in run.smoothed_stretches():
-        carry_gradients(before, after, first, last, rows, run.points, run.shares, smoothed, sums, work, moments)
+        carry_gradients(before, after, first, last, rows, run.points, run.shares, smoothed, sums, moments)
     scores, predicted, with_m, with_slope = moments
 
     scores += of_w * (fall * (_over(run.counts, w) - 1))

@@ -9,7 +9,7 @@ from scipy import special
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.kernels.gamma_filter import FACTOR, POINT, ROW, fill_scales, run_filter, smooth_weights
+from inarx.kernels.gamma_filter import POINT, ROW, run_filter, scales_before, smooth_weights
 from inarx.kernels.log_terms import tabulate_risings
 from inarx.models.gamma_cox.mixtures import GammaMixtures
 
@@ -17,10 +17,8 @@ from inarx.models.gamma_cox.mixtures import GammaMixtures
 USUAL_PRECISION = (75.0, 33.0)
 _LARGEST_ERROR = 1e-12
 _ATTEMPTS = 16
-# The number of shares that a stretch may take. It grows beyond the usual only if a single row needs more.
-_SHARES_A_ROW = 1 << 12
-_USUAL_SHARES = 1 << 24
-_MOST_SHARES = 1 << 25
+# The number of shares that a stretch may take. Only the pages that are written to take memory.
+_SHARES = 1 << 25
 _SHARES_A_POINT = 16
 
 
@@ -73,8 +71,7 @@ class GammaFilter:
         self.rates = np.append(np.where(np.isnan(y), 0.0, rates), 0.0)
         self.d = d
         self.rho = rho = max(rho, 1e-100)
-        self.scales = np.empty(len(self.counts))
-        fill_scales(self.rates, d, rho, self.scales)
+        self.scales = scales_before(self.rates, d, rho)
         self.expected = self.rates * self.scales
         growth = 1 + d * self.expected
         carried = rho * self.scales / growth
@@ -85,7 +82,8 @@ class GammaFilter:
         rows["leave"] = (1 - rho) / (1 - rho + carried)
         rows["stride"][0] = 1
         self._risings = tabulate_risings(int(self.counts.sum()), d)
-        self._allocate(min(len(rows) * _SHARES_A_ROW, _USUAL_SHARES))
+        self.shares = np.empty(_SHARES)
+        self.points = np.empty(_SHARES // _SHARES_A_POINT, POINT)
 
         shared = special.xlogy(self.counts, self.expected / growth) - special.gammaln(self.counts + 1)
         self.precision = np.full((len(rows), 2), precision)
@@ -93,13 +91,13 @@ class GammaFilter:
             rows["depth"], rows["exponent"] = self.precision.T
             self._run_through()
             self.terms = (rows["log_total"] + shared)[:-1]
-            inexact = ~(np.abs([rows["cut_error"], rows["stride_error"]]).T < _LARGEST_ERROR)
+            inexact = ~(np.abs(rows["error"]) < _LARGEST_ERROR)
             if not inexact.any():
                 return
             if self.terms.sum() < floor:
                 break
             # Count the inexact rows among the next `reach` ones. The reach doubles with each attempt.
-            ahead = inexact[::-1].cumsum(axis=0)[::-1]
+            ahead = inexact[::-1].cumsum()[::-1]
             reach = 16 << attempt
             ahead[:-reach] -= ahead[reach:]
             self.precision[ahead > 0] *= 4
@@ -111,17 +109,12 @@ class GammaFilter:
             "too many components a period. Use parameters nearer the data, such as a smaller nu or rho."
         )
 
-    def _allocate(self, shares: int) -> None:
-        self.shares = np.empty(shares)
-        self.points = np.empty(shares // _SHARES_A_POINT, POINT)
-        self._factors = np.empty((2, len(self.points)), FACTOR)
-
     def _run(self, first: int, last: int, entry: Array) -> Stretch:
         """Filter toward the row `last`, as far as the arrays allow."""
         self.points[: len(entry)] = entry
         self.rows["start"][first] = 0
         self.rows["size"][first] = len(entry)
-        last = run_filter(self.d, self._risings, first, last, self.rows, self.points, self.shares, *self._factors)
+        last = run_filter(self.d, self._risings, first, last, self.rows, self.points, self.shares)
         self._at_hand = first
         return Stretch(first, last, entry)
 
@@ -132,12 +125,8 @@ class GammaFilter:
         entry = np.zeros(1, POINT)
         while True:
             stretch = self._run(first, end, entry)
-            is_stuck = first == stretch.last < end
-            if not np.isfinite(self.rows["log_total"][stretch.last]) or (is_stuck and len(self.shares) >= _MOST_SHARES):
+            if first == stretch.last < end or not np.isfinite(self.rows["log_total"][stretch.last]):
                 raise self._beyond_reach()
-            if is_stuck:
-                self._allocate(min(4 * len(self.shares), _MOST_SHARES))
-                continue
             self._stretches.append(stretch)
             first = stretch.last
             entry = self.points[self.rows["start"][first] :][: self.rows["size"][first]].copy()

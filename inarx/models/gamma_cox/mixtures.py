@@ -55,7 +55,7 @@ class GammaMixtures:
     def each(self, by_row: Array) -> Array:
         return np.repeat(by_row, self.sizes)
 
-    def _average(self, values: Array) -> Array:
+    def average(self, values: Array) -> Array:
         return np.add.reduceat(np.exp(self.log_weights) * values, self.starts[:-1])
 
     def log_sum(self, logs: Array) -> Array:
@@ -80,8 +80,8 @@ class GammaMixtures:
     @cached_property
     def moments(self) -> tuple[Array, Array]:
         """Each row's mean and variance."""
-        mean = self._average(self.m)
-        spread = self._average((self.m - self.each(mean)) ** 2)
+        mean = self.average(self.m)
+        spread = self.average((self.m - self.each(mean)) ** 2)
         return self.scale * (self.nu + mean), self.scale**2 * (self.nu + mean + spread)
 
     def log_laplace(self, v: Array, rows: Array) -> Array:
@@ -117,38 +117,25 @@ class GammaMixtures:
         return rng.gamma(self.nu + rng.choice(self.m, size, p=np.exp(self.log_weights)), self.scale[0])
 
     def quantile(self, level: float) -> Array:
-        """Newton's method on log(X/scale), from the gamma law with the same moments and inside a bracket."""
+        """Newton's method on log(X/scale), from the gamma law with the same moments.
+
+        The log of the cdf is concave there, so the steps close in from below.
+        """
         own = self.trimmed()
+        shapes = self.nu + own.m
         mean, variance = self.moments
-
-        def gamma_quantile(shape: Array) -> Array:
-            return np.log(np.maximum(special.gammaincinv(shape, level), 1e-300))
-
-        low, high = (gamma_quantile(self.nu + own.m[ends]) for ends in (own.starts[:-1], own.starts[1:] - 1))
-        point = np.clip(gamma_quantile(mean**2 / variance) + np.log(variance / mean / self.scale), low, high)
-        rows = np.flatnonzero(high > low)
+        least = special.gammaincinv(shapes[own.starts[:-1]], level).clip(1e-300)
+        x = np.maximum(special.gammaincinv(mean**2 / variance, level) * variance / mean / self.scale, least)
         for _ in range(100):
-            if not len(rows):
-                break
-            here = point[rows]
-            cdf, slope = own.take(rows).cdf_of_log(here)
-            low[rows] = np.where(cdf < level, here, low[rows])
-            high[rows] = np.where(cdf < level, high[rows], here)
-            with np.errstate(all="ignore"):
-                newton = here - (cdf - level) / slope
-            inside = (low[rows] <= newton) & (newton <= high[rows])
-            point[rows] = np.where(inside, newton, (low[rows] + high[rows]) / 2)
+            each = own.each(x)
+            cdf = own.average(special.gammainc(shapes, each))
+            slope = own.average(np.exp(shapes * np.log(each) - each - special.gammaln(shapes)))
+            before = x
+            x = np.maximum(x * (level / cdf) ** (cdf / slope), least)
             # The step from an error of 1e-6 leaves one of 1e-12.
-            close = inside & (np.abs(cdf - level) < 1e-6 * min(level, 1 - level))
-            rows = rows[~close & (high[rows] - low[rows] > 1e-12)]
-        return self.scale * np.exp(point)
-
-    def cdf_of_log(self, point: Array) -> tuple[Array, Array]:
-        """The cdf and density of log(X/scale) at one point a row."""
-        shape = self.nu + self.m
-        x = self.each(np.exp(point))
-        density = np.exp(shape * self.each(point) - x - special.gammaln(shape))
-        return self._average(special.gammainc(shape, x)), self._average(density)
+            if ((x == before) | (np.abs(cdf - level) < 1e-6 * min(level, 1 - level))).all():
+                break
+        return self.scale * x
 
     def joined_with(self, other: "GammaMixtures") -> "GammaMixtures":
         """The law given two sets of counts that are independent given X: both densities over the prior's.
