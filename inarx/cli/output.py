@@ -11,6 +11,7 @@ import click
 import pandas as pd
 
 from inarx.inputs.tables.table_options import OPTIONS
+from inarx.inputs.values import may_hold_text
 from inarx.storage.files import replacing
 
 # The library's messages name keywords, such as gaps="zero". Here each of them is a flag.
@@ -92,12 +93,8 @@ def write_table(table: pd.DataFrame, path: Path | None) -> None:
 
 
 def _write_text(table: pd.DataFrame, file: IO[Any], separator: str) -> None:
-    texts = table.apply(lambda column: column.map(_as_text) if _holds_text(column) else column)
+    texts = table.apply(lambda column: column.map(_as_text) if may_hold_text(column) else column)
     texts.rename(columns=_as_text).to_csv(file, sep=separator, index=False, lineterminator="\n")
-
-
-def _holds_text(column: pd.Series) -> bool:
-    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
 
 
 def _as_text(cell: Any) -> Any:

@@ -159,12 +159,13 @@ def is_blank(value: Any) -> bool:
     return not value.strip() if isinstance(value, str) else pd.api.types.is_scalar(value) and bool(pd.isna(value))
 
 
+def may_hold_text(values: Any) -> bool:
+    return values.dtype.kind not in "biufmM" and not isinstance(values.dtype, pd.PeriodDtype)
+
+
 def blanks(values: Any) -> Array:
     """Which entries are missing, or text with nothing in it."""
-    values = values if isinstance(values, pd.Index | pd.Series) else pd.Series(values, copy=False)
-    if values.dtype.kind in "biufmM" or isinstance(values.dtype, pd.PeriodDtype):
-        return np.asarray(values.isna())
-    return _map_distinct(is_blank, values)
+    return _map_distinct(is_blank, values) if may_hold_text(values) else np.asarray(pd.isna(values))
 
 
 def _map_distinct(function: Callable[[Any], Any], values: Any) -> Array:
@@ -201,14 +202,11 @@ def as_number(value: Any) -> float | None:
 
 def as_numbers(values: Any) -> Array:
     """New floats, with NaN for a missing value and inf for one that is no number."""
-    if isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
-        values = values.to_numpy()
-    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+    if values.dtype.kind not in "biuf":
+        return _map_distinct(lambda one: np.inf if (number := as_number(one)) is None else number, pd.Series(values))
+    if isinstance(values, np.ndarray):
         return np.ma.filled(values.astype(float), np.nan)
-    values = pd.Series(values)
-    if values.dtype.kind in "biuf":
-        return values.to_numpy(float, True, np.nan)
-    return _map_distinct(lambda value: np.inf if (number := as_number(value)) is None else number, values)
+    return values.array.to_numpy(float, True, np.nan)
 
 
 def explain_number(value: Any, what: str, at: str) -> str:
@@ -232,7 +230,7 @@ def read_numbers(values: Any, what: str, label: Labeller) -> Array:
     numbers = as_numbers(values)
     if np.count_nonzero(unread := np.isinf(numbers)):
         row = int(unread.argmax())
-        raise ValueError(explain_number(value_at(pd.Series(values), row), what, label(row)))
+        raise ValueError(explain_number(value_at(values, row), what, label(row)))
     return numbers
 
 

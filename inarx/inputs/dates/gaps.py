@@ -1,6 +1,6 @@
 """Absent dates: the weekly closures that explain them, and otherwise what to say of them and which cures suit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,6 @@ FILL_CURE = 'Pass gaps="missing" if the counts of absent periods are unknown, or
 _ADD_UP = 'add up the rows within periods, as with freq="D" and duplicates="sum"'
 # A nearly empty calendar of more periods than this takes minutes to fill, and is hardly ever meant.
 _LONG_CALENDAR = 500_000
-_FILLINGS = {"zero": "zeros", "missing": "missing counts"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,8 +82,8 @@ class OpenCalendar(DateCalendar):
         return " and ".join(closed)
 
 
-def find_closures(dates: pd.Index) -> tuple[OpenCalendar, Array] | None:
-    """The open periods and each date's position among them, if some times of the week are always absent.
+def find_closures(dates: pd.Index) -> OpenCalendar | None:
+    """The open periods from the first date to the last, if some times of the week are always absent.
 
     The dates are distinct. Some open periods may be absent too, though no more than a third.
     """
@@ -125,8 +124,7 @@ def find_closures(dates: pd.Index) -> tuple[OpenCalendar, Array] | None:
         length=0,
         name=dates.name,
     )
-    positions = calendar.locate(dates)
-    return replace(calendar, length=int(positions.max()) + 1), positions
+    return calendar.window(0, int(calendar.locate(dates).max()) + 1)
 
 
 class FarOff(NamedTuple):
@@ -141,9 +139,8 @@ def find_far_off(labels: pd.Index) -> FarOff:
     """The few dates at either end that are cut off by a gap of many usual steps, and longer than the rest or a year."""
     ticks = (labels.to_numpy() if labels.dtype.kind == "i" else labels.asi8).astype(float)
     distinct = np.unique(ticks)
-    nowhere = np.zeros(len(ticks), bool)
     if len(distinct) < 6:
-        return FarOff(nowhere, nowhere, nowhere)
+        return FarOff(*np.zeros((3, len(ticks)), bool))
     few = max(1, min(len(distinct) // 10, 3 + len(distinct) // 100))
     span = distinct[-1 - few] - distinct[few]
     gaps = np.diff(distinct)
@@ -152,12 +149,9 @@ def find_far_off(labels: pd.Index) -> FarOff:
     year = pd.Timedelta(days=365) / pd.Timedelta(1, unit=labels.unit) if is_dated else np.inf
 
     def beyond(width: float) -> tuple[Array, Array]:
-        before = np.flatnonzero(gaps[:few] > width)
-        after = np.flatnonzero(gaps[-few:] > width)
-        return (
-            ticks <= distinct[before[-1]] if len(before) else nowhere,
-            ticks >= distinct[after[0] - few] if len(after) else nowhere,
-        )
+        last_early = distinct[:few][gaps[:few] > width].max(initial=-np.inf)
+        first_late = distinct[-few:][gaps[-few:] > width].min(initial=np.inf)
+        return ticks <= last_early, ticks >= first_late
 
     far = max(50 * step, min(span, year / 2))
     absurd = max(far, 2 * span, 5 * year if is_dated else 100 * step)
@@ -185,10 +179,6 @@ class Pace(NamedTuple):
         return int(periods[is_stray][0]) if is_stray.any() else len(rows)
 
 
-def count_filled(filled: int, length: int, gaps: str) -> str:
-    return f"{filled:,} of the {length:,} periods had no row, and gaps={gaps!r} filled them with {_FILLINGS[gaps]}."
-
-
 def judge_gaps(calendar: Calendar, positions: Array, what: str, gaps: str, *, spacing_given: bool) -> str:
     """Why the periods up to the last of these rising positions that have no row look like a fault in the dates.
 
@@ -204,17 +194,20 @@ def judge_gaps(calendar: Calendar, positions: Array, what: str, gaps: str, *, sp
         return f"{found} Check that it is not mistyped."
     if not spacing_given and (finer := _too_fine(calendar, positions, what)):
         return finer
-    closures = _likely_closures(calendar, labels)
+    closures = find_closures(labels) if len(labels) >= 20 else None
+    if closures and closures.length >= 0.95 * calendar.length:
+        closures = None
     if gaps != "error" and closures:
         return (
-            f'They include {closures[0].describe_closures()}. If those are closures, pass freq="open" to leave them '
+            f'They include {closures.describe_closures()}. If those are closures, pass freq="open" to leave them '
             "out of the calendar."
         )
     if gaps != "error":
         return _regular_runs(calendar, positions) or _long_run(calendar, positions, gaps)
     if closures and not spacing_given:
-        calendar, positions = closures
-        cure = f'Add freq="open" to leave out {calendar.describe_closures()}, for which there is never a row.'
+        calendar = closures
+        positions = closures.locate(labels)
+        cure = f'Add freq="open" to leave out {closures.describe_closures()}, for which there is never a row.'
     elif labels.dtype.kind == "i" and 15_000 < labels[0] < 60_000:
         cure = 'If these are a spreadsheet\'s serial days, pass their spacing, such as freq="D" or "MS".'
     else:
@@ -242,11 +235,6 @@ def refuse_near_spacing(calendar: Calendar, positions: Array, what: str, *, summ
             "it is a slip. Label retail months of four and five weeks by their month, or 1, 2, 3, …, and give their "
             "lengths as the exposure."
         )
-
-
-def _likely_closures(calendar: Calendar, labels: pd.Index) -> tuple[OpenCalendar, Array] | None:
-    closures = find_closures(labels) if len(labels) >= 20 else None
-    return closures if closures and closures[0].length < 0.95 * calendar.length else None
 
 
 def _too_fine(calendar: Calendar, positions: Array, what: str) -> str:

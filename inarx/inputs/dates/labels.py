@@ -322,12 +322,8 @@ def _with_offsets(reading: Reading, minutes: Array, what: str) -> Reading:
         # One time of day across a change of the clocks: the local date is what is evenly spaced.
         return reading
     instants = (local - (60 * minutes).astype(np.int64).astype("m8[s]")).tz_localize("UTC")
-    one_of_each = np.unique(minutes, return_index=True)[1]
     for name in _zone_names():
-        if all(
-            (instants[rows].tz_convert(name).tz_localize(None) == local[rows]).all()
-            for rows in (one_of_each, slice(None))
-        ):
+        if (instants.tz_convert(name).tz_localize(None) == local).all():
             return reading._replace(labels=instants.tz_convert(name)).noting(
                 f"{what} has the offsets of the time zone {name}, whose clock the forecasts follow. For another, "
                 "convert it with pd.to_datetime(..., utc=True) and tz_convert."

@@ -11,11 +11,11 @@ from inarx._typing import Array
 from inarx.inputs.dates.labels import read_time
 from inarx.inputs.dates.spacing import fixed_length
 from inarx.inputs.options import read_real
-from inarx.inputs.values import blanks, read_numbers, to_pandas
+from inarx.inputs.values import as_number, blanks, read_numbers, to_pandas
 
 _DURATIONS = (str, datetime.timedelta, np.timedelta64, pd.offsets.Tick, pd.offsets.Day)
-_SPELLINGS = {"d": "D", "H": "h", "T": "min", "S": "s", "w": "W", "week": "W", "weeks": "W"}
-_SPELLINGS |= dict.fromkeys(("Y", "y", "year", "years"), "365.25D")
+# The units that pandas lacks.
+_UNITS = {"week": "W", "weeks": "W", "Y": "365.25D", "year": "365.25D", "years": "365.25D"}
 
 
 def read_times(values: Any, what: str) -> pd.Index:
@@ -32,26 +32,18 @@ def read_times(values: Any, what: str) -> pd.Index:
         raise ValueError(f"{what} is missing in row {missing.argmax()}. Give it its time, or drop it.")
     if series.dtype.kind == "m":
         return pd.TimedeltaIndex(series).rename(None)
-    if series.dtype.kind != "M" and (series.empty or _is_number(series.iloc[0])):
+    if series.dtype.kind != "M" and (series.empty or as_number(series.iloc[0]) is not None):
         return pd.Index(read_numbers(series, what, "row {}".format))
     stamps = read_time(series, what)
     return (stamps.start_time if isinstance(stamps, pd.PeriodIndex) else stamps).rename(None)
 
 
-def _is_number(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
 def read_duration(name: str, value: Any) -> pd.Timedelta:
     """A positive length of time, such as "h", "7D" or a Timedelta. A year is 365.25 days."""
-    text = _SPELLINGS.get(value, value) if isinstance(value, str) else value
+    text = _UNITS.get(value, value) if isinstance(value, str) else value
     text = fixed_length(value) if isinstance(value, pd.offsets.Day) else text
     duration = pd.NaT
-    if isinstance(value, _DURATIONS) and not (isinstance(value, str) and (_is_number(value) or value.endswith("M"))):
+    if isinstance(value, _DURATIONS) and not (isinstance(value, str) and (as_number(value) or value.endswith("M"))):
         with suppress(ValueError):
             duration = pd.Timedelta(f"1{text}" if isinstance(text, str) and text[:1].isalpha() else text)
     if not duration > pd.Timedelta(0):

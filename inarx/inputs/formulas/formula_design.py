@@ -17,7 +17,7 @@ from inarx.inputs.dates.holiday_dates import HolidayBook
 from inarx.inputs.formulas.designs import MOST_COLUMNS, ConstantRule, Design, check_width, recode, redundant_columns
 from inarx.inputs.formulas.formula import TERM_PREFIX, Factor, Formula, through_patsy
 from inarx.inputs.formulas.look_ahead import TermProbe
-from inarx.inputs.formulas.terms import TIME_TERMS, Term, TimeTerms, without_nullable_type
+from inarx.inputs.formulas.terms import TIME_TERMS, TimeTerms, without_nullable_type
 from inarx.inputs.tables.table import Table
 
 
@@ -44,7 +44,9 @@ class _PatsyFactor(patsy.EvalFactor):
         return self.written.code
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
-        return without_nullable_type(super().eval(memorize_state, data))
+        values = without_nullable_type(super().eval(memorize_state, data))
+        # patsy would make a frame of a Series of numbers, which takes it longer than all the rest.
+        return values.to_numpy() if isinstance(values, pd.Series) and values.dtype.kind in "iuf" else values
 
 
 def _values(term: Any, *args: Any, **kwargs: Any) -> Any:
@@ -122,12 +124,9 @@ class FormulaDesign(Design):
         return self._settle_constant(self._mark_missing(matrix, table), self._columns, self._has_intercept, lasting)
 
     def _check_columns(self, table: Table) -> None:
-        """Refuse an empty column, and a term of too many categories or harmonics before patsy builds it."""
+        """Refuse an empty column, and a term of too many categories before patsy builds it."""
         rows = len(table.y)
         for factor in self.factors:
-            if factor.term in ("season", "fourier") and rows > MOST_COLUMNS:
-                values = self._time_term(factor).values
-                check_width(f"The term {factor.code}", rows, len(getattr(values, "categories", values.T)))
             for name in {factor.column, *factor.categories}.intersection(self.variables):
                 column = table.columns[str(name)]
                 if pd.isna(column).all():
@@ -143,7 +142,7 @@ class FormulaDesign(Design):
             factor = own.written
             names = [own.name()]
             if factor.is_time_term:
-                names = self._time_term(factor).names
+                names = self._time_names(factor)
             elif factor.term == "lag":
                 names = self.formula.lag_names(factor)
             if contrast := part.contrast_matrices.get(own):
@@ -275,12 +274,10 @@ class FormulaDesign(Design):
             self.formula.text, lambda: patsy.design_matrix_builders([terms], lambda: [data], environment)
         )[0]
 
-    def _time_term(self, factor: Factor) -> Term:
+    def _time_names(self, factor: Factor) -> list[str]:
         terms = self.time_terms(np.arange(1))
         scope = self.formula.environment() | {TERM_PREFIX + name: getattr(terms, name) for name in TIME_TERMS}
-        return through_patsy(
-            self.formula.text, lambda: eval(factor.runnable, scope), also=(ValueError, TypeError, NameError)
-        )
+        return through_patsy(self.formula.text, lambda: eval(factor.runnable, scope).names, also=(NameError,))
 
     def _evaluate(self, table: Table, origin: int | None = None) -> Array:
         """The columns other than the intercept."""

@@ -27,7 +27,7 @@ from inarx.inputs.dates.holiday_dates import (
     split_days_in_lieu,
     warn_of_unknown_years,
 )
-from inarx.inputs.formulas.designs import check_width
+from inarx.inputs.formulas.designs import MOST_COLUMNS, check_width
 from inarx.inputs.options import read_choice, read_flag, read_real, read_whole
 
 TIME_TERMS = ("trend", "fourier", "season", "step", "pulse", "ramp", "holiday")
@@ -158,7 +158,9 @@ class TimeTerms:
                 f"Too few values: {term} has {columns:,} parameters to estimate, but the data have only "
                 f"{self._calendar.length:,} rows. {cure}"
             )
-        check_cells(columns * len(self._positions), term, cure)
+        # The width of a short sample is judged with the rest of its formula.
+        if len(self._positions) > MOST_COLUMNS:
+            check_width(term, len(self._positions), columns)
 
 
 @lru_cache(maxsize=1024)

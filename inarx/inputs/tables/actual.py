@@ -13,12 +13,12 @@ from inarx.inputs.dates.calendar import Calendar, make_calendar, show
 from inarx.inputs.dates.date_forms import with_time_column
 from inarx.inputs.options import listed
 from inarx.inputs.tables.reader import Adjusted, Reader
-from inarx.inputs.tables.reading import as_cases
+from inarx.inputs.tables.reading import as_cases, split_columns
 from inarx.inputs.tables.sample_reader import as_long_frame
 from inarx.inputs.tables.source import Source
 from inarx.inputs.tables.table_options import TableSettings
 from inarx.inputs.tables.timeline import align
-from inarx.inputs.values import as_array, as_vector, has_headings, index_of, is_row_numbers, require_columns, to_pandas
+from inarx.inputs.values import as_array, as_vector, index_of, is_row_numbers, require_columns, to_pandas
 
 
 class SampleReading(NamedTuple):
@@ -142,14 +142,10 @@ def _by_series(actual: Any, index: pd.Index, name: str | None) -> list[tuple[Any
     if isinstance(actual, pd.Series | pd.DataFrame) and actual.index.nlevels == 2:
         groups = as_vector(actual, "actual").groupby(level=0, observed=True)
         columns = {str(key): group.droplevel(0) for key, group in groups}
-    elif has_headings(actual):
-        columns = {str(key): column for key, column in actual.items()}
-    elif isinstance(actual, pd.DataFrame) and actual.shape[1] == len(keys):
-        columns = {str(key): column for key, (_, column) in zip(keys, actual.items())}
-    elif (array := as_array(actual, "actual")).shape == (len(index),) and is_row_numbers(index_of(actual)):
+    elif isinstance(actual, pd.DataFrame) or (array := as_array(actual, "actual")).ndim == 2:
+        columns = split_columns(actual, "actual", "y", list(map(str, keys)))
+    elif array.shape == (len(index),) and is_row_numbers(index_of(actual)):
         columns = {str(key): array[own] for key, own in zip(keys, rows)}
-    elif array.shape[1:] == (len(keys),):
-        columns = dict(zip(map(str, keys), array.T))
     else:
         raise ValueError(f"actual needs a column for each of the series {listed(keys)}, or (series, period) rows.")
     require_columns(columns, [str(key) for key in keys], "actual")

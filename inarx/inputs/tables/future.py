@@ -323,9 +323,8 @@ def _changed_sample(source: Source, first: int, stop: int, given: Given) -> Sour
 def _refuse_unused(source: Source, given: Given, exog: Any) -> None:
     """A column may be left out, but not beside an unknown one, which is then likely to be its name misspelt."""
     recipe = source.recipe
-    known = {*source.table.columns, *recipe.series, recipe.exposure, str(recipe.time or source.table.calendar.name)}
-    known |= set(time_parts(given.columns, recipe.time))
-    known.add(recipe.offset.column if recipe.offset else None)
+    time = str(recipe.time or source.table.calendar.name)
+    known = {*source.table.columns, *recipe.series, *recipe.size_columns, time, *time_parts(given.columns, time)}
     has_unknown = bool(given.columns.keys() - known)
     if has_unknown or (given.exposure is None and given.columns.keys().isdisjoint(source.regressors)):
         require_columns(given.columns, source.regressors, "exog")

@@ -16,7 +16,7 @@ from inarx._limits import MAX_COUNT
 from inarx._typing import Array
 from inarx._warnings import InarxWarning, Note
 from inarx.inputs.dates.calendar import Calendar
-from inarx.inputs.dates.gaps import FILL_CURE, count_filled
+from inarx.inputs.dates.gaps import FILL_CURE
 from inarx.inputs.options import counted
 from inarx.inputs.tables.screening import find_lookalikes, find_series_column, refuse_hidden_zeros
 from inarx.inputs.tables.table_options import TableSettings
@@ -41,6 +41,7 @@ from inarx.inputs.values import (
 _TELLING_RISES = 10
 # The first cell of a series that is alone.
 _START = np.zeros(1, np.int64)
+_FILLINGS = {"zero": "zeros", "missing": "missing counts"}
 _SUMMED_EXPOSURE = (
     "The exposure was added up over the rows of each period, although it is the same in all of them. If it describes "
     "the whole period and not the row, keep it in one row of each period and leave the others empty."
@@ -90,12 +91,6 @@ class Cells:
         """Each cell's label, and a mask of the cells whose rows have different ones."""
         least, greatest = self.extremes(np.where(labels.codes < 0, np.nan, labels.codes))
         return from_codes(np.nan_to_num(least, nan=-1).astype(int), list(labels.categories)), least < greatest
-
-    def latest(self, moments: Array) -> Array:
-        """A mask of the rows that have the last moment of their cell. The moments are whole numbers."""
-        last = np.full(self.size, np.iinfo(np.int64).min)
-        np.maximum.at(last, self.of_row, moments)
-        return moments == last[self.of_row]
 
 
 class Adjusted(NamedTuple):
@@ -240,7 +235,7 @@ class Reader:
 
     def tally(self, values: Array) -> Array:
         """The sum over each series' cells, of whole numbers or of a mask."""
-        return np.add.reduceat(values, self.starts[:-1], dtype=np.int64) if len(self.first) else self.first
+        return np.add.reduceat(values, self.starts[:-1], dtype=np.int64)
 
     def remark(self, numbers: Array, say: Callable[[int], str], category: type[Warning] | None = None) -> None:
         """Add a sentence to the notes of each sound series whose number is not 0. `say` gets the series' place."""
@@ -280,17 +275,19 @@ class Reader:
     def report_dates(self, timeline: Timeline, absent: Array, what: str) -> None:
         """Say how the dates were read, and refuse or count the `absent` cells, which have no row."""
         gaps = self.settings.gaps
-        filled = self.tally(absent)
         if gaps == "error":
             self.blame(absent, lambda _, at: timeline.on_gaps or f"{what} has no row for {at}. {FILL_CURE}")
         for one in np.flatnonzero(self.faults == "").tolist() if timeline.notes else ():
             self.notes[one] += timeline.notes
-        lengths = self.starts[1:] - self.starts[:-1] - self.steps
-        self.remark(
-            filled,
-            lambda one: f"{count_filled(filled[one], lengths[one], gaps)} {timeline.on_gaps}".rstrip(),
-            InarxWarning if timeline.on_gaps else None,
-        )
+        if gaps != "error":
+            filled = self.tally(absent)
+            lengths = np.diff(self.starts) - self.steps
+            how = f"gaps={gaps!r} filled them with {_FILLINGS[gaps]}. {timeline.on_gaps}".rstrip()
+            self.remark(
+                filled,
+                lambda one: f"{filled[one]:,} of the {lengths[one]:,} periods had no row, and {how}",
+                InarxWarning if timeline.on_gaps else None,
+            )
         self.remark(
             self.first < timeline.usual_start,
             lambda one: (
@@ -329,7 +326,7 @@ class Reader:
         if settings.cumulative:
             known = self.tally(~np.isnan(y))
             self.remark(known, lambda one: f"Took {counted(known[one], 'count')} as the differences of running totals.")
-        elif most is not None and len(self.first):
+        elif most is not None:
             rising = never_falls(numbers, self.starts[:-1])
             self.remark(rising, lambda _: say_never_falls(what), InarxWarning)
         if settings.negative != "error":
@@ -407,7 +404,8 @@ class Reader:
             # A period's running total is that of its last date, and not the sum over its dates.
             codes, labels = number_labels(pd.Index(placement.times)[placement.members])
             moments = self.calendar.read(labels, placement.what).factorize(sort=True)[0][codes]
-            return cells.total(np.where(cells.latest(moments), numbers, 0.0))
+            is_latest = moments == cells.extremes(moments)[1][cells.of_row]
+            return cells.total(np.where(is_latest, numbers, 0.0))
         # If the rows were parts of their periods, those of each period would seldom agree.
         shares = np.unique(numbers, return_counts=True)[1] / len(numbers)
         is_doubtful = (self.tally(cells.varies(numbers)) == 0) & ((shares @ shares) ** (rows - periods) < 1e-6)

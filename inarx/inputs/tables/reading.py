@@ -1,12 +1,12 @@
 """Reading a model's data, from arrays or from a formula with a frame, and reading more data of the same kind."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import UserDict
+from collections.abc import Collection, Mapping, MutableMapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from inarx._typing import Array
 from inarx.inputs.by_label import as_columns
@@ -110,7 +110,7 @@ def split_series(endog: Any, rules: Rules, names: tuple[str, ...] | None = None)
 
 def as_cases(endog: Any) -> pd.Series | None:
     """A count of 1 at each time, if the values are timestamps or the text of dates."""
-    if isinstance(endog, pd.DataFrame):
+    if isinstance(endog := to_pandas(endog), pd.DataFrame):
         endog = endog.squeeze(axis=1)
     if isinstance(endog, Mapping) or not pd.api.types.is_list_like(endog) or np.ndim(endog) != 1:
         return None
@@ -198,8 +198,8 @@ def _numbers(values: Any, what: str) -> Any:
     return numbers if np.ndim(values) else numbers.item()
 
 
-class FormulaFrame(Mapping[str, pd.Series]):
-    """The user's frame, read column by column. `clock` is the name of its time column or index."""
+class FormulaFrame(UserDict[str, Any]):
+    """The user's frame by column. Each is None until it is read. `clock` is the name of the time column or index."""
 
     def __init__(self, data: Any, time: Any, *, time_optional: bool = False) -> None:
         data = to_pandas(data)
@@ -207,33 +207,33 @@ class FormulaFrame(Mapping[str, pd.Series]):
             data = pd.DataFrame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, or a polars or Arrow table, not {type(data).__name__}.")
-        if isinstance(time, list):
-            require_columns([str(label) for label in data.columns], [str(part) for part in time], "The data")
+        parts = time if isinstance(time, list) else []
         time = time_name(time)
-        data = with_time_column(data, time)
-        self._data = data
-        self._borrowed = dict[str, pd.Series]()
-        self.length = len(data)
-        self._labels = {str(label): label for label in data.columns.tolist()}
-        self.time = None if time is None else str(time)
-        if self.time not in self._labels and (time_optional or (time is not None and time == data.index.name)):
-            self.time = None
-        if self.time is not None:
-            require_columns(self._labels, [self.time], "The data")
+        self.frame = with_time_column(data, time)
+        self._labels = {str(label): label for label in self.frame.columns.tolist()}
+        is_index = str(time) not in self._labels and (time_optional or time == data.index.name)
+        self.time = None if time is None or is_index else str(time)
+        require_columns(self._labels, [str(name) for name in (*parts, self.time) if name is not None], "The data")
         self.clock = self.time or (data.index.name if data.index.name not in self._labels else None)
-        self.names = [*self._labels, *([self.clock] if self.clock and not self.time else [])]
+        self.data = dict.fromkeys([*self._labels, self.clock] if self.clock else self._labels)
 
-    def update(self, columns: Mapping[str, Any]) -> None:
-        """Add columns that came apart from the frame."""
-        for name, values in columns.items():
-            labelled = not is_row_numbers(index_of(values))
-            if isinstance(values, pd.Series) and not labelled and set(self._data.index) != set(values.index):
-                values = values.array
-            if not (labelled or pd.api.types.is_scalar(values)) and len(values) != self.length:
-                raise ValueError(f"Column {name!r} has {len(values)} rows, but the data have {self.length}.")
-            self._borrowed[name] = pd.Series(values, index=self._data.index)
-            if name not in self.names:
-                self.names.append(name)
+    def __getitem__(self, name: str) -> pd.Series:
+        if self.data.get(name) is None:
+            require_columns(self._labels, [name], "The data")
+            self.data[name] = self.frame[self._labels[name]]
+        if self.data[name].ndim > 1:
+            raise ValueError(f"The data have duplicate columns named {name!r}. Keep one.")
+        return self.data[name]
+
+    def __setitem__(self, name: str, values: Any) -> None:
+        """Add a column that came apart from the frame."""
+        index = self.frame.index
+        labelled = not is_row_numbers(index_of(values))
+        if isinstance(values, pd.Series) and not labelled and set(index) != set(values.index):
+            values = values.array
+        if not (labelled or pd.api.types.is_scalar(values)) and len(values) != len(index):
+            raise ValueError(f"Column {name!r} has {len(values)} rows, but the data have {len(index)}.")
+        self.data[name] = pd.Series(values, index)
 
     def counting_formula(self, text: Any, exposure: Any, caller: Mapping[str, Any]) -> str | None:
         """The formula with a name for the counts, if the frame is a log that has no column of them."""
@@ -241,58 +241,35 @@ class FormulaFrame(Mapping[str, pd.Series]):
             return None
         left, right, _ = parse(text)
         if not left:
-            return f"{unused_name(COUNT, self.names)} ~ {text.split('~', 1)[-1].strip()}"
+            return f"{unused_name(COUNT, self)} ~ {text.split('~', 1)[-1].strip()}"
         name = left[0].column
-        if len(left) > 1 or name is None or name in self.names or np.shape(caller.get(name, 0)) == (self.length,):
+        if len(left) > 1 or name is None or name in self or np.shape(caller.get(name, 0)) == (len(self.frame),):
             return None
         taken = {self.time, str(exposure), *(read for factor in right for read in factor.reads)}
         # A name that is no column may be a slip, if another column could hold the counts.
-        if any(dtype.kind in "iuf" for other, dtype in self._data.dtypes.items() if str(other) not in taken):
+        if any(dtype.kind in "iuf" for other, dtype in self.frame.dtypes.items() if str(other) not in taken):
             raise ValueError(
-                f"The data have no column {name!r}.{suggestion(name, self.names)} The columns are "
-                f"{listed(self.names)}. To count the rows, leave the formula's left side empty, as in '~ 1'."
+                f"The data have no column {name!r}.{suggestion(name, self)} The columns are "
+                f"{listed(self)}. To count the rows, leave the formula's left side empty, as in '~ 1'."
             )
         return text
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.names)
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.names
-
-    def __getitem__(self, name: str) -> pd.Series:
-        if name in self._borrowed:
-            return self._borrowed[name]
-        require_columns(self._labels, [name], "The data")
-        column = self._data[self._labels[name]]
-        if isinstance(column, pd.DataFrame):
-            raise ValueError(f"The data have duplicate columns named {name!r}. Keep one.")
-        return column
 
     def reader(self, recipe: Recipe, sample: Table | None = None) -> SampleReader:
         assert recipe.formula is not None
         left = recipe.formula.parsed.left
         series = {name: self._evaluate(recipe.formula, factor) for name, factor in zip(recipe.series, left)}
         times = None if self.time is None else pd.Index(self[self.time], name=self.time)
-        return SampleReader(recipe, series, self._data.index, sample, times=times, frame=self._data)
+        return SampleReader(recipe, series, self.frame.index, sample, times=times, frame=self.frame)
 
     def _evaluate(self, formula: Formula, factor: Factor) -> Any:
         if factor.column is not None:
             return self[factor.column]
-        data = {
-            name: read_numbers(self[name], f"Column {name!r}", lambda row: str(self._data.index[row]))
-            for name in factor.reads
-            if name not in formula.environment() or name in self.names
-        }
-        environment = patsy.EvalEnvironment([formula.environment()])
-        keep = patsy.NAAction(NA_types=[])
-        matrix = through_patsy(
-            formula.text, lambda: patsy.dmatrix(f"0 + I(1 * ({factor.code}))", data, environment, keep)
-        )
-        return as_vector(matrix, f"The left side {factor.code!r}")
+        scope = formula.environment()
+        for name in factor.reads:
+            if name in self or name not in scope:
+                scope[name] = read_numbers(self[name], f"Column {name!r}", lambda row: str(self.frame.index[row]))
+        values = through_patsy(formula.text, lambda: eval(factor.code, scope), also=(Exception,))
+        return as_vector(np.atleast_1d(values), f"The left side {factor.code!r}")
 
 
 def read_arrays(
@@ -306,7 +283,6 @@ def read_arrays(
     end: Any = None,
 ) -> Source:
     """`regressors` has the user's exog for each role. `end` is a last period beyond that of the rows."""
-    endog = to_pandas(endog)
     if settings.is_summed and (cases := as_cases(endog)) is not None:
         endog = cases
         settings = settings.counting_rows()
@@ -348,8 +324,8 @@ def read_formula(
     if settings.is_summed and (text := frame.counting_formula(formulas["exog"], exposure, caller)):
         formulas = {**formulas, "exog": text}
         settings = settings.counting_rows()
-        frame.update({str(parse(text).left[0].column): 1.0})
-    bound = {role: _bind(text, frame, frame.length, caller) for role, text in formulas.items()}
+        frame[str(parse(text).left[0].column)] = 1.0
+    bound = {role: _bind(text, frame, len(frame.frame), caller) for role, text in formulas.items()}
     series = bound["exog"].series
     for role, formula in bound.items():
         if not set(formula.series) <= set(series):
@@ -366,7 +342,7 @@ def read_formula(
     return _learn(frame.reader(recipe), frame, sizes, designs)
 
 
-def _bind(text: Any, columns: FormulaFrame | dict[str, Any], length: int, caller: Mapping[str, Any]) -> Formula:
+def _bind(text: Any, columns: MutableMapping[str, Any], length: int, caller: Mapping[str, Any]) -> Formula:
     """The formula. The caller's variables that it reads as columns are added to those."""
     formula, borrowed = bind(text, columns, length, caller)
     columns.update({name: as_vector(values, f"Column {name!r}") for name, values in borrowed.items()})
@@ -435,13 +411,12 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
         new, wide, timeline = widen(long, names, recipe.settings, recipe.series, sample)
         exposure = wide.pop(sizes[0]) if sizes else exposure
         exog = as_given(wide, source.table) | split_columns(exog, "exog", "x", needed) or None
-    offset_name = recipe.offset.column if recipe.offset else None
-    if not needed and recipe.exposure is None and offset_name is None and exog is not None:
+    if not needed and not recipe.size_columns and exog is not None:
         raise ValueError("The model has no regressors, so it takes no exog for new data.")
     columns: Mapping[str, Any] = split_columns(exog, "exog", "x", needed)
     if recipe.formula is not None and isinstance(new, pd.DataFrame | Mapping):
-        exposure_name = exposure if isinstance(exposure, str) else recipe.exposure
-        if columns and not columns.keys() & {*needed, exposure_name, offset_name, recipe.time, *recipe.series}:
+        sizes = [exposure] if isinstance(exposure, str) else recipe.size_columns
+        if columns and not columns.keys() & {*needed, *sizes, recipe.time, *recipe.series}:
             raise ValueError(f"exog has {listed(columns)}, but the model's regressors are {listed(needed)}.")
         frame = FormulaFrame(new, recipe.time, time_optional=True)
         if recipe.settings.is_summed and recipe.time is not None and frame.clock is None:
@@ -449,7 +424,7 @@ def read_more(source: Source, new: Any, exog: Any, exposure: Any, *, following: 
             require_columns(frame, [recipe.time], "The new data")
         frame.update(columns)
         if recipe.settings.counts_rows and recipe.series[0] not in frame:
-            frame.update({recipe.series[0]: 1.0})
+            frame[recipe.series[0]] = 1.0
         reader = frame.reader(recipe, sample)
         columns = frame
     else:

@@ -28,6 +28,7 @@ from inarx.inputs.values import (
     holds_labels,
     index_of,
     is_row_numbers,
+    may_hold_text,
     read_labels,
     require_columns,
     to_pandas,
@@ -35,6 +36,7 @@ from inarx.inputs.values import (
 
 # The name of the counts in a log that has no column of them.
 COUNT = "count"
+_NO_LABELS = pd.RangeIndex(0)
 _GIVE_DATES = "Make them the index, or name their column with time= beside a formula."
 
 
@@ -52,7 +54,7 @@ def locate_rows(
     extra, remarks = find_extra_rows(times, ids, () if settings.counts_rows else counts, frame)
     kept = times if extra is None else times[~extra]
     tally = count_labels(kept)
-    if 0 < tally.sum() < len(kept):
+    if 0 < tally.to_numpy().sum() < len(kept):
         row = (blanks(times) if extra is None else blanks(times) & ~extra).argmax()
         raise ValueError(f"{what} is empty in row {row}, which has values. Give it its date, or drop it.")
     if sample is None or tally.empty:
@@ -100,7 +102,7 @@ class SampleReader(Reader):
             times = pd.Index(np.append(np.arange(self.length - 1), np.nan))
         positions = None
         if timeline is None and (calendar := self._calendar_of_order(times, end)):
-            timeline = Timeline(calendar, pd.RangeIndex(0), np.zeros(0))
+            timeline = Timeline(calendar, _NO_LABELS, np.zeros(0))
         if timeline is None:
             times = pd.RangeIndex(self.length) if times is None else times
             counts = list(series.values())
@@ -192,7 +194,7 @@ class SampleReader(Reader):
 
     def _read_column(self, name: str, values: Any, is_labels: bool, is_either: bool) -> Column:
         values, placement = self._place_beside(values, f"Column {name!r}")
-        if is_either and not is_labels:
+        if is_either and not is_labels and may_hold_text(values):
             rows = placement.rows
             is_labels = holds_labels(pd.Series(values if rows is None else at_rows(values, rows[rows >= 0])))
         if is_labels:
@@ -246,8 +248,7 @@ def with_long_columns(settings: TableSettings, id: Any, time: Any, target: Any, 
 
 def as_long_frame(data: Any, settings: TableSettings) -> pd.DataFrame | None:
     """The data with their ids and dates as columns named by text, or None unless they have the model's ids."""
-    data = to_pandas(data)
-    if not settings.long_columns or not isinstance(data, pd.DataFrame):
+    if not settings.long_columns or not isinstance(data := to_pandas(data), pd.DataFrame):
         return None
     id, time, target = settings.long_columns[:3]
     levels = [name for name in data.index.names if name in (id, time) and name not in data.columns]

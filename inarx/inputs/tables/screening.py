@@ -12,7 +12,7 @@ from inarx._typing import Array
 from inarx.inputs.dates.labels import read_time, unlike_the_dates
 from inarx.inputs.options import counted
 from inarx.inputs.tables.timeline import number_labels
-from inarx.inputs.values import as_numbers, blanks, is_blank, to_pandas
+from inarx.inputs.values import as_numbers, blanks, is_blank, may_hold_text, to_pandas
 
 TOTAL = re.compile(r"\b(sub)?tota+l|\b(sum|summe|suma|summa|somme|razem|celkem)\b|gesamt|合[計计]|итого|всего", re.I)
 _NAME_OF_A_TIME = re.compile(r"year|yr|date|month|week|day|quarter|period|time|ds|t", re.IGNORECASE)
@@ -28,8 +28,8 @@ def find_extra_rows(
     Such a row lacks its date or its id, and has no count, is a total or is in the footer. Any other that lacks them is
     left for the reader to refuse. Without `counts`, any value beside the time makes a case.
     """
-    lacks = [_mark_undated(times), *map(blanks, ids)]
-    is_keyless = np.logical_or.reduce(lacks)
+    lacks = np.array([_mark_undated(times), *map(blanks, ids)])
+    is_keyless = lacks.any(axis=0)
     if not is_keyless.any() or is_keyless.all():
         return None, ()
     keyless = np.flatnonzero(is_keyless)
@@ -40,27 +40,26 @@ def find_extra_rows(
         " ".join(dict.fromkeys(str(cell).strip() for cell in (label, *row) if not is_blank(cell)))
         for label, row in zip(labels, cells)
     ]
+    is_written = np.array(texts, object) != ""
     is_extra = np.zeros(len(times), bool)
     is_extra[keyless] = [bool(TOTAL.search(text)) for text in texts]
     if columns := [as_numbers(column) for column in counts]:
         numbers = np.column_stack(columns)
         has_count = np.isfinite(numbers).any(axis=1)
-        is_extra |= is_keyless & ~has_count
-        is_extra[keyless] |= _are_sums(np.nan_to_num(numbers, posinf=0, neginf=0).sum(axis=1), [times, *ids], lacks)
+        sums = np.nan_to_num(numbers, posinf=0, neginf=0).sum(axis=1)
+        is_extra |= is_keyless & (~has_count | _are_sums(sums, [times, *ids], lacks))
         # Below the last count, words in the place of a date begin a footer, in which even a year is a note.
-        footer = np.arange(len(times)) > np.flatnonzero(has_count & ~is_keyless).max(initial=0)
+        is_below = keyless > np.flatnonzero(has_count & ~is_keyless).max(initial=0)
         is_worded = [isinstance(label, str) and re.fullmatch(r"\D*[^\W\d]\D*", label) is not None for label in labels]
-        is_extra[keyless] |= footer[keyless] & is_worded
-        noted = np.zeros(len(times), bool)
-        noted[keyless] = [bool(text) for text in texts]
-        is_extra |= np.logical_or.accumulate(footer & noted & is_extra) & ~has_count
+        is_extra[keyless] |= is_below & is_worded
+        footer = keyless[is_below & is_written & is_extra[keyless]].min(initial=len(times))
+        is_extra[footer:] |= ~has_count[footer:]
     else:
         is_extra[keyless] |= [text in ("", str(label).strip()) for text, label in zip(texts, labels)]
-    shown = [text for text, row in zip(texts, keyless) if text and is_extra[row]]
-    if not shown:
+    is_shown = is_written & is_extra[keyless]
+    if not is_shown.any():
         return is_extra, ()
-    number = is_extra.sum() - is_extra[keyless].sum() + len(shown)
-    return is_extra, (say_left_out(number, shown[0]),)
+    return is_extra, (say_left_out(is_extra[~is_keyless].sum() + is_shown.sum(), texts[is_shown.argmax()]),)
 
 
 def ends_with_total(frame: pd.DataFrame) -> bool:
@@ -70,8 +69,8 @@ def ends_with_total(frame: pd.DataFrame) -> bool:
 
 
 def _mark_undated(times: Any) -> Array:
-    if times.dtype.kind in "biufmM" or isinstance(times.dtype, pd.PeriodDtype):
-        return np.asarray(times.isna())
+    if not may_hold_text(times):
+        return blanks(times)
     codes, labels = number_labels(times)
     is_text = np.array([isinstance(label, str) for label in labels], bool)
     texts = labels[is_text].tolist()
@@ -82,23 +81,25 @@ def _mark_undated(times: Any) -> Array:
     return np.append(undated, True)[codes]
 
 
-def _are_sums(numbers: Array, keys: list[Any], lacks: list[Array]) -> Array:
+def _are_sums(numbers: Array, keys: list[Any], lacks: Array) -> Array:
     """For each row that lacks a key, whether its number is the sum of two or more complete rows.
 
-    Those are the run of rows above it, the run below it, or all that agree with it in the keys that it has.
+    Those are the run of rows above it, the run below it, or all that agree with it in the keys that it has. `lacks`
+    has a mask for each key.
     """
-    is_keyless = np.logical_or.reduce(lacks)
+    is_keyless = lacks.any(axis=0)
     rows = pd.DataFrame({"number": np.where(is_keyless, 0, numbers), "size": ~is_keyless})
-    run = is_keyless.cumsum()
-    groupings = [(np.True_, [run]), (np.True_, [run - is_keyless])]
-    for pattern in np.unique(np.column_stack(lacks)[is_keyless], axis=0):
-        known = [pd.factorize(key)[0] for key, is_lacking in zip(keys, pattern) if not is_lacking]
-        groupings.append(((np.column_stack(lacks) == pattern).all(axis=1), known or [0 * run]))
-    is_sum = np.zeros(len(numbers), bool)
-    for among, groups in groupings:
+
+    def is_sum_within(groups: Any) -> Array:
         sums = rows.groupby(groups).transform("sum")
-        is_sum |= among & (sums["number"].to_numpy() == numbers) & (sums["size"].to_numpy() >= 2)
-    return is_sum[is_keyless]
+        return np.asarray((sums["number"] == numbers) & (sums["size"] >= 2))
+
+    run = is_keyless.cumsum()
+    is_sum = is_sum_within(run) | is_sum_within(run - is_keyless)
+    for pattern in np.unique(lacks.T[is_keyless], axis=0):
+        known = [pd.factorize(key)[0] for key, is_lacking in zip(keys, pattern) if not is_lacking]
+        is_sum |= (pattern == lacks.T).all(axis=1) & is_sum_within(known or 0 * run)
+    return is_sum
 
 
 def find_unordered_dates(frame: pd.DataFrame, rows: Array | None, used: Collection[str]) -> str | None:

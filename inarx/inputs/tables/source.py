@@ -114,6 +114,11 @@ class Recipe:
     is_of_panel: bool = False
 
     @property
+    def size_columns(self) -> list[str]:
+        """The columns that hold the exposure and the offset, if those were given by name."""
+        return [name for name in (self.exposure, self.offset and self.offset.column) if name]
+
+    @property
     def dropping_cure(self) -> str:
         return "" if self.is_of_panel else ' Or pass missing="drop".'
 

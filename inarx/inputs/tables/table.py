@@ -107,8 +107,6 @@ def drop_incomplete(table: Table, matrices: dict[str, Array]) -> tuple[Table, di
         lacking |= np.isnan(matrix).any(axis=1)
     if table.exposure is not None:
         lacking |= np.isnan(table.exposure).T
-    if not lacking.any():
-        return table, matrices
     if (dropped := lacking.T & ~np.isnan(table.y)).any():
         periods = np.unique(np.nonzero(dropped)[0])
         remark = (

@@ -151,10 +151,11 @@ def find_timeline(
     # A late date would move the end of every series, whereas an early one lengthens only its own.
     moves_the_end = not alone and end is None and rows[far.late].sum() <= _STRAYS * tally.sum()
     is_far = far.absurd | (far.late & moves_the_end)
-    near = ~is_far if is_far.any() else slice(None)
+    # A selection would lose the spacing that an index states.
+    near = dates[~is_far] if is_far.any() else dates
 
     found = np.full(len(dates), OFF_GRID)
-    calendar, found[near], closures = _find_calendar(pd.Series(rows[near], dates[near]), what, settings, alone)
+    calendar, found[~is_far], closures = _find_calendar(near, rows[~is_far], what, settings, alone)
     placed = found != OFF_GRID
     first = int(found[placed].min())
     check_span(int(found.max()) + 1 - first)
@@ -162,14 +163,14 @@ def find_timeline(
     pace = None if alone or thins_out else Pace.of(by_period)
     if pace is not None and end is None:
         is_far |= found >= first + pace.first_stray(by_period)
-        near = ~is_far
-        placed &= near
+        near = dates[~is_far]
+        placed &= ~is_far
     calendar = replace(calendar, form=form, name=labels.name)
-    cover = cover_to_end(calendar, dates[near], found[near], settings, end)
+    cover = cover_to_end(calendar, near, found[~is_far], settings, end)
     if cover.stop == first:
         cover = Cover(first + 1, cover.slack)  # A log of one period has nothing else to go by.
     check_span(cover.stop - first)
-    calendar = _with_week_ending(calendar, dates[near], settings).window(first, cover.stop)
+    calendar = _with_week_ending(calendar, near, settings).window(first, cover.stop)
     positions = np.full(len(labels), OFF_GRID)
     positions[readable[placed]] = found[placed] - first
     usual = np.flatnonzero(np.bincount(found[placed & (alone | ~far.early)] - first))
@@ -279,44 +280,44 @@ def _read_most(labels: pd.Index, what: str, freq: Any, alone: bool) -> tuple[Arr
 
 
 def _find_calendar(
-    tally: pd.Series, what: str, settings: TableSettings, alone: bool
+    dates: pd.Index, rows: Array, what: str, settings: TableSettings, alone: bool
 ) -> tuple[Calendar, Array, tuple[Note, ...]]:
     """A calendar for dates with so many rows each, their positions on it, and a note of any closures."""
-    dates = tally.index
     freq = settings.freq
     if settings.is_binned:
         calendar = calendar_of_bins(dates, freq, what)
         return calendar, find_bins(calendar, dates), ()
-    is_sorted = dates.is_monotonic_increasing and dates.is_unique
-    tally = tally if is_sorted else tally.groupby(level=0).sum()
+    rising = dates
+    if not (dates.is_monotonic_increasing and dates.is_unique):
+        rising = dates.unique().sort_values()
+        rows = np.bincount(rising.get_indexer(dates), rows)
     if freq not in (None, OPEN):
-        calendar = calendar_with_spacing(tally.index, freq, what, tally.argmax())
+        calendar = calendar_with_spacing(rising, freq, what, int(rows.argmax()))
         return calendar, calendar.locate(dates), ()
-    calendar = make_calendar(tally.index, what)
-    if calendar.length == len(tally) and is_sorted:
+    calendar = make_calendar(rising, what)
+    if calendar.length == len(dates) and rising is dates:
         return calendar, np.arange(len(dates)), ()
-    calendar = calendar if alone else _without_strays(calendar, tally, what)
-    if calendar.length > len(tally):
-        refuse_near_spacing(calendar, calendar.locate(tally.index), what, summed=settings.is_summed)
-        closures = find_closures(tally.index) if freq == OPEN or settings.gaps == "error" else None
+    calendar = calendar if alone else _without_strays(calendar, rising, rows, what)
+    if calendar.length > len(rising):
+        refuse_near_spacing(calendar, calendar.locate(rising), what, summed=settings.is_summed)
+        closures = find_closures(rising) if freq == OPEN or settings.gaps == "error" else None
         # Unless the user asks for the open periods, the closures must explain every gap.
-        if closures and closures[0].length < calendar.length and (freq == OPEN or closures[0].length == len(tally)):
+        if closures and closures.length < calendar.length and (freq == OPEN or closures.length == len(rising)):
             note = Note(
-                f"The data leave out {closures[0].describe_closures()}, so the calendar is the open periods: lags and "
+                f"The data leave out {closures.describe_closures()}, so the calendar is the open periods: lags and "
                 'forecasts skip the closures. Pass gaps="zero" or gaps="missing" to keep them in it.'
             )
-            return closures[0], closures[0].locate(dates), (note,)
+            return closures, closures.locate(dates), (note,)
     return calendar, calendar.locate(dates), ()
 
 
-def _without_strays(calendar: Calendar, tally: pd.Series, what: str) -> Calendar:
+def _without_strays(calendar: Calendar, dates: pd.Index, rows: Array, what: str) -> Calendar:
     """A much wider spacing than that of all the dates, if it holds all but a few stray rows."""
-    rows = tally.to_numpy()
     for least in (2, 0.2 * rows.max()):
-        common = tally.index[rows >= least]
+        common = dates[rows >= least]
         if 3 <= len(common) < len(rows):
             wider = make_calendar(common, what)
-            positions = wider.locate(tally.index)
+            positions = wider.locate(dates)
             is_stray = positions == OFF_GRID
             if (
                 np.ptp(calendar.locate(common)) >= 2 * (wider.length - 1)
