@@ -14,7 +14,7 @@ from inarx.base.effects.response import Response
 from inarx.base.futures import Simulation, predict_by_simulation
 from inarx.base.sample import Sample
 from inarx.estimation.covariance import MeanEquation, corrected_product, has_leverage, plain_product
-from inarx.estimation.differences import jacobian_by_differences
+from inarx.estimation.differences import two_derivatives_by_differences
 from inarx.estimation.estimable import Coordinates, LikelihoodKind, Squares
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import ParameterLayout
@@ -365,7 +365,7 @@ class Family(ABC, Generic[Options]):
         def values(at: Array) -> Array:
             return self.moments(at)[moment][used]
 
-        return values(params), jacobian_by_differences(values, params, self.space)
+        return values(params), two_derivatives_by_differences(values, params, self.space)[0]
 
     @abstractmethod
     def one_step(self, params: Array) -> Laws:

@@ -143,6 +143,13 @@ def test_the_number_of_components_is_tested_by_the_bootstrap(quakes):
     assert two.compare_lr_test(one, reps=19).pvalue == 0.05
 
 
+def test_the_errors_do_not_depend_on_a_regressors_unit():
+    roads = inarx.datasets.load("road_deaths")
+    plain, large = (fit_quietly(MixedPoisson(roads["van_drivers_killed"], roads["kms"] * unit)) for unit in (1e-4, 1e4))
+    assert_allclose(large.tvalues, plain.tvalues, rtol=1e-4)
+    assert_allclose(large.test_serial_correlation().statistic, plain.test_serial_correlation().statistic, rtol=1e-4)
+
+
 def test_bad_input_is_refused():
     for call, words in (
         (lambda: MixedPoisson(SHORT, weights="liner"), "Did you mean 'linear'"),
