@@ -1,6 +1,6 @@
 """Forecasts from a rolling origin."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -76,16 +76,16 @@ class _Origin(NamedTuple):
     known: Panel
     actual: Array
 
-    def labels(self) -> pd.DataFrame:
+    def labels(self) -> dict[str, Any]:
         panel = self.known
         end = panel.calendar.length
         steps = np.tile(np.arange(panel.steps), len(panel))
         series = {} if panel.ids[0] is None else {"series": panel.ids.to_flat_index().repeat(panel.steps)}
         periods = panel.calendar.labels(end, end + panel.steps)[steps]
-        return pd.DataFrame({"origin": self.label, **series, "period": periods, "step": steps + 1})
+        return {"origin": self.label, **series, "period": periods, "step": steps + 1}
 
-    def score(self, laws: Laws, alpha: float) -> pd.DataFrame:
-        """The rows of `Backtest.forecasts`."""
+    def score(self, laws: Laws, alpha: float) -> dict[str, Any]:
+        """The columns of `Backtest.forecasts`."""
         actual = np.where(np.isnan(laws.mean), np.nan, self.actual)
         quantiles = laws.quantile(np.r_[alpha / 2, 1 - alpha / 2, HUB_QUANTILES])
         lower, upper = quantiles[:, :2].T
@@ -96,7 +96,8 @@ class _Origin(NamedTuple):
         changes = np.abs(np.diff(self.known.y, prepend=np.nan))
         sums = self.known.sums(np.nan_to_num(changes))
         scale = np.where(sums > 0, sums, np.nan) / self.known.sums(~np.isnan(changes))
-        return self.labels().assign(
+        return dict(
+            self.labels(),
             actual=actual,
             mean=laws.mean,
             lower=lower,
@@ -111,11 +112,11 @@ class _Origin(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """One model at one origin: its rows, or None if it failed, and its warnings or the reason."""
+    """One model at one origin: its columns, or None if it failed, and its warnings or the reason."""
 
-    model: Any
+    name: Any
     origin: Any
-    rows: pd.DataFrame | None
+    columns: dict[str, Any] | None
     message: str
 
 
@@ -158,10 +159,10 @@ class _History(NamedTuple):
         has_season = season_length(self.whole.calendar, self.periods) > 0
         names = [name for name in BASELINES if has_season or name != "seasonal_naive"]
         frames = [
-            origin.labels().assign(**{name: score(self.baseline(name, origin), origin.actual)["rps"] for name in names})
+            origin.labels() | {name: score(self.baseline(name, origin), origin.actual)["rps"] for name in names}
             for origin in self.origins()
         ]
-        return pd.concat(frames).drop(columns="period")
+        return pd.concat(map(pd.DataFrame, frames)).drop(columns="period")
 
 
 def backtest(
@@ -170,7 +171,7 @@ def backtest(
     steps: int = 1,
     windows: int = 10,
     *,
-    model: Any = None,
+    model: str | type[Model] | Model | Results | Collection[Any] | None = None,
     origins: Any = None,
     stride: int = 1,
     window: int | None = None,
@@ -248,44 +249,34 @@ def backtest(
 
 
 def _roll_models(items: Any, plan: _Plan, options: dict[str, Any], n_jobs: int | None) -> Backtest:
-    baselines: dict[Any, str] = {}
-    if isinstance(items, Mapping):
-        baselines = {name: item for name, item in items.items() if isinstance(item, str)}
-        items = {name: item for name, item in items.items() if name not in baselines}
-    elif isinstance(items, list | tuple):
-        baselines = {item: item for item in items if isinstance(item, str)}
-        items = [item for item in items if not isinstance(item, str)]
-    if baselines and not items:
+    named = name_all(items, (Model, Results, str), "models or results")
+    baselines = {}
+    models = {}
+    for name, item in named.items():
+        if isinstance(item, str):
+            baselines[name] = read_choice("A baseline", item, BASELINES)
+        else:
+            models[name] = item.model_to_refit if isinstance(item, Results) else item
+    if not models:
         raise ValueError('A baseline needs the counts: backtest(counts, model="naive").')
-    named = name_all(items, (Model, Results), "models or results")
-    models = {name: item.model_to_refit if isinstance(item, Results) else item for name, item in named.items()}
     source = next(iter(models.values())).source
     # One series has no id. The exposure only marks the closures.
     ids = source.recipe.series if source.recipe.rules.several else [None]
     whole = Panel.of_table(ids, source.table, np.tile(~source.table.closed, len(ids)).astype(float))
     history = _History(whole, plan.ends(whole.calendar), plan)
-    ends = {name: plan.ends(model.source.table.calendar) for name, model in models.items()}
-    _check_same_ending(models, whole.calendar.length - history.ends[0])
+    _check_same_ending(models, plan)
     outcomes = []
     for name, kind in baselines.items():
-        kind = read_choice("A baseline", kind, BASELINES)
         if not are_counts(whole.y):
             raise ValueError(f"The baseline {kind!r} is for counts, and the series has other values.")
         for origin in history.origins():
             outcomes.append(_Outcome(name, origin.label, origin.score(history.baseline(kind, origin), plan.alpha), ""))
     size = plan.refit or len(history.ends)
-    blocks = [slice(first, first + size) for first in range(0, len(history.ends), size)]
+    blocks = np.split(history.ends, range(size, len(history.ends), size))
     tasks = [
-        partial(
-            _roll,
-            name,
-            models[name],
-            ends[name][block],
-            history._replace(ends=history.ends[block]),
-            **_fit_options(item) | options,
-        )
-        for name, item in named.items()
-        for block in blocks
+        partial(_roll, name, model, history._replace(ends=ends), **_fit_options(named[name]) | options)
+        for name, model in models.items()
+        for ends in blocks
     ]
     rolled = run_all(call, tasks, len(tasks), "backtest", n_jobs)
     return _collect([*chain(*rolled), *outcomes], history)
@@ -299,11 +290,12 @@ def _fit_options(item: Model | Results) -> dict[str, Any]:
     return {"method": item.method, "fixed": item.params[item.record.fixed].to_dict() or None}
 
 
-def _check_same_ending(models: dict[Any, Model], span: int) -> None:
-    first = next(iter(models))
-    for name, model in models.items():
-        tables = (one.source.table for one in (model, models[first]))
-        own, other = (table.window(len(table.y) - span, len(table.y)) for table in tables)
+def _check_same_ending(models: dict[Any, Model], plan: _Plan) -> None:
+    """Each model must have enough rows for the plan, and the same from the first origin on."""
+    tables = {name: model.source.table for name, model in models.items()}
+    endings = {name: table.window(plan.ends(table.calendar)[0], len(table.y)) for name, table in tables.items()}
+    first, other = next(iter(endings.items()))
+    for name, own in endings.items():
         if not (own.calendar.index.equals(other.calendar.index) and np.array_equal(own.y, other.y, equal_nan=True)):
             raise ValueError(
                 f"{first!r} and {name!r} do not end on the same values and dates. Build them on one series."
@@ -311,26 +303,28 @@ def _check_same_ending(models: dict[Any, Model], span: int) -> None:
 
 
 def _roll(
-    name: Any, model: Model, ends: Array, history: _History, /, parameter_draws: int | None = None, **options: Any
+    name: Any, model: Model, history: _History, /, parameter_draws: int | None = None, **options: Any
 ) -> list[_Outcome]:
-    """One fit, at the first of the origins, and its forecasts from each. An origin is a number of rows."""
+    """One fit, at the first of the origins, and its forecasts from each."""
     plan = history.plan
     forecaster = Forecaster(parameter_draws=parameter_draws)
     table = model.source.table
-    first = int(ends[0])
+    # The model's series may begin earlier or later than the history does.
+    ends = (history.ends + len(table.y) - history.whole.calendar.length).tolist()
+    first = ends[0]
     start = 0 if plan.window is None else first - plan.window
     fit, message = attempt(lambda: model.on(model.source.relearn(table.window(start, first))).fit(**options))
 
-    def forecast_from(fit: Results, end: int, origin: _Origin) -> pd.DataFrame:
+    def forecast_from(fit: Results, end: int, origin: _Origin) -> dict[str, Any]:
         known = fit.model.source.followed_by(table.window(first, end + plan.steps))
         past, horizon = replay(known, end - start, None)
         results = fit if end == first else fit.on(past)
         return origin.score(forecaster.predict(results, horizon).periods, plan.alpha)
 
     outcomes = []
-    for end, origin in zip(ends.tolist(), history.origins()):
-        rows, later = (None, "") if fit is None else attempt(partial(forecast_from, fit, end, origin))
-        outcomes.append(_Outcome(name, origin.label, rows, f"{message} {later}".strip()))
+    for end, origin in zip(ends, history.origins()):
+        columns, later = (None, "") if fit is None else attempt(partial(forecast_from, fit, end, origin))
+        outcomes.append(_Outcome(name, origin.label, columns, f"{message} {later}".strip()))
     return outcomes
 
 
@@ -375,13 +369,10 @@ def _roll_panel(
 
 
 def _collect(outcomes: list[_Outcome], history: _History) -> Backtest:
-    frames = []
-    report = []
-    for name, origin, rows, message in outcomes:
-        report.append((name, origin, "failed" if rows is None else "warned" if message else "ok", message))
-        if rows is not None:
-            rows.insert(0, "model", [name] * len(rows))
-            frames.append(rows)
+    report = [
+        (name, origin, "failed" if columns is None else "warned" if message else "ok", message)
+        for name, origin, columns, message in outcomes
+    ]
     table = pd.DataFrame(report, columns=["model", "origin", "status", "message"])
     failed = table[table["status"] == "failed"]
     for name, messages in failed.groupby("model", sort=False)["message"]:
@@ -393,6 +384,9 @@ def _collect(outcomes: list[_Outcome], history: _History) -> Backtest:
             f"`report` lists them. The first: {failed['message'].iloc[0]}"
         )
         warn([Note(text, ForecastWarning)])
+    frames = [
+        pd.DataFrame({"model": [name] * len(columns["step"]), **columns}) for name, _, columns, _ in outcomes if columns
+    ]
     plan = history.plan
     baselines = history.baseline_scores if are_counts(history.whole.y) else None
     return Backtest(pd.concat(frames, ignore_index=True), table, plan.steps, history.ends, plan.alpha, baselines)

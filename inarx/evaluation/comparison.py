@@ -12,7 +12,7 @@ from inarx.inputs.dates.calendar import show
 from inarx.predictive.scores import score
 
 
-def compare(results: Any, *more: Results) -> pd.DataFrame:
+def compare(results: Results | Iterable[Results] | Mapping[Any, Results], *more: Results) -> pd.DataFrame:
     """Likelihoods, information criteria and mean one-step scores of several fits to one series.
 
     Every figure is taken over the periods that all the models cover, so it can differ from a model's own
@@ -49,7 +49,7 @@ def compare(results: Any, *more: Results) -> pd.DataFrame:
     for fit in named.values():
         sample = fit.model.sample
         is_shared = sample.calendar.index.isin(shared)
-        llf = fit.in_sample.loglikeobs[is_shared[sample.rows]].sum() if sample.rules.counts == any_counts else np.nan
+        llf = fit.llf_obs[is_shared[sample.rows]].sum() if sample.rules.counts == any_counts else np.nan
         scores = pd.DataFrame(score(fit.in_sample.one_step, fit.in_sample.observed))
         chosen = np.broadcast_to(is_shared, sample.used.T.shape)[sample.used.T]
         rows.append(criteria(llf, fit.df_model, len(shared), periods) | scores[chosen].mean(skipna=False).to_dict())
@@ -88,7 +88,10 @@ def _shared_periods(named: Mapping[Any, Results]) -> pd.Index:
     return values.index
 
 
-def _name_of(model: Model) -> str:
+def _name_of(item: Model | Results | str) -> str:
+    if isinstance(item, str):
+        return item
+    model = item.model if isinstance(item, Results) else item
     details = ", ".join(value for _, value in model.family.details())
     right = (model.formula or "").partition("~")[2].strip()
     return f"{model.family.title} {details}".strip() + (f" ~ {right}" if right not in ("", "1") else "")
@@ -108,7 +111,7 @@ def name_all(items: Any, kinds: tuple[type, ...], what: str) -> dict[Any, Any]:
             raise TypeError(f"Expected {what}, but one is a {type(value).__name__}.{hint}")
     if isinstance(items, Mapping):
         return dict(items)
-    names = [_name_of(value.model if isinstance(value, Results) else value) for value in values]
+    names = list(map(_name_of, values))
     numbered = [
         f"{name} ({names[: i + 1].count(name)})" if names.count(name) > 1 else name for i, name in enumerate(names)
     ]

@@ -294,10 +294,8 @@ def describe(series: Any, **table_options: Unpack[TableOptions]) -> Description:
 
 
 def _longest_stretch(values: Array) -> slice:
-    breaks = np.concatenate([[-1], np.flatnonzero(np.isnan(values)), [len(values)]])
-    longest = np.diff(breaks).argmax()
-    stop = int(breaks[longest + 1])
-    return slice(max(int(breaks[longest]) + 1, stop - _LONGEST), stop)
+    longest = max(np.ma.clump_unmasked(np.ma.masked_invalid(values)), key=lambda run: run.stop - run.start)
+    return slice(max(longest.start, longest.stop - _LONGEST), longest.stop)
 
 
 def _dependence(values: Array) -> dict[str, float]:
