@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from inarx._typing import Array
 from inarx.inputs.options import read_real
@@ -79,14 +79,13 @@ def monitor_with_model(
         if np.isnan(y[t]).all():
             continue
         origin = origin if may_hold_origin and 0 < runs[0] < _LONGEST_RUN else t
-        laws = predict(*replay(source, origin, None, t + 1))
         steps = t + 1 - origin
-        last = slice(steps - 1, None, steps)
-        counts = np.repeat(np.nan_to_num(y[t]), steps)[:, None]
-        expected[t] = laws.mean[last]
-        limit[t] = laws.quantile(np.array([1 - alpha]))[last, 0]
-        above[t] = laws.sf(counts)[last, 0]
-        pvalue[t] = laws.sf(counts - 1)[last, 0] if laws.discrete else above[t]
+        laws = predict(*replay(source, origin, None, t + 1)).take(np.arange(steps - 1, steps * len(runs), steps))
+        counts = np.nan_to_num(y[t])[:, None]
+        expected[t] = laws.mean
+        limit[t] = laws.quantile(np.array([1 - alpha]))[:, 0]
+        above[t] = laws.sf(counts)[:, 0]
+        pvalue[t] = laws.sf(counts - laws.discrete)[:, 0]
         runs = np.where(y[t] > limit[t], runs + 1, 0)
         if (left_out := (runs > 0) & (runs < _LONGEST_RUN)).any():
             quiet[t, left_out] = (np.round(expected[t]) if laws.discrete else expected[t])[left_out]
@@ -110,21 +109,17 @@ def _with_counts(source: Source, y: Array) -> Source:
     return source.with_table(replace(source.table, y=y.copy(), columns=source.table.columns | read))
 
 
-def discovery_thresholds(pvalues: Array, periods: Array, rate: float) -> tuple[Array, Array]:
+def discovery_thresholds(pvalues: Array, periods: int, rate: float) -> tuple[Array, Array]:
     """Benjamini and Hochberg's rule within each period: each row's q-value, and the p-value up to which it alarms.
 
-    Rows whose p-value is NaN are not tests, and do not count.
+    The rows come series by series. Those whose p-value is NaN are not tests, and do not count.
     """
-    qvalues = np.full(len(pvalues), np.nan)
-    thresholds = np.full(len(pvalues), rate)
-    order = np.lexsort((pvalues, periods))
-    for rows in np.split(order, 1 + np.flatnonzero(np.diff(periods[order]))):
-        if len(tests := rows[~np.isnan(pvalues[rows])]):
-            steps = rate * np.arange(1, len(tests) + 1) / len(tests)
-            passed = np.flatnonzero(pvalues[tests] <= steps)
-            thresholds[rows] = steps[passed[-1] if len(passed) else 0]
-            qvalues[tests] = np.minimum.accumulate((rate * pvalues[tests] / steps)[::-1])[::-1]
-    return qvalues, thresholds
+    qvalues = pvalues.reshape(-1, periods).clip(0, 1)
+    for column in qvalues.T:
+        tests = ~np.isnan(column)
+        column[tests] = stats.false_discovery_control(column[tests])
+    thresholds = rate * (qvalues <= rate).sum(axis=0).clip(1) / np.isfinite(qvalues).sum(axis=0).clip(1)
+    return qvalues.ravel(), np.tile(thresholds, len(qvalues))
 
 
 def normal_scores(at_least: Array, above: Array) -> Array:

@@ -1,8 +1,7 @@
 """Plots that identify a process or check a fit. Each `draw_` function fills one panel for one series."""
 
-from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,22 +23,22 @@ from inarx.plotting.canvas import (
 )
 from inarx.plotting.forecasts import draw_predictions
 
-# A function that draws, and what it draws for each series, by name.
-Panel: TypeAlias = tuple[Callable[[Any, Any, str], None], dict[str, Any]]
-
 _BAR = {"color": "0.8", "edgecolor": "0.35", "linewidth": 0.6}
 _MOST_BARS = 40
 _KINDS = {"acf": "autocorrelation", "pacf": "partial autocorrelation"}
 
 
-def plot(panels: Sequence[Panel], ax: Any, fig: Any, size: tuple[float, float] | None, *, titled: bool) -> Any:
-    """All the panels of the first series, two abreast, and then the next. With `titled`, each names its series."""
-    names = list(panels[0][1])
+def plot_panels(panels: dict[str, Any], names: list[str], ax: Any, fig: Any, size: Any, *, titled: bool) -> Any:
+    """All the panels of the first series, two abreast, and then the next. With `titled`, each names its series.
+
+    For each kind of panel, `panels` has what to draw of each series.
+    """
+    draw = {"fit": draw_fit, "acf": draw_acf, "pit": draw_pit, "rootogram": draw_rootogram, "marginal": draw_marginal}
     columns = min(len(panels), 2)
     rows = len(names) * len(panels) // columns
     figure, axes = make_axes(_canvas(ax, fig), rows, columns, size or (5 + 3 * columns, 0.8 + 3 * rows))
-    for panel, (name, (draw, data)) in zip(axes, product(names, panels)):
-        draw(panel, data[name], name)
+    for panel, (name, kind) in zip(axes, product(names, panels)):
+        draw[kind](panel, panels[kind][name], name)
         if titled:
             label(panel, f"{name}: {panel.get_title('left')}")
     return figure

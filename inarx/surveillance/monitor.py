@@ -170,7 +170,7 @@ def monitor(
     pvalue = baseline.pvalue(observed)
     levels = np.full(len(observed), alpha)
     if fdr is not None:
-        qvalue, levels = discovery_thresholds(pvalue, np.tile(np.arange(periods), len(panel)), fdr)
+        qvalue, levels = discovery_thresholds(pvalue, periods, fdr)
     index = calendar.index[position:]
     rows = series_by_period(panel.ids, index) if several else index
     frame = alarm_frame(rows, observed, mean, baseline.limit(levels), pvalue)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.signal import convolve, lfilter, unit_impulse
 from inarx._typing import Array, Seed
 from inarx._warnings import warn
 from inarx.base.bootstrap import MAX_REPS, Refit, on_counts, replicate
-from inarx.base.checks.sensitivity import Residuals, neighbours, residuals, small_steps
+from inarx.base.checks.sensitivity import Residuals, free_directions, residuals, small_steps
 from inarx.estimation.search import Search
 from inarx.inputs.by_label import exposure_of
 from inarx.inputs.dates.calendar import Calendar
@@ -59,8 +58,8 @@ def detect_interventions(
         exposure, the ``statistic``, the ``pvalue``, and the ``term`` that adds it to a formula.
     """
     every = dict(zip(KINDS, (0.0, read_real("decay", decay, 0, 1), 1.0)))
-    kinds = [kinds] if isinstance(kinds, str) or not isinstance(kinds, Iterable) else list(kinds) or [None]
-    decays = {kind: every[kind] for kind in (read_choice("Each kind", kind, every) for kind in kinds)}
+    kinds = list(kinds) if pd.api.types.is_list_like(kinds) else [kinds]
+    decays = {kind: every[read_choice("Each kind", kind, every)] for kind in kinds or [None]}
     reps = read_whole("reps", reps, 1, MAX_REPS)
     results.in_sample.require_terms(3)
     model = results.model
@@ -68,12 +67,12 @@ def detect_interventions(
     params = results.valid_params
     space = results.free_space(fitted)
     refit = Refit.near(params, fitted, results.method, Search(space))
-    steps = small_steps(model, params, results.free_space(model))
+    steps = small_steps(model.family, params)
 
     def scan(model: Model, params: Array) -> Array:
         """The largest statistic, its row and the effect's size, for each series and within it each decay."""
         b, a = model.family.response().regressor_filter(params)
-        each = enumerate(residuals(model, params, neighbours(params, space, steps)))
+        each = enumerate(residuals(model.family, params, free_directions(params, space, steps)))
         return np.array(
             [
                 _strongest(series, b, np.convolve(a, [1.0, -decay]), exposure_of(model.sample.exposure, place))

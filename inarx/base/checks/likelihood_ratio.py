@@ -79,7 +79,7 @@ def compare_lr_test(
             f"The restricted fit must have fewer free parameters than this one, which has {full.df_model}. "
             "Call larger.compare_lr_test(smaller), or use inarx.compare for models that are not nested."
         )
-    statistic = _statistic(full.in_sample.loglikeobs.sum() - restricted.in_sample.loglikeobs.sum())
+    statistic = _statistic(full.llf_obs.sum() - restricted.llf_obs.sum())
     normals = None
     if reps is None and (nested := _within_one_integral(full, restricted)) is not None:
         statistic = max(_statistic(full.llf - nested.llf), 0.0)
@@ -120,7 +120,7 @@ def _within_one_integral(full: Results, restricted: Results) -> Results | None:
     point = restricted.params.reindex(full.params.index, fill_value=0.0)
     if not family.space.contains(point.to_numpy()):
         return None
-    if not np.allclose(family.loglikeobs(point.to_numpy()), restricted.in_sample.loglikeobs, atol=_SAME_TERMS):
+    if not np.allclose(family.loglikeobs(point.to_numpy()), restricted.llf_obs, atol=_SAME_TERMS):
         return None
     if full.params.index.equals(restricted.params.index):
         return restricted
@@ -216,9 +216,9 @@ def _check_comparable(full: Results, restricted: Results) -> None:
     second = restricted.model.sample
     if first.rules.counts != second.rules.counts:
         raise ValueError("A density and a probability have no likelihood ratio. Use the scores in inarx.compare.")
-    if not np.array_equal(first.y, second.y, equal_nan=True):
+    if not _have_same_counts(full.model, restricted.model):
         raise ValueError("The two models were fitted to different data, so their likelihoods do not compare.")
-    if not np.array_equal(full.fitted_model.sample.y, restricted.fitted_model.sample.y, equal_nan=True):
+    if not _have_same_counts(full.fitted_model, restricted.fitted_model):
         raise ValueError("The two sets of estimates come from different samples. Pass refit=True to append or apply.")
     if not np.array_equal(first.used, second.used):
         cure = f"Build both with hold_back={max(first.hold_back, second.hold_back)}."
@@ -244,7 +244,7 @@ def _embed(full: Results, restricted: Results) -> Array:
     """
     model = full.model
     space = full.free_space(model)
-    target = restricted.in_sample.loglikeobs
+    target = restricted.llf_obs
     named = restricted.params
 
     def terms(params: Array) -> tuple[Array, Array]:
@@ -257,8 +257,6 @@ def _embed(full: Results, restricted: Results) -> Array:
     for others in (np.zeros(len(space.names)), full.valid_params):
         start = space.nearest(np.array([named.get(name, other) for name, other in zip(space.names, others)]))
         with np.errstate(all="ignore"):
-            if np.allclose(terms(start)[0], target, rtol=1e-11, atol=1e-11):
-                return start
             point = least_squares(target, terms, start, space, maxiter=100).params
             if np.allclose(terms(point)[0], target, rtol=_SAME_TERMS, atol=_SAME_TERMS):
                 return point
@@ -308,14 +306,13 @@ def _bootstrap(full: Results, restricted: Results, statistic: float, reps: int, 
 
 def _is_moved(results: Results) -> bool:
     """Whether the estimates come from other counts than those that the results hold."""
-    return not np.array_equal(results.fitted_model.sample.y, results.model.sample.y, equal_nan=True)
+    return not _have_same_counts(results.fitted_model, results.model)
+
+
+def _have_same_counts(first: Model, second: Model) -> bool:
+    return np.array_equal(first.sample.y, second.sample.y, equal_nan=True)
 
 
 def _refitted_statistic(refits: list[tuple[Model, Refit]], y: Array, fitted_y: Array) -> float:
-    is_same = np.array_equal(y, fitted_y, equal_nan=True)
-    heights = []
-    for model, refit in refits:
-        estimate = refit.estimate(fitted_y)[1]
-        known = estimate.llf if is_same and model.family.likelihood_kind != "integrated" else None
-        heights.append(on_counts(model, y).family.loglikeobs(estimate.params).sum() if known is None else known)
-    return _statistic(heights[0] - heights[1])
+    larger, smaller = (on_counts(model, y).family.loglikeobs(refit.params(fitted_y)).sum() for model, refit in refits)
+    return _statistic(larger - smaller)

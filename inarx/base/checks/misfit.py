@@ -36,8 +36,6 @@ _LEAST_GAP_IN_ZEROS = 0.02
 _OUTLIER = 25.0
 # A nonparametric law has a parameter for each count, so it suits only small ones.
 _SMALL_COUNT = 20
-# The parameters that scale a model's variance freely.
-_SPREAD_PARAMETERS = ("dispersion", "sigma2", "nu")
 _MORE_TERMS = "terms for what the fit misses, such as a season or the outbreaks that detect_interventions() finds"
 
 
@@ -45,7 +43,7 @@ _MORE_TERMS = "terms for what the fit misses, such as a season or the outbreaks 
 class Comparison:
     """One series' values beside their one-step means, variances and probabilities of a zero.
 
-    `rows` are their places in the sample. `zero` is 0 where the zeros need no check.
+    `rows` are their places in the sample, and `squares` their squared Pearson residuals.
     """
 
     counts: bool
@@ -54,11 +52,7 @@ class Comparison:
     mean: Array
     variance: Array
     zero: Array
-
-    @cached_property
-    def squares(self) -> Array:
-        """The squared Pearson residuals."""
-        return np.where(self.y == self.mean, 0.0, (self.y - self.mean) ** 2 / self.variance)
+    squares: Array
 
     @cached_property
     def level_is_off(self) -> bool:
@@ -159,12 +153,8 @@ def misfit_notes(results: Results) -> list[Note]:
 def _compare(results: Results) -> dict[str, Comparison]:
     sample = results.model.sample
     arrays = results.in_sample
-    y = arrays.observed
-    mean, variance = arrays.moments
-    # By Cantelli's inequality, P(0) ≤ σ²/(σ² + μ²). That spares large counts the making of their laws.
-    has_zeros = are_counts(y) and (not y.all() or np.max(variance / (variance + mean**2)) > _LEAST_GAP_IN_ZEROS)
-    zero = arrays.zero_probabilities if has_zeros else np.zeros(len(y))
-    columns = np.array([np.nonzero(sample.used.T)[-1], y, mean, variance, zero])
+    rows = np.nonzero(sample.used.T)[-1]
+    columns = np.array([rows, arrays.observed, *arrays.moments, arrays.zero_probabilities, arrays.pearson**2])
     return {
         name: Comparison(sample.rules.counts, *columns[:, own])
         for name, own in zip(sample.series, arrays.of_series)
@@ -202,8 +192,7 @@ def _estimator_may_be_at_fault(results: Results, comparison: Comparison) -> bool
         return True
     if not comparison.counts:
         return bool(comparison.dispersion_side)
-    has_spread_parameter = any(name.partition("[")[0] in _SPREAD_PARAMETERS for name in model.param_names)
-    return has_spread_parameter or bool((comparison.variance > 1.001 * comparison.mean).any())
+    return bool(model.family.is_shape.any() or (comparison.variance > 1.001 * comparison.mean).any())
 
 
 def _lone_outlier(comparison: Comparison) -> int | None:
@@ -211,48 +200,55 @@ def _lone_outlier(comparison: Comparison) -> int | None:
     if comparison.dispersion_side <= 0:
         return None
     place = int(comparison.squares.argmax())
-    resid, variance, squares = np.delete(
-        [comparison.y - comparison.mean, comparison.variance, comparison.squares], place, 1
-    )
+    others = np.arange(len(comparison.y)) != place
+    resid = (comparison.y - comparison.mean)[others]
     # The outlier has pulled the fitted level towards itself, which is no fault of the other values.
-    dispersion = np.mean((resid - resid.mean()) ** 2 / variance)
-    stands_out = comparison.squares[place] > 4 * squares.max()
+    dispersion = np.mean((resid - resid.mean()) ** 2 / comparison.variance[others])
+    stands_out = comparison.squares[place] > 4 * comparison.squares[others].max()
     return int(comparison.rows[place]) if stands_out and dispersion < _DISPERSION_RATIO else None
 
 
 def _better_model(model: Model, comparison: Comparison) -> str:
     """A model whose law can have the sample's dispersion and zeros, with dynamics if the sample needs them."""
+    sample = model.sample
     y = comparison.y
     if not are_counts(y):
         return "other orders or a differenced series, which plot_correlogram helps to choose"
-    if model.sample.rules.bounded:
+    if sample.rules.bounded:
         # Any other law would let the counts pass their trials.
         can_widen = max(comparison.dispersion_side, comparison.zeros_side) > 0 and "dispersion" not in model.param_names
         return 'distribution="betabinomial"' if can_widen else _MORE_TERMS
     centred = y - y.mean()
     is_dependent = centred[1:] @ centred[:-1] > 2 / np.sqrt(len(y)) * (centred @ centred)
-    order = "" if is_dependent else "order=0, "
-    # The residuals' variance as a multiple of a Poisson law's. A wrong level would spoil them, so then the sample's.
-    index = y.var() / y.mean() if comparison.level_is_off else np.mean((y - comparison.mean) ** 2) / y.mean()
-    has_regressors = not model.sample.rules.labels and bool(np.ptp(model.sample.in_rows(model.sample.x), axis=0).any())
-    can_be_free = y.max() <= _SMALL_COUNT and not has_regressors and model.sample.exposure is None
-
-    if comparison.zeros_side > 0 and _is_zero_inflated(comparison, index):
-        choices = [f'INAR({order}innovation="zinb")', 'INAR(order=0, innovation="zinb")']
-    elif index < 1 / _DISPERSION_RATIO and comparison.dispersion_side <= 0:
-        choices = [f'INAR({order}innovation="compoisson")', "ARMA (whose variance is not tied to its mean)"]
-    elif comparison.zeros_side < 0 and comparison.dispersion_side >= 0 and can_be_free:
-        choices = [f'INAR({order}innovation="nonparametric")']
-    elif index < _DISPERSION_RATIO and comparison.dispersion_side <= 0 and model.sample.rules.counts:
-        choices = [f'INAR({order}innovation="poisson")']
-    elif is_dependent:
-        choices = ['INGARCH(distribution="negbin")']
+    has_regressors = not sample.rules.labels and np.ptp(sample.in_rows(sample.x), axis=0).any()
+    law = _better_law(comparison, is_plain=not has_regressors and sample.exposure is None)
+    name, option = ("INGARCH", "distribution") if is_dependent and law == "negbin" else ("INAR", "innovation")
+    is_same = type(model).__name__ == name and (model.options[option] or "poisson") == law
+    # Survivors leave few zeros, so a zero-inflated law that still has too few must do without them.
+    order = "" if is_dependent and not (is_same and law == "zinb") else "order=0, "
+    if not is_same or (order and len(sample.lags)):
+        choice = f'{name}({order}{option}="{law}")'
+    elif law == "compoisson":
+        choice = "ARMA (whose variance is not tied to its mean)"
     else:
-        choices = ['INAR(order=0, innovation="negbin")']
-    choice = next((choice for choice in choices if not _is_this_model(choice, model)), None)
-    if choice is None:
         return _MORE_TERMS
     return choice + (" with the same regressors" if has_regressors else "")
+
+
+def _better_law(comparison: Comparison, *, is_plain: bool) -> str:
+    """A model `is_plain` if it has neither regressors nor an exposure."""
+    y = comparison.y
+    # The residuals' variance as a multiple of a Poisson law's. A wrong level would spoil them, so then the sample's.
+    index = (y.var() if comparison.level_is_off else np.mean((y - comparison.mean) ** 2)) / y.mean()
+    if comparison.zeros_side > 0 and _is_zero_inflated(comparison, index):
+        return "zinb"
+    if index < 1 / _DISPERSION_RATIO and comparison.dispersion_side <= 0:
+        return "compoisson"
+    if comparison.zeros_side < 0 and comparison.dispersion_side >= 0 and is_plain and y.max() <= _SMALL_COUNT:
+        return "nonparametric"
+    if index < _DISPERSION_RATIO and comparison.dispersion_side <= 0 and comparison.counts:
+        return "poisson"
+    return "negbin"
 
 
 def _is_zero_inflated(comparison: Comparison, index: float) -> bool:
@@ -260,9 +256,3 @@ def _is_zero_inflated(comparison: Comparison, index: float) -> bool:
     mean = np.maximum(comparison.mean, 1e-12)
     dispersion = max((index - 1) * mean.mean() / np.mean(mean**2), 1e-9)
     return _compare_zeros(comparison.y, float(np.mean(np.exp(-np.log1p(dispersion * mean) / dispersion)))) > 0
-
-
-def _is_this_model(choice: str, model: Model) -> bool:
-    law = model.options.get("innovation", model.options.get("distribution")) or "poisson"
-    drops_lags = "order=0" in choice and len(model.sample.lags) > 0
-    return choice.startswith(f"{type(model).__name__}(") and f'"{law}"' in choice and not drops_lags

@@ -14,8 +14,8 @@ from inarx.inputs.options import read_choice, read_whole
 if TYPE_CHECKING:
     from inarx.base.results import Results
 
-# The name of a `draw_` function among the diagnostic plots, and what it draws for each series.
-Panel: TypeAlias = tuple[str, dict[str, Any]]
+# By kind of panel, what it draws for each series.
+Panels: TypeAlias = dict[str, dict[str, Any]]
 
 # The levels of a 90% interval.
 _BAND = np.array([0.05, 0.95])
@@ -52,7 +52,7 @@ def plot_diagnostics(
     -------
     Figure
     """
-    panels = [_fit(results), _acf(results, lags), _pit(results, bins), _rootogram(results)]
+    panels = _fit(results) | _acf(results, lags) | _pit(results, bins) | _rootogram(results)
     return _draw(results, panels, series, ax, fig, figsize)
 
 
@@ -68,7 +68,7 @@ def plot_fit(results: Results, *, series: Any = None, ax: Any = None, fig: Any =
     -------
     Figure
     """
-    return _draw(results, [_fit(results)], series, ax, fig)
+    return _draw(results, _fit(results), series, ax, fig)
 
 
 def plot_residual_acf(
@@ -85,7 +85,7 @@ def plot_residual_acf(
     -------
     Figure
     """
-    return _draw(results, [_acf(results, lags)], series, ax, fig)
+    return _draw(results, _acf(results, lags), series, ax, fig)
 
 
 def plot_pit(results: Results, bins: int = 10, *, series: Any = None, ax: Any = None, fig: Any = None) -> Any:
@@ -100,7 +100,7 @@ def plot_pit(results: Results, bins: int = 10, *, series: Any = None, ax: Any = 
     -------
     Figure
     """
-    return _draw(results, [_pit(results, bins)], series, ax, fig)
+    return _draw(results, _pit(results, bins), series, ax, fig)
 
 
 def plot_rootogram(results: Results, *, series: Any = None, ax: Any = None, fig: Any = None) -> Any:
@@ -115,7 +115,7 @@ def plot_rootogram(results: Results, *, series: Any = None, ax: Any = None, fig:
     -------
     Figure
     """
-    return _draw(results, [_rootogram(results)], series, ax, fig)
+    return _draw(results, _rootogram(results), series, ax, fig)
 
 
 def plot_marginal_calibration(results: Results, *, series: Any = None, ax: Any = None, fig: Any = None) -> Any:
@@ -130,9 +130,8 @@ def plot_marginal_calibration(results: Results, *, series: Any = None, ax: Any =
     -------
     Figure
     """
-    return _draw(
-        results, [("marginal", by_series(results.model.sample, results.marginal_calibration()))], series, ax, fig
-    )
+    tables = by_series(results.model.sample, results.marginal_calibration())
+    return _draw(results, {"marginal": tables}, series, ax, fig)
 
 
 def shown(sample: Sample, series: Any) -> list[str]:
@@ -154,27 +153,25 @@ def by_series(sample: Sample, table: Any) -> dict[str, Any]:
     return {name: table.loc[name] if isinstance(table.index, pd.MultiIndex) else table[name] for name in sample.series}
 
 
-def _draw(results: Results, panels: list[Panel], series: Any, ax: Any, fig: Any, size: Any = None) -> Any:
-    from inarx.plotting import diagnostics
+def _draw(results: Results, panels: Panels, series: Any, ax: Any, fig: Any, size: Any = None) -> Any:
+    from inarx.plotting.diagnostics import plot_panels
 
-    names = shown(results.model.sample, series)
-    chosen = [(getattr(diagnostics, f"draw_{kind}"), {name: data[name] for name in names}) for kind, data in panels]
-    return diagnostics.plot(chosen, ax, fig, size, titled=results.model.sample.rules.several)
+    sample = results.model.sample
+    return plot_panels(panels, shown(sample, series), ax, fig, size, titled=sample.rules.several)
 
 
-def _fit(results: Results) -> Panel:
+def _fit(results: Results) -> Panels:
     arrays = results.in_sample
     sample = results.model.sample
     arrays.require_terms()
     limits = np.concatenate([piece.quantile(_BAND) for _, piece in arrays.one_step.pieces()])
-    columns = np.stack([sample.y, *map(arrays.on_calendar, (arrays.one_step.mean, *limits.T))], axis=-1)
+    columns = np.array([sample.y, *map(arrays.on_calendar, (arrays.one_step.mean, *limits.T))])
+    each = zip(sample.series, np.atleast_3d(columns).T)
     names = ["observed", "mean", "lower", "upper"]
-    each = columns.reshape(len(sample.y), -1, len(names)).swapaxes(0, 1)
-    frames = [pd.DataFrame(values, sample.calendar.index, names) for values in each]
-    return "fit", dict(zip(sample.series, frames))
+    return {"fit": {name: pd.DataFrame(values, sample.calendar.index, names) for name, values in each}}
 
 
-def _acf(results: Results, lags: int | None) -> Panel:
+def _acf(results: Results, lags: int | None) -> Panels:
     terms = results.in_sample.require_terms(3)
     largest = min(24, max(terms // 4, 1)) if lags is None else read_whole("lags", lags, 1, terms - 1)
     wanted = np.arange(largest + 1)
@@ -183,13 +180,13 @@ def _acf(results: Results, lags: int | None) -> Panel:
         covariances = autocovariances(values, wanted)
         limit = 1.96 / np.sqrt(count_pairs(~np.isnan(values), wanted).clip(1))
         frames[name] = pd.DataFrame({"acf": covariances / (covariances[0] or np.nan), "limit": limit}).iloc[1:]
-    return "acf", frames
+    return {"acf": frames}
 
 
-def _pit(results: Results, bins: int) -> Panel:
-    return "pit", by_series(results.model.sample, results.pit(bins))
+def _pit(results: Results, bins: int) -> Panels:
+    return {"pit": by_series(results.model.sample, results.pit(bins))}
 
 
-def _rootogram(results: Results) -> Panel:
-    shares = by_series(results.model.sample, results.marginal_calibration()[["observed", "expected"]])
-    return "rootogram", {name: shares[name] * len(own) for name, own in zip(shares, results.in_sample.of_series)}
+def _rootogram(results: Results) -> Panels:
+    shares = by_series(results.model.sample, results.marginal_calibration())
+    return {"rootogram": {name: shares[name] * len(own) for name, own in zip(shares, results.in_sample.of_series)}}

@@ -6,7 +6,7 @@ whose law does not depend on how the parameters were estimated.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,9 +17,9 @@ from statsmodels.stats.stattools import jarque_bera
 
 from inarx._limits import MAX_LAG, check_cells
 from inarx._typing import Array
-from inarx.base.checks.sensitivity import Residuals, Span, neighbours, residuals, small_steps
+from inarx.base.checks.sensitivity import Residuals, Span, free_directions, residuals, small_steps
 from inarx.estimation.moments import ljung_box
-from inarx.inputs.options import read_choice, read_flag, read_lag_index, read_whole
+from inarx.inputs.options import read_choice, read_flag, read_lag_index
 from inarx.predictive.laws import rough_widths
 from inarx.predictive.scores import are_counts, log_probabilities
 
@@ -66,14 +66,10 @@ class Check:
 
     def __repr__(self) -> str:
         shown = {key: value for key, value in vars(self).items() if key != "name" and value is not None}
-
-        def line(values: Any) -> str:
-            return ", ".join(f"{key} {value:.4g}" for key, value in zip(shown, values))
-
-        if np.ndim(self.pvalue) == 0:
-            return f"<{self.name}: {line(shown.values())}>"
-        lines = (f"\n  {name}: {line(values)}" for name, *values in zip(self.pvalue.index, *shown.values()))
-        return f"<{self.name}{''.join(lines)}>"
+        if np.ndim(self.pvalue):
+            return f"<{self.name}\n{pd.DataFrame(shown).to_string(float_format='%.4g')}>"
+        figures = ", ".join(f"{key} {value:.4g}" for key, value in shown.items())
+        return f"<{self.name}: {figures}>"
 
 
 def test_serial_correlation(
@@ -116,30 +112,25 @@ def test_serial_correlation(
         lags = first
     method = read_choice("method", method or "ljungbox", ("breusch-godfrey", *_PORTMANTEAU))
     fitted = results.fitted_lags() if read_flag("df_adjust", df_adjust) else 0
+    arrays = results.in_sample
     if method in _PORTMANTEAU:
-        results.in_sample.require_terms(3)
-        return _portmanteau(results.in_sample.pearson_in_time(), method, lags, fitted)
-    pairs = _neighbours(results)
-    terms = results.in_sample.require_terms(len(pairs) + 3)
-    lags = min(10, max(terms // 5, 1)) if lags is None else lags
-    if isinstance(lags, str) or not isinstance(lags, Iterable):
-        lags = range(1, read_whole("lags", lags, 1, MAX_LAG) + 1)
-    lags = np.unique([read_whole("Each lag", lag, 1, MAX_LAG) for lag in lags])
-    most = terms - len(pairs) - 1
-    if not len(lags) or lags[-1] > most:
-        raise ValueError(f"lags must be one or more lags from 1 to {most}, since the fit has {terms} terms.")
-    each = residuals(results.model, results.valid_params, pairs)
+        arrays.require_terms(3)
+        series = arrays.pearson_in_time()
+        length = min(map(len, series))
+        lags = _read_lags(lags, length, length - 1)
+        return np.array([ljung_box(resid, max(lags), fitted, method == "boxpierce") for resid in series])[..., lags - 1]
+    directions = _directions(results)
+    terms = arrays.require_terms(len(directions) + 3)
+    lags = np.unique(_read_lags(lags, terms, terms - len(directions) - 1))
+    each = residuals(arrays.family, arrays.params, directions)
     return _check(results, "Serial correlation", [_breusch_godfrey(series, lags) for series in each])
 
 
-def _portmanteau(series: list[Array], method: str, lags: Any, fitted: int) -> Array:
-    """By series, the statistics and then the p-values, at each lag. A missing residual is NaN, in its place."""
-    length = min(map(len, series))
-    wanted = read_lag_index(min(10, max(length // 5, 1)) if lags is None else lags, 1, length - 1).to_numpy()
-    if not len(wanted):
-        raise ValueError("lags must hold one or more lags.")
-    tests = np.array([ljung_box(resid, int(wanted.max()), fitted, method == "boxpierce") for resid in series])
-    return tests[:, :, wanted - 1]
+def _read_lags(lags: Any, terms: int, most: int) -> Array:
+    lags = read_lag_index(min(10, max(terms // 5, 1)) if lags is None else lags, 1, MAX_LAG).to_numpy()
+    if not len(lags) or max(lags) > most:
+        raise ValueError(f"lags must be one or more lags from 1 to {most}, since the fit has {terms} terms.")
+    return lags
 
 
 def test_heteroskedasticity(
@@ -266,9 +257,9 @@ def test_excess_zeros(results: Results, alternative: str = "two-sided") -> Check
     return _check(results, "Zeros", each)
 
 
-def _neighbours(results: Results) -> list[tuple[Array, Array]]:
-    space = results.free_space(results.model)
-    return neighbours(results.valid_params, space, small_steps(results.model, results.valid_params, space))
+def _directions(results: Results) -> Array:
+    params = results.valid_params
+    return free_directions(params, results.free_space(results.model), small_steps(results.model.family, params))
 
 
 def _check(results: Results, name: str, each: Sequence[dict[str, float]]) -> Check:
@@ -316,18 +307,21 @@ class _ScoreTest:
         arrays.require_terms(2)
         y = arrays.observed
         laws: Any = arrays.one_step
-        pairs = _neighbours(results)
-        seen = possible = _Outcomes(np.arange(len(y)), y, np.ones(len(y)), np.empty((len(y), len(pairs))))
+        directions = _directions(results)
+        space = results.free_space(results.model)
+        seen = possible = _Outcomes(np.arange(len(y)), y, np.ones(len(y)), np.empty((len(y), len(directions))))
         # Long tails can make a table far larger than the variances suggest.
-        most = _MOST_CELLS / (len(pairs) + 3)
+        most = _MOST_CELLS / (len(directions) + 3)
         if laws.discrete and rough_widths(laws.variance).sum() <= most and laws.cells() <= 5 * most:
             table = laws.table
             kept = np.flatnonzero(table.values > _LEAST_PROBABILITY)
             possible = _Outcomes(
-                table.rows[kept], table.counts[kept], table.values[kept], np.empty((len(kept), len(pairs)))
+                table.rows[kept], table.counts[kept], table.values[kept], np.empty((len(kept), len(directions)))
             )
-        for column, pair in enumerate(pairs):
-            up, down = map(arrays.family.one_step, pair)
+        # A test needs only the span of the scores, so plain differences stand in for them, with no divisor.
+        for column, step in enumerate(directions):
+            up = arrays.family.one_step(space.nearest(arrays.params + step))
+            down = arrays.family.one_step(space.nearest(arrays.params - step))
             if possible is not seen:
                 possible.scores[:, column] = (_look_up(up, possible) - _look_up(down, possible)) / possible.weights
             with np.errstate(invalid="ignore"):

@@ -112,7 +112,9 @@ class Response:
 
     def after_surprise(self, params: Array, steps: int, series: int) -> Array:
         """What one count more than was expected in a series adds to the means, by step from 0 and by series."""
-        return self._weights(params, steps) * (np.arange(self.used.shape[1]) == series)
+        direct = np.zeros((steps + 1, self.used.shape[1]))
+        direct[0, series] = 1.0
+        return self._carry(params, direct)
 
     def after_pulse(self, params: Array, steps: int, shifts: Shifts) -> Array:
         """The same for a regressor that is raised in one period. After the first, the scenarios are its lags from 0."""
@@ -123,13 +125,10 @@ class Response:
 
     def total(self, means: Array) -> Array:
         """The sums over the sample, by scenario and series."""
-        return (means if self.used.all() else np.where(self.used, means, 0.0)).sum(axis=-2)
+        return means.sum(axis=-2, where=self.used)
 
     def _fitted(self, params: Array) -> Array:
         return self.family.moments(params)[0].reshape(self.used.shape)
-
-    def _weights(self, params: Array, steps: int) -> Array:
-        return self._carry(params, np.outer(np.arange(steps + 1) == 0, np.ones(self.used.shape[1])))
 
     def _carry(self, params: Array, direct: Array) -> Array:
         """Direct changes of the means, by step and series, together with what they pass on to later steps."""
@@ -179,7 +178,7 @@ class AdditiveResponse(_InstantResponse):
     def immediate(self, params: Array, shifts: Shifts) -> Array:
         return self._fitted(params) + (shifts["exog"] @ self.family.layout.split(params).beta)[..., None]
 
-    def _weights(self, params: Array, steps: int) -> Array:
+    def after_surprise(self, params: Array, steps: int, series: int) -> Array:
         autoregression, moving_average = self.regressor_filter(params)
         return signal.lfilter(moving_average, autoregression, signal.unit_impulse(steps + 1))[:, None]
 

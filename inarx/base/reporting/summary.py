@@ -98,7 +98,7 @@ def summary2(
     """
     plain = results.summary(alpha, title=title, yname=yname, xname=xname)
     estimates = summary_params(results, xname=None if xname is None else list(xname), alpha=alpha, use_t=results.use_t)
-    return FrameSummary(plain, estimates, plain.notes, float_format)
+    return FrameSummary(plain, estimates, float_format)
 
 
 def _remarks(results: Results) -> Iterator[str]:

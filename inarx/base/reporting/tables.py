@@ -22,16 +22,12 @@ from inarx.base.reporting import latex
 
 _WIDTH = 78
 # A spreadsheet runs a cell that begins with one of these as a formula, unless it is a plain number.
-_FORMULA = re.compile(r"\s*[=+@]|[\t\r]|\s*-(?!(inf|[\d.]+(e[+-]?\d+)?)\Z)")
-
-
-def spreadsheet_text(cell: Any) -> Any:
-    """A cell that a spreadsheet will not run."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+# A quotation mark in front keeps it as text.
+_FORMULA = re.compile(r"^(?=[=+@]|-(?!(inf|[\d.]+(e[+-]?\d+)?)\Z))")
 
 
 def _as_csv(rows: Sequence[Sequence[Any]]) -> str:
-    cells = ([spreadsheet_text(str(cell).strip()) for cell in row] for row in rows)
+    cells = ([_FORMULA.sub("'", str(cell).strip()) for cell in row] for row in rows)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(cells)
     return text.getvalue().rstrip("\n")
@@ -176,14 +172,14 @@ def pairs_table(
 class FrameSummary(summary2.Summary):
     """statsmodels' summary whose tables are DataFrames. HTML and LaTeX come from `plain`, which escapes its text."""
 
-    def __init__(self, plain: Summary, estimates: pd.DataFrame, notes: Sequence[str], float_format: str) -> None:
+    def __init__(self, plain: TextSummary, estimates: pd.DataFrame, float_format: str) -> None:
         super().__init__()
         self._plain = plain
         head = plain.tables[0]
         self.add_df(pd.DataFrame([[str(cell.data).strip() for cell in row] for row in head]), False, False, align="l")
         self.add_df(estimates, float_format=float_format)
         self.add_title(head.title)
-        for note in notes:
+        for note in plain.notes:
             self.add_text(note)
 
     def as_html(self) -> str:
