@@ -180,23 +180,34 @@ def recode(table: Table, name: str, levels: list[Any]) -> pd.Categorical:
 
 def redundant_columns(matrix: Array, optional: Array, *, constant: bool) -> Array:
     """Marks each column that is a combination of those before it, with the `optional` ones taken last."""
-    matrix = matrix[np.isfinite(matrix).all(axis=1)]
     if constant:
         return redundant_columns(_after_ones(matrix), np.append(False, optional), constant=False)[1:]
-    # The triangle's columns depend on one another as the matrix's do, and are shorter.
-    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+    triangle = _triangle(_complete_rows(matrix))
     kept = np.argsort(optional, kind="stable").tolist()
     while involved := dependent_columns(triangle[:, kept]):
         del kept[involved[-1]]
     return ~np.isin(np.arange(len(optional)), kept)
 
 
+def _complete_rows(matrix: Array) -> Array:
+    finite = np.isfinite(matrix)
+    return matrix if finite.all() else matrix[finite.all(axis=1)]
+
+
+def _triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition. Its columns are as long as the matrix's, and depend on one another as those do."""
+    width = matrix.shape[1]
+    # numpy's own copies of a tall matrix take several times as long as the decomposition.
+    return np.triu(linalg.lapack.dgeqrf(matrix, 64 * width)[0][:width]) if matrix.size else matrix
+
+
 def dependent_columns(matrix: Array) -> list[int]:
     """The first set of columns of which one is a combination of the others, or none."""
-    norms = np.linalg.norm(matrix, axis=0)
-    if (norms == 0).any():
+    triangle = _triangle(matrix)
+    norms = np.linalg.norm(triangle, axis=0)
+    if not norms.all():
         return [int(norms.argmin())]
-    triangle = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
+    triangle = triangle / norms
     for last in range(1, matrix.shape[1]):
         if last >= len(triangle) or abs(triangle[last, last]) < 1e-9:
             weights = linalg.solve_triangular(triangle[:last, :last], triangle[:last, last])
@@ -205,11 +216,9 @@ def dependent_columns(matrix: Array) -> list[int]:
 
 
 def spans_constant(matrix: Array) -> bool:
-    complete = np.isfinite(matrix).all(axis=1)
-    matrix = matrix if complete.all() else matrix[complete]
-    if len(matrix) <= matrix.shape[1]:
-        return False
-    return matrix.shape[1] in dependent_columns(np.column_stack([matrix, np.ones(len(matrix))]))
+    matrix = _complete_rows(matrix)
+    rows, width = matrix.shape
+    return rows > width and width in dependent_columns(np.column_stack([matrix, np.ones(rows)]))
 
 
 def check_rank(matrix: Array, names: tuple[str, ...]) -> None:
