@@ -101,11 +101,12 @@ def rates_holding_level(lags: Array, alpha: Array, history: Array, rates: Array,
     return rates
 
 
-def is_stable(polynomial: Array) -> bool:
-    """Whether a lag polynomial that begins with 1 has all its roots outside the unit circle.
+def is_stable(polynomial: Array, radius: float = 1.0) -> bool:
+    """Whether a lag polynomial that begins with 1 has all its inverse roots inside the circle of this radius.
 
     This is Schur and Cohn's test: every partial autocorrelation lies inside (−1, 1).
     """
+    polynomial = polynomial / radius ** np.arange(len(polynomial))
     while len(polynomial) > 1 and abs(last := polynomial[-1]) < 1 - 1e-10:
         polynomial = (polynomial - last * polynomial[::-1])[:-1] / (1 - last**2)
     return len(polynomial) == 1

@@ -37,15 +37,18 @@ def jacobian_by_differences(
 
 
 def two_derivatives_by_differences(
-    function: Callable[[Array], Array], params: Array, space: Space
+    function: Callable[[Array], Array], params: Array, space: Space, lengths: Array | None = None
 ) -> tuple[Array, Callable[[Array], Array]]:
     """The Jacobian, and a function that gives the weighted sum of the values' second derivatives.
 
-    Each step is sized to change the values by about the same small share, whatever the parameter's unit.
+    Unless the steps' signed `lengths` are given, each is sized to change the values by about the same small share,
+    whatever the parameter's unit.
     """
     centre = function(params)
     size = len(params)
-    steps = np.diag([_sized_step(function, params, centre, place, space) for place in range(size)])
+    if lengths is None:
+        lengths = np.array([_sized_step(function, params, centre, place, space) for place in range(size)])
+    steps = np.diag(lengths)
     jacobian = np.empty((*centre.shape, size))
     rises = []
     bends = []

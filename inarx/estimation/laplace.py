@@ -6,7 +6,6 @@ The parameters are those coefficients, followed by the rest, such as variances. 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import linalg, special
 
 from inarx._typing import Array
 from inarx.estimation.covariance import pseudo_inverse
+from inarx.estimation.differences import two_derivatives_by_differences
 from inarx.estimation.estimate import Equations, Estimate
 from inarx.estimation.likelihood import IMPOSSIBLE_START
 from inarx.estimation.search import Search
@@ -45,7 +45,7 @@ class Mode(NamedTuple):
     height: float
 
 
-# A function of the rest of the parameters, a tolerance, and a `latent` to start from if not the last one.
+# A function of the parameters, a tolerance, and a `latent` to start from if not the last one.
 Integrator: TypeAlias = Callable[[Array, float, Array | None], Mode]
 
 
@@ -109,32 +109,22 @@ class _Point:
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        self.criterion.expanded = self
-        z = self.z
-        space = self.criterion.space
-        free = np.flatnonzero(~space.fixed).tolist()
-        steps = np.diag(np.where(z + 2 * _STEP > space.upper, -_STEP, _STEP))
-        gradient = np.zeros(len(z))
-        hessian = np.zeros((len(z), len(z)))
-        rises = {}
-        moves = {}
-        for i in free:
-            rises[i], moves[i] = self._beside(steps[i], 0.0)
-            if space.lower[i] <= z[i] - steps[i, i] <= space.upper[i]:
-                bend = rises[i] + self._beside(-steps[i], -moves[i])[0]
-            else:
-                bend = self._beside(2 * steps[i], 2 * moves[i])[0] - 2 * rises[i]
-            gradient[i] = (rises[i] - bend / 2) / steps[i, i]
-            hessian[i, i] = bend / _STEP**2
-        for i, j in combinations(free, 2):
-            crossed = self._beside(steps[i] + steps[j], moves[i] + moves[j])[0] - rises[i] - rises[j]
-            hessian[i, j] = hessian[j, i] = crossed / (steps[i, i] * steps[j, j])
-        return gradient, hessian
+        criterion = self.criterion
+        criterion.expanded = self
+        latent = self.mode.latent
+        # A step in one parameter shows how the latent mode moves with it, which gives the later steps a close start.
+        slopes = np.zeros((*latent.shape, len(self.z)))
 
-    def _beside(self, step: Array, move: Array | float) -> tuple[float, Array]:
-        """How far the value and the latent mode move over a step, given a guess at the latter."""
-        mode = self.criterion(self.z + step, _FINE, self.mode.latent + move)
-        return mode.value - self.value, mode.latent - self.mode.latent
+        def value(z: Array) -> Array:
+            step = z - self.z
+            mode = criterion(z, _FINE, latent + slopes @ step) if step.any() else self.mode
+            if np.count_nonzero(step) == 1:
+                slopes[..., step != 0] = (mode.latent - latent)[..., None] / step.sum()
+            return np.array(mode.value)
+
+        steps = np.where(self.z + 2 * _STEP > criterion.space.upper, -_STEP, _STEP)
+        gradient, curvature = two_derivatives_by_differences(value, self.z, criterion.space, steps)
+        return gradient, curvature(np.ones(1))
 
     @property
     def gradient(self) -> Array:
@@ -146,14 +136,19 @@ class _Point:
 
 
 class _Criterion:
-    """The likelihood in the coordinates z: log(1 + variance/unit) for a variance, and other parameters over `unit`."""
+    """The likelihood in coordinates z for the `free` parameters after the coefficients.
+
+    They are log(1 + variance/unit) for a variance, and any other parameter over its `unit`.
+    """
 
     def __init__(self, family: Integrable, space: Space) -> None:
         self.count = count = family.regressors
-        self.is_variance = family.space.lower[count:] == 0
-        units = np.array([unit for *_, unit in space.bounds])[count:]
-        self.units = np.where(self.is_variance, np.minimum(units, family.limits[count:]), units)
-        self.space = Space(space.names[count:], self.inward(space.lower), self.inward(space.clip(family.limits)))
+        self.free = free = count + np.flatnonzero(~space.fixed[count:])
+        self.is_variance = family.space.lower[free] == 0
+        units = np.array([unit for *_, unit in space.bounds])[free]
+        self.units = np.where(self.is_variance, np.minimum(units, family.limits[free]), units)
+        self.space = Space(("",) * len(free), self.inward(space.lower), self.inward(space.clip(family.limits)))
+        self._held = space.lower
         self.expanded: _Point | None = None
         held = np.flatnonzero(space.fixed[:count])
         rows = np.eye(count)[held]
@@ -166,11 +161,14 @@ class _Criterion:
         self.integrate = restricted(family, rows, targets)
 
     def inward(self, params: Array) -> Array:
-        scaled = params[self.count :] / self.units
+        scaled = params[self.free] / self.units
         return np.where(self.is_variance, np.log1p(np.abs(scaled)), scaled)
 
-    def outward(self, z: Array) -> Array:
-        return self.units * np.where(self.is_variance, np.expm1(z), z)
+    def outward(self, z: Array, coefficients: Array | float = 0.0) -> Array:
+        params = self._held.copy()
+        params[: self.count] = coefficients
+        params[self.free] = self.units * np.where(self.is_variance, np.expm1(z), z)
+        return params
 
     def __call__(self, z: Array, tolerance: float, start: Array | None = None) -> Mode:
         return self.integrate(self.outward(z), tolerance, start)
@@ -195,11 +193,12 @@ def laplace(family: Integrable, search: Search) -> Estimate:
         mode = peak.expansion.mode
         if not np.isfinite(mode.value):
             raise ValueError(IMPOSSIBLE_START)
-        params = space.snap(np.append(mode.coefficients, criterion.outward(peak.params)))
+        params = space.snap(criterion.outward(peak.params, mode.coefficients))
         strides = _strides(peak.expansion)
         covariance = _second_moments(criterion, peak.expansion, strides)
     errors = strides * criterion.units * np.exp(criterion.is_variance * peak.params)
-    at_peak = linalg.block_diag(mode.covariance, errors.T @ errors)
+    at_peak = np.pad(mode.covariance, (0, len(params) - criterion.count))
+    at_peak[np.ix_(criterion.free, criterion.free)] = errors.T @ errors
     V = pseudo_inverse(at_peak) / family.nobs
     equations = Equations(np.empty((0, len(params))), V, W=family.nobs * V @ covariance @ V)
     # A variance of zero is an ordinary outcome, with an uncertainty like any other, so no bound counts as active.
@@ -215,17 +214,17 @@ def _second_moments(criterion: _Criterion, peak: _Point, strides: Array) -> Arra
     through noise. The peak's normal law gives a line for each parameter, and what the lines' averages add is summed.
     """
     count = criterion.count
-    centre = np.append(peak.mode.coefficients, criterion.outward(peak.z))
+    centre = criterion.outward(peak.z, peak.mode.coefficients)
     total = np.zeros((len(centre), len(centre)))
     total[:count, :count] = peak.mode.covariance
-    for place, stride in zip(np.flatnonzero(~criterion.space.fixed).tolist(), strides):
+    for place, stride in enumerate(strides):
         is_variance = criterion.is_variance[place]
         below, above = (
             _walk(criterion, peak, place, way, _MOST_STRIDES if is_variance else 1)
             for way in (-_STRIDE * stride, _STRIDE * stride)
         )
         nodes = [*reversed(below), (peak.z, peak.mode), *above]
-        points = np.array([np.append(mode.coefficients, criterion.outward(z)) for z, mode in nodes]) - centre
+        points = np.array([criterion.outward(z, mode.coefficients) for z, mode in nodes]) - centre
         if not is_variance:
             # An average would be ruled by unit roots, at which a constant has an infinite variance.
             total += points.T @ points / _STRIDE**2 / max(len(nodes) - 1, 1)
@@ -254,12 +253,8 @@ def _walk(criterion: _Criterion, peak: _Point, place: int, stride: Array, most: 
 def _strides(peak: _Point) -> Array:
     """A row for each free parameter: its standard error, at most 1, with the later ones moving to their best."""
     space = peak.criterion.space
-    free = np.flatnonzero(~space.fixed)
-    z = peak.z[free]
-    inside = (space.lower[free] < z) & (z < space.upper[free])
-    curvature = np.nan_to_num(-peak.hessian[free][:, free], posinf=0, neginf=0)
-    curvature *= np.outer(inside, inside) | np.eye(len(free), dtype=bool)
-    values, vectors = np.linalg.eigh(curvature + np.diag(np.nan_to_num(peak.gradient[free] ** 2, posinf=0)))
-    strides = np.zeros((len(free), len(peak.z)))
-    strides[:, free] = np.linalg.cholesky(vectors / (np.abs(values) + 1.0) @ vectors.T).T
-    return strides
+    inside = (space.lower < peak.z) & (peak.z < space.upper)
+    curvature = np.nan_to_num(-peak.hessian, posinf=0, neginf=0)
+    curvature *= np.outer(inside, inside) | np.eye(len(inside), dtype=bool)
+    values, vectors = np.linalg.eigh(curvature + np.diag(np.nan_to_num(peak.gradient**2, posinf=0)))
+    return np.linalg.cholesky(vectors / (np.abs(values) + 1.0) @ vectors.T).T

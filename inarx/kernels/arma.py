@@ -83,7 +83,7 @@ def multiply(first: Matrix, others: Cube, pairs: Pairs) -> Array:
     return products
 
 
-@kernel
+@inline_kernel
 def _best_gain(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain: Array) -> None:
     """f and its functions, and the gain G = θ + H, where H_i = (P[i + 1, 0] − P[0, 0]θ_i)/f is the `excess`."""
     _set_multiple(work[_F], 1.0, P[0, 0])
@@ -101,7 +101,7 @@ def _best_gain(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, ga
         _set_sum(gain[i], ma[i], 1.0, excess[i])
 
 
-@kernel
+@inline_kernel
 def _riccati(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain: Array) -> float:
     """The next P after the best gain, in its lower triangle. Returns the sum of its first column's sizes and trace.
 
@@ -119,7 +119,7 @@ def _riccati(P: Array, ma: Array, pairs: Array, work: Array, excess: Array, gain
     return size
 
 
-@kernel
+@inline_kernel
 def _add_loss(P: Array, shortfall: Array, pairs: Array, work: Array) -> None:
     """P += f·dd′, the price of a gain that is d short of the best."""
     for i in range(len(shortfall)):
@@ -129,7 +129,7 @@ def _add_loss(P: Array, shortfall: Array, pairs: Array, work: Array) -> None:
             _add_product(P[i, j], 1.0, work[_SPARE], shortfall[j], pairs)
 
 
-@kernel
+@inline_kernel
 def _chandrasekhar(P: Array, w: Array, pairs: Array, work: Array, gain: Array, whole: bool) -> float:
     """The next P in O(r), from a stationary start and with no gaps. Returns the square of the size of w.
 
@@ -215,27 +215,26 @@ def kalman_filter(
     diffuse_gains: Cube,
     rank_one: bool,
     whole: bool,
-    state: Cube,
     errors: Matrix,
     logs: Matrix,
-    sums: Matrix,
-    scratch: Matrix,
-) -> None:
-    """Filter each column of `data`, from `state` and P, and leave those two as they are after the last row.
+) -> tuple[Array, Array]:
+    """Filter each column of `data` from a state of zero with the covariance P, which ends as that after the last row.
 
     For each term, a row of `errors` gets each column's e = v/√f and then the first column's ∂e, and a row of
-    `logs` gets log f and its gradient. `sums` gets Σ e·(the jet of each column's e), and last the jet of Σ log f.
-    `scratch` has 3r + 8 rows of zeros to work in.
+    `logs` gets log f and its gradient. The first result has Σ e·(the jet of each column's e), and last the jet of
+    Σ log f. The second has the columns' last states.
     """
     r, width = ar.shape
     columns = data.shape[1]
     k = width - len(pairs) - 1
-    work = scratch[:5]
-    v = scratch[5]
-    e = scratch[6]
-    excess = scratch[7 : 7 + r]
-    gain = scratch[7 + r : 7 + 2 * r]
-    w = scratch[7 + 2 * r :]
+    state = np.zeros((columns, r + 1, width))
+    sums = np.zeros((columns + 1, width))
+    work = np.zeros((5, width))
+    v = np.zeros(width)
+    e = np.zeros(width)
+    excess = np.zeros((r, width))
+    gain = np.zeros((r, width))
+    w = np.zeros((r + 1, width))
     term = diffuse = 0
     settled = False
     for t in range(len(data)):
@@ -285,10 +284,9 @@ def kalman_filter(
         term += kind == TERM
         if size < _NEGLIGIBLE and kind >= HELD:
             settled = True
-            for i in range(r):
-                _set_multiple(gain[i], 1.0, ma[i])
-                for j in range(i + 1):
-                    _set_multiple(P[i, j], 0.0, ma[i])
+            P.fill(0.0)
+            _best_gain(P, ma, pairs, work, excess, gain)
+    return sums, state
 
 
 @kernel
@@ -303,20 +301,3 @@ def undo_moving_average(values: Matrix, usable: Mask, lags: IntVector, ma: Vecto
                     error -= ma[j] * errors[t - lags[j], c]
             errors[t, c] = error
     return errors
-
-
-@kernel
-def roots_within(lags: IntVector, coefficients: Vector, radius: float) -> bool:
-    """Whether each inverse root of 1 + Σc_j z^j is smaller than the radius, by Schur and Cohn's recursion."""
-    degree = lags[-1] if len(lags) else 0
-    a = np.zeros(degree + 1)
-    for j in range(len(lags)):
-        a[lags[j]] = coefficients[j] / radius ** lags[j]
-    for top in range(degree, 0, -1):
-        reflection = a[top]
-        if not abs(reflection) < 1:
-            return False
-        shrink = 1 - reflection * reflection
-        for i in range(1, top // 2 + 1):
-            a[i], a[top - i] = (a[i] - reflection * a[top - i]) / shrink, (a[top - i] - reflection * a[i]) / shrink
-    return True

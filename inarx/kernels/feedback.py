@@ -99,7 +99,7 @@ def run(
     return -1
 
 
-@kernel
+@vector_kernel
 def carry_forward(
     slopes: Matrix,
     gains: Vector,
@@ -150,52 +150,56 @@ def add_up(
     lags: IntVector,
     a: Vector,
     b: Vector,
+    a_slopes: Matrix,
+    b_slopes: Matrix,
     on_level: Vector,
     on_input: Vector,
-    work: Matrix,
-    in_lags: Cube,
-    gradient: Vector,
-    hessian: Matrix,
-) -> None:
+    curves: Vector,
+) -> tuple[Array, Array]:
     """The gradient and Hessian of a sum of terms, from their derivatives in (mean, *shape).
 
-    The Hessian is `hessian` plus its transpose, and the shape comes last.
-    `bends` has the second derivative of each input in its level. `work` has three rows as long as the means.
+    The Hessian is the matrix that is returned plus its transpose, and the shape comes last.
+    `bends` has the second derivative of each input in its level, and `curves` gets that of the sum in each level.
 
     The levels' second derivatives are never formed. Going backward, `on_level` and `on_input` get the whole effect of
-    each level and input on the sum, which then weights the second derivatives of that one step. Those that involve a
-    and b are left in `in_lags`, and those of the start and the drive are left to the caller.
+    each level and input on the sum, which then weights the second derivatives of that one step. Those of the start and
+    the drive are left to the caller.
     """
     size = len(slopes)
     memory = slopes.shape[1] - len(means)
     before_shape = size - first.shape[1]
-    rises, of_level, curves = work[0], work[1], work[2]
+    gradient = np.zeros(size)
+    half = np.zeros((size, size))
     for step in range(len(means)):
         t = np.uint64(len(means) - 1 - step)
         now = t + np.uint64(memory)
         chance = means[t] / sizes[t] if link == LOGIT else 0.0
-        rises[t] = rise = sizes[t] if link == IDENTITY else means[t] * (1.0 - chance)
-        of_level[t] = slope = first[t, 0] * rise
+        rise = sizes[t] if link == IDENTITY else means[t] * (1.0 - chance)
+        slope = first[t, 0] * rise
         curves[t] = second[t, 0, 0] * rise * rise
         if link != IDENTITY:
             curves[t] += slope * (1.0 - 2.0 * chance) + on_input[now] * bends[now]
+        for i in range(size):
+            gradient[i] += slope * slopes[i, now]
         for k in range(1, first.shape[1]):
             place = np.uint64(before_shape + k)
             gradient[place] += first[t, k]
             for i in range(size):
-                hessian[place, i] += second[t, k, 0] * rise * slopes[i, now]
+                half[place, i] += second[t, k, 0] * rise * slopes[i, now]
             for other in range(1, first.shape[1]):
-                hessian[place, before_shape + other] += second[t, k, other] / 2
+                half[place, before_shape + other] += second[t, k, other] / 2
         on_level[now] = effect = slope + on_level[now] + gains[now] * on_input[now]
         for j in range(len(lags)):
             past = now - np.uint64(lags[j])
             on_input[past] += a[j] * effect
             on_level[past] += b[j] * effect
     for i in range(size):
-        own = slopes[i, memory:]
         for j in range(len(lags)):
             begin = memory - lags[j]
-            in_lags[0, j, i], in_lags[1, j, i] = _sum_of_products(on_level[memory:], slopes[i, begin:], gains[begin:])
+            in_a, in_b = _sum_of_products(on_level[memory:], slopes[i, begin:], gains[begin:])
+            for other in range(size):
+                half[i, other] += in_a * a_slopes[j, other] + in_b * b_slopes[j, other]
         for other in range(i + 1):
-            hessian[i, other] += _sum_of_products(curves, own, slopes[other, memory:])[0] / (2 if other == i else 1)
-        gradient[i] += _sum_of_products(of_level, own, own)[1]
+            product = _sum_of_products(curves, slopes[i, memory:], slopes[other, memory:])[0]
+            half[i, other] += product / 2 if other == i else product
+    return gradient, half

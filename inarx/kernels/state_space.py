@@ -110,13 +110,13 @@ def _read(loading: Array, moments: Array, out: Array, t: int) -> float:
     """out[t] = loading′moments. Returns the variance of loading′state."""
     for j in range(moments.shape[1]):
         out[t, j] = 0.0
+    variance = 0.0
     for i in range(len(loading)):
         if loading[i] != 0:
             for j in range(moments.shape[1]):
                 out[t, j] += loading[i] * moments[i, j]
-    variance = 0.0
-    for i in range(len(loading)):
-        variance += loading[i] * out[t, i]
+            for j in range(len(loading)):
+                variance += loading[i] * moments[i, j] * loading[j]
     return variance
 
 
@@ -124,7 +124,6 @@ def _read(loading: Array, moments: Array, out: Array, t: int) -> float:
 def filter_columns(
     system: System,
     moments: Matrix,
-    spare: Matrix,
     weights: Vector,
     columns: Matrix,
     errors: Matrix,
@@ -137,8 +136,9 @@ def filter_columns(
     A row of `errors` gets the state's covariance with the predictor, and then the columns' predictions less their
     values, whose precision is in `precisions`. A row of `readings`, if there are any, gets other′moments.
     """
-    loading = system[-1]
+    _, entries, _, loading = system
     size = len(loading)
+    spare = np.empty((len(entries), moments.shape[1]))
     for t in range(len(weights)):
         if len(readings):
             _read(other, moments, readings, t)
@@ -162,57 +162,53 @@ def step_to_mode(
     columns: Matrix,
     offset: Vector,
     predictor: Vector,
-    pull: Matrix,
-) -> tuple[float, float]:
+) -> tuple[float, float, Array]:
     """Smooth the working counts less their regression, and move the predictor there in the rows with a count.
 
-    Returns the longest move, and the sum of the squared standardised noises. pull[0] ends as the slope of the
-    log-likelihood in the first state.
+    Returns the longest move, the sum of the squared standardised noises, and the slope of the log-likelihood in the
+    first state.
     """
     places, entries, noise, loading = system
     size = len(noise)
     longest = 0.0
     squares = 0.0
+    pull = np.zeros(size)
+    later = np.zeros(size)
     for t in range(len(weights) - 1, -1, -1):
         for i in range(size):
-            squares += noise[i] * pull[0, i] ** 2
-            pull[1, i] = pull[0, i]
+            squares += noise[i] * pull[i] ** 2
+            later[i] = pull[i]
         for e in range(len(entries)):
-            pull[1, places[e, 1]] += entries[e] * pull[0, places[e, 0]]
+            later[places[e, 1]] += entries[e] * pull[places[e, 0]]
         surprise = -errors[t, -1]
         for j in range(len(coefficients)):
             surprise += errors[t, size + j] * coefficients[j]
         for i in range(size):
-            surprise -= errors[t, i] * pull[1, i]
+            surprise -= errors[t, i] * later[i]
         surprise *= precisions[t]
         for i in range(size):
-            pull[0, i] = pull[1, i] + loading[i] * surprise
+            pull[i] = later[i] + loading[i] * surprise
         if weights[t] > 0:
             step = offset[t] + columns[t, -1] - surprise / weights[t] - predictor[t]
             predictor[t] += _damped(step)
             longest = max(longest, abs(step))
-    return longest, squares
+    return longest, squares, pull
 
 
 @kernel
-def smooth_columns(
-    backward: System,
-    other: Vector,
-    errors: Matrix,
-    precisions: Vector,
-    readings: Matrix,
-    pulls: Matrix,
-    spare: Matrix,
-    work: Matrix,
-    variances: Vector,
-) -> None:
-    """Turn the columns' `readings` from predicted to smoothed values, and fill in the variances of other′state.
+def smooth_columns(backward: System, other: Vector, errors: Matrix, precisions: Vector, readings: Matrix) -> Array:
+    """Turn the columns' `readings` from predicted to smoothed values, and return the variances of other′state.
 
-    `backward` has the drift transposed, and no noise. `pulls` holds the smoother's N beside each column's −r, and comes
-    as zeros. `work` has two rows.
+    `backward` has the drift transposed, and no noise.
     """
-    loading = backward[-1]
+    _, entries, _, loading = backward
     size = len(loading)
+    width = readings.shape[1]
+    # The smoother's N beside each column's −r.
+    pulls = np.zeros((size, width))
+    spare = np.empty((len(entries), width))
+    work = np.empty((2, width))
+    variances = np.empty(len(precisions))
     for t in range(len(precisions) - 1, -1, -1):
         _advance(backward, pulls, spare)
         precision = precisions[t]
@@ -221,13 +217,14 @@ def smooth_columns(
             for j in range(size):
                 crossed = loading[i] * work[0, j] + work[0, i] * loading[j]
                 pulls[i, j] += precision * (loading[i] * loading[j] * (1.0 + precision * through_gain) - crossed)
-            for j in range(size, pulls.shape[1]):
+            for j in range(size, width):
                 pulls[i, j] += precision * loading[i] * (errors[t, j] - work[0, j])
         variances[t] = -_read(readings[t, :size], pulls, work, 1)
         for i in range(size):
             variances[t] += other[i] * readings[t, i]
-        for j in range(size, pulls.shape[1]):
+        for j in range(size, width):
             readings[t, j] -= work[1, j]
+    return variances
 
 
 @kernel
@@ -264,8 +261,6 @@ def filter_counts(
     system: System,
     loadings: Matrix,
     moments: Matrix,
-    spare: Matrix,
-    work: Matrix,
     counts: Vector,
     trials: Vector,
     offset: Vector,
@@ -275,6 +270,8 @@ def filter_counts(
 ) -> None:
     """Keep a normal law of the state. loadings[0] is read before each count, and the other loadings after it."""
     size = len(moments)
+    spare = np.empty((len(system[1]), size + 1))
+    work = np.empty((1, size + 1))
     for t in range(len(counts)):
         variance = variances[0, t] = _read(loadings[0], moments, work, 0)
         means[0, t] = work[0, size]

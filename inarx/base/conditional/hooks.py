@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
@@ -211,10 +211,8 @@ class HookResponse(SkeletonResponse):
                 state = family.model.update(p, state, y, row)
         return np.array(means, float).swapaxes(0, 1).reshape(len(scenarios), *self.used.shape)
 
-    def long_run_totals(
-        self, estimates: Estimates, shifts: Shifts, correct: Callable[[Uncertain], Uncertain] | None = None
-    ) -> Uncertain:
-        values, slopes = super().long_run_totals(estimates, shifts, correct)
+    def long_run_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
+        values, slopes = super().long_run_totals(estimates, shifts)
         if self._is_linear(estimates.params):
             return Uncertain(values, slopes)
         simulated = self._simulated_total(estimates.params, {})

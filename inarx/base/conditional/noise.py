@@ -35,7 +35,8 @@ class NoiseCorrection:
     def __init__(self, recursion: Recursion, trials: Array | None) -> None:
         self._recursion = recursion
         self._trials = None if trials is None else np.reshape(trials, (-1, 1))
-        self._typical_trials = None if trials is None else float(np.ceil(np.mean(trials)))
+        # The typical trials. An exposure would only shift the input, as the drive does.
+        self._size = 1.0 if trials is None else float(np.ceil(np.mean(trials)))
         self._levels = np.arange(_LOWEST, _HIGHEST, _FINE_SPACING)
         self._offsets = self._tabulate()
         self._slopes = np.gradient(self._offsets, _FINE_SPACING)
@@ -54,14 +55,13 @@ class NoiseCorrection:
         return Uncertain(means * factor, slopes * (factor * stretch)[..., None])
 
     def _mean_at(self, levels: Array) -> Array:
-        return np.exp(levels) if self._typical_trials is None else self._typical_trials * special.expit(levels)
+        return self._size * self._recursion.link.rate(levels)
 
     def _trials_like(self, values: Array) -> Array | None:
-        return None if self._typical_trials is None else np.full(values.shape, self._typical_trials)
+        return None if self._trials is None else np.full(values.size, self._size)
 
     def _input(self, y: Array, means: Array) -> Array:
-        # An exposure would only shift the input, as the drive does.
-        return self._recursion.input(y, means, self._typical_trials or 1.0)
+        return self._recursion.input(y, means, self._size)
 
     def _tabulate(self) -> Array:
         """For each level of the skeleton, the link of the expected count less that level."""
@@ -94,7 +94,7 @@ class NoiseCorrection:
         centres = np.interp(drive[inside], needed, fine)
         spread = np.sqrt(np.interp(centres, fine, variance))
         expected = self._mean_at(centres[:, None] + spread[:, None] * _NODES) @ _WEIGHTS / _WEIGHTS.sum()
-        links = np.log(expected) if self._typical_trials is None else special.logit(expected / self._typical_trials)
+        links = self._recursion.link.level(expected / self._size)
         return np.interp(fine, fine[inside], links - fine[inside])
 
     def _input_moments(self, means: Array) -> tuple[Array, Array]:
@@ -102,16 +102,17 @@ class NoiseCorrection:
         law = self._recursion.law
         shape = self._recursion.shape
         deviations = np.sqrt(law.variance(means, shape, self._trials_like(means)))
+        beyond = np.inf if self._trials is None else self._size + 1
         # The counts are taken one by one where they are few, and else in bins that widen as their square root does.
-        ends = np.sqrt(np.clip([means - 8 * deviations, means + 10 * deviations], 1, self._most))
+        ends = np.sqrt(np.clip([means - 8 * deviations, means + 10 * deviations], 1, beyond))
         edges = np.floor(np.linspace(ends[0], ends[1], _COUNTS + 1, axis=1) ** 2)
-        edges = np.maximum(edges, edges[:, :1] + np.arange(_COUNTS + 1)).clip(max=self._most)
-        counts = np.floor((edges[:, 1:] + edges[:, :-1]) / 2).clip(max=self._most - 1)
+        edges = np.maximum(edges, edges[:, :1] + np.arange(_COUNTS + 1)).clip(max=beyond)
+        counts = np.floor((edges[:, 1:] + edges[:, :-1]) / 2).clip(max=beyond - 1)
         # Zero is a bin by itself, since a law may have a spike there.
         counts = np.insert(counts, 0, 0.0, axis=1)
         widths = np.insert(np.diff(edges, axis=1), 0, 1.0, axis=1)
         spread = means[:, None].repeat(_COUNTS + 1, axis=1)
-        logp = law.logpmf(counts.ravel(), spread.ravel(), shape, self._trials_like(counts.ravel()))
+        logp = law.logpmf(counts.ravel(), spread.ravel(), shape, self._trials_like(counts))
         weights = widths * np.exp(logp).reshape(counts.shape)
         weights /= weights.sum(axis=1, keepdims=True)
         inputs = self._input(counts.ravel(), spread.ravel()).reshape(counts.shape)
@@ -119,8 +120,3 @@ class NoiseCorrection:
         # Taking z at the bins' own mean cancels most of their error.
         gap = average - self._input((weights * counts).sum(axis=1), means)
         return gap, (weights * (inputs - average[:, None]) ** 2).sum(axis=1)
-
-    @property
-    def _most(self) -> float:
-        """One more than the largest count."""
-        return np.inf if self._typical_trials is None else self._typical_trials + 1

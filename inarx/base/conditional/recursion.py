@@ -314,13 +314,10 @@ class FeedbackFamily(ConditionalFamily[Options]):
             return Likelihood.impossible(self.sample.nobs, size)
         terms, first, second = self.law.derivatives(self.sample.counts, means, recursion.shape, self.trials)
         effects = History(*np.zeros((2, len(direct.gains))))
-        in_lags = np.zeros((2, len(self.lags), size))
-        gradient = np.zeros(size)
-        half = np.zeros((size, size))
         own = self.in_all_rows(first), self.in_all_rows(second), run.means, rows.units, self.link.value
-        outputs = *effects, np.empty((3, len(rows))), in_lags, gradient, half
-        feedback.add_up(*own, *direct[:3], self.lags, recursion.a, recursion.b, *outputs)
-        half += self.a_slopes.T @ in_lags[0] + self.b_slopes.T @ in_lags[1] + direct.curvature(effects)
+        coefficients = self.lags, recursion.a, recursion.b, self.a_slopes, self.b_slopes
+        gradient, half = feedback.add_up(*own, *direct[:3], *coefficients, *effects, np.empty(len(rows)))
+        half += direct.curvature(effects)
         if not math.isfinite(gradient.sum()) and self.power:
             return Likelihood.impossible(self.sample.nobs, size)
 

@@ -4,10 +4,9 @@ Expected counts start from the skeleton, which is the recursion fed with its own
 is linear in past counts. Elsewhere the noise of the counts moves the mean too, and a correction allows for it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
 
 from inarx._typing import Array
 from inarx.base.conditional.family import ConditionalFamily
@@ -31,14 +30,17 @@ class SkeletonResponse(Response):
     # The length that the skeleton has needed so far.
     burn_in = 0
 
-    def long_run_totals(
-        self, estimates: Estimates, shifts: Shifts, correct: Callable[[Uncertain], Uncertain] | None = None
-    ) -> Uncertain:
+    def correction(self, params: Array) -> NoiseCorrection | None:
+        """What turns the skeleton into expected counts, if it is not those already."""
+        return None
+
+    def long_run_totals(self, estimates: Estimates, shifts: Shifts) -> Uncertain:
+        correction = self.correction(estimates.params)
         values = []
         slopes = []
         for shift in each_scenario(shifts):
             means = self._settled_skeleton(estimates, shift)
-            means = means if correct is None else correct(means)
+            means = means if correction is None else correction.apply(means)
             values.append(self.total(means.values))
             slopes.append(self.total(np.moveaxis(means.slopes, -1, 0)).T)
         return Uncertain(np.array(values), np.array(slopes))
@@ -108,20 +110,15 @@ class FeedbackResponse(SkeletonResponse):
         family = self.family
         means = family.means(params)
         sizes = family.in_terms(family.rows.units)
-        change = shifts["exog"] @ params[self._places]
-        if family.link is Link.logit:
-            return (sizes * special.expit(special.logit(means / sizes) + change))[..., None]
-        return (means * np.exp(change) if family.link is Link.log else means + sizes * change)[..., None]
+        with np.errstate(divide="ignore"):
+            levels = family.link.level(means / sizes) + shifts["exog"] @ params[self._places]
+        return (sizes * family.link.rate(levels))[..., None]
 
-    def long_run_totals(
-        self, estimates: Estimates, shifts: Shifts, correct: Callable[[Uncertain], Uncertain] | None = None
-    ) -> Uncertain:
-        if not self.is_stable(estimates.params):
+    def correction(self, params: Array) -> NoiseCorrection | None:
+        if not self.is_stable(params):
             raise NoLongRunError(NOT_STATIONARY)
-        recursion = self.family.recursion(estimates.params)
-        if self.log_scale and recursion.a.any():
-            correct = NoiseCorrection(recursion, self.family.trials).apply
-        return super().long_run_totals(estimates, shifts, correct)
+        recursion = self.family.recursion(params)
+        return NoiseCorrection(recursion, self.family.trials) if self.log_scale and recursion.a.any() else None
 
 
 def is_at_rest(means: Array) -> bool:

@@ -1,7 +1,7 @@
 """Regression with Gaussian ARMA errors, on arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ from inarx.inputs.tables.future import Horizon
 from inarx.models.arma.filtering import Differencing, Innovations, KalmanFilter
 from inarx.models.arma.future import NormalFuture
 from inarx.models.arma.least_squares import ShockRecursion
-from inarx.models.arma.options import SeasonalOrder, show_orders
+from inarx.models.arma.options import ArmaOptions
 from inarx.models.arma.polynomial import Polynomial, Product, RootRegion, root_notes
 from inarx.models.arma.profile import Profile
 from inarx.predictive.laws import Laws, Prediction
@@ -43,22 +43,13 @@ _EDGE_STEPS = 40
 _FAR_WORSE = 1.5
 
 
-@dataclass(frozen=True)
-class ArmaOptions:
-    """The AR and the MA lags, the seasonal ones, and all the differences."""
-
-    order: tuple[tuple[int, ...], tuple[int, ...]]
-    seasonal: SeasonalOrder
-    differencing: Differencing
-
-
 class ArmaFamily(Family[ArmaOptions]):
     """φ(L)(Δ(y_t − x_t′β) − const) = θ(L)ε_t, with the polynomials `ar` and `ma`. The parameters end with σ²."""
 
     def __init__(self, sample: Sample, options: ArmaOptions) -> None:
         super().__init__(sample, options)
         self.differencing = options.differencing
-        self.title = show_orders(options.order, options.seasonal, self.differencing.lags)
+        self.title = options.title
         self._lags = (*options.order, *options.seasonal.lags)
         # The AR and MA coefficients are one block, since the filter and the search take them together.
         factors = []

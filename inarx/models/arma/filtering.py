@@ -185,13 +185,11 @@ class KalmanFilter:
         if self.in_levels:
             polynomial = kernels.multiply(polynomial[0], self._integration[..., None] * np.eye(1, width), pairs)
             ar = -polynomial[0, 1:]
-        state = np.zeros((columns, size + 1, width))
         errors = np.empty((self.terms, columns + k))
         logs = np.zeros((self.terms, 1 + k))
-        sums = np.zeros((columns + 1, width))
-        model = ar, ma, pairs, covariance, polynomial[1:], self._is_rank_one
-        scratch = np.zeros((3 * size + 8, width))
-        kernels.kalman_filter(data, self._kinds, *model, whole, state, errors, logs, sums, scratch)
+        sums, state = kernels.kalman_filter(
+            data, self._kinds, ar, ma, pairs, covariance, polynomial[1:], self._is_rank_one, whole, errors, logs
+        )
         return Innovations(errors, logs, sums, state[0, :-1, 0], covariance[:-1, :-1, 0])
 
     def whiten(self, data: Array) -> Array:

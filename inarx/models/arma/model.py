@@ -12,16 +12,8 @@ from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
 from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import TableOptions
-from inarx.models.arma.family import ArmaFamily, ArmaOptions, match_autocovariances, shock_squares
-from inarx.models.arma.filtering import Differencing
-from inarx.models.arma.options import (
-    check_orders_agree,
-    read_arima_options,
-    read_diff,
-    read_order,
-    read_seasonal_order,
-    seasonal_order_in,
-)
+from inarx.models.arma.family import ArmaFamily, match_autocovariances, shock_squares
+from inarx.models.arma.options import read_options, read_trend, seasonal_order_in
 from inarx.models.arma.results import ARMAResults
 
 
@@ -91,14 +83,15 @@ class ARMA(Model[ARMAResults]):
         trend: str | None = None,
         **table_options: Unpack[TableOptions],
     ) -> None:
-        if trend is not None and isinstance(endog, Source):
-            raise ValueError('A formula says what the trend is: "y ~ 0" for none, "y ~ 1" or "y ~ trend()".')
-        seasonal = read_seasonal_order(seasonal_order)
-        order, diff, constant = read_arima_options(order, seasonal, diff, trend, constant)
-        order = read_order(order)
-        check_orders_agree(order, seasonal)
-        differencing = Differencing(read_diff(diff))
-        self._choices = ArmaOptions(order, seasonal, differencing)
+        self._choices, is_arima = read_options(order, seasonal_order, diff)
+        order, seasonal, differencing = self._choices
+        if trend is not None:
+            if isinstance(endog, Source):
+                raise ValueError('A formula says what the trend is: "y ~ 0" for none, "y ~ 1" or "y ~ trend()".')
+            constant = read_trend(trend, constant, len(differencing.lags))
+        elif constant is None:
+            # As in statsmodels, ARIMA(p, d, q) has no drift unless it is asked for.
+            constant = not is_arima
         options: dict[str, Any] = {"order": order, "diff": differencing.lags}
         if seasonal.period:
             # The seasonal differences are in `diff` by now.

@@ -9,8 +9,8 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import Note
+from inarx.dynamics.autoregression import is_stable
 from inarx.estimation.space import TOLERANCE, Curved, Space
-from inarx.kernels.arma import roots_within
 
 _NEAR_CIRCLE = 0.95
 _NEAR_EACH_OTHER = 0.1
@@ -88,7 +88,7 @@ class Polynomial:
 
     def within(self, params: Array, radius: float) -> bool:
         """Whether every inverse root is smaller than the radius, without finding them."""
-        return roots_within(self.powers, self.sign * params[self.places], radius)
+        return is_stable(self.dense(params)[:: self.spacing], radius)
 
     def shrunk(self, params: Array, radius: float) -> Array:
         """The parameters with all inverse roots drawn in by one factor, if any is beyond the radius."""
@@ -214,13 +214,10 @@ def _nearest_coefficients(space: Space, given: Array) -> Array:
 
 def root_notes(ar: Polynomial, ma: Polynomial, params: Array, differenced: bool) -> Iterator[Note]:
     """For the two ordinary polynomials, or the two seasonal ones."""
-    if modulus := _near_unit_root(ar, params):
-        remedy = "a trend or differencing (diff=)" if ar.name == "ar" else "a seasonal difference (D in seasonal_order)"
-        cure = f"Consider {remedy}, and distrust the mean and its standard error."
-        yield _unit_root_note(ar, modulus, cure)
-    if modulus := _near_unit_root(ma, params):
-        cure = "The series may be differenced too often." if differenced else "The model may be too large."
-        yield _unit_root_note(ma, modulus, cure)
+    remedy = "a trend or differencing (diff=)" if ar.name == "ar" else "a seasonal difference (D in seasonal_order)"
+    yield from _unit_root_notes(ar, params, f"Consider {remedy}, and distrust the mean and its standard error.")
+    cause = "The series may be differenced too often." if differenced else "The model may be too large."
+    yield from _unit_root_notes(ma, params, cause)
     if ar.lags and ma.lags:
         distances = np.abs(ar.all_inverse_roots(params)[:, None] - ma.all_inverse_roots(params))
         if distances.min() * max(_stretch(ar), _stretch(ma)) < _NEAR_EACH_OTHER:
@@ -230,22 +227,18 @@ def root_notes(ar: Polynomial, ma: Polynomial, params: Array, differenced: bool)
             )
 
 
-def _unit_root_note(polynomial: Polynomial, modulus: float, cure: str) -> Note:
-    return Note(
-        f"The {polynomial.label} part is near a unit root: one of its roots has the modulus {modulus:.4f}. {cure}"
-    )
-
-
 def _stretch(polynomial: Polynomial) -> float:
     """The mean distance between lags. Long lags crowd the roots near the circle, however small their coefficients."""
     return polynomial.degree / len(polynomial.lags)
 
 
-def _near_unit_root(polynomial: Polynomial, params: Array) -> float | None:
-    """The modulus of the root that is nearest the unit circle, if it is near."""
+def _unit_root_notes(polynomial: Polynomial, params: Array, advice: str) -> Iterator[Note]:
     if polynomial.within(params, _NEAR_CIRCLE):
-        return None
+        return
     root = max(polynomial.all_inverse_roots(params), key=abs)
     on_circle = abs(np.polyval(polynomial.dense(params), root / abs(root)))
-    near = abs(root) ** _stretch(polynomial) >= _NEAR_CIRCLE or on_circle <= 1 - _NEAR_CIRCLE
-    return float(1 / abs(root)) if near else None
+    if abs(root) ** _stretch(polynomial) >= _NEAR_CIRCLE or on_circle <= 1 - _NEAR_CIRCLE:
+        yield Note(
+            f"The {polynomial.label} part is near a unit root: one of its roots has the modulus {1 / abs(root):.4f}. "
+            f"{advice}"
+        )

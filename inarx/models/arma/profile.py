@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -77,10 +77,9 @@ class Profile:
         return self.space.clip(np.r_[beta, coefficients, sigma2])
 
     def coordinates(self) -> Coordinates:
-        return Coordinates(self._region, self._at, lambda params: params[self._places], self._outward)
-
-    def _at(self, coefficients: Array) -> "ProfilePoint":
-        return ProfilePoint(self, coefficients)
+        return Coordinates(
+            self._region, partial(ProfilePoint, self), lambda params: params[self._places], self._outward
+        )
 
     def _outward(self, coefficients: Array) -> Array:
         """Reflect the MA roots that have crossed the unit circle, and put those near it on the boundary."""
@@ -92,7 +91,7 @@ class Profile:
             sizes = np.abs(roots).clip(1e-300)
             moved = ma.with_inverse_roots(coefficients, np.where(sizes > _ON_CIRCLE, roots / sizes * ma.radius, roots))
             coefficients = RootRegion.around(self._region, ma).nearest(moved)
-        point = self._at(coefficients)
+        point = ProfilePoint(self, coefficients)
         return self._params(coefficients, point.shift, point.sigma2)
 
     def starts(self) -> Iterator[Array]:

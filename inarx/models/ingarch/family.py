@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from inarx.base.conditional.rows import Rows
 from inarx.base.futures import Simulation
 from inarx.base.sample import Sample
 from inarx.dynamics.autoregression import faint_memories
-from inarx.estimation.estimable import Coordinates, Squares
+from inarx.estimation.estimable import Coordinates, Squares, Substitution
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.layout import Coefficients, ParameterLayout, lag_parameters
 from inarx.estimation.mle import moved_to
@@ -29,7 +29,6 @@ from inarx.inputs.options import show_lags
 from inarx.inputs.tables.future import Horizon
 from inarx.laws.count_law import CountLaw
 from inarx.models.ingarch import future
-from inarx.models.ingarch.coordinates import centred_omega, start_for_omega
 from inarx.predictive.laws import Prediction
 
 _FIRST_COUNTS = 12
@@ -222,16 +221,14 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         if self._is_linear and self.sample.x.shape[1] and unguarded.any():
             unit = self.rows.units[unguarded] * self._level / max(self.sample.counts.mean(), 1.0)
 
-            # A search asks about each point several times.
-            @lru_cache(maxsize=1)
-            def at(*params: float) -> tuple[Array, Array]:
-                means, slopes, *_ = self.filter(np.array(params), True)
-                slack = np.nan_to_num(means[unguarded] / unit - _LEAST_MEAN, nan=1.0)
-                if slopes is None:
-                    return slack, np.zeros((len(unit), len(params)))
-                return slack, slopes[unguarded] / unit[:, None]
+            def slack(params: Array) -> Array:
+                return np.nan_to_num(self.filter(params).means[unguarded] / unit - _LEAST_MEAN, nan=1.0)
 
-            condition = Curved("the mean >= 0 in every row", lambda point: at(*point)[0], lambda point: at(*point)[1])
+            def jacobian(params: Array) -> Array:
+                slopes = self.filter(params, True).jacobian
+                return np.zeros((len(unit), len(params))) if slopes is None else slopes[unguarded] / unit[:, None]
+
+            condition = Curved("the mean >= 0 in every row", slack, jacobian)
         elif not self._is_linear and self._is_sparse and not space.fixed[self._is_lag > 0].any():
             rows = np.vstack([np.eye(len(is_alpha))[is_alpha], self._is_lag])
             condition = Linear("each alpha, and the sum of the alphas and betas, >= -1", rows, 1.0)
@@ -256,9 +253,19 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
 
     def coordinates(self, space: Space) -> Coordinates:
         region = self._likelihood_region(self.without_idle(space))
-        if self.link is Link.log and self.rows.sizes is not None and not (self.options.integrated or space.fixed[0]):
-            return centred_omega(region, self.likelihood, self._is_lag, -math.log(self.rows.sizes.mean()))
-        return Coordinates(region, self.likelihood, np.asarray, np.asarray)
+        if self.link is not Link.log or self.rows.sizes is None or space.fixed[0]:
+            return Coordinates(region, self.likelihood, np.asarray, np.asarray)
+        # A search in ω + (1 − Σα − Σβ)·log(mean exposure) does not depend on the exposure's unit.
+        shift = self.layout.join(omega=math.log(self.rows.sizes.mean()))
+        basis = np.eye(len(shift)) + np.outer(shift, self._is_lag)
+
+        def outward(point: Array) -> Array:
+            return basis @ point - shift
+
+        def inward(params: Array) -> Array:
+            return params + shift * (1 - self._is_lag @ params)
+
+        return Coordinates(region, lambda point: self.likelihood(outward(point)).along(basis), inward, outward)
 
     def squares(self, space: Space, *, valid: bool) -> Squares:
         squares = super().squares(space, valid=valid)
@@ -284,7 +291,7 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
 
         region = self._region(space, np.ones(len(self.y), bool))
         has_free_start = self.options.init == "marginal" and len(self.lags) and not space.fixed[0]
-        substitution = start_for_omega(region, self._is_lag) if has_free_start else None
+        substitution = _start_for_omega(region, self._is_lag) if has_free_start else None
         return replace(squares, region=region, further_starts=further_starts, substitution=substitution)
 
     def settle(self, estimate: Estimate, method: str) -> Estimate:
@@ -462,6 +469,37 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
                 "The dispersion is so large that the variance is infinite, so there are no autocorrelations."
             )
         return acf
+
+
+def _start_for_omega(region: Space, is_lag: Array) -> Substitution:
+    """The marginal start s_0 = ω/(1 − Σα − Σβ), which has the sign of ω and so its bounds.
+
+    Near a unit root the valley of the sum of squares is narrow and bent in ω, and straight in s_0.
+    """
+
+    def inward(params: Array) -> Array:
+        return np.append(params[0] / (1 - is_lag @ params), params[1:])
+
+    def outward(point: Array) -> Array:
+        return np.append(point[0] * (1 - is_lag @ point), point[1:])
+
+    def jacobian(point: Array) -> Array:
+        matrix = np.eye(len(point))
+        matrix[0] = -point[0] * is_lag
+        matrix[0, 0] = 1 - is_lag @ point
+        return matrix
+
+    def in_start(condition: Linear | Curved) -> Linear | Curved:
+        if isinstance(condition, Linear) and not condition.matrix[:, 0].any():
+            return condition
+        return Curved(
+            condition.label,
+            lambda point: condition.slack(outward(point)),
+            lambda point: condition.jacobian(outward(point)) @ jacobian(point),
+        )
+
+    space = replace(region, constraints=tuple(map(in_start, region.constraints)))
+    return Substitution(space, inward, outward, jacobian)
 
 
 def _zeros_before_the_start(sample: Sample) -> int:

@@ -134,8 +134,7 @@ class ComponentsFamily(Family[Options]):
 
     def values(self, params: Array) -> dict[str, float]:
         """The parameters after the regression coefficients, by name."""
-        names = self.space.names[self.regressors :]
-        return dict(zip(names, params[len(params) - len(names) :].tolist()))
+        return dict(zip(self.space.names[self.regressors :], params[self.regressors :].tolist()))
 
     def is_stationary(self, params: Array) -> bool:
         """Whether the autoregression is, if there is one."""

@@ -110,12 +110,11 @@ class Smoother:
             products[-1] = products[:, -1] = 0.0
             products[-1, -1] = 1.0
             factor, solution, failed = lapack.dposv(products, slopes)
-            pull = np.zeros((2, size))
-            arrays = self.weights, self.columns, counts.offset, self.predictor, pull
-            longest, squares = state_space.step_to_mode(form.system, errors, precisions, solution[:-1], *arrays)
+            arrays = self.weights, self.columns, counts.offset, self.predictor
+            longest, squares, pull = state_space.step_to_mode(form.system, errors, precisions, solution[:-1], *arrays)
             if failed or not longest > tolerance:
                 break
-        squares += pull[0] @ form.proper_start @ pull[0]
+        squares += pull @ form.proper_start @ pull
         height = counts.log_probability(self.predictor, dispersion) - squares / 2
         growths = self.weights[counts.seen] / precisions[counts.seen]
         log_determinant = np.log(growths).sum() + 2 * np.log(factor.diagonal()).sum()
@@ -130,8 +129,9 @@ class Smoother:
         moments = np.hstack([form.proper_start, np.zeros((len(form.noise), self.columns.shape[1]))])
         errors = np.empty((len(self.x), moments.shape[1]))
         precisions = np.empty(len(self.x))
-        arrays = self.weights, self.columns, errors, precisions, other, readings
-        state_space.filter_columns(form.system, moments, form.spare(moments.shape[1]), *arrays)
+        state_space.filter_columns(
+            form.system, moments, self.weights, self.columns, errors, precisions, other, readings
+        )
         return errors, precisions
 
     def smoothed(self, values: Mapping[str, float], name: str) -> Normal:
@@ -141,14 +141,11 @@ class Smoother:
         form = self.structure.form(values, fixed_seasons=False)
         size = len(form.noise)
         other = form.components.get(name, np.zeros(size))
-        width = size + self.columns.shape[1]
-        readings = np.empty((len(self.x), width))
+        readings = np.empty((len(self.x), size + self.columns.shape[1]))
         errors, precisions = self._filter(form, other, readings)
         places, entries, noise, loading = form.system
         backward = places[:, ::-1].copy(), entries, 0 * noise, loading
-        scratch = np.zeros((size, width)), form.spare(width), np.empty((2, width))
-        variance = np.empty(len(self.x))
-        state_space.smooth_columns(backward, other, errors, precisions, readings, *scratch, variance)
+        variance = state_space.smooth_columns(backward, other, errors, precisions, readings)
         # A coefficient acts directly if it is a first state, and takes away what the moving states made of its column.
         slopes = -readings[:, size:-1]
         direct = whole.carried(whole.components[name], len(self.x))[:, self.estimated]
@@ -205,8 +202,7 @@ def run_filter(
     about the first count. Each of `readings` is a vector, by which the filtered state is multiplied.
     """
     form = structure.form(values)
-    size = len(form.noise)
-    moments = np.column_stack([form.start, np.zeros(size)])
+    moments = np.column_stack([form.start, np.zeros(len(form.start))])
     if structure.has_level and counts.seen.any():
         # A zero at a time when the regressors allow next to nothing, such as the night, says nothing of the level.
         is_silent = (counts.y == 0) & (counts.offset < counts.offset[counts.seen].max() - _SILENT)
@@ -217,16 +213,12 @@ def run_filter(
             moments[0, -1] -= moments[0, 0] / 2
     loadings = np.array([form.loading, form.loading, *readings])
     means, variances = np.empty((2, len(loadings), len(counts.y)))
-    spare = form.spare(size + 1)
-    work = np.empty((1, size + 1))
     dispersion = values.get("dispersion", 0.0)
 
     def run(rows: slice, noise: Array) -> None:
         system = *form.system[:2], noise, form.loading
         data = counts.y[rows], counts.bounds[rows], counts.offset[rows]
-        state_space.filter_counts(
-            system, loadings, moments, spare, work, *data, dispersion, means[:, rows], variances[:, rows]
-        )
+        state_space.filter_counts(system, loadings, moments, *data, dispersion, means[:, rows], variances[:, rows])
 
     # A slope is the growth of what is there, so it starts with the first case. Otherwise one spike after a run of zeros
     # would pass for steady growth.

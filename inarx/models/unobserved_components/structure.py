@@ -74,10 +74,6 @@ class StateSpace:
         drift = self.transition - np.eye(len(self.noise))
         return np.argwhere(drift).copy(), drift[drift != 0], self.noise, self.loading
 
-    def spare(self, columns: int) -> Array:
-        """The kernels' working space, for moments with so many columns."""
-        return np.empty((len(self.system[1]), columns))
-
     def carried(self, reading: Array, periods: int) -> Array:
         """reading′·transition^t for t = 0, 1, …: how the reading, t periods on, depends on today's state."""
         readings = reading[None]
