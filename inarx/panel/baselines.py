@@ -46,11 +46,7 @@ class Baseline:
         """Nothing is pooled, so the other series fail, for the reason that the report has."""
         report |= start_report(report["message"])
         enter(report, self.series, model=self._name, status="ok", message="", troubled=False)
-        count, steps = self._is_open.shape
-        if not count:
-            return Outcome([], report)
-        totals = self.total(np.arange(count), 0, np.full(count, steps))
-        return Outcome([Part(self.series, self.periods(), totals, self.total)], report)
+        return Outcome([Part(self.series, self.periods(), self.total)] if len(self.series) else [], report)
 
     def periods(self) -> StackedLaws:
         """The law of each count, series by series."""

@@ -73,7 +73,7 @@ class PanelForecast(Forecast):
         super().__init__(
             StackedLaws([(rows[part.series].ravel(), part.periods) for part in self._parts], len(index)),
             index,
-            StackedLaws([(part.series, part.totals) for part in self._parts], len(panel)),
+            self._totals_over(np.arange(len(panel)), np.full(len(panel), panel.steps)),
             name=schema.target,
             notes=(*timeline.remarks, *self.complaints),
             calendar=calendar,

@@ -212,8 +212,7 @@ class Job:
         if panel.steps:
             law, params, _ = forecasts = pool.forecast(state, designed)
             periods = with_closures(law.periods(), designed.closed_ahead.ravel())
-            totals = with_closures(law.total(0, panel.steps), np.all(designed.closed_ahead, axis=1))
-            parts.append(Part(series, periods, totals, partial(_totals, law), forecasts))
+            parts.append(Part(series, periods, partial(_totals, law), forecasts))
             report["params"][series] = [dict(zip(params, row)) for row in np.column_stack([*params.values()]).tolist()]
         return Outcome(parts, report)
 

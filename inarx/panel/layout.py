@@ -262,20 +262,12 @@ class Panel:
     def tables(self, series: int) -> tuple[Table, Table]:
         """One series' past and its future."""
         start, stop = self.starts[series : series + 2].tolist()
-        span = int(self.first[series]), stop - start
-        if span not in self._calendars:
-            whole = self.calendar.window(span[0], sum(span))
-            known = span[1] - self.steps
-            self._calendars[span] = whole.window(0, known), whole.window(known, span[1])
-        past, future = self._calendars[span]
-        return self._table(past, slice(start, stop - self.steps)), self._table(future, slice(stop - self.steps, stop))
+        return self._table(series, start, stop - self.steps), self._table(series, stop - self.steps, stop)
 
-    @cached_property
-    def _calendars(self) -> dict[tuple[int, int], tuple[Calendar, Calendar]]:
-        """Those of the past and the future, by a series' first position and length, which many series share."""
-        return {}
-
-    def _table(self, calendar: Calendar, cells: slice) -> Table:
+    def _table(self, series: int, start: int, stop: int) -> Table:
+        origin = int(self.starts[series] - self.first[series])
+        calendar = self.calendar.window(start - origin, stop - origin)
+        cells = slice(start, stop)
         columns = {name: column[cells].copy() for name, column in self.columns.items()}
         exposure = None if self.exposure is None else self.exposure[cells].copy()
         return Table(calendar, self.y[cells].copy(), columns, exposure)

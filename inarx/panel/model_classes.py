@@ -1,6 +1,7 @@
 """A model class fitted to each series by itself."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from inarx._errors import TooFewValuesError
 from inarx._limits import MAX_COUNT
 from inarx._typing import Array
-from inarx._warnings import ForecastWarning, Note, warn
+from inarx._warnings import ForecastWarning, Note, silenced, warn
 from inarx.base.attempts import attempt
 from inarx.base.forecasting import REPETITIONS
 from inarx.base.futures import Simulation, predict_laws
@@ -26,7 +27,6 @@ from inarx.panel.outcome import Part, Report, enter
 from inarx.panel.regressors import Regressors
 from inarx.predictive.laws import CountLaws, Laws, Table
 from inarx.predictive.mixtures import average
-from inarx.predictive.rows import StackedLaws
 from inarx.predictive.scores import log_probability
 
 FIT_OPTIONS = ("method", "fixed", "maxiter", "parameter_draws")
@@ -73,23 +73,6 @@ class Estimate(NamedTuple):
         return [(average(parts) if parts[1:] else parts[0]).discretize() for parts in zip(*both)]
 
 
-class Fitted(NamedTuple):
-    """One series' forecast. `laws` has the mean, variance and table of its periods, and then of their total."""
-
-    estimate: Estimate
-    laws: list[tuple[Array, Array, Table]]
-    exact: bool
-
-    @classmethod
-    def of(cls, estimate: Estimate, models: Iterable[tuple[Model, Horizon]]) -> "Fitted":
-        both = estimate.predict(models)
-        if any(laws.variance[-1] > _NARROW_VARIANCE and laws.cells() > _MOST_CELLS for laws in both):
-            raise ValueError(
-                f"Its forecast is too large: over {_MOST_CELLS:,} probabilities. Look for a mistyped count."
-            )
-        return cls(estimate, [(one.mean, one.variance, one.table) for one in both], both[0].exact and both[1].exact)
-
-
 @dataclass(frozen=True)
 class Separate:
     """A class with its options, and those of its `fit`."""
@@ -115,16 +98,15 @@ class Separate:
         fit_options = {"method": method, "fixed": dict(fixed) if has_labels(fixed) else fixed, "maxiter": maxiter}
         return cls(model, own, regressors, fit_options, draws)
 
-    def build(self, panel: Panel, series: int, first: int = 0) -> tuple[Model, Any]:
-        """The model, and its horizon from the step `first` on, if there are steps. Unsuited data raise a ValueError."""
+    def build(self, panel: Panel, series: int, first: int, stop: int) -> tuple[Model, Any]:
+        """The model, and any horizon of the steps from `first` up to `stop`. Unsuited data raise a ValueError."""
         past, future = panel.tables(series)
         source = Source.learn(self.regressors.recipe, past, {"exog": self.regressors.design})
         model = self.model(source, **self.options)
         if first:
             model = model.on(model.source.followed_by(future.window(0, first)))
-            future = future.window(first, panel.steps)
         # The model may have left out columns, such as a holiday that its rows lack.
-        return model, horizon_of(model.source, future) if panel.steps else None
+        return model, horizon_of(model.source, future.window(first, stop)) if stop else None
 
     def run(self, panel: Panel, report: Report) -> list[Part]:
         """Fit the series that are "ok" and have no estimates yet, and forecast them if there are steps."""
@@ -132,42 +114,29 @@ class Separate:
         # Each stage runs over all the series, which keeps its code in the processor's cache.
         for one in np.flatnonzero(report["status"] == "ok").tolist():
             try:
-                built[one] = self.build(panel, one)
+                built[one] = self.build(panel, one, 0, panel.steps)
             except ValueError as error:
                 enter(report, one, status="failed", message=str(error), troubled=True)
         estimates = {one: report["estimates"][one] or self.estimate(model) for one, (model, _) in built.items()}
-        histories = _possible_histories(panel)
-        fits = {}
+        fits = Fits(self, panel, estimates)
         for one, estimate in estimates.items():
             title = built[one][0].family.title
             message = estimate.message
             if estimate.params is not None and panel.steps:
-                models = (built[one] if history is panel else self.build(history, one) for history in histories)
-                fit, remark = attempt(partial(Fitted.of, estimate, models))
+                _, remark = attempt(partial(fits.add, one, built[one]))
                 message = f"{message} {remark}".strip()
-                if fit is None:
+                if one not in fits.periods:
                     estimate = Estimate(None, (), remark, trouble=True)
-                else:
-                    fits[one] = fit
             report["estimates"][one] = estimate
             if estimate.params is None:
                 message = f"{title} was not fitted. {estimate.message}"
                 enter(report, one, status="pooled", message=message, troubled=estimate.trouble)
             else:
-                enter(
-                    report,
-                    one,
-                    model=title,
-                    params=estimate.params,
-                    status="warned" if message else "ok",
-                    message=message,
-                )
-        if not fits:
+                status = "warned" if message else "ok"
+                enter(report, one, model=title, params=estimate.params, status=status, message=message)
+        if not fits.periods:
             return []
-        series = np.array(list(fits))
-        own = panel.select(series)
-        periods, totals = (FittedLaws(list(fits.values()), which, self, own) for which in (0, 1))
-        return [Part(series, periods, totals, totals.total_over)]
+        return [Part(np.array(list(fits.periods)), FittedLaws(list(fits.periods.values())), fits.total_over)]
 
     def estimate(self, model: Model) -> Estimate:
         def work() -> Estimate:
@@ -186,50 +155,84 @@ class Separate:
         return Estimate(None, (), message, trouble=True) if estimate is None else estimate._replace(message=message)
 
 
-class FittedLaws(CountLaws):
-    """The tables of several fits: of their periods (0) or of their totals (1). `panel` holds their series."""
+class Fits:
+    """The forecasts of a chunk's series from their estimates. `periods` and `totals` have the laws of each."""
 
-    def __init__(self, fits: list[Fitted], which: int, separate: Separate, panel: Panel) -> None:
-        means, variances, tables = zip(*(fit.laws[which] for fit in fits))
-        self.mean = np.concatenate(means)
-        self.variance = np.concatenate(variances)
-        self._table = Table.concatenate(tables)
-        self.exact = all(fit.exact for fit in fits)
-        self._estimates = [fit.estimate for fit in fits]
-        self._separate = separate
-        self._panel = panel
-        self._which = which
+    def __init__(self, separate: Separate, panel: Panel, estimates: dict[int, Estimate]) -> None:
+        self.separate = separate
+        self.panel = panel
+        self.estimates = estimates
+        self.histories = _possible_histories(panel)
+        self.periods: dict[int, CountLaws] = {}
+        self.totals: dict[int, CountLaws] = {}
+
+    def add(self, series: int, built: tuple[Model, Horizon]) -> None:
+        """Forecast a series, given what `build` made of it."""
+        steps = self.panel.steps
+        models = [built] if self.histories[0] is self.panel else self._models(series, 0, steps)
+        periods, total = both = self.estimates[series].predict(models)
+        if any(laws.variance[-1] > _NARROW_VARIANCE and laws.cells() > _MOST_CELLS for laws in both):
+            raise ValueError(
+                f"Its forecast is too large: over {_MOST_CELLS:,} probabilities. Look for a mistyped count."
+            )
+        # An exact total is tabulated when it is read. Its copy lets go of the model, as its pickle would.
+        self.totals[series] = copy(total) if total.exact else TableOf(total, partial(self._laws, 1, series, 0, steps))
+        self.periods[series] = TableOf(periods, partial(self._laws, 0, series, 0, steps))
+
+    def _models(self, series: int, first: int, stop: int) -> list[tuple[Model, Horizon]]:
+        return [self.separate.build(history, series, first, stop) for history in self.histories]
+
+    def _laws(self, which: int, series: int, first: int, stop: int) -> CountLaws:
+        """Those of a series' periods (0) or of their total (1), over its steps from `first` up to `stop`."""
+        return self.estimates[series].predict(self._models(series, first, stop))[which]
+
+    def total_over(self, places: Array, first: int, stops: Array) -> Laws:
+        totals = []
+        # The forecast's warnings are in the report already.
+        with silenced():
+            for series, stop in zip(np.array(list(self.periods))[places].tolist(), stops.tolist()):
+                predict = partial(self._laws, 1, series, first, stop)
+                totals.append(self.totals[series] if stop - first == self.panel.steps else TableOf(predict(), predict))
+        return FittedLaws(totals)
+
+
+class TableOf(CountLaws):
+    """The table of some laws, without the model and paths that those hold. `predict` works them out again."""
+
+    def __init__(self, laws: CountLaws, predict: Callable[[], CountLaws]) -> None:
+        self.mean = laws.mean
+        self.variance = laws.variance
+        self.exact = laws.exact
+        self._table = laws.table
+        self._predict = predict
 
     def _tabulate(self) -> Table:
         return self._table
 
-    def _predict(self, series: int, first: int, stop: int) -> list[CountLaws]:
-        """One series' laws over its steps from `first` up to `stop`, from its model."""
-        histories = _possible_histories(self._panel.select(np.array([series])).with_steps(stop))
-        return self._estimates[series].predict(self._separate.build(one, 0, first) for one in histories)
+    def logpmf(self, k: Array) -> Array:
+        return log_probability(self._predict(), k)
 
-    def total_over(self, series: Array, first: int, stops: Array) -> Laws:
-        def tabulated(one: int, stop: int) -> tuple[CountLaws, Table]:
-            totals = self._predict(one, first, stop)[1]
-            return totals, totals.table
 
-        parts = []
-        for row, (one, stop) in enumerate(zip(series.tolist(), stops.tolist())):
-            # The forecast's warnings are in the report already.
-            result, message = attempt(partial(tabulated, one, stop))
-            if result is None:
-                raise ValueError(f"A series has no total over {stop - first} steps. {message}")
-            parts.append((np.array([row]), result[0]))
-        return StackedLaws(parts, len(series))
+class FittedLaws(CountLaws):
+    """The laws of several series, which have equally many rows, in one table."""
+
+    def __init__(self, each: list[CountLaws]) -> None:
+        self._each = each
+        self.mean = np.concatenate([laws.mean for laws in each])
+        self.variance = np.concatenate([laws.variance for laws in each])
+        self.exact = all(laws.exact for laws in each)
+
+    def _tabulate(self) -> Table:
+        return Table.concatenate([laws.table for laws in self._each])
 
     def logpmf(self, k: Array) -> Array:
         """Far in the tail, a series' own model gives what its table cannot."""
-        k = k.reshape(len(self._estimates), -1)
+        k = k.reshape(len(self._each), -1)
         log = super().logpmf(k.ravel()).reshape(k.shape)
         reasons = []
         for series in np.flatnonzero((log < np.log(_RELIABLE)).any(axis=1)).tolist():
             is_beyond = k[series] > MAX_COUNT
-            values, reason = attempt(partial(self._logpmf_of, series, np.where(is_beyond, 0.0, k[series])))
+            values, reason = attempt(partial(self._each[series].logpmf, np.where(is_beyond, 0.0, k[series])))
             if values is None:
                 log[series, log[series] < np.log(_RELIABLE)] = np.nan
                 reasons.append(reason)
@@ -240,9 +243,6 @@ class FittedLaws(CountLaws):
             text = f"In {len(reasons):,} series a count lies too far out for its probability, so scores that need it"
             warn([Note(f"{text} are NaN. {reasons[0]}", ForecastWarning)])
         return log.ravel()
-
-    def _logpmf_of(self, series: int, k: Array) -> Array:
-        return log_probability(self._predict(series, 0, self._panel.steps)[self._which], k)
 
 
 def _possible_histories(panel: Panel) -> list[Panel]:

@@ -27,7 +27,6 @@ class Part(NamedTuple):
 
     series: Array
     periods: Laws
-    totals: Laws
     total_over: Callable[[Array, int, Array], Laws]
     # The joint law and the factors, which only the pooled model has.
     pooled: Forecasts | None = None

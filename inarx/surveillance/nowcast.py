@@ -102,8 +102,7 @@ class Nowcast(PanelForecast):
             refuse_faults(panel.ids, panel.faults)
         steps = reader.max_delay
         revisions = Revisions(*(one[panel.starts[sound + 1, None] + np.arange(-steps, 0)] for one in revisions))
-        totals = partial(_totals, revisions)
-        part = Part(sound, Revisions(*map(np.ravel, revisions)).laws(), totals(np.arange(len(sound)), 0, steps), totals)
+        part = Part(sound, Revisions(*map(np.ravel, revisions)).laws(), partial(_totals, revisions))
         ends = panel.ends - steps
         history = panel.cut(np.arange(len(panel)), np.minimum(panel.first, ends - 1), ends, steps)
         history = replace(history, calendar=panel.calendar.window(0, ends.max()))
@@ -137,9 +136,9 @@ class Nowcast(PanelForecast):
         return figure
 
 
-def _totals(revisions: Revisions, series: Array, first: int, stops: Array | int) -> CountLaws:
+def _totals(revisions: Revisions, series: Array, first: int, stops: Array) -> CountLaws:
     """Totals over some steps. The periods share their days of report, so their excess is half correlated."""
     steps = np.arange(revisions.known.shape[1])
-    parts = [one[series] * (steps >= first) * (steps < np.reshape(stops, (-1, 1))) for one in revisions]
+    parts = [one[series] * (steps >= first) * (steps < stops[:, None]) for one in revisions]
     known, added, retracted, excess = np.sum(parts, axis=2)
     return Revisions(known, added, retracted, (excess + np.sqrt(parts[-1]).sum(axis=1) ** 2) / 2).laws()
