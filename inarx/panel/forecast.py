@@ -18,12 +18,13 @@ from inarx.inputs.tables.actual import read_actual, read_reached
 from inarx.inputs.tables.reader import Reader
 from inarx.inputs.tables.timeline import Timeline
 from inarx.inputs.values import blanks, to_pandas
-from inarx.panel.job import Handling, Job, Known, LazyPool
+from inarx.panel.job import Handling, Job, LazyPool
 from inarx.panel.joint import JointLaw
 from inarx.panel.layout import Panel, join_rows
 from inarx.panel.outcome import Outcome, complaints, count_statuses, refuse_faults, summarise, with_unseen
 from inarx.panel.pool import Pool
 from inarx.panel.schema import Schema, as_long, find_series, number_series, title_of
+from inarx.panel.shard import Shard
 from inarx.predictive.rows import StackedLaws, with_closures
 
 # With the errors of fewer periods, the sums come with a warning.
@@ -80,13 +81,12 @@ class PanelForecast(Forecast):
         )
 
     def _totals_over(self, series: Array, steps: Array, first: int = 0) -> StackedLaws:
-        places = np.full(len(self._panel), -1)
-        places[series] = np.arange(len(series))
+        wanted = pd.Index(series)
         laws = []
         for part in self._parts:
-            chosen = np.flatnonzero(places[part.series] >= 0)
-            if len(rows := places[part.series[chosen]]):
-                laws.append((rows, part.total_over(chosen, first, steps[rows])))
+            rows = wanted.get_indexer(part.series)
+            if len(chosen := np.flatnonzero(rows >= 0)):
+                laws.append((rows[chosen], part.total_over(chosen, first, steps[rows[chosen]])))
         return StackedLaws(laws, len(series))
 
     def components(self) -> pd.DataFrame:
@@ -317,7 +317,7 @@ class PanelForecast(Forecast):
 
 
 def forecast_panel(
-    panel: Panel, timeline: Timeline, job: Job, handling: Handling, pool: Pool | None = None, known: Known | None = None
+    panel: Panel, timeline: Timeline, job: Job, handling: Handling, pool: Pool | None = None, known: Shard | None = None
 ) -> PanelForecast:
     """With what is `known`, the panel needs only its last rows."""
     if handling.errors == "raise":

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import call
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,15 +25,16 @@ from inarx.panel.layout import Panel, rows_of, starts_of
 from inarx.panel.model_classes import FIT_OPTIONS, Separate, class_options
 from inarx.panel.outcome import Outcome, Part, Report, enter, start_report, tell
 from inarx.panel.pool import Pool
-from inarx.panel.pooled.censoring import is_always_sold_out
-from inarx.panel.pooled.groups import groups_of, read_groups
 from inarx.panel.pooled.scales import State
-from inarx.panel.pooled.screening import suspect_data
+from inarx.panel.pooled.screening import is_always_sold_out, suspect_data
 from inarx.panel.reading import History, read_history, trimmed
-from inarx.panel.regressors import Regressors, read_formula, with_matrices
+from inarx.panel.regressors import Regressors, groups_of, read_formula, read_groups, with_matrices
 from inarx.panel.schema import Schema, hash_ids, is_dask
 from inarx.predictive.laws import Laws
 from inarx.predictive.rows import with_closures
+
+if TYPE_CHECKING:
+    from inarx.panel.shard import Shard
 
 # The options that all the models of a run share.
 _RUN_OPTIONS = ("id", "time", "target", "exog", "end", "errors", "n_jobs", *TABLE_OPTIONS)
@@ -46,17 +47,6 @@ _SAMPLE_CELLS = 1_000_000
 # A chunk has about so many cells, or so many series where each needs its own fit or design.
 _CHUNK_CELLS = 200_000
 _CHUNK_FITS = 100
-
-
-class Known(NamedTuple):
-    """What a fit has learnt of some series, so that their last rows are enough for a forecast. See `Shard`."""
-
-    state: State
-    levels: dict[str, Array]
-    ledger: dict[str, Array]
-
-    def select(self, series: Array) -> "Known":
-        return Known(*(rows_of(arrays, series) for arrays in self))
 
 
 class Handling(NamedTuple):
@@ -181,12 +171,12 @@ class Job:
         holidays = self.holidays and pinned_holidays(self.holidays, panel.calendar)
         return Pool.learn(panel, groups[sound], self.periods, holidays)
 
-    def run(self, panel: Panel, pool: "Pool | LazyPool", known: Known | None) -> Outcome:
+    def run(self, panel: Panel, pool: "Pool | LazyPool", known: "Shard | None") -> Outcome:
         """The forecast from the whole history, or from the last rows and what is `known`."""
         return self.conclude(panel, *self.with_design(panel, known.levels if known else None), pool, known)
 
     def conclude(
-        self, panel: Panel, designed: Panel, groups: Array, pool: "Pool | LazyPool", known: Known | None
+        self, panel: Panel, designed: Panel, groups: Array, pool: "Pool | LazyPool", known: "Shard | None"
     ) -> Outcome:
         """`designed` and `groups` are the panel's `with_design`. Without future cells the outcome is only a report."""
         panel = self.recent(panel)
@@ -207,7 +197,7 @@ class Job:
             return Outcome(parts, report)
         pool = pool.learnt if isinstance(pool, LazyPool) else pool
         designed = designed.select(series)
-        state = rows_of(known.state, series) if known else pool.start(designed, groups[series])
+        state = rows_of(known.current, series) if known else pool.start(designed, groups[series])
         enter(report, series, model="pooled smoothing", **self._judge(designed, state, pool, rows_of(report, series)))
         if panel.steps:
             law, params, _ = forecasts = pool.forecast(state, designed)
@@ -294,10 +284,8 @@ def read_job(
         model = model[0]
         formula = _take_once(own, "formula", formula)
         exposure = _take_once(own, "exposure", exposure)
-        shared = {"id": id, "time": time, "target": target, "end": end}
-        shared |= {name: getattr(settings, name) for name in TABLE_OPTIONS}
         for name in _RUN_OPTIONS:
-            if name in own and (name not in shared or own.pop(name) != shared[name]):
+            if name in own:
                 raise TypeError(f"{name} is about the whole run, and not one model. Pass it as a keyword, {name}=.")
         options = own | options
     if not isinstance(exposure, str | None):

@@ -107,7 +107,7 @@ class ReportReader(PanelReader):
     def __init__(self, data: Any, steps: int, schema: Schema, max_delay: int | None = None) -> None:
         given, timeline, delays = read_arrivals(data, schema)
         frame = given.frame
-        super().__init__(given, steps, schema, timeline)
+        super().__init__(given, steps, schema, timeline, runs_to_end=True)
         series = given.series
         positions = given.positions
         length = self.calendar.length
@@ -146,10 +146,6 @@ class ReportReader(PanelReader):
         self.reports = np.zeros(shape)
         cells = np.array([series, positions - self.positions[0], np.minimum(delays, shape[2] - 1)])
         np.add.at(self.reports, tuple(cells[:, cells[1] >= 0]), (cases * self.is_counted[rows])[cells[1] >= 0])
-
-    def spans(self, series: Array, positions: Array) -> tuple[Array, Array]:
-        first, ends = super().spans(series, positions)
-        return first, np.full_like(ends, self.timeline.calendar.length)
 
     def _add_up(self, numbers: Array, placement: Placement) -> Array:
         numbers = numbers * placement.arrange(self.is_counted)

@@ -139,8 +139,11 @@ class Separate:
         return [Part(np.array(list(fits.periods)), FittedLaws(list(fits.periods.values())), fits.total_over)]
 
     def estimate(self, model: Model) -> Estimate:
+        # A forecast at the estimates needs the covariance only for its notes, which the cheapest one gives too.
+        is_plain = self.parameter_draws == 0 and self.fit_options["method"] == "mle"
+
         def work() -> Estimate:
-            results = model.fit(**self.fit_options)
+            results = model.fit(**self.fit_options, cov_type="nonrobust" if is_plain else None)
             params = dict(zip(results.model.param_names, results.record.params.tolist()))
             error = None if self.parameter_draws == 0 else results.uncertainty
             return Estimate(params, tuple(results.valid_params.tolist()), "", error=error.numbers() if error else ())

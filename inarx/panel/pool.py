@@ -14,14 +14,13 @@ from inarx._typing import Array
 from inarx.kernels import filters
 from inarx.kernels.profiles import describe
 from inarx.panel.joint import JointLaw
-from inarx.panel.layout import Panel
-from inarx.panel.pooled import signals
-from inarx.panel.pooled.blend import Blend
-from inarx.panel.pooled.censoring import Demand
+from inarx.panel.layout import Panel, rows_of
+from inarx.panel.pooled.blend import Blend, Origins
 from inarx.panel.pooled.cycles import Cycle, Season, seasons_of
-from inarx.panel.pooled.history import FilterRun, Origins, pulse_of, run_filters, slots_of
 from inarx.panel.pooled.priors import learn_prior
 from inarx.panel.pooled.scales import Factors, Scales, State
+from inarx.panel.pooled.screening import Demand
+from inarx.panel.pooled.signals import Vantage, dispersion_index, mean_signals, merits_of, spread_signals
 from inarx.panel.pooled.spread import Departures, Spread
 
 # The filters follow each slot of a cycle that has no more slots than this.
@@ -35,6 +34,26 @@ class Forecasts(NamedTuple):
     law: JointLaw
     params: dict[str, Array]
     factors: dict[str, Array]
+
+
+class FilterRun(NamedTuple):
+    """By cell: the counts to learn from, the factors in the filters' units, the slots, and the plain levels after it.
+
+    `records` and `cycles` are the filters after the marked cells.
+    """
+
+    y: Array
+    factors: Factors
+    slots: Array
+    levels: Array
+    records: Array
+    cycles: Array
+
+    def level_sums(self, panel: Panel, state: State, start: int) -> Array:
+        """The sums of the series' plain levels after each position from `start` on. Noisy series count for less."""
+        weights = (1 / dispersion_index(state["records"])).repeat(panel.lengths) * self.factors.seasonal
+        places = panel.positions - start
+        return np.column_stack([np.bincount(places, weights * level, 1) for level in self.levels.T])
 
 
 @dataclass(frozen=True)
@@ -69,20 +88,25 @@ class Pool:
         scales = learn_scales(history if demand is None else demand.panel)
         origins = Origins.choose(history, panel.steps)
         state, filtered = _start(scales, history, codes, origins.cells)
-        prior = learn_prior(signals.merits_of(state["records"]))
-        pulse = pulse_of(filtered.level_sums(history, state, 0, int(history.ends.max(initial=1))))
+        prior = learn_prior(merits_of(state["records"]))
+        pulse = _pulse_of(filtered.level_sums(history, state, 0))
         if demand is not None:
             # Expected demand varies less than demand does, so the forecasts are judged on draws.
             filtered.y[history.censored] = demand.draws(history)
-        vantage, actual = origins.vantage(history, filtered, pulse)
-        first = signals.first_forecast(vantage, prior)
-        mean = first.rate * vantage.factors.scale
+        ahead = origins.cells[:, None] + np.arange(1, origins.steps + 1)
+        cells = np.minimum(ahead, history.last_cells[origins.series, None])
+        actual = np.where(cells == ahead, filtered.y[cells], np.nan)
+        factors = Factors(*(one[cells] for one in filtered.factors))
+        vantage = Vantage(
+            filtered.records, filtered.cycles, filtered.slots[cells], pulse[origins.positions], factors, prior
+        )
+        mean = vantage.mean
         departures = Departures.of(vantage.records, origins.steps, _patience(scales))
         usual = np.where(departures.held(mean, actual), np.nan, actual)
-        indices = signals.dispersion_index(vantage.records)
-        blend, corrections = Blend.learn(signals.mean_signals(vantage, first), mean, usual, indices, origins)
+        indices = dispersion_index(vantage.records)
+        blend, corrections = Blend.learn(mean_signals(vantage), mean, usual, indices, origins)
         mean = mean * np.exp(corrections)
-        spread = Spread.learn(mean, signals.spread_signals(vantage, first, mean), departures, actual, origins.weights)
+        spread = Spread.learn(mean, spread_signals(vantage, mean), departures, actual, origins.weights)
         return cls(names, scales, prior, pulse, 0, blend, spread)
 
     def start(self, panel: Panel, groups: Array) -> State:
@@ -105,19 +129,25 @@ class Pool:
         scales = replace(self.scales, parts=tuple(parts))
         return replace(self, scales=scales, pulse=self.pulse[dropped:].copy(), pulse_start=self.pulse_start + dropped)
 
-    def advance(self, state: State, rows: Panel) -> tuple[State, pd.DataFrame]:
-        """The state after more rows, which begin at state["end"] and have no future cells.
+    def advance(self, state: State, panel: Panel, ends: Array) -> tuple[State, list[pd.DataFrame]]:
+        """The state after the panel's rows from state["end"] up to each series' position in `ends`.
 
-        The frame is these series' part of the panel's moves. `with_moves` takes the sum of all parts.
+        If there are any, a frame has these series' part of the panel's moves. `with_moves` takes the sum of all parts.
         """
-        state = {name: values.copy() for name, values in state.items()}
-        factors = self.scales.factors(rows, state)[0]
-        filtered = run_filters(state, rows, factors, _followed(self.scales), _NO_MARKS)
+        series = np.flatnonzero(ends > state["end"])
+        if not len(series):
+            return state, []
+        later = rows_of(state, series)
+        rows = panel.cut(series, later["end"], ends[series], 0)
+        filtered = _run_filters(later, rows, self.scales.factors(rows, later)[0], self.scales)
         if self.scales.effects is not None:
-            state["recent_regressors"] = self.scales.effects.follow(rows, state, state["recent_regressors"])
-        start = int(rows.first.min())
-        stop = int(rows.ends.max())
-        return state, pd.DataFrame(filtered.level_sums(rows, state, start, stop), np.arange(start, stop))
+            self.scales.effects.follow(rows, later)
+        state = {name: values.copy() for name, values in state.items()}
+        for name, values in later.items():
+            state[name][series] = values
+        start = rows.first.min()
+        sums = filtered.level_sums(rows, later, start)
+        return state, [pd.DataFrame(sums, start + np.arange(len(sums)))]
 
     def with_moves(self, sums: pd.DataFrame) -> Self:
         """The pool with the panel's moves in these periods, in place of all that it had from the first of them on."""
@@ -125,7 +155,7 @@ class Pool:
         start = int(sums.index[0])
         earlier = self.pulse[: max(start - self.pulse_start, 0)]
         earlier = earlier if self.pulse_start + len(earlier) == start else earlier[:0]
-        pulse = np.concatenate([earlier, pulse_of(sums.to_numpy())])
+        pulse = np.concatenate([earlier, _pulse_of(sums.to_numpy())])
         return replace(self, pulse=pulse, pulse_start=start - len(earlier))
 
     def forecast(self, state: State, panel: Panel) -> Forecasts:
@@ -138,29 +168,27 @@ class Pool:
         factors = Factors(
             given.reshape(shape) / state["unit"][:, None], effects.reshape(shape), seasonal.reshape(shape)
         )
-        slots = slots_of(future, followed).reshape(*shape, len(followed))
-        sums = state["cycles"][np.arange(len(future))[:, None, None], slots]
+        slots = _slots_of(future, followed).reshape(*shape, len(followed))
         at = state["end"] - 1 - self.pulse_start
         known = (at >= 0) & (at < len(self.pulse))
-        vantage = signals.Vantage(records, sums, self.pulse[np.where(known, at, 0)] * known[:, None], factors)
-
-        first = signals.first_forecast(vantage, self.prior)
-        rate = first.rate * np.exp(self.blend.correction(signals.mean_signals(vantage, first)))
+        pulse = self.pulse[np.where(known, at, 0)] * known[:, None]
+        vantage = Vantage(records, state["cycles"], slots, pulse, factors, self.prior)
+        rate = vantage.rate * np.exp(self.blend.correction(mean_signals(vantage)))
         mean = rate * factors.scale
         added = np.zeros((2, *shape))
         params = {}
         if self.scales.effects is not None:
             added += np.reshape(self.scales.effects.variances(future, state), added.shape)
             params = dict(zip(self.scales.effects.names, state["coefficients"].T))
-        added[0] += (records["level_variance"] * first.gain)[:, None]
+        added[0] += (records["level_variance"] * vantage.gain)[:, None]
         departures = Departures.of(records, future.steps, _patience(self.scales))
-        law = self.spread.law(mean, signals.spread_signals(vantage, first, mean), departures, added, records)
+        law = self.spread.law(mean, spread_signals(vantage, mean), departures, added, records)
 
         named = {name: values.reshape(shape) for name, values in named.items()}
         if followed:
-            named[followed[-1].label(future.calendar)] *= first.change
-        level = rate / first.change * law.departure_factors
-        params |= {"level": level[:, 0], "smoothing": first.gain, "dispersion": law.extra[:, 0]}
+            named[followed[-1].label(future.calendar)] *= vantage.change
+        level = rate / vantage.change * law.departure_factors
+        params |= {"level": level[:, 0], "smoothing": vantage.gain, "dispersion": law.extra[:, 0]}
         return Forecasts(law, params, {"level": level / state["unit"][:, None]} | named)
 
 
@@ -194,9 +222,37 @@ def _start(scales: Scales, history: Panel, groups: Array, marks: Array = _NO_MAR
     # The whole history tells what is ordinary, so that a spike among the first counts is seen too.
     records["record_error"] = 2.5 * errors
     records["positives"] = np.where(history.sums(y > 0) >= filters.FEWEST_COUNTS, filters.FEWEST_COUNTS, 0)
-    seasons = _followed(scales)
-    slots = sum(one.count for one in seasons)
+    slots = sum(one.count for one in _followed(scales))
     state["cycles"] = np.zeros((len(history), slots, len(filters.SLOT_GAINS), len(filters.SLOT_FIELDS)))
     # The filters take each count as it came, and judge spikes and bounds from what they have seen so far.
     active = replace(history, y=np.where(np.isnan(y), np.nan, history.y))
-    return state, run_filters(state, active, factors, seasons, marks)
+    return state, _run_filters(state, active, factors, scales, marks)
+
+
+def _slots_of(panel: Panel, seasons: list[Season]) -> Array:
+    """Each cell's place in a series' sums by slot, with a column for each season."""
+    slots = np.empty((len(panel.y), len(seasons)), np.int64)
+    first = 0
+    for k, season in enumerate(seasons):
+        slots[:, k] = first + season.slots(panel.calendar, panel.positions)
+        first += season.count
+    return slots
+
+
+def _pulse_of(level_sums: Array) -> Array:
+    """The panel's latest moves: the log of each of its levels over the next slower one."""
+    return -np.diff(np.log(level_sums + 5), axis=1)
+
+
+def _run_filters(state: State, panel: Panel, factors: Factors, scales: Scales, marks: Array = _NO_MARKS) -> FilterRun:
+    """Take the panel's counts into the state in place."""
+    censored = panel.censored
+    indices = np.zeros(len(panel.y)) if censored is None else censored * state["demand_index"].repeat(panel.lengths)
+    uncertainties = panel.completeness_variance
+    factors = factors._replace(given=factors.given / state["unit"].repeat(panel.lengths))
+    slots = _slots_of(panel, _followed(scales))
+    marked = np.zeros(len(marks), filters.RECORD), np.zeros((len(marks), *state["cycles"].shape[1:]))
+    cells = panel.y, factors.scale, factors.known, indices, uncertainties, slots, panel.starts, panel.first
+    taken, levels = filters.advance(state["records"], state["cycles"], *cells, np.append(marks, -1), *marked)
+    state["end"] = panel.ends
+    return FilterRun(np.round(taken), factors, slots, levels, *marked)

@@ -90,7 +90,7 @@ def read_history(
         # The timeline's remarks are those of the whole frame, so a partition's own go to its series.
         own = replace(timeline, notes=(*timeline.notes, *map(Note, remarks)))
     rows = Rows.of(frame, schema, own)
-    reader = PanelReader(rows, steps, schema, own)
+    reader = PanelReader(rows, steps, schema, own, schema.runs_to_end)
     if schema.target not in getattr(data, "columns", [schema.target]):
         reader.counts_name = "The series"
     panel = reader.read(exog, lookalikes)
@@ -110,14 +110,18 @@ def trimmed(panel: Panel) -> Panel:
 
 
 class PanelReader(Reader):
-    """Reads a long frame, and any frame of future regressors, into a panel."""
+    """Reads a long frame, and any frame of future regressors, into a panel.
+
+    If the series `runs_to_end`, each gets the periods up to the calendar's last. The first of them may go on from
+    those of `recent`, which were read before.
+    """
 
     # Whether the rows are a whole history, and not later ones.
     is_sample = True
-    # So many of the first series have been read before.
-    known = 0
 
-    def __init__(self, rows: Rows, steps: int, schema: Schema, timeline: Timeline) -> None:
+    def __init__(
+        self, rows: Rows, steps: int, schema: Schema, timeline: Timeline, runs_to_end: bool, recent: Panel | None = None
+    ) -> None:
         frame, ids, series, positions = rows
         self.rows = rows
         self.frame = frame
@@ -126,9 +130,18 @@ class PanelReader(Reader):
         self.timeline = timeline
         self.counts_name = f"Column {schema.target!r}"
         is_lost = (series < 0) | (positions == OFF_GRID)
-        is_left_out = is_lost | (positions >= timeline.calendar.length)
+        length = timeline.calendar.length
+        is_left_out = is_lost | (positions >= length)
         kept = ~is_left_out if is_left_out.any() else slice(None)
-        first, ends = self.spans(series[kept], positions[kept])
+        first = np.full(len(ids), length - 1)
+        ends = np.full(len(ids), OFF_GRID)
+        self.known = len(recent or ())
+        if recent:
+            first[: self.known] = recent.first
+            ends[: self.known] = recent.ends
+        np.minimum.at(first, series[kept], positions[kept])
+        np.maximum.at(ends, series[kept], positions[kept] + 1)
+        ends[(ends == OFF_GRID) | runs_to_end] = length
         check_horizon(len(first), steps)
         super().__init__(timeline.calendar, schema.settings, first, starts_of(ends - first + steps), steps)
         self.panel = Panel.of(ids, self.calendar, first, self.starts, steps, np.empty(0))
@@ -138,16 +151,6 @@ class PanelReader(Reader):
         self.has_row = np.asarray(self.placement.rows) >= 0
         self.only_in_exog: pd.Index | None = None
         self.extras: dict[str, Array] = {}
-
-    def spans(self, series: Array, positions: Array) -> tuple[Array, Array]:
-        """Each series' first position and the one after its last, given the series and position of each row."""
-        length = self.timeline.calendar.length
-        first = np.full(len(self.ids), length - 1)
-        last = np.full(len(self.ids), OFF_GRID)
-        np.minimum.at(first, series, positions)
-        np.maximum.at(last, series, positions)
-        runs_to_end = (last == OFF_GRID) | (self.schema.gaps == "zero") | (self.schema.end is not None)
-        return first, np.where(runs_to_end, length, last + 1)
 
     def _blame_lost(self, series: Array, rows: Array) -> None:
         """A row without a position spoils its series, and one without a series spoils the table."""
@@ -311,7 +314,6 @@ class LaterReader(PanelReader):
 
     A period that has rows takes their values. One that has none keeps what it had, and only a new one is a gap.
     `reopened` has the series and positions of periods that had rows in the log, and now have only those that are given.
-    If the series `runs_to_end`, each gets the periods up to the calendar's last.
     """
 
     is_sample = False
@@ -327,10 +329,8 @@ class LaterReader(PanelReader):
         *,
         runs_to_end: bool,
     ) -> None:
+        super().__init__(rows, steps, schema, timeline, runs_to_end, recent)
         self.recent = recent
-        self.known = len(recent)
-        self.runs_to_end = runs_to_end
-        super().__init__(rows, steps, schema, timeline)
         # Each cell's place in `recent`, or −1; whether it was in the past there; and whether it stays as it was.
         self.old_cells = self.rows_at(recent.series, recent.positions)
         self.was_seen = np.append(recent.positions < recent.ends[recent.series], False)[self.old_cells]
@@ -355,14 +355,6 @@ class LaterReader(PanelReader):
                 old = np.asarray(old[self.old_cells[cells]])
                 differs[cells] |= (new != old) & ~(pd.isna(new) & pd.isna(old))
         return panel.sums(differs) > 0
-
-    def spans(self, series: Array, positions: Array) -> tuple[Array, Array]:
-        first, ends = super().spans(series, positions)
-        count = len(self.recent)
-        own_ends = np.concatenate([self.recent.ends, ends[count:]])
-        np.maximum.at(own_ends, series, positions + 1)
-        first[:count] = np.minimum(first[:count], self.recent.first)
-        return first, np.full(len(ends), self.timeline.calendar.length) if self.runs_to_end else own_ends
 
     def report_dates(self, timeline: Timeline, absent: Array, what: str) -> None:
         absent = absent & ~self.stays

@@ -82,36 +82,6 @@ class Holder:
             warn_of(forecast.complaints)
         return forecast
 
-    def update(self, common: Common, rows: Any, exog: Any, end: Any, handling: Handling) -> tuple[Common, Self]:
-        job = common.job
-        schema = job.schema
-        rows, remarks = read_long(rows, schema)
-        frames = self.route(rows, schema)
-        if common.reports is not None:
-            reports = with_reports(common.reports, rows, schema)
-            steps = 0 if exog is None else common.steps
-            history = read_reports(reports, exog, steps, replace(schema, end=end), fill=not job.is_pooled)
-            learn = partial(Common.learn, job, common.steps, common.keep, common.errors, common.options)
-            common, holder = self.fit(history, learn, handling)
-            return common, self.holding(holder.shards)
-        earlier = common.timeline
-        tally = add_tallies(self.gather(lambda frame: count_labels(frame[schema.time]), frames))
-        timeline = extended(earlier, tally, schema, end, common.keep)
-        common = replace(common, timeline=timeline, updates=common.updates + 1)
-        arrivals = self.each(partial(Arrival.of, common=common), self.shards, frames)
-        is_later = timeline.calendar.length > earlier.calendar.length or timeline.begun != earlier.begun
-        is_new = pd.concat(self.gather(attrgetter("is_new"), arrivals))
-        cautions = _judge_ids(is_new, sum(self.gather(len, self.shards)), is_later and end is None)
-        repeats = None if schema.has_every_row else Repeats.of_all(self.gather(attrgetter("overlap.repeats"), arrivals))
-        # Whether the update takes every series to the calendar's last period, or only to its own last row.
-        runs_to_end = schema.gaps == "zero" or schema.end is not None or end is not None
-        take_in = partial(update_shard, repeats=repeats, common=common, runs_to_end=runs_to_end, handling=handling)
-        done = self.each(take_in, self.shards, arrivals, self.route(exog, schema))
-        moves = [part for parts in self.gather(attrgetter("moves"), done) for part in parts]
-        warn(Note(text, ForecastWarning) for text in cautions)
-        common = replace(common, timeline=replace(timeline, remarks=(*remarks, *timeline.remarks, *cautions)))
-        return common.with_moves(moves), self.holding(self.each(attrgetter("shard"), done))
-
 
 class PanelResults:
     """What `fit_many` has learnt of a panel. It forecasts and takes in new rows without the history.
@@ -218,10 +188,40 @@ class PanelResults:
             ids, change a count that is older than `keep` periods, or could be either late sales or a correction.
         """
         errors = self._common.errors if errors is None else read_choice("errors", errors, ("warn", "raise"))
-        common, holder = self._holder.update(
-            self._common, to_pandas(rows), to_pandas(exog), end, self._holder.using(n_jobs)
-        )
-        return PanelResults(common, holder, self._versions, errors)
+        holder = self._holder
+        handling = holder.using(n_jobs)
+        common = self._common
+        job = common.job
+        schema = job.schema
+        exog = to_pandas(exog)
+        rows, remarks = read_long(to_pandas(rows), schema)
+        frames = holder.route(rows, schema)
+        if common.reports is not None:
+            reports = with_reports(common.reports, rows, schema)
+            steps = 0 if exog is None else common.steps
+            history = read_reports(reports, exog, steps, replace(schema, end=end), fill=not job.is_pooled)
+            learn = partial(Common.learn, job, common.steps, common.keep, common.errors, common.options)
+            common, anew = Holder.fit(history, learn, handling)
+            return PanelResults(common, holder.holding(anew.shards), self._versions, errors)
+        earlier = common.timeline
+        tally = add_tallies(holder.gather(lambda frame: count_labels(frame[schema.time]), frames))
+        timeline = extended(earlier, tally, schema, end, common.keep)
+        common = replace(common, timeline=timeline, updates=common.updates + 1)
+        arrivals = holder.each(partial(Arrival.of, common=common), holder.shards, frames)
+        is_later = timeline.calendar.length > earlier.calendar.length or timeline.begun != earlier.begun
+        is_new = pd.concat(holder.gather(attrgetter("is_new"), arrivals))
+        cautions = _judge_ids(is_new, sum(holder.gather(len, holder.shards)), is_later and end is None)
+        repeats = None
+        if not schema.has_every_row:
+            repeats = Repeats.of_all(holder.gather(attrgetter("overlap.repeats"), arrivals))
+        runs_to_end = schema.runs_to_end or end is not None
+        take_in = partial(update_shard, repeats=repeats, common=common, runs_to_end=runs_to_end, handling=handling)
+        done = holder.each(take_in, holder.shards, arrivals, holder.route(exog, schema))
+        moves = [part for parts in holder.gather(attrgetter("moves"), done) for part in parts]
+        warn(Note(text, ForecastWarning) for text in cautions)
+        common = replace(common, timeline=replace(timeline, remarks=(*remarks, *timeline.remarks, *cautions)))
+        holder = holder.holding(holder.each(attrgetter("shard"), done))
+        return PanelResults(common.with_moves(moves), holder, self._versions, errors)
 
     def drop(self, ids: Any) -> "PanelResults":
         """New results without some series. One that has rows in a later update joins again, as a new series.
@@ -332,7 +332,7 @@ def forecast_shard(shard: Shard, exog: Any, common: Common, steps: int, handling
         needed = panel.future[:, : max(steps - lags.get(name, 0), 0)]
         if exog is None and needed.size and np.all(pd.isna(column[needed[:, -1]])):
             raise ValueError(f"The forecast needs future values of {listed([name])}. Pass them as exog=.")
-    return forecast_panel(panel, timeline, job, handling, common.pool, shard.known)
+    return forecast_panel(panel, timeline, job, handling, common.pool, shard)
 
 
 def refuse_levels(quantiles: Any) -> None:

@@ -62,6 +62,11 @@ class Schema:
         return self.settings.is_summed
 
     @property
+    def runs_to_end(self) -> bool:
+        """Whether every series goes on to the calendar's last period, and not only to its own last row."""
+        return self.gaps == "zero" or self.end is not None
+
+    @property
     def has_every_row(self) -> bool:
         """Whether each period has just one row, so that an update has none to add up or to take back."""
         return not self.is_summed and self.gaps == "error"

@@ -10,7 +10,7 @@ import pandas as pd
 from inarx._typing import Array
 from inarx.inputs.dates.cycles import DAY, usual_step
 from inarx.inputs.tables.timeline import Timeline
-from inarx.panel.job import Handling, Job, Known, start_ledger
+from inarx.panel.job import Handling, Job, start_ledger
 from inarx.panel.layout import Panel, join_frames, join_rows, ranges, rows_of
 from inarx.panel.outcome import summarise
 from inarx.panel.pool import Pool
@@ -153,7 +153,7 @@ class Shard:
     def reported(self, designed: Panel, groups: Array, common: Common) -> Self:
         """The shard that has just taken in rows, with its report, and without the rows that it needs no longer."""
         panel = self.recent
-        report = common.job.conclude(panel.with_steps(0), designed, groups, common.pool, self.known).report
+        report = common.job.conclude(panel.with_steps(0), designed, groups, common.pool, self).report
         del report["params"]
         first = np.maximum(panel.first, panel.ends - common.kept_rows)
         return replace(self, recent=panel.since(first, common.kept_steps)).noting(
@@ -220,10 +220,6 @@ class Shard:
             return self
         parts = (rows_of(arrays, series) for arrays in (self.current, self.settled, self.levels, self.ledger))
         return type(self)(self.recent.select(series), *parts)
-
-    @property
-    def known(self) -> Known:
-        return Known(self.current, self.levels, self.ledger)
 
     def summary(self) -> pd.DataFrame:
         """The columns of the report, and those from which a warning is worded."""

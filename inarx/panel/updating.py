@@ -17,8 +17,6 @@ from inarx.inputs.tables.timeline import Timeline, cover_to_end, say_begun
 from inarx.panel.job import Handling, start_ledger
 from inarx.panel.layout import Panel, rows_of
 from inarx.panel.outcome import start_report
-from inarx.panel.pool import Pool
-from inarx.panel.pooled.scales import State
 from inarx.panel.raw_rows import Overlap, Repeats, log_of, log_of_counts, with_held_rows
 from inarx.panel.reading import LaterReader, PanelReader, Rows, name_periods, trimmed
 from inarx.panel.regressors import levels_of
@@ -148,7 +146,7 @@ def _order(ids: pd.Index, earlier: pd.Index) -> Array:
 def _check_older(shard: Shard, rows: Rows, series: Array, common: Common) -> None:
     """Refuse the rows of these series, unless those that are too old to take have the counts that were taken."""
     schema = replace(common.job.schema, exposure=None, variables=(), groups=None, censored=None)
-    given = PanelReader(rows, 0, schema, common.timeline).read(None, {})
+    given = PanelReader(rows, 0, schema, common.timeline, schema.runs_to_end).read(None, {})
     last = np.full(len(series) + 1, -NEVER)
     own = np.arange(len(series))
     np.maximum.at(last, rows.series, rows.positions)
@@ -210,8 +208,8 @@ def _advance(
     levels = levels_of(past, old.levels)
     designed, groups = common.job.with_design(past, levels)
     faults = np.where(is_changed, designed.faults, "")
-    settled, _ = _run_to(designed.ends - common.keep, old.settled, designed, common.pool)
-    current, moves = _run_to(designed.ends, settled, with_completeness(designed, old.ledger["revisions"]), common.pool)
+    settled, _ = common.pool.advance(old.settled, designed, designed.ends - common.keep)
+    current, moves = common.pool.advance(settled, with_completeness(designed, old.ledger["revisions"]), designed.ends)
     parts = []
     if len(series := np.flatnonzero(~is_changed)):
         same = old.select(series)
@@ -232,23 +230,7 @@ def _moves_of(shard: Shard, common: Common) -> list[pd.DataFrame]:
     if common.job.reach is not None or not len(shard):
         return []
     designed = common.job.with_design(shard.recent.with_steps(0))[0]
-    return _run_to(designed.ends, shard.settled, designed, common.pool)[1]
-
-
-def _run_to(ends: Array, state: State, designed: Panel, pool: Pool) -> tuple[State, list[pd.DataFrame]]:
-    """The state after the rows up to each series' position in `ends`, and the moves on the way."""
-    series = np.flatnonzero(ends > state["end"])
-    if not len(series):
-        return state, []
-    rows = designed.cut(series, state["end"][series], ends[series], 0)
-    if len(series) == len(designed):
-        later, moves = pool.advance(state, rows)
-        return later, [moves]
-    later, moves = pool.advance(rows_of(state, series), rows)
-    state = {name: values.copy() for name, values in state.items()}
-    for name, values in later.items():
-        state[name][series] = values
-    return state, [moves]
+    return common.pool.advance(shard.settled, designed, designed.ends)[1]
 
 
 def _refused(old: Shard, faults: Array, common: Common) -> Shard:

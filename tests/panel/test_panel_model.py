@@ -46,12 +46,12 @@ def test_advancing_a_state_is_filtering_the_whole_history(rng):
     data = wide(rng.poisson(rng.gamma(3, 3, 30) * (1 + 0.5 * (np.arange(150) % 7 == 5))[:, None]))
     early, whole = panel_of(data[:140], 7), panel_of(data, 7)
     groups = np.full(30, "", object)
-    pool, series = Pool.learn(early, groups, None, None), np.arange(30)
+    pool = Pool.learn(early, groups, None, None)
     state = pool.start(early, groups)
-    at_once, moves = pool.advance(state, whole.cut(series, early.ends, whole.ends, 0))
+    at_once, (moves,) = pool.advance(state, whole, whole.ends)
     by_night = state
     for night in range(140, 150):
-        by_night = pool.advance(by_night, whole.cut(series, np.full(30, night), np.full(30, night + 1), 0))[0]
+        by_night = pool.advance(by_night, whole, np.full(30, night + 1))[0]
     assert all(by_night[name].tobytes() == at_once[name].tobytes() for name in state)
     assert all(at_once[name].shape == state[name].shape for name in state)
     updated = pool.with_moves(moves).forecast(at_once, whole).law.mean

@@ -1,14 +1,20 @@
 """The mean: one Poisson regression for the whole panel, on the signals at past origins, with weights by step."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from inarx._typing import Array
-from inarx.panel.pooled.history import Origins
+from inarx.panel.layout import Panel, starts_of
 
+# The model learns from about so many past forecasts of single periods, made from no more than so many pairs of a
+# series and an origin, and no further ahead than so many steps.
+_FORECASTS, _MOST_PAIRS, _MOST_STEPS = 60_000, 10_000, 200
+# The chance that an origin is chosen falls by the factor e over this share of the history.
+_RECENCY = 0.4
+_FOLDS = 6
 # The penalty on the squares of the weights, as a share of the mean square error of the log mean.
 _PENALTY = 0.01
 # Each fold counts for this share of the next later one, since what foretold a panel long ago may not do so now.
@@ -33,6 +39,42 @@ _TAIL = 0.005
 # Fewer separate forecasts than this cannot check so many weights, so the blend then counts in proportion.
 _ENOUGH = 60
 _ALL = slice(None)
+
+
+class Origins(NamedTuple):
+    """Pairs of a series and an origin, which is given by its cell, in order.
+
+    Neighbouring origins foretell the same counts, so each pair has a weight that keeps a count from telling twice.
+    A fold is a stretch of time, since the series share their shocks.
+    """
+
+    series: Array
+    cells: Array
+    positions: Array
+    steps: int
+    weights: Array
+    folds: Array
+
+    @classmethod
+    def choose(cls, history: Panel, steps: int) -> "Origins":
+        """A random choice that favours recent origins, and is the same whenever the panel is."""
+        series = history.series
+        seen = history.is_counted
+        before = np.cumsum(seen) - starts_of(history.nobs)[series]
+        cells = np.flatnonzero((before >= 2) & (before < history.nobs[series]) & seen)
+        if not len(cells):
+            return cls(cells, cells, cells, 1, np.zeros(0), cells)
+        positions = history.positions[cells]
+        ages = positions.max() - positions
+        steps = int(np.clip(steps, 1, min(_MOST_STEPS, ages.max() // 2 + 1)))
+        count = min(_FORECASTS // steps, _MOST_PAIRS)
+        priorities = np.random.default_rng(0).gumbel(size=len(cells)) - ages / (_RECENCY * ages.max() + 1)
+        kept = np.sort(np.argsort(-priorities)[:count])
+        cells = cells[kept]
+        positions = positions[kept]
+        overlap = np.searchsorted(cells, cells + steps / 2) - np.searchsorted(cells, cells - steps / 2)
+        folds = np.searchsorted(np.quantile(positions, np.arange(1, _FOLDS) / _FOLDS), positions)
+        return cls(series[cells], cells, positions, steps, 1 / overlap, folds)
 
 
 @dataclass(frozen=True)

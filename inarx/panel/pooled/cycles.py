@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -42,16 +41,10 @@ class Season(NamedTuple):
             return (positions / self.period % 1 * self.count + 1e-6).astype(np.int64) % self.count
         first = int(positions.min())
         stop = int(positions.max()) + 1
-        return _clock_slots(calendar, id(calendar), self.name, first, stop)[positions - first]
-
-
-@lru_cache(8)
-def _clock_slots(calendar: Calendar, identity: int, name: str, first: int, stop: int) -> Array:
-    """The chunks of a panel share their calendar, and its slots are slow to find. Equal ones may differ in zone."""
-    if name != "month":
-        return cycles.Cycle(calendar, name).season_of(first, stop)
-    times = cycles.local_times(calendar, first, stop)
-    return np.where(times.is_month_end, 30, times.day - 1)
+        if self.name != "month":
+            return cycles.Cycle(calendar, self.name).season_of(first, stop)[positions - first]
+        times = cycles.local_times(calendar, first, stop)
+        return np.where(times.is_month_end, 30, times.day - 1)[positions - first]
 
 
 def seasons_of(calendar: Calendar, periods: tuple[float, ...] | None) -> tuple[Season, ...]:

@@ -82,13 +82,15 @@ class Effects:
         variances = np.einsum("ijj->ij", own) + np.einsum("ijk,kl,ijl->ij", leaning, self.covariance, leaning)
         errors = np.sqrt(variances) / self.units
         state = {"coefficients": coefficients / self.units, "standard_errors": errors, "centres": centres}
-        return state | {"recent_regressors": self.follow(panel, state, np.zeros(centres.shape))}
+        self.follow(panel, state)
+        return state
 
-    def follow(self, panel: Panel, state: Mapping[str, Array], recent: Array) -> Array:
-        """The recent averages of the centred regressors, brought up to the end of these rows."""
+    def follow(self, panel: Panel, state: dict[str, Array]) -> None:
+        """Bring the state's recent averages of the centred regressors up to the end of these rows."""
         weights = _RECENT_GAIN * (1 - _RECENT_GAIN) ** panel.ages * panel.is_counted
         sums = [panel.sums(weights * column) for column in _centred(panel, self.names, state["centres"]).T]
-        return (1 - panel.sums(weights))[:, None] * recent + np.column_stack(sums)
+        earlier = (1 - panel.sums(weights))[:, None] * state.get("recent_regressors", 0.0)
+        state["recent_regressors"] = earlier + np.column_stack(sums)
 
     def variances(self, future: Panel, state: Mapping[str, Array]) -> tuple[Array, Array]:
         """What the coefficients' errors add to each cell's relative variance, and the part that all series share."""

@@ -21,32 +21,31 @@ _LARGEST_SURGE = 4.0
 SHAPE_SIGNALS = 8
 
 
-class Vantage(NamedTuple):
-    """Series as they stood at an origin, a row each, and what was known then of the periods ahead, a column each.
+class Vantage:
+    """Series as they stood at an origin, a row each, and a first forecast of the periods ahead, a column each.
 
-    `slots` has the sums of each period's slot in each cycle, and `pulse` the panel's latest moves.
+    `cycles` has each series' sums by slot, and `slots` each period's place among those in each cycle. `pulse` has the
+    panel's latest moves. The forecast averages the smoothers, of which `prior` has the panel's shares. That gives a
+    `rate`, its variance among them, which is their `disagreement`, and their mean `gain`. The rate includes the
+    `change` that the last cycles make to the profile.
     """
 
-    records: Array
-    slots: Array
-    pulse: Array
-    factors: Factors
-
-    @property
-    def steps(self) -> Array:
-        return np.arange(1, self.slots.shape[1] + 1)
-
-
-class FirstForecast(NamedTuple):
-    """The average of the smoothers: its rate by step, the variance of the rate among them, and their mean gain.
-
-    The rate includes the `change` that the last cycles make to the profile.
-    """
-
-    rate: Array
-    disagreement: Array
-    gain: Array
-    change: Array
+    def __init__(
+        self, records: Array, cycles: Array, slots: Array, pulse: Array, factors: Factors, prior: Array
+    ) -> None:
+        self.records = records
+        self.sums = cycles[np.arange(len(records))[:, None, None], slots]
+        self.pulse = pulse
+        self.factors = factors
+        weights = posterior(merits_of(records), prior)
+        rate, disagreement = filters.average_smoothers(records, weights, slots.shape[1])
+        # The first zeros of a run were taken in before it was ruled out.
+        rate = np.where(is_stopped(records)[:, None], records["run_rate"][:, None], rate)
+        self.change = filters.changes(records, self.sums[:, :, -1, -1]) if slots.shape[2] else np.ones(rate.shape)
+        self.rate = rate * self.change
+        self.mean = self.rate * factors.scale
+        self.disagreement = disagreement * self.change**2
+        self.gain = (weights * filters.GAIN).sum(axis=1)
 
 
 class SpreadSignals(NamedTuple):
@@ -71,23 +70,11 @@ def merits_of(records: Array) -> Array:
     return _TRUST * records["merits"]
 
 
-def first_forecast(vantage: Vantage, prior: Array) -> FirstForecast:
-    records = vantage.records
-    weights = posterior(merits_of(records), prior)
-    rate, disagreement = filters.average_smoothers(records, weights, len(vantage.steps))
-    # The first zeros of a run were taken in before it was ruled out.
-    rate = np.where(is_stopped(records)[:, None], records["run_rate"][:, None], rate)
-    change = np.ones(rate.shape)
-    if vantage.slots.shape[2]:
-        change = filters.changes(records, vantage.slots[:, :, -1, -1])
-    return FirstForecast(rate * change, disagreement * change**2, (weights * filters.GAIN).sum(axis=1), change)
-
-
-def mean_signals(vantage: Vantage, first: FirstForecast) -> Array:
+def mean_signals(vantage: Vantage) -> Array:
     """The signals by series and step. Most are the log of a filter's forecast over the first forecast."""
     records = vantage.records[:, None]
     factors = vantage.factors
-    rate = first.rate / first.change
+    rate = vantage.rate / vantage.change
     index = dispersion_index(records)
     # So many events are added to both sides of a ratio, which keeps one of few counts near 1.
     events = index / 2
@@ -99,22 +86,22 @@ def mean_signals(vantage: Vantage, first: FirstForecast) -> Array:
         return np.moveaxis(records[name], -1, 0)
 
     moves = [*log_ratio(by_gain("counts"), by_gain("sizes") * rate)]
-    moves += [*log_ratio(by_gain("raw_counts"), by_gain("raw_sizes") * first.rate * factors.seasonal)]
+    moves += [*log_ratio(by_gain("raw_counts"), by_gain("raw_sizes") * vantage.rate * factors.seasonal)]
     moves += [*log_ratio(by_gain("roots") ** 2 / (by_gain("root_sizes") + 1e-9), by_gain("root_sizes") * rate)]
     moves += [*by_gain("trends")]
-    for cycle in vantage.slots.transpose(2, 3, 4, 0, 1):
+    for cycle in vantage.sums.transpose(2, 3, 4, 0, 1):
         for sums in cycle:
             counts = sums[filters.SLOT_COUNTS]
-            moves.append(log_ratio(counts, sums[filters.SLOT_SIZES] * first.rate))
-            moves.append(log_ratio(counts, sums[filters.SLOT_EXPECTED] * first.change))
-    moves += [np.log(factors.seasonal * first.change), *vantage.pulse.T[:, :, None]]
+            moves.append(log_ratio(counts, sums[filters.SLOT_SIZES] * vantage.rate))
+            moves.append(log_ratio(counts, sums[filters.SLOT_EXPECTED] * vantage.change))
+    moves += [np.log(factors.seasonal * vantage.change), *vantage.pulse.T[:, :, None]]
     # The less noisy a series is, the more its latest moves may be believed.
     usual = by_gain("counts")[SLOW] / (by_gain("sizes")[SLOW] + 1e-9)
     clarity = usual / (usual + 10 * index) - 0.5
     others = [DRIFT, clarity, np.log1p(records["run"]) * ~is_stopped(records), 1 / np.sqrt(1 + records["seen"])]
     # The log levels say how far one of them lies from the first forecast, and how each has grown.
     logs = by_gain("logs")
-    mean = first.rate * factors.scale
+    mean = vantage.mean
     one_event = records["size"] / (records["total"] + records["size"] + 1e-100)
     distance = logs[1] + np.log((factors.scale + one_event + 1e-100) / (mean + 1))
     leads = logs - by_gain("lagging_logs")
@@ -134,16 +121,16 @@ def _largeness(mean: Array) -> Array:
     return mean / (mean + 3)
 
 
-def spread_signals(vantage: Vantage, first: FirstForecast, mean: Array) -> SpreadSignals:
+def spread_signals(vantage: Vantage, mean: Array) -> SpreadSignals:
     records = vantage.records[:, None]
     scale = vantage.factors.scale
-    steps = vantage.steps
+    steps = np.arange(1, mean.shape[1] + 1)
     index = dispersion_index(records, memory=1)
     mean = mean + 1e-3
-    rate = first.rate + 1e-9
+    rate = vantage.rate + 1e-9
     # The level is uncertain because the history is short, because it moves on, and because the smoothers disagree.
-    unknown = 1 / (records["size"] + records["rate"]) + first.gain[:, None] ** 2 * (steps - 1)
-    between = mean * first.disagreement / rate**2
+    unknown = 1 / (records["size"] + records["rate"]) + vantage.gain[:, None] ** 2 * (steps - 1)
+    between = mean * vantage.disagreement / rate**2
     # The average of the smoothers errs about as little as the best of the plain levels.
     least = np.min([dispersion_index(records, level, 1) for level in range(3)], axis=0)
     extra = least * (1 + scale * unknown) + between - 1
@@ -177,7 +164,7 @@ def spread_signals(vantage: Vantage, first: FirstForecast, mean: Array) -> Sprea
         log_step * log_mean,
         log_step * (guess - log_mean),
         1 / np.sqrt(1 + records["seen"]),
-        np.log(vantage.factors.seasonal * first.change),
+        np.log(vantage.factors.seasonal * vantage.change),
         np.abs(np.log(vantage.factors.effects)),
         moved,
         np.abs(moved),
@@ -188,7 +175,7 @@ def spread_signals(vantage: Vantage, first: FirstForecast, mean: Array) -> Sprea
         log_step * (absolute_index(0, 0) - log_index),
         *(absolute_index(*which) - log_index for which in ((0, 0), (0, 1), (1, 1), (2, 1))),
     ]
-    for sums in vantage.slots[:, :, :, -1].transpose(2, 3, 0, 1):
+    for sums in vantage.sums[:, :, :, -1].transpose(2, 3, 0, 1):
         errors = sums[filters.SLOT_ERRORS]
         size = sums[filters.SLOT_EXPECTED] + sums[filters.SLOT_COUNTS]
         signals.append(np.log((errors + np.sqrt(index * mean)) / (size / 2 + mean)) - (log_index - log_mean) / 2)
