@@ -46,8 +46,8 @@ TREND_GAINS = np.array([0.3, 0.06])
 ROOT_GAINS = np.array([0.2, 0.03])
 LOG_GAINS = np.array([1.0, 0.5, 0.2, 0.06])
 SLOT_GAINS = np.array([0.7, 0.25])
-# What the one-step errors of the fast, medium and slow levels keep of their weight from one period to the next.
-ERROR_MEMORIES = np.array([0.8, 0.97, 0.997])
+# What the one-step errors of the fast, medium and slow levels lose of their weight from one period to the next.
+_ERROR_GAINS = 1 - np.array([0.8, 0.97, 0.997])
 _MERIT_MEMORY = 0.98
 # A trend keeps this share of itself each period, and so does a decline where there are no counts.
 _DAMPING = 0.8
@@ -65,41 +65,70 @@ FEWEST_COUNTS, _LONGEST_JUMP = 8, 3
 # The log odds that a series' last cycles foretell it better than its profile does, before they have shown it.
 _PRIOR_CHANGE = -5.0
 
-_SMOOTHER, _ERRORS = (len(SMOOTHERS),), (3, len(ERROR_MEMORIES))
-_FIELDS = {
+_NUMBERS = [
     # The gamma prior of the rate, and the dispersion index that holds until the series shows its own.
-    **dict.fromkeys(["shape", "rate", "first_index"], ()),
+    "shape",
+    "rate",
+    "first_index",
     # The number of counts taken in and of positive ones, their sum, that of their scales, and the periods since.
-    **dict.fromkeys(["seen", "positives", "total", "size", "gap"], ()),
+    "seen",
+    "positives",
+    "total",
+    "size",
+    "gap",
     # The current run of zeros: its length, minus its log-probability, and the law that held when it began.
-    **dict.fromkeys(["run", "surprise", "run_rate", "run_index", "run_zeros"], ()),
+    "run",
+    "surprise",
+    "run_rate",
+    "run_index",
+    "run_zeros",
     # The current jump's length and its ratio to the level before it, and the largest ordinary error.
-    **dict.fromkeys(["jump", "jump_ratio", "record_error"], ()),
+    "jump",
+    "jump_ratio",
+    "record_error",
     # The numbers of zeros and of other counts that were passed over, and the position of the last of each.
-    **dict.fromkeys(["passed_over", "last_ruled_out", "spikes", "last_spike"], ()),
+    "passed_over",
+    "last_ruled_out",
+    "spikes",
+    "last_spike",
     # The discounted number of zeros and of periods, and the log-likelihood ratio for a change of the profile.
-    **dict.fromkeys(["zeros", "periods", "change_merit"], ()),
+    "zeros",
+    "periods",
+    "change_merit",
     # The counts of all the slots together, and what was expected of them.
-    **dict.fromkeys(["cycle_counts", "cycle_expected"], ()),
+    "cycle_counts",
+    "cycle_expected",
     # The relative variance that incomplete counts have left in the level.
-    "level_variance": (),
-    **{f"smoother_{name}": _SMOOTHER for name in ("counts", "sizes", "levels", "rates", "trends")},
-    "merits": _SMOOTHER,
-    **dict.fromkeys(["counts", "sizes"], GAINS.shape),
-    **dict.fromkeys(["raw_counts", "raw_sizes"], RAW_GAINS.shape),
-    **dict.fromkeys(["roots", "root_sizes"], ROOT_GAINS.shape),
-    **dict.fromkeys(["logs", "lagging_logs", "log_sizes"], LOG_GAINS.shape),
-    "trends": TREND_GAINS.shape,
-    **dict.fromkeys(["squares", "square_terms", "deviations", "deviation_terms"], _ERRORS),
+    "level_variance",
+]
+_FIELDS: list[tuple[list[str], Any]] = [
+    (_NUMBERS, ()),
+    (
+        ["smoother_counts", "smoother_sizes", "smoother_levels", "smoother_rates", "smoother_trends", "merits"],
+        GAIN.shape,
+    ),
+    (["counts", "sizes"], GAINS.shape),
+    (["raw_counts", "raw_sizes"], RAW_GAINS.shape),
+    (["roots", "root_sizes"], ROOT_GAINS.shape),
+    (["logs", "lagging_logs", "log_sizes"], LOG_GAINS.shape),
+    (["trends"], TREND_GAINS.shape),
+    (["squares", "square_terms", "deviations", "deviation_terms"], (3, len(_ERROR_GAINS))),
     # Standardised errors, each at its position modulo their number. A period without one has 0.
-    "errors": (KEPT_ERRORS,),
-}
-RECORD = np.dtype([(name, float, shape) for name, shape in _FIELDS.items()])
+    (["errors"], (KEPT_ERRORS,)),
+]
+RECORD = np.dtype([(name, float, shape) for names, shape in _FIELDS for name in names])
 Records: TypeAlias = Annotated[np.ndarray, numba.from_dtype(RECORD)[::1]]
 # One of those, as compiled code reads it.
 Record: TypeAlias = Any
 # A slot of a cycle has, for each gain, discounted sums of these. The last is its part in the `change_merit`.
 SLOT_COUNTS, SLOT_SIZES, SLOT_EXPECTED, SLOT_ERRORS, SLOT_MERIT = SLOT_FIELDS = range(5)
+
+
+@inline_kernel
+def _discount(sums: Array, gains: Array, value: float) -> None:
+    """Add a value to discounted sums, which have a gain each."""
+    for j in range(len(gains)):
+        sums[j] = (1 - gains[j]) * sums[j] + value
 
 
 @inline_kernel
@@ -144,29 +173,28 @@ def _is_ruled_out(own: Record, y: float, s: float) -> bool:
     return bool(own["surprise"] >= RULED_OUT)
 
 
+@inline_kernel
+def _multiply(values: Array, factor: float) -> None:
+    for place in np.ndindex(values.shape):
+        values[place] *= factor
+
+
 @kernel
 def _move_level(own: Record, slots: Array, ratio: float) -> None:
     """Make the filters what they would be if all the counts so far had been so many times as large."""
     own["total"] *= ratio
-    for place in np.ndindex(_ERRORS):
-        own["squares"][place] *= max(ratio, 1.0)
-        own["deviations"][place] *= np.sqrt(max(ratio, 1.0))
+    _multiply(own["squares"], max(ratio, 1.0))
+    _multiply(own["deviations"], np.sqrt(max(ratio, 1.0)))
     for values in (own["smoother_counts"], own["smoother_levels"], own["smoother_rates"]):
-        for j in range(len(values)):
-            values[j] *= ratio
-    for j in range(len(GAINS)):
-        own["counts"][j] *= ratio
-    for j in range(len(RAW_GAINS)):
-        own["raw_counts"][j] *= ratio
-    for j in range(len(ROOT_GAINS)):
-        own["roots"][j] *= np.sqrt(ratio)
+        _multiply(values, ratio)
+    _multiply(own["counts"], ratio)
+    _multiply(own["raw_counts"], ratio)
+    _multiply(own["roots"], np.sqrt(ratio))
     for j in range(len(LOG_GAINS)):
         own["logs"][j] += np.log(ratio)
         own["lagging_logs"][j] += np.log(ratio)
-    for slot in range(len(slots)):
-        for j in range(len(SLOT_GAINS)):
-            for k in (SLOT_COUNTS, SLOT_EXPECTED, SLOT_ERRORS):
-                slots[slot, j, k] *= ratio
+    for k in (SLOT_COUNTS, SLOT_EXPECTED, SLOT_ERRORS):
+        _multiply(slots[:, :, k], ratio)
 
 
 @inline_kernel
@@ -256,19 +284,18 @@ def _update_errors(own: Record, y: float, s: float, hidden_variance: float) -> N
         mean = s * _level(own, FAST + j)
         square = ((y - mean) ** 2 + hidden_variance) / (mean + cushion)
         term = mean / (mean + cushion)
-        for k in range(len(ERROR_MEMORIES)):
-            own["squares"][j, k] = ERROR_MEMORIES[k] * own["squares"][j, k] + square
-            own["square_terms"][j, k] = ERROR_MEMORIES[k] * own["square_terms"][j, k] + term
-            own["deviations"][j, k] = ERROR_MEMORIES[k] * own["deviations"][j, k] + np.sqrt(square)
-            own["deviation_terms"][j, k] = ERROR_MEMORIES[k] * own["deviation_terms"][j, k] + np.sqrt(term)
+        _discount(own["squares"][j], _ERROR_GAINS, square)
+        _discount(own["square_terms"][j], _ERROR_GAINS, term)
+        _discount(own["deviations"][j], _ERROR_GAINS, np.sqrt(square))
+        _discount(own["deviation_terms"][j], _ERROR_GAINS, np.sqrt(term))
 
 
 @inline_kernel
 def _update_logs(own: Record, y: float, s: float, weight: float) -> None:
     # One event is added to the count, and to the scale as much as gives one event at the series' mean rate.
     value = np.log((y + 1) / (s + (own["size"] + s) / (own["total"] + y + own["size"] + s)))
+    _discount(own["log_sizes"], LOG_GAINS, weight)
     for j in range(len(LOG_GAINS)):
-        own["log_sizes"][j] = (1 - LOG_GAINS[j]) * own["log_sizes"][j] + weight
         gain = weight / own["log_sizes"][j]
         own["logs"][j] += gain * (value - own["logs"][j])
         own["lagging_logs"][j] += gain * (own["logs"][j] - own["lagging_logs"][j])
@@ -277,15 +304,12 @@ def _update_logs(own: Record, y: float, s: float, weight: float) -> None:
 @inline_kernel
 def _update_levels(own: Record, y: float, s: float, raw_size: float) -> None:
     before = _level(own, FAST)
-    for j in range(len(GAINS)):
-        own["counts"][j] = (1 - GAINS[j]) * own["counts"][j] + y
-        own["sizes"][j] = (1 - GAINS[j]) * own["sizes"][j] + s
-    for j in range(len(RAW_GAINS)):
-        own["raw_counts"][j] = (1 - RAW_GAINS[j]) * own["raw_counts"][j] + y
-        own["raw_sizes"][j] = (1 - RAW_GAINS[j]) * own["raw_sizes"][j] + raw_size
-    for j in range(len(ROOT_GAINS)):
-        own["roots"][j] = (1 - ROOT_GAINS[j]) * own["roots"][j] + np.sqrt(y * s)
-        own["root_sizes"][j] = (1 - ROOT_GAINS[j]) * own["root_sizes"][j] + s
+    _discount(own["counts"], GAINS, y)
+    _discount(own["sizes"], GAINS, s)
+    _discount(own["raw_counts"], RAW_GAINS, y)
+    _discount(own["raw_sizes"], RAW_GAINS, raw_size)
+    _discount(own["roots"], ROOT_GAINS, np.sqrt(y * s))
+    _discount(own["root_sizes"], ROOT_GAINS, s)
     if own["seen"] > 0:
         move = log_ratio(_level(own, FAST) + 1, before + 1)
         for j in range(len(TREND_GAINS)):
@@ -373,9 +397,8 @@ def _take_in(
     own["cycle_counts"] = kept * own["cycle_counts"] + weight * y
     own["cycle_expected"] = kept * own["cycle_expected"] + weight * expected
     for slot in slots:
-        for j in range(len(SLOT_GAINS)):
-            for k, value in enumerate((y, scale, expected, abs(y - expected * believed), merit)):
-                sums[slot, j, k] = (1 - SLOT_GAINS[j]) * sums[slot, j, k] + weight * value
+        for k, value in enumerate((y, scale, expected, abs(y - expected * believed), merit)):
+            _discount(sums[slot, :, k], SLOT_GAINS, weight * value)
     _update_smoothers(own, weight * y, weight * s, weight)
     _update_logs(own, y, s, weight)
     _update_levels(own, weight * y, weight * s, weight * known)
