@@ -305,29 +305,26 @@ def transitions(
 
 
 @kernel
-def fill_survivors(stay: float, leave: float, rho: float, values: Vector) -> tuple[int, int]:
-    """The law of the survivors of len(values) − 1 units, at least 2. `stay` is ακ, and `leave` is (1 − α)κ.
+def survivors_window(units: int, stay: float, leave: float, rho: float) -> tuple[int, Array]:
+    """The law of the survivors of at least 2 units. `stay` is ακ, and `leave` is (1 − α)κ.
 
-    Only the counts that matter are filled in, and the lowest and the highest of them are returned. The law falls away
-    from its mean, but it may rise again toward an end at which the density of the coefficient is infinite.
+    It comes as the lowest count that matters, and the probabilities from there. The law falls away from its mean,
+    but it may rise again toward an end at which the density of the coefficient is infinite.
     """
-    units = len(values) - 1
+    values = np.empty(units + 1)
     low = high = min(max(int(units * stay / (stay + leave)), 1), units - 1)
-    values[low] = total = value = 1.0
+    values[low] = value = 1.0
     while high < units and (value > _NEGLIGIBLE or leave < rho):
         value *= (units - high) * (stay + high * rho) / ((high + 1) * (leave + (units - high - 1) * rho))
         high += 1
         values[high] = value
-        total = total + value
     value = 1.0
     while low > 0 and (value > _NEGLIGIBLE or stay < rho):
         low -= 1
         value *= (low + 1) * (leave + (units - low - 1) * rho) / ((units - low) * (stay + low * rho))
         values[low] = value
-        total = total + value
-    for k in range(low, high + 1):
-        values[k] /= total
-    return low, high
+    window = values[low : high + 1]
+    return low, window / window.sum()
 
 
 @kernel

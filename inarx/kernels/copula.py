@@ -39,29 +39,17 @@ def negbin_window(mean: float, excess: float, reach: int) -> tuple[int, Array]:
         last *= (mean + high * excess) / ((high + 1) * spread)
         high += 1
     values = np.empty(high - low + 1)
-    total = 0.0
     for k in range(low, high + 1):
         values[k - low] = first
-        total += first
         first *= (mean + k * excess) / ((k + 1) * spread)
-    for i in range(len(values)):
-        values[i] /= total
-    return low, values
-
-
-@kernel
-def _mean_place(p: Array) -> float:
-    total = 0.0
-    for k in range(len(p)):
-        total += k * p[k]
-    return total
+    return low, values / values.sum()
 
 
 @kernel
 def extreme_covariance(p: Vector, q: Vector, sign: int) -> float:
     """Fréchet's bound for two pmfs: their covariance when they rise together (1), or one falls (−1)."""
-    p_mean = _mean_place(p)
-    q_mean = _mean_place(q)
+    p_mean = (np.arange(len(p)) * p).sum()
+    q_mean = (np.arange(len(q)) * q).sum()
     i = len(p) - 1
     j = len(q) - 1 if sign > 0 else 0
     p_left = p[i]

@@ -35,8 +35,7 @@ def backward(kind: IntVector, density: Matrix, matrix: Matrix, totals: Vector) -
     """The density of the periods after t given its state, over their density given the periods up to t."""
     states = len(matrix)
     later = np.zeros((len(kind), states))
-    for i in range(states):
-        later[-1, i] = 1.0
+    later[-1] = 1.0
     for t in range(len(kind) - 1, 0, -1):
         for j in range(states):
             ahead = density[kind[t], j] / totals[t] * later[t, j]
@@ -122,21 +121,15 @@ def differentiate(
 @kernel
 def most_likely_states(kind: IntVector, log_density: Matrix, log_matrix: Matrix, log_start: Vector) -> Array:
     """Viterbi's path."""
-    states = len(log_start)
-    best = np.zeros((len(kind), states))
-    came_from = np.zeros(best.shape, np.int64)
-    for t in range(len(kind)):
-        for j in range(states):
-            height = -np.inf if t else log_start[j]
-            for i in range(states if t else 0):
-                if best[t - 1, i] + log_matrix[i, j] > height:
-                    height = best[t - 1, i] + log_matrix[i, j]
-                    came_from[t, j] = i
-            best[t, j] = height + log_density[kind[t], j]
-    path = np.zeros(len(kind), np.int64)
-    for j in range(states):
-        if best[-1, j] > best[-1, path[-1]]:
-            path[-1] = j
+    best = log_start + log_density[kind[0]]
+    came_from = np.zeros((len(kind), len(best)), np.int64)
+    for t in range(1, len(kind)):
+        before = best.copy()
+        for j in range(len(best)):
+            heights = before + log_matrix[:, j]
+            came_from[t, j] = heights.argmax()
+            best[j] = heights.max() + log_density[kind[t], j]
+    path = np.full(len(kind), best.argmax())
     for t in range(len(kind) - 1, 0, -1):
         path[t - 1] = came_from[t, path[t]]
     return path
@@ -144,13 +137,10 @@ def most_likely_states(kind: IntVector, log_density: Matrix, log_matrix: Matrix,
 
 @kernel
 def walk(cumulative: Matrix, start: IntVector, uniforms: Matrix) -> Array:
-    """The states that follow `start`, steps by paths, given the running sums of the matrix's rows."""
+    """The states that follow `start`, steps by paths, given the running sums of all but each row's last chance."""
     states = np.zeros(uniforms.shape, np.int64)
     for t in range(len(states)):
         for path in range(len(start)):
             row = states[t - 1, path] if t else start[path]
-            state = 0
-            while state < len(cumulative) - 1 and uniforms[t, path] >= cumulative[row, state]:
-                state += 1
-            states[t, path] = state
+            states[t, path] = np.searchsorted(cumulative[row], uniforms[t, path], "right")
     return states

@@ -194,6 +194,15 @@ def test_shrunk_levels_maximise_the_marginal_likelihood():
     assert abs(results.params.filter(like="level[").mean()) < 1e-8
 
 
+@pytest.mark.parametrize("seed", [0, 1, 3, 4])
+def test_the_levels_of_a_part_that_is_all_but_zero_keep_a_finite_deviation(seed):
+    y = np.random.default_rng(seed).poisson([2.5, 3, 3, 3.5, 3, 4], (40, 6))
+    levels = dict.fromkeys(["endemic", "own", "spread"], "shrunk(series)")
+    results = fit_quietly(EndemicEpidemic(y, 1 - np.eye(6), distribution="poisson", **levels))
+    assert results.converged
+    assert results.params.filter(like="level_sd").max() < 1
+
+
 def test_districts_without_cases_or_neighbours_are_fine():
     lonely = ADJACENT.copy()
     lonely.loc["d03402"] = lonely["d03402"] = 0.0

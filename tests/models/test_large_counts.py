@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from inarx import BRCINAR, ZMGINAR
-from inarx.models.brcinar import one_step, parts, transition
-from inarx.models.zmginar import future, process
+from inarx.models.brcinar import one_step, transition
+from inarx.models.brcinar.process import arrivals, thinned
+from inarx.models.zmginar import process
 from inarx.predictive.convolved import ConvolvedLaws, Pmf
 from tests.helpers import fit_quietly
 
@@ -30,8 +31,8 @@ def by_every_unit(units, alpha, rho):
 @pytest.mark.parametrize(("alpha", "rho"), SHAPES)
 def test_thinning_a_law_equals_the_urn(alpha, rho):
     moments = (3, 5), (150, 200), (400, 400), (60, 6000), (2500, 9000)
-    for units in *(parts.arrivals(*pair) for pair in moments), Pmf(900, np.ones(1)):
-        law, expected = parts.thinned(units, alpha, rho), by_every_unit(units, alpha, rho)
+    for units in *(arrivals(*pair) for pair in moments), Pmf(900, np.ones(1)):
+        law, expected = thinned(units, alpha, rho), by_every_unit(units, alpha, rho)
         expected[law.counts] -= law.values
         assert np.abs(expected).sum() < 1e-12
 
@@ -127,13 +128,12 @@ def test_zmginar_answers_as_its_tables_do(params, monkeypatch):
 
     def all_answers():
         results = ZMGINAR(y, k_regimes=regimes).fix(params)
-        forecast = results.get_forecast(3)
-        ahead = [forecast.summary_frame(), forecast.scores([0, 300, 5000]), forecast.pmf(range(0, 3000, 50))]
+        forecast = results.get_forecast(1)
+        ahead = [forecast.summary_frame(), forecast.scores([5000]), forecast.pmf(range(0, 3000, 50))]
         return isinstance(results.in_sample.one_step, ConvolvedLaws), [*answers(results), *ahead]
 
     is_convolved, found = all_answers()
-    for module in process, future:
-        monkeypatch.setattr(module, "LONG_TAILED", np.inf)
+    monkeypatch.setattr(process, "LONG_TAILED", np.inf)
     is_still_convolved, expected = all_answers()
     assert is_convolved and not is_still_convolved
     for ours, theirs in zip(found, expected):

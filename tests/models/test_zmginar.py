@@ -245,6 +245,15 @@ def test_the_valid_point_may_lie_beyond_the_band_that_the_region_leaves_out():
     assert mu * (1 - pi) == pytest.approx(y.mean(), rel=0.05)
 
 
+@pytest.mark.parametrize("mu", [4.0, 50.0])
+def test_the_likelihood_of_a_valid_point_on_an_edge_does_not_hang_on_rounding(polio, mu):
+    """No innovation is 1 on that edge, and the sample has steps from 0 to 1."""
+    fits = [fit_quietly(ZMGINAR(polio), "cls", fixed={"mu": mu * (1 + shift)}) for shift in (0, 1e-13, -1e-12, 1e-10)]
+    assert_allclose([fit.llf for fit in fits], fits[0].llf, rtol=1e-6)
+    assert fits[0].innovation_pmf(1) > 1e-10
+    assert fits[0].get_prediction().predicted_mean.mean() == pytest.approx(polio["cases"].mean(), rel=0.15)
+
+
 def test_the_gradient_of_the_mean_of_hidden_regimes_equals_its_differences(polio):
     y = polio["cases"].astype(float).where(np.arange(len(polio)) != 20)
     family = ZMGINAR(y, k_regimes=2, hold_back=3).family

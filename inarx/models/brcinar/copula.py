@@ -10,7 +10,7 @@ from scipy import special
 
 from inarx._typing import Array
 from inarx.kernels.copula import correlation_for, covariance_at, extreme_covariance
-from inarx.models.brcinar.parts import arrivals
+from inarx.models.brcinar.process import arrivals
 
 # A covariance that was printed and typed back in may pass its limit by this share.
 _PRINTING_ERROR = 1e-5

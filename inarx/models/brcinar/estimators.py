@@ -17,8 +17,6 @@ from inarx.models.brcinar.family import BRCINARFamily
 from inarx.models.brcinar.likelihood import SeriesLikelihood
 from inarx.models.brcinar.series import Series
 
-# The likelihood's cost follows the sum of its distinct counts. Below this, further starts are cheap enough to try.
-_CHEAP = 1e6
 # Under the model, a count lies beyond the kth most extreme of 39 draws, on either side, with a chance of at most k/20.
 # These are the k of the central 95%, 80% and 50% intervals.
 _DRAWS = 39
@@ -41,8 +39,7 @@ def fit_mle(family: BRCINARFamily, search: Search) -> Estimate:
     space = search.space
     if space.ties is not None:
         raise ValueError(TIES_NEED_LIKELIHOOD.format(method="mle", title=family.title))
-    is_cheap = sum(series.distinct.response.sum() for series in family.series) < _CHEAP
-    estimate = fit_each(family, lambda series, own: SeriesLikelihood(series, is_cheap).maximize(own), search)
+    estimate = fit_each(family, lambda series, own: SeriesLikelihood(series).maximize(own), search)
     # Scaled so that V = W, φ's equation gets its right variance from cov_type="oim" too.
     psi, V, *_ = estimate.equations
     for place in family.phi:

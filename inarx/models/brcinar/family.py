@@ -97,7 +97,6 @@ class BRCINARFamily(Family[None]):
     # Estimation.
 
     def check_estimable(self, method: str, space: Space) -> None:
-        check_cells(20 * len(self.layout) ** 2, f"The fit of {self.title}", "Use fewer series, or forecast_many.")
         for series in self.series:
             free = space.part(series.places).dimension
             if len(series.terms) < max(free, 1):

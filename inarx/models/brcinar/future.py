@@ -11,9 +11,17 @@ from inarx._typing import Array
 from inarx.base.futures import Simulation
 from inarx.dynamics.outlook import Origin, Outlook, without_tail
 from inarx.models.brcinar.copula import JointInnovations, pairs_of
-from inarx.models.brcinar.process import RandomCoefficientProcess
+from inarx.models.brcinar.process import RandomCoefficientProcess, arrivals, thinned
 from inarx.predictive.convolved import Pmf, as_table, mix
-from inarx.predictive.laws import CountLaws, Joint, Prediction, Table, TabulatedLaws, tabulate_draws
+from inarx.predictive.laws import (
+    CountLaws,
+    DrawnLaws,
+    Joint,
+    Prediction,
+    Table,
+    predict_from_paths,
+    tabulate_draws,
+)
 
 # Carrying a law one step forward costs the square of its width, or from some width on, its width times that one.
 # Beyond this many products in all, the later steps are simulated.
@@ -73,7 +81,8 @@ class SeriesFuture:
             ]
         laws = [Pmf.of_counts(counts, weights) for counts in histories.T]
         for rate in self.rates[: self._exact_until]:
-            laws.append(process.next_law(laws[-process.memory], rate))
+            surviving = thinned(laws[-process.memory], process.alpha[0], process.rho[0])
+            laws.append(arrivals(rate, process.sigma2).plus(surviving))
         return laws[process.memory :]
 
     def logpmf(self, step: int, count: int) -> float:
@@ -152,12 +161,8 @@ class JointFuture(Joint):
 
     def predict(self) -> Prediction:
         periods = PeriodLaws(self)
-        totals = TabulatedLaws(
-            self._tabulate_totals,
-            mean=self.mean.sum(axis=1),
-            variance=np.array([future.total_variance for future in self.futures]),
-            exact=periods.exact and self.steps == 1,
-        )
+        variances = np.array([future.total_variance for future in self.futures])
+        totals = DrawnLaws(lambda: self.paths.sum(axis=1), self.mean.sum(axis=1), variances, exact=False)
         notes = []
         if not periods.exact and len(self.futures[0].process.lags) == 1:
             notes.append(
@@ -165,20 +170,7 @@ class JointFuture(Joint):
             )
         if any(future.skipped or len(future.origin.weights) > 1 for future in self.futures):
             notes.append("Counts are missing at the end of the sample. Each series runs on from its own counts alone.")
-        return Prediction(periods, totals, tuple(notes))
-
-    def tabulate(self) -> Table:
-        """Each series' exact laws, followed by simulated ones for its other steps."""
-        tables = []
-        for i, future in enumerate(self.futures):
-            if future.exact_steps:
-                tables.append(as_table(future.laws[future.skipped :]))
-            if future.exact_steps < self.steps:
-                tables.append(tabulate_draws(self.paths[i, future.exact_steps :]))
-        return Table.concatenate(tables)
-
-    def _tabulate_totals(self) -> Table:
-        return self.tabulate() if self.steps == 1 else tabulate_draws(self.paths.sum(axis=1))
+        return Prediction(periods, periods if self.steps == 1 else totals, tuple(notes))
 
     def covariance(self, step: int) -> Array:
         return self.covariances[0][step]
@@ -191,18 +183,9 @@ class JointFuture(Joint):
         def paths() -> Array:
             return np.tensordot(members.astype(np.int64), self.paths, 1)
 
-        periods = TabulatedLaws(
-            lambda: tabulate_draws(paths().reshape(mean.size, -1)),
-            mean=mean.ravel(),
-            variance=np.einsum("gi,tij,gj->gt", members, matrices, members).ravel(),
-            exact=False,
-        )
-        total = TabulatedLaws(
-            lambda: tabulate_draws(paths()[:, counted].sum(axis=1)),
-            mean=mean @ counted,
-            variance=np.einsum("gi,ij,gj->g", members, totals, members) if counted.all() else None,
-            exact=False,
-        )
+        periods = predict_from_paths(paths, None, mean, np.einsum("gi,tij,gj->gt", members, matrices, members)).periods
+        variance = np.einsum("gi,ij,gj->g", members, totals, members) if counted.all() else None
+        total = DrawnLaws(lambda: paths()[:, counted].sum(axis=1), mean @ counted, variance, exact=False)
         return Prediction(periods, total)
 
 
@@ -217,7 +200,14 @@ class PeriodLaws(CountLaws):
         self.exact = all(future.exact_steps == joint.steps for future in joint.futures)
 
     def _tabulate(self) -> Table:
-        return self.joint.tabulate()
+        """Each series' exact laws, followed by simulated ones for its other steps."""
+        tables = []
+        for i, future in enumerate(self.joint.futures):
+            if future.exact_steps:
+                tables.append(as_table(future.laws[future.skipped :]))
+            if future.exact_steps < self.joint.steps:
+                tables.append(tabulate_draws(self.joint.paths[i, future.exact_steps :]))
+        return Table.concatenate(tables)
 
     def logpmf(self, k: Array) -> Array:
         result = super().logpmf(k)

@@ -20,6 +20,8 @@ from inarx.models.brcinar.transition import FLOOR, TransitionParts, derivatives
 _CELLS_AT_ONCE = 1 << 20
 # The likelihood has a kink wherever a period's rate crosses sigma2. The search rounds it off ever less.
 _ROUNDINGS = (1e-2, 1e-4, 1e-6, 1e-8)
+# The likelihood's cost follows the sum of its distinct counts. Below this, more starts are cheap enough to try.
+_CHEAP = 1e6
 # Far enough from zero for the shape of the coefficient to have some effect.
 _SMALL_ALPHA = 1e-3
 
@@ -33,7 +35,6 @@ class SeriesLikelihood:
     """
 
     series: Series
-    is_cheap: bool = False
     rounding: float = 0.0
     title: str = "BRCINAR"
     likelihood_kind: LikelihoodKind = "full"
@@ -130,8 +131,9 @@ class SeriesLikelihood:
         alpha *= 0.95 / max(alpha.sum(), 0.95)
         small_rho = 0.1 / (1 + series.terms.response.mean())
         yield self._start_at(space, alpha, (rough[series.var_alpha] / (alpha * (1 - alpha))).clip(small_rho, 0.8))
-        for total, rho in ((0.1, 0.6), (0.9, small_rho)) if lags and self.is_cheap else ():
-            yield self._start_at(space, np.full(lags, total / lags), rho)
+        if lags and series.distinct.response.sum() < _CHEAP:
+            for total, rho in (0.1, 0.6), (0.9, small_rho):
+                yield self._start_at(space, np.full(lags, total / lags), rho)
 
     def _start_at(self, space: Space, alpha: Array, rho: Array | float) -> Array:
         """A start with these alphas and shapes, whose mean and variance come near the sample's."""

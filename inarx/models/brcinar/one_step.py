@@ -6,8 +6,7 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.models.brcinar.parts import arrivals
-from inarx.models.brcinar.process import RandomCoefficientProcess
+from inarx.models.brcinar.process import RandomCoefficientProcess, arrivals
 from inarx.predictive.convolved import Arrivals, Component, ConvolvedLaws, Pmf, Quantity, as_table, autocorrelation
 from inarx.predictive.laws import CountLaws, Table
 

@@ -1,19 +1,23 @@
-"""One series of the model at given parameters: its moments, its transition law and its sampler."""
+"""One series at given parameters: its moments, its sampler, and the laws of its arrivals and its survivors."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
-from inarx.kernels.brcinar import simulate_paths
-from inarx.models.brcinar.long_sums import interpolated
-from inarx.models.brcinar.parts import all_survivors, arrivals, thinned
+from inarx.kernels.brcinar import simulate_paths, survivors_window
+from inarx.laws.quadratic import NegativeBinomial1
 from inarx.models.brcinar.transition import TransitionParts, log_probabilities
-from inarx.predictive.convolved import Pmf, as_table
+from inarx.predictive.convolved import Pmf, as_table, convolve
 from inarx.predictive.laws import Table
 
-_MANY_ROWS = 1000
+_INNOVATION = NegativeBinomial1()
+# α and ρ are kept this far inside their ranges, which changes no digit and leaves no ratio of zeros.
+_LEAST_SHARE = 1e-100
+_LEAST_KAPPA = 1e-40
 
 
 @dataclass(frozen=True)
@@ -31,14 +35,10 @@ class RandomCoefficientProcess(Autoregression):
         """The correlation between two units' fates: var_alpha as a share of its largest value."""
         return (self.var_alpha / np.maximum(self.alpha * (1 - self.alpha), 1e-300)).clip(0, 1)
 
-    def innovation_variance(self, rates: Array) -> Array:
-        """sigma2, unless that is below the Poisson variance. A count with a mean of zero cannot vary."""
-        return np.maximum(self.sigma2, rates) * (rates > 0)
-
     def moments(self, lagged: Array, rates: Array) -> tuple[Array, Array]:
-        """The conditional mean and variance."""
+        """The conditional mean and variance. An innovation varies at least as Poisson's, unless its mean is zero."""
         thinning = (lagged * (lagged - 1.0)) @ self.var_alpha + lagged @ (self.alpha * (1 - self.alpha))
-        return lagged @ self.alpha + rates, thinning + self.innovation_variance(rates)
+        return lagged @ self.alpha + rates, thinning + np.maximum(self.sigma2, rates) * (rates > 0)
 
     def width(self, variances: Array, rates: Array) -> Array:
         """Roughly, the size of the tables of counts with these variances: the bulk, and the innovation's tail."""
@@ -46,23 +46,7 @@ class RandomCoefficientProcess(Autoregression):
         return 20 + 15 * deviations + np.minimum(40 * self.sigma2 / np.maximum(rates, 1e-100), 1e4 * deviations)
 
     def logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
-        """Each row's log P(count | lagged).
-
-        A lag that is missing or yet to come gives many rows that differ in it alone, and the result is smooth in it.
-        """
-        if len(counts) > _MANY_ROWS and counts.min() == counts.max() and rates.min() == rates.max():
-            varies = lagged.min(axis=0) < lagged.max(axis=0)
-            if np.count_nonzero(varies) == 1:
-                distinct, places = np.unique(lagged[:, varies].ravel(), return_inverse=True)
-
-                def given(units: Array) -> Array:
-                    rows = slice(len(units))
-                    return self._logpmf(counts[rows], np.where(varies, units[:, None], lagged[0]), rates[rows])
-
-                return interpolated(given, distinct)[places]
-        return self._logpmf(counts, lagged, rates)
-
-    def _logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
+        """Each row's log P(count | lagged)."""
         return log_probabilities(counts, lagged, TransitionParts(self.alpha, self.rho, rates, self._excess(rates)))
 
     def _excess(self, rates: Array) -> Array:
@@ -76,13 +60,10 @@ class RandomCoefficientProcess(Autoregression):
         side_by_side = replace(self, lags=np.arange(len(self.lags), 0, -1))
         return side_by_side.simulate(lagged.T, innovations[None], rng)[0]
 
-    def next_law(self, units: Pmf, rate: float) -> Pmf:
-        """The law of a count whose only lag has this law."""
-        return arrivals(rate, self.sigma2).plus(thinned(units, self.alpha[0], self.rho[0]))
-
     def survivors(self, lagged: Array) -> Pmf:
         """The law of all that survive of known lags."""
-        return all_survivors(lagged, self.alpha, self.rho)
+        each = list(map(survivors, lagged, self.alpha, self.rho))
+        return reduce(Pmf.plus, each) if each else Pmf(0, np.ones(1))
 
     def law_after(self, lagged: Array, rate: float) -> Pmf:
         """The law of a count whose lags are known."""
@@ -101,8 +82,7 @@ class RandomCoefficientProcess(Autoregression):
 
     @property
     def has_variance(self) -> bool:
-        # Σψ² is at most 1/(1 − (Σα)²), which settles most cases at once.
-        return self.has_mean and (self.alpha.sum() ** 2 + self.var_alpha.sum() < 1 or self._decays_within(1.0))
+        return self.has_mean and self._decays_within(1.0)
 
     @property
     def forgetting_time(self) -> int:
@@ -145,3 +125,83 @@ def _gain(coefficients: Array) -> float:
         gain /= 1 - partial**2
         coefficients = (coefficients[:-1] + partial * coefficients[-2::-1]) / (1 - partial**2)
     return gain
+
+
+def arrivals(mean: float, variance: float) -> Pmf:
+    """The negative binomial law, which is Poisson's if the variance is no more than the mean."""
+    return Pmf(*_INNOVATION.window(mean, max(variance / mean - 1, 0.0) if mean > 0 else 0.0))
+
+
+def survivors(units: int, alpha: float, rho: float) -> Pmf:
+    """The beta-binomial law of the survivors of so many units."""
+    if units < 2:
+        return Pmf(0, np.array([1 - alpha, alpha] if units else [1.0]))
+    return Pmf(*survivors_window(int(units), *_shapes(alpha, rho), rho))
+
+
+def thinned(units: Pmf, alpha: float, rho: float) -> Pmf:
+    """The law of the survivors when the number of units is itself random."""
+    mixture = np.zeros(units.highest + 1)
+    low = max(units.lowest, 1)
+    mixture[0] = units.values[0] * (units.lowest == 0)
+    stay, leave = _shapes(alpha, rho)
+    while low <= units.highest:
+        # A block spans seven deviations of the count U + V of `_thin_block`, which keeps its divisor near its peak.
+        deviation = math.sqrt(low + low**2 * rho / (stay + leave))
+        width = int(min(7 * deviation, low + 32))
+        block = Pmf(low, units.values[low - units.lowest :][:width])
+        if (mass := block.values.sum()) > 0:
+            law = _thin_block(block, stay, leave, rho)
+            mixture[law.lowest : law.highest + 1] += law.values * (mass / law.values.sum())
+        low += width
+    return Pmf(0, mixture).trimmed()
+
+
+def _shapes(alpha: float, rho: float) -> tuple[float, float]:
+    """ακ and (1 − α)κ, with κ = 1 − ρ. They are ρ times the two parameters of the coefficient's Beta law."""
+    kappa = max(1 - rho, _LEAST_KAPPA)
+    return max(alpha, _LEAST_SHARE) * kappa, max(1 - alpha, _LEAST_SHARE) * kappa
+
+
+def _thin_block(units: Pmf, stay: float, leave: float, rho: float) -> Pmf:
+    """The law of the survivors, up to a factor, for numbers of units that lie close together.
+
+    Let U and V be independent negative binomial counts with one ratio of variance to mean, whose sizes are the Beta
+    law's parameters. Given U + V = x, the count U has the law of the survivors of x units. So k units survive with the
+    probability P(U = k)·Σ_x P(V = x − k)·P(x units)/P(U + V = x), which is a convolution.
+    """
+    centre = (units.lowest + units.highest) / 2
+    scale = centre / (stay + leave + centre * rho)
+
+    # A window leaves out the share exp(−depth) of its law, which may be more where the block has little weight.
+    depth = max(55 + math.log(units.values.sum()), 15)
+
+    def window(shape: float, lowest: int, highest: int) -> Pmf:
+        mean = centre * shape / (stay + leave)
+        excess = centre * rho / (stay + leave)
+        reach = math.sqrt(2 * depth * mean * (1 + excess))
+        low = int(max(mean - reach, lowest, 0))
+        high = int(min(mean + reach + depth * (1 + excess), highest))
+        return Pmf(low, _negbin_ratios(scale * shape, scale * rho, low, high, mean))
+
+    kept = window(stay, 0, units.highest)
+    lost = window(leave, units.lowest - kept.highest, units.highest - kept.lowest)
+    both = _negbin_ratios(scale * (stay + leave), scale * rho, units.lowest, units.highest, centre)
+    weights = units.values / both
+    # V = 0 can be far likelier than any other value, so it stays out of the FFT, whose errors would follow its size.
+    sums = np.append(convolve(weights, lost.values[:0:-1]), 0.0)
+    sums[-len(weights) :] += weights * lost.values[0]
+    start = units.lowest - lost.highest
+    low = max(start, kept.lowest)
+    high = min(start + len(sums) - 1, kept.highest)
+    sums = sums[low - start : high + 1 - start]
+    chances = kept.values[low - kept.lowest : high + 1 - kept.lowest]
+    return Pmf(low, np.maximum(sums, 0.0) * chances)
+
+
+def _negbin_ratios(first: float, step: float, low: int, high: int, mean: float) -> Array:
+    """P(k) for k = low..high, over its value nearest to the mean, where P(k + 1)/P(k) = (first + k·step)/(k + 1)."""
+    k = np.arange(low, high, dtype=float)
+    ratios = (first + k * step) / (k + 1)
+    place = max(int(mean) - low, 0)
+    return np.concatenate([(1 / ratios[:place][::-1]).cumprod()[::-1], [1.0], ratios[place:].cumprod()])

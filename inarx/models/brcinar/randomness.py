@@ -7,6 +7,7 @@ from scipy import linalg, optimize
 
 from inarx._typing import Array
 from inarx.estimation.chi_bar import chi_bar_sf
+from inarx.estimation.covariance import pseudo_inverse
 from inarx.models.brcinar.series import Series
 
 
@@ -33,28 +34,18 @@ def variance_contributions(series: Series, first: Array) -> Array:
 
     # An innovation whose variance follows its rate must not pass for a random coefficient.
     rates = series.rate.values(first[series.coefficients])
-    powers = np.vander(rates / (rates.max() or 1.0), 1 if series.rate.is_constant else 3)
+    powers = np.vander(rates / (rates.max() or 1.0), 1 if series.rate.is_constant else 3) * weights[:, None]
     columns = np.column_stack([target, lagged * (lagged - 1)]) * weights[:, None]
-    left = _residuals(columns, powers * weights[:, None])
+    left = columns - powers @ np.linalg.lstsq(powers, columns, rcond=1e-12)[0]
     errors = left[:, 0]
     design = left[:, 1:]
     target_slopes = 2 * resid[:, None] * slopes
     target_slopes[:, series.alpha] += lagged * (1 - 2 * alpha) * (alpha == first[series.alpha])
-    through_mean = resid[:, None] * _pseudo_inverse(slopes).T @ (target_slopes.T * weights) @ design
+    through_mean = resid[:, None] * slopes @ pseudo_inverse(slopes.T @ slopes) @ (target_slopes.T * weights) @ design
     # A lag that the other columns explain, as in a series of zeros and ones, tells nothing.
     tells = np.linalg.norm(design, axis=0) > 1e-9 * np.linalg.norm(columns[:, 1:], axis=0)
-    design = design[:, tells]
-    inverse = _pseudo_inverse(design)
-    return (errors[:, None] * design - through_mean[:, tells]) @ inverse @ inverse.T
-
-
-def _pseudo_inverse(matrix: Array) -> Array:
-    lengths = np.linalg.norm(matrix, axis=0).clip(1e-300)
-    return np.linalg.pinv(matrix / lengths, 1e-12) / lengths[:, None]
-
-
-def _residuals(targets: Array, design: Array) -> Array:
-    return targets - design @ (_pseudo_inverse(design) @ targets)
+    design = design * tells
+    return (errors[:, None] * design - through_mean) @ pseudo_inverse(design.T @ design)
 
 
 def one_sided_test(contributions: Array) -> RandomnessTest:

@@ -1,16 +1,16 @@
 """The probability of a count given its lags, with its derivatives in each part's mean and shape."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import eigh_tridiagonal
 
 from inarx._limits import check_cells
 from inarx._typing import Array
 from inarx.kernels.brcinar import arrival_jets, arrivals, scaled_parts, survival_products, survivor_jets, transitions
-from inarx.models.brcinar.long_sums import summation_rule
-from inarx.models.brcinar.parts import all_survivors, negbin_ratios
 
 # Derivatives on a bound are taken this far inside it.
 FLOOR = 1e-40
@@ -21,9 +21,15 @@ LONG_SUM = 2000
 _ROWS_AT_ONCE = 256
 # The FFT's error is absolute, so a smaller sum of scaled products has fewer than nine good digits.
 _RELIABLE = 1e-5
-# From this count on a direct sum takes seconds. So the parts are always tilted, and five digits must do at worst.
+# From this count on a direct sum takes seconds. So at worst five digits must do.
 _HUGE_COUNT = 50_000
 _RELIABLE_ENOUGH = 1e-11
+# Gauss's rule sums a smooth run of any length from so many terms.
+_NODES = 16
+# Over a run of terms that the rule sums to 1e-15, the logarithm may rise by this much, or bend by this much.
+_MOST_RISE = 16.0
+_MOST_BEND = 3.0
+_LOG_NEGLIGIBLE = -42.0
 
 
 class TransitionParts(NamedTuple):
@@ -40,33 +46,8 @@ class TransitionParts(NamedTuple):
 
 def log_probabilities(counts: Array, lagged: Array, parts: TransitionParts) -> Array:
     """Each row's log P(count | lagged)."""
-    logs = np.full(len(counts), np.nan)
-    if len(parts.alpha) > 1:
-        for t in np.flatnonzero((counts >= _LARGE_COUNT) & (parts.rates > 0)):
-            logs[t] = _by_windows(int(counts[t]), lagged[t], parts.rows(np.array([t])))
-    if len(rest := np.flatnonzero(np.isnan(logs))):
-        value_alone = np.zeros((1, len(parts.alpha) + 1), np.int64)
-        logs[rest] = _evaluate(counts[rest], lagged[rest], parts.rows(rest), value_alone, 0.0)[:, 0]
-    return logs
-
-
-def _by_windows(count: int, units: Array, parts: TransitionParts) -> float:
-    """One row's log P from the likely numbers of survivors, or NaN if the count is too unlikely for that."""
-    kept = all_survivors(units, parts.alpha, parts.rho)
-    rate = parts.rates[0]
-    excess = parts.excess[0]
-    low = max(count - kept.highest, 0)
-    high = count - kept.lowest
-    if high < 0:
-        return np.nan
-    likeliest = min(max(int(rate - excess), low), high)
-    jet = arrival_jets(np.array([likeliest]), parts.rates, parts.excess)
-    arriving = negbin_ratios(rate / (1 + excess), excess / (1 + excess), low, high, likeliest)[::-1]
-    total = (arriving * kept.values[: len(arriving)]).sum()
-    # The survivors' law has the FFT's errors within its window, and leaves out 1e-15 of its peak beyond it.
-    with np.errstate(divide="ignore"):
-        log = jet[0, 0] + np.log(total)
-    return log if log > np.log(_RELIABLE * kept.values.max()) else np.nan
+    value_alone = np.zeros((1, len(parts.alpha) + 1), np.int64)
+    return _evaluate(counts, lagged, parts, value_alone, 0.0)[:, 0]
 
 
 def derivatives(counts: Array, lagged: Array, parts: TransitionParts) -> tuple[Array, Array, Array]:
@@ -129,7 +110,7 @@ def _by_rule(counts: Array, units: Array, parts: TransitionParts, choices: Array
         surviving = survivor_jets(np.array([kept, units[rows] - kept, units[rows]]), alpha, rho, floor)
         return np.array([arriving, surviving])
 
-    rows, kept, weights = summation_rule(lambda *at: jets(*at)[:, 0].sum(axis=0), 1.0 * np.minimum(counts, units))
+    rows, kept, weights = _summation_rule(lambda *at: jets(*at)[:, 0].sum(axis=0), 1.0 * np.minimum(counts, units))
     terms = jets(rows, kept)
     firsts = rows.searchsorted(np.arange(len(counts)))
     logs = terms[:, 0].sum(axis=0)
@@ -142,9 +123,9 @@ def _by_rule(counts: Array, units: Array, parts: TransitionParts, choices: Array
         return np.column_stack([np.log(sums[0]) + peaks, (sums[1:] / sums[0]).T])
 
 
-def _by_transform(count: int, units: Array, arriving: Array, products: Array, choices: Array) -> Array:
+def _by_transform(count: int, units: Array, arriving: Array, products: Array, choices: Array) -> Array | float:
     """One row of `kernels.brcinar.transitions`, or NaN where the FFT cannot resolve it."""
-    for tilted in (False, True) if count < _HUGE_COUNT else (True,):
+    for tilted in False, True:
         parts, log_scale = scaled_parts(count, units, arriving, products, tilted)
         parts = parts[:, : 1 + choices.max()]
         matter = np.abs(parts).max(axis=1) > 1e-22
@@ -156,12 +137,68 @@ def _by_transform(count: int, units: Array, arriving: Array, products: Array, ch
             continue
         # What wraps round the circle must miss the one place that is read.
         size = fft.next_fast_len(int(max(place + 1, span - place + 1, *(stop - first))), real=True)
-        spectra = [fft.rfft(part[:, low:high], size) for part, low, high in zip(parts, first, stop)]
-        product = spectra[0][choices[:, 0]]
-        for spectrum, chosen in zip(spectra[1:], choices.T[1:]):
-            product *= spectrum[chosen]
+        product = 1.0
+        for part, low, high, chosen in zip(parts, first, stop, choices.T):
+            product *= fft.rfft(part[:, low:high], size)[chosen]
         sums = fft.irfft(product, size)
-        reliable = _RELIABLE if count < _HUGE_COUNT else _RELIABLE_ENOUGH
+        reliable = _RELIABLE_ENOUGH if tilted and count >= _HUGE_COUNT else _RELIABLE
         if sums[0, place] > reliable * sums[0].max():
             return np.append(np.log(sums[0, place]) + log_scale, sums[1:, place] / sums[0, place])
-    return np.full(len(choices), np.nan)
+    return np.nan
+
+
+def _summation_rule(log_term: Callable[[Array, Array], Array], last: Array) -> tuple[Array, Array, Array]:
+    """For each row's sum over k = 0..last, points k and weights that give the same sum, and the row of each point.
+
+    `log_term(rows, k)` must be concave in k, but for powers of the distances to points at or beyond the two ends.
+    The range is halved again and again. A run that is clear of the ends is dropped if it is negligible, and summed by
+    Gauss's rule once it is smooth. The terms at the ends are always kept, since derivatives may come from them alone.
+    """
+    rows = np.arange(len(last))
+    starts = np.zeros(len(last))
+    highest = np.full(len(last), -np.inf)
+    width = max(1 << int(last.max()).bit_length(), _NODES)
+    found = []
+    while width > _NODES:
+        is_split = np.ones(len(rows), bool)
+        clear = np.flatnonzero((starts > 0) & (starts + 1.5 * width <= last[rows]))
+        if len(clear):
+            own = rows[clear]
+            probes = starts[clear, None] + np.array([0, width // 2, width])
+            left, middle, right = log_term(own.repeat(3), probes.ravel()).reshape(-1, 3).T
+            np.maximum.at(highest, own, np.maximum(np.maximum(left, right), middle))
+            with np.errstate(invalid="ignore"):
+                # A concave function lies below the extension of its chords.
+                bound = np.maximum(np.maximum(left, right), 2 * middle - np.minimum(left, right))
+                matters = bound + np.log(width) > highest[own] + _LOG_NEGLIGIBLE
+                is_smooth = np.abs(right - left) / _MOST_RISE + np.abs(middle - (left + right) / 2) / _MOST_BEND <= 1
+            found.append(_nodes(own[matters & is_smooth], starts[clear[matters & is_smooth]], width))
+            is_split[clear] = matters & ~is_smooth
+        width //= 2
+        rows = rows[is_split].repeat(2)
+        starts = (starts[is_split, None] + np.array([0, width])).ravel()
+        inside = starts <= last[rows]
+        rows = rows[inside]
+        starts = starts[inside]
+    rows, points, weights = map(np.concatenate, zip(*found, _nodes(rows, starts, _NODES)))
+    order = np.argsort(rows, kind="stable")
+    order = order[(points <= last[rows])[order]]
+    return rows[order], points[order], weights[order]
+
+
+def _nodes(rows: Array, starts: Array, width: int) -> tuple[Array, Array, Array]:
+    offsets, weights = _gauss_rule(width)
+    return rows.repeat(_NODES), (starts[:, None] + offsets).ravel(), np.tile(weights, len(rows))
+
+
+@cache
+def _gauss_rule(width: int) -> tuple[Array, Array]:
+    """Points and weights that give the sum over 0..width − 1 of any polynomial of a degree below 2·_NODES.
+
+    They come from the recurrence of the discrete Chebyshev polynomials, by Golub and Welsch's method.
+    """
+    if width == _NODES:
+        return np.arange(float(width)), np.ones(width)
+    j = np.arange(1.0, _NODES)
+    offsets, vectors = eigh_tridiagonal(np.zeros(_NODES), j / 2 * np.sqrt((width**2 - j**2) / (4 * j**2 - 1)))
+    return offsets + (width - 1) / 2, width * vectors[0] ** 2

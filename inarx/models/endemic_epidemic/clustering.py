@@ -8,7 +8,6 @@ that the series share, and only in the directions in which it is above the model
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -77,7 +76,12 @@ def _serial_product(family: RegionFamily, params: Array, directions: Array) -> t
     sums = np.zeros((spells, series, size))
     squares = np.zeros((spells, series, size, size))
     first = 0
-    for scores in _scores_along(family, params, directions):
+    shape = family.layout.places("shape")
+    for counts, means, slopes in family.regions.slopes_along(family.at(params), directions):
+        gradient = family.law.derivatives(np.nan_to_num(counts).ravel(), means.ravel(), params[shape]).gradient
+        gradient[np.isnan(counts).ravel()] = 0.0
+        gradient = gradient.reshape(*means.shape, -1).swapaxes(1, 2)
+        scores = gradient[:, :1] * slopes + directions[shape].T @ gradient[:, 1:]
         spell_of = (first + np.arange(len(scores))) * spells // periods
         for spell in np.unique(spell_of):
             own = scores[spell_of == spell].T.copy()
@@ -97,24 +101,3 @@ def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix * np.outer(scale, scale)))
     regular = np.abs(values) > 1e-13
     return scale, np.abs(values[regular]), vectors[:, regular]
-
-
-def _scores_along(family: RegionFamily, params: Array, directions: Array) -> Iterator[Array]:
-    """For runs of the fit's periods, each count's score by period, direction and series."""
-    shape = family.layout.places("shape")
-    at = family.at(params)
-
-    def scores(counts: Array, means: Array, slopes: Array) -> Array:
-        gradient = family.law.derivatives(np.nan_to_num(counts).ravel(), means.ravel(), params[shape]).gradient
-        gradient[np.isnan(counts).ravel()] = 0.0
-        gradient = gradient.reshape(*means.shape, -1).swapaxes(1, 2)
-        return gradient[:, :1] * slopes + directions[shape].T @ gradient[:, 1:]
-
-    if family.regions.is_complete:
-        for piece in family.regions.pieces:
-            means, slopes = at.expand(piece.rows, piece.lagged, around=piece.around)
-            yield scores(piece.counts, means, slopes.along(directions))
-    else:
-        periods = family.regions.periods
-        means, jacobian, _ = family.regions.filter(at)
-        yield scores(family.y[periods], means[periods], (jacobian @ directions)[periods].swapaxes(1, 2))

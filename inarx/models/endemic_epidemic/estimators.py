@@ -62,7 +62,10 @@ def _with_shrunk_levels(family: RegionFamily, search: Search) -> Estimate:
         blocks = (covariance[places, places] / params[sd_place] ** 2 for sd_place, places in levels.items())
         shares = [np.eye(len(block)) - block for block in blocks]
         squares = np.array([params[places] @ params[places] for places in levels.values()])
-        targets = np.sqrt(squares / np.array([share.trace() for share in shares]).clip(1e-300)).clip(SMALLEST_SD)
+        squared_shares = np.array([(share**2).sum() for share in shares])
+        # The trace is the larger, unless the likelihood is convex in some levels, which would drive σ to infinity.
+        determined = np.maximum([share.trace() for share in shares], squared_shares)
+        targets = np.sqrt(squares / determined.clip(1e-300)).clip(SMALLEST_SD)
         change = np.log(targets / params[is_sd]) * ~space.fixed[is_sd]
         if has_settled := bool(np.abs(change).max() < _SETTLED):
             break
@@ -74,7 +77,7 @@ def _with_shrunk_levels(family: RegionFamily, search: Search) -> Estimate:
     likelihood = peak.expansion
     # The levels are random, so the information that the penalty adds is also the variance that it adds.
     prior = family.precisions(peak.params)
-    prior[is_sd] = [2 * (share**2).sum() / sd**2 for sd, share in zip(peak.params[is_sd], shares)]
+    prior[is_sd] = 2 * squared_shares / peak.params[is_sd] ** 2
     information = -likelihood.hessian
     information[is_sd, is_sd] = prior[is_sd]
     nobs = len(likelihood.terms)

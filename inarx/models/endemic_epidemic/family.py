@@ -1,6 +1,6 @@
 """The mathematics of the endemic-epidemic model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from itertools import islice
 
@@ -66,19 +66,6 @@ class RegionFamily(ConditionalFamily[RegionOptions]):
         if len(self.sample.lags) < 3:
             return self.layout.space()
         return self.layout.space(Linear("sum of the lags' weights <= 1", -self.layout.join(lag_weights=1.0)[None], 1.0))
-
-    def term_restrictions(self) -> dict[str, Array]:
-        """For each term, the matrix R such that Rθ = 0 leaves it without effect. Free levels are then equal."""
-        layout = self.layout
-        identity = np.eye(len(layout))
-        terms = np.array([layout.terms.get(name, name) for name in layout.names], object)
-        restrictions: dict[str, Array] = {}
-        for name, part in self.structure.parts.items():
-            restrictions |= {term: identity[terms == term] for term in terms[layout.mask(name, f"{name}_each")]}
-            block, term = ("pairs", "C(pair)") if part.levels == "pairs" else (f"{name}_levels", "C(series)")
-            if part.levels != "shrunk" and len(differences := np.diff(identity[layout.places(block)], axis=0)):
-                restrictions[f"{name}.{term}"] = differences
-        return restrictions
 
     # The recursion.
 
@@ -167,17 +154,10 @@ class RegionFamily(ConditionalFamily[RegionOptions]):
     def starts(self, space: Space) -> Iterator[Array]:
         return islice(self._guesses(space), 1)
 
-    def further_starts(self, peak: Optimum[Expansion], space: Space) -> Iterator[Array]:
+    def further_starts(self, peak: Optimum[Expansion], space: Space) -> Iterable[Array]:
         """None are needed if every rate has a part in the peak."""
         is_idle = (-peak.expansion.hessian.diagonal() < _NO_INFORMATION) & ~space.fixed
-        if peak.converged and not is_idle.any():
-            return
-        guesses = self._guesses(space)
-        first = next(guesses)
-        # A long step can leave a log rate on the plateau far below its peak. Such a one is put back at its start.
-        if (stranded := is_idle & (peak.expansion.gradient >= 0) & (peak.params < first - 10)).any():
-            yield np.where(stranded, first, peak.params)
-        yield from guesses
+        return () if peak.converged and not is_idle.any() else islice(self._guesses(space), 1, None)
 
     def _guesses(self, space: Space) -> Iterator[Array]:
         """Rates that give about as many cases as there are."""

@@ -102,16 +102,6 @@ class Slopes:
             total = total + table[:, None] * moves
         return total
 
-    def jacobian(self, periods: int, series: int) -> Array:
-        """The derivatives in full, by period, parameter and series."""
-        jacobian = np.zeros((periods, self.size, series))
-        for factors, table in self.first.items():
-            if factors.x is None:
-                jacobian[:, factors.places, factors.series] += table[:, factors.series]
-            else:
-                jacobian[:, factors.places] += factors.x[:, :, None] * table[:, None]
-        return jacobian
-
 
 class Means:
     """The means at one value of the parameters."""
@@ -135,13 +125,8 @@ class Means:
         endemic = np.broadcast_to(endemic * np.c_[rows.units], (len(rows), len(structure.series)))
         return Transmission(endemic, own, spread, self._weights[0], structure.lags, self._lag_weights)
 
-    def expand(
-        self, rows: Rows, lagged: Sequence[Array] | Array, *, endemic: bool = True, around: Array | None = None
-    ) -> tuple[Array, Slopes]:
-        """The means and their derivatives, with the lagged counts held fixed.
-
-        `around` is the weighted sum of each series' neighbours' cases, if that is at hand.
-        """
+    def expand(self, rows: Rows, lagged: Sequence[Array] | Array, *, endemic: bool = True) -> tuple[Array, Slopes]:
+        """The means and their derivatives, with the lagged counts held fixed."""
         structure = self._structure
         rates = self.transmission(rows)
         past = weighted_sum(self._lag_weights, lagged)
@@ -170,7 +155,7 @@ class Means:
             def through(counts: Array, order: int = 0) -> Array:
                 return rate * (counts if weights[0] is None else times(counts, weights[order]))
 
-            cases = through(past) if around is None or weights[0] is None else rate * around
+            cases = through(past)
             others = [(factors, through(shift)) for factors, shift in shifts]
             for decay in each("decay") if len(weights) > 1 else ():
                 others.append((decay, through(past, 1)))

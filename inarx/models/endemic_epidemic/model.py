@@ -191,7 +191,17 @@ class EndemicEpidemic(Model[EndemicEpidemicResults]):
         return pd.DataFrame(0.0, index=range(nobs), columns=list(series)), options
 
     def term_restrictions(self) -> dict[str, Array]:
-        return self.family.term_restrictions()
+        # Free levels have no effect where they are equal.
+        layout = self.family.layout
+        identity = np.eye(len(layout))
+        terms = np.array([layout.terms.get(name, name) for name in layout.names], object)
+        restrictions: dict[str, Array] = {}
+        for name, part in self.family.structure.parts.items():
+            restrictions |= {term: identity[terms == term] for term in terms[layout.mask(name, f"{name}_each")]}
+            block, term = ("pairs", "C(pair)") if part.levels == "pairs" else (f"{name}_levels", "C(series)")
+            if part.levels != "shrunk" and len(differences := np.diff(identity[layout.places(block)], axis=0)):
+                restrictions[f"{name}.{term}"] = differences
+        return restrictions
 
     def coefficient_prefix(self, role: str) -> str:
         return "endemic." if role == "exog" else f"{role}."

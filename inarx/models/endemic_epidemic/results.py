@@ -130,4 +130,4 @@ class EndemicEpidemicResults(Results):
 
 def _sum_across(values: Array) -> Array:
     """The sum of each row's values, which is NaN only if all of them are."""
-    return np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))
+    return pd.DataFrame(values).sum(axis=1, min_count=1).to_numpy()

@@ -1,8 +1,6 @@
 """The recursion through a sample: the means, and the likelihood."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,21 +10,12 @@ from inarx.base.conditional.family import are_valid
 from inarx.base.conditional.rows import Rows
 from inarx.estimation.likelihood import Likelihood
 from inarx.laws.count_law import CountLaw
-from inarx.models.endemic_epidemic.means import Means
+from inarx.models.endemic_epidemic.means import Means, Slopes
 from inarx.models.endemic_epidemic.structure import Structure
 from inarx.models.endemic_epidemic.transmission import Transmission, times, weighted_sum
 
 # The likelihood takes so many counts at a time, which keeps its tables in the processor's cache.
 _CELLS_A_PIECE = 1 << 14
-
-
-class Piece(NamedTuple):
-    """A run of periods, with all that the likelihood needs of it and that no parameter moves."""
-
-    rows: Rows
-    counts: Array
-    lagged: list[Array]
-    around: Array | None
 
 
 class RegionSample:
@@ -65,18 +54,20 @@ class RegionSample:
         spread = 0 * past if rates.weights is None else rates.spread * times(past, rates.weights)
         return {"endemic": rates.endemic, "own": rates.own * past, "spread": spread}
 
-    @cached_property
-    def pieces(self) -> list[Piece]:
-        """The `periods` of a complete sample, in runs that are small enough for the cache."""
-        structure = self._structure
-        # The neighbours' cases are needed only once, if no parameter moves their weighted sum.
-        is_known = structure.weights is not None and not structure.layout.mask("pairs", "decay", "lag_weights").any()
-        pieces = []
+    def _pieces(self, means: Means) -> Iterator[tuple[Array, Array, Slopes]]:
+        """A complete sample's counts, means and derivatives, in runs of its `periods`."""
         for run in np.array_split(self.periods, min(1 + self.counts.size // _CELLS_A_PIECE, len(self.periods))):
-            lagged = self.lagged(self.counts, run)
-            around = times(lagged[0], structure.weights) if is_known else None
-            pieces.append(Piece(self.rows[run], self.counts[run], lagged, around))
-        return pieces
+            yield self.counts[run], *means.expand(self.rows[run], self.lagged(self.counts, run))
+
+    def slopes_along(self, means: Means, directions: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For runs of the `periods`, the counts, their means, and the slopes by period, direction and series."""
+        if self.is_complete:
+            for counts, expected, slopes in self._pieces(means):
+                yield counts, expected, slopes.along(directions)
+        else:
+            expected, jacobian, _ = self.filter(means)
+            periods = self.periods
+            yield self.counts[periods], expected[periods], (jacobian[periods] @ directions).swapaxes(1, 2)
 
     def complete_likelihood(self, means: Means, law: CountLaw) -> Likelihood:
         """A sample without gaps is spared the table of each mean's derivative in each parameter."""
@@ -84,8 +75,7 @@ class RegionSample:
         terms = []
         scores = []
         hessian = np.zeros((shape.stop, shape.stop))
-        for rows, counts, lagged, around in self.pieces:
-            expected, slopes = means.expand(rows, lagged, around=around)
+        for counts, expected, slopes in self._pieces(means):
             if not are_valid(expected, None).all():
                 return Likelihood.impossible(len(self.periods), slopes.size)
             derivatives = law.derivatives(counts.ravel(), expected.ravel(), means.p.shape)
@@ -107,7 +97,7 @@ class RegionSample:
         rates = means.transmission(self.rows)
         expected, slopes = means.expand(self.rows, self.lagged(self.filled(rates), periods))
         check_cells(expected.size * slopes.size, "The table of derivatives", "Use fewer series or fewer levels.")
-        jacobian = slopes.jacobian(*expected.shape)
+        jacobian = slopes.along(np.eye(slopes.size))
         after_gaps = periods[np.any([gaps.any(axis=1) for gaps in self.lagged(self.missing, periods)], axis=0)]
         for row in after_gaps:
             filled = weighted_sum(rates.lag_weights, [self.missing[t] * jacobian[t] for t in row - self._lags])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -14,8 +14,6 @@ from inarx._typing import Array
 
 # Up to this many series, all the eigenvalues cost less than an iterative search for the largest.
 _FEW_SERIES = 100
-
-
 # Where a larger share of the pairs is linked, a dense product is faster than a sparse one.
 _DENSE_SHARE = 0.1
 
@@ -111,15 +109,8 @@ class Transmission:
 
     def average_reaches_one(self) -> bool:
         """Whether the spectral radius of the average rates is 1 or more."""
-        own = self.own.mean(axis=0)
-        spread = self.spread.mean(axis=0)
-        if self.weights is None:
-            return bool(own.max() >= 1)
-        ones = np.ones(self.weights.shape[0])
-        # No eigenvalue is above the largest sum of a row, or of a column.
-        if min((own + spread * (ones @ self.weights)).max(), (own + self.weights @ (spread * ones)).max()) < 1:
-            return False
-        return self._radius(own * ones, spread * ones) >= 1
+        average = replace(self, own=self.own.mean(axis=0)[None], spread=self.spread.mean(axis=0)[None])
+        return bool(average.spectral_radii()[0] >= 1)
 
     def _radius(self, own: Array, spread: Array) -> float:
         return _largest_eigenvalue(sparse.diags(own) + sparse.csr_matrix(self.weights) @ sparse.diags(spread))

@@ -1,7 +1,5 @@
 """The Markov chain of the environment, and the forward algorithm where that is hidden."""
 
-from functools import lru_cache
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -32,7 +30,7 @@ def stationary_law(matrix: Array) -> Array:
 def draw_states(matrix: Array, law: Array, steps: int, repetitions: int, rng: np.random.Generator) -> Array:
     """The states, steps by repetitions, that follow one drawn from `law`."""
     start = rng.choice(len(law), repetitions, p=law / law.sum())
-    return walk(matrix.cumsum(axis=1), start, rng.random((steps, repetitions)))
+    return walk(matrix[:, :-1].cumsum(axis=1), start, rng.random((steps, repetitions)))
 
 
 def draw_stationary(matrix: Array, steps: int, rng: np.random.Generator) -> Array:
@@ -55,15 +53,13 @@ class Evidence:
         self.rows = Transitions(np.arange(states).repeat(len(counts)), *np.tile([previous, counts], states))
         self.hold_back = hold_back
         self.used = hold_back + np.flatnonzero(~is_blank[hold_back:])
-        # Many of the starts differ in their chains alone.
-        self.densities = lru_cache(1)(self._densities)
 
-    def _densities(self, alpha: tuple[float, ...], pi: float, mu: float) -> tuple[Array, Array]:
+    def densities(self, process: ZMGINARProcess) -> tuple[Array, Array]:
         """A log scale for each kind of period, and on that scale each state's jet of each kind."""
-        scales, jets = transitions(*self.rows, np.array(alpha), pi, mu)
-        scales = scales.reshape(len(alpha), -1)
+        scales, jets = transitions(*self.rows, *process)
+        scales = scales.reshape(len(process.alpha), -1)
         shared = scales.max(axis=0)
-        jets = jets.reshape(len(alpha), -1, JET) * np.exp(scales - shared)[..., None]
+        jets = jets.reshape(*scales.shape, JET) * np.exp(scales - shared)[..., None]
         jets[:, -1] = np.eye(1, JET)
         return shared, jets
 
@@ -76,7 +72,7 @@ class ForwardPass:
         self._kind = evidence.kind
         self._alpha = process.alpha
         self.matrix = matrix
-        self._scales, self._jets = evidence.densities(tuple(process.alpha), process.pi, process.mu)
+        self._scales, self._jets = evidence.densities(process)
         self._density = self._jets[..., 0].T.copy()
         self._fundamental = _fundamental(matrix)
         self._start = np.maximum(self._fundamental.sum(axis=0), 0.0)

@@ -15,8 +15,8 @@ from inarx.base.futures import Simulation, predict_by_simulation
 from inarx.estimation.estimate import Estimate
 from inarx.estimation.space import Space
 from inarx.inputs.tables.future import Horizon
-from inarx.models.zmginar import averaging, chain
-from inarx.models.zmginar.future import StatesAhead, ZMGINARFuture
+from inarx.models.zmginar import chain
+from inarx.models.zmginar.future import StatesAhead, ZMGINARFuture, predict_exactly
 from inarx.models.zmginar.process import Transitions, ZMGINARProcess
 from inarx.models.zmginar.region import build_space
 from inarx.predictive.laws import Laws, Prediction
@@ -120,7 +120,7 @@ class ZMGINARFamily(Family[int]):
         mean, variance, total_variance = future.moments
         simulated = predict_by_simulation(self, params, horizon, simulation, mean, variance)
         simulated.totals.variance = total_variance
-        return averaging.predict(future, simulated)
+        return predict_exactly(future, simulated)
 
     def simulate(self, params: Array, horizon: Horizon, simulation: Simulation) -> Array:
         return self._future(params, horizon).simulate(*simulation)

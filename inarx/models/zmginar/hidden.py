@@ -13,8 +13,8 @@ from inarx._warnings import EstimationWarning, Note
 from inarx.base.sample import Sample
 from inarx.estimation.estimable import Coordinates
 from inarx.estimation.estimate import Estimate
-from inarx.estimation.likelihood import IMPOSSIBLE_START, Likelihood
-from inarx.estimation.mle import moved_to
+from inarx.estimation.likelihood import Likelihood
+from inarx.estimation.mle import mle, moved_to
 from inarx.estimation.search import Optimum, Search, maximize
 from inarx.estimation.space import Linear, Space
 from inarx.inputs.tables.future import Horizon
@@ -23,17 +23,13 @@ from inarx.models.zmginar.family import ZMGINARFamily
 from inarx.models.zmginar.future import StatesAhead
 from inarx.models.zmginar.observed import KnownStates
 from inarx.models.zmginar.process import ZMGINARProcess
-from inarx.models.zmginar.region import inside, regime_layout
+from inarx.models.zmginar.region import build_layout, inside
 
 MAX_REGIMES = 6
 # How a regime is split in two: the chances that its low and its high half stay as they are.
 _PERSISTENCES = ((0.9, 0.9), (0.4, 0.4), (0.99, 0.99), (0.05, 0.05), (0.85, 0.3), (0.3, 0.85))
 # With two regimes and a series this long, a peak that the three likeliest starts all reach is taken as the highest.
 _LONG = 1_000
-# With this many regimes the starts are too many to follow to their ends. They go through rounds of so many steps,
-# after each of which so many are kept.
-_MANY_REGIMES = 4
-_ROUNDS = ((6, 12), (14, 2))
 _SAME_ALPHA = Note(
     "Two regimes have the same alpha, so the data do not identify the transition probabilities, and those have "
     "no standard errors. Use fewer regimes.",
@@ -54,7 +50,9 @@ class HiddenRegimes(ZMGINARFamily):
     def __init__(self, sample: Sample, options: int) -> None:
         super().__init__(sample, options)
         self.states = pd.Index(np.arange(1, options + 1), name="regime")
-        self.layout = regime_layout(options)
+        # The moves are the transition matrix, by rows, less its last column.
+        moves = [f"p[{i}.{j}]" for i in self.states for j in self.states[:-1]]
+        self.layout = build_layout([f"alpha[{i}]" for i in self.states], moves)
 
     def details(self) -> list[tuple[str, str]]:
         return [("Environment", f"hidden, {len(self.states)} states")]
@@ -100,10 +98,9 @@ class HiddenRegimes(ZMGINARFamily):
                 for stay in _PERSISTENCES:
                     alphas, moves = _split(alpha, matrix, split, halves, stay, blur=0.01)
                     points.append(inside(self.layout, space, alphas, pi, mu, moves))
-        # A regime that never stays splits in the same way at every persistence.
-        points = list({point.round(10).tobytes(): point for point in points}.values())
         points.sort(key=lambda point: -self.loglikeobs(space.restore(point)).sum())
-        yield from self._most_promising(points, space)
+        is_long = len(self.states) == 2 and self.sample.nobs >= _LONG
+        yield from self._most_promising(points, space) if is_long else points
         alphas, moves = _split(alpha, matrix, 0, (alpha[0], alpha[0]), (0.5, 0.5), blur=0.0)
         yield self.layout.join(alpha=alphas, pi=pi, mu=mu, moves=moves)
 
@@ -114,25 +111,16 @@ class HiddenRegimes(ZMGINARFamily):
         values = self.layout.split(space.lower)
         chosen = fewer.layout.join(pi=held.pi, mu=held.mu).astype(bool)
         space = fewer.space.holding(chosen, fewer.layout.join(pi=values.pi, mu=values.mu))
-        peak = Search(space).highest(fewer.likelihood, fewer.starts(space))
-        if peak is None:
-            raise ValueError(IMPOSSIBLE_START)
-        return fewer.process(peak.params), fewer.transition_matrix(peak.params)
+        params = mle(fewer, Search(space)).params
+        return fewer.process(params), fewer.transition_matrix(params)
 
     def _most_promising(self, points: list[Array], space: Space) -> list[Array]:
-        """Where climbing from every start would be slow, the ends of the best of some first climbs."""
-        if len(self.states) == 2 and self.sample.nobs >= _LONG:
-            climbs: list[Optimum[Likelihood]] = []
-            for point in points[:3]:
-                climbs.append(maximize(self.likelihood, point, space, peaks=climbs[:1]))
-            ends = [climb.params for climb in climbs]
-            return ends[:1] if np.ptp([climb.expansion.value for climb in climbs]) < 1e-6 else ends + points[3:]
-        for steps, kept in _ROUNDS if len(self.states) >= _MANY_REGIMES else ():
-            climbs = [Search(space, maxiter=steps).climb(self.likelihood, point) for point in points]
-            # Climbs that have reached the same height count as one.
-            by_height = {round(climb.expansion.value, 6): climb.params for climb in climbs}
-            points = [by_height[height] for height in sorted(filter(np.isfinite, by_height), reverse=True)[:kept]]
-        return points
+        """The peak that the first three points all reach, or else the ends of their climbs and the others."""
+        climbs: list[Optimum[Likelihood]] = []
+        for point in points[:3]:
+            climbs.append(maximize(self.likelihood, point, space, peaks=climbs[:1]))
+        ends = [climb.params for climb in climbs]
+        return ends[:1] if np.ptp([climb.expansion.value for climb in climbs]) < 1e-6 else ends + points[3:]
 
     def _are_named(self, space: Space) -> bool:
         """Whether fixed values tell the regimes apart, so that those cannot be renumbered after the search."""

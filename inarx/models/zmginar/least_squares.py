@@ -19,7 +19,7 @@ from inarx.estimation.space import Space
 from inarx.laws.derivatives import complex_step
 from inarx.models.zmginar.family import ZMGINARFamily
 from inarx.models.zmginar.process import Transitions, conditional_variance
-from inarx.models.zmginar.region import MARGIN, range_of_mu
+from inarx.models.zmginar.region import MARGIN, build_space, range_of_mu
 
 
 def _mean(sample: Transitions, point: Array) -> tuple[Array, Array]:
@@ -103,15 +103,15 @@ def valid_point(family: ZMGINARFamily, params: Array, search: Search) -> Array:
 
     A held pi or mu, or alphas that no one μ admits, tie the mean to the region's curved edges. `best_valid` follows
     those. A free alpha stops 1/n short of 1, where the level would have no bound, and the level stays above 1/n of the
-    sample's.
+    sample's. The point also stops 1/n short of the edge on which no innovation is 1, if a count goes from 0 to 1.
     """
     space = search.space
     if space.contains(params):
         return best_valid(family, params, search)
     sample = family.transitions
     counts = sample.counts
-    largest = np.where(space.fixed, space.upper, 1 - 1 / len(counts))[:-2]
-    space = replace(space, upper=np.append(largest, space.upper[-2:]))
+    nearly_one = 1 - 1 / len(counts)
+    largest = np.where(space.fixed, space.upper, nearly_one)[:-2]
     if not space.fixed[-2:].any():
         least_level = max(counts.mean(), MARGIN) / len(counts)
         bounds = Space(space.names, np.r_[space.lower[:-2], least_level, -np.inf], np.r_[largest, np.inf, np.inf])
@@ -124,7 +124,8 @@ def valid_point(family: ZMGINARFamily, params: Array, search: Search) -> Array:
             mu = mean / (1 - zeros) - 1
         lowest, highest = range_of_mu(np.array(alpha), mean)
         if lowest <= highest:
-            # At the greatest μ no innovation is 1, which would rule out a step from 0 to 1.
             mu = np.clip(mu, lowest, highest - (highest - lowest) / len(counts))
-            params = space.nearest(np.r_[alpha, 1 - mean / mu, mu])
-    return best_valid(family, params, search.within(space))
+            return best_valid(family, space.nearest(np.r_[alpha, 1 - mean / mu, mu]), search)
+    most_load = nearly_one if (counts[sample.previous == 0] == 1).any() else 1.0
+    inner = replace(build_space(family.layout, most_load), lower=space.lower, upper=np.r_[largest, space.upper[-2:]])
+    return best_valid(family, params, search.within(inner))

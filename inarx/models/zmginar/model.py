@@ -1,9 +1,11 @@
-"""The ZMGINAR model."""
+"""The ZMGINAR model, and the ways in which a user gives its environment."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
+import pandas as pd
 
 from inarx._limits import MAX_ROWS
 from inarx._typing import Array, Seed
@@ -11,7 +13,8 @@ from inarx.base.model import Estimator, Model
 from inarx.base.sample import Sample
 from inarx.estimation.mle import mle
 from inarx.estimation.search import Search
-from inarx.inputs.options import read_flag, read_params, read_rng, read_whole
+from inarx.inputs.options import listed, read_flag, read_params, read_rng, read_whole
+from inarx.inputs.tables.reading import split_columns
 from inarx.inputs.tables.source import Rules, Source
 from inarx.inputs.tables.table_options import TableOptions
 from inarx.inputs.values import from_codes
@@ -19,7 +22,6 @@ from inarx.laws.zmgeom import broken_conditions
 from inarx.models.zmginar.chain import draw_stationary
 from inarx.models.zmginar.family import ZMGINARFamily
 from inarx.models.zmginar.hidden import MAX_REGIMES, family_of
-from inarx.models.zmginar.labels import as_exog, into_formula, read_chain, state_names
 from inarx.models.zmginar.least_squares import fit_cls, fit_yule_walker, valid_point
 from inarx.models.zmginar.results import ZMGINARResults
 
@@ -89,7 +91,7 @@ class ZMGINAR(Model[ZMGINARResults]):
         regimes = None if k_regimes is None else read_whole("k_regimes", k_regimes, 1, MAX_REGIMES)
         super().__init__(
             endog,
-            None if labels is None else as_exog(labels),
+            None if labels is None else _as_exog(labels),
             exposure=exposure,
             hold_back=hold_back,
             constant=constant,
@@ -123,7 +125,7 @@ class ZMGINAR(Model[ZMGINARResults]):
         ZMGINAR
         """
         if (environment := options.pop("environment", None)) is not None:
-            formula, data = into_formula(formula, data, environment)
+            formula, data = _into_formula(formula, data, environment)
         return super().from_formula(formula, data, **options)
 
     @classmethod
@@ -158,13 +160,13 @@ class ZMGINAR(Model[ZMGINARResults]):
         """
         nobs = read_whole("nobs", nobs, 1, MAX_ROWS)
         rng = read_rng(rng)
-        names = state_names(params)
+        names = _state_names(params)
         has_path = options.get("environment") is not None or options.get("exog") is not None
         has_chain = bool(names) and any(str(name).startswith("p[") for name in dict(params))
         if transition_matrix is not None:
             if has_path or has_chain or options.get("k_regimes"):
                 raise ValueError("transition_matrix gives the environment, so it goes with no path and no p[i.j].")
-            matrix, labels = read_chain(transition_matrix, names)
+            matrix, labels = _read_chain(transition_matrix, names)
             order = [*(f"alpha[{label}]" for label in labels), "pi", "mu"]
             params = dict(zip(order, read_params("params", params, order)))
             options["environment"] = from_codes(draw_stationary(matrix, nobs, rng), labels)
@@ -174,7 +176,7 @@ class ZMGINAR(Model[ZMGINARResults]):
             raise ValueError("These parameters need an environment: a path as environment=, or a transition_matrix.")
         model = cls(np.zeros(nobs), **options)
         model.source.require_regressors(np.ones(nobs, bool))
-        if model.exog_names and state_names(params):
+        if model.exog_names and _state_names(params):
             # A path need not visit every state, and needs no chain.
             needed = model.param_names
             params = {key: value for key, value in dict(params).items() if key in needed or "[" not in str(key)}
@@ -195,3 +197,63 @@ class ZMGINAR(Model[ZMGINARResults]):
         if (broken := broken_conditions(pi, mu)) not in ([], ["pi > -1/mu"]):
             raise ValueError(f"{what} lie outside the valid region of ZMGINAR(1), which needs {'; '.join(broken)}.")
         return super()._check_valid(what, params)
+
+
+def _as_exog(labels: Any) -> dict[str, Any]:
+    """The labels by their own name if they have one, and otherwise as "environment"."""
+    if isinstance(labels, list) and any(isinstance(label, tuple) for label in labels[:1]):
+        labels = pd.Series(labels, dtype=object).to_numpy()
+    columns = split_columns(labels, "The environment", "environment")
+    if list(columns) != ["environment1"]:
+        return columns
+    if pd.api.types.is_scalar(labels):
+        raise TypeError(
+            f"The environment must have a label for each count, but is the single value {labels!r}. To name a "
+            "column, use from_formula; for a number of hidden states, use k_regimes."
+        )
+    return {"environment": columns["environment1"]}
+
+
+def _into_formula(formula: str, data: Any, environment: Any) -> tuple[str, Any]:
+    """The formula and data with the environment, a column's name or labels, as the right side."""
+    left, _, right = str(formula).partition("~")
+    if right.strip() != "1":
+        raise ValueError(f"Give the environment once: on the right side of {formula!r}, or as environment=.")
+    if isinstance(environment, str):
+        return f"{left}~ Q({environment!r})", data
+    data = pd.DataFrame(data)
+    (name, labels), *others = _as_exog(environment).items()
+    if others or len(labels) != len(data):
+        raise ValueError(
+            f"The environment must be one column of {len(data)} labels, aligned with the data row for row."
+        )
+    if isinstance(labels, pd.Series) and labels.index.equals(pd.RangeIndex(len(data))):
+        labels = labels if set(data.index) == set(labels.index) else labels.array
+    return f"{left}~ Q({name!r})", data.assign(**{name: labels})
+
+
+def _state_names(params: Any) -> list[str]:
+    """The labels in the names alpha[label], if the parameters have names."""
+    names = params.keys() if isinstance(params, Mapping | pd.Series) else ()
+    return [match[1] for name in names if (match := re.fullmatch(r"alpha\[(.*)\]", str(name)))]
+
+
+def _read_chain(given: Any, names: list[str]) -> tuple[Array, list[Any]]:
+    """A transition matrix and its states: a frame's labels, or else the parameters', or else 1, 2, …"""
+    labelled = isinstance(given, pd.DataFrame) and not isinstance(given.index, pd.RangeIndex)
+    if labelled and set(given.index) != set(given.columns):
+        raise ValueError("The rows and the columns of transition_matrix must have the same labels.")
+    try:
+        matrix = np.array(given.loc[:, given.index] if labelled else given, float, ndmin=2)
+    except (TypeError, ValueError):
+        raise TypeError("transition_matrix must be a square table of probabilities.") from None
+    labels: list[Any] = list(given.index) if labelled else [*(names or range(1, len(matrix) + 1))]
+    if matrix.shape != (len(labels), len(labels)) or (names and set(names) != set(map(str, labels))):
+        raise ValueError(f"transition_matrix must have a row and a column for each of {listed(names or labels)}.")
+    bad = ~((matrix >= 0).all(axis=1) & (np.abs(matrix.sum(axis=1) - 1) < 1e-6))
+    if bad.any():
+        raise ValueError(
+            f"Each row of transition_matrix must be probabilities that add up to 1, but that of "
+            f"{labels[bad.argmax()]!r} is {matrix[bad.argmax()].tolist()}."
+        )
+    return matrix / matrix.sum(axis=1, keepdims=True), labels

@@ -19,11 +19,9 @@ from inarx.kernels.zmginar import transitions
 from inarx.models.zmginar.family import ZMGINARFamily
 from inarx.models.zmginar.future import StatesAhead
 from inarx.models.zmginar.process import Transitions
-from inarx.models.zmginar.region import MARGIN, build_layout, inside, load, regime_layout
+from inarx.models.zmginar.region import MARGIN, build_layout, inside
 
 MAX_LABELS = 100
-# With fewer terms than this in a state, the likelihood often has a second peak.
-_FEW_TERMS = 100
 
 
 class KnownStates(ZMGINARFamily):
@@ -37,7 +35,7 @@ class KnownStates(ZMGINARFamily):
         self.is_labelled = bool(design.names)
         if not self.is_labelled:
             self.states = pd.RangeIndex(1, 2, name="regime")
-            self.layout = regime_layout(1)
+            self.layout = build_layout(["alpha"])
         elif 0 < len(design.levels) <= MAX_LABELS:
             self.states = pd.Index(design.levels, name=design.names[0], tupleize_cols=False)
             self.layout = build_layout([f"alpha[{label}]" for label in design.levels])
@@ -69,13 +67,12 @@ class KnownStates(ZMGINARFamily):
         return Likelihood(scales + np.log(jets[:, 0]), scores, hessian, groups)
 
     def starts(self, space: Space) -> Iterator[Array]:
-        """The least squares slopes with the marginal law's estimates, and more where there may be other peaks.
+        """The least squares slopes with the marginal law's estimates, and then both ends of alpha's range.
 
-        Those lie on both sides of the band that the region leaves out.
+        There may be a peak on each side of the band that the region leaves out.
         """
         (states, previous, counts), (_, sizes) = self._distinct
         size = len(self.states)
-        held = self.layout.split(space.fixed)
         mean = sizes @ counts / sizes.sum()
         positive = counts > 0
         mu = max(sizes @ (counts - positive) / max(sizes @ positive, 1), MARGIN)
@@ -84,18 +81,10 @@ class KnownStates(ZMGINARFamily):
         squares = np.bincount(states, sizes * lagged**2, size)
         slopes = np.bincount(states, sizes * lagged * (counts - mean), size) / np.maximum(squares, 1e-9)
         yield inside(self.layout, space, slopes, pi, mu)
-
-        # The second condition of the region is tightest at this alpha.
-        tightest = (np.sqrt(1 + mu) - 1) / (1 + mu)
-        is_clear_of_edges = load(tightest, pi, mu) < 0.7 and 1 + pi * mu > 0.2 and slopes.max() < mu / (1 + mu)
-        if is_clear_of_edges and np.bincount(states, sizes, size).min() >= _FEW_TERMS and not held.alpha.any():
-            return
         yield inside(self.layout, space, np.zeros(size), pi, mu)
         if mean:
             # At α = μ/(1+μ) the whole of a count can come from the one before.
             yield inside(self.layout, space, np.ones(size), 1 - mean / max(mu, 0.1), max(mu, 0.1))
-        if held.pi:
-            yield inside(self.layout, space, slopes, pi, min(mu, 3.0))
 
     def check_estimable(self, method: str, space: Space) -> None:
         terms = np.bincount(self.transitions.states, minlength=len(self.states))

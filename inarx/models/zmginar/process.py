@@ -1,5 +1,6 @@
 """The ZMGINAR recursion at given parameters: its innovation, its transition law and its sampler."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,14 +16,15 @@ from inarx.laws.mixtures import log_mixture
 from inarx.laws.quadratic import NegativeBinomial1
 from inarx.laws.thinning import THINNINGS, log_power
 from inarx.laws.zmgeom import zmgeom
-from inarx.models.zmginar.arrivals import GeometricArrivals
-from inarx.predictive.convolved import Component, ConvolvedLaws, Pmf
+from inarx.predictive.convolved import Arrivals, Component, ConvolvedLaws, Pmf, Quantity
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.laws import CountLaws
 
 THINNING = THINNINGS["negbin"]
 # A law has a tail of about 40·mu counts. Beyond this mu, it answers sooner from its two parts than from a table.
 LONG_TAILED = 150.0
+# A weight w and a mean m: with the weight w, the variable's size is 1 plus a geometric count of that mean.
+Tail = tuple[float, float]
 
 
 class Transitions(NamedTuple):
@@ -127,11 +129,11 @@ class ZMGINARProcess(NamedTuple):
         )
         if self.mu <= LONG_TAILED:
             return laws
-        arrivals = [GeometricArrivals.over_steps(alpha, alpha, self.pi, self.mu) for alpha in self.alpha.tolist()]
+        arrivals = [GeometricArrivals.of(alpha, self.pi, self.mu) for alpha in self.alpha.tolist()]
         return ConvolvedLaws(laws, partial(self._components, arrivals, previous, weights))
 
     def _components(
-        self, arrivals: list[GeometricArrivals], previous: Array, weights: Array, row: int
+        self, arrivals: list["GeometricArrivals"], previous: Array, weights: Array, row: int
     ) -> list[Component]:
         """α ∗ x is a negative binomial count, whose variance is 1 + α times its mean."""
         return [
@@ -169,3 +171,74 @@ class ZMGINARProcess(NamedTuple):
 def _log_ratio(above: Any, below: Any, u: Array) -> Array:
     """log (1 − above·u)/(1 − below·u)."""
     return np.where((below * u).real < 1, special.log1p(-above * u) - special.log1p(-below * u), np.nan)
+
+
+class GeometricArrivals(Arrivals):
+    """A whole number that is zero with the probability `zero`, and otherwise in a `positive` or a `negative` tail.
+
+    A weight may be below zero, as long as the tails add up to a law.
+    """
+
+    def __init__(self, zero: float, positive: Sequence[Tail], negative: Sequence[Tail] = ()) -> None:
+        self.zero = zero
+        self.positive = positive
+        self.negative = negative
+
+    @classmethod
+    def of(cls, alpha: float, pi: float, mu: float) -> "GeometricArrivals":
+        """The innovation, whose generating function is (1 − au)(1 − bu)/((1 − μu)(1 − cu)).
+
+        Its partial fractions stay bounded, because μ − c is the sum of μ − a and a − c, and neither is negative.
+        """
+        a = alpha * (1 + mu)
+        b = pi * mu
+        c = alpha * (1 + b)
+        mean = mu * (1 - pi)
+        slack = max(mu - a, 0.0)
+        share = slack / (slack + alpha * mean) if slack else 0.0
+        tails = (share * mean / (1 + mu), mu), ((1 - share) * (c - b) / (1 + c), c)
+        return cls((1 + a) * (1 + b) / ((1 + mu) * (1 + c)), tails)
+
+    def minus(self, other: "GeometricArrivals", reach: int) -> "GeometricArrivals":
+        """A geometric count has no memory, so what the larger of two has left over is of its own kind."""
+        pairs = [(w * v / (1 + m + n), m, n) for w, m in self.positive for v, n in other.positive]
+        zero = self.zero * other.zero + sum(weight for weight, _, _ in pairs)
+        return GeometricArrivals(zero, _left_over(self, other), _left_over(other, self))
+
+    def over(self, quantity: Quantity, first: int, length: int) -> Array:
+        k = first + np.arange(length, dtype=float)
+        # The numbers below zero, and the rest. P(Z ≤ k) and P(Z > k) are asked only of a law with no negative tail.
+        left, right = np.split(k, [min(max(-first, 0), length)])
+        if quantity == "pmf":
+            return np.append(_pmf(self.negative, -left), np.where(right, _pmf(self.positive, right.clip(1)), self.zero))
+        if quantity == "distance":
+            mean = sum(w * (1 + m) for w, m in self.positive) - sum(w * (1 + m) for w, m in self.negative)
+            sides = mean - left + 2 * _excess(self.negative, -left), right - mean + 2 * _excess(self.positive, right)
+            return np.concatenate(sides)
+        if quantity == "sf":
+            return np.append(np.ones(len(left)), _beyond(self.positive, right))
+        below = self.zero - sum(w * np.expm1(right * _log_decay(m)) for w, m in self.positive)
+        return np.append(np.zeros(len(left)), below)
+
+
+def _left_over(one: GeometricArrivals, other: GeometricArrivals) -> list[Tail]:
+    return [(w * (other.zero + sum(v * m / (1 + m + n) for v, n in other.positive)), m) for w, m in one.positive]
+
+
+def _log_decay(mean: float) -> float:
+    """log m/(1 + m), by which each probability of a geometric count is below the one before."""
+    return -np.log1p(1 / max(mean, 1e-100))
+
+
+def _beyond(tails: Sequence[Tail], sizes: Array) -> Array:
+    """The weight that the tails have beyond each size."""
+    return sum((w * np.exp(sizes * _log_decay(m)) for w, m in tails), np.zeros(len(sizes)))
+
+
+def _pmf(tails: Sequence[Tail], sizes: Array) -> Array:
+    return _beyond([(w / (1 + m), m) for w, m in tails], sizes - 1)
+
+
+def _excess(tails: Sequence[Tail], sizes: Array) -> Array:
+    """E max(size of Z − size, 0), over the tails."""
+    return _beyond([(w * (1 + m), m) for w, m in tails], sizes)

@@ -5,7 +5,7 @@ the second condition cuts a band out of the middle of α's range, so the region 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,8 +16,9 @@ from inarx.estimation.space import Curved, Linear, Parameter, Space
 
 # How far inside μ > 0, π < 1 and 1 + πμ > 0 the region is closed.
 MARGIN = 1e-8
-# From one state's (α, π, μ) to the slack of a condition, followed by its three slopes.
-Condition: TypeAlias = Callable[[float, float, float], tuple[float, float, float, float]]
+# From one state's (α, π, μ), which may be complex, to the slack of a condition.
+Condition: TypeAlias = Callable[[Any, Any, Any], Any]
+_TINY = 1e-100
 
 
 def build_layout(alphas: Sequence[str], moves: Sequence[str] = ()) -> ParameterLayout:
@@ -30,16 +31,8 @@ def build_layout(alphas: Sequence[str], moves: Sequence[str] = ()) -> ParameterL
     )
 
 
-@cache
-def regime_layout(regimes: int) -> ParameterLayout:
-    """The layout for so many hidden regimes. The moves are the transition matrix, by rows, less its last column."""
-    if regimes == 1:
-        return build_layout(["alpha"])
-    numbers = range(1, regimes + 1)
-    return build_layout([f"alpha[{i}]" for i in numbers], [f"p[{i}.{j}]" for i in numbers for j in numbers[:-1]])
-
-
-def build_space(layout: ParameterLayout) -> Space:
+def build_space(layout: ParameterLayout, most_load: float = 1.0) -> Space:
+    """The region, or with a `most_load` below 1 the part of it that is clear of the edge where P(ε = 1) = 0."""
     names = layout.names
     places = layout.split(np.arange(len(layout)))
 
@@ -53,7 +46,7 @@ def build_space(layout: ParameterLayout) -> Space:
         name = names[place]
         one = f"(1 + {name}*(1 + mu))*(1 + {name}*(1 + pi*mu)) >= {name}*(1 + mu)*(1 + pi*mu)"
         constraints.append(curved(f"{name} <= mu/(1 + mu)", _tail, place))
-        constraints.append(curved(one, _ones, place))
+        constraints.append(curved(one, partial(_ones, most_load), place))
     for row in places.moves.reshape(len(places.alpha), -1):
         # For a row with a single free entry, its own bound says as much.
         if len(row) > 1:
@@ -62,7 +55,7 @@ def build_space(layout: ParameterLayout) -> Space:
     return layout.space(*constraints)
 
 
-def load(alpha: Any, pi: float, mu: float) -> Any:
+def _load(alpha: Any, pi: Any, mu: Any) -> Any:
     """The left side of the second condition over its right side, which may not exceed 1."""
     a = alpha * (1 + mu)
     return (1 + pi * mu) * alpha * (mu - a) / (1 + a)
@@ -97,38 +90,38 @@ def inside(layout: ParameterLayout, space: Space, alpha: Array, pi: float, mu: f
     alpha = np.where(held.alpha, alpha, alpha.clip(0.0, 0.98 * mu / (1 + mu)))
     if not held.pi:
         # The load is in proportion to 1 + πμ, which is cut until no state's load exceeds 0.9.
-        cut = max(load(alpha, pi, mu).max() / 0.9, 1.0)
+        cut = max(_load(alpha, pi, mu).max() / 0.9, 1.0)
         pi = max(((1 + pi * mu) / cut - 1) / mu, (2 * MARGIN - 1) / mu)
     return layout.join(alpha=alpha, pi=pi, mu=mu, moves=moves)
 
 
-def _zeros(alpha: float, pi: float, mu: float) -> tuple[float, float, float, float]:
-    return 1 + pi * mu - MARGIN, 0.0, mu, pi
+def _zeros(alpha: Any, pi: Any, mu: Any) -> Any:
+    return 1 + pi * mu - MARGIN
 
 
-def _tail(alpha: float, pi: float, mu: float) -> tuple[float, float, float, float]:
-    return mu / (1 + mu) - alpha, -1.0, 0.0, 1 / (1 + mu) / (1 + mu)
+def _tail(alpha: Any, pi: Any, mu: Any) -> Any:
+    return mu / (1 + mu) - alpha
 
 
-def _ones(alpha: float, pi: float, mu: float) -> tuple[float, float, float, float]:
-    one_a = 1 + alpha * (1 + mu)
-    one_b = 1 + pi * mu
-    ratio = (1 + mu) / one_a - 1
-    by_alpha = one_b * (alpha * (1 + ratio) * (1 + ratio) - ratio)
-    return 1 - load(alpha, pi, mu), by_alpha, -alpha * ratio * mu, -alpha * (ratio * pi + one_b / one_a / one_a)
+def _ones(most_load: float, alpha: Any, pi: Any, mu: Any) -> Any:
+    return most_load - _load(alpha, pi, mu)
 
 
-def _evaluate(condition: Condition, places: list[int], params: Array) -> tuple[float, ...]:
-    """With μ ≤ 0 or α < 0 a bound is broken already, and the formulas have poles."""
+def _own(places: list[int], params: Array) -> tuple[float, float, float]:
+    """One state's (α, π, μ). With μ ≤ 0 or α < 0 a bound is broken already, and the formulas have poles."""
     alpha, pi, mu = map(params.item, places)
-    return condition(max(alpha, 0.0), pi, max(mu, 0.0))
+    return max(alpha, 0.0), pi, max(mu, 0.0)
 
 
 def _slack(condition: Condition, places: list[int], params: Array) -> Array:
-    return np.array(_evaluate(condition, places, params)[:1])
+    return np.array([condition(*_own(places, params))])
 
 
 def _jacobian(condition: Condition, places: list[int], params: Array) -> Array:
+    """By complex steps: f′(x) = Im f(x + ih)/h."""
+    alpha, pi, mu = _own(places, params)
+    step = 1j * _TINY
+    moved = condition(alpha + step, pi, mu), condition(alpha, pi + step, mu), condition(alpha, pi, mu + step)
     row = np.zeros((1, len(params)))
-    row.put(places, _evaluate(condition, places, params)[1:])
+    row.put(places, [value.imag / _TINY for value in moved])
     return row
