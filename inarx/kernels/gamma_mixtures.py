@@ -12,7 +12,6 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import kernel
-from inarx.kernels.log_terms import log_rising
 from inarx.kernels.signatures import IntVector, Matrix, Vector
 
 ComplexMatrix: TypeAlias = Annotated[np.ndarray, numba.complex128[:, ::1]]
@@ -49,15 +48,6 @@ def log_power_sums(
                     j += way
             logs[i, place] = log_weights[peak] + (peak - start) * step + cmath.log(total)
     return logs
-
-
-@kernel
-def log_risings(first: IntVector, count: IntVector, d: float, table: Matrix) -> Array:
-    """`log_rising` for each entry."""
-    values = np.empty(len(first))
-    for i in range(len(first)):
-        values[i] = log_rising(first[i], count[i], d, table)[0]
-    return values
 
 
 @kernel

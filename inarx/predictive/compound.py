@@ -40,17 +40,8 @@ def compound_laws(batches: Array, sizes: Array) -> PgfLaws:
 def _log_pgf(batches: Array, sizes: Array, u: Array, rows: Array) -> Array:
     total = np.zeros_like(u)
     for size, means in zip(sizes, batches[:, rows, None]):
-        total += np.where(means > 0, means * _power_less_one(u, size), 0.0)
+        total += np.where(means > 0, means * (u if size == 1 else special.expm1(special.xlog1py(size, u))), 0.0)
     return total
-
-
-def _power_less_one(u: Array, power: int) -> Array:
-    """(1 + u)^power − 1 by repeated squaring, with no loss of digits near u = 0."""
-    if power == 1:
-        return u
-    half = _power_less_one(u, power // 2)
-    even = half * (half + 2)
-    return even + u * (even + 1) if power % 2 else even
 
 
 def _logpmf(batches: Array, sizes: Array, counts: Array, rows: Array) -> Array:
@@ -139,4 +130,4 @@ class PoissonMixtures(NamedTuple):
         return log_mixture(self.means.T[rows, None] * u[..., None], self.weights.T[rows, None])
 
     def _total_log_pgf(self, u: Array, rows: Array) -> Array:
-        return sum(self.log_pgf(u, np.array([period])) for period in range(self.means.shape[1]))
+        return sum((self.log_pgf(u, period) for period in np.arange(self.means.shape[1])[:, None]), np.zeros_like(u))

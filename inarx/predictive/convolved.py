@@ -6,8 +6,8 @@ survivors have a narrower law, and each answer is an average over it of somethin
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from itertools import combinations_with_replacement
+from functools import partial, reduce
+from itertools import chain, combinations_with_replacement, groupby
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -116,16 +116,9 @@ class Arrivals(ABC):
 
     def after_over(self, survivors: Pmf, quantity: Quantity, first: int, length: int) -> Array:
         """`after` at so many counts from `first` up."""
-        width = len(survivors.values)
-        values = self.over(quantity, first - survivors.highest, length + width - 1)
-        # The zeros at either end need no convolution.
-        results = np.zeros(len(values) + width - 1)
-        is_positive = values > 0
-        start = is_positive.argmax()
-        stop = len(values) - is_positive[::-1].argmax()
-        if is_positive[start]:
-            results[start : stop + width - 1] = convolve(values[start:stop], survivors.values)
-        return results[width - 1 :][:length]
+        skipped = len(survivors.values) - 1
+        values = self.over(quantity, first - survivors.highest, length + skipped)
+        return convolve(values, survivors.values)[skipped:][:length]
 
 
 class Component(NamedTuple):
@@ -198,24 +191,16 @@ class ConvolvedLaws(CountLaws):
 
     def summed_pmf(self, chosen: Array, last: int) -> Array:
         totals = np.zeros(last + 1)
-        # A run of rows with the same arrivals needs one convolution, of their survivors' summed laws.
-        waiting: dict[Arrivals, Pmf] = {}
-        for row in map(self._components, np.flatnonzero(chosen).tolist()):
-            if len(waiting) > _AVERAGES_A_CONVOLUTION or not any(part.arrivals in waiting for part in row):
-                totals = totals + _summed(waiting, last)
-                waiting = {}
-            for weight, survivors, arrivals in row:
-                weighted = Pmf(survivors.lowest, weight * survivors.values)
-                waiting[arrivals] = mix([waiting[arrivals], weighted], np.ones(2)) if arrivals in waiting else weighted
-        return (totals + _summed(waiting, last)).clip(0.0)
+        parts = chain.from_iterable(map(self._components, np.flatnonzero(chosen).tolist()))
+        # A run of parts with the same arrivals needs one convolution, of their survivors' summed laws.
+        for arrivals, run in groupby(parts, lambda part: part.arrivals):
+            weighted = (Pmf(survivors.lowest, weight * survivors.values) for weight, survivors, _ in run)
+            totals += arrivals.after_over(reduce(lambda *two: mix(two, np.ones(2)), weighted), "pmf", 0, last + 1)
+        return totals.clip(0.0)
 
 
 def _of_row(components: Callable[[int], list[Component]], rows: Array, place: int) -> list[Component]:
     return components(rows[place])
-
-
-def _summed(sums: dict[Arrivals, Pmf], last: int) -> Array | float:
-    return sum(arrivals.after_over(survivors, "pmf", 0, last + 1) for arrivals, survivors in sums.items())
 
 
 def _at_count(row: list[Component], quantity: Quantity, count: int) -> float:

@@ -128,9 +128,6 @@ def invert(log_pgf: LogPgf, count: int) -> Table:
     check_cells(widths.sum(), "The table of probabilities", "Ask for fewer periods, or check the regressors.")
     table = Table.empty(lowest.astype(np.int64), widths.astype(np.int64))
     sizes = 2 ** np.ceil(np.log2(np.maximum(widths, 32))).astype(np.int64)
-    # A few narrow laws go through one transform.
-    if count * sizes.max() <= 4096:
-        sizes[:] = sizes.max()
     for size in np.unique(sizes):
         points = _on_circle(np.arange(size // 2 + 1) * (-2 * np.pi / size))
         for rows in _batches(np.flatnonzero(sizes == size), size):

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.kernels.mixed_laws import tabulate
+from inarx.kernels.tables import tabulate
 from inarx.predictive.laws import ROUNDING, CountLaws, Table, bisect_quantiles
 
 # A law with no more variance than this over its mean, relatively, is Poisson to seven digits.

@@ -181,7 +181,7 @@ def test_a_pooled_search_ends_where_that_on_every_period_does(weights, monkeypat
     y = MixedPoisson.generate_sample([2, 8, 0.3, 2e-5], 12_000, rng=0).astype(float)
     y[::17] = np.nan
     pooled = MixedPoisson(y, weights=weights).fit()
-    monkeypatch.setattr("inarx.models.mixed_poisson.sample._LONG", np.inf)
+    monkeypatch.setattr("inarx.models.mixed_poisson.starts._LONG", np.inf)
     whole = MixedPoisson(y, weights=weights).fit()
     assert pooled.converged
     assert_allclose([pooled.params, pooled.bse], [whole.params, whole.bse], rtol=1e-6)

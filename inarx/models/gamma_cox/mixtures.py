@@ -8,8 +8,7 @@ from scipy import signal, special
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.kernels.gamma_mixtures import log_convolve, log_power_sums, log_risings, simulate_chain
-from inarx.kernels.log_terms import tabulate_risings
+from inarx.kernels.gamma_mixtures import log_convolve, log_power_sums, simulate_chain
 from inarx.predictive.inversion import PgfLaws
 
 # Components with less weight than this move no quantile.
@@ -46,11 +45,6 @@ class GammaMixtures:
         """Each weight over the one before it, and over the one after it."""
         steps = np.diff(self.log_weights, prepend=0.0, append=0.0)
         return np.exp([steps[:-1], -steps[1:]])
-
-    def _log_risings(self, first: Array, count: Array) -> Array:
-        """log Γ(ν + first + count) − log Γ(ν + first) − count·log ν."""
-        d = 1 / self.nu
-        return log_risings(first, count, d, tabulate_risings(int(first.max() + count.max()), d))
 
     def each(self, by_row: Array) -> Array:
         return np.repeat(by_row, self.sizes)
@@ -105,16 +99,12 @@ class GammaMixtures:
         return self.log_laplace(-rates[rows, None] * u, rows)
 
     def _logpmf(self, rates: Array, counts: Array, rows: Array) -> Array:
-        """A mixture of negative binomial probabilities."""
+        """A mixture of negative binomial probabilities, of counts above zero."""
         own = self.take(rows)
         z = rates[rows] * own.scale
-        by_component = self._log_risings(own.m, own.each(counts)) - own.m * own.each(np.log1p(z))
-        shared = special.xlogy(counts, self.nu * z) - (self.nu + counts) * np.log1p(z) - special.gammaln(counts + 1)
-        return shared + own.log_sum(own.log_weights + by_component)
-
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        """Draws from the only row."""
-        return rng.gamma(self.nu + rng.choice(self.m, size, p=np.exp(self.log_weights)), self.scale[0])
+        shapes = self.nu + own.m
+        by_component = -special.betaln(shapes, own.each(counts)) - shapes * own.each(np.log1p(z))
+        return special.xlogy(counts, z / (1 + z)) - np.log(counts) + own.log_sum(own.log_weights + by_component)
 
     def quantile(self, level: float) -> Array:
         """Newton's method on log(X/scale), from the gamma law with the same moments.
@@ -149,14 +139,11 @@ class GammaMixtures:
         sizes = 1 + ((self.sizes - 1) * self.stride + (other.sizes - 1) * other.stride) // stride
         check_cells(sizes.sum(), "The smoothed rate", "Smooth a part of the series, with apply().")
 
-        def log_gamma(m: Array) -> Array:
-            return self._log_risings(np.zeros_like(m), m)
-
         def side(own: GammaMixtures) -> tuple[Array, Array, Array]:
-            logs = own.log_weights - log_gamma(own.m) + own.m * own.each(np.log(scale / own.scale))
+            logs = own.log_weights - special.gammaln(self.nu + own.m) + own.m * own.each(np.log(scale / own.scale))
             return logs, own.starts, own.stride // stride
 
-        factors = log_gamma(_lattice(lowest, stride, sizes))
+        factors = special.gammaln(self.nu + _lattice(lowest, stride, sizes))
         starts = np.append(0, sizes.cumsum())
         with np.errstate(divide="ignore"):
             log_weights = np.log(log_convolve(*side(self), *side(other), factors, starts))
@@ -191,7 +178,9 @@ class CoxFuture:
         return PgfLaws(self._total_log_pgf, np.array([self.rates @ mean]), np.array([self.rates @ mean + spread]))
 
     def simulate(self, repetitions: int, rng: np.random.Generator) -> Array:
-        chain = simulate_chain(self.start.sample(repetitions, rng), len(self.rates), self.start.nu, self.rho, rng)
+        start = self.start
+        first = rng.gamma(start.nu + rng.choice(start.m, repetitions, p=np.exp(start.log_weights)), start.scale[0])
+        chain = simulate_chain(first, len(self.rates), start.nu, self.rho, rng)
         return rng.poisson(self.rates[:, None] * chain)
 
     def _chain_moments(self, carried: Array) -> tuple[Array, Array]:

@@ -23,8 +23,7 @@ from inarx.inputs.dates.times import Clock, read_times
 from inarx.inputs.options import read_choice
 from inarx.inputs.tables.future import Horizon
 from inarx.models.intensity.basis import Basis, read_forms
-from inarx.models.intensity.extremes import non_negative, watched_spans
-from inarx.models.intensity.links import LINKS
+from inarx.models.intensity.links import LINKS, non_negative, watched_spans
 from inarx.predictive import compound
 from inarx.predictive.laws import Prediction
 

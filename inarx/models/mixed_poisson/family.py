@@ -150,11 +150,7 @@ class MixtureFamily(Family[MixtureOptions]):
         return self.mixtures(params).logpmf(self.terms.counts)
 
     def starts(self, space: Space) -> list[Array]:
-        """On a long sample, the many climbs run on a pooled one, and only the last few steps on the whole."""
-        pooled = self.terms.pooled()
-        guesses = list(starts(pooled or self.terms, space))
-        best = pooled and Search(space).highest(pooled.likelihood, guesses)
-        return [best.params] if best else guesses
+        return starts(self.terms, space)
 
     def further_starts(self, peak: Optimum[Expansion], space: Space) -> Iterator[Array]:
         """The least squares point, since logit weights give many peaks in a short sample or where one vanishes."""

@@ -7,7 +7,6 @@ component and a column for each period. A `design` has a row for each entry of w
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
 from inarx._typing import Array
@@ -18,9 +17,6 @@ from inarx.predictive.compound import log_poisson
 
 # The derivatives divide by λ², so λ = 0 is evaluated here, which changes no digit.
 _LEAST_RATE = 1e-100
-# From this many periods on, pooling pays. Linear weights hardly move within one of so many spans of the sample.
-_LONG = 10_000
-_SPANS = 64
 # A logit weight stays above exp(−600), so that a probability over it is a number.
 _LEAST_LOG = -600.0
 
@@ -129,18 +125,13 @@ class MixtureSample:
     def _log_at_level(self) -> Array:
         return log_poisson(self.counts, self.level * self.exposure)
 
-    def pooled(self) -> "MixtureSample | None":
-        """A far shorter sample with almost the same likelihood, if there is one: equal counts at nearby times."""
-        if len(self.counts) < _LONG or isinstance(self.form, Logit) or np.ptp(self.exposure):
-            return None
-        spans = _SPANS if len(self.form.design) > 1 else 1
-        span = np.arange(len(self.counts)) * spans // len(self.counts)
-        cell, keys = pd.factorize(self.counts.astype(np.int64) * spans + span)
-        if 4 * len(keys) > len(self.counts):
-            return None
-        sizes = np.bincount(cell).astype(float)
-        form = Weights(np.array([np.bincount(cell, row) / sizes for row in self.form.design]))
-        return MixtureSample((keys // spans).astype(float), self.exposure[: len(keys)], form, self.components, sizes)
+    def pooled(self, cell: Array) -> "MixtureSample":
+        """The sample in which the periods of each cell, a number from 0, are replaced by their average."""
+        sizes = np.bincount(cell, self.sizes)
+        filled = sizes > 0
+        columns = self.counts, self.exposure, *self.form.design
+        means = np.array([np.bincount(cell, self.sizes * values)[filled] for values in columns]) / sizes[filled]
+        return MixtureSample(means[0], means[1], type(self.form)(means[2:]), self.components, sizes[filled])
 
     def ceilings(self, space: Space) -> Array:
         """The upper bounds, with the free rates kept below a level at which they fit no count."""
