@@ -40,16 +40,11 @@ def poisson(counts: Vector, means: Vector, value: Vector, gradient: Matrix, hess
         value[t], gradient[t, 0] = power - means[t], slope - 1.0
 
 
+@kernel
 def negbin(counts: Vector, means: Vector, d: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
     """log P = Σ_{i<y} log(1 + d·i) + log(m^y/y!) − y log(1 + d·m) + log P(0)."""
     # The sum depends on the count alone, so it is looked up for the small counts.
-    _fill_negbin(counts, means, d, rising_sums(d, 63), value, gradient, hessian)
-
-
-@kernel
-def _fill_negbin(
-    counts: Vector, means: Vector, d: float, rises: Matrix, value: Vector, gradient: Matrix, hessian: Cube
-) -> None:
+    rises = rising_sums(d, 63)
     for t in range(len(counts)):
         y, m = counts[t], means[t]
         if 0 <= y < rises.shape[1]:
@@ -80,7 +75,8 @@ def negbin1(counts: Vector, means: Vector, d: float, value: Vector, gradient: Ma
         ratio = d * inverse
         power, slope, curve = _power_term(y, m)
         rise, rise_slope, rise_curve = rising_sum(ratio, y)
-        value[t] = power + (rise - y * log_growth) + m * zero
+        # A mean so small that d/m overflows counts as zero.
+        value[t] = power + (rise - y * log_growth) + m * zero if rise < np.inf else -np.inf
         gradient[t, 0] = slope - rise_slope * ratio * inverse + zero
         gradient[t, 1] = rise_slope * inverse - y * shrink + m * zero_slope
         hessian[t, 0, 0] = curve + (rise_curve * ratio + 2.0 * rise_slope) * ratio * inverse * inverse

@@ -97,6 +97,12 @@ def test_the_series_for_the_rising_sum_equals_the_sum():
         assert_allclose(np.transpose(ours), rising_sums(dispersion, counts[-1])[:, counts], rtol=1e-10, atol=1e-14)
 
 
+def test_a_vanishing_mean_does_not_make_a_count_certain():
+    model = INGARCH([3, 1, 4], order=(0, 0), link="log", distribution="negbin1")
+    for omega in np.linspace(-712, -705, 15):
+        assert model.loglike([omega, 0.7]) < -2000
+
+
 @pytest.mark.parametrize(("distribution", "form"), [("negbin", "nb2"), ("negbin1", "nb1"), ("poisson", None)])
 def test_without_feedback_the_log_link_is_count_regression(roads, distribution, form):
     y = roads["drivers_killed"].to_numpy()

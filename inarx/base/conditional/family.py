@@ -218,18 +218,12 @@ class ConditionalFamily(Family[Options]):
         return Likelihood(self.by_period(terms), self.by_period(scores), hessian)
 
     def with_shape(self, start: Array, space: Space) -> Array:
-        """The nearest valid start, with a shape that suits its means."""
+        """The nearest valid start, with a shape that suits the counts."""
         counts = self.sample.counts
         shape = self.layout.places("shape")
-        start = space.nearest(start)
-        if space.fixed[shape].all():
-            return start
-        # The means may depend on the shape, so a first guess at it comes from the counts alone.
-        start[shape] = self.law.start_from_fit(counts, np.full(len(counts), counts.mean()), self.trials)
-        with np.errstate(all="ignore"):
-            means = self.means(space.nearest(start))
-            if are_valid(means, self.trials).all() and np.mean((counts - means) ** 2) < counts.var():
-                start[shape] = self.law.start_from_fit(counts, means, self.trials)
+        if not space.fixed[shape].all():
+            start = start.copy()
+            start[shape] = self.law.start_from_fit(counts, np.full(len(counts), counts.mean()), self.trials)
         return space.nearest(start)
 
     def mean_curve(self, params: Array) -> tuple[Array, Array]:

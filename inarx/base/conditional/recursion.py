@@ -222,14 +222,20 @@ class Direct(NamedTuple):
 
 
 @dataclass
-class _Run:
+class Run:
     """A run of the recursion. It gets its derivatives when they are first needed."""
 
     params: Array
     recursion: Recursion
+    y: Array
+    rows: Rows
     means: Array
     history: History
     direct: Direct | None = None
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(np.isnan(self.means[-1:]).any())
 
 
 class FeedbackFamily(ConditionalFamily[Options]):
@@ -244,85 +250,75 @@ class FeedbackFamily(ConditionalFamily[Options]):
     a_slopes: Array
     b_slopes: Array
     b_offset: Array | float = 0.0
-    _last_run: _Run | None = None
+    _last_run: Run | None = None
 
     @abstractmethod
     def drive(self, params: Array, x: Array) -> Array:
         """The part of each level that these regressors give."""
 
     @abstractmethod
-    def direct(self, params: Array, recursion: Recursion, y: Array, rows: Rows, means: Array) -> Direct: ...
+    def direct(self, run: Run) -> Direct: ...
 
-    def levels(
-        self, params: Array, recursion: Recursion, y: Array, rows: Rows, start: History
-    ) -> tuple[Array, History]:
-        """The means of these counts, and the history that they make."""
-        if not self.power:
-            y = self.observed_inputs if y is self.y else self.link.padded(y, rows.units)
-        return recursion.run(self.drive(params, rows.x), y, rows, start)
+    def new_run(self, params: Array, y: Array, rows: Rows, start: History) -> Run:
+        recursion = self.recursion(params)
+        fed = y if self.power else self.observed_inputs if y is self.y else self.link.padded(y, rows.units)
+        return Run(params.copy(), recursion, y, rows, *recursion.run(self.drive(params, rows.x), fed, rows, start))
 
     @cached_property
     def observed_inputs(self) -> Array:
         return self.link.padded(self.y, self.rows.units)
 
-    def _run(self, params: Array, y: Array, rows: Rows, state: History | None = None) -> _Run:
+    def in_sample(self, params: Array) -> Run:
         """The last run through the sample is kept, since a fit asks many things about its estimates."""
-        is_sample = y is self.y and rows is self.rows and state is None
-        last = self._last_run
-        if is_sample and last is not None and last.params.tobytes() == params.tobytes():
-            return last
-        recursion = self.recursion(params)
-        means, history = self.levels(params, recursion, y, rows, state or self.initial_state(params))
-        run = _Run(params.copy(), recursion, means, history)
-        if is_sample:
-            self._last_run = run
+        run = self._last_run
+        if run is None or run.params.tobytes() != params.tobytes():
+            run = self._last_run = self.new_run(params, self.y, self.rows, self.initial_state(params))
         return run
 
-    def _differentiate(self, run: _Run, y: Array, rows: Rows) -> Direct | None:
-        """The derivatives with `slopes` carried through the recursion, unless that has failed."""
-        if run.direct is None and not np.isnan(run.means[-1:]).any():
-            recursion = run.recursion
-            direct = self.direct(run.params, recursion, y, rows, run.means)
-            coefficients = recursion.lags, recursion.a, recursion.b, self.a_slopes, self.b_slopes
-            feedback.carry_forward(direct.slopes, direct.gains, *run.history, *coefficients)
+    def _differentiate(self, run: Run) -> Direct:
+        """The derivatives, with `slopes` carried through the recursion."""
+        if run.direct is None:
+            direct = self.direct(run)
+            feedback.carry_forward(direct.slopes, direct.gains, *run.history, *self._coefficients(run))
             direct.slopes.flags.writeable = False
             run.direct = direct
         return run.direct
 
-    def _mean_slopes(self, direct: Direct, means: Array, rows: Rows) -> Array:
-        slopes = direct.slopes[:, direct.slopes.shape[1] - len(means) :]
-        is_plain = self.link is Link.identity and rows.sizes is None
-        return (slopes if is_plain else slopes * self.link.derivatives(means, rows.units)[0]).T
+    def _coefficients(self, run: Run) -> tuple[Array, Array, Array, Array, Array]:
+        return self.lags, run.recursion.a, run.recursion.b, self.a_slopes, self.b_slopes
+
+    def _jacobian(self, run: Run) -> Array:
+        slopes = self._differentiate(run).slopes[:, run.recursion.memory :]
+        is_plain = self.link is Link.identity and run.rows.sizes is None
+        return (slopes if is_plain else slopes * self.link.derivatives(run.means, run.rows.units)[0]).T
 
     def run(
         self, params: Array, y: Array, rows: Rows, state: History | None = None, *, derivatives: bool = False
     ) -> Filtered:
         with np.errstate(all="ignore"):
-            run = self._run(params, y, rows, state)
-            direct = self._differentiate(run, y, rows) if derivatives else None
-            jacobian = None if direct is None else self._mean_slopes(direct, run.means, rows)
+            if y is self.y and rows is self.rows and state is None:
+                run = self.in_sample(params)
+            else:
+                run = self.new_run(params, y, rows, state or self.initial_state(params))
+            jacobian = self._jacobian(run) if derivatives and not run.has_failed else None
         return Filtered(run.means.copy(), jacobian, state=run.history.last(run.recursion.memory))
 
     def likelihood(self, params: Array) -> Likelihood:
-        rows = self.rows
-        size = len(params)
-        run = self._run(params, self.y, rows)
-        recursion = run.recursion
-        direct = self._differentiate(run, self.y, rows)
+        run = self.in_sample(params)
         means = self.in_terms(run.means)
-        if direct is None or (self.link is Link.identity and not are_valid(means, self.trials).all()):
-            return Likelihood.impossible(self.sample.nobs, size)
-        terms, first, second = self.law.derivatives(self.sample.counts, means, recursion.shape, self.trials)
+        if run.has_failed or (self.link is Link.identity and not are_valid(means, self.trials).all()):
+            return Likelihood.impossible(self.sample.nobs, len(params))
+        direct = self._differentiate(run)
+        terms, first, second = self.law.derivatives(self.sample.counts, means, run.recursion.shape, self.trials)
         effects = History(*np.zeros((2, len(direct.gains))))
-        own = self.in_all_rows(first), self.in_all_rows(second), run.means, rows.units, self.link.value
-        coefficients = self.lags, recursion.a, recursion.b, self.a_slopes, self.b_slopes
-        gradient, half = feedback.add_up(*own, *direct[:3], *coefficients, *effects, np.empty(len(rows)))
+        own = self.in_all_rows(first), self.in_all_rows(second), run.means, self.rows.units, self.link.value
+        gradient, half = feedback.add_up(*own, *direct[:3], *self._coefficients(run), *effects, np.empty(len(self.y)))
         half += direct.curvature(effects)
         if not math.isfinite(gradient.sum()) and self.power:
-            return Likelihood.impossible(self.sample.nobs, size)
+            return Likelihood.impossible(self.sample.nobs, len(params))
 
         def scores() -> Array:
-            values = self.in_terms(self._mean_slopes(direct, run.means, rows)) * first[:, :1]
+            values = self.in_terms(self._jacobian(run)) * first[:, :1]
             values[:, self.layout.places("shape")] += first[:, 1:]
             return values
 

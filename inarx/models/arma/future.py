@@ -52,8 +52,7 @@ class NormalFuture:
         psi = signal.lfilter(self.ma, self.ar, signal.unit_impulse(self._length))
         variance = np.cumsum(psi**2)[self.skip :]
         # A shock adds to the total the sum of its ψ weights that fall in the horizon.
-        shares = psi.cumsum()
-        shares[len(mean) :] -= shares[: self.skip].copy()
+        shares = signal.lfilter(self.ma, self.ar, np.arange(self._length) < len(mean))
         total = shares @ shares
         if self.covariance.any():
             loadings = self._carry(self._state_factor)

@@ -8,7 +8,7 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
-from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Link, Recursion
+from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Link, Run
 from inarx.base.conditional.response import FeedbackResponse
 from inarx.base.conditional.rows import Rows
 from inarx.base.sample import Sample
@@ -81,26 +81,27 @@ class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
     def initial_state(self, params: Array) -> History:
         return History(*np.zeros((2, self.lags.max(initial=0))))
 
-    def levels(
-        self, params: Array, recursion: Recursion, y: Array, rows: Rows, start: History
-    ) -> tuple[Array, History]:
-        means, history = super().levels(params, recursion, y, rows, start)
-        history.levels[recursion.memory :] -= rows.x @ params[self.layout.places("beta")]
-        return means, history
+    def new_run(self, params: Array, y: Array, rows: Rows, start: History) -> Run:
+        run = super().new_run(params, y, rows, start)
+        run.history.levels[run.recursion.memory :] -= rows.x @ params[self.layout.places("beta")]
+        return run
 
-    def direct(self, params: Array, recursion: Recursion, y: Array, rows: Rows, means: Array) -> Direct:
+    def direct(self, run: Run) -> Direct:
+        recursion = run.recursion
         memory = recursion.memory
+        x = run.rows.x.T
+        size = len(run.params)
         beta = self.layout.places("beta")
         shape = self.layout.places("shape")
-        first, second = self._residual_derivatives(params, y, means, rows)
-        slopes = np.zeros((len(params), memory + len(y)))
-        slopes[beta, memory:] = rows.x.T - self._lagged_sum(recursion.b, rows.x.T)
+        first, second = self._residual_derivatives(run)
+        slopes = np.zeros((size, len(run.history.levels)))
+        slopes[beta, memory:] = x - self._lagged_sum(recursion.b, x)
         slopes[shape, memory:] = self._lagged_sum(recursion.a, first[1:])
 
         def curvature(effects: History) -> Array:
             on_level, on_residual = (values[memory:] for values in effects)
-            half = np.zeros((len(params), len(params)))
-            half[:, beta] = -self.b_slopes.T @ self._by_lag(on_level, rows.x.T)
+            half = np.zeros((size, size))
+            half[:, beta] = -self.b_slopes.T @ self._by_lag(on_level, x)
             half[:, shape] = self.a_slopes.T @ self._by_lag(on_level, first[1:])
             half[:, shape] += slopes[:, memory:] @ (second[0, 1:] * on_residual).T
             half[shape, shape] += second[1:, 1:] @ on_residual / 2
@@ -109,11 +110,11 @@ class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
         before = np.zeros(memory)
         return Direct(slopes, np.append(before, first[0]), np.append(before, second[0, 0]), curvature)
 
-    def _residual_derivatives(self, params: Array, y: Array, means: Array, rows: Rows) -> tuple[Array, Array]:
+    def _residual_derivatives(self, run: Run) -> tuple[Array, Array]:
         """The two derivatives of e = (y − m)·V^−power in (level, *shape), with the rows along the last axis."""
         power = self.power
-        rise, bend = self.link.derivatives(means, rows.units)
-        variance, gradient, hessian = self.law.variance_derivatives(means, self.shape(params), rows.trials)
+        rise, bend = self.link.derivatives(run.means, run.rows.units)
+        variance, gradient, hessian = self.law.variance_derivatives(run.means, run.recursion.shape, run.rows.trials)
         # The derivatives of V, each over V.
         first = np.divide(gradient.T, variance, order="C")
         second = np.divide(hessian.T, variance, order="C")
@@ -124,8 +125,8 @@ class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
         # Those of V^−power, each over V^−power.
         second = power * ((1 + power) * first * first[:, None] - second)
         first *= -power
-        scale = np.where(np.isnan(y), 0.0, variance**-power)
-        residuals = np.where(scale > 0, y - means, 0.0) * scale
+        scale = np.where(np.isnan(run.y), 0.0, variance**-power)
+        residuals = np.where(scale > 0, run.y - run.means, 0.0) * scale
         cross = scale * rise * first
         first *= residuals
         first[0] -= scale * rise
@@ -140,12 +141,11 @@ class GLARMAFamily(FeedbackFamily[GLARMAOptions]):
 
         G is near 1 for a short memory, and about n/2 for one that never fades. It is NaN if the recursion explodes.
         """
-        recursion = self.recursion(params)
-        means = self.filter(params).means
-        if np.isnan(means).any():
+        run = self.in_sample(params)
+        if run.has_failed:
             return np.nan
-        gains = self._residual_derivatives(params, self.y, means, self.rows)[0][0]
-        errors = recursion.carry(self._unit_errors - self._lagged_sum(recursion.b, self._unit_errors), gains)
+        drive = self._unit_errors - self._lagged_sum(run.recursion.b, self._unit_errors)
+        errors = run.recursion.carry(drive, self._residual_derivatives(run)[0][0])
         return float(np.log(len(errors) / np.mean(errors**2)))
 
     @cached_property

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from inarx._typing import Array
 from inarx._warnings import EstimationWarning, Note
 from inarx.base.conditional.family import are_valid
-from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Link, Recursion
+from inarx.base.conditional.recursion import Direct, FeedbackFamily, History, Link, Run
 from inarx.base.conditional.response import FeedbackResponse
 from inarx.base.conditional.rows import Rows
 from inarx.base.futures import Simulation
@@ -169,16 +169,18 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
             return History(before, before)
         return History(np.full(memory, self._first_counts.level), np.full(memory, self._first_counts.input))
 
-    def direct(self, params: Array, recursion: Recursion, y: Array, rows: Rows, means: Array) -> Direct:
-        memory = recursion.memory
-        slopes = np.zeros((len(params), memory + len(y)))
+    def direct(self, run: Run) -> Direct:
+        params = run.params
+        memory = run.recursion.memory
+        length = len(run.history.levels)
+        slopes = np.zeros((len(params), length))
         slopes[self.layout.places("omega"), memory:] = 1.0
-        slopes[self.layout.places("gamma"), memory:] = rows.x.T
+        slopes[self.layout.places("gamma"), memory:] = run.rows.x.T
         # An observed count's input is fixed. That of a missing one moves with its level, as the start's does.
-        gains, bends = np.zeros((2, memory + len(y)))
+        gains, bends = np.zeros((2, length))
         gains[:memory] = 1.0
-        if (missing := np.isnan(y)).any():
-            derivatives = self._input_derivatives(means[missing], rows.units[missing])
+        if (missing := np.isnan(run.y)).any():
+            derivatives = self._input_derivatives(run.means[missing], run.rows.units[missing])
             gains[memory:][missing], bends[memory:][missing] = derivatives
         if self.options.init != "marginal":
             return Direct(slopes, gains, bends, lambda _: 0.0)
@@ -347,9 +349,6 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         p = layout.split(params)
         average_input = self._level if self._is_linear else self._inputs.mean()
         drive = self._level * (1 - p.beta.sum()) - average_input * p.alpha.sum()
-        if options.init == "marginal" and not self._is_linear:
-            # The level before the sample must not be far from the sample's either.
-            drive = np.clip(drive, *((1 - self._is_lag @ params) * (self._level + np.array([-5, 5]))))
         is_free = layout.mask("gamma") & ~space.fixed
         if not space.fixed[0]:
             params[0] = max(drive, 1e-6 * self._level) if self._is_linear else drive
