@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from inarx._typing import Array
-from inarx.base.checks.calibration import marginal_table, pit_table
+from inarx.base.checks.calibration import Calibration
 from inarx.base.distributions import Distributions, Total, read_points
 from inarx.inputs.by_label import as_series, find_labels, has_labels, read_numbers_by_label
 from inarx.inputs.dates.bins import calendar_of_bins, find_bins
@@ -320,7 +320,7 @@ class Forecast(Distributions):
         Series or DataFrame
             As from `Results.pit`.
         """
-        return pit_table(self.laws, self._match(actual), self._calibration_index, self._name, bins)
+        return Calibration(self.laws, self._match(actual), self._calibration_index, self._name).pit(bins)
 
     def marginal_calibration(self, actual: Any) -> pd.DataFrame:
         """The shares of the actual values beside their mean probabilities.
@@ -335,7 +335,7 @@ class Forecast(Distributions):
         DataFrame
             As from `Results.marginal_calibration`.
         """
-        return marginal_table(self.laws, self._match(actual), self._calibration_index, self._name)
+        return Calibration(self.laws, self._match(actual), self._calibration_index, self._name).marginal()
 
     @property
     def _calibration_index(self) -> pd.Index:

@@ -1,20 +1,21 @@
 """What a backtest found."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.iolib.summary import Summary
 
-from inarx._typing import Array
 from inarx.base.attempts import attempt
 from inarx.base.reporting.tables import TextSummary, TextTable, number
 from inarx.estimation.moments import autocovariances
 from inarx.inputs.options import counted, listed, read_choice, read_whole
 from inarx.predictive.scores import SCORES
+
+if TYPE_CHECKING:
+    from inarx.evaluation.backtests import History
 
 
 class DieboldMariano(NamedTuple):
@@ -40,22 +41,12 @@ class Backtest:
         The status of each model at each origin, with its warnings or the reason that it failed.
     """
 
-    def __init__(
-        self,
-        forecasts: pd.DataFrame,
-        report: pd.DataFrame,
-        steps: int,
-        ends: Array,
-        alpha: float,
-        baselines: Callable[[], pd.DataFrame] | None,
-    ) -> None:
-        """`ends` has the positions of the origins. `baselines` gives their RPS, unless the values are not counts."""
+    def __init__(self, forecasts: pd.DataFrame, report: pd.DataFrame, history: "History") -> None:
         self.forecasts = forecasts
         self.report = report
-        self._steps = steps
-        self._ends = ends
-        self._alpha = alpha
-        self._baselines = baselines
+        self._history = history
+        self._steps = history.plan.steps
+        self._alpha = history.plan.alpha
         self._models = list(dict.fromkeys(report["model"]))
 
     @cached_property
@@ -150,9 +141,7 @@ class Backtest:
         DataFrame
             A row a model and a column a baseline. "seasonal_naive" needs a season.
         """
-        if self._baselines is None:
-            raise ValueError("The baselines are for counts, and the series has other values.")
-        baselines = self._baselines()
+        baselines = self._history.baseline_scores()
         names = baselines.columns.difference(self.forecasts.columns, sort=False)
         sums = self._shared.merge(baselines.dropna()).groupby("model", sort=False)[["rps", *names]].sum()
         return 1 - sums[names].rdiv(sums["rps"], axis=0)
@@ -203,7 +192,8 @@ class Backtest:
 
     def _overlap(self, step: int | None = None) -> int:
         """The most origins whose horizons cover one period."""
-        return int((self._ends.searchsorted(self._ends + (step or self._steps)) - np.arange(len(self._ends))).max())
+        ends = self._history.ends
+        return int((ends.searchsorted(ends + (step or self._steps)) - np.arange(len(ends))).max())
 
     def summary(self) -> Summary:
         """Each model's scores, coverage and accuracy, its test against the best, and its gain over the baselines.

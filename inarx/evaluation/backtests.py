@@ -120,13 +120,13 @@ class _Outcome(NamedTuple):
     message: str
 
 
-class _History(NamedTuple):
-    """The counts, with the origins at which to forecast them. `periods` are the seasons that were given."""
+class History(NamedTuple):
+    """The counts, with the origins at which to forecast them, and the length of their season or 0."""
 
     whole: Panel
     ends: Array
     plan: _Plan
-    periods: tuple[float, ...] | None = None
+    season: int
 
     def origins(self) -> Iterator[_Origin]:
         """Each has the series that have begun by then, and have not ended."""
@@ -146,18 +146,19 @@ class _History(NamedTuple):
             yield _Origin(whole.calendar.labels(end - 1, end)[0], known, actual.ravel())
 
     def baseline(self, name: str, origin: _Origin) -> Laws:
+        if not are_counts(self.whole.y):
+            raise ValueError(f"The baseline {name!r} is for counts, and the series has other values.")
         rows = np.arange(len(origin.actual)).reshape(-1, self.plan.steps)
         parts = []
         for series in origin.known.chunks(_SERIES_AT_ONCE):
-            baseline = Baseline(name, origin.known.select(series), self.periods)
+            baseline = Baseline(name, origin.known.select(series), (self.season,))
             if len(baseline.series):
                 parts.append((rows[series[baseline.series]].ravel(), baseline.periods()))
         return StackedLaws(parts, rows.size)
 
     def baseline_scores(self) -> pd.DataFrame:
         """The labels of each forecast, and the RPS of each baseline that suits the counts."""
-        has_season = season_length(self.whole.calendar, self.periods) > 0
-        names = [name for name in BASELINES if has_season or name != "seasonal_naive"]
+        names = [name for name in BASELINES if self.season or name != "seasonal_naive"]
         frames = [
             origin.labels() | {name: score(self.baseline(name, origin), origin.actual)["rps"] for name in names}
             for origin in self.origins()
@@ -263,12 +264,10 @@ def _roll_models(items: Any, plan: _Plan, options: dict[str, Any], n_jobs: int |
     # One series has no id. The exposure only marks the closures.
     ids = source.recipe.series if source.recipe.rules.several else [None]
     whole = Panel.of_table(ids, source.table, np.tile(~source.table.closed, len(ids)).astype(float))
-    history = _History(whole, plan.ends(whole.calendar), plan)
+    history = History(whole, plan.ends(whole.calendar), plan, season_length(whole.calendar, None))
     _check_same_ending(models, plan)
     outcomes = []
     for name, kind in baselines.items():
-        if not are_counts(whole.y):
-            raise ValueError(f"The baseline {kind!r} is for counts, and the series has other values.")
         for origin in history.origins():
             outcomes.append(_Outcome(name, origin.label, origin.score(history.baseline(kind, origin), plan.alpha), ""))
     size = plan.refit or len(history.ends)
@@ -303,7 +302,7 @@ def _check_same_ending(models: dict[Any, Model], plan: _Plan) -> None:
 
 
 def _roll(
-    name: Any, model: Model, history: _History, /, parameter_draws: int | None = None, **options: Any
+    name: Any, model: Model, history: History, /, parameter_draws: int | None = None, **options: Any
 ) -> list[_Outcome]:
     """One fit, at the first of the origins, and its forecasts from each."""
     plan = history.plan
@@ -358,7 +357,7 @@ def _roll_panel(
     for name, model in models.items():
         job = read_job(data, exog, caller, model=model, **options)
         whole, timeline = job.read_panel(data, exog, 0)
-        history = _History(whole, plan.ends(whole.calendar), plan, job.periods)
+        history = History(whole, plan.ends(whole.calendar), plan, season_length(whole.calendar, job.periods))
         for origin in history.origins():
             forecast = forecast_panel(origin.known, timeline, job, handling)
             outcomes.append(
@@ -368,7 +367,7 @@ def _roll_panel(
     return _collect(outcomes, history._replace(whole=replace(whole, columns={})))
 
 
-def _collect(outcomes: list[_Outcome], history: _History) -> Backtest:
+def _collect(outcomes: list[_Outcome], history: History) -> Backtest:
     report = [
         (name, origin, "failed" if columns is None else "warned" if message else "ok", message)
         for name, origin, columns, message in outcomes
@@ -387,6 +386,4 @@ def _collect(outcomes: list[_Outcome], history: _History) -> Backtest:
     frames = [
         pd.DataFrame({"model": [name] * len(columns["step"]), **columns}) for name, _, columns, _ in outcomes if columns
     ]
-    plan = history.plan
-    baselines = history.baseline_scores if are_counts(history.whole.y) else None
-    return Backtest(pd.concat(frames, ignore_index=True), table, plan.steps, history.ends, plan.alpha, baselines)
+    return Backtest(pd.concat(frames, ignore_index=True), table, history)

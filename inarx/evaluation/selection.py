@@ -45,6 +45,7 @@ _USABLE_STEPS = 30
 class Trial(NamedTuple):
     """`terms` has the one-step log-probability of each row, or NaN. `rps` is the mean score of the forecasts."""
 
+    candidate: Candidate
     model: Model
     params: Array
     df_model: int
@@ -138,13 +139,12 @@ def _read(endog: Any, exog: Any, data: Any, time: Any, trials: Any, options: dic
 
 
 class _Search:
-    """The candidates tried so far, by name, and the trials of those that have not failed."""
+    """By name, the message of each candidate tried so far, and the trials and figures of those that worked."""
 
     def __init__(self, source: Source, criterion: str, n_jobs: int | None) -> None:
         self._source = source
         self._criterion = criterion
         self._n_jobs = n_jobs
-        self._candidates: dict[str, Candidate] = {}
         self._trials: dict[str, Trial] = {}
         self._expanded: set[str] = set()
         self._messages: dict[str, str] = {}
@@ -152,20 +152,18 @@ class _Search:
 
     def try_all(self, candidates: Iterable[Candidate]) -> bool:
         """Try those that are new, and say whether there were any."""
-        new = {candidate.name: candidate for candidate in candidates if candidate.name not in self._candidates}
+        new = {candidate.name: candidate for candidate in candidates if candidate.name not in self._messages}
         jobs = [partial(run_trial, candidate, self._source) for candidate in new.values()]
         for name, (trial, message) in zip(new, run_all(attempt, jobs, len(jobs), "auto", self._n_jobs)):
             self._messages[name] = message
             if trial is not None:
                 self._trials[name] = trial
-        self._candidates |= new
         shared = np.all([~np.isnan(trial.terms) for trial in self._trials.values()], axis=0)
-        self._figures = {name: self._measure(name, shared) for name in self._trials}
+        self._figures = {name: self._measure(trial, shared) for name, trial in self._trials.items()}
         return bool(new)
 
-    def _measure(self, name: str, shared: Array) -> dict[str, float]:
+    def _measure(self, trial: Trial, shared: Array) -> dict[str, float]:
         """A row of the table. The criteria are scaled from the `shared` rows to all the counts, as a fit's are."""
-        trial = self._trials[name]
         y = self._source.table.y
         counts = int(np.sum(~np.isnan(y)))
         nobs = int(shared.sum())
@@ -178,7 +176,7 @@ class _Search:
         spare = max(int(np.sum(y > 0)) - size - 1, 0.5)
         score = misfit + size * (_PENALTY + (size + 1) / spare)
         # A trend was fitted to the counts that it forecasts, and what it gains from that grows with each step.
-        score += self._candidates[name].trend * longest_step(len(y))
+        score += trial.candidate.trend * longest_step(len(y))
         return criteria(llf, size, nobs, counts) | {"rps": trial.rps, "score": score}
 
     def _ranking(self, criterion: str) -> list[str]:
@@ -186,7 +184,7 @@ class _Search:
 
     def best_shape(self) -> str:
         """The seasonal terms of the leader."""
-        return next((self._candidates[name].season for name in self._ranking(self._criterion)), "")
+        return next((self._trials[name].candidate.season for name in self._ranking(self._criterion)), "")
 
     def next_steps(self) -> Iterable[Candidate]:
         """The leader under a plainer law, and the neighbours of the best model without unobserved components.
@@ -194,24 +192,25 @@ class _Search:
         Orders and laws show most clearly in the one-step fit, so the AIC picks the latter.
         """
         for name in self._ranking(self._criterion)[:1]:
-            yield self._candidates[name].with_plain_law()
+            yield self._trials[name].candidate.with_plain_law()
         ranking = self._ranking("aic")
-        others = [name for name in ranking if self._candidates[name].model_class is not UnobservedComponents]
+        others = [name for name in ranking if not isinstance(self._trials[name].model, UnobservedComponents)]
         # One lag of INAR often trails a recursion that two of them would beat.
-        inars = [name for name in others if self._candidates[name].model_class is INAR]
+        inars = [name for name in others if isinstance(self._trials[name].model, INAR)]
         for name in others[:1] + inars[:1]:
             trial = self._trials[name]
             behind = self._figures[name]["aic"] - self._figures[ranking[0]]["aic"]
             if name not in self._expanded and behind < _HOPELESS + _HOPELESS_A_COUNT * trial.model.nobs:
                 self._expanded.add(name)
-                yield from neighbours(self._candidates[name], trial.model, trial.params)
+                yield from neighbours(trial.candidate, trial.model, trial.params)
 
     def winner(self) -> tuple[Candidate, Results]:
         """The best candidate whose fit converges and can forecast. Those before it have failed."""
         for name in self._ranking(self._criterion):
-            results, self._messages[name] = attempt(partial(finish, self._candidates[name], self._trials[name]))
+            trial = self._trials[name]
+            results, self._messages[name] = attempt(partial(finish, trial))
             if results is not None:
-                return self._candidates[name], results
+                return trial.candidate, results
             del self._figures[name]
         name, reason = next(iter(self._messages.items()))
         raise ValueError(f"No candidate could be fitted. {name} failed because: {reason}")
@@ -219,7 +218,7 @@ class _Search:
     def table(self) -> pd.DataFrame:
         """All the candidates, best first."""
         table = pd.DataFrame.from_dict(self._figures, orient="index").astype({"nobs": "Int64", "df_model": "Int64"})
-        table = table.reindex(pd.Index(list(self._candidates), name="model"))
+        table = table.reindex(pd.Index(self._messages, name="model"))
         table["status"] = ["fitted" if name in self._figures else "failed" for name in table.index]
         table["message"] = pd.Series(self._messages)
         return table.sort_values(self._criterion, kind="stable")
@@ -252,7 +251,7 @@ def run_trial(candidate: Candidate, source: Source) -> Trial:
         rps = laws.distances(y[origins + steps])[1].mean()
     if not np.isfinite(rps + terms[model.sample.rows].sum()):
         raise ValueError("Its forecasts of the sample's own counts run away.")
-    return Trial(model, params, search.space.dimension, terms, rps)
+    return Trial(candidate, model, params, search.space.dimension, terms, rps)
 
 
 def moments_ahead(model: Model, params: Array, origins: Array, steps: Array) -> tuple[Array, Array]:
@@ -286,9 +285,9 @@ def _filled(values: Array) -> Array:
     return pd.DataFrame(values).ffill().bfill().to_numpy().reshape(values.shape)
 
 
-def finish(candidate: Candidate, trial: Trial) -> Results:
+def finish(trial: Trial) -> Results:
     """The whole fit. It raises the error of a forecast in which the regressors and exposure keep their last values."""
-    results = trial.model.fit(start_params=trial.params, fixed=candidate.fixed)
+    results = trial.model.fit(start_params=trial.params, fixed=trial.candidate.fixed)
     source = results.model.source
     table = source.table
 

@@ -37,7 +37,7 @@ def pit(results: Results, bins: int = 10) -> Any:
     Series, or a DataFrame with a column a series
         The density in each bin. The heights average 1.
     """
-    return pit_table(*_one_step(results), bins)
+    return _one_step(results).pit(bins)
 
 
 def marginal_calibration(results: Results) -> pd.DataFrame:
@@ -49,12 +49,12 @@ def marginal_calibration(results: Results) -> pd.DataFrame:
         By count: ``observed`` and ``expected``, and the shares up to that count, ``observed_cdf`` and
         ``expected_cdf``. Real values go into 20 bins, labelled by their upper ends.
     """
-    return marginal_table(*_one_step(results))
+    return _one_step(results).marginal()
 
 
-def _one_step(results: Results) -> tuple[Laws, Array, pd.Index, str]:
+def _one_step(results: Results) -> Calibration:
     arrays = results.in_sample
-    return arrays.one_step, arrays.observed, results.get_prediction().index, results.model.sample.series[0]
+    return Calibration(arrays.one_step, arrays.observed, results.get_prediction().index, results.model.endog_names)
 
 
 def quantile_residuals(results: Results, rng: Seed = None) -> Any:
@@ -105,23 +105,35 @@ def _tails(laws: Laws, y: Array) -> tuple[Array, Array]:
     return below, above
 
 
-def pit_table(laws: Laws, actual: Array, index: pd.Index, name: str | None, bins: int) -> Any:
-    edges = np.arange(read_whole("bins", bins, 2, 10_000) + 1) / bins
-    laws, y, series = _prepare(laws, actual, index, name)
-    below, above = _tails(laws, y)
-    jumps = np.maximum(1 - above - below, 1e-300)
-    densities = {}
-    for key, rows in series.items():
-        shares = [np.mean(np.clip(edge - below[rows], 0, jumps[rows]) / jumps[rows]) for edge in edges[1:-1]]
-        densities[key] = bins * np.diff([0.0, *shares, 1.0])
-    table = pd.DataFrame(densities, pd.IntervalIndex.from_breaks(edges, name="pit"))
-    return table if isinstance(index, pd.MultiIndex) else table.iloc[:, 0].rename(name)
+class Calibration:
+    """Values beside their laws. If the rows are labelled by series, each series gets its own table."""
 
+    def __init__(self, laws: Laws, actual: Array, index: pd.Index, name: str | None) -> None:
+        known = ~np.isnan(actual)
+        if not known.any():
+            raise ValueError("There is no observed value to set against the predictions.")
+        self.laws = laws_for(laws, actual)
+        self.y = np.nan_to_num(actual)
+        self.several = isinstance(index, pd.MultiIndex)
+        # A mask of each series' known values.
+        self.series = {name: known}
+        if self.several:
+            self.series = {key: known & (index.get_level_values(0) == key) for key in index[known].unique(0)}
 
-def marginal_table(laws: Laws, actual: Array, index: pd.Index, name: str | None) -> pd.DataFrame:
-    laws, y, series = _prepare(laws, actual, index, name)
-    frames = {key: _marginal(laws, y, rows) for key, rows in series.items()}
-    return pd.concat(frames, names=["series"]) if isinstance(index, pd.MultiIndex) else frames[name]
+    def pit(self, bins: int) -> Any:
+        edges = np.arange(read_whole("bins", bins, 2, 10_000) + 1) / bins
+        below, above = _tails(self.laws, self.y)
+        jumps = np.maximum(1 - above - below, 1e-300)
+        index = pd.IntervalIndex.from_breaks(edges, name="pit")
+        densities = []
+        for name, rows in self.series.items():
+            shares = [np.mean(np.clip(edge - below[rows], 0, jumps[rows]) / jumps[rows]) for edge in edges[1:-1]]
+            densities.append(pd.Series(bins * np.diff([0.0, *shares, 1.0]), index, name=name))
+        return pd.concat(densities, axis=1) if self.several else densities[0]
+
+    def marginal(self) -> pd.DataFrame:
+        frames = [_marginal(self.laws, self.y, rows) for rows in self.series.values()]
+        return pd.concat(frames, keys=self.series, names=["series"]) if self.several else frames[0]
 
 
 def _marginal(laws: Laws, y: Array, chosen: Array) -> pd.DataFrame:
@@ -147,14 +159,3 @@ def _marginal(laws: Laws, y: Array, chosen: Array) -> pd.DataFrame:
         "expected_cdf": expected[1:],
     }
     return pd.DataFrame(columns, pd.Index(points[1:], name="count" if laws.discrete else "value"))
-
-
-def _prepare(laws: Laws, actual: Array, index: pd.Index, name: str | None) -> tuple[Laws, Array, dict[Any, Array]]:
-    """The laws that suit the values, the values with any gaps filled, and a mask of each series' known ones."""
-    known = ~np.isnan(actual)
-    if not known.any():
-        raise ValueError("There is no observed value to set against the predictions.")
-    series = {name: known}
-    if isinstance(index, pd.MultiIndex):
-        series = {key: known & (index.get_level_values(0) == key) for key in index[known].unique(0)}
-    return laws_for(laws, actual), np.where(known, actual, 0.0), series

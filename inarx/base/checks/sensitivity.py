@@ -48,11 +48,9 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, columns: Array) -> Span:
         norms = np.linalg.norm(columns, axis=0)
-        if not (kept := norms > 1e-12 * np.sqrt(len(columns))).any():
-            return cls(np.empty((len(columns), 0)), np.empty((len(norms), 0)))
-        scale = np.divide(1, norms, out=np.zeros(len(norms)), where=kept)
+        scale = 1 / np.where(norms > 1e-12 * np.sqrt(len(columns)), norms, np.inf)
         left, values, right = np.linalg.svd(columns * scale, full_matrices=False)
-        rank = values > _RANK * values[0]
+        rank = values > _RANK * values.max(initial=0.0)
         return cls(left[:, rank], scale[:, None] * right[rank].T / values[rank])
 
     def remove(self, values: Array) -> Array:
