@@ -230,6 +230,7 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
     normals = edges[~is_held] @ directions
     if not len(normals):
         return _triangular(directions)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     inward = linalg.pinv(normals)
     inward = directions @ inward / np.linalg.norm(inward, axis=0)
     peak = family.loglike(params)
@@ -248,10 +249,9 @@ def _along_edges(directions: Array, params: Array, family: Family) -> Array:
 def _triangular(directions: Array) -> Array:
     """Directions of the same covariance that stay as they are when a change of units shifts the first parameter."""
     moving = np.abs(directions).max(axis=1, initial=0.0) > 0
-    if moving.any():
-        directions = directions.copy()
-        directions[moving] = linalg.rq(directions[moving], mode="economic")[0]
-    return directions
+    turned = np.zeros((len(directions), min(moving.sum(), directions.shape[1])))
+    turned[moving] = linalg.rq(directions[moving], mode="economic")[0]
+    return turned
 
 
 def _noise(results: Results) -> float:

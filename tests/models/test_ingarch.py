@@ -399,3 +399,12 @@ def test_a_kept_run_serves_only_its_own_parameters_and_cannot_be_spoilt(polio):
         means = model.family.means(params)
         assert_allclose(means, plain_means(model.endog, pd.Series(params, model.param_names)))
         means[:] = 0.0
+
+
+@pytest.mark.parametrize("method", ["mle", "cls"])
+def test_the_log_link_fits_outbreaks_between_long_lulls(method):
+    weeks = np.arange(200)
+    means = 0.2 + 5000 * np.exp(-((((weeks - 5) % 60 - 10) / 4) ** 2))
+    y = np.random.default_rng(0).poisson(means)
+    results = fit_quietly(INGARCH(y, link="log", distribution="poisson", init="marginal"), method)
+    assert np.corrcoef(results.fittedvalues, y)[0, 1] > 0.8

@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 import inarx
 from inarx import CompoundPoisson, TimeVaryingPoisson
 from tests.helpers import fit_quietly
+from tests.sweep.series import simulated
 
 ZEROS = np.zeros(20)
 
@@ -219,3 +220,12 @@ def test_forecasts_of_event_times_refuse_trials():
     for ask in (results.forecast, results.get_forecast, results.simulate):
         with pytest.raises(ValueError, match="trials"):
             ask(2, trials=5)
+
+
+@pytest.mark.parametrize("method", ["mle", "cls"])
+def test_a_season_that_just_touches_zero_can_be_forecast(method):
+    model = TimeVaryingPoisson(simulated("decline")["y"], intensity=("linear", "fourier"), period=12)
+    results = fit_quietly(model, method)
+    with pytest.warns(inarx.ForecastWarning, match="zero"):
+        means = results.get_forecast(4).summary_frame()["mean"]
+    assert means.between(0, 1).all()

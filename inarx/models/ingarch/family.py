@@ -349,6 +349,9 @@ class INGARCHFamily(FeedbackFamily[INGARCHOptions]):
         p = layout.split(params)
         average_input = self._level if self._is_linear else self._inputs.mean()
         drive = self._level * (1 - p.beta.sum()) - average_input * p.alpha.sum()
+        if options.init == "marginal" and not self._is_linear:
+            # The level before the sample must not be far from the sample's either.
+            drive = np.clip(drive, *((1 - self._is_lag @ params) * (self._level + np.array([-5, 5]))))
         is_free = layout.mask("gamma") & ~space.fixed
         if not space.fixed[0]:
             params[0] = max(drive, 1e-6 * self._level) if self._is_linear else drive

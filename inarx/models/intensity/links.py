@@ -170,7 +170,9 @@ def crossings(basis: Basis, theta: Array, start: float, end: float) -> Array:
         return dips
     grid = np.unique(np.concatenate([grid, dips, troughs(basis, -theta, grid, -values)[1]]))
     changes = np.flatnonzero(np.diff(theta @ basis.values(grid) < 0))
-    return find_root(lambda times: theta @ basis.values(times), (grid[changes], grid[changes + 1])).x
+    found = find_root(lambda times: theta @ basis.values(times), (grid[changes], grid[changes + 1]))
+    # Where the sum only touches zero at a point of the grid, rounding can undo the bracket, and `x` is then NaN.
+    return np.choose(np.abs(found.f_bracket).argmin(axis=0), found.bracket)
 
 
 def watched_spans(basis: Basis, start: float, end: float) -> list[tuple[float, float]]:
