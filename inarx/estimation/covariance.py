@@ -115,7 +115,8 @@ def has_leverage(columns: Array) -> bool:
         return True
     centred = np.ascontiguousarray(columns.T)
     centred = centred - centred.mean(axis=1, keepdims=True)
-    return bool((pseudo_inverse(centred @ centred.T).dot(centred) * centred).sum(axis=0).max() > _NO_LEVERAGE)
+    leverage = np.einsum("it,it->t", pseudo_inverse(centred @ centred.T).dot(centred), centred)
+    return bool(leverage.max() > _NO_LEVERAGE)
 
 
 def pseudo_inverse(gram: Array) -> Array:

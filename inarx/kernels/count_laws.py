@@ -42,7 +42,7 @@ def poisson(counts: Vector, means: Vector, value: Vector, gradient: Matrix, hess
 
 @kernel
 def negbin(counts: Vector, means: Vector, d: float, value: Vector, gradient: Matrix, hessian: Cube) -> None:
-    """log P = Σ_{i<y} log(1 + d·i) + log(m^y/y!) − y log(1 + d·m) + log P(0)."""
+    """log P = Σ_{i<y} log(1 + d·i) + log(m^y/y!) + (1 + d·y)·log P(0), where P(0) = (1 + d·m)^(−1/d)."""
     # The sum depends on the count alone, so it is looked up for the small counts.
     rises = rising_sums(d, 63)
     for t in range(len(counts)):
@@ -55,7 +55,7 @@ def negbin(counts: Vector, means: Vector, d: float, value: Vector, gradient: Mat
         power, slope, curve = _power_term(y, m)
         zero, zero_slope, zero_curve = log_zero(m, d)
         shrink = 1.0 / (1.0 + d * m)
-        value[t] = power + (rise - y * math.log1p(d * m)) + zero
+        value[t] = power + (rise + y * d * zero) + zero
         gradient[t, 0] = slope - (1.0 + d * y) * shrink
         gradient[t, 1] = rise_slope - y * m * shrink + zero_slope
         hessian[t, 0, 0] = curve + d * (1.0 + d * y) * shrink**2

@@ -56,7 +56,7 @@ def quadratic_derivatives(coefficients: Callable[[Array], Any], mean: Array, sha
         second[0, 1:, :2] = second[1:, 0, :2] = first[1:, 1:] * [1, 2]
         second[1:, 1:, 1:] = [(slopes(shape + step).T - first[1:, 1:]) / _STEP for step in _STEP * np.eye(len(shape))]
     powers = np.array([np.ones(len(mean)), mean, mean**2])
-    return Derivatives(np.dot([0.0, a, b], powers), (first @ powers).T, (second @ powers).T)
+    return Derivatives(np.dot([0.0, a, b], powers), (first @ powers).T, np.tensordot(second, powers, 1).T)
 
 
 class GammaPoisson(QuadraticLaw):

@@ -21,7 +21,7 @@ _CELLS_AT_ONCE = 1 << 20
 # The likelihood has a kink wherever a period's rate crosses sigma2. The search rounds it off ever less.
 _ROUNDINGS = (1e-2, 1e-4, 1e-6, 1e-8)
 # The likelihood's cost follows the sum of its distinct counts. Below this, more starts are cheap enough to try.
-_CHEAP = 1e6
+_CHEAP = 5e5
 # Far enough from zero for the shape of the coefficient to have some effect.
 _SMALL_ALPHA = 1e-3
 
