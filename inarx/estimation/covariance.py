@@ -102,7 +102,7 @@ def corrected_parts(
     if persistence is not None:
         # The fit absorbs the correlation Σh_{t,t−1}/n of neighbouring residuals, so its lags come out too weak, and a
         # smooth regressor too certain. The lags carry that error on, and π/2 makes up for E|u|·E|u′| < Eu².
-        absorbed = np.einsum("it,it", influence[:, 1:], gradient[:, :-1]) / len(psi)
+        absorbed = (influence[:, 1:] @ gradient[:, :-1].T).trace() / len(psi)
         sized = slopes * np.sqrt(own_share * squares + from_model)
         neighbours = sized[:, 1:] @ sized[:, :-1].T
         modelled += min(max(np.pi / 2 * absorbed / (1 - persistence), 0), 0.5) * (neighbours + neighbours.T)

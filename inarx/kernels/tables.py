@@ -27,6 +27,15 @@ def running_sums(values: Vector, starts: IntVector) -> tuple[Array, Array]:
 
 
 @kernel
+def add_rows(values: Vector, starts: IntVector, weights: Vector, sums: Vector, places: IntVector) -> None:
+    """Add each row that has any weight, times that weight, to the sums from its place on."""
+    for row in range(len(places)):
+        if weights[row] > 0:
+            for i in range(starts[row], starts[row + 1]):
+                sums[places[row] + i - starts[row]] += weights[row] * values[i]
+
+
+@kernel
 def first_reaching(rising: Vector, starts: IntVector, levels: Vector) -> Array:
     """For each row and level, the place in the row of the first value at or above the level."""
     places = np.empty((len(starts) - 1, len(levels)), np.int64)

@@ -10,7 +10,7 @@ import numpy as np
 
 from inarx._limits import check_cells
 from inarx._typing import Array
-from inarx.kernels.tables import distances, first_reaching, running_sums
+from inarx.kernels.tables import add_rows, distances, first_reaching, running_sums
 
 # A cumulative probability this close to a quantile's level has reached it, but for rounding.
 ROUNDING = 1e-13
@@ -138,9 +138,7 @@ class Table:
         stops = np.max([np.where(weight > 0, table.lowest + table.widths, 0) for weight, table in parts], axis=0)
         mixed = cls.empty(lowest, stops - lowest)
         for weight, table in parts:
-            weights = weight.repeat(table.widths)
-            places = table.counts + np.repeat(mixed.starts[:-1] - lowest, table.widths)
-            mixed.values[places[weights > 0]] += (weights * table.values)[weights > 0]
+            add_rows(table.values, table.starts, weight, mixed.values, mixed.starts[:-1] + table.lowest - lowest)
         return mixed
 
     @property
