@@ -52,10 +52,12 @@ Integrator: TypeAlias = Callable[[Array, float, Array | None], Mode]
 class Integrable(Protocol):
     """What `laplace` asks of a family. The `unit` of a variance in `space` is the size at which it starts to matter."""
 
-    space: Space
-    nobs: int
-    regressors: int
-
+    @property
+    def space(self) -> Space: ...
+    @property
+    def nobs(self) -> int: ...
+    @property
+    def regressors(self) -> int: ...
     @property
     def limits(self) -> Array:
         """The largest value of each parameter that the search may reach."""

@@ -19,8 +19,8 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
+from inarx.kernels.draws import binomial
 from inarx.kernels.negbin import log_zero, rising_sum
-from inarx.kernels.sampling import binomial
 from inarx.kernels.signatures import Hypercube, IntMatrix, IntVector, Matrix, Vector
 
 Jet: TypeAlias = tuple[float, float, float, float, float, float]

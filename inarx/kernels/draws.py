@@ -1,4 +1,4 @@
-"""One draw of a count inside a kernel, for any law that a `Recipe` describes."""
+"""One draw of a count inside a kernel, from the binomial law or any that a `Recipe` describes."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -6,10 +6,11 @@ from typing import TypeAlias
 import numpy as np
 
 from inarx.kernels.compile import kernel
-from inarx.kernels.sampling import binomial
 
 # The fields of `inarx.laws.count_law.Recipe` that describe a count without a bound.
 Mixing: TypeAlias = tuple[float, float, float, float]
+# Up to this mean, numba draws a binomial count by inversion. Beyond it, the method of some releases can loop forever.
+_INVERSION = 30.0
 
 
 def ingredients(recipe: Sequence[float], bounded: bool) -> tuple[Mixing, float | None]:
@@ -44,3 +45,17 @@ def _draw_successes(correlation: float, chance: float, trials: float, rng: np.ra
         precision = 1.0 / correlation - 1.0
         chance = rng.beta(precision * chance, precision * (1.0 - chance))
     return binomial(rng, int(trials), chance)
+
+
+@kernel
+def binomial(rng: np.random.Generator, units: int, chance: float) -> int:
+    """The number of `units` uniform variables below `chance`. Drawing their median, a Beta variable, halves the job."""
+    count = 0
+    while units * min(chance, 1 - chance) > _INVERSION:
+        rank = (units + 1) // 2
+        median = rng.beta(float(rank), float(units + 1 - rank))
+        if median <= chance:
+            count, units, chance = count + rank, units - rank, (chance - median) / (1 - median)
+        else:
+            units, chance = rank - 1, chance / median
+    return count + rng.binomial(units, chance)

@@ -19,8 +19,8 @@ import numpy as np
 from inarx._typing import Array
 from inarx.kernels import genpoisson
 from inarx.kernels.compile import inline_kernel, kernel, vector_kernel
+from inarx.kernels.draws import binomial
 from inarx.kernels.negbin import log_zero, rising_sums
-from inarx.kernels.sampling import binomial
 from inarx.kernels.signatures import IntMatrix, IntVector, Matrix, Vector
 
 # Innovations: none at all (the extra zero of an inflated law), and those that follow, the last two with a dispersion.

@@ -18,7 +18,7 @@ from inarx.estimation.moments import ljung_box
 from inarx.estimation.quadratic import minimize_quadratic
 from inarx.estimation.search import Search, maximize
 from inarx.estimation.space import Curved, Parameter, Space
-from inarx.kernels.sampling import binomial
+from inarx.kernels.draws import binomial
 from inarx.predictive.inversion import PgfLaws
 from inarx.predictive.negbin import NegativeBinomialLaws
 

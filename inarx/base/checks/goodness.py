@@ -49,15 +49,11 @@ def info_criteria(results: Results, criteria: str, *, whole_sample: bool = True)
         penalty = 2 * nobs / (nobs - size - 1) if nobs > size + 1 else np.inf
     else:
         penalty = 2 if name == "aic" else np.log(nobs) if name == "bic" else 2 * np.log(np.log(nobs))
-    value = float(penalty * size - 2 * _comparable_llf(results))
+    value = float(penalty * size - 2 * results.llf_obs.sum())
     # After `extend`, the new rows are the whole sample.
     if not read_flag("whole_sample", whole_sample) or results.record.hold_back is not None:
         return value
     return value * results.model.family.comparable_periods / nobs
-
-
-def _comparable_llf(results: Results) -> float:
-    return float(results.llf_obs.sum()) if results.model.family.likelihood_kind == "integrated" else results.llf
 
 
 def pearson_chi2(results: Results) -> float:
@@ -137,13 +133,13 @@ def pseudo_rsquared(results: Results, kind: str = "cs") -> float:
     if read_choice("kind", str(kind).lower(), ("cs", "cox-snell", "mcf", "mcfadden")).startswith("c"):
         return float(-np.expm1(-llr(results) / results.nobs))
     null = llnull(results)
-    return 1 - _comparable_llf(results) / null if null else np.nan
+    return float(1 - results.llf_obs.sum() / null) if null else np.nan
 
 
 def llr(results: Results) -> float:
     """The likelihood ratio statistic against the null model, 2(llf − llnull)."""
     null = llnull(results)
-    return 2 * (_comparable_llf(results) - null)
+    return float(2 * (results.llf_obs.sum() - null))
 
 
 def llr_pvalue(results: Results) -> float:

@@ -314,10 +314,5 @@ def _have_same_counts(first: Model, second: Model) -> bool:
 
 
 def _refitted_statistic(refits: list[tuple[Model, Refit]], y: Array, fitted_y: Array) -> float:
-    is_same = np.array_equal(y, fitted_y, equal_nan=True)
-    heights = []
-    for model, refit in refits:
-        estimate = refit.estimate(fitted_y)[1]
-        known = estimate.llf if is_same and model.family.likelihood_kind != "integrated" else None
-        heights.append(on_counts(model, y).family.loglikeobs(estimate.params).sum() if known is None else known)
-    return _statistic(heights[0] - heights[1])
+    larger, smaller = (on_counts(model, y).family.loglikeobs(refit.params(fitted_y)).sum() for model, refit in refits)
+    return _statistic(larger - smaller)

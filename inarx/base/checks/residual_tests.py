@@ -6,7 +6,7 @@ whose law does not depend on how the parameters were estimated.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -57,6 +57,9 @@ class Check:
     df: Any = None
     observed: Any = None
     expected: Any = None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.statistic, self.pvalue))
 
     def __getitem__(self, place: int) -> Any:
         return (self.statistic, self.pvalue)[place]

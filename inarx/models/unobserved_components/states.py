@@ -114,7 +114,7 @@ class Smoother:
             longest, squares, pull = state_space.step_to_mode(form.system, errors, precisions, solution[:-1], *arrays)
             if failed or not longest > tolerance:
                 break
-        squares += pull @ form.proper_start @ pull
+        squares += float(pull @ form.proper_start @ pull)
         height = counts.log_probability(self.predictor, dispersion) - squares / 2
         growths = self.weights[counts.seen] / precisions[counts.seen]
         log_determinant = np.log(growths).sum() + 2 * np.log(factor.diagonal()).sum()
