@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from inarx import BRCINAR, ZMGINAR
 from inarx.models.brcinar import one_step, transition
-from inarx.models.brcinar.process import arrivals, thinned
+from inarx.models.brcinar.process import RandomCoefficientProcess, arrivals, thinned
 from inarx.models.zmginar import process
 from inarx.predictive.convolved import ConvolvedLaws, Pmf
 from tests.helpers import fit_quietly
@@ -170,3 +170,13 @@ def test_two_lags_of_large_counts_have_the_probability_of_a_direct_convolution(a
 def test_too_many_series_are_refused_with_a_cure(series):
     with pytest.raises(ValueError, match=r"too large.*fewer series"):
         BRCINAR(np.random.default_rng(0).poisson(3, (60, series))).fit()
+
+
+@pytest.mark.parametrize(("alpha", "rho"), SHAPES[1:6])
+def test_a_sum_over_the_likely_survivors_equals_the_whole_sum(alpha, rho):
+    alphas = np.array([alpha, 0.3]) * 0.7
+    process = RandomCoefficientProcess(np.array([1, 2]), alphas, rho * alphas * (1 - alphas), 9000.0)
+    lagged, rates = np.tile([1500, 2200], (40, 1)), np.full(40, 800.0)
+    counts = np.linspace(900, 5000, 40).astype(int)
+    parts = transition.TransitionParts(alphas, process.rho, rates, 9000 / rates - 1)
+    assert_allclose(process.logpmf(counts, lagged, rates), transition.log_probabilities(counts, lagged, parts), 1e-8)

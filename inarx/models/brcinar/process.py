@@ -8,9 +8,9 @@ import numpy as np
 
 from inarx._typing import Array
 from inarx.dynamics.autoregression import Autoregression
-from inarx.kernels.brcinar import simulate_paths, survivors_window
+from inarx.kernels.brcinar import arrival_jets, simulate_paths, survivors_window
 from inarx.laws.quadratic import NegativeBinomial1
-from inarx.models.brcinar.transition import TransitionParts, log_probabilities
+from inarx.models.brcinar.transition import LARGE_COUNT, RELIABLE, TransitionParts, log_probabilities
 from inarx.predictive.convolved import Pmf, as_table, convolve
 from inarx.predictive.laws import Table
 
@@ -47,7 +47,30 @@ class RandomCoefficientProcess(Autoregression):
 
     def logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
         """Each row's log P(count | lagged)."""
-        return log_probabilities(counts, lagged, TransitionParts(self.alpha, self.rho, rates, self._excess(rates)))
+        logs = np.full(len(counts), np.nan)
+        for t in np.flatnonzero((counts >= LARGE_COUNT) & (rates > 0) & (len(self.lags) > 1)):
+            logs[t] = self._logpmf_of_likely(int(counts[t]), lagged[t], rates[t : t + 1])
+        if (rest := np.isnan(logs)).any():
+            parts = TransitionParts(self.alpha, self.rho, rates, self._excess(rates))
+            logs[rest] = log_probabilities(counts[rest], lagged[rest], parts.rows(rest))
+        return logs
+
+    def _logpmf_of_likely(self, count: int, lagged: Array, rate: Array) -> float:
+        """A sum over the likely numbers of survivors alone, or NaN if the count is too unlikely for that."""
+        kept = self.survivors(lagged)
+        low = max(count - kept.highest, 0)
+        high = count - kept.lowest
+        if high < 0:
+            return np.nan
+        excess = self._excess(rate)
+        spread = 1 + excess[0]
+        likeliest = int(np.clip(rate[0] - excess[0], low, high))
+        arriving = _negbin_ratios(rate[0] / spread, excess[0] / spread, low, high, likeliest)[::-1]
+        log = arrival_jets(np.array([likeliest]), rate, excess)[0, 0]
+        with np.errstate(divide="ignore"):
+            log += np.log(arriving @ kept.values[: len(arriving)])
+        # The survivors' law has the FFT's errors within its window, and leaves out 1e-15 of its peak beyond it.
+        return log if log > np.log(RELIABLE * kept.values.max()) else np.nan
 
     def _excess(self, rates: Array) -> Array:
         """The innovation's variance over its mean, less 1."""

@@ -15,12 +15,12 @@ from inarx.kernels.brcinar import arrival_jets, arrivals, scaled_parts, survival
 # Derivatives on a bound are taken this far inside it.
 FLOOR = 1e-40
 # With two lags or more a direct sum costs the square of the count, and from here the FFT is quicker.
-_LARGE_COUNT = 900
+LARGE_COUNT = 900
 # With fewer lags it costs the count itself, and from here a rule that picks a few hundred terms is quicker.
 LONG_SUM = 2000
 _ROWS_AT_ONCE = 256
 # The FFT's error is absolute, so a smaller sum of scaled products has fewer than nine good digits.
-_RELIABLE = 1e-5
+RELIABLE = 1e-5
 # From this count on a direct sum takes seconds. So at worst five digits must do.
 _HUGE_COUNT = 50_000
 _RELIABLE_ENOUGH = 1e-11
@@ -91,7 +91,7 @@ def _evaluate(counts: Array, lagged: Array, parts: TransitionParts, choices: Arr
     products = np.empty((lags, 4, 6, size))
     for j in range(lags):
         products[j] = survival_products(np.tile(np.arange(size), (3, 1)), parts.alpha[j], parts.rho[j], floor)
-    for t in np.flatnonzero((counts >= _LARGE_COUNT) & (lags > 1)):
+    for t in np.flatnonzero((counts >= LARGE_COUNT) & (lags > 1)):
         arriving = arrivals(parts.rates[t], parts.excess[t], counts[t])
         results[t] = _by_transform(counts[t], lagged[t], arriving, products, choices)
         is_direct[t] = np.isnan(results[t, 0])
@@ -141,7 +141,7 @@ def _by_transform(count: int, units: Array, arriving: Array, products: Array, ch
         for part, low, high, chosen in zip(parts, first, stop, choices.T):
             product *= fft.rfft(part[:, low:high], size)[chosen]
         sums = fft.irfft(product, size)
-        reliable = _RELIABLE_ENOUGH if tilted and count >= _HUGE_COUNT else _RELIABLE
+        reliable = _RELIABLE_ENOUGH if tilted and count >= _HUGE_COUNT else RELIABLE
         if sums[0, place] > reliable * sums[0].max():
             return np.append(np.log(sums[0, place]) + log_scale, sums[1:, place] / sums[0, place])
     return np.nan
