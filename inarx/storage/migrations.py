@@ -31,8 +31,11 @@ def upgrade_results(document: Document, load_model: Callable[[Document], Model])
     if document["format_version"] < 2:
         _results_1_to_2(document)
     if document["format_version"] < 3:
-        _results_2_to_3(document)
-    _mend_false_rows(document, load_model)
+        _results_2_to_3(document, load_model)
+    for design in document["data"]["designs"].values():
+        # The first files of format 3 list the rows.
+        if design.pop("false_rows", None):
+            design["missing_is_false"] = True
 
 
 def upgrade_panel(document: Document) -> None:
@@ -68,7 +71,7 @@ def _results_1_to_2(document: Document) -> None:
         options["_old_recursion"] = True
 
 
-def _results_2_to_3(document: Document) -> None:
+def _results_2_to_3(document: Document, load_model: Callable[[Document], Model]) -> None:
     data = document["data"]
     document["options"] = _retagged(document["options"])
     outdated = document["outdated"] = []
@@ -79,47 +82,22 @@ def _results_2_to_3(document: Document) -> None:
     if offset := data.pop("offset", None):
         recipe["offset"] = [offset["column"], offset["beside_exposure"]]
     data.setdefault("bounded", False)
+    took_missing_for_false = [design for design in data["designs"].values() if design.pop("missing_is_false", False)]
     for design in data["designs"].values():
-        design["false_rows"] = design.pop("missing_is_false", False)
         countries = design.get("holidays", {}).items()
         design["holidays"] = {code: {str(page["year"]): page["days"] for page in pages} for code, pages in countries}
-
-
-def _mend_false_rows(document: Document, load_model: Callable[[Document], Model]) -> None:
-    """0.1.0 took a test of a missing value for False, and 0.3.0 kept such rows in format 3 as `false_rows`.
-
-    A model that rested on them cannot be built now. Its regressors are carried forward, so that it keeps every count.
-    Only a term that has no value even then, as x.shift(1) > 0 has none in the first row, costs its periods.
-    """
-    data = document["data"]
-    formulas = [design["formula"]["text"] for design in data["designs"].values() if design.pop("false_rows", None)]
-
-    def can_be_built() -> bool:
+    if took_missing_for_false:
         try:
             load_model(document)
         except ValueError:
-            return False
-        return True
-
-    if not formulas or can_be_built():
-        return
-    for table in filter(None, [data["table"], data["training"], document["fit"].get("sample")]):
-        for name, column in table["columns"].items():
-            if f"{name}.fillna" not in " ".join(formulas):
-                _carry_forward(column)
-    if not can_be_built():
-        data["recipe"]["settings"]["missing"] = "drop"
-    document.setdefault("outdated", []).append(
-        "This model comes from inarx 0.1.0, which took a test of a missing value, such as I(x > 0), for False. Each "
-        "missing regressor now has its last known value."
-    )
-
-
-def _carry_forward(column: Any) -> None:
-    cells, blank = (column["codes"], -1) if isinstance(column, dict) else (column, None)
-    last = next((cell for cell in cells if cell != blank), blank)
-    for row, cell in enumerate(cells):
-        last = cells[row] = last if cell == blank else cell
+            # Such data cannot be fitted anew without losing counts, so the formula keeps the meaning that it had.
+            for design in took_missing_for_false:
+                design["missing_is_false"] = True
+            # If the model failed for another reason, this raises again.
+            load_model(document)
+            text = "inarx 0.1.0 took a test of a missing value, such as I(x > 0), for False in this fit. Fit it again."
+            document["fit"]["notes"].append([text, "InarxWarning"])
+            warn([Note(text, InarxWarning)])
 
 
 def _panel_1_to_2(document: Document) -> None:

@@ -109,6 +109,7 @@ class SavedDesign(Form):
     clock: str | None = None
     left_out: tuple[str, ...] | None = None
     holidays: Holidays = {}
+    missing_is_false: bool = False
 
 
 SavedSettings: Any = form_of(TableSettings, freq=Packed)

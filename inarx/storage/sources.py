@@ -198,7 +198,14 @@ def _dump_design(design: Design, table: Table) -> SavedDesign:
         holidays = dump_holidays(design.holidays, table.calendar if table.calendar.dated else design.training.calendar)
         formula = dump_formula(design.formula)
         return SavedDesign(
-            "formula", design.variables, design.constant, formula, design.clock, design.left_out, holidays
+            "formula",
+            design.variables,
+            design.constant,
+            formula,
+            design.clock,
+            design.left_out,
+            holidays,
+            design.missing_is_false,
         )
     return SavedDesign("labels" if isinstance(design, LabelsDesign) else "columns", design.variables, design.constant)
 
@@ -211,6 +218,7 @@ def _load_design(saved: SavedDesign, rules: Rules, table: Table, trusted: Truste
     if formula := load_formula(saved.formula, [*variables, saved.clock], trusted):
         design = FormulaDesign(formula, variables, saved.clock, rules.constant, saved.constant)
         design.holidays = HolidayBook(saved.holidays)
+        design.missing_is_false = saved.missing_is_false
         return design
     for name in variables:
         require(isinstance(table.columns[name], pd.Categorical) == rules.labels, f"column {name!r} has the wrong type")

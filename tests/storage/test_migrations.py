@@ -13,7 +13,6 @@ from inarx.inputs.dates import holiday_dates
 from tests.helpers import estimation_warnings_allowed
 
 SAVED = Path(__file__).parents[1] / "saved"
-AS_FALSE = "missing-as-false-0.1.0.json"
 
 
 def load_edited(name, edit, folder):
@@ -44,53 +43,36 @@ def test_a_file_of_format_2_that_kept_the_old_recursion_is_fitted_anew(tmp_path)
     assert "fitted anew" in " ".join(load_edited("v2/ingarch-log-exposure.json", keep_old, tmp_path).notes)
 
 
-def test_a_file_that_took_a_missing_value_for_false_is_fitted_anew_with_every_count(tmp_path):
-    table = json.loads((SAVED / AS_FALSE).read_text())["data"]["table"]
-    table["columns"]["x"][9] = 1.0
-    loaded = load_edited(AS_FALSE, lambda state: state["data"].update(table=table), tmp_path)
+def test_a_file_that_took_a_missing_value_for_false_opens_whole_with_a_warning(tmp_path):
+    path = SAVED / "missing-as-false-0.1.0.json"
+    saved = json.loads(path.read_text())
+    with pytest.warns(inarx.InarxWarning, match="for False"):
+        loaded = inarx.load(path)
     loaded.save(tmp_path / "again.json")
-    data = pd.DataFrame({"y": table["y"], **table["columns"]})
-    model = inarx.INAR.from_formula("y ~ I(x > 0)", data, carry=True, innovation="poisson")
-    expected = model.fit(cov_type="sandwich")
+    table = saved["data"]["table"]
+    flags = pd.DataFrame({"x": pd.Series(table["columns"]["x"], dtype=float) > 0}, dtype=float)
+    same = inarx.INAR(table["y"], flags, innovation="poisson").fix(saved["fit"]["params"])
     for results in (loaded, inarx.load(tmp_path / "again.json")):
         assert_array_equal(results.model.endog, table["y"])
-        assert_allclose([*results.params, *results.bse], [*expected.params, *expected.bse])
-        assert sum("for False" in note and "fitted anew" in note for note in results.notes) == 1
+        assert_allclose([*results.params, results.llf], [*same.params, same.llf])
+        assert any("for False" in note for note in results.notes)
         with pytest.raises(ValueError, match="missing"):
             results.forecast(1, exog={"x": [np.nan]})
 
 
-@pytest.mark.parametrize(
-    ("term", "outcome", "lost"),
-    [
-        ("I(x > 0)", "fitted anew", 0),
-        ('I(g == "a")', "fitted anew", 0),
-        ("I(x > 0) + z.fillna(0)", "fitted anew", 0),
-        ("I(x > 0) + x.isna()", "parameters are kept", 0),
-        ("I(x.shift(1) > 0)", "fitted anew", 1),
-    ],
-)
-def test_a_file_of_format_3_with_false_rows_opens(term, outcome, lost, tmp_path):
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"y": rng.poisson(5, 60), "x": rng.normal(size=60), "g": rng.choice(["a", "b"], 60)})
-    data["z"] = np.where(data.index % 5, np.nan, 1.0)
-    data.loc[[20, 30], "x"] = np.nan
-    # The model is saved with a formula that today's code takes, and then given the old one.
-    accepted = {"I(x > 0)": "I(x.fillna(0) > 0)", "I(x.shift(1) > 0)": "I(x.shift(1).fillna(0) > 0)"}
-    old = term.partition(" + ")[0]
-    new = accepted.get(old, old)
-    inarx.INAR.from_formula(f"y ~ {term.replace(old, new)}", data, order=0).fit().save(tmp_path / "old.json")
-    state = json.loads((tmp_path / "old.json").read_text().replace(new, old))
+def test_a_file_of_format_3_that_lists_its_false_rows_keeps_its_blanks(tmp_path):
+    promotion = np.where(np.arange(60) % 7, np.nan, 0.2)
+    data = pd.DataFrame({"y": np.random.default_rng(0).poisson(np.where(promotion > 0, 15, 5)), "x": promotion})
+    results = inarx.INAR.from_formula("y ~ I(x.fillna(0) > 0)", data, order=0).fit()
+    results.save(tmp_path / "old.json")
+    state = json.loads((tmp_path / "old.json").read_text().replace("x.fillna(0)", "x"))
     state["data"]["designs"]["exog"]["false_rows"] = list(range(60))
-    columns = state["data"]["table"]["columns"]
-    if "g" in columns:
-        columns["g"]["codes"][7] = -1
     (tmp_path / "old.json").write_text(json.dumps(state))
-    loaded = inarx.load(tmp_path / "old.json", trust=True)
-    assert_array_equal(loaded.model.endog[lost:], data["y"][lost:])
-    assert outcome in " ".join(loaded.notes)
-    if "z" in columns:
-        assert_array_equal(loaded.model.exog[:, -1], data["z"].fillna(0))
+    loaded = inarx.load(tmp_path / "old.json")
+    assert_array_equal(loaded.model.exog, results.model.exog)
+    assert_allclose(loaded.llf, results.llf)
+    loaded.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["data"]["table"] == state["data"]["table"]
 
 
 def test_a_file_that_lost_its_business_days_opens_with_a_warning(tmp_path):

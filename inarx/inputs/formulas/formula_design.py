@@ -59,6 +59,8 @@ class FormulaDesign(Design):
     constant_name = "Intercept"
     # The columns that the sample could not tell from the others. None until a model has said which rows it uses.
     left_out: tuple[str, ...] | None = None
+    # Whether a test of a missing value is False in the sample, as it was in the fits that 0.1.0 saved.
+    missing_is_false = False
 
     def __init__(
         self,
@@ -206,7 +208,7 @@ class FormulaDesign(Design):
         table = sample.followed_by(later)
         whole = self._evaluate(table)
         before = matrix[:, int(self.adds_constant) :]
-        marked = self._mark_missing(whole, table)[:, self._kept]
+        marked = self._mark_missing(whole, table, in_sample=False)[:, self._kept]
         whole = whole[:, self._kept]
         self._check_unchanged(np.where(np.isnan(before), marked[: len(matrix)], whole[: len(matrix)]), before)
         return self._with_constant(marked[len(matrix) :])
@@ -222,9 +224,9 @@ class FormulaDesign(Design):
             if name in factor.reads
         }
 
-    def _mark_missing(self, matrix: Array, table: Table) -> Array:
+    def _mark_missing(self, matrix: Array, table: Table, *, in_sample: bool = True) -> Array:
         """The matrix with NaN in each term's rows that hide a missing value, as I(x > 0) would behind False."""
-        if not self._coded:
+        if not self._coded or (in_sample and self.missing_is_false):
             return matrix
         scope = self._scope(table)
         matrix = matrix.copy()
