@@ -180,3 +180,10 @@ def test_a_sum_over_the_likely_survivors_equals_the_whole_sum(alpha, rho):
     counts = np.linspace(900, 5000, 40).astype(int)
     parts = transition.TransitionParts(alphas, process.rho, rates, 9000 / rates - 1)
     assert_allclose(process.logpmf(counts, lagged, rates), transition.log_probabilities(counts, lagged, parts), 1e-8)
+
+
+def test_rows_that_differ_in_one_lag_have_the_probabilities_of_each_alone():
+    process = RandomCoefficientProcess(np.array([1]), np.array([0.6]), np.array([0.001]), 9000.0)
+    lagged, counts, rates = np.arange(4000, 6000)[:, None], np.full(2000, 1500), np.full(2000, 2000.0)
+    alone = [process.logpmf(counts[:1], row[None], rates[:1])[0] for row in lagged[::97]]
+    assert_allclose(process.logpmf(counts, lagged, rates)[::97], alone, rtol=1e-9)

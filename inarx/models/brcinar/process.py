@@ -1,6 +1,7 @@
 """One series at given parameters: its moments, its sampler, and the laws of its arrivals and its survivors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -18,6 +19,9 @@ _INNOVATION = NegativeBinomial1()
 # α and ρ are kept this far inside their ranges, which changes no digit and leaves no ratio of zeros.
 _LEAST_SHARE = 1e-100
 _LEAST_KAPPA = 1e-40
+# There are more knots than coefficients, so that a polynomial that fits them all has been tested.
+_KNOTS = 20
+_DEGREE = 12
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,22 @@ class RandomCoefficientProcess(Autoregression):
         return 20 + 15 * deviations + np.minimum(40 * self.sigma2 / np.maximum(rates, 1e-100), 1e4 * deviations)
 
     def logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
-        """Each row's log P(count | lagged)."""
+        """Each row's log P(count | lagged).
+
+        A lag that is missing or yet to come gives many rows that differ in it alone, and the result is smooth in it.
+        """
+        varies = (lagged != lagged[:1]).any(axis=0)
+        if varies.sum() != 1 or np.ptp(counts) or np.ptp(rates):
+            return self._logpmf(counts, lagged, rates)
+        distinct, places = np.unique(lagged[:, varies].ravel(), return_inverse=True)
+
+        def given(units: Array) -> Array:
+            rows = slice(len(units))
+            return self._logpmf(counts[rows], np.where(varies, units[:, None], lagged[0]), rates[rows])
+
+        return _interpolated(given, distinct)[places]
+
+    def _logpmf(self, counts: Array, lagged: Array, rates: Array) -> Array:
         logs = np.full(len(counts), np.nan)
         for t in np.flatnonzero((counts >= LARGE_COUNT) & (rates > 0) & (len(self.lags) > 1)):
             logs[t] = self._logpmf_of_likely(int(counts[t]), lagged[t], rates[t : t + 1])
@@ -136,6 +155,20 @@ class RandomCoefficientProcess(Autoregression):
         with np.errstate(over="ignore", invalid="ignore"):
             scale = np.minimum(radius ** (-0.5 * self.lags), 1e100)
             return bool(_gain(self.by_lag(self.alpha * scale)[1:]) * (self.var_alpha @ scale**2) < 1)
+
+
+def _interpolated(function: Callable[[Array], Array], counts: Array) -> Array:
+    """A costly function at rising counts. Where a polynomial fits it to 1e-9, that stands in for it."""
+    if len(counts) <= 6 * _KNOTS:
+        return function(counts)
+    knots = counts[np.round((len(counts) - 1) * np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2).astype(int)]
+    values = function(knots)
+    if np.isfinite(values).all():
+        polynomial = np.polynomial.Chebyshev.fit(knots, values, _DEGREE)
+        # Logarithms of probabilities are differences of terms the size of the counts, whose rounding they keep.
+        if np.abs(polynomial(knots) - values).max() < 1e-9 + 1e-14 * counts[-1]:
+            return polynomial(counts)
+    return np.concatenate([_interpolated(function, half) for half in np.array_split(counts, 2)])
 
 
 def _gain(coefficients: Array) -> float:
