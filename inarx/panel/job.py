@@ -284,8 +284,10 @@ def read_job(
         model = model[0]
         formula = _take_once(own, "formula", formula)
         exposure = _take_once(own, "exposure", exposure)
+        shared = {"id": id, "time": time, "target": target, "end": end}
+        shared |= {name: getattr(settings, name) for name in TABLE_OPTIONS}
         for name in _RUN_OPTIONS:
-            if name in own:
+            if name in own and (name not in shared or own.pop(name) != shared[name]):
                 raise TypeError(f"{name} is about the whole run, and not one model. Pass it as a keyword, {name}=.")
         options = own | options
     if not isinstance(exposure, str | None):

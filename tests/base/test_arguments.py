@@ -113,6 +113,8 @@ def test_a_model_of_a_panel_cannot_set_the_options_of_the_run(panel, model):
     for own in ({"gaps": "zero"}, {"errors": "raise"}, {"exog": {"x": 1.0}}):
         with pytest.raises(TypeError, match="about the whole run"):
             forecast_many(panel, 2, (model, own))
+    repeated = forecast_many(panel, 2, (model, {"gaps": "zero"}), gaps="zero")
+    assert repeated.to_frame().equals(forecast_many(panel, 2, model, gaps="zero").to_frame())
     with pytest.raises(TypeError, match="formula is given twice"):
         forecast_many(panel, 2, (model, {"formula": "y ~ x"}), formula="y ~ size")
 

@@ -85,7 +85,16 @@ def test_an_expression_on_the_left(roads):
 
 
 @pytest.mark.parametrize(
-    "formula", ["cases ~ (", "cases ~ nonesuch(cases)", "cases ~ fourier(12, 9)", "cases ~ step(3)", "~ 1"]
+    "formula",
+    [
+        "cases ~ (",
+        "cases ~ nonesuch(cases)",
+        "cases ~ fourier(12, 9)",
+        "cases ~ step(3)",
+        "~ 1",
+        "C(cases) ~ 1",
+        "np.diff(cases) ~ 1",
+    ],
 )
 def test_formula_errors_are_plain_and_pickle(polio, formula):
     with pytest.raises(ValueError, match=r"formula|left side") as caught:

@@ -269,7 +269,9 @@ class FormulaFrame(UserDict[str, Any]):
             if name in self or name not in scope:
                 scope[name] = read_numbers(self[name], f"Column {name!r}", lambda row: str(self.frame.index[row]))
         values = through_patsy(formula.text, lambda: eval(factor.code, scope), also=(Exception,))
-        return as_vector(np.atleast_1d(values), f"The left side {factor.code!r}")
+        if np.shape(values)[:1] != (len(self.frame),):
+            raise ValueError(f"The left side of {formula.text!r} must give a value for each row.")
+        return as_vector(np.asarray(values), f"The left side {factor.code!r}")
 
 
 def read_arrays(
