@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from types import SimpleNamespace
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -186,15 +187,22 @@ class Search(NamedTuple):
 
         A climb that closes in on an earlier one's peak is spared its last steps.
         """
-        peaks = [best] if best is not None and best.converged else []
+        peaks = [_bare(best)] if best is not None and best.converged else []
         for start in starts:
             optimum = maximize(expand, start, self.space, maxiter=self.maxiter, tolerance=self.tolerance, peaks=peaks)
             if optimum.converged and not any(optimum is peak for peak in peaks):
-                peaks.append(optimum)
+                peaks.append(_bare(optimum))
             # A later climb must be higher by more than rounding to displace an earlier one.
             if _height(optimum) > (-math.inf if best is None else _height(best) + 1e-9):
                 best = optimum
+            # Its arrays must not stay in memory through the next climb.
+            del optimum
         return best
+
+
+def _bare(peak: Optimum[Any]) -> Optimum[Any]:
+    """A peak with its value alone, since its derivatives can hold arrays as long as the sample."""
+    return peak._replace(expansion=SimpleNamespace(value=peak.expansion.value))
 
 
 def _height(optimum: Optimum[Point]) -> float:
