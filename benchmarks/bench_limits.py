@@ -22,8 +22,10 @@ def formula(terms, nobs):
 # Each model at about the most rows that the estimate of memory allows it.
 AT_THE_LIMIT = [
     ("INAR", 50_000_000, ""),
-    ("INGARCH", 11_000_000, "distribution='poisson'"),
-    ("GLARMA", 11_000_000, "distribution='poisson'"),
+    ("INGARCH", 8_600_000, "distribution='poisson'"),
+    ("INGARCH", 7_100_000, ""),
+    ("GLARMA", 6_800_000, ""),
+    ("GLARMA", 5_500_000, "order=(1, 1)"),
     ("ARMA", 9_900_000, "order=(1, 1)"),
     ("ZMGINAR", 11_000_000, ""),
     ("BRCINAR", 2_800_000, ""),

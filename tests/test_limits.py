@@ -27,6 +27,14 @@ def test_a_fit_whose_scores_would_not_fit_in_memory_is_refused(name, options):
         getattr(inarx, name)(np.random.default_rng(0).poisson(4, 2_000_000), **options).fit()
 
 
+def test_the_limit_never_decides_the_law(polio, monkeypatch):
+    poisson = inarx.INGARCH(polio["cases"], distribution="poisson")
+    monkeypatch.setattr("inarx._limits.MAX_CELLS", poisson.family.cells)
+    assert poisson.fit().converged
+    with pytest.raises(ValueError, match="too large"):
+        inarx.INGARCH(polio["cases"]).fit()
+
+
 def test_a_panel_refuses_too_many_rows_of_forecasts_or_paths():
     wide = pd.DataFrame(np.random.default_rng(0).poisson(3, (20, 200)))
     for call in (lambda: inarx.forecast_many(wide, 100_000), lambda: inarx.fit_many(wide, 2).get_forecast(100_000)):

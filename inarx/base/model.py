@@ -380,12 +380,13 @@ class Model(LikelihoodModel, ABC, Generic[ModelResults]):
             start = dict(zip(names, read_params("start_params", start_params, names)))
         maxiter = read_whole("maxiter", maxiter, 1)
         search = self.search_from(method, fixed, start, maxiter, ties)
-        fits = [(self, search, self.estimate(method, search))]
         if not (choose_law and self.law_is_open):
-            return fits[0]
+            return self, search, self.estimate(method, search)
+        wider = self.with_dispersion()
+        check_cells(wider.family.cells, f"The fit of {wider.family.title}", SMALLER_MODEL)
+        fits = [(self, search, self.estimate(method, search))]
         # The wider law has no say where it cannot be fitted, as with one term too few.
         with suppress(ValueError):
-            wider = self.with_dispersion()
             if ties is not None:
                 ties = np.insert(ties, wider.param_names.index("dispersion"), 0.0, axis=1)
             search = wider.search_from(method, fixed, start, maxiter, ties)

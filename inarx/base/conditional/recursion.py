@@ -264,6 +264,11 @@ class FeedbackFamily(ConditionalFamily[Options]):
         fed = y if self.power else self.observed_inputs if y is self.y else self.link.padded(y, rows.units)
         return Run(params.copy(), recursion, y, rows, *recursion.run(self.drive(params, rows.x), fed, rows, start))
 
+    @property
+    def cells(self) -> int:
+        """A search holds the levels' derivatives at several points, and those of any residuals that are fed back."""
+        return super().cells + (4 if self.power else 2) * len(self.y) * len(self.layout)
+
     @cached_property
     def observed_inputs(self) -> Array:
         return self.link.padded(self.y, self.rows.units)
