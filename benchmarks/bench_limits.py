@@ -22,8 +22,8 @@ def formula(terms, nobs):
 # Each model at about the most rows that the estimate of memory allows it.
 AT_THE_LIMIT = [
     ("INAR", 50_000_000, ""),
-    ("INGARCH", 8_600_000, "distribution='poisson'"),
-    ("INGARCH", 7_100_000, ""),
+    ("INGARCH", 6_800_000, "distribution='poisson'"),
+    ("INGARCH", 5_500_000, "link='log'"),
     ("GLARMA", 6_800_000, ""),
     ("GLARMA", 5_500_000, "order=(1, 1)"),
     ("ARMA", 9_900_000, "order=(1, 1)"),

@@ -266,8 +266,8 @@ class FeedbackFamily(ConditionalFamily[Options]):
 
     @property
     def cells(self) -> int:
-        """A search holds the levels' derivatives at several points, and those of any residuals that are fed back."""
-        return super().cells + (4 if self.power else 2) * len(self.y) * len(self.layout)
+        """A search also holds the derivatives of the levels and the inputs, at several points."""
+        return super().cells + 4 * len(self.y) * len(self.layout)
 
     @cached_property
     def observed_inputs(self) -> Array:
